@@ -1,0 +1,51 @@
+# docs/configuration.md explains every key. A later group may override an earlier one.
+defaults:
+  - _self_
+  - entropy: se
+  - mean_field: self_consistent
+  - optimizer: zeroth_order
+  - policy: linear
+  - model: lq
+  - experiment: null
+  - launcher: null
+  - search: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+resume: null
+
+outer_iterations: null
+inner_steps: null
+tolerance: null
+max_transitions: null
+
+particles: 4096
+scenarios: null
+actions: relaxed
+
+compile: false
+device: cpu
+threads: 1
+progress: true
+
+evaluate:
+  exploitability: null
+  players: []
+
+objective: exploitability
+
+hydra:
+  output_subdir: null
+  job:
+    name: mfgtorch
+    chdir: false
+  # Microseconds keep apart the runs that start in one second.
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/sweep-${now:%H-%M-%S-%f}
+    subdir: ${hydra.job.num}
+  callbacks:
+    sweep:
+      _target_: mfgtorch.cli.sweep.SweepRecord

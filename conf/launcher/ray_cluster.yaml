@@ -1,0 +1,12 @@
+# @package _global_
+# A Ray cluster that is already running. Needs the `ray` extra and a shared file system.
+defaults:
+  - override /hydra/launcher: ray
+
+hydra:
+  launcher:
+    ray:
+      init:
+        address: auto
+      remote:
+        num_cpus: ${threads}

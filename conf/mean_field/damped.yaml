@@ -1,0 +1,2 @@
+_target_: mfgtorch.Damped
+weight: 0.5

@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - override /policy: neural
+
+model:
+  _target_: mfgtorch.CrowdAversion
+  sigma: 1.0
+  T: 0.2
+  N: 200

@@ -1,0 +1,13 @@
+defaults:
+  - step: natural
+  - _self_
+
+estimator:
+  _target_: mfgtorch.PathwiseEstimator
+sampling: importance
+paths: 256
+max_paths: 4096
+double_every: 8
+warm_up: true
+restart: false
+average: true

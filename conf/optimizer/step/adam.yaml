@@ -1,0 +1,3 @@
+_target_: mfgtorch.AdamStep
+rate: 0.05
+decay_steps: 50.0

@@ -1,0 +1,3 @@
+_target_: mfgtorch.NaturalStep
+rate: 0.5
+decay_steps: null

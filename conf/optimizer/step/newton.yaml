@@ -1,0 +1,3 @@
+_target_: mfgtorch.NewtonStep
+rate: 0.8
+decay_steps: null

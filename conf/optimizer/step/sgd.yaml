@@ -1,0 +1,3 @@
+_target_: mfgtorch.GradientStep
+rate: 0.05
+decay_steps: null

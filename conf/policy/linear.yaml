@@ -1,0 +1,3 @@
+_target_: mfgtorch.LinearPolicy
+diagonal: false
+initial_variance: 0.25

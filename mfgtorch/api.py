@@ -1,0 +1,141 @@
+"""The Python interface. It does not use Hydra."""
+
+import signal
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mfgtorch.description import describe, instantiate
+from mfgtorch.entropy import Entropy, ShannonEntropy
+from mfgtorch.errors import RunError, SettingError
+from mfgtorch.evaluation.deviation import Interval
+from mfgtorch.evaluation.study import Evaluation, Study
+from mfgtorch.games.base import Problem
+from mfgtorch.games.black_box import BlackBox
+from mfgtorch.interrupts import Interrupted
+from mfgtorch.job import Job
+from mfgtorch.mean_field import MeanField
+from mfgtorch.policies import Layout, Policy
+from mfgtorch.reporting.result import Result
+from mfgtorch.runner import run, threads
+from mfgtorch.storage import RunFolder
+from mfgtorch.training.checkpoint import read_checkpoint
+from mfgtorch.training.optimizer import Optimizer
+from mfgtorch.training.rules import SelfConsistent, UpdateRule
+from mfgtorch.training.settings import Settings
+from mfgtorch.training.steps import AdamStep
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A run's policy and mean field: `policy(s, x, mean_field[s])` is the action law at step s."""
+
+    policy: Policy
+    mean_field: MeanField
+    config: dict[str, Any]
+
+
+def solve(
+    game: Problem,
+    entropy: Entropy | None = None,
+    *,
+    policy: Policy | None = None,
+    optimizer: Optimizer | None = None,
+    mean_field: UpdateRule | None = None,
+    settings: Settings | None = None,
+    evaluate: Evaluation | None = None,
+    seed: int = 0,
+    run_dir: str | PathLike[str] | None = None,
+    resume: bool = False,
+) -> Result:
+    """Learn a Nash equilibrium of `game`. The defaults are those of the command line.
+
+    With `run_dir` it writes a run folder, and with `resume` it continues the run found there.
+    It raises `DivergenceError` if training runs away. `policy` is a template and is not changed.
+
+    >>> import mfgtorch as mfg
+    >>> quiet = mfg.Settings(progress=False)
+    >>> result = mfg.solve(mfg.LinearQuadratic(), mfg.EnhancedEntropy(1.0, 0.5), settings=quiet)
+    >>> result.converged, round(result.gain, 2)
+    (True, 1.01)
+    """
+    if not isinstance(game, Problem):
+        raise SettingError("game", game, "give an instance of a Game or BlackBox subclass")
+    policy = game.default_policy() if policy is None else policy
+    job = Job(
+        game,
+        entropy or ShannonEntropy(),
+        policy,
+        optimizer or _default_optimizer(game, policy),
+        mean_field or SelfConsistent(),
+        settings or Settings(),
+        evaluate or Evaluation(),
+        seed,
+    )
+    try:
+        if run_dir is None:
+            if resume:
+                raise SettingError("resume", resume, "give the run_dir to resume")
+            return run(job, describe(job), None)
+        return _solve_in(RunFolder(Path(run_dir).expanduser().absolute()), job, resume)
+    except Interrupted as stop:
+        if stop.number == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise SystemExit(stop.exit_code) from None
+
+
+def load(run: str | PathLike[str]) -> Trained:
+    """The policy and mean field in a run folder or checkpoint. The game's code is not needed.
+
+    A finished run gives what its `result.json` reports, and any other its answer so far.
+    """
+    path = Path(run).expanduser()
+    saved = read_checkpoint(RunFolder(path).checkpoint if path.is_dir() else path)
+    state = saved["learner"]
+    found = saved.get("solution") or {**state["assessment"], "mean_field": state["mean_field"]}
+    policy = instantiate("policy", saved["config"]["policy"], Policy)
+    policy.build(Layout(**state["layout"]))
+    policy.load_vector(found["vector"])
+    field = MeanField.from_state_dict(found["mean_field"])
+    return Trained(policy.requires_grad_(False), field, saved["config"])
+
+
+def estimate_exploitability(
+    game: Problem,
+    entropy: Entropy,
+    policy: Policy,
+    *,
+    players: int | None = None,
+    settings: Settings | None = None,
+    seed: int = 0,
+) -> Interval:
+    """A lower bound on what one agent gains by deviating from a trained or loaded `policy`.
+
+    The others are a continuum, or with `players` the rest of a finite game.
+    """
+    settings = settings or Settings()
+    evaluate = Evaluation(players=() if players is None else (players,))
+    method = replace(_default_optimizer(game, policy), step=AdamStep())  # one that always fits
+    job = Job(game, entropy, policy, method, SelfConsistent(), settings, evaluate, seed)
+    layout, sizes = getattr(policy, "layout", None), (game.N, game.state_dim, game.action_dim)
+    if layout is None or (layout.steps, layout.state_dim, layout.action_dim) != sizes:
+        raise SettingError("policy", type(policy).__name__, "give one trained on a game of these sizes")
+    with threads(settings.threads):
+        study = Study(job.simulator(), policy, settings.particles, seed, job.pathwise)
+        return study.exploitability() if players is None else study.among(players)
+
+
+def _default_optimizer(game: Problem, policy: Policy) -> Optimizer:
+    if isinstance(game, BlackBox):
+        return Optimizer.black_box()
+    return Optimizer() if policy.linear else Optimizer.pathwise()
+
+
+def _solve_in(folder: RunFolder, job: Job, resume: bool) -> Result:
+    if resume and not folder.config.exists() and not folder.checkpoint.exists():
+        raise RunError(f"resume=True: {folder.path} holds no run; check run_dir")
+    with folder.locked():
+        if not resume and folder.holds_work():
+            raise RunError(f"{folder.path} holds a run; pass resume=True or another run_dir")
+        return run(job, describe(job), folder, folder.checkpoint if folder.checkpoint.exists() else None)

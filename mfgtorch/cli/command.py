@@ -1,0 +1,82 @@
+"""The command line, taken apart before Hydra sees it."""
+
+import shlex
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mfgtorch.config import quote
+from mfgtorch.errors import MfgError, SettingError
+
+_LONG = {
+    "-m": "--multirun",
+    "-h": "--help",
+    "-cd": "--config-dir",
+    "-cp": "--config-path",
+    "-cn": "--config-name",
+    "-c": "--cfg",
+    "-p": "--package",
+    "-i": "--info",
+}
+_WITH_VALUE = ("--config-dir", "--config-path", "--config-name", "--cfg", "--package")
+FOLDER_FLAGS = ("--config-dir", "--config-path")
+_FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
+
+
+@dataclass
+class Command:
+    """Flags, overrides in Hydra's grammar, and the path to resume, which may be any text."""
+
+    flags: dict[str, str | None] = field(default_factory=dict)
+    overrides: list[str] = field(default_factory=list)
+    resume: Path | None = None
+
+    @staticmethod
+    def parse(arguments: list[str]) -> "Command":
+        command, rest = Command(), list(arguments)
+        while rest:
+            word = rest.pop(0)
+            key, sign, value = word.partition("=")
+            if word.startswith("-"):
+                flag = _LONG.get(key, key)
+                optional = flag == "--info" and bool(rest) and rest[0].replace("-", "").isalpha()
+                if not sign and (flag in _WITH_VALUE or optional):
+                    if not rest:
+                        raise MfgError(f"{word} needs a value; see --help")
+                    sign, value = "=", rest.pop(0)
+                if flag in FOLDER_FLAGS:
+                    value = str(Path(value).expanduser().absolute())
+                command.flags[flag] = value if sign else None
+            elif key.lstrip("+") == "resume" and value != "null":
+                if not unquoted(value):
+                    raise SettingError("resume", "''", "give a run folder or a checkpoint file")
+                command.resume = Path(unquoted(value)).expanduser().absolute()
+            elif key in _FOLDER_KEYS and value and "${" not in value:
+                command.overrides.append(f"{key}={quote(Path(unquoted(value)).expanduser())}")
+            else:
+                command.overrides.append(word)
+        return command
+
+    def arguments(self) -> list[str]:
+        """The arguments for Hydra."""
+        flags = [name if value is None else f"{name}={value}" for name, value in self.flags.items()]
+        return [*self.overrides, *flags]
+
+
+def unquoted(value: str) -> str:
+    """`value` without the quotes that Hydra's users put round a path."""
+    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    return value[1:-1] if quoted else value
+
+
+_PROGRAM = Path(sys.argv[0])
+
+
+def program() -> str:
+    """How the user called this program."""
+    return f"python {shlex.quote(str(_PROGRAM))}" if _PROGRAM.suffix == ".py" else "mfgtorch"
+
+
+def resume_command(folder: Path, overrides: list[str] | None = None) -> str:
+    """A shell command that continues the run or the sweep in `folder`."""
+    return f"{program()} {shlex.join([f'resume={folder}', *(overrides or [])])}"

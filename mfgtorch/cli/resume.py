@@ -1,0 +1,89 @@
+"""`resume=<run folder or checkpoint>`: continue a run from the config that it saved."""
+
+import copy
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from mfgtorch.changes import CHANGEABLE, check_same_problem, flatten, refusal
+from mfgtorch.cli.command import FOLDER_FLAGS, Command
+from mfgtorch.cli.session import execute, import_learner, prepare, resume_hint
+from mfgtorch.config import GROUPS, parse
+from mfgtorch.errors import MfgError, SettingError, suggestion
+from mfgtorch.storage import RESULT_FORMAT, RunFolder, read_json
+
+
+def resume_run(command: Command) -> None:
+    """Continue, extend or re-evaluate one run."""
+    assert command.resume is not None
+    for flag in command.flags.keys() - set(FOLDER_FLAGS):
+        raise MfgError(f"{flag} cannot be used when resuming one run; remove it")
+    changes = {}
+    for override in map(parse, command.overrides):
+        if override.is_sweep_override() or override.is_delete():
+            raise MfgError(f"{override.input_line}: give one plain value when resuming a run")
+        changes[override.key_or_group] = override.value()
+    folder, source = _locate(command.resume, changes.pop("hydra.run.dir", None))
+    kept = [word for word in command.overrides if not word.startswith("hydra.run.dir=")]
+    elsewhere = source is not None and not source.is_relative_to(folder.path)
+    try:
+        with resume_hint(folder.path, kept), folder.locked():
+            import_learner()
+            from mfgtorch.reporting.terminal import show
+            from mfgtorch.training.checkpoint import read_checkpoint
+
+            saved = read_checkpoint(source)["config"] if source else folder.read_config()
+            config = _changed(saved, changes, folder)
+            extra = [command.flags[flag] for flag in FOLDER_FLAGS if flag in command.flags]
+            origin = config.setdefault("origin", {})
+            origin["python_path"] = [*dict.fromkeys([*extra, *origin.get("python_path", []), str(Path.cwd())])]
+            job, config = prepare(config)
+            if source is None:
+                check_same_problem(prepare(saved)[1], config)
+            show(execute(job, config, folder, source))
+    except MfgError:
+        if elsewhere:
+            folder.discard_if_unused()
+        raise
+
+
+def _locate(path: Path, wanted: object) -> tuple[RunFolder, Path | None]:
+    """The folder to write to, and the checkpoint if the run got far enough to have one."""
+    if path.is_file() and path.parent.name != "checkpoints":  # a checkpoint away from its run
+        fresh = Path("outputs") / f"{datetime.now():%Y-%m-%d/%H-%M-%S-%f}"
+        folder = RunFolder(Path(str(wanted or fresh)).absolute())
+        if folder.holds_work():
+            raise SettingError("hydra.run.dir", wanted, "it holds a run; choose another folder")
+        return folder, path
+    folder = RunFolder(path.parent.parent if path.is_file() else path)
+    if not (path.is_file() or folder.checkpoint.is_file() or folder.has_own_config()):
+        raise SettingError("resume", path, "no run is there; give a run folder or a checkpoint file")
+    if wanted is not None and Path(str(wanted)).resolve() != folder.path.resolve():
+        raise SettingError("hydra.run.dir", wanted, "a run continues in its own folder; move that instead")
+    return folder, path if path.is_file() else folder.checkpoint if folder.checkpoint.exists() else None
+
+
+def _changed(saved: dict[str, Any], changes: dict[str, Any], folder: RunFolder) -> dict[str, Any]:
+    """`saved` with the overrides. Those that would change the problem are refused later."""
+    config, known = copy.deepcopy(saved), flatten({k: v for k, v in saved.items() if k != "origin"})
+    choices = {"entropy": saved["entropy"], **saved.get("origin", {}).get("choices", {})}
+    for key, value in changes.items():
+        if key in GROUPS:
+            if value != choices.get(key):
+                raise refusal(key, value, choices.get(key))
+        elif key not in known:
+            raise SettingError(key, value, f"not a setting of this run; {suggestion(key, known)}")
+        else:
+            *groups, leaf = key.split(".")
+            if key.split(".")[0] not in CHANGEABLE and isinstance(value, int | float) and value != known[key]:
+                raise refusal(key, value, known[key])
+            node = config
+            for group in groups:
+                node = node[group]
+            node[leaf] = value
+    if config["outer_iterations"] != saved["outer_iterations"] and folder.result.exists():
+        # Whatever else ended the run would end its extension at once.
+        ended = read_json(folder.result, RESULT_FORMAT)["stopped_by"]
+        if ended in ("tolerance", "max_transitions") and ended not in changes:
+            config[ended] = None
+    return config

@@ -1,0 +1,58 @@
+"""One job of the command line in its folder: start it, or take it up where it stopped."""
+
+import gc
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mfgtorch.cli.command import resume_command
+from mfgtorch.interrupts import Interrupted, interruptible
+from mfgtorch.storage import RunFolder
+
+if TYPE_CHECKING:
+    from mfgtorch.job import Job
+    from mfgtorch.reporting.result import Result
+
+
+def import_learner() -> None:
+    """Import torch and the rest. An exception in the middle of that can abort the process."""
+    if "mfgtorch.runner" in sys.modules:
+        return
+    with interruptible(defer=True):
+        gc.disable()  # the import makes little garbage, and collecting it takes a fifth of its time
+        try:
+            importlib.import_module("mfgtorch.runner")
+        finally:
+            gc.freeze()
+            gc.enable()
+
+
+def prepare(config: dict[str, Any]) -> "tuple[Job, dict[str, Any]]":
+    """The job that `config` asks for, and the complete config to save with it."""
+    import_learner()
+    from mfgtorch.description import build, describe
+
+    origin = config.get("origin") or {}
+    sys.path += [path for path in origin.get("python_path", []) if path not in sys.path]
+    job = build(config)
+    return job, describe(job, config["model"]) | {"origin": origin}
+
+
+def execute(job: "Job", config: dict[str, Any], folder: RunFolder, source: Path | None) -> "Result":
+    """Run a prepared job in its locked folder."""
+    from mfgtorch.runner import run
+
+    return run(job, config, folder, source)
+
+
+@contextmanager
+def resume_hint(folder: Path, overrides: list[str] | None = None) -> Iterator[None]:
+    """If the block is interrupted, print the command that continues it."""
+    try:
+        yield
+    except Interrupted:
+        print(f"interrupted; continue with:\n  {resume_command(folder, overrides)}", file=sys.stderr)
+        raise

@@ -1,0 +1,132 @@
+"""A sweep as a whole: its record on disk, its continuation and its exit code."""
+
+import os
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from mfgtorch.changes import CHANGEABLE
+from mfgtorch.cli.command import Command
+from mfgtorch.cli.session import resume_hint
+from mfgtorch.config import parse, quote
+from mfgtorch.errors import MfgError, SettingError
+from mfgtorch.storage import RunFolder, find_runs, read_json, write_json
+
+_RECORD, _FORMAT = "sweep.json", 1
+_ENGINE = ("launcher", "hydra")  # may change between attempts: results do not depend on them
+
+
+class JobFailedError(Exception):
+    """One job of a sweep failed, and has said why in its own folder."""
+
+
+class _Refusal(BaseException):
+    """Carries an error out of a Hydra callback, where an Exception would only be logged."""
+
+
+@dataclass
+class Watch:
+    """The sweep that a command starts, if it starts one."""
+
+    command: Command
+    stack: ExitStack = field(default_factory=ExitStack)
+    folder: Path | None = None
+
+    def begin(self, folder: Path) -> None:
+        """Lock the sweep's folder, and record the command that continues it."""
+        self.stack.enter_context(RunFolder(folder).locked())
+        overrides = [word for word in self.command.overrides if not word.startswith("hydra.sweep.dir=")]
+        if is_sweep(folder):
+            before = read_json(folder / _RECORD, _FORMAT)["overrides"]
+            if _problem(before) != _problem(overrides):
+                remedy = f"it holds another sweep ({' '.join(before)}); choose a new folder"
+                raise SettingError("hydra.sweep.dir", folder, remedy)
+        record = {"format": _FORMAT, "flags": self.command.flags, "overrides": overrides}
+        write_json(folder / _RECORD, record | {"working_folder": str(Path.cwd())})
+        self.stack.enter_context(resume_hint(folder))
+        self.folder = folder
+
+    def summarise(self) -> int:
+        """Print how the sweep ended, and return the exit code."""
+        if self.folder is None:
+            return 0
+        runs = find_runs(self.folder)
+        failed = [(run, trouble) for run in runs if (trouble := run.trouble())]
+        best = self.folder / "optimization_results.yaml"
+        if best.exists():
+            print(best.read_text(), end="")
+        print(f"{len(runs) - len(failed)} of {len(runs)} jobs finished; compare them with:")
+        print(f"  mfgtorch-report {shlex.quote(str(self.folder))}")
+        if failed:
+            names = ", ".join(str(run.path.relative_to(self.folder)) for run, _ in failed)
+            print(f"error: {len(failed)} failed: {names}", file=sys.stderr)
+        return 1 if failed else 0
+
+
+_watches: list[Watch] = []
+
+
+@contextmanager
+def watching(command: Command) -> Iterator[Watch]:
+    """Let `SweepRecord`, which Hydra builds from the config, report to this command."""
+    watch = Watch(command)
+    _watches.append(watch)
+    try:
+        with watch.stack:
+            yield watch
+    except _Refusal as refusal:
+        raise refusal.args[0] from None
+    finally:
+        _watches.pop()
+
+
+class SweepRecord(Callback):
+    """Tells the command where Hydra has put its sweep."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        try:
+            _watches[-1].begin(Path(config.hydra.sweep.dir).absolute())
+        except MfgError as error:
+            raise _Refusal(error) from None
+
+
+def is_sweep(folder: Path) -> bool:
+    """Whether a sweep was started in `folder`."""
+    return (folder / _RECORD).is_file()
+
+
+def _key(override: str) -> str:
+    return parse(override).key_or_group
+
+
+def _problem(overrides: list[str]) -> list[str]:
+    """The overrides that decide which job gets which folder, and what it solves."""
+    free = (*CHANGEABLE, *_ENGINE)
+    return [
+        word
+        for word in overrides
+        if _key(word).replace("/", ".").split(".")[0] not in free or parse(word).is_sweep_override()
+    ]
+
+
+def continuation(command: Command) -> Command:
+    """The recorded command of the sweep that `command` resumes, with its new overrides."""
+    assert command.resume is not None
+    record = read_json(command.resume / _RECORD, _FORMAT)
+    for word in set(_problem(command.overrides)) - set(record["overrides"]):
+        raise MfgError(
+            f"{word} would change this sweep; start a new one, or change only the launcher or "
+            f"{', '.join(CHANGEABLE)}"
+        )
+    if Path(record["working_folder"]).is_dir():
+        os.chdir(record["working_folder"])  # where the user's game is imported from
+    overrides = {_key(word): word for word in (*record["overrides"], *command.overrides)}
+    overrides["hydra.sweep.dir"] = f"hydra.sweep.dir={quote(command.resume)}"
+    return Command(record["flags"] | command.flags, list(overrides.values()))

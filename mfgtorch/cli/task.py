@@ -1,0 +1,124 @@
+"""The function that Hydra calls for each job, in this process or in a worker."""
+
+import os
+import sys
+import traceback
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from mfgtorch.changes import check_same_problem
+from mfgtorch.cli.command import resume_command
+from mfgtorch.cli.session import execute, prepare, resume_hint
+from mfgtorch.cli.sweep import JobFailedError
+from mfgtorch.config import GROUPS, plain
+from mfgtorch.errors import GameError, MfgError, RunError, SettingError, check_choice
+from mfgtorch.interrupts import interruptible
+from mfgtorch.storage import RESULT_FORMAT, RunFolder, figures_of, read_json, write_atomically
+
+FOLDERS_VARIABLE = "MFGTORCH_PYTHON_PATH"
+_OBJECTIVES = (
+    "exploitability",
+    "value",
+    "relative_error",
+    "gain_error",
+    "variance_error",
+    "action_error",
+    "mean_flow_error",
+    "density_error",
+    "error_estimate",
+    "trajectories",
+)
+
+
+def task(composed: DictConfig) -> float | None:
+    """Run one job. A job of a sweep returns its `objective`."""
+    hydra = HydraConfig.get()
+    config = plain(composed)
+    objective = config.pop("objective", "exploitability")
+    choices = {group: hydra.runtime.choices.get(group) for group in GROUPS[:-2]}
+    config["origin"] = {
+        "choices": choices,
+        "overrides": [str(override) for override in hydra.overrides.task],
+        "python_path": os.environ.get(FOLDERS_VARIABLE, hydra.runtime.cwd).split(os.pathsep),
+    }
+    folder = RunFolder(Path(hydra.runtime.output_dir))
+    if hydra.mode == RunMode.MULTIRUN:
+        searching = hydra.runtime.choices.get("hydra/sweeper") != "basic"
+        return _sweep_job(config, folder, objective, searching)
+    try:
+        _single_run(config, folder, objective)
+    except (SettingError, GameError):
+        folder.discard_if_unused()
+        raise
+    return None
+
+
+def _check_misplaced(config: dict[str, Any], objective: str) -> None:
+    """Refuse what a YAML file can say, but not with the effect that it suggests."""
+    check_choice("objective", objective, _OBJECTIVES)
+    if (path := config.pop("resume", None)) is not None:
+        raise SettingError("resume", path, "give it on the command line, not in a config file")
+    choices = config["origin"]["choices"]
+    if "experiment" in config:
+        remedy = "start its file with the line `# @package _global_`"
+        raise SettingError("experiment", choices["experiment"], remedy)
+    if choices["entropy"] in ("se", "ee", "none") and config["entropy"] != choices["entropy"]:
+        remedy = "choose it in the file's defaults list, as `- override /entropy: <se, ee or none>`"
+        raise SettingError("entropy", config["entropy"], remedy)
+
+
+def _single_run(config: dict[str, Any], folder: RunFolder, objective: str) -> None:
+    _check_misplaced(config, objective)
+    with folder.locked():
+        if folder.holds_work():
+            raise RunError(
+                f"{folder.path} already holds a run; choose another hydra.run.dir, or continue "
+                f"it with: {resume_command(folder.path)}"
+            )
+        with resume_hint(folder.path):
+            with interruptible(defer=True):
+                folder.write_config(config)  # so that even a run killed while starting resumes
+            result = execute(*prepare(config), folder, None)
+    from mfgtorch.reporting.terminal import show
+
+    show(result)
+
+
+def _sweep_job(config: dict[str, Any], folder: RunFolder, objective: str, needed: bool) -> float | None:
+    """Finish the job, whatever an earlier attempt left, and record a failure in its own folder."""
+    label = f"job {folder.path.name} ({' '.join(config['origin']['overrides'])})"
+    try:
+        with interruptible(), folder.locked():
+            _check_misplaced(config, objective)
+            content, note = _finish(config | {"progress": False}, folder)
+            score = figures_of(content).get(objective)
+            if score is None and needed:
+                raise SettingError("objective", objective, "this run has no such figure; choose another")
+    except Exception as error:
+        known = isinstance(error, MfgError)
+        message = str(error) if known else f"{type(error).__name__}: {error}"
+        with suppress(RunError):
+            write_atomically(folder.failure, f"{message}\n{'' if known else traceback.format_exc()}".encode())
+        print(f"{label} failed: {message}", file=sys.stderr)
+        raise JobFailedError(message) from None
+    print(f"{label}: {note}" + ("" if score is None else f", {objective} {score:.3g}"))
+    return score
+
+
+def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[dict[str, Any], str]:
+    if not folder.holds_work():
+        folder.write_config(config)
+    job, config = prepare(config)
+    if folder.result.exists():
+        earlier = read_json(folder.result, RESULT_FORMAT)
+        check_same_problem(earlier["config"], config)
+        if earlier["status"] == "finished" and earlier["config"] | {"origin": config["origin"]} == config:
+            folder.failure.unlink(missing_ok=True)
+            return earlier, "already finished"
+    result = execute(job, config, folder, folder.checkpoint if folder.checkpoint.exists() else None)
+    return result.to_json(), "converged" if result.converged else "NOT converged"

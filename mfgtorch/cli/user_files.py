@@ -1,0 +1,70 @@
+"""The user's own YAML files, as editors really save them.
+
+Hydra reads UTF-8 only, and a byte-order mark silently disables its `# @package` line. Workers on
+other machines read the files too, so clean copies go on disk, under `outputs/`.
+"""
+
+import codecs
+import hashlib
+import re
+from pathlib import Path
+
+import yaml
+
+from mfgtorch.config import GROUPS
+from mfgtorch.errors import MfgError
+from mfgtorch.storage import write_atomically
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_OCTAL_OR_BASE_60 = re.compile(r"[-+]?(0\d+|\d+(:[0-5]?\d)+(\.\d*)?)")
+
+
+def readable_folder(folder: Path) -> Path:
+    """`folder` if Hydra reads all of its files correctly, else a folder of clean copies."""
+    if not folder.is_dir():
+        raise MfgError(f"the config folder {folder} does not exist; check --config-dir")
+    paths = [*folder.glob("*.yaml")]
+    paths += [path for group in (*GROUPS, "hydra") for path in (folder / group).rglob("*.yaml")]
+    raw = {path: path.read_bytes() for path in sorted(paths)}
+    clean = {path: _decode(path, data).encode() for path, data in raw.items()}
+    if clean == raw:
+        return folder
+    digest = hashlib.sha256(repr(clean).encode()).hexdigest()[:16]
+    copy = Path.cwd() / "outputs" / ".configs" / digest
+    for path, data in clean.items():
+        target = copy / path.relative_to(folder)
+        if not target.exists():
+            write_atomically(target, data)
+    return copy
+
+
+def _decode(path: Path, data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise MfgError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise MfgError(f"{path} looks like UTF-16 with no byte-order mark; save it as UTF-8")
+    _check_numbers(path, text)
+    return text
+
+
+def _check_numbers(path: Path, text: str) -> None:
+    """YAML 1.1 reads 010 as 8 and 1:30 as 90."""
+    try:
+        tokens = [token for token in yaml.scan(text) if isinstance(token, yaml.ScalarToken)]
+    except yaml.YAMLError:
+        return  # Hydra reports it, if the file is used
+    for token in tokens:
+        if token.plain and _OCTAL_OR_BASE_60.fullmatch(token.value):
+            raise MfgError(
+                f"{path}, line {token.start_mark.line + 1}: YAML would not read {token.value} as a "
+                "decimal number; drop the leading zero or the colon, or put it in quotes"
+            )

@@ -1,0 +1,99 @@
+"""The Hydra configs in `conf/`: where they are, how to compose them, and what went wrong."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+
+from mfgtorch.changes import flatten
+from mfgtorch.errors import MfgError, SettingError, suggestion
+
+_PACKAGE = Path(__file__).resolve().parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+GROUPS = (
+    "model",
+    "entropy",
+    "policy",
+    "optimizer",
+    "optimizer/step",
+    "mean_field",
+    "experiment",
+    "launcher",
+    "search",
+)
+COMMAND_KEYS = ("resume", "objective")  # they steer the command, and are no part of a run
+
+
+def options(group: str, folders: Iterable[Path] = ()) -> list[str]:
+    """The choices of a config group, the user's `folders` included."""
+    return sorted({path.stem for root in (CONF, *folders) for path in (root / group).glob("*.yaml")})
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """A composed config as plain values, with interpolations resolved."""
+    content: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return dict(content)
+
+
+def compose(overrides: Sequence[str] = (), folders: Iterable[Path] = ()) -> dict[str, Any]:
+    """The config that `python train.py <overrides>` would run."""
+    paths = ",".join(quote(f"file://{folder}") for folder in folders)
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        config = plain(hydra.compose("config", [*overrides, f"hydra.searchpath=[{paths}]"]))
+    return {key: value for key, value in config.items() if key not in COMMAND_KEYS}
+
+
+def quote(text: str | os.PathLike[str]) -> str:
+    """Any text as one value in Hydra's override grammar."""
+    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), os.fspath(text))
+    return f"'{escaped}'"
+
+
+def parse(override: str) -> Override:
+    """One override, or an error that says how to write it."""
+    try:
+        return OverridesParser.create().parse_overrides([override])[0]
+    except HydraException:
+        raise MfgError(
+            f"cannot read the override {override!r}: write key=value with no spaces around the "
+            "sign, and put quotes inside the value if it has unusual characters"
+        ) from None
+
+
+def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path]) -> MfgError:
+    """An error of Hydra, OmegaConf or YAML as one short message."""
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        if group in ("hydra/launcher", "hydra/sweeper"):
+            extra = name.split("_")[0]
+            return MfgError(f"the {name} plugin is not installed; run pip install '.[{extra}]' in a checkout")
+        if group in GROUPS:
+            return SettingError(group, name, f"no such choice; {suggestion(name, options(group, folders))}")
+    unknown = re.search(r"Could not override '([^'@]+)", text)
+    given = {item.partition("=")[0]: item.partition("=")[2] for item in overrides}
+    if unknown and unknown[1] in given:
+        key = unknown[1]
+        choices = [f"{g}={given[g].split(',')[0]}" for g in GROUPS if g in given]
+        try:
+            known = [*flatten(compose(choices, folders)), *GROUPS, *COMMAND_KEYS]
+        except HydraException:
+            known = list(GROUPS)
+        parent = key.rpartition(".")[0]
+        siblings = [name for name in known if name.startswith(f"{parent}.") and "_target_" not in name]
+        same_leaf = [name for name in known if name.endswith(f".{key}")]
+        if same_leaf:
+            return SettingError(key, given[key], f"unknown key; did you mean {same_leaf[0]}?")
+        nearby = siblings or {name.split(".")[0] for name in known}
+        return SettingError(key, given[key], f"unknown key; {suggestion(key, nearby)}")
+    if "Ambiguous value" in text:
+        value = text.splitlines()[0].split("'")[1]
+        return MfgError(f"{value}: a comma makes a sweep; add -m, or write a decimal point")
+    return MfgError(" ".join(line.strip() for line in text.split("\n\n")[0].splitlines()))

@@ -1,0 +1,72 @@
+"""The entropy regularisers of the paper's section 2, in closed form for Gaussian policies."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from mfgtorch.errors import SettingError, check_number
+from mfgtorch.mean_field import Crowd
+from mfgtorch.policies import Gaussian
+
+
+@dataclass(frozen=True)
+class Entropy:
+    """The running reward λ_SE H_SE(π) + λ_CE H_CE(π, α, μ)."""
+
+    lambda_se: float
+    lambda_ce: float
+
+    def __post_init__(self) -> None:
+        check_number("lambda_se", self.lambda_se, least=0)
+        check_number("lambda_ce", self.lambda_ce, least=0)
+        if self.lambda_ce > 0 and self.lambda_se == 0:
+            raise SettingError(
+                "lambda_se", self.lambda_se, "with lambda_ce > 0 an equilibrium needs lambda_se > 0"
+            )
+
+    @property
+    def total(self) -> float:
+        """λ = λ_SE + λ_CE."""
+        return self.lambda_se + self.lambda_ce
+
+    @property
+    def ratio(self) -> float:
+        """ρ = λ / λ_SE, which is 1 without cross-entropy."""
+        return self.total / self.lambda_se if self.lambda_ce else 1.0
+
+    def reward(self, action: Gaussian, crowd: Crowd) -> Tensor:
+        """The bonus per unit of time; it broadcasts against the agents' batch shape."""
+        if not self.total:
+            return action.variance.new_zeros(())
+        bonus = 0.5 * self.lambda_se * torch.log(2 * math.pi * math.e * action.variance)
+        if self.lambda_ce:
+            half, pull = 0.5 * self.lambda_ce * crowd.precision, self.lambda_ce * crowd.pull
+            bonus = bonus + half * action.variance + self.lambda_ce * crowd.base
+            bonus = bonus + action.mean * (half * action.mean - pull)
+        return bonus.squeeze(-1) if bonus.shape[-1] == 1 else bonus.sum(-1)
+
+
+@dataclass(frozen=True)
+class ShannonEntropy(Entropy):
+    """Shannon entropy alone: `entropy=se`."""
+
+    lambda_se: float = 1.0
+    lambda_ce: float = field(default=0.0, init=False)
+
+
+@dataclass(frozen=True)
+class EnhancedEntropy(Entropy):
+    """Shannon entropy plus the cross-entropy against the population: `entropy=ee`."""
+
+    lambda_se: float = 1.0
+    lambda_ce: float = 0.5
+
+
+@dataclass(frozen=True)
+class NoEntropy(Entropy):
+    """No regulariser: `entropy=none`."""
+
+    lambda_se: float = field(default=0.0, init=False)
+    lambda_ce: float = field(default=0.0, init=False)

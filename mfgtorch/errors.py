@@ -1,0 +1,81 @@
+"""The errors that mfgtorch raises on purpose, and the checks on single settings."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class MfgError(Exception):
+    """A problem that the user can mend. Its message is complete without a traceback."""
+
+
+class SettingError(MfgError, ValueError):
+    """A setting has a value that cannot be used."""
+
+    def __init__(self, key: str, value: object, remedy: str) -> None:
+        super().__init__(key, value, remedy)
+        self.key, self.value, self.remedy = key, value, remedy
+
+    def __str__(self) -> str:
+        return f"{self.key}={'null' if self.value is None else self.value}: {self.remedy}"
+
+    def under(self, group: str) -> "SettingError":
+        """The same error, with its key inside the config group `group`."""
+        return SettingError(f"{group}.{self.key}", self.value, self.remedy)
+
+
+class GameError(MfgError, ValueError):
+    """One of a game's functions breaks the interface."""
+
+
+class RunError(MfgError):
+    """A run folder or a checkpoint cannot be read or written."""
+
+
+class DivergenceError(MfgError):
+    """Training ran away. If `solve` raised it, `result` is the `Result` up to that point."""
+
+    result: Any = None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A hint that names the closest known word, or all of them if none is close."""
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    if close:
+        return f"did you mean {by_lower[close[0]]}?"
+    return f"use one of {', '.join(sorted(by_lower.values()))}" if by_lower else "remove it"
+
+
+def check_number(
+    key: str,
+    value: object,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    most: float | None = None,
+) -> None:
+    """Refuse anything but a finite real number within the bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise SettingError(key, value, "give a finite number, such as 0.5")
+    if above is not None and float(value) <= above:
+        raise SettingError(key, value, f"give a number greater than {above:g}")
+    if least is not None and float(value) < least:
+        raise SettingError(key, value, f"give a number of at least {least:g}")
+    if most is not None and float(value) > most:
+        raise SettingError(key, value, f"give a number of at most {most:g}")
+
+
+def check_count(key: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SettingError(key, value, f"give a whole number of at least {least}")
+
+
+def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse anything but one of `choices`."""
+    known = list(choices)
+    if value not in known:
+        raise SettingError(key, value, f"not a known choice; {suggestion(str(value), known)}")

@@ -1,0 +1,1 @@
+"""How good a policy is. Nothing here feeds back into training."""

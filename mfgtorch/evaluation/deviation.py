@@ -1,0 +1,87 @@
+"""Lower bounds on exploitability: train a deviation, then score it on fresh noise."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from mfgtorch.errors import DivergenceError
+from mfgtorch.mean_field import MeanField
+from mfgtorch.policies import Deviation, NeuralPolicy, Policy, SmoothPolicy
+from mfgtorch.simulation.noise import stream
+from mfgtorch.simulation.simulator import Request, Simulator
+from mfgtorch.training.ascent import Ascent
+from mfgtorch.training.optimizer import Optimizer
+
+_STEPS = 28
+_REPLICATES = 16
+_SHARES = (0.0, 0.25, 0.5, 1.0)  # of the way from the policy to the trained deviation
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A Monte Carlo estimate with its 95% confidence interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+    @staticmethod
+    def of(replicates: Tensor) -> "Interval":
+        """Student's interval for the mean of independent replicates."""
+        count, mean = len(replicates), float(replicates.mean())
+        half = float(stdtrit(count - 1, 0.975) * float(replicates.std())) / math.sqrt(count)
+        return Interval(mean, mean - half, mean + half)
+
+
+def replicate(
+    simulator: Simulator, policy: Policy, vectors: Tensor, field: MeanField, paths: int, seed: int, label: str
+) -> Tensor:
+    """Independent estimates [replicates, B] of the reward of `vectors`, each on shared noise."""
+    requests = (
+        Request(policy, field, paths, "importance", stream(seed, label, index))
+        for index in range(_REPLICATES)
+    )
+    return torch.stack([simulator.values(request, vectors) for request in requests])
+
+
+def _correction(policy: Policy) -> Policy:
+    """A fresh policy of at least the same reach, which starts at mean 0 and variance 1."""
+    if not policy.linear:
+        return NeuralPolicy(getattr(policy, "width", 16), initial_variance=1.0)
+    steps = policy.layout.steps
+    diagonal = getattr(policy, "diagonal", False)
+    return SmoothPolicy(steps if steps <= 20 else 12, diagonal, initial_variance=1.0)
+
+
+def deviation_gain(
+    simulator: Simulator, policy: Policy, field: MeanField, method: Optimizer, seed: int
+) -> Interval:
+    """What one agent gains by retraining while everyone else keeps to `policy`.
+
+    Any deviation gains at most what the best one does, so this is a lower bound. Training,
+    choosing how far to go, and scoring each use noise of their own.
+    """
+    deviation = Deviation(policy, _correction(policy))
+    deviation.restart(stream(seed, "deviation"))
+    ascent = Ascent(simulator, deviation, method, stream(seed, "deviation").initial_seed())
+    optimizer, geometry = method.step.torch_optimizer(deviation.parameters()), ascent.geometry(field)
+    iterates = [deviation.vector()]
+    with suppress(DivergenceError):  # against an unbounded payoff, any iterate gives a bound
+        for step in range(_STEPS):
+            ascent.prepare(optimizer, ascent.estimate(field, step), geometry, method.step.rate_at(step))
+            optimizer.step()
+            ascent.confine()
+            iterates.append(deviation.vector())
+    trained = torch.stack(iterates[len(iterates) // 2 :]).mean(0)
+    deviation.load_vector(trained)
+
+    paths = method.paths_at(_STEPS)
+    candidates = torch.stack([torch.lerp(iterates[0], trained, share) for share in _SHARES])
+    trials = replicate(simulator, deviation, candidates, field, paths, seed, "choice")
+    chosen = 1 + int(trials.mean(0)[1:].nan_to_num(-math.inf).argmax())
+    scores = replicate(simulator, deviation, candidates[[0, chosen]], field, paths, seed, "score")
+    return Interval.of(scores[:, 1] - scores[:, 0])

@@ -1,0 +1,196 @@
+"""Errors against a known equilibrium, for the games that have one."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgtorch.entropy import Entropy
+from mfgtorch.games.base import Problem
+from mfgtorch.games.crowd_aversion import CrowdAversion
+from mfgtorch.games.lq import LinearQuadratic
+from mfgtorch.mean_field import MeanField
+from mfgtorch.policies import Policy
+from mfgtorch.theory import circle, discrete
+from mfgtorch.theory.continuous import riccati_equilibrium
+from mfgtorch.theory.discrete import Array, Feedback
+from mfgtorch.theory.quadratic import Quadratic, as_quadratic
+from mfgtorch.theory.theorems import ContinuousEquilibrium
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Figures about a policy; None where unknown. docs/results.md defines each."""
+
+    value: float | None = None
+    exploitability: float | None = None
+    relative_error: float | None = None
+    gain_error: float | None = None
+    variance_error: float | None = None
+    action_error: float | None = None
+    mean_flow_error: float | None = None
+    density_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An equilibrium at the N decision times, for one coordinate."""
+
+    gain: Array | None
+    variance: Array
+    value: float
+    offset: Array | None = None
+    mean: Array | None = None
+
+
+def as_array(values: Tensor) -> Array:
+    """A tensor from any device, in NumPy."""
+    return values.detach().cpu().numpy()
+
+
+def _worst_relative(learned: Array, exact: Array) -> float | None:
+    """The largest relative error. An exact zero is measured against the largest exact value."""
+    largest = np.abs(exact).max()
+    if not largest:
+        return None
+    return float((np.abs(learned - exact) / np.where(exact == 0, largest, np.abs(exact))).max())
+
+
+class Reference:
+    """A game with no known equilibrium; subclasses know more."""
+
+    discrete: Solution | None = None
+    continuous: Solution | None = None
+
+    def relative_error(self, policy: Policy, vector: Tensor, mean: Tensor) -> float | None:
+        """The paper's |J(policy, m) - J*| / |J*| under the believed mean flow [N + 1, d]."""
+        return None
+
+    def action(self, step: int, x: Tensor, mean: Tensor) -> Tensor | None:
+        """The equilibrium's mean action at `x`, in a population with the given mean."""
+        return None
+
+    def metrics(self, policy: Policy, vector: Tensor, field: MeanField) -> Metrics:
+        """All that is known about the parameters `vector`, believed to induce `field`."""
+        exact = self.discrete or self.continuous
+        if exact is None:
+            return Metrics()
+        plan, miss, size = policy.plan(vector[None]), 0.0, 0.0
+        for s in range(0, len(field) - 1, math.ceil(len(field) / 50)):
+            x = field[s].particles[None, :, :1024]
+            best = self.action(s, x, field[s].mean)
+            assert best is not None
+            miss += float((policy.act(plan.at(s), x, field[s]).mean - best).square().sum())
+            size += float(best.square().sum())
+        return Metrics(
+            variance_error=_worst_relative(as_array(plan.variance[:, 0, 0, 0]).T, exact.variance),
+            action_error=math.sqrt(miss / size) if size else None,
+        )
+
+
+class QuadraticReference(Reference):
+    """Exact figures for linear policies; errors are against the discrete equilibrium."""
+
+    discrete: Solution
+
+    def __init__(self, game: Problem, terms: Quadratic, entropy: Entropy, sampled: bool) -> None:
+        self.terms, self.entropy, self.sampled = terms, entropy, sampled
+        self.common_noise = bool(getattr(game, "common_dim", 0))
+        found = discrete.equilibrium(terms, entropy, sampled=sampled)
+        gain, variance, offset = found.policy.per_step(terms.N)
+        mean = np.asarray(found.population.mean)
+        self.discrete = Solution(gain, variance, terms.copies * found.value, offset, mean)
+        if isinstance(game, LinearQuadratic):
+            theorem = ContinuousEquilibrium(game, entropy)
+            times = np.arange(terms.N) * terms.delta
+            policy, value = Feedback(theorem.gain, theorem.variance(times)), theorem.value
+        else:
+            policy, value = riccati_equilibrium(terms, entropy)
+        gain, variance, offset = policy.per_step(terms.N)
+        self.continuous = Solution(gain, variance, terms.copies * value, offset)
+
+    def relative_error(self, policy: Policy, vector: Tensor, mean: Tensor) -> float | None:
+        parts = self._coordinates(policy, vector)
+        if parts is None or not self.discrete.value:
+            return None
+        return abs(self._value(parts, as_array(mean)) / self.discrete.value - 1)
+
+    def action(self, step: int, x: Tensor, mean: Tensor) -> Tensor:
+        exact: Any = self.discrete
+        centre = mean if self.common_noise else float(exact.mean[step])
+        return float(exact.gain[step]) * (centre - x) + float(exact.offset[step])
+
+    def metrics(self, policy: Policy, vector: Tensor, field: MeanField) -> Metrics:
+        exact: Any = self.discrete
+        miss = np.abs(as_array(field.mean) - exact.mean[:, None]).max()
+        found = replace(
+            super().metrics(policy, vector, field),
+            mean_flow_error=float(miss / (np.abs(exact.mean).max() or 1.0)),
+            relative_error=self.relative_error(policy, vector, field.mean),
+        )
+        gain = policy.schedule(vector[None]).gain
+        if gain is not None:
+            best = exact.gain[:, None, None] * np.eye(self.terms.copies)
+            found = replace(found, gain_error=_worst_relative(as_array(gain[:, 0]), best))
+        parts = self._coordinates(policy, vector)
+        if parts is None:
+            return found
+        with np.errstate(all="ignore"):
+            gains = [
+                discrete.exploitability(self.terms, self.entropy, part, sampled=self.sampled)
+                for part in parts
+            ]
+        return replace(found, value=self._value(parts, None), exploitability=sum(gains))
+
+    def _coordinates(self, policy: Policy, vector: Tensor) -> list[Feedback] | None:
+        """One scalar policy for each coordinate, if the policy is linear and couples none."""
+        variance, gain, offset = policy.schedule(vector[None])
+        if gain is None or offset is None:
+            return None
+        diagonal = gain.diagonal(dim1=-2, dim2=-1)
+        if not torch.equal(torch.diag_embed(diagonal), gain):
+            return None
+        columns = (as_array(values[:, 0]).T for values in (diagonal, variance, offset))
+        return [Feedback(*row) for row in zip(*columns, strict=True)]
+
+    def _value(self, parts: list[Feedback], mean: Array | None) -> float:
+        """The payoff in the policy's own population, moved to the mean flow `mean` if given."""
+        total = 0.0
+        with np.errstate(all="ignore"):
+            for index, part in enumerate(parts):
+                crowd = discrete.induced_population(self.terms, part, sampled=self.sampled)
+                if mean is not None:
+                    crowd = replace(crowd, mean=mean[:, index])
+                total += discrete.payoff(self.terms, self.entropy, part, crowd, sampled=self.sampled)
+        return total
+
+
+class CircleReference(Reference):
+    """Errors against the continuous-time solution, so they include the Euler scheme's own."""
+
+    def __init__(self, game: CrowdAversion, entropy: Entropy) -> None:
+        self.game = game
+        self.continuous = Solution(None, np.full(game.N, entropy.total), circle.value(game, entropy))
+
+    def action(self, step: int, x: Tensor, mean: Tensor) -> Tensor:
+        return torch.from_numpy(circle.mean_action(as_array(x))).to(x)
+
+    def metrics(self, policy: Policy, vector: Tensor, field: MeanField) -> Metrics:
+        grid = (np.arange(256) + 0.5) / 256
+        x, exact = torch.from_numpy(grid).to(vector).view(1, -1, 1), circle.density(self.game, grid)
+        crowds = field.crowds[:: -math.ceil(len(field) / 50)]
+        worst = max(np.abs(as_array(crowd.density(x)) - exact).mean() for crowd in crowds)
+        return replace(super().metrics(policy, vector, field), density_error=float(worst))
+
+
+def reference_for(game: Problem, entropy: Entropy, sampled: bool = False) -> Reference:
+    """What is known about the equilibrium of `game`."""
+    terms = as_quadratic(game)
+    if terms is not None:
+        return QuadraticReference(game, terms, entropy, sampled)
+    if type(game) is CrowdAversion and not entropy.lambda_ce:
+        return CircleReference(game, entropy)
+    return Reference()

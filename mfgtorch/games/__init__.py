@@ -1,0 +1,1 @@
+"""The interfaces that a game implements, and one module for each built-in game."""

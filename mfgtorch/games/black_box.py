@@ -1,0 +1,38 @@
+"""A game known only through a simulator: the paper's strictest setting."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfgtorch.games.base import Problem
+from mfgtorch.mean_field import Crowd
+
+Array = NDArray[np.float64]
+
+
+class Agents(Protocol):
+    """The learner's side of one batch of rounds."""
+
+    crowd: Crowd  # the population at the step last shown, in torch tensors
+    mean: Array  # its mean state, [d]
+
+    def act(self, x: Array) -> tuple[Array, Array]:
+        """Show the next step's states [n, d]; get the action's mean and variance, each [n, k]."""
+        ...
+
+    def finish(self, x: Array) -> None:
+        """Show the final states [n, d]."""
+        ...
+
+
+class BlackBox(Problem, ABC):
+    """A simulator that owns its noise and returns one total reward for each trajectory."""
+
+    @abstractmethod
+    def simulate(self, agents: Agents, n: int) -> Array:
+        """Play `n` rounds and return their total rewards [n], without the entropy bonus.
+
+        Call `agents.act` once for each of the N steps, then `agents.finish`.
+        """

@@ -1,0 +1,52 @@
+"""SIGINT and SIGTERM, as one exception that Lightning and Hydra both let through."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+
+class Interrupted(BaseException):
+    """A signal asked the process to stop."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.number = number
+
+    @property
+    def exit_code(self) -> int:
+        return 128 + self.number
+
+
+class Guard:
+    """Remembers the signal, in case foreign code swallows or replaces the exception."""
+
+    def __init__(self, defer: bool) -> None:
+        self.defer = defer
+        self.number: int | None = None
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        again, self.number = self.number is not None, number
+        if again or not self.defer:
+            raise Interrupted(number)
+
+    def check(self) -> None:
+        """Raise if a signal has come."""
+        if self.number is not None:
+            raise Interrupted(self.number) from None
+
+
+@contextmanager
+def interruptible(defer: bool = False) -> Iterator[Guard]:
+    """Turn the signals into `Interrupted`: at once, or with `defer` at the end of the block."""
+    guard = Guard(defer)
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
+    previous = {number: signal.signal(number, guard) for number in numbers}
+    try:
+        yield guard
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        guard.check()

@@ -1,0 +1,107 @@
+"""Everything that defines a run, checked as a whole."""
+
+from dataclasses import dataclass
+
+from mfgtorch.entropy import Entropy
+from mfgtorch.errors import SettingError, check_count
+from mfgtorch.estimators import PathwiseEstimator, SphereEstimator
+from mfgtorch.evaluation.study import Evaluation
+from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.black_box import BlackBox
+from mfgtorch.limits import check_limits
+from mfgtorch.policies import Policy
+from mfgtorch.simulation.black_box import BlackBoxSimulator
+from mfgtorch.simulation.checks import check_functions, check_sizes
+from mfgtorch.simulation.simulator import GameSimulator, Simulator
+from mfgtorch.training.optimizer import Optimizer
+from mfgtorch.training.rules import UpdateRule
+from mfgtorch.training.settings import Settings
+from mfgtorch.training.steps import NaturalStep, NewtonStep
+
+_SCENARIOS = 32
+
+
+@dataclass(frozen=True)
+class Job:
+    """The parts of a run. Building one refuses any that do not fit together."""
+
+    model: Problem
+    entropy: Entropy
+    policy: Policy
+    optimizer: Optimizer
+    mean_field: UpdateRule
+    settings: Settings
+    evaluate: Evaluation
+    seed: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Game | BlackBox):
+            raise SettingError("model", self.model, "give an instance of a Game or BlackBox subclass")
+        check_count("seed", self.seed, least=0)
+        check_sizes(self.model)
+        check_limits(self.model, self.policy, self.optimizer, self.settings)
+        for broken, key, value, remedy in self._conflicts():
+            if broken:
+                raise SettingError(key, value, remedy)
+
+    @property
+    def pathwise(self) -> bool:
+        """Whether autograd runs through the game."""
+        return isinstance(self.optimizer.estimator, PathwiseEstimator)
+
+    def simulator(self) -> Simulator:
+        """A simulator of the game, whose functions have passed their check."""
+        game, settings = self.model, self.settings
+        if isinstance(game, BlackBox):
+            return BlackBoxSimulator(game, self.entropy, settings.device)
+        assert isinstance(game, Game)
+        simulator = GameSimulator(
+            game,
+            self.entropy,
+            scenarios=settings.scenarios or (_SCENARIOS if game.common_dim else 1),
+            sampled=settings.actions == "sampled",
+            compiled=settings.compile,
+            device=settings.device,
+        )
+        check_functions(simulator.dynamics, self.pathwise)
+        return simulator
+
+    def _conflicts(self) -> list[tuple[bool, str, object, str]]:
+        settings, method, opaque = self.settings, self.optimizer, isinstance(self.model, BlackBox)
+        newton, natural = isinstance(method.step, NewtonStep), isinstance(method.step, NaturalStep)
+        return [
+            (
+                (settings.scenarios or 1) > 1 and not getattr(self.model, "common_dim", 0),
+                "scenarios", settings.scenarios, "this game has no common noise; remove the setting",
+            ),
+            (
+                opaque and not isinstance(method.estimator, SphereEstimator),
+                "optimizer", type(method.estimator).__name__,
+                "a black box shares neither noise nor gradients; use optimizer=black_box",
+            ),
+            (
+                opaque and settings.compile,
+                "compile", "true", "a black box runs its own loop; remove the setting",
+            ),
+            (
+                opaque and settings.actions != "relaxed",
+                "actions", settings.actions, "a black box decides this itself; remove the setting",
+            ),
+            (
+                opaque and bool(self.evaluate.players),
+                "evaluate.players", list(self.evaluate.players), "needs a Game, not a black box",
+            ),
+            (
+                newton and not self.policy.linear,
+                "optimizer/step", "newton",
+                "a neural policy needs optimizer=pathwise or optimizer/step=natural",
+            ),
+            (
+                natural and not self.entropy.total,
+                "optimizer/step", "natural", "needs a temperature above 0; use optimizer/step=adam",
+            ),
+            (
+                method.step.self_scaling and self.policy.variance_name != "log_variance",
+                "policy.logarithmic", "false", "needs optimizer/step=sgd or optimizer/step=adam",
+            ),
+        ]  # fmt: skip

@@ -1,0 +1,143 @@
+"""What every policy shares: a flat parameter vector, evaluated for a batch of vectors at once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mfgtorch.mean_field import States
+
+
+class Gaussian(NamedTuple):
+    """Independent normal action coordinates. `variance` broadcasts against `mean`, [..., k]."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a policy is told about a game: its sizes and where its agents start."""
+
+    steps: int
+    state_dim: int
+    action_dim: int
+    period: float | None = None
+    common_noise: bool = False
+    centre: tuple[float, ...] = (0.0,)
+    spread: tuple[float, ...] = (1.0,)
+
+
+class Plan(NamedTuple):
+    """B parameter vectors laid out over time. Every tensor starts with the axes [N, B]."""
+
+    coefficients: tuple[Tensor, ...]
+    variance: Tensor  # [N, B, 1, 1, k]
+
+    def at(self, step: int) -> "Plan":
+        """One step's slice, without the time axis."""
+        return Plan(tuple(c[step] for c in self.coefficients), self.variance[step])
+
+    def steps(self) -> list["Plan"]:
+        """Every step's slice. Unlike N calls of `at`, its backward pass is linear in N."""
+        columns = [c.unbind() for c in self.coefficients]
+        return [Plan(tuple(c), v) for v, *c in zip(self.variance.unbind(), *columns, strict=True)]
+
+
+class Schedule(NamedTuple):
+    """A policy as a table. Its mean is `gain` (m - x) + `offset`; both are None if not linear."""
+
+    variance: Tensor  # [N, B, k]
+    gain: Tensor | None = None  # [N, B, k, d]
+    offset: Tensor | None = None  # [N, B, k]
+
+
+class Policy(nn.Module):
+    """A Gaussian feedback policy with a learned variance schedule.
+
+    The constructor takes options only. `build` makes the parameters once the game's sizes are
+    known. A subclass gives `shapes`, `draw`, `plan_from` and `mean`, and keeps each constructor
+    argument in an attribute of the same name.
+    """
+
+    linear = True  # whether the mean is linear in the parameters
+    variance_name = "log_variance"  # the parameter that sets the variance schedule
+    layout: Layout
+
+    def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
+        """The name and shape of each parameter."""
+        raise NotImplementedError
+
+    def draw(self, generator: torch.Generator) -> dict[str, Tensor | float]:
+        """A starting value for each parameter that does not start at zero."""
+        raise NotImplementedError
+
+    def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
+        """Lay out over time the named parameters, each with a leading batch axis."""
+        raise NotImplementedError
+
+    def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
+        """The mean action, [..., B, C, n, d] → [..., B, C, n, k]."""
+        raise NotImplementedError
+
+    def schedule(self, vectors: Tensor) -> Schedule:
+        """The table of each of the parameter vectors [B, P]."""
+        return Schedule(self.plan(vectors).variance[:, :, 0, 0])
+
+    def build(self, layout: Layout) -> None:
+        """Create the parameters, all zero."""
+        self.layout = layout
+        for name, shape in self.shapes(layout).items():
+            self.register_parameter(name, nn.Parameter(torch.zeros(shape, dtype=torch.float64)))
+
+    @torch.no_grad()
+    def restart(self, generator: torch.Generator) -> None:
+        """Sample the initial policy."""
+        start = self.draw(generator)
+        for name, parameter in self.named_parameters():
+            parameter.copy_(torch.as_tensor(start.get(name, 0.0), dtype=parameter.dtype))
+
+    def vector(self) -> Tensor:
+        """A copy of all parameters, [P]."""
+        return torch.cat([p.detach().flatten() for p in self.parameters()])
+
+    @torch.no_grad()
+    def load_vector(self, vector: Tensor) -> None:
+        """The inverse of `vector`."""
+        for parameter, values in zip(self.parameters(), self.split(vector).values(), strict=True):
+            parameter.copy_(values)
+
+    def split(self, vectors: Tensor) -> dict[str, Tensor]:
+        """The named parameters inside `vectors`, [..., P]."""
+        named = dict(self.named_parameters())
+        parts = vectors.split([p.numel() for p in named.values()], dim=-1)
+        return {
+            name: part.unflatten(-1, parameter.shape)
+            for (name, parameter), part in zip(named.items(), parts, strict=True)
+        }
+
+    def variance_mask(self) -> Tensor:
+        """Which entries of `vector` set the variance, [P]."""
+        return torch.cat(
+            [
+                torch.full((p.numel(),), name == self.variance_name, device=p.device)
+                for name, p in self.named_parameters()
+            ]
+        )
+
+    def plan(self, vectors: Tensor) -> Plan:
+        """Lay out over time the parameter vectors [B, P]."""
+        return self.plan_from(self.split(vectors))
+
+    def act(self, plan: Plan, x: Tensor, crowd: States) -> Gaussian:
+        """The action law that one step of a plan gives at the states `x`."""
+        return Gaussian(self.mean(plan.coefficients, x, crowd), plan.variance)
+
+    def forward(self, step: int, x: Tensor, crowd: States) -> Gaussian:
+        """The action law at states [n, d], or [C, n, d] under common noise."""
+        plan = self.plan_from({name: p[None] for name, p in self.named_parameters()}).at(step)
+        mean, variance = self.act(plan, x.to(plan.variance), crowd)
+        mean = mean[0, 0] if x.ndim <= 2 and mean.shape[1] == 1 else mean[0]
+        return Gaussian(mean, variance[0, 0].expand_as(mean))

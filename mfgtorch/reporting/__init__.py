@@ -1,0 +1,1 @@
+"""TensorBoard, figures, `result.json` and the terminal."""

@@ -1,0 +1,109 @@
+"""The pictures in a run's folder."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
+
+from mfgtorch.evaluation.reference import Reference, as_array
+from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
+from mfgtorch.reporting.result import Result
+from mfgtorch.reporting.schedule_picture import draw_references
+
+
+def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
+    """The policy, the population's flow and the errors. Vector games show their first coordinate."""
+    figure, (schedule, gain, flow, errors) = panels(2, 2, 4.8, 3.5)
+    _over_time(schedule, result, "variance", delta)
+    finish(schedule, "Exploration schedule (± 2 standard errors)", "time", "variance")
+    if result.gain is None:
+        _actions(gain, result, reference, delta)
+    else:
+        _over_time(gain, result, "gain", delta)
+        finish(gain, "Gain (± 2 standard errors)", "time", "gain")
+    _flow(flow, result, delta)
+    _errors(errors, result)
+    save(figure, path)
+
+
+def save_players(result: Result, path: Path) -> None:
+    """One player's gain from deviating, against the number of players."""
+    figure, (axes,) = panels(1, 1, 5.6, 3.8)
+    counts = sorted(result.players)
+    gains = np.array([result.players[n].estimate for n in counts])
+    halves = np.array([result.players[n].high for n in counts]) - gains
+    axes.errorbar(counts, gains, halves, fmt="o-", c=LEARNED, capsize=3, label="95% interval")
+    axes.axhline(0, c=CONTINUOUS, lw=0.8)
+    axes.set_xscale("log")
+    axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(halves.min(), 1e-12)) + 1))
+    finish(axes, "Gain from deviating (a lower bound)", "players", "payoff gained")
+    save(figure, path)
+
+
+def _over_time(axes: Axes, result: Result, name: str, delta: float) -> None:
+    steps = len(result.variance)
+
+    def first(values: object) -> np.ndarray:
+        array = np.asarray(values)
+        return np.full(steps, array) if array.ndim == 0 else array.reshape(steps, -1)[:, 0]
+
+    draw_references(axes, result.discrete, result.continuous, name, delta)
+    errors = result.standard_errors and 2 * first(getattr(result.standard_errors, name))
+    values, size = first(getattr(result.learned, name)), 4 if steps <= 50 else 1.5
+    axes.errorbar(delta * np.arange(steps), values, errors, fmt="o", c=LEARNED, ms=size, label="learned")
+    low, high = axes.get_ylim()
+    least = 0.1 * np.abs(values).max()  # so that a constant is not magnified into noise
+    if high - low < least:
+        axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
+
+
+def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> None:
+    steps = len(result.variance)
+    for step, shade in ((0, 0.35), (steps // 2, 0.65), (steps - 1, 1.0)):
+        crowd = result.mean_field[step]
+        x = crowd.mean.repeat(1, 100, 1)
+        seen = as_array(crowd.particles[0, :, 0])
+        x[..., 0] = torch.linspace(*np.quantile(seen, [0.002, 0.998]), 100)
+        grid, mean = as_array(x[0, :, 0]), result.policy(step, x, crowd).mean
+        axes.plot(grid, as_array(mean[0, :, 0]), c=LEARNED, alpha=shade, label=f"t = {step * delta:.3g}")
+        exact = reference.action(step, x, crowd.mean)
+        if exact is not None:
+            label = "equilibrium" if step == steps - 1 else None
+            axes.plot(grid, as_array(exact[0, :, 0]), "--", c=DISCRETE, lw=1, label=label)
+    finish(axes, "Mean action", "state", "action")
+
+
+def _flow(axes: Axes, result: Result, delta: float) -> None:
+    field = result.mean_field
+    states = np.stack([as_array(crowd.particles[0, :, 0]) for crowd in field.crowds])
+    period = field[0].period
+    low, high = (0, period) if period else np.quantile(states, [0.005, 0.995])
+    pad = 0.5 if low == high else 0.0
+    edges = np.linspace(low - pad, high + pad, 41)
+    counts = np.stack([np.histogram(row, edges)[0] for row in states])
+    times = delta * np.arange(len(field))
+    extent = (-0.5 * delta, times[-1] + 0.5 * delta, edges[0], edges[-1])
+    axes.imshow(counts.T, "Blues", aspect="auto", origin="lower", extent=extent, vmin=0, interpolation="nearest")
+    if not period:
+        means = [float(crowd.mean[0, 0, 0]) for crowd in field.crowds]
+        axes.plot(times, means, c=DISCRETE, label="mean")
+    scenario = ", in one scenario" if len(field[0].particles) > 1 else ""
+    finish(axes, f"The population's density{scenario}", "time", "state")
+
+
+def _errors(axes: Axes, result: Result) -> None:
+    names = ["error_estimate", "variance_error", "exploitability"]
+    names.insert(1, "action_error" if result.metrics.gain_error is None else "gain_error")
+    for name in names:
+        values = np.array(result.curves.get(f"outer/{name}", []))
+        shown = np.isfinite(values) & (values > 0)
+        if shown.any():
+            label = name.replace("_", " ").replace("error estimate", "the learner's error estimate")
+            axes.plot(1 + np.flatnonzero(shown), values[shown], ".-", ms=3, label=label)
+            axes.set_yscale("log")
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter("{x:g}")
+    state = "converged" if result.converged else "not converged"
+    finish(axes, f"Errors ({state})", "outer iteration", "")

@@ -1,0 +1,45 @@
+"""What all figures share. They are drawn without pyplot, so they leave no global state."""
+
+import io
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from mfgtorch.storage import write_atomically
+
+LEARNED, DISCRETE, CONTINUOUS = "#0072B2", "#D55E00", "#555555"
+
+
+def panels(rows: int, columns: int, width: float = 4.4, height: float = 3.4) -> tuple[Figure, list[Axes]]:
+    """A figure with a grid of panels, each of the given size in inches."""
+    figure = Figure(figsize=(columns * width, rows * height), dpi=100)
+    FigureCanvasAgg(figure)
+    margins = {  # fixed, since an automatic layout draws the figure twice
+        "left": 0.8 / (columns * width),
+        "right": 1 - 0.2 / (columns * width),
+        "bottom": 0.55 / (rows * height),
+        "top": 1 - 0.4 / (rows * height),
+        "wspace": 1 / (width - 1),
+        "hspace": 0.95 / (height - 0.95),
+    }
+    grid = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).flat)
+    for axes in grid:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, grid
+
+
+def finish(axes: Axes, title: str, x: str, y: str) -> None:
+    """Label a panel, with a legend if it has named lines."""
+    axes.set_title(title, fontsize=11, y=1.0)
+    axes.set(xlabel=x, ylabel=y)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False, fontsize=8)
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a PNG atomically."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    write_atomically(path, buffer.getvalue())

@@ -1,0 +1,117 @@
+"""TensorBoard events that a resumed run neither doubles nor loses.
+
+Events are written synchronously, and each checkpoint records how long the event files were. A
+resumed run cuts them back to those lengths, so every reader sees each point once.
+"""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import lightning as pl
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import summary_v2 as hparams
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from mfgtorch.evaluation.observer import Observer
+from mfgtorch.evaluation.reference import as_array
+from mfgtorch.reporting.schedule_picture import SchedulePicture
+from mfgtorch.storage import write_error
+
+_PATTERN = "events.out.tfevents.*"
+_METRICS = ("exploitability", "gain_error", "variance_error", "value", "error_estimate", "trajectories")
+
+
+def hyperparameters(config: dict[str, Any]) -> dict[str, str | float]:
+    """The HParams columns. Every run has the same keys and types, apart from a game's own."""
+
+    def name(node: dict[str, Any]) -> str:
+        return str(node["_target_"]).rpartition(".")[2]
+
+    method = config["optimizer"]
+    numbers = {key: config[key] for key in ("lambda_se", "lambda_ce", "seed", "particles")}
+    numbers |= {f"model.{key}": value for key, value in config["model"].items()}
+    numbers |= {"optimizer.paths": method["paths"], "optimizer.step.rate": method["step"]["rate"]}
+    return {
+        **{key: name(config[key]) for key in ("model", "policy", "mean_field")},
+        **{key: name(method[key]) for key in ("estimator", "step")},
+        **{key: config[key] for key in ("entropy", "actions")},
+        "inner_steps": str(config["inner_steps"] or "auto"),
+        **{key: float(value) for key, value in numbers.items() if isinstance(value, int | float)},
+    }
+
+
+class TensorBoard(pl.Callback):
+    """Writes the observer's scalars, and a picture of the schedule after each outer iteration."""
+
+    def __init__(self, folder: Path, observer: Observer, config: dict[str, Any]) -> None:
+        self.folder, self.observer, self.learner = folder, observer, observer.learner
+        self.config = config
+        self.picture = SchedulePicture(observer.reference, self.learner.simulator.delta)
+        self.lengths: dict[str, int] = {}
+        self.writer: RecordWriter | None = None
+
+    def on_train_start(self, *_: Any) -> None:
+        with self._writing():
+            for path in self.folder.glob(_PATTERN):
+                if path.name in self.lengths:
+                    os.truncate(path, min(self.lengths[path.name], path.stat().st_size))
+                else:
+                    path.unlink()
+            earlier = len(list(self.folder.glob(_PATTERN)))
+            path = self.folder / f"events.out.tfevents.{int(time.time())}.mfgtorch.{earlier:04}"
+            self.writer = RecordWriter(path.open("wb"))
+        self._write(0, file_version="brain.Event:2")
+        # A TensorBoard that is already open drops its points from this step on.
+        restart = self.learner.steps + 1 if self.learner.steps else 0
+        self._write(restart, session_log=SessionLog(status=SessionLog.START))
+        if not earlier:
+            values = hyperparameters(self.config)
+            columns = [hparams.HParam(key) for key in values]
+            metrics = [hparams.Metric(f"outer/{name}") for name in _METRICS]
+            self._write(0, summary=hparams.hparams_config_pb(columns, metrics))
+            self._write(0, summary=hparams.hparams_pb(values, trial_id=self.folder.resolve().as_posix()))
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._write(self.learner.steps, summary=self._scalars())
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        answer, summary = self.learner.assessment, self._scalars()
+        assert answer is not None
+        variance = self.learner.policy.schedule(answer.vector[None]).variance[:, 0, 0]
+        png, (width, height) = self.picture.png(as_array(variance)), self.picture.size
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
+        summary.value.add(tag="schedule", image=image)
+        self._write(self.learner.history.iterations, summary=summary)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"lengths": {path.name: path.stat().st_size for path in self.folder.glob(_PATTERN)}}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.lengths = state_dict["lengths"]
+
+    def close(self) -> None:
+        if self.writer is not None:
+            with suppress(OSError):  # every event was flushed, or its failure was reported
+                self.writer.close()
+
+    def _scalars(self) -> Summary:
+        scalars = self.observer.scalars.items()
+        return Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in scalars])
+
+    def _write(self, step: int, **content: Any) -> None:
+        assert self.writer is not None
+        with self._writing():
+            self.writer.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
+            self.writer.flush()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise write_error(self.folder, error) from None

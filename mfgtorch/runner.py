@@ -1,0 +1,131 @@
+"""Wires a job to the learner, the trainer and the reports, and runs it."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import lightning as pl
+import torch
+from lightning.pytorch.callbacks import LambdaCallback
+
+from mfgtorch import outcome
+from mfgtorch.changes import check_same_problem
+from mfgtorch.errors import DivergenceError, RunError, SettingError
+from mfgtorch.evaluation.observer import Observer
+from mfgtorch.evaluation.reference import reference_for
+from mfgtorch.interrupts import Guard, Interrupted, interruptible
+from mfgtorch.job import Job
+from mfgtorch.policies import Layout
+from mfgtorch.reporting.figures import save_players, save_summary
+from mfgtorch.reporting.result import Result
+from mfgtorch.reporting.tensorboard import TensorBoard
+from mfgtorch.reporting.terminal import ProgressBar
+from mfgtorch.storage import RunFolder, write_json
+from mfgtorch.training.ascent import Ascent
+from mfgtorch.training.checkpoint import RollingCheckpoint, read_checkpoint, write_checkpoint
+from mfgtorch.training.module import Learner, MeanFieldUpdate
+from mfgtorch.training.stopping import Stopping, stop_reason
+from mfgtorch.training.trainer import fit
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Compute with `count` threads inside the block."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def run(job: Job, config: dict[str, Any], folder: RunFolder | None, source: Path | None = None) -> Result:
+    """Run `job`, which `config` describes, in a locked `folder`, from the checkpoint `source`."""
+    with threads(job.settings.threads):
+        saved = read_checkpoint(source, job.settings.device) if source else None
+        observer = _prepare(job, config, saved)
+        learner, run_dir = observer.learner, folder and folder.path
+        if folder:
+            folder.write_config(config)
+            folder.failure.unlink(missing_ok=True)
+            if saved and (source != folder.checkpoint or saved["config"] != config):
+                saved |= {"config": config, "solution": None}
+                write_checkpoint(saved, folder.checkpoint)
+        training = stop_reason(learner) is None
+        try:
+            with interruptible() as guard:
+                if training:
+                    _train(job, observer, config, folder, saved, guard)
+                result = outcome.finished(job, observer, config, run_dir)
+                if folder:
+                    _publish(result, observer, folder)
+                return result
+        except Interrupted:
+            if folder and (training or not folder.result.exists()):
+                with suppress(RunError):
+                    stopped = outcome.unfinished(observer, "interrupted", config, run_dir)
+                    write_json(folder.result, stopped.to_json())
+            raise
+        except DivergenceError as cause:
+            error = DivergenceError(
+                f"the run diverged at inner step {learner.steps}: {cause}. Try the default "
+                "optimizer, a smaller optimizer.step.rate or mean_field=damped"
+            )
+            error.result = outcome.unfinished(observer, "diverged", config, run_dir)
+            if folder:
+                write_json(folder.result, error.result.to_json())
+            raise error from None
+
+
+def _prepare(job: Job, config: dict[str, Any], saved: dict[str, Any] | None) -> Observer:
+    """The learner at its start or at its checkpoint, and its observer."""
+    if saved:
+        check_same_problem(saved["config"], config)
+        done, wanted = saved["learner"]["history"]["iterations"], job.settings.outer_iterations
+        if wanted is not None and wanted < done:
+            raise SettingError("outer_iterations", wanted, f"the run has done {done}; give at least that")
+    simulator, policy = job.simulator(), copy.deepcopy(job.policy).requires_grad_()
+    policy.build(Layout(**saved["learner"]["layout"]) if saved else simulator.layout())
+    ascent = Ascent(simulator, policy.to(simulator.device), job.optimizer, job.seed)
+    reference = reference_for(job.model, job.entropy, job.settings.actions == "sampled")
+    observer = Observer(Learner(ascent, job.settings), reference)
+    if saved:
+        observer.learner.restore(saved)
+        observer.load_state_dict(saved["callbacks"][observer.state_key])
+    return observer
+
+
+def _train(
+    job: Job,
+    observer: Observer,
+    config: dict[str, Any],
+    folder: RunFolder | None,
+    saved: dict[str, Any] | None,
+    guard: Guard,
+) -> None:
+    callbacks: list[pl.Callback] = [
+        LambdaCallback(on_train_batch_start=lambda *_: guard.check()),
+        MeanFieldUpdate(job.mean_field),
+        observer,
+        Stopping(),
+    ]
+    with ExitStack() as stack:
+        if job.settings.progress:
+            callbacks.append(stack.enter_context(closing(ProgressBar(observer.learner))))
+        if folder:
+            callbacks.append(stack.enter_context(closing(TensorBoard(folder.path, observer, config))))
+            callbacks.append(RollingCheckpoint(folder.checkpoint, config))
+        fit(observer.learner, callbacks, (folder.checkpoint, saved) if folder and saved else None)
+
+
+def _publish(result: Result, observer: Observer, folder: RunFolder) -> None:
+    """`result.json` comes last, so that a finished one vouches for all the other files."""
+    solution = {"vector": result.policy.vector(), "mean_field": result.mean_field.state_dict()}
+    write_checkpoint({**read_checkpoint(folder.checkpoint), "solution": solution}, folder.checkpoint)
+    delta = observer.learner.simulator.delta
+    save_summary(result, observer.reference, delta, folder.path / "summary.png")
+    if result.players:
+        save_players(result, folder.path / "players.png")
+    write_json(folder.result, result.to_json())

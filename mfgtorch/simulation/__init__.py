@@ -1,0 +1,1 @@
+"""Noise sources, and batched rollouts of one agent or of a population."""

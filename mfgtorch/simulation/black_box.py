@@ -1,0 +1,135 @@
+"""Drives a simulator that the learner can neither look into nor seed."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgtorch.entropy import Entropy
+from mfgtorch.errors import GameError
+from mfgtorch.games.black_box import Array, BlackBox
+from mfgtorch.mean_field import Crowd, MeanField, States
+from mfgtorch.policies import Layout, LinearPolicy, Policy
+from mfgtorch.simulation.simulator import Request, Simulator, layout_of
+
+_CHUNK = 2**15  # rounds in one call of `simulate`
+
+
+class _Agents:
+    """B parameter vectors with n agents each, who watch `field`, or each other if it is None."""
+
+    crowd: Crowd
+    mean: Array
+
+    def __init__(
+        self,
+        simulator: "BlackBoxSimulator",
+        policy: Policy,
+        vectors: Tensor,
+        paths: int,
+        field: MeanField | None,
+    ) -> None:
+        self._simulator, self._game = simulator, simulator.game
+        self._policy, self._plans, self._field = policy, policy.plan(vectors).steps(), field
+        self.shape = (len(vectors), 1, paths)
+        self.bonus = vectors.new_zeros(self.shape)
+        self.shown = 0
+        self.record: list[Crowd] | None = None  # their own crowds, if this is set to a list
+
+    def act(self, x: Array) -> tuple[Array, Array]:
+        step, states = self.shown, self._read(x, final=False)
+        seen = self._field[step] if self._field else States.of(states[0], self._game.period)
+        action = self._policy.act(self._plans[step], states, seen)
+        if self.record is not None:
+            own = States.of(states[0].clone(), self._game.period)
+            self.record.append(Crowd.acting(own, action.mean[0].clone(), action.variance[0]))
+        self._show(step)
+        self.bonus += self._simulator.delta * self._simulator.entropy.reward(action, self.crowd)
+        mean, variance = (a.expand_as(action.mean).flatten(0, 2).cpu().numpy() for a in action)
+        return mean, variance
+
+    def finish(self, x: Array) -> None:
+        states = self._read(x, final=True)
+        if self.record is not None:
+            self.record.append(self.record[-1].moved(States.of(states[0].clone())))
+        self._show(-1)
+
+    def _show(self, step: int) -> None:
+        self.crowd = (self._field or self.record or [])[step]
+        self.mean = self.crowd.mean[0, 0].cpu().numpy().copy()
+
+    def _read(self, x: Array, final: bool) -> Tensor:
+        game = self._game
+        if (self.shown != game.N) if final else (self.shown >= game.N):
+            raise self.misuse()
+        wanted = (self.bonus.numel(), game.state_dim)
+        if np.shape(x) != wanted:
+            raise GameError(
+                f"{type(game).__name__}.simulate showed states of shape {np.shape(x)}; "
+                f"give [n, state_dim] = {wanted}"
+            )
+        self.shown += 1
+        states = torch.as_tensor(x).to(self.bonus).reshape(*self.shape, -1)
+        return states if game.period is None else torch.remainder(states, game.period)
+
+    def misuse(self) -> GameError:
+        """The error for calls that come in the wrong number or order."""
+        return GameError(
+            f"{type(self._game).__name__}.simulate must call agents.act N = {self._game.N} times, "
+            "then agents.finish once"
+        )
+
+
+class BlackBoxSimulator(Simulator):
+    """Every trajectory has noise of its own, whatever the request says."""
+
+    def __init__(self, game: BlackBox, entropy: Entropy, device: torch.device | str = "cpu") -> None:
+        super().__init__(game, entropy, 1, torch.device(device))
+        self.game = game
+
+    @torch.no_grad()
+    def layout(self) -> Layout:
+        """Also checks the simulator, on one population that plays N(0, 1)."""
+        game, idle = self.game, LinearPolicy()
+        idle.build(Layout(game.N, game.state_dim, game.action_dim))
+        agents = _Agents(self, idle.to(self.device), idle.vector()[None], 1024, None)
+        agents.record = []
+        if not self._play(agents).isfinite().all():
+            raise GameError(f"{type(game).__name__}.simulate returned NaN or infinite rewards")
+        return layout_of(game, agents.record[0].particles[0], common_noise=False)
+
+    @torch.no_grad()
+    def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
+        sums, paths = [], request.paths
+        for rows in vectors.split(max(1, _CHUNK // paths)):
+            counts = [min(_CHUNK, paths - done) for done in range(0, paths, _CHUNK)]
+            batches = (_Agents(self, request.policy, rows, n, request.field) for n in counts)
+            sums.append(torch.stack([self._play(agents).sum((1, 2)) for agents in batches]).sum(0))
+        self.trajectories += len(vectors) * paths
+        return torch.cat(sums) / paths
+
+    @torch.no_grad()
+    def population(
+        self,
+        policy: Policy,
+        particles: int,
+        generator: torch.Generator,
+        previous: MeanField | None = None,
+        lagged: bool = False,
+    ) -> MeanField:
+        agents = _Agents(self, policy, policy.vector()[None], particles, previous if lagged else None)
+        agents.record = []
+        self._play(agents)
+        self.particles += particles
+        return MeanField(tuple(agents.record), agents.bonus.new_zeros(self.steps, 1, 1, 0))
+
+    def _play(self, agents: _Agents) -> Tensor:
+        count = agents.bonus.numel()
+        rewards = self.game.simulate(agents, count)
+        if agents.shown != self.steps + 1:
+            raise agents.misuse()
+        if np.shape(rewards) != (count,):
+            raise GameError(
+                f"{type(self.game).__name__}.simulate returned shape {np.shape(rewards)}; "
+                f"return one total reward for each round, ({count},)"
+            )
+        return torch.as_tensor(rewards).to(agents.bonus).reshape(agents.shape) + agents.bonus

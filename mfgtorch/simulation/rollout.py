@@ -1,0 +1,160 @@
+"""Total rewards of one agent against a frozen mean field, for a batch of parameter vectors."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.entropy import Entropy
+from mfgtorch.mean_field import Crowd, MeanField
+from mfgtorch.policies import Plan, Policy
+from mfgtorch.simulation.dynamics import Dynamics, add_scaled
+from mfgtorch.simulation.noise import Noise
+
+# State entries in one chunk. An eager chunk should stay in the processor's cache; a compiled
+# one needs no such care, and is larger to spread the cost of a call.
+_EAGER_CHUNK = 2**15
+_COMPILED_CHUNK = 2**19
+_TAPE = 2**19  # state entries times steps that autograd may hold
+_BLOCK = 5  # steps fused into one compiled graph
+
+
+class Stage(NamedTuple):
+    """All that one step reads."""
+
+    time: Tensor
+    plan: Plan
+    crowd: Crowd
+    noise: Tensor
+    common: Tensor
+
+
+class Rollout:
+    """Plays a policy class in a game. Time and memory are linear in paths and in steps."""
+
+    def __init__(self, dynamics: Dynamics, entropy: Entropy, compiled: bool = False) -> None:
+        self.dynamics, self.entropy = dynamics, entropy
+        self._compiled: Callable[..., tuple[Tensor, Tensor]] | None = None
+        if compiled:
+            self._compiled = torch.compile(self._advance)
+
+    def returns(self, policy: Policy, vectors: Tensor, field: MeanField, noise: Noise) -> Tensor:
+        """Each path's total reward, [B, C, n]. Row b of `vectors` meets noise group b mod G."""
+        groups, scenarios, paths, _ = noise.initial.shape
+        totals = vectors.new_empty(len(vectors), scenarios, paths)
+        for rows, part, chunk in self._chunks(policy, vectors, field, noise):
+            totals[rows, :, part] = chunk
+        return totals
+
+    def values(self, policy: Policy, vectors: Tensor, field: MeanField, noise: Noise) -> Tensor:
+        """The weighted mean of `returns`, [B], without holding all of them."""
+        sums = vectors.new_zeros(len(vectors))
+        for rows, part, chunk in self._chunks(policy, vectors, field, noise):
+            sums[rows] += _weighted_sum(chunk, noise.paths(part))
+        return sums / noise.initial.shape[1:3].numel()
+
+    def gradient(
+        self, policy: Policy, vector: Tensor, field: MeanField, noise: Noise
+    ) -> tuple[Tensor, Tensor]:
+        """The weighted mean return of one parameter vector, and its gradient by autograd."""
+        _, scenarios, paths, _ = noise.initial.shape
+        size = max(1, _TAPE // (scenarios * self.dynamics.game.state_dim * len(field)))
+        value, gradient = vector.new_zeros(()), torch.zeros_like(vector)
+        with torch.enable_grad():
+            leaf = vector.detach().requires_grad_()
+            for start in range(0, paths, size):
+                chunk = noise.paths(slice(start, start + size))
+                totals = self._play(policy, policy.plan(leaf[None]).steps(), field, chunk)
+                share = _weighted_sum(totals, chunk)[0] / (scenarios * paths)
+                value += share.detach()
+                gradient += torch.autograd.grad(share, leaf)[0]
+        return value, gradient
+
+    def _chunks(
+        self, policy: Policy, vectors: Tensor, field: MeanField, noise: Noise
+    ) -> Iterator[tuple[slice, slice, Tensor]]:
+        groups, scenarios, paths, _ = noise.initial.shape
+        room = _COMPILED_CHUNK if self._compiled else _EAGER_CHUNK
+        room = max(1, room // (scenarios * self.dynamics.game.state_dim))
+        width = _even_share(paths, max(room // len(vectors), room // 16, 1))
+        height = _even_share(len(vectors), max(1, room // width))
+        for top in range(0, len(vectors), height):
+            rows = slice(top, min(top + height, len(vectors)))
+            plans = policy.plan(vectors[rows]).steps()
+            met = noise
+            if groups > 1:
+                index = torch.arange(rows.start, rows.stop, device=vectors.device) % groups
+                met = Noise(noise.initial[index], noise.steps[:, index])
+            elif not self._compiled:
+                plans = _share_prefix(plans)
+            for left in range(0, paths, width):
+                part = slice(left, left + width)
+                yield rows, part, self._play(policy, plans, field, met.paths(part))
+
+    def _play(self, policy: Policy, plans: list[Plan], field: MeanField, noise: Noise) -> Tensor:
+        columns = (self.dynamics.times, plans, field.crowds[:-1], noise.steps, field.common)
+        stages = [Stage(*stage) for stage in zip(*columns, strict=True)]
+        x = self.dynamics.start(noise.initial)
+        total = x.new_zeros(x.shape[:-1])
+        if self._compiled:
+            try:
+                return self._play_compiled(self._compiled, policy, x, total, stages, field[-1])
+            except torch._dynamo.exc.TorchDynamoException as error:
+                self._compiled = None
+                cause = str(error).strip().splitlines()[0]
+                warnings.warn(f"compile=true failed, so rollouts run uncompiled: {cause}", stacklevel=2)
+        return self._advance(policy, x, total, stages, field[-1])[1]
+
+    @staticmethod
+    def _play_compiled(
+        advance: Callable[..., tuple[Tensor, Tensor]],
+        policy: Policy,
+        x: Tensor,
+        total: Tensor,
+        stages: list[Stage],
+        last: Crowd,
+    ) -> Tensor:
+        """Blocks of steps with equal shapes and strides, so that one graph serves them all."""
+        if len(stages) > _BLOCK:
+            x = x.expand(len(stages[0].plan.variance), -1, -1, -1).contiguous()
+            total = x.new_zeros(x.shape[:-1])
+        for first in range(0, len(stages), _BLOCK):
+            block = stages[first : first + _BLOCK]
+            x, total = advance(policy, x, total, block, last if first + _BLOCK >= len(stages) else None)
+        return total
+
+    def _advance(
+        self, policy: Policy, x: Tensor, total: Tensor, stages: Sequence[Stage], last: Crowd | None
+    ) -> tuple[Tensor, Tensor]:
+        """Play `stages`, then collect the terminal reward if the `last` crowd is given."""
+        delta = self.dynamics.delta
+        for time, plan, crowd, noise, common in stages:
+            action = policy.act(plan, x, crowd)
+            x, reward = self.dynamics.step(time, x, action, crowd, noise, common)
+            total = add_scaled(total, reward, delta)
+            total = add_scaled(total, self.entropy.reward(action, crowd), delta)
+        if last is None:
+            return x, total
+        return total, total + self.dynamics.game.terminal_reward(x, last)
+
+
+def _even_share(count: int, most: int) -> int:
+    """The size of the fewest equal parts of `count` that are no larger than `most`."""
+    return math.ceil(count / math.ceil(count / most))
+
+
+def _weighted_sum(totals: Tensor, noise: Noise) -> Tensor:
+    return (totals if noise.weights is None else totals * noise.weights).sum((1, 2))
+
+
+def _share_prefix(plans: list[Plan]) -> list[Plan]:
+    """Keep one row of the first steps while all rows agree: their paths are the same so far."""
+    shared = []
+    for plan in plans[:-1]:
+        if not all(bool((c == c[:1]).all()) for c in (plan.variance, *plan.coefficients)):
+            break
+        shared.append(Plan(tuple(c[:1] for c in plan.coefficients), plan.variance[:1]))
+    return shared + plans[len(shared) :]

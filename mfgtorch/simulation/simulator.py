@@ -1,0 +1,168 @@
+"""The learner's only window on a game: rewards of policies, and populations that play them."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfgtorch.entropy import Entropy
+from mfgtorch.games.base import Game, Problem
+from mfgtorch.mean_field import Crowd, MeanField, States
+from mfgtorch.policies import Layout, Policy
+from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.simulation.importance import tilted
+from mfgtorch.simulation.noise import Noise, NoiseSource, normal, sobol
+from mfgtorch.simulation.rollout import Rollout
+
+SAMPLINGS = ("importance", "sobol", "plain")
+
+
+@dataclass(frozen=True)
+class Request:
+    """Where, and on how much noise, to score parameter vectors of `policy`."""
+
+    policy: Policy
+    field: MeanField
+    paths: int
+    sampling: str
+    generator: torch.Generator
+
+
+class Simulator(ABC):
+    """Hides a game's coefficients, and counts what is simulated."""
+
+    def __init__(self, game: Problem, entropy: Entropy, scenarios: int, device: torch.device) -> None:
+        self.entropy, self.scenarios, self.device = entropy, scenarios, device
+        self.steps, self.delta = game.N, game.T / game.N
+        self.initial_belief = game.initial_belief
+        self.trajectories = 0  # those whose reward was returned
+        self.particles = 0  # members of simulated populations
+
+    def regularise(self, entropy: Entropy) -> None:
+        """Add this bonus to the rewards from now on."""
+        self.entropy = entropy
+
+    @abstractmethod
+    def layout(self) -> Layout:
+        """The game's sizes and the observed spread of its initial states."""
+
+    @abstractmethod
+    def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
+        """The mean total reward of each of `vectors`, [B]. Row b meets noise group b mod G."""
+
+    def gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean total reward of `vector`, and its gradient by autograd."""
+        raise NotImplementedError
+
+    def population(
+        self,
+        policy: Policy,
+        particles: int,
+        generator: torch.Generator,
+        previous: MeanField | None = None,
+        lagged: bool = False,
+    ) -> MeanField:
+        """The flow of agents that all follow `policy`.
+
+        They meet the common noise of `previous` if it is given. They react to their own running
+        law, or with `lagged` to `previous`.
+        """
+        raise NotImplementedError
+
+
+def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
+    """The layout of `game`, given a sample [n, d] of its initial states."""
+    spread = start.std(0)
+    return Layout(
+        game.N,
+        game.state_dim,
+        game.action_dim,
+        game.period,
+        common_noise,
+        centre=tuple(start.mean(0).tolist()),
+        spread=tuple(torch.where(spread > 1e-12, spread, 1.0).tolist()),
+    )
+
+
+class GameSimulator(Simulator):
+    """Simulates a `Game` on noise of its own choosing."""
+
+    def __init__(
+        self,
+        game: Game,
+        entropy: Entropy,
+        *,
+        scenarios: int = 1,
+        sampled: bool = False,
+        compiled: bool = False,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        super().__init__(game, entropy, scenarios, torch.device(device))
+        self.dynamics = Dynamics(game, sampled, self.device)
+        self.rollout = Rollout(self.dynamics, entropy, compiled)
+        width = game.state_dim + sampled * game.action_dim
+        self.source = NoiseSource(game.N, game.initial_dim, width, self.device)
+
+    def regularise(self, entropy: Entropy) -> None:
+        self.entropy = self.rollout.entropy = entropy
+
+    def layout(self) -> Layout:
+        game = self.dynamics.game
+        z = sobol(torch.Generator().manual_seed(0), game.initial_dim, 1024).T.to(self.device)
+        return layout_of(game, self.dynamics.start(z[None, None])[0, 0], game.common_dim > 0)
+
+    def noise(self, request: Request, groups: int = 1) -> Noise:
+        """The paths that a request asks for, shared out between the scenarios."""
+        if request.sampling == "plain":
+            paths = math.ceil(request.paths / self.scenarios)
+            return self.source.plain(request.generator, groups, self.scenarios, paths)
+        noise = self.source.balanced(request.generator, self.scenarios, self._pairs(request.paths))
+        if request.sampling == "importance":
+            return tilted(self.dynamics, request.policy, request.field, noise)
+        return noise
+
+    @torch.no_grad()
+    def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
+        noise = self.noise(request, groups)
+        self.trajectories += len(vectors) * noise.initial.shape[1:3].numel()
+        return self.rollout.values(request.policy, vectors, request.field, noise)
+
+    @torch.no_grad()
+    def gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
+        noise = self.noise(request)
+        self.trajectories += noise.initial.shape[1:3].numel()
+        return self.rollout.gradient(request.policy, vector, request.field, noise)
+
+    @torch.no_grad()
+    def population(
+        self,
+        policy: Policy,
+        particles: int,
+        generator: torch.Generator,
+        previous: MeanField | None = None,
+        lagged: bool = False,
+    ) -> MeanField:
+        dynamics, count = self.dynamics, self._pairs(particles)
+        noise = self.source.balanced(generator, self.scenarios, count, mirror_start=True)
+        common = self._common(generator) if previous is None else previous.common
+        self.particles += self.scenarios * count
+        x, crowds = dynamics.start(noise.initial), []
+        for s, plan in enumerate(policy.plan(policy.vector()[None]).steps()):
+            states = States.of(x[0], dynamics.game.period)
+            belief = previous[s] if lagged and previous is not None else None
+            action = policy.act(plan, x, belief or states)
+            crowds.append(Crowd.acting(states, action.mean[0], action.variance[0]))
+            seen = belief or crowds[-1]
+            x, _ = dynamics.step(dynamics.times[s], x, action, seen, noise.steps[s], common[s])
+        return MeanField((*crowds, crowds[-1].moved(States.of(x[0]))), common)
+
+    def _pairs(self, total: int) -> int:
+        """The even number of paths for each scenario that makes up at least `total`."""
+        return 2 * math.ceil(total / (2 * self.scenarios))
+
+    def _common(self, generator: torch.Generator) -> Tensor:
+        shape = (self.steps, math.ceil(self.scenarios / 2), 1, self.dynamics.game.common_dim)
+        half = normal(generator, *shape)
+        return torch.cat([half, -half], 1)[:, : self.scenarios].to(self.device)

@@ -1,0 +1,183 @@
+"""A run's folder: its file names, its lock, and writes that never leave half a file."""
+
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from mfgtorch.errors import RunError
+
+RESULT_FORMAT = 1
+_CONFIG_HEADER = "# mfgtorch run, format 1\n"
+
+
+def write_error(path: Path, error: OSError) -> RunError:
+    """The error to show for a failed write."""
+    return RunError(
+        f"cannot write {path}: {error.strerror or error}. Free some space or make the folder "
+        "writable, then try again; any earlier checkpoint is intact"
+    )
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Write beside `path`, flush to disk, then rename."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise write_error(path, error) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_json(path: Path, content: object) -> None:
+    """Strict JSON, atomically."""
+    write_atomically(path, (json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    """A table with every key of any row as a column, atomically."""
+    text = io.StringIO()
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(path, text.getvalue().encode())
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    """A versioned JSON file that mfgtorch wrote."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise RunError(f"cannot read {path}: {error}") from None
+    check_format(path, content.get("format") if isinstance(content, dict) else None, newest_format)
+    return dict(content)
+
+
+def check_format(path: Path, found: object, newest: int) -> None:
+    """Refuse a file that a later release, or another program, wrote."""
+    if not isinstance(found, int):
+        raise RunError(f"{path} has no format version, so mfgtorch did not write it")
+    if found > newest:
+        raise RunError(
+            f"{path} has format {found}, newer than this release's {newest}; upgrade mfgtorch"
+        )
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """The files of one run. None of them records where the folder is, so it can be moved."""
+
+    path: Path
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "checkpoints" / "last.ckpt"
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def result(self) -> Path:
+        return self.path / "result.json"
+
+    @property
+    def failure(self) -> Path:
+        return self.path / "error.txt"
+
+    def holds_work(self) -> bool:
+        """Whether a new run here would overwrite results, or a config.yaml of the user's own."""
+        foreign = self.config.is_file() and not self.has_own_config()
+        return foreign or self.checkpoint.exists() or self.result.exists()
+
+    def has_own_config(self) -> bool:
+        """Whether a run has written its config here."""
+        return self.config.is_file() and self.config.read_bytes().startswith(_CONFIG_HEADER.encode())
+
+    def discard_if_unused(self) -> None:
+        """Remove what a refused run has left, and the folder if that empties it."""
+        if not self.holds_work():
+            with suppress(OSError):
+                self.config.unlink(missing_ok=True)
+                (self.path / ".lock").unlink(missing_ok=True)
+                self.path.rmdir()
+
+    def trouble(self) -> str | None:
+        """Why the run has no finished result; None if it has one."""
+        if self.failure.exists():
+            return self.failure.read_text(errors="replace").partition("\n")[0]
+        if not self.result.exists():
+            return "unfinished: it was killed or is still running"
+        try:
+            status = read_json(self.result, RESULT_FORMAT).get("status", "result.json has no status")
+        except RunError as error:
+            return str(error)
+        return None if status == "finished" else str(status)
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        text = _CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        write_atomically(self.config, text.encode())
+
+    def read_config(self) -> dict[str, Any]:
+        try:
+            config = yaml.safe_load(self.config.read_bytes())
+        except (OSError, yaml.YAMLError) as error:
+            raise RunError(f"cannot read {self.config}: {error}") from None
+        if not isinstance(config, dict) or "model" not in config:
+            raise RunError(f"{self.config} is not the config of an mfgtorch run")
+        return config
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Create the folder and be its only writer. The lock dies with its process."""
+        lock = FileLock(self.path / ".lock", blocking=False)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise RunError(
+                f"{self.path} is locked: another process is writing to this run. "
+                "Wait for it or stop it"
+            ) from None
+        except OSError as error:
+            raise write_error(self.path, error) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def find_runs(root: Path) -> list[RunFolder]:
+    """Every run at or under `root`, finished or not."""
+    marks = ("config.yaml", "result.json", "error.txt")
+    folders = {RunFolder(path.parent) for name in marks for path in root.rglob(name)}
+    runs = [f for f in folders if f.has_own_config() or f.result.exists() or f.failure.exists()]
+    return sorted(runs, key=lambda run: [(len(part), part) for part in run.path.parts])
+
+
+def figures_of(result: Mapping[str, Any]) -> dict[str, float]:
+    """The known single numbers in a `result.json`, with the exploitability's bound as a stand-in."""
+    found = {"gain": result["policy"]["gain"], **result["metrics"]}
+    found |= {key: result[key] for key in ("error_estimate", "trajectories")}
+    if result["exploitability_unbounded"]:
+        found["exploitability"] = math.inf
+    elif found["exploitability"] is None and result["exploitability_lower_bound"]:
+        found["exploitability"] = result["exploitability_lower_bound"]["estimate"]
+    return {name: value for name, value in found.items() if isinstance(value, int | float)}

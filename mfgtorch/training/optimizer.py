@@ -1,0 +1,59 @@
+"""The `optimizer` config group: an estimator, a step rule and the paths that feed them."""
+
+from dataclasses import dataclass, field
+
+from mfgtorch.errors import SettingError, check_choice, check_count
+from mfgtorch.estimators import CoordinateEstimator, Estimator, PathwiseEstimator, SphereEstimator
+from mfgtorch.simulation.simulator import SAMPLINGS
+from mfgtorch.training.steps import NaturalStep, NewtonStep, StepRule
+
+_QUICK_DOUBLINGS = 6
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    """The inner loop's method. The defaults are `optimizer=zeroth_order`.
+
+    Each parameter vector is scored on `paths` trajectories at first. That number doubles every
+    `double_every` steps up to `max_paths`, so the search is cheap and the finish is precise.
+    After six doublings, each further one takes ten times as long.
+    """
+
+    estimator: Estimator = field(default_factory=CoordinateEstimator)
+    step: StepRule = field(default_factory=NewtonStep)
+    sampling: str = "importance"
+    paths: int = 256
+    max_paths: int = 131072
+    double_every: int = 4
+    warm_up: bool = True  # under cross-entropy, begin with Shannon entropy alone
+    restart: bool = False  # sample a new policy in each outer iteration, as Algorithm 1 does
+    average: bool = True  # report the average of the later iterates instead of the last
+
+    def __post_init__(self) -> None:
+        check_choice("sampling", self.sampling, SAMPLINGS)
+        for key in ("paths", "max_paths", "double_every"):
+            check_count(key, getattr(self, key))
+        if self.max_paths < self.paths:
+            raise SettingError("paths", self.paths, f"raise max_paths from {self.max_paths} too")
+        if isinstance(self.estimator, SphereEstimator) and self.sampling != "plain":
+            raise SettingError("sampling", self.sampling, "the sphere estimator needs plain")
+        if isinstance(self.step, NewtonStep) and not isinstance(self.estimator, CoordinateEstimator):
+            remedy = "only the coordinate estimator measures curvature; use optimizer/step=natural"
+            raise SettingError("step", "newton", remedy)
+
+    @staticmethod
+    def pathwise() -> "Optimizer":
+        """`optimizer=pathwise`: autograd gradients and natural steps."""
+        return Optimizer(PathwiseEstimator(), NaturalStep(), max_paths=4096, double_every=8)
+
+    @staticmethod
+    def black_box() -> "Optimizer":
+        """`optimizer=black_box`: wide pairs and large batches, for noise that cannot be shared."""
+        sphere = SphereEstimator(radius=0.4, points=256, paired=True)
+        return Optimizer(sphere, NaturalStep(), "plain", paths=2048, max_paths=16384)
+
+    def paths_at(self, step: int) -> int:
+        """The trajectories for each parameter vector in step number `step`."""
+        rounds = step // self.double_every
+        doublings = min(rounds, _QUICK_DOUBLINGS + max(0, rounds - _QUICK_DOUBLINGS) // 10)
+        return min(self.max_paths, self.paths << min(doublings, 40))

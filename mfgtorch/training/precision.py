@@ -1,0 +1,113 @@
+"""How far the answer can be trusted, judged from the learner's own history."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from mfgtorch.estimators import Estimate
+from mfgtorch.mean_field import MeanField
+from mfgtorch.training.geometry import Geometry
+from mfgtorch.training.history import History
+from mfgtorch.training.optimizer import Optimizer
+
+_FEWEST_RECORDS = 4
+_NEGLIGIBLE_LOG_VARIANCE = math.log(1e-6)  # without entropy, variances below it count as 0
+
+
+class Spread(NamedTuple):
+    """Squared standard errors, and the degrees of freedom behind them."""
+
+    variance: Tensor
+    freedom: float
+
+    @property
+    def quantile(self) -> float:
+        """The half-width of a 95% interval, in standard errors."""
+        return float(stdtrit(self.freedom, 0.975))
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The run's answer so far."""
+
+    vector: Tensor
+    error: float | None  # relative, for the worst step; None while it cannot be estimated
+    gap: float  # the population's lasting distance from the belief, in standard deviations
+
+
+def spread(series: Tensor, weights: Tensor, averaged: bool) -> Spread | None:
+    """The sampling error of the weighted average of `series` [n, ...], or of its last entry.
+
+    An entry's variance is taken as inverse to its weight. Correlation between neighbours, and so
+    any drift, widens the error as in a first-order autoregression.
+    """
+    count = len(series)
+    if count < _FEWEST_RECORDS:
+        return None
+    share = (weights / weights.sum()).view(-1, *[1] * (series.ndim - 1))
+    residuals = share.sqrt() * (series - (share * series).sum(0))
+    variance = residuals.square().sum(0) / (count - 1)
+    if not averaged:
+        return Spread(variance / share[-1], count - 1)
+    total = float(residuals.square().sum())
+    lag = float((residuals[1:] * residuals[:-1]).sum()) / total if total else 0.0
+    lag = min(max(lag + (1 + 3 * lag) / count, 0.0), 0.9)  # less its small-sample bias
+    return Spread(variance * (1 + lag) / (1 - lag), max(3.0, (count - 1) * (1 - lag) / (1 + lag)))
+
+
+def field_gap(belief: MeanField, fresh: MeanField, with_exploration: bool) -> Tensor:
+    """Signed, scale-free differences between two flows, averaged over scenarios."""
+
+    def flows(name: str) -> tuple[Tensor, Tensor]:
+        old, new = (torch.stack([getattr(c, name) for c in f.crowds]) for f in (belief, fresh))
+        return old.mean(1), new.mean(1)
+
+    gaps = []
+    for mean, variance in (("mean", "variance"), ("action_mean", "action_variance")):
+        (old_mean, new_mean), (old, new) = flows(mean), flows(variance)
+        scale = 0.5 * (old + new) + 1e-6 * (old + new + new_mean.square()).max() + 1e-300
+        gaps += [(new_mean - old_mean) / scale.sqrt(), 0.25 * (new - old) / scale]
+    if with_exploration:
+        old, new = flows("precision")
+        gaps.append((new / old).log())
+    return torch.cat([gap.flatten() for gap in gaps])
+
+
+def assess(history: History, last: Tensor, geometry: Geometry, method: Optimizer) -> Assessment:
+    """The answer, and an estimate of its largest relative error in a mean action or a variance.
+
+    The estimate adds three parts: a 95% interval from the iterates' scatter, the distance that
+    the remaining gradient still points to, and the estimator's smoothing bias.
+    """
+    vector = history.average("vector") if method.average else last
+    gap = float(history.tail("gap").mean(0).abs().max())
+    weights = history.tail("weight")
+    if len(weights) < _FEWEST_RECORDS:
+        return Assessment(vector, None, gap)
+    names = [name for name in Estimate._fields if name in history.records[-1]]
+    distance = geometry.distance(vector, Estimate(*map(history.average, names)))
+    if distance is None:
+        return Assessment(vector, None, gap)
+
+    small = 1e-3  # a network is linear over this share of the distance
+    nudged = vector + distance * torch.where(geometry.is_variance, 1.0, small)
+    means, log_variances = geometry.outputs(torch.cat([history.tail("vector"), vector[None], nudged[None]]))
+    if not geometry.entropy.total:
+        log_variances = log_variances.clamp_min(_NEGLIGIBLE_LOG_VARIANCE)
+    # A step's actions are measured against their own size, unless that is all but zero.
+    size = means[-2].square().mean((1, 2), keepdim=True)
+    floor = 0.1 * size.mean() + 1e-4 * log_variances[-2].exp().mean((1, 2), keepdim=True)
+    means = means / torch.maximum(size, floor).sqrt()
+
+    errors = []
+    for outputs, axes, stretch in ((means, (1, 2), 1 / small), (log_variances, (1,), 1.0)):
+        scatter = spread(outputs[:-2], weights, method.average)
+        assert scatter is not None
+        residual = stretch * (outputs[-1] - outputs[-2]).square().mean(axes).sqrt()
+        errors.append((scatter.quantile * scatter.variance.mean(axes).sqrt() + residual).max())
+    error = float(torch.maximum(*errors)) + method.estimator.bias(len(vector))
+    return Assessment(vector, error if math.isfinite(error) else None, gap)

@@ -1,0 +1,39 @@
+"""How long a run trains, and on what."""
+
+from dataclasses import dataclass
+
+import torch
+
+from mfgtorch.errors import SettingError, check_choice, check_count, check_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The top-level config keys of the same names. None means "choose for me"."""
+
+    outer_iterations: int | None = None  # the paper's K; None trains until the error is small
+    inner_steps: int | None = None  # the paper's I; None is 2, or 1 under cross-entropy
+    tolerance: float | None = None  # stop once the learner's own error estimate is this small
+    max_transitions: int | None = None  # a cap on trajectories times N
+    particles: int = 4096  # members of the simulated population, over all scenarios
+    scenarios: int | None = None  # paths of the common noise; None is 32 where there is any
+    actions: str = "relaxed"  # or "sampled"
+    compile: bool = False
+    device: str = "cpu"
+    threads: int = 1  # another count changes the last digits of the results
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        for key in ("outer_iterations", "inner_steps", "max_transitions", "scenarios"):
+            if getattr(self, key) is not None:
+                check_count(key, getattr(self, key))
+        if self.tolerance is not None:
+            check_number("tolerance", self.tolerance, above=0, most=1)
+        check_count("particles", self.particles, least=2)
+        check_count("threads", self.threads)
+        check_choice("actions", self.actions, ("relaxed", "sampled"))
+        try:
+            torch.zeros(1, dtype=torch.float64, device=self.device).item()
+        except (RuntimeError, AssertionError, TypeError, ImportError):
+            remedy = "torch cannot compute in float64 on it here; use device=cpu"
+            raise SettingError("device", self.device, remedy) from None
