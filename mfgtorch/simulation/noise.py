@@ -100,6 +100,9 @@ class NoiseSource:
         """
         half = paths // 2
         points = sobol(generator, self.initial_dim + self.steps * self.width, scenarios * half)
+        # A net has a few poor pairs of coordinates. Shuffling spreads them over the steps.
+        order = torch.randperm(self.steps * self.width, generator=generator) + self.initial_dim
+        points = torch.cat([points[: self.initial_dim], points[order]])
         if mirror_start:
             start, steps = _whiten(points).tensor_split([self.initial_dim])
         else:
