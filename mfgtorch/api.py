@@ -120,7 +120,9 @@ def estimate_exploitability(
     job = Job(game, entropy, policy, method, SelfConsistent(), settings, evaluate, seed)
     layout, sizes = getattr(policy, "layout", None), (game.N, game.state_dim, game.action_dim)
     if layout is None or (layout.steps, layout.state_dim, layout.action_dim) != sizes:
-        raise SettingError("policy", type(policy).__name__, "give one trained on a game of these sizes")
+        raise SettingError(
+            "policy", type(policy).__name__, "give one trained on a game of these sizes"
+        )
     with threads(settings.threads):
         study = Study(job.simulator(), policy, settings.particles, seed, job.pathwise)
         return study.exploitability() if players is None else study.among(players)
@@ -138,4 +140,6 @@ def _solve_in(folder: RunFolder, job: Job, resume: bool) -> Result:
     with folder.locked():
         if not resume and folder.holds_work():
             raise RunError(f"{folder.path} holds a run; pass resume=True or another run_dir")
-        return run(job, describe(job), folder, folder.checkpoint if folder.checkpoint.exists() else None)
+        return run(
+            job, describe(job), folder, folder.checkpoint if folder.checkpoint.exists() else None
+        )

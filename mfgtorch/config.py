@@ -33,7 +33,9 @@ COMMAND_KEYS = ("resume", "objective")  # they steer the command, and are no par
 
 def options(group: str, folders: Iterable[Path] = ()) -> list[str]:
     """The choices of a config group, the user's `folders` included."""
-    return sorted({path.stem for root in (CONF, *folders) for path in (root / group).glob("*.yaml")})
+    return sorted(
+        {path.stem for root in (CONF, *folders) for path in (root / group).glob("*.yaml")}
+    )
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -74,9 +76,13 @@ def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path])
         group, _, name = error.missing_cfg_file.rpartition("/")
         if group in ("hydra/launcher", "hydra/sweeper"):
             extra = name.split("_")[0]
-            return MfgError(f"the {name} plugin is not installed; run pip install '.[{extra}]' in a checkout")
+            return MfgError(
+                f"the {name} plugin is not installed; run pip install '.[{extra}]' in a checkout"
+            )
         if group in GROUPS:
-            return SettingError(group, name, f"no such choice; {suggestion(name, options(group, folders))}")
+            return SettingError(
+                group, name, f"no such choice; {suggestion(name, options(group, folders))}"
+            )
     unknown = re.search(r"Could not override '([^'@]+)", text)
     given = {item.partition("=")[0]: item.partition("=")[2] for item in overrides}
     if unknown and unknown[1] in given:
@@ -87,7 +93,9 @@ def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path])
         except HydraException:
             known = list(GROUPS)
         parent = key.rpartition(".")[0]
-        siblings = [name for name in known if name.startswith(f"{parent}.") and "_target_" not in name]
+        siblings = [
+            name for name in known if name.startswith(f"{parent}.") and "_target_" not in name
+        ]
         same_leaf = [name for name in known if name.endswith(f".{key}")]
         if same_leaf:
             return SettingError(key, given[key], f"unknown key; did you mean {same_leaf[0]}?")

@@ -83,7 +83,9 @@ def instantiate(key: str, node: object, base: type[Part]) -> Part:
         cls = pkgutil.resolve_name(str(target))
     except (ImportError, AttributeError, ValueError) as error:
         remedy = "give module.Class, with the module in the working folder or the config folder"
-        raise SettingError(f"{key}._target_", target, f"cannot import it ({error}); {remedy}") from None
+        raise SettingError(
+            f"{key}._target_", target, f"cannot import it ({error}); {remedy}"
+        ) from None
     if not (isinstance(cls, type) and issubclass(cls, base)):
         kind = "Game or BlackBox" if base is Problem else base.__name__
         raise SettingError(f"{key}._target_", target, f"name a subclass of {kind}")
@@ -97,7 +99,9 @@ def _entropy(config: Mapping[str, Any]) -> Entropy:
     if name == "ee":
         return EnhancedEntropy(shannon, cross)
     if cross:
-        raise SettingError("lambda_ce", cross, f"entropy={name} has no cross-entropy; use entropy=ee")
+        raise SettingError(
+            "lambda_ce", cross, f"entropy={name} has no cross-entropy; use entropy=ee"
+        )
     if name == "none" and shannon:
         raise SettingError("lambda_se", shannon, "entropy=none has no temperature; use entropy=se")
     return ShannonEntropy(shannon) if name == "se" else NoEntropy()
@@ -117,7 +121,9 @@ def _construct(group: str, cls: type[Part], given: object) -> Part:
     arguments = {}
     for name, value in given.items():
         if name not in parameters:
-            raise SettingError(f"{prefix}{name}", value, f"unknown key; {suggestion(str(name), parameters)}")
+            raise SettingError(
+                f"{prefix}{name}", value, f"unknown key; {suggestion(str(name), parameters)}"
+            )
         default = parameters[name].default
         implied = float if isinstance(default, float) else None
         arguments[name] = _coerce(prefix + name, value, hints.get(name, implied))
@@ -166,7 +172,10 @@ def _coerce(key: str, value: Any, hint: Any) -> Any:
 def _node(part: object) -> dict[str, Any]:
     cls = type(part)
     public = getattr(sys.modules["mfgtorch"], cls.__name__, None) is cls  # that name is stable
-    return {"_target_": f"{'mfgtorch' if public else cls.__module__}.{cls.__qualname__}", **_arguments(part)}
+    return {
+        "_target_": f"{'mfgtorch' if public else cls.__module__}.{cls.__qualname__}",
+        **_arguments(part),
+    }
 
 
 def _arguments(part: object) -> dict[str, Any]:

@@ -36,7 +36,9 @@ class Job:
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Game | BlackBox):
-            raise SettingError("model", self.model, "give an instance of a Game or BlackBox subclass")
+            raise SettingError(
+                "model", self.model, "give an instance of a Game or BlackBox subclass"
+            )
         check_count("seed", self.seed, least=0)
         check_sizes(self.model)
         check_limits(self.model, self.policy, self.optimizer, self.settings)
@@ -85,7 +87,7 @@ class Job:
             ),
             (
                 opaque and settings.actions != "relaxed",
-                "actions", settings.actions, "a black box decides this itself; remove the setting",
+                "actions", settings.actions, "a black box decides this; remove the setting",
             ),
             (
                 opaque and bool(self.evaluate.players),

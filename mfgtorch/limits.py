@@ -8,7 +8,7 @@ from mfgtorch.games.base import Problem
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.settings import Settings
-from mfgtorch.training.stopping import MAX_ITERATIONS, MAX_TRANSITIONS
+from mfgtorch.training.stopping import caps
 
 MOST_STEPS = 10_000
 MOST_PATHS = MOST_PARTICLES = 2**22
@@ -18,9 +18,9 @@ MOST_BYTES = 8 * 10**9
 def _largest_batch(method: Optimizer, settings: Settings, transitions_per_path: int) -> int:
     """The most paths that the run can reach before a cap ends it."""
     inner = settings.inner_steps or 2
-    cap = settings.max_transitions or (math.inf if settings.outer_iterations else MAX_TRANSITIONS)
+    iterations, cap = caps(settings, method)
     paths, spent = method.paths, 0
-    for iteration in range(min(settings.outer_iterations or MAX_ITERATIONS, 10**5)):
+    for iteration in range(min(iterations, 10**5)):
         if spent >= cap or paths == method.max_paths:
             return paths
         paths = method.paths_at((iteration + 1) * inner - 1)
@@ -30,7 +30,9 @@ def _largest_batch(method: Optimizer, settings: Settings, transitions_per_path: 
 
 def check_limits(game: Problem, policy: Policy, method: Optimizer, settings: Settings) -> None:
     """Refuse a run that is too large, naming the key that weighs most."""
-    layout = Layout(game.N, game.state_dim, game.action_dim, game.period, bool(getattr(game, "common_dim", 0)))
+    layout = Layout(
+        game.N, game.state_dim, game.action_dim, game.period, bool(getattr(game, "common_dim", 0))
+    )
     size = sum(math.prod(shape) for shape in policy.shapes(layout).values())
     rows, width = method.estimator.rows(size), game.state_dim + game.action_dim
     paths = _largest_batch(method, settings, rows * game.N)
@@ -40,9 +42,9 @@ def check_limits(game: Problem, policy: Policy, method: Optimizer, settings: Set
     needs = {
         ("particles", settings.particles): 8 * 6 * (game.N + 1) * particles * width,
         ("optimizer.max_paths", method.max_paths): 8 * 3 * game.N * paths * width * own_noise,
-        ("policy", f"{size:,} parameters"): 8 * size * (
-            2 * game.N + 1024 if isinstance(method.estimator, PathwiseEstimator) else 3 * rows
-        ),
+        ("policy", f"{size:,} parameters"): 8
+        * size
+        * (2 * game.N + 1024 if isinstance(method.estimator, PathwiseEstimator) else 3 * rows),
     }
     total = sum(needs.values())
     estimate = f"this run would need about {total / 1e9:,.1f} GB of memory"

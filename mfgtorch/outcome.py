@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.study import Study
@@ -17,7 +19,9 @@ from mfgtorch.training.precision import spread
 from mfgtorch.training.stopping import converged, stop_reason
 
 
-def unfinished(observer: Observer, status: str, config: dict[str, Any], run_dir: Path | None) -> Result:
+def unfinished(
+    observer: Observer, status: str, config: dict[str, Any], run_dir: Path | None
+) -> Result:
     """The answer of the last whole outer iteration, or the initial policy, with no metrics."""
     learner, reference = observer.learner, observer.reference
     policy = copy.deepcopy(learner.policy).requires_grad_(False)
@@ -67,7 +71,12 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
         None if part is None else spread(part.transpose(0, 1), weights, job.optimizer.average)
         for part in policy.schedule(history.tail("vector"))
     ]
-    errors: Any = [s and s.variance.sqrt()[:, None] for s in spreads]
+    # Where the noise cancels entirely, the estimator's smoothing is all the error there is.
+    bias = job.optimizer.estimator.bias(len(policy.vector()))
+    errors: Any = [
+        None if s is None or part is None else torch.hypot(s.variance.sqrt()[:, None], bias * part)
+        for s, part in zip(spreads, policy.schedule(policy.vector()[None]), strict=True)
+    ]
     return replace(
         result,
         converged=converged(learner),

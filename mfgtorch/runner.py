@@ -41,12 +41,14 @@ def threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def run(job: Job, config: dict[str, Any], folder: RunFolder | None, source: Path | None = None) -> Result:
+def run(
+    job: Job, config: dict[str, Any], folder: RunFolder | None, source: Path | None = None
+) -> Result:
     """Run `job`, which `config` describes, in a locked `folder`, from the checkpoint `source`."""
     with threads(job.settings.threads):
         saved = read_checkpoint(source, job.settings.device) if source else None
         observer = _prepare(job, config, saved)
-        learner, run_dir = observer.learner, folder and folder.path
+        learner, run_dir = observer.learner, folder.path if folder else None
         if folder:
             folder.write_config(config)
             folder.failure.unlink(missing_ok=True)
@@ -85,7 +87,9 @@ def _prepare(job: Job, config: dict[str, Any], saved: dict[str, Any] | None) -> 
         check_same_problem(saved["config"], config)
         done, wanted = saved["learner"]["history"]["iterations"], job.settings.outer_iterations
         if wanted is not None and wanted < done:
-            raise SettingError("outer_iterations", wanted, f"the run has done {done}; give at least that")
+            raise SettingError(
+                "outer_iterations", wanted, f"the run has done {done}; give at least that"
+            )
     simulator, policy = job.simulator(), copy.deepcopy(job.policy).requires_grad_()
     policy.build(Layout(**saved["learner"]["layout"]) if saved else simulator.layout())
     ascent = Ascent(simulator, policy.to(simulator.device), job.optimizer, job.seed)
@@ -115,7 +119,9 @@ def _train(
         if job.settings.progress:
             callbacks.append(stack.enter_context(closing(ProgressBar(observer.learner))))
         if folder:
-            callbacks.append(stack.enter_context(closing(TensorBoard(folder.path, observer, config))))
+            callbacks.append(
+                stack.enter_context(closing(TensorBoard(folder.path, observer, config)))
+            )
             callbacks.append(RollingCheckpoint(folder.checkpoint, config))
         fit(observer.learner, callbacks, (folder.checkpoint, saved) if folder and saved else None)
 
@@ -123,7 +129,9 @@ def _train(
 def _publish(result: Result, observer: Observer, folder: RunFolder) -> None:
     """`result.json` comes last, so that a finished one vouches for all the other files."""
     solution = {"vector": result.policy.vector(), "mean_field": result.mean_field.state_dict()}
-    write_checkpoint({**read_checkpoint(folder.checkpoint), "solution": solution}, folder.checkpoint)
+    write_checkpoint(
+        {**read_checkpoint(folder.checkpoint), "solution": solution}, folder.checkpoint
+    )
     delta = observer.learner.simulator.delta
     save_summary(result, observer.reference, delta, folder.path / "summary.png")
     if result.players:

@@ -109,7 +109,9 @@ class RunFolder:
 
     def has_own_config(self) -> bool:
         """Whether a run has written its config here."""
-        return self.config.is_file() and self.config.read_bytes().startswith(_CONFIG_HEADER.encode())
+        return self.config.is_file() and self.config.read_bytes().startswith(
+            _CONFIG_HEADER.encode()
+        )
 
     def discard_if_unused(self) -> None:
         """Remove what a refused run has left, and the folder if that empties it."""
@@ -126,7 +128,9 @@ class RunFolder:
         if not self.result.exists():
             return "unfinished: it was killed or is still running"
         try:
-            status = read_json(self.result, RESULT_FORMAT).get("status", "result.json has no status")
+            status = read_json(self.result, RESULT_FORMAT).get(
+                "status", "result.json has no status"
+            )
         except RunError as error:
             return str(error)
         return None if status == "finished" else str(status)
@@ -173,7 +177,7 @@ def find_runs(root: Path) -> list[RunFolder]:
 
 
 def figures_of(result: Mapping[str, Any]) -> dict[str, float]:
-    """The known single numbers in a `result.json`, with the exploitability's bound as a stand-in."""
+    """The single numbers in a `result.json`. A lower bound stands in for exploitability."""
     found = {"gain": result["policy"]["gain"], **result["metrics"]}
     found |= {key: result[key] for key in ("error_estimate", "trajectories")}
     if result["exploitability_unbounded"]:

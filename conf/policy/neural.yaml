@@ -5,6 +5,6 @@ defaults:
 policy:
   _target_: mfgtorch.NeuralPolicy
   width: 16
-  depth: 2
+  depth: 1
   knots: 6
   initial_variance: 0.25

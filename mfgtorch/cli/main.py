@@ -50,7 +50,10 @@ def _dispatch(command: Command) -> int:
 def _launch(command: Command) -> int:
     """Let Hydra compose the config and run one job or a sweep."""
     for override in command.overrides:
-        if parse(override).key_or_group in ("launcher", "search") and "--multirun" not in command.flags:
+        if (
+            parse(override).key_or_group in ("launcher", "search")
+            and "--multirun" not in command.flags
+        ):
             raise MfgError(f"{override}: applies to sweeps only; add -m")
     given = {flag: Path(str(command.flags[flag])) for flag in FOLDER_FLAGS if flag in command.flags}
     readable = {flag: readable_folder(folder) for flag, folder in given.items()}

@@ -36,7 +36,9 @@ def resume_run(command: Command) -> None:
             config = _changed(saved, changes, folder)
             extra = [command.flags[flag] for flag in FOLDER_FLAGS if flag in command.flags]
             origin = config.setdefault("origin", {})
-            origin["python_path"] = [*dict.fromkeys([*extra, *origin.get("python_path", []), str(Path.cwd())])]
+            origin["python_path"] = [
+                *dict.fromkeys([*extra, *origin.get("python_path", []), str(Path.cwd())])
+            ]
             job, config = prepare(config)
             if source is None:
                 check_same_problem(prepare(saved)[1], config)
@@ -57,10 +59,17 @@ def _locate(path: Path, wanted: object) -> tuple[RunFolder, Path | None]:
         return folder, path
     folder = RunFolder(path.parent.parent if path.is_file() else path)
     if not (path.is_file() or folder.checkpoint.is_file() or folder.has_own_config()):
-        raise SettingError("resume", path, "no run is there; give a run folder or a checkpoint file")
+        raise SettingError(
+            "resume", path, "no run is there; give a run folder or a checkpoint file"
+        )
     if wanted is not None and Path(str(wanted)).resolve() != folder.path.resolve():
-        raise SettingError("hydra.run.dir", wanted, "a run continues in its own folder; move that instead")
-    return folder, path if path.is_file() else folder.checkpoint if folder.checkpoint.exists() else None
+        raise SettingError(
+            "hydra.run.dir", wanted, "a run continues in its own folder; move that instead"
+        )
+    return (
+        folder,
+        path if path.is_file() else folder.checkpoint if folder.checkpoint.exists() else None,
+    )
 
 
 def _changed(saved: dict[str, Any], changes: dict[str, Any], folder: RunFolder) -> dict[str, Any]:
@@ -75,7 +84,11 @@ def _changed(saved: dict[str, Any], changes: dict[str, Any], folder: RunFolder) 
             raise SettingError(key, value, f"not a setting of this run; {suggestion(key, known)}")
         else:
             *groups, leaf = key.split(".")
-            if key.split(".")[0] not in CHANGEABLE and isinstance(value, int | float) and value != known[key]:
+            if (
+                key.split(".")[0] not in CHANGEABLE
+                and isinstance(value, int | float)
+                and value != known[key]
+            ):
                 raise refusal(key, value, known[key])
             node = config
             for group in groups:

@@ -54,5 +54,7 @@ def resume_hint(folder: Path, overrides: list[str] | None = None) -> Iterator[No
     try:
         yield
     except Interrupted:
-        print(f"interrupted; continue with:\n  {resume_command(folder, overrides)}", file=sys.stderr)
+        print(
+            f"interrupted; continue with:\n  {resume_command(folder, overrides)}", file=sys.stderr
+        )
         raise

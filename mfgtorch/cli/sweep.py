@@ -27,8 +27,8 @@ class JobFailedError(Exception):
     """One job of a sweep failed, and has said why in its own folder."""
 
 
-class _Refusal(BaseException):
-    """Carries an error out of a Hydra callback, where an Exception would only be logged."""
+class Carrier(BaseException):
+    """Carries an error through Hydra, which would add a banner to an Exception or only log it."""
 
 
 @dataclass
@@ -42,7 +42,9 @@ class Watch:
     def begin(self, folder: Path) -> None:
         """Lock the sweep's folder, and record the command that continues it."""
         self.stack.enter_context(RunFolder(folder).locked())
-        overrides = [word for word in self.command.overrides if not word.startswith("hydra.sweep.dir=")]
+        overrides = [
+            word for word in self.command.overrides if not word.startswith("hydra.sweep.dir=")
+        ]
         if is_sweep(folder):
             before = read_json(folder / _RECORD, _FORMAT)["overrides"]
             if _problem(before) != _problem(overrides):
@@ -81,8 +83,8 @@ def watching(command: Command) -> Iterator[Watch]:
     try:
         with watch.stack:
             yield watch
-    except _Refusal as refusal:
-        raise refusal.args[0] from None
+    except Carrier as carrier:
+        raise carrier.args[0] from None
     finally:
         _watches.pop()
 
@@ -94,7 +96,7 @@ class SweepRecord(Callback):
         try:
             _watches[-1].begin(Path(config.hydra.sweep.dir).absolute())
         except MfgError as error:
-            raise _Refusal(error) from None
+            raise Carrier(error) from None
 
 
 def is_sweep(folder: Path) -> bool:

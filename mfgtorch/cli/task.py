@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from mfgtorch.changes import check_same_problem
 from mfgtorch.cli.command import resume_command
 from mfgtorch.cli.session import execute, prepare, resume_hint
-from mfgtorch.cli.sweep import JobFailedError
+from mfgtorch.cli.sweep import Carrier, JobFailedError
 from mfgtorch.config import GROUPS, plain
 from mfgtorch.errors import GameError, MfgError, RunError, SettingError, check_choice
 from mfgtorch.interrupts import interruptible
@@ -52,9 +52,10 @@ def task(composed: DictConfig) -> float | None:
         return _sweep_job(config, folder, objective, searching)
     try:
         _single_run(config, folder, objective)
-    except (SettingError, GameError):
-        folder.discard_if_unused()
-        raise
+    except MfgError as error:
+        if isinstance(error, SettingError | GameError):
+            folder.discard_if_unused()
+        raise Carrier(error) from None
     return None
 
 
@@ -89,7 +90,9 @@ def _single_run(config: dict[str, Any], folder: RunFolder, objective: str) -> No
     show(result)
 
 
-def _sweep_job(config: dict[str, Any], folder: RunFolder, objective: str, needed: bool) -> float | None:
+def _sweep_job(
+    config: dict[str, Any], folder: RunFolder, objective: str, needed: bool
+) -> float | None:
     """Finish the job, whatever an earlier attempt left, and record a failure in its own folder."""
     label = f"job {folder.path.name} ({' '.join(config['origin']['overrides'])})"
     try:
@@ -98,14 +101,20 @@ def _sweep_job(config: dict[str, Any], folder: RunFolder, objective: str, needed
             content, note = _finish(config | {"progress": False}, folder)
             score = figures_of(content).get(objective)
             if score is None and needed:
-                raise SettingError("objective", objective, "this run has no such figure; choose another")
+                raise SettingError(
+                    "objective", objective, "this run has no such figure; choose another"
+                )
     except Exception as error:
         known = isinstance(error, MfgError)
         message = str(error) if known else f"{type(error).__name__}: {error}"
         with suppress(RunError):
-            write_atomically(folder.failure, f"{message}\n{'' if known else traceback.format_exc()}".encode())
+            write_atomically(
+                folder.failure, f"{message}\n{'' if known else traceback.format_exc()}".encode()
+            )
         print(f"{label} failed: {message}", file=sys.stderr)
-        raise JobFailedError(message) from None
+        if needed:
+            raise JobFailedError(message) from None
+        return None
     print(f"{label}: {note}" + ("" if score is None else f", {objective} {score:.3g}"))
     return score
 
@@ -117,7 +126,10 @@ def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[dict[str, Any], 
     if folder.result.exists():
         earlier = read_json(folder.result, RESULT_FORMAT)
         check_same_problem(earlier["config"], config)
-        if earlier["status"] == "finished" and earlier["config"] | {"origin": config["origin"]} == config:
+        if (
+            earlier["status"] == "finished"
+            and earlier["config"] | {"origin": config["origin"]} == config
+        ):
             folder.failure.unlink(missing_ok=True)
             return earlier, "already finished"
     result = execute(job, config, folder, folder.checkpoint if folder.checkpoint.exists() else None)

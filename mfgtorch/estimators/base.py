@@ -29,7 +29,9 @@ class Estimator(ABC):
     """Estimates the gradient of an objective at one parameter vector."""
 
     @abstractmethod
-    def estimate(self, objective: Objective, vector: Tensor, generator: torch.Generator) -> Estimate:
+    def estimate(
+        self, objective: Objective, vector: Tensor, generator: torch.Generator
+    ) -> Estimate:
         """One estimate; `generator` serves any random directions."""
 
     @abstractmethod

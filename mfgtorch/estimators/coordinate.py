@@ -23,7 +23,9 @@ class CoordinateEstimator(Estimator):
     def __post_init__(self) -> None:
         check_number("radius", self.radius, least=1e-6)
 
-    def estimate(self, objective: Objective, vector: Tensor, generator: torch.Generator) -> Estimate:
+    def estimate(
+        self, objective: Objective, vector: Tensor, generator: torch.Generator
+    ) -> Estimate:
         axes = torch.diag(torch.full_like(vector, self.radius))
         pairs = torch.stack([vector + axes, vector - axes], 1).flatten(0, 1)
         values = objective.values(torch.cat([pairs, vector[None]]), 1)

@@ -15,7 +15,9 @@ class PathwiseEstimator(Estimator):
     It misses the effect of any jump in b, σ, r or g.
     """
 
-    def estimate(self, objective: Objective, vector: Tensor, generator: torch.Generator) -> Estimate:
+    def estimate(
+        self, objective: Objective, vector: Tensor, generator: torch.Generator
+    ) -> Estimate:
         return Estimate(*objective.gradient(vector))
 
     def rows(self, size: int) -> int:

@@ -29,7 +29,9 @@ class SphereEstimator(Estimator):
         if self.paired and self.points % 2:
             raise SettingError("points", self.points, "pairs need an even number")
 
-    def estimate(self, objective: Objective, vector: Tensor, generator: torch.Generator) -> Estimate:
+    def estimate(
+        self, objective: Objective, vector: Tensor, generator: torch.Generator
+    ) -> Estimate:
         groups = self.points // 2 if self.paired else self.points
         drawn = torch.randn(groups, len(vector), generator=generator, dtype=vector.dtype)
         shifts = (self.radius * drawn / drawn.norm(dim=1, keepdim=True)).to(vector.device)

@@ -38,7 +38,13 @@ class Interval:
 
 
 def replicate(
-    simulator: Simulator, policy: Policy, vectors: Tensor, field: MeanField, paths: int, seed: int, label: str
+    simulator: Simulator,
+    policy: Policy,
+    vectors: Tensor,
+    field: MeanField,
+    paths: int,
+    seed: int,
+    label: str,
 ) -> Tensor:
     """Independent estimates [replicates, B] of the reward of `vectors`, each on shared noise."""
     requests = (
@@ -51,7 +57,9 @@ def replicate(
 def _correction(policy: Policy) -> Policy:
     """A fresh policy of at least the same reach, which starts at mean 0 and variance 1."""
     if not policy.linear:
-        return NeuralPolicy(getattr(policy, "width", 16), initial_variance=1.0)
+        return NeuralPolicy(
+            getattr(policy, "width", 16), getattr(policy, "depth", 1), initial_variance=1.0
+        )
     steps = policy.layout.steps
     diagonal = getattr(policy, "diagonal", False)
     return SmoothPolicy(steps if steps <= 20 else 12, diagonal, initial_variance=1.0)
@@ -68,11 +76,16 @@ def deviation_gain(
     deviation = Deviation(policy, _correction(policy))
     deviation.restart(stream(seed, "deviation"))
     ascent = Ascent(simulator, deviation, method, stream(seed, "deviation").initial_seed())
-    optimizer, geometry = method.step.torch_optimizer(deviation.parameters()), ascent.geometry(field)
+    optimizer, geometry = (
+        method.step.torch_optimizer(deviation.parameters()),
+        ascent.geometry(field),
+    )
     iterates = [deviation.vector()]
     with suppress(DivergenceError):  # against an unbounded payoff, any iterate gives a bound
         for step in range(_STEPS):
-            ascent.prepare(optimizer, ascent.estimate(field, step), geometry, method.step.rate_at(step))
+            ascent.prepare(
+                optimizer, ascent.estimate(field, step), geometry, method.step.rate_at(step)
+            )
             optimizer.step()
             ascent.confine()
             iterates.append(deviation.vector())

@@ -35,7 +35,9 @@ class Observer(pl.Callback):
         policy, field = self.learner.policy, self.learner.field
         vector = policy.vector()
         variance, gain, _offset = policy.schedule(vector[None])
-        self._record("inner", {"relative_error": self.reference.relative_error(policy, vector, field.mean)})
+        self._record(
+            "inner", {"relative_error": self.reference.relative_error(policy, vector, field.mean)}
+        )
         self.scalars |= _each_step("variance", variance[:, 0, 0])
         if gain is not None:
             gains = gain[:, 0, 0, 0]

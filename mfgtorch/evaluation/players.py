@@ -38,7 +38,7 @@ class PlayersSimulator(Simulator):
         leaf, rewards = vector.detach().requires_grad_(), []
         for batch in self._batches(request, 1):
             reward = self._play(request.policy, leaf[None], *batch)[0]
-            reward.sum().backward()  # type: ignore[no-untyped-call]
+            reward.sum().backward()
             rewards.append(reward.detach())
         assert leaf.grad is not None
         return torch.cat(rewards).mean(), leaf.grad / sum(map(len, rewards))
@@ -73,6 +73,8 @@ class PlayersSimulator(Simulator):
             crowd = Crowd.acting(states, *action)
             # Cross-entropy is against the others: against oneself it would be unbounded.
             others = Crowd.acting(states, *rest) if self.entropy.lambda_ce else crowd
-            x, reward = dynamics.step(dynamics.times[s], x, action, crowd, noise.steps[s], common[s])
+            x, reward = dynamics.step(
+                dynamics.times[s], x, action, crowd, noise.steps[s], common[s]
+            )
             total = total + self.delta * (reward + self.entropy.reward(first, others))
         return (total + game.terminal_reward(x, crowd.moved(States.of(x))))[..., 0]

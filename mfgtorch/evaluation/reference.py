@@ -164,7 +164,9 @@ class QuadraticReference(Reference):
                 crowd = discrete.induced_population(self.terms, part, sampled=self.sampled)
                 if mean is not None:
                     crowd = replace(crowd, mean=mean[:, index])
-                total += discrete.payoff(self.terms, self.entropy, part, crowd, sampled=self.sampled)
+                total += discrete.payoff(
+                    self.terms, self.entropy, part, crowd, sampled=self.sampled
+                )
         return total
 
 
@@ -173,7 +175,9 @@ class CircleReference(Reference):
 
     def __init__(self, game: CrowdAversion, entropy: Entropy) -> None:
         self.game = game
-        self.continuous = Solution(None, np.full(game.N, entropy.total), circle.value(game, entropy))
+        self.continuous = Solution(
+            None, np.full(game.N, entropy.total), circle.value(game, entropy)
+        )
 
     def action(self, step: int, x: Tensor, mean: Tensor) -> Tensor:
         return torch.from_numpy(circle.mean_action(as_array(x))).to(x)

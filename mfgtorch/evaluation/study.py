@@ -53,7 +53,9 @@ class Study:
         """The policy's payoff in that population."""
         policy, paths = self.policy, max(256, min(2**14, 2**19 // self._entries))
         vectors = policy.vector()[None]
-        scores = replicate(self.simulator, policy, vectors, self.population, paths, self.seed, "value")
+        scores = replicate(
+            self.simulator, policy, vectors, self.population, paths, self.seed, "value"
+        )
         return Interval.of(scores[:, 0])
 
     def exploitability(self) -> Interval:
@@ -91,7 +93,11 @@ class Study:
         if pathwise:
             return self._scaled(Optimizer.pathwise())
         method = Optimizer(paths=min(256, most_paths), max_paths=most_paths)
-        return method if self.policy.linear else self._scaled(replace(method, step=Optimizer.pathwise().step))
+        return (
+            method
+            if self.policy.linear
+            else self._scaled(replace(method, step=Optimizer.pathwise().step))
+        )
 
     def _scaled(self, method: Optimizer) -> Optimizer:
         """Natural steps take their scale from the temperature, so without one use Adam."""

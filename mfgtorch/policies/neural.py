@@ -22,7 +22,7 @@ class NeuralPolicy(Policy):
     linear = False
 
     def __init__(
-        self, width: int = 16, depth: int = 2, knots: int = 6, initial_variance: float = 0.25
+        self, width: int = 16, depth: int = 1, knots: int = 6, initial_variance: float = 0.25
     ) -> None:
         super().__init__()
         for key, count in (("width", width), ("depth", depth), ("knots", knots)):

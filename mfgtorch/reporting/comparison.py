@@ -89,7 +89,11 @@ def _natural(labels: tuple[str, ...]) -> list[tuple[float, str]]:
 
 def _values(runs: list[Run], name: str) -> list[float]:
     """One value for each seed: a repeated run is no new evidence."""
-    return list({run.settings.get("seed"): run.figures[name] for run in runs if name in run.figures}.values())
+    return list(
+        {
+            run.settings.get("seed"): run.figures[name] for run in runs if name in run.figures
+        }.values()
+    )
 
 
 def _interval(runs: list[Run], name: str) -> tuple[float | None, float | None]:
@@ -140,13 +144,17 @@ def _write_files(groups: Groups, swept: list[str], names: list[str], out: Path) 
         summary.append(row)
         for run in runs:
             state = {"status": run.trouble or "finished", "converged": run.converged}
-            each.append({"run": run.name, **keys, "seed": _label(run, "seed"), **state, **run.figures})
+            each.append(
+                {"run": run.name, **keys, "seed": _label(run, "seed"), **state, **run.figures}
+            )
     write_csv(out / "report.csv", summary)
     write_csv(out / "runs.csv", each)
 
 
 def _print(groups: Groups, swept: list[str], shown: list[str]) -> None:
-    table = Table(*swept, "runs", "converged", "failed", *shown, box=box.SIMPLE_HEAD, show_edge=False)
+    table = Table(
+        *swept, "runs", "converged", "failed", *shown, box=box.SIMPLE_HEAD, show_edge=False
+    )
     for labels, runs in groups.items():
         cells = [
             ("" if mean is None else f"{mean:.4g}") + ("" if half is None else f" ± {half:.2g}")
@@ -169,9 +177,13 @@ def _draw(groups: Groups, swept: list[str], shown: list[str], path: Path) -> Non
             if mean is not None and math.isfinite(mean):
                 axes.errorbar(place, mean, half, fmt="o", c=LEARNED, capsize=4)
         crowded = sum(map(len, ticks)) > 40
-        axes.set_xticks(range(len(ticks)), ticks, rotation=25 * crowded, fontsize=8 if crowded else 10)
+        axes.set_xticks(
+            range(len(ticks)), ticks, rotation=25 * crowded, fontsize=8 if crowded else 10
+        )
         axes.set_xlim(-0.5, len(ticks) - 0.5)
-        finish(axes, f"{name.replace('_', ' ')}: seeds, mean and 95% interval", ", ".join(swept), "")
+        finish(
+            axes, f"{name.replace('_', ' ')}: seeds, mean and 95% interval", ", ".join(swept), ""
+        )
     for axes in grid[len(shown) :]:
         axes.set_visible(False)
     save(figure, path)

@@ -14,7 +14,7 @@ from mfgtorch.reporting.schedule_picture import draw_references
 
 
 def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
-    """The policy, the population's flow and the errors. Vector games show their first coordinate."""
+    """The policy, the population's flow and the errors, for the first coordinate."""
     figure, (schedule, gain, flow, errors) = panels(2, 2, 4.8, 3.5)
     _over_time(schedule, result, "variance", delta)
     finish(schedule, "Exploration schedule (± 2 standard errors)", "time", "variance")
@@ -50,9 +50,11 @@ def _over_time(axes: Axes, result: Result, name: str, delta: float) -> None:
         return np.full(steps, array) if array.ndim == 0 else array.reshape(steps, -1)[:, 0]
 
     draw_references(axes, result.discrete, result.continuous, name, delta)
-    errors = result.standard_errors and 2 * first(getattr(result.standard_errors, name))
+    errors = 2 * first(getattr(result.standard_errors, name)) if result.standard_errors else None
     values, size = first(getattr(result.learned, name)), 4 if steps <= 50 else 1.5
-    axes.errorbar(delta * np.arange(steps), values, errors, fmt="o", c=LEARNED, ms=size, label="learned")
+    axes.errorbar(
+        delta * np.arange(steps), values, errors, fmt="o", c=LEARNED, ms=size, label="learned"
+    )
     low, high = axes.get_ylim()
     least = 0.1 * np.abs(values).max()  # so that a constant is not magnified into noise
     if high - low < least:
@@ -65,9 +67,12 @@ def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> 
         crowd = result.mean_field[step]
         x = crowd.mean.repeat(1, 100, 1)
         seen = as_array(crowd.particles[0, :, 0])
-        x[..., 0] = torch.linspace(*np.quantile(seen, [0.002, 0.998]), 100)
+        low, high = np.quantile(seen, [0.002, 0.998])
+        x[..., 0] = torch.linspace(low, high, 100)
         grid, mean = as_array(x[0, :, 0]), result.policy(step, x, crowd).mean
-        axes.plot(grid, as_array(mean[0, :, 0]), c=LEARNED, alpha=shade, label=f"t = {step * delta:.3g}")
+        axes.plot(
+            grid, as_array(mean[0, :, 0]), c=LEARNED, alpha=shade, label=f"t = {step * delta:.3g}"
+        )
         exact = reference.action(step, x, crowd.mean)
         if exact is not None:
             label = "equilibrium" if step == steps - 1 else None
@@ -85,7 +90,15 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
     counts = np.stack([np.histogram(row, edges)[0] for row in states])
     times = delta * np.arange(len(field))
     extent = (-0.5 * delta, times[-1] + 0.5 * delta, edges[0], edges[-1])
-    axes.imshow(counts.T, "Blues", aspect="auto", origin="lower", extent=extent, vmin=0, interpolation="nearest")
+    axes.imshow(
+        counts.T,
+        "Blues",
+        aspect="auto",
+        origin="lower",
+        extent=extent,
+        vmin=0,
+        interpolation="nearest",
+    )
     if not period:
         means = [float(crowd.mean[0, 0, 0]) for crowd in field.crowds]
         axes.plot(times, means, c=DISCRETE, label="mean")

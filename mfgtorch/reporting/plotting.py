@@ -12,7 +12,9 @@ from mfgtorch.storage import write_atomically
 LEARNED, DISCRETE, CONTINUOUS = "#0072B2", "#D55E00", "#555555"
 
 
-def panels(rows: int, columns: int, width: float = 4.4, height: float = 3.4) -> tuple[Figure, list[Axes]]:
+def panels(
+    rows: int, columns: int, width: float = 4.4, height: float = 3.4
+) -> tuple[Figure, list[Axes]]:
     """A figure with a grid of panels, each of the given size in inches."""
     figure = Figure(figsize=(columns * width, rows * height), dpi=100)
     FigureCanvasAgg(figure)
@@ -27,6 +29,7 @@ def panels(rows: int, columns: int, width: float = 4.4, height: float = 3.4) -> 
     grid = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).flat)
     for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
+        axes.locator_params(axis="x", nbins=6)
     return figure, grid
 
 

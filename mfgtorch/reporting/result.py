@@ -82,8 +82,11 @@ class Result:
         return self.learned.variance
 
     def to_json(self) -> dict[str, Any]:
-        """The contents of `result.json`. No time or path is in it, so equal runs give equal files."""
-        flows = {"mean": as_array(self.mean_field.mean), "variance": as_array(self.mean_field.variance)}
+        """The contents of `result.json`. It has no time or path: equal runs give equal files."""
+        flows = {
+            "mean": as_array(self.mean_field.mean),
+            "variance": as_array(self.mean_field.variance),
+        }
         errors = self.standard_errors
         known = {"discrete": self.discrete, "continuous": self.continuous}
         content = {
@@ -97,14 +100,17 @@ class Result:
             "trajectories": self.trajectories,
             "particles": self.particles,
             "policy": self.learned,
-            "standard_errors": errors and {**asdict(errors), "degrees_of_freedom": self.degrees_of_freedom},
+            "standard_errors": errors
+            and {**asdict(errors), "degrees_of_freedom": self.degrees_of_freedom},
             "mean_field": {k: v[:, 0] if v.shape[1] == 1 else v for k, v in flows.items()},
             "metrics": self.metrics,
             "exploitability_unbounded": self.metrics.exploitability == math.inf,
             "value_estimate": self.value_estimate,
             "exploitability_lower_bound": self.exploitability_lower_bound,
             "players": [{"players": n, **asdict(gain)} for n, gain in self.players.items()],
-            "reference": {k: v and _reference(v) for k, v in known.items()} if any(known.values()) else None,
+            "reference": {k: v and _reference(v) for k, v in known.items()}
+            if any(known.values())
+            else None,
             "config": {key: value for key, value in self.config.items() if key != "origin"},
         }
         return {key: _strict(value) for key, value in content.items()}

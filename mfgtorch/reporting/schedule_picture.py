@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from mfgtorch.evaluation.reference import Solution
-from mfgtorch.evaluation.reference import Reference
+from mfgtorch.evaluation.reference import Reference, Solution
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels
 from mfgtorch.theory.discrete import Array
 

@@ -23,7 +23,14 @@ from mfgtorch.reporting.schedule_picture import SchedulePicture
 from mfgtorch.storage import write_error
 
 _PATTERN = "events.out.tfevents.*"
-_METRICS = ("exploitability", "gain_error", "variance_error", "value", "error_estimate", "trajectories")
+_METRICS = (
+    "exploitability",
+    "gain_error",
+    "variance_error",
+    "value",
+    "error_estimate",
+    "trajectories",
+)
 
 
 def hyperparameters(config: dict[str, Any]) -> dict[str, str | float]:
@@ -74,7 +81,9 @@ class TensorBoard(pl.Callback):
             columns = [hparams.HParam(key) for key in values]
             metrics = [hparams.Metric(f"outer/{name}") for name in _METRICS]
             self._write(0, summary=hparams.hparams_config_pb(columns, metrics))
-            self._write(0, summary=hparams.hparams_pb(values, trial_id=self.folder.resolve().as_posix()))
+            self._write(
+                0, summary=hparams.hparams_pb(values, trial_id=self.folder.resolve().as_posix())
+            )
 
     def on_train_batch_end(self, *_: Any) -> None:
         self._write(self.learner.steps, summary=self._scalars())
@@ -106,7 +115,9 @@ class TensorBoard(pl.Callback):
     def _write(self, step: int, **content: Any) -> None:
         assert self.writer is not None
         with self._writing():
-            self.writer.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
+            self.writer.write(
+                Event(wall_time=time.time(), step=step, **content).SerializeToString()
+            )
             self.writer.flush()
 
     @contextmanager

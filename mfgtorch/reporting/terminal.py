@@ -23,7 +23,9 @@ class ProgressBar(pl.Callback):
     def __init__(self, learner: Learner) -> None:
         self.learner = learner
         columns = (TextColumn("learning"), BarColumn(24), TextColumn("{task.description}"))
-        self.bar = Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True), refresh_per_second=4)
+        self.bar = Progress(
+            *columns, TimeElapsedColumn(), console=Console(stderr=True), refresh_per_second=4
+        )
         self.task = self.bar.add_task("", total=learner.settings.outer_iterations)
 
     def on_train_start(self, *_: Any) -> None:

@@ -82,7 +82,9 @@ class _Agents:
 class BlackBoxSimulator(Simulator):
     """Every trajectory has noise of its own, whatever the request says."""
 
-    def __init__(self, game: BlackBox, entropy: Entropy, device: torch.device | str = "cpu") -> None:
+    def __init__(
+        self, game: BlackBox, entropy: Entropy, device: torch.device | str = "cpu"
+    ) -> None:
         super().__init__(game, entropy, 1, torch.device(device))
         self.game = game
 
@@ -116,7 +118,9 @@ class BlackBoxSimulator(Simulator):
         previous: MeanField | None = None,
         lagged: bool = False,
     ) -> MeanField:
-        agents = _Agents(self, policy, policy.vector()[None], particles, previous if lagged else None)
+        agents = _Agents(
+            self, policy, policy.vector()[None], particles, previous if lagged else None
+        )
         agents.record = []
         self._play(agents)
         self.particles += particles

@@ -143,7 +143,9 @@ def _check(
 def _check_differentiable(game: Game, name: str, function: Function, x: Tensor, u: Tensor) -> None:
     with torch.enable_grad():
         value = _call(game, name, function, x.clone().requires_grad_(), u.clone().requires_grad_())
-    if not value.requires_grad and not torch.equal(value, _call(game, name, function, x.flip(0), u.flip(0))):
+    if not value.requires_grad and not torch.equal(
+        value, _call(game, name, function, x.flip(0), u.flip(0))
+    ):
         raise _fault(game, name, "is not differentiable by autograd; use optimizer=zeroth_order")
 
 
@@ -164,5 +166,7 @@ def _check_closed_form(dynamics: Dynamics, t: Tensor, x: Tensor, u: Tensor, crow
 
 
 def _check_unused_common_noise(game: Game) -> None:
-    if not any("common_dim" in vars(owner) for owner in (game, *type(game).__mro__) if owner is not Game):
+    if not any(
+        "common_dim" in vars(owner) for owner in (game, *type(game).__mro__) if owner is not Game
+    ):
         raise _fault(game, "common_diffusion", "is defined but never used; set common_dim = 1")

@@ -47,7 +47,9 @@ class Dynamics:
     def __init__(self, game: Game, sampled: bool, device: torch.device) -> None:
         self.game, self.sampled = game, sampled
         self.delta = game.T / game.N
-        self.times = (torch.arange(game.N, dtype=torch.float64, device=device) * self.delta).unbind()
+        self.times = (
+            torch.arange(game.N, dtype=torch.float64, device=device) * self.delta
+        ).unbind()
         self.closed_form = has_closed_form(game)
         points, weights = cubature(game.action_dim, game.quadrature_nodes)
         self.points, self.weights = points.to(device), weights.to(device)

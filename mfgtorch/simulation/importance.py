@@ -14,7 +14,9 @@ from mfgtorch.policies import Policy
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import Noise
 
-_CAUTION = 2.0  # c in the guide h(x) = c d + Σ (x - m)² / Var μ; larger leans less
+_CAUTION = 1.0  # c in the guide h(x) = c d + Σ (x - m)² / Var μ; larger leans less
+_MOST_CONTROLS = 320  # their regression costs the square of their number
+_PATHS_PER_CONTROL = 8
 
 
 def tilted(dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise) -> Noise:
@@ -23,10 +25,10 @@ def tilted(dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise) -
     if game.period is not None:
         return noise
     plans = policy.plan(policy.vector()[None]).steps()
-    widening = 1 + 0.4 / math.sqrt(game.initial_dim)
-    initial = widening * noise.initial
+    initial = (1 + 0.4 / math.sqrt(game.initial_dim)) * noise.initial
     log_weight = 0.5 * (noise.initial.square() - initial.square()).sum(-1)
-    x, steps, leant = dynamics.start(initial), [], False
+    calibrate = 3 * dim * game.N <= min(_MOST_CONTROLS, log_weight.numel() / _PATHS_PER_CONTROL)
+    x, steps, controls, leant = dynamics.start(initial), [], [], False
     for s, (t, plan, draw) in enumerate(zip(dynamics.times, plans, noise.steps, strict=True)):
         crowd, ahead = field[s], field[s + 1]
         drift, diffusion, _ = dynamics.coefficients(t, x, policy.act(plan, x, crowd), crowd, draw)
@@ -34,16 +36,32 @@ def tilted(dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise) -
             return noise
         leant = leant or bool((diffusion != diffusion[:, :, :1]).any())
         expected = dynamics.expected(t, x, drift, crowd, field.common[s])
-        scale = ahead.variance.clamp_min(1e-200).rsqrt()
+        scale = ahead.variance.clamp_min(1e-24).rsqrt()
         p, q = (expected - ahead.mean) * scale, diffusion * (math.sqrt(dynamics.delta) * scale)
         # The normal law with the mean and second moment of φ(z) h(p + qz), normalised.
         share = 2 * q / (_CAUTION * dim + (p.square() + q.square()).sum(-1, keepdim=True))
         spread = (1 + share * q).sqrt()
         own = draw[..., :dim]
-        moved = torch.addcmul(share * p, spread, own)
-        log_weight = log_weight + (0.5 * (own.square() - moved.square()) + spread.log()).sum(-1)
-        steps.append(torch.cat([moved, draw[..., dim:]], -1))
-        x = dynamics.diffuse(expected, diffusion, moved)
+        z = torch.addcmul(share * p, spread, own)
+        log_weight = log_weight + (0.5 * (own.square() - z.square()) + spread.log()).sum(-1)
+        if calibrate:  # the leading noise in the derivatives of (p + qz)² by a gain or a variance
+            controls += [z * p * q, z * p * q / (q.square() + 1e-30), z.square() - 1]
+        steps.append(torch.cat([z, draw[..., dim:]], -1))
+        x = dynamics.diffuse(expected, diffusion, z)
     if not leant:
         return noise
-    return Noise(initial, torch.stack(steps), log_weight[0].softmax(-1) * log_weight.shape[-1])
+    weights = log_weight[0].softmax(-1) * log_weight.shape[-1]
+    if calibrate:
+        weights = _calibrated(weights, torch.cat(controls, -1)[0])
+    return Noise(initial, torch.stack(steps), weights)
+
+
+def _calibrated(weights: Tensor, controls: Tensor) -> Tensor:
+    """Weights under which the `controls` [C, n, F] have their true mean of 0, by regression."""
+    weighted = (weights[..., None] * controls).flatten(0, 1)
+    weighted = weighted / weighted.norm(dim=0).clamp_min(1e-300)
+    gram = weighted.T @ weighted
+    gram.diagonal().add_(1e-6)
+    slope = torch.linalg.solve_ex(gram, weighted.sum(0)).result
+    weights = weights * (1 - weighted @ slope).view_as(weights)
+    return weights / weights.mean(-1, keepdim=True)

@@ -43,7 +43,7 @@ class Rollout:
 
     def returns(self, policy: Policy, vectors: Tensor, field: MeanField, noise: Noise) -> Tensor:
         """Each path's total reward, [B, C, n]. Row b of `vectors` meets noise group b mod G."""
-        groups, scenarios, paths, _ = noise.initial.shape
+        _, scenarios, paths, _ = noise.initial.shape
         totals = vectors.new_empty(len(vectors), scenarios, paths)
         for rows, part, chunk in self._chunks(policy, vectors, field, noise):
             totals[rows, :, part] = chunk
@@ -105,7 +105,9 @@ class Rollout:
             except torch._dynamo.exc.TorchDynamoException as error:
                 self._compiled = None
                 cause = str(error).strip().splitlines()[0]
-                warnings.warn(f"compile=true failed, so rollouts run uncompiled: {cause}", stacklevel=2)
+                warnings.warn(
+                    f"compile=true failed, so rollouts run uncompiled: {cause}", stacklevel=2
+                )
         return self._advance(policy, x, total, stages, field[-1])[1]
 
     @staticmethod
@@ -123,7 +125,9 @@ class Rollout:
             total = x.new_zeros(x.shape[:-1])
         for first in range(0, len(stages), _BLOCK):
             block = stages[first : first + _BLOCK]
-            x, total = advance(policy, x, total, block, last if first + _BLOCK >= len(stages) else None)
+            x, total = advance(
+                policy, x, total, block, last if first + _BLOCK >= len(stages) else None
+            )
         return total
 
     def _advance(

@@ -33,7 +33,9 @@ class Request:
 class Simulator(ABC):
     """Hides a game's coefficients, and counts what is simulated."""
 
-    def __init__(self, game: Problem, entropy: Entropy, scenarios: int, device: torch.device) -> None:
+    def __init__(
+        self, game: Problem, entropy: Entropy, scenarios: int, device: torch.device
+    ) -> None:
         self.entropy, self.scenarios, self.device = entropy, scenarios, device
         self.steps, self.delta = game.N, game.T / game.N
         self.initial_belief = game.initial_belief

@@ -166,7 +166,9 @@ def continuous_best_response(
         lambda t: entropy.lambda_se / act(t, solution.sol(t))[0],
         offset,
     )
-    return ContinuousBestResponse(best, continuous_payoff(g, entropy, best, population, start).value)
+    return ContinuousBestResponse(
+        best, continuous_payoff(g, entropy, best, population, start).value
+    )
 
 
 def riccati_equilibrium(g: Quadratic, entropy: Entropy) -> tuple[Feedback, float]:

@@ -105,7 +105,12 @@ def _crowd_actions(g: Quadratic, entropy: Entropy, population: Population) -> tu
 
 
 def payoff(
-    game: object, entropy: Entropy, policy: Feedback, population: Population, *, sampled: bool = False
+    game: object,
+    entropy: Entropy,
+    policy: Feedback,
+    population: Population,
+    *,
+    sampled: bool = False,
 ) -> float:
     """J(π | μ, α): the expected reward of one agent that plays `policy` in `population`."""
     g = require_quadratic(game)

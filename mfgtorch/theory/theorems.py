@@ -123,7 +123,9 @@ class ContinuousEquilibrium:
     def _log_kappa(self, t: Array) -> Array:
         def at(time: float) -> float:
             z, weights = self._rule(np.asarray(self.start), time)
-            added = _log(self.entropy.total * weights) + self._growth * (time - z) - self._log_eta(z)
+            added = (
+                _log(self.entropy.total * weights) + self._growth * (time - z) - self._log_eta(z)
+            )
             initial = _log(self.game.var0) + self._growth * (time - self.start)
             terms = np.append(added, initial)
             return float(logsumexp(terms)) if np.isfinite(terms).any() else -math.inf

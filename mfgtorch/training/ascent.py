@@ -49,7 +49,9 @@ class Ascent:
         """Set the gradients and the rate for `optimizer.step()`."""
         policy = self.policy
         direction = self.method.step.direction(policy.vector(), estimate, geometry, self.memory)
-        for parameter, part in zip(policy.parameters(), policy.split(direction).values(), strict=True):
+        for parameter, part in zip(
+            policy.parameters(), policy.split(direction).values(), strict=True
+        ):
             parameter.grad = part
         for group in optimizer.param_groups:
             group["lr"] = rate

@@ -66,9 +66,9 @@ class Geometry:
             mean, log_variance = self.outputs(leaf[None])
             weight = (self.delta / mean.shape[2] / log_variance.detach().exp()).sqrt()
             blocks = (weight * mean, (0.5 * self.delta) ** 0.5 * log_variance)
-            return self._solve(blocks[0], leaf, gradient * ~self.is_variance, self.policy.linear) + (
-                self._solve(blocks[1], leaf, gradient * self.is_variance, linear=True)
-            )
+            return self._solve(
+                blocks[0], leaf, gradient * ~self.is_variance, self.policy.linear
+            ) + (self._solve(blocks[1], leaf, gradient * self.is_variance, linear=True))
 
     def distance(self, vector: Tensor, estimate: Estimate) -> Tensor | None:
         """How far `vector` seems from its optimum; None if nothing gives the reward's scale."""
@@ -97,7 +97,7 @@ class Geometry:
         probes = torch.randn(8, *output.shape, generator=signs, dtype=output.dtype).to(output)
         diagonal = torch.stack([pull(probe).square() for probe in probes]).mean(0)
         # A network has many nearly useless directions, which uniform damping keeps still.
-        damping = 1e-6 * diagonal if linear else 0.01 * diagonal.mean().expand_as(diagonal)
+        damping = 1e-6 * diagonal if linear else 0.3 * diagonal.mean().expand_as(diagonal)
 
         def product(v: Tensor) -> Tensor:
             return pull(torch.autograd.grad(pulled, dummy, v, retain_graph=True)[0]) + damping * v

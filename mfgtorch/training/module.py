@@ -56,7 +56,9 @@ class Learner(pl.LightningModule):
         self.ascent.prepare(self.trainer.optimizers[0], estimate, self.geometry, rate)
         before = self.policy.vector()
         optimizer.step()  # line 10
-        self.warm_up.observe(float((self.policy.vector() - before)[self.geometry.is_variance].mean()))
+        self.warm_up.observe(
+            float((self.policy.vector() - before)[self.geometry.is_variance].mean())
+        )
         paths, self.steps = self.method.paths_at(self.steps), self.steps + 1
         self.ascent.confine()
         from_scratch = self.method.restart or not self.history.iterations

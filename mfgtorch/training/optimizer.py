@@ -37,14 +37,16 @@ class Optimizer:
             raise SettingError("paths", self.paths, f"raise max_paths from {self.max_paths} too")
         if isinstance(self.estimator, SphereEstimator) and self.sampling != "plain":
             raise SettingError("sampling", self.sampling, "the sphere estimator needs plain")
-        if isinstance(self.step, NewtonStep) and not isinstance(self.estimator, CoordinateEstimator):
+        if isinstance(self.step, NewtonStep) and not isinstance(
+            self.estimator, CoordinateEstimator
+        ):
             remedy = "only the coordinate estimator measures curvature; use optimizer/step=natural"
             raise SettingError("step", "newton", remedy)
 
     @staticmethod
     def pathwise() -> "Optimizer":
         """`optimizer=pathwise`: autograd gradients and natural steps."""
-        return Optimizer(PathwiseEstimator(), NaturalStep(), max_paths=4096, double_every=8)
+        return Optimizer(PathwiseEstimator(), NaturalStep(), max_paths=2048, double_every=8)
 
     @staticmethod
     def black_box() -> "Optimizer":

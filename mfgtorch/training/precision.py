@@ -95,13 +95,18 @@ def assess(history: History, last: Tensor, geometry: Geometry, method: Optimizer
 
     small = 1e-3  # a network is linear over this share of the distance
     nudged = vector + distance * torch.where(geometry.is_variance, 1.0, small)
-    means, log_variances = geometry.outputs(torch.cat([history.tail("vector"), vector[None], nudged[None]]))
+    means, log_variances = geometry.outputs(
+        torch.cat([history.tail("vector"), vector[None], nudged[None]])
+    )
     if not geometry.entropy.total:
         log_variances = log_variances.clamp_min(_NEGLIGIBLE_LOG_VARIANCE)
     # A step's actions are measured against their own size, unless that is all but zero.
     size = means[-2].square().mean((1, 2), keepdim=True)
     floor = 0.1 * size.mean() + 1e-4 * log_variances[-2].exp().mean((1, 2), keepdim=True)
-    means = means / torch.maximum(size, floor).sqrt()
+    if geometry.policy.linear:
+        means = means / torch.maximum(size, floor).sqrt()
+    else:  # a network shares its weights between the steps, so they are judged together
+        means = (means / torch.maximum(size, floor).mean().sqrt()).flatten(1, 2)[:, None]
 
     errors = []
     for outputs, axes, stretch in ((means, (1, 2), 1 / small), (log_variances, (1,), 1.0)):

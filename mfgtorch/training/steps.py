@@ -124,6 +124,7 @@ class NaturalStep(StepRule):
     """θ ← θ + η (λF)⁻¹ g inside a trust region. It needs no measured curvature, but λ > 0."""
 
     rate: float = 0.5
+    decay_steps: float | None = 10.0
     self_scaling: ClassVar[bool] = True
 
     def direction(

@@ -1,16 +1,27 @@
 """When a run ends, and when it may call itself converged."""
 
+import math
+
 import lightning as pl
 
+from mfgtorch.estimators import PathwiseEstimator
 from mfgtorch.training.module import Learner
+from mfgtorch.training.optimizer import Optimizer
+from mfgtorch.training.settings import Settings
 
 DEFAULT_TOLERANCE = 0.02
 LOOSEST_TOLERANCE = 0.05  # no larger error counts as converged
 LARGEST_GAP = 0.05
-MAX_TRANSITIONS = 3 * 10**9
-MAX_ITERATIONS = 500
 _FEWEST_ITERATIONS, _FEWEST_STEPS = 12, 24  # before the error estimate may end a run
 _CHEAP_TRANSITIONS, _CHEAP_STEPS = 4 * 10**7, 64  # effort that a default run spends in any case
+
+
+def caps(settings: Settings, method: Optimizer) -> tuple[int, float]:
+    """The most outer iterations and transitions. One of autograd's costs as much as a hundred."""
+    if settings.outer_iterations is not None:
+        return settings.outer_iterations, settings.max_transitions or math.inf
+    default = 4e7 if isinstance(method.estimator, PathwiseEstimator) else 3e9
+    return 500, settings.max_transitions or default
 
 
 def _within(learner: Learner, tolerance: float) -> bool:
@@ -29,18 +40,17 @@ def stop_reason(learner: Learner) -> str | None:
     """The name of the setting that ends the run now, or None to go on."""
     settings, done = learner.settings, learner.history.iterations
     transitions = learner.simulator.trajectories * learner.simulator.steps
-    open_ended = settings.outer_iterations is None
-    if done >= _FEWEST_ITERATIONS and learner.steps >= _FEWEST_STEPS:
-        if settings.tolerance is not None:
-            if _within(learner, settings.tolerance):
-                return "tolerance"
-        elif open_ended and _within(learner, DEFAULT_TOLERANCE):
-            if transitions >= _CHEAP_TRANSITIONS or learner.steps >= _CHEAP_STEPS:
-                return "tolerance"
-    if done >= (settings.outer_iterations or MAX_ITERATIONS):
+    tolerance = settings.tolerance
+    if tolerance is None and settings.outer_iterations is None:
+        spent = transitions >= _CHEAP_TRANSITIONS or learner.steps >= _CHEAP_STEPS
+        tolerance = DEFAULT_TOLERANCE if spent else None
+    mature = done >= _FEWEST_ITERATIONS and learner.steps >= _FEWEST_STEPS
+    if tolerance is not None and mature and _within(learner, tolerance):
+        return "tolerance"
+    most_iterations, most_transitions = caps(settings, learner.method)
+    if done >= most_iterations:
         return "outer_iterations"
-    cap = settings.max_transitions or (MAX_TRANSITIONS if open_ended else None)
-    return "max_transitions" if cap is not None and transitions >= cap else None
+    return "max_transitions" if transitions >= most_transitions else None
 
 
 class Stopping(pl.Callback):

@@ -9,7 +9,7 @@ from typing import Any
 
 import lightning as pl
 from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.fabric.plugins.environments import LightningEnvironment
 
 from mfgtorch.training.checkpoint import AtomicCheckpointIO
 from mfgtorch.training.module import Learner

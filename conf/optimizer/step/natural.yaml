@@ -1,3 +1,3 @@
 _target_: mfgtorch.NaturalStep
 rate: 0.5
-decay_steps: null
+decay_steps: 10.0

@@ -1,0 +1,97 @@
+"""Measure mfgtorch beside CMA-ES, PGPE, MFGLib and NumPy on the paper's game."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.benchmark import evolution, tabular, throughput
+from experiments.paper.sheet import Sheet
+from experiments.runs import in_parallel, markdown, parser, train
+from mfgtorch.storage import write_atomically, write_csv
+
+SEEDS, TUNING_SEEDS = range(10), range(100, 103)
+
+
+def _tuned(method: str, sampling: str) -> evolution.Peer:
+    """The setting with the least median exploitability at 200,000 trajectories."""
+    peers = evolution.grid(method, sampling)
+    marks = in_parallel(evolution.race, [(peer, seed) for peer in peers for seed in TUNING_SEEDS])
+    final = np.array(marks)[:, -1, 2].reshape(len(peers), -1)
+    return peers[int(np.nanargmin(np.median(final, axis=1)))]
+
+
+def _ours(seed: int) -> list[tuple[float, float, float]]:
+    commands = (
+        ["experiment=paper_budget", f"outer_iterations={k}", f"seed={seed}"]
+        for k in (8, 12, 16, 20)
+    )
+    return [
+        (r.result["trajectories"], r.seconds, r.metric("exploitability"))
+        for r in map(train, commands)
+    ]
+
+
+def _race(out: Path) -> list[dict[str, Any]]:
+    marks, settings = (
+        {"mfgtorch": np.array(in_parallel(_ours, SEEDS))},
+        {"mfgtorch": "experiment=paper_budget"},
+    )
+    for sampling, suffix in (("sobol", ""), ("importance", " + our sampler")):
+        for method in ("CMA-ES", "PGPE"):
+            peer = _tuned(method, sampling)
+            marks[method + suffix] = np.array(
+                in_parallel(evolution.race, [(peer, s) for s in SEEDS])
+            )
+            settings[method + suffix] = ", ".join(
+                f"{k} {v}" for k, v in list(vars(peer).items())[2:] if v
+            )
+    sheet = Sheet(1, 2, 5.2)
+    for column, name in enumerate(("trajectories", "seconds")):
+        axes = sheet.next(f"Error against {name}", name, "exploitability", log=True)
+        axes.set_xscale("log")
+        for label, values in marks.items():
+            sheet.band(label, np.median(values[..., column], axis=0), values[..., 2], "o-")
+    sheet.save(out / "benchmark")
+    final = {label: np.median(values[:, -1], axis=0) for label, values in marks.items()}
+    return [
+        {
+            "method": label,
+            "settings": settings[label],
+            "seconds": seconds,
+            "median exploitability": gap,
+        }
+        | {"times mfgtorch's": gap / final["mfgtorch"][2]}
+        for label, (_, seconds, gap) in final.items()
+    ]
+
+
+def _against_tables() -> list[dict[str, Any]]:
+    rows = tabular.prior_descent()
+    for command in ("entropy=se", "experiment=paper_budget"):
+        runs = [train([command, f"seed={seed}"]) for seed in SEEDS]
+        error, seconds = np.median(
+            [(run.metric("gain_error"), run.seconds) for run in runs], axis=0
+        )
+        rows.append({"method": f"mfgtorch, {command}", "gain error": error, "seconds": seconds})
+    return rows
+
+
+def main() -> None:
+    out, text = parser(__doc__).parse_args().out, ""
+    parts = {
+        "race": lambda: _race(out),
+        "tabular": _against_tables,
+        "throughput": throughput.throughput,
+        "start_up": throughput.start_up,
+    }
+    for name, measure in parts.items():
+        rows = measure()
+        write_csv(out / f"benchmark_{name}.csv", rows)
+        print(markdown(rows), flush=True)
+        text += markdown(rows) + "\n"
+    write_atomically(out / "benchmark.md", text.encode())
+
+
+if __name__ == "__main__":
+    main()
