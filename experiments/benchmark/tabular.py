@@ -24,7 +24,7 @@ def _environment(x: Tensor, u: Tensor) -> Environment:
     def gap(joint: Tensor) -> Tensor:
         return joint.sum(1) @ x - x
 
-    def transition(env: Environment, t: int, joint: Tensor) -> Tensor:
+    def transition(env: Environment | None, t: int, joint: Tensor) -> Tensor:
         centre = (x + _GAME.A * gap(joint) * _DELTA)[:, None] + _GAME.B * u * _DELTA
         landing = centre + _GAME.D * u * math.sqrt(_DELTA) * nodes[:, None, None]
         position = ((landing - x[0]) / (x[1] - x[0])).clamp(0, _STATES - 1 - 1e-9)
@@ -33,16 +33,25 @@ def _environment(x: Tensor, u: Tensor) -> Environment:
         table.scatter_add_(0, left, mass * (1 - position + left))
         return table.scatter_add_(0, left + 1, mass * (position - left))
 
-    def reward(env: Environment, t: int, joint: Tensor) -> Tensor:
-        # Centred by shaping with the terminal reward as the potential. That changes no policy,
-        # and keeps exp(Q / temperature) from underflowing.
-        if t == _GAME.N:
-            return torch.zeros(_STATES, _ACTIONS)
-        potential = -0.5 * _GAME.Q_bar * gap(joint) ** 2
-        running = -0.5 * _GAME.Q * _DELTA * gap(joint) ** 2 - potential
-        return running[:, None] + torch.tensordot(potential, transition(env, t, joint), 1)
+    def running(gaps: Tensor) -> Tensor:
+        return -0.5 * _GAME.Q * _DELTA * gaps[:, None] ** 2
 
+    # MFGLib exponentiates Q / temperature, which overflows unless each state's rewards are
+    # centred. Shaping by a potential does that and changes no policy. It is not timed.
     start = torch.exp(-0.5 * (x - _GAME.mean0) ** 2 / _GAME.var0)
+    still = start[:, None] / start.sum()
+    potentials = [-0.5 * _GAME.Q_bar * gap(still) ** 2]
+    for t in reversed(range(_GAME.N)):
+        ahead = torch.tensordot(potentials[0], transition(None, t, still), 1)
+        potentials.insert(0, (running(gap(still)) + ahead).amax(1))
+
+    def reward(env: Environment, t: int, joint: Tensor) -> Tensor:
+        if t == _GAME.N:
+            final = -0.5 * _GAME.Q_bar * gap(joint) ** 2 - potentials[t]
+            return final[:, None].expand(-1, _ACTIONS)
+        ahead = torch.tensordot(potentials[t + 1], transition(env, t, joint), 1)
+        return running(gap(joint)) + ahead - potentials[t][:, None]
+
     return Environment(
         T=_GAME.N,
         S=(_STATES,),

@@ -1,0 +1,48 @@
+"""Small builders that many tests share."""
+
+import numpy as np
+import torch
+from hypothesis import strategies as st
+
+import mfgtorch as mfg
+from mfgtorch.simulation.simulator import GameSimulator
+
+
+def solve(game=None, entropy=None, *, settings=None, **options):
+    quiet = mfg.Settings(progress=False, **(settings or {}))
+    return mfg.solve(game or mfg.LinearQuadratic(), entropy, settings=quiet, **options)
+
+
+def linear_policy(game, gain, variance, offset=0.0):
+    """A scalar policy with the given numbers, each a constant or one per step."""
+    policy = mfg.LinearPolicy()
+    policy.build(GameSimulator(game, mfg.NoEntropy()).layout())
+    parts = [np.broadcast_to(values, game.N) for values in (gain, offset, np.log(variance))]
+    policy.load_vector(torch.tensor(np.concatenate(parts)))
+    return policy
+
+
+def within_errors(samples, exact, sigmas=4):
+    """Whether the mean of independent `samples` is within some standard errors of `exact`."""
+    samples = np.asarray(samples)
+    error = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    return bool((np.abs(samples.mean(0) - exact) <= sigmas * error + 1e-12).all())
+
+
+games = st.builds(
+    mfg.LinearQuadratic,
+    A=st.floats(0, 3),
+    B=st.floats(0.5, 3),
+    D=st.floats(1, 3),
+    Q=st.floats(0, 10),
+    Q_bar=st.floats(0.3, 10),
+    T=st.floats(0.05, 0.5),
+    N=st.integers(3, 12),
+    mean0=st.floats(-10, 10),
+    var0=st.floats(0.1, 4),
+)
+entropies = st.builds(
+    lambda shannon, share: mfg.EnhancedEntropy(shannon, shannon * share),
+    st.floats(0.05, 5),
+    st.sampled_from([0.0, 0.1, 0.5, 2.0]),
+)

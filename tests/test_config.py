@@ -1,0 +1,81 @@
+"""Configs compose, agree with the Python defaults, and refuse bad values by name."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mfgtorch as mfg
+from mfgtorch.config import GROUPS, compose, options, parse, quote
+from mfgtorch.description import build, describe
+
+
+@pytest.mark.parametrize(
+    "choice", [f"{group}={name}" for group in GROUPS[:-2] for name in options(group)]
+)
+def test_every_choice_builds_and_survives_a_round_trip(choice):
+    config = describe(build(compose([choice])))
+    assert describe(build(config)) == config
+    assert config == compose([choice])  # the YAML spells out every setting
+
+
+@pytest.mark.parametrize("model", options("model"))
+def test_python_and_yaml_have_the_same_defaults(model):
+    job = build(compose([f"model={model}"]))
+    assert job.model == type(job.model)()
+    assert vars(job.policy).items() == vars(job.model.default_policy()).items()
+    assert job.optimizer == (mfg.Optimizer() if job.policy.linear else mfg.Optimizer.pathwise())
+    assert job.settings == mfg.Settings()
+
+
+def test_the_black_box_presets_agree():
+    assert build(compose(["optimizer=black_box"])).optimizer == mfg.Optimizer.black_box()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("lambda_se=-1", "lambda_se=-1.0: .*at least 0"),
+        ("entropy=ee lambda_ce=-1", "lambda_ce=-1.0"),
+        ("entropy=ee lambda_se=0", "lambda_se=0.0: .*lambda_se > 0"),
+        ("entropy=se lambda_ce=0.5", "lambda_ce=0.5: .*entropy=ee"),
+        ("entropy=none lambda_se=1", "lambda_se=1.0: .*entropy=se"),
+        ("model.D=0", "model.D=0.0: .*greater than 0"),
+        ("model.N=0", "model.N=0: .*at least 1"),
+        ("model.N=2.5", "model.N=2.5: .*whole number"),
+        ("model.N=true", "model.N=True"),
+        ("model.A=nan", "model.A=nan: .*finite"),
+        ("model.Q=inf", "model.Q=inf"),
+        ("model.T=null", "model.T=null"),
+        ("+model.Qbar=1", "model.Qbar=1: .*did you mean Q_bar"),
+        ("+sed=1", "sed=1: .*did you mean seed"),
+        ("seed=-1", "seed=-1"),
+        ("actions=Sampled", "did you mean sampled"),
+        ("compile=2", "compile=2: .*true or false"),
+        ("device=abacus", "device=abacus"),
+        ("tolerance=0", "tolerance=0"),
+        ("scenarios=8", "scenarios=8: .*no common noise"),
+        ("evaluate.players=[1]", "evaluate.players=1"),
+        ("model._target_=os.system", "name a subclass"),
+        ("model._target_=nowhere.Game", "cannot import"),
+        ("policy=neural optimizer=zeroth_order", "optimizer=pathwise"),
+        ("optimizer=pathwise entropy=none", "optimizer/step=adam"),
+        ("model.N=1e9", "model.N=1000000000: .*GB.*at most 10,000"),
+        ("particles=1e9", "particles=1000000000: .*GB"),
+        ("optimizer.paths=1e9 optimizer.max_paths=1e9", "optimizer.max_paths=1000000000: .*GB"),
+        ("model.N=1000 particles=1e6", "particles=1000000: with model.N=1000 .*GB"),
+    ],
+)
+def test_bad_values_are_refused_by_name(overrides, message):
+    with pytest.raises(mfg.SettingError, match=message):
+        build(compose(overrides.split()))
+
+
+def test_numbers_are_read_as_people_write_them():
+    job = build(compose(["particles=1e4", "model.mean0=-.5", "model.N=010", "model.A=2"]))
+    assert (job.settings.particles, job.model.mean0, job.model.N) == (10_000, -0.5, 10)
+    assert (type(job.settings.particles), type(job.model.A)) == (int, float)
+
+
+@given(st.text("a =é'\"\\,[]~1_", max_size=12))
+def test_any_path_can_be_quoted_for_hydra(text):
+    assert parse(f"key={quote(text)}").value() == text
