@@ -1,6 +1,7 @@
 """Gaussian kernel density estimates of a cloud of particles."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 _NODES = 512  # of the table that serves one-dimensional states
 _PAIRWISE_PARTICLES = 512  # the most that a pairwise sum reads
 _PAIRWISE_BLOCK = 32
+_FEW_PARTICLES = 12  # for which a table is not worth building
 _FLOOR = 1e-3  # of one particle's weight, so that the logarithm is finite far from the crowd
 
 
@@ -56,7 +58,7 @@ class BinnedDensity:
 
 
 class PairwiseDensity:
-    """Several dimensions: a sum of product kernels over a subsample of the particles."""
+    """A sum of product kernels over the particles, or over a subsample of many."""
 
     def __init__(self, particles: Tensor, period: float | None, bandwidth: float | None) -> None:
         self.particles = particles[..., :_PAIRWISE_PARTICLES, :]
@@ -72,3 +74,12 @@ class PairwiseDensity:
             scaled = gap / self.width.unsqueeze(-2)
             total = total + torch.exp(-0.5 * scaled.square().sum(-1)).sum(-1)
         return total / (count * self.width.prod(-1) * math.sqrt(2 * math.pi) ** dim)
+
+
+def kernel_density(
+    particles: Tensor, period: float | None, bandwidth: float | None
+) -> Callable[[Tensor], Tensor]:
+    """The estimate for `particles` [..., n, d], by the cheaper method."""
+    count, dim = particles.shape[-2:]
+    kind = BinnedDensity if dim == 1 and count > _FEW_PARTICLES else PairwiseDensity
+    return kind(particles, period, bandwidth)

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgtorch.density import BinnedDensity, PairwiseDensity
+from mfgtorch.density import kernel_density
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,7 @@ class States:
         The bandwidth is Silverman's unless given.
         """
         if bandwidth not in self._densities:
-            kind = BinnedDensity if self.particles.shape[-1] == 1 else PairwiseDensity
-            self._densities[bandwidth] = kind(self.particles, self.period, bandwidth)
+            self._densities[bandwidth] = kernel_density(self.particles, self.period, bandwidth)
         return self._densities[bandwidth](x)
 
 

@@ -92,7 +92,7 @@ def test_simulated_reward():
         0.01 * np.log(2 * np.pi * np.e * found.policy.variance).sum(),
     )
     assert -1.5 * 0.02 * gaps[:-1].sum() + bonus - gaps[-1] == pytest.approx(found.value)
-    assert abs(0.02 * gaps[:-1].sum() + bonus - 1.5 * gaps[-1] - found.value) > 0.1
+    assert 0.02 * gaps[:-1].sum() + bonus - 1.5 * gaps[-1] != pytest.approx(found.value, rel=0.1)
 
 
 def exact_objective(vectors, groups):

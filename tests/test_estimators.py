@@ -36,7 +36,8 @@ def exact_gradient():
 @pytest.mark.parametrize(
     ("estimator", "sampling", "paths"),
     [
-        (mfg.CoordinateEstimator(), "importance", 4096),
+        # So precise that the default radius's own bias would show.
+        (mfg.CoordinateEstimator(radius=1e-4), "importance", 4096),
         (mfg.CoordinateEstimator(), "sobol", 4096),
         (mfg.CoordinateEstimator(), "plain", 4096),
         (mfg.PathwiseEstimator(), "importance", 4096),

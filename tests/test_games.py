@@ -77,7 +77,8 @@ def _in_place(self, t, x, u, crowd):
     ("name", "function", "message"),
     [
         ("drift", lambda s, t, x, u, c: u, "broadcast"),
-        ("drift", lambda s, t, x, u, c: x[..., 0] * u, "failed on a batch"),
+        ("drift", lambda s, t, x, u, c: x[..., 0] * u, "broadcast"),
+        ("drift", lambda s, t, x, u, c: x @ u, "failed on a batch"),
         ("drift", lambda s, t, x, u, c: x - x.mean(), "another batch"),
         ("drift", lambda s, t, x, u, c: x + torch.rand_like(x), "random"),
         ("drift", lambda s, t, x, u, c: x.numpy(), "torch tensor"),

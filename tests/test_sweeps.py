@@ -3,11 +3,13 @@
 import csv
 import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import yaml
-from commands import SHORT, Running, command, result
+from commands import ROOT, SHORT, Running, command, result
 from scipy import stats
 
 import mfgtorch as mfg
@@ -37,8 +39,9 @@ needs_ray = pytest.mark.skipif(
 )
 def test_results_do_not_depend_on_the_launcher(tmp_path, serial, launcher):
     arguments = ("-m", *SHORT, "entropy=ee", "lambda_ce=-1,0.5", "seed=1", f"launcher={launcher}")
-    output = command(tmp_path, *arguments, "hydra.sweep.dir=sweep", code=1)
-    assert "1 of 2 jobs finished" in output
+    line = [sys.executable, ROOT / "train.py", *arguments, "hydra.sweep.dir=sweep"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert (done.returncode, "1 of 2 jobs finished" in done.stdout) == (1, True), done.stderr
     assert result(tmp_path / "sweep/1") == result(serial / "3")
 
 

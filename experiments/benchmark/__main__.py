@@ -67,7 +67,7 @@ def _race(out: Path) -> list[dict[str, Any]]:
 
 
 def _against_tables() -> list[dict[str, Any]]:
-    rows = tabular.prior_descent()
+    rows = [row for grid in tabular.GRIDS for row in tabular.prior_descent(*grid)]
     for command in ("entropy=se", "experiment=paper_budget"):
         runs = [train([command, f"seed={seed}"]) for seed in SEEDS]
         error, seconds = np.median(

@@ -14,7 +14,10 @@ from mfgtorch import theory
 
 _GAME, _ENTROPY = mfg.LinearQuadratic(), mfg.ShannonEntropy()
 _DELTA = _GAME.T / _GAME.N
-_STATES, _ACTIONS, _REACH = 121, 61, 5.0
+_STATES, _ACTIONS = 121, 61
+# How far the states and the actions reach: a first guess, and the best of five tried against
+# the known answer.
+GRIDS = ((5.0, 5.0), (8.0, 3.0))
 
 
 def _environment(x: Tensor, u: Tensor) -> Environment:
@@ -63,16 +66,18 @@ def _environment(x: Tensor, u: Tensor) -> Environment:
     )
 
 
-def prior_descent() -> list[dict[str, Any]]:
+def prior_descent(states: float, actions: float) -> list[dict[str, Any]]:
     """The gain's error and the solve time: as MFGLib stops by default, and stopped with hindsight."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)  # MFGLib allocates in the default dtype
+    torch.set_flush_denormal(True)  # its tiny probabilities would otherwise slow it down
     try:
-        x = _GAME.mean0 + torch.linspace(-_REACH, _REACH, _STATES)
-        u = torch.linspace(-_REACH, _REACH, _ACTIONS)
+        x = _GAME.mean0 + torch.linspace(-states, states, _STATES)
+        u = torch.linspace(-actions, actions, _ACTIONS)
         environment = _environment(x, u)
         policies, _, seconds = PriorDescent(eta=_ENTROPY.lambda_se * _DELTA).solve(environment)
     finally:
+        torch.set_flush_denormal(False)
         torch.set_default_dtype(before)
     exact = theory.equilibrium(_GAME, _ENTROPY).policy.per_step(_GAME.N)[0][0]
     weighted = environment.mu0 * (_GAME.mean0 - x)  # least squares under the initial law
@@ -81,9 +86,9 @@ def prior_descent() -> list[dict[str, Any]]:
     first = next(i for i, error in enumerate(errors) if error <= 1.1 * errors[-1])
     return [
         {
-            "method": f"MFGLib, {label} ({i} iterations)",
+            "method": f"MFGLib, x ± {states:g}, u ± {actions:g}, {label} at iteration {i}",
             "gain error": errors[i],
             "seconds": seconds[i],
         }
-        for label, i in (("default stopping", len(errors) - 1), ("stopped with hindsight", first))
+        for label, i in (("stopping itself", len(errors) - 1), ("stopped with hindsight", first))
     ]

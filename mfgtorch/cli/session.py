@@ -1,7 +1,9 @@
 """One job of the command line in its folder: start it, or take it up where it stopped."""
 
+import ctypes
 import gc
 import importlib
+import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,10 +19,19 @@ if TYPE_CHECKING:
     from mfgtorch.reporting.result import Result
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing back each large tensor, only to fault its pages in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 2**28)
+        libc.mallopt(mmap_threshold, 2**25)
+
+
 def import_learner() -> None:
     """Import torch and the rest. An exception in the middle of that can abort the process."""
     if "mfgtorch.runner" in sys.modules:
         return
+    _keep_freed_memory()
     with interruptible(defer=True):
         gc.disable()  # the import makes little garbage, and collecting it takes a fifth of its time
         try:

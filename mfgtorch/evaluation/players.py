@@ -47,7 +47,7 @@ class PlayersSimulator(Simulator):
         """The players' own noise and the common noise, for some of the games at a time."""
         game, generator = self.dynamics.game, request.generator
         first = self.source.balanced(generator, 1, request.paths + request.paths % 2)
-        size = max(1, _CHUNK // (rows * self.players * game.state_dim * game.N))
+        size = max(1, _CHUNK // (rows * self.players * self.dynamics.entries * game.N))
         for start in range(0, first.initial.shape[2], size):
             own = first.paths(slice(start, start + size))
             games = own.initial.shape[2]

@@ -63,14 +63,16 @@ class Study:
         if not isinstance(self.simulator, GameSimulator):
             method = self._scaled(Optimizer.black_box())
         else:
-            method = self._method(self.pathwise and self._differentiable, 8192)
+            most_paths = 8192 if self._entries <= 8 else 2048
+            method = self._method(self.pathwise and self._differentiable, most_paths)
         return deviation_gain(self.simulator, self.policy, self.population, method, self.seed)
 
     def among(self, players: int) -> Interval:
         """A lower bound on what one of `players` gains by deviating."""
         assert isinstance(self.simulator, GameSimulator)
         simulator = PlayersSimulator(self.simulator, self.policy, players)
-        games = _PLAYER_ENTRIES // (players * self._entries) // (1 if self._differentiable else 4)
+        cost = players * simulator.steps * simulator.dynamics.entries
+        games = _PLAYER_ENTRIES // (cost if self._differentiable else 4 * cost)
         games = 1 << (min(max(games, 8), _MOST_GAMES).bit_length() - 1)
         method = self._method(self._differentiable, games)
         method = replace(method, paths=max(games // 4, 8), max_paths=games, double_every=6)

@@ -53,6 +53,8 @@ class Dynamics:
         self.closed_form = has_closed_form(game)
         points, weights = cubature(game.action_dim, game.quadrature_nodes)
         self.points, self.weights = points.to(device), weights.to(device)
+        # The numbers that one agent adds to each intermediate tensor of a step.
+        self.entries = game.state_dim * (1 if sampled or self.closed_form else len(points))
 
     def start(self, z: Tensor) -> Tensor:
         """The initial states."""

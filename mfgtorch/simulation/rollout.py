@@ -16,7 +16,7 @@ from mfgtorch.simulation.noise import Noise
 
 # State entries in one chunk. An eager chunk should stay in the processor's cache; a compiled
 # one needs no such care, and is larger to spread the cost of a call.
-_EAGER_CHUNK = 2**15
+_EAGER_CHUNK = 2**16
 _COMPILED_CHUNK = 2**19
 _TAPE = 2**19  # state entries times steps that autograd may hold
 _BLOCK = 5  # steps fused into one compiled graph
@@ -61,7 +61,7 @@ class Rollout:
     ) -> tuple[Tensor, Tensor]:
         """The weighted mean return of one parameter vector, and its gradient by autograd."""
         _, scenarios, paths, _ = noise.initial.shape
-        size = max(1, _TAPE // (scenarios * self.dynamics.game.state_dim * len(field)))
+        size = max(1, _TAPE // (scenarios * self.dynamics.entries * len(field)))
         value, gradient = vector.new_zeros(()), torch.zeros_like(vector)
         with torch.enable_grad():
             leaf = vector.detach().requires_grad_()
@@ -78,7 +78,7 @@ class Rollout:
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         groups, scenarios, paths, _ = noise.initial.shape
         room = _COMPILED_CHUNK if self._compiled else _EAGER_CHUNK
-        room = max(1, room // (scenarios * self.dynamics.game.state_dim))
+        room = max(1, room // (scenarios * self.dynamics.entries))
         width = _even_share(paths, max(room // len(vectors), room // 16, 1))
         height = _even_share(len(vectors), max(1, room // width))
         for top in range(0, len(vectors), height):

@@ -20,7 +20,7 @@ def caps(settings: Settings, method: Optimizer) -> tuple[int, float]:
     """The most outer iterations and transitions. One of autograd's costs as much as a hundred."""
     if settings.outer_iterations is not None:
         return settings.outer_iterations, settings.max_transitions or math.inf
-    default = 4e7 if isinstance(method.estimator, PathwiseEstimator) else 3e9
+    default = 4e7 if isinstance(method.estimator, PathwiseEstimator) else 2.4e9
     return 500, settings.max_transitions or default
 
 
