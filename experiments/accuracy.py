@@ -21,8 +21,8 @@ SECTIONS: dict[str, tuple[int, list[str]]] = {  # the number of seeds, and the c
             "optimizer=pathwise",
         ],
     ),
-    "frontier": (4, [f"entropy=ee lambda_ce={value}" for value in (3, 5, 7, 10)]),
-    "long": (4, ["model.N=50", "model.N=500 policy=smooth"]),
+    "frontier": (3, [f"entropy=ee lambda_ce={value}" for value in (3, 5, 7, 10)]),
+    "long": (2, ["model.N=50", "model.N=500 policy=smooth"]),
     "games": (
         3,
         [

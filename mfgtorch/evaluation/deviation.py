@@ -18,7 +18,7 @@ from mfgtorch.training.optimizer import Optimizer
 
 _STEPS = 28
 _REPLICATES = 16
-_SHARES = (0.0, 0.25, 0.5, 1.0)  # of the way from the policy to the trained deviation
+_SHARES = (0.25, 0.5, 1.0)  # of the way from the policy to the trained deviation
 
 
 @dataclass(frozen=True)
@@ -38,20 +38,10 @@ class Interval:
 
 
 def replicate(
-    simulator: Simulator,
-    policy: Policy,
-    vectors: Tensor,
-    field: MeanField,
-    paths: int,
-    seed: int,
-    label: str,
+    simulator: Simulator, request: Request, vectors: Tensor, count: int = _REPLICATES
 ) -> Tensor:
-    """Independent estimates [replicates, B] of the reward of `vectors`, each on shared noise."""
-    requests = (
-        Request(policy, field, paths, "importance", stream(seed, label, index))
-        for index in range(_REPLICATES)
-    )
-    return torch.stack([simulator.values(request, vectors) for request in requests])
+    """Independent estimates [count, B] of the reward of `vectors`, each on shared noise."""
+    return torch.stack([simulator.values(request, vectors) for _ in range(count)])
 
 
 def _correction(policy: Policy) -> Policy:
@@ -92,9 +82,10 @@ def deviation_gain(
     trained = torch.stack(iterates[len(iterates) // 2 :]).mean(0)
     deviation.load_vector(trained)
 
-    paths = method.paths_at(_STEPS)
+    request = Request(
+        deviation, field, method.paths_at(_STEPS), "importance", stream(seed, "score")
+    )
     candidates = torch.stack([torch.lerp(iterates[0], trained, share) for share in _SHARES])
-    trials = replicate(simulator, deviation, candidates, field, paths, seed, "choice")
-    chosen = 1 + int(trials.mean(0)[1:].nan_to_num(-math.inf).argmax())
-    scores = replicate(simulator, deviation, candidates[[0, chosen]], field, paths, seed, "score")
+    best = replicate(simulator, request, candidates, 4).mean(0).nan_to_num(-math.inf).argmax()
+    scores = replicate(simulator, request, torch.stack([iterates[0], candidates[best]]))
     return Interval.of(scores[:, 1] - scores[:, 0])

@@ -10,7 +10,7 @@ from mfgtorch.mean_field import MeanField
 from mfgtorch.policies import Policy
 from mfgtorch.simulation.checks import check_functions
 from mfgtorch.simulation.noise import stream
-from mfgtorch.simulation.simulator import GameSimulator, Simulator
+from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.steps import AdamStep
 
@@ -52,11 +52,8 @@ class Study:
     def value(self) -> Interval:
         """The policy's payoff in that population."""
         policy, paths = self.policy, max(256, min(2**14, 2**19 // self._entries))
-        vectors = policy.vector()[None]
-        scores = replicate(
-            self.simulator, policy, vectors, self.population, paths, self.seed, "value"
-        )
-        return Interval.of(scores[:, 0])
+        request = Request(policy, self.population, paths, "importance", stream(self.seed, "value"))
+        return Interval.of(replicate(self.simulator, request, policy.vector()[None])[:, 0])
 
     def exploitability(self) -> Interval:
         """A lower bound on what one agent of the continuum gains by deviating."""
