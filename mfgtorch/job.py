@@ -74,7 +74,7 @@ class Job:
         return [
             (
                 (settings.scenarios or 1) > 1 and not getattr(self.model, "common_dim", 0),
-                "scenarios", settings.scenarios, "this game has no common noise; remove the setting",
+                "scenarios", settings.scenarios, "this game has no common noise; remove it",
             ),
             (
                 opaque and not isinstance(method.estimator, SphereEstimator),

@@ -108,7 +108,14 @@ def test_a_used_folder_is_not_overwritten(tmp_path):
     assert {path: path.read_bytes() for path in before} == before
 
 
-PRESET = "# @package _global_\n# café\ndefaults:\n  - override /entropy: ee\nlambda_ce: 0.25\nseed: 1e1\n"
+PRESET = """\
+# @package _global_
+# café
+defaults:
+  - override /entropy: ee
+lambda_ce: 0.25
+seed: 1e1
+"""
 
 
 def with_preset(folder, data, code=0):

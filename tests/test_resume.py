@@ -188,7 +188,7 @@ def test_a_read_only_folder_is_explained(tmp_path, monkeypatch):
     try:
         give_up_root()
         with (
-            pytest.raises(mfg.RunError, match="cannot write.*writable"),
+            pytest.raises(mfg.RunError, match=r"cannot write.*writable"),
             RunFolder(tmp_path / "run").locked(),
         ):
             pass

@@ -67,7 +67,7 @@ def _environment(x: Tensor, u: Tensor) -> Environment:
 
 
 def prior_descent(states: float, actions: float) -> list[dict[str, Any]]:
-    """The gain's error and the solve time: as MFGLib stops by default, and stopped with hindsight."""
+    """The gain's error and the solve time, as MFGLib stops itself and with hindsight."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)  # MFGLib allocates in the default dtype
     torch.set_flush_denormal(True)  # its tiny probabilities would otherwise slow it down

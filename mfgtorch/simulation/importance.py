@@ -16,6 +16,7 @@ from mfgtorch.simulation.noise import Noise
 
 _CAUTION = 1.0  # c in the guide h(x) = c d + Σ (x - m)² / Var μ; larger leans less
 _MOST_CONTROLS = 320  # their regression costs the square of their number
+_BLOCKS = 20
 _PATHS_PER_CONTROL = 8
 
 
@@ -27,8 +28,11 @@ def tilted(dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise) -
     plans = policy.plan(policy.vector()[None]).steps()
     initial = (1 + 0.4 / math.sqrt(game.initial_dim)) * noise.initial
     log_weight = 0.5 * (noise.initial.square() - initial.square()).sum(-1)
-    calibrate = 3 * dim * game.N <= min(_MOST_CONTROLS, log_weight.numel() / _PATHS_PER_CONTROL)
-    x, steps, controls, leant = dynamics.start(initial), [], [], False
+    # Each step has control variates of its own, unless there are so many that blocks must share.
+    blocks = game.N if 3 * dim * game.N <= _MOST_CONTROLS else min(game.N, _BLOCKS)
+    calibrate = 3 * dim * blocks <= min(_MOST_CONTROLS, log_weight.numel() / _PATHS_PER_CONTROL)
+    controls = initial.new_zeros(blocks * calibrate, *log_weight.shape, 3 * dim)
+    x, steps, leant = dynamics.start(initial), [], False
     for s, (t, plan, draw) in enumerate(zip(dynamics.times, plans, noise.steps, strict=True)):
         crowd, ahead = field[s], field[s + 1]
         drift, diffusion, _ = dynamics.coefficients(t, x, policy.act(plan, x, crowd), crowd, draw)
@@ -45,14 +49,15 @@ def tilted(dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise) -
         z = torch.addcmul(share * p, spread, own)
         log_weight = log_weight + (0.5 * (own.square() - z.square()) + spread.log()).sum(-1)
         if calibrate:  # the leading noise in the derivatives of (p + qz)² by a gain or a variance
-            controls += [z * p * q, z * p * q / (q.square() + 1e-30), z.square() - 1]
+            terms = [z * p * q, z * p * q / (q.square() + 1e-30), z.square() - 1]
+            controls[s * blocks // game.N] += torch.cat(terms, -1)
         steps.append(torch.cat([z, draw[..., dim:]], -1))
         x = dynamics.diffuse(expected, diffusion, z)
     if not leant:
         return noise
     weights = log_weight[0].softmax(-1) * log_weight.shape[-1]
     if calibrate:
-        weights = _calibrated(weights, torch.cat(controls, -1)[0])
+        weights = _calibrated(weights, controls[:, 0].movedim(0, -2).flatten(-2))
     return Noise(initial, torch.stack(steps), weights)
 
 

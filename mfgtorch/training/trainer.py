@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import lightning as pl
-from lightning.pytorch.callbacks import Checkpoint
 from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch.callbacks import Checkpoint
 
 from mfgtorch.training.checkpoint import AtomicCheckpointIO
 from mfgtorch.training.module import Learner
