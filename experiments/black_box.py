@@ -52,7 +52,7 @@ def learn(task: tuple[int, int]) -> dict[str, Any]:
     return {
         "outer iterations": iterations,
         "trajectories": result.trajectories,
-        "gain error": float(np.abs(learned.gain / gain - 1).max()),
+        "gain error": float(np.abs(np.asarray(result.gain) / gain - 1).max()),
         "variance error": float(np.abs(result.variance / variance - 1).max()),
         "exploitability": theory.exploitability(game, entropy, learned),
         "own estimate": result.error_estimate or np.inf,

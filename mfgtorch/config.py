@@ -83,6 +83,10 @@ def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path])
             return SettingError(
                 group, name, f"no such choice; {suggestion(name, options(group, folders))}"
             )
+    if misplaced := re.search(r"In '([^']+)': Could not override '[^']+@", text):
+        return MfgError(
+            f"{misplaced[1]}.yaml overrides a group; start it with `# @package _global_`"
+        )
     unknown = re.search(r"Could not override '([^'@]+)", text)
     given = {item.partition("=")[0]: item.partition("=")[2] for item in overrides}
     if unknown and unknown[1] in given:

@@ -133,8 +133,9 @@ def with_preset(folder, data, code=0):
         codecs.BOM_UTF8 + PRESET.encode(),
         PRESET.replace("\n", "\r\n").encode("utf-16"),
         PRESET.replace("\n", "\r\n").encode(),
+        f"---\n# my preset\n{PRESET}".encode(),
     ],
-    ids=["plain", "bom", "utf16", "crlf"],
+    ids=["plain", "bom", "utf16", "crlf", "comment first"],
 )
 def test_a_user_s_file_is_read_however_it_was_saved(tmp_path, data):
     with_preset(tmp_path, data)
@@ -151,11 +152,12 @@ def test_a_user_s_file_is_read_however_it_was_saved(tmp_path, data):
         (PRESET.replace("0.25", "0,25").encode(), "lambda_ce=0,25"),
         (PRESET.replace("seed", "sead").encode(), "did you mean seed?"),
         (b"seed: 3\n", "# @package _global_"),
+        (PRESET.partition("\n")[2].encode(), "# @package _global_"),
         (b"# @package _global_\nentropy: ee\n", "override /entropy"),
         (b"# @package _global_\nseed: 1\nseed: 2\n", "duplicate key seed"),
         (b"# @package _global_\nmodel:\n\tN: 3\n", "line 3"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_an_ambiguous_file_is_refused_with_its_cause(tmp_path, data, message):
     assert message in with_preset(tmp_path, data, code=2)

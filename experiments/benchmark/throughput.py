@@ -84,7 +84,7 @@ def _peak_megabytes(steps: int, paths: int) -> float:
     """The most tensor memory alive at once while noise is drawn and an eager rollout runs."""
     with torch.profiler.profile(profile_memory=True) as profile:
         _rollouts(steps, paths, compiled=False)[0]()
-    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]  # type: ignore[union-attr]
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
     changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
     return float(np.cumsum(changes).max() / 1e6)
 

@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKAGE_LINE = re.compile(r"^#[ \t]*@package[ \t]+\S+[ \t]*\r?\n", re.MULTILINE)
 _OCTAL_OR_BASE_60 = re.compile(r"[-+]?(0\d+|\d+(:[0-5]?\d)+(\.\d*)?)")
 
 
@@ -53,6 +54,9 @@ def _decode(path: Path, data: bytes) -> str:
     if "\0" in text:
         raise MfgError(f"{path} looks like UTF-16 with no byte-order mark; save it as UTF-8")
     _check_numbers(path, text)
+    package = _PACKAGE_LINE.search(text)
+    if package and text[: package.start()].strip():  # Hydra heeds it only at the very top
+        return f"{package[0].strip()}\n{text[: package.start()]}{text[package.end() :]}"
     return text
 
 

@@ -181,6 +181,7 @@ def _draw(groups: Groups, swept: list[str], shown: list[str], path: Path) -> Non
             range(len(ticks)), ticks, rotation=25 * crowded, fontsize=8 if crowded else 10
         )
         axes.set_xlim(-0.5, len(ticks) - 0.5)
+        axes.yaxis.set_major_formatter("{x:g}")
         finish(
             axes, f"{name.replace('_', ' ')}: seeds, mean and 95% interval", ", ".join(swept), ""
         )

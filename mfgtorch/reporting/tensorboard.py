@@ -45,8 +45,9 @@ def hyperparameters(config: dict[str, Any]) -> dict[str, str | float]:
     numbers |= {"optimizer.paths": method["paths"], "optimizer.step.rate": method["step"]["rate"]}
     return {
         **{key: name(config[key]) for key in ("model", "policy", "mean_field")},
-        **{key: name(method[key]) for key in ("estimator", "step")},
-        **{key: config[key] for key in ("entropy", "actions")},
+        **{f"optimizer.{key}": name(method[key]) for key in ("estimator", "step")},
+        "entropy": config["entropy"],
+        "simulated_actions": config["actions"],
         "inner_steps": str(config["inner_steps"] or "auto"),
         **{key: float(value) for key, value in numbers.items() if isinstance(value, int | float)},
     }
@@ -82,7 +83,7 @@ class TensorBoard(pl.Callback):
             metrics = [hparams.Metric(f"outer/{name}") for name in _METRICS]
             self._write(0, summary=hparams.hparams_config_pb(columns, metrics))
             self._write(
-                0, summary=hparams.hparams_pb(values, trial_id=self.folder.resolve().as_posix())
+                0, summary=hparams.hparams_pb(values, trial_id="/".join(self.folder.parts[-2:]))
             )
 
     def on_train_batch_end(self, *_: Any) -> None:

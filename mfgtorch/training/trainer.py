@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import lightning as pl
-from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch.callbacks import Checkpoint
 
 from mfgtorch.training.checkpoint import AtomicCheckpointIO
