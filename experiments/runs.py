@@ -1,6 +1,7 @@
 """Runs of the product from its own configs, several at a time, reduced to plain numbers."""
 
 import argparse
+import gc
 import multiprocessing
 import os
 import sys
@@ -61,6 +62,7 @@ def train(overrides: Sequence[str]) -> Run:
 def in_parallel(function: Callable[[Task], Answer], tasks: Iterable[Task]) -> list[Answer]:
     """One process for each core. Forking, where it is safe, saves importing torch again."""
     torch.set_num_threads(1)
+    gc.freeze()  # or each worker's collector keeps walking, and copying, all that was imported
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
     with context.Pool(cores) as pool:

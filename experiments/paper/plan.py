@@ -5,8 +5,7 @@ from dataclasses import dataclass
 TEMPERATURES = (0, 1, 3)
 _PAIRS = "policy.logarithmic=true optimizer.estimator.paired=true"
 _COORDINATES = (
-    "mean_field=lagged optimizer/step=sgd optimizer.sampling=plain optimizer.paths=4 "
-    "optimizer.max_paths=4 outer_iterations=10"
+    "mean_field=lagged outer_iterations=10 optimizer.sampling=plain optimizer.restart=true"
 )
 _NEWTON = "experiment=paper_budget mean_field=lagged"
 
@@ -52,15 +51,19 @@ class Plan:
 
     def ablation(self) -> dict[str, str]:
         """Each stage adds one remedy. All but the last keep to 200,000 trajectories."""
-        coordinates = f"{_COORDINATES} inner_steps={self._pick('10', '384')}"
+        last = f"{_COORDINATES} optimizer.average=false"
+        many = f"inner_steps={self._pick('10', '384')} optimizer.paths=4 optimizer.max_paths=4"
+        few = "inner_steps=12 optimizer.paths=128 optimizer.max_paths=128"
+        growing = f"{self.budget(1)} optimizer.sampling=plain"
         return {
             "as printed": self.literal(1),
             "+ log-variance": f"{self.literal(1)} policy.logarithmic=true",
             "+ pairs on shared noise": self.nearest(1),
-            "+ no restarts": f"{self.nearest(1)} optimizer.restart=false",
-            "+ coordinate directions": f"{coordinates} optimizer.average=false",
-            "+ averaged iterates": coordinates,
-            "+ few, large Newton steps": f"{self.budget(1)} optimizer.sampling=plain",
+            "+ coordinate directions": f"{last} {many} optimizer/step=sgd",
+            "+ few Newton steps": f"{last} {few}",
+            "+ no restarts": f"{last} {few} optimizer.restart=false",
+            "+ averaged iterates": f"{_COORDINATES} {few} optimizer.restart=false",
+            "+ growing batches": growing,
             "+ Sobol noise": f"{self.budget(1)} optimizer.sampling=sobol",
             "+ importance sampling": self.budget(1),
             "+ self-consistent crowd": "experiment=paper_budget",

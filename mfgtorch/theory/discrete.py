@@ -67,9 +67,9 @@ def _flow(name: str, values: ArrayLike, length: int, least: float = -math.inf) -
     array = np.asarray(values, dtype=float)
     if array.shape not in ((), (length,)):
         raise SettingError(name, array.tolist(), f"give one number or {length} of them")
-    if (array < least).any():
+    if array.min() < least:
         raise SettingError(name, array.tolist(), f"give numbers of at least {least:g}")
-    return np.broadcast_to(array, (length,))
+    return array if array.ndim else np.full(length, array)
 
 
 def _gap_moments(g: Quadratic, policy: Feedback, mean: Array, sampled: bool) -> tuple[Array, Array]:
