@@ -78,7 +78,7 @@ def ablation(plan: Plan, found: Runs, stem: Path) -> None:
     axes.set_xticks(range(len(stages)), list(stages), rotation=30, ha="right", fontsize=9)
     axes.set_xlim(-0.5, len(stages) - 0.5)
     sheet.figure.set_figheight(5.0)
-    sheet.figure.subplots_adjust(bottom=0.3, top=0.93, left=0.13)
+    sheet.figure.subplots_adjust(bottom=0.24, top=0.93)
     sheet.save(stem)
 
 

@@ -26,7 +26,8 @@ def panels(
         "wspace": 1 / (width - 1),
         "hspace": 0.95 / (height - 0.95),
     }
-    grid = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).flat)
+    figure.subplots_adjust(**margins)
+    grid = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
         axes.locator_params(axis="x", nbins=6)
