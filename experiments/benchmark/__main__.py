@@ -47,9 +47,12 @@ def _race(out: Path) -> list[dict[str, Any]]:
                 f"{k} {v}" for k, v in list(vars(peer).items())[2:] if v
             )
     sheet = Sheet(1, 2, 5.2)
-    for column, name in enumerate(("trajectories", "seconds")):
+    scales = {"trajectories": evolution.BUDGETS, "seconds": (0.05, 0.1, 0.2, 0.5, 1)}
+    for column, (name, ticks) in enumerate(scales.items()):
         axes = sheet.next(f"Error against {name}", name, "exploitability", log=True)
         axes.set_xscale("log")
+        axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        axes.minorticks_off()
         for label, values in marks.items():
             sheet.band(label, np.median(values[..., column], axis=0), values[..., 2], "o-")
     sheet.save(out / "benchmark")
