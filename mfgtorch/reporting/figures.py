@@ -38,6 +38,7 @@ def save_players(result: Result, path: Path) -> None:
     axes.axhline(0, c=CONTINUOUS, lw=0.8)
     axes.set_xscale("log")
     axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(halves.min(), 1e-12)) + 1))
+    axes.set_ylim(top=2 * axes.get_ylim()[1])
     finish(axes, "Gain from deviating (a lower bound)", "players", "payoff gained")
     save(figure, path)
 
@@ -113,9 +114,13 @@ def _errors(axes: Axes, result: Result) -> None:
         values = np.array(result.curves.get(f"outer/{name}", []))
         shown = np.isfinite(values) & (values > 0)
         if shown.any():
-            label = name.replace("_", " ").replace("error estimate", "the learner's error estimate")
+            label = name.replace("error_estimate", "own estimate").replace("_", " ")
             axes.plot(1 + np.flatnonzero(shown), values[shown], ".-", ms=3, label=label)
             axes.set_yscale("log")
+    if axes.lines:  # whole decades, so that there are always ticks
+        low, high = np.log10(axes.get_ylim())
+        axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+    axes.locator_params(axis="x", integer=True)
     axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter("{x:g}")
     state = "converged" if result.converged else "not converged"
