@@ -140,6 +140,4 @@ def _solve_in(folder: RunFolder, job: Job, resume: bool) -> Result:
     with folder.locked():
         if not resume and folder.holds_work():
             raise RunError(f"{folder.path} holds a run; pass resume=True or another run_dir")
-        return run(
-            job, describe(job), folder, folder.checkpoint if folder.checkpoint.exists() else None
-        )
+        return run(job, describe(job), folder, folder.saved_checkpoint())

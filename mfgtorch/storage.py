@@ -102,6 +102,10 @@ class RunFolder:
     def failure(self) -> Path:
         return self.path / "error.txt"
 
+    def saved_checkpoint(self) -> Path | None:
+        """The checkpoint, if the run got far enough to write one."""
+        return self.checkpoint if self.checkpoint.exists() else None
+
     def holds_work(self) -> bool:
         """Whether a new run here would overwrite results, or a config.yaml of the user's own."""
         foreign = self.config.is_file() and not self.has_own_config()

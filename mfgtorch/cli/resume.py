@@ -68,7 +68,7 @@ def _locate(path: Path, wanted: object) -> tuple[RunFolder, Path | None]:
         )
     return (
         folder,
-        path if path.is_file() else folder.checkpoint if folder.checkpoint.exists() else None,
+        path if path.is_file() else folder.saved_checkpoint(),
     )
 
 

@@ -132,5 +132,5 @@ def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[dict[str, Any], 
         ):
             folder.failure.unlink(missing_ok=True)
             return earlier, "already finished"
-    result = execute(job, config, folder, folder.checkpoint if folder.checkpoint.exists() else None)
+    result = execute(job, config, folder, folder.saved_checkpoint())
     return result.to_json(), "converged" if result.converged else "NOT converged"

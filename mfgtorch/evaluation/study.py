@@ -12,7 +12,7 @@ from mfgtorch.simulation.checks import check_functions
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator
 from mfgtorch.training.optimizer import Optimizer
-from mfgtorch.training.steps import AdamStep
+from mfgtorch.training.steps import AdamStep, NaturalStep
 
 MOST_PLAYERS = 10_000
 _POPULATION_ENTRIES, _MOST_PARTICLES = 2**22, 2**16
@@ -92,11 +92,7 @@ class Study:
         if pathwise:
             return self._scaled(Optimizer.pathwise())
         method = Optimizer(paths=min(256, most_paths), max_paths=most_paths)
-        return (
-            method
-            if self.policy.linear
-            else self._scaled(replace(method, step=Optimizer.pathwise().step))
-        )
+        return method if self.policy.linear else self._scaled(replace(method, step=NaturalStep()))
 
     def _scaled(self, method: Optimizer) -> Optimizer:
         """Natural steps take their scale from the temperature, so without one use Adam."""
