@@ -15,7 +15,7 @@ import torch
 
 import mfgtorch as mfg
 from mfgtorch.config import compose
-from mfgtorch.description import build
+from mfgtorch.runs.description import build
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")

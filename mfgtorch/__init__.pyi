@@ -26,13 +26,13 @@ from .games.flocking import Flocking as Flocking
 from .games.lq import LinearQuadratic as LinearQuadratic
 from .games.price_impact import PriceImpact as PriceImpact
 from .games.systemic_risk import SystemicRisk as SystemicRisk
-from .mean_field import Crowd as Crowd
-from .mean_field import MeanField as MeanField
+from .laws import Gaussian as Gaussian
 from .policies import ConstantGainPolicy as ConstantGainPolicy
-from .policies import Gaussian as Gaussian
 from .policies import LinearPolicy as LinearPolicy
 from .policies import NeuralPolicy as NeuralPolicy
 from .policies import SmoothPolicy as SmoothPolicy
+from .population import Crowd as Crowd
+from .population import MeanField as MeanField
 from .reporting.result import Result as Result
 from .training.optimizer import Optimizer as Optimizer
 from .training.rules import Damped as Damped

@@ -6,21 +6,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mfgtorch.description import describe, instantiate
 from mfgtorch.entropy import Entropy, ShannonEntropy
 from mfgtorch.errors import RunError, SettingError
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.study import Evaluation, Study
 from mfgtorch.games.base import Problem
 from mfgtorch.games.black_box import BlackBox
-from mfgtorch.interrupts import Interrupted
-from mfgtorch.job import Job
-from mfgtorch.mean_field import MeanField
 from mfgtorch.policies import Layout, Policy
+from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result
-from mfgtorch.runner import run, threads
+from mfgtorch.runs.description import describe, instantiate
+from mfgtorch.runs.interrupts import Interrupted
+from mfgtorch.runs.job import Job
+from mfgtorch.runs.runner import run, threads
 from mfgtorch.storage import RunFolder
-from mfgtorch.training.checkpoint import read_checkpoint
+from mfgtorch.storage.checkpoint import read_checkpoint
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import SelfConsistent, UpdateRule
 from mfgtorch.training.settings import Settings
@@ -92,13 +92,12 @@ def load(run: str | PathLike[str]) -> Trained:
     """
     path = Path(run).expanduser()
     saved = read_checkpoint(RunFolder(path).checkpoint if path.is_dir() else path)
-    state = saved["learner"]
-    found = saved.get("solution") or {**state["assessment"], "mean_field": state["mean_field"]}
-    policy = instantiate("policy", saved["config"]["policy"], Policy)
-    policy.build(Layout(**state["layout"]))
-    policy.load_vector(found["vector"])
-    field = MeanField.from_state_dict(found["mean_field"])
-    return Trained(policy.requires_grad_(False), field, saved["config"])
+    vector, field = saved.answer
+    policy = instantiate("policy", saved.config["policy"], Policy)
+    policy.build(Layout(**saved.progress.layout))
+    policy.load_state_dict(saved.policy)
+    policy.load_vector(vector)
+    return Trained(policy.requires_grad_(False), MeanField.from_state_dict(field), saved.config)
 
 
 def estimate_exploitability(

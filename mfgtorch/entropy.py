@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import SettingError, check_number
-from mfgtorch.mean_field import Crowd
-from mfgtorch.policies import Gaussian
+from mfgtorch.laws import Gaussian
+from mfgtorch.population import Crowd
 
 
 @dataclass(frozen=True)

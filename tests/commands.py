@@ -18,7 +18,9 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 ROOT = Path(__file__).parent.parent
 SHORT = ("outer_iterations=4", "optimizer.paths=32", "optimizer.max_paths=32", "particles=64")
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["mfgtorch.runner", "mfgtorch.description", "mfgtorch.cli.main"])
+_CONTEXT.set_forkserver_preload(
+    ["mfgtorch.runs.runner", "mfgtorch.runs.description", "mfgtorch.cli.main"]
+)
 
 
 def _enter(folder, arguments, log, before):

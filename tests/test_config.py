@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import mfgtorch as mfg
 from mfgtorch.config import GROUPS, compose, options, parse, quote
-from mfgtorch.description import build, describe
+from mfgtorch.runs.description import build, describe
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from scipy.integrate import cumulative_trapezoid, solve_ivp
 import mfgtorch as mfg
 from mfgtorch import theory
 from mfgtorch.config import compose
-from mfgtorch.description import build
 from mfgtorch.estimators import Objective
+from mfgtorch.runs.description import build
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator, Request
 

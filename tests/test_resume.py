@@ -15,7 +15,7 @@ from commands import ROOT, SHORT, Running, command, events, result
 from helpers import solve
 
 import mfgtorch as mfg
-from mfgtorch.training.checkpoint import read_checkpoint
+from mfgtorch.storage.checkpoint import FORMAT
 
 LONG = ("outer_iterations=24", "inner_steps=2", "particles=256")
 SMALL = "optimizer.paths=64 optimizer.max_paths=128"
@@ -152,7 +152,10 @@ def flip_a_byte(path):
         (lambda path: path.write_bytes(pickle.dumps({})), "not a checkpoint"),
         (lambda path: torch.save({"state_dict": {}}, path), "not an mfgtorch checkpoint"),
         (lambda path: torch.save(Payload(path.with_name("ran")), path), "not an mfgtorch"),
-        (lambda path: torch.save(read_checkpoint(path) | {"mfgtorch_format": 2}, path), "upgrade"),
+        (
+            lambda path: torch.save(torch.load(path) | {"mfgtorch_format": FORMAT + 1}, path),
+            "upgrade",
+        ),
     ],
 )
 def test_an_unusable_checkpoint_is_explained(tmp_path, run, spoil, message):

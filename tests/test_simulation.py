@@ -11,9 +11,9 @@ from scipy.stats import kstest, norm
 
 import mfgtorch as mfg
 from mfgtorch import theory
-from mfgtorch.mean_field import States
+from mfgtorch.laws import cubature
+from mfgtorch.population import States
 from mfgtorch.simulation import rollout
-from mfgtorch.simulation.dynamics import cubature
 from mfgtorch.simulation.noise import normal, sobol, stream
 from mfgtorch.simulation.simulator import GameSimulator, Request
 

@@ -17,7 +17,7 @@ from mfgtorch.cli.usage import usage
 from mfgtorch.cli.user_files import readable_folder
 from mfgtorch.config import CONF, explain, parse
 from mfgtorch.errors import DivergenceError, MfgError
-from mfgtorch.interrupts import Interrupted, interruptible
+from mfgtorch.runs.interrupts import Interrupted, interruptible
 
 
 def main() -> None:

@@ -5,12 +5,12 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from mfgtorch.changes import CHANGEABLE, check_same_problem, flatten, refusal
 from mfgtorch.cli.command import FOLDER_FLAGS, Command
 from mfgtorch.cli.session import execute, import_learner, prepare, resume_hint
 from mfgtorch.config import GROUPS, parse
 from mfgtorch.errors import MfgError, SettingError, suggestion
-from mfgtorch.storage import RESULT_FORMAT, RunFolder, read_json
+from mfgtorch.storage import RunFolder, read_result
+from mfgtorch.storage.changes import CHANGEABLE, check_same_problem, flatten, refusal
 
 
 def resume_run(command: Command) -> None:
@@ -30,9 +30,9 @@ def resume_run(command: Command) -> None:
         with resume_hint(folder.path, kept), folder.locked():
             import_learner()
             from mfgtorch.reporting.terminal import show
-            from mfgtorch.training.checkpoint import read_checkpoint
+            from mfgtorch.storage.checkpoint import read_checkpoint
 
-            saved = read_checkpoint(source)["config"] if source else folder.read_config()
+            saved = read_checkpoint(source).config if source else folder.read_config()
             config = _changed(saved, changes, folder)
             extra = [command.flags[flag] for flag in FOLDER_FLAGS if flag in command.flags]
             origin = config.setdefault("origin", {})
@@ -96,7 +96,7 @@ def _changed(saved: dict[str, Any], changes: dict[str, Any], folder: RunFolder) 
             node[leaf] = value
     if config["outer_iterations"] != saved["outer_iterations"] and folder.result.exists():
         # Whatever else ended the run would end its extension at once.
-        ended = read_json(folder.result, RESULT_FORMAT)["stopped_by"]
+        ended = read_result(folder.result).stopped_by
         if ended in ("tolerance", "max_transitions") and ended not in changes:
             config[ended] = None
     return config

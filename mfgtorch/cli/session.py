@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mfgtorch.cli.command import resume_command
-from mfgtorch.interrupts import Interrupted, interruptible
+from mfgtorch.runs.interrupts import Interrupted, interruptible
 from mfgtorch.storage import RunFolder
 
 if TYPE_CHECKING:
-    from mfgtorch.job import Job
     from mfgtorch.reporting.result import Result
+    from mfgtorch.runs.job import Job
 
 
 def _keep_freed_memory() -> None:
@@ -29,13 +29,13 @@ def _keep_freed_memory() -> None:
 
 def import_learner() -> None:
     """Import torch and the rest. An exception in the middle of that can abort the process."""
-    if "mfgtorch.runner" in sys.modules:
+    if "mfgtorch.runs.runner" in sys.modules:
         return
     _keep_freed_memory()
     with interruptible(defer=True):
         gc.disable()  # the import makes little garbage, and collecting it takes a fifth of its time
         try:
-            importlib.import_module("mfgtorch.runner")
+            importlib.import_module("mfgtorch.runs.runner")
         finally:
             gc.freeze()
             gc.enable()
@@ -44,7 +44,7 @@ def import_learner() -> None:
 def prepare(config: dict[str, Any]) -> "tuple[Job, dict[str, Any]]":
     """The job that `config` asks for, and the complete config to save with it."""
     import_learner()
-    from mfgtorch.description import build, describe
+    from mfgtorch.runs.description import build, describe
 
     origin = config.get("origin") or {}
     sys.path += [path for path in origin.get("python_path", []) if path not in sys.path]
@@ -54,7 +54,7 @@ def prepare(config: dict[str, Any]) -> "tuple[Job, dict[str, Any]]":
 
 def execute(job: "Job", config: dict[str, Any], folder: RunFolder, source: Path | None) -> "Result":
     """Run a prepared job in its locked folder."""
-    from mfgtorch.runner import run
+    from mfgtorch.runs.runner import run
 
     return run(job, config, folder, source)
 

@@ -12,12 +12,12 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from mfgtorch.changes import CHANGEABLE
 from mfgtorch.cli.command import Command
 from mfgtorch.cli.session import resume_hint
 from mfgtorch.config import parse, quote
 from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.storage import RunFolder, find_runs, read_json, write_json
+from mfgtorch.storage.changes import CHANGEABLE
 
 _RECORD, _FORMAT = "sweep.json", 1
 _ENGINE = ("launcher", "hydra")  # may change between attempts: results do not depend on them

@@ -11,14 +11,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from mfgtorch.changes import check_same_problem
 from mfgtorch.cli.command import resume_command
 from mfgtorch.cli.session import execute, prepare, resume_hint
 from mfgtorch.cli.sweep import Carrier, JobFailedError
 from mfgtorch.config import GROUPS, plain
 from mfgtorch.errors import GameError, MfgError, RunError, SettingError, check_choice
-from mfgtorch.interrupts import interruptible
-from mfgtorch.storage import RESULT_FORMAT, RunFolder, figures_of, read_json, write_atomically
+from mfgtorch.runs.interrupts import interruptible
+from mfgtorch.storage import RunFolder, SavedResult, read_result, write_atomically
+from mfgtorch.storage.changes import check_same_problem
 
 FOLDERS_VARIABLE = "MFGTORCH_PYTHON_PATH"
 _OBJECTIVES = (
@@ -98,8 +98,8 @@ def _sweep_job(
     try:
         with interruptible(), folder.locked():
             _check_misplaced(config, objective)
-            content, note = _finish(config | {"progress": False}, folder)
-            score = figures_of(content).get(objective)
+            finished, note = _finish(config | {"progress": False}, folder)
+            score = finished.figures.get(objective)
             if score is None and needed:
                 raise SettingError(
                     "objective", objective, "this run has no such figure; choose another"
@@ -119,18 +119,15 @@ def _sweep_job(
     return score
 
 
-def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[dict[str, Any], str]:
+def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[SavedResult, str]:
     if not folder.holds_work():
         folder.write_config(config)
     job, config = prepare(config)
     if folder.result.exists():
-        earlier = read_json(folder.result, RESULT_FORMAT)
-        check_same_problem(earlier["config"], config)
-        if (
-            earlier["status"] == "finished"
-            and earlier["config"] | {"origin": config["origin"]} == config
-        ):
+        earlier = read_result(folder.result)
+        check_same_problem(earlier.config, config)
+        if earlier.status == "finished" and earlier.config | {"origin": config["origin"]} == config:
             folder.failure.unlink(missing_ok=True)
             return earlier, "already finished"
     result = execute(job, config, folder, folder.saved_checkpoint())
-    return result.to_json(), "converged" if result.converged else "NOT converged"
+    return SavedResult(result.to_json()), "converged" if result.converged else "NOT converged"

@@ -9,8 +9,8 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from mfgtorch.errors import DivergenceError
-from mfgtorch.mean_field import MeanField
 from mfgtorch.policies import Deviation, NeuralPolicy, Policy, SmoothPolicy
+from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import Request, Simulator
 from mfgtorch.training.ascent import Ascent

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfgtorch.evaluation.reference import Reference
 from mfgtorch.policies import ConstantGainPolicy
-from mfgtorch.training.module import Learner
+from mfgtorch.training.learner import Learner
 
 _MOST_TAGS = 101  # of one schedule; a longer one is thinned evenly
 
@@ -49,7 +49,7 @@ class Observer(pl.Callback):
         assert answer is not None
         found = asdict(self.reference.metrics(learner.policy, answer.vector, learner.field))
         if found["value"] is None:
-            found["value"] = float(learner.history.records[-1]["value"])
+            found["value"] = learner.value()
         found |= {"error_estimate": answer.error, "trajectories": learner.simulator.trajectories}
         self._record("outer", found)
         flow = learner.field.mean[:, 0]

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from mfgtorch.mean_field import Crowd, States
-from mfgtorch.policies import Gaussian, Layout, Policy
+from mfgtorch.laws import Gaussian
+from mfgtorch.policies import Layout, Policy
+from mfgtorch.population import Crowd, States
 from mfgtorch.simulation.noise import Noise, normal
 from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator
 

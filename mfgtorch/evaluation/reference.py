@@ -12,8 +12,8 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.games.base import Problem
 from mfgtorch.games.crowd_aversion import CrowdAversion
 from mfgtorch.games.lq import LinearQuadratic
-from mfgtorch.mean_field import MeanField
 from mfgtorch.policies import Policy
+from mfgtorch.population import MeanField
 from mfgtorch.theory import circle, discrete
 from mfgtorch.theory.continuous import riccati_equilibrium
 from mfgtorch.theory.discrete import Array, Feedback

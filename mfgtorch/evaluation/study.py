@@ -6,8 +6,8 @@ from functools import cached_property
 from mfgtorch.errors import GameError, SettingError, check_count
 from mfgtorch.evaluation.deviation import Interval, deviation_gain, replicate
 from mfgtorch.evaluation.players import PlayersSimulator
-from mfgtorch.mean_field import MeanField
 from mfgtorch.policies import Policy
+from mfgtorch.population import MeanField
 from mfgtorch.simulation.checks import check_functions
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mfgtorch.mean_field import Crowd
-from mfgtorch.policies import Gaussian, LinearPolicy, Policy
+from mfgtorch.laws import Gaussian
+from mfgtorch.policies import LinearPolicy, Policy
+from mfgtorch.population import Crowd
 
 
 class Problem:

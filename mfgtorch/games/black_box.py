@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgtorch.games.base import Problem
-from mfgtorch.mean_field import Crowd
+from mfgtorch.population import Crowd
 
 Array = NDArray[np.float64]
 

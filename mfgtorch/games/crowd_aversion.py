@@ -9,8 +9,9 @@ from torch import Tensor
 
 from mfgtorch.errors import check_count, check_number
 from mfgtorch.games.base import Coefficients, Game
-from mfgtorch.mean_field import Crowd
-from mfgtorch.policies import Gaussian, NeuralPolicy, Policy
+from mfgtorch.laws import Gaussian
+from mfgtorch.policies import NeuralPolicy, Policy
+from mfgtorch.population import Crowd
 
 _CELLS = 4096  # of the table that inverts the initial distribution function
 

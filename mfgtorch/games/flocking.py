@@ -7,8 +7,9 @@ from torch import Tensor
 
 from mfgtorch.errors import check_count, check_number
 from mfgtorch.games.base import Coefficients, Game
-from mfgtorch.mean_field import Crowd
-from mfgtorch.policies import Gaussian, Policy, SmoothPolicy
+from mfgtorch.laws import Gaussian
+from mfgtorch.policies import Policy, SmoothPolicy
+from mfgtorch.population import Crowd
 
 
 @dataclass

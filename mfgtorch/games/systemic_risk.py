@@ -7,8 +7,8 @@ from torch import Tensor
 
 from mfgtorch.errors import SettingError, check_count, check_number
 from mfgtorch.games.base import Coefficients, Game
-from mfgtorch.mean_field import Crowd
-from mfgtorch.policies import Gaussian
+from mfgtorch.laws import Gaussian
+from mfgtorch.population import Crowd
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """Gaussian feedback policies: (time, state, mean field) → mean, variance."""
 
-from mfgtorch.policies.base import Gaussian, Layout, Plan, Policy, Schedule
+from mfgtorch.policies.base import Layout, Plan, Policy, Schedule
 from mfgtorch.policies.deviation import Deviation
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
 from mfgtorch.policies.neural import NeuralPolicy
@@ -8,7 +8,6 @@ from mfgtorch.policies.neural import NeuralPolicy
 __all__ = [
     "ConstantGainPolicy",
     "Deviation",
-    "Gaussian",
     "Layout",
     "LinearPolicy",
     "NeuralPolicy",

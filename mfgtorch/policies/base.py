@@ -7,14 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.mean_field import States
-
-
-class Gaussian(NamedTuple):
-    """Independent normal action coordinates. `variance` broadcasts against `mean`, [..., k]."""
-
-    mean: Tensor
-    variance: Tensor
+from mfgtorch.laws import Gaussian
+from mfgtorch.population import States
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from mfgtorch.mean_field import States
 from mfgtorch.policies.base import Layout, Plan, Policy
+from mfgtorch.population import States
 
 
 class Deviation(Policy):

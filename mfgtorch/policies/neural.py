@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import check_count, check_number
-from mfgtorch.mean_field import States
 from mfgtorch.policies.base import Layout, Plan, Policy
 from mfgtorch.policies.basis import over_time
+from mfgtorch.population import States
 
 
 class NeuralPolicy(Policy):

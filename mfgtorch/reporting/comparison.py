@@ -13,10 +13,10 @@ from rich.console import Console
 from rich.table import Table
 from scipy.special import stdtrit
 
-from mfgtorch.changes import flatten
 from mfgtorch.errors import RunError
 from mfgtorch.reporting.plotting import LEARNED, finish, panels, save
-from mfgtorch.storage import RESULT_FORMAT, RunFolder, figures_of, find_runs, read_json, write_csv
+from mfgtorch.storage import RunFolder, find_runs, read_result, write_csv
+from mfgtorch.storage.changes import flatten
 
 _SHOWN = ("gain", "gain_error", "action_error", "variance_error", "exploitability", "value")
 _NEVER_SWEPT = ("seed", "progress", "launcher", "search", "objective")
@@ -42,15 +42,15 @@ def _read(folder: RunFolder, root: Path) -> Run:
     with suppress(RunError):
         config = folder.read_config()
     origin, trouble = config.pop("origin", {}), folder.trouble()
-    content = {} if trouble else read_json(folder.result, RESULT_FORMAT)
+    saved = None if trouble else read_result(folder.result)
     choices = {group: name for group, name in origin.get("choices", {}).items() if name}
     keys = [word.partition("=")[0].lstrip("+~") for word in origin.get("overrides", [])]
     return Run(
         str(folder.path.relative_to(root)),
-        choices | flatten(content.get("config", config)),
+        choices | flatten(saved.config if saved else config),
         keys,
-        figures_of(content) if content else {},
-        bool(content.get("converged")),
+        saved.figures if saved else {},
+        bool(saved and saved.converged),
         trouble,
     )
 

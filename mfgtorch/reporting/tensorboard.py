@@ -96,7 +96,7 @@ class TensorBoard(pl.Callback):
         png, (width, height) = self.picture.png(as_array(variance)), self.picture.size
         image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
         summary.value.add(tag="schedule", image=image)
-        self._write(self.learner.history.iterations, summary=summary)
+        self._write(self.learner.iterations, summary=summary)
 
     def state_dict(self) -> dict[str, Any]:
         return {"lengths": {path.name: path.stat().st_size for path in self.folder.glob(_PATTERN)}}

@@ -12,7 +12,7 @@ from rich.table import Table
 
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.reporting.result import Result
-from mfgtorch.training.module import Learner
+from mfgtorch.training.learner import Learner
 
 _ROWS = 5  # steps of one schedule in the table
 
@@ -32,12 +32,12 @@ class ProgressBar(pl.Callback):
         self.bar.start()
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        done, answer = self.learner.history.iterations, self.learner.assessment
+        done, answer = self.learner.iterations, self.learner.assessment
         error = "" if answer is None or answer.error is None else f", error ≲ {answer.error:.1%}"
         self.bar.update(self.task, completed=done, description=f"iteration {done}{error}")
 
     def on_train_end(self, *_: Any) -> None:
-        self.bar.update(self.task, total=self.learner.history.iterations)
+        self.bar.update(self.task, total=self.learner.iterations)
 
     def close(self) -> None:
         if self.bar.live.is_started:

@@ -7,8 +7,8 @@ from torch import Tensor
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import GameError
 from mfgtorch.games.black_box import Array, BlackBox
-from mfgtorch.mean_field import Crowd, MeanField, States
 from mfgtorch.policies import Layout, LinearPolicy, Policy
+from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.simulator import Request, Simulator, layout_of
 
 _CHUNK = 2**15  # rounds in one call of `simulate`

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from mfgtorch.errors import GameError, SettingError, check_count, check_number
 from mfgtorch.games.base import Game, Problem
-from mfgtorch.mean_field import Crowd, States
-from mfgtorch.policies import Gaussian
+from mfgtorch.laws import Gaussian
+from mfgtorch.population import Crowd, States
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import normal, stream
 

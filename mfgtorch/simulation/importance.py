@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from mfgtorch.mean_field import MeanField
 from mfgtorch.policies import Policy
+from mfgtorch.population import MeanField
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import Noise
 

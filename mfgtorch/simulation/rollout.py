@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.mean_field import Crowd, MeanField
 from mfgtorch.policies import Plan, Policy
+from mfgtorch.population import Crowd, MeanField
 from mfgtorch.simulation.dynamics import Dynamics, add_scaled
 from mfgtorch.simulation.noise import Noise
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.games.base import Game, Problem
-from mfgtorch.mean_field import Crowd, MeanField, States
 from mfgtorch.policies import Layout, Policy
+from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.importance import tilted
 from mfgtorch.simulation.noise import Noise, NoiseSource, normal, sobol
@@ -41,6 +41,11 @@ class Simulator(ABC):
         self.initial_belief = game.initial_belief
         self.trajectories = 0  # those whose reward was returned
         self.particles = 0  # members of simulated populations
+
+    @property
+    def transitions(self) -> int:
+        """The time steps of all `trajectories`."""
+        return self.trajectories * self.steps
 
     def regularise(self, entropy: Entropy) -> None:
         """Add this bonus to the rewards from now on."""

@@ -6,8 +6,8 @@ import torch
 
 from mfgtorch.errors import DivergenceError
 from mfgtorch.estimators import Estimate, Objective
-from mfgtorch.mean_field import MeanField
 from mfgtorch.policies import Policy
+from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import Request, Simulator
 from mfgtorch.training.geometry import Geometry

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.estimators import Estimate
-from mfgtorch.mean_field import MeanField, States
 from mfgtorch.policies import Policy
+from mfgtorch.population import MeanField, States
 
 _PROBES = 4096  # states over all steps
 _CHUNK = 2**17

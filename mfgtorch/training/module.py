@@ -1,48 +1,50 @@
 """Algorithm 1, "Mean Field Policy Gradient with Exploration". Comments give its line numbers.
 
-One epoch is one outer iteration (line 2) and one batch is one inner step (line 4).
+One epoch is one outer iteration (line 2) and one batch is one inner step (line 4). Line 12 is
+`MeanFieldUpdate`, in `learner.py`.
 """
 
-from dataclasses import asdict, replace
+import copy
+from dataclasses import replace
 from typing import Any
 
-import lightning as pl
 import torch
 
 from mfgtorch.entropy import ShannonEntropy
-from mfgtorch.errors import DivergenceError
-from mfgtorch.mean_field import MeanField
+from mfgtorch.policies import Policy, Schedule
+from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
 from mfgtorch.training.ascent import Ascent
 from mfgtorch.training.history import History, Sample
-from mfgtorch.training.precision import Assessment, assess, field_gap
-from mfgtorch.training.rules import UpdateRule
+from mfgtorch.training.learner import Learner
+from mfgtorch.training.precision import assess, standard_errors
 from mfgtorch.training.settings import Settings
+from mfgtorch.training.stopping import DEFAULT_TOLERANCE, reached
 from mfgtorch.training.warm_up import WarmUp
 
+_FEWEST_ITERATIONS, _FEWEST_STEPS = 12, 24  # before the error estimate may end a run
+_CHEAP_TRANSITIONS, _CHEAP_STEPS = 4 * 10**7, 64  # effort that a default run spends in any case
 
-class Learner(pl.LightningModule):
+
+class GradientLearner(Learner):
     """The representative agent: lines 1 to 11."""
 
+    advice = "Try the default optimizer, a smaller optimizer.step.rate or mean_field=damped"
+
     def __init__(self, ascent: Ascent, settings: Settings) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.ascent, self.settings = ascent, settings
-        self.policy, self.simulator, self.method = ascent.policy, ascent.simulator, ascent.method
-        self.entropy = self.simulator.entropy
+        super().__init__(ascent.simulator, ascent.policy, settings, ascent.seed)
+        self.ascent, self.method = ascent, ascent.method
         self.inner_steps = settings.inner_steps or (1 if self.entropy.lambda_ce else 2)
         self.warm_up = WarmUp(self.method.warm_up and self.entropy.lambda_ce > 0)
-        self.steps = 0
         self.history = History()
         self.samples: list[Sample] = []
-        self.assessment: Assessment | None = None
         self.policy.restart(stream(ascent.seed, "policy", 0))
-        self.believe(self._initial_belief())  # line 1
+        self.believe(self.initial_belief())  # line 1
 
     def on_train_epoch_start(self) -> None:
         self.samples = []
         if self.method.restart:  # line 3
-            self.policy.restart(stream(self.ascent.seed, "policy", self.history.iterations))
+            self.policy.restart(stream(self.seed, "policy", self.history.iterations))
             self.ascent.memory.clear()
             self.trainer.optimizers[0].state.clear()
 
@@ -66,7 +68,6 @@ class Learner(pl.LightningModule):
             self.samples.append(Sample(self.policy.vector(), estimate, paths))
 
     def end_iteration(self, field: MeanField, gap: torch.Tensor) -> None:
-        """Take up the new belief, and judge the answer so far."""
         self.warm_up.end_iteration(self.steps)
         self.believe(field)
         self.history.append(self.samples, gap)
@@ -75,7 +76,6 @@ class Learner(pl.LightningModule):
             self.assessment = replace(self.assessment, error=None)
 
     def believe(self, field: MeanField) -> None:
-        """Freeze `field` for the coming inner loop."""
         opening = ShannonEntropy(self.entropy.total)
         self.simulator.regularise(opening if self.warm_up.active else self.entropy)
         self.field, self.geometry = field, self.ascent.geometry(field)
@@ -83,65 +83,42 @@ class Learner(pl.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.method.step.torch_optimizer(self.policy.parameters())
 
-    def train_dataloader(self) -> range:
-        return range(self.inner_steps)
+    def population(
+        self, generator: torch.Generator, previous: MeanField | None = None, lagged: bool = False
+    ) -> MeanField:
+        particles = self.settings.particles
+        return self.simulator.population(self.policy, particles, generator, previous, lagged)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def value(self) -> float:
+        return float(self.history.records[-1]["value"])
+
+    def answer(self) -> Policy:
+        policy = copy.deepcopy(self.policy).requires_grad_(False)
+        policy.zero_grad()
+        if self.assessment is None:
+            policy.restart(stream(self.seed, "policy", 0))
+        else:
+            policy.load_vector(self.assessment.vector)
+        return policy
+
+    def standard_errors(self) -> tuple[Schedule, float] | None:
         assert self.assessment is not None
-        checkpoint["learner"] = {
-            "steps": self.steps,
-            "trajectories": self.simulator.trajectories,
-            "particles": self.simulator.particles,
-            "memory": self.ascent.memory,
-            "warm_up": vars(self.warm_up),
-            "history": vars(self.history),
-            "assessment": vars(self.assessment),
-            "layout": asdict(self.policy.layout),
-            "mean_field": self.field.state_dict(),
-        }
+        return standard_errors(self.history, self.policy, self.assessment.vector, self.method)
 
-    def restore(self, checkpoint: dict[str, Any]) -> None:
-        """Take up a checkpoint. Lightning restores its own loops and the torch optimizer."""
-        state, device = checkpoint["learner"], self.simulator.device
-        self.load_state_dict(checkpoint["state_dict"])
-        self.steps, self.ascent.memory = state["steps"], state["memory"]
-        self.simulator.trajectories = state["trajectories"]
-        self.simulator.particles = state["particles"]
+    def default_tolerance(self) -> float | None:
+        spent = self.simulator.transitions >= _CHEAP_TRANSITIONS or self.steps >= _CHEAP_STEPS
+        return DEFAULT_TOLERANCE if spent else None
+
+    def may_stop(self) -> bool:
+        return self.iterations >= _FEWEST_ITERATIONS and self.steps >= _FEWEST_STEPS
+
+    def exhausted(self) -> str | None:
+        return reached(self, self.method.most_transitions)
+
+    def method_state(self) -> dict[str, Any]:
+        memory = self.ascent.memory
+        return {"memory": memory, "warm_up": vars(self.warm_up), "history": vars(self.history)}
+
+    def load_method_state(self, state: dict[str, Any]) -> None:
+        self.ascent.memory = state["memory"]
         self.history, self.warm_up = History(**state["history"]), WarmUp(**state["warm_up"])
-        self.assessment = Assessment(**state["assessment"])
-        self.believe(MeanField.from_state_dict(state["mean_field"], device))
-
-    def _initial_belief(self) -> MeanField:
-        """The initial policy's flow, or its initial crowd held still at the mean m⁰."""
-        generator = stream(self.ascent.seed, "population", 0)
-        field = self.simulator.population(self.policy, self.settings.particles, generator)
-        if self.simulator.initial_belief is None:
-            return field
-        start = field[0]
-        shift = self.simulator.initial_belief - start.mean
-        still = replace(start, particles=start.particles + shift, mean=start.mean + shift)
-        return MeanField(tuple(crowd.moved(still) for crowd in field.crowds), field.common)
-
-
-class MeanFieldUpdate(pl.Callback):
-    """The population: line 12. All agents follow the policy, and the belief is updated."""
-
-    def __init__(self, rule: UpdateRule) -> None:
-        self.rule = rule
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        assert isinstance(pl_module, Learner)
-        learner, rule, belief = pl_module, self.rule, pl_module.field
-        iteration = learner.history.iterations + 1
-        generator = stream(learner.ascent.seed, "population", iteration)
-        fresh = learner.simulator.population(
-            learner.policy,
-            learner.settings.particles,
-            generator,
-            belief if rule.remembers else None,
-            rule.lagged,
-        )
-        gap = field_gap(belief, fresh, learner.entropy.lambda_ce > 0)
-        if not gap.isfinite().all():
-            raise DivergenceError("the population's states are not finite")
-        learner.end_iteration(rule.combine(belief, fresh, iteration, generator), gap)

@@ -54,6 +54,11 @@ class Optimizer:
         sphere = SphereEstimator(radius=0.4, points=256, paired=True)
         return Optimizer(sphere, NaturalStep(), "plain", paths=2048, max_paths=16384)
 
+    @property
+    def most_transitions(self) -> float:
+        """The default cap on a run. One transition under autograd costs as much as a hundred."""
+        return 4e7 if isinstance(self.estimator, PathwiseEstimator) else 2.4e9
+
     def paths_at(self, step: int) -> int:
         """The trajectories for each parameter vector in step number `step`."""
         rounds = step // self.double_every

@@ -1,17 +1,17 @@
 """How far the answer can be trusted, judged from the learner's own history."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
 from mfgtorch.estimators import Estimate
-from mfgtorch.mean_field import MeanField
+from mfgtorch.policies import Policy, Schedule
 from mfgtorch.training.geometry import Geometry
 from mfgtorch.training.history import History
+from mfgtorch.training.learner import Assessment
 from mfgtorch.training.optimizer import Optimizer
 
 _FEWEST_RECORDS = 4
@@ -28,15 +28,6 @@ class Spread(NamedTuple):
     def quantile(self) -> float:
         """The half-width of a 95% interval, in standard errors."""
         return float(stdtrit(self.freedom, 0.975))
-
-
-@dataclass(frozen=True)
-class Assessment:
-    """The run's answer so far."""
-
-    vector: Tensor
-    error: float | None  # relative, for the worst step; None while it cannot be estimated
-    gap: float  # the population's lasting distance from the belief, in standard deviations
 
 
 def spread(series: Tensor, weights: Tensor, averaged: bool) -> Spread | None:
@@ -57,24 +48,6 @@ def spread(series: Tensor, weights: Tensor, averaged: bool) -> Spread | None:
     lag = float((residuals[1:] * residuals[:-1]).sum()) / total if total else 0.0
     lag = min(max(lag + (1 + 3 * lag) / count, 0.0), 0.9)  # less its small-sample bias
     return Spread(variance * (1 + lag) / (1 - lag), max(3.0, (count - 1) * (1 - lag) / (1 + lag)))
-
-
-def field_gap(belief: MeanField, fresh: MeanField, with_exploration: bool) -> Tensor:
-    """Signed, scale-free differences between two flows, averaged over scenarios."""
-
-    def flows(name: str) -> tuple[Tensor, Tensor]:
-        old, new = (torch.stack([getattr(c, name) for c in f.crowds]) for f in (belief, fresh))
-        return old.mean(1), new.mean(1)
-
-    gaps = []
-    for mean, variance in (("mean", "variance"), ("action_mean", "action_variance")):
-        (old_mean, new_mean), (old, new) = flows(mean), flows(variance)
-        scale = 0.5 * (old + new) + 1e-6 * (old + new + new_mean.square()).max() + 1e-300
-        gaps += [(new_mean - old_mean) / scale.sqrt(), 0.25 * (new - old) / scale]
-    if with_exploration:
-        old, new = flows("precision")
-        gaps.append((new / old).log())
-    return torch.cat([gap.flatten() for gap in gaps])
 
 
 def assess(history: History, last: Tensor, geometry: Geometry, method: Optimizer) -> Assessment:
@@ -116,3 +89,23 @@ def assess(history: History, last: Tensor, geometry: Geometry, method: Optimizer
         errors.append((scatter.quantile * scatter.variance.mean(axes).sqrt() + residual).max())
     error = float(torch.maximum(*errors)) + method.estimator.bias(len(vector))
     return Assessment(vector, error if math.isfinite(error) else None, gap)
+
+
+def standard_errors(
+    history: History, policy: Policy, vector: Tensor, method: Optimizer
+) -> tuple[Schedule, float] | None:
+    """Those of the table of the answer `vector`, and their degrees of freedom."""
+    weights = history.tail("weight")
+    spreads = [
+        None if part is None else spread(part.transpose(0, 1), weights, method.average)
+        for part in policy.schedule(history.tail("vector"))
+    ]
+    if not spreads[0]:
+        return None
+    # Where the noise cancels entirely, the estimator's smoothing is all the error there is.
+    bias = method.estimator.bias(len(vector))
+    errors: Any = [
+        None if s is None or part is None else torch.hypot(s.variance.sqrt()[:, None], bias * part)
+        for s, part in zip(spreads, policy.schedule(vector[None]), strict=True)
+    ]
+    return Schedule(*errors), min(s.freedom for s in spreads if s)

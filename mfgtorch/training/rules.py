@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
 from mfgtorch.errors import check_number
-from mfgtorch.mean_field import MeanField
+from mfgtorch.population import MeanField
 
 
 @dataclass(frozen=True)
@@ -66,3 +67,21 @@ class FictitiousPlay(UpdateRule):
 
     def share(self, iteration: int) -> float:
         return 1 / iteration
+
+
+def field_gap(belief: MeanField, fresh: MeanField, with_exploration: bool) -> Tensor:
+    """Signed, scale-free differences between two flows, averaged over scenarios."""
+
+    def flows(name: str) -> tuple[Tensor, Tensor]:
+        old, new = (torch.stack([getattr(c, name) for c in f.crowds]) for f in (belief, fresh))
+        return old.mean(1), new.mean(1)
+
+    gaps = []
+    for mean, variance in (("mean", "variance"), ("action_mean", "action_variance")):
+        (old_mean, new_mean), (old, new) = flows(mean), flows(variance)
+        scale = 0.5 * (old + new) + 1e-6 * (old + new + new_mean.square()).max() + 1e-300
+        gaps += [(new_mean - old_mean) / scale.sqrt(), 0.25 * (new - old) / scale]
+    if with_exploration:
+        old, new = flows("precision")
+        gaps.append((new / old).log())
+    return torch.cat([gap.flatten() for gap in gaps])

@@ -5,14 +5,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import lightning as pl
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
-from lightning.pytorch.callbacks import Checkpoint
 
-from mfgtorch.training.checkpoint import AtomicCheckpointIO
-from mfgtorch.training.module import Learner
+from mfgtorch.storage.checkpoint import Checkpoint
+from mfgtorch.training.checkpoint import AtomicCheckpointIO, RollingCheckpoint
+from mfgtorch.training.learner import Learner
 
 _NOISY_LOGS = (
     "GPU available",
@@ -56,7 +55,7 @@ def _quiet() -> Iterator[None]:
 def fit(
     learner: Learner,
     callbacks: list[pl.Callback],
-    resumed: tuple[Path, dict[str, Any]] | None = None,
+    resumed: tuple[Path, Checkpoint] | None = None,
 ) -> None:
     """Train until a callback stops the run. `resumed` is a checkpoint's path and contents."""
     path, checkpoint = resumed or (None, None)
@@ -69,7 +68,7 @@ def fit(
             callbacks=callbacks,
             # The plain environment turns off Lightning's SLURM requeue, which saves mid-step.
             plugins=[AtomicCheckpointIO(checkpoint), LightningEnvironment()],
-            enable_checkpointing=any(isinstance(c, Checkpoint) for c in callbacks),
+            enable_checkpointing=any(isinstance(c, RollingCheckpoint) for c in callbacks),
             logger=False,
             enable_progress_bar=False,
             enable_model_summary=False,

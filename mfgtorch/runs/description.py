@@ -17,8 +17,8 @@ from mfgtorch.errors import MfgError, SettingError, check_choice, suggestion
 from mfgtorch.estimators import Estimator
 from mfgtorch.evaluation.study import Evaluation
 from mfgtorch.games.base import Problem
-from mfgtorch.job import Job
 from mfgtorch.policies import Policy
+from mfgtorch.runs.job import Job
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import UpdateRule
 from mfgtorch.training.settings import Settings

@@ -18,7 +18,7 @@ MOST_BYTES = 8 * 10**9
 def _largest_batch(method: Optimizer, settings: Settings, transitions_per_path: int) -> int:
     """The most paths that the run can reach before a cap ends it."""
     inner = settings.inner_steps or 2
-    iterations, cap = caps(settings, method)
+    iterations, cap = caps(settings, method.most_transitions)
     paths, spent = method.paths, 0
     for iteration in range(min(iterations, 10**5)):
         if spent >= cap or paths == method.max_paths:

@@ -1,11 +1,6 @@
-"""A run's folder: its file names, its lock, and writes that never leave half a file."""
+"""A run's folder: its file names and its lock."""
 
-import csv
-import io
-import json
-import math
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,69 +10,10 @@ import yaml
 from filelock import FileLock, Timeout
 
 from mfgtorch.errors import RunError
+from mfgtorch.storage.files import write_atomically, write_error
+from mfgtorch.storage.result import read_result
 
-RESULT_FORMAT = 1
 _CONFIG_HEADER = "# mfgtorch run, format 1\n"
-
-
-def write_error(path: Path, error: OSError) -> RunError:
-    """The error to show for a failed write."""
-    return RunError(
-        f"cannot write {path}: {error.strerror or error}. Free some space or make the folder "
-        "writable, then try again; any earlier checkpoint is intact"
-    )
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """Write beside `path`, flush to disk, then rename."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise write_error(path, error) from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def write_json(path: Path, content: object) -> None:
-    """Strict JSON, atomically."""
-    write_atomically(path, (json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
-
-
-def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
-    """A table with every key of any row as a column, atomically."""
-    text = io.StringIO()
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    write_atomically(path, text.getvalue().encode())
-
-
-def read_json(path: Path, newest_format: int) -> dict[str, Any]:
-    """A versioned JSON file that mfgtorch wrote."""
-    try:
-        content = json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
-        raise RunError(f"cannot read {path}: {error}") from None
-    check_format(path, content.get("format") if isinstance(content, dict) else None, newest_format)
-    return dict(content)
-
-
-def check_format(path: Path, found: object, newest: int) -> None:
-    """Refuse a file that a later release, or another program, wrote."""
-    if not isinstance(found, int):
-        raise RunError(f"{path} has no format version, so mfgtorch did not write it")
-    if found > newest:
-        raise RunError(
-            f"{path} has format {found}, newer than this release's {newest}; upgrade mfgtorch"
-        )
 
 
 @dataclass(frozen=True)
@@ -132,12 +68,10 @@ class RunFolder:
         if not self.result.exists():
             return "unfinished: it was killed or is still running"
         try:
-            status = read_json(self.result, RESULT_FORMAT).get(
-                "status", "result.json has no status"
-            )
+            status = read_result(self.result).status
         except RunError as error:
             return str(error)
-        return None if status == "finished" else str(status)
+        return None if status == "finished" else status
 
     def write_config(self, config: dict[str, Any]) -> None:
         text = _CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
@@ -178,14 +112,3 @@ def find_runs(root: Path) -> list[RunFolder]:
     folders = {RunFolder(path.parent) for name in marks for path in root.rglob(name)}
     runs = [f for f in folders if f.has_own_config() or f.result.exists() or f.failure.exists()]
     return sorted(runs, key=lambda run: [(len(part), part) for part in run.path.parts])
-
-
-def figures_of(result: Mapping[str, Any]) -> dict[str, float]:
-    """The single numbers in a `result.json`. A lower bound stands in for exploitability."""
-    found = {"gain": result["policy"]["gain"], **result["metrics"]}
-    found |= {key: result[key] for key in ("error_estimate", "trajectories")}
-    if result["exploitability_unbounded"]:
-        found["exploitability"] = math.inf
-    elif found["exploitability"] is None and result["exploitability_lower_bound"]:
-        found["exploitability"] = result["exploitability_lower_bound"]["estimate"]
-    return {name: value for name, value in found.items() if isinstance(value, int | float)}

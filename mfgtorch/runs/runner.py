@@ -10,22 +10,24 @@ import lightning as pl
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
-from mfgtorch import outcome
-from mfgtorch.changes import check_same_problem
 from mfgtorch.errors import DivergenceError, RunError, SettingError
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import reference_for
-from mfgtorch.interrupts import Guard, Interrupted, interruptible
-from mfgtorch.job import Job
 from mfgtorch.policies import Layout
 from mfgtorch.reporting.figures import save_players, save_summary
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.tensorboard import TensorBoard
 from mfgtorch.reporting.terminal import ProgressBar
+from mfgtorch.runs import outcome
+from mfgtorch.runs.interrupts import Guard, Interrupted, interruptible
+from mfgtorch.runs.job import Job
 from mfgtorch.storage import RunFolder, write_json
+from mfgtorch.storage.changes import check_same_problem
+from mfgtorch.storage.checkpoint import Checkpoint, read_checkpoint
 from mfgtorch.training.ascent import Ascent
-from mfgtorch.training.checkpoint import RollingCheckpoint, read_checkpoint, write_checkpoint
-from mfgtorch.training.module import Learner, MeanFieldUpdate
+from mfgtorch.training.checkpoint import RollingCheckpoint
+from mfgtorch.training.learner import MeanFieldUpdate
+from mfgtorch.training.module import GradientLearner
 from mfgtorch.training.stopping import Stopping, stop_reason
 from mfgtorch.training.trainer import fit
 
@@ -52,9 +54,9 @@ def run(
         if folder:
             folder.write_config(config)
             folder.failure.unlink(missing_ok=True)
-            if saved and (source != folder.checkpoint or saved["config"] != config):
-                saved |= {"config": config, "solution": None}
-                write_checkpoint(saved, folder.checkpoint)
+            if saved and (source != folder.checkpoint or saved.config != config):
+                saved = saved.reconfigured(config)
+                saved.write(folder.checkpoint)
         training = stop_reason(learner) is None
         try:
             with interruptible() as guard:
@@ -72,8 +74,7 @@ def run(
             raise
         except DivergenceError as cause:
             error = DivergenceError(
-                f"the run diverged at inner step {learner.steps}: {cause}. Try the default "
-                "optimizer, a smaller optimizer.step.rate or mean_field=damped"
+                f"the run diverged at inner step {learner.steps}: {cause}. {learner.advice}"
             )
             error.result = outcome.unfinished(observer, "diverged", config, run_dir)
             if folder:
@@ -81,23 +82,23 @@ def run(
             raise error from None
 
 
-def _prepare(job: Job, config: dict[str, Any], saved: dict[str, Any] | None) -> Observer:
+def _prepare(job: Job, config: dict[str, Any], saved: Checkpoint | None) -> Observer:
     """The learner at its start or at its checkpoint, and its observer."""
     if saved:
-        check_same_problem(saved["config"], config)
-        done, wanted = saved["learner"]["history"]["iterations"], job.settings.outer_iterations
+        check_same_problem(saved.config, config)
+        done, wanted = saved.progress.iterations, job.settings.outer_iterations
         if wanted is not None and wanted < done:
             raise SettingError(
                 "outer_iterations", wanted, f"the run has done {done}; give at least that"
             )
     simulator, policy = job.simulator(), copy.deepcopy(job.policy).requires_grad_()
-    policy.build(Layout(**saved["learner"]["layout"]) if saved else simulator.layout())
+    policy.build(Layout(**saved.progress.layout) if saved else simulator.layout())
     ascent = Ascent(simulator, policy.to(simulator.device), job.optimizer, job.seed)
     reference = reference_for(job.model, job.entropy, job.settings.actions == "sampled")
-    observer = Observer(Learner(ascent, job.settings), reference)
+    observer = Observer(GradientLearner(ascent, job.settings), reference)
     if saved:
         observer.learner.restore(saved)
-        observer.load_state_dict(saved["callbacks"][observer.state_key])
+        observer.load_state_dict(saved.callback(observer.state_key))
     return observer
 
 
@@ -106,7 +107,7 @@ def _train(
     observer: Observer,
     config: dict[str, Any],
     folder: RunFolder | None,
-    saved: dict[str, Any] | None,
+    saved: Checkpoint | None,
     guard: Guard,
 ) -> None:
     callbacks: list[pl.Callback] = [
@@ -128,10 +129,8 @@ def _train(
 
 def _publish(result: Result, observer: Observer, folder: RunFolder) -> None:
     """`result.json` comes last, so that a finished one vouches for all the other files."""
-    solution = {"vector": result.policy.vector(), "mean_field": result.mean_field.state_dict()}
-    write_checkpoint(
-        {**read_checkpoint(folder.checkpoint), "solution": solution}, folder.checkpoint
-    )
+    saved = read_checkpoint(folder.checkpoint)
+    saved.finished(result.policy.vector(), result.mean_field.state_dict()).write(folder.checkpoint)
     delta = observer.learner.simulator.delta
     save_summary(result, observer.reference, delta, folder.path / "summary.png")
     if result.players:

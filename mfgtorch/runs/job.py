@@ -8,8 +8,8 @@ from mfgtorch.estimators import PathwiseEstimator, SphereEstimator
 from mfgtorch.evaluation.study import Evaluation
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.games.black_box import BlackBox
-from mfgtorch.limits import check_limits
 from mfgtorch.policies import Policy
+from mfgtorch.runs.limits import check_limits
 from mfgtorch.simulation.black_box import BlackBoxSimulator
 from mfgtorch.simulation.checks import check_functions, check_sizes
 from mfgtorch.simulation.simulator import GameSimulator, Simulator

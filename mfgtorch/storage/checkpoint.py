@@ -1,0 +1,113 @@
+"""The layout of a checkpoint. It is atomic, versioned and loaded without running any code."""
+
+import io
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.errors import RunError
+from mfgtorch.storage.files import check_format, write_atomically
+
+FORMAT = 2
+State = dict[str, Any]
+
+
+class Progress(NamedTuple):
+    """A learner between two outer iterations, in plain values and tensors."""
+
+    iterations: int
+    steps: int
+    trajectories: int
+    particles: int
+    layout: State
+    mean_field: State
+    assessment: State
+    method: State  # whatever else this kind of learner carries
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Lightning's checkpoint, with the run's config, its progress and its final answer."""
+
+    content: State
+
+    @staticmethod
+    def of(lightning: State, config: State, progress: Progress) -> "Checkpoint":
+        return Checkpoint({**lightning, "config": config, "learner": progress._asdict()})
+
+    @property
+    def config(self) -> State:
+        return self.content["config"]
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(**self.content["learner"])
+
+    @property
+    def policy(self) -> State:
+        """The `state_dict` of the policy under training."""
+        states = self.content["state_dict"].items()
+        return {name.removeprefix("policy."): value for name, value in states}
+
+    @property
+    def answer(self) -> tuple[Tensor, State]:
+        """The parameters and mean field that a finished run reported, or else the latest."""
+        state = self.progress
+        found = self.content.get("solution") or {**state.assessment, "mean_field": state.mean_field}
+        return found["vector"], found["mean_field"]
+
+    def callback(self, key: str) -> State:
+        """What the callback with this `state_key` saved."""
+        return self.content["callbacks"][key]
+
+    def reconfigured(self, config: State) -> "Checkpoint":
+        """The same training under another config, which has no final answer yet."""
+        return Checkpoint(self.content | {"config": config, "solution": None})
+
+    def finished(self, vector: Tensor, mean_field: State) -> "Checkpoint":
+        """The same training, with its final answer."""
+        return Checkpoint(self.content | {"solution": {"vector": vector, "mean_field": mean_field}})
+
+    def write(self, path: Path) -> None:
+        """Replace `path` in one step, or leave it as it was."""
+        buffer = io.BytesIO()
+        torch.save({**self.content, "mfgtorch_format": FORMAT}, buffer)
+        write_atomically(path, buffer.getvalue())
+
+
+def read_checkpoint(path: Path, device: torch.device | str = "cpu") -> Checkpoint:
+    """A checkpoint of any released format, or an error that says why it cannot be trusted."""
+    try:
+        data = io.BytesIO(path.read_bytes())
+    except OSError as error:
+        raise RunError(f"cannot read the checkpoint {path}: {error.strerror}") from None
+    try:
+        intact = zipfile.ZipFile(data).testzip() is None  # torch.load checks no checksums
+    except Exception:
+        intact = False
+    if not intact:
+        raise RunError(
+            f"{path} is truncated, damaged or not a checkpoint; restore a copy of it, "
+            "or delete it to start the run again"
+        )
+    try:
+        data.seek(0)
+        checkpoint = torch.load(data, map_location=device, weights_only=True)
+    except Exception:
+        checkpoint = None
+    if not isinstance(checkpoint, dict) or "mfgtorch_format" not in checkpoint:
+        raise RunError(f"{path} is not an mfgtorch checkpoint; give a run's checkpoints/last.ckpt")
+    check_format(path, checkpoint["mfgtorch_format"], FORMAT)
+    if checkpoint["mfgtorch_format"] == 1:
+        checkpoint["learner"] = _from_format_1(checkpoint["learner"])
+    return Checkpoint(checkpoint)
+
+
+def _from_format_1(learner: State) -> State:
+    """Format 1 holds the gradient learner's own state beside what all learners share."""
+    method = {name: learner.pop(name) for name in ("memory", "warm_up", "history")}
+    return {**learner, "iterations": method["history"]["iterations"], "method": method}
