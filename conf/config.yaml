@@ -4,7 +4,7 @@ defaults:
   - entropy: se
   - mean_field: self_consistent
   - optimizer: zeroth_order
-  - policy: linear
+  - policy: auto
   - model: lq
   - experiment: null
   - launcher: null

@@ -27,6 +27,7 @@ from .games.lq import LinearQuadratic as LinearQuadratic
 from .games.price_impact import PriceImpact as PriceImpact
 from .games.systemic_risk import SystemicRisk as SystemicRisk
 from .laws import Gaussian as Gaussian
+from .policies import AutoPolicy as AutoPolicy
 from .policies import ConstantGainPolicy as ConstantGainPolicy
 from .policies import LinearPolicy as LinearPolicy
 from .policies import NeuralPolicy as NeuralPolicy

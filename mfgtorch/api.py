@@ -9,18 +9,18 @@ from typing import Any
 from mfgtorch.entropy import Entropy, ShannonEntropy
 from mfgtorch.errors import RunError, SettingError
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.study import Evaluation, Study
+from mfgtorch.evaluation.study import Evaluation
+from mfgtorch.evaluation.sweep_study import study_of
 from mfgtorch.games.base import Problem
-from mfgtorch.games.black_box import BlackBox
-from mfgtorch.policies import Layout, Policy
+from mfgtorch.policies import AutoPolicy, Layout, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result
-from mfgtorch.runs.description import describe, instantiate
+from mfgtorch.runs.description import AUTO_TARGET, describe, instantiate
 from mfgtorch.runs.interrupts import Interrupted
-from mfgtorch.runs.job import Job
+from mfgtorch.runs.job import Job, default_optimizer
 from mfgtorch.runs.runner import run, threads
 from mfgtorch.storage import RunFolder
-from mfgtorch.storage.checkpoint import read_checkpoint
+from mfgtorch.storage.checkpoint import read_checkpoint, saved_config
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import SelfConsistent, UpdateRule
 from mfgtorch.training.settings import Settings
@@ -62,23 +62,30 @@ def solve(
     """
     if not isinstance(game, Problem):
         raise SettingError("game", game, "give an instance of a Game or BlackBox subclass")
-    policy = game.default_policy() if policy is None else policy
+    folder = None if run_dir is None else RunFolder(Path(run_dir).expanduser().absolute())
+    if policy is None:
+        policy = game.default_policy()
+        gradients = optimizer is not None or bool(settings and settings.compile)
+        if resume and folder and (saved := saved_config(folder)):
+            gradients = saved["policy"]["_target_"] != AUTO_TARGET
+        if gradients and isinstance(policy, AutoPolicy):
+            policy = game.parametric_policy()
     job = Job(
         game,
         entropy or ShannonEntropy(),
         policy,
-        optimizer or _default_optimizer(game, policy),
+        optimizer or default_optimizer(game, policy),
         mean_field or SelfConsistent(),
         settings or Settings(),
         evaluate or Evaluation(),
         seed,
     )
     try:
-        if run_dir is None:
+        if folder is None:
             if resume:
                 raise SettingError("resume", resume, "give the run_dir to resume")
             return run(job, describe(job), None)
-        return _solve_in(RunFolder(Path(run_dir).expanduser().absolute()), job, resume)
+        return _solve_in(folder, job, resume)
     except Interrupted as stop:
         if stop.number == signal.SIGINT:
             raise KeyboardInterrupt from None
@@ -115,7 +122,8 @@ def estimate_exploitability(
     """
     settings = settings or Settings()
     evaluate = Evaluation(players=() if players is None else (players,))
-    method = replace(_default_optimizer(game, policy), step=AdamStep())  # one that always fits
+    method = default_optimizer(game, policy)
+    method = method and replace(method, step=AdamStep())  # one that always fits
     job = Job(game, entropy, policy, method, SelfConsistent(), settings, evaluate, seed)
     layout, sizes = getattr(policy, "layout", None), (game.N, game.state_dim, game.action_dim)
     if layout is None or (layout.steps, layout.state_dim, layout.action_dim) != sizes:
@@ -123,14 +131,8 @@ def estimate_exploitability(
             "policy", type(policy).__name__, "give one trained on a game of these sizes"
         )
     with threads(settings.threads):
-        study = Study(job.simulator(), policy, settings.particles, seed, job.pathwise)
+        study = study_of(job.simulator(), policy, settings, seed, job.pathwise)
         return study.exploitability() if players is None else study.among(players)
-
-
-def _default_optimizer(game: Problem, policy: Policy) -> Optimizer:
-    if isinstance(game, BlackBox):
-        return Optimizer.black_box()
-    return Optimizer() if policy.linear else Optimizer.pathwise()
 
 
 def _solve_in(folder: RunFolder, job: Job, resume: bool) -> Result:

@@ -1,13 +1,15 @@
-"""The entropy regularisers of the paper's section 2, in closed form for Gaussian policies."""
+"""The entropy regularisers of the paper's section 2."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from mfgtorch.errors import SettingError, check_number
-from mfgtorch.laws import Gaussian
+from mfgtorch.laws import Law, Mapped
+from mfgtorch.laws.quadrature import dithered_over
 from mfgtorch.population import Crowd
 
 
@@ -36,7 +38,7 @@ class Entropy:
         """ρ = λ / λ_SE, which is 1 without cross-entropy."""
         return self.total / self.lambda_se if self.lambda_ce else 1.0
 
-    def reward(self, action: Gaussian, crowd: Crowd) -> Tensor:
+    def reward(self, action: Law, crowd: Crowd) -> Tensor:
         """The bonus per unit of time; it broadcasts against the agents' batch shape."""
         if not self.total:
             return action.variance.new_zeros(())
@@ -45,7 +47,18 @@ class Entropy:
             half, pull = 0.5 * self.lambda_ce * crowd.precision, self.lambda_ce * crowd.pull
             bonus = bonus + half * action.variance + self.lambda_ce * crowd.base
             bonus = bonus + action.mean * (half * action.mean - pull)
-        return bonus.squeeze(-1) if bonus.shape[-1] == 1 else bonus.sum(-1)
+        bonus = bonus.squeeze(-1) if bonus.shape[-1] == 1 else bonus.sum(-1)
+        # That is exact for normal laws. Other shapes add to it.
+        if isinstance(action, Mapped):
+            bonus = bonus + self.lambda_se * action.excess_entropy()
+        if self.lambda_ce and crowd.laws is not None:
+            bonus = bonus + self.lambda_ce * _average(crowd.excess_surprise, action)
+        return bonus
+
+
+def _average(function: Callable[[Tensor], Tensor], action: Law) -> Tensor:
+    points, weights = dithered_over(action.mean)
+    return (weights[..., 0] * function(action.at(points))).sum(0)
 
 
 @dataclass(frozen=True)

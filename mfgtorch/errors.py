@@ -40,6 +40,10 @@ class DivergenceError(MfgError):
     result: Any = None
 
 
+class NoBestResponseError(DivergenceError):
+    """The payoff is unbounded in the action, so no setting of the learner can help."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A hint that names the closest known word, or all of them if none is close."""
     by_lower = {name.lower(): name for name in known}

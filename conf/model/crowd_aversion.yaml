@@ -1,7 +1,4 @@
 # @package _global_
-defaults:
-  - override /policy: neural
-
 model:
   _target_: mfgtorch.CrowdAversion
   sigma: 1.0

@@ -19,7 +19,7 @@ from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.storage import RunFolder, find_runs, read_json, write_json
 from mfgtorch.storage.changes import CHANGEABLE
 
-_RECORD, _FORMAT = "sweep.json", 1
+_RECORD, _FORMAT = "sweep.json", 2  # in format 1, the default policy of users' games was not `auto`
 _ENGINE = ("launcher", "hydra")  # may change between attempts: results do not depend on them
 
 
@@ -50,7 +50,8 @@ class Watch:
             if _problem(before) != _problem(overrides):
                 remedy = f"it holds another sweep ({' '.join(before)}); choose a new folder"
                 raise SettingError("hydra.sweep.dir", folder, remedy)
-        record = {"format": _FORMAT, "flags": self.command.flags, "overrides": overrides}
+        version = 1 if predates_auto(folder) else _FORMAT
+        record = {"format": version, "flags": self.command.flags, "overrides": overrides}
         write_json(folder / _RECORD, record | {"working_folder": str(Path.cwd())})
         self.stack.enter_context(resume_hint(folder))
         self.folder = folder
@@ -102,6 +103,11 @@ class SweepRecord(Callback):
 def is_sweep(folder: Path) -> bool:
     """Whether a sweep was started in `folder`."""
     return (folder / _RECORD).is_file()
+
+
+def predates_auto(folder: Path) -> bool:
+    """Whether the sweep in `folder` began with parametric policies as its default."""
+    return is_sweep(folder) and read_json(folder / _RECORD, _FORMAT)["format"] == 1
 
 
 def _key(override: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from mfgtorch.laws import Gaussian
+from mfgtorch.laws import joined
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.population import Crowd, States
 from mfgtorch.simulation.noise import Noise, normal
@@ -69,11 +69,10 @@ class PlayersSimulator(Simulator):
             states = States.of(x, game.period)
             first = deviation.act(plan, x[:, :, :1], states)
             rest = self.policy.act(shared[s], x[:, :, 1:], states)
-            variances = [first.variance.expand_as(first.mean), rest.variance.expand_as(rest.mean)]
-            action = Gaussian(torch.cat([first.mean, rest.mean], -2), torch.cat(variances, -2))
+            action = joined([first, rest])
             crowd = Crowd.acting(states, *action)
             # Cross-entropy is against the others: against oneself it would be unbounded.
-            others = Crowd.acting(states, *rest) if self.entropy.lambda_ce else crowd
+            others = Crowd.playing(states, rest) if self.entropy.lambda_ce else crowd
             x, reward = dynamics.step(
                 dynamics.times[s], x, action, crowd, noise.steps[s], common[s]
             )

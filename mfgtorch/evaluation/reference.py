@@ -85,8 +85,9 @@ class Reference:
             assert best is not None
             miss += float((policy.act(plan.at(s), x, field[s]).mean - best).square().sum())
             size += float(best.square().sum())
+        variance = as_array(policy.summary(vector, field).variance[:, 0])
         return Metrics(
-            variance_error=_worst_relative(as_array(plan.variance[:, 0, 0, 0]).T, exact.variance),
+            variance_error=_worst_relative(variance.T, exact.variance),
             action_error=math.sqrt(miss / size) if size else None,
         )
 
@@ -131,7 +132,7 @@ class QuadraticReference(Reference):
             mean_flow_error=float(miss / (np.abs(exact.mean).max() or 1.0)),
             relative_error=self.relative_error(policy, vector, field.mean),
         )
-        gain = policy.schedule(vector[None]).gain
+        gain = policy.summary(vector, field).gain
         if gain is not None:
             best = exact.gain[:, None, None] * np.eye(self.terms.copies)
             found = replace(found, gain_error=_worst_relative(as_array(gain[:, 0]), best))
@@ -147,6 +148,8 @@ class QuadraticReference(Reference):
 
     def _coordinates(self, policy: Policy, vector: Tensor) -> list[Feedback] | None:
         """One scalar policy for each coordinate, if the policy is linear and couples none."""
+        if not policy.linear:
+            return None
         variance, gain, offset = policy.schedule(vector[None])
         if gain is None or offset is None:
             return None

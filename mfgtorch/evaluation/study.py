@@ -16,6 +16,7 @@ from mfgtorch.training.steps import AdamStep, NaturalStep
 
 MOST_PLAYERS = 10_000
 _POPULATION_ENTRIES, _MOST_PARTICLES = 2**22, 2**16
+_PILOT = 256
 _PLAYER_ENTRIES, _MOST_GAMES = 2**20, 2**13  # for each step of a deviation's training
 
 
@@ -47,6 +48,7 @@ class Study:
         """The flow that the policy induces, with more particles where they are cheap."""
         cheap = min(_MOST_PARTICLES, _POPULATION_ENTRIES // self._entries)
         particles = max(self.particles, 1 << max(cheap.bit_length() - 1, 0))
+        self._calibrate()
         return self.simulator.population(self.policy, particles, stream(self.seed, "final"))
 
     def value(self) -> Interval:
@@ -67,13 +69,20 @@ class Study:
     def among(self, players: int) -> Interval:
         """A lower bound on what one of `players` gains by deviating."""
         assert isinstance(self.simulator, GameSimulator)
+        field = self.population  # it settles the quadrature, which the cost depends on
         simulator = PlayersSimulator(self.simulator, self.policy, players)
         cost = players * simulator.steps * simulator.dynamics.entries
         games = _PLAYER_ENTRIES // (cost if self._differentiable else 4 * cost)
         games = 1 << (min(max(games, 8), _MOST_GAMES).bit_length() - 1)
         method = self._method(self._differentiable, games)
         method = replace(method, paths=max(games // 4, 8), max_paths=games, double_every=6)
-        return deviation_gain(simulator, self.policy, self.population, method, self.seed)
+        return deviation_gain(simulator, self.policy, field, method, self.seed)
+
+    def _calibrate(self) -> None:
+        """Choose the quadrature, on a small population."""
+        if isinstance(self.simulator, GameSimulator):
+            pilot = self.simulator.population(self.policy, _PILOT, stream(self.seed, "pilot"))
+            self.simulator.calibrate(self.policy, pilot)
 
     @property
     def _entries(self) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from mfgtorch.laws import Gaussian
-from mfgtorch.policies import LinearPolicy, Policy
+from mfgtorch.policies import AutoPolicy, LinearPolicy, Policy
 from mfgtorch.population import Crowd
 
 
@@ -22,6 +22,10 @@ class Problem:
 
     def default_policy(self) -> Policy:
         """The policy that `solve` learns when it is given none."""
+        return self.parametric_policy()
+
+    def parametric_policy(self) -> Policy:
+        """What takes the place of `AutoPolicy` where only an optimizer is named."""
         return LinearPolicy()
 
 
@@ -42,12 +46,15 @@ class Game(Problem, ABC):
     """
 
     common_dim: int = 0  # the number of Brownian motions W⁰ that all agents share
-    quadrature_nodes: int = 5  # Gauss-Hermite nodes for a one-dimensional action
+    quadrature_nodes: int = 5  # Gauss-Hermite nodes for one action, where they prove enough
 
     @property
     def initial_dim(self) -> int:
         """How many standard normal numbers `initial` reads for each agent."""
         return self.state_dim
+
+    def default_policy(self) -> Policy:
+        return AutoPolicy()
 
     @abstractmethod
     def initial(self, z: Tensor) -> Tensor:
@@ -74,7 +81,7 @@ class Game(Problem, ABC):
         raise NotImplementedError("define it, or set common_dim to 0")
 
     def relaxed(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> Coefficients:
-        """∫bπ, √∫σ²π and ∫rπ in closed form. Optional: quadrature stands in for it."""
+        """∫bπ, √∫σ²π and ∫rπ for a normal law. Optional: quadrature stands in for it."""
         raise NotImplementedError
 
     def pure(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Coefficients:

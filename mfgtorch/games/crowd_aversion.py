@@ -34,7 +34,7 @@ class CrowdAversion(Game):
             check_number(key, getattr(self, key), above=0)
         check_count("N", self.N)
 
-    def default_policy(self) -> Policy:
+    def parametric_policy(self) -> Policy:
         return NeuralPolicy()
 
     def initial(self, z: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from mfgtorch.errors import check_count, check_number
 from mfgtorch.games.base import Coefficients, Game
 from mfgtorch.laws import Gaussian
+from mfgtorch.policies import LinearPolicy, Policy
 from mfgtorch.population import Crowd
 
 
@@ -35,6 +36,10 @@ class PriceImpact(Game):
             check_number(key, getattr(self, key), above=0)
         check_number("mean0", self.mean0)
         check_count("N", self.N)
+
+    def default_policy(self) -> Policy:
+        """A subclass may no longer be linear-quadratic."""
+        return LinearPolicy() if type(self) is PriceImpact else super().default_policy()
 
     def initial(self, z: Tensor) -> Tensor:
         return self.mean0 + math.sqrt(self.var0) * z

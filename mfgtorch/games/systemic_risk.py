@@ -8,6 +8,7 @@ from torch import Tensor
 from mfgtorch.errors import SettingError, check_count, check_number
 from mfgtorch.games.base import Coefficients, Game
 from mfgtorch.laws import Gaussian
+from mfgtorch.policies import LinearPolicy, Policy
 from mfgtorch.population import Crowd
 
 
@@ -40,6 +41,10 @@ class SystemicRisk(Game):
             remedy = f"the cost is convex only from q² = {self.q**2:g} up; raise it or lower q"
             raise SettingError("epsilon", self.epsilon, remedy)
         self.common_dim = 1 if self.rho else 0
+
+    def default_policy(self) -> Policy:
+        """A subclass may no longer be linear-quadratic."""
+        return LinearPolicy() if type(self) is SystemicRisk else super().default_policy()
 
     def initial(self, z: Tensor) -> Tensor:
         return self.mean0 + math.sqrt(self.var0) * z

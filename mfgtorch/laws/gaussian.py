@@ -1,7 +1,9 @@
-"""The normal law."""
+"""The normal law with independent coordinates."""
 
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -10,3 +12,32 @@ class Gaussian(NamedTuple):
 
     mean: Tensor
     variance: Tensor
+
+    def at(self, z: Tensor) -> Tensor:
+        """The actions to which the standard normal points `z` map."""
+        return self.mean + self.variance.sqrt() * z
+
+    def sample(self, generator: torch.Generator | None = None) -> Tensor:
+        """One action for each agent."""
+        return self.at(draw_like(self.mean, generator))
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        """The log-density, [..., k] → [...]."""
+        square = (u - self.mean).square() / self.variance
+        return -0.5 * (square + torch.log(2 * math.pi * self.variance)).sum(-1)
+
+    def entropy(self) -> Tensor:
+        """The differential entropy, [...]."""
+        return 0.5 * torch.log(2 * math.pi * math.e * self.variance).sum(-1).expand(
+            self.mean.shape[:-1]
+        )
+
+    def with_moments(self, mean: Tensor, variance: Tensor) -> "Gaussian":
+        """The law of the same shape with other moments."""
+        return Gaussian(mean, variance)
+
+
+def draw_like(mean: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Standard normal numbers of the shape of `mean`, on its device."""
+    device = mean.device if generator is None else generator.device
+    return torch.randn(mean.shape, generator=generator, dtype=mean.dtype, device=device).to(mean)

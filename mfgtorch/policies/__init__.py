@@ -1,11 +1,13 @@
-"""Gaussian feedback policies: (time, state, mean field) → mean, variance."""
+"""Feedback policies: (step, state, crowd) → an action law."""
 
+from mfgtorch.policies.auto import AutoPolicy
 from mfgtorch.policies.base import Layout, Plan, Policy, Schedule
 from mfgtorch.policies.deviation import Deviation
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
 from mfgtorch.policies.neural import NeuralPolicy
 
 __all__ = [
+    "AutoPolicy",
     "ConstantGainPolicy",
     "Deviation",
     "Layout",

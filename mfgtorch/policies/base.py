@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.laws import Gaussian
-from mfgtorch.population import States
+from mfgtorch.laws import Gaussian, Law
+from mfgtorch.population import MeanField, States
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,10 @@ class Policy(nn.Module):
         """The table of each of the parameter vectors [B, P]."""
         return Schedule(self.plan(vectors).variance[:, :, 0, 0])
 
+    def summary(self, vector: Tensor, field: MeanField) -> Schedule:
+        """The table to report for the parameters `vector`, which are played in `field`."""
+        return self.schedule(vector[None])
+
     def build(self, layout: Layout) -> None:
         """Create the parameters, all zero."""
         self.layout = layout
@@ -125,11 +129,11 @@ class Policy(nn.Module):
         """Lay out over time the parameter vectors [B, P]."""
         return self.plan_from(self.split(vectors))
 
-    def act(self, plan: Plan, x: Tensor, crowd: States) -> Gaussian:
+    def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
         """The action law that one step of a plan gives at the states `x`."""
         return Gaussian(self.mean(plan.coefficients, x, crowd), plan.variance)
 
-    def forward(self, step: int, x: Tensor, crowd: States) -> Gaussian:
+    def forward(self, step: int, x: Tensor, crowd: States) -> Law:
         """The action law at states [n, d], or [C, n, d] under common noise."""
         plan = self.plan_from({name: p[None] for name, p in self.named_parameters()}).at(step)
         mean, variance = self.act(plan, x.to(plan.variance), crowd)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from mfgtorch.laws import Law
 from mfgtorch.policies.base import Layout, Plan, Policy
 from mfgtorch.population import States
 
@@ -32,9 +33,11 @@ class Deviation(Policy):
 
     def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
         coefficients, variance = self._parts[1].plan_from(parameters)
-        return Plan(self._fixed.coefficients + coefficients, self._fixed.variance * variance)
+        return Plan((*self._fixed.coefficients, self._fixed.variance, *coefficients), variance)
 
-    def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
+    def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
         (base, correction), count = self._parts, len(self._fixed.coefficients)
-        fixed = base.mean(coefficients[:count], x, crowd)
-        return fixed + correction.mean(coefficients[count:], x, crowd)
+        parts = plan.coefficients
+        law = base.act(Plan(parts[:count], parts[count]), x, crowd)
+        shift = correction.mean(parts[count + 1 :], x, crowd)
+        return law.with_moments(law.mean + shift, law.variance * plan.variance)

@@ -8,11 +8,15 @@ states of any batch of agents, [..., C, agents, d].
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from mfgtorch.laws import Correlated, Gaussian, Law, Mapped, Profile
 from mfgtorch.population.density import kernel_density
+
+_LAWS = 256
 
 
 @dataclass(frozen=True)
@@ -47,8 +51,8 @@ class States:
 class Crowd(States):
     """The population at one time: its states μ and its action law α.
 
-    Averaged over the population, -ln α(u) = Σ ½ `precision` u² - `pull` u + `base`. These three
-    are linear in the population, so they stay exact when populations are mixed.
+    For normal laws, averaged over the population, -ln α(u) = Σ ½ `precision` u² - `pull` u +
+    `base`. These three are linear in the population, so they stay exact when populations are mixed.
     """
 
     actions: Tensor  # [C, n, k], each particle's mean action
@@ -57,6 +61,8 @@ class Crowd(States):
     precision: Tensor  # [C, 1, k]
     pull: Tensor  # [C, 1, k]
     base: Tensor  # [C, 1, k]
+    # Some particles' laws, if they are not normal. Only evaluation needs them; they are not saved.
+    laws: Mapped | None = field(default=None, repr=False, compare=False)
 
     @staticmethod
     def acting(states: States, mean: Tensor, variance: Tensor) -> "Crowd":
@@ -78,6 +84,33 @@ class Crowd(States):
             pull=average(mean / variance),
             base=0.5 * average(torch.log(2 * math.pi * variance) + mean.square() / variance),
         )
+
+    @staticmethod
+    def playing(states: States, law: Law) -> "Crowd":
+        """The crowd whose particles play `law`, which may have extra leading axes of length 1."""
+        extra = (0,) * (law.mean.ndim - states.particles.ndim)
+        crowd = Crowd.acting(states, law.mean[extra], law.variance[extra])
+        if not isinstance(law, Mapped):
+            return crowd
+        parts = (law.mean, law.variance.expand_as(law.mean), law.form)
+        return replace(crowd, laws=type(law)(*(p[extra][..., :_LAWS, :].clone() for p in parts)))
+
+    def surprise(self, u: Tensor) -> Tensor:
+        """-ln α(u), averaged over the population, [..., k] → [...]."""
+        normal = (u * (0.5 * self.precision * u - self.pull) + self.base).sum(-1)
+        return normal if self.laws is None else normal + self.excess_surprise(u)
+
+    def excess_surprise(self, u: Tensor) -> Tensor:
+        """What the shapes of `laws` add to the surprise under normal laws with their moments."""
+        assert self.laws is not None
+        if u.shape[-2] > 1:
+            return self._excess_profile(u)
+        return (Gaussian(*self.laws).log_prob(u) - self.laws.log_prob(u)).mean(-1, keepdim=True)
+
+    @cached_property
+    def _excess_profile(self) -> Profile:
+        rough = not isinstance(self.laws, Correlated)
+        return Profile(self.excess_surprise, self.action_mean, self.action_variance.sqrt(), rough)
 
     def moved(self, states: States) -> "Crowd":
         """The same action law over other states."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfgtorch.population.crowd import Crowd
 
-_TENSORS = tuple(f.name for f in fields(Crowd) if f.init and f.name != "period")
+_TENSORS = tuple(f.name for f in fields(Crowd) if f.init and f.name not in ("period", "laws"))
 
 
 @dataclass(frozen=True)

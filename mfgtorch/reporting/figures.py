@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from mfgtorch.evaluation.reference import Reference, as_array
+from mfgtorch.policies import AutoPolicy
+from mfgtorch.reporting.law_picture import draw_laws
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.schedule_picture import draw_references
@@ -15,14 +17,20 @@ from mfgtorch.reporting.schedule_picture import draw_references
 
 def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
     """The policy, the population's flow and the errors, for the first coordinate."""
-    figure, (schedule, gain, flow, errors) = panels(2, 2, 4.8, 3.5)
-    _over_time(schedule, result, "variance", delta)
-    finish(schedule, "Exploration schedule (± 2 standard errors)", "time", "variance")
-    if result.gain is None:
-        _actions(gain, result, reference, delta)
+    if isinstance(result.policy, AutoPolicy):
+        figure, (action, exploration, flow, gain, schedule, errors) = panels(2, 3, 4.4, 3.5)
+        draw_laws(action, exploration, result.policy, result.mean_field, delta)
+        title = "Mean variance over the crowd"
     else:
+        figure, (schedule, gain, flow, errors) = panels(2, 2, 4.8, 3.5)
+        title = "Exploration schedule (± 2 standard errors)"
+    _over_time(schedule, result, "variance", delta)
+    finish(schedule, title, "time", "variance")
+    if result.policy.linear and result.gain is not None:
         _over_time(gain, result, "gain", delta)
         finish(gain, "Gain (± 2 standard errors)", "time", "gain")
+    else:
+        _actions(gain, result, reference, delta)
     _flow(flow, result, delta)
     _errors(errors, result)
     save(figure, path)

@@ -17,7 +17,8 @@ class Table:
     """A policy's numbers, or their standard errors. Axes of vector states appear only if needed.
 
     `gain` is a number for the paper's policy, one entry for each step for other linear policies,
-    and None for a neural one.
+    and None for a neural one. Under `auto` they are the best linear fit of the mean action and the
+    mean variance, both over the crowd.
     """
 
     gain: float | Array | None

@@ -19,10 +19,13 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import as_array
+from mfgtorch.policies import AutoPolicy
+from mfgtorch.reporting.law_picture import law_png
 from mfgtorch.reporting.schedule_picture import SchedulePicture
 from mfgtorch.storage import write_error
 
 _PATTERN = "events.out.tfevents.*"
+_OPTIMIZER = ("optimizer.paths", "optimizer.step.rate")
 _METRICS = (
     "exploitability",
     "gain_error",
@@ -34,7 +37,8 @@ _METRICS = (
 
 
 def hyperparameters(config: dict[str, Any]) -> dict[str, str | float]:
-    """The HParams columns. Every run has the same keys and types, apart from a game's own."""
+    """The HParams columns. Every run has the same keys and types, apart from the
+    numbers of its game and its optimizer."""
 
     def name(node: dict[str, Any]) -> str:
         return str(node["_target_"]).rpartition(".")[2]
@@ -42,10 +46,17 @@ def hyperparameters(config: dict[str, Any]) -> dict[str, str | float]:
     method = config["optimizer"]
     numbers = {key: config[key] for key in ("lambda_se", "lambda_ce", "seed", "particles")}
     numbers |= {f"model.{key}": value for key, value in config["model"].items()}
-    numbers |= {"optimizer.paths": method["paths"], "optimizer.step.rate": method["step"]["rate"]}
+    if method:
+        numbers |= {
+            "optimizer.paths": method["paths"],
+            "optimizer.step.rate": method["step"]["rate"],
+        }
     return {
         **{key: name(config[key]) for key in ("model", "policy", "mean_field")},
-        **{f"optimizer.{key}": name(method[key]) for key in ("estimator", "step")},
+        **{
+            f"optimizer.{key}": name(method[key]) if method else "auto"
+            for key in ("estimator", "step")
+        },
         "entropy": config["entropy"],
         "simulated_actions": config["actions"],
         "inner_steps": str(config["inner_steps"] or "auto"),
@@ -54,7 +65,7 @@ def hyperparameters(config: dict[str, Any]) -> dict[str, str | float]:
 
 
 class TensorBoard(pl.Callback):
-    """Writes the observer's scalars, and a picture of the schedule after each outer iteration."""
+    """Writes the observer's scalars, and pictures of the policy after each outer iteration."""
 
     def __init__(self, folder: Path, observer: Observer, config: dict[str, Any]) -> None:
         self.folder, self.observer, self.learner = folder, observer, observer.learner
@@ -79,7 +90,7 @@ class TensorBoard(pl.Callback):
         self._write(restart, session_log=SessionLog(status=SessionLog.START))
         if not earlier:
             values = hyperparameters(self.config)
-            columns = [hparams.HParam(key) for key in values]
+            columns = [hparams.HParam(key) for key in {**values, **dict.fromkeys(_OPTIMIZER)}]
             metrics = [hparams.Metric(f"outer/{name}") for name in _METRICS]
             self._write(0, summary=hparams.hparams_config_pb(columns, metrics))
             self._write(
@@ -92,10 +103,16 @@ class TensorBoard(pl.Callback):
     def on_train_epoch_end(self, *_: Any) -> None:
         answer, summary = self.learner.assessment, self._scalars()
         assert answer is not None
-        variance = self.learner.policy.schedule(answer.vector[None]).variance[:, 0, 0]
-        png, (width, height) = self.picture.png(as_array(variance)), self.picture.size
-        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
-        summary.value.add(tag="schedule", image=image)
+        policy, field = self.learner.policy, self.learner.field
+        variance = policy.summary(answer.vector, field).variance[:, 0, 0]
+        pictures = {"schedule": (self.picture.png(as_array(variance)), self.picture.size)}
+        if isinstance(policy, AutoPolicy):
+            pictures["policy"] = law_png(policy, field, self.learner.simulator.delta)
+        for tag, (png, (width, height)) in pictures.items():
+            image = Summary.Image(
+                height=height, width=width, colorspace=3, encoded_image_string=png
+            )
+            summary.value.add(tag=tag, image=image)
         self._write(self.learner.iterations, summary=summary)
 
     def state_dict(self) -> dict[str, Any]:

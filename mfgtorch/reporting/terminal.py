@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from mfgtorch.evaluation.deviation import Interval
+from mfgtorch.policies import AutoPolicy
 from mfgtorch.reporting.result import Result
 from mfgtorch.training.learner import Learner
 
@@ -83,6 +84,8 @@ def show(result: Result) -> None:
     errors = {name: getattr(metrics, f"{name}_error", None) for name in names}
     found = ", ".join(f"{name} {error:.2%}" for name, error in errors.items() if error is not None)
     lines = [f"error against the {next(iter(known))} equilibrium: {found}"] if found else []
+    if isinstance(result.policy, AutoPolicy):
+        lines.insert(0, "the gains are the policy's best linear fit, and the variances its means")
     if metrics.exploitability is not None:
         exact = metrics.exploitability
         lines.append(f"exploitability: {'unbounded' if exact == math.inf else f'{exact:.3g}'}")
@@ -99,4 +102,7 @@ def verdict(result: Result) -> str:
     effort = f"{result.outer_iterations} outer iterations, {result.trajectories:,} trajectories"
     if result.converged:
         return f"converged: own error estimate {own} ({effort})"
-    return f"NOT converged: own error estimate {own} ({effort}); raise {result.stopped_by} to go on"
+    remedy = f"raise {result.stopped_by} to go on"
+    if result.stopped_by == "capacity":
+        remedy = "the learner has no finer level, so more training would not help"
+    return f"NOT converged: own error estimate {own} ({effort}); {remedy}"

@@ -16,9 +16,9 @@ from mfgtorch.entropy import EnhancedEntropy, Entropy, NoEntropy, ShannonEntropy
 from mfgtorch.errors import MfgError, SettingError, check_choice, suggestion
 from mfgtorch.estimators import Estimator
 from mfgtorch.evaluation.study import Evaluation
-from mfgtorch.games.base import Problem
-from mfgtorch.policies import Policy
-from mfgtorch.runs.job import Job
+from mfgtorch.games.base import Game, Problem
+from mfgtorch.policies import LinearPolicy, NeuralPolicy, Policy
+from mfgtorch.runs.job import Job, default_optimizer
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import UpdateRule
 from mfgtorch.training.settings import Settings
@@ -29,6 +29,7 @@ _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _PARTS = ("model", "entropy", "lambda_se", "lambda_ce", "policy", "optimizer", "mean_field")
 _KEYS = (*_PARTS, "seed", *_SETTINGS, "evaluate")
 _OPAQUE = "<not saved>"
+AUTO_TARGET = "mfgtorch.AutoPolicy"
 
 
 def describe(job: Job, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -47,7 +48,7 @@ def describe(job: Job, given: Mapping[str, Any] | None = None) -> dict[str, Any]
         "lambda_se": float(entropy.lambda_se),
         "lambda_ce": float(entropy.lambda_ce),
         "policy": _node(job.policy),
-        "optimizer": _arguments(job.optimizer),
+        "optimizer": job.optimizer and _arguments(job.optimizer),
         "mean_field": _node(job.mean_field),
         "seed": int(job.seed),
         **_arguments(job.settings),
@@ -55,22 +56,68 @@ def describe(job: Job, given: Mapping[str, Any] | None = None) -> dict[str, Any]
     }
 
 
-def build(config: Mapping[str, Any]) -> Job:
-    """The job that `config` describes. Unknown keys and unusable values are refused by name."""
+def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
+    """The job that `config` describes. Unknown keys and unusable values are refused by name.
+
+    With `parametric` the default policy is the game's parametric one, and not `auto`.
+    """
     for key in config.keys() - {*_KEYS, "origin"}:
         raise SettingError(key, config[key], f"unknown key; {suggestion(key, _KEYS)}")
     for key in [key for key in _PARTS if key not in config]:
         raise SettingError(key, None, "missing; start your config's defaults list with `- config`")
+    game = instantiate("model", config["model"], Problem)
+    entropy = _entropy(config)
+    settings = _construct("", Settings, {key: config[key] for key in _SETTINGS if key in config})
     return Job(
-        instantiate("model", config["model"], Problem),
-        _entropy(config),
-        instantiate("policy", config["policy"], Policy),
-        _construct("optimizer", Optimizer, config["optimizer"]),
+        game,
+        entropy,
+        *_method(game, config, parametric or settings.compile),
         instantiate("mean_field", config["mean_field"], UpdateRule),
-        _construct("", Settings, {key: config[key] for key in _SETTINGS if key in config}),
+        settings,
         _construct("evaluate", Evaluation, config.get("evaluate", {})),
         _coerce("seed", config.get("seed", 0), int),
     )
+
+
+def _method(
+    game: Problem, config: Mapping[str, Any], parametric: bool
+) -> tuple[Policy, Optimizer | None]:
+    """The policy and its optimizer, with whatever reads `auto` in the config filled in.
+
+    `policy=auto` is only the default, unless it was typed or has been saved. So it gives way
+    to settings that need the gradient learner.
+    """
+    policy, method = config["policy"], _chosen(config["optimizer"])
+    if isinstance(policy, Mapping):
+        own = _parameters(LinearPolicy) | _parameters(NeuralPolicy)
+        policy = {key: value for key, value in policy.items() if key not in own or value != "auto"}
+    if method is not None and isinstance(policy, Mapping) and policy.get("_target_") == AUTO_TARGET:
+        typed = "policy=auto" in config.get("origin", {}).get("overrides", [])
+        keys = {key: value for key, value in policy.items() if key != "_target_"}
+        if not typed and (parametric or method or keys or not isinstance(game, Game)):
+            policy = _node(game.parametric_policy()) | keys
+    found = instantiate("policy", policy, Policy)
+    default = default_optimizer(game, found)
+    if method in (None, {}):
+        return found, default
+    return found, _construct(
+        "optimizer", Optimizer, _merged(_arguments(default or Optimizer()), method)
+    )
+
+
+def _chosen(node: Any) -> Any:
+    """`node` without the entries that read `auto`."""
+    if not isinstance(node, Mapping):
+        return node
+    kept = {key: _chosen(value) for key, value in node.items() if value != "auto"}
+    return {key: value for key, value in kept.items() if value != {} or node[key] == {}}
+
+
+def _merged(default: Any, given: Any) -> Any:
+    """`given` over `default`. A part that names its class takes nothing from another class."""
+    if not isinstance(given, Mapping) or not isinstance(default, Mapping) or "_target_" in given:
+        return given
+    return {**default, **{key: _merged(default.get(key), value) for key, value in given.items()}}
 
 
 def instantiate(key: str, node: object, base: type[Part]) -> Part:

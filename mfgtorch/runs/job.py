@@ -8,7 +8,7 @@ from mfgtorch.estimators import PathwiseEstimator, SphereEstimator
 from mfgtorch.evaluation.study import Evaluation
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.games.black_box import BlackBox
-from mfgtorch.policies import Policy
+from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.runs.limits import check_limits
 from mfgtorch.simulation.black_box import BlackBoxSimulator
 from mfgtorch.simulation.checks import check_functions, check_sizes
@@ -21,6 +21,15 @@ from mfgtorch.training.steps import NaturalStep, NewtonStep
 _SCENARIOS = 32
 
 
+def default_optimizer(game: Problem, policy: Policy) -> Optimizer | None:
+    """The one that suits `policy`."""
+    if isinstance(policy, AutoPolicy):
+        return None
+    if isinstance(game, BlackBox):
+        return Optimizer.black_box()
+    return Optimizer() if policy.linear else Optimizer.pathwise()
+
+
 @dataclass(frozen=True)
 class Job:
     """The parts of a run. Building one refuses any that do not fit together."""
@@ -28,7 +37,7 @@ class Job:
     model: Problem
     entropy: Entropy
     policy: Policy
-    optimizer: Optimizer
+    optimizer: Optimizer | None  # None for an `AutoPolicy`
     mean_field: UpdateRule
     settings: Settings
     evaluate: Evaluation
@@ -49,7 +58,7 @@ class Job:
     @property
     def pathwise(self) -> bool:
         """Whether autograd runs through the game."""
-        return isinstance(self.optimizer.estimator, PathwiseEstimator)
+        return isinstance(self.optimizer and self.optimizer.estimator, PathwiseEstimator)
 
     def simulator(self) -> Simulator:
         """A simulator of the game, whose functions have passed their check."""
@@ -70,12 +79,31 @@ class Job:
 
     def _conflicts(self) -> list[tuple[bool, str, object, str]]:
         settings, method, opaque = self.settings, self.optimizer, isinstance(self.model, BlackBox)
-        newton, natural = isinstance(method.step, NewtonStep), isinstance(method.step, NaturalStep)
-        return [
+        auto = isinstance(self.policy, AutoPolicy)
+        shared: list[tuple[bool, str, object, str]] = [
             (
                 (settings.scenarios or 1) > 1 and not getattr(self.model, "common_dim", 0),
                 "scenarios", settings.scenarios, "this game has no common noise; remove it",
             ),
+            (
+                auto and opaque,
+                "policy", "auto", "it calls a Game's functions; give a black box policy=linear",
+            ),
+            (
+                auto and method is not None,
+                "policy", "auto",
+                "it has a learner of its own; remove the optimizer settings, or use policy=linear",
+            ),
+            (
+                auto and settings.compile,
+                "compile", "true", "policy=auto has no rollouts to compile; remove the setting",
+            ),
+        ]  # fmt: skip
+        if method is None:
+            return shared
+        newton, natural = isinstance(method.step, NewtonStep), isinstance(method.step, NaturalStep)
+        return [
+            *shared,
             (
                 opaque and not isinstance(method.estimator, SphereEstimator),
                 "optimizer", type(method.estimator).__name__,

@@ -6,11 +6,12 @@ from typing import Any
 
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
-from mfgtorch.evaluation.study import Study
+from mfgtorch.evaluation.sweep_study import study_of
 from mfgtorch.games.black_box import BlackBox
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.runs.job import Job
 from mfgtorch.training.stopping import converged, stop_reason
+from mfgtorch.training.sweeps.module import SweepLearner
 
 
 def unfinished(
@@ -30,7 +31,7 @@ def unfinished(
         particles=learner.simulator.particles,
         policy=policy,
         mean_field=learner.field,
-        learned=Table.of(policy, policy.schedule(policy.vector()[None])),
+        learned=Table.of(policy, policy.summary(policy.vector(), learner.field)),
         metrics=Metrics(),
         discrete=reference.discrete,
         continuous=reference.continuous,
@@ -46,7 +47,8 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
     assert learner.assessment is not None
     policy, errors = result.policy, learner.standard_errors()
     # The evaluations have a simulator of their own, so they do not count as the learner's.
-    study = Study(job.simulator(), policy, job.settings.particles, job.seed, job.pathwise)
+    effort = learner.effort if isinstance(learner, SweepLearner) else None
+    study = study_of(job.simulator(), policy, job.settings, job.seed, job.pathwise, effort)
     field = learner.field if job.mean_field.remembers else study.population
     metrics = observer.reference.metrics(policy, policy.vector(), field)
 
@@ -60,7 +62,7 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
         converged=converged(learner),
         error_estimate=learner.assessment.error,
         stopped_by=stop_reason(learner),
-        mean_field=field.thinned(learner.field[0].particles.shape[1]),
+        mean_field=field if effort else field.thinned(learner.field[0].particles.shape[1]),
         metrics=replace(metrics, value=value.estimate) if value else metrics,
         standard_errors=Table.of(policy, errors[0]) if errors else None,
         degrees_of_freedom=errors[1] if errors else None,

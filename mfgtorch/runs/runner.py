@@ -10,10 +10,10 @@ import lightning as pl
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
-from mfgtorch.errors import DivergenceError, RunError, SettingError
+from mfgtorch.errors import DivergenceError, NoBestResponseError, RunError, SettingError
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import reference_for
-from mfgtorch.policies import Layout
+from mfgtorch.policies import AutoPolicy, Layout
 from mfgtorch.reporting.figures import save_players, save_summary
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.tensorboard import TensorBoard
@@ -21,14 +21,16 @@ from mfgtorch.reporting.terminal import ProgressBar
 from mfgtorch.runs import outcome
 from mfgtorch.runs.interrupts import Guard, Interrupted, interruptible
 from mfgtorch.runs.job import Job
+from mfgtorch.simulation.simulator import GameSimulator
 from mfgtorch.storage import RunFolder, write_json
 from mfgtorch.storage.changes import check_same_problem
 from mfgtorch.storage.checkpoint import Checkpoint, read_checkpoint
 from mfgtorch.training.ascent import Ascent
 from mfgtorch.training.checkpoint import RollingCheckpoint
-from mfgtorch.training.learner import MeanFieldUpdate
+from mfgtorch.training.learner import Learner, MeanFieldUpdate
 from mfgtorch.training.module import GradientLearner
 from mfgtorch.training.stopping import Stopping, stop_reason
+from mfgtorch.training.sweeps.module import SweepLearner
 from mfgtorch.training.trainer import fit
 
 
@@ -73,8 +75,12 @@ def run(
                     write_json(folder.result, stopped.to_json())
             raise
         except DivergenceError as cause:
-            error = DivergenceError(
-                f"the run diverged at inner step {learner.steps}: {cause}. {learner.advice}"
+            error = (
+                cause
+                if isinstance(cause, NoBestResponseError)
+                else DivergenceError(
+                    f"the run diverged at inner step {learner.steps}: {cause}. {learner.advice}"
+                )
             )
             error.result = outcome.unfinished(observer, "diverged", config, run_dir)
             if folder:
@@ -93,9 +99,15 @@ def _prepare(job: Job, config: dict[str, Any], saved: Checkpoint | None) -> Obse
             )
     simulator, policy = job.simulator(), copy.deepcopy(job.policy).requires_grad_()
     policy.build(Layout(**saved.progress.layout) if saved else simulator.layout())
-    ascent = Ascent(simulator, policy.to(simulator.device), job.optimizer, job.seed)
+    policy.to(simulator.device)
+    learner: Learner
+    if job.optimizer is None:
+        assert isinstance(simulator, GameSimulator) and isinstance(policy, AutoPolicy)
+        learner = SweepLearner(simulator, policy, job.settings, job.seed, job.mean_field.remembers)
+    else:
+        learner = GradientLearner(Ascent(simulator, policy, job.optimizer, job.seed), job.settings)
     reference = reference_for(job.model, job.entropy, job.settings.actions == "sampled")
-    observer = Observer(GradientLearner(ascent, job.settings), reference)
+    observer = Observer(learner, reference)
     if saved:
         observer.learner.restore(saved)
         observer.load_state_dict(saved.callback(observer.state_key))

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from mfgtorch.games.base import Coefficients, Game
-from mfgtorch.laws import Gaussian, cubature
+from mfgtorch.laws import Gaussian, Law, Shaped, cubature
+from mfgtorch.laws.quadrature import cloud, dither_size, dithered_over, line
 from mfgtorch.population import Crowd
+
+_AGREEMENT = 2e-3  # of a coarse rule with a fine one, as a share of the integrand's spread
 
 
 def has_closed_form(game: Game) -> bool:
@@ -37,8 +40,15 @@ class Dynamics:
         self.closed_form = has_closed_form(game)
         points, weights = cubature(game.action_dim, game.quadrature_nodes)
         self.points, self.weights = points.to(device), weights.to(device)
-        # The numbers that one agent adds to each intermediate tensor of a step.
-        self.entries = game.state_dim * (1 if sampled or self.closed_form else len(points))
+        self.rough = False  # whether those few nodes have been seen to fail
+
+    @property
+    def entries(self) -> int:
+        """The numbers that one agent adds to each intermediate tensor of a step."""
+        if self.sampled or self.closed_form:
+            return self.game.state_dim
+        nodes = dither_size(self.game.action_dim) if self.rough else len(self.points)
+        return self.game.state_dim * nodes
 
     def start(self, z: Tensor) -> Tensor:
         """The initial states."""
@@ -49,33 +59,67 @@ class Dynamics:
         return x if self.game.period is None else torch.remainder(x, self.game.period)
 
     def coefficients(
-        self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd, noise: Tensor
+        self, t: Tensor, x: Tensor, action: Law, crowd: Crowd, noise: Tensor, paid: bool = True
     ) -> Coefficients:
-        """The drift, diffusion and reward that `action` amounts to."""
+        """The drift, diffusion and reward that `action` amounts to. The reward is 0 unless `paid`.
+
+        A game's closed form sees only two moments, so it serves the normal law alone.
+        """
         x = x.expand(*action.mean.shape[:-1], -1)
         if self.sampled:
-            draw = noise[..., self.game.state_dim :]
-            return self.game.pure(t, x, action.mean + action.variance.sqrt() * draw, crowd)
-        if self.closed_form:
+            return self._pure(t, x, action.at(noise[..., self.game.state_dim :]), crowd, paid)
+        if self.closed_form and isinstance(action, Gaussian):
             return self.game.relaxed(t, x, action, crowd)
-        return self.integrate(t, x, action, crowd)
+        return self.integrate(t, x, action, crowd, paid)
 
-    def integrate(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> Coefficients:
-        """∫bπ, √∫σ²π and ∫rπ by quadrature."""
-        points = self.points.view(len(self.points), *[1] * (x.ndim - 1), -1)
-        u = action.mean + action.variance.sqrt() * points
-        drift, diffusion, reward = self.game.pure(t, x.expand(len(u), *x.shape), u, crowd)
+    def integrate(
+        self, t: Tensor, x: Tensor, action: Law, crowd: Crowd, paid: bool = True
+    ) -> Coefficients:
+        """∫bπ, √∫σ²π and ∫rπ by quadrature, on dithered nodes wherever a few fixed ones fail."""
+        fixed = not (self.rough or isinstance(action, Shaped))
+        if fixed:
+            points = self.points.view(len(self.points), *[1] * (x.ndim - 1), -1)
+            weights = self.weights
+        else:
+            points, weights = dithered_over(action.mean)
+        u = action.at(points)
+        drift, diffusion, reward = self._pure(t, x.expand(len(u), *x.shape), u, crowd, paid)
 
         def mean(values: Tensor) -> Tensor:
-            return torch.tensordot(self.weights, values.to(u), 1)
+            return torch.tensordot(weights, values.to(u), 1) if fixed else (weights * values).sum(0)
 
         if isinstance(drift, Tensor) and drift.ndim == u.ndim:
             drift = mean(drift)
         if isinstance(diffusion, Tensor) and diffusion.ndim == u.ndim:
             diffusion = mean(diffusion.square()).clamp_min(1e-300).sqrt()
         if isinstance(reward, Tensor) and reward.ndim:
-            reward = mean(reward)
+            reward = mean(reward[..., None])[..., 0]
         return Coefficients(drift, diffusion, reward)
+
+    def misses(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> bool:
+        """Whether the few fixed nodes disagree with a fine rule here, as they do across a kink."""
+        dim = self.game.action_dim
+        points, weights = (part.to(x) for part in (line() if dim == 1 else cloud(dim, 256)))
+        near = points.abs().amax(-1) < 6
+        points, weights = torch.cat([self.points, points[near]]), weights[near]
+        u = action.at(points.view(len(points), *[1] * (x.ndim - 1), -1))
+        drift, diffusion, reward = self.game.pure(t, x.expand(len(u), *x.shape), u, crowd)
+        for values in (drift, diffusion**2, reward):
+            if isinstance(values, Tensor) and values.ndim >= x.ndim:
+                coarse, fine = (values - values[0]).flatten(1).tensor_split([len(self.points)])
+                mean = weights @ fine
+                spread = (weights @ (fine - mean).square()).sum().sqrt()
+                if (self.weights @ coarse - mean).norm() > _AGREEMENT * spread + 1e-13 * values[
+                    0
+                ].norm():
+                    return True
+        return False
+
+    def _pure(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, paid: bool) -> Coefficients:
+        game = self.game
+        if paid:
+            return game.pure(t, x, u, crowd)
+        return Coefficients(game.drift(t, x, u, crowd), game.diffusion(t, x, u, crowd), 0.0)
 
     def expected(
         self, t: Tensor, x: Tensor, drift: Tensor | float, crowd: Crowd, common: Tensor
@@ -83,9 +127,12 @@ class Dynamics:
         """The next states before each agent's own noise. `common` is W⁰'s draw, [C, 1, c]."""
         moved = add_scaled(x, drift, self.delta)
         if self.game.common_dim:
-            shock = self.game.common_diffusion(t, x, crowd) * common.unsqueeze(-2)
-            moved = add_scaled(moved, shock.sum(-1), math.sqrt(self.delta))
+            moved = add_scaled(moved, self.shock(t, x, crowd, common), math.sqrt(self.delta))
         return moved
+
+    def shock(self, t: Tensor, x: Tensor, crowd: Crowd, common: Tensor) -> Tensor:
+        """σ⁰ times the draw `common`, [..., C, 1, c]."""
+        return (self.game.common_diffusion(t, x, crowd) * common.unsqueeze(-2)).sum(-1)
 
     def diffuse(self, expected: Tensor, diffusion: Tensor | float, noise: Tensor) -> Tensor:
         """The next states."""
@@ -95,8 +142,15 @@ class Dynamics:
         return self.wrap(add_scaled(expected, own, root * diffusion))
 
     def step(
-        self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd, noise: Tensor, common: Tensor
+        self,
+        t: Tensor,
+        x: Tensor,
+        action: Law,
+        crowd: Crowd,
+        noise: Tensor,
+        common: Tensor,
+        paid: bool = True,
     ) -> tuple[Tensor, Tensor | float]:
         """The next states, and the running reward per unit of time."""
-        drift, diffusion, reward = self.coefficients(t, x, action, crowd, noise)
+        drift, diffusion, reward = self.coefficients(t, x, action, crowd, noise, paid)
         return self.diffuse(self.expected(t, x, drift, crowd, common), diffusion, noise), reward

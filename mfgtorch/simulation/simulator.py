@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,14 +10,17 @@ from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.games.base import Game, Problem
+from mfgtorch.laws import Gaussian
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.importance import tilted
 from mfgtorch.simulation.noise import Noise, NoiseSource, normal, sobol
 from mfgtorch.simulation.rollout import Rollout
+from mfgtorch.simulation.stratified import Stratified
 
 SAMPLINGS = ("importance", "sobol", "plain")
+_PROBES = 32  # states at which each step's quadrature is checked
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,9 @@ class Simulator(ABC):
     def regularise(self, entropy: Entropy) -> None:
         """Add this bonus to the rewards from now on."""
         self.entropy = entropy
+
+    def calibrate(self, policy: Policy, field: MeanField) -> None:  # noqa: B027
+        """Choose how to integrate over the actions that `policy` takes in `field`."""
 
     @abstractmethod
     def layout(self) -> Layout:
@@ -151,25 +158,69 @@ class GameSimulator(Simulator):
         previous: MeanField | None = None,
         lagged: bool = False,
     ) -> MeanField:
-        dynamics, count = self.dynamics, self._pairs(particles)
+        count = self._pairs(particles)
         noise = self.source.balanced(generator, self.scenarios, count, mirror_start=True)
-        common = self._common(generator) if previous is None else previous.common
-        self.particles += self.scenarios * count
-        x, crowds = dynamics.start(noise.initial), []
+        common = self._common(generator, self.scenarios) if previous is None else previous.common
+        beliefs = previous if lagged else None
+        return self._flow(policy, noise.initial, lambda s, _: noise.steps[s], common, beliefs)
+
+    @torch.no_grad()
+    def stratified_population(
+        self,
+        policy: Policy,
+        scenarios: int,
+        count: int,
+        generator: torch.Generator,
+        beliefs: MeanField | None = None,
+    ) -> MeanField:
+        """`population` on `Stratified` noise, with `count` particles in each scenario."""
+        game, width = self.dynamics.game, self.source.width
+        common = self._common(generator, scenarios)
+        noise = Stratified(generator, scenarios, count, game.period)
+        start = noise.start(game.initial_dim).to(self.device)[None]
+        return self._flow(policy, start, lambda _, x: noise.step(x[0], width), common, beliefs)
+
+    @torch.no_grad()
+    def calibrate(self, policy: Policy, field: MeanField) -> None:
+        dynamics = self.dynamics
+        if dynamics.sampled or dynamics.closed_form:
+            return
+        dynamics.rough = False
+        for t, plan, crowd in zip(
+            dynamics.times, policy.plan(policy.vector()[None]).steps(), field.crowds, strict=False
+        ):
+            x = crowd.particles[None, :, : max(1, _PROBES // len(crowd.particles))]
+            if dynamics.misses(t, x, Gaussian(*policy.act(plan, x, crowd)), crowd):
+                dynamics.rough = True
+                return
+
+    def _flow(
+        self,
+        policy: Policy,
+        start: Tensor,
+        draw: Callable[[int, Tensor], Tensor],
+        common: Tensor,
+        beliefs: MeanField | None,
+    ) -> MeanField:
+        """Agents who react to `beliefs`, or else to each other. `draw` gives a step's noise."""
+        dynamics = self.dynamics
+        self.particles += start.shape[:-1].numel()
+        x, crowds = dynamics.start(start), []
         for s, plan in enumerate(policy.plan(policy.vector()[None]).steps()):
             states = States.of(x[0], dynamics.game.period)
-            belief = previous[s] if lagged and previous is not None else None
-            action = policy.act(plan, x, belief or states)
-            crowds.append(Crowd.acting(states, action.mean[0], action.variance[0]))
-            seen = belief or crowds[-1]
-            x, _ = dynamics.step(dynamics.times[s], x, action, seen, noise.steps[s], common[s])
+            action = policy.act(plan, x, beliefs[s] if beliefs else states)
+            crowds.append(Crowd.playing(states, action))
+            seen = beliefs[s] if beliefs else crowds[-1]
+            x, _ = dynamics.step(
+                dynamics.times[s], x, action, seen, draw(s, x), common[s], paid=False
+            )
         return MeanField((*crowds, crowds[-1].moved(States.of(x[0]))), common)
 
     def _pairs(self, total: int) -> int:
         """The even number of paths for each scenario that makes up at least `total`."""
         return 2 * math.ceil(total / (2 * self.scenarios))
 
-    def _common(self, generator: torch.Generator) -> Tensor:
-        shape = (self.steps, math.ceil(self.scenarios / 2), 1, self.dynamics.game.common_dim)
+    def _common(self, generator: torch.Generator, scenarios: int) -> Tensor:
+        shape = (self.steps, math.ceil(scenarios / 2), 1, self.dynamics.game.common_dim)
         half = normal(generator, *shape)
-        return torch.cat([half, -half], 1)[:, : self.scenarios].to(self.device)
+        return torch.cat([half, -half], 1)[:, :scenarios].to(self.device)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfgtorch.errors import RunError
 from mfgtorch.storage.files import check_format, write_atomically
+from mfgtorch.storage.folder import RunFolder
 
 FORMAT = 2
 State = dict[str, Any]
@@ -105,6 +106,13 @@ def read_checkpoint(path: Path, device: torch.device | str = "cpu") -> Checkpoin
     if checkpoint["mfgtorch_format"] == 1:
         checkpoint["learner"] = _from_format_1(checkpoint["learner"])
     return Checkpoint(checkpoint)
+
+
+def saved_config(folder: RunFolder) -> State | None:
+    """The config of the run that has begun in `folder`, if one has."""
+    if folder.checkpoint.exists():
+        return read_checkpoint(folder.checkpoint).config
+    return folder.read_config() if folder.has_own_config() else None
 
 
 def _from_format_1(learner: State) -> State:

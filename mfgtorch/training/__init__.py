@@ -1,1 +1,1 @@
-"""Algorithm 1: the inner loop, the mean-field update, and what lets a run stop and resume."""
+"""The two learners, the mean-field update, and what lets a run stop and resume."""

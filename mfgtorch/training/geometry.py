@@ -46,7 +46,7 @@ class Geometry:
         for rows in vectors.split(max(1, _CHUNK // self.states.particles.numel())):
             action = self.policy.act(self.policy.plan(rows), self.states.particles, self.states)
             means.append(action.mean.flatten(2, 3).transpose(0, 1))
-            variances.append(action.variance.flatten(2, 3).transpose(0, 1))
+            variances.append(action.variance.flatten(2, 3).mean(2, keepdim=True).transpose(0, 1))
         return torch.cat(means), torch.cat(variances).log()
 
     def fisher_diagonal(self, vector: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import Simulator
 from mfgtorch.storage.checkpoint import Checkpoint, Progress
 from mfgtorch.training.rules import UpdateRule, field_gap
-from mfgtorch.training.settings import Settings
+from mfgtorch.training.settings import DEFAULT_TOLERANCE, Settings
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Learner(pl.LightningModule):
 
     def default_tolerance(self) -> float | None:
         """The error estimate that would end the run now, if the user asked for nothing."""
-        raise NotImplementedError
+        return DEFAULT_TOLERANCE
 
     def may_stop(self) -> bool:
         """Whether the error estimate is mature enough to end the run."""

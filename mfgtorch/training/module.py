@@ -18,8 +18,8 @@ from mfgtorch.training.ascent import Ascent
 from mfgtorch.training.history import History, Sample
 from mfgtorch.training.learner import Learner
 from mfgtorch.training.precision import assess, standard_errors
-from mfgtorch.training.settings import Settings
-from mfgtorch.training.stopping import DEFAULT_TOLERANCE, reached
+from mfgtorch.training.settings import DEFAULT_TOLERANCE, Settings
+from mfgtorch.training.stopping import reached
 from mfgtorch.training.warm_up import WarmUp
 
 _FEWEST_ITERATIONS, _FEWEST_STEPS = 12, 24  # before the error estimate may end a run
@@ -78,6 +78,7 @@ class GradientLearner(Learner):
     def believe(self, field: MeanField) -> None:
         opening = ShannonEntropy(self.entropy.total)
         self.simulator.regularise(opening if self.warm_up.active else self.entropy)
+        self.simulator.calibrate(self.policy, field)
         self.field, self.geometry = field, self.ascent.geometry(field)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -6,16 +6,21 @@ import torch
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
 
+DEFAULT_TOLERANCE = 0.02
+LOOSEST_TOLERANCE = 0.05  # no larger error counts as converged
+
 
 @dataclass(frozen=True)
 class Settings:
     """The top-level config keys of the same names. None means "choose for me"."""
 
     outer_iterations: int | None = None  # the paper's K; None trains until the error is small
-    inner_steps: int | None = None  # the paper's I; None is 2, or 1 under cross-entropy
+    inner_steps: int | None = None  # the paper's I; None is 2, or 1 under cross-entropy or `auto`
     tolerance: float | None = None  # stop once the learner's own error estimate is this small
     max_transitions: int | None = None  # a cap on trajectories times N
-    particles: int = 4096  # members of the simulated population, over all scenarios
+    particles: int = (
+        4096  # members of the simulated population, over all scenarios; `auto` adds more
+    )
     scenarios: int | None = None  # paths of the common noise; None is 32 where there is any
     actions: str = "relaxed"  # or "sampled"
     compile: bool = False

@@ -5,10 +5,8 @@ import math
 import lightning as pl
 
 from mfgtorch.training.learner import Learner
-from mfgtorch.training.settings import Settings
+from mfgtorch.training.settings import LOOSEST_TOLERANCE, Settings
 
-DEFAULT_TOLERANCE = 0.02
-LOOSEST_TOLERANCE = 0.05  # no larger error counts as converged
 LARGEST_GAP = 0.05
 _MOST_ITERATIONS = 500
 

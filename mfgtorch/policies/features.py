@@ -1,0 +1,206 @@
+"""Functions of the state whose averages under Gaussian noise are known in closed form.
+
+They are all quadratics, which make linear-quadratic games exact; splines along some directions; and
+round bumps. Points are standardised first, so nothing depends on units.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.policies import bumps
+from mfgtorch.policies.ridges import Ridges, pieces_of
+from mfgtorch.population import States
+
+_BLOCK = 2**15  # entries of one intermediate tensor, so that it stays in the processor's cache
+
+
+def coordinates(x: Tensor, summary: Tensor | None, period: float | None) -> Tensor:
+    """What functions of the state read: `x`, and under common noise the crowd's `summary`."""
+    if summary is None:
+        return x
+    own = x if period else x - summary
+    batch = torch.broadcast_shapes(own.shape[:-1], summary.shape[:-1])
+    return torch.cat([own.expand(*batch, -1), summary.expand(*batch, -1)], -1)
+
+
+def summary_of(crowd: States) -> Tensor:
+    """The crowd's mean, or on a circle that of its cosines and sines, [..., 1, d or 2d]."""
+    if crowd.period is None:
+        return crowd.mean
+    angles = crowd.particles * (2 * math.pi / crowd.period)
+    return torch.cat([angles.cos(), angles.sin()], -1).mean(-2, keepdim=True)
+
+
+class Jet(NamedTuple):
+    """A function's value [...], gradient [..., D] and Hessian [..., D, D]."""
+
+    value: Tensor
+    gradient: Tensor
+    hessian: Tensor
+
+
+class Basis(NamedTuple):
+    """A set of features in D dimensions. All but the first two fields are in standard units.
+
+    The first `wrapped` coordinates are periodic: quadratics leave them out, and the ridges then
+    run along them.
+    """
+
+    centre: Tensor  # [D]
+    scale: Tensor  # [D]
+    box: Tensor  # [2, D - wrapped], the least and the most that the samples had
+    directions: Tensor  # [D, J], of length 1
+    knots: Tensor
+    pieces: Tensor
+    bumps: Tensor
+
+    @staticmethod
+    def plain(centre: Tensor, scale: Tensor, wrapped: int) -> "Basis":
+        """The quadratics alone."""
+        dim, unit = len(centre), torch.ones_like(centre[wrapped:])
+        empty = (
+            centre.new_zeros(shape) for shape in ((dim, 0), (0, 4), (0, 5, 4, 4), (dim + 1, 0))
+        )
+        return Basis(centre, scale, torch.stack([-unit, unit]), *empty)
+
+    def with_ridges(self, directions: Tensor, knots: Tensor) -> "Basis":
+        """The same with these ridges in place of its own."""
+        pieces = pieces_of(knots, self.wrapped > 0)
+        return self._replace(directions=directions, knots=knots.contiguous(), pieces=pieces)
+
+    @property
+    def wrapped(self) -> int:
+        return len(self.centre) - self.box.shape[1]
+
+    @property
+    def ridges(self) -> Ridges:
+        return Ridges(self.knots, self.pieces, self.wrapped > 0)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The numbers of quadratics, of splines and of bumps, which come in this order."""
+        return [math.comb(self.box.shape[1] + 2, 2), self.ridges.size, self.bumps.shape[1]]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether it has nothing else."""
+        return not (len(self.knots) or self.bumps.shape[1])
+
+    def standard(self, points: Tensor) -> Tensor:
+        return (points - self.centre) / self.scale
+
+    def features(self, y: Tensor) -> Tensor:
+        """Every feature at the standardised points `y`, [n, D] → [n, size]."""
+        groups = [self._monomials(y)]
+        if len(self.knots):
+            groups.append(self.ridges.features(y @ self.directions))
+        if self.bumps.shape[1]:
+            blocks = _blocks(y, self.bumps.numel())
+            groups.append(torch.cat([bumps.heights(self.bumps, self.wrapped, b) for b in blocks]))
+        return torch.cat(groups, -1)
+
+    def combine(self, y: Tensor, weights: Tensor) -> Tensor:
+        """`features(y) @ weights`, without holding all the features."""
+        polynomial, splines, local = weights.split(self.sizes)
+        total = torch.cat([self._monomials(b) @ polynomial for b in _blocks(y, len(polynomial))])
+        if len(splines):
+            total = total + self.ridges.combine(y @ self.directions, splines)
+        if len(local):
+            blocks = _blocks(y, len(local) * (1 + self.wrapped))
+            total = total + torch.cat(
+                [bumps.heights(self.bumps, self.wrapped, b) @ local for b in blocks]
+            )
+        return total
+
+    def excess(self, y: Tensor) -> Tensor:
+        """The factor [n, 1], at least 1, by which `y` is too far out to be among the samples."""
+        if not self.box.shape[1]:
+            return torch.ones_like(y[:, :1])
+        places, (low, high) = y[:, self.wrapped :], self.box
+        if len(self.knots) and not self.wrapped:
+            places = torch.cat([places, y @ self.directions], 1)
+            low = torch.cat([low, self.knots[:, 0].clamp_max(-1)])
+            high = torch.cat([high, self.knots[:, -1].clamp_min(1)])
+        return torch.maximum(places / low, places / high).amax(1, keepdim=True).clamp_min(1)
+
+    def smoothed(self, y: Tensor, variance: Tensor, weights: Tensor) -> Jet:
+        """E f(y + √`variance` z) for f = `features` @ `weights`. `variance` is [n or 1, D].
+
+        Unless f is exactly a quadratic, it is bent down wherever it would go on convexly beyond
+        the samples. Such a guess would otherwise lure agents there.
+        """
+        polynomial, splines, local = weights.split(self.sizes)
+        jets = [self._quadratic(y, variance, polynomial)]
+        if self.quadratic:
+            return jets[0]
+        hessian = jets[0].hessian[0]
+        if len(splines):
+            jets.append(self._ridge_jet(y, variance, splines, hessian))
+        if len(local):
+            parts = [
+                bumps.smoothed(self.bumps, self.wrapped, *block, local)
+                for block in _paired_blocks(y, variance, self.bumps.numel())
+            ]
+            jets.append(Jet(*map(torch.cat, zip(*parts, strict=True))))
+        convex = torch.linalg.eigvalsh(hessian.nan_to_num())[-1]
+        if convex > 0:
+            free = y[:, self.wrapped :]
+            beyond = torch.nn.functional.pad(
+                free - free.clamp(*(1.5 * self.box)), (self.wrapped, 0)
+            )
+            bend = -4 * convex * (beyond != 0)
+            jets.append(
+                Jet(0.5 * (bend * beyond.square()).sum(-1), bend * beyond, bend.diag_embed())
+            )
+        return Jet(*(sum(parts[1:], parts[0]) for parts in zip(*jets, strict=True)))
+
+    def _monomials(self, y: Tensor) -> Tensor:
+        free = y[:, self.wrapped :]
+        products = [free[:, axis:] * free[:, axis, None] for axis in range(free.shape[1])]
+        return torch.cat([torch.ones_like(y[:, :1]), free, *products], -1)
+
+    def _quadratic(self, y: Tensor, variance: Tensor, weights: Tensor) -> Jet:
+        dim, free = y.shape[1], self.box.shape[1]
+        slope, half = y.new_zeros(dim), y.new_zeros(dim, dim)
+        rows, columns = torch.triu_indices(free, free, device=y.device) + self.wrapped
+        slope[self.wrapped :], half[rows, columns] = weights[1 : 1 + free], weights[1 + free :]
+        value = weights[0] + (y * (slope + y @ half)).sum(-1) + variance @ half.diagonal()
+        hessian = half + half.T
+        return Jet(value, slope + y @ hessian, hessian.expand(len(y), -1, -1))
+
+    def _ridge_jet(self, y: Tensor, variance: Tensor, weights: Tensor, hessian: Tensor) -> Jet:
+        ridges, axes = self.ridges, self.directions
+        t, table = y @ axes, ridges.polynomials(weights[:, None])[..., 0]
+        blocks = _paired_blocks(t, variance @ axes.square(), self.knots.numel())
+        parts = [ridges.smoothed(*block, table) for block in blocks]
+        value, slope, bend = map(torch.cat, zip(*parts, strict=True))
+        if not self.wrapped:
+            ends = (2 * table[:, [0, -1], 2].T + (axes * (hessian @ axes)).sum(0)).clamp_min(0)
+            beyond = t - t.clamp(self.knots[:, 0], self.knots[:, -1])
+            wall = -2 * torch.where(beyond < 0, ends[0], ends[1]) * (beyond != 0)
+            value, slope, bend = (
+                value + 0.5 * wall * beyond.square(),
+                slope + wall * beyond,
+                bend + wall,
+            )
+        outer = (axes[:, None] * axes).flatten(0, 1).T
+        return Jet(value.sum(-1), slope @ axes.T, (bend @ outer).unflatten(-1, (len(axes), -1)))
+
+
+def _blocks(rows: Tensor, entries: int) -> tuple[Tensor, ...]:
+    """`rows` in groups whose intermediate tensors, of `entries` for each row, fit in the cache."""
+    return rows.split(max(128, _BLOCK // entries))
+
+
+def _paired_blocks(rows: Tensor, variance: Tensor, entries: int) -> Iterator[tuple[Tensor, Tensor]]:
+    blocks = _blocks(rows, entries)
+    spreads = _blocks(variance, entries) if len(variance) > 1 else [variance] * len(blocks)
+    return zip(blocks, spreads, strict=True)

@@ -1,0 +1,1 @@
+"""The learner of `policy=auto`: backward sweeps with fitted values, on sampled states."""

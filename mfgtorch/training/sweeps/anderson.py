@@ -1,0 +1,83 @@
+"""Anderson's acceleration of the map from a policy to the best response to its crowd."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_FIRST_SHARE, _LEAST_SHARE = 0.5, 0.01
+
+_REGULARISER = 1e-4
+_FAINT = 0.05  # the share of the residual below which a change in it is taken for noise
+_DISTRUST = 2.0  # of a pair, for each unit of its distance
+_LONGEST = 0.7  # step, relative to the actions
+
+
+class Anderson(torch.optim.Optimizer):
+    """Finds a zero of the residual, which is given as each parameter's `grad`.
+
+    A plain step overshoots wherever agents react strongly to the crowd. So each step combines the
+    past `memory` ones in the way that would have cancelled the most of the residual. What is
+    left is damped by the ratio of the last step to the change in the residual that it caused.
+
+    A parameter is a matrix of [features, outputs]. Its state is one tensor [features, rows,
+    outputs], which holds the last step and residual, then the earlier pairs of their changes.
+    """
+
+    def __init__(self, parameters: Iterable[nn.Parameter], memory: int) -> None:
+        super().__init__(parameters, {"memory": memory, "share": _FIRST_SHARE, "linked": False})
+        self.metrics: list[Callable[[Tensor], Tensor]] = []
+        self.residual = self.length = 0.0
+
+    def unlink(self) -> None:
+        """The map has changed, so learn nothing from the next change in the residual."""
+        self.param_groups[0]["linked"] = False
+
+    def transform(self, parameter: Tensor, linear: Callable[[Tensor], Tensor]) -> None:
+        """Carry a parameter's past into its new basis."""
+        if parameter in self.state:
+            self.state[parameter]["past"] = linear(self.state[parameter]["past"])
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        """`metrics` must map each parameter's [features, rows, outputs] to [rows, length]."""
+        if closure is not None:
+            closure()
+        group = self.param_groups[0]
+        stacks = [self._stack(parameter, group) for parameter in group["params"]]
+        images = (metric(stack) for metric, stack in zip(self.metrics, stacks, strict=True))
+        gram = torch.stack([image @ image.T for image in images]).mean(0)
+        if group["linked"] and gram[2, 2] > 0:
+            ratio = float((gram[1, 1] / gram[2, 2]).sqrt())
+            group["share"] = max(min(ratio, 1.0, 2 * group["share"]), _LEAST_SHARE)
+        # Rows: the residual, then pairs of a step and the change in the residual.
+        changes = gram[2::2, 2::2]
+        unit = changes.diagonal().clamp_min(1e-300).rsqrt()
+        scaled = changes * unit * unit[:, None] + _REGULARISER * torch.eye(len(unit)).to(unit)
+        scaled += torch.diag(_FAINT**2 * gram[0, 0] * unit.square())
+        # A pair tells of the place where it was taken, so trust it less the further away that is.
+        behind = torch.ones_like(changes).tril() - 0.5 * torch.eye(len(unit)).to(unit)
+        scaled += torch.diag(_DISTRUST**2 * (behind @ gram[1::2, 1::2] @ behind.T).diagonal())
+        mix = unit * torch.linalg.solve_ex(scaled, unit * gram[2::2, 0]).result
+        recipe = torch.full_like(gram[0], group["share"])
+        recipe[1::2], recipe[2::2] = -mix, -group["share"] * mix
+        self.residual, self.length = (
+            float(v.clamp_min(0).sqrt()) for v in (gram[0, 0], recipe @ gram @ recipe)
+        )
+        recipe *= min(1.0, _LONGEST / max(self.length, 1e-300))
+        for parameter, stack in zip(group["params"], stacks, strict=True):
+            move = torch.einsum("fro,r->fo", stack, recipe)
+            parameter.add_(move)
+            self.state[parameter]["past"] = torch.cat([move[:, None], stack], 1)
+            parameter.grad = None
+        group["linked"], self.metrics = True, []
+
+    def _stack(self, parameter: Tensor, group: dict[str, Any]) -> Tensor:
+        assert parameter.grad is not None
+        residual = parameter.grad[:, None]
+        if parameter not in self.state:
+            return residual
+        move, before, pairs = self.state[parameter]["past"].tensor_split([1, 2], 1)
+        newest = [move, residual - before] if group["linked"] else []
+        return torch.cat([residual, *newest, pairs], 1)[:, : 1 + 2 * group["memory"]]

@@ -1,0 +1,189 @@
+"""The learner of `policy=auto`. One inner step is one backward sweep, and one step towards it.
+
+1. Against the frozen crowd, go from the last step to the first. At sampled states find the best
+   action law, given the next step's value, and fit both the law and the value (`backward`).
+2. Move the policy towards that best response, by Anderson's rule (`anderson`).
+3. Once it has stopped moving, go on with more samples and features (`refinement`).
+
+After each outer iteration `MeanFieldUpdate` lets the population follow the new policy.
+"""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfgtorch.policies import AutoPolicy, Schedule
+from mfgtorch.policies.features import Basis
+from mfgtorch.population import MeanField
+from mfgtorch.simulation.noise import stream
+from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.training.learner import Assessment, Learner
+from mfgtorch.training.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
+from mfgtorch.training.stopping import reached
+from mfgtorch.training.sweeps.anderson import Anderson
+from mfgtorch.training.sweeps.backward import Sweep
+from mfgtorch.training.sweeps.bounds import Watch
+from mfgtorch.training.sweeps.refinement import Effort, Reading, Refinement, distance, finest_level
+from mfgtorch.training.sweeps.update import aim
+
+_OPEN_TOLERANCE = 1e-3  # what a run of a fixed length refines towards
+_MOST_TRANSITIONS = 2e7  # by default, over the state's dimension
+_MEMORY = 20
+_UNSETTLED = 0.2  # a residual above which the crowd is still moving far
+
+
+class SweepLearner(Learner):
+    """Learns an `AutoPolicy` by calling the game's functions at sampled states.
+
+    With `lags`, the update rule keeps a belief that differs from the policy's own flow.
+    """
+
+    policy: AutoPolicy
+    simulator: GameSimulator
+    advice = "Keep the game's functions finite wherever agents can go, or raise model.N"
+
+    def __init__(
+        self,
+        simulator: GameSimulator,
+        policy: AutoPolicy,
+        settings: Settings,
+        seed: int,
+        lags: bool,
+    ) -> None:
+        super().__init__(simulator, policy, settings, seed)
+        self.inner_steps, self.lags = settings.inner_steps or 1, lags
+        self.refinement, self.watch = Refinement(), Watch()
+        self.terminal: Basis | None = None
+        self.payoff = 0.0
+        # Not attributes of the module, or their weights would count as its own.
+        self.copies = {"answer": copy.deepcopy(policy), "coarser": copy.deepcopy(policy)}
+        self.believe(self.initial_belief())
+
+    @property
+    def effort(self) -> Effort:
+        return Effort.at(self.refinement.level, self.policy.layout, self.settings)
+
+    @torch.no_grad()
+    def training_step(self, batch: object, index: int) -> None:
+        optimizer, anderson, refinement = (
+            self.optimizers(),
+            self.trainer.optimizers[0],
+            self.refinement,
+        )
+        assert isinstance(anderson, Anderson) and not isinstance(optimizer, list)
+        if not index and self._too_coarse() and not self._at_finest_level():
+            self.copies["coarser"] = copy.deepcopy(self.policy)
+            refinement.advance()
+            anderson.unlink()
+            self.believe(self.population())
+        if index:  # the crowd has not replied to the last step, so the map is another one
+            anderson.unlink()
+        sweep = self._sweep()
+        response = aim(sweep, anderson)
+        self.watch.check(response.lost, response.lost_step, float(response.size.max()))
+        optimizer.step()
+        self.terminal, self.payoff, self.steps = sweep.terminal, response.payoff, self.steps + 1
+        self.simulator.trajectories += sweep.samples
+        if not index:
+            gap = self.assessment.gap if self.assessment else 0.0
+            reading = Reading(
+                max(anderson.residual, gap), anderson.length, response.misfit, response.value_misfit
+            )
+            refinement.observe(reading)
+            if refinement.settled and refinement.level:
+                coarser, exploring = self.copies["coarser"], self.entropy.total > 0
+                refinement.compare(reading, distance(self.policy, coarser, self.field, exploring))
+
+    def _sweep(self) -> Sweep:
+        effort, residuals = self.effort, self.refinement.residuals
+        # Features are cheap to choose in few dimensions. In more, only a crowd that moves gets new.
+        moving = (
+            self.policy.layout.state_dim <= 2 and bool(residuals) and residuals[-1] > _UNSETTLED
+        )
+        return Sweep(
+            self.simulator.dynamics,
+            self.entropy,
+            self.policy,
+            self.field,
+            effort.samples,
+            effort.capacity,
+            stream(self.seed, "level", self.refinement.level).initial_seed(),
+            renew=not residuals or self.steps == 1 or moving,
+            first=not self.steps,
+            terminal=self.terminal,
+        )
+
+    def _too_coarse(self) -> bool:
+        """Whether this level has given all that it can, and that is not enough."""
+        settings, error = self.settings, self.refinement.error
+        default = DEFAULT_TOLERANCE if settings.outer_iterations is None else _OPEN_TOLERANCE
+        wanted = min(settings.tolerance or default, LOOSEST_TOLERANCE)
+        return self.refinement.settled and (error is None or error > wanted)
+
+    def _at_finest_level(self) -> bool:
+        return self.refinement.level == finest_level(self.policy.layout, self.settings)
+
+    def configure_optimizers(self) -> Anderson:
+        return Anderson(self.policy.parameters(), _MEMORY)
+
+    def population(
+        self,
+        generator: torch.Generator | None = None,
+        previous: MeanField | None = None,
+        lagged: bool = False,
+    ) -> MeanField:
+        """Its noise is the same throughout a level, so that the residual can fall to 0."""
+        effort, noise = self.effort, stream(self.seed, "population", self.refinement.level)
+        return self.simulator.stratified_population(
+            self.policy, effort.scenarios, effort.members, noise, previous if lagged else None
+        )
+
+    def end_iteration(self, field: MeanField, gap: Tensor) -> None:
+        self.believe(field)
+        self.copies["answer"].load_state_dict(self.policy.state_dict())
+        error = None if self.watch.lost_sweeps else self.refinement.error
+        lag = float(gap.abs().max()) if self.lags else 0.0
+        self.assessment = Assessment(self.policy.vector(), error, lag)
+
+    def believe(self, field: MeanField) -> None:
+        self.simulator.calibrate(self.policy, field)
+        self.field = field
+
+    def value(self) -> float:
+        return self.payoff
+
+    def answer(self) -> AutoPolicy:
+        return copy.deepcopy(self.copies["answer"]).requires_grad_(False)
+
+    def standard_errors(self) -> tuple[Schedule, float] | None:
+        """The change since the level before, which is one independent repetition."""
+        if self.refinement.floor is None:
+            return None
+        tables = [p.summary(p.vector(), self.field) for p in (self.policy, self.copies["coarser"])]
+        return Schedule(*((new - old).abs() for new, old in zip(*tables, strict=True))), 1.0
+
+    def exhausted(self) -> str | None:
+        if (
+            self.settings.outer_iterations is None
+            and self._too_coarse()
+            and self._at_finest_level()
+        ):
+            return "capacity"
+        return reached(self, _MOST_TRANSITIONS / self.policy.layout.state_dim)
+
+    def method_state(self) -> dict[str, Any]:
+        return {
+            "refinement": vars(self.refinement),
+            "watch": vars(self.watch),
+            "terminal": self.terminal and self.terminal._asdict(),
+            "payoff": self.payoff,
+            "coarser": self.copies["coarser"].state_dict(),
+        }
+
+    def load_method_state(self, state: dict[str, Any]) -> None:
+        self.refinement, self.watch = Refinement(**state["refinement"]), Watch(**state["watch"])
+        self.terminal, self.payoff = Basis(**state["terminal"]), state["payoff"]
+        self.copies["coarser"].load_state_dict(state["coarser"])
+        self.copies["answer"].load_state_dict(self.policy.state_dict())

@@ -1,0 +1,152 @@
+"""The best action law at each sampled state, by the cheapest method that is right for the game."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.laws import Correlated, Gaussian, Law, Profile, among, joined
+from mfgtorch.laws.quadrature import Stencil, cubature, dithered_over
+from mfgtorch.simulation.noise import normal, stream
+from mfgtorch.training.sweeps.choice import Choice, bend_of
+from mfgtorch.training.sweeps.gibbs import gibbs, nodes_for
+from mfgtorch.training.sweeps.normal import Normal, climb
+
+_ENTRIES = 2**19  # of the tables for one chunk of states
+_PROBES, _CANDIDATES = 128, 16
+_ROUNDING = 1e-11
+
+
+class Structure(NamedTuple):
+    """How the game's functions depend on the action."""
+
+    quadratic: bool
+    coupled: bool  # whether they are not sums over its coordinates
+
+
+@cache
+def _stencil(dim: int, coupled: bool, device: torch.device) -> Stencil:
+    return Stencil.of(dim, coupled, device)
+
+
+@cache
+def _tests(dim: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Actions, and the sums of values there that vanish for quadratics and for sums of terms."""
+    stencil = _stencil(dim, True, device)
+    trials = (
+        normal(stream(0, "structure"), 2, dim).sign() * (1 + torch.arange(dim) / (2.7 * dim))
+    ).to(device)
+    trials = torch.cat(
+        [1.1 * trials[:1], -2.3 * trials[:1], 3.9 * trials[:1], -4.6 * trials[:1], 0.7 * trials[1:]]
+    )
+    count, axes = len(trials), (torch.eye(dim).to(trials) * trials[:, None]).flatten(0, 1)
+    each = torch.eye(count).to(trials)
+    quadratic = torch.cat([-stencil.through(trials), each], 1)
+    if dim == 1:
+        return torch.cat([stencil.points, trials]), quadratic, quadratic[:0]
+    additive = torch.cat([0 * quadratic[:, :-count], each, -each.repeat_interleave(dim, 1)], 1)
+    additive[:, 0] = dim - 1
+    quadratic = torch.nn.functional.pad(quadratic, (0, len(axes)))
+    return torch.cat([stencil.points, trials, axes]), quadratic, additive
+
+
+def structure_of(choice: Choice, start: Law) -> Structure:
+    """Found by calling the game around the laws `start`, at some of the states."""
+    points, *tests = _tests(start.mean.shape[-1], start.mean.device)
+    probes = min(_PROBES, _ENTRIES / (len(points) * choice.x.shape[-1]))
+    some = slice(None, None, math.ceil(choice.weights.numel() / probes))
+    u = Gaussian(*among(start, some)).at(points[:, None, None])
+    tables = torch.cat([t.flatten(1) for t in choice.among(some).tables(u) if t.ndim > 1], 1)
+    rounding = _ROUNDING * tables.abs().amax(0)
+    curved, coupled = (bool(((test @ tables).abs() > rounding).any()) for test in tests)
+    return Structure(
+        not curved and bool(tables[1:, tables[0].isfinite()].isfinite().all()), coupled
+    )
+
+
+def mean_score(choice: Choice, law: Law, rough: bool) -> Profile:
+    """The score r + p·b + q·σ² of each action, averaged over a crowd that plays `law`."""
+    if rough:
+        points, weights = dithered_over(law.mean)
+        weights = weights[..., 0]
+    else:
+        points, weights = (part.to(law.mean) for part in cubature(law.mean.shape[-1], 3))
+        points = points[:, None, None]
+    later = choice.later(choice.tables(law.at(points)).average(weights))
+
+    def score(u: Tensor) -> Tensor:
+        return choice.tables(u).score(later.gradient, bend_of(later)).mean(-1, keepdim=True)
+
+    centre = law.mean.mean(-2, keepdim=True)
+    spread = ((law.mean - centre).square() + law.variance).mean(-2, keepdim=True).sqrt()
+    return Profile(score, centre, spread, rough)
+
+
+def respond(choice: Choice, start: Law, structure: Structure) -> tuple[Law, Tensor]:
+    """The best laws, searched for from `start`, and the objective [C, n] that they reach."""
+    dim, device = start.mean.shape[-1], start.mean.device
+    stencil = _stencil(dim, structure.coupled, device)
+    shaped = choice.temperature > 0 and not structure.quadratic
+    nodes = len(nodes_for(dim, structure.coupled, device).points if shaped else stencil.points)
+    states = choice.x.shape[1]
+    count = min(states, math.ceil(nodes * choice.x.numel() / _ENTRIES))
+    laws: list[Law] = []
+    worths = []
+    for part in (slice(first, None, count) for first in range(count)):
+        some = choice.among(part)
+        law = _best_normal(
+            some, stencil, start.mean[:, part], start.variance[:, part].sqrt(), structure
+        )
+        if shaped:
+            found, worth = gibbs(
+                some, nodes_for(dim, structure.coupled, device), law, structure.coupled
+            )
+        elif structure.coupled and choice.temperature:
+            root = law.root.expand(*law.mean.shape, -1)
+            found, worth = (
+                Correlated(law.mean, law.sd.square(), Correlated.form_of(root)),
+                law.worth,
+            )
+        else:
+            found, worth = Gaussian(law.mean, law.sd.square()), law.worth
+        laws.append(found)
+        worths.append(worth)
+    if count == 1:
+        return laws[0], worths[0]
+    order = torch.cat([torch.arange(first, states, count) for first in range(count)]).argsort()
+    return among(joined(laws), order), torch.cat(worths, 1)[:, order]
+
+
+def _best_normal(
+    choice: Choice, stencil: Stencil, mean: Tensor, sd: Tensor, structure: Structure
+) -> Normal:
+    """Climb from the given laws. Where the next value is convex, also try other states' actions."""
+    law, bent = climb(choice, stencil, mean, sd, structure.quadratic)
+    known = law.mean[law.worth.isfinite()]
+    if not bent or not len(known):
+        return law
+    low, high = known.aminmax(dim=0)
+    spacing = 1.5 * (high - low) / _CANDIDATES
+    if mean.shape[-1] == 1:
+        candidates = 0.5 * (low + high) + spacing * (
+            torch.arange(_CANDIDATES).to(low)[:, None] - 0.5 * (_CANDIDATES - 1)
+        )
+    else:
+        candidates = known[:: math.ceil(len(known) / _CANDIDATES)]
+    tables = choice.tables(candidates[:, None, None])
+    scores = (tables.reward + choice.later(tables).value).nan_to_num(-math.inf)
+    # With a single optimum, the best few candidates all lie beside it.
+    rivals = candidates[scores.topk(min(3, len(scores)), 0).indices]
+    far = ((rivals - law.mean).abs() > 2.1 * spacing + 0.1 * law.sd).any(-1)
+    far &= (rivals > low).all(-1).logical_and((rivals < high).all(-1)) | (
+        torch.arange(len(far), device=far.device) == 0
+    )[:, None, None]
+    if not far.any():
+        return law
+    second = law.mean
+    for rival, distant in zip(rivals.flip(0), far.flip(0), strict=True):
+        second = torch.where(distant[..., None], rival, second)
+    other, _ = climb(choice, stencil, second, law.sd, structure.quadratic)
+    return other.where(other.worth > law.worth, law)

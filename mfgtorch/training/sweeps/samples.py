@@ -1,0 +1,126 @@
+"""The states at which a sweep looks for the best action: the crowd's own, and some further out."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.policies.features import Basis
+from mfgtorch.policies.ridges import TURN
+from mfgtorch.population import Crowd, MeanField
+from mfgtorch.simulation.noise import sobol
+
+_OUTER_WEIGHT = 0.1  # of an outer state at the crowd's centre, beside one of the crowd's own
+
+_STRETCH = 0.5  # or this share of its distance, where tails are heavy
+_FOCUS, _SPAN = 6, 24  # states in each piece of a ridge, and spread along its whole reach
+_MARGIN = 1.5  # standard deviations beyond the crowd's outermost member
+
+
+class Samples(NamedTuple):
+    """States [C, n, d] and their weights [C, n] in a fit. The first `own` stand for the crowd."""
+
+    x: Tensor
+    weights: Tensor
+    own: int
+    unit: Tensor  # [d], the length on which the crowd varies
+
+    def crowd_weights(self) -> Tensor:
+        """Weights [C, n] that average over the crowd."""
+        weights = torch.zeros_like(self.weights)
+        weights[:, : self.own] = 1 / (len(weights) * self.own)
+        return weights
+
+    def focused(self, basis: Basis, crowd: Crowd) -> "Samples":
+        """With a few more states in each piece of the ridges of `basis`, however rare they are.
+
+        Knots gather where a fit was hard, such as at a jump, so the next fit sees more there.
+        Each ridge is also followed to beyond the crowd's outermost member.
+        """
+        if not len(basis.knots) or len(basis.centre) > self.x.shape[-1]:
+            return self
+        y, axes = basis.standard(self.x[0]), basis.directions
+        shares = (torch.arange(_FOCUS).to(y) + 0.5) / _FOCUS
+        spots = torch.lerp(basis.knots[:, :-1, None], basis.knots[:, 1:, None], shares).flatten(1)
+        if not basis.wrapped:
+            places = (basis.standard(crowd.particles[0]) @ axes).T
+            low, high = _reach(places, places.mean(1, keepdim=True), y.new_ones(()))
+            span = torch.lerp(low, high, torch.linspace(0, 1, _SPAN).to(y))
+            spots = torch.cat([spots.clamp(low, high), span], 1)
+        hosts = y[torch.arange(spots.numel(), device=y.device) % self.own].unflatten(0, spots.shape)
+        moves = (spots - torch.einsum("jnd,dj->jn", hosts, axes))[..., None] * axes.T[:, None]
+        y = (hosts + moves).flatten(0, 1)
+        x = basis.centre + basis.scale * (y % TURN if basis.wrapped else y)
+        weights = _outer_weights(0 * y if basis.wrapped else y)
+        return self._replace(
+            x=torch.cat([self.x, x[None]], 1), weights=torch.cat([self.weights, weights[None]], 1)
+        )
+
+    def frame(self, points: Tensor, period: float | None) -> Basis:
+        """The quadratics in standard units for `points` [C, n, D], the coordinates of `x`."""
+        dim, own = self.x.shape[-1], points[:, : self.own].flatten(0, 1)
+        centre, wrapped = own.mean(0), dim if period else 0
+        if period:
+            scale = torch.ones_like(centre)
+            centre[:dim], scale[:dim] = 0, period / TURN
+        else:
+            scale = self.unit.repeat(len(centre) // dim)
+        spread = (own - centre)[:, dim:].square().mean(0).sqrt()
+        scale[dim:] = torch.hypot(spread, 0.3 * scale[dim:])
+        plain = Basis.plain(centre, scale, wrapped)
+        y = plain.standard(points.flatten(0, 1))[:, wrapped:]
+        return plain._replace(box=torch.stack([y.amin(0).clamp_max(-1), y.amax(0).clamp_min(1)]))
+
+
+def _reach(places: Tensor, centre: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """The ends of the range to cover, for a crowd whose members lie along axis 1 of `places`."""
+    low, high = places.aminmax(dim=1, keepdim=True)
+    return (
+        low - torch.maximum(_MARGIN * unit, _STRETCH * (centre - low)),
+        high + torch.maximum(_MARGIN * unit, _STRETCH * (high - centre)),
+    )
+
+
+def _outer_weights(y: Tensor) -> Tensor:
+    """In several dimensions samples are scarce, so each must count."""
+    return (_OUTER_WEIGHT if y.shape[-1] == 1 else 0.5) / (1 + y.square().mean(-1) / 9).square()
+
+
+def units_of(field: MeanField) -> Tensor:
+    """The crowd's spread [N + 1, d], with a floor where it is a single point, as without noise."""
+    spread, mean = field.variance.sqrt(), field.mean
+    floor = torch.maximum(0.2 * spread.amax(0), 0.05 * (mean.amax(0) - mean.amin(0)))
+    size = mean.abs().amax(0)
+    still = torch.where(size > 0, 0.1 * size, 1.0)
+    return torch.maximum(spread, torch.where(floor > 1e-9 * size, floor, still))
+
+
+def samples_of(crowd: Crowd, unit: Tensor, count: int, generator: torch.Generator) -> Samples:
+    """About `count` states over all scenarios. They move continuously with the crowd."""
+    particles, period = crowd.particles, crowd.period
+    scenarios, members, dim = particles.shape
+    extra = max(2, count // (4 * scenarios))
+    size = 3 * extra
+    z = sobol(generator, dim, scenarios * extra).T.reshape(scenarios, extra, dim).to(unit)
+    if dim == 1:
+        shifts = torch.rand(scenarios, 1, 1, generator=generator, dtype=unit.dtype).to(unit)
+        levels = (torch.arange(size).to(unit)[:, None] + shifts) / size
+        own = particles.sort(1).values.gather(1, (levels * members).long())
+        spots = (torch.arange(extra).to(unit)[:, None] + shifts) / extra
+        outer = torch.lerp(*_reach(particles, crowd.mean, unit), spots)
+    else:
+        index = torch.arange(size + extra, device=unit.device) % members
+        own, outer = particles[:, index].tensor_split([size], 1)
+        outer, spots = outer + 1.7 / math.sqrt(dim) * unit * z, torch.special.ndtr(z)
+    if period:
+        outer, weights = period * spots, torch.full_like(outer[..., 0], _OUTER_WEIGHT)
+    else:
+        own = own + (crowd.mean - own.mean(1, keepdim=True))
+        weights = _outer_weights((outer - crowd.mean) / unit)
+    return Samples(
+        torch.cat([own, outer], 1),
+        torch.cat([torch.ones_like(own[..., 0]), weights], 1),
+        size,
+        unit,
+    )

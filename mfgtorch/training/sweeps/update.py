@@ -1,0 +1,75 @@
+"""Turns a sweep's fits into the residual that Anderson's rule needs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.policies.auto import Head
+from mfgtorch.training.sweeps.anderson import Anderson
+from mfgtorch.training.sweeps.backward import Fit, Quality, Sweep
+from mfgtorch.training.sweeps.refinement import relative
+
+_FORM_WEIGHT = 0.1  # of a law's shape in the residual, beside its mean and deviation
+
+
+class Response(NamedTuple):
+    """What a whole sweep found, apart from the laws."""
+
+    size: Tensor  # [k], the unit for errors of the mean action
+    misfit: float
+    value_misfit: float
+    payoff: float
+    lost: float  # the largest share of the crowd that has no best response in one step
+    lost_step: int
+
+
+def aim(sweep: Sweep, anderson: Anderson) -> Response:
+    """Run `sweep`, and set each head's `grad` to its distance from the best response."""
+    found: list[Quality] = []
+    for fit in sweep:
+        head = sweep.policy.head(fit.step)
+        carry = partial(_carried, head, fit)
+        anderson.transform(head.weights, carry)
+        weights, dim = carry(head.weights.data), head.action_dim
+        if sweep.first or not sweep.entropy.total:  # the old variances mean nothing
+            weights[:, dim:] = fit.weights[:, dim:]
+        head.assign(fit.basis, fit.family, weights)
+        head.weights.grad = fit.weights - weights
+        found.insert(0, fit.quality)
+    size = torch.stack([step.size for step in found]).square().mean(0).sqrt()
+    anderson.metrics = [_metric(step.root, size) for step in found]
+    worst = max(range(len(found)), key=lambda step: found[step].lost)
+    return Response(
+        size,
+        relative(torch.stack([step.misfit for step in found]).mean(0), size),
+        (sweep.terminal_misfit + sum(step.value_misfit for step in found)) ** 0.5,
+        found[0].payoff,
+        found[worst].lost,
+        worst,
+    )
+
+
+def _carried(head: Head, fit: Fit, weights: Tensor) -> Tensor:
+    """`weights` of `head`, [size, ..., outputs], as weights in the basis and family of `fit`."""
+    if fit.family is not head.family:
+        weights = weights[..., : 2 * head.action_dim]
+    if fit.renewed:
+        values = head.outputs(fit.points, weights).flatten(1)
+        weights = fit.regression.solve(values).unflatten(1, weights.shape[1:])
+    return torch.nn.functional.pad(weights, (0, fit.weights.shape[-1] - weights.shape[-1]))
+
+
+def _metric(root: Tensor, size: Tensor) -> Callable[[Tensor], Tensor]:
+    """Measures changes of one head's weights by the relative change of its laws over the crowd."""
+    dim = len(size)
+
+    def image(stack: Tensor) -> Tensor:
+        form = stack.shape[-1] - 2 * dim
+        shapes = size.new_full((form,), _FORM_WEIGHT * (dim / max(form, 1)) ** 0.5)
+        units = torch.cat([1 / size, torch.ones_like(size), shapes]) / dim**0.5
+        return (torch.einsum("fg,fro->rgo", root, stack) * units).flatten(1)
+
+    return image

@@ -1,0 +1,71 @@
+"""Chooses a basis for sampled targets, and gives it only the features that they call for."""
+
+import torch
+from torch import Tensor
+
+from mfgtorch.policies.features import Basis
+from mfgtorch.values.fit import Regression
+from mfgtorch.values.placement import around, split_knots, spread_knots
+from mfgtorch.values.pursuit import pursue
+
+_EXACT = 1e-7  # a misfit of the quadratics that is only rounding
+_ROUNDS = 4
+_SLIGHT = 1e-3  # a misfit that is not worth another layer, at capacity 1
+
+
+def grown(
+    plain: Basis,
+    y: Tensor,
+    weights: Tensor,
+    targets: Tensor,
+    capacity: float,
+    known: Basis | None,
+    generator: torch.Generator,
+) -> Basis:
+    """`plain` with the features that `targets` [n, outputs] need, each given in its own units.
+
+    Ridges come first, along directions found from those of a `known` basis. Their knots follow the
+    samples, and then gather where a misfit is left, such as at a jump. In several dimensions bumps
+    take up what ridges cannot. `capacity` scales the numbers of all of them.
+    """
+
+    def misfit(basis: Basis) -> Tensor:
+        residual = Regression(basis, y, weights).residual(targets)
+        return weights / weights.sum() * residual.square().sum(-1)
+
+    whole = float(misfit(plain).sum())
+    if whole <= _EXACT**2:
+        return plain
+    dim, slight = y.shape[1], (_SLIGHT / capacity**2) ** 2
+    count, axes = round(14 * capacity**0.5), torch.eye(dim).to(y)[:, : plain.wrapped or dim]
+    if dim > 1 and not plain.wrapped:
+        starts = axes[:, :0]
+        if known is not None and len(known.knots):
+            starts = torch.nn.functional.normalize(
+                known.directions * (plain.scale / known.scale)[:, None], dim=0
+            )
+        axes = pursue(plain, y, weights, targets[:, 0], starts, count, generator)
+    basis, places = plain, y @ axes
+    if axes.shape[1]:
+        basis = plain.with_ridges(axes, spread_knots(places, count, plain.wrapped > 0))
+        for _ in range(_ROUNDS if dim == 1 else 2):
+            left = misfit(basis)
+            if left.sum() <= slight:
+                return basis
+            basis = plain.with_ridges(
+                axes, split_knots(basis.ridges, places, left, round(3 * capacity))
+            )
+    ridged = misfit(basis).sum() if dim > 1 else 0
+    if ridged <= max(slight, 1e-3 / capacity * whole):
+        return basis
+    count = round(32 * capacity) if dim <= 4 else round(8 * capacity)
+    layers = [around(y, torch.ones_like(weights), count, plain.wrapped)]
+    if not plain.wrapped:  # rings about the centre serve round functions in any dimension
+        widths = dim**0.5 * y.new_tensor([0.25, 0.35, 0.5, 0.7, 1.0])
+        layers.append(torch.cat([y.new_zeros(dim, len(widths)), widths[None]]))
+    left = misfit(basis._replace(bumps=torch.cat(layers, 1)))
+    if left.sum() > 0.7 * ridged:  # they are costly, and here they would only fit noise
+        return basis
+    if left.sum() > slight:
+        layers.append(around(y, left, count // 2, plain.wrapped))
+    return basis._replace(bumps=torch.cat(layers, 1))
