@@ -34,7 +34,7 @@ class Observer(pl.Callback):
     def on_train_batch_end(self, *_: Any) -> None:
         policy, field = self.learner.policy, self.learner.field
         vector = policy.vector()
-        variance, gain, _offset = policy.summary(vector, field)
+        variance, gain, _offset = policy.summary(vector, field, rough=True)
         self._record(
             "inner", {"relative_error": self.reference.relative_error(policy, vector, field.mean)}
         )

@@ -73,6 +73,7 @@ class Reference:
         """The equilibrium's mean action at `x`, in a population with the given mean."""
         return None
 
+    @torch.no_grad()
     def metrics(self, policy: Policy, vector: Tensor, field: MeanField) -> Metrics:
         """All that is known about the parameters `vector`, believed to induce `field`."""
         exact = self.discrete or self.continuous
@@ -85,7 +86,7 @@ class Reference:
             assert best is not None
             miss += float((policy.act(plan.at(s), x, field[s]).mean - best).square().sum())
             size += float(best.square().sum())
-        variance = as_array(policy.summary(vector, field).variance[:, 0])
+        variance = as_array(policy.summary(vector, field, rough=True).variance[:, 0])
         return Metrics(
             variance_error=_worst_relative(variance.T, exact.variance),
             action_error=math.sqrt(miss / size) if size else None,
@@ -132,7 +133,7 @@ class QuadraticReference(Reference):
             mean_flow_error=float(miss / (np.abs(exact.mean).max() or 1.0)),
             relative_error=self.relative_error(policy, vector, field.mean),
         )
-        gain = policy.summary(vector, field).gain
+        gain = policy.summary(vector, field, rough=True).gain
         if gain is not None:
             best = exact.gain[:, None, None] * np.eye(self.terms.copies)
             found = replace(found, gain_error=_worst_relative(as_array(gain[:, 0]), best))

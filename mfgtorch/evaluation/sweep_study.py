@@ -63,8 +63,7 @@ class SweepStudy(Study):
             simulator.entropy,
             self.policy,
             self.population,
-            effort.samples,
-            effort.capacity,
+            effort,
             stream(self.seed, "deviation").initial_seed(),
             anticipate=False,
         )

@@ -45,11 +45,21 @@ class Profile:
 
 
 def _interpolate(table: Tensor, y: Tensor) -> Tensor:
-    """Catmull and Rom's cubic, which keeps the curvature that narrow laws need."""
+    """Catmull and Rom's cubic, which keeps the curvature that narrow laws need.
+
+    Beyond the table it goes on as the parabola through three points of its outer half.
+    """
     count = table.shape[-1]
     place = ((y.nan_to_num() + _REACH) * ((count - 1) / (2 * _REACH))).clamp(1, count - 2 - 1e-9)
     cell = place.detach().floor()
     rows = torch.arange(table.numel() // count, device=y.device).view(table.shape[:-1]) * count
     a, b, c, d = (table.take(rows + cell.long() + offset) for offset in (-1, 0, 1, 2))
     s = place - cell
-    return b + 0.5 * s * (c - a + s * (2 * a - 5 * b + 4 * c - d + s * (3 * (b - c) + d - a)))
+    inside = b + 0.5 * s * (c - a + s * (2 * a - 5 * b + 4 * c - d + s * (3 * (b - c) + d - a)))
+    stride, right = (count - 1) // 8, y > 0
+    edge, near, far = (
+        torch.where(right, table[..., -2 - i * stride], table[..., 1 + i * stride])
+        for i in range(3)
+    )
+    beyond = (y.abs() * ((count - 1) / (2 * _REACH)) - 0.5 * (count - 3)).clamp_min(0) / stride
+    return inside + beyond * (edge - near + 0.5 * (1 + beyond) * (edge - 2 * near + far))

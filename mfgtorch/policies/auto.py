@@ -13,7 +13,7 @@ from mfgtorch.population import MeanField, States
 
 _FAMILIES: tuple[type[Mapped] | None, ...] = (None, Shaped, Correlated)  # saved by position
 _FIRST_LOG_SD = -14.0  # the first crowd all but stands still, whatever the action's units
-_SUMMARY_PARTICLES = 4096
+_ROUGH_PARTICLES = 1024
 
 
 def outputs_of(law: Law) -> Tensor:
@@ -145,11 +145,12 @@ class AutoPolicy(Policy):
         return self.head(step)(points[0] if x.ndim < points.ndim and len(points) == 1 else points)
 
     @torch.no_grad()
-    def summary(self, vector: Tensor, field: MeanField) -> Schedule:
+    def summary(self, vector: Tensor, field: MeanField, rough: bool = False) -> Schedule:
         """The best linear fit of the mean action, and the mean variance, under the crowd."""
         rows = []
         for step, crowd in enumerate(field.crowds[:-1]):
-            x = crowd.particles[:, : max(16, _SUMMARY_PARTICLES // len(crowd.particles))]
+            x = crowd.particles
+            x = x[:, : max(4 * x.shape[-1], _ROUGH_PARTICLES // len(x))] if rough else x
             mean, variance = (part.flatten(0, 1) for part in self(step, x, crowd))
             gap = (crowd.mean - x).flatten(0, 1)
             centred = gap - gap.mean(0)

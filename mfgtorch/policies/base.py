@@ -80,8 +80,11 @@ class Policy(nn.Module):
         """The table of each of the parameter vectors [B, P]."""
         return Schedule(self.plan(vectors).variance[:, :, 0, 0])
 
-    def summary(self, vector: Tensor, field: MeanField) -> Schedule:
-        """The table to report for the parameters `vector`, which are played in `field`."""
+    def summary(self, vector: Tensor, field: MeanField, rough: bool = False) -> Schedule:
+        """The table to report for the parameters `vector`, which are played in `field`.
+
+        A `rough` one may read only some of the particles.
+        """
         return self.schedule(vector[None])
 
     def build(self, layout: Layout) -> None:

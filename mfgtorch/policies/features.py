@@ -132,35 +132,27 @@ class Basis(NamedTuple):
         return torch.maximum(places / low, places / high).amax(1, keepdim=True).clamp_min(1)
 
     def smoothed(self, y: Tensor, variance: Tensor, weights: Tensor) -> Jet:
-        """E f(y + √`variance` z) for f = `features` @ `weights`. `variance` is [n or 1, D].
-
-        Unless f is exactly a quadratic, it is bent down wherever it would go on convexly beyond
-        the samples. Such a guess would otherwise lure agents there.
-        """
+        """E f(y + √`variance` z) for f = `features` @ `weights`. `variance` is [n or 1, D]."""
         polynomial, splines, local = weights.split(self.sizes)
         jets = [self._quadratic(y, variance, polynomial)]
-        if self.quadratic:
-            return jets[0]
-        hessian = jets[0].hessian[0]
         if len(splines):
-            jets.append(self._ridge_jet(y, variance, splines, hessian))
+            jets.append(self._ridge_jet(y, variance, splines, jets[0].hessian[0]))
         if len(local):
             parts = [
                 bumps.smoothed(self.bumps, self.wrapped, *block, local)
                 for block in _paired_blocks(y, variance, self.bumps.numel())
             ]
             jets.append(Jet(*map(torch.cat, zip(*parts, strict=True))))
-        convex = torch.linalg.eigvalsh(hessian.nan_to_num())[-1]
-        if convex > 0:
-            free = y[:, self.wrapped :]
-            beyond = torch.nn.functional.pad(
-                free - free.clamp(*(1.5 * self.box)), (self.wrapped, 0)
-            )
-            bend = -4 * convex * (beyond != 0)
-            jets.append(
-                Jet(0.5 * (bend * beyond.square()).sum(-1), bend * beyond, bend.diag_embed())
-            )
         return Jet(*(sum(parts[1:], parts[0]) for parts in zip(*jets, strict=True)))
+
+    def trend(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient [D] and Hessian [D, D] of the quadratics' part, at the centre."""
+        dim, free = len(self.centre), self.box.shape[1]
+        slope, half = weights.new_zeros(dim), weights.new_zeros(dim, dim)
+        rows, columns = torch.triu_indices(free, free, device=weights.device) + self.wrapped
+        slope[self.wrapped :] = weights[1 : 1 + free]
+        half[rows, columns] = weights[1 + free : self.sizes[0]]
+        return slope, half + half.T
 
     def _monomials(self, y: Tensor) -> Tensor:
         free = y[:, self.wrapped :]
@@ -168,13 +160,12 @@ class Basis(NamedTuple):
         return torch.cat([torch.ones_like(y[:, :1]), free, *products], -1)
 
     def _quadratic(self, y: Tensor, variance: Tensor, weights: Tensor) -> Jet:
-        dim, free = y.shape[1], self.box.shape[1]
-        slope, half = y.new_zeros(dim), y.new_zeros(dim, dim)
-        rows, columns = torch.triu_indices(free, free, device=y.device) + self.wrapped
-        slope[self.wrapped :], half[rows, columns] = weights[1 : 1 + free], weights[1 + free :]
-        value = weights[0] + (y * (slope + y @ half)).sum(-1) + variance @ half.diagonal()
-        hessian = half + half.T
-        return Jet(value, slope + y @ hessian, hessian.expand(len(y), -1, -1))
+        slope, hessian = self.trend(weights)
+        rise = y @ hessian
+        value = (
+            weights[0] + (y * (slope + 0.5 * rise)).sum(-1) + 0.5 * variance @ hessian.diagonal()
+        )
+        return Jet(value, slope + rise, hessian.expand(len(y), -1, -1))
 
     def _ridge_jet(self, y: Tensor, variance: Tensor, weights: Tensor, hessian: Tensor) -> Jet:
         ridges, axes = self.ridges, self.directions
@@ -182,7 +173,7 @@ class Basis(NamedTuple):
         blocks = _paired_blocks(t, variance @ axes.square(), self.knots.numel())
         parts = [ridges.smoothed(*block, table) for block in blocks]
         value, slope, bend = map(torch.cat, zip(*parts, strict=True))
-        if not self.wrapped:
+        if not self.wrapped:  # beyond its knots, a ridge is never let curve upwards
             ends = (2 * table[:, [0, -1], 2].T + (axes * (hessian @ axes)).sum(0)).clamp_min(0)
             beyond = t - t.clamp(self.knots[:, 0], self.knots[:, -1])
             wall = -2 * torch.where(beyond < 0, ends[0], ends[1]) * (beyond != 0)

@@ -120,7 +120,7 @@ def _errors(axes: Axes, result: Result) -> None:
     names.insert(1, "action_error" if result.metrics.gain_error is None else "gain_error")
     for name in names:
         values = np.array(result.curves.get(f"outer/{name}", []))
-        shown = np.isfinite(values) & (values > 0)
+        shown = np.isfinite(values) & (values > 1e-12)
         if shown.any():
             label = name.replace("error_estimate", "own estimate").replace("_", " ")
             axes.plot(1 + np.flatnonzero(shown), values[shown], ".-", ms=3, label=label)

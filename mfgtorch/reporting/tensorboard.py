@@ -104,7 +104,7 @@ class TensorBoard(pl.Callback):
         answer, summary = self.learner.assessment, self._scalars()
         assert answer is not None
         policy, field = self.learner.policy, self.learner.field
-        variance = policy.summary(answer.vector, field).variance[:, 0, 0]
+        variance = policy.summary(answer.vector, field, rough=True).variance[:, 0, 0]
         pictures = {"schedule": (self.picture.png(as_array(variance)), self.picture.size)}
         if isinstance(policy, AutoPolicy):
             pictures["policy"] = law_png(policy, field, self.learner.simulator.delta)

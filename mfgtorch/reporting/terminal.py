@@ -103,6 +103,8 @@ def verdict(result: Result) -> str:
     if result.converged:
         return f"converged: own error estimate {own} ({effort})"
     remedy = f"raise {result.stopped_by} to go on"
-    if result.stopped_by == "capacity":
+    if result.stopped_by == "tolerance":
+        remedy = "see the warning above"
+    elif result.stopped_by == "capacity":
         remedy = "the learner has no finer level, so more training would not help"
     return f"NOT converged: own error estimate {own} ({effort}); {remedy}"

@@ -1,15 +1,20 @@
 """From a learner's final state to a `Result`."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
+from mfgtorch.evaluation.study import Study
 from mfgtorch.evaluation.sweep_study import study_of
 from mfgtorch.games.black_box import BlackBox
+from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.runs.job import Job
+from mfgtorch.simulation.jumps import jumping_function
+from mfgtorch.simulation.simulator import GameSimulator
 from mfgtorch.training.stopping import converged, stop_reason
 from mfgtorch.training.sweeps.module import SweepLearner
 
@@ -57,10 +62,11 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
     if wanted is None:
         wanted = metrics.exploitability is None and not isinstance(job.model, BlackBox)
 
+    blind = job.pathwise and _warn_of_jumps(study, field)
     return replace(
         result,
-        converged=converged(learner),
-        error_estimate=learner.assessment.error,
+        converged=converged(learner) and not blind,
+        error_estimate=None if blind else learner.assessment.error,
         stopped_by=stop_reason(learner),
         mean_field=field if effort else field.thinned(learner.field[0].particles.shape[1]),
         metrics=replace(metrics, value=value.estimate) if value else metrics,
@@ -70,3 +76,17 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
         exploitability_lower_bound=study.exploitability() if wanted else None,
         players={count: study.among(count) for count in job.evaluate.players},
     )
+
+
+def _warn_of_jumps(study: Study, field: MeanField) -> bool:
+    """Whether autograd has been blind to a part of the game, so that its answer is no optimum."""
+    assert isinstance(study.simulator, GameSimulator)
+    dynamics = study.simulator.dynamics
+    name = jumping_function(dynamics, study.policy, field)
+    if name:
+        warnings.warn(
+            f"{type(dynamics.game).__name__}.{name} has a jump, which the pathwise optimizer "
+            "cannot see, so this answer is not an equilibrium; use policy=auto",
+            stacklevel=2,
+        )
+    return name is not None

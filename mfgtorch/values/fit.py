@@ -1,12 +1,11 @@
-"""Weighted least squares on a basis, and the value function that it gives."""
+"""Weighted least squares on a basis."""
 
 # Penalties on squares, as shares of the samples' total weight.
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mfgtorch.policies.features import Basis, Jet
+from mfgtorch.policies.features import Basis
 
 _ROUNDING = 1e-12
 _BUMPS = 1e-7
@@ -39,7 +38,7 @@ class Regression:
         if splines:
             rows, part = basis.ridges.roughness(), slice(count, count + splines)
             # In one dimension the misfit is no noise to be averaged out, so smooth far less.
-            sample = self.weights[self.weights > 0].min() / 3 if y.shape[1] == 1 else 1 / len(y)
+            sample = (1e-3 if y.shape[1] == 1 else 1) / len(y)
             system[part, part] += _ROUGHNESS * sample * rows.T @ rows
         self._whole = torch.linalg.cholesky_ex(system).L
 
@@ -68,28 +67,3 @@ class Regression:
     def residual(self, targets: Tensor) -> Tensor:
         """What the fit leaves of `targets`."""
         return targets - self.features @ self.solve(targets)
-
-
-class Value(NamedTuple):
-    """A fitted function that can be averaged over Gaussian noise exactly."""
-
-    basis: Basis
-    weights: Tensor  # [size]
-
-    def expected(self, points: Tensor, variance: Tensor) -> Jet:
-        """E V(`points` + √`variance` z), with its derivatives by the d coordinates with noise.
-
-        `points` is [..., D], and `variance` is [d] or broadcasts against [..., d].
-        """
-        basis, batch, dim = self.basis, points.shape[:-1], variance.shape[-1]
-        scale = basis.scale[:dim]
-        spread = variance / scale.square()
-        spread = spread[None] if spread.ndim == 1 else spread.expand(*batch, -1).flatten(0, -2)
-        spread = torch.nn.functional.pad(spread, (0, points.shape[-1] - dim))
-        y = basis.standard(points).flatten(0, -2)
-        value, gradient, hessian = basis.smoothed(y, spread, self.weights)
-        return Jet(
-            value.view(batch),
-            (gradient[:, :dim] / scale).view(*batch, dim),
-            (hessian[:, :dim, :dim] / (scale[:, None] * scale)).view(*batch, dim, dim),
-        )

@@ -64,7 +64,7 @@ def grown(
         widths = dim**0.5 * y.new_tensor([0.25, 0.35, 0.5, 0.7, 1.0])
         layers.append(torch.cat([y.new_zeros(dim, len(widths)), widths[None]]))
     left = misfit(basis._replace(bumps=torch.cat(layers, 1)))
-    if left.sum() > 0.7 * ridged:  # they are costly, and here they would only fit noise
+    if dim > 4 and left.sum() > 0.7 * ridged:  # they are costly, and here they would only fit noise
         return basis
     if left.sum() > slight:
         layers.append(around(y, left, count // 2, plain.wrapped))

@@ -11,6 +11,7 @@ _FIRST_SHARE, _LEAST_SHARE = 0.5, 0.01
 _REGULARISER = 1e-4
 _FAINT = 0.05  # the share of the residual below which a change in it is taken for noise
 _DISTRUST = 2.0  # of a pair, for each unit of its distance
+_FAR, _MOST_REFUSALS = 0.05, 8
 _LONGEST = 0.7  # step, relative to the actions
 
 
@@ -26,7 +27,9 @@ class Anderson(torch.optim.Optimizer):
     """
 
     def __init__(self, parameters: Iterable[nn.Parameter], memory: int) -> None:
-        super().__init__(parameters, {"memory": memory, "share": _FIRST_SHARE, "linked": False})
+        super().__init__(
+            parameters, {"memory": memory, "share": _FIRST_SHARE, "linked": False, "refusals": 0}
+        )
         self.metrics: list[Callable[[Tensor], Tensor]] = []
         self.residual = self.length = 0.0
 
@@ -62,6 +65,10 @@ class Anderson(torch.optim.Optimizer):
         mix = unit * torch.linalg.solve_ex(scaled, unit * gram[2::2, 0]).result
         recipe = torch.full_like(gram[0], group["share"])
         recipe[1::2], recipe[2::2] = -mix, -group["share"] * mix
+        # Going against a large residual leads to an equilibrium that repels all play nearby. Only
+        # if that keeps happening may there be no other.
+        if recipe @ gram[0] < 0 and gram[0, 0] > _FAR**2 and group["refusals"] < _MOST_REFUSALS:
+            recipe[1:], group["refusals"] = 0, group["refusals"] + 1
         self.residual, self.length = (
             float(v.clamp_min(0).sqrt()) for v in (gram[0, 0], recipe @ gram @ recipe)
         )

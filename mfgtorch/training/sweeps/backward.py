@@ -14,13 +14,15 @@ from mfgtorch.policies.features import Basis
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import stream
-from mfgtorch.training.sweeps.bounds import check_finite, usable_states
+from mfgtorch.training.sweeps.bounds import check_finite, trust_in
 from mfgtorch.training.sweeps.choice import Choice, Shocks
 from mfgtorch.training.sweeps.normal import action_size
+from mfgtorch.training.sweeps.refinement import Effort
 from mfgtorch.training.sweeps.response import mean_score, respond, structure_of
 from mfgtorch.training.sweeps.samples import Samples, samples_of, units_of
-from mfgtorch.values.fit import Regression, Value
+from mfgtorch.values.fit import Regression
 from mfgtorch.values.growth import grown
+from mfgtorch.values.value import Value
 
 
 class Quality(NamedTuple):
@@ -55,8 +57,7 @@ class Sweep:
     entropy: Entropy
     policy: AutoPolicy
     field: MeanField
-    samples: int
-    capacity: float
+    effort: Effort
     seed: int
     renew: bool = False  # choose every basis afresh, even where the crowd has not moved
     first: bool = False  # the policy is untrained, so its variances mean nothing
@@ -91,13 +92,13 @@ class Sweep:
                 choice = replace(
                     choice, bonus=self._bonus(choice, start, samples, structure.quadratic)
                 )
-            law, worth = respond(choice, start, structure)
+            law, worth = respond(choice, start, structure, self.effort.nodes)
             fit, value = self._fit(step, samples, start, law, dynamics.delta * worth, value.basis)
             sd = law.variance[:, : samples.own].flatten(0, 1).nanmedian(0).values.sqrt()
             yield fit
 
     def _samples(self, step: int, units: Tensor, times: int = 1) -> Samples:
-        count = self.samples * (times if len(units[0]) <= 2 else 1)
+        count = self.effort.samples * (times if len(units[0]) <= 2 else 1)
         samples = samples_of(
             self.field[step], units[step], count, stream(self.seed, "samples", step)
         )
@@ -143,19 +144,20 @@ class Sweep:
         # The last step's ridges were found from these, so they are the best place to start.
         known = self.policy.head(step - 1).basis
         basis, regression, _ = self._regression(
-            step, samples, points, reward.isfinite(), targets / units, known
+            step, samples, points, reward.isfinite().to(reward), targets / units, known
         )
         weights = regression.solve(targets)
         misfit = (
             samples.crowd_weights().flatten() @ (targets - regression.features @ weights).square()
         )
         self.terminal_misfit = float(misfit * regression.optimism / units.square())
-        return Value(basis, weights[:, 0])
+        return Value(basis, weights[:, 0], self._blur(samples))
 
     def _fit(
         self, step: int, samples: Samples, start: Law, law: Law, value: Tensor, known: Basis
     ) -> tuple[Fit, Value]:
-        usable, lost = usable_states(step, samples, start, law, value)
+        trust, lost = trust_in(step, samples, start, law, value)
+        usable = trust > 0
         own = samples.crowd_weights() * usable
         size = action_size(law.mean, law.variance.sqrt(), own)
         own = own.flatten() / own.sum()
@@ -165,7 +167,7 @@ class Sweep:
         points = self.policy.points(samples.x, self.field[step])
         judged = targets[:, : len(units)]
         basis, regression, renewed = self._regression(
-            step, samples, points, usable, judged / units, known
+            step, samples, points, trust, judged / units, known
         )
         weights = regression.solve(targets)
         misfit = (
@@ -185,7 +187,10 @@ class Sweep:
         fit = Fit(
             step, basis, family, weights[:, 1:], points.flatten(0, 1), regression, renewed, quality
         )
-        return fit, Value(basis, weights[:, 0])
+        return fit, Value(basis, weights[:, 0], self._blur(samples))
+
+    def _blur(self, samples: Samples) -> Tensor:
+        return (self.effort.blur * samples.unit).square() / self.dynamics.game.N
 
     def _spread(self, values: Tensor, weights: Tensor) -> Tensor:
         """The unit [1] for errors of a value."""
@@ -198,23 +203,23 @@ class Sweep:
         step: int,
         samples: Samples,
         points: Tensor,
-        usable: Tensor,
+        trust: Tensor,
         targets: Tensor,
         known: Basis,
     ) -> tuple[Basis, Regression, bool]:
         """The step's basis, kept while it suits the crowd, and the regression on it."""
         plain, flat = samples.frame(points, self.field[0].period), points.flatten(0, 1)
-        weights = (samples.weights * usable).flatten()
+        weights = (samples.weights * trust).flatten()
         basis = self._basis(step)
         renewed = basis is None or self.renew or not _suits(basis, plain)
         if basis is None or renewed:
-            generator, kept = stream(self.seed, "directions", step), usable.flatten()
+            generator, kept = stream(self.seed, "directions", step), weights > 0
             basis = grown(
                 plain,
                 plain.standard(flat[kept]),
                 weights[kept],
                 targets[kept],
-                self.capacity,
+                self.effort.capacity,
                 known,
                 generator,
             )

@@ -12,7 +12,7 @@ from mfgtorch.laws import cubature
 from mfgtorch.policies.features import Jet, coordinates, summary_of
 from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.dynamics import Dynamics
-from mfgtorch.values.fit import Value
+from mfgtorch.values.value import Value
 
 _CALL = 2**15  # states times actions in one call of the game
 

@@ -29,10 +29,10 @@ class Nodes(NamedTuple):
 
 
 @cache
-def nodes_for(dim: int, coupled: bool, device: torch.device) -> Nodes:
-    """A fine line for each coordinate, or if they are `coupled` one cloud for all."""
+def nodes_for(dim: int, coupled: bool, count: int, device: torch.device) -> Nodes:
+    """A line of `count` nodes for each coordinate, or if they are `coupled` one cloud for all."""
     if not coupled:
-        points, weights = line()
+        points, weights = line(count)
     elif dim == 2:
         side, mass = line(25, 9.0)
         points, weights = (
@@ -92,6 +92,9 @@ def gibbs(choice: Choice, nodes: Nodes, start: Normal, coupled: bool) -> tuple[L
             0.002 if count < _USUAL_MOVES else 0.02
         ) * choice.weights.sum():
             break
+    # A state at which the game was defined can only have lost its worth by running away.
+    worth = law.worth.nan_to_num(math.inf, math.inf, math.inf)
+    law = law._replace(worth=torch.where(start.worth.isfinite(), worth, math.nan))
     if coupled:
         return Correlated(law.mean, law.sd.square(), Correlated.form_of(law.root)), law.worth
     quantiles = _quantiles(weights.unflatten(0, (dim, -1)).transpose(0, 1), nodes.edges)
@@ -144,9 +147,7 @@ def _tilted(choice: Choice, nodes: Nodes, tables: Tables, law: Normal) -> tuple[
             bend = bend + moved
     entropy = (top + total.log()).sum((0, 1)) - (weights * score).sum(0)
     entropy = entropy + (law.sd * law.root.diagonal(dim1=-2, dim2=-1)).log().sum(-1)
-    worth = torch.where(
-        law.worth.isfinite(), average.reward + heat * entropy + later.value, math.nan
-    )
+    worth = average.reward + heat * entropy + later.value
     return weights, law._replace(worth=worth, slope=slope, bend=bend)
 
 

@@ -29,7 +29,7 @@ from mfgtorch.training.sweeps.refinement import Effort, Reading, Refinement, dis
 from mfgtorch.training.sweeps.update import aim
 
 _OPEN_TOLERANCE = 1e-3  # what a run of a fixed length refines towards
-_MOST_TRANSITIONS = 2e7  # by default, over the state's dimension
+_MOST_SAMPLES = 5e5  # in each step of a default run, over the root of the state's dimension
 _MEMORY = 20
 _UNSETTLED = 0.2  # a residual above which the crowd is still moving far
 
@@ -85,7 +85,7 @@ class SweepLearner(Learner):
         self.watch.check(response.lost, response.lost_step, float(response.size.max()))
         optimizer.step()
         self.terminal, self.payoff, self.steps = sweep.terminal, response.payoff, self.steps + 1
-        self.simulator.trajectories += sweep.samples
+        self.simulator.trajectories += sweep.effort.samples
         if not index:
             gap = self.assessment.gap if self.assessment else 0.0
             reading = Reading(
@@ -97,7 +97,7 @@ class SweepLearner(Learner):
                 refinement.compare(reading, distance(self.policy, coarser, self.field, exploring))
 
     def _sweep(self) -> Sweep:
-        effort, residuals = self.effort, self.refinement.residuals
+        residuals = self.refinement.residuals
         # Features are cheap to choose in few dimensions. In more, only a crowd that moves gets new.
         moving = (
             self.policy.layout.state_dim <= 2 and bool(residuals) and residuals[-1] > _UNSETTLED
@@ -107,8 +107,7 @@ class SweepLearner(Learner):
             self.entropy,
             self.policy,
             self.field,
-            effort.samples,
-            effort.capacity,
+            self.effort,
             stream(self.seed, "level", self.refinement.level).initial_seed(),
             renew=not residuals or self.steps == 1 or moving,
             first=not self.steps,
@@ -171,7 +170,8 @@ class SweepLearner(Learner):
             and self._at_finest_level()
         ):
             return "capacity"
-        return reached(self, _MOST_TRANSITIONS / self.policy.layout.state_dim)
+        layout = self.policy.layout
+        return reached(self, _MOST_SAMPLES * layout.steps / layout.state_dim**0.5)
 
     def method_state(self) -> dict[str, Any]:
         return {

@@ -15,6 +15,7 @@ from mfgtorch.training.sweeps.choice import Choice, bend_of, dot
 
 _MOST_STEPS, _USUAL_STEPS = 45, 8
 _TOLERANCE = 3e-3  # on the last step, which is still taken
+_FLIGHT = 1e4
 _BENT = 0.6  # below this share of the action's own curvature, a second optimum may exist
 
 
@@ -70,6 +71,7 @@ class _Probe(NamedTuple):
     root: Tensor
     gain: Tensor  # of the worth, if the move is made
     turn: Tensor  # of p, likewise
+    concave: Tensor
 
 
 def _probe(
@@ -115,7 +117,13 @@ def _probe(
         # A full step would swing for ever on a quartic cost.
         widen = (variance.log() / (2 if quadratic else 3)).clamp(-7, 2 if quadratic else 1)
     probe = _Probe(
-        law, sd * move, widen, target, 0.5 * dot(gradient, move), dot(reply, move[..., None, :])
+        law,
+        sd * move,
+        widen,
+        target,
+        0.5 * dot(gradient, move),
+        dot(reply, move[..., None, :]),
+        concave,
     )
     return probe, (total < _BENT * diagonal).any(-1) | ~concave
 
@@ -132,6 +140,7 @@ def climb(
     best, bent = _probe(choice, stencil, mean, sd, identity, quadratic)
     weights = choice.weights * best.law.worth.isfinite()
     radius, caution = torch.full_like(weights, 4.0), torch.ones_like(weights)
+    convex_start = ~best.concave
     slack = 0.0 if quadratic else 0.05 * choice.temperature  # three nodes see the worth roughly
     for count in range(_MOST_STEPS):
         law = best.law
@@ -141,9 +150,8 @@ def climb(
         move, widen = share[..., None] * best.move, caution[..., None] * best.widen
         if quadratic or not choice.temperature:
             left = torch.maximum(move.abs() / size, widen.abs()).amax(-1).nan_to_num(0)
-        else:
-            left = torch.maximum(move.abs() / torch.minimum(size, 10 * law.sd), 0.1 * widen.abs())
-            left = left.amax(-1).nan_to_num(0)
+        else:  # `gibbs` only needs to start within a part of a standard deviation
+            left = 0.03 * torch.maximum(move.abs() / law.sd, widen.abs()).amax(-1).nan_to_num(0)
         limited = count >= _USUAL_STEPS  # from here on a few stragglers do not hold up the rest
         spread = (weights * left.clamp_max(1).square()).sum() / weights.sum()
         if (
@@ -163,18 +171,30 @@ def climb(
         )
         better = trial.law.worth >= law.worth - slack - 1e-13 * law.worth.abs()
         better &= trial.law.worth.isfinite()
+        # Across a kink the steps can swing for ever between laws of about equal worth.
+        swung = better & (
+            dot(trial.move, move / law.sd.square()) < -0.5 * dot(move, move / law.sd.square())
+        )
+        calm = better & (dot(trial.widen, widen) >= -0.5 * dot(widen, widen))
         rest = (_where(better, *pair) for pair in zip(trial[1:], best[1:], strict=True))
         best, bent = _Probe(trial.law.where(better, law), *rest), bent | convex
         radius = torch.where(
             better, torch.where(share < 1, 3 * radius, radius), 0.3 * share * length
         )
-        caution = torch.where(better, (2 * caution).clamp_max(1), 0.3 * caution)
+        radius = torch.where(swung, 0.5 * share * length, radius)
+        caution = torch.where(calm, (1.5 * caution).clamp_max(1), 0.4 * caution)
     # The last step is too small to need a check, except at the stragglers.
-    law, taken = best.law, torch.where(left < 0.1, share, 0.0).nan_to_num(0)
+    law, taken = (
+        best.law,
+        torch.where(left < (0.1 if quadratic else 0.01), share, 0.0).nan_to_num(0),
+    )
     law = law._replace(
         mean=law.mean + taken[..., None] * best.move,
         sd=law.sd * (widen * (taken > 0)[..., None]).exp(),
         worth=law.worth + taken * best.gain,
         slope=law.slope + taken[..., None] * best.turn,
     )
+    if quadratic and choice.value.basis.quadratic:  # rounding ends such a flight early
+        flown = (law.mean.abs() > _FLIGHT * (mean.abs() + sd)).any(-1) & convex_start
+        law = law._replace(worth=law.worth.masked_fill(flown, math.inf))
     return law, bool((bent & (weights > 0)).any())

@@ -20,7 +20,7 @@ from mfgtorch.training.sweeps.normal import action_size
 _FINEST_LEVEL, _MOST_SAMPLES = 5, 2**15
 _MOST_ENTRIES = 2**23  # of the population's flow, unless `particles` asks for more
 _PATIENCE = 4  # sweeps without progress after which the residual is taken for noise
-_NOISE = 0.03  # the largest residual that can be
+_NOISE = 0.03  # above this residual, it waits four times as long
 _MOST_DOUBT = 4.0
 _PROBES = 4096
 
@@ -30,6 +30,8 @@ class Effort(NamedTuple):
 
     samples: int  # states in each step of a sweep, over all scenarios
     capacity: float  # scales the number of bumps
+    nodes: int  # actions along one coordinate, where the best law is not normal
+    blur: float  # the least noise over the whole horizon that values are averaged over, in spreads
     scenarios: int
     members: int  # particles in each scenario
 
@@ -44,7 +46,9 @@ class Effort(NamedTuple):
         room = _MOST_ENTRIES // (layout.steps * (layout.state_dim + layout.action_dim))
         particles = max(min(particles, room), settings.particles, 2 * scenarios)
         members = 1 << (math.ceil(particles / scenarios) - 1).bit_length()
-        return Effort(samples, 1.7**level, scenarios, members)
+        return Effort(
+            samples, 1.7**level, (64 << min(level, 2)) + 1, 0.15 / 2**level, scenarios, members
+        )
 
 
 def finest_level(layout: Layout, settings: Settings) -> int:
@@ -67,7 +71,7 @@ class Refinement:
     """The level, and what is known of the error."""
 
     level: int = 0
-    residuals: list[float] = field(default_factory=list)  # the latest at this level
+    residuals: list[float] = field(default_factory=list)  # at this level
     settled: bool = False  # whether more sweeps at this level would be wasted
     value_misfit: float = 0.0
     coarser_misfit: float = 0.0  # the same at the end of the level before
@@ -81,12 +85,15 @@ class Refinement:
     def observe(self, reading: Reading) -> None:
         """Note a sweep."""
         left = max(reading.residual, reading.step)
-        self.residuals = [*self.residuals, left][-2 * _PATIENCE :]
+        self.residuals = [*self.residuals, left]
         self.value_misfit = reading.value_misfit
-        earlier, recent = self.residuals[:-_PATIENCE], self.residuals[-_PATIENCE:]
-        stalled = bool(earlier) and min(recent) > 0.7 * min(earlier) and left < _NOISE
+        stalled = self._stalled(_PATIENCE if left < _NOISE else 4 * _PATIENCE)
         small = left < max(4e-3 / 2**self.level, min(0.5 * reading.misfit, _NOISE))
         self.settled = len(self.residuals) > 1 and (stalled or small)
+
+    def _stalled(self, sweeps: int) -> bool:
+        earlier, recent = self.residuals[-2 * sweeps : -sweeps], self.residuals[-sweeps:]
+        return 2 * len(earlier) >= sweeps and min(recent) > 0.7 * min(earlier)
 
     def compare(self, reading: Reading, change: float) -> None:
         """Note that this level has settled `change` away from the level before.

@@ -84,25 +84,24 @@ def mean_score(choice: Choice, law: Law, rough: bool) -> Profile:
     return Profile(score, centre, spread, rough)
 
 
-def respond(choice: Choice, start: Law, structure: Structure) -> tuple[Law, Tensor]:
+def respond(choice: Choice, start: Law, structure: Structure, count: int) -> tuple[Law, Tensor]:
     """The best laws, searched for from `start`, and the objective [C, n] that they reach."""
     dim, device = start.mean.shape[-1], start.mean.device
     stencil = _stencil(dim, structure.coupled, device)
     shaped = choice.temperature > 0 and not structure.quadratic
-    nodes = len(nodes_for(dim, structure.coupled, device).points if shaped else stencil.points)
+    nodes = nodes_for(dim, structure.coupled, count, device) if shaped else None
+    actions = len(nodes.points if nodes else stencil.points)
     states = choice.x.shape[1]
-    count = min(states, math.ceil(nodes * choice.x.numel() / _ENTRIES))
+    chunks = min(states, math.ceil(actions * choice.x.numel() / _ENTRIES))
     laws: list[Law] = []
     worths = []
-    for part in (slice(first, None, count) for first in range(count)):
+    for part in (slice(first, None, chunks) for first in range(chunks)):
         some = choice.among(part)
         law = _best_normal(
             some, stencil, start.mean[:, part], start.variance[:, part].sqrt(), structure
         )
-        if shaped:
-            found, worth = gibbs(
-                some, nodes_for(dim, structure.coupled, device), law, structure.coupled
-            )
+        if nodes:
+            found, worth = gibbs(some, nodes, law, structure.coupled)
         elif structure.coupled and choice.temperature:
             root = law.root.expand(*law.mean.shape, -1)
             found, worth = (
@@ -113,9 +112,9 @@ def respond(choice: Choice, start: Law, structure: Structure) -> tuple[Law, Tens
             found, worth = Gaussian(law.mean, law.sd.square()), law.worth
         laws.append(found)
         worths.append(worth)
-    if count == 1:
+    if chunks == 1:
         return laws[0], worths[0]
-    order = torch.cat([torch.arange(first, states, count) for first in range(count)]).argsort()
+    order = torch.cat([torch.arange(first, states, chunks) for first in range(chunks)]).argsort()
     return among(joined(laws), order), torch.cat(worths, 1)[:, order]
 
 

@@ -15,6 +15,8 @@ _OUTER_WEIGHT = 0.1  # of an outer state at the crowd's centre, beside one of th
 
 _STRETCH = 0.5  # or this share of its distance, where tails are heavy
 _FOCUS, _SPAN = 6, 24  # states in each piece of a ridge, and spread along its whole reach
+_ROUNDING = 1e-16  # all that moves a crowd that stands still at 0
+_FILLED = 3  # the most dimensions in which outer states can fill a whole box
 _MARGIN = 1.5  # standard deviations beyond the crowd's outermost member
 
 
@@ -52,6 +54,8 @@ class Samples(NamedTuple):
         moves = (spots - torch.einsum("jnd,dj->jn", hosts, axes))[..., None] * axes.T[:, None]
         y = (hosts + moves).flatten(0, 1)
         x = basis.centre + basis.scale * (y % TURN if basis.wrapped else y)
+        if not basis.wrapped and x.shape[-1] <= _FILLED:
+            x = x.clamp(*self.x[0].aminmax(dim=0))
         weights = _outer_weights(0 * y if basis.wrapped else y)
         return self._replace(
             x=torch.cat([self.x, x[None]], 1), weights=torch.cat([self.weights, weights[None]], 1)
@@ -92,8 +96,8 @@ def units_of(field: MeanField) -> Tensor:
     spread, mean = field.variance.sqrt(), field.mean
     floor = torch.maximum(0.2 * spread.amax(0), 0.05 * (mean.amax(0) - mean.amin(0)))
     size = mean.abs().amax(0)
-    still = torch.where(size > 0, 0.1 * size, 1.0)
-    return torch.maximum(spread, torch.where(floor > 1e-9 * size, floor, still))
+    still = torch.where(size > _ROUNDING, 0.1 * size, 1.0)
+    return torch.maximum(spread, torch.where(floor > 1e-9 * size + _ROUNDING, floor, still))
 
 
 def samples_of(crowd: Crowd, unit: Tensor, count: int, generator: torch.Generator) -> Samples:
@@ -101,7 +105,7 @@ def samples_of(crowd: Crowd, unit: Tensor, count: int, generator: torch.Generato
     particles, period = crowd.particles, crowd.period
     scenarios, members, dim = particles.shape
     extra = max(2, count // (4 * scenarios))
-    size = 3 * extra
+    size, extra = 3 * extra, extra * (2 if 1 < dim <= _FILLED else 1)
     z = sobol(generator, dim, scenarios * extra).T.reshape(scenarios, extra, dim).to(unit)
     if dim == 1:
         shifts = torch.rand(scenarios, 1, 1, generator=generator, dtype=unit.dtype).to(unit)
@@ -112,7 +116,11 @@ def samples_of(crowd: Crowd, unit: Tensor, count: int, generator: torch.Generato
     else:
         index = torch.arange(size + extra, device=unit.device) % members
         own, outer = particles[:, index].tensor_split([size], 1)
-        outer, spots = outer + 1.7 / math.sqrt(dim) * unit * z, torch.special.ndtr(z)
+        spots = torch.special.ndtr(z)
+        if dim <= _FILLED:
+            outer = torch.lerp(*_reach(particles, crowd.mean, unit), spots)
+        else:
+            outer = outer + 1.7 / math.sqrt(dim) * unit * z
     if period:
         outer, weights = period * spots, torch.full_like(outer[..., 0], _OUTER_WEIGHT)
     else:

@@ -1,0 +1,73 @@
+"""A fitted value function, which can be averaged over Gaussian noise exactly."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.policies.features import Basis, Jet
+
+_TRUSTED = 0.95  # of the box that held the samples
+
+
+class Value(NamedTuple):
+    """`blur` [d] is the least variance that it is averaged over, unless it is a quadratic.
+
+    That keeps a jump in a coordinate without noise wide enough for the features to follow.
+    """
+
+    basis: Basis
+    weights: Tensor  # [size]
+    blur: Tensor
+
+    def expected(self, points: Tensor, variance: Tensor) -> Jet:
+        """E V(`points` + √`variance` z), with its derivatives by the d coordinates with noise.
+
+        `points` is [..., D], and `variance` is [d] or broadcasts against [..., d].
+        """
+        basis, batch, dim = self.basis, points.shape[:-1], variance.shape[-1]
+        scale, exact = basis.scale[:dim], basis.quadratic
+        spread = (variance if exact else torch.maximum(variance, self.blur)) / scale.square()
+        spread = spread[None] if spread.ndim == 1 else spread.expand(*batch, -1).flatten(0, -2)
+        spread = torch.nn.functional.pad(spread, (0, points.shape[-1] - dim))
+        y = basis.standard(points).flatten(0, -2)
+        if exact or basis.wrapped:
+            value, gradient, hessian = basis.smoothed(y, spread, self.weights)
+        else:
+            value, gradient, hessian = self._cautious(y, spread, dim)
+        return Jet(
+            value.view(batch),
+            (gradient[:, :dim] / scale).view(*batch, dim),
+            (hessian[:, :dim, :dim] / (scale[:, None] * scale)).view(*batch, dim, dim),
+        )
+
+    def _cautious(self, y: Tensor, spread: Tensor, dim: int) -> Jet:
+        """Outside the samples' box, gain no more on its edge than the concave part of the trend.
+
+        A best response seeks out any false promise there, and each earlier step would add to it.
+        """
+        basis, count = self.basis, len(y)
+        edge = torch.cat([y[:, :dim].clamp(*(_TRUSTED * basis.box[:, :dim])), y[:, dim:]], 1)
+        rows = (edge != y).any(1).nonzero()[:, 0]
+        if not len(rows):
+            return basis.smoothed(y, spread, self.weights)
+        edge, far = edge[rows], y[rows]
+        spread = spread if len(spread) == 1 else torch.cat([spread, spread[rows]])
+        both = basis.smoothed(torch.cat([y, edge]), spread, self.weights)
+        value, gradient, hessian = (part[count:] for part in both)
+        slope, bend = basis.trend(self.weights)
+        curvatures, axes = torch.linalg.eigh(bend.nan_to_num())
+        bend = (axes * curvatures.clamp_max(0)) @ axes.T
+        free = (edge == far).to(y)
+        cap = Jet(
+            value + ((far - edge) * (slope + 0.5 * (far + edge) @ bend)).sum(-1),
+            slope + far @ bend + free * (gradient - slope - edge @ bend),
+            bend + free[:, :, None] * free[:, None] * (hessian - bend),
+        )
+        lower = cap.value < both.value[rows]
+        return Jet(
+            *(
+                whole[:count].index_put((rows[lower],), part[lower])
+                for whole, part in zip(both, cap, strict=True)
+            )
+        )
