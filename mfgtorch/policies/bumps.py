@@ -8,17 +8,20 @@ from torch import Tensor
 from mfgtorch.policies.ridges import TURN
 
 _FAINTEST = -60.0  # the least exponent; subnormal numbers are slow
+_REACH, _MOST_IMAGES = 4.5, 17  # on a circle, images count up to this many widths away
 
 
 def heights(bumps: Tensor, wrapped: int, y: Tensor) -> Tensor:
     """Every bump at the points `y`, [n, D] → [n, B]. The first `wrapped` axes are periodic."""
-    spread = bumps[-1].square()
+    spread, free, centres = bumps[-1].square(), y[:, wrapped:], bumps[wrapped:-1]
+    offsets = free.square().sum(1, keepdim=True) + centres.square().sum(0)
+    exponent = torch.addmm(offsets, free, centres, beta=-0.5) / spread
     if wrapped:
-        exponent = _logarithm(y[:, :, None] - bumps[:-1], spread, wrapped)[0]
-    else:
-        offsets = y.square().sum(1, keepdim=True) + bumps[:-1].square().sum(0)
-        exponent = torch.addmm(offsets, y, bumps[:-1], beta=-0.5) / spread
-    return exponent.clamp_min(_FAINTEST).exp()
+        gap, _, others = _images(y[:, :wrapped, None] - bumps[:wrapped], spread)
+        exponent = exponent - 0.5 * gap.square().sum(1) / spread
+        if len(others):
+            exponent = exponent + others.sum(0).log1p().sum(1)
+    return exponent.clamp_min_(_FAINTEST).exp()
 
 
 def smoothed(
@@ -27,27 +30,28 @@ def smoothed(
     """The mean of their weighted sum under N(`y`, `variance`), with its gradient and Hessian."""
     squares = bumps[-1].square()
     spread = squares + variance[:, :, None]
-    exponent, slope, bend = _logarithm(y[:, :, None] - bumps[:-1], spread, wrapped)
+    gap, bend = y[:, :, None] - bumps[:-1], -1 / spread
+    if wrapped:
+        gap[:, :wrapped], shifts, others = _images(gap[:, :wrapped], spread[:, :wrapped])
+    slope = gap * bend
+    exponent = 0.5 * (slope * gap).sum(1)
+    if wrapped and len(others):
+        total, own = 1 + others.sum(0), bend[:, :wrapped]
+        first, second = ((others * shifts**power).sum(0) / total for power in (1, 2))
+        exponent += total.log().sum(1)
+        slope[:, :wrapped] += first * own
+        bend = bend.expand_as(slope).clone()
+        bend[:, :wrapped] += (second - first.square()) * own.square()
     height = exponent.clamp_min_(_FAINTEST).exp_() * (weights * (squares / spread).prod(1).sqrt())
     sloped = height[:, None] * slope
     own = height @ bend[0].T if len(bend) == 1 else (height[:, None] * bend).sum(-1)
     return height.sum(1), sloped.sum(-1), sloped @ slope.mT + torch.diag_embed(own)
 
 
-def _logarithm(gap: Tensor, spread: Tensor, wrapped: int) -> tuple[Tensor, Tensor, Tensor]:
-    """That of the bumps [n, B] at the distances `gap` [n, D, B], with two derivatives by axis."""
-    bend, laps = -1 / spread, 0
-    if wrapped:
-        period = TURN * (torch.arange(gap.shape[1], device=gap.device) < wrapped).to(gap)[:, None]
-        gap = gap - period * (gap / TURN).round()
-        laps = min(math.ceil(4 * float(spread.max()) ** 0.5 / TURN - 0.5), 8)
-    if laps < 1:
-        slope = gap * bend
-        return 0.5 * (slope * gap).sum(1), slope, bend
-    images = torch.arange(-laps, laps + 1).to(gap).view(-1, 1, 1, 1)
-    gaps = gap + images * period
-    slopes = gaps * bend
-    parts = (0.5 * slopes * gaps).clamp_min(_FAINTEST).exp() * ((images == 0) | (period > 0))
-    total = parts.sum(0)
-    slope = (parts * slopes).sum(0) / total
-    return total.log().sum(1), slope, bend + (parts * (slopes - slope).square()).sum(0) / total
+def _images(gap: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The `gap` to the nearest image on a circle; the others' shifts and heights relative to it."""
+    gap = gap - TURN * (gap / TURN).round()
+    count = min(math.ceil(_REACH * float(spread.max()) ** 0.5 / math.pi), _MOST_IMAGES)
+    laps = gap.new_tensor([(i + 1) // 2 * (-1) ** i * TURN for i in range(1, count)])
+    shifts = laps.view(-1, 1, 1, 1) * torch.ones_like(gap).copysign_(gap.detach())
+    return gap, shifts, (-shifts * (gap + 0.5 * shifts) / spread).clamp_min(_FAINTEST).exp()

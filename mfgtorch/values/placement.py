@@ -15,7 +15,9 @@ def spread_knots(places: Tensor, count: int, periodic: bool) -> Tensor:
     places = (places % TURN if periodic else places).T.sort().values
     way = places - places[:, :1]
     length = torch.full_like(way[:, -1:], TURN) if periodic else way[:, -1:].clamp_min(1e-9)
-    shares = 0.5 * (torch.linspace(0, 1, places.shape[1]).to(places) + way / length)
+    # A crowd that stands on one point needs no more knots than a single sample there.
+    ranks = (way.diff(prepend=way[:, :1]) > 1e-9 * length).cumsum(1).to(places)
+    shares = 0.5 * (ranks / ranks[:, -1:].clamp_min(1) + way / length)
     levels = torch.linspace(0, 1, count).to(places).expand(len(places), -1).contiguous()
     index = torch.searchsorted(shares.contiguous(), levels).clamp_max(places.shape[1] - 1)
     # Sparse samples in the tails must not leave a piece empty.

@@ -1,19 +1,24 @@
 """Tells a game that has no best response from a few stray states, which are only left out."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from mfgtorch.errors import DivergenceError, NoBestResponseError
 from mfgtorch.laws import Law
+from mfgtorch.population import MeanField
+from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.simulation.noise import normal, stream
 from mfgtorch.training.sweeps.samples import Samples
 
 _RUNAWAY = 1e9  # times the law that the search started from
 _HUGE = 1e100  # a value that is about to overflow
 _STRAY = 4.0  # times the crowd's largest action, or its range of values
-_GROWTH = 1e4  # of the actions, over sweeps that each enlarge them
 _LOST_SHARE, _LOST_SWEEPS = 0.005, 6
+_GROWING_SWEEPS, _AGENTS = 3, 256
 
 
 @dataclass
@@ -21,16 +26,37 @@ class Watch:
     """Ends a run in which a part of the crowd keeps running away, or the whole of it slowly."""
 
     lost_sweeps: int = 0  # in a row
-    sizes: list[float] = field(default_factory=list)  # since they last failed to grow
+    growing_sweeps: int = 0
+    size: float = 0.0
 
-    def check(self, lost: float, step: int, size: float) -> None:
+    def check(self, lost: float, step: int, size: float, endless: Callable[[], bool]) -> None:
         """Note a sweep's largest `lost` share, its `step`, and the `size` of its actions."""
         self.lost_sweeps = self.lost_sweeps + 1 if lost > _LOST_SHARE else 0
-        self.sizes = [*self.sizes, size] if self.sizes and size > 1.1 * self.sizes[-1] else [size]
+        self.growing_sweeps = self.growing_sweeps + 1 if size > 1.2 * self.size > 0 else 0
+        self.size = size
         if self.lost_sweeps >= _LOST_SWEEPS:
             raise _no_best_response(f"in step {step}, for {lost:.1%} of the crowd,")
-        if len(self.sizes) > _LOST_SWEEPS and size > _GROWTH * self.sizes[2]:
-            raise _no_best_response("the actions keep growing, so")
+        if self.growing_sweeps >= _GROWING_SWEEPS and endless():
+            raise _no_best_response("over the whole horizon")
+
+
+def pays_without_end(dynamics: Dynamics, field: MeanField) -> bool:
+    """Whether members of the crowd would gain in proportion from ever larger actions.
+
+    A fitted value never promises that, so such a game only shows as a crowd that keeps moving.
+    """
+    game, agents = dynamics.game, slice(max(2, _AGENTS // len(field[0].particles)))
+    start = field[0].particles[:, agents]
+    factors = torch.logspace(2, 8, 4).to(start).view(-1, 1, 1, 1)
+    x = start.expand(len(factors), *start.shape)
+    total, generator = torch.zeros_like(x[..., 0]), stream(0, "bounds")
+    for t, crowd, common in zip(dynamics.times, field.crowds, field.common, strict=False):
+        drift, diffusion, reward = game.pure(t, x, factors * crowd.actions[:, agents], crowd)
+        noise = normal(generator, *start.shape).to(x)
+        x = dynamics.diffuse(dynamics.expected(t, x, drift, crowd, common), diffusion, noise)
+        total = total + dynamics.delta * reward
+    total = (total + game.terminal_reward(x, field[-1])).mean((1, 2))
+    return bool(total[0] > 0 and (total[1:] >= 50 * total[:-1]).all())
 
 
 def check_finite(values: Tensor, samples: Samples, name: str) -> None:
@@ -58,7 +84,9 @@ def trust_in(
     usable = bounded & value.isfinite()
     own = usable & (samples.crowd_weights() > 0)
     low, high = value[own].aminmax()
-    reach = high - low + 1e-9 * high.abs() + 1e-300
+    outer = (value - high).abs().masked_fill(~usable, math.nan)[:, samples.own :]
+    # A crowd on a single point has no range of its own.
+    reach = torch.fmax(high - low, outer.nanquantile(0.25)) + 1e-9 * high.abs() + 1e-300
     strays = torch.maximum(
         (after / after[own].amax(0)).amax(-1), 0.1 * (value - high).abs() / reach
     )

@@ -9,6 +9,7 @@ After each outer iteration `MeanFieldUpdate` lets the population follow the new 
 """
 
 import copy
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,7 +25,7 @@ from mfgtorch.training.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Set
 from mfgtorch.training.stopping import reached
 from mfgtorch.training.sweeps.anderson import Anderson
 from mfgtorch.training.sweeps.backward import Sweep
-from mfgtorch.training.sweeps.bounds import Watch
+from mfgtorch.training.sweeps.bounds import Watch, pays_without_end
 from mfgtorch.training.sweeps.refinement import Effort, Reading, Refinement, distance, finest_level
 from mfgtorch.training.sweeps.update import aim
 
@@ -82,7 +83,8 @@ class SweepLearner(Learner):
             anderson.unlink()
         sweep = self._sweep()
         response = aim(sweep, anderson)
-        self.watch.check(response.lost, response.lost_step, float(response.size.max()))
+        endless = partial(pays_without_end, sweep.dynamics, self.field)
+        self.watch.check(response.lost, response.lost_step, float(response.size.max()), endless)
         optimizer.step()
         self.terminal, self.payoff, self.steps = sweep.terminal, response.payoff, self.steps + 1
         self.simulator.trajectories += sweep.effort.samples
