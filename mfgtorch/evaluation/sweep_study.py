@@ -49,11 +49,20 @@ class SweepStudy(Study):
     def _own_scores(self) -> Tensor:
         return self._scores(self.policy)
 
+    @torch.no_grad()
     def _scores(self, policy: Policy) -> Tensor:
-        """Independent estimates of the payoff. Every policy meets the same noise."""
-        paths = min(2048, max(128, 2**14 // self.simulator.steps))
-        request = Request(policy, self.population, paths, "sobol", stream(self.seed, "value"))
-        return replicate(self.simulator, request, policy.vector()[None])[:, 0]
+        """Independent estimates of the payoff. Every policy meets the same noise.
+
+        Under common noise each is over two mirrored scenarios, so that the interval covers it.
+        """
+        simulator, field, scenarios = self.simulator, self.population, self.effort.scenarios
+        paths, vector = min(2048, max(128, 2**17 // simulator.steps)), policy.vector()[None]
+        request = Request(policy, field, paths, "sobol", stream(self.seed, "value"))
+        if scenarios < 4:
+            return replicate(simulator, request, vector)[:, 0]
+        noise = simulator.noise(replace(request, paths=16 * paths))
+        each = simulator.rollout.returns(policy, vector, field, noise)[0].mean(-1)
+        return 0.5 * (each[: scenarios // 2] + each[-(scenarios // 2) :])
 
     @torch.no_grad()
     def _best_response(self) -> AutoPolicy:

@@ -18,7 +18,7 @@ class Correlated(Mapped):
     @staticmethod
     def form_of(root: Tensor) -> Tensor:
         """The form of the law whose covariance has the Cholesky factor `root`, [..., k, k]."""
-        rows, columns = torch.tril_indices(*root.shape[-2:], -1, device=root.device)
+        rows, columns = torch.tril_indices(root.shape[-1], root.shape[-1], -1, device=root.device)
         return root[..., rows, columns] / root[..., rows, rows]
 
     @cached_property

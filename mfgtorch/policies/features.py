@@ -170,18 +170,15 @@ class Basis(NamedTuple):
     def _ridge_jet(self, y: Tensor, variance: Tensor, weights: Tensor, hessian: Tensor) -> Jet:
         ridges, axes = self.ridges, self.directions
         t, table = y @ axes, ridges.polynomials(weights[:, None])[..., 0]
-        blocks = _paired_blocks(t, variance @ axes.square(), self.knots.numel())
+        inside = t if self.wrapped else t.clamp(self.knots[:, 0], self.knots[:, -1])
+        blocks = _paired_blocks(inside, variance @ axes.square(), self.knots.numel())
         parts = [ridges.smoothed(*block, table) for block in blocks]
         value, slope, bend = map(torch.cat, zip(*parts, strict=True))
-        if not self.wrapped:  # beyond its knots, a ridge is never let curve upwards
-            ends = (2 * table[:, [0, -1], 2].T + (axes * (hessian @ axes)).sum(0)).clamp_min(0)
-            beyond = t - t.clamp(self.knots[:, 0], self.knots[:, -1])
-            wall = -2 * torch.where(beyond < 0, ends[0], ends[1]) * (beyond != 0)
-            value, slope, bend = (
-                value + 0.5 * wall * beyond.square(),
-                slope + wall * beyond,
-                bend + wall,
-            )
+        if not self.wrapped:  # beyond its knots a ridge only falls, and the trend never curves up
+            beyond, wall = t - inside, -(axes * (hessian @ axes)).sum(0).clamp_min(0)
+            slope = slope.masked_fill(slope * beyond > 0, 0)
+            value = value + beyond * (slope + 0.5 * wall * beyond)
+            slope, bend = slope + wall * beyond, torch.where(beyond == 0, bend, wall)
         outer = (axes[:, None] * axes).flatten(0, 1).T
         return Jet(value.sum(-1), slope @ axes.T, (bend @ outer).unflatten(-1, (len(axes), -1)))
 

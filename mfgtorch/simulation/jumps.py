@@ -48,10 +48,11 @@ def _jumps(function: Callable[[Tensor], Tensor | float], points: Tensor) -> bool
         values = function(places)
         if not isinstance(values, Tensor) or values.ndim < 3:
             return False
-        rises = values.reshape(*places.shape[:3], -1).nan_to_num(0, 0, 0).diff(dim=0)
+        heights = values.reshape(*places.shape[:3], -1).nan_to_num(0, 0, 0)
+        rises = heights.diff(dim=0)
         size = rises.abs().amax((0, 1, 2)) if size is None else size
         odd = (rises - rises.median(0).values).abs().div(size + 1e-300).sum(-1, keepdim=True)
         left = odd.argmax(0) < 2
         low, high = torch.where(left, low, places[2]), torch.where(left, places[2], high)
     assert size is not None
-    return bool((rises.abs() > _JUMP * size + 1e-13 * values.nan_to_num(0, 0, 0).abs().max()).any())
+    return bool((rises.abs() > _JUMP * size + 1e-13 * heights.abs().max()).any())

@@ -1,5 +1,7 @@
 """Noise for a population whose flow should carry as little sampling error as it can."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,13 +25,12 @@ class Stratified:
 
     def start(self, dim: int) -> Tensor:
         """Standard normal points [C, n, dim], of which every long prefix is evenly spread."""
-        points = sobol(self.generator, dim, self.shape[1]).T.expand(*self.shape, dim)
+        points = self._points(dim)
         return _whitened(points, points[..., :0])
 
     def step(self, x: Tensor, dim: int) -> Tensor:
         """The draws [C, n, dim] of the particles at `x`, [C, n, d]."""
-        scenarios, count = self.shape
-        points = sobol(self.generator, dim, scenarios * count).T.reshape(*self.shape, dim).to(x)
+        count, points = self.shape[1], self._points(dim).to(x)
         if self.period is not None and self._unwrapped is not None:
             # One particle that crossed the seam would otherwise change the rank of all.
             x = x + self.period * ((self._unwrapped - x) / self.period).round()
@@ -38,6 +39,9 @@ class Stratified:
             order = x.argsort(dim=1, stable=True).expand_as(points)
             return _whitened(torch.empty_like(points).scatter_(1, order, points), x)
         return _whitened(points[:, torch.randperm(count, generator=self.generator)], x)
+
+    def _points(self, dim: int) -> Tensor:
+        return sobol(self.generator, dim, math.prod(self.shape)).T.reshape(*self.shape, dim)
 
 
 def _whitened(points: Tensor, x: Tensor) -> Tensor:

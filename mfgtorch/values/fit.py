@@ -1,12 +1,11 @@
 """Weighted least squares on a basis."""
 
-# Penalties on squares, as shares of the samples' total weight.
-
 import torch
 from torch import Tensor
 
 from mfgtorch.policies.features import Basis
 
+# Penalties on squares, as shares of the samples' total weight.
 _ROUNDING = 1e-12
 _BUMPS = 1e-7
 _CORRECTION = 1e-4  # to the best quadratic

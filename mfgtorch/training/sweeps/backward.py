@@ -103,7 +103,9 @@ class Sweep:
             self.field[step], units[step], count, stream(self.seed, "samples", step)
         )
         basis = self._basis(step)
-        return samples if basis is None else samples.focused(basis, self.field[step])
+        if basis is None:
+            return samples
+        return samples.focused(basis, self.field[step], self.policy.points)
 
     def _basis(self, step: int) -> Basis | None:
         return self.policy.head(step).basis if step < len(self.field) - 1 else self.terminal

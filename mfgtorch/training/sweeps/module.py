@@ -22,7 +22,7 @@ from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator
 from mfgtorch.training.learner import Assessment, Learner
 from mfgtorch.training.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
-from mfgtorch.training.stopping import reached
+from mfgtorch.training.stopping import converged, reached
 from mfgtorch.training.sweeps.anderson import Anderson
 from mfgtorch.training.sweeps.backward import Sweep
 from mfgtorch.training.sweeps.bounds import Watch, pays_without_end
@@ -30,7 +30,8 @@ from mfgtorch.training.sweeps.refinement import Effort, Reading, Refinement, dis
 from mfgtorch.training.sweeps.update import aim
 
 _OPEN_TOLERANCE = 1e-3  # what a run of a fixed length refines towards
-_MOST_SAMPLES = 5e5  # in each step of a default run, over the root of the state's dimension
+_MOST_SAMPLES = 120_000  # in each step of a default run
+_LEVEL_SWEEPS = 3  # that a level is expected to need
 _MEMORY = 20
 _UNSETTLED = 0.2  # a residual above which the crowd is still moving far
 
@@ -166,14 +167,15 @@ class SweepLearner(Learner):
         return Schedule(*((new - old).abs() for new, old in zip(*tables, strict=True))), 1.0
 
     def exhausted(self) -> str | None:
-        if (
-            self.settings.outer_iterations is None
-            and self._too_coarse()
-            and self._at_finest_level()
-        ):
-            return "capacity"
-        layout = self.policy.layout
-        return reached(self, _MOST_SAMPLES * layout.steps / layout.state_dim**0.5)
+        cap, settings = _MOST_SAMPLES * self.simulator.steps, self.settings
+        if settings.outer_iterations is None and self._too_coarse():
+            if self._at_finest_level():
+                return "capacity"
+            if settings.tolerance is None and converged(self):
+                cap //= 2  # nobody has asked for more, so do not wait as long for it
+            # Half a level would cost the most and tell nothing.
+            cap -= _LEVEL_SWEEPS * 2 * self.effort.samples * self.simulator.steps
+        return reached(self, cap)
 
     def method_state(self) -> dict[str, Any]:
         return {

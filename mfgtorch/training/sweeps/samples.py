@@ -1,6 +1,7 @@
 """The states at which a sweep looks for the best action: the crowd's own, and some further out."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,12 +13,11 @@ from mfgtorch.population import Crowd, MeanField
 from mfgtorch.simulation.noise import sobol
 
 _OUTER_WEIGHT = 0.1  # of an outer state at the crowd's centre, beside one of the crowd's own
-
+_MARGIN = 1.5  # standard deviations beyond the crowd's outermost member
 _STRETCH = 0.5  # or this share of its distance, where tails are heavy
 _FOCUS, _SPAN = 6, 24  # states in each piece of a ridge, and spread along its whole reach
 _ROUNDING = 1e-16  # all that moves a crowd that stands still at 0
 _FILLED = 3  # the most dimensions in which outer states can fill a whole box
-_MARGIN = 1.5  # standard deviations beyond the crowd's outermost member
 
 
 class Samples(NamedTuple):
@@ -34,31 +34,41 @@ class Samples(NamedTuple):
         weights[:, : self.own] = 1 / (len(weights) * self.own)
         return weights
 
-    def focused(self, basis: Basis, crowd: Crowd) -> "Samples":
+    def focused(
+        self, basis: Basis, crowd: Crowd, points: Callable[[Tensor, Crowd], Tensor]
+    ) -> "Samples":
         """With a few more states in each piece of the ridges of `basis`, however rare they are.
 
         Knots gather where a fit was hard, such as at a jump, so the next fit sees more there.
-        Each ridge is also followed to beyond the crowd's outermost member.
+        Each ridge is also followed to beyond the crowd's outermost member. `points` gives the
+        coordinates of states.
         """
-        if not len(basis.knots) or len(basis.centre) > self.x.shape[-1]:
+        if not len(basis.knots):
             return self
-        y, axes = basis.standard(self.x[0]), basis.directions
-        shares = (torch.arange(_FOCUS).to(y) + 0.5) / _FOCUS
+        axes, (scenarios, _, dim) = basis.directions, self.x.shape
+        shares = (torch.arange(_FOCUS).to(axes) + 0.5) / _FOCUS
         spots = torch.lerp(basis.knots[:, :-1, None], basis.knots[:, 1:, None], shares).flatten(1)
         if not basis.wrapped:
-            places = (basis.standard(crowd.particles[0]) @ axes).T
-            low, high = _reach(places, places.mean(1, keepdim=True), y.new_ones(()))
-            span = torch.lerp(low, high, torch.linspace(0, 1, _SPAN).to(y))
+            places = (basis.standard(points(crowd.particles, crowd)).flatten(0, 1) @ axes).T
+            low, high = _reach(places, places.mean(1, keepdim=True), axes.new_ones(()))
+            span = torch.lerp(low, high, torch.linspace(0, 1, _SPAN).to(axes))
             spots = torch.cat([spots.clamp(low, high), span], 1)
-        hosts = y[torch.arange(spots.numel(), device=y.device) % self.own].unflatten(0, spots.shape)
-        moves = (spots - torch.einsum("jnd,dj->jn", hosts, axes))[..., None] * axes.T[:, None]
-        y = (hosts + moves).flatten(0, 1)
-        x = basis.centre + basis.scale * (y % TURN if basis.wrapped else y)
-        if not basis.wrapped and x.shape[-1] <= _FILLED:
-            x = x.clamp(*self.x[0].aminmax(dim=0))
-        weights = _outer_weights(0 * y if basis.wrapped else y)
+        # Deal the spots to the scenarios, and move one of the crowd's states to each.
+        each = math.ceil(spots.numel() / scenarios)
+        dealt = torch.arange(each * scenarios, device=axes.device).view(each, -1).T % spots.numel()
+        hosts = self.x[:, torch.arange(each, device=axes.device) % self.own]
+        y, along = basis.standard(points(hosts, crowd)), axes.T[dealt // spots.shape[1]]
+        way = (spots.take(dealt) - (y * along).sum(-1))[..., None]
+        along = along[..., :dim]
+        moves = way * along / along.square().sum(-1, keepdim=True).clamp_min(0.1)
+        x, y = hosts + basis.scale[:dim] * moves, y[..., :dim] + moves
+        if crowd.period:
+            x, y = x % crowd.period, 0 * y
+        elif dim <= _FILLED:
+            low, high = (self.x - crowd.mean).flatten(0, 1).aminmax(dim=0)
+            x = x.clamp(crowd.mean + low, crowd.mean + high)
         return self._replace(
-            x=torch.cat([self.x, x[None]], 1), weights=torch.cat([self.weights, weights[None]], 1)
+            x=torch.cat([self.x, x], 1), weights=torch.cat([self.weights, _outer_weights(y)], 1)
         )
 
     def frame(self, points: Tensor, period: float | None) -> Basis:
@@ -74,7 +84,10 @@ class Samples(NamedTuple):
         scale[dim:] = torch.hypot(spread, 0.3 * scale[dim:])
         plain = Basis.plain(centre, scale, wrapped)
         y = plain.standard(points.flatten(0, 1))[:, wrapped:]
-        return plain._replace(box=torch.stack([y.amin(0).clamp_max(-1), y.amax(0).clamp_min(1)]))
+        box = torch.stack([y.amin(0).clamp_max(-1), y.amax(0).clamp_min(1)])
+        shared = box[:, dim - wrapped :]  # there are few scenarios, so new ones often lie beyond
+        shared.copy_(shared.sign() * (1.5 * shared.abs()).clamp_min(4))
+        return plain._replace(box=box)
 
 
 def _reach(places: Tensor, centre: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,18 +120,19 @@ def samples_of(crowd: Crowd, unit: Tensor, count: int, generator: torch.Generato
     extra = max(2, count // (4 * scenarios))
     size, extra = 3 * extra, extra * (2 if 1 < dim <= _FILLED else 1)
     z = sobol(generator, dim, scenarios * extra).T.reshape(scenarios, extra, dim).to(unit)
+    ends = _reach((particles - crowd.mean).reshape(1, -1, dim), 0 * unit, unit)
     if dim == 1:
         shifts = torch.rand(scenarios, 1, 1, generator=generator, dtype=unit.dtype).to(unit)
         levels = (torch.arange(size).to(unit)[:, None] + shifts) / size
         own = particles.sort(1).values.gather(1, (levels * members).long())
         spots = (torch.arange(extra).to(unit)[:, None] + shifts) / extra
-        outer = torch.lerp(*_reach(particles, crowd.mean, unit), spots)
+        outer = crowd.mean + torch.lerp(*ends, spots)
     else:
         index = torch.arange(size + extra, device=unit.device) % members
         own, outer = particles[:, index].tensor_split([size], 1)
         spots = torch.special.ndtr(z)
         if dim <= _FILLED:
-            outer = torch.lerp(*_reach(particles, crowd.mean, unit), spots)
+            outer = crowd.mean + torch.lerp(*ends, spots)
         else:
             outer = outer + 1.7 / math.sqrt(dim) * unit * z
     if period:
