@@ -28,10 +28,13 @@ def test_quadratic_games(overrides, names):
     assert max(run.metric(f"{name}_error") for name in names) < 0.03
 
 
-def test_crowd_aversion():
-    short = ["outer_iterations=20", "optimizer.max_paths=1024", "particles=2048"]
-    run = train(["model=crowd_aversion", "evaluate.exploitability=false", *short])
-    assert run.metric("action_error") < 0.1
+@pytest.mark.parametrize("seed", range(2))
+def test_crowd_aversion(seed):
+    """A quarter of the default horizon, at the same time step. The Euler scheme's error is 2%."""
+    shorter = ["model.T=0.05", "model.N=50", "evaluate.exploitability=false"]
+    run = train(["model=crowd_aversion", *shorter, f"seed={seed}"])
+    assert run.result["converged"]
+    assert run.metric("action_error") < 0.04
     assert run.metric("density_error") < 0.1
 
 

@@ -132,7 +132,10 @@ class Basis(NamedTuple):
         return torch.maximum(places / low, places / high).amax(1, keepdim=True).clamp_min(1)
 
     def smoothed(self, y: Tensor, variance: Tensor, weights: Tensor) -> Jet:
-        """E f(y + √`variance` z) for f = `features` @ `weights`. `variance` is [n or 1, D]."""
+        """E f(y + √`variance` z), where `variance` is [n or 1, D].
+
+        f is `features` @ `weights`, except that beyond its knots a ridge never rises.
+        """
         polynomial, splines, local = weights.split(self.sizes)
         jets = [self._quadratic(y, variance, polynomial)]
         if len(splines):
@@ -170,15 +173,12 @@ class Basis(NamedTuple):
     def _ridge_jet(self, y: Tensor, variance: Tensor, weights: Tensor, hessian: Tensor) -> Jet:
         ridges, axes = self.ridges, self.directions
         t, table = y @ axes, ridges.polynomials(weights[:, None])[..., 0]
-        inside = t if self.wrapped else t.clamp(self.knots[:, 0], self.knots[:, -1])
-        blocks = _paired_blocks(inside, variance @ axes.square(), self.knots.numel())
-        parts = [ridges.smoothed(*block, table) for block in blocks]
+        spread = variance @ axes.square()
+        parts = [ridges.smoothed(*b, table) for b in _paired_blocks(t, spread, self.knots.numel())]
         value, slope, bend = map(torch.cat, zip(*parts, strict=True))
-        if not self.wrapped:  # beyond its knots a ridge only falls, and the trend never curves up
-            beyond, wall = t - inside, -(axes * (hessian @ axes)).sum(0).clamp_min(0)
-            slope = slope.masked_fill(slope * beyond > 0, 0)
-            value = value + beyond * (slope + 0.5 * wall * beyond)
-            slope, bend = slope + wall * beyond, torch.where(beyond == 0, bend, wall)
+        if not self.wrapped:
+            wall = ridges.walls(t, spread, table, (axes * (hessian @ axes)).sum(0))
+            value, slope, bend = value - wall[0], slope - wall[1], bend - wall[2]
         outer = (axes[:, None] * axes).flatten(0, 1).T
         return Jet(value.sum(-1), slope @ axes.T, (bend @ outer).unflatten(-1, (len(axes), -1)))
 

@@ -119,6 +119,27 @@ class Ridges(NamedTuple):
         e1, e2, e3 = (e.mul_(jumps).sum(-1) for e in (e1, e2.copysign_(gap), e3))
         return value + sd * variance * e3, slope - 3 * variance * e2, 2 * half + 6 * sd * e1
 
+    def walls(
+        self, t: Tensor, variance: Tensor, table: Tensor, trend: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The same for all that would make a ridge rise beyond its knots, where nothing is known.
+
+        That includes any upward curvature `trend` [J] that other features have along it.
+        """
+        sides, ends = t.new_tensor([-1, 1]), table[:, [0, -1]]
+        rise = (sides * ends[..., 1]).clamp_min(0)
+        curve = (ends[..., 2] + 0.5 * trend.clamp_min(0)[:, None]).clamp_min(0)
+        past = sides * (t[..., None] - self.knots[:, [0, -1]])
+        sd = variance.sqrt().clamp_min(1e-30)[..., None]
+        z = (past / sd).clamp(-_FAR, _FAR)
+        mass, height = torch.special.ndtr(z), (-0.5 * z.square()).exp() / math.sqrt(TURN)
+        first = past * mass + sd * height
+        return (
+            (rise * first + curve * (past * first + sd.square() * mass)).sum(-1),
+            (sides * (rise * mass + 2 * curve * first)).sum(-1),
+            (rise * height * (z.abs() < _FAR) / sd + 2 * curve * mass).sum(-1),
+        )
+
     def _windows(self) -> Tensor:
         """The four B-splines that are active on each piece, [J, K + 1, 4]."""
         (ridges, count), device = self.knots.shape, self.knots.device

@@ -42,30 +42,32 @@ class Value(NamedTuple):
         )
 
     def _cautious(self, y: Tensor, spread: Tensor, dim: int) -> Jet:
-        """Outside the samples' box, go on from its edge with the concave part of the trend.
+        """Outside the samples' box, gain no more on its edge than the concave part of the trend.
 
-        The slope is the fit's own or the trend's, whichever promises less. A best response seeks
-        out any false promise there, and each earlier step would add to it.
+        A best response seeks out any false promise there, and each earlier step would add to it.
         """
-        basis = self.basis
+        basis, count = self.basis, len(y)
         edge = torch.cat([y[:, :dim].clamp(*(_TRUSTED * basis.box[:, :dim])), y[:, dim:]], 1)
-        found, rows = basis.smoothed(edge, spread, self.weights), (edge != y).any(1).nonzero()[:, 0]
+        rows = (edge != y).any(1).nonzero()[:, 0]
         if not len(rows):
-            return found
-        value, gradient, hessian = (part[rows] for part in found)
-        edge, way = edge[rows], (y - edge)[rows]
-        slope, trend = basis.trend(self.weights)
-        curvatures, axes = torch.linalg.eigh(trend.nan_to_num())
-        bend, free = (axes * curvatures.clamp_max(0)) @ axes.T, way == 0
-        slope = slope + edge @ trend
-        own = (way * (gradient - slope)).sum(-1, keepdim=True) < 0
-        slope = torch.where(own | free, gradient, slope)
-        turn = torch.where(own, (hessian @ way[..., None])[..., 0], way @ trend)
-        beyond = (
-            value + (way * (slope + 0.5 * way @ bend)).sum(-1),
-            slope + torch.where(free, turn, way @ bend),
-            torch.where(free[:, :, None] & free[:, None], hessian, bend),
+            return basis.smoothed(y, spread, self.weights)
+        edge, far = edge[rows], y[rows]
+        spread = spread if len(spread) == 1 else torch.cat([spread, spread[rows]])
+        both = basis.smoothed(torch.cat([y, edge]), spread, self.weights)
+        value, gradient, hessian = (part[count:] for part in both)
+        slope, bend = basis.trend(self.weights)
+        curvatures, axes = torch.linalg.eigh(bend.nan_to_num())
+        bend = (axes * curvatures.clamp_max(0)) @ axes.T
+        free = (edge == far).to(y)
+        cap = Jet(
+            value + ((far - edge) * (slope + 0.5 * (far + edge) @ bend)).sum(-1),
+            slope + far @ bend + free * (gradient - slope - edge @ bend),
+            bend + free[:, :, None] * free[:, None] * (hessian - bend),
         )
+        lower = cap.value < both.value[rows]
         return Jet(
-            *(whole.index_put((rows,), part) for whole, part in zip(found, beyond, strict=True))
+            *(
+                whole[:count].index_put((rows[lower],), part[lower])
+                for whole, part in zip(both, cap, strict=True)
+            )
         )

@@ -1,0 +1,132 @@
+"""Runs of `policy=auto` as files and commands, and the older runs and commands beside it."""
+
+import json
+import shutil
+import signal
+
+import pytest
+import torch
+from commands import ROOT, Running, command, events, result
+from helpers import solve
+
+import mfgtorch as mfg
+from experiments.black_box import PaperSimulator
+from experiments.walkers import Walkers
+from mfgtorch.config import compose
+from mfgtorch.runs.description import build
+
+EXAMPLE = ("--config-dir", ROOT / "examples", "model=commuters", "model.N=3")
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.mark.parametrize(
+    ("number", "arguments"),
+    [
+        (signal.SIGKILL, (*EXAMPLE, "entropy=ee")),
+        (
+            signal.SIGTERM,
+            ("model=crowd_aversion", "model.N=3", "model.T=0.01", "mean_field=damped"),
+        ),
+        (signal.SIGINT, ("model=systemic_risk", "model.rho=0.5", "model.N=3", "policy=auto")),
+    ],
+)
+def test_a_stopped_run_ends_as_if_it_had_never_stopped(tmp_path, number, arguments):
+    arguments, whole, cut = (*arguments, "outer_iterations=7"), tmp_path / "whole", tmp_path / "cut"
+    command(tmp_path, *arguments, "hydra.run.dir=whole")
+    running = Running(tmp_path, *arguments, "hydra.run.dir=cut")
+    assert running.until((cut / "checkpoints/last.ckpt").exists).signal(number).wait().code
+    command(tmp_path, "resume=cut", "outer_iterations=5")
+    command(tmp_path, "resume=cut", "outer_iterations=7")
+    assert (whole / "result.json").read_bytes() == (cut / "result.json").read_bytes()
+    assert events(whole) == events(cut)
+    assert len(events(whole)["policy"]) == 7
+
+
+def test_load_needs_no_game_and_gives_the_same_laws(tmp_path):
+    class Local(Walkers):
+        def running_reward(self, t, x, u, crowd):
+            return super().running_reward(t, x, u, crowd) - u.abs().sum(-1)
+
+    solved = solve(Local(N=2), settings={"outer_iterations": 2}, run_dir=tmp_path)
+    loaded, x = mfg.load(tmp_path), torch.linspace(-9, 9, 7).double()[:, None]
+    first, second = (run.policy(1, x, run.mean_field[1]) for run in (solved, loaded))
+    assert isinstance(loaded.policy, torch.nn.Module)
+    assert torch.equal(first.log_prob(x), second.log_prob(x))
+    assert second.sample(torch.Generator()).shape == x.shape
+    assert (tmp_path / "summary.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_sweep_mixes_it_with_other_policies_and_finite_games(tmp_path):
+    arguments = ("policy=auto,linear", "outer_iterations=2", "evaluate.players=[3]")
+    quick = ("evaluate.exploitability=false", "model=price_impact", "model.N=2")
+    assert "2 of 2" in command(tmp_path, "-m", *quick, *arguments, "hydra.sweep.dir=sweep")
+    assert [result(tmp_path / f"sweep/{job}")["config"]["optimizer"] is None for job in "01"] == [
+        True,
+        False,
+    ]
+    assert command(tmp_path, "resume=sweep").count("already finished") == 2
+
+
+@pytest.mark.parametrize(
+    ("overrides", "policy"),
+    [
+        ("model=commuters", mfg.AutoPolicy),
+        ("model=crowd_aversion", mfg.AutoPolicy),
+        ("model=lq policy=auto", mfg.AutoPolicy),
+        ("model=commuters optimizer=pathwise", mfg.LinearPolicy),
+        ("model=commuters optimizer.paths=64", mfg.LinearPolicy),
+        ("model=commuters optimizer/step=adam", mfg.LinearPolicy),
+        ("model=commuters policy.diagonal=true", mfg.LinearPolicy),
+        ("model=commuters compile=true", mfg.LinearPolicy),
+        ("model=crowd_aversion policy.width=8", mfg.NeuralPolicy),
+        ("model=crowd_aversion optimizer.max_paths=1024", mfg.NeuralPolicy),
+    ],
+)
+def test_it_is_the_default_until_a_setting_needs_gradients(overrides, policy, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    job = build(compose(overrides.split(), [ROOT / "examples"]))
+    assert type(job.policy) is policy
+    assert (job.optimizer is None) == (policy is mfg.AutoPolicy)
+
+
+@pytest.mark.parametrize("override", ["optimizer.paths=64", "compile=true", "policy.width=8"])
+def test_asking_for_it_with_such_a_setting_is_refused(tmp_path, override):
+    output = command(tmp_path, *EXAMPLE, "policy=auto", override, code=2)
+    assert override.split("=")[0].split(".")[0] in output
+    assert "Traceback" not in output
+
+
+def test_the_same_holds_from_python():
+    short = {"settings": {"outer_iterations": 1}, "evaluate": mfg.Evaluation(exploitability=False)}
+    assert type(solve(Walkers(N=2), optimizer=mfg.Optimizer(), **short).policy) is mfg.LinearPolicy
+    with pytest.raises(mfg.SettingError, match="learner of its own"):
+        solve(Walkers(), policy=mfg.AutoPolicy(), optimizer=mfg.Optimizer())
+    with pytest.raises(mfg.SettingError, match="black box"):
+        solve(PaperSimulator(), policy=mfg.AutoPolicy())
+
+
+def test_a_run_saved_under_the_old_default_resumes_with_the_same_call(tmp_path):
+    old = shutil.copytree(FIXTURES / "format1_default", tmp_path / "old")
+    settings = {"outer_iterations": 3, "particles": 16}
+    resumed = solve(Walkers(N=2), settings=settings, run_dir=old, resume=True)
+    assert (type(resumed.policy), resumed.outer_iterations) == (mfg.LinearPolicy, 3)
+
+
+def test_a_sweep_begun_under_the_old_default_keeps_it(tmp_path):
+    overrides = ["model=crowd_aversion", "model.N=2", "outer_iterations=1", "seed=0,1"]
+    record = {"format": 1, "flags": {}, "overrides": overrides, "working_folder": str(tmp_path)}
+    (tmp_path / "sweep").mkdir()
+    (tmp_path / "sweep/sweep.json").write_text(json.dumps(record))
+    command(tmp_path, "resume=sweep", "evaluate.exploitability=false")
+    assert result(tmp_path / "sweep/1")["config"]["policy"]["_target_"] == "mfgtorch.NeuralPolicy"
+
+
+def test_a_format_2_run_still_opens_and_resumes(tmp_path):
+    old = shutil.copytree(FIXTURES / "format2", tmp_path / "old")
+    trained = mfg.load(old)
+    crowd = trained.mean_field[1]
+    torch.testing.assert_close(trained.policy(1, crowd.particles, crowd).mean, crowd.actions)
+    settings = {"outer_iterations": 8, "particles": 256}
+    resumed = solve(Walkers(N=2), settings=settings, run_dir=old, resume=True)
+    assert resumed.converged
+    assert resumed.gain == pytest.approx(solve(Walkers(N=2)).gain, rel=0.05)

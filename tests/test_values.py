@@ -1,0 +1,100 @@
+"""Features and fits against quadrature, autograd and functions that are known."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mfgtorch.policies.features import Basis
+from mfgtorch.policies.ridges import TURN
+from mfgtorch.simulation.noise import normal, stream
+from mfgtorch.values.fit import Regression
+from mfgtorch.values.growth import grown
+from mfgtorch.values.placement import around, spread_knots
+from mfgtorch.values.value import Value
+
+seeds = st.integers(0, 10**6)
+
+
+def plain(dim, wrapped=0, reach=1.0):
+    basis = Basis.plain(torch.zeros(dim).double(), torch.ones(dim).double(), wrapped)
+    return basis._replace(box=reach * basis.box)
+
+
+def full(generator, dim, wrapped):
+    """A basis with every kind of feature, and random weights."""
+    y = 2 * normal(generator, 200, dim)
+    axes = torch.nn.functional.normalize(normal(generator, dim, 2), dim=0)
+    axes = torch.eye(dim).double()[:, :wrapped] if wrapped else axes
+    basis = plain(dim, wrapped).with_ridges(axes, spread_knots(y @ axes, 7, wrapped > 0))
+    basis = basis._replace(bumps=around(y, torch.ones_like(y[:, 0]), 6, wrapped))
+    return basis, normal(generator, basis.size)
+
+
+@given(seeds, st.sampled_from([(1, 0), (2, 0), (1, 1), (2, 1), (2, 2)]), st.floats(0.01, 1))
+def test_smoothing_equals_quadrature_and_has_the_right_derivatives(seed, sizes, variance):
+    generator, (dim, wrapped) = stream(seed), sizes
+    basis, weights = full(generator, dim, wrapped)
+    y, spread = 0.5 * normal(generator, 1, dim), variance * (1 + torch.arange(dim).double())[None]
+    line = np.linspace(-7, 7, 85)
+    z = torch.tensor(list(itertools.product(line, repeat=dim)))
+    mass = (-0.5 * z.square().sum(1)).softmax(0)
+    values = basis.features(y + spread.sqrt() * z) @ weights
+    torch.testing.assert_close(values, basis.combine(y + spread.sqrt() * z, weights[:, None])[:, 0])
+    # Stein's identities give the derivatives from the same values.
+    score = z / spread.sqrt()
+    second = score[:, :, None] * score[:, None] - torch.diag_embed(1 / spread)
+    exact = (mass @ values, (mass * values) @ score, torch.tensordot(mass * values, second, 1))
+    for found, wanted in zip(basis.smoothed(y, spread, weights), exact, strict=True):
+        torch.testing.assert_close(found[0], wanted, atol=5e-3, rtol=5e-3)
+
+
+@given(seeds, st.integers(1, 2))
+def test_features_on_a_circle_are_periodic(seed, dim):
+    generator = stream(seed)
+    (basis, _), y = full(generator, dim, dim), 3 * normal(generator, 20, dim)
+    torch.testing.assert_close(basis.features(y + 2 * TURN), basis.features(y))
+
+
+def fitted(function, dim, count, capacity=1.0):
+    """A basis grown for `function`, and its relative error at new points."""
+    generator = stream(0)
+    y, new = normal(generator, 2, count, dim)
+    weights, targets = torch.ones(count).double(), function(y)[:, None]
+    basis = grown(plain(dim), y, weights, targets / targets.std(), capacity, None, generator)
+    found = basis.features(new) @ Regression(basis, y, weights).solve(targets)[:, 0]
+    return basis, float((found - function(new)).abs().mean() / targets.std())
+
+
+def test_a_quadratic_gets_no_other_features_and_is_exact():
+    basis, error = fitted(lambda y: 1e4 + y[:, 0] * y[:, 2] - 3 * y[:, 1] ** 2, 3, 200)
+    assert basis.quadratic
+    assert error < 1e-9
+
+
+def test_more_capacity_fits_a_jump_better():
+    coarse, fine = (fitted(lambda y: (y[:, 0] > 0.4).double(), 1, 4000, c)[1] for c in (1, 4))
+    assert fine < 0.5 * coarse < 0.02
+
+
+def test_ridges_find_their_directions_in_six_dimensions():
+    axes = torch.linalg.qr(normal(stream(1), 6, 2)).Q
+    basis, error = fitted(lambda y: (2 * y @ axes).cos().sum(1), 6, 3000)
+    assert (axes.T @ basis.directions).abs().amax(1).tolist() == pytest.approx([1, 1], abs=1e-3)
+    assert error < 0.02
+
+
+@given(seeds)
+def test_beyond_its_samples_a_value_never_curves_upwards(seed):
+    generator = stream(seed)
+    basis, weights = full(generator, 1, 0)
+    value = Value(basis._replace(box=3 * basis.box), weights, torch.zeros(1).double())
+    x = torch.linspace(3, 30, 28).double()[:, None]
+    for side in (x, -x):
+        found = value.expected(side, torch.full((1,), 0.01).double())
+        assert float(found.value.diff(n=2).max()) < 1e-9
+        slopes = 0.5 * (found.gradient[1:] + found.gradient[:-1])
+        torch.testing.assert_close(found.value.diff(), (slopes * side.diff(dim=0))[:, 0])
