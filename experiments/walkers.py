@@ -50,7 +50,7 @@ class Walkers(mfg.Game):
         return self.comfort(x, crowd) - 0.5 * u.square().sum(-1)
 
     def terminal_reward(self, x: Tensor, crowd: mfg.Crowd) -> Tensor:
-        inns = torch.logaddexp(-2 * (x - 1.2).square(), -1.5 * (x + 1).square() - 0.3)
+        inns = torch.logaddexp(-(x - 1.2).square(), -(x + 1).square() - 0.3)
         return inns.sum(-1)
 
 

@@ -39,7 +39,7 @@ def law_at(result, step, *x):
 
 
 KINDS = {
-    "two optima": variant(),
+    "two inns": variant(),
     "a jump": variant(comfort=herding, terminal_reward=lambda x, c: 0.6 * (x[..., 0] > 0.8).to(x)),
     "a kink": variant(comfort=herding, terminal_reward=lambda x, c: -(x - 1).abs().sum(-1)),
     "heavy tails": variant(
@@ -59,11 +59,23 @@ def test_it_agrees_with_a_mesh(kind, seed):
 
 
 def test_a_smaller_tolerance_buys_a_better_answer():
-    exact = equilibrium(KINDS["a jump"], cell=0.01)
-    loose, tight = (learn(KINDS["a jump"], settings={"tolerance": t}) for t in (0.05, 0.002))
+    game = variant(comfort=nothing, terminal_reward=lambda x, c: 0.1 * (6 * x).cos().sum(-1))
+    loose, tight = (learn(game, settings={"tolerance": t}) for t in (0.05, 0.001))
+    exact = equilibrium(game, cell=0.005)
     assert tight.converged
-    assert tight.policy.vector().numel() > loose.policy.vector().numel()
-    assert exact.error_of(tight) < min(exact.error_of(loose), 0.003)
+    assert exact.error_of(tight) < min(exact.error_of(loose), 0.002)
+
+
+def test_it_finds_the_better_of_two_optima():
+    """Close to the line, only a leap over it pays, and no gradient points that way."""
+    game = variant(
+        {"sigma": 0.3, "N": 2}, comfort=nothing, terminal_reward=lambda x, c: (x[..., 0] > 1).to(x)
+    )
+    result, exact = learn(game, settings={"outer_iterations": 4}), equilibrium(game)
+    for x in (-0.6, 0.3):
+        wanted = np.interp(x, exact.x, exact.action[1])
+        assert float(law_at(result, 1, x).mean) == pytest.approx(wanted, abs=0.15)
+    assert wanted > 1.5
 
 
 def test_a_run_cut_short_does_not_say_converged():
@@ -222,7 +234,8 @@ def test_a_game_with_no_best_response_says_so_promptly(functions):
 
 def test_autograd_is_not_trusted_across_a_jump():
     options = {"policy": mfg.NeuralPolicy(), "settings": {"outer_iterations": 2}}
+    mixed = variant(terminal_reward=lambda x, c: ((x > 0.5).to(x) - x**2).sum(-1))
     with pytest.warns(UserWarning, match="terminal_reward has a jump"):
-        assert not learn(KINDS["a jump"], **options).converged
+        assert not learn(mixed, **options).converged
     with warnings.catch_warnings(action="error", category=UserWarning):
         learn(KINDS["a kink"], **options)

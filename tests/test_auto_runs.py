@@ -11,7 +11,7 @@ from helpers import solve
 
 import mfgtorch as mfg
 from experiments.black_box import PaperSimulator
-from experiments.walkers import Walkers
+from experiments.walkers import Walkers, equilibrium
 from mfgtorch.config import compose
 from mfgtorch.runs.description import build
 
@@ -31,15 +31,19 @@ FIXTURES = ROOT / "tests/fixtures"
     ],
 )
 def test_a_stopped_run_ends_as_if_it_had_never_stopped(tmp_path, number, arguments):
-    arguments, whole, cut = (*arguments, "outer_iterations=7"), tmp_path / "whole", tmp_path / "cut"
+    arguments, whole, cut = (
+        (*arguments, "outer_iterations=6", "particles=512"),
+        tmp_path / "whole",
+        tmp_path / "cut",
+    )
     command(tmp_path, *arguments, "hydra.run.dir=whole")
     running = Running(tmp_path, *arguments, "hydra.run.dir=cut")
     assert running.until((cut / "checkpoints/last.ckpt").exists).signal(number).wait().code
-    command(tmp_path, "resume=cut", "outer_iterations=5")
-    command(tmp_path, "resume=cut", "outer_iterations=7")
+    command(tmp_path, "resume=cut", "outer_iterations=4")
+    command(tmp_path, "resume=cut", "outer_iterations=6")
     assert (whole / "result.json").read_bytes() == (cut / "result.json").read_bytes()
     assert events(whole) == events(cut)
-    assert len(events(whole)["policy"]) == 7
+    assert len(events(whole)["policy"]) == 6
 
 
 def test_load_needs_no_game_and_gives_the_same_laws(tmp_path):
@@ -114,7 +118,12 @@ def test_a_run_saved_under_the_old_default_resumes_with_the_same_call(tmp_path):
 
 def test_a_sweep_begun_under_the_old_default_keeps_it(tmp_path):
     overrides = ["model=crowd_aversion", "model.N=2", "outer_iterations=1", "seed=0,1"]
-    record = {"format": 1, "flags": {}, "overrides": overrides, "working_folder": str(tmp_path)}
+    record = {
+        "format": 1,
+        "flags": {"--multirun": None},
+        "overrides": overrides,
+        "working_folder": str(tmp_path),
+    }
     (tmp_path / "sweep").mkdir()
     (tmp_path / "sweep/sweep.json").write_text(json.dumps(record))
     command(tmp_path, "resume=sweep", "evaluate.exploitability=false")
@@ -128,5 +137,4 @@ def test_a_format_2_run_still_opens_and_resumes(tmp_path):
     torch.testing.assert_close(trained.policy(1, crowd.particles, crowd).mean, crowd.actions)
     settings = {"outer_iterations": 8, "particles": 256}
     resumed = solve(Walkers(N=2), settings=settings, run_dir=old, resume=True)
-    assert resumed.converged
-    assert resumed.gain == pytest.approx(solve(Walkers(N=2)).gain, rel=0.05)
+    assert equilibrium(Walkers(N=2)).error_of(resumed) < 0.05

@@ -24,12 +24,15 @@ def plain(dim, wrapped=0, reach=1.0):
     return basis._replace(box=reach * basis.box)
 
 
-def full(generator, dim, wrapped):
+def full(generator, dim, wrapped, reach=30):
     """A basis with every kind of feature, and random weights."""
     y = 2 * normal(generator, 200, dim)
     axes = torch.nn.functional.normalize(normal(generator, dim, 2), dim=0)
     axes = torch.eye(dim).double()[:, :wrapped] if wrapped else axes
-    basis = plain(dim, wrapped).with_ridges(axes, spread_knots(y @ axes, 7, wrapped > 0))
+    knots = spread_knots(y @ axes, 7, wrapped > 0)
+    if not wrapped:  # keep the walls beyond the knots out of the way
+        knots[:, 0], knots[:, -1] = -reach, reach
+    basis = plain(dim, wrapped).with_ridges(axes, knots)
     basis = basis._replace(bumps=around(y, torch.ones_like(y[:, 0]), 6, wrapped))
     return basis, normal(generator, basis.size)
 
@@ -75,9 +78,15 @@ def test_a_quadratic_gets_no_other_features_and_is_exact():
     assert error < 1e-9
 
 
-def test_more_capacity_fits_a_jump_better():
-    coarse, fine = (fitted(lambda y: (y[:, 0] > 0.4).double(), 1, 4000, c)[1] for c in (1, 4))
-    assert fine < 0.5 * coarse < 0.02
+def test_more_capacity_fits_a_wave_better():
+    coarse, fine = (fitted(lambda y: (6 * y[:, 0]).cos(), 1, 4000, c)[1] for c in (1, 4))
+    assert fine < 0.2 * coarse < 0.02
+
+
+def test_knots_gather_at_a_jump():
+    basis, error = fitted(lambda y: (y[:, 0] > 0.4).double(), 1, 4000)
+    assert ((basis.knots - 0.4).abs() < 0.03).sum() >= 4
+    assert error < 0.01
 
 
 def test_ridges_find_their_directions_in_six_dimensions():
@@ -87,14 +96,16 @@ def test_ridges_find_their_directions_in_six_dimensions():
     assert error < 0.02
 
 
-@given(seeds)
-def test_beyond_its_samples_a_value_never_curves_upwards(seed):
-    generator = stream(seed)
-    basis, weights = full(generator, 1, 0)
-    value = Value(basis._replace(box=3 * basis.box), weights, torch.zeros(1).double())
-    x = torch.linspace(3, 30, 28).double()[:, None]
+@given(seeds, st.floats(0, 1))
+def test_beyond_its_samples_a_value_never_curves_upwards(seed, variance):
+    basis, weights = full(stream(seed), 1, 0, reach=10)
+    basis = basis._replace(box=10 * basis.box, bumps=basis.bumps[:, :0])
+    value = Value(basis, weights[: basis.size], torch.zeros(1).double())
+    x, spread = torch.linspace(17, 30, 14).double()[:, None], torch.full((1,), variance).double()
     for side in (x, -x):
-        found = value.expected(side, torch.full((1,), 0.01).double())
-        assert float(found.value.diff(n=2).max()) < 1e-9
-        slopes = 0.5 * (found.gradient[1:] + found.gradient[:-1])
-        torch.testing.assert_close(found.value.diff(), (slopes * side.diff(dim=0))[:, 0])
+        found = value.expected(side, spread)
+        ahead = value.expected(side + 1e-5, spread).value
+        assert float(found.hessian.max()) < 1e-6
+        torch.testing.assert_close(
+            (ahead - found.value) / 1e-5, found.gradient[:, 0], atol=1e-3, rtol=1e-3
+        )

@@ -1,11 +1,11 @@
-"""Measure mfgtorch beside CMA-ES, PGPE, MFGLib and NumPy on the paper's game."""
+"""Measure mfgtorch beside CMA-ES, PGPE, MFGLib, NumPy and a plain network."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from experiments.benchmark import evolution, tabular, throughput
+from experiments.benchmark import evolution, network, tabular, throughput
 from experiments.paper.sheet import Sheet
 from experiments.runs import in_parallel, markdown, parser, train
 from mfgtorch.storage import write_atomically, write_csv
@@ -83,6 +83,7 @@ def _against_tables() -> list[dict[str, Any]]:
 def main() -> None:
     out, text = parser(__doc__).parse_args().out, ""
     parts = {
+        "network": lambda: network.race(out),
         "race": lambda: _race(out),
         "tabular": _against_tables,
         "throughput": throughput.throughput,

@@ -146,7 +146,8 @@ def _check_differentiable(game: Game, name: str, function: Function, x: Tensor, 
     if not value.requires_grad and not torch.equal(
         value, _call(game, name, function, x.flip(0), u.flip(0))
     ):
-        raise _fault(game, name, "is not differentiable by autograd; use optimizer=zeroth_order")
+        remedy = "use policy=auto or optimizer=zeroth_order"
+        raise _fault(game, name, f"is not differentiable by autograd; {remedy}")
 
 
 def _check_closed_form(dynamics: Dynamics, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> None:

@@ -9,7 +9,7 @@ from mfgtorch.values.placement import around, split_knots, spread_knots
 from mfgtorch.values.pursuit import pursue
 
 _EXACT = 1e-7  # a misfit of the quadratics that is only rounding
-_ROUNDS = 4
+_ROUNDS = 12
 _SLIGHT = 1e-3  # a misfit that is not worth another layer, at capacity 1
 
 
@@ -48,13 +48,16 @@ def grown(
     basis, places = plain, y @ axes
     if axes.shape[1]:
         basis = plain.with_ridges(axes, spread_knots(places, count, plain.wrapped > 0))
+        each = round(3 * capacity)
+        most = count + each * (4 if dim == 1 else 2)
         for _ in range(_ROUNDS if dim == 1 else 2):
-            left = misfit(basis)
+            left, before = misfit(basis), basis.knots.shape[1]
             if left.sum() <= slight:
                 return basis
-            basis = plain.with_ridges(
-                axes, split_knots(basis.ridges, places, left, round(3 * capacity))
-            )
+            knots = split_knots(basis.ridges, places, left, each)
+            basis = plain.with_ridges(axes, knots)
+            if not before < knots.shape[1] < most:
+                break
     ridged = misfit(basis).sum() if dim > 1 else 0
     if ridged <= max(slight, 1e-3 / capacity * whole):
         return basis

@@ -7,6 +7,7 @@ from mfgtorch.policies.ridges import TURN, Ridges
 
 _OVERLAP = 1.1  # a bump's width over its distance from its neighbours
 _FEWEST = 3  # samples for each piece of a spline, and for each dimension within a bump's width
+_WORTHY = 0.25  # the share of the worst piece's misfit from which another is split too
 _LLOYD_STEPS = 4
 
 
@@ -51,8 +52,10 @@ def split_knots(ridges: Ridges, places: Tensor, misfit: Tensor, count: int) -> T
     held, lengths = totals(torch.ones_like(way)), ridges.knots.diff()
     middle = (totals(way) / held.clamp_min(1)).clamp(0.25 * lengths, 0.75 * lengths)
     roomy = (held >= 2 * _FEWEST * len(ridges.knots)) & (lengths > 1e-4)
-    count = min(count, int(roomy.sum(1).min()))
-    worst = torch.where(roomy, totals(misfit[:, None]), -1.0).topk(count).indices
+    scores = torch.where(roomy, totals(misfit[:, None]), -1.0)
+    # At a jump, a few pieces split again and again do more than many split once.
+    worthy = (scores > _WORTHY * scores.amax(1, keepdim=True).clamp_min(0)).sum(1)
+    worst = scores.topk(min(count, int(roomy.sum(1).min()), int(worthy.max()))).indices
     more = (ridges.knots[:, :-1] + middle).gather(1, worst)
     return torch.cat([ridges.knots, more], 1).sort().values
 

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_FIRST_SHARE, _LEAST_SHARE = 0.5, 0.01
-
+_FIRST_SHARE, _LEAST_SHARE, _LEAST_FAR_SHARE = 0.5, 0.01, 0.08
 _REGULARISER = 1e-4
 _FAINT = 0.05  # the share of the residual below which a change in it is taken for noise
 _DISTRUST = 2.0  # of a pair, for each unit of its distance
@@ -53,7 +52,9 @@ class Anderson(torch.optim.Optimizer):
         gram = torch.stack([image @ image.T for image in images]).mean(0)
         if group["linked"] and gram[2, 2] > 0:
             ratio = float((gram[1, 1] / gram[2, 2]).sqrt())
-            group["share"] = max(min(ratio, 1.0, 2 * group["share"]), _LEAST_SHARE)
+            # Far from the answer a best response swings wildly, and short steps do not calm it.
+            least = max(_LEAST_SHARE, _LEAST_FAR_SHARE * min(float(gram[0, 0]) ** 0.5, 1.0))
+            group["share"] = max(min(ratio, 1.0, 2 * group["share"]), least)
         # Rows: the residual, then pairs of a step and the change in the residual.
         changes = gram[2::2, 2::2]
         unit = changes.diagonal().clamp_min(1e-300).rsqrt()
