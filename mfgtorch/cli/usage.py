@@ -15,7 +15,7 @@ Common keys:
   model.<name>             the game's numbers; for lq: A B D Q Q_bar T N mean0 var0
   tolerance                train until the learner's own relative error estimate is this small
   outer_iterations         train for exactly this many mean-field updates
-  inner_steps              gradient steps between two updates
+  inner_steps              sweeps or gradient steps between two updates
   seed                     0
   resume                   a run folder, a checkpoint or a sweep folder to continue
   evaluate.players         sizes of finite games to try the policy in, such as [2,10,100]
@@ -29,6 +29,7 @@ Options:
 Examples:
   {program} entropy=ee lambda_ce=0.5
   {program} model=systemic_risk model.rho=0.5
+  {program} --config-dir examples model=commuters tolerance=0.005
   {program} -m entropy=ee lambda_ce=0,0.25,0.5 seed=0,1
   {program} resume=outputs/<day>/<time> outer_iterations=100
   mfgtorch-report outputs/<day>/sweep-<time>
