@@ -43,7 +43,7 @@ def test_a_stopped_run_ends_as_if_it_had_never_stopped(tmp_path, number, argumen
     command(tmp_path, "resume=cut", "outer_iterations=6")
     assert (whole / "result.json").read_bytes() == (cut / "result.json").read_bytes()
     assert events(whole) == events(cut)
-    assert len(events(whole)["policy"]) == 6
+    assert len(events(whole)["policy"]) == len(events(whole)["outer/residual"]) == 6
 
 
 def test_load_needs_no_game_and_gives_the_same_laws(tmp_path):

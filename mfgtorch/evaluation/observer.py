@@ -51,7 +51,7 @@ class Observer(pl.Callback):
         if found["value"] is None:
             found["value"] = learner.value()
         found |= {"error_estimate": answer.error, "trajectories": learner.simulator.trajectories}
-        self._record("outer", found)
+        self._record("outer", found | learner.readings())
         flow = learner.field.mean[:, 0]
         self.scalars |= _each_step("mean_flow", flow)
         self.curves.setdefault("mean_flow", []).append(flow.tolist())

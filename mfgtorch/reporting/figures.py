@@ -116,14 +116,15 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
 
 
 def _errors(axes: Axes, result: Result) -> None:
-    names = ["error_estimate", "variance_error", "exploitability"]
+    names = ["error_estimate", "variance_error", "exploitability", "residual"]
     names.insert(1, "action_error" if result.metrics.gain_error is None else "gain_error")
     for name in names:
         values = np.array(result.curves.get(f"outer/{name}", []))
         shown = np.isfinite(values) & (values > 1e-12)
         if shown.any():
             label = name.replace("error_estimate", "own estimate").replace("_", " ")
-            axes.plot(1 + np.flatnonzero(shown), values[shown], ".-", ms=3, label=label)
+            size = 3 if shown.sum() > 3 else 9
+            axes.plot(1 + np.flatnonzero(shown), values[shown], ".-", ms=size, label=label)
             axes.set_yscale("log")
     if axes.lines:  # whole decades, so that there are always ticks
         low, high = np.log10(axes.get_ylim())

@@ -34,7 +34,9 @@ class ProgressBar(pl.Callback):
 
     def on_train_epoch_end(self, *_: Any) -> None:
         done, answer = self.learner.iterations, self.learner.assessment
-        error = "" if answer is None or answer.error is None else f", error ≲ {answer.error:.1%}"
+        error = "" if answer is None or answer.error is None else f", error ≲ {answer.error:.2%}"
+        if not error and (residual := self.learner.readings().get("residual")) is not None:
+            error = f", residual {residual:.2%}"
         self.bar.update(self.task, completed=done, description=f"iteration {done}{error}")
 
     def on_train_end(self, *_: Any) -> None:

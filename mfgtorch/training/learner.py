@@ -62,6 +62,10 @@ class Learner(pl.LightningModule):
         """Its own figure for the payoff, in the last outer iteration."""
         raise NotImplementedError
 
+    def readings(self) -> dict[str, float]:
+        """Any other figures by which to follow the last outer iteration."""
+        return {}
+
     def answer(self) -> Policy:
         """A copy of the policy as of the last whole outer iteration, or of the initial one."""
         raise NotImplementedError

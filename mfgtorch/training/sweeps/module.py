@@ -156,6 +156,9 @@ class SweepLearner(Learner):
     def value(self) -> float:
         return self.payoff
 
+    def readings(self) -> dict[str, float]:
+        return {"residual": self.refinement.residuals[-1], "level": self.refinement.level}
+
     def answer(self) -> AutoPolicy:
         return copy.deepcopy(self.copies["answer"]).requires_grad_(False)
 
