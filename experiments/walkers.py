@@ -54,6 +54,36 @@ class Walkers(mfg.Game):
         return inns.sum(-1)
 
 
+class Herd(Walkers):
+    """Walkers who are pushed away from the side that the crowd is on, and must reach a point."""
+
+    def comfort(self, x: Tensor, crowd: mfg.Crowd) -> Tensor:
+        return -0.4 * (x * crowd.mean).sum(-1)
+
+    def terminal_reward(self, x: Tensor, crowd: mfg.Crowd) -> Tensor:
+        return -(x - 1).abs().sum(-1)
+
+
+class Prize(Herd):
+    """A herd that is paid for ending beyond a line."""
+
+    def terminal_reward(self, x: Tensor, crowd: mfg.Crowd) -> Tensor:
+        return 0.6 * (x[..., 0] > 0.8).to(x)
+
+
+class Strays(Walkers):
+    """Walkers of whom a few start very far out."""
+
+    def initial(self, z: Tensor) -> Tensor:
+        return 0.3 * torch.sinh(z).clamp(-14, 14)
+
+    def terminal_reward(self, x: Tensor, crowd: mfg.Crowd) -> Tensor:
+        return -(1 + (x - 1).square()).sqrt().sum(-1)
+
+
+KINDS = {"two inns": Walkers, "a kink": Herd, "a jump": Prize, "heavy tails": Strays}
+
+
 class Equilibrium(NamedTuple):
     """The mean action and the crowd's mass at each step but the last, [N, cells]."""
 

@@ -10,7 +10,7 @@ from helpers import solve
 from scipy import integrate, optimize, stats
 
 import mfgtorch as mfg
-from experiments.walkers import Walkers, equilibrium
+from experiments.walkers import KINDS, Herd, Walkers, equilibrium
 
 WARM, SKIP = mfg.ShannonEntropy(0.2), mfg.Evaluation(exploitability=False)
 
@@ -38,23 +38,13 @@ def law_at(result, step, *x):
     return result.policy(step, torch.tensor([x]).double(), result.mean_field[step])
 
 
-KINDS = {
-    "two inns": variant(),
-    "a jump": variant(comfort=herding, terminal_reward=lambda x, c: 0.6 * (x[..., 0] > 0.8).to(x)),
-    "a kink": variant(comfort=herding, terminal_reward=lambda x, c: -(x - 1).abs().sum(-1)),
-    "heavy tails": variant(
-        initial=lambda z: 0.3 * torch.sinh(z).clamp(-14, 14),
-        terminal_reward=lambda x, c: -(1 + (x - 1).square()).sqrt().sum(-1),
-    ),
-}
-
-
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_agrees_with_a_mesh(kind, seed):
-    result = learn(KINDS[kind], seed=seed)
+    game = KINDS[kind](N=5)
+    result = learn(game, seed=seed)
     assert result.converged
-    assert equilibrium(KINDS[kind]).error_of(result) < 0.02
+    assert equilibrium(game).error_of(result) < 0.02
     assert result.variance == pytest.approx([0.2] * 5, rel=1e-3)
 
 
@@ -238,4 +228,4 @@ def test_autograd_is_not_trusted_across_a_jump():
     with pytest.warns(UserWarning, match="terminal_reward has a jump"):
         assert not learn(mixed, **options).converged
     with warnings.catch_warnings(action="error", category=UserWarning):
-        learn(KINDS["a kink"], **options)
+        learn(Herd(N=5), **options)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmark import evolution, network, tabular, throughput
+from experiments.benchmark import evolution, network, scaling, tabular, throughput
 from experiments.paper.sheet import Sheet
 from experiments.runs import in_parallel, markdown, parser, train
 from mfgtorch.storage import write_atomically, write_csv
@@ -84,6 +84,7 @@ def main() -> None:
     out, text = parser(__doc__).parse_args().out, ""
     parts = {
         "network": lambda: network.race(out),
+        "scaling": scaling.scaling,
         "race": lambda: _race(out),
         "tabular": _against_tables,
         "throughput": throughput.throughput,

@@ -1,0 +1,77 @@
+"""How the cost of `policy=auto` grows with N, with its sampled states and with the particles."""
+
+import time
+import timeit
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+import mfgtorch as mfg
+from experiments.runs import markdown, parser
+from experiments.walkers import Walkers
+from mfgtorch.policies import AutoPolicy
+from mfgtorch.simulation.noise import stream
+from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.storage import write_csv
+from mfgtorch.training.sweeps.backward import Sweep
+from mfgtorch.training.sweeps.refinement import Effort
+
+_LEVEL = 1  # at which most default runs end
+
+
+@torch.no_grad()
+def _seconds(game: Walkers, samples: int = 1, particles: int = 1) -> tuple[float, float]:
+    """One sweep that chooses its features afresh, and one population, at multiples of the sizes."""
+    entropy, settings = mfg.ShannonEntropy(0.2), mfg.Settings(progress=False)
+    skip = mfg.Evaluation(exploitability=False)
+    policy = mfg.solve(game, entropy, settings=settings, evaluate=skip).policy
+    assert isinstance(policy, AutoPolicy)
+    simulator, effort = GameSimulator(game, entropy), Effort.at(_LEVEL, policy.layout, settings)
+    effort = effort._replace(samples=samples * effort.samples, members=particles * effort.members)
+
+    def population() -> mfg.MeanField:
+        return simulator.stratified_population(policy, 1, effort.members, stream(0))
+
+    def sweep() -> None:
+        list(Sweep(simulator.dynamics, entropy, policy, field, effort, 0, renew=True))
+
+    field = population()
+    first, second = (
+        min(timeit.repeat(part, timer=time.process_time, number=1, repeat=5))
+        for part in (sweep, population)
+    )
+    return first, second
+
+
+def scaling() -> list[dict[str, Any]]:
+    """Each size in turn at ten times its default, as ratios to the default's times."""
+    torch.set_num_threads(1)
+    game = Walkers()
+    sizes = {
+        "default": _seconds(game),
+        "10 N": _seconds(replace(game, N=10 * game.N)),
+        "10 times the states": _seconds(game, samples=10),
+        "10 times the particles": _seconds(game, particles=10),
+    }
+    base = sizes["default"]
+    return [
+        {
+            "size": name,
+            "sweep, seconds": sweep,
+            "sweep, ratio": sweep / base[0],
+            "population, seconds": population,
+            "population, ratio": population / base[1],
+        }
+        for name, (sweep, population) in sizes.items()
+    ]
+
+
+def main() -> None:
+    out, rows = parser(__doc__).parse_args().out, scaling()
+    write_csv(out / "benchmark_scaling.csv", rows)
+    print(markdown(rows))
+
+
+if __name__ == "__main__":
+    main()
