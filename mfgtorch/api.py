@@ -17,7 +17,7 @@ from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.description import AUTO_TARGET, describe, instantiate
 from mfgtorch.runs.interrupts import Interrupted
-from mfgtorch.runs.job import Job, default_optimizer
+from mfgtorch.runs.job import Job, default_optimizer, needs_gradients
 from mfgtorch.runs.runner import run, threads
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.checkpoint import read_checkpoint, saved_config
@@ -63,9 +63,10 @@ def solve(
     if not isinstance(game, Problem):
         raise SettingError("game", game, "give an instance of a Game or BlackBox subclass")
     folder = None if run_dir is None else RunFolder(Path(run_dir).expanduser().absolute())
+    settings = settings or Settings()
     if policy is None:
         policy = game.default_policy()
-        gradients = optimizer is not None or bool(settings and settings.compile)
+        gradients = optimizer is not None or needs_gradients(game, settings)
         if resume and folder and (saved := saved_config(folder)):
             gradients = saved["policy"]["_target_"] != AUTO_TARGET
         if gradients and isinstance(policy, AutoPolicy):
@@ -76,7 +77,7 @@ def solve(
         policy,
         optimizer or default_optimizer(game, policy),
         mean_field or SelfConsistent(),
-        settings or Settings(),
+        settings,
         evaluate or Evaluation(),
         seed,
     )

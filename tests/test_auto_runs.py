@@ -109,6 +109,20 @@ def test_the_same_holds_from_python():
         solve(PaperSimulator(), policy=mfg.AutoPolicy())
 
 
+def test_too_few_scenarios_need_gradients():
+    class Swayed(Walkers):
+        common_dim = 1
+
+        def common_diffusion(self, t, x, crowd):
+            return 0.2
+
+    settings = {"outer_iterations": 1, "scenarios": 3, "particles": 64}
+    short = {"settings": settings, "evaluate": mfg.Evaluation(exploitability=False)}
+    assert type(solve(Swayed(N=2), **short).policy) is mfg.LinearPolicy
+    with pytest.raises(mfg.SettingError, match=r"scenarios=3.*at least 8"):
+        solve(Swayed(N=2), policy=mfg.AutoPolicy(), **short)
+
+
 def test_a_run_saved_under_the_old_default_resumes_with_the_same_call(tmp_path):
     old = shutil.copytree(FIXTURES / "format1_default", tmp_path / "old")
     settings = {"outer_iterations": 3, "particles": 16}

@@ -58,7 +58,7 @@ class SweepStudy(Study):
         simulator, field, scenarios = self.simulator, self.population, self.effort.scenarios
         paths, vector = min(2048, max(128, 2**17 // simulator.steps)), policy.vector()[None]
         request = Request(policy, field, paths, "sobol", stream(self.seed, "value"))
-        if scenarios < 4:
+        if scenarios == 1:
             return replicate(simulator, request, vector)[:, 0]
         noise = simulator.noise(replace(request, paths=16 * paths))
         each = simulator.rollout.returns(policy, vector, field, noise)[0].mean(-1)

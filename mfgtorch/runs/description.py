@@ -18,7 +18,7 @@ from mfgtorch.estimators import Estimator
 from mfgtorch.evaluation.study import Evaluation
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.policies import LinearPolicy, NeuralPolicy, Policy
-from mfgtorch.runs.job import Job, default_optimizer
+from mfgtorch.runs.job import Job, default_optimizer, needs_gradients
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import UpdateRule
 from mfgtorch.training.settings import Settings
@@ -71,7 +71,7 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
     return Job(
         game,
         entropy,
-        *_method(game, config, parametric or settings.compile),
+        *_method(game, config, parametric or needs_gradients(game, settings)),
         instantiate("mean_field", config["mean_field"], UpdateRule),
         settings,
         _construct("evaluate", Evaluation, config.get("evaluate", {})),

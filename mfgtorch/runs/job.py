@@ -19,6 +19,17 @@ from mfgtorch.training.settings import Settings
 from mfgtorch.training.steps import NaturalStep, NewtonStep
 
 _SCENARIOS = 32
+_FEWEST_SCENARIOS = 8  # from which sweeps can tell how a value depends on the crowd's mean
+
+
+def _too_few_scenarios(game: Problem, settings: Settings) -> bool:
+    common = bool(getattr(game, "common_dim", 0))
+    return common and (settings.scenarios or _SCENARIOS) < _FEWEST_SCENARIOS
+
+
+def needs_gradients(game: Problem, settings: Settings) -> bool:
+    """Whether `settings` rule out `policy=auto`."""
+    return settings.compile or _too_few_scenarios(game, settings)
 
 
 def default_optimizer(game: Problem, policy: Policy) -> Optimizer | None:
@@ -97,6 +108,11 @@ class Job:
             (
                 auto and settings.compile,
                 "compile", "true", "policy=auto has no rollouts to compile; remove the setting",
+            ),
+            (
+                auto and _too_few_scenarios(self.model, settings),
+                "scenarios", settings.scenarios,
+                f"policy=auto needs at least {_FEWEST_SCENARIOS}; raise it, or use policy=linear",
             ),
         ]  # fmt: skip
         if method is None:
