@@ -22,14 +22,31 @@ _SCENARIOS = 32
 _FEWEST_SCENARIOS = 8  # from which sweeps can tell how a value depends on the crowd's mean
 
 
-def _too_few_scenarios(game: Problem, settings: Settings) -> bool:
+Conflict = tuple[bool, str, object, str]  # whether it holds, the key, its value and the remedy
+
+
+def _scenarios(game: Problem, settings: Settings) -> int:
+    return settings.scenarios or (_SCENARIOS if getattr(game, "common_dim", 0) else 1)
+
+
+def _against_auto(game: Problem, settings: Settings) -> list[Conflict]:
     common = bool(getattr(game, "common_dim", 0))
-    return common and (settings.scenarios or _SCENARIOS) < _FEWEST_SCENARIOS
+    return [
+        (
+            settings.compile,
+            "compile", "true", "policy=auto has no rollouts to compile; remove the setting",
+        ),
+        (
+            common and _scenarios(game, settings) < _FEWEST_SCENARIOS,
+            "scenarios", settings.scenarios,
+            f"policy=auto needs at least {_FEWEST_SCENARIOS}; raise it, or use policy=linear",
+        ),
+    ]  # fmt: skip
 
 
 def needs_gradients(game: Problem, settings: Settings) -> bool:
     """Whether `settings` rule out `policy=auto`."""
-    return settings.compile or _too_few_scenarios(game, settings)
+    return any(broken for broken, *_ in _against_auto(game, settings))
 
 
 def default_optimizer(game: Problem, policy: Policy) -> Optimizer | None:
@@ -80,7 +97,7 @@ class Job:
         simulator = GameSimulator(
             game,
             self.entropy,
-            scenarios=settings.scenarios or (_SCENARIOS if game.common_dim else 1),
+            scenarios=_scenarios(game, settings),
             sampled=settings.actions == "sampled",
             compiled=settings.compile,
             device=settings.device,
@@ -88,10 +105,10 @@ class Job:
         check_functions(simulator.dynamics, self.pathwise)
         return simulator
 
-    def _conflicts(self) -> list[tuple[bool, str, object, str]]:
+    def _conflicts(self) -> list[Conflict]:
         settings, method, opaque = self.settings, self.optimizer, isinstance(self.model, BlackBox)
         auto = isinstance(self.policy, AutoPolicy)
-        shared: list[tuple[bool, str, object, str]] = [
+        shared: list[Conflict] = [
             (
                 (settings.scenarios or 1) > 1 and not getattr(self.model, "common_dim", 0),
                 "scenarios", settings.scenarios, "this game has no common noise; remove it",
@@ -105,15 +122,7 @@ class Job:
                 "policy", "auto",
                 "it has a learner of its own; remove the optimizer settings, or use policy=linear",
             ),
-            (
-                auto and settings.compile,
-                "compile", "true", "policy=auto has no rollouts to compile; remove the setting",
-            ),
-            (
-                auto and _too_few_scenarios(self.model, settings),
-                "scenarios", settings.scenarios,
-                f"policy=auto needs at least {_FEWEST_SCENARIOS}; raise it, or use policy=linear",
-            ),
+            *(_against_auto(self.model, settings) if auto else []),
         ]  # fmt: skip
         if method is None:
             return shared
