@@ -18,23 +18,29 @@ from mfgtorch.training.sweeps.backward import Sweep
 from mfgtorch.training.sweeps.refinement import Effort
 
 _LEVEL = 1  # at which most default runs end
+_ENTROPY, _SETTINGS = mfg.ShannonEntropy(0.2), mfg.Settings(progress=False)
+
+
+def _trained(game: Walkers) -> AutoPolicy:
+    skip = mfg.Evaluation(exploitability=False)
+    policy = mfg.solve(game, _ENTROPY, settings=_SETTINGS, evaluate=skip).policy
+    assert isinstance(policy, AutoPolicy)
+    return policy
 
 
 @torch.no_grad()
-def _seconds(game: Walkers, samples: int = 1, particles: int = 1) -> tuple[float, float]:
+def _seconds(
+    game: Walkers, policy: AutoPolicy, samples: int = 1, particles: int = 1
+) -> tuple[float, float]:
     """One sweep that chooses its features afresh, and one population, at multiples of the sizes."""
-    entropy, settings = mfg.ShannonEntropy(0.2), mfg.Settings(progress=False)
-    skip = mfg.Evaluation(exploitability=False)
-    policy = mfg.solve(game, entropy, settings=settings, evaluate=skip).policy
-    assert isinstance(policy, AutoPolicy)
-    simulator, effort = GameSimulator(game, entropy), Effort.at(_LEVEL, policy.layout, settings)
+    simulator, effort = GameSimulator(game, _ENTROPY), Effort.at(_LEVEL, policy.layout, _SETTINGS)
     effort = effort._replace(samples=samples * effort.samples, members=particles * effort.members)
 
     def population() -> mfg.MeanField:
         return simulator.stratified_population(policy, 1, effort.members, stream(0))
 
     def sweep() -> None:
-        list(Sweep(simulator.dynamics, entropy, policy, field, effort, 0, renew=True))
+        list(Sweep(simulator.dynamics, _ENTROPY, policy, field, effort, 0, renew=True))
 
     field = population()
     first, second = (
@@ -48,11 +54,12 @@ def scaling() -> list[dict[str, Any]]:
     """Each size in turn at ten times its default, as ratios to the default's times."""
     torch.set_num_threads(1)
     game = Walkers()
+    longer, policy = replace(game, N=10 * game.N), _trained(game)
     sizes = {
-        "default": _seconds(game),
-        "10 N": _seconds(replace(game, N=10 * game.N)),
-        "10 times the states": _seconds(game, samples=10),
-        "10 times the particles": _seconds(game, particles=10),
+        "default": _seconds(game, policy),
+        "10 N": _seconds(longer, _trained(longer)),
+        "10 times the states": _seconds(game, policy, samples=10),
+        "10 times the particles": _seconds(game, policy, particles=10),
     }
     base = sizes["default"]
     return [
