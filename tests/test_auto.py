@@ -26,10 +26,6 @@ def learn(game, entropy=WARM, **options):
     return solve(game, entropy, **{"evaluate": SKIP, **options})
 
 
-def herding(x, crowd):
-    return -0.4 * (x * crowd.mean).sum(-1)
-
-
 def nothing(x, crowd):
     return 0 * x.sum(-1)
 
@@ -78,6 +74,7 @@ def test_a_run_cut_short_does_not_say_converged():
     ("length", "speed", "time", "money"), [(1e4, 1e-3, 50, 1e6), (1e-3, 1e3, 0.01, 1e-5)]
 )
 def test_units_change_nothing(length, speed, time, money):
+    herding = Herd().comfort
     base = variant(comfort=herding)
     scaled = variant(
         {"T": time, "sigma": base.sigma * length / time**0.5},

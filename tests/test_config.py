@@ -29,6 +29,7 @@ def test_python_and_yaml_have_the_same_defaults(model):
     policy = job.model.default_policy()
     python = replace(job, policy=policy, optimizer=default_optimizer(job.model, policy))
     assert describe(job) == describe(python)
+    assert job.optimizer == (None if model == "crowd_aversion" else mfg.Optimizer())
     assert job.settings == mfg.Settings()
 
 
