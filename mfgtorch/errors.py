@@ -43,6 +43,15 @@ class DivergenceError(MfgError):
 class NoBestResponseError(DivergenceError):
     """The payoff is unbounded in the action, so no setting of the learner can help."""
 
+    @staticmethod
+    def at(where: str) -> "NoBestResponseError":
+        """The error for a payoff that is unbounded `where`."""
+        return NoBestResponseError(
+            f"the game has no best response: {where} the reward plus the entropy bonus is "
+            "unbounded in the action. Give every action coordinate a running cost that grows "
+            "faster than what it earns, and under entropy=ee lower lambda_ce"
+        )
+
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A hint that names the closest known word, or all of them if none is close."""

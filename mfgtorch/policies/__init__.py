@@ -3,13 +3,16 @@
 from mfgtorch.policies.auto import AutoPolicy
 from mfgtorch.policies.base import Layout, Plan, Policy, Schedule
 from mfgtorch.policies.deviation import Deviation
+from mfgtorch.policies.grid import GridPolicy
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
 from mfgtorch.policies.neural import NeuralPolicy
+from mfgtorch.policies.stepwise import StepwisePolicy
 
 __all__ = [
     "AutoPolicy",
     "ConstantGainPolicy",
     "Deviation",
+    "GridPolicy",
     "Layout",
     "LinearPolicy",
     "NeuralPolicy",
@@ -17,4 +20,5 @@ __all__ = [
     "Policy",
     "Schedule",
     "SmoothPolicy",
+    "StepwisePolicy",
 ]

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.laws import Law, Mapped, among
-from mfgtorch.policies.auto import AutoPolicy, outputs_of
+from mfgtorch.policies.auto import AutoPolicy
 from mfgtorch.policies.features import Basis
+from mfgtorch.policies.stepwise import outputs_of
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import stream

@@ -35,9 +35,9 @@ class Watch:
         self.growing_sweeps = self.growing_sweeps + 1 if size > 1.2 * self.size > 0 else 0
         self.size = size
         if self.lost_sweeps >= _LOST_SWEEPS:
-            raise _no_best_response(f"in step {step}, for {lost:.1%} of the crowd,")
+            raise NoBestResponseError.at(f"in step {step}, for {lost:.1%} of the crowd,")
         if self.growing_sweeps >= _GROWING_SWEEPS and endless():
-            raise _no_best_response("over the whole horizon")
+            raise NoBestResponseError.at("over the whole horizon")
 
 
 def pays_without_end(dynamics: Dynamics, field: MeanField) -> bool:
@@ -80,7 +80,7 @@ def trust_in(
     bounded = (after < _RUNAWAY * before.amax((0, 1))).all(-1) & (value < _HUGE)
     lost = float((samples.crowd_weights() * ~bounded).sum())
     if lost > 0.5:
-        raise _no_best_response(f"in step {step}, for {lost:.0%} of the crowd,")
+        raise NoBestResponseError.at(f"in step {step}, for {lost:.0%} of the crowd,")
     usable = bounded & value.isfinite()
     own = usable & (samples.crowd_weights() > 0)
     low, high = value[own].aminmax()
@@ -93,11 +93,3 @@ def trust_in(
     return torch.where(
         usable, (1 + (strays / _STRAY) ** 4).reciprocal().clamp_min(1e-12), 0.0
     ), lost
-
-
-def _no_best_response(where: str) -> NoBestResponseError:
-    return NoBestResponseError(
-        f"the game has no best response: {where} the reward "
-        "plus the entropy bonus is unbounded in the action. Give every action coordinate a running "
-        "cost that grows faster than what it earns, and under entropy=ee lower lambda_ce"
-    )

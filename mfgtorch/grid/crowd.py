@@ -1,0 +1,115 @@
+"""A mass on a mesh, as the `Crowd` that a game reads."""
+
+import math
+from dataclasses import dataclass, field, fields, replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.ndimage import correlate1d
+from scipy.stats import qmc
+from torch import Tensor
+
+from mfgtorch.grid.mesh import Array, Mesh
+from mfgtorch.grid.transition import kernel
+from mfgtorch.population import Crowd
+
+_FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
+
+
+def as_states(points: Array) -> Tensor:
+    """Points [d, m] as a tensor [1, m, d]."""
+    return torch.from_numpy(np.ascontiguousarray(points.T))[None]
+
+
+@dataclass(frozen=True)
+class GridCrowd(Crowd):
+    """Its moments and its density come from the `mass`. Its particles are quantiles of it."""
+
+    mesh: Mesh = field(kw_only=True, repr=False)
+    mass: Array = field(kw_only=True, repr=False)
+    _tables: dict[float | None, Array] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+
+    @staticmethod
+    def on(mesh: Mesh, mass: Array, mean: Array, variance: Array, count: int = 0) -> "GridCrowd":
+        """The crowd whose actions have the tables `mean` and `variance`, with `count` particles."""
+        particles, centre, spread = _states(
+            mesh, mass, count or min(4 * mesh.size, max(mesh.size, 4096))
+        )
+        action = (mean @ mass)[:, None]
+        tables = [
+            (mean - action) ** 2 + variance,
+            1 / variance,
+            mean / variance,
+            0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance),
+        ]
+        return GridCrowd(
+            *map(as_states, (particles, centre, spread)),
+            float(mesh.high[0, 0]) if mesh.periodic else None,
+            as_states(np.stack([mesh.at(table, particles) for table in mean])),
+            as_states(action),
+            *torch.from_numpy(np.stack(tables) @ mass)[:, None, None],
+            mesh=mesh,
+            mass=mass,
+        )
+
+    def carrying(self, mass: Array) -> "GridCrowd":
+        """The same action law over another mass."""
+        particles, mean, variance = map(
+            as_states, _states(self.mesh, mass, self.particles.shape[1])
+        )
+        return replace(self, particles=particles, mean=mean, variance=variance, mass=mass)
+
+    def plain(self) -> Crowd:
+        """The same crowd without its mesh, as it is saved."""
+        return Crowd(**{f.name: getattr(self, f.name) for f in fields(Crowd) if f.init})
+
+    def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
+        """With no bandwidth it is the density itself, which is the limit of Silverman's rule."""
+        if bandwidth not in self._tables:
+            self._tables[bandwidth] = self._smoothed(bandwidth or 0.0)
+        distinct = x[:1] if x.ndim > 2 and not x.stride(0) else x
+        points = distinct.detach().reshape(-1, self.mesh.dim).numpy().T
+        found = torch.from_numpy(self.mesh.at(self._tables[bandwidth], points))
+        return found.view(distinct.shape[:-1]).expand(x.shape[:-1]).contiguous()
+
+    def _smoothed(self, bandwidth: float) -> Array:
+        mesh = self.mesh
+        table, mode = self.mass.reshape(mesh.shape), "wrap" if mesh.periodic else "constant"
+        for axis, width in enumerate(mesh.width[:, 0]):
+            table = correlate1d(table, kernel((bandwidth / width) ** 2), axis, mode=mode)
+        reach = np.full_like(mesh.width, bandwidth) if bandwidth else (mesh.high - mesh.low) / 64
+        return np.maximum(table, 0) / mesh.width.prod() + _FLOOR / reach.prod()
+
+
+def _states(mesh: Mesh, mass: Array, count: int) -> tuple[Array, Array, Array]:
+    """`count` particles, the mean and the variance of `mass`."""
+    particles, centre = _quantiles(mesh, mass, count), (mesh.points @ mass)[:, None]
+    spread = np.maximum((mesh.points - centre) ** 2 @ mass, 0)[:, None]
+    if mesh.periodic:
+        return particles, centre, spread
+    particles -= particles.mean(1, keepdims=True)
+    size = (particles**2).mean(1, keepdims=True)
+    return centre + particles * np.sqrt(spread / (size + 1e-300)), centre, spread
+
+
+@lru_cache(maxsize=8)
+def _levels(dim: int, count: int) -> Array:
+    """Points [dim, count] in the unit cube, of which every long prefix is evenly spread."""
+    power = math.ceil(math.log2(count))
+    return (qmc.Sobol(dim, scramble=False).random_base2(power)[:count] + 0.5 / 2**power).T
+
+
+def _quantiles(mesh: Mesh, mass: Array, count: int) -> Array:
+    """Points [d, count] with the law `mass`: the first coordinate, then the second given it."""
+    mass, levels, edges = np.maximum(mass, 0), _levels(mesh.dim, count), np.arange(mesh.cells + 1)
+    below = np.append(0, mesh.marginal(mass, 0).cumsum())
+    places = [np.interp(levels[0] * below[-1], below, edges)]
+    if mesh.dim == 2:
+        row = np.minimum(places[0].astype(np.intp), mesh.cells - 1)
+        level = below[row] + levels[1] * (below[row + 1] - below[row])
+        flat = np.interp(level, np.append(0, mass.cumsum()), np.arange(mesh.size + 1))
+        places.append((flat - row * mesh.cells).clip(0, mesh.cells))
+    return mesh.low + mesh.width * np.stack(places)

@@ -1,0 +1,226 @@
+"""The best action law at every cell, over all densities.
+
+Each cell has a window of evenly spaced actions, which is moved and scaled until it just holds the
+law. So neither the action's units nor the temperature matter.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtorch.grid.gibbs import Weighted, balanced, prices
+from mfgtorch.grid.mesh import Array, Index, Mask, product
+from mfgtorch.grid.stage import Move, Stage, Tables, chunks
+from mfgtorch.grid.transition import Surface
+
+DEPTH = 6.0  # a window ends where the density has fallen as far as a normal one's at this score
+_SHALLOWEST, _LOOSEST = 4.9, 0.12  # the least depth, and the largest idle share, of a window's end
+_MOST_ROUNDS, _RUNAWAY = 40, 1e9
+_SCANS = (2.0, 12.0)  # the widths of the searches for other optima, in spans of all windows
+
+
+class Laws(NamedTuple):
+    """One step's action laws. The last axis of each array runs over the cells."""
+
+    low: Array  # [k], the window
+    high: Array
+    mean: Array  # [k]
+    variance: Array
+    covariance: Array  # of the first coordinate and the last
+    marginals: Array  # [k, nodes]
+    reward: Array  # ∫rπ
+    worth: Array  # the objective; -∞ where the game is undefined, and ∞ where it is unbounded
+    weights: Array  # these three are the `Move`
+    drift: Array
+    square: Array
+
+    @staticmethod
+    def near(mean: Array, variance: Array, move: Move) -> "Laws":
+        """Enough to start a search from."""
+        half, blank = DEPTH * np.sqrt(variance), np.zeros(mean.shape[1])
+        return Laws(mean - half, mean + half, mean, variance, blank, blank, blank, blank, *move)
+
+    @property
+    def move(self) -> Move:
+        return Move(self.weights, self.drift, self.square)
+
+    def among(self, cells: Index | Mask | slice) -> "Laws":
+        """The laws of some of the cells."""
+        return Laws(*(part[..., cells] for part in self))
+
+    def put(self, cells: Index, other: "Laws") -> None:
+        """Replace those of some of the cells."""
+        for whole, part in zip(self, other, strict=True):
+            whole[..., cells] = part
+
+
+@dataclass
+class Decision:
+    """Maximises ∫rπ + λH(π) + W/δ, where W is the mean of the next step's `value`.
+
+    Laws are found at the temperature `heat`, and their entropy is paid at the rate `paid`.
+    """
+
+    stage: Stage
+    value: Surface
+    heat: float
+    paid: float
+    nodes: int  # along each coordinate of a window
+    rivalled: bool = False  # whether `solve` has found a better optimum away from a first one
+
+    def solve(self, x: Array, start: Laws, scan: bool) -> Laws:
+        """The optima at the states `x` that lie next to `start`, or with `scan` the best of all."""
+        parts = chunks(x.shape[1], self.nodes ** len(start.mean))
+        found = [self._local(x[:, part], start.among(part)) for part in parts]
+        usable = np.concatenate([np.isfinite(laws.worth) for laws in found])
+        if scan and usable.any():
+            ends = np.concatenate([np.stack([laws.low, laws.high]) for laws in found], -1)
+            low, high = np.quantile(ends[..., usable], [0.02, 0.98], axis=(0, 2))[..., None]
+            for part, laws in zip(parts, found, strict=True):
+                for factor in _SCANS:
+                    self._scan(x[:, part], laws, (low + high) / 2, factor * (high - low))
+        return Laws(*(np.concatenate(arrays, -1) for arrays in zip(*found, strict=True)))
+
+    def _local(self, x: Array, start: Laws, lost: bool = False) -> Laws:
+        """Fit the windows. A law that is `lost` is first sought among the pure actions."""
+        stage, sampled = self.stage, self.stage.dynamics.sampled
+        low, high, cells = start.low.copy(), start.high.copy(), np.arange(x.shape[1])
+        given = prices(stage.later(self.value, x, *start.move.moments()))
+        seeking, sought = np.full(len(cells), lost or sampled), np.full(len(cells), lost)
+        limit, whole = _RUNAWAY * np.abs([low, high]).max((0, 2))[:, None], None
+        for _ in range(_MOST_ROUNDS):
+            here, ends = x[:, cells], (low[:, cells], high[:, cells])
+            u = ends[0][:, None] + (ends[1] - ends[0])[:, None] * self._unit(len(low))[..., None]
+            tables = stage.tables(here, u)
+            law, given[:, cells] = self._weighed(here, tables, given[:, cells], seeking[cells])
+            laws = self._summary(here, tables, law, *ends)
+            if whole is None:
+                whole = laws
+            else:
+                whole.put(cells, laws)
+            lower, upper, fits, blind = _refitted(law.logits, *ends, self.nodes)
+            if not sampled:
+                fits &= ~seeking[cells]
+                seeking[cells] = blind & (seeking[cells] | ~sought[cells])
+                sought[cells] |= seeking[cells]
+            flown = (upper - lower > limit).any(0)
+            whole.worth[cells[flown & np.isfinite(laws.worth)]] = np.inf
+            low[:, cells], high[:, cells] = lower, upper
+            cells = cells[~fits & ~flown]
+            if not len(cells):
+                break
+        assert whole is not None
+        return whole
+
+    def _unit(self, dim: int) -> Array:
+        return product([self._line] * dim)
+
+    @cached_property
+    def _line(self) -> Array:
+        return np.linspace(0, 1, self.nodes)
+
+    def _weighed(
+        self, x: Array, tables: Tables, given: Array, seeking: Mask
+    ) -> tuple[Weighted, Array]:
+        """The laws and their prices. Those still `seeking` weigh each action as if it were pure."""
+        stage = self.stage
+        if not seeking.any():
+            return balanced(stage, self.value, x, tables, given, self.heat)
+        if seeking.all():
+            law = Weighted.of(stage.outright(self.value, x, tables), self.heat)
+            peak = 1.0 * (np.arange(len(law.logits))[:, None] == law.logits.argmax(0))
+            return law, prices(stage.later(self.value, x, *tables.average(peak)))
+        shape = tables.reward.shape
+        law = Weighted(np.empty(shape), np.empty(shape), np.empty(shape[1]))
+        for some in (seeking, ~seeking):
+            part = self._weighed(x[:, some], tables.among(some), given[:, some], seeking[some])
+            for whole, values in zip((*law, given), (*part[0], part[1]), strict=True):
+                whole[..., some] = values
+        return law, given
+
+    def _summary(self, x: Array, tables: Tables, law: Weighted, low: Array, high: Array) -> Laws:
+        dim, span, stage = len(low), high - low, self.stage
+        box = law.weights.reshape(*[self.nodes] * dim, -1)
+        marginals = box[None] if dim == 1 else np.stack([box.sum(1), box.sum(0)])
+        centre = self._line @ marginals
+        gaps = self._line[:, None] - centre[:, None]
+        spread = np.einsum("kqn,kqn,kqn->kn", marginals, gaps, gaps) + 1e-4 / self.nodes**4
+        cross = spread[0] if dim == 1 else np.einsum("abn,an,bn->n", box, *gaps)
+        reward = law.mean(tables.reward)
+        if stage.dynamics.sampled:
+            square = np.broadcast_to(tables.square, tables.drift.shape).copy()
+            move = Move(law.weights, tables.drift.copy(), square)
+            worth = law.mean(stage.outright(self.value, x, tables))
+        else:
+            drift, square = tables.average(law.weights)
+            move = Move.single(drift, np.broadcast_to(square, drift.shape).copy())
+            worth = reward + stage.later(self.value, x, drift, square).value
+        worth += self.paid * (law.entropy + np.log(span / (self.nodes - 1)).sum(0))
+        moments = (low + span * centre, span**2 * spread, span[0] * span[-1] * cross)
+        return Laws(low, high, *moments, marginals, reward, worth, *move)
+
+    def _scan(self, x: Array, laws: Laws, centre: Array, span: Array) -> None:
+        """Look over one wide range of actions for a better optimum, and for a law's other modes."""
+        stage, dim = self.stage, len(centre)
+        count = 65 if dim == 1 else 15
+        nodes = centre + span * product([np.linspace(-0.5, 0.5, count)] * dim)
+        gap, sd = span / (count - 1), np.sqrt(laws.variance)
+        tables = stage.tables(x, np.broadcast_to(nodes[..., None], (*nodes.shape, x.shape[1])))
+        scores = np.nan_to_num(stage.outright(self.value, x, tables), nan=-np.inf, neginf=-np.inf)
+        best = nodes[:, scores.argmax(0)]
+        far = (np.abs(best - laws.mean) > 1.5 * sd + gap).any(0) | (laws.worth == -np.inf)
+        self._rival(x, laws, far & np.isfinite(scores.max(0)), best - gap, best + gap, lost=True)
+        if not stage.dynamics.sampled:
+            given = prices(stage.later(self.value, x, *laws.move.moments()))
+            scores = tables.score(given[: len(x)], given[len(x) :])
+        live = scores > scores.max(0) - 0.5 * _SHALLOWEST**2 * self.heat
+        low = np.where(live, nodes[..., None], np.inf).min(1)
+        high = np.where(live, nodes[..., None], -np.inf).max(1)
+        outside = ((low < laws.low - gap) | (high > laws.high + gap)).any(0)
+        low, high = np.minimum(low - gap, laws.low), np.maximum(high + gap, laws.high)
+        self._rival(x, laws, outside, low, high, lost=False)
+
+    def _rival(
+        self, x: Array, laws: Laws, tried: Mask, low: Array, high: Array, lost: bool
+    ) -> None:
+        """Search again from other windows, and keep the better law."""
+        cells = np.flatnonzero(tried & (laws.worth < np.inf))
+        if not len(cells):
+            return
+        other = self._local(x[:, cells], laws._replace(low=low, high=high).among(cells), lost)
+        better = other.worth > laws.worth[cells] + 1e-3 * self.heat
+        laws.put(cells[better], other.among(better))
+        self.rivalled |= bool(better.any())
+
+
+def _refitted(
+    logits: Array, low: Array, high: Array, nodes: int
+) -> tuple[Array, Array, Mask, Mask]:
+    """Better windows, whether these fit already, and whether they miss the law's peak or shape."""
+    dim, last, cells = len(low), nodes - 1, np.arange(logits.shape[1])
+    box = logits.reshape(*[nodes] * dim, -1)
+    profiles = box[None] if dim == 1 else np.stack([box.max(1), box.max(0)])
+    # Each end is treated as a lower end. For a normal law the depth is linear in the action.
+    depth = np.sqrt(-2 * np.concatenate([profiles, profiles[:, ::-1]]))
+    live = depth < DEPTH
+    first, rows = live.argmax(1), np.arange(2 * dim)[:, None]
+    inner = first.clip(1, last)
+    outer, near = depth[rows, inner - 1, cells], depth[rows, inner, cells]
+    shift = inner - (DEPTH - near) / np.maximum(outer - near, 1e-9)
+    narrow = np.tile(last - first[:dim] - first[dim:] < 3, (2, 1))
+    shift = np.where(narrow & (first > 0), first - 1, np.maximum(shift, -2 * last)) / last
+    shift[depth[:, 0] == 0] = -2
+    edge = depth[:, 0]
+    fits = ((edge > _SHALLOWEST) & (shift < _LOOSEST)).all(0)
+    undefined = ~live.any((0, 1))
+    span = high - low
+    lower, upper = low + span * shift[:dim], high - span * shift[dim:]
+    tiny = (span < 1e-11 * np.abs([low, high]).max(0)).any(0)  # rounding allows no narrower one
+    return (
+        lower,
+        upper,
+        fits | undefined | (tiny & (edge > 0).all(0)),
+        (narrow | (edge == 0)).any(0),
+    )

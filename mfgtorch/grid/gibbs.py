@@ -1,0 +1,105 @@
+"""The best law on a given set of actions: π ∝ exp((r + p·b + q·σ²) / λ), with its own p and q."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtorch.grid.mesh import Array
+from mfgtorch.grid.stage import Stage, Tables
+from mfgtorch.grid.transition import Jet, Surface
+
+_MOST_STEPS = 30
+_SETTLED = 1e-8  # the squared change of the law, in its standard deviations
+_LONGEST = 4.0  # step, likewise
+_DEEPEST = -200.0  # logit; below it the exponential would be slow
+
+
+class Weighted(NamedTuple):
+    """A law over Q actions at n states."""
+
+    logits: Array  # [Q, n], at most 0
+    weights: Array  # [Q, n]
+    entropy: Array  # [n], of the weights
+
+    @staticmethod
+    def of(scores: Array, heat: float) -> "Weighted":
+        logits = np.fmax((scores - scores.max(0)) / heat, _DEEPEST)
+        weights = np.exp(logits)
+        total = weights.sum(0)
+        weights /= total
+        return Weighted(logits, weights, np.log(total) - np.einsum("qn,qn->n", weights, logits))
+
+    def mean(self, rewards: Array) -> Array:
+        """The average of `rewards` [Q, n], which is -∞ only where all of them are."""
+        found = np.einsum("qn,qn->n", self.weights, rewards)
+        if np.isfinite(found).all():
+            return found
+        return (self.weights * np.where(self.logits > _DEEPEST, rewards, 0)).sum(0) + np.where(
+            np.isfinite(rewards.max(0)), 0, -np.inf
+        )
+
+
+def prices(later: Jet) -> Array:
+    """p and q, [2 d, n]. The heat equation gives q."""
+    return np.concatenate([later.gradient, 0.5 * later.hessian.diagonal().T])
+
+
+def balanced(
+    stage: Stage, value: Surface, x: Array, tables: Tables, start: Array, heat: float
+) -> tuple[Weighted, Array]:
+    """The best laws and their `prices`, by Newton's method from the prices `start`.
+
+    A step that lowers the objective is shortened, so each law climbs to a local optimum.
+    """
+    best = start.copy()
+    law, worth, turn, change = _tried(stage, value, x, tables, best, heat)
+    share, active = np.minimum(1, _LONGEST / np.sqrt(change)), np.arange(x.shape[1])
+    for _ in range(_MOST_STEPS):
+        moving = (share**2 * change > _SETTLED)[active]
+        if not moving.any():
+            break
+        if 2 * moving.sum() < len(active):
+            active, tables = active[moving], tables.among(moving)
+        trial = best[:, active] + share[active] * turn[:, active]
+        found, reached, onward, left = _tried(stage, value, x[:, active], tables, trial, heat)
+        better = reached >= worth[active] - 1e-13 * np.abs(reached)
+        taken = active[better]
+        if len(taken) == len(worth):
+            law = found
+        else:
+            for whole, part in zip(law, found, strict=True):
+                whole[..., taken] = part[..., better]
+        # A step that has hardly shortened the next one swings about the optimum.
+        swung = ((onward * turn[:, active]).sum(0) < 0) & (left > 0.25 * change[active])
+        share[active] *= np.where(better, np.where(swung, 0.6, 1.5), 0.3)
+        best[:, taken], turn[:, taken] = trial[:, better], onward[:, better]
+        worth[taken], change[taken] = reached[better], left[better]
+        share = np.minimum(share, np.minimum(1, _LONGEST / np.sqrt(change)))
+    return law, best
+
+
+def _tried(
+    stage: Stage, value: Surface, x: Array, tables: Tables, given: Array, heat: float
+) -> tuple[Weighted, Array, Array, Array]:
+    """The laws at the prices `given`, their objective, Newton's step and its squared length."""
+    dim = len(x)
+    law = Weighted.of(tables.score(given[:dim], given[dim:]), heat)
+    drift, square = tables.average(law.weights)
+    later = stage.later(value, x, drift, square)
+    turn, spread = prices(later) - given, tables.drift - drift[:, None]
+    # A change in p moves the mean drift by the drift's covariance over λ, which changes p again.
+    covariance = np.einsum("iqn,jqn->ijn", spread * law.weights, spread)
+    loop = np.einsum("ijn,jkn->ikn", later.hessian, covariance) * (stage.dynamics.delta / heat)
+    if dim == 1:
+        turn[0] /= np.maximum(1 - loop[0, 0], 0.2)
+    else:
+        (a, b), (c, d) = np.eye(2)[..., None] - loop
+        determinant = a * d - b * c
+        newton = np.stack([d * turn[0] - b * turn[1], a * turn[1] - c * turn[0]]) / determinant
+        turn[:2] = np.where((determinant > 0.1) & (a + d > 0), newton, turn[:2])
+    change = np.einsum("in,ijn,jn->n", turn[:dim], covariance, turn[:dim])
+    if tables.square.shape[1] > 1:
+        moved = np.einsum("dn,dqn->qn", turn[dim:], tables.square - square[:, None])
+        change += np.einsum("qn,qn,qn->n", law.weights, moved, moved)
+    worth = law.mean(tables.reward) + heat * law.entropy + later.value
+    return law, worth, np.nan_to_num(turn), np.nan_to_num(np.abs(change)) / heat**2 + 1e-300

@@ -1,0 +1,140 @@
+"""The best response to a flow on a mesh, from the last step to the first."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtorch.errors import DivergenceError, NoBestResponseError
+from mfgtorch.grid.crowd import GridCrowd
+from mfgtorch.grid.decision import Decision, Laws
+from mfgtorch.grid.mesh import Array, Index, Mask, Mesh, product
+from mfgtorch.grid.roughness import correction
+from mfgtorch.grid.stage import Move, Stage
+from mfgtorch.grid.transition import Surface
+from mfgtorch.simulation.dynamics import Dynamics
+
+Bonus = Callable[[Array], Array]
+_FAINT_SD = 2e-3  # of the laws that stand in for pure actions, relative to the actions
+_STRAY = 1e-4  # the mass that may stand where there is no best response
+_BONUS_REACH = 9.0  # of the table of a bonus, in deviations of the crowd's actions
+
+
+class Reply(NamedTuple):
+    """One step of a best response. Cells without one have the laws of their nearest neighbours."""
+
+    stage: Stage
+    later: Surface  # the next step's value
+    laws: Laws
+    value: Array
+    undefined: Mask
+    unbounded: Mask
+
+
+@dataclass
+class Responder:
+    """Finds best responses at the Shannon temperature `paid`, with `nodes` actions on an axis.
+
+    Without a temperature the best laws are points. Very narrow laws stand in for them.
+    """
+
+    dynamics: Dynamics
+    paid: float
+    nodes: int
+    rivalled: bool = False  # whether some step has had several optima
+    heat: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.heat = self.paid or 1e-6
+
+    def replies(
+        self,
+        crowds: Sequence[GridCrowd],
+        starts: Sequence[Laws] | None,
+        bonus: Callable[[Stage, Surface], Bonus] | None,
+        scan: bool,
+    ) -> Iterator[Reply]:
+        """The steps in reverse. Each search begins at `starts`, or else at the next step's laws."""
+        dynamics, mesh, last = self.dynamics, crowds[0].mesh, len(crowds) - 1
+        value, ones = _terminal(Stage(dynamics, last, crowds[-1])), np.ones_like(mesh.points)
+        idle = np.zeros((dynamics.game.action_dim, mesh.size))
+        laws = Laws.near(idle, idle + 1, Move.single(0 * ones, 0 * ones))
+        for step in reversed(range(last)):
+            stage, later = Stage(dynamics, step, crowds[step]), Surface(mesh, value)
+            if bonus:
+                stage = replace(stage, bonus=bonus(stage, later))
+            decision = Decision(stage, later, self.heat, self.paid, self.nodes)
+            laws = decision.solve(
+                mesh.points, starts[step] if starts else laws, scan or self.rivalled
+            )
+            self.rivalled |= decision.rivalled
+            known, unbounded = np.isfinite(laws.worth), laws.worth == np.inf
+            if not known.any():
+                raise _fault(step, bool(unbounded.any()), "every state")
+            if not known.all():
+                laws = Laws(*(mesh.filled(part, known) for part in laws))
+            within = correction(mesh, laws.reward, partial(_reward, stage, laws))
+            value = dynamics.delta * (laws.worth + within)
+            yield Reply(stage, later, laws, value, ~known & ~unbounded, unbounded)
+
+    def cool(self, laws: Sequence[Laws], masses: Array) -> None:
+        """Without a temperature, fit the stand-ins' width to the actions in `laws`."""
+        if self.paid:
+            return
+        size, spread = (
+            sum(
+                float((part @ np.abs(mass)).sum())
+                for part, mass in zip(parts, masses, strict=False)
+            )
+            for parts in ([law.mean**2 for law in laws], [law.variance for law in laws])
+        )
+        ratio = _FAINT_SD * math.sqrt(size / spread)
+        if not 1 / 3 < ratio < 3 and ratio > 1e-9:
+            self.heat *= min(max(ratio, 1e-3), 1e3) ** 1.5
+
+
+def check_reached(replies: Sequence[Reply], masses: Array) -> None:
+    """Refuse a flow that reaches cells without a best response."""
+    for reply, mass in zip(replies, masses, strict=False):
+        for cells, unbounded in ((reply.unbounded, True), (reply.undefined, False)):
+            if mass[cells].sum() > _STRAY:
+                place = reply.stage.crowd.mesh.points[:, np.argmax(mass * cells)]
+                state = ", ".join(f"{x:.4g}" for x in place)
+                raise _fault(
+                    reply.stage.step, unbounded, f"the state [{state}], which agents reach"
+                )
+
+
+def tabulated(crowd: GridCrowd, nodes: int, function: Callable[[Array], Array]) -> Bonus:
+    """A costly `function` of actions [k, m], from its table around the actions of `crowd`."""
+    centre, spread = (part[0].numpy().T for part in (crowd.action_mean, crowd.action_variance))
+    half = _BONUS_REACH * np.sqrt(spread)
+    mesh = Mesh(centre - half, centre + half, 2 * nodes if len(centre) == 1 else nodes + 3)
+    table = function(product(list(mesh.axes)))
+    known = np.isfinite(table)
+    surface = Surface(mesh, table if known.all() else mesh.filled(table, known), convex=True)
+    return lambda u: surface.value(u, np.zeros_like(centre))
+
+
+def _terminal(stage: Stage) -> Array:
+    mesh = stage.crowd.mesh
+    value = stage.terminal(mesh.points)
+    known = np.isfinite(value)
+    if not known.all():
+        if stage.crowd.mass[~known].sum() > 0.5:
+            raise DivergenceError("terminal_reward is not finite at the states that agents reach")
+        value = mesh.filled(value, known)
+    return value + correction(mesh, value, lambda x, _: stage.terminal(x))
+
+
+def _reward(stage: Stage, laws: Laws, x: Array, cells: Index) -> Array:
+    return replace(stage, bonus=None).tables(x, laws.mean[:, None, cells]).reward
+
+
+def _fault(step: int, unbounded: bool, where: str) -> DivergenceError:
+    if unbounded:
+        return NoBestResponseError.at(f"in step {step}, at {where},")
+    return DivergenceError(f"in step {step} the game is not finite at {where}")

@@ -1,0 +1,57 @@
+"""Gives a jump or a kink its true place within a cell, which the cells' centres do not show."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.ndimage import correlate1d, maximum_filter
+
+from mfgtorch.grid.mesh import Array, Index, Mesh, product
+from mfgtorch.policies.grid import cubic_weights
+
+_POINTS = {1: 128, 2: 6}  # along each axis of a cell
+_MOST_POINTS = 2**16
+
+
+@cache
+def _rule(dim: int) -> tuple[Array, Array]:
+    """Offsets [d, Q] in cells, and weights [Q] under which a cubic keeps its central value."""
+    way = (np.arange(_POINTS[dim]) + 0.5) / _POINTS[dim]
+    offsets = (way - np.arange(-1, 3)[:, None]).ravel()
+    weights = np.concatenate(cubic_weights(way)) / len(way)
+    return product([offsets] * dim), product([weights] * dim).prod(0)
+
+
+def rough_cells(mesh: Mesh, table: Array) -> Index:
+    """Where the fourth differences of `table` are as large as its second ones."""
+    box, found = table.reshape(mesh.shape), np.zeros(mesh.shape)
+    mode = "wrap" if mesh.periodic else "nearest"
+    for axis in range(mesh.dim):
+        second = correlate1d(box, [1, -2, 1], axis, mode=mode)
+        fourth = np.abs(correlate1d(second, [1, -2, 1], axis, mode=mode))
+        if not mesh.periodic:
+            np.moveaxis(fourth, axis, 0)[[0, 1, -2, -1]] = 0
+        usual = maximum_filter(np.abs(second), 3, mode=mode) + 1e-9 * np.abs(box)
+        found = np.maximum(found, np.where(fourth > 0.6 * usual, fourth, 0))
+    if not found.any():
+        return np.zeros(0, np.intp)
+    size = maximum_filter(found, 3, mode=mode).ravel()
+    most = _MOST_POINTS // len(_rule(mesh.dim)[1]) * (1 if mesh.dim == 1 else 16)
+    cells = np.argsort(-size, kind="stable")[:most]
+    return cells[size[cells] > 1e-4 * size.max()]
+
+
+def correction(mesh: Mesh, table: Array, function: Callable[[Array, Index], Array]) -> Array:
+    """What to add to the `table` of a function, so that smooth weights integrate it rightly.
+
+    `function` maps points [d, m], and the cell that each belongs to, to its values.
+    """
+    found, (offsets, weights) = np.zeros(mesh.size), _rule(mesh.dim)
+    offsets = np.concatenate([offsets, 0 * offsets[:, :1]], 1) * mesh.width
+    rough, size = rough_cells(mesh, table), _MOST_POINTS // len(weights)
+    for cells in (rough[start : start + size] for start in range(0, len(rough), size)):
+        points = (mesh.points[:, cells, None] + offsets[:, None]).reshape(mesh.dim, -1)
+        points = points % mesh.high if mesh.periodic else points
+        values = function(points, cells.repeat(offsets.shape[1])).reshape(len(cells), -1)
+        found[cells] = np.nan_to_num(values[:, :-1] @ weights - values[:, -1], posinf=0, neginf=0)
+    return found

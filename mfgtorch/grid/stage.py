@@ -1,0 +1,132 @@
+"""One time step of a game, as the grid calls it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgtorch.grid.crowd import GridCrowd, as_states
+from mfgtorch.grid.mesh import Array, Mesh
+from mfgtorch.grid.transition import Jet, Surface, pushed
+from mfgtorch.simulation.dynamics import Dynamics
+
+CHUNK = 2**16  # states times actions in one call of the game
+
+
+def _numbers(values: Tensor | float) -> Array:
+    return np.asarray(values.detach() if isinstance(values, Tensor) else values, dtype=np.float64)
+
+
+class Tables(NamedTuple):
+    """r [Q, n], b and σ² [d, Q, n] under Q actions at n states. A constant σ² is [d, 1, 1]."""
+
+    reward: Array
+    drift: Array
+    square: Array
+
+    def among(self, states: Array | slice) -> "Tables":
+        """The same for some of the states."""
+        constant = self.square.shape[1:] == (1, 1)
+        square = self.square if constant else self.square[..., states]
+        return Tables(self.reward[:, states], self.drift[..., states], square)
+
+    def score(self, slope: Array, bend: Array) -> Array:
+        """r + p·b + q·σ², up to a constant for each state."""
+        score = self.reward + np.einsum("dn,dqn->qn", slope, self.drift)
+        if self.square.shape[1] > 1:
+            score += np.einsum("dn,dqn->qn", bend, self.square)
+        return score
+
+    def average(self, weights: Array) -> tuple[Array, Array]:
+        """The mean b [d, n] and σ² [d, n or 1] under `weights` [Q, n]."""
+        drift = np.einsum("qn,dqn->dn", weights, self.drift)
+        if self.square.shape[1] == 1:
+            return drift, self.square[:, 0]
+        return drift, np.einsum("qn,dqn->dn", weights, self.square)
+
+
+class Move(NamedTuple):
+    """Where each cell's agents go: a share `weights` [Q, n] has each of Q drifts and noises."""
+
+    weights: Array
+    drift: Array  # [d, Q, n]
+    square: Array  # [d, Q, n]
+
+    @staticmethod
+    def single(drift: Array, square: Array) -> "Move":
+        """The relaxed step, from tables [d, n]."""
+        return Move(np.ones((1, drift.shape[1])), drift[:, None], square[:, None])
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean b and σ², [d, n]."""
+        return (self.weights * self.drift).sum(1), (self.weights * self.square).sum(1)
+
+    def landing(self, x: Array, delta: float) -> tuple[Array, Array]:
+        """The means and variances [d, Q n] of the next states."""
+        means = x[:, None] + delta * self.drift
+        return means.reshape(len(x), -1), (delta * self.square).reshape(len(x), -1)
+
+    def applied(self, mesh: Mesh, mass: Array, delta: float) -> Array:
+        """The table of the next step's mass."""
+        return pushed(mesh, (self.weights * mass).ravel(), *self.landing(mesh.points, delta))
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The game at one `step`, in a `crowd`. `bonus` maps actions [k, m] to a further reward."""
+
+    dynamics: Dynamics
+    step: int
+    crowd: GridCrowd
+    bonus: Callable[[Array], Array] | None = None
+
+    def tables(self, x: Array, u: Array) -> Tables:
+        """At the states `x` [d, n] under the actions `u` [k, Q, n]. An undefined one earns -∞."""
+        actions = torch.from_numpy(np.ascontiguousarray(u.transpose(1, 2, 0)))[:, None]
+        states = as_states(x).expand(len(actions), -1, -1, -1)
+        found = self.dynamics.game.pure(self.dynamics.times[self.step], states, actions, self.crowd)
+        drift, diffusion, reward = map(_numbers, found)
+
+        def laid_out(values: Array) -> Array:
+            whole = np.broadcast_to(values, states.shape)[:, 0]
+            return np.ascontiguousarray(whole.transpose(2, 0, 1))
+
+        drift, reward = laid_out(drift), np.broadcast_to(reward, states.shape[:-1])[:, 0]
+        if diffusion.ndim > 1:
+            square = laid_out(diffusion) ** 2
+        else:
+            square = np.broadcast_to(diffusion**2, len(x))[:, None, None]
+        if self.bonus is not None:
+            reward = reward + self.bonus(u.reshape(len(u), -1)).reshape(reward.shape)
+        if not np.isfinite(reward.sum() + drift.sum() + square.sum()):
+            defined = np.isfinite(reward + drift.sum(0) + square.sum(0))
+            reward, drift = np.where(defined, reward, -np.inf), np.where(defined, drift, 0)
+            square = np.nan_to_num(square, posinf=0)
+        return Tables(reward, drift, square)
+
+    def terminal(self, x: Array) -> Array:
+        """g at the states `x`."""
+        reward = self.dynamics.game.terminal_reward(as_states(x), self.crowd)
+        return np.broadcast_to(_numbers(reward), (1, x.shape[1]))[0].copy()
+
+    def later(self, value: Surface, x: Array, drift: Array, square: Array) -> Jet:
+        """W / δ after a step from `x` with these averages, and W's derivatives by its mean."""
+        delta = self.dynamics.delta
+        found = value.jet(x + delta * drift, delta * square)
+        return found._replace(value=found.value / delta)
+
+    def outright(self, value: Surface, x: Array, tables: Tables) -> Array:
+        """r + W / δ under each pure action, [Q, n]."""
+        delta = self.dynamics.delta
+        ahead = value.value(*Move(*tables).landing(x, delta))
+        return tables.reward + ahead.reshape(tables.reward.shape) / delta
+
+
+def chunks(states: int, actions: int) -> list[slice]:
+    """The states in equal parts that suit one call of the game."""
+    size = math.ceil(states / math.ceil(states * actions / CHUNK))
+    return [slice(start, start + size) for start in range(0, states, size)]

@@ -1,0 +1,219 @@
+"""One Gaussian step on a mesh: forwards for a mass, and backwards for a value.
+
+A point is spread over four cells along each axis by the cubic B-spline, whose variance is a third
+of a cell squared. A kernel adds the rest of the step's variance, or takes the excess away. So the
+first three moments are exact even without noise, and the error is of fourth order in the cell.
+"""
+
+import itertools
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import correlate1d
+
+from mfgtorch.grid.mesh import Array, Index, Mesh
+
+_MARGIN = 2  # cells that the B-spline reaches beyond the mesh
+# The B-spline's four weights, then their first and second derivatives, by the powers 0 to 3.
+_POLYNOMIALS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+_SPLINE = np.stack(
+    [_POLYNOMIALS @ np.linalg.matrix_power(np.diag([1.0, 2, 3], -1), order) for order in range(3)]
+)
+
+
+@lru_cache(maxsize=512)
+def kernel(variance: float) -> Array:
+    """Symmetric weights with this variance, in cells squared. It may be slightly negative."""
+    if variance < 2 / 3:
+        return np.array([variance / 2, 1 - variance, variance / 2])
+    reach = math.ceil(6 * math.sqrt(variance))
+    weights = np.exp(-0.5 * np.arange(-reach, reach + 1) ** 2 / variance)
+    return weights / weights.sum()
+
+
+class Jet(NamedTuple):
+    """Values [m], gradients [d, m] and Hessians [d, d, m]."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
+class _Ladder(NamedTuple):
+    """The variances along one axis that a kernel is made for. A point lies between two of them."""
+
+    rungs: tuple[float, ...]
+    below: Index | int
+    share: Array | None  # of the way to the next rung
+    excess: Array | float  # beyond the highest rung that the mesh has room for
+
+    @staticmethod
+    def of(mesh: Mesh, variance: Array) -> "_Ladder":
+        """For a `variance` [m] or [1] in cells squared."""
+        least, most, top = float(variance.min()), float(variance.max()), (mesh.cells / 3) ** 2
+        top *= 9 if mesh.periodic else 1
+        if most - least <= 1e-12 * most or least >= top:
+            return _Ladder((min(most, top),), 0, None, np.maximum(variance - top, 0))
+        step, held = math.log1p(2 * mesh.dim / math.sqrt(mesh.cells)), np.minimum(variance, top)
+        below = (np.log1p(held) / step).astype(np.intp)
+        first = int(below.min()) // 4 * 4  # so that like requests share their tables
+        rungs = np.expm1(step * np.arange(first, (int(below.max()) + 5) // 4 * 4 + 1))
+        below -= first
+        share = (held - rungs[below]) / (rungs[below + 1] - rungs[below])
+        return _Ladder(tuple(rungs.tolist()), below, share, variance - held)
+
+
+class _Landing:
+    """Where points with the means `x` [d, m] and a `variance` [d, m or 1] touch a mesh's tables.
+
+    Such a table has the axes [rungs, cells and margins] for each coordinate in turn.
+    """
+
+    def __init__(self, mesh: Mesh, x: Array, variance: Array, orders: int) -> None:
+        place = mesh.place(x)
+        inside = place % mesh.cells if mesh.periodic else place.clip(0, mesh.cells - 1)
+        self.beyond = None if mesh.periodic else place - inside
+        left = np.minimum(inside.astype(np.intp), mesh.cells - 1)
+        way = inside - left
+        powers = np.stack([np.ones_like(way), way, way * way, way * way * way], 1)
+        self.weights = _SPLINE[:orders] @ powers[:, None]  # [d, orders, 4, m]
+        self.ladders = [_Ladder.of(mesh, v) for v in variance / mesh.width**2]
+        side = mesh.cells + 2 * _MARGIN
+        self.shape = tuple(n for ladder in self.ladders for n in (len(ladder.rungs), side))
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        index = np.zeros((1, 1), np.intp)
+        choices: list[list[tuple[int, Array | float]]] = []
+        for ladder, cell, rung, stride in zip(
+            self.ladders, left, strides[::2], strides[1::2], strict=True
+        ):
+            own = (
+                ladder.below * rung + (cell + np.arange(_MARGIN - 1, _MARGIN + 3)[:, None]) * stride
+            )
+            index = (index[:, None] + own).reshape(-1, own.shape[1])
+            share = ladder.share
+            choices.append([(0, 1.0)] if share is None else [(0, 1 - share), (rung, share)])
+        # Pairs of flat indices [4^d, m] and their shares, one for each combination of rungs.
+        self.corners = [
+            (index + sum(c[0] for c in corner), math.prod(c[1] for c in corner))
+            for corner in itertools.product(*choices)
+        ]
+
+
+def pushed(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
+    """The table of a `mass` [m] that lands at N(`x`, `variance`). The edges keep what passes."""
+    landing = _Landing(mesh, x, variance, 1)
+    weights = mass[None]
+    for along in landing.weights[:, 0]:
+        weights = (weights[:, None] * along).reshape(-1, len(mass))
+    size = math.prod(landing.shape)
+    table = sum(
+        np.bincount(index.ravel(), (weights * share).ravel(), size)
+        for index, share in landing.corners
+    )
+    found = np.reshape(table, landing.shape)
+    for ladder in reversed(landing.ladders):
+        kernels = [kernel(rung - 1 / 3) for rung in ladder.rungs]
+        reach = len(kernels[-1]) // 2
+        wide = np.zeros((*found.shape[:-1], found.shape[-1] + 2 * reach))
+        wide[..., reach:-reach] = found
+        spread = sum(
+            correlate1d(wide[..., i, :], k, mode="constant") for i, k in enumerate(kernels)
+        )
+        found = np.moveaxis(_folded(mesh, np.asarray(spread), reach + _MARGIN), -1, 0)
+    return found.ravel()
+
+
+def _folded(mesh: Mesh, wide: Array, extra: int) -> Array:
+    """`wide` without the `extra` cells at both ends of its last axis, whose mass goes home."""
+    if mesh.periodic:
+        lead = -extra % mesh.cells
+        turns = np.zeros((*wide.shape[:-1], -((lead + wide.shape[-1]) // -mesh.cells) * mesh.cells))
+        turns[..., lead : lead + wide.shape[-1]] = wide
+        return turns.reshape(*wide.shape[:-1], -1, mesh.cells).sum(-2)
+    found = wide[..., extra:-extra]
+    found[..., 0] += wide[..., :extra].sum(-1)
+    found[..., -1] += wide[..., -extra:].sum(-1)
+    return found
+
+
+class Surface:
+    """A function given by its `table`, which can be averaged over Gaussian noise.
+
+    Beyond the mesh it goes on as a parabola. Unless it is `convex` that never bends upwards, since
+    a best response would seek out the false promise.
+    """
+
+    def __init__(self, mesh: Mesh, table: Array, convex: bool = False) -> None:
+        self.mesh, self.table = mesh, table.reshape(mesh.shape)
+        self.most_bend = math.inf if convex else 0.0
+        self._tables: dict[tuple[tuple[float, ...], ...], Array] = {}
+
+    def value(self, x: Array, variance: Array) -> Array:
+        """E f(`x` + √`variance` z) for `x` [d, m] and `variance` [d, m or 1]."""
+        mesh = self.mesh
+        if not mesh.periodic:
+            far = (x < mesh.axes[:, :1]) | (x > mesh.axes[:, -1:])
+            if far.any() or variance.shape[1] > 1:
+                return self.jet(x, variance).value
+        return self._derivatives(_Landing(mesh, x, variance, 1)).ravel()
+
+    def jet(self, x: Array, variance: Array) -> Jet:
+        """`value` with its derivatives by `x`."""
+        mesh = self.mesh
+        landing = _Landing(mesh, x, variance, 3)
+        found = self._derivatives(landing)
+        if mesh.dim == 1:
+            value, gradient, hessian = found[0], found[1:2], found[2:3, None]
+        else:
+            value, gradient = found[0, 0], found[[1, 0], [0, 1]]
+            hessian = found[[[2, 1], [1, 0]], [[0, 1], [1, 2]]]
+        for axis, ladder in enumerate(landing.ladders):
+            value = value + 0.5 * ladder.excess * np.minimum(hessian[axis, axis], self.most_bend)
+        if landing.beyond is not None and landing.beyond.any():
+            for axis, beyond in enumerate(landing.beyond):
+                bend = hessian[axis, axis]
+                np.minimum(bend, self.most_bend, out=bend, where=beyond != 0)
+            turn = (hessian * landing.beyond).sum(1)
+            value = value + (landing.beyond * (gradient + 0.5 * turn)).sum(0)
+            gradient = gradient + turn
+        return Jet(value, gradient / mesh.width, hessian / (mesh.width * mesh.width[:, None]))
+
+    def _derivatives(self, landing: _Landing) -> Array:
+        """By cells, with one axis of orders for each coordinate."""
+        key = tuple(ladder.rungs for ladder in landing.ladders)
+        if key not in self._tables:
+            self._tables[key] = self._smoothed(key).ravel()
+        table, weights = self._tables[key], landing.weights
+        block = sum(table.take(index) * share for index, share in landing.corners)
+        if self.mesh.dim == 1:
+            return np.einsum("oam,am->om", weights[0], block)
+        inner = np.einsum("pbm,abm->pam", weights[1], np.reshape(block, (4, 4, -1)))
+        return np.einsum("oam,pam->opm", weights[0], inner)
+
+    def _smoothed(self, ladders: tuple[tuple[float, ...], ...]) -> Array:
+        found = self.table
+        for rungs in ladders:
+            kernels = [kernel(rung - 1 / 3) for rung in rungs]
+            reach = len(kernels[-1]) // 2
+            wide = self._extended(np.moveaxis(found, 0, -1), reach + _MARGIN)
+            parts = []
+            for weights in kernels:
+                own = len(weights) // 2
+                needed = wide[..., reach - own : wide.shape[-1] - reach + own]
+                parts.append(correlate1d(needed, weights)[..., own:-own])
+            found = np.stack(parts, -2)
+        return found
+
+    def _extended(self, table: Array, extra: int) -> Array:
+        """With `extra` more cells at both ends of the last axis."""
+        cells = self.mesh.cells
+        if self.mesh.periodic:
+            return table.take(np.arange(-extra, cells + extra), -1, mode="wrap")
+        stride, way, ends = max(cells // 16, 1), np.arange(1.0, extra + 1), []
+        for part in (table, table[..., ::-1]):
+            edge, inner, near, far = (part[..., i, None] for i in (0, 1, stride, 2 * stride))
+            bend = np.minimum((edge - 2 * near + far) / stride**2, self.most_bend)
+            ends.append(edge + way * (edge - inner + 0.5 * bend * (way + 1)))
+        return np.concatenate([ends[0][..., ::-1], table, ends[1]], -1)

@@ -1,0 +1,74 @@
+"""A policy that is a table over a grid of states: what the grid solver returns."""
+
+import itertools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mfgtorch.laws import Law, Mapped
+from mfgtorch.policies.base import Layout
+from mfgtorch.policies.stepwise import FAMILIES, Resizable, StepwisePolicy, law_of
+
+
+def cubic_weights(way: Any) -> tuple[Any, ...]:
+    """Catmull and Rom's weights of four even points, a share `way` from the second to the third."""
+    rest = 1 - way
+    return (
+        -0.5 * way * rest * rest,
+        1 + way * way * (1.5 * way - 2.5),
+        1 + rest * rest * (1.5 * rest - 2.5),
+        -0.5 * way * way * rest,
+    )
+
+
+class GridPolicy(Resizable, StepwisePolicy):
+    """Interpolates each step's laws between the centres of equal cells.
+
+    Beyond the grid the mean continues linearly, and the rest stays as at the edge.
+    """
+
+    ends: Tensor  # [2, d], of the grid
+    family_index: Tensor
+
+    def build(self, layout: Layout) -> None:
+        self.layout = layout
+        self.table = nn.Parameter(torch.zeros(0, dtype=torch.float64))
+        self.register_buffer("ends", self.table.new_zeros(2, layout.state_dim))
+        self.register_buffer("family_index", torch.tensor(0))
+
+    def assign(self, ends: Tensor, family: type[Mapped] | None, table: Tensor) -> None:
+        """Take the laws' numbers, [N, cells along each axis, outputs]."""
+        self.ends, self.table.data = ends, table.contiguous()
+        self.family_index.fill_(FAMILIES.index(family))
+
+    def law(self, step: int, points: Tensor) -> Law:
+        table, dim = self.table[step], self.layout.action_dim
+        cells, (low, high) = len(table), self.ends
+        place = (points - low) * (cells / (high - low)) - 0.5
+        inside = place if self.layout.period else place.clamp(1, cells - 2)
+        found = _interpolated(table, inside)
+        beyond = (place - inside).abs().amax(-1, keepdim=True)
+        if beyond.any():
+            stride = cells / 16 / beyond.clamp_min(1e-300)
+            behind = _interpolated(table[..., :dim], inside - stride * (place - inside))
+            mean = found[..., :dim] + (found[..., :dim] - behind) * (beyond * 16 / cells)
+            found = torch.cat([mean, found[..., dim:]], -1)
+        return law_of(found, dim, FAMILIES[int(self.family_index)])
+
+
+def _interpolated(table: Tensor, place: Tensor) -> Tensor:
+    """`table` at `place` [..., d], in cells. Its axes wrap around."""
+    left = place.detach().nan_to_num().floor()
+    weights, taps = cubic_weights(place - left), []
+    for axis in range(place.shape[-1]):
+        cell = left[..., axis].long()
+        taps.append(
+            [((cell + i) % len(table), w[..., axis, None]) for i, w in enumerate(weights, -1)]
+        )
+    total = place.new_zeros(())
+    for corner in itertools.product(*taps):
+        index, shares = zip(*corner, strict=True)
+        total = total + math.prod(shares) * table[index]
+    return total

@@ -1,0 +1,90 @@
+"""What the policies share that hold a free law for each step: the sweeps' and the grid's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mfgtorch.laws import Correlated, Gaussian, Law, Mapped, Shaped
+from mfgtorch.policies.base import Plan, Policy, Schedule
+from mfgtorch.population import MeanField, States
+
+FAMILIES: tuple[type[Mapped] | None, ...] = (None, Shaped, Correlated)  # saved by position
+_ROUGH_PARTICLES = 1024
+
+
+def outputs_of(law: Law) -> Tensor:
+    """A law as plain numbers: means, log standard deviations, then its form."""
+    parts = [law.mean, 0.5 * law.variance.log().expand_as(law.mean)]
+    return torch.cat([*parts, law.form] if isinstance(law, Mapped) else parts, -1)
+
+
+def law_of(outputs: Tensor, dim: int, family: type[Mapped] | None) -> Law:
+    """The inverse of `outputs_of`, for actions with `dim` coordinates."""
+    mean, variance = outputs[..., :dim].contiguous(), (2 * outputs[..., dim : 2 * dim]).exp()
+    if family is None:
+        return Gaussian(mean, variance)
+    return family(mean, variance, outputs[..., 2 * dim :])
+
+
+class Resizable(nn.Module):
+    """A module whose tensors take the sizes of those that it loads."""
+
+    def _load_from_state_dict(self, state: Mapping[str, Tensor], prefix: str, *rest: Any) -> None:
+        for name, tensor in (*self.named_parameters(), *self.named_buffers()):
+            if prefix + name in state:
+                tensor.data = tensor.new_empty(state[prefix + name].shape)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+class StepwisePolicy(Policy):
+    """A law for each step whose mean, variance and shape all depend on the state."""
+
+    linear = False
+
+    def points(self, x: Tensor, crowd: States) -> Tensor:
+        """What the laws read of the states `x`."""
+        return x
+
+    def law(self, step: int, points: Tensor) -> Law:
+        """The law at `points`, [..., D]."""
+        raise NotImplementedError
+
+    def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
+        """A plan only names the step. No estimator perturbs these parameters."""
+        weights = next(iter(parameters.values()))
+        shape = (self.layout.steps, len(weights))
+        steps = torch.arange(self.layout.steps)[:, None].expand(shape)
+        return Plan((steps,), weights.new_ones(*shape, 1, 1, self.layout.action_dim))
+
+    def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
+        steps, points = plan.coefficients[0][..., 0], self.points(x, crowd)
+        if not steps.ndim:
+            return self.law(int(steps), points)
+        # All steps at once. Their families may differ, so only the moments are given.
+        laws = [self.law(step, part) for step, part in zip(steps.tolist(), points, strict=True)]
+        return Gaussian(*map(torch.stack, zip(*laws, strict=True)))
+
+    def forward(self, step: int, x: Tensor, crowd: States) -> Law:
+        points = self.points(torch.atleast_2d(x).to(next(self.parameters())), crowd)
+        return self.law(step, points[0] if x.ndim < points.ndim and len(points) == 1 else points)
+
+    @torch.no_grad()
+    def summary(self, vector: Tensor, field: MeanField, rough: bool = False) -> Schedule:
+        """The best linear fit of the mean action, and the mean variance, under the crowd."""
+        rows = []
+        for step, crowd in enumerate(field.crowds[:-1]):
+            x = crowd.particles
+            x = x[:, : max(4 * x.shape[-1], _ROUGH_PARTICLES // len(x))] if rough else x
+            mean, variance = (part.flatten(0, 1) for part in self(step, x, crowd))
+            gap = (crowd.mean - x).flatten(0, 1)
+            centred = gap - gap.mean(0)
+            spread = centred.square().mean(0).sqrt()
+            # A coordinate in which the crowd has no spread gets no gain.
+            unit = torch.where(spread > 1e-12 * x.abs().amax((0, 1)), 1 / spread, 0.0)
+            scaled = centred * unit
+            gram = scaled.T @ scaled + 1e-12 * len(gap) * torch.eye(len(unit)).to(unit)
+            gain = torch.linalg.solve_ex(gram, scaled.T @ mean).result.T * unit
+            rows.append((variance.mean(0), gain, mean.mean(0) - gain @ gap.mean(0)))
+        return Schedule(*(torch.stack(column)[:, None] for column in zip(*rows, strict=True)))
