@@ -12,6 +12,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+solver: learner
 seed: 0
 resume: null
 
@@ -32,6 +33,8 @@ progress: true
 evaluate:
   exploitability: null
   players: []
+  reference: null
+  time_step: false
 
 objective: exploitability
 

@@ -5,6 +5,7 @@ from .api import Trained as Trained
 from .api import estimate_exploitability as estimate_exploitability
 from .api import load as load
 from .api import solve as solve
+from .api import solve_on_grid as solve_on_grid
 from .entropy import EnhancedEntropy as EnhancedEntropy
 from .entropy import NoEntropy as NoEntropy
 from .entropy import ShannonEntropy as ShannonEntropy
@@ -16,7 +17,7 @@ from .errors import SettingError as SettingError
 from .estimators import CoordinateEstimator as CoordinateEstimator
 from .estimators import PathwiseEstimator as PathwiseEstimator
 from .estimators import SphereEstimator as SphereEstimator
-from .evaluation.study import Evaluation as Evaluation
+from .evaluation.options import Evaluation as Evaluation
 from .games.base import Coefficients as Coefficients
 from .games.base import Game as Game
 from .games.black_box import Agents as Agents

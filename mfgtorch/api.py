@@ -9,16 +9,17 @@ from typing import Any
 from mfgtorch.entropy import Entropy, ShannonEntropy
 from mfgtorch.errors import RunError, SettingError
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.study import Evaluation
-from mfgtorch.evaluation.sweep_study import study_of
+from mfgtorch.evaluation.game_study import GameStudy, study_of
+from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Problem
-from mfgtorch.policies import AutoPolicy, Layout, Policy
+from mfgtorch.policies import AutoPolicy, GridPolicy, Layout, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.description import AUTO_TARGET, describe, instantiate
 from mfgtorch.runs.interrupts import Interrupted
 from mfgtorch.runs.job import Job, default_optimizer, needs_gradients
 from mfgtorch.runs.runner import run, threads
+from mfgtorch.simulation.simulator import AllowanceError
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.checkpoint import read_checkpoint, saved_config
 from mfgtorch.training.optimizer import Optimizer
@@ -62,8 +63,9 @@ def solve(
     """
     if not isinstance(game, Problem):
         raise SettingError("game", game, "give an instance of a Game or BlackBox subclass")
-    folder = None if run_dir is None else RunFolder(Path(run_dir).expanduser().absolute())
-    settings = settings or Settings()
+    if isinstance(policy, GridPolicy):
+        raise SettingError("policy", "GridPolicy", "no learner trains it; call solve_on_grid")
+    folder, settings = _folder(run_dir), settings or Settings()
     if policy is None:
         policy = game.default_policy()
         gradients = optimizer is not None or needs_gradients(game, settings)
@@ -81,16 +83,37 @@ def solve(
         evaluate or Evaluation(),
         seed,
     )
-    try:
-        if folder is None:
-            if resume:
-                raise SettingError("resume", resume, "give the run_dir to resume")
-            return run(job, describe(job), None)
-        return _solve_in(folder, job, resume)
-    except Interrupted as stop:
-        if stop.number == signal.SIGINT:
-            raise KeyboardInterrupt from None
-        raise SystemExit(stop.exit_code) from None
+    return _run(job, folder, resume)
+
+
+def solve_on_grid(
+    game: Problem,
+    entropy: Entropy | None = None,
+    *,
+    settings: Settings | None = None,
+    evaluate: Evaluation | None = None,
+    run_dir: str | PathLike[str] | None = None,
+) -> Result:
+    """Compute a Nash equilibrium of `game` on a grid, over all action densities.
+
+    The game may have up to two state and two action coordinates, and no common noise.
+
+    >>> import mfgtorch as mfg
+    >>> result = mfg.solve_on_grid(mfg.LinearQuadratic(), settings=mfg.Settings(progress=False))
+    >>> result.converged, round(float(result.gain[0]), 3)
+    (True, 0.689)
+    """
+    job = Job(
+        game,
+        entropy or ShannonEntropy(),
+        GridPolicy(),
+        None,
+        SelfConsistent(),
+        settings or Settings(),
+        evaluate or Evaluation(),
+        seed=0,
+    )
+    return _run(job, _folder(run_dir), resume=False)
 
 
 def load(run: str | PathLike[str]) -> Trained:
@@ -125,15 +148,39 @@ def estimate_exploitability(
     evaluate = Evaluation(players=() if players is None else (players,))
     method = default_optimizer(game, policy)
     method = method and replace(method, step=AdamStep())  # one that always fits
-    job = Job(game, entropy, policy, method, SelfConsistent(), settings, evaluate, seed)
+    template = AutoPolicy() if isinstance(policy, GridPolicy) else policy
+    job = Job(game, entropy, template, method, SelfConsistent(), settings, evaluate, seed)
     layout, sizes = getattr(policy, "layout", None), (game.N, game.state_dim, game.action_dim)
     if layout is None or (layout.steps, layout.state_dim, layout.action_dim) != sizes:
         raise SettingError(
             "policy", type(policy).__name__, "give one trained on a game of these sizes"
         )
     with threads(settings.threads):
-        study = study_of(job.simulator(), policy, settings, seed, job.pathwise)
-        return study.exploitability() if players is None else study.among(players)
+        study = study_of(job.simulator(), policy, settings, seed)
+        try:
+            if players is not None and isinstance(study, GameStudy):
+                return study.among(players)
+            return study.lower_bound()
+        except AllowanceError:
+            remedy = "it leaves no room for this estimate; raise it"
+            raise SettingError("max_transitions", settings.max_transitions, remedy) from None
+
+
+def _folder(run_dir: str | PathLike[str] | None) -> RunFolder | None:
+    return None if run_dir is None else RunFolder(Path(run_dir).expanduser().absolute())
+
+
+def _run(job: Job, folder: RunFolder | None, resume: bool) -> Result:
+    try:
+        if folder is None:
+            if resume:
+                raise SettingError("resume", resume, "give the run_dir to resume")
+            return run(job, describe(job), None)
+        return _solve_in(folder, job, resume)
+    except Interrupted as stop:
+        if stop.number == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise SystemExit(stop.exit_code) from None
 
 
 def _solve_in(folder: RunFolder, job: Job, resume: bool) -> Result:
@@ -141,5 +188,6 @@ def _solve_in(folder: RunFolder, job: Job, resume: bool) -> Result:
         raise RunError(f"resume=True: {folder.path} holds no run; check run_dir")
     with folder.locked():
         if not resume and folder.holds_work():
-            raise RunError(f"{folder.path} holds a run; pass resume=True or another run_dir")
+            remedy = "another run_dir" if job.on_grid else "resume=True or another run_dir"
+            raise RunError(f"{folder.path} holds a run; pass {remedy}")
         return run(job, describe(job), folder, folder.saved_checkpoint())

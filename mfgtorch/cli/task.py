@@ -28,10 +28,12 @@ _OBJECTIVES = (
     "gain_error",
     "variance_error",
     "action_error",
+    "deviation_error",
     "mean_flow_error",
     "density_error",
     "error_estimate",
     "trajectories",
+    "total_trajectories",
 )
 
 
@@ -130,4 +132,5 @@ def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[SavedResult, str
             folder.failure.unlink(missing_ok=True)
             return earlier, "already finished"
     result = execute(job, config, folder, folder.saved_checkpoint())
-    return SavedResult(result.to_json()), "converged" if result.converged else "NOT converged"
+    note = "converged" if result.converged else f"NOT converged ({result.limited_by})"
+    return SavedResult(result.to_json()), note

@@ -17,7 +17,7 @@ from mfgtorch.training.ascent import Ascent
 from mfgtorch.training.optimizer import Optimizer
 
 _STEPS = 28
-_REPLICATES = 16
+REPLICATES = 16
 _SHARES = (0.25, 0.5, 1.0)  # of the way from the policy to the trained deviation
 
 
@@ -38,7 +38,7 @@ class Interval:
 
 
 def replicate(
-    simulator: Simulator, request: Request, vectors: Tensor, count: int = _REPLICATES
+    simulator: Simulator, request: Request, vectors: Tensor, count: int = REPLICATES
 ) -> Tensor:
     """Independent estimates [count, B] of the reward of `vectors`, each on shared noise."""
     return torch.stack([simulator.values(request, vectors) for _ in range(count)])

@@ -24,7 +24,7 @@ class PlayersSimulator(Simulator):
     def __init__(self, mean_field: GameSimulator, policy: Policy, players: int) -> None:
         self.dynamics, self.source = mean_field.dynamics, mean_field.source
         super().__init__(self.dynamics.game, mean_field.entropy, 1, mean_field.device)
-        self.policy, self.players = policy, players
+        self.policy, self.players, self.counted = policy, players, mean_field
 
     def layout(self) -> Layout:
         return self.policy.layout
@@ -48,6 +48,7 @@ class PlayersSimulator(Simulator):
         """The players' own noise and the common noise, for some of the games at a time."""
         game, generator = self.dynamics.game, request.generator
         first = self.source.balanced(generator, 1, request.paths + request.paths % 2)
+        self.counted.count(particles=rows * self.players * first.initial.shape[2])
         size = max(1, _CHUNK // (rows * self.players * self.dynamics.entries * game.N))
         for start in range(0, first.initial.shape[2], size):
             own = first.paths(slice(start, start + size))

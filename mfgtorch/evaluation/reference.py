@@ -33,17 +33,25 @@ class Metrics:
     action_error: float | None = None
     mean_flow_error: float | None = None
     density_error: float | None = None
+    deviation_error: float | None = None
 
 
 @dataclass(frozen=True)
 class Solution:
-    """An equilibrium at the N decision times, for one coordinate."""
+    """An equilibrium at the N decision times. A closed form gives one coordinate for all."""
 
     gain: Array | None
     variance: Array
     value: float
     offset: Array | None = None
     mean: Array | None = None
+    error_estimate: float | None = None  # of one that a grid has found
+
+
+def named(discrete: Solution | None, continuous: Solution | None) -> dict[str, Solution]:
+    """Those of the two that are known, by the names that reports give them."""
+    first = "discrete" if discrete and discrete.error_estimate is None else "grid"
+    return {name: found for name, found in ((first, discrete), ("continuous", continuous)) if found}
 
 
 def as_array(values: Tensor) -> Array:
@@ -51,7 +59,7 @@ def as_array(values: Tensor) -> Array:
     return values.detach().cpu().numpy()
 
 
-def _worst_relative(learned: Array, exact: Array) -> float | None:
+def worst_relative(learned: Array, exact: Array) -> float | None:
     """The largest relative error. An exact zero is measured against the largest exact value."""
     largest = np.abs(exact).max()
     if not largest:
@@ -88,7 +96,7 @@ class Reference:
             size += float(best.square().sum())
         variance = as_array(policy.summary(vector, field, rough=True).variance[:, 0])
         return Metrics(
-            variance_error=_worst_relative(variance.T, exact.variance),
+            variance_error=worst_relative(variance.T, exact.variance),
             action_error=math.sqrt(miss / size) if size else None,
         )
 
@@ -136,7 +144,7 @@ class QuadraticReference(Reference):
         gain = policy.summary(vector, field, rough=True).gain
         if gain is not None:
             best = exact.gain[:, None, None] * np.eye(self.terms.copies)
-            found = replace(found, gain_error=_worst_relative(as_array(gain[:, 0]), best))
+            found = replace(found, gain_error=worst_relative(as_array(gain[:, 0]), best))
         parts = self._coordinates(policy, vector)
         if parts is None:
             return found

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, fields, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from mfgtorch.grid.mesh import Array, Mesh
 from mfgtorch.grid.transition import kernel
 from mfgtorch.population import Crowd
 
+_PARTICLES = 8192
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
 
 
@@ -35,25 +37,16 @@ class GridCrowd(Crowd):
     @staticmethod
     def on(mesh: Mesh, mass: Array, mean: Array, variance: Array, count: int = 0) -> "GridCrowd":
         """The crowd whose actions have the tables `mean` and `variance`, with `count` particles."""
-        particles, centre, spread = _states(
-            mesh, mass, count or min(4 * mesh.size, max(mesh.size, 4096))
-        )
-        action = (mean @ mass)[:, None]
-        tables = [
-            (mean - action) ** 2 + variance,
-            1 / variance,
-            mean / variance,
-            0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance),
-        ]
-        return GridCrowd(
-            *map(as_states, (particles, centre, spread)),
-            float(mesh.high[0, 0]) if mesh.periodic else None,
-            as_states(np.stack([mesh.at(table, particles) for table in mean])),
-            as_states(action),
-            *torch.from_numpy(np.stack(tables) @ mass)[:, None, None],
-            mesh=mesh,
-            mass=mass,
-        )
+        states = _states(mesh, mass, count or min(16 * mesh.size, _PARTICLES))
+        period = float(mesh.high[0, 0]) if mesh.periodic else None
+        actions = _actions(mesh, mass, states[0], mean, variance)
+        particles, centre, spread = map(as_states, states)
+        return GridCrowd(particles, centre, spread, period, **actions, mesh=mesh, mass=mass)
+
+    def taking(self, mean: Array, variance: Array) -> "GridCrowd":
+        """The same states with other actions."""
+        particles = self.particles[0].numpy().T
+        return replace(self, **_actions(self.mesh, self.mass, particles, mean, variance))
 
     def carrying(self, mass: Array) -> "GridCrowd":
         """The same action law over another mass."""
@@ -82,6 +75,21 @@ class GridCrowd(Crowd):
             table = correlate1d(table, kernel((bandwidth / width) ** 2), axis, mode=mode)
         reach = np.full_like(mesh.width, bandwidth) if bandwidth else (mesh.high - mesh.low) / 64
         return np.maximum(table, 0) / mesh.width.prod() + _FLOOR / reach.prod()
+
+
+def _actions(
+    mesh: Mesh, mass: Array, particles: Array, mean: Array, variance: Array
+) -> dict[str, Any]:
+    """The fields of a `Crowd` that describe its actions."""
+    tables = {
+        "action_mean": mean,
+        "action_variance": (mean - (mean @ mass)[:, None]) ** 2 + variance,
+        "precision": 1 / variance,
+        "pull": mean / variance,
+        "base": 0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance),
+    }
+    found = {name: torch.from_numpy((table @ mass)[None, None]) for name, table in tables.items()}
+    return {**found, "actions": as_states(np.stack([mesh.at(row, particles) for row in mean]))}
 
 
 def _states(mesh: Mesh, mass: Array, count: int) -> tuple[Array, Array, Array]:

@@ -11,14 +11,14 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.errors import DivergenceError
 from mfgtorch.grid.conduct import Conduct
 from mfgtorch.grid.iteration import Iteration
-from mfgtorch.grid.ranges import Start, refitted
+from mfgtorch.grid.ranges import MOST_RANGES, Start, refitted
 from mfgtorch.grid.reach import FIRST_NODES, MOST_NODES, fits
 from mfgtorch.grid.response import Responder, check_reached
 from mfgtorch.simulation.dynamics import Dynamics
 
 DEFAULT_TOLERANCES = {1: 0.003, 2: 0.02}  # by the number of state coordinates
 _ROUGH, _ROUGH_ITERATIONS = 0.05, 12  # the residual at which a range is judged, and the wait for it
-_MOST_RANGES, _MOST_TIGHTENINGS = 24, 3
+_MOST_TIGHTENINGS = 3
 _PATIENCE = 8  # iterations without progress after which a small residual is taken for noise
 
 
@@ -40,7 +40,7 @@ class Search:
     errors: list[float] = field(default_factory=list)  # after each iteration; NaN while unknown
     cells: int = 0  # summed over the best responses
     stopped_by: str = "tolerance"
-    settled: bool = True  # whether the last mesh's residual became small
+    restless: bool = False  # whether the residual has stopped falling while it is large
     _change: float = math.nan  # from the last mesh but one to the last
     _quadrature: float = 0.0
 
@@ -68,7 +68,7 @@ class Search:
 
     def _find_range(self) -> None:
         iteration, tightenings = self.iteration, 0
-        for _ in range(_MOST_RANGES):
+        for _ in range(MOST_RANGES):
             for count in range(_ROUGH_ITERATIONS):
                 residual = self._iterate(scan=not count)
                 if not count:
@@ -96,9 +96,8 @@ class Search:
             if self._quadrature < 0.1 * self.tolerance:
                 responder.nodes = fewer
                 break
-            finest = replace(iteration.mesh, cells=2 * iteration.mesh.cells)
             more = 2 * responder.nodes - 1
-            if more > MOST_NODES or not fits(self.dynamics.game, finest.cells, more):
+            if more > MOST_NODES or not fits(self.dynamics.game, 2 * iteration.mesh.cells, more):
                 break
         iteration.unlink()
 
@@ -106,10 +105,12 @@ class Search:
         iteration, coarser, ranges = self.iteration, None, 0
         while True:
             self._settle(coarser)
+            if self.restless:
+                raise _SpentError("capacity")
             mesh = refitted(iteration.mesh, iteration.masses, tighten=False)
-            if mesh is not None and ranges < _MOST_RANGES:
+            if mesh is not None and ranges < MOST_RANGES:
                 coarser, ranges, self._change = None, ranges + 1, math.nan
-            elif (self.error or math.inf) <= self.tolerance and self.settled:
+            elif (self.error or math.inf) <= self.tolerance:
                 return
             else:
                 coarser = iteration.response
@@ -122,7 +123,7 @@ class Search:
     def _settle(self, coarser: Conduct | None) -> None:
         """Iterate until the residual is small, also after a scan, or has stopped falling."""
         first, goal, scan = len(self.residuals), 0.1 * self.tolerance, True
-        self.settled, known = False, self.iteration.responder.rivalled
+        known = self.iteration.responder.rivalled
         while True:
             residual = self._iterate(scan)
             if coarser is not None:
@@ -134,7 +135,7 @@ class Search:
             # A conduct that has come a long way may have met optima that the first scan did not.
             done = residual < goal or stalled
             if done and (scan or known or max(mine) < _ROUGH):
-                self.settled = residual < _ROUGH
+                self.restless = min(mine[-wait:]) > _ROUGH
                 return
             scan, known = done, self.iteration.responder.rivalled
 

@@ -14,9 +14,9 @@ from mfgtorch.grid.ranges import Start
 from mfgtorch.grid.response import Bonus, Reply, Responder, tabulated
 from mfgtorch.grid.stage import Stage, chunks
 from mfgtorch.grid.transition import Surface
-from mfgtorch.training.sweeps.anderson import Anderson
+from mfgtorch.training.sweeps.anderson import MEMORY, Anderson
 
-_MEMORY, _LEAST_MEMORY, _MOST_REMEMBERED = 20, 3, 2**24
+_LEAST_MEMORY, _MOST_REMEMBERED = 3, 2**24  # iterations, and numbers
 
 
 class Iteration:
@@ -30,7 +30,7 @@ class Iteration:
         outputs = 2 * (game.action_dim + game.state_dim)
         self.mesh, self.first = mesh, start.on(mesh)
         self._unknown = nn.Parameter(torch.zeros(mesh.size, game.N * outputs, dtype=torch.float64))
-        self._anderson = Anderson([self._unknown], _MEMORY)
+        self._anderson = Anderson([self._unknown])
         self._believed: list[Laws] = []
         self._begun = False
         self.replies: list[Reply] = []
@@ -70,8 +70,7 @@ class Iteration:
             self._unknown.data, self._begun = _laid_out(conduct.tables), True
         units = _laid_out(response.units(self.masses, self.entropy.total > 0))
         anderson, self._unknown.grad = self._anderson, _laid_out(response.tables - conduct.tables)
-        room = _MOST_REMEMBERED // (2 * units.numel())
-        anderson.param_groups[0]["memory"] = min(_MEMORY, max(room, _LEAST_MEMORY))
+        anderson.param_groups[0]["memory"] = self._memory(self.mesh)
         anderson.metrics = [lambda stack: (stack.transpose(0, 1) * units).flatten(1)]
         anderson.step()
         return max(anderson.residual, anderson.length)
@@ -84,9 +83,7 @@ class Iteration:
             found = old.carried(tables.movedim(0, -1).numpy(), mesh)
             return torch.from_numpy(found).movedim(-1, 0).contiguous()
 
-        rows = 2 + 2 * max(
-            _MOST_REMEMBERED // (2 * mesh.size * self._unknown.shape[1]), _LEAST_MEMORY
-        )
+        rows = 2 + 2 * self._memory(mesh)
         self._anderson.transform(self._unknown, lambda past: carried(past[:, :rows]))
         self._unknown.data = carried(self._unknown.data)
         self.mesh, self.first, self.replies = mesh, self.start.on(mesh), []
@@ -95,6 +92,10 @@ class Iteration:
     def unlink(self) -> None:
         """Note that the map from a conduct to its best response has changed."""
         self._anderson.unlink()
+
+    def _memory(self, mesh: Mesh) -> int:
+        room = _MOST_REMEMBERED // (2 * mesh.size * self._unknown.shape[1])
+        return min(MEMORY, max(room, _LEAST_MEMORY))
 
     def _anticipated(self, stage: Stage, later: Surface) -> Bonus:
         """The cross-entropy's reward for an action, up to a constant, once all play Gibbs's law.
@@ -119,9 +120,8 @@ class Iteration:
                     scores = stage.outright(later, here, tables)
                 else:
                     scores = tables.score(*np.split(given[:, part], 2))
-                total += (
-                    scores[:, np.isfinite(scores).any(0)] @ mass[part][np.isfinite(scores).any(0)]
-                )
+                defined = np.isfinite(scores).any(0)
+                total += scores[:, defined] @ mass[part][defined]
             return -share * (total - total[np.isfinite(total)].max(initial=-1e300))
 
         return tabulated(stage.crowd, self.responder.nodes, bonus)

@@ -77,10 +77,8 @@ class Mesh:
             left = np.floor(place)
             index = left.astype(np.intp) + np.arange(-1, 3)[:, None]
             index = index % self.cells if self.periodic else index.clip(0, self.cells - 1)
-            found = np.moveaxis(found, 1, -1)
-            found = sum(
-                w * found[..., i] for w, i in zip(cubic_weights(place - left), index, strict=True)
-            )
+            weights, along = cubic_weights(place - left), np.moveaxis(found, 1, -1)
+            found = np.asarray(sum(w * along[..., i] for w, i in zip(weights, index, strict=True)))
         return found.reshape(*tables.shape[:-1], -1)
 
     def filled(self, tables: Array, known: Mask) -> Array:

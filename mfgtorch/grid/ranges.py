@@ -13,6 +13,7 @@ from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import sobol, stream
 
 FIRST_CELLS = {1: 128, 2: 32}  # along each axis, by the number of axes
+MOST_RANGES = 24  # that are tried in one search
 _SCOUTING = {1: 4.0, 2: 2.0}  # the first range, in ranges of agents who do nothing
 _TAIL, _SPILL = 1e-7, 2e-6  # the mass that a range leaves out, and that calls for a wider one
 _MARGIN, _LOOSE = 0.06, 0.7

@@ -17,7 +17,7 @@ _MOST_POINTS = 2**16
 def _rule(dim: int) -> tuple[Array, Array]:
     """Offsets [d, Q] in cells, and weights [Q] under which a cubic keeps its central value."""
     way = (np.arange(_POINTS[dim]) + 0.5) / _POINTS[dim]
-    offsets = (way - np.arange(-1, 3)[:, None]).ravel()
+    offsets = (way - np.arange(-1, 3)[:, None]).ravel().astype(float)
     weights = np.concatenate(cubic_weights(way)) / len(way)
     return product([offsets] * dim), product([weights] * dim).prod(0)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.grid.crowd import GridCrowd, as_states
-from mfgtorch.grid.mesh import Array, Mesh
+from mfgtorch.grid.mesh import Array, Mask, Mesh
 from mfgtorch.grid.transition import Jet, Surface, pushed
 from mfgtorch.simulation.dynamics import Dynamics
 
@@ -28,7 +28,7 @@ class Tables(NamedTuple):
     drift: Array
     square: Array
 
-    def among(self, states: Array | slice) -> "Tables":
+    def among(self, states: Mask) -> "Tables":
         """The same for some of the states."""
         constant = self.square.shape[1:] == (1, 1)
         square = self.square if constant else self.square[..., states]

@@ -49,6 +49,13 @@ def _ramps(device: torch.device) -> _Ramps:
         return _Ramps(*(torch.tensor(part, device=device) for part in parts))
 
 
+def normal_scores(weights: Tensor) -> Tensor:
+    """The normal scores of the mass below each gap between nodes, [Q, ...] → [Q - 1, ...]."""
+    below, above = weights.cumsum(0)[:-1], weights.flip(0).cumsum(0).flip(0)[1:]
+    score = torch.special.ndtri(torch.minimum(below, above).clamp_min(1e-300))
+    return torch.where(below < above, score, -score)
+
+
 def _pick(values: Tensor, piece: Tensor) -> Tensor:
     """`values[..., piece]`, with the two broadcast against each other."""
     batch = torch.broadcast_shapes(values.shape[:-1], piece.shape)
@@ -61,6 +68,16 @@ class Shaped(Mapped):
     @staticmethod
     def count(dim: int) -> int:
         return dim * _PIECES
+
+    @staticmethod
+    def quantiles(weights: Tensor, edges: Tensor) -> Tensor:
+        """Where laws with `weights` [Q, ...] between the `edges` reach each of the `SCORES`."""
+        scores = normal_scores(weights).movedim(0, -1).contiguous()
+        wanted = scores.new_tensor(SCORES).expand(*scores.shape[:-1], -1).contiguous()
+        right = torch.searchsorted(scores, wanted).clamp(1, len(edges) - 1)
+        low, high = scores.gather(-1, right - 1), scores.gather(-1, right)
+        share = (wanted - low) / (high - low).clamp_min(1e-9)
+        return torch.lerp(edges[right - 1], edges[right], share.clamp(-8, 9))
 
     @staticmethod
     def form_of(quantiles: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from mfgtorch.evaluation.reference import Reference, as_array
-from mfgtorch.policies import AutoPolicy
+from mfgtorch.policies import GridPolicy, StepwisePolicy
 from mfgtorch.reporting.law_picture import draw_laws
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
 from mfgtorch.reporting.result import Result
@@ -17,7 +17,7 @@ from mfgtorch.reporting.schedule_picture import draw_references
 
 def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
     """The policy, the population's flow and the errors, for the first coordinate."""
-    if isinstance(result.policy, AutoPolicy):
+    if isinstance(result.policy, StepwisePolicy):
         figure, (action, exploration, flow, gain, schedule, errors) = panels(2, 3, 4.4, 3.5)
         draw_laws(action, exploration, result.policy, result.mean_field, delta)
         title = "Mean variance over the crowd"
@@ -26,7 +26,7 @@ def save_summary(result: Result, reference: Reference, delta: float, path: Path)
         title = "Exploration schedule (± 2 standard errors)"
     _over_time(schedule, result, "variance", delta)
     finish(schedule, title, "time", "variance")
-    if result.policy.linear and result.gain is not None:
+    if result.policy.linear and result.gain is not None and "grid" not in result.references:
         _over_time(gain, result, "gain", delta)
         finish(gain, "Gain (± 2 standard errors)", "time", "gain")
     else:
@@ -62,7 +62,13 @@ def _over_time(axes: Axes, result: Result, name: str, delta: float) -> None:
     errors = 2 * first(getattr(result.standard_errors, name)) if result.standard_errors else None
     values, size = first(getattr(result.learned, name)), 4 if steps <= 50 else 1.5
     axes.errorbar(
-        delta * np.arange(steps), values, errors, fmt="o", c=LEARNED, ms=size, label="learned"
+        delta * np.arange(steps),
+        values,
+        errors,
+        fmt="o",
+        c=LEARNED,
+        ms=size,
+        label="grid" if isinstance(result.policy, GridPolicy) else "learned",
     )
     low, high = axes.get_ylim()
     least = 0.1 * np.abs(values).max()  # so that a constant is not magnified into noise
@@ -111,6 +117,9 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
     if not period:
         means = [float(crowd.mean[0, 0, 0]) for crowd in field.crowds]
         axes.plot(times, means, c=DISCRETE, label="mean")
+        if result.discrete and "grid" in result.references:
+            exact = np.asarray(result.discrete.mean).reshape(len(field), -1)[:, 0]
+            axes.plot(times, exact, "--", c=CONTINUOUS, label="mean at the grid equilibrium")
     scenario = ", in one scenario" if len(field[0].particles) > 1 else ""
     finish(axes, f"The population's density{scenario}", "time", "state")
 

@@ -1,11 +1,11 @@
 """A run's typed result."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.reference import Metrics, Solution, as_array
+from mfgtorch.evaluation.reference import Metrics, Solution, as_array, named
 from mfgtorch.policies import ConstantGainPolicy, Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.storage import result_document
@@ -43,6 +43,17 @@ def _flat(values: Array | None) -> Array | None:
 
 
 @dataclass(frozen=True)
+class TimeStep:
+    """How far the answer moves with twice the steps. All but `value` are relative."""
+
+    action: float
+    deviation: float | None
+    value: float | None
+    error_estimate: float | None  # the sum of the two runs' own
+    converged: bool  # whether the finer run has
+
+
+@dataclass(frozen=True)
 class Result:
     """What `solve` returns. docs/results.md defines each figure."""
 
@@ -68,6 +79,13 @@ class Result:
     value_estimate: Interval | None = None
     exploitability_lower_bound: Interval | None = None
     players: dict[int, Interval] = field(default_factory=dict)
+    exploitability_estimate: Interval | None = None
+    limited_by: str | None = None
+    remedy: str | None = None
+    time_step: TimeStep | None = None
+    total_trajectories: int = 0
+    evaluation_trajectories: int = 0
+    skipped: dict[str, str] = field(default_factory=dict)
 
     @property
     def gain(self) -> float | Array | None:
@@ -78,6 +96,19 @@ class Result:
     def variance(self) -> Array:
         """The learned exploration schedule."""
         return self.learned.variance
+
+    @property
+    def references(self) -> dict[str, Solution]:
+        """The known equilibria, by name. Errors are against the first."""
+        return named(self.discrete, self.continuous)
+
+    def evaluated_on(self, paths: int) -> "Result":
+        """The same, with `paths` more counted as evaluation's."""
+        return replace(
+            self,
+            total_trajectories=self.total_trajectories + paths,
+            evaluation_trajectories=self.evaluation_trajectories + paths,
+        )
 
     def to_json(self) -> dict[str, Any]:
         """The contents of `result.json`. It has no time or path: equal runs give equal files."""

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from mfgtorch.evaluation.reference import Reference, Solution
+from mfgtorch.evaluation.reference import Reference, Solution, named
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels
 from mfgtorch.theory.discrete import Array
 
@@ -18,14 +18,12 @@ def draw_references(
     axes: Axes, discrete: Solution | None, continuous: Solution | None, name: str, delta: float
 ) -> None:
     """The equilibria's `name` ("gain" or "variance") over time."""
-    for label, solution, style, colour in (
-        ("discrete equilibrium", discrete, "-", DISCRETE),
-        ("continuous equilibrium", continuous, "--", CONTINUOUS),
-    ):
-        values = getattr(solution, name, None)
-        if values is not None:
-            marker = "_" if len(values) == 1 else ""
-            axes.plot(delta * np.arange(len(values)), values, style + marker, c=colour, label=label)
+    for label, solution in named(discrete, continuous).items():
+        style, colour = ("--", CONTINUOUS) if solution is continuous else ("-", DISCRETE)
+        if (values := getattr(solution, name)) is not None:
+            first, marker = values.reshape(len(values), -1)[:, 0], "_" if len(values) == 1 else ""
+            times = delta * np.arange(len(first))
+            axes.plot(times, first, style + marker, c=colour, label=f"{label} equilibrium")
 
 
 class SchedulePicture:

@@ -1,6 +1,7 @@
 """One progress bar while training, and a short table afterwards."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import lightning as pl
@@ -11,40 +12,55 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.policies import AutoPolicy
+from mfgtorch.policies import GridPolicy, StepwisePolicy
 from mfgtorch.reporting.result import Result
 from mfgtorch.training.learner import Learner
 
 _ROWS = 5  # steps of one schedule in the table
+_LIMITS = {
+    "policy_class": "the policy class",
+    "noise": "noise",
+    "budget": "the budget",
+    "population": "a population that does not settle",
+}
 
 
-class ProgressBar(pl.Callback):
-    """Outer iterations done, and the learner's own error estimate."""
+class Bar:
+    """Iterations done, and the solver's own error estimate."""
 
-    def __init__(self, learner: Learner) -> None:
-        self.learner = learner
-        columns = (TextColumn("learning"), BarColumn(24), TextColumn("{task.description}"))
+    def __init__(self, label: str, total: int | None) -> None:
+        columns = (TextColumn(label), BarColumn(24), TextColumn("{task.description}"))
         self.bar = Progress(
             *columns, TimeElapsedColumn(), console=Console(stderr=True), refresh_per_second=4
         )
-        self.task = self.bar.add_task("", total=learner.settings.outer_iterations)
-
-    def on_train_start(self, *_: Any) -> None:
+        self.task = self.bar.add_task("", total=total)
         self.bar.start()
 
-    def on_train_epoch_end(self, *_: Any) -> None:
-        done, answer = self.learner.iterations, self.learner.assessment
-        error = "" if answer is None or answer.error is None else f", error ≲ {answer.error:.2%}"
-        if not error and (residual := self.learner.readings().get("residual")) is not None:
-            error = f", residual {residual:.2%}"
-        self.bar.update(self.task, completed=done, description=f"iteration {done}{error}")
+    def show(self, done: int, error: float | None, residual: float | None) -> None:
+        text = "" if residual is None else f", residual {residual:.2%}"
+        text = text if error is None else f", error ≲ {error:.2%}"
+        self.bar.update(self.task, completed=done, description=f"iteration {done}{text}")
 
-    def on_train_end(self, *_: Any) -> None:
-        self.bar.update(self.task, total=self.learner.iterations)
+    def complete(self, done: int) -> None:
+        self.bar.update(self.task, total=done)
 
     def close(self) -> None:
-        if self.bar.live.is_started:
-            self.bar.stop()
+        self.bar.stop()
+
+
+class ProgressBar(pl.Callback):
+    """Moves a `Bar` with a learner."""
+
+    def __init__(self, learner: Learner, bar: Bar) -> None:
+        self.learner, self.bar = learner, bar
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        learner = self.learner
+        error = learner.assessment.error if learner.assessment else None
+        self.bar.show(learner.iterations, error, learner.readings().get("residual"))
+
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.complete(self.learner.iterations)
 
 
 def _first(values: Any, step: int) -> float | None:
@@ -64,9 +80,9 @@ def _interval(found: Interval) -> str:
 
 def show(result: Result) -> None:
     """Learned against reference values, the verdict and the run's folder."""
-    references = {"discrete": result.discrete, "continuous": result.continuous}
-    known = {name: solution for name, solution in references.items() if solution}
-    table = Table("", "learned", "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
+    known = result.references
+    own = "grid" if isinstance(result.policy, GridPolicy) else "learned"
+    table = Table("", own, "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
     steps = np.unique(np.linspace(0, len(result.variance) - 1, _ROWS).round().astype(int))
     for name in ("gain", "variance"):
         values = getattr(result.learned, name)
@@ -81,32 +97,79 @@ def show(result: Result) -> None:
     table.add_row("value", _cell(metrics.value), "", *(_cell(s.value) for s in known.values()))
     console = Console(highlight=False, markup=False, emoji=False)
     console.print(table)
+    lines = [*_errors(result), *_gains(result), *_time_step(result)]
+    lines += [f"skipped {name}: {reason}" for name, reason in result.skipped.items()]
+    console.print(
+        "\n".join([*lines, verdict(result), f"run folder: {result.run_dir}"]), soft_wrap=True
+    )
 
-    names = ("gain", "variance", "action" if metrics.gain_error is None else "", "density")
+
+def _errors(result: Result) -> Iterator[str]:
+    if isinstance(result.policy, StepwisePolicy):
+        yield "the gains are the policy's best linear fit, and the variances its means"
+    elif "grid" in result.references:
+        yield "the grid's gains are its policy's best linear fit, and its variances are means"
+    metrics = result.metrics
+    names = (
+        "gain",
+        "variance",
+        "action" if metrics.gain_error is None else "",
+        "deviation",
+        "density",
+    )
     errors = {name: getattr(metrics, f"{name}_error", None) for name in names}
     found = ", ".join(f"{name} {error:.2%}" for name, error in errors.items() if error is not None)
-    lines = [f"error against the {next(iter(known))} equilibrium: {found}"] if found else []
-    if isinstance(result.policy, AutoPolicy):
-        lines.insert(0, "the gains are the policy's best linear fit, and the variances its means")
-    if metrics.exploitability is not None:
-        exact = metrics.exploitability
-        lines.append(f"exploitability: {'unbounded' if exact == math.inf else f'{exact:.3g}'}")
-    if result.exploitability_lower_bound:
-        lines.append(f"exploitability, lower bound: {_interval(result.exploitability_lower_bound)}")
-    lines += [f"gain from deviating among {n}: {_interval(g)}" for n, g in result.players.items()]
-    lines += [verdict(result), f"run folder: {result.run_dir}"]
-    console.print("\n".join(lines), soft_wrap=True)
+    if found:
+        name, solution = next(iter(result.references.items()))
+        own = (
+            ""
+            if solution.error_estimate is None
+            else f" (itself within {solution.error_estimate:.2%})"
+        )
+        yield f"error against the {name} equilibrium{own}: {found}"
+
+
+def _gains(result: Result) -> Iterator[str]:
+    """Estimates are shown where there is no exact figure, or if they were asked for."""
+    exact = result.metrics.exploitability
+    if exact is not None:
+        yield f"exploitability: {'unbounded' if exact == math.inf else f'{exact:.3g}'}"
+    if exact is None or result.config["evaluate"]["exploitability"]:
+        if found := result.exploitability_estimate:
+            span = f"{found.estimate:.3g} (likely from {found.low:.3g} to {found.high:.3g})"
+            span = "unbounded" if found.estimate == math.inf else span
+            yield f"exploitability, estimated: {span}"
+        if result.exploitability_lower_bound:
+            yield f"exploitability, lower bound: {_interval(result.exploitability_lower_bound)}"
+    for count, gain in result.players.items():
+        yield f"gain from deviating among {count}: {_interval(gain)}"
+
+
+def _time_step(result: Result) -> Iterator[str]:
+    if moved := result.time_step:
+        parts = [f"the mean action moves by {moved.action:.2%}"]
+        if moved.deviation is not None:
+            parts.append(f"its deviation by {moved.deviation:.2%}")
+        if moved.value is not None:
+            parts.append(f"the value by {moved.value:+.3g}")
+        own = (
+            ""
+            if moved.error_estimate is None
+            else f"; the runs' own errors add up to {moved.error_estimate:.2%}"
+        )
+        doubt = "" if moved.converged else "; that run has NOT converged"
+        yield f"with twice the steps: {', '.join(parts)}{own}{doubt}"
 
 
 def verdict(result: Result) -> str:
     """One line on whether to trust the run."""
     own = "unavailable" if result.error_estimate is None else f"{result.error_estimate:.2%}"
-    effort = f"{result.outer_iterations} outer iterations, {result.trajectories:,} trajectories"
+    effort = f"{result.outer_iterations} outer iterations"
+    if not isinstance(result.policy, GridPolicy):
+        effort += f", {result.trajectories:,} trajectories, {result.total_trajectories:,} in all"
     if result.converged:
         return f"converged: own error estimate {own} ({effort})"
-    remedy = f"raise {result.stopped_by} to go on"
-    if result.stopped_by == "tolerance":
-        remedy = "see the warning above"
-    elif result.stopped_by == "capacity":
-        remedy = "the learner has no finer level, so more training would not help"
-    return f"NOT converged: own error estimate {own} ({effort}); {remedy}"
+    limit = _LIMITS[result.limited_by or "budget"]
+    return (
+        f"NOT converged: own error estimate {own} ({effort}); limited by {limit}: {result.remedy}"
+    )

@@ -15,10 +15,10 @@ from typing import Any, TypeVar
 from mfgtorch.entropy import EnhancedEntropy, Entropy, NoEntropy, ShannonEntropy
 from mfgtorch.errors import MfgError, SettingError, check_choice, suggestion
 from mfgtorch.estimators import Estimator
-from mfgtorch.evaluation.study import Evaluation
+from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Game, Problem
-from mfgtorch.policies import LinearPolicy, NeuralPolicy, Policy
-from mfgtorch.runs.job import Job, default_optimizer, needs_gradients
+from mfgtorch.policies import GridPolicy, LinearPolicy, NeuralPolicy, Policy, StepwisePolicy
+from mfgtorch.runs.job import NOT_ON_GRID, Job, default_optimizer, needs_gradients
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import UpdateRule
 from mfgtorch.training.settings import Settings
@@ -27,7 +27,7 @@ from mfgtorch.training.steps import StepRule
 Part = TypeVar("Part")
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _PARTS = ("model", "entropy", "lambda_se", "lambda_ce", "policy", "optimizer", "mean_field")
-_KEYS = (*_PARTS, "seed", *_SETTINGS, "evaluate")
+_KEYS = (*_PARTS, "solver", "seed", *_SETTINGS, "evaluate")
 _OPAQUE = "<not saved>"
 AUTO_TARGET = "mfgtorch.AutoPolicy"
 
@@ -47,6 +47,7 @@ def describe(job: Job, given: Mapping[str, Any] | None = None) -> dict[str, Any]
         "entropy": "ee" if enhanced else "none" if isinstance(entropy, NoEntropy) else "se",
         "lambda_se": float(entropy.lambda_se),
         "lambda_ce": float(entropy.lambda_ce),
+        "solver": "grid" if job.on_grid else "learner",
         "policy": _node(job.policy),
         "optimizer": job.optimizer and _arguments(job.optimizer),
         "mean_field": _node(job.mean_field),
@@ -68,10 +69,16 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
     game = instantiate("model", config["model"], Problem)
     entropy = _entropy(config)
     settings = _construct("", Settings, {key: config[key] for key in _SETTINGS if key in config})
+    solver = config.get("solver", "learner")
+    check_choice("solver", solver, ("learner", "grid"))
+    if solver == "grid":
+        method = _on_grid(game, config)
+    else:
+        method = _method(game, config, parametric or needs_gradients(game, settings))
     return Job(
         game,
         entropy,
-        *_method(game, config, parametric or needs_gradients(game, settings)),
+        *method,
         instantiate("mean_field", config["mean_field"], UpdateRule),
         settings,
         _construct("evaluate", Evaluation, config.get("evaluate", {})),
@@ -103,6 +110,23 @@ def _method(
     return found, _construct(
         "optimizer", Optimizer, _merged(_arguments(default or Optimizer()), method)
     )
+
+
+def _on_grid(game: Problem, config: Mapping[str, Any]) -> tuple[Policy, Optimizer | None]:
+    """The grid's policy. A config always names a learner's too, which must be the default one."""
+    policy, optimizer = _method(game, config, parametric=False)
+    for override in config.get("origin", {}).get("overrides", []):
+        key, _, value = override.partition("=")
+        if key.lstrip("+").startswith(("policy", "optimizer")) and value != "auto":
+            raise SettingError(key, value, NOT_ON_GRID)
+    if optimizer != default_optimizer(game, policy):
+        raise SettingError(
+            "optimizer", type(optimizer and optimizer.estimator).__name__, NOT_ON_GRID
+        )
+    usual = isinstance(policy, StepwisePolicy) or _node(policy) == _node(game.default_policy())
+    if not usual:
+        raise SettingError("policy", type(policy).__name__, NOT_ON_GRID)
+    return GridPolicy(), None
 
 
 def _chosen(node: Any) -> Any:

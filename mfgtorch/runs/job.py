@@ -5,19 +5,21 @@ from dataclasses import dataclass
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError, check_count
 from mfgtorch.estimators import PathwiseEstimator, SphereEstimator
-from mfgtorch.evaluation.study import Evaluation
+from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.games.black_box import BlackBox
-from mfgtorch.policies import AutoPolicy, Policy
+from mfgtorch.grid.reach import check_reach
+from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy
 from mfgtorch.runs.limits import check_limits
 from mfgtorch.simulation.black_box import BlackBoxSimulator
 from mfgtorch.simulation.checks import check_functions, check_sizes
 from mfgtorch.simulation.simulator import GameSimulator, Simulator
 from mfgtorch.training.optimizer import Optimizer
-from mfgtorch.training.rules import UpdateRule
+from mfgtorch.training.rules import SelfConsistent, UpdateRule
 from mfgtorch.training.settings import Settings
 from mfgtorch.training.steps import NaturalStep, NewtonStep
 
+NOT_ON_GRID = "solver=grid has no use for it; remove it, or use the learner"
 _SCENARIOS = 32
 _FEWEST_SCENARIOS = 8  # from which sweeps can tell how a value depends on the crowd's mean
 
@@ -51,7 +53,7 @@ def needs_gradients(game: Problem, settings: Settings) -> bool:
 
 def default_optimizer(game: Problem, policy: Policy) -> Optimizer | None:
     """The one that suits `policy`."""
-    if isinstance(policy, AutoPolicy):
+    if isinstance(policy, StepwisePolicy):
         return None
     if isinstance(game, BlackBox):
         return Optimizer.black_box()
@@ -65,7 +67,7 @@ class Job:
     model: Problem
     entropy: Entropy
     policy: Policy
-    optimizer: Optimizer | None  # None for an `AutoPolicy`
+    optimizer: Optimizer | None  # None for an `AutoPolicy` and on the grid
     mean_field: UpdateRule
     settings: Settings
     evaluate: Evaluation
@@ -78,10 +80,19 @@ class Job:
             )
         check_count("seed", self.seed, least=0)
         check_sizes(self.model)
+        if self.on_grid:
+            check_reach(self.model, "solver", "use the learner: solver=learner, or mfg.solve")
+        elif self.evaluate.reference:
+            check_reach(self.model, "evaluate.reference", "remove it, and the learner runs alone")
         check_limits(self.model, self.policy, self.optimizer, self.settings)
-        for broken, key, value, remedy in self._conflicts():
+        for broken, key, value, remedy in self._off_grid() if self.on_grid else self._conflicts():
             if broken:
                 raise SettingError(key, value, remedy)
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the grid solver takes the place of a learner."""
+        return isinstance(self.policy, GridPolicy)
 
     @property
     def pathwise(self) -> bool:
@@ -104,6 +115,26 @@ class Job:
         )
         check_functions(simulator.dynamics, self.pathwise)
         return simulator
+
+    def _off_grid(self) -> list[Conflict]:
+        """The settings that only a learner reads."""
+        remedy, settings = NOT_ON_GRID, self.settings
+        given = {
+            key: getattr(settings, key) for key in ("inner_steps", "scenarios", "compile", "device")
+        }
+        return [
+            *(
+                (value != getattr(Settings, key), key, value, remedy)
+                for key, value in given.items()
+            ),
+            (
+                self.mean_field != SelfConsistent(),
+                "mean_field",
+                type(self.mean_field).__name__,
+                remedy,
+            ),
+            (bool(self.evaluate.reference), "evaluate.reference", "grid", remedy),
+        ]
 
     def _conflicts(self) -> list[Conflict]:
         settings, method, opaque = self.settings, self.optimizer, isinstance(self.model, BlackBox)

@@ -1,22 +1,46 @@
 """From a learner's final state to a `Result`."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from mfgtorch.errors import DivergenceError
+from mfgtorch.evaluation.game_study import GameStudy, study_of
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.study import Study
-from mfgtorch.evaluation.sweep_study import study_of
-from mfgtorch.games.black_box import BlackBox
+from mfgtorch.evaluation.verdict import Verdict, verdict_on
+from mfgtorch.grid.exploitability import Certificate, Examiner
+from mfgtorch.grid.reach import obstacle
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.runs.job import Job
 from mfgtorch.simulation.jumps import jumping_function
-from mfgtorch.simulation.simulator import GameSimulator
-from mfgtorch.training.stopping import converged, stop_reason
+from mfgtorch.simulation.simulator import AllowanceError
+from mfgtorch.training.learner import Limit
+from mfgtorch.training.stopping import stop_reason
 from mfgtorch.training.sweeps.module import SweepLearner
+
+Figure = TypeVar("Figure")
+
+
+@dataclass
+class Attempts:
+    """Runs evaluations. One that cannot be done is noted in `skipped`, and costs no other."""
+
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def __call__(self, name: str, evaluation: Callable[[], Figure]) -> Figure | None:
+        try:
+            return evaluation()
+        except AllowanceError:
+            self.skipped[name] = "max_transitions leaves no room for it"
+        except DivergenceError as error:
+            self.skipped[name] = str(error)
+        return None
 
 
 def unfinished(
@@ -43,44 +67,86 @@ def unfinished(
         curves=observer.curves,
         config=config,
         run_dir=run_dir,
+        total_trajectories=learner.simulator.total,
     )
 
 
 def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path | None) -> Result:
-    """The answer with its standard errors and evaluations."""
+    """The answer with its standard errors, its evaluations and its verdict."""
     learner, result = observer.learner, unfinished(observer, "finished", config, run_dir)
-    assert learner.assessment is not None
-    policy, errors = result.policy, learner.standard_errors()
+    policy, errors, attempt = result.policy, learner.standard_errors(), Attempts()
     # The evaluations have a simulator of their own, so they do not count as the learner's.
-    effort = learner.effort if isinstance(learner, SweepLearner) else None
-    study = study_of(job.simulator(), policy, job.settings, job.seed, job.pathwise, effort)
-    field = learner.field if job.mean_field.remembers else study.population
-    metrics = observer.reference.metrics(policy, policy.vector(), field)
-
-    value = study.value() if metrics.value is None else None
-    wanted = job.evaluate.exploitability
-    if wanted is None:
-        wanted = metrics.exploitability is None and not isinstance(job.model, BlackBox)
-
-    blind = job.pathwise and _warn_of_jumps(study, field)
-    return replace(
+    level = learner.refinement.level if isinstance(learner, SweepLearner) else None
+    study = study_of(job.simulator(), policy, job.settings, job.seed, level)
+    verdict, flow = verdict_on(learner, study), learner.field
+    if not job.mean_field.remembers:
+        flow = attempt("mean_field", lambda: study.population) or flow
+    if job.pathwise and _warn_of_jumps(study, flow):
+        verdict = Verdict(
+            verdict.error, Limit("policy_class", "autograd misses a jump; use policy=auto")
+        )
+    result = replace(
         result,
-        converged=converged(learner) and not blind,
-        error_estimate=None if blind else learner.assessment.error,
         stopped_by=stop_reason(learner),
-        mean_field=field if effort else field.thinned(learner.field[0].particles.shape[1]),
-        metrics=replace(metrics, value=value.estimate) if value else metrics,
+        mean_field=flow.thinned(learner.field[0].particles.shape[1]) if level is None else flow,
+        metrics=observer.reference.metrics(policy, policy.vector(), flow),
         standard_errors=Table.of(policy, errors[0]) if errors else None,
         degrees_of_freedom=errors[1] if errors else None,
-        value_estimate=value,
-        exploitability_lower_bound=study.exploitability() if wanted else None,
-        players={count: study.among(count) for count in job.evaluate.players},
     )
+    if result.metrics.value is None and (value := attempt("value_estimate", study.value)):
+        metrics = replace(result.metrics, value=value.estimate)
+        result = replace(result, metrics=metrics, value_estimate=value)
+
+    wanted, exact = job.evaluate.exploitability, None
+    wanted = isinstance(study, GameStudy) if wanted is None else wanted
+    if wanted and result.metrics.exploitability is None and not obstacle(job.model):
+        exact = attempt("exploitability", partial(_certified, study))
+    result = deviations(result, job, study, wanted, attempt)
+    if exact:
+        verdict = verdict.checked(exact, result.exploitability_estimate, job.settings.bar)
+        result = replace(
+            result, metrics=replace(result.metrics, exploitability=exact.exploitability)
+        )
+    return judged(result, verdict)
+
+
+def deviations(result: Result, job: Job, study: Study, wanted: bool, attempt: Attempts) -> Result:
+    """With the estimates of the exploitability if they are `wanted`, and with the finite games."""
+    bound = attempt("exploitability_lower_bound", study.lower_bound) if wanted else None
+    estimate, gains = None, {}
+    if isinstance(study, GameStudy):
+        if wanted:
+            estimate = attempt("exploitability_estimate", partial(study.exploitability, bound))
+        gains = {n: attempt(f"players={n}", partial(study.among, n)) for n in job.evaluate.players}
+    return replace(
+        result,
+        exploitability_lower_bound=bound,
+        exploitability_estimate=estimate,
+        players={count: gain for count, gain in gains.items() if gain},
+        skipped=attempt.skipped,
+    ).evaluated_on(study.simulator.total)
+
+
+def judged(result: Result, verdict: Verdict) -> Result:
+    """With the verdict."""
+    name, remedy = verdict.limit or (None, None)
+    return replace(
+        result, converged=name is None, error_estimate=verdict.error, limited_by=name, remedy=remedy
+    )
+
+
+def _certified(study: Study) -> Certificate:
+    assert isinstance(study, GameStudy)
+    simulator = study.simulator
+    examiner = Examiner.of(
+        simulator.dynamics.game, simulator.dynamics.sampled, simulator.entropy, simulator.count
+    )
+    return examiner.certify(study.policy)
 
 
 def _warn_of_jumps(study: Study, field: MeanField) -> bool:
     """Whether autograd has been blind to a part of the game, so that its answer is no optimum."""
-    assert isinstance(study.simulator, GameSimulator)
+    assert isinstance(study, GameStudy)
     dynamics = study.simulator.dynamics
     name = jumping_function(dynamics, study.policy, field)
     if name:

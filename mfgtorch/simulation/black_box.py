@@ -102,11 +102,11 @@ class BlackBoxSimulator(Simulator):
     @torch.no_grad()
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
         sums, paths = [], request.paths
+        self.count(len(vectors) * paths)
         for rows in vectors.split(max(1, _CHUNK // paths)):
             counts = [min(_CHUNK, paths - done) for done in range(0, paths, _CHUNK)]
             batches = (_Agents(self, request.policy, rows, n, request.field) for n in counts)
             sums.append(torch.stack([self._play(agents).sum((1, 2)) for agents in batches]).sum(0))
-        self.trajectories += len(vectors) * paths
         return torch.cat(sums) / paths
 
     @torch.no_grad()
@@ -122,8 +122,8 @@ class BlackBoxSimulator(Simulator):
             self, policy, policy.vector()[None], particles, previous if lagged else None
         )
         agents.record = []
+        self.count(particles=particles)
         self._play(agents)
-        self.particles += particles
         return MeanField(tuple(agents.record), agents.bonus.new_zeros(self.steps, 1, 1, 0))
 
     def _play(self, agents: _Agents) -> Tensor:

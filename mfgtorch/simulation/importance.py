@@ -5,6 +5,7 @@ policy leans each increment towards straying, and the likelihood ratios weigh it
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -20,8 +21,13 @@ _BLOCKS = 20
 _PATHS_PER_CONTROL = 8
 
 
-def tilted(dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise) -> Noise:
-    """`noise` leant towards large h, with its weights; unchanged if the diffusion is uniform."""
+def tilted(
+    dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise, piloting: Callable[[], None]
+) -> Noise:
+    """`noise` leant towards large h, with its weights; unchanged if the diffusion is uniform.
+
+    `piloting` is called if the pilot run goes beyond its first step.
+    """
     game, dim = dynamics.game, dynamics.game.state_dim
     if game.period is not None:
         return noise
@@ -38,6 +44,8 @@ def tilted(dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise) -
         drift, diffusion, _ = dynamics.coefficients(t, x, policy.act(plan, x, crowd), crowd, draw)
         if not isinstance(diffusion, Tensor) or diffusion.ndim < x.ndim:
             return noise
+        if not s:
+            piloting()
         leant = leant or bool((diffusion != diffusion[:, :, :1]).any())
         expected = dynamics.expected(t, x, drift, crowd, field.common[s])
         scale = ahead.variance.clamp_min(1e-24).rsqrt()

@@ -6,6 +6,7 @@ are never touched.
 
 import math
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -65,6 +66,16 @@ class Noise:
     initial: Tensor  # [G, C, n, initial_dim]
     steps: Tensor  # [N, G, C, n, width]: d Brownian increments, then k draws for sampled actions
     weights: Tensor | None = None  # [C, n] importance weights, with mean 1 in each scenario
+
+    @staticmethod
+    def joined(parts: Sequence["Noise"]) -> "Noise":
+        """The paths of all `parts`, one after another."""
+        weights = [part.weights for part in parts if part.weights is not None]
+        return Noise(
+            torch.cat([part.initial for part in parts], 2),
+            torch.cat([part.steps for part in parts], 3),
+            torch.cat(weights, 1) if weights else None,
+        )
 
     def paths(self, part: slice) -> "Noise":
         """Some of the paths."""

@@ -34,6 +34,10 @@ class Request:
     generator: torch.Generator
 
 
+class AllowanceError(Exception):
+    """A simulation would pass the simulator's `allowance`."""
+
+
 class Simulator(ABC):
     """Hides a game's coefficients, and counts what is simulated."""
 
@@ -45,6 +49,21 @@ class Simulator(ABC):
         self.initial_belief = game.initial_belief
         self.trajectories = 0  # those whose reward was returned
         self.particles = 0  # members of simulated populations
+        self.pilots = 0  # paths that only guide the importance sampler
+        self.allowance = math.inf  # the most that `total` may reach
+
+    @property
+    def total(self) -> int:
+        """All that has been simulated, in paths."""
+        return self.trajectories + self.particles + self.pilots
+
+    def count(self, trajectories: int = 0, particles: int = 0, pilots: int = 0) -> None:
+        """Note paths that are about to be simulated, or refuse them."""
+        if self.total + trajectories + particles + pilots > self.allowance:
+            raise AllowanceError
+        self.trajectories += trajectories
+        self.particles += particles
+        self.pilots += pilots
 
     @property
     def transitions(self) -> int:
@@ -129,24 +148,28 @@ class GameSimulator(Simulator):
 
     def noise(self, request: Request, groups: int = 1) -> Noise:
         """The paths that a request asks for, shared out between the scenarios."""
+        scenarios = len(request.field[0].particles)
         if request.sampling == "plain":
-            paths = math.ceil(request.paths / self.scenarios)
-            return self.source.plain(request.generator, groups, self.scenarios, paths)
-        noise = self.source.balanced(request.generator, self.scenarios, self._pairs(request.paths))
-        if request.sampling == "importance":
-            return tilted(self.dynamics, request.policy, request.field, noise)
-        return noise
+            paths = math.ceil(request.paths / scenarios)
+            return self.source.plain(request.generator, groups, scenarios, paths)
+        noise = self.source.balanced(request.generator, scenarios, _pairs(request.paths, scenarios))
+        if request.sampling != "importance":
+            return noise
+        paths = noise.initial.shape[1:3].numel()
+        return tilted(
+            self.dynamics, request.policy, request.field, noise, lambda: self.count(pilots=paths)
+        )
 
     @torch.no_grad()
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
         noise = self.noise(request, groups)
-        self.trajectories += len(vectors) * noise.initial.shape[1:3].numel()
+        self.count(len(vectors) * noise.initial.shape[1:3].numel())
         return self.rollout.values(request.policy, vectors, request.field, noise)
 
     @torch.no_grad()
     def gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
         noise = self.noise(request)
-        self.trajectories += noise.initial.shape[1:3].numel()
+        self.count(noise.initial.shape[1:3].numel())
         return self.rollout.gradient(request.policy, vector, request.field, noise)
 
     @torch.no_grad()
@@ -158,7 +181,7 @@ class GameSimulator(Simulator):
         previous: MeanField | None = None,
         lagged: bool = False,
     ) -> MeanField:
-        count = self._pairs(particles)
+        count = _pairs(particles, self.scenarios)
         noise = self.source.balanced(generator, self.scenarios, count, mirror_start=True)
         common = self._common(generator, self.scenarios) if previous is None else previous.common
         beliefs = previous if lagged else None
@@ -204,7 +227,7 @@ class GameSimulator(Simulator):
     ) -> MeanField:
         """Agents who react to `beliefs`, or else to each other. `draw` gives a step's noise."""
         dynamics = self.dynamics
-        self.particles += start.shape[:-1].numel()
+        self.count(particles=start.shape[:-1].numel())
         x, crowds = dynamics.start(start), []
         for s, plan in enumerate(policy.plan(policy.vector()[None]).steps()):
             states = States.of(x[0], dynamics.game.period)
@@ -216,11 +239,12 @@ class GameSimulator(Simulator):
             )
         return MeanField((*crowds, crowds[-1].moved(States.of(x[0]))), common)
 
-    def _pairs(self, total: int) -> int:
-        """The even number of paths for each scenario that makes up at least `total`."""
-        return 2 * math.ceil(total / (2 * self.scenarios))
-
     def _common(self, generator: torch.Generator, scenarios: int) -> Tensor:
         shape = (self.steps, math.ceil(scenarios / 2), 1, self.dynamics.game.common_dim)
         half = normal(generator, *shape)
         return torch.cat([half, -half], 1)[:, :scenarios].to(self.device)
+
+
+def _pairs(total: int, scenarios: int) -> int:
+    """The even number of paths for each scenario that makes up at least `total`."""
+    return 2 * math.ceil(total / (2 * scenarios))

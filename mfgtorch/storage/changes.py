@@ -17,6 +17,12 @@ CHANGEABLE = (
 )
 
 
+def completed(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A saved config with the keys that its release did not have, at the values that it used."""
+    evaluate = {"reference": None, "time_step": False, **config.get("evaluate", {})}
+    return {**config, "solver": config.get("solver", "learner"), "evaluate": evaluate}
+
+
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """A nested config as dotted keys."""
     flat: dict[str, Any] = {}

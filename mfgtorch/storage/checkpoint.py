@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import RunError
+from mfgtorch.storage.changes import completed
 from mfgtorch.storage.files import check_format, write_atomically
 from mfgtorch.storage.folder import RunFolder
 
@@ -40,9 +41,15 @@ class Checkpoint:
     def of(lightning: State, config: State, progress: Progress) -> "Checkpoint":
         return Checkpoint({**lightning, "config": config, "learner": progress._asdict()})
 
+    @staticmethod
+    def of_policy(policy: State, config: State, progress: Progress) -> "Checkpoint":
+        """One that Lightning has had no part in. `policy` is a `state_dict`."""
+        states = {f"policy.{name}": value for name, value in policy.items()}
+        return Checkpoint.of({"state_dict": states}, config, progress)
+
     @property
     def config(self) -> State:
-        return self.content["config"]
+        return completed(self.content["config"])
 
     @property
     def progress(self) -> Progress:

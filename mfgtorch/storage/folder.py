@@ -10,6 +10,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from mfgtorch.errors import RunError
+from mfgtorch.storage.changes import completed
 from mfgtorch.storage.files import write_atomically, write_error
 from mfgtorch.storage.result import read_result
 
@@ -84,7 +85,7 @@ class RunFolder:
             raise RunError(f"cannot read {self.config}: {error}") from None
         if not isinstance(config, dict) or "model" not in config:
             raise RunError(f"{self.config} is not the config of an mfgtorch run")
-        return config
+        return completed(config)
 
     @contextmanager
     def locked(self) -> Iterator[None]:

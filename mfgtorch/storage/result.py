@@ -5,9 +5,11 @@ from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import Any
 
+from mfgtorch.storage.changes import completed
 from mfgtorch.storage.files import read_json
 
 FORMAT = 1
+_COUNTS = ("error_estimate", "trajectories", "total_trajectories")
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,20 @@ class SavedResult:
 
     @property
     def config(self) -> dict[str, Any]:
-        return self.content["config"]
+        return completed(self.content["config"])
 
     @property
     def figures(self) -> dict[str, float]:
-        """Its single numbers. A lower bound stands in for an unknown exploitability."""
+        """Its single numbers. An estimate stands in for an unknown exploitability."""
         result = self.content
         found = {"gain": result["policy"]["gain"], **result["metrics"]}
-        found |= {key: result[key] for key in ("error_estimate", "trajectories")}
+        found |= {key: result.get(key) for key in _COUNTS}
+        stand_in = result.get("exploitability_estimate") or result["exploitability_lower_bound"]
         if result["exploitability_unbounded"]:
             found["exploitability"] = math.inf
-        elif found["exploitability"] is None and result["exploitability_lower_bound"]:
-            found["exploitability"] = result["exploitability_lower_bound"]["estimate"]
+        elif found["exploitability"] is None and stand_in:
+            unbounded = stand_in["estimate"] is None
+            found["exploitability"] = math.inf if unbounded else stand_in["estimate"]
         return {name: value for name, value in found.items() if isinstance(value, int | float)}
 
 
@@ -60,11 +64,15 @@ def result_document(result: Any) -> dict[str, Any]:
         "status": result.status,
         "converged": result.converged,
         "error_estimate": result.error_estimate,
+        "limited_by": result.limited_by,
+        "remedy": result.remedy,
         "stopped_by": result.stopped_by,
         "outer_iterations": result.outer_iterations,
         "steps": result.steps,
         "trajectories": result.trajectories,
         "particles": result.particles,
+        "total_trajectories": result.total_trajectories,
+        "evaluation_trajectories": result.evaluation_trajectories,
         "policy": result.learned,
         "standard_errors": errors
         and {**asdict(errors), "degrees_of_freedom": result.degrees_of_freedom},
@@ -72,8 +80,11 @@ def result_document(result: Any) -> dict[str, Any]:
         "metrics": result.metrics,
         "exploitability_unbounded": result.metrics.exploitability == math.inf,
         "value_estimate": result.value_estimate,
+        "exploitability_estimate": result.exploitability_estimate,
         "exploitability_lower_bound": result.exploitability_lower_bound,
         "players": [{"players": n, **asdict(gain)} for n, gain in result.players.items()],
+        "time_step": result.time_step,
+        "skipped": result.skipped,
         "reference": {k: v and _reference(v) for k, v in known.items()}
         if any(known.values())
         else None,
@@ -84,7 +95,9 @@ def result_document(result: Any) -> dict[str, Any]:
 
 def _reference(solution: Any) -> dict[str, Any]:
     gain = solution.gain
-    constant = gain is not None and (abs(gain - gain[0]) <= 1e-12 * abs(gain[0])).all()
+    constant = (
+        gain is not None and gain.ndim == 1 and (abs(gain - gain[0]) <= 1e-12 * abs(gain[0])).all()
+    )
     return {**asdict(solution), "gain": gain[0] if constant else gain}
 
 

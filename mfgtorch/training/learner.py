@@ -4,7 +4,7 @@ One epoch is one outer iteration, and one batch is one inner step.
 """
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning as pl
 import torch
@@ -27,6 +27,13 @@ class Assessment:
     vector: Tensor
     error: float | None  # relative; None while it cannot be estimated
     gap: float  # the population's lasting distance from the belief, in standard deviations
+
+
+class Limit(NamedTuple):
+    """What keeps a run from converging, and which setting to change."""
+
+    name: str  # "policy_class", "noise", "budget" or "population"
+    remedy: str
 
 
 class Learner(pl.LightningModule):
@@ -84,6 +91,10 @@ class Learner(pl.LightningModule):
 
     def exhausted(self) -> str | None:
         """The name of the cap that the run has reached, if any."""
+        raise NotImplementedError
+
+    def limit(self, tolerance: float) -> Limit | None:
+        """What keeps its own error estimate above `tolerance`, unless it is only the budget."""
         raise NotImplementedError
 
     def method_state(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ One epoch is one outer iteration (line 2) and one batch is one inner step (line 
 """
 
 import copy
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +17,10 @@ from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
 from mfgtorch.training.ascent import Ascent
 from mfgtorch.training.history import History, Sample
-from mfgtorch.training.learner import Learner
-from mfgtorch.training.precision import assess, standard_errors
+from mfgtorch.training.learner import Learner, Limit
+from mfgtorch.training.precision import assess, error_parts, standard_errors
 from mfgtorch.training.settings import DEFAULT_TOLERANCE, Settings
-from mfgtorch.training.stopping import reached
+from mfgtorch.training.stopping import LARGEST_GAP, reached
 from mfgtorch.training.warm_up import WarmUp
 
 _FEWEST_ITERATIONS, _FEWEST_STEPS = 12, 24  # before the error estimate may end a run
@@ -116,10 +117,33 @@ class GradientLearner(Learner):
     def exhausted(self) -> str | None:
         return reached(self, self.method.most_transitions)
 
+    def limit(self, tolerance: float) -> Limit | None:
+        method, found = self.method, self.assessment
+        if found is None or not self.may_stop():
+            return None
+        if found.gap > LARGEST_GAP and 4 / math.sqrt(self.field[0].particles.shape[1]) > found.gap:
+            return Limit("noise", "raise particles")
+        if found.gap > LARGEST_GAP or self.history.pace < 0.5:
+            return Limit("population", "use policy=auto, or another mean_field")
+        parts = error_parts(self.history, found.vector, self.geometry, method)
+        if parts and parts.bias > tolerance:
+            return Limit("noise", "lower optimizer.estimator.radius")
+        if (
+            parts
+            and parts.scatter > parts.residual
+            and method.paths_at(self.steps) == method.max_paths
+        ):
+            return Limit("noise", f"raise optimizer.max_paths, or {self.exhausted()}")
+        return None
+
     def method_state(self) -> dict[str, Any]:
-        memory = self.ascent.memory
-        return {"memory": memory, "warm_up": vars(self.warm_up), "history": vars(self.history)}
+        return {
+            "memory": self.ascent.memory,
+            "warm_up": vars(self.warm_up),
+            "history": vars(self.history),
+            "pilots": self.simulator.pilots,
+        }
 
     def load_method_state(self, state: dict[str, Any]) -> None:
-        self.ascent.memory = state["memory"]
+        self.ascent.memory, self.simulator.pilots = state["memory"], state.get("pilots", 0)
         self.history, self.warm_up = History(**state["history"]), WarmUp(**state["warm_up"])

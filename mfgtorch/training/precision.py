@@ -50,21 +50,32 @@ def spread(series: Tensor, weights: Tensor, averaged: bool) -> Spread | None:
     return Spread(variance * (1 + lag) / (1 - lag), max(3.0, (count - 1) * (1 - lag) / (1 + lag)))
 
 
-def assess(history: History, last: Tensor, geometry: Geometry, method: Optimizer) -> Assessment:
-    """The answer, and an estimate of its largest relative error in a mean action or a variance.
+class Parts(NamedTuple):
+    """The sources of the largest relative error in a mean action or a variance."""
 
-    The estimate adds three parts: a 95% interval from the iterates' scatter, the distance that
-    the remaining gradient still points to, and the estimator's smoothing bias.
-    """
+    scatter: float  # the half-width of a 95% interval, from the iterates
+    residual: float  # the distance that the remaining gradient still points to
+    bias: float  # of the estimator's smoothing
+
+
+def assess(history: History, last: Tensor, geometry: Geometry, method: Optimizer) -> Assessment:
+    """The answer, and the sum of its error's `Parts`."""
     vector = history.average("vector") if method.average else last
-    gap = float(history.tail("gap").mean(0).abs().max())
+    parts = error_parts(history, vector, geometry, method)
+    return Assessment(vector, parts and sum(parts), float(history.tail("gap").mean(0).abs().max()))
+
+
+def error_parts(
+    history: History, vector: Tensor, geometry: Geometry, method: Optimizer
+) -> Parts | None:
+    """Those of the answer `vector`, or None while they cannot be estimated."""
     weights = history.tail("weight")
     if len(weights) < _FEWEST_RECORDS:
-        return Assessment(vector, None, gap)
+        return None
     names = [name for name in Estimate._fields if name in history.records[-1]]
     distance = geometry.distance(vector, Estimate(*map(history.average, names)))
     if distance is None:
-        return Assessment(vector, None, gap)
+        return None
 
     small = 1e-3  # a network is linear over this share of the distance
     nudged = vector + distance * torch.where(geometry.is_variance, 1.0, small)
@@ -86,9 +97,12 @@ def assess(history: History, last: Tensor, geometry: Geometry, method: Optimizer
         scatter = spread(outputs[:-2], weights, method.average)
         assert scatter is not None
         residual = stretch * (outputs[-1] - outputs[-2]).square().mean(axes).sqrt()
-        errors.append((scatter.quantile * scatter.variance.mean(axes).sqrt() + residual).max())
-    error = float(torch.maximum(*errors)) + method.estimator.bias(len(vector))
-    return Assessment(vector, error if math.isfinite(error) else None, gap)
+        width = scatter.quantile * scatter.variance.mean(axes).sqrt()
+        errors.append(torch.stack([width.flatten(), residual.flatten()], 1))
+    each = torch.cat(errors)
+    width, residual = each[each.sum(1).argmax()]
+    parts = Parts(float(width), float(residual), method.estimator.bias(len(vector)))
+    return parts if each.isfinite().all() else None
 
 
 def standard_errors(

@@ -17,10 +17,8 @@ class Settings:
     outer_iterations: int | None = None  # the paper's K; None trains until the error is small
     inner_steps: int | None = None  # the paper's I; None is 2, or 1 under cross-entropy or `auto`
     tolerance: float | None = None  # stop once the learner's own error estimate is this small
-    max_transitions: int | None = None  # a cap on trajectories times N
-    particles: int = (
-        4096  # members of the simulated population, over all scenarios; `auto` adds more
-    )
+    max_transitions: int | None = None  # a cap on trajectories times N, and the same on evaluation
+    particles: int = 4096  # members of the population, over all scenarios; `auto` adds more
     scenarios: int | None = None  # paths of the common noise; None is 32 where there is any
     actions: str = "relaxed"  # or "sampled"
     compile: bool = False
@@ -42,3 +40,8 @@ class Settings:
         except (RuntimeError, AssertionError, TypeError, ImportError):
             remedy = "torch cannot compute in float64 on it here; use device=cpu"
             raise SettingError("device", self.device, remedy) from None
+
+    @property
+    def bar(self) -> float:
+        """The largest error that counts as converged."""
+        return min(self.tolerance or LOOSEST_TOLERANCE, LOOSEST_TOLERANCE)

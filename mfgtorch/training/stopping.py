@@ -34,8 +34,8 @@ def _within(learner: Learner, tolerance: float) -> bool:
 
 
 def converged(learner: Learner) -> bool:
-    """Whether the error estimate is small and the belief matches the population."""
-    return _within(learner, learner.settings.tolerance or LOOSEST_TOLERANCE)
+    """Whether the learner's own error estimate is small and the belief matches the population."""
+    return _within(learner, learner.settings.bar)
 
 
 def stop_reason(learner: Learner) -> str | None:

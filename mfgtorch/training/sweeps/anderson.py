@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+MEMORY = 20
 _FIRST_SHARE, _LEAST_SHARE, _LEAST_FAR_SHARE = 0.5, 0.01, 0.08
 _REGULARISER = 1e-4
 _FAINT = 0.05  # the share of the residual below which a change in it is taken for noise
@@ -25,7 +26,7 @@ class Anderson(torch.optim.Optimizer):
     outputs], which holds the last step and residual, then the earlier pairs of their changes.
     """
 
-    def __init__(self, parameters: Iterable[nn.Parameter], memory: int) -> None:
+    def __init__(self, parameters: Iterable[nn.Parameter], memory: int = MEMORY) -> None:
         super().__init__(
             parameters, {"memory": memory, "share": _FIRST_SHARE, "linked": False, "refusals": 0}
         )

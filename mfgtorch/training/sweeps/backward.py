@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.laws import Law, Mapped, among
-from mfgtorch.policies.auto import AutoPolicy
+from mfgtorch.laws import Gaussian, Law, Mapped, among
+from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.policies.features import Basis
 from mfgtorch.policies.stepwise import outputs_of
 from mfgtorch.population import MeanField
@@ -19,7 +19,7 @@ from mfgtorch.training.sweeps.bounds import check_finite, trust_in
 from mfgtorch.training.sweeps.choice import Choice, Shocks
 from mfgtorch.training.sweeps.normal import action_size
 from mfgtorch.training.sweeps.refinement import Effort
-from mfgtorch.training.sweeps.response import mean_score, respond, structure_of
+from mfgtorch.training.sweeps.response import mean_score, respond, structure_of, worth_of
 from mfgtorch.training.sweeps.samples import Samples, samples_of, units_of
 from mfgtorch.values.fit import Regression
 from mfgtorch.values.growth import grown
@@ -37,6 +37,15 @@ class Quality(NamedTuple):
     payoff: float  # from this step on
 
 
+class Shortfall(NamedTuple):
+    """How the incumbent compares with one step's best laws."""
+
+    weights: Tensor  # its own laws, projected like `Fit.weights`
+    payoff: Tensor  # [C, n], what it loses in this step at states of the crowd
+    own: Law  # at those states
+    best: Law
+
+
 class Fit(NamedTuple):
     """One step of the best response, projected on a basis."""
 
@@ -48,11 +57,15 @@ class Fit(NamedTuple):
     regression: Regression
     renewed: bool  # whether the basis is a new one
     quality: Quality
+    shortfall: Shortfall | None = None
 
 
 @dataclass
 class Sweep:
-    """The best response to `field`. The search at each state starts from `policy`."""
+    """The best response to `field`. The search at each state starts from `policy`.
+
+    If there is an `incumbent` it starts from that, and `policy` only lends its features.
+    """
 
     dynamics: Dynamics
     entropy: Entropy
@@ -63,6 +76,7 @@ class Sweep:
     renew: bool = False  # choose every basis afresh, even where the crowd has not moved
     first: bool = False  # the policy is untrained, so its variances mean nothing
     anticipate: bool = True  # see `_bonus`
+    incumbent: Policy | None = None
     terminal: Basis | None = None  # that of the terminal reward; the sweep updates it
     terminal_misfit: float = 0.0
 
@@ -96,6 +110,14 @@ class Sweep:
             law, worth = respond(choice, start, structure, self.effort.nodes)
             fit, value = self._fit(step, samples, start, law, dynamics.delta * worth, value.basis)
             sd = law.variance[:, : samples.own].flatten(0, 1).nanmedian(0).values.sqrt()
+            if self.incumbent is not None:
+                own, members = self.incumbent(step, samples.x, crowd), slice(samples.own)
+                targets = outputs_of(Gaussian(*own)).flatten(0, 1).nan_to_num(0, 0, 0)
+                own = among(own, members)
+                reached = worth_of(choice.among(members), own, structure, self.effort.nodes)
+                lost = dynamics.delta * (worth[:, members] - reached)
+                found = Shortfall(fit.regression.solve(targets), lost, own, among(law, members))
+                fit = fit._replace(shortfall=found)
             yield fit
 
     def _samples(self, step: int, units: Tensor, times: int = 1) -> Samples:
@@ -112,7 +134,7 @@ class Sweep:
         return self.policy.head(step).basis if step < len(self.field) - 1 else self.terminal
 
     def _start(self, step: int, samples: Samples, sd: Tensor) -> Law:
-        mean, variance = law = self.policy(step, samples.x, self.field[step])
+        mean, variance = law = (self.incumbent or self.policy)(step, samples.x, self.field[step])
         if not self.entropy.total:  # the best law is a point, and this is its probe
             size = self.field[step].actions.square().mean((0, 1)).sqrt()
             variance = (1e-3 * torch.where(size > 1e-7, size, 1.0)).square().expand_as(mean)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfgtorch.laws import Correlated, Law, Shaped
 from mfgtorch.laws.quadrature import cloud, line
-from mfgtorch.laws.shaped import SCORES
+from mfgtorch.laws.shaped import normal_scores
 from mfgtorch.training.sweeps.choice import Choice, Tables, bend_of
 from mfgtorch.training.sweeps.normal import Normal, product
 
@@ -27,6 +27,14 @@ class Nodes(NamedTuple):
     def groups(self) -> int:
         return len(self.points) // len(self.log_volumes)
 
+    @property
+    def weights(self) -> Tensor:
+        """Those of all `points` under the standard normal law, for a sum over the groups."""
+        each = (
+            self.log_volumes - 0.5 * self.points[: len(self.log_volumes)].square().sum(-1)
+        ).softmax(0)
+        return torch.cat([each.repeat(self.groups), each.new_full((1,), 1 - self.groups)])
+
 
 @cache
 def nodes_for(dim: int, coupled: bool, count: int, device: torch.device) -> Nodes:
@@ -42,17 +50,10 @@ def nodes_for(dim: int, coupled: bool, count: int, device: torch.device) -> Node
     else:
         points, weights = cloud(dim, 1024, 1 + 1 / math.sqrt(dim))
     volumes = weights.log() + 0.5 * (points.square() + math.log(2 * math.pi)).sum(-1)
-    edges = _scores(weights[:, None])[:, 0]
+    edges = normal_scores(weights[:, None])[:, 0]
     if not coupled:
         points = (torch.eye(dim)[:, None] * points).flatten(0, 1)
     return Nodes(*(t.to(device) for t in (torch.cat([points, 0 * points[:1]]), volumes, edges)))
-
-
-def _scores(weights: Tensor) -> Tensor:
-    """The normal scores of the mass below each gap between nodes, [Q, ...] → [Q - 1, ...]."""
-    below, above = weights.cumsum(0)[:-1], weights.flip(0).cumsum(0).flip(0)[1:]
-    score = torch.special.ndtri(torch.minimum(below, above).clamp_min(1e-300))
-    return torch.where(below < above, score, -score)
 
 
 def gibbs(choice: Choice, nodes: Nodes, start: Normal, coupled: bool) -> tuple[Law, Tensor]:
@@ -97,7 +98,7 @@ def gibbs(choice: Choice, nodes: Nodes, start: Normal, coupled: bool) -> tuple[L
     law = law._replace(worth=torch.where(start.worth.isfinite(), worth, math.nan))
     if coupled:
         return Correlated(law.mean, law.sd.square(), Correlated.form_of(law.root)), law.worth
-    quantiles = _quantiles(weights.unflatten(0, (dim, -1)).transpose(0, 1), nodes.edges)
+    quantiles = Shaped.quantiles(weights.unflatten(0, (dim, -1)).transpose(0, 1), nodes.edges)
     form = Shaped.form_of(quantiles.movedim(0, -2) / stretch[..., None])
     return Shaped(law.mean, law.sd.square(), form), law.worth
 
@@ -149,13 +150,3 @@ def _tilted(choice: Choice, nodes: Nodes, tables: Tables, law: Normal) -> tuple[
     entropy = entropy + (law.sd * law.root.diagonal(dim1=-2, dim2=-1)).log().sum(-1)
     worth = average.reward + heat * entropy + later.value
     return weights, law._replace(worth=worth, slope=slope, bend=bend)
-
-
-def _quantiles(weights: Tensor, edges: Tensor) -> Tensor:
-    """Where the laws with `weights` [Q, ...] on a line reach the `SCORES`, [..., len(SCORES)]."""
-    scores = _scores(weights).movedim(0, -1).contiguous()
-    wanted = scores.new_tensor(SCORES).expand(*scores.shape[:-1], -1).contiguous()
-    right = torch.searchsorted(scores, wanted).clamp(1, len(edges) - 1)
-    low, high = scores.gather(-1, right - 1), scores.gather(-1, right)
-    share = (wanted - low) / (high - low).clamp_min(1e-9)
-    return torch.lerp(edges[right - 1], edges[right], share.clamp(-8, 9))

@@ -20,20 +20,26 @@ from mfgtorch.policies.features import Basis
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator
-from mfgtorch.training.learner import Assessment, Learner
+from mfgtorch.training.learner import Assessment, Learner, Limit
 from mfgtorch.training.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
-from mfgtorch.training.stopping import converged, reached
+from mfgtorch.training.stopping import LARGEST_GAP, converged, reached
 from mfgtorch.training.sweeps.anderson import Anderson
 from mfgtorch.training.sweeps.backward import Sweep
 from mfgtorch.training.sweeps.bounds import Watch, pays_without_end
-from mfgtorch.training.sweeps.refinement import Effort, Reading, Refinement, distance, finest_level
+from mfgtorch.training.sweeps.refinement import (
+    Effort,
+    Reading,
+    Refinement,
+    distance,
+    finest_level,
+    renews,
+)
 from mfgtorch.training.sweeps.update import aim
 
 _OPEN_TOLERANCE = 1e-3  # what a run of a fixed length refines towards
 _MOST_SAMPLES = 120_000  # in each step of a default run
 _LEVEL_SWEEPS = 3  # that a level is expected to need
-_MEMORY = 20
-_UNSETTLED = 0.2  # a residual above which the crowd is still moving far
+_RESTLESS = 12  # sweeps at one level after which a large residual is blamed on the population
 
 
 class SweepLearner(Learner):
@@ -101,10 +107,6 @@ class SweepLearner(Learner):
 
     def _sweep(self) -> Sweep:
         residuals = self.refinement.residuals
-        # Features are cheap to choose in few dimensions. In more, only a crowd that moves gets new.
-        moving = (
-            self.policy.layout.state_dim <= 2 and bool(residuals) and residuals[-1] > _UNSETTLED
-        )
         return Sweep(
             self.simulator.dynamics,
             self.entropy,
@@ -112,7 +114,7 @@ class SweepLearner(Learner):
             self.field,
             self.effort,
             stream(self.seed, "level", self.refinement.level).initial_seed(),
-            renew=not residuals or self.steps == 1 or moving,
+            renew=not residuals or self.steps == 1 or renews(self.policy.layout, residuals[-1]),
             first=not self.steps,
             terminal=self.terminal,
         )
@@ -128,7 +130,7 @@ class SweepLearner(Learner):
         return self.refinement.level == finest_level(self.policy.layout, self.settings)
 
     def configure_optimizers(self) -> Anderson:
-        return Anderson(self.policy.parameters(), _MEMORY)
+        return Anderson(self.policy.parameters())
 
     def population(
         self,
@@ -179,6 +181,20 @@ class SweepLearner(Learner):
             # Half a level would cost the most and tell nothing.
             cap -= _LEVEL_SWEEPS * 2 * self.effort.samples * self.simulator.steps
         return reached(self, cap)
+
+    def limit(self, tolerance: float) -> Limit | None:
+        refinement, cap = self.refinement, self.exhausted()
+        if self.lags and self.assessment and self.assessment.gap > LARGEST_GAP:
+            return Limit("population", "use mean_field=self_consistent")
+        if len(refinement.residuals) >= _RESTLESS and refinement.residuals[-1] > tolerance:
+            return Limit("population", "raise lambda_se, or weaken the game's interaction")
+        chosen = getattr(self.settings, cap or "", None) is not None
+        if chosen or refinement.floor is None or not self._too_coarse():
+            return None
+        name = "policy_class" if refinement.misfit > 0.7 * refinement.floor else "noise"
+        if self._at_finest_level():
+            return Limit(name, "the learner has no finer level, so raise tolerance")
+        return Limit(name, "raise max_transitions, which allows finer levels")
 
     def method_state(self) -> dict[str, Any]:
         return {

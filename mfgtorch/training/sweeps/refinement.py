@@ -22,6 +22,7 @@ _MOST_ENTRIES = 2**23  # of the population's flow, unless `particles` asks for m
 _PATIENCE = 4  # sweeps without progress after which the residual is taken for noise
 _NOISE = 0.03  # above this residual, it waits four times as long
 _MOST_DOUBT = 4.0
+_UNSETTLED = 0.2  # a residual above which the crowd is still moving far
 _PROBES = 4096
 
 
@@ -57,6 +58,11 @@ def finest_level(layout: Layout, settings: Settings) -> int:
     return 1 + sum(Effort.at(level, layout, settings).samples <= _MOST_SAMPLES for level in levels)
 
 
+def renews(layout: Layout, residual: float) -> bool:
+    """Whether to choose all features afresh. That is cheap in few dimensions."""
+    return layout.state_dim <= 2 and residual > _UNSETTLED
+
+
 class Reading(NamedTuple):
     """What one sweep says of itself. All are relative."""
 
@@ -73,8 +79,9 @@ class Refinement:
     level: int = 0
     residuals: list[float] = field(default_factory=list)  # at this level
     settled: bool = False  # whether more sweeps at this level would be wasted
+    misfit: float = 0.0
     value_misfit: float = 0.0
-    coarser_misfit: float = 0.0  # the same at the end of the level before
+    coarser_misfit: float = 0.0  # the latter at the end of the level before
     floor: float | None = None  # the error that is left once the residual is 0
 
     @property
@@ -86,7 +93,7 @@ class Refinement:
         """Note a sweep."""
         left = max(reading.residual, reading.step)
         self.residuals = [*self.residuals, left]
-        self.value_misfit = reading.value_misfit
+        self.misfit, self.value_misfit = reading.misfit, reading.value_misfit
         stalled = self._stalled(_PATIENCE if left < _NOISE else 4 * _PATIENCE)
         small = left < max(4e-3 / 2**self.level, min(0.5 * reading.misfit, _NOISE))
         self.settled = len(self.residuals) > 1 and (stalled or small)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.laws import Correlated, Gaussian, Law, Profile, among, joined
+from mfgtorch.laws import Correlated, Gaussian, Law, Profile, Shaped, among, joined
 from mfgtorch.laws.quadrature import Stencil, cubature, dithered_over
 from mfgtorch.simulation.noise import normal, stream
 from mfgtorch.training.sweeps.choice import Choice, bend_of
@@ -116,6 +116,28 @@ def respond(choice: Choice, start: Law, structure: Structure, count: int) -> tup
         return laws[0], worths[0]
     order = torch.cat([torch.arange(first, states, chunks) for first in range(chunks)]).argsort()
     return among(joined(laws), order), torch.cat(worths, 1)[:, order]
+
+
+def worth_of(choice: Choice, law: Law, structure: Structure, count: int) -> Tensor:
+    """The objective [C, n] that `law` reaches, by quadrature like that of `respond`."""
+    dim, shape = law.mean.shape[-1], law
+    if structure.quadratic:
+        points, weights = (part.to(law.mean) for part in cubature(dim, 3))
+        shape = Gaussian(*law) if isinstance(law, Shaped) else law
+    else:
+        nodes = nodes_for(dim, structure.coupled, count, law.mean.device)
+        points, weights = nodes.points, nodes.weights
+        shape = Gaussian(*law) if isinstance(law, Correlated) and not structure.coupled else law
+    worths, size = [], max(1, _ENTRIES // (len(points) * len(choice.x) * choice.x.shape[-1]))
+    for part in (slice(first, first + size) for first in range(0, choice.x.shape[1], size)):
+        some, laws = choice.among(part), among(shape, part)
+        u = laws.at(points[:, None, None])
+        if isinstance(laws, Shaped):  # its map has corners, so give the nodes its exact moments
+            u = u - torch.tensordot(weights, u, 1)
+            u = laws.mean + u * (laws.variance / torch.tensordot(weights, u.square(), 1)).sqrt()
+        average = some.tables(u).average(weights)
+        worths.append(average.reward + some.later(average).value)
+    return torch.cat(worths, 1) + choice.temperature * law.entropy()
 
 
 def _best_normal(

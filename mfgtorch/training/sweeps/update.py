@@ -34,6 +34,8 @@ def aim(sweep: Sweep, anderson: Anderson) -> Response:
         carry = partial(_carried, head, fit)
         anderson.transform(head.weights, carry)
         weights, dim = carry(head.weights.data), head.action_dim
+        if fit.shortfall:  # the policy takes over from the sweep's incumbent
+            weights = torch.cat([fit.shortfall.weights, fit.weights[:, 2 * dim :]], 1)
         if sweep.first or not sweep.entropy.total:  # the old variances mean nothing
             weights[:, dim:] = fit.weights[:, dim:]
         head.assign(fit.basis, fit.family, weights)

@@ -1,0 +1,155 @@
+"""The study of a policy in a `Game`, whose functions can be called at any state."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mfgtorch.errors import GameError
+from mfgtorch.evaluation.audit import Audit, paired
+from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
+from mfgtorch.evaluation.players import PlayersSimulator
+from mfgtorch.evaluation.study import Study
+from mfgtorch.policies import Policy, StepwisePolicy
+from mfgtorch.population import MeanField
+from mfgtorch.simulation.checks import check_functions
+from mfgtorch.simulation.noise import Noise, stream
+from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator
+from mfgtorch.training.optimizer import Optimizer
+from mfgtorch.training.settings import Settings
+from mfgtorch.training.steps import NaturalStep
+from mfgtorch.training.sweeps.refinement import Effort
+
+_PILOT = 256
+_PLAYER_ENTRIES, _MOST_GAMES = 2**20, 2**13  # for each step of a deviation's training
+_SLACK = 1.5  # between the sweep's figure and the upper end of its interval
+
+
+class GameStudy(Study):
+    """Its sweeps work at `level`, with a crowd that is never smaller than a default run's."""
+
+    simulator: GameSimulator
+
+    def __init__(
+        self, simulator: GameSimulator, policy: Policy, settings: Settings, seed: int, level: int
+    ) -> None:
+        super().__init__(simulator, policy, settings, seed)
+        scenarios = settings.scenarios if (settings.scenarios or 0) > 32 else None
+        ample = Settings(particles=max(settings.particles, Settings.particles), scenarios=scenarios)
+        efforts = [Effort.at(lower, policy.layout, ample) for lower in range(level, -1, -1)]
+        effort = next((e for e in efforts if 8 * e.samples <= simulator.allowance), efforts[-1])
+        members = self.affordable(
+            effort.members, 1 / (8 * effort.scenarios), 256 // effort.scenarios + 4
+        )
+        self.effort = effort._replace(members=members)
+        self._scored: dict[Policy, Tensor] = {}
+
+    @cached_property
+    def audit(self) -> Audit:
+        field = self._populate(self.policy)
+        return Audit(self.simulator, self.policy, field, self.effort, self.seed, self._populate)
+
+    @cached_property
+    def population(self) -> MeanField:
+        if isinstance(self.policy, StepwisePolicy):
+            return self.audit.field
+        self._calibrate(self.policy)
+        return super().population
+
+    def value(self) -> Interval:
+        return Interval.of(self._scores(self.policy))
+
+    def lower_bound(self) -> Interval:
+        """What the audit's deviation gains, on fresh noise."""
+        return Interval.of(self._scores(self.audit.reply.deviation) - self._scores(self.policy))
+
+    def exploitability(self, bound: Interval | None) -> Interval:
+        """The audit's shortfall, in an interval that reaches down to the lower `bound`.
+
+        Errors of the fitted values add to the shortfall about what they take from the bound.
+        """
+        found = self.audit.reply.shortfall
+        least = max(bound.low, 0.0) if bound else 0.0
+        if found is None:
+            return Interval(torch.inf, least, torch.inf)
+        estimate = max(found.estimate, least)
+        return Interval(
+            estimate, least, _SLACK * max(found.high, estimate + found.high - found.estimate)
+        )
+
+    def among(self, players: int) -> Interval:
+        """A lower bound on what one of `players` gains by deviating."""
+        field = self.population  # it settles the quadrature, which the cost depends on
+        simulator = PlayersSimulator(self.simulator, self.policy, players)
+        cost = players * simulator.steps * simulator.dynamics.entries
+        games = _PLAYER_ENTRIES // (cost if self._differentiable else 4 * cost)
+        games = 1 << (min(max(games, 8), _MOST_GAMES).bit_length() - 1)
+        method = Optimizer()
+        if self._differentiable:
+            method = self._scaled(Optimizer.pathwise())
+        elif not self.policy.linear:
+            method = self._scaled(replace(method, step=NaturalStep()))
+        method = replace(method, paths=max(games // 4, 8), max_paths=games, double_every=6)
+        return deviation_gain(simulator, self.policy, field, method, self.seed)
+
+    def _populate(self, policy: Policy) -> MeanField:
+        """Every policy's population meets the same noise."""
+        self._calibrate(policy)
+        effort, generator = self.effort, stream(self.seed, "final")
+        return self.simulator.stratified_population(
+            policy, effort.scenarios, effort.members, generator
+        )
+
+    def _calibrate(self, policy: Policy) -> None:
+        """Choose the quadrature, on a small population."""
+        simulator = self.simulator
+        if not (simulator.dynamics.sampled or simulator.dynamics.closed_form):
+            simulator.calibrate(
+                policy, simulator.population(policy, _PILOT, stream(self.seed, "pilot"))
+            )
+
+    @torch.no_grad()
+    def _scores(self, policy: Policy) -> Tensor:
+        """Independent estimates of the payoff. Every policy meets the same noise.
+
+        Under common noise each is over two mirrored scenarios, so that the interval covers it.
+        """
+        if policy not in self._scored:
+            simulator, field, noise = self.simulator, self.audit.field, self._noise
+            simulator.count(noise.initial.shape[1:3].numel())
+            each = simulator.rollout.returns(policy, policy.vector()[None], field, noise)[0]
+            each = each if noise.weights is None else each * noise.weights
+            means = paired(each.mean(1)) if len(each) > 1 else each.view(REPLICATES, -1).mean(1)
+            self._scored[policy] = means
+        return self._scored[policy]
+
+    @cached_property
+    def _noise(self) -> Noise:
+        simulator, field = self.simulator, self.audit.field
+        paths = min(2048, max(128, 2**17 // simulator.steps))
+        if self.policy.linear:  # its rollouts are cheap
+            paths *= 4
+        paths = self.affordable(paths, 1 / (4 * REPLICATES), 4)
+        request = Request(self.policy, field, paths, "importance", stream(self.seed, "value"))
+        if self.effort.scenarios > 1:
+            return simulator.noise(replace(request, paths=REPLICATES * paths, sampling="sobol"))
+        return Noise.joined([simulator.noise(request) for _ in range(REPLICATES)])
+
+    @cached_property
+    def _differentiable(self) -> bool:
+        try:
+            check_functions(self.simulator.dynamics, differentiable=True)
+        except GameError:
+            return False
+        return True
+
+
+def study_of(
+    simulator: Simulator, policy: Policy, settings: Settings, seed: int, level: int | None = None
+) -> Study:
+    """The study that suits the simulator. `level` is the one at which sweeps trained `policy`."""
+    if not isinstance(simulator, GameSimulator):
+        return Study(simulator, policy, settings, seed)
+    usual = 1 if policy.layout.state_dim <= 2 else 0
+    return GameStudy(simulator, policy, settings, seed, usual if level is None else level)

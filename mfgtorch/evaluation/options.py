@@ -1,0 +1,27 @@
+"""What to evaluate after a run."""
+
+from dataclasses import dataclass
+
+from mfgtorch.errors import SettingError, check_choice, check_count
+
+MOST_PLAYERS = 10_000
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The `evaluate` config group."""
+
+    exploitability: bool | None = None  # None measures it wherever that is cheap
+    players: tuple[int, ...] = ()  # sizes of finite games in which to try a deviation
+    reference: str | None = None  # "grid" also solves the game on a grid, to compare with
+    time_step: bool = False  # also solve the game with twice the steps
+
+    def __post_init__(self) -> None:
+        for count in self.players:
+            check_count("players", count, least=2)
+            if count > MOST_PLAYERS:
+                raise SettingError("players", count, f"give at most {MOST_PLAYERS} players")
+        if self.reference is not None:
+            check_choice("reference", self.reference, ["grid"])
+        if not isinstance(self.time_step, bool):
+            raise SettingError("time_step", self.time_step, "give true or false")
