@@ -16,7 +16,7 @@ from torch import Tensor
 from mfgtorch.errors import NoBestResponseError
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.differences import Difference, laws_over, members
-from mfgtorch.laws import Gaussian, Law
+from mfgtorch.laws import Gaussian
 from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
@@ -35,7 +35,7 @@ _MARGIN = 1.1  # for the sweeps' own error
 class Reply(NamedTuple):
     """The best response to the policy's own flow."""
 
-    deviation: AutoPolicy
+    deviation: Policy
     shortfall: Interval | None  # what the policy loses against it; None if that is unbounded
     residual: float  # the policy's relative distance from it
 
@@ -88,21 +88,6 @@ class Audit:
                 break
             sweep = replace(sweep, field=field, incumbent=None, renew=renews(rival.layout, left))
         return _MARGIN * found + left
-
-    @torch.no_grad()
-    def class_floor(self) -> float:
-        """How far the best response is from one variance a step, and for a linear policy a line."""
-        best, field = self.reply.deviation, self.field
-        variance, gain, offset = best.summary(best.vector(), field, rough=True)
-        assert gain is not None and offset is not None
-
-        def fitted(step: int, law: Law) -> tuple[Law, Law]:
-            gap = field[step].mean - members(field[step])
-            mean = gap @ gain[step, 0].T + offset[step, 0] if self.policy.linear else law.mean
-            return Gaussian(mean, variance[step, 0]), law
-
-        pairs = (fitted(step, law) for step, law in enumerate(laws_over(best, field)))
-        return Difference.of(pairs).worst(self._exploring)
 
     @property
     def _exploring(self) -> bool:

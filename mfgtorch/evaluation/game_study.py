@@ -1,5 +1,6 @@
 """The study of a policy in a `Game`, whose functions can be called at any state."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,11 +8,12 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import GameError
-from mfgtorch.evaluation.audit import Audit, paired
+from mfgtorch.evaluation.audit import Audit, Reply, paired
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
 from mfgtorch.evaluation.players import PlayersSimulator
 from mfgtorch.evaluation.study import Study
-from mfgtorch.policies import Policy, StepwisePolicy
+from mfgtorch.grid.exploitability import Certificate, certify
+from mfgtorch.policies import GridPolicy, Policy, StepwisePolicy
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.checks import check_functions
 from mfgtorch.simulation.noise import Noise, stream
@@ -27,31 +29,61 @@ _SLACK = 1.5  # between the sweep's figure and the upper end of its interval
 
 
 class GameStudy(Study):
-    """Its sweeps work at `level`, with a crowd that is never smaller than a default run's."""
+    """Its sweeps work at `level`, with a crowd that is never smaller than a default run's.
+
+    `known` is the policy's own flow, if that has been simulated already.
+    """
 
     simulator: GameSimulator
 
     def __init__(
-        self, simulator: GameSimulator, policy: Policy, settings: Settings, seed: int, level: int
+        self,
+        simulator: GameSimulator,
+        policy: Policy,
+        settings: Settings,
+        seed: int,
+        level: int | None = None,
+        known: MeanField | None = None,
     ) -> None:
         super().__init__(simulator, policy, settings, seed)
+        self.known = known
+        self.certificate: Certificate | None = None
+        self._scored: dict[Policy, Tensor] = {}
+        level = int(policy.layout.state_dim <= 2) if level is None else level
         scenarios = settings.scenarios if (settings.scenarios or 0) > 32 else None
         ample = Settings(particles=max(settings.particles, Settings.particles), scenarios=scenarios)
         efforts = [Effort.at(lower, policy.layout, ample) for lower in range(level, -1, -1)]
         effort = next((e for e in efforts if 8 * e.samples <= simulator.allowance), efforts[-1])
-        members = self.affordable(
-            effort.members, 1 / (8 * effort.scenarios), 256 // effort.scenarios + 4
+        share, least = 1 / (8 * effort.scenarios), max(256 // effort.scenarios, 8)
+        self.effort = effort._replace(members=self.affordable(effort.members, share, least))
+
+    def certify(self) -> Certificate:
+        """The exact figures from a grid. The other evaluations then build on them."""
+        simulator = self.simulator
+        self.certificate = certify(
+            simulator.dynamics, simulator.entropy, self.policy, simulator.count
         )
-        self.effort = effort._replace(members=members)
-        self._scored: dict[Policy, Tensor] = {}
+        return self.certificate
 
     @cached_property
     def audit(self) -> Audit:
         field = self._populate(self.policy)
         return Audit(self.simulator, self.policy, field, self.effort, self.seed, self._populate)
 
+    def reply(self, sweep: bool = False) -> Reply:
+        """The grid's best response, or the audit's if there is none or a `sweep` is asked for."""
+        exact = self.certificate
+        if sweep or exact is None or exact.deviation is None:
+            return self.audit.reply
+        gain, error = exact.finding.exploitability, exact.error
+        shortfall = Interval(gain, max(gain - error, 0.0), gain + error)
+        return Reply(exact.deviation.to(self.simulator.device), shortfall, exact.finding.residual)
+
     @cached_property
     def population(self) -> MeanField:
+        if self.known is not None:
+            self.simulator.calibrate(self.policy, self.known)
+            return self.known
         if isinstance(self.policy, StepwisePolicy):
             return self.audit.field
         self._calibrate(self.policy)
@@ -60,23 +92,24 @@ class GameStudy(Study):
     def value(self) -> Interval:
         return Interval.of(self._scores(self.policy))
 
-    def lower_bound(self) -> Interval:
-        """What the audit's deviation gains, on fresh noise."""
-        return Interval.of(self._scores(self.audit.reply.deviation) - self._scores(self.policy))
+    def lower_bound(self, sweep: bool = False) -> Interval:
+        """What the deviation of `reply` gains, on fresh noise."""
+        return Interval.of(self._scores(self.reply(sweep).deviation) - self._scores(self.policy))
 
-    def exploitability(self, bound: Interval | None) -> Interval:
-        """The audit's shortfall, in an interval that reaches down to the lower `bound`.
+    def exploitability(self, bound: Interval | None, sweep: bool = False) -> Interval:
+        """The shortfall of `reply`. A sweep's is widened, and reaches down to the lower `bound`.
 
         Errors of the fitted values add to the shortfall about what they take from the bound.
         """
-        found = self.audit.reply.shortfall
-        least = max(bound.low, 0.0) if bound else 0.0
+        reply, least = self.reply(sweep), max(bound.low, 0.0) if bound else 0.0
+        found = reply.shortfall
         if found is None:
-            return Interval(torch.inf, least, torch.inf)
+            return Interval(math.inf, least, math.inf)
+        if isinstance(reply.deviation, GridPolicy):
+            return found
         estimate = max(found.estimate, least)
-        return Interval(
-            estimate, least, _SLACK * max(found.high, estimate + found.high - found.estimate)
-        )
+        low = min(least, max(found.low, 0.0))
+        return Interval(estimate, low, _SLACK * (estimate + found.high - found.estimate))
 
     def among(self, players: int) -> Interval:
         """A lower bound on what one of `players` gains by deviating."""
@@ -116,7 +149,7 @@ class GameStudy(Study):
         Under common noise each is over two mirrored scenarios, so that the interval covers it.
         """
         if policy not in self._scored:
-            simulator, field, noise = self.simulator, self.audit.field, self._noise
+            simulator, field, noise = self.simulator, self._field, self._noise
             simulator.count(noise.initial.shape[1:3].numel())
             each = simulator.rollout.returns(policy, policy.vector()[None], field, noise)[0]
             each = each if noise.weights is None else each * noise.weights
@@ -124,12 +157,19 @@ class GameStudy(Study):
             self._scored[policy] = means
         return self._scored[policy]
 
+    @property
+    def _field(self) -> MeanField:
+        """The one to score in. Only the audit's is sure to have enough scenarios."""
+        return self.audit.field if self.effort.scenarios > 1 else self.population
+
     @cached_property
     def _noise(self) -> Noise:
-        simulator, field = self.simulator, self.audit.field
-        paths = min(2048, max(128, 2**17 // simulator.steps))
-        if self.policy.linear:  # its rollouts are cheap
-            paths *= 4
+        simulator, field = self.simulator, self._field
+        paths = min(2048, max(128, 2**16 // simulator.steps))
+        if self.certificate:  # these figures only confirm the grid's
+            paths //= 8
+        elif self.policy.linear:  # its rollouts are cheap
+            paths *= 2
         paths = self.affordable(paths, 1 / (4 * REPLICATES), 4)
         request = Request(self.policy, field, paths, "importance", stream(self.seed, "value"))
         if self.effort.scenarios > 1:
@@ -146,10 +186,14 @@ class GameStudy(Study):
 
 
 def study_of(
-    simulator: Simulator, policy: Policy, settings: Settings, seed: int, level: int | None = None
+    simulator: Simulator,
+    policy: Policy,
+    settings: Settings,
+    seed: int,
+    level: int | None = None,
+    known: MeanField | None = None,
 ) -> Study:
-    """The study that suits the simulator. `level` is the one at which sweeps trained `policy`."""
-    if not isinstance(simulator, GameSimulator):
-        return Study(simulator, policy, settings, seed)
-    usual = 1 if policy.layout.state_dim <= 2 else 0
-    return GameStudy(simulator, policy, settings, seed, usual if level is None else level)
+    """The study that suits the simulator."""
+    if isinstance(simulator, GameSimulator):
+        return GameStudy(simulator, policy, settings, seed, level, known)
+    return Study(simulator, policy, settings, seed)

@@ -3,12 +3,13 @@
 import math
 from typing import NamedTuple
 
+import torch
+
 from mfgtorch.errors import DivergenceError
-from mfgtorch.evaluation.audit import Audit
-from mfgtorch.evaluation.deviation import Interval
+from mfgtorch.evaluation.differences import Difference, laws_over, members
 from mfgtorch.evaluation.game_study import GameStudy
 from mfgtorch.evaluation.study import Study
-from mfgtorch.grid.exploitability import Certificate
+from mfgtorch.laws import Gaussian
 from mfgtorch.policies import AutoPolicy
 from mfgtorch.simulation.simulator import AllowanceError
 from mfgtorch.training.learner import Learner, Limit
@@ -17,7 +18,10 @@ from mfgtorch.training.stopping import converged, stop_reason
 
 _FEEDBACK = 3.0  # how much the crowd's reaction is taken to enlarge a residual, unless measured
 _SMALL = 1e-3  # an error whose feedback is not worth measuring
-_FREE_CLASS = "use policy=auto"
+_MARGIN = 1.25  # on the residual of `auto`
+_COARSE = 0.01  # a residual that is beyond the errors of the grid and the sweeps
+_CLASS = Limit("policy_class", "use policy=auto")
+_BEYOND = "a better reply lies beyond the learner's samples; use solver=grid"
 
 
 class Verdict(NamedTuple):
@@ -26,69 +30,76 @@ class Verdict(NamedTuple):
     error: float | None
     limit: Limit | None
 
-    def checked(self, exact: Certificate, estimate: Interval | None, tolerance: float) -> "Verdict":
-        """Overruled, if the grid has found a far better reply than the sweeps did."""
-        missed = estimate is not None and exact.exploitability > 2 * estimate.high
-        if self.error is None or not missed or not self.error < exact.residual < math.inf:
-            return self
-        if exact.residual <= tolerance:
-            return self._replace(error=exact.residual)
-        remedy = "a better reply lies beyond the learner's samples; use solver=grid"
-        return Verdict(exact.residual, self.limit or Limit("policy_class", remedy))
 
+def verdict_on(learner: Learner, study: Study, check: bool) -> Verdict:
+    """From the learner's own estimate, and in a `Game` from a best response that no class limits.
 
-def verdict_on(learner: Learner, study: Study) -> Verdict:
-    """From the learner's own estimate, and in a `Game` from an audit that no class limits."""
+    The sweeps' own estimate knows no class either, so only with `check` is it checked.
+    """
     assert learner.assessment is not None
-    own, tolerance = learner.assessment.error, learner.settings.bar
-    limit = None
+    own, bar = learner.assessment.error, learner.settings.bar
+    free, limit = isinstance(study.policy, AutoPolicy), None
     if not converged(learner):
-        limit = learner.limit(tolerance) or Limit("budget", f"raise {stop_reason(learner)}")
-    if own is None or not isinstance(study, GameStudy):
+        limit = learner.limit(bar) or Limit("budget", f"raise {stop_reason(learner)}")
+    if own is None or not isinstance(study, GameStudy) or (free and not check):
         return Verdict(own, limit)
     try:
-        audit = study.audit
-        error = max(own, _audited(audit, own, tolerance))
+        error, missed = _measured(study, own, bar)
+        floor = 0.0 if free or error <= bar else _class_floor(study)
     except AllowanceError:
-        return Verdict(
-            None,
-            limit
-            or Limit("budget", "raise max_transitions, which left no room to check the answer"),
-        )
+        remedy = "raise max_transitions, which left no room to check the answer"
+        return Verdict(None, limit or Limit("budget", remedy))
     except DivergenceError as cause:
-        return Verdict(
-            None, limit or Limit("population", f"the check of the answer failed: {cause}")
-        )
-    if error <= tolerance:
+        return Verdict(None, limit or Limit("population", f"checking the answer failed: {cause}"))
+    if error <= bar:
         return Verdict(error, limit)
-    if isinstance(audit.policy, AutoPolicy):
-        return Verdict(error, limit or Limit("noise", "lower tolerance, or raise particles"))
-    if audit.class_floor() > tolerance:
-        return Verdict(error, Limit("policy_class", _FREE_CLASS))
+    if missed:
+        return Verdict(error, Limit("policy_class", _BEYOND))
+    if free:
+        return Verdict(error, limit or Limit("noise", "raise particles"))
+    if floor > bar:
+        return Verdict(error, _CLASS)
     if limit and error < 2 * own:
         return Verdict(error, limit)
-    return Verdict(
-        error, _small_crowd(learner, error) or limit or Limit("policy_class", _FREE_CLASS)
-    )
+    return Verdict(error, _small_crowd(learner, error) or limit or _CLASS)
 
 
-def _audited(audit: Audit, own: float, tolerance: float) -> float:
-    """The policy's error. The costly distance is measured only where the residual leaves doubt."""
-    residual = audit.reply.residual
-    if isinstance(audit.policy, AutoPolicy):  # its own estimate has measured the feedback
-        return (
-            residual if residual <= max(own, tolerance) else min(residual, audit.distance(own / 4))
-        )
-    if _FEEDBACK * residual <= max(own, min(_SMALL, tolerance)):
-        return _FEEDBACK * residual
-    return audit.distance(min(max(own, _SMALL), tolerance) / 4)
+def _measured(study: GameStudy, own: float, bar: float) -> tuple[float, bool]:
+    """The policy's error, and whether the grid has found a far better reply than sweeps can.
+
+    The costly distance from the equilibrium is measured only where the residual leaves doubt.
+    """
+    residual, free = study.reply().residual, isinstance(study.policy, AutoPolicy)
+    if free and residual <= max(own, bar):  # its own estimate has measured the feedback
+        return max(own, min(_MARGIN * residual, bar)), False
+    if _FEEDBACK * residual <= max(own, min(_SMALL, bar)):
+        return max(own, _FEEDBACK * residual), False
+    distance = study.audit.distance(min(max(own, _SMALL), bar) / 4)
+    doubtful = study.certificate and residual > max(distance, _COARSE)
+    if doubtful and residual > 2 * study.audit.reply.residual:
+        return max(own, residual), True
+    return max(own, min(distance, residual) if free else distance), False
+
+
+@torch.no_grad()
+def _class_floor(study: GameStudy) -> float:
+    """How far the best response is from one variance a step, and for a linear policy a line."""
+    best, field = study.reply().deviation, study.population
+    variance, gain, offset = best.summary(best.vector(), field, rough=True)
+    assert gain is not None and offset is not None
+    pairs = []
+    for step, law in enumerate(laws_over(best, field)):
+        gap = field[step].mean - members(field[step])
+        mean = gap @ gain[step, 0].T + offset[step, 0] if study.policy.linear else law.mean
+        pairs.append((Gaussian(mean, variance[step, 0]), law))
+    return Difference.of(pairs).worst(study.simulator.entropy.total > 0)
 
 
 def _small_crowd(learner: Learner, error: float) -> Limit | None:
     """Blames a crowd that is smaller than the audit's, if its noise could explain `error`."""
-    scenarios, members = learner.field[0].particles.shape[:2]
+    scenarios, each = learner.field[0].particles.shape[:2]
     if learner.policy.layout.common_noise and scenarios < 32 and error < 2 / math.sqrt(scenarios):
         return Limit("noise", "raise scenarios")
-    if scenarios * members < Settings.particles and error < 4 / math.sqrt(members):
+    if scenarios * each < Settings.particles and error < 4 / math.sqrt(each):
         return Limit("noise", "raise particles")
     return None

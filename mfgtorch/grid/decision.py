@@ -5,7 +5,7 @@ law. So neither the action's units nor the temperature matter.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from mfgtorch.grid.transition import Surface
 DEPTH = 6.0  # a window ends where the density has fallen as far as a normal one's at this score
 _SHALLOWEST, _LOOSEST = 4.9, 0.12  # the least depth, and the largest idle share, of a window's end
 _MOST_ROUNDS, _RUNAWAY = 40, 1e9
-_SCANS = (2.0, 12.0)  # the widths of the searches for other optima, in spans of all windows
+_SCAN_REACH, _SCAN_WARP = 5.0, 2.8  # in spans of all windows; the nodes thin out like a sinh
 
 
 class Laws(NamedTuple):
@@ -79,8 +79,9 @@ class Decision:
             ends = np.concatenate([np.stack([laws.low, laws.high]) for laws in found], -1)
             low, high = np.quantile(ends[..., usable], [0.02, 0.98], axis=(0, 2))[..., None]
             for part, laws in zip(parts, found, strict=True):
-                for factor in _SCANS:
-                    self._scan(x[:, part], laws, (low + high) / 2, factor * (high - low))
+                self._scan(x[:, part], laws, (low + high) / 2, high - low)
+        if len(found) == 1:
+            return found[0]
         return Laws(*(np.concatenate(arrays, -1) for arrays in zip(*found, strict=True)))
 
     def _local(self, x: Array, start: Laws, lost: bool = False) -> Laws:
@@ -92,7 +93,10 @@ class Decision:
         limit, whole = _RUNAWAY * np.abs([low, high]).max((0, 2))[:, None], None
         for _ in range(_MOST_ROUNDS):
             here, ends = x[:, cells], (low[:, cells], high[:, cells])
-            u = ends[0][:, None] + (ends[1] - ends[0])[:, None] * self._unit(len(low))[..., None]
+            u = (
+                ends[0][:, None]
+                + (ends[1] - ends[0])[:, None] * _unit(self.nodes, len(low))[..., None]
+            )
             tables = stage.tables(here, u)
             law, given[:, cells] = self._weighed(here, tables, given[:, cells], seeking[cells])
             laws = self._summary(here, tables, law, *ends)
@@ -113,13 +117,6 @@ class Decision:
                 break
         assert whole is not None
         return whole
-
-    def _unit(self, dim: int) -> Array:
-        return product([self._line] * dim)
-
-    @cached_property
-    def _line(self) -> Array:
-        return np.linspace(0, 1, self.nodes)
 
     def _weighed(
         self, x: Array, tables: Tables, given: Array, seeking: Mask
@@ -144,8 +141,8 @@ class Decision:
         dim, span, stage = len(low), high - low, self.stage
         box = law.weights.reshape(*[self.nodes] * dim, -1)
         marginals = box[None] if dim == 1 else np.stack([box.sum(1), box.sum(0)])
-        centre = self._line @ marginals
-        gaps = self._line[:, None] - centre[:, None]
+        centre = _unit(self.nodes, 1)[0] @ marginals
+        gaps = _unit(self.nodes, 1)[0][:, None] - centre[:, None]
         spread = np.einsum("kqn,kqn,kqn->kn", marginals, gaps, gaps) + 1e-4 / self.nodes**4
         cross = spread[0] if dim == 1 else np.einsum("abn,an,bn->n", box, *gaps)
         reward = law.mean(tables.reward)
@@ -164,22 +161,26 @@ class Decision:
     def _scan(self, x: Array, laws: Laws, centre: Array, span: Array) -> None:
         """Look over one wide range of actions for a better optimum, and for a law's other modes."""
         stage, dim = self.stage, len(centre)
-        count = 65 if dim == 1 else 15
-        nodes = centre + span * product([np.linspace(-0.5, 0.5, count)] * dim)
-        gap, sd = span / (count - 1), np.sqrt(laws.variance)
+        angles = np.linspace(-_SCAN_WARP, _SCAN_WARP, 65 if dim == 1 else 17)
+        line = _SCAN_REACH * np.sinh(angles) / np.sinh(_SCAN_WARP)
+        nodes, gaps = (
+            centre + span * product([line] * dim),
+            span * product([np.gradient(line)] * dim),
+        )
         tables = stage.tables(x, np.broadcast_to(nodes[..., None], (*nodes.shape, x.shape[1])))
-        scores = np.nan_to_num(stage.outright(self.value, x, tables), nan=-np.inf, neginf=-np.inf)
-        best = nodes[:, scores.argmax(0)]
-        far = (np.abs(best - laws.mean) > 1.5 * sd + gap).any(0) | (laws.worth == -np.inf)
+        scores = np.fmax(stage.outright(self.value, x, tables), -np.inf)
+        best, gap = (part[:, scores.argmax(0)] for part in (nodes, gaps))
+        far = (np.abs(best - laws.mean) > 1.5 * np.sqrt(laws.variance) + gap).any(0)
+        far |= laws.worth == -np.inf
         self._rival(x, laws, far & np.isfinite(scores.max(0)), best - gap, best + gap, lost=True)
         if not stage.dynamics.sampled:
             given = prices(stage.later(self.value, x, *laws.move.moments()))
             scores = tables.score(given[: len(x)], given[len(x) :])
         live = scores > scores.max(0) - 0.5 * _SHALLOWEST**2 * self.heat
-        low = np.where(live, nodes[..., None], np.inf).min(1)
-        high = np.where(live, nodes[..., None], -np.inf).max(1)
-        outside = ((low < laws.low - gap) | (high > laws.high + gap)).any(0)
-        low, high = np.minimum(low - gap, laws.low), np.maximum(high + gap, laws.high)
+        lower, upper = (nodes - gaps)[..., None], (nodes + gaps)[..., None]
+        outside = (live & ((upper < laws.low[:, None]) | (lower > laws.high[:, None]))).any((0, 1))
+        low = np.minimum(np.where(live, lower, np.inf).min(1), laws.low)
+        high = np.maximum(np.where(live, upper, -np.inf).max(1), laws.high)
         self._rival(x, laws, outside, low, high, lost=False)
 
     def _rival(
@@ -193,6 +194,12 @@ class Decision:
         better = other.worth > laws.worth[cells] + 1e-3 * self.heat
         laws.put(cells[better], other.among(better))
         self.rivalled |= bool(better.any())
+
+
+@cache
+def _unit(nodes: int, dim: int) -> Array:
+    """The nodes of the unit window, [dim, nodes^dim]."""
+    return product([np.linspace(0, 1, nodes)] * dim)
 
 
 def _refitted(

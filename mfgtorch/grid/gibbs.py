@@ -102,4 +102,6 @@ def _tried(
         moved = np.einsum("dn,dqn->qn", turn[dim:], tables.square - square[:, None])
         change += np.einsum("qn,qn,qn->n", law.weights, moved, moved)
     worth = law.mean(tables.reward) + heat * law.entropy + later.value
-    return law, worth, np.nan_to_num(turn), np.nan_to_num(np.abs(change)) / heat**2 + 1e-300
+    if not np.isfinite(turn.sum() + change.sum()):
+        turn, change = np.nan_to_num(turn), np.nan_to_num(change)
+    return law, worth, turn, np.abs(change) / heat**2 + 1e-300

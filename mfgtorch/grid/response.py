@@ -53,7 +53,7 @@ class Responder:
     def replies(
         self,
         crowds: Sequence[GridCrowd],
-        starts: Sequence[Laws] | None,
+        starts: Sequence[Laws],
         bonus: Callable[[Stage, Surface], Bonus] | None,
         scan: bool,
     ) -> Iterator[Reply]:

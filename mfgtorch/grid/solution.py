@@ -10,7 +10,7 @@ import torch
 from mfgtorch.entropy import Entropy
 from mfgtorch.grid.conduct import crowds_of, flow
 from mfgtorch.grid.equilibrium import DEFAULT_TOLERANCES, Search
-from mfgtorch.grid.exploitability import Examiner
+from mfgtorch.grid.exploitability import examine
 from mfgtorch.grid.tabulation import policy_of
 from mfgtorch.policies import GridPolicy, Layout
 from mfgtorch.population import MeanField
@@ -49,13 +49,12 @@ def solution_of(
     search = Search(dynamics, entropy, tolerance, *caps(settings, math.inf), watch)
     search.run()
     iteration = search.iteration
-    examiner = Examiner(iteration.start, entropy, lambda _: None)
     mesh, laws = iteration.mesh, iteration.laws
     with np.errstate(all="ignore"):
         masses = flow(mesh, iteration.first, laws, dynamics.delta)
         policy = policy_of(layout, mesh, laws, masses, entropy.total > 0)
     crowds = tuple(crowd.plain() for crowd in crowds_of(mesh, masses, laws, settings.particles))
-    found, _, _ = examiner.examine(policy, mesh, iteration.responder, laws, scan=False)
+    found = examine(iteration.start, entropy, policy, mesh, iteration.responder, scan=False).finding
     return GridSolution(
         policy,
         MeanField(crowds, torch.zeros(layout.steps, 1, 1, 0, dtype=torch.float64)),

@@ -7,8 +7,8 @@ first three moments are exact even without noise, and the error is of fourth ord
 
 import itertools
 import math
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import correlate1d
@@ -16,6 +16,7 @@ from scipy.ndimage import correlate1d
 from mfgtorch.grid.mesh import Array, Index, Mesh
 
 _MARGIN = 2  # cells that the B-spline reaches beyond the mesh
+_TAPS = np.arange(_MARGIN - 1, _MARGIN + 3)[:, None]
 # The B-spline's four weights, then their first and second derivatives, by the powers 0 to 3.
 _POLYNOMIALS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 _SPLINE = np.stack(
@@ -55,7 +56,8 @@ class _Ladder(NamedTuple):
         least, most, top = float(variance.min()), float(variance.max()), (mesh.cells / 3) ** 2
         top *= 9 if mesh.periodic else 1
         if most - least <= 1e-12 * most or least >= top:
-            return _Ladder((min(most, top),), 0, None, np.maximum(variance - top, 0))
+            rung = float(f"{min(most, top):.11g}")  # rounding must not call for a new table
+            return _Ladder((rung,), 0, None, variance - top if least >= top else 0.0)
         step, held = math.log1p(2 * mesh.dim / math.sqrt(mesh.cells)), np.minimum(variance, top)
         below = (np.log1p(held) / step).astype(np.intp)
         first = int(below.min()) // 4 * 4  # so that like requests share their tables
@@ -72,33 +74,33 @@ class _Landing:
     """
 
     def __init__(self, mesh: Mesh, x: Array, variance: Array, orders: int) -> None:
-        place = mesh.place(x)
-        inside = place % mesh.cells if mesh.periodic else place.clip(0, mesh.cells - 1)
+        place, cells = mesh.place(x), mesh.cells
+        inside = place if mesh.periodic else np.minimum(np.maximum(place, 0), cells - 1)
         self.beyond = None if mesh.periodic else place - inside
-        left = np.minimum(inside.astype(np.intp), mesh.cells - 1)
-        way = inside - left
-        powers = np.stack([np.ones_like(way), way, way * way, way * way * way], 1)
-        self.weights = _SPLINE[:orders] @ powers[:, None]  # [d, orders, 4, m]
+        floor, powers = np.floor(inside), np.empty((len(x), 1, 4, x.shape[1]))
+        powers[:, 0, 0] = 1
+        way = np.subtract(inside, floor, out=powers[:, 0, 1])
+        np.multiply(np.multiply(way, way, out=powers[:, 0, 2]), way, out=powers[:, 0, 3])
+        self.weights = _SPLINE[:orders] @ powers  # [d, orders, 4, m]
         self.ladders = [_Ladder.of(mesh, v) for v in variance / mesh.width**2]
-        side = mesh.cells + 2 * _MARGIN
-        self.shape = tuple(n for ladder in self.ladders for n in (len(ladder.rungs), side))
-        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        index = np.zeros((1, 1), np.intp)
-        choices: list[list[tuple[int, Array | float]]] = []
-        for ladder, cell, rung, stride in zip(
-            self.ladders, left, strides[::2], strides[1::2], strict=True
-        ):
-            own = (
-                ladder.below * rung + (cell + np.arange(_MARGIN - 1, _MARGIN + 3)[:, None]) * stride
-            )
-            index = (index[:, None] + own).reshape(-1, own.shape[1])
-            share = ladder.share
-            choices.append([(0, 1.0)] if share is None else [(0, 1 - share), (rung, share)])
-        # Pairs of flat indices [4^d, m] and their shares, one for each combination of rungs.
-        self.corners = [
-            (index + sum(c[0] for c in corner), math.prod(c[1] for c in corner))
-            for corner in itertools.product(*choices)
-        ]
+        self.shape: tuple[int, ...] = ()
+        # Flat indices [4^d, m] and their shares, for each combination of rungs.
+        self.corners: list[tuple[Index, Array | None]] = []
+        for ladder, left in zip(self.ladders, floor.astype(np.intp) % cells, strict=True):
+            side, share = cells + 2 * _MARGIN, ladder.share
+            own = (ladder.below * side + left) + _TAPS
+            choices = [(own, None)] if share is None else [(own, 1 - share), (own + side, share)]
+            block = len(ladder.rungs) * side
+            self.shape += (len(ladder.rungs), side)
+            self.corners = [
+                ((outer[:, None] * block + inner).reshape(-1, len(left)), _times(first, second))
+                for (outer, first), (inner, second) in itertools.product(self.corners, choices)
+            ] or list(choices)
+
+
+def _times(first: Array | None, second: Array | None) -> Any:
+    """The product, in which None counts as 1."""
+    return second if first is None else first if second is None else first * second
 
 
 def pushed(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
@@ -109,7 +111,7 @@ def pushed(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
         weights = (weights[:, None] * along).reshape(-1, len(mass))
     size = math.prod(landing.shape)
     table = sum(
-        np.bincount(index.ravel(), (weights * share).ravel(), size)
+        np.bincount(index.ravel(), _times(weights, share).ravel(), size)
         for index, share in landing.corners
     )
     found = np.reshape(table, landing.shape)
@@ -152,12 +154,17 @@ class Surface:
 
     def value(self, x: Array, variance: Array) -> Array:
         """E f(`x` + √`variance` z) for `x` [d, m] and `variance` [d, m or 1]."""
-        mesh = self.mesh
-        if not mesh.periodic:
-            far = (x < mesh.axes[:, :1]) | (x > mesh.axes[:, -1:])
-            if far.any() or variance.shape[1] > 1:
-                return self.jet(x, variance).value
-        return self._derivatives(_Landing(mesh, x, variance, 1)).ravel()
+        landing = _Landing(self.mesh, x, variance, 1)
+        found, far = self._derivatives(landing).ravel(), np.zeros(x.shape[1], bool)
+        for excess in (
+            *(() if landing.beyond is None else landing.beyond),
+            *(ladder.excess for ladder in landing.ladders),
+        ):
+            far |= excess != 0
+        if far.any():
+            some = variance[:, far] if variance.shape[1] > 1 else variance
+            found[far] = self.jet(x[:, far], some).value
+        return found
 
     def jet(self, x: Array, variance: Array) -> Jet:
         """`value` with its derivatives by `x`."""
@@ -170,7 +177,10 @@ class Surface:
             value, gradient = found[0, 0], found[[1, 0], [0, 1]]
             hessian = found[[[2, 1], [1, 0]], [[0, 1], [1, 2]]]
         for axis, ladder in enumerate(landing.ladders):
-            value = value + 0.5 * ladder.excess * np.minimum(hessian[axis, axis], self.most_bend)
+            if isinstance(ladder.excess, np.ndarray):
+                value = value + 0.5 * ladder.excess * np.minimum(
+                    hessian[axis, axis], self.most_bend
+                )
         if landing.beyond is not None and landing.beyond.any():
             for axis, beyond in enumerate(landing.beyond):
                 bend = hessian[axis, axis]
@@ -186,7 +196,7 @@ class Surface:
         if key not in self._tables:
             self._tables[key] = self._smoothed(key).ravel()
         table, weights = self._tables[key], landing.weights
-        block = sum(table.take(index) * share for index, share in landing.corners)
+        block = reduce(np.add, (_times(table.take(i), share) for i, share in landing.corners))
         if self.mesh.dim == 1:
             return np.einsum("oam,am->om", weights[0], block)
         inner = np.einsum("pbm,abm->pam", weights[1], np.reshape(block, (4, 4, -1)))

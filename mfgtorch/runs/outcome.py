@@ -13,7 +13,6 @@ from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.study import Study
 from mfgtorch.evaluation.verdict import Verdict, verdict_on
-from mfgtorch.grid.exploitability import Certificate, Examiner
 from mfgtorch.grid.reach import obstacle
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, Table
@@ -76,47 +75,51 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
     learner, result = observer.learner, unfinished(observer, "finished", config, run_dir)
     policy, errors, attempt = result.policy, learner.standard_errors(), Attempts()
     # The evaluations have a simulator of their own, so they do not count as the learner's.
-    level = learner.refinement.level if isinstance(learner, SweepLearner) else None
-    study = study_of(job.simulator(), policy, job.settings, job.seed, level)
-    verdict, flow = verdict_on(learner, study), learner.field
-    if not job.mean_field.remembers:
+    level, own, flow = None, not job.mean_field.remembers, learner.field
+    if isinstance(learner, SweepLearner):
+        level = learner.refinement.level
+    known = flow if own and level is not None else None
+    study = study_of(job.simulator(), policy, job.settings, job.seed, level, known)
+    if own:
         flow = attempt("mean_field", lambda: study.population) or flow
+    metrics = observer.reference.metrics(policy, policy.vector(), flow)
+
+    wanted = job.evaluate.exploitability
+    wanted = isinstance(study, GameStudy) if wanted is None else wanted
+    if wanted and metrics.exploitability is None:
+        metrics = _with_exact(metrics, study, attempt)
+    verdict = verdict_on(learner, study, wanted)
     if job.pathwise and _warn_of_jumps(study, flow):
-        verdict = Verdict(
-            verdict.error, Limit("policy_class", "autograd misses a jump; use policy=auto")
+        verdict = verdict._replace(
+            limit=Limit("policy_class", "autograd misses a jump; use policy=auto")
         )
+    value = None
+    if metrics.value is None or (isinstance(study, GameStudy) and study.certificate):
+        value = attempt("value_estimate", study.value)
     result = replace(
         result,
         stopped_by=stop_reason(learner),
-        mean_field=flow.thinned(learner.field[0].particles.shape[1]) if level is None else flow,
-        metrics=observer.reference.metrics(policy, policy.vector(), flow),
+        mean_field=flow.thinned(learner.field[0].particles.shape[1]),
+        metrics=replace(metrics, value=value.estimate)
+        if value and metrics.value is None
+        else metrics,
         standard_errors=Table.of(policy, errors[0]) if errors else None,
         degrees_of_freedom=errors[1] if errors else None,
+        value_estimate=value,
     )
-    if result.metrics.value is None and (value := attempt("value_estimate", study.value)):
-        metrics = replace(result.metrics, value=value.estimate)
-        result = replace(result, metrics=metrics, value_estimate=value)
-
-    wanted, exact = job.evaluate.exploitability, None
-    wanted = isinstance(study, GameStudy) if wanted is None else wanted
-    if wanted and result.metrics.exploitability is None and not obstacle(job.model):
-        exact = attempt("exploitability", partial(_certified, study))
-    result = deviations(result, job, study, wanted, attempt)
-    if exact:
-        verdict = verdict.checked(exact, result.exploitability_estimate, job.settings.bar)
-        result = replace(
-            result, metrics=replace(result.metrics, exploitability=exact.exploitability)
-        )
-    return judged(result, verdict)
+    return judged(deviations(result, job, study, wanted, attempt), verdict)
 
 
 def deviations(result: Result, job: Job, study: Study, wanted: bool, attempt: Attempts) -> Result:
     """With the estimates of the exploitability if they are `wanted`, and with the finite games."""
-    bound = attempt("exploitability_lower_bound", study.lower_bound) if wanted else None
-    estimate, gains = None, {}
+    bound, estimate, gains, sweep = None, None, {}, bool(job.evaluate.exploitability)
+    if wanted:
+        bound = attempt("exploitability_lower_bound", partial(study.lower_bound, sweep))
     if isinstance(study, GameStudy):
         if wanted:
-            estimate = attempt("exploitability_estimate", partial(study.exploitability, bound))
+            estimate = attempt(
+                "exploitability_estimate", partial(study.exploitability, bound, sweep)
+            )
         gains = {n: attempt(f"players={n}", partial(study.among, n)) for n in job.evaluate.players}
     return replace(
         result,
@@ -135,13 +138,14 @@ def judged(result: Result, verdict: Verdict) -> Result:
     )
 
 
-def _certified(study: Study) -> Certificate:
-    assert isinstance(study, GameStudy)
-    simulator = study.simulator
-    examiner = Examiner.of(
-        simulator.dynamics.game, simulator.dynamics.sampled, simulator.entropy, simulator.count
-    )
-    return examiner.certify(study.policy)
+def _with_exact(metrics: Metrics, study: Study, attempt: Attempts) -> Metrics:
+    """With the exploitability and the value from a grid, if the game is within its reach."""
+    if not isinstance(study, GameStudy) or obstacle(study.simulator.dynamics.game):
+        return metrics
+    exact = attempt("exploitability", study.certify)
+    if exact is None:
+        return metrics
+    return replace(metrics, exploitability=exact.finding.exploitability, value=exact.finding.value)
 
 
 def _warn_of_jumps(study: Study, field: MeanField) -> bool:
