@@ -153,7 +153,7 @@ class GameStudy(Study):
             simulator.count(noise.initial.shape[1:3].numel())
             each = simulator.rollout.returns(policy, policy.vector()[None], field, noise)[0]
             each = each if noise.weights is None else each * noise.weights
-            means = paired(each.mean(1)) if len(each) > 1 else each.view(REPLICATES, -1).mean(1)
+            means = paired(each.mean(1)) if len(each) > 1 else each.view(self._replicates, -1).mean(1)
             self._scored[policy] = means
         return self._scored[policy]
 
@@ -162,19 +162,24 @@ class GameStudy(Study):
         """The one to score in. Only the audit's is sure to have enough scenarios."""
         return self.audit.field if self.effort.scenarios > 1 else self.population
 
+    @property
+    def _replicates(self) -> int:
+        """Few, if they only confirm the grid. Small ones would be biased by moment matching."""
+        return 4 if self.certificate else REPLICATES
+
     @cached_property
     def _noise(self) -> Noise:
         simulator, field = self.simulator, self._field
         paths = min(2048, max(128, 2**16 // simulator.steps))
-        if self.certificate:  # these figures only confirm the grid's
-            paths //= 8
+        if self.certificate:
+            paths //= 2
         elif self.policy.linear:  # its rollouts are cheap
             paths *= 2
-        paths = self.affordable(paths, 1 / (4 * REPLICATES), 4)
+        paths = self.affordable(paths, 1 / (4 * self._replicates), 4)
         request = Request(self.policy, field, paths, "importance", stream(self.seed, "value"))
         if self.effort.scenarios > 1:
             return simulator.noise(replace(request, paths=REPLICATES * paths, sampling="sobol"))
-        return Noise.joined([simulator.noise(request) for _ in range(REPLICATES)])
+        return Noise.joined([simulator.noise(request) for _ in range(self._replicates)])
 
     @cached_property
     def _differentiable(self) -> bool:

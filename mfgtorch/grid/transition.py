@@ -34,6 +34,14 @@ def kernel(variance: float) -> Array:
     return weights / weights.sum()
 
 
+def _blurred(table: Array, weights: Array) -> Array:
+    """The weighted sums along the last axis, wherever all of the `weights` fit."""
+    if table.ndim == 1:
+        return np.correlate(table, weights)
+    reach = len(weights) // 2
+    return correlate1d(table, weights)[..., reach:-reach]
+
+
 class Jet(NamedTuple):
     """Values [m], gradients [d, m] and Hessians [d, d, m]."""
 
@@ -118,12 +126,13 @@ def pushed(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
     for ladder in reversed(landing.ladders):
         kernels = [kernel(rung - 1 / 3) for rung in ladder.rungs]
         reach = len(kernels[-1]) // 2
-        wide = np.zeros((*found.shape[:-1], found.shape[-1] + 2 * reach))
-        wide[..., reach:-reach] = found
-        spread = sum(
-            correlate1d(wide[..., i, :], k, mode="constant") for i, k in enumerate(kernels)
-        )
-        found = np.moveaxis(_folded(mesh, np.asarray(spread), reach + _MARGIN), -1, 0)
+        spread = np.zeros((*found.shape[:-2], found.shape[-1] + 2 * reach))
+        for rung, weights in enumerate(kernels):
+            own = len(weights) // 2
+            wide = np.zeros((*found.shape[:-2], found.shape[-1] + 4 * own))
+            wide[..., 2 * own : -2 * own] = found[..., rung, :]
+            spread[..., reach - own : spread.shape[-1] - reach + own] += _blurred(wide, weights)
+        found = np.moveaxis(_folded(mesh, spread, reach + _MARGIN), -1, 0)
     return found.ravel()
 
 
@@ -212,7 +221,7 @@ class Surface:
             for weights in kernels:
                 own = len(weights) // 2
                 needed = wide[..., reach - own : wide.shape[-1] - reach + own]
-                parts.append(correlate1d(needed, weights)[..., own:-own])
+                parts.append(_blurred(needed, weights))
             found = np.stack(parts, -2)
         return found
 

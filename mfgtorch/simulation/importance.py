@@ -19,6 +19,7 @@ _CAUTION = 1.0  # c in the guide h(x) = c d + Σ (x - m)² / Var μ; larger lean
 _MOST_CONTROLS = 320  # their regression costs the square of their number
 _BLOCKS = 20
 _PATHS_PER_CONTROL = 8
+_FOLDS = 4
 
 
 def tilted(
@@ -70,11 +71,20 @@ def tilted(
 
 
 def _calibrated(weights: Tensor, controls: Tensor) -> Tensor:
-    """Weights under which the `controls` [C, n, F] have their true mean of 0, by regression."""
+    """Weights that take out what the `controls` [C, n, F], whose true mean is 0, explain.
+
+    Each fold of the antithetic pairs is corrected by a regression on the other folds. One that
+    saw the fold itself would have a bias of order F / n.
+    """
     weighted = (weights[..., None] * controls).flatten(0, 1)
     weighted = weighted / weighted.norm(dim=0).clamp_min(1e-300)
-    gram = weighted.T @ weighted
-    gram.diagonal().add_(1e-6)
-    slope = torch.linalg.solve_ex(gram, weighted.sum(0)).result
-    weights = weights * (1 - weighted @ slope).view_as(weights)
+    half = weights.shape[-1] // 2
+    pairs = torch.arange(len(weights) * half, device=weights.device).view(-1, half)
+    folds = (pairs * _FOLDS // pairs.numel()).repeat(1, 2).flatten()
+    parts = [weighted[folds == fold] for fold in range(_FOLDS)]
+    grams = torch.stack([part.T @ part for part in parts])
+    others = grams.sum(0) - grams + 1e-6 * torch.eye(controls.shape[-1]).to(grams)
+    slopes = torch.linalg.solve_ex(others, torch.stack([part.sum(0) for part in parts])).result
+    corrections = (weighted @ slopes.T).scatter(1, folds[:, None], 0.0).sum(1)
+    weights = weights * (1 - corrections).view_as(weights)
     return weights / weights.mean(-1, keepdim=True)
