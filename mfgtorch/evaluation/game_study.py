@@ -153,7 +153,9 @@ class GameStudy(Study):
             simulator.count(noise.initial.shape[1:3].numel())
             each = simulator.rollout.returns(policy, policy.vector()[None], field, noise)[0]
             each = each if noise.weights is None else each * noise.weights
-            means = paired(each.mean(1)) if len(each) > 1 else each.view(self._replicates, -1).mean(1)
+            means = (
+                paired(each.mean(1)) if len(each) > 1 else each.view(self._replicates, -1).mean(1)
+            )
             self._scored[policy] = means
         return self._scored[policy]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.ndimage import correlate1d
-from scipy.stats import qmc
+from scipy.stats import norm, qmc
 from torch import Tensor
 
 from mfgtorch.grid.mesh import Array, Mesh
@@ -72,7 +72,12 @@ class GridCrowd(Crowd):
         mesh = self.mesh
         table, mode = self.mass.reshape(mesh.shape), "wrap" if mesh.periodic else "constant"
         for axis, width in enumerate(mesh.width[:, 0]):
-            table = correlate1d(table, kernel((bandwidth / width) ** 2), axis, mode=mode)
+            sd = bandwidth / width
+            if sd < mesh.cells / 6 or mesh.periodic:
+                weights = kernel(min(sd, mesh.cells) ** 2)
+            else:  # most of the kernel lies beyond the mesh
+                weights = norm.pdf(np.arange(-mesh.cells, mesh.cells + 1), scale=sd)
+            table = correlate1d(table, weights, axis, mode=mode)
         reach = np.full_like(mesh.width, bandwidth) if bandwidth else (mesh.high - mesh.low) / 64
         return np.maximum(table, 0) / mesh.width.prod() + _FLOOR / reach.prod()
 

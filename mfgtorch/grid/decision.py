@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgtorch.grid.gibbs import Weighted, balanced, prices
+from mfgtorch.grid.gibbs import Weighted, balanced, prices, prices_near
 from mfgtorch.grid.mesh import Array, Index, Mask, product
 from mfgtorch.grid.stage import Move, Stage, Tables, chunks
 from mfgtorch.grid.transition import Surface
@@ -106,6 +106,14 @@ class Decision:
                 whole.put(cells, laws)
             lower, upper, fits, blind = _refitted(law.logits, *ends, self.nodes)
             if not sampled:
+                if (
+                    astray := blind & ~seeking[cells]
+                ).any():  # or the next search would begin elsewhere
+                    some = Weighted(*(part[..., astray] for part in law))
+                    near = prices_near(
+                        stage, self.value, here[:, astray], tables.among(astray), some
+                    )
+                    given[:, cells[astray]] = near
                 fits &= ~seeking[cells]
                 seeking[cells] = blind & (seeking[cells] | ~sought[cells])
                 sought[cells] |= seeking[cells]
@@ -127,8 +135,7 @@ class Decision:
             return balanced(stage, self.value, x, tables, given, self.heat)
         if seeking.all():
             law = Weighted.of(stage.outright(self.value, x, tables), self.heat)
-            peak = 1.0 * (np.arange(len(law.logits))[:, None] == law.logits.argmax(0))
-            return law, prices(stage.later(self.value, x, *tables.average(peak)))
+            return law, prices_near(stage, self.value, x, tables, law)
         shape = tables.reward.shape
         law = Weighted(np.empty(shape), np.empty(shape), np.empty(shape[1]))
         for some in (seeking, ~seeking):

@@ -102,7 +102,7 @@ class Search:
         iteration.unlink()
 
     def _refine(self) -> None:
-        iteration, coarser, ranges = self.iteration, None, 0
+        iteration, coarser, ranges, changes = self.iteration, None, 0, []
         while True:
             self._settle(coarser)
             if self.restless:
@@ -115,14 +115,17 @@ class Search:
             else:
                 coarser = iteration.response
                 mesh = replace(iteration.mesh, cells=2 * iteration.mesh.cells)
-                if not fits(self.dynamics.game, mesh.cells, iteration.responder.nodes):
+                changes.append(self._change)
+                futile = len(changes) > 3 and changes[-1] > 0.7 * changes[-3]
+                if futile or not fits(self.dynamics.game, mesh.cells, iteration.responder.nodes):
                     raise _SpentError("capacity")
             self._check_caps()
             iteration.move_to(mesh)
 
     def _settle(self, coarser: Conduct | None) -> None:
         """Iterate until the residual is small, also after a scan, or has stopped falling."""
-        first, goal, scan = len(self.residuals), 0.1 * self.tolerance, True
+        first, goal = len(self.residuals), 0.1 * self.tolerance
+        scan = coarser is None or self.iteration.mesh.dim == 1  # in the plane it is too costly
         known = self.iteration.responder.rivalled
         while True:
             residual = self._iterate(scan)

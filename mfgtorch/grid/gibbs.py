@@ -11,6 +11,7 @@ from mfgtorch.grid.transition import Jet, Surface
 _MOST_STEPS = 30
 _SETTLED = 1e-8  # the squared change of the law, in its standard deviations
 _LONGEST = 4.0  # step, likewise
+_FAINT = 1e-3
 _DEEPEST = -200.0  # logit; below it the exponential would be slow
 
 
@@ -42,6 +43,22 @@ class Weighted(NamedTuple):
 def prices(later: Jet) -> Array:
     """p and q, [2 d, n]. The heat equation gives q."""
     return np.concatenate([later.gradient, 0.5 * later.hessian.diagonal().T])
+
+
+def prices_near(stage: Stage, value: Surface, x: Array, tables: Tables, law: Weighted) -> Array:
+    """Prices under which the score is level across `law`, so that Gibbs's law lies near it."""
+    dim, (drift, square) = len(x), tables.average(law.weights)
+    given = prices(stage.later(value, x, drift, square))
+    if (law.entropy < 1).any():  # a single action shows no slope
+        law = Weighted.of(law.logits / np.maximum(-np.partition(law.logits, -3, 0)[-3] / 2, 1), 1.0)
+    spread = tables.drift - tables.average(law.weights)[0][:, None]
+    score = np.nan_to_num(tables.score(given[:dim], given[dim:]), neginf=0)
+    covariance = np.einsum("iqn,jqn->nij", spread * law.weights, spread)
+    tilt = np.einsum("iqn,qn->ni", spread * law.weights, score - law.mean(score))
+    ridge = (1e-6 * np.trace(covariance, axis1=1, axis2=2) + 1e-300)[:, None, None] * np.eye(dim)
+    turn = np.linalg.solve(covariance + ridge, tilt[..., None])[..., 0].T
+    given[:dim] -= np.nan_to_num(turn)
+    return given
 
 
 def balanced(
@@ -97,10 +114,11 @@ def _tried(
         determinant = a * d - b * c
         newton = np.stack([d * turn[0] - b * turn[1], a * turn[1] - c * turn[0]]) / determinant
         turn[:2] = np.where((determinant > 0.1) & (a + d > 0), newton, turn[:2])
-    change = np.einsum("in,ijn,jn->n", turn[:dim], covariance, turn[:dim])
+    moved = np.einsum("dn,dqn->qn", turn[:dim], spread)
     if tables.square.shape[1] > 1:
-        moved = np.einsum("dn,dqn->qn", turn[dim:], tables.square - square[:, None])
-        change += np.einsum("qn,qn,qn->n", law.weights, moved, moved)
+        moved += np.einsum("dn,dqn->qn", turn[dim:], tables.square - square[:, None])
+    # A law that sits on one action would seem settled at any prices, so the others count a little.
+    change = np.einsum("qn,qn,qn->n", law.weights + _FAINT / len(moved), moved, moved)
     worth = law.mean(tables.reward) + heat * law.entropy + later.value
     if not np.isfinite(turn.sum() + change.sum()):
         turn, change = np.nan_to_num(turn), np.nan_to_num(change)

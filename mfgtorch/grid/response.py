@@ -59,9 +59,10 @@ class Responder:
     ) -> Iterator[Reply]:
         """The steps in reverse. Each search begins at `starts`, or else at the next step's laws."""
         dynamics, mesh, last = self.dynamics, crowds[0].mesh, len(crowds) - 1
-        value, ones = _terminal(Stage(dynamics, last, crowds[-1])), np.ones_like(mesh.points)
+        ones = np.ones_like(mesh.points)
         idle = np.zeros((dynamics.game.action_dim, mesh.size))
         laws = Laws.near(idle, idle + 1, Move.single(0 * ones, 0 * ones))
+        value = _terminal(Stage(dynamics, last, crowds[-1]), starts[-1] if starts else laws)
         for step in reversed(range(last)):
             stage, later = Stage(dynamics, step, crowds[step]), Surface(mesh, value)
             if bonus:
@@ -76,7 +77,9 @@ class Responder:
                 raise _fault(step, bool(unbounded.any()), "every state")
             if not known.all():
                 laws = Laws(*(mesh.filled(part, known) for part in laws))
-            within = correction(mesh, laws.reward, partial(_reward, stage, laws))
+            within = correction(
+                mesh, laws.reward, partial(_reward, stage, laws), _quiet(stage, laws)
+            )
             value = dynamics.delta * (laws.worth + within)
             yield Reply(stage, later, laws, value, ~known & ~unbounded, unbounded)
 
@@ -119,7 +122,13 @@ def tabulated(crowd: GridCrowd, nodes: int, function: Callable[[Array], Array]) 
     return lambda u: surface.value(u, np.zeros_like(centre))
 
 
-def _terminal(stage: Stage) -> Array:
+def _quiet(stage: Stage, laws: Laws) -> bool:
+    """Whether one step's noise is less than a cell along some axis."""
+    variance = stage.dynamics.delta * laws.square.max((1, 2))
+    return bool((variance < stage.crowd.mesh.width[:, 0] ** 2).any())
+
+
+def _terminal(stage: Stage, before: Laws) -> Array:
     mesh = stage.crowd.mesh
     value = stage.terminal(mesh.points)
     known = np.isfinite(value)
@@ -127,7 +136,7 @@ def _terminal(stage: Stage) -> Array:
         if stage.crowd.mass[~known].sum() > 0.5:
             raise DivergenceError("terminal_reward is not finite at the states that agents reach")
         value = mesh.filled(value, known)
-    return value + correction(mesh, value, lambda x, _: stage.terminal(x))
+    return value + correction(mesh, value, lambda x, _: stage.terminal(x), _quiet(stage, before))
 
 
 def _reward(stage: Stage, laws: Laws, x: Array, cells: Index) -> Array:

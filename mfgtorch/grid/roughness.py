@@ -32,6 +32,7 @@ def rough_cells(mesh: Mesh, table: Array) -> Index:
         if not mesh.periodic:
             np.moveaxis(fourth, axis, 0)[[0, 1, -2, -1]] = 0
         usual = maximum_filter(np.abs(second), 3, mode=mode) + 1e-9 * np.abs(box)
+        usual += 0.05 * np.median(np.abs(np.diff(box, axis=axis)))
         found = np.maximum(found, np.where(fourth > 0.6 * usual, fourth, 0))
     if not found.any():
         return np.zeros(0, np.intp)
@@ -41,10 +42,13 @@ def rough_cells(mesh: Mesh, table: Array) -> Index:
     return cells[size[cells] > 1e-4 * size.max()]
 
 
-def correction(mesh: Mesh, table: Array, function: Callable[[Array, Index], Array]) -> Array:
+def correction(
+    mesh: Mesh, table: Array, function: Callable[[Array, Index], Array], quiet: bool
+) -> Array:
     """What to add to the `table` of a function, so that smooth weights integrate it rightly.
 
-    `function` maps points [d, m], and the cell that each belongs to, to its values.
+    `function` maps points [d, m], and the cell that each belongs to, to its values. If the agents
+    are `quiet` they could stop on an overshoot beside a jump, so then there is none.
     """
     found, (offsets, weights) = np.zeros(mesh.size), _rule(mesh.dim)
     offsets = np.concatenate([offsets, 0 * offsets[:, :1]], 1) * mesh.width
@@ -53,5 +57,7 @@ def correction(mesh: Mesh, table: Array, function: Callable[[Array, Index], Arra
         points = (mesh.points[:, cells, None] + offsets[:, None]).reshape(mesh.dim, -1)
         points = points % mesh.high if mesh.periodic else points
         values = function(points, cells.repeat(offsets.shape[1])).reshape(len(cells), -1)
-        found[cells] = np.nan_to_num(values[:, :-1] @ weights - values[:, -1], posinf=0, neginf=0)
+        mean = values[:, :-1] @ weights
+        mean = mean.clip(values.min(1), values.max(1)) if quiet else mean
+        found[cells] = np.nan_to_num(mean - values[:, -1], posinf=0, neginf=0)
     return found

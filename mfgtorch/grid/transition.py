@@ -42,6 +42,16 @@ def _blurred(table: Array, weights: Array) -> Array:
     return correlate1d(table, weights)[..., reach:-reach]
 
 
+def _sharpened(table: Array, weights: Array) -> Array:
+    """`_blurred` by a negative variance, but not at a jump, where each step would add overshoot."""
+    bend = np.diff(table, 2)
+    own, left, right = bend[..., 1:-1], 2 * bend[..., :-2], 2 * bend[..., 2:]
+    limited = np.clip(
+        own, np.minimum(np.maximum(left, right), 0), np.maximum(np.minimum(left, right), 0)
+    )
+    return table[..., 2:-2] + weights[0] * limited
+
+
 class Jet(NamedTuple):
     """Values [m], gradients [d, m] and Hessians [d, d, m]."""
 
@@ -187,9 +197,9 @@ class Surface:
             hessian = found[[[2, 1], [1, 0]], [[0, 1], [1, 2]]]
         for axis, ladder in enumerate(landing.ladders):
             if isinstance(ladder.excess, np.ndarray):
-                value = value + 0.5 * ladder.excess * np.minimum(
-                    hessian[axis, axis], self.most_bend
-                )
+                bend = hessian[axis, axis]
+                np.minimum(bend, self.most_bend, out=bend, where=ladder.excess > 0)
+                value = value + 0.5 * ladder.excess * bend
         if landing.beyond is not None and landing.beyond.any():
             for axis, beyond in enumerate(landing.beyond):
                 bend = hessian[axis, axis]
@@ -215,13 +225,13 @@ class Surface:
         found = self.table
         for rungs in ladders:
             kernels = [kernel(rung - 1 / 3) for rung in rungs]
-            reach = len(kernels[-1]) // 2
+            reach = len(kernels[-1]) // 2 + 1
             wide = self._extended(np.moveaxis(found, 0, -1), reach + _MARGIN)
             parts = []
             for weights in kernels:
-                own = len(weights) // 2
+                own = len(weights) // 2 + int(weights[0] < 0)
                 needed = wide[..., reach - own : wide.shape[-1] - reach + own]
-                parts.append(_blurred(needed, weights))
+                parts.append((_sharpened if weights[0] < 0 else _blurred)(needed, weights))
             found = np.stack(parts, -2)
         return found
 
