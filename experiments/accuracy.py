@@ -38,6 +38,7 @@ SECTIONS: dict[str, tuple[int, list[str]]] = {  # the number of seeds, and the c
         100,
         ["tolerance=0.01", "experiment=paper_budget", "entropy=ee lambda_ce=0.5 tolerance=0.01"],
     ),
+    "long_coverage": (60, ["model.N=50 outer_iterations=12"]),
 }
 _ERRORS = ("gain", "variance", "action", "mean_flow", "density")
 
@@ -53,6 +54,7 @@ def errors(runs: Sequence[Run]) -> dict[str, Any]:
         "worst exploitability": max(run.metric("exploitability") for run in runs),
         "converged": f"{sum(run.result['converged'] for run in runs)}/{len(runs)}",
         "median trajectories": float(np.median([run.result["trajectories"] for run in runs])),
+        "with pilots and populations": float(np.median([run.training_total for run in runs])),
         "longest seconds": max(run.seconds for run in runs),
     }
 
@@ -81,7 +83,7 @@ def main() -> None:
     arguments.add_argument("section", choices=SECTIONS)
     options = arguments.parse_args()
     seeds, commands = SECTIONS[options.section]
-    summarise = coverage if options.section == "coverage" else errors
+    summarise = coverage if options.section.endswith("coverage") else errors
     found = over_seeds(commands, range(seeds))
     rows = [{"command": f"`{command}`", **summarise(runs)} for command, runs in found.items()]
     write_csv(options.out / f"accuracy_{options.section}.csv", rows)

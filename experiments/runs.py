@@ -33,6 +33,11 @@ class Run:
     def diverged(self) -> bool:
         return self.result["status"] == "diverged"
 
+    @property
+    def training_total(self) -> int:
+        """All the paths that training simulated: rewarded ones, pilots and populations."""
+        return int(self.result["total_trajectories"] - self.result["evaluation_trajectories"])
+
     def metric(self, name: str) -> float:
         """A figure from `metrics`; infinite if the run has none."""
         value = self.result["metrics"][name]

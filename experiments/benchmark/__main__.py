@@ -11,10 +11,11 @@ from experiments.runs import in_parallel, markdown, parser, train
 from mfgtorch.storage import write_atomically, write_csv
 
 SEEDS, TUNING_SEEDS = range(10), range(100, 103)
+_NO_ESTIMATES = "evaluate.exploitability=false"  # the peers make none
 
 
 def _tuned(method: str, sampling: str) -> evolution.Peer:
-    """The setting with the least median exploitability at 200,000 trajectories."""
+    """The setting with the least median exploitability at the largest budget."""
     peers = evolution.grid(method, sampling)
     marks = in_parallel(evolution.race, [(peer, seed) for peer in peers for seed in TUNING_SEEDS])
     final = np.array(marks)[:, -1, 2].reshape(len(peers), -1)
@@ -23,13 +24,10 @@ def _tuned(method: str, sampling: str) -> evolution.Peer:
 
 def _ours(seed: int) -> list[tuple[float, float, float]]:
     commands = (
-        ["experiment=paper_budget", f"outer_iterations={k}", f"seed={seed}"]
+        ["experiment=paper_budget", f"outer_iterations={k}", f"seed={seed}", _NO_ESTIMATES]
         for k in (8, 12, 16, 20)
     )
-    return [
-        (r.result["trajectories"], r.seconds, r.metric("exploitability"))
-        for r in map(train, commands)
-    ]
+    return [(r.training_total, r.seconds, r.metric("exploitability")) for r in map(train, commands)]
 
 
 def _race(out: Path) -> list[dict[str, Any]]:
@@ -47,7 +45,7 @@ def _race(out: Path) -> list[dict[str, Any]]:
                 f"{k} {v}" for k, v in list(vars(peer).items())[2:] if v
             )
     sheet = Sheet(1, 2, 5.2)
-    scales = {"trajectories": evolution.BUDGETS, "seconds": (0.05, 0.1, 0.2, 0.5, 1)}
+    scales = {"all simulated paths": evolution.BUDGETS, "seconds": (0.05, 0.1, 0.2, 0.5, 1)}
     for column, (name, ticks) in enumerate(scales.items()):
         axes = sheet.next(f"Error against {name}", name, "exploitability", log=True)
         axes.set_xscale("log")
@@ -81,7 +79,10 @@ def _against_tables() -> list[dict[str, Any]]:
 
 
 def main() -> None:
-    out, text = parser(__doc__).parse_args().out, ""
+    arguments = parser(__doc__)
+    arguments.add_argument("parts", nargs="*", help="the measurements to make (default: all)")
+    options, text = arguments.parse_args(), ""
+    out = options.out
     parts = {
         "network": lambda: network.race(out),
         "scaling": scaling.scaling,
@@ -90,8 +91,10 @@ def main() -> None:
         "throughput": throughput.throughput,
         "start_up": throughput.start_up,
     }
-    for name, measure in parts.items():
-        rows = measure()
+    for name in set(options.parts) - set(parts):
+        arguments.error(f"no part {name}; choose from {', '.join(parts)}")
+    for name in options.parts or parts:
+        rows = parts[name]()
         write_csv(out / f"benchmark_{name}.csv", rows)
         print(markdown(rows), flush=True)
         text += markdown(rows) + "\n"

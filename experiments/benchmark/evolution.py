@@ -16,7 +16,7 @@ from mfgtorch import theory
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator, Request
 
-BUDGETS = (20_000, 50_000, 100_000, 200_000)
+BUDGETS = (50_000, 100_000, 200_000, 300_000)  # all simulated paths, pilots included
 _GAME, _ENTROPY = mfg.LinearQuadratic(), mfg.ShannonEntropy()
 Score = Callable[[Tensor, Tensor], Tensor]  # (centre, candidates) → rewards
 
@@ -86,10 +86,11 @@ def race(task: tuple[Peer, int]) -> list[tuple[float, float, float]]:
 
     search = (_cma if peer.method == "CMA-ES" else _pgpe)(peer, iterates[0], score, seed)
     marks, start = [], time.perf_counter()
+    before, pilots = simulator.total, peer.sampling == "importance"  # the true field is a gift
     for budget in BUDGETS:
-        while simulator.trajectories + peer.paths * peer.population <= budget:
+        while simulator.total - before + peer.paths * (peer.population + pilots) <= budget:
             iterates.append(next(search))
         answer = torch.stack(iterates[len(iterates) // 2 :]).mean(0).numpy()
         gap = theory.exploitability(_GAME, _ENTROPY, theory.Feedback(answer[0], np.exp(answer[1:])))
-        marks.append((float(simulator.trajectories), time.perf_counter() - start, gap))
+        marks.append((float(simulator.total - before), time.perf_counter() - start, gap))
     return marks

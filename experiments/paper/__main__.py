@@ -30,6 +30,7 @@ def main() -> None:
         [
             {"command": command, "seed": seed}
             | {key: run.result[key] for key in ("status", "converged", "steps", "trajectories")}
+            | {"total_trajectories": run.training_total}
             | run.result["metrics"]
             for command, runs in found.items()
             for seed, run in zip(plan.seeds, runs, strict=True)

@@ -1,10 +1,13 @@
 """The paper's claims, each with a rule that turns the measured runs into a verdict.
 
 A claim is reproduced if it holds for Algorithm 1 with only its signs mended. Failing that, it is
-reproduced with named changes if it holds for one of the mended methods.
+reproduced with named changes if it holds for one of the mended methods. A policy that
+never trains runs beside each claim. The paper's own measures hardly tell it from a trained one, so
+each has a twin that measures the policy.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -25,19 +28,28 @@ def stability(runs: Method) -> Finding:
         calm = (max(tail[-max(1, len(tail) // 40) :]) < LEVEL for tail in tails)
         return sum(ok and not run.diverged for ok, run in zip(calm, group, strict=True))
 
-    counts, seeds = {value: stable(group) for value, group in runs.items()}, len(runs[0])
+    return _stable({value: stable(group) for value, group in runs.items()}, len(runs[0]))
+
+
+def policy_stability(runs: Method) -> Finding:
+    """Stable: no divergence, and a gain within 5% at the end."""
+    counts = {
+        value: int((metric(group, "gain_error") < LEVEL).sum()) for value, group in runs.items()
+    }
+    return _stable(counts, len(runs[0]))
+
+
+def _stable(counts: dict[int, int], seeds: int) -> Finding:
+    shown = ", ".join(map(str, counts.values()))
     holds = counts[0] < seeds / 2 < min(counts[1], counts[3])
-    return (
-        holds,
-        f"stable seeds at λ_SE = 0, 1, 3: {', '.join(map(str, counts.values()))} of {seeds}",
-    )
+    return holds, f"stable seeds at λ_SE = 0, 1, 3: {shown} of {seeds}"
 
 
-def speed(runs: Method) -> Finding:
-    """The median number of updates after which the mean flow stays within 5%."""
+def speed(runs: Method, tag: str = "outer/mean_flow_error") -> Finding:
+    """The median number of updates after which the mean flow, or another `tag`, stays within 5%."""
 
     def updates(group: list[Run]) -> float:
-        errors = curve(group, "outer/mean_flow_error")
+        errors = curve(group, tag)
         times = settling_time(errors, LEVEL) if errors.size else np.full(len(group), np.inf)
         return float(np.median(np.where([run.diverged for run in group], np.inf, times)))
 
@@ -46,9 +58,9 @@ def speed(runs: Method) -> Finding:
     return times[3] < times[1] < times[0], f"updates at λ_SE = 0, 1, 3: {shown}"
 
 
-def accuracy(runs: Method) -> Finding:
-    """The mean flow within 5%, on every seed."""
-    worst = [metric(runs[value], "mean_flow_error").max() for value in (1, 3)]
+def accuracy(runs: Method, name: str = "mean_flow_error") -> Finding:
+    """The mean flow, or what another metric measures, within 5% on every seed."""
+    worst = [metric(runs[value], name).max() for value in (1, 3)]
     return max(worst) < LEVEL, f"worst error at λ_SE = 1, 3: {worst[0]:.2%}, {worst[1]:.2%}"
 
 
@@ -63,8 +75,11 @@ def schedule(runs: Method) -> Finding:
 
 _CLAIMS: dict[str, Callable[[Method], Finding]] = {
     "Stability: unstable without entropy, stable with it": stability,
+    "Stability, by the gain": policy_stability,
     "Speed: λ_SE = 3 converges faster than 1, and 0 slowest or never": speed,
+    "Speed, by the gain": partial(speed, tag="outer/gain_error"),
     "Accuracy: the mean flow is learned within 5%": accuracy,
+    "Accuracy, by the gain": partial(accuracy, name="gain_error"),
     "Schedule: the decreasing variances are learned within 5%": schedule,
 }
 
@@ -80,36 +95,38 @@ def claims(plan: Plan, found: Runs) -> list[dict[str, str]]:
     methods = {
         name: {v: found[command(v)] for v in TEMPERATURES} for name, command in commands.items()
     }
-    rows = []
-    for claim, rule in _CLAIMS.items():
-        findings = {name: rule(method) for name, method in methods.items()}
-        holding = [name for name, (holds, _) in findings.items() if holds]
-        verdict = "not reproduced"
-        if holding:
-            changed = f"reproduced only with named changes: {holding[0]}"
-            verdict = "reproduced" if holding[0] == "as printed" else changed
-        measured = "; ".join(f"{name}: {text}" for name, (_, text) in findings.items())
-        rows.append(
-            {
-                "claim": claim,
-                "verdict": verdict,
-                "measured": measured.replace("inf%", "diverged").replace("inf", "never"),
-            }
-        )
-    return [*rows, _cross_entropy(plan, found)]
+    control = {value: found[plan.control(value)] for value in TEMPERATURES}
+    rows = [
+        _row(claim, {name: rule(method) for name, method in methods.items()}, rule(control))
+        for claim, rule in _CLAIMS.items()
+    ]
+    race = {value: plan.enhanced(value) for value in plan.cross_temperatures}
+    trained = _cross_entropy({value: found[command] for value, command in race.items()})
+    idle = _cross_entropy({value: found[plan.untrained(c)] for value, c in race.items()})
+    claim = "Discussion: cross-entropy speeds up learning"
+    return [*rows, _row(claim, {"all remedies": trained}, idle)]
 
 
-def _cross_entropy(plan: Plan, found: Runs) -> dict[str, str]:
-    values = plan.cross_temperatures
-    steps = [np.median(settling_time(policy_error(found[plan.enhanced(v)]), LEVEL)) for v in values]
-    faster = all(count < steps[0] for count in steps[1:])
-    shown = ", ".join(f"{count:g} at λ_CE = {v}" for v, count in zip(values, steps, strict=True))
-    return {
-        "claim": "Discussion: cross-entropy speeds up learning",
-        "verdict": "reproduced only with named changes: all remedies"
-        if faster
-        else "not reproduced",
-        "measured": f"median steps until every parameter stays within 5%: {shown}".replace(
-            "inf", "never"
-        ),
+def _row(claim: str, findings: dict[str, Finding], control: Finding) -> dict[str, str]:
+    holding = [name for name, (holds, _) in findings.items() if holds]
+    verdict = "not reproduced"
+    if control[0]:
+        verdict = "no evidence: an untrained policy passes too"
+    elif holding:
+        changed = f"reproduced only with named changes: {holding[0]}"
+        verdict = "reproduced" if holding[0] == "as printed" else changed
+    texts = {
+        "measured": "; ".join(f"{name}: {text}" for name, (_, text) in findings.items()),
+        "untrained": control[1],
     }
+    shown = {
+        k: text.replace("inf%", "diverged").replace("inf", "never") for k, text in texts.items()
+    }
+    return {"claim": claim, "verdict": verdict, **shown}
+
+
+def _cross_entropy(runs: dict[float, list[Run]]) -> Finding:
+    steps = {v: np.median(settling_time(policy_error(group), LEVEL)) for v, group in runs.items()}
+    faster = all(count < steps[0] for value, count in steps.items() if value)
+    shown = ", ".join(f"{count:g} at λ_CE = {value}" for value, count in steps.items())
+    return faster, f"median steps until every parameter stays within 5%: {shown}"

@@ -49,6 +49,14 @@ class Plan:
         """Our method within the paper's trajectories, with the paper's lagged population."""
         return f"{_NEWTON} {temperature(value)}"
 
+    def untrained(self, command: str) -> str:
+        """The control: the same run, with steps too short to move the policy from its start."""
+        return f"{command} optimizer/step=sgd optimizer.step.rate=1e-12 optimizer.max_paths=256"
+
+    def control(self, value: float) -> str:
+        """The control of `budget`."""
+        return self.untrained(self.budget(value))
+
     def ablation(self) -> dict[str, str]:
         """Each stage adds one remedy. All but the last keep to 200,000 trajectories."""
         last = f"{_COORDINATES} optimizer.average=false"
@@ -85,12 +93,13 @@ class Plan:
         return f"model.N={steps} outer_iterations={self._pick('6', '12')}"
 
     def commands(self) -> list[str]:
-        kinds = (self.nearest, self.literal, self.figures, self.budget)
+        kinds = (self.nearest, self.literal, self.figures, self.budget, self.control)
         crossed = (self.enhanced, self.undamped)
         return [
             *self.ablation().values(),
             *(kind(value) for kind in kinds for value in TEMPERATURES),
             *(kind(value) for kind in crossed for value in self.cross_temperatures),
+            *(self.untrained(self.enhanced(value)) for value in self.cross_temperatures),
             *map(self.refined, self.horizons),
         ]
 

@@ -18,6 +18,7 @@ from mfgtorch.grid.transition import Surface
 DEPTH = 6.0  # a window ends where the density has fallen as far as a normal one's at this score
 _SHALLOWEST, _LOOSEST = 4.9, 0.12  # the least depth, and the largest idle share, of a window's end
 _MOST_ROUNDS, _RUNAWAY = 40, 1e9
+_MOST_TURNS = 5  # from widening to narrowing or back, after which a window stays as it is
 _SCAN_REACH, _SCAN_WARP = 5.0, 2.8  # in spans of all windows; the nodes thin out like a sinh
 
 
@@ -91,6 +92,7 @@ class Decision:
         given = prices(stage.later(self.value, x, *start.move.moments()))
         seeking, sought = np.full(len(cells), lost or sampled), np.full(len(cells), lost)
         limit, whole = _RUNAWAY * np.abs([low, high]).max((0, 2))[:, None], None
+        trends, turns = np.zeros((2, len(cells)))
         for _ in range(_MOST_ROUNDS):
             here, ends = x[:, cells], (low[:, cells], high[:, cells])
             u = (
@@ -120,7 +122,10 @@ class Decision:
             flown = (upper - lower > limit).any(0)
             whole.worth[cells[flown & np.isfinite(laws.worth)]] = np.inf
             low[:, cells], high[:, cells] = lower, upper
-            cells = cells[~fits & ~flown]
+            trend = np.sign(np.log((upper - lower) / (ends[1] - ends[0])).sum(0))
+            turns[cells] += trend * trends[cells] < 0
+            trends[cells] = trend
+            cells = cells[~fits & ~flown & (turns[cells] < _MOST_TURNS)]
             if not len(cells):
                 break
         assert whole is not None
@@ -222,7 +227,7 @@ def _refitted(
     first, rows = live.argmax(1), np.arange(2 * dim)[:, None]
     inner = first.clip(1, last)
     outer, near = depth[rows, inner - 1, cells], depth[rows, inner, cells]
-    shift = inner - (DEPTH - near) / np.maximum(outer - near, 1e-9)
+    shift = inner - np.abs(DEPTH - near) / np.maximum(outer - near, 1e-9)
     narrow = np.tile(last - first[:dim] - first[dim:] < 3, (2, 1))
     shift = np.where(narrow & (first > 0), first - 1, np.maximum(shift, -2 * last)) / last
     shift[depth[:, 0] == 0] = -2

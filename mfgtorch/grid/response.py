@@ -118,7 +118,7 @@ def tabulated(crowd: GridCrowd, nodes: int, function: Callable[[Array], Array]) 
     mesh = Mesh(centre - half, centre + half, 2 * nodes if len(centre) == 1 else nodes + 3)
     table = function(product(list(mesh.axes)))
     known = np.isfinite(table)
-    surface = Surface(mesh, table if known.all() else mesh.filled(table, known), convex=True)
+    surface = Surface(mesh, table if known.all() else mesh.filled(table, known), cautious=False)
     return lambda u: surface.value(u, np.zeros_like(centre))
 
 

@@ -16,6 +16,7 @@ from scipy.ndimage import correlate1d
 from mfgtorch.grid.mesh import Array, Index, Mesh
 
 _MARGIN = 2  # cells that the B-spline reaches beyond the mesh
+_PROMISE = 0.1  # how far beyond the mesh a value may go on rising, in lengths of the mesh
 _TAPS = np.arange(_MARGIN - 1, _MARGIN + 3)[:, None]
 # The B-spline's four weights, then their first and second derivatives, by the powers 0 to 3.
 _POLYNOMIALS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
@@ -162,13 +163,12 @@ def _folded(mesh: Mesh, wide: Array, extra: int) -> Array:
 class Surface:
     """A function given by its `table`, which can be averaged over Gaussian noise.
 
-    Beyond the mesh it goes on as a parabola. Unless it is `convex` that never bends upwards, since
-    a best response would seek out the false promise.
+    Beyond the mesh it goes on as a parabola. If it is `cautious` that never bends upwards, and
+    soon stops rising: a best response would seek out a false promise, and each step add to it.
     """
 
-    def __init__(self, mesh: Mesh, table: Array, convex: bool = False) -> None:
-        self.mesh, self.table = mesh, table.reshape(mesh.shape)
-        self.most_bend = math.inf if convex else 0.0
+    def __init__(self, mesh: Mesh, table: Array, cautious: bool = True) -> None:
+        self.mesh, self.table, self.cautious = mesh, table.reshape(mesh.shape), cautious
         self._tables: dict[tuple[tuple[float, ...], ...], Array] = {}
 
     def value(self, x: Array, variance: Array) -> Array:
@@ -198,12 +198,12 @@ class Surface:
         for axis, ladder in enumerate(landing.ladders):
             if isinstance(ladder.excess, np.ndarray):
                 bend = hessian[axis, axis]
-                np.minimum(bend, self.most_bend, out=bend, where=ladder.excess > 0)
+                np.minimum(bend, 0, out=bend, where=ladder.excess > 0)
                 value = value + 0.5 * ladder.excess * bend
         if landing.beyond is not None and landing.beyond.any():
             for axis, beyond in enumerate(landing.beyond):
-                bend = hessian[axis, axis]
-                np.minimum(bend, self.most_bend, out=bend, where=beyond != 0)
+                bend = self._outer_bend(hessian[axis, axis], gradient[axis] * np.sign(beyond))
+                np.copyto(hessian[axis, axis], bend, where=beyond != 0)
             turn = (hessian * landing.beyond).sum(1)
             value = value + (landing.beyond * (gradient + 0.5 * turn)).sum(0)
             gradient = gradient + turn
@@ -235,6 +235,12 @@ class Surface:
             found = np.stack(parts, -2)
         return found
 
+    def _outer_bend(self, bend: Array, rise: Array) -> Array:
+        """The parabola's second derivative, at an edge with this `bend` and outward `rise`."""
+        if not self.cautious:
+            return bend
+        return np.minimum(bend, np.maximum(rise, 0) / (-_PROMISE * self.mesh.cells))
+
     def _extended(self, table: Array, extra: int) -> Array:
         """With `extra` more cells at both ends of the last axis."""
         cells = self.mesh.cells
@@ -243,6 +249,6 @@ class Surface:
         stride, way, ends = max(cells // 16, 1), np.arange(1.0, extra + 1), []
         for part in (table, table[..., ::-1]):
             edge, inner, near, far = (part[..., i, None] for i in (0, 1, stride, 2 * stride))
-            bend = np.minimum((edge - 2 * near + far) / stride**2, self.most_bend)
+            bend = self._outer_bend((edge - 2 * near + far) / stride**2, edge - inner)
             ends.append(edge + way * (edge - inner + 0.5 * bend * (way + 1)))
         return np.concatenate([ends[0][..., ::-1], table, ends[1]], -1)
