@@ -5,12 +5,33 @@ import torch
 from hypothesis import strategies as st
 
 import mfgtorch as mfg
+from experiments.walkers import Walkers
 from mfgtorch.simulation.simulator import GameSimulator
 
 
 def solve(game=None, entropy=None, *, settings=None, **options):
     quiet = mfg.Settings(progress=False, **(settings or {}))
     return mfg.solve(game or mfg.LinearQuadratic(), entropy, settings=quiet, **options)
+
+
+def on_grid(game=None, entropy=None, *, settings=None, **options):
+    quiet = mfg.Settings(progress=False, **(settings or {}))
+    return mfg.solve_on_grid(game or mfg.LinearQuadratic(), entropy, settings=quiet, **options)
+
+
+def variant(attributes=(), **functions):
+    """`Walkers` on five steps, with other functions and attributes."""
+    game = type("Variant", (Walkers,), {n: staticmethod(f) for n, f in functions.items()})(N=5)
+    vars(game).update(attributes)
+    return game
+
+
+def nothing(x, crowd):
+    return 0 * x.sum(-1)
+
+
+def law_at(result, step, *x):
+    return result.policy(step, torch.tensor([x]).double(), result.mean_field[step])
 
 
 def linear_policy(game, gain, variance, offset=0.0):

@@ -6,32 +6,17 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import solve
+from helpers import law_at, nothing, solve, variant
 from scipy import integrate, optimize, stats
 
 import mfgtorch as mfg
-from experiments.walkers import KINDS, Herd, Walkers, equilibrium
+from experiments.walkers import KINDS, Herd, equilibrium
 
 WARM, SKIP = mfg.ShannonEntropy(0.2), mfg.Evaluation(exploitability=False)
 
 
-def variant(attributes=(), **functions):
-    """`Walkers` on five steps, with other functions and attributes."""
-    game = type("Variant", (Walkers,), {n: staticmethod(f) for n, f in functions.items()})(N=5)
-    vars(game).update(attributes)
-    return game
-
-
 def learn(game, entropy=WARM, **options):
     return solve(game, entropy, **{"evaluate": SKIP, **options})
-
-
-def nothing(x, crowd):
-    return 0 * x.sum(-1)
-
-
-def law_at(result, step, *x):
-    return result.policy(step, torch.tensor([x]).double(), result.mean_field[step])
 
 
 @pytest.mark.parametrize("seed", range(2))

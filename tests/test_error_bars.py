@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from helpers import linear_policy, solve
+from helpers import linear_policy, solve, within_errors
 from scipy.optimize import minimize
 
 import mfgtorch as mfg
 from experiments.accuracy import coverage
 from experiments.runs import train
 from mfgtorch import theory
+from mfgtorch.simulation.importance import _calibrated
 from mfgtorch.simulation.noise import normal, stream
 from mfgtorch.training.precision import spread
 
@@ -23,6 +24,18 @@ def test_standard_error_of_an_autoregression(correlation):
         series[index] += correlation * series[index - 1]
     found = spread(series[20:], torch.ones(40).double(), averaged=True)
     assert float(found.variance.mean()) == pytest.approx(float(series[20:].mean(0).var()), rel=0.2)
+
+
+def test_control_variates_remove_noise_and_add_no_bias():
+    """A regression that saw the paths it corrects would be six standard errors off here."""
+    plain, corrected = [], []
+    for seed in range(200):
+        controls = normal(stream(seed), 1, 400, 20).square() - 1
+        payoff = (controls + 0.2 * controls.square()).sum(-1)  # its mean is 20 · 0.2 · 2
+        plain.append(float(payoff.mean()))
+        corrected.append(float((_calibrated(torch.ones_like(payoff), controls) * payoff).mean()))
+    assert within_errors(corrected, 8.0)
+    assert np.std(corrected) < 0.7 * np.std(plain)
 
 
 def test_intervals_cover_the_truth():

@@ -18,7 +18,7 @@ def test_quick_study_writes_figures_data_and_claims(tmp_path):
     for name in ("figure1", "figure2", "figure3", "ablation", "enhanced", "time_step"):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert "median" in next(csv.reader((tmp_path / f"{name}.csv").read_text().splitlines()))
-    assert len(list(csv.DictReader((tmp_path / "claims.csv").read_text().splitlines()))) == 5
+    assert len(list(csv.DictReader((tmp_path / "claims.csv").read_text().splitlines()))) == 8
 
 
 def test_settling_time_ignores_a_lucky_dip():

@@ -109,7 +109,7 @@ class Search:
                 raise _SpentError("capacity")
             mesh = refitted(iteration.mesh, iteration.masses, tighten=False)
             if mesh is not None and ranges < MOST_RANGES:
-                coarser, ranges, self._change = None, ranges + 1, math.nan
+                coarser, ranges = None, ranges + 1
             elif (self.error or math.inf) <= self.tolerance:
                 return
             else:
@@ -128,10 +128,7 @@ class Search:
         scan = coarser is None or self.iteration.mesh.dim == 1  # in the plane it is too costly
         known = self.iteration.responder.rivalled
         while True:
-            residual = self._iterate(scan)
-            if coarser is not None:
-                self._change = self._distance(coarser)
-                self.errors[-1] = self.error or math.nan
+            residual = self._iterate(scan, coarser)
             mine = self.residuals[first:]
             wait = _PATIENCE * (1 if residual < _ROUGH else 8)
             stalled = len(mine) >= 2 * wait and min(mine[-wait:]) > 0.7 * min(mine[:-wait])
@@ -142,8 +139,9 @@ class Search:
                 return
             scan, known = done, self.iteration.responder.rivalled
 
-    def _iterate(self, scan: bool) -> float:
+    def _iterate(self, scan: bool, coarser: Conduct | None = None) -> float:
         self._respond(scan)
+        self._change = math.nan if coarser is None else self._distance(coarser)
         self.residuals.append(self.iteration.advance())
         self.errors.append(self.error or math.nan)
         if self.watch:

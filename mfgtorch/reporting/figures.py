@@ -119,7 +119,7 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
         axes.plot(times, means, c=DISCRETE, label="mean")
         if result.discrete and "grid" in result.references:
             exact = np.asarray(result.discrete.mean).reshape(len(field), -1)[:, 0]
-            axes.plot(times, exact, "--", c=CONTINUOUS, label="mean at the grid equilibrium")
+            axes.plot(times, exact, "--", c=CONTINUOUS, label="the grid's")
     scenario = ", in one scenario" if len(field[0].particles) > 1 else ""
     finish(axes, f"The population's density{scenario}", "time", "state")
 
@@ -135,6 +135,9 @@ def _errors(axes: Axes, result: Result) -> None:
             size = 3 if shown.sum() > 3 else 9
             axes.plot(1 + np.flatnonzero(shown), values[shown], ".-", ms=size, label=label)
             axes.set_yscale("log")
+    own = result.curves.get("outer/error_estimate", [])
+    if result.error_estimate and result.error_estimate > 1.01 * own[-1]:
+        axes.plot(len(own), result.error_estimate, "k*", ms=9, label="estimate after the check")
     if axes.lines:  # whole decades, so that there are always ticks
         low, high = np.log10(axes.get_ylim())
         axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))

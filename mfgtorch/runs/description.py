@@ -75,6 +75,10 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
         method = _on_grid(game, config)
     else:
         method = _method(game, config, parametric or needs_gradients(game, settings))
+        if isinstance(method[0], GridPolicy):
+            raise SettingError(
+                "solver", solver, "no learner trains a grid's policy; start a new run"
+            )
     return Job(
         game,
         entropy,
