@@ -130,6 +130,17 @@ def test_a_good_run_has_no_limit_and_a_small_exact_exploitability():
     assert result.metrics.value == pytest.approx(result.discrete.value, abs=2e-3)
 
 
+def test_a_game_that_fails_far_from_its_crowd_keeps_its_run():
+    def comfort(x, crowd):
+        assert x.abs().max() < 10
+        return -x.square().sum(-1)
+
+    result = solve(variant(comfort=comfort), WARM)
+    assert result.converged
+    assert "AssertionError" in result.skipped["exploitability"]
+    assert result.exploitability_estimate.high < 1e-3
+
+
 @dataclass
 class Counted(mfg.LinearQuadratic):
     """Counts the agents that take their last step."""

@@ -42,8 +42,8 @@ class Study:
         request = Request(policy, self.population, paths, "importance", stream(self.seed, "value"))
         return Interval.of(replicate(self.simulator, request, policy.vector()[None])[:, 0])
 
-    def lower_bound(self, sweep: bool = False) -> Interval:
-        """What one agent of the continuum gains by a trained deviation. Here there is no sweep."""
+    def lower_bound(self) -> Interval:
+        """What one agent of the continuum gains by a trained deviation."""
         method = self._scaled(Optimizer.black_box())
         return deviation_gain(self.simulator, self.policy, self.population, method, self.seed)
 

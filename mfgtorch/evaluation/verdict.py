@@ -59,8 +59,8 @@ def verdict_on(learner: Learner, study: Study, check: bool) -> Verdict:
         return Verdict(error, limit or Limit("noise", "raise particles"))
     if floor > bar:
         return Verdict(error, _CLASS)
-    if limit and error < 2 * own:
-        return Verdict(error, limit)
+    if error < 2 * own:
+        return Verdict(error, limit or Limit("noise", "set outer_iterations in place of tolerance"))
     return Verdict(error, _small_crowd(learner, error) or limit or _CLASS)
 
 

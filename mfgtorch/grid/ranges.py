@@ -35,7 +35,10 @@ class Start:
 
     def __init__(self, dynamics: Dynamics) -> None:
         z, self.weights = _normal_points(dynamics.game.initial_dim)
-        self.dynamics, self.points = dynamics, dynamics.start(as_states(z)[None])[0, 0].numpy().T
+        self.dynamics, self.points = (
+            dynamics,
+            dynamics.start(as_states(z)[None])[0, 0].detach().numpy().T,
+        )
 
     def on(self, mesh: Mesh) -> Array:
         """Its table."""

@@ -1,7 +1,8 @@
 """One time step of a game, as the grid calls it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgtorch.errors import GameError
 from mfgtorch.grid.crowd import GridCrowd, as_states
 from mfgtorch.grid.mesh import Array, Mask, Mesh
 from mfgtorch.grid.transition import Jet, Surface, pushed
 from mfgtorch.simulation.dynamics import Dynamics
 
-CHUNK = 2**16  # states times actions in one call of the game
+_CHUNK = 2**16  # states times actions in one call of the game
 
 
 def _numbers(values: Tensor | float) -> Array:
@@ -88,7 +90,10 @@ class Stage:
         """At the states `x` [d, n] under the actions `u` [k, Q, n]. An undefined one earns -∞."""
         actions = torch.from_numpy(np.ascontiguousarray(u.transpose(1, 2, 0)))[:, None]
         states = as_states(x).expand(len(actions), -1, -1, -1)
-        found = self.dynamics.game.pure(self.dynamics.times[self.step], states, actions, self.crowd)
+        with self._calling(x):
+            found = self.dynamics.game.pure(
+                self.dynamics.times[self.step], states, actions, self.crowd
+            )
         drift, diffusion, reward = map(_numbers, found)
 
         def laid_out(values: Array) -> Array:
@@ -110,7 +115,8 @@ class Stage:
 
     def terminal(self, x: Array) -> Array:
         """g at the states `x`."""
-        reward = self.dynamics.game.terminal_reward(as_states(x), self.crowd)
+        with self._calling(x):
+            reward = self.dynamics.game.terminal_reward(as_states(x), self.crowd)
         return np.broadcast_to(_numbers(reward), (1, x.shape[1]))[0].copy()
 
     def later(self, value: Surface, x: Array, drift: Array, square: Array) -> Jet:
@@ -125,8 +131,19 @@ class Stage:
         ahead = value.value(*Move(*tables).landing(x, delta))
         return tables.reward + ahead.reshape(tables.reward.shape) / delta
 
+    @contextmanager
+    def _calling(self, x: Array) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise GameError(
+                f"{type(self.dynamics.game).__name__} failed in step {self.step}, at states from "
+                f"{x.min():.4g} to {x.max():.4g} ({type(error).__name__}: {error}); a grid reaches "
+                "far beyond the crowd, so return a number or NaN for any state and action"
+            ) from error
+
 
 def chunks(states: int, actions: int) -> list[slice]:
     """The states in equal parts that suit one call of the game."""
-    size = math.ceil(states / math.ceil(states * actions / CHUNK))
+    size = math.ceil(states / math.ceil(states * actions / _CHUNK))
     return [slice(start, start + size) for start in range(0, states, size)]

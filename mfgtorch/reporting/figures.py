@@ -7,7 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from mfgtorch.evaluation.reference import Reference, as_array
+from mfgtorch.evaluation.reference import Reference, as_array, named
 from mfgtorch.policies import GridPolicy, StepwisePolicy
 from mfgtorch.reporting.law_picture import draw_laws
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
@@ -26,7 +26,11 @@ def save_summary(result: Result, reference: Reference, delta: float, path: Path)
         title = "Exploration schedule (± 2 standard errors)"
     _over_time(schedule, result, "variance", delta)
     finish(schedule, title, "time", "variance")
-    if result.policy.linear and result.gain is not None and "grid" not in result.references:
+    if (
+        result.policy.linear
+        and result.gain is not None
+        and "grid" not in named(result.discrete, None)
+    ):
         _over_time(gain, result, "gain", delta)
         finish(gain, "Gain (± 2 standard errors)", "time", "gain")
     else:
@@ -117,7 +121,7 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
     if not period:
         means = [float(crowd.mean[0, 0, 0]) for crowd in field.crowds]
         axes.plot(times, means, c=DISCRETE, label="mean")
-        if result.discrete and "grid" in result.references:
+        if result.discrete and "grid" in named(result.discrete, None):
             exact = np.asarray(result.discrete.mean).reshape(len(field), -1)[:, 0]
             axes.plot(times, exact, "--", c=CONTINUOUS, label="the grid's")
     scenario = ", in one scenario" if len(field[0].particles) > 1 else ""

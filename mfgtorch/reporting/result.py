@@ -1,11 +1,11 @@
 """A run's typed result."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.reference import Metrics, Solution, as_array, named
+from mfgtorch.evaluation.reference import Metrics, Solution, as_array
 from mfgtorch.policies import ConstantGainPolicy, Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.storage import result_document
@@ -96,19 +96,6 @@ class Result:
     def variance(self) -> Array:
         """The learned exploration schedule."""
         return self.learned.variance
-
-    @property
-    def references(self) -> dict[str, Solution]:
-        """The known equilibria, by name. Errors are against the first."""
-        return named(self.discrete, self.continuous)
-
-    def evaluated_on(self, paths: int) -> "Result":
-        """The same, with `paths` more counted as evaluation's."""
-        return replace(
-            self,
-            total_trajectories=self.total_trajectories + paths,
-            evaluation_trajectories=self.evaluation_trajectories + paths,
-        )
 
     def to_json(self) -> dict[str, Any]:
         """The contents of `result.json`. It has no time or path: equal runs give equal files."""

@@ -12,6 +12,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from mfgtorch.evaluation.deviation import Interval
+from mfgtorch.evaluation.reference import named
 from mfgtorch.policies import GridPolicy, StepwisePolicy
 from mfgtorch.reporting.result import Result
 from mfgtorch.training.learner import Learner
@@ -80,7 +81,7 @@ def _interval(found: Interval) -> str:
 
 def show(result: Result) -> None:
     """Learned against reference values, the verdict and the run's folder."""
-    known = result.references
+    known = named(result.discrete, result.continuous)
     own = "grid" if isinstance(result.policy, GridPolicy) else "learned"
     table = Table("", own, "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
     steps = np.unique(np.linspace(0, len(result.variance) - 1, _ROWS).round().astype(int))
@@ -107,7 +108,7 @@ def show(result: Result) -> None:
 def _errors(result: Result) -> Iterator[str]:
     if isinstance(result.policy, StepwisePolicy):
         yield "the gains are the policy's best linear fit, and the variances its means"
-    elif "grid" in result.references:
+    elif "grid" in named(result.discrete, result.continuous):
         yield "the grid's gains are its policy's best linear fit, and its variances are means"
     metrics = result.metrics
     names = (
@@ -120,7 +121,7 @@ def _errors(result: Result) -> Iterator[str]:
     errors = {name: getattr(metrics, f"{name}_error", None) for name in names}
     found = ", ".join(f"{name} {error:.2%}" for name, error in errors.items() if error is not None)
     if found:
-        name, solution = next(iter(result.references.items()))
+        name, solution = next(iter(named(result.discrete, result.continuous).items()))
         own = (
             ""
             if solution.error_estimate is None

@@ -73,7 +73,8 @@ def solved_on_grid(
         config=config,
         run_dir=run_dir,
         total_trajectories=found.cells,
-    ).evaluated_on(found.examined)
+    )
+    result = outcome.counted(result, found.examined)
     study = study_of(job.simulator(), policy, job.settings, job.seed)
     result = outcome.deviations(
         result, job, study, bool(job.evaluate.exploitability), outcome.Attempts()

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mfgtorch.errors import DivergenceError
+from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.evaluation.game_study import GameStudy, study_of
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
@@ -37,7 +37,7 @@ class Attempts:
             return evaluation()
         except AllowanceError:
             self.skipped[name] = "max_transitions leaves no room for it"
-        except DivergenceError as error:
+        except (DivergenceError, GameError) as error:
             self.skipped[name] = str(error)
         return None
 
@@ -113,21 +113,32 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
 def deviations(result: Result, job: Job, study: Study, wanted: bool, attempt: Attempts) -> Result:
     """With the estimates of the exploitability if they are `wanted`, and with the finite games."""
     bound, estimate, gains, sweep = None, None, {}, bool(job.evaluate.exploitability)
-    if wanted:
-        bound = attempt("exploitability_lower_bound", partial(study.lower_bound, sweep))
-    if isinstance(study, GameStudy):
+    if not isinstance(study, GameStudy):
+        bound = attempt("exploitability_lower_bound", study.lower_bound) if wanted else None
+        attempt.skipped["class_check"] = "for a black box, converged means the best of its class"
+    else:
         if wanted:
+            bound = attempt("exploitability_lower_bound", partial(study.lower_bound, sweep))
             estimate = attempt(
                 "exploitability_estimate", partial(study.exploitability, bound, sweep)
             )
         gains = {n: attempt(f"players={n}", partial(study.among, n)) for n in job.evaluate.players}
     return replace(
-        result,
+        counted(result, study.simulator.total),
         exploitability_lower_bound=bound,
         exploitability_estimate=estimate,
         players={count: gain for count, gain in gains.items() if gain},
         skipped=attempt.skipped,
-    ).evaluated_on(study.simulator.total)
+    )
+
+
+def counted(result: Result, paths: int) -> Result:
+    """With `paths` more of evaluation's."""
+    return replace(
+        result,
+        total_trajectories=result.total_trajectories + paths,
+        evaluation_trajectories=result.evaluation_trajectories + paths,
+    )
 
 
 def judged(result: Result, verdict: Verdict) -> Result:

@@ -141,7 +141,7 @@ def _with_time_step(result: Result, finer: Job | None) -> Result:
     if other is None:
         return replace(result, skipped=attempt.skipped)
     moved = compared(result, other, finer.entropy.total > 0)
-    return replace(result, time_step=moved).evaluated_on(other.total_trajectories)
+    return outcome.counted(replace(result, time_step=moved), other.total_trajectories)
 
 
 def _prepare(job: Job, saved: Checkpoint | None) -> Observer:
