@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,15 +67,14 @@ def measure(task: tuple[str, str, int]) -> dict[str, Any]:
     policy, keys = METHODS[method]
     entropy = mfg.EnhancedEntropy(0.2, 0.1 * (seed == SEEDS[-1]))
     settings: Any = {"progress": False, **keys}
-    with warnings.catch_warnings(action="ignore"):  # of the jump that autograd misses
-        result = mfg.solve(
-            GAMES[game](),
-            entropy,
-            policy=policy() if policy else None,
-            settings=mfg.Settings(**settings),
-            evaluate=mfg.Evaluation(exploitability=True, reference="grid"),
-            seed=seed,
-        )
+    result = mfg.solve(
+        GAMES[game](),
+        entropy,
+        policy=policy() if policy else None,
+        settings=mfg.Settings(**settings),
+        evaluate=mfg.Evaluation(exploitability=True, reference="grid"),
+        seed=seed,
+    )
     metrics, found = result.metrics, result.exploitability_estimate
     assert found and metrics.action_error is not None and metrics.deviation_error is not None
     return {
@@ -114,7 +112,9 @@ def summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
 
 def main() -> None:
     out = parser(__doc__).parse_args().out
-    runs = in_parallel(measure, itertools.product(GAMES, METHODS, SEEDS))
+    tasks = itertools.product(GAMES, METHODS, SEEDS)
+    refused = ("a jump", "neural, 14 iterations")  # autograd sees nothing of that prize
+    runs = in_parallel(measure, [task for task in tasks if task[:2] != refused])
     groups = {method: [run for run in runs if run["method"] == method] for method in METHODS}
     rows = [{"runs": name, **summary(group)} for name, group in {**groups, "all": runs}.items()]
     write_csv(out / "honesty_runs.csv", runs)

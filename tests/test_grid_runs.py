@@ -2,9 +2,10 @@
 
 import pytest
 import torch
-from commands import SHORT, command, events, result
+from commands import ROOT, SHORT, command, events, result
 
 import mfgtorch as mfg
+from mfgtorch import theory
 from mfgtorch.config import compose
 from mfgtorch.reporting.comparison import compare
 from mfgtorch.runs.description import build
@@ -26,6 +27,16 @@ def test_a_grid_run_loads_reports_and_resumes(tmp_path):
     command(tmp_path, "resume=run")
     assert result(folder) == first
     assert "solver" in command(tmp_path, "resume=run", "solver=learner", code=2)
+
+
+def test_a_saved_grid_policy_opens():
+    trained = mfg.load(ROOT / "tests/fixtures/format2_grid")
+    crowd = trained.mean_field[0]
+    exact = theory.equilibrium(mfg.LinearQuadratic(N=2), mfg.ShannonEntropy()).policy
+    mean, variance = trained.policy(0, crowd.mean[0] - 1, crowd)
+    assert [float(mean), float(variance)] == pytest.approx(
+        [exact.gain[0], exact.variance[0]], rel=1e-4
+    )
 
 
 def test_a_finished_run_can_be_put_beside_the_grid(tmp_path):

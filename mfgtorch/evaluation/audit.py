@@ -16,6 +16,7 @@ from torch import Tensor
 from mfgtorch.errors import NoBestResponseError
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.differences import Difference, laws_over, members
+from mfgtorch.evaluation.scores import paired
 from mfgtorch.laws import Gaussian
 from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.population import MeanField
@@ -127,12 +128,6 @@ class Audit:
         shortfall = Interval.of(torch.stack(losses).sum(0))
         residual = Difference.of(pairs).worst(self._exploring)
         return Reply(deviation, shortfall if math.isfinite(shortfall.estimate) else None, residual)
-
-
-def paired(each: Tensor) -> Tensor:
-    """Independent means, from one for each scenario. The second half mirrors the first."""
-    half = len(each) // 2
-    return 0.5 * (each[:half] + each[-half:])
 
 
 def _batches(losses: Tensor) -> Tensor:

@@ -4,19 +4,17 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
-import torch
-from torch import Tensor
-
 from mfgtorch.errors import GameError
-from mfgtorch.evaluation.audit import Audit, Reply, paired
+from mfgtorch.evaluation.audit import Audit, Reply
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
 from mfgtorch.evaluation.players import PlayersSimulator
+from mfgtorch.evaluation.scores import Scores
 from mfgtorch.evaluation.study import Study
 from mfgtorch.grid.exploitability import Certificate, certify
 from mfgtorch.policies import GridPolicy, Policy, StepwisePolicy
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.checks import check_functions
-from mfgtorch.simulation.noise import Noise, stream
+from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.settings import Settings
@@ -48,7 +46,6 @@ class GameStudy(Study):
         super().__init__(simulator, policy, settings, seed)
         self.known = known
         self.certificate: Certificate | None = None
-        self._scored: dict[Policy, Tensor] = {}
         level = int(policy.layout.state_dim <= 2) if level is None else level
         scenarios = settings.scenarios if (settings.scenarios or 0) > 32 else None
         ample = Settings(particles=max(settings.particles, Settings.particles), scenarios=scenarios)
@@ -138,50 +135,21 @@ class GameStudy(Study):
         """Choose the quadrature, on a small population."""
         simulator = self.simulator
         if not (simulator.dynamics.sampled or simulator.dynamics.closed_form):
-            simulator.calibrate(
-                policy, simulator.population(policy, _PILOT, stream(self.seed, "pilot"))
-            )
-
-    @torch.no_grad()
-    def _scores(self, policy: Policy) -> Tensor:
-        """Independent estimates of the payoff. Every policy meets the same noise.
-
-        Under common noise each is over two mirrored scenarios, so that the interval covers it.
-        """
-        if policy not in self._scored:
-            simulator, field, noise = self.simulator, self._field, self._noise
-            simulator.count(noise.initial.shape[1:3].numel())
-            each = simulator.rollout.returns(policy, policy.vector()[None], field, noise)[0]
-            each = each if noise.weights is None else each * noise.weights
-            means = (
-                paired(each.mean(1)) if len(each) > 1 else each.view(self._replicates, -1).mean(1)
-            )
-            self._scored[policy] = means
-        return self._scored[policy]
-
-    @property
-    def _field(self) -> MeanField:
-        """The one to score in. Only the audit's is sure to have enough scenarios."""
-        return self.audit.field if self.effort.scenarios > 1 else self.population
-
-    @property
-    def _replicates(self) -> int:
-        """Few, if they only confirm the grid. Small ones would be biased by moment matching."""
-        return 4 if self.certificate else REPLICATES
+            pilot = simulator.population(policy, _PILOT, stream(self.seed, "pilot"))
+            simulator.calibrate(policy, pilot)
 
     @cached_property
-    def _noise(self) -> Noise:
-        simulator, field = self.simulator, self._field
-        paths = min(2048, max(128, 2**16 // simulator.steps))
-        if self.certificate:
-            paths //= 2
+    def _scores(self) -> Scores:
+        # Only the audit's crowd is sure to have enough scenarios.
+        field = self.audit.field if self.effort.scenarios > 1 else self.population
+        paths, replicates = min(2048, max(128, 2**16 // self.simulator.steps)), REPLICATES
+        if self.certificate:  # they only confirm the grid, but small ones would be biased
+            paths, replicates = paths // 2, 4
         elif self.policy.linear:  # its rollouts are cheap
             paths *= 2
-        paths = self.affordable(paths, 1 / (4 * self._replicates), 4)
+        paths = self.affordable(paths, 1 / (4 * replicates), 4)
         request = Request(self.policy, field, paths, "importance", stream(self.seed, "value"))
-        if self.effort.scenarios > 1:
-            return simulator.noise(replace(request, paths=REPLICATES * paths, sampling="sobol"))
-        return Noise.joined([simulator.noise(request) for _ in range(self._replicates)])
+        return Scores(self.simulator, request, replicates)
 
     @cached_property
     def _differentiable(self) -> bool:

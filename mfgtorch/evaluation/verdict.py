@@ -21,6 +21,7 @@ _SMALL = 1e-3  # an error whose feedback is not worth measuring
 _MARGIN = 1.25  # on the residual of `auto`
 _COARSE = 0.01  # a residual that is beyond the errors of the grid and the sweeps
 _CLASS = Limit("policy_class", "use policy=auto")
+_UNBOUNDED = "a deviation gains without bound; lower lambda_ce, or make large actions cost more"
 _BEYOND = "a better reply lies beyond the learner's samples; use solver=grid"
 
 
@@ -43,10 +44,14 @@ def verdict_on(learner: Learner, study: Study, check: bool) -> Verdict:
         limit = learner.limit(bar) or Limit("budget", f"raise {stop_reason(learner)}")
     if own is None or not isinstance(study, GameStudy) or (free and not check):
         return Verdict(own, limit)
+    if study.certificate and study.certificate.finding.exploitability == math.inf:
+        return Verdict(None, limit or Limit("population", _UNBOUNDED))
     try:
         error, missed = _measured(study, own, bar)
         floor = 0.0 if free or error <= bar else _class_floor(study)
     except AllowanceError:
+        if free:
+            return Verdict(own, limit)
         remedy = "raise max_transitions, which left no room to check the answer"
         return Verdict(None, limit or Limit("budget", remedy))
     except DivergenceError as cause:

@@ -1,11 +1,6 @@
-"""The best action law at every cell, over all densities.
-
-Each cell has a window of evenly spaced actions, which is moved and scaled until it just holds the
-law. So neither the action's units nor the temperature matter.
-"""
+"""The best action law at every cell, over all densities."""
 
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +9,8 @@ from mfgtorch.grid.gibbs import Weighted, balanced, prices, prices_near
 from mfgtorch.grid.mesh import Array, Index, Mask, product
 from mfgtorch.grid.stage import Move, Stage, Tables, chunks
 from mfgtorch.grid.transition import Surface
+from mfgtorch.grid.windows import DEPTH, SHALLOWEST, Refit, unit_nodes
 
-DEPTH = 6.0  # a window ends where the density has fallen as far as a normal one's at this score
-_SHALLOWEST, _LOOSEST = 4.9, 0.12  # the least depth, and the largest idle share, of a window's end
 _MOST_ROUNDS, _RUNAWAY = 40, 1e9
 _MOST_TURNS = 5  # from widening to narrowing or back, after which a window stays as it is
 _SCAN_REACH, _SCAN_WARP = 5.0, 2.8  # in spans of all windows; the nodes thin out like a sinh
@@ -93,39 +87,32 @@ class Decision:
         seeking, sought = np.full(len(cells), lost or sampled), np.full(len(cells), lost)
         limit, whole = _RUNAWAY * np.abs([low, high]).max((0, 2))[:, None], None
         trends, turns = np.zeros((2, len(cells)))
+        unit = unit_nodes(self.nodes, len(low))[..., None]
         for _ in range(_MOST_ROUNDS):
-            here, ends = x[:, cells], (low[:, cells], high[:, cells])
-            u = (
-                ends[0][:, None]
-                + (ends[1] - ends[0])[:, None] * _unit(self.nodes, len(low))[..., None]
-            )
-            tables = stage.tables(here, u)
+            here, lower, upper = x[:, cells], low[:, cells], high[:, cells]
+            tables = stage.tables(here, lower[:, None] + (upper - lower)[:, None] * unit)
             law, given[:, cells] = self._weighed(here, tables, given[:, cells], seeking[cells])
-            laws = self._summary(here, tables, law, *ends)
+            laws = self._summary(here, tables, law, lower, upper)
+            refit = Refit.of(law.logits, lower, upper, self.nodes)
+            flown = (refit.high - refit.low > limit).any(0)
+            laws.worth[flown & np.isfinite(laws.worth)] = np.inf
             if whole is None:
                 whole = laws
             else:
                 whole.put(cells, laws)
-            lower, upper, fits, blind = _refitted(law.logits, *ends, self.nodes)
+            done = refit.fits & (sampled | ~seeking[cells])
             if not sampled:
-                if (
-                    astray := blind & ~seeking[cells]
-                ).any():  # or the next search would begin elsewhere
-                    some = Weighted(*(part[..., astray] for part in law))
-                    near = prices_near(
-                        stage, self.value, here[:, astray], tables.among(astray), some
-                    )
-                    given[:, cells[astray]] = near
-                fits &= ~seeking[cells]
-                seeking[cells] = blind & (seeking[cells] | ~sought[cells])
+                # A law that is held back by its window must begin the next search where it is.
+                held = refit.blind & ~seeking[cells]
+                if held.any():
+                    some = here[:, held], tables.among(held), Weighted(*(a[..., held] for a in law))
+                    given[:, cells[held]] = prices_near(stage, self.value, *some)
+                seeking[cells] = refit.blind & (seeking[cells] | ~sought[cells])
                 sought[cells] |= seeking[cells]
-            flown = (upper - lower > limit).any(0)
-            whole.worth[cells[flown & np.isfinite(laws.worth)]] = np.inf
-            low[:, cells], high[:, cells] = lower, upper
-            trend = np.sign(np.log((upper - lower) / (ends[1] - ends[0])).sum(0))
+            trend = np.sign(((refit.high - refit.low) / (upper - lower)).prod(0) - 1)
             turns[cells] += trend * trends[cells] < 0
-            trends[cells] = trend
-            cells = cells[~fits & ~flown & (turns[cells] < _MOST_TURNS)]
+            low[:, cells], high[:, cells], trends[cells] = refit.low, refit.high, trend
+            cells = cells[~done & ~flown & (turns[cells] < _MOST_TURNS)]
             if not len(cells):
                 break
         assert whole is not None
@@ -153,8 +140,9 @@ class Decision:
         dim, span, stage = len(low), high - low, self.stage
         box = law.weights.reshape(*[self.nodes] * dim, -1)
         marginals = box[None] if dim == 1 else np.stack([box.sum(1), box.sum(0)])
-        centre = _unit(self.nodes, 1)[0] @ marginals
-        gaps = _unit(self.nodes, 1)[0][:, None] - centre[:, None]
+        line = unit_nodes(self.nodes, 1)[0]
+        centre = line @ marginals
+        gaps = line[:, None] - centre[:, None]
         spread = np.einsum("kqn,kqn,kqn->kn", marginals, gaps, gaps) + 1e-4 / self.nodes**4
         cross = spread[0] if dim == 1 else np.einsum("abn,an,bn->n", box, *gaps)
         reward = law.mean(tables.reward)
@@ -175,10 +163,8 @@ class Decision:
         stage, dim = self.stage, len(centre)
         angles = np.linspace(-_SCAN_WARP, _SCAN_WARP, 65 if dim == 1 else 17)
         line = _SCAN_REACH * np.sinh(angles) / np.sinh(_SCAN_WARP)
-        nodes, gaps = (
-            centre + span * product([line] * dim),
-            span * product([np.gradient(line)] * dim),
-        )
+        nodes = centre + span * product([line] * dim)
+        gaps = span * product([np.gradient(line)] * dim)
         tables = stage.tables(x, np.broadcast_to(nodes[..., None], (*nodes.shape, x.shape[1])))
         scores = np.fmax(stage.outright(self.value, x, tables), -np.inf)
         best, gap = (part[:, scores.argmax(0)] for part in (nodes, gaps))
@@ -188,7 +174,7 @@ class Decision:
         if not stage.dynamics.sampled:
             given = prices(stage.later(self.value, x, *laws.move.moments()))
             scores = tables.score(given[: len(x)], given[len(x) :])
-        live = scores > scores.max(0) - 0.5 * _SHALLOWEST**2 * self.heat
+        live = scores > scores.max(0) - 0.5 * SHALLOWEST**2 * self.heat
         lower, upper = (nodes - gaps)[..., None], (nodes + gaps)[..., None]
         outside = (live & ((upper < laws.low[:, None]) | (lower > laws.high[:, None]))).any((0, 1))
         low = np.minimum(np.where(live, lower, np.inf).min(1), laws.low)
@@ -206,40 +192,3 @@ class Decision:
         better = other.worth > laws.worth[cells] + 1e-3 * self.heat
         laws.put(cells[better], other.among(better))
         self.rivalled |= bool(better.any())
-
-
-@cache
-def _unit(nodes: int, dim: int) -> Array:
-    """The nodes of the unit window, [dim, nodes^dim]."""
-    return product([np.linspace(0, 1, nodes)] * dim)
-
-
-def _refitted(
-    logits: Array, low: Array, high: Array, nodes: int
-) -> tuple[Array, Array, Mask, Mask]:
-    """Better windows, whether these fit already, and whether they miss the law's peak or shape."""
-    dim, last, cells = len(low), nodes - 1, np.arange(logits.shape[1])
-    box = logits.reshape(*[nodes] * dim, -1)
-    profiles = box[None] if dim == 1 else np.stack([box.max(1), box.max(0)])
-    # Each end is treated as a lower end. For a normal law the depth is linear in the action.
-    depth = np.sqrt(-2 * np.concatenate([profiles, profiles[:, ::-1]]))
-    live = depth < DEPTH
-    first, rows = live.argmax(1), np.arange(2 * dim)[:, None]
-    inner = first.clip(1, last)
-    outer, near = depth[rows, inner - 1, cells], depth[rows, inner, cells]
-    shift = inner - np.abs(DEPTH - near) / np.maximum(outer - near, 1e-9)
-    narrow = np.tile(last - first[:dim] - first[dim:] < 3, (2, 1))
-    shift = np.where(narrow & (first > 0), first - 1, np.maximum(shift, -2 * last)) / last
-    shift[depth[:, 0] == 0] = -2
-    edge = depth[:, 0]
-    fits = ((edge > _SHALLOWEST) & (shift < _LOOSEST)).all(0)
-    undefined = ~live.any((0, 1))
-    span = high - low
-    lower, upper = low + span * shift[:dim], high - span * shift[dim:]
-    tiny = (span < 1e-11 * np.abs([low, high]).max(0)).any(0)  # rounding allows no narrower one
-    return (
-        lower,
-        upper,
-        fits | undefined | (tiny & (edge > 0).all(0)),
-        (narrow | (edge == 0)).any(0),
-    )

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.grid.crowd import GridCrowd, as_states
-from mfgtorch.grid.decision import DEPTH, Laws
+from mfgtorch.grid.decision import Laws
 from mfgtorch.grid.mesh import Array, Mesh, product
 from mfgtorch.grid.response import Bonus, tabulated
 from mfgtorch.grid.stage import Move, Stage, chunks
+from mfgtorch.grid.windows import DEPTH
 from mfgtorch.laws import Law, Shaped, among
 from mfgtorch.policies import Policy
 from mfgtorch.simulation.dynamics import Dynamics
@@ -43,7 +44,7 @@ def played(
             surprise = partial(_surprise, law, entropy.lambda_ce * crowd.mass)
             bonuses.append(tabulated(stage.crowd, nodes, surprise))
             stage = replace(stage, bonus=bonuses[-1])
-        count = nodes if not isinstance(law, Shaped) else max(nodes, 65 if len(mean) == 1 else 21)
+        count = nodes if not isinstance(law, Shaped) else max(nodes, 129 if len(mean) == 1 else 21)
         parts = [
             _averages(stage, mesh.points[:, part], among(law, part), count)
             for part in chunks(mesh.size, count ** len(mean))

@@ -43,6 +43,12 @@ class StepwisePolicy(Policy):
 
     linear = False
 
+    @property
+    def shaped(self) -> bool:
+        """Whether some of its laws are `Shaped`."""
+        indices = (b for name, b in self.named_buffers() if name.endswith("family_index"))
+        return any(FAMILIES[int(index)] is Shaped for index in indices)
+
     def points(self, x: Tensor, crowd: States) -> Tensor:
         """What the laws read of the states `x`."""
         return x

@@ -24,6 +24,7 @@ from mfgtorch.training.stopping import stop_reason
 from mfgtorch.training.sweeps.module import SweepLearner
 
 Figure = TypeVar("Figure")
+_BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
 
 
 @dataclass
@@ -75,9 +76,8 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
     learner, result = observer.learner, unfinished(observer, "finished", config, run_dir)
     policy, errors, attempt = result.policy, learner.standard_errors(), Attempts()
     # The evaluations have a simulator of their own, so they do not count as the learner's.
-    level, own, flow = None, not job.mean_field.remembers, learner.field
-    if isinstance(learner, SweepLearner):
-        level = learner.refinement.level
+    own, flow = not job.mean_field.remembers, learner.field
+    level = learner.refinement.level if isinstance(learner, SweepLearner) else None
     known = flow if own and level is not None else None
     study = study_of(job.simulator(), policy, job.settings, job.seed, level, known)
     if own:
@@ -86,23 +86,21 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
 
     wanted = job.evaluate.exploitability
     wanted = isinstance(study, GameStudy) if wanted is None else wanted
-    if wanted and metrics.exploitability is None:
+    closed_form, value = metrics.value is not None, None
+    if wanted and not closed_form:
         metrics = _with_exact(metrics, study, attempt)
     verdict = verdict_on(learner, study, wanted)
     if job.pathwise and _warn_of_jumps(study, flow):
-        verdict = verdict._replace(
-            limit=Limit("policy_class", "autograd misses a jump; use policy=auto")
-        )
-    value = None
-    if metrics.value is None or (isinstance(study, GameStudy) and study.certificate):
+        verdict = verdict._replace(limit=_BLIND)
+    if not closed_form:
         value = attempt("value_estimate", study.value)
+    if value and metrics.value is None:
+        metrics = replace(metrics, value=value.estimate)
     result = replace(
         result,
         stopped_by=stop_reason(learner),
         mean_field=flow.thinned(learner.field[0].particles.shape[1]),
-        metrics=replace(metrics, value=value.estimate)
-        if value and metrics.value is None
-        else metrics,
+        metrics=metrics,
         standard_errors=Table.of(policy, errors[0]) if errors else None,
         degrees_of_freedom=errors[1] if errors else None,
         value_estimate=value,

@@ -20,8 +20,10 @@ def finer_job(job: Job) -> Job:
     """The same run with twice the steps, or a refusal if the game does not allow that."""
     try:
         settings = dataclasses.replace(job.settings, progress=False)
+        # The two values must come from the same method.
+        plain = Evaluation(False if job.evaluate.exploitability is False else None)
         finer = dataclasses.replace(
-            job, model=_doubled(job.model), settings=settings, evaluate=Evaluation(False)
+            job, model=_doubled(job.model), settings=settings, evaluate=plain
         )
         finer.simulator()
         if isinstance(job.model, Game) and isinstance(finer.model, Game):
