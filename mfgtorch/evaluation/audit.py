@@ -87,12 +87,22 @@ class Audit:
             )
             if count and left < max(_CLOSE * found, negligible):
                 break
-            sweep = replace(sweep, field=field, incumbent=None, renew=renews(rival.layout, left))
+            sweep = replace(
+                sweep, field=field, incumbent=None, scouts=None, renew=renews(rival.layout, left)
+            )
         return _MARGIN * found + left
 
     @property
     def _exploring(self) -> bool:
         return self.simulator.entropy.total > 0
+
+    @cached_property
+    def _scouts(self) -> MeanField | None:
+        """Agents who do nothing. A poor policy may herd its crowd away from where it pays to be.
+
+        `auto` has begun from such a crowd, so it needs none.
+        """
+        return None if isinstance(self.policy, AutoPolicy) else self.populate(self._blank())
 
     def _blank(self) -> AutoPolicy:
         """A policy to fill in. It has the features of the audited one, if that has any."""
@@ -113,6 +123,7 @@ class Audit:
             seed,
             anticipate=anticipate,
             incumbent=self.policy,
+            scouts=self._scouts,
         )
 
     def _reply(self, anticipate: bool) -> Reply:

@@ -64,7 +64,12 @@ class GameStudy(Study):
 
     @cached_property
     def audit(self) -> Audit:
-        field = self._populate(self.policy)
+        # The levels of `auto` have measured the noise of its own crowd, unless that is a small one.
+        ample = self.known and self.known[0].particles.shape[:2] == (
+            self.effort.scenarios,
+            self.effort.members,
+        )
+        field = self.population if ample else self._populate(self.policy)
         return Audit(self.simulator, self.policy, field, self.effort, self.seed, self._populate)
 
     def reply(self, sweep: bool = False) -> Reply:
@@ -103,7 +108,7 @@ class GameStudy(Study):
         if found is None:
             return Interval(math.inf, least, math.inf)
         if isinstance(reply.deviation, GridPolicy):
-            return found
+            return replace(found, high=max(found.high, least))
         estimate = max(found.estimate, least)
         low = min(least, max(found.low, 0.0))
         return Interval(estimate, low, _SLACK * (estimate + found.high - found.estimate))
@@ -147,6 +152,8 @@ class GameStudy(Study):
             paths, replicates = paths // 2, 4
         elif self.policy.linear:  # its rollouts are cheap
             paths *= 2
+        elif isinstance(self.policy, StepwisePolicy):  # and these are dear
+            paths, replicates = paths // 2, 8
         paths = self.affordable(paths, 1 / (4 * replicates), 4)
         request = Request(self.policy, field, paths, "importance", stream(self.seed, "value"))
         return Scores(self.simulator, request, replicates)

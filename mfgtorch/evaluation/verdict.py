@@ -18,7 +18,6 @@ from mfgtorch.training.stopping import converged, stop_reason
 
 _FEEDBACK = 3.0  # how much the crowd's reaction is taken to enlarge a residual, unless measured
 _SMALL = 1e-3  # an error whose feedback is not worth measuring
-_MARGIN = 1.25  # on the residual of `auto`
 _COARSE = 0.01  # a residual that is beyond the errors of the grid and the sweeps
 _CLASS = Limit("policy_class", "use policy=auto")
 _UNBOUNDED = "a deviation gains without bound; lower lambda_ce, or make large actions cost more"
@@ -75,15 +74,16 @@ def _measured(study: GameStudy, own: float, bar: float) -> tuple[float, bool]:
     The costly distance from the equilibrium is measured only where the residual leaves doubt.
     """
     residual, free = study.reply().residual, isinstance(study.policy, AutoPolicy)
-    if free and residual <= max(own, bar):  # its own estimate has measured the feedback
-        return max(own, min(_MARGIN * residual, bar)), False
-    if _FEEDBACK * residual <= max(own, min(_SMALL, bar)):
-        return max(own, _FEEDBACK * residual), False
+    if free and residual <= own:  # that estimate has measured the feedback, and is borne out
+        return own, False
+    rough = _FEEDBACK * residual
+    if rough <= (bar if free else max(own, min(_SMALL, bar))):
+        return max(own, rough), False
     distance = study.audit.distance(min(max(own, _SMALL), bar) / 4)
     doubtful = study.certificate and residual > max(distance, _COARSE)
     if doubtful and residual > 2 * study.audit.reply.residual:
         return max(own, residual), True
-    return max(own, min(distance, residual) if free else distance), False
+    return max(own, min(distance, rough) if free else distance), False
 
 
 @torch.no_grad()

@@ -25,6 +25,8 @@ from mfgtorch.values.fit import Regression
 from mfgtorch.values.growth import grown
 from mfgtorch.values.value import Value
 
+_SCOUTED = 8.0  # how far from the crowd scouts count, in its largest spread
+
 
 class Quality(NamedTuple):
     """Figures about one step of the best response. All are over the crowd."""
@@ -77,6 +79,7 @@ class Sweep:
     first: bool = False  # the policy is untrained, so its variances mean nothing
     anticipate: bool = True  # see `_bonus`
     incumbent: Policy | None = None
+    scouts: MeanField | None = None  # another flow, along which the values must hold too
     terminal: Basis | None = None  # that of the terminal reward; the sweep updates it
     terminal_misfit: float = 0.0
 
@@ -125,6 +128,9 @@ class Sweep:
         samples = samples_of(
             self.field[step], units[step], count, stream(self.seed, "samples", step)
         )
+        if self.scouts is not None:
+            reach = _SCOUTED * units.amax(0)
+            samples = samples.joined_by(self.scouts[step].particles, self.field[step], reach)
         basis = self._basis(step)
         if basis is None:
             return samples

@@ -13,6 +13,7 @@ from mfgtorch.population import Crowd, MeanField
 from mfgtorch.simulation.noise import sobol
 
 _OUTER_WEIGHT = 0.1  # of an outer state at the crowd's centre, beside one of the crowd's own
+_GUEST_WEIGHT = 0.5  # of a state from another flow, likewise
 _MARGIN = 1.5  # standard deviations beyond the crowd's outermost member
 _STRETCH = 0.5  # or this share of its distance, where tails are heavy
 _FOCUS, _SPAN = 6, 24  # states in each piece of a ridge, and spread along its whole reach
@@ -33,6 +34,16 @@ class Samples(NamedTuple):
         weights = torch.zeros_like(self.weights)
         weights[:, : self.own] = 1 / (len(weights) * self.own)
         return weights
+
+    def joined_by(self, others: Tensor, crowd: Crowd, reach: Tensor) -> "Samples":
+        """With some of the states `others` too, brought to within `reach` [d] of the crowd."""
+        others = others[:, : self.own // 2]
+        if not crowd.period:
+            others = others.nan_to_num().clamp(crowd.mean - reach, crowd.mean + reach)
+        weights = torch.full_like(others[..., 0], _GUEST_WEIGHT)
+        return self._replace(
+            x=torch.cat([self.x, others], 1), weights=torch.cat([self.weights, weights], 1)
+        )
 
     def focused(
         self, basis: Basis, crowd: Crowd, points: Callable[[Tensor, Crowd], Tensor]
