@@ -1,4 +1,4 @@
-"""`policy=auto` on games that are not quadratic: its errors against a mesh, and its estimates."""
+"""`policy=auto` and the grid solver on games that are not quadratic, against a mesh."""
 
 import itertools
 import time
@@ -45,11 +45,25 @@ def measure(kind: str, tolerance: float | None) -> dict[str, Any]:
     }
 
 
+def on_grid(kind: str) -> dict[str, Any]:
+    """The grid solver's row."""
+    start, quiet = time.process_time(), mfg.Settings(progress=False)
+    result = mfg.solve_on_grid(KINDS[kind](), mfg.ShannonEntropy(TEMPERATURE), settings=quiet)
+    return {
+        "game": kind,
+        "seconds": time.process_time() - start,
+        "mean action": f"{_exact(kind).error_of(result):.3%}",
+        "estimate": f"{result.error_estimate:.3%}",
+    }
+
+
 def main() -> None:
     out = parser(__doc__).parse_args().out
     rows = list(itertools.starmap(measure, itertools.product(KINDS, TOLERANCES)))
     write_csv(out / "kinds.csv", rows)
-    print(markdown(rows))
+    grids = [on_grid(kind) for kind in KINDS]
+    write_csv(out / "kinds_on_grid.csv", grids)
+    print(markdown(rows), markdown(grids), sep="\n")
 
 
 if __name__ == "__main__":

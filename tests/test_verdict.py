@@ -68,6 +68,21 @@ def test_the_estimate_holds_under_common_noise(seed):
     assert exact < found.high < 2 * exact
 
 
+def test_the_estimate_looks_beyond_a_crowd_that_the_policy_has_herded():
+    game = variant(
+        {"sigma": 0.2},
+        comfort=nothing,
+        terminal_reward=lambda x, c: 3 * (x**2 - 0.3 * x**4).sum(-1),
+    )
+    simulator, policy = (
+        GameSimulator(game, WARM),
+        linear_policy(game, 3.0, 0.2).requires_grad_(False),
+    )
+    study = study_of(simulator, policy, mfg.Settings(), 0)
+    estimate = study.exploitability(None).estimate
+    assert estimate == pytest.approx(study.certify().finding.exploitability, rel=0.1)
+
+
 def test_a_variance_that_should_depend_on_the_state_counts():
     result = linear(Jam(N=3), evaluate=mfg.Evaluation(reference="grid"))
     assert 0.05 < result.metrics.deviation_error < result.error_estimate
