@@ -7,7 +7,7 @@ from helpers import linear_policy, nothing, solve, variant
 
 import mfgtorch as mfg
 from experiments.honesty import Jam
-from experiments.walkers import Herd, Walkers, equilibrium
+from experiments.walkers import Herd, Strays, Walkers, equilibrium
 from mfgtorch import theory
 from mfgtorch.evaluation.game_study import study_of
 from mfgtorch.simulation.simulator import GameSimulator
@@ -100,6 +100,13 @@ def test_the_grid_overrules_a_learner_that_has_missed_a_far_prize():
     assert result.metrics.exploitability > 10
     assert not result.converged
     assert "solver=grid" in result.remedy
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_tails_that_a_small_crowd_never_shows_count(seed):
+    game = Strays(N=5)
+    result = solve(game, WARM, settings={"particles": 128}, seed=seed)
+    assert 0.003 < equilibrium(game, reach=7).error_of(result) < result.error_estimate
 
 
 @pytest.mark.parametrize(

@@ -18,10 +18,11 @@ from mfgtorch.training.stopping import converged, stop_reason
 
 _FEEDBACK = 3.0  # how much the crowd's reaction is taken to enlarge a residual, unless measured
 _SMALL = 1e-3  # an error whose feedback is not worth measuring
+_MARGIN = 1.25  # between what the grid and the sweeps see, and on what only the grid does
 _COARSE = 0.01  # a residual that is beyond the errors of the grid and the sweeps
 _CLASS = Limit("policy_class", "use policy=auto")
 _UNBOUNDED = "a deviation gains without bound; lower lambda_ce, or make large actions cost more"
-_BEYOND = "a better reply lies beyond the learner's samples; use solver=grid"
+_BEYOND = "a better reply lies beyond the learner's samples; raise particles, or use solver=grid"
 
 
 class Verdict(NamedTuple):
@@ -81,8 +82,8 @@ def _measured(study: GameStudy, own: float, bar: float) -> tuple[float, bool]:
         return max(own, rough), False
     distance = study.audit.distance(min(max(own, _SMALL), bar) / 4)
     doubtful = study.certificate and residual > max(distance, _COARSE)
-    if doubtful and residual > 2 * study.audit.reply.residual:
-        return max(own, residual), True
+    if doubtful and residual > _MARGIN * study.audit.reply.residual:
+        return max(own, _MARGIN * residual), distance <= bar
     return max(own, min(distance, rough) if free else distance), False
 
 
