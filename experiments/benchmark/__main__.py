@@ -52,7 +52,8 @@ def _race(out: Path) -> list[dict[str, Any]]:
         axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
         axes.minorticks_off()
         for label, values in marks.items():
-            sheet.band(label, np.median(values[..., column], axis=0), values[..., 2], "o-")
+            shown = label if column else f"_{label}"  # one legend serves both panels
+            sheet.band(shown, np.median(values[..., column], axis=0), values[..., 2], "o-")
     sheet.save(out / "benchmark")
     final = {label: np.median(values[:, -1], axis=0) for label, values in marks.items()}
     return [

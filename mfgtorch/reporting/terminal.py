@@ -169,8 +169,6 @@ def verdict(result: Result) -> str:
     if not isinstance(result.policy, GridPolicy):
         effort += f", {result.trajectories:,} trajectories, {result.total_trajectories:,} in all"
     if result.converged:
-        return f"converged: own error estimate {own} ({effort})"
+        return f"converged: error estimate {own} ({effort})"
     limit = _LIMITS[result.limited_by or "budget"]
-    return (
-        f"NOT converged: own error estimate {own} ({effort}); limited by {limit}: {result.remedy}"
-    )
+    return f"NOT converged: error estimate {own} ({effort}); limited by {limit}: {result.remedy}"
