@@ -1,16 +1,19 @@
 """The grid solver beside the finite-difference package mfgsolver, on `crowd_aversion`."""
 
 import json
+import math
 import subprocess
 import time
 from pathlib import Path
 from typing import Any
 
+import torch
+
 import mfgtorch as mfg
 from experiments.runs import markdown, parser
 from mfgtorch.storage import write_csv
 
-STEPS = (50, 200, 500)
+STEPS, EXTRAPOLATED = (50, 200, 500), (25, 50)
 
 
 def theirs(python: Path) -> list[dict[str, Any]]:
@@ -24,20 +27,42 @@ def theirs(python: Path) -> list[dict[str, Any]]:
     return rows
 
 
+def solved(steps: int) -> mfg.Result:
+    """With the defaults, so it finds its own cells, stops itself and checks its answer."""
+    return mfg.solve_on_grid(mfg.CrowdAversion(N=steps), settings=mfg.Settings(progress=False))
+
+
 def ours(steps: int) -> dict[str, Any]:
-    """With its defaults, so it finds its own cells, stops itself and checks its answer."""
+    """One solve."""
     start = time.process_time()
-    result = mfg.solve_on_grid(mfg.CrowdAversion(N=steps), settings=mfg.Settings(progress=False))
+    result = solved(steps)
     seconds, error = time.process_time() - start, result.metrics.action_error
     return {"method": f"solver=grid, N = {steps}", "error": error, "seconds": seconds}
+
+
+@torch.no_grad()
+def extrapolated(steps: int) -> dict[str, Any]:
+    """Two solves, and Richardson's rule on their mean actions at the times that they share."""
+    start = time.process_time()
+    x = (torch.arange(400, dtype=torch.float64)[None, :, None] + 0.5) / 400
+    coarse, fine = (
+        torch.stack([r.policy(k * s, x, r.mean_field[k * s]).mean for s in range(steps)])
+        for k, r in ((1, solved(steps)), (2, solved(2 * steps)))
+    )
+    seconds, angle = time.process_time() - start, 2 * math.pi * x
+    exact, density = 2 * math.pi * angle.cos(), (2 * angle.sin()).exp()
+    wrong = ((2 * fine - coarse - exact).square() * density).mean()
+    error = math.sqrt(wrong / (exact.square() * density).mean())
+    method = f"solver=grid, N = {steps} and {2 * steps}, extrapolated"
+    return {"method": method, "error": error, "seconds": seconds}
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("python", type=Path, help="that of an environment with mfgsolver")
     options = arguments.parse_args()
-    ours(2)  # imports are no part of the race
-    rows = [*theirs(options.python), *map(ours, STEPS)]
+    solved(2)  # imports are no part of the race
+    rows = [*theirs(options.python), *map(ours, STEPS), *map(extrapolated, EXTRAPOLATED)]
     write_csv(options.out / "benchmark_grid.csv", rows)
     print(markdown(rows))
 
