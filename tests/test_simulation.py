@@ -54,6 +54,16 @@ def test_mean_reward_is_the_exact_payoff(game, sampled, sampling):
     assert simulator.trajectories == simulator.particles == 16 * 4096
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_importance_weights_stay_even_where_the_diffusion_nearly_vanishes(seed):
+    """A sampled action can be near 0, and the paper's diffusion is proportional to it."""
+    simulator, policy = simulator_of(GAMES[0], sampled=True), policy_of(GAMES[0], OWN)
+    field = simulator.population(policy, 4096, stream(seed))
+    for draw in range(50):
+        noise = simulator.noise(Request(policy, field, 256, "importance", stream(seed, draw)))
+        assert noise.weights.square().mean() < 3
+
+
 def test_common_noise_moves_each_scenario_s_mean():
     game = mfg.SystemicRisk(rho=0.5, N=4)
     field = simulator_of(game).population(policy_of(game, theory.Feedback(1, 1)), 256, stream(0))

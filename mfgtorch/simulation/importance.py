@@ -20,6 +20,7 @@ _MOST_CONTROLS = 320  # their regression costs the square of their number
 _BLOCKS = 20
 _PATHS_PER_CONTROL = 8
 _FOLDS = 4
+_LEAST_NOISE = 0.1  # of the median variance; without a floor, a control's variance can be infinite
 
 
 def tilted(
@@ -58,7 +59,8 @@ def tilted(
         z = torch.addcmul(share * p, spread, own)
         log_weight = log_weight + (0.5 * (own.square() - z.square()) + spread.log()).sum(-1)
         if calibrate:  # the leading noise in the derivatives of (p + qz)² by a gain or a variance
-            terms = [z * p * q, z * p * q / (q.square() + 1e-30), z.square() - 1]
+            floor = _LEAST_NOISE * q.square().median(-2, keepdim=True).values + 1e-30
+            terms = [z * p * q, z * p * q / q.square().maximum(floor), z.square() - 1]
             controls[s * blocks // game.N] += torch.cat(terms, -1)
         steps.append(torch.cat([z, draw[..., dim:]], -1))
         x = dynamics.diffuse(expected, diffusion, z)
