@@ -12,6 +12,7 @@ import torch
 import mfgtorch as mfg
 from experiments.runs import markdown, parser
 from mfgtorch.storage import write_csv
+from mfgtorch.theory import circle
 
 STEPS, EXTRAPOLATED = (50, 200, 500), (25, 50)
 
@@ -49,10 +50,10 @@ def extrapolated(steps: int) -> dict[str, Any]:
         torch.stack([r.policy(k * s, x, r.mean_field[k * s]).mean for s in range(steps)])
         for k, r in ((1, solved(steps)), (2, solved(2 * steps)))
     )
-    seconds, angle = time.process_time() - start, 2 * math.pi * x
-    exact, density = 2 * math.pi * angle.cos(), (2 * angle.sin()).exp()
-    wrong = ((2 * fine - coarse - exact).square() * density).mean()
-    error = math.sqrt(wrong / (exact.square() * density).mean())
+    seconds = time.process_time() - start
+    exact, density = circle.mean_action(x.numpy()), circle.density(mfg.CrowdAversion(), x.numpy())
+    wrong = (((2 * fine - coarse).numpy() - exact) ** 2 * density).mean()
+    error = math.sqrt(wrong / (exact**2 * density).mean())
     method = f"solver=grid, N = {steps} and {2 * steps}, extrapolated"
     return {"method": method, "error": error, "seconds": seconds}
 
