@@ -52,15 +52,16 @@ def tilted(
         expected = dynamics.expected(t, x, drift, crowd, field.common[s])
         scale = ahead.variance.clamp_min(1e-24).rsqrt()
         p, q = (expected - ahead.mean) * scale, diffusion * (math.sqrt(dynamics.delta) * scale)
+        variance = q.square()
         # The normal law with the mean and second moment of φ(z) h(p + qz), normalised.
-        share = 2 * q / (_CAUTION * dim + (p.square() + q.square()).sum(-1, keepdim=True))
+        share = 2 * q / (_CAUTION * dim + (p.square() + variance).sum(-1, keepdim=True))
         spread = (1 + share * q).sqrt()
         own = draw[..., :dim]
         z = torch.addcmul(share * p, spread, own)
         log_weight = log_weight + (0.5 * (own.square() - z.square()) + spread.log()).sum(-1)
         if calibrate:  # the leading noise in the derivatives of (p + qz)² by a gain or a variance
-            floor = _LEAST_NOISE * q.square().median(-2, keepdim=True).values + 1e-30
-            terms = [z * p * q, z * p * q / q.square().maximum(floor), z.square() - 1]
+            floor = _LEAST_NOISE * variance.median(-2, keepdim=True).values + 1e-30
+            terms = [z * p * q, z * p * q / variance.maximum(floor), z.square() - 1]
             controls[s * blocks // game.N] += torch.cat(terms, -1)
         steps.append(torch.cat([z, draw[..., dim:]], -1))
         x = dynamics.diffuse(expected, diffusion, z)
