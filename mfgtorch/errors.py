@@ -3,8 +3,13 @@
 import difflib
 import math
 import numbers
+import sysconfig
+import traceback
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
+
+_LIBRARIES = (str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib")))
 
 
 class MfgError(Exception):
@@ -40,6 +45,10 @@ class DivergenceError(MfgError):
     result: Any = None
 
 
+class NotFiniteError(GameError, DivergenceError):
+    """One of a game's functions is not finite where agents go."""
+
+
 class NoBestResponseError(DivergenceError):
     """The payoff is unbounded in the action, so no setting of the learner can help."""
 
@@ -51,6 +60,17 @@ class NoBestResponseError(DivergenceError):
             "unbounded in the action. Give every action coordinate a running cost that grows "
             "faster than what it earns, and under entropy=ee lower lambda_ce"
         )
+
+
+def summary(error: BaseException) -> str:
+    """An exception from a user's code in one line, with the last of their lines that it passed."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith(("<frozen", *_LIBRARIES))
+    ]
+    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

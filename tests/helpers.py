@@ -1,5 +1,7 @@
 """Small builders that many tests share."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from hypothesis import strategies as st
@@ -17,6 +19,30 @@ def solve(game=None, entropy=None, *, settings=None, **options):
 def on_grid(game=None, entropy=None, *, settings=None, **options):
     quiet = mfg.Settings(progress=False, **(settings or {}))
     return mfg.solve_on_grid(game or mfg.LinearQuadratic(), entropy, settings=quiet, **options)
+
+
+@dataclass
+class Trip(mfg.Game):
+    """Walkers head for a goal. In the last step u = (goal - x) / (1 + δ), with variance λ."""
+
+    goal: float = 1.0
+    T: float = 1.0
+    N: int = 5
+
+    def initial(self, z):
+        return 0.3 * z
+
+    def drift(self, t, x, u, crowd):
+        return u
+
+    def diffusion(self, t, x, u, crowd):
+        return 0.3
+
+    def running_reward(self, t, x, u, crowd):
+        return -0.5 * u.square().sum(-1)
+
+    def terminal_reward(self, x, crowd):
+        return -0.5 * (x - self.goal).square().sum(-1)
 
 
 def variant(attributes=(), **functions):

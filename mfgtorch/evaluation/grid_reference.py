@@ -12,6 +12,7 @@ from mfgtorch.grid.solution import GridSolution
 from mfgtorch.laws import Gaussian
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
+from mfgtorch.population.circle import shortest
 
 _PARTICLES = 2048
 
@@ -52,7 +53,9 @@ class GridReference(Reference):
             pairs.append((Gaussian(law.mean[0].cpu(), law.variance[0].cpu()), right))
         found, exact = Difference.of(pairs), as_array(self.field.mean)
         variance = as_array(policy.summary(vector, field, rough=True).variance[:, 0])
-        miss, size = np.abs(as_array(field.mean) - exact).max(), np.abs(exact).max()
+        period = field[0].period
+        miss = float(shortest(field.mean.cpu() - self.field.mean, period).abs().max())
+        size = period or np.abs(exact).max()
         centred = size < 1e-3 * float(self.field.variance.max().sqrt())
         return replace(
             self.known.metrics(policy, vector, field),

@@ -67,7 +67,7 @@ class PlayersSimulator(Simulator):
         total = x.new_zeros(x.shape[:-1])
         shared = self.policy.plan(self.policy.vector()[None]).steps()
         for s, plan in enumerate(deviation.plan(vectors).steps()):
-            states = States.of(x, game.period)
+            states = States.of(x, game.period, s)
             first = deviation.act(plan, x[:, :, :1], states)
             rest = self.policy.act(shared[s], x[:, :, 1:], states)
             action = joined([first, rest])
@@ -78,4 +78,5 @@ class PlayersSimulator(Simulator):
                 dynamics.times[s], x, action, crowd, noise.steps[s], common[s]
             )
             total = total + self.delta * (reward + self.entropy.reward(first, others))
-        return (total + game.terminal_reward(x, crowd.moved(States.of(x))))[..., 0]
+        last = crowd.moved(States.of(x, game.period, self.steps))
+        return (total + dynamics.calls.terminal_reward(x, last))[..., 0]

@@ -95,7 +95,7 @@ def _class_floor(study: GameStudy) -> float:
     assert gain is not None and offset is not None
     pairs = []
     for step, law in enumerate(laws_over(best, field)):
-        gap = field[step].mean - members(field[step])
+        gap = best.layout.gap(field[step], members(field[step]))
         mean = gap @ gain[step, 0].T + offset[step, 0] if study.policy.linear else law.mean
         pairs.append((Gaussian(mean, variance[step, 0]), law))
     return Difference.of(pairs).worst(study.simulator.entropy.total > 0)

@@ -79,7 +79,7 @@ def flow(mesh: Mesh, start: Array, laws: Sequence[Laws], delta: float) -> Array:
 def crowds_of(mesh: Mesh, masses: Array, laws: Sequence[Laws], count: int = 0) -> list[GridCrowd]:
     """The crowds of a flow. The last one repeats the actions of the one before."""
     crowds = [
-        GridCrowd.on(mesh, mass, law.mean, law.variance, count)
-        for mass, law in zip(masses, laws, strict=False)
+        GridCrowd.on(mesh, mass, law.mean, law.variance, step, count)
+        for step, (mass, law) in enumerate(zip(masses, laws, strict=False))
     ]
     return [*crowds, crowds[-1].carrying(masses[-1])]

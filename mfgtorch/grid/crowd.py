@@ -14,6 +14,7 @@ from torch import Tensor
 from mfgtorch.grid.mesh import Array, Mesh
 from mfgtorch.grid.transition import kernel
 from mfgtorch.population import Crowd
+from mfgtorch.population.circle import moments
 
 _PARTICLES = 8192
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
@@ -35,13 +36,17 @@ class GridCrowd(Crowd):
     )
 
     @staticmethod
-    def on(mesh: Mesh, mass: Array, mean: Array, variance: Array, count: int = 0) -> "GridCrowd":
+    def on(
+        mesh: Mesh, mass: Array, mean: Array, variance: Array, step: int = 0, count: int = 0
+    ) -> "GridCrowd":
         """The crowd whose actions have the tables `mean` and `variance`, with `count` particles."""
         states = _states(mesh, mass, count or min(16 * mesh.size, _PARTICLES))
         period = float(mesh.high[0, 0]) if mesh.periodic else None
         actions = _actions(mesh, mass, states[0], mean, variance)
         particles, centre, spread = map(as_states, states)
-        return GridCrowd(particles, centre, spread, period, **actions, mesh=mesh, mass=mass)
+        return GridCrowd(
+            particles, centre, spread, period, **actions, step=step, mesh=mesh, mass=mass
+        )
 
     def taking(self, mean: Array, variance: Array) -> "GridCrowd":
         """The same states with other actions."""
@@ -49,11 +54,13 @@ class GridCrowd(Crowd):
         return replace(self, **_actions(self.mesh, self.mass, particles, mean, variance))
 
     def carrying(self, mass: Array) -> "GridCrowd":
-        """The same action law over another mass."""
+        """The same action law over the mass of the next step."""
         particles, mean, variance = map(
             as_states, _states(self.mesh, mass, self.particles.shape[1])
         )
-        return replace(self, particles=particles, mean=mean, variance=variance, mass=mass)
+        return replace(
+            self, particles=particles, mean=mean, variance=variance, mass=mass, step=self.step + 1
+        )
 
     def plain(self) -> Crowd:
         """The same crowd without its mesh, as it is saved."""
@@ -100,9 +107,10 @@ def _actions(
 def _states(mesh: Mesh, mass: Array, count: int) -> tuple[Array, Array, Array]:
     """`count` particles, the mean and the variance of `mass`."""
     particles, centre = _quantiles(mesh, mass, count), (mesh.points @ mass)[:, None]
-    spread = np.maximum((mesh.points - centre) ** 2 @ mass, 0)[:, None]
     if mesh.periodic:
-        return particles, centre, spread
+        found = moments(as_states(mesh.points)[0], float(mesh.high[0, 0]), torch.from_numpy(mass))
+        return particles, found[0].numpy().T, found[1].clamp_min(0).numpy().T
+    spread = np.maximum((mesh.points - centre) ** 2 @ mass, 0)[:, None]
     particles -= particles.mean(1, keepdims=True)
     size = (particles**2).mean(1, keepdims=True)
     return centre + particles * np.sqrt(spread / (size + 1e-300)), centre, spread

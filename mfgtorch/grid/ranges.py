@@ -35,10 +35,9 @@ class Start:
 
     def __init__(self, dynamics: Dynamics) -> None:
         z, self.weights = _normal_points(dynamics.game.initial_dim)
-        self.dynamics, self.points = (
-            dynamics,
-            dynamics.start(as_states(z)[None])[0, 0].detach().numpy().T,
-        )
+        with dynamics.calls.strictly():
+            x = dynamics.start(as_states(z)[None])
+        self.dynamics, self.points = dynamics, x[0, 0].detach().numpy().T
 
     def on(self, mesh: Mesh) -> Array:
         """Its table."""

@@ -74,6 +74,8 @@ class Responder:
             self.rivalled |= decision.rivalled
             known, unbounded = np.isfinite(laws.worth), laws.worth == np.inf
             if not known.any():
+                if not unbounded.any():
+                    stage.blame(mesh.points, idle, idle + 1)
                 raise _fault(step, bool(unbounded.any()), "every state")
             if not known.all():
                 laws = Laws(*(mesh.filled(part, known) for part in laws))
@@ -104,11 +106,27 @@ def check_reached(replies: Sequence[Reply], masses: Array) -> None:
     for reply, mass in zip(replies, masses, strict=False):
         for cells, unbounded in ((reply.unbounded, True), (reply.undefined, False)):
             if mass[cells].sum() > _STRAY:
-                place = reply.stage.crowd.mesh.points[:, np.argmax(mass * cells)]
-                state = ", ".join(f"{x:.4g}" for x in place)
+                cell, laws = [np.argmax(mass * cells)], reply.laws
+                place = reply.stage.crowd.mesh.points[:, cell]
+                if not unbounded:
+                    reply.stage.blame(place, laws.mean[:, cell], laws.variance[:, cell])
+                state = ", ".join(f"{x:.4g}" for x in place[:, 0])
                 raise _fault(
                     reply.stage.step, unbounded, f"the state [{state}], which agents reach"
                 )
+    last = replies[-1].stage
+    end = Stage(last.dynamics, last.step + 1, last.crowd.carrying(masses[-1]))
+    _check_terminal(end, np.isfinite(end.terminal(end.crowd.mesh.points)), _STRAY)
+
+
+def _check_terminal(stage: Stage, known: Mask, most: float) -> None:
+    """Refuse a terminal reward that is not `known` for more than the share `most` of the crowd."""
+    lost = stage.crowd.mass * ~known
+    if lost.sum() > most:
+        place = stage.crowd.mesh.points[:, [np.argmax(lost)]]
+        with stage.dynamics.calls.strictly():
+            stage.terminal(place)
+        raise DivergenceError("terminal_reward is not finite at the states that agents reach")
 
 
 def tabulated(crowd: GridCrowd, nodes: int, function: Callable[[Array], Array]) -> Bonus:
@@ -133,8 +151,7 @@ def _terminal(stage: Stage, before: Laws) -> Array:
     value = stage.terminal(mesh.points)
     known = np.isfinite(value)
     if not known.all():
-        if stage.crowd.mass[~known].sum() > 0.5:
-            raise DivergenceError("terminal_reward is not finite at the states that agents reach")
+        _check_terminal(stage, known, 0.5)
         value = mesh.filled(value, known)
     return value + correction(mesh, value, lambda x, _: stage.terminal(x), _quiet(stage, before))
 

@@ -1,8 +1,7 @@
 """One time step of a game, as the grid calls it."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import GameError
 from mfgtorch.grid.crowd import GridCrowd, as_states
 from mfgtorch.grid.mesh import Array, Mask, Mesh
 from mfgtorch.grid.transition import Jet, Surface, pushed
+from mfgtorch.laws import Gaussian
+from mfgtorch.simulation.checks import blame
 from mfgtorch.simulation.dynamics import Dynamics
 
 _CHUNK = 2**16  # states times actions in one call of the game
@@ -90,10 +90,9 @@ class Stage:
         """At the states `x` [d, n] under the actions `u` [k, Q, n]. An undefined one earns -∞."""
         actions = torch.from_numpy(np.ascontiguousarray(u.transpose(1, 2, 0)))[:, None]
         states = as_states(x).expand(len(actions), -1, -1, -1)
-        with self._calling(x):
-            found = self.dynamics.game.pure(
-                self.dynamics.times[self.step], states, actions, self.crowd
-            )
+        found = self.dynamics.calls.pure(
+            self.dynamics.times[self.step], states, actions, self.crowd
+        )
         drift, diffusion, reward = map(_numbers, found)
 
         def laid_out(values: Array) -> Array:
@@ -115,9 +114,13 @@ class Stage:
 
     def terminal(self, x: Array) -> Array:
         """g at the states `x`."""
-        with self._calling(x):
-            reward = self.dynamics.game.terminal_reward(as_states(x), self.crowd)
+        reward = self.dynamics.calls.terminal_reward(as_states(x), self.crowd)
         return np.broadcast_to(_numbers(reward), (1, x.shape[1]))[0].copy()
+
+    def blame(self, x: Array, mean: Array, variance: Array) -> None:
+        """Name a function that is not finite at the states `x`, near these action laws."""
+        law = Gaussian(as_states(mean), as_states(variance))
+        blame(self.dynamics, as_states(x), law, self.crowd)
 
     def later(self, value: Surface, x: Array, drift: Array, square: Array) -> Jet:
         """W / δ after a step from `x` with these averages, and W's derivatives by its mean."""
@@ -130,17 +133,6 @@ class Stage:
         delta = self.dynamics.delta
         ahead = value.value(*Move(*tables).landing(x, delta))
         return tables.reward + ahead.reshape(tables.reward.shape) / delta
-
-    @contextmanager
-    def _calling(self, x: Array) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            raise GameError(
-                f"{type(self.dynamics.game).__name__} failed in step {self.step}, at states from "
-                f"{x.min():.4g} to {x.max():.4g} ({type(error).__name__}: {error}); a grid reaches "
-                "far beyond the crowd, so return a number or NaN for any state and action"
-            ) from error
 
 
 def chunks(states: int, actions: int) -> list[slice]:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mfgtorch.laws import Gaussian, Law
 from mfgtorch.population import MeanField, States
+from mfgtorch.population.circle import shortest
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,11 @@ class Layout:
     common_noise: bool = False
     centre: tuple[float, ...] = (0.0,)
     spread: tuple[float, ...] = (1.0,)
+    seamless: bool = True  # on a circle; policies from before format 3 read the mean as on a line
+
+    def gap(self, crowd: States, x: Tensor) -> Tensor:
+        """m - x, the way from the states `x` to the crowd's mean."""
+        return shortest(crowd.mean - x, self.period if self.seamless else None)
 
 
 class Plan(NamedTuple):

@@ -14,6 +14,7 @@ from torch import Tensor
 from mfgtorch.policies import bumps
 from mfgtorch.policies.ridges import Ridges, pieces_of
 from mfgtorch.population import States
+from mfgtorch.population.circle import resultant
 
 _BLOCK = 2**15  # entries of one intermediate tensor, so that it stays in the processor's cache
 
@@ -31,8 +32,7 @@ def summary_of(crowd: States) -> Tensor:
     """The crowd's mean, or on a circle that of its cosines and sines, [..., 1, d or 2d]."""
     if crowd.period is None:
         return crowd.mean
-    angles = crowd.particles * (2 * math.pi / crowd.period)
-    return torch.cat([angles.cos(), angles.sin()], -1).mean(-2, keepdim=True)
+    return torch.cat(resultant(crowd.particles, crowd.period), -1)
 
 
 class Jet(NamedTuple):

@@ -61,7 +61,7 @@ class ConstantGainPolicy(Policy):
         return Plan((gain,), values.exp() if self.logarithmic else values)
 
     def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
-        return coefficients[0] * (crowd.mean - x)
+        return coefficients[0] * self.layout.gap(crowd, x)
 
     def schedule(self, vectors: Tensor) -> Schedule:
         (gain,), variance = self.plan(vectors)
@@ -105,10 +105,10 @@ class LinearPolicy(Policy):
         return Plan((gain, offset[:, :, None, None]), log_variance.exp()[:, :, None, None])
 
     def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
-        gain, offset = coefficients
+        (gain, offset), gap = coefficients, self.layout.gap(crowd, x)
         if self.diagonal or self.layout.state_dim == 1:
-            return torch.addcmul(offset, gain, crowd.mean - x)
-        return (crowd.mean - x) @ gain + offset
+            return torch.addcmul(offset, gain, gap)
+        return gap @ gain + offset
 
     def schedule(self, vectors: Tensor) -> Schedule:
         (gain, offset), variance = self.plan(vectors)

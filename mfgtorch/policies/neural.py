@@ -12,6 +12,28 @@ from mfgtorch.policies.basis import over_time
 from mfgtorch.population import States
 
 
+def feature_count(layout: Layout) -> int:
+    """The length of `features_of`."""
+    own = 1 if layout.period is None else 2
+    return layout.state_dim * (own + layout.common_noise * (own if layout.seamless else 1))
+
+
+def features_of(layout: Layout, x: Tensor, crowd: States) -> Tensor:
+    """What a network reads of the states `x` and of the crowd, in numbers of about size 1."""
+    spread, period = x.new_tensor(layout.spread), layout.period
+    parts = [(crowd.mean - x) / spread] if period is None else _on_circle(x, period)
+    if layout.common_noise and period and layout.seamless:
+        parts += _on_circle(crowd.mean, period)
+    elif layout.common_noise:
+        parts.append((crowd.mean - x.new_tensor(layout.centre)) / spread)
+    return torch.cat(torch.broadcast_tensors(*parts), -1)
+
+
+def _on_circle(x: Tensor, period: float) -> list[Tensor]:
+    angle = x * (2 * math.pi / period)
+    return [angle.sin(), angle.cos()]
+
+
 class NeuralPolicy(Policy):
     """A tanh network with a linear shortcut for the mean, and a spline for the log-variance.
 
@@ -32,7 +54,7 @@ class NeuralPolicy(Policy):
         self.initial_variance = initial_variance
 
     def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
-        inputs = layout.state_dim * (1 + (layout.period is not None) + layout.common_noise)
+        inputs = feature_count(layout)
         sizes = [inputs, *[self.width] * self.depth, layout.action_dim]
         shapes: dict[str, tuple[int, ...]] = {
             "clock": (1, self.width),
@@ -48,7 +70,8 @@ class NeuralPolicy(Policy):
         start: dict[str, Tensor | float] = {"log_variance": math.log(self.initial_variance)}
         for name in ("clock", "bias0", *(f"weight{layer}" for layer in range(self.depth))):
             scale = 1 / math.sqrt(shapes[name][0] + 1)
-            start[name] = scale * torch.randn(shapes[name], generator=generator).double()
+            drawn = torch.randn(shapes[name], generator=generator, dtype=torch.float32)
+            start[name] = scale * drawn.double()
         return start
 
     def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
@@ -64,21 +87,9 @@ class NeuralPolicy(Policy):
         variance = over_time(parameters["log_variance"], steps).exp()[:, :, None, None]
         return Plan((shortcut, *layers), variance)
 
-    def _features(self, x: Tensor, crowd: States) -> Tensor:
-        layout = self.layout
-        spread = x.new_tensor(layout.spread)
-        if layout.period is None:
-            parts = [(crowd.mean - x) / spread]
-        else:
-            angle = x * (2 * math.pi / layout.period)
-            parts = [angle.sin(), angle.cos()]
-        if layout.common_noise:
-            parts.append((crowd.mean - x.new_tensor(layout.centre)) / spread)
-        return torch.cat(torch.broadcast_tensors(*parts), -1)
-
     def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
         shortcut, *layers = coefficients
-        hidden = features = self._features(x, crowd)
+        hidden = features = features_of(self.layout, x, crowd)
         for layer in range(self.depth):
             hidden = torch.tanh(hidden @ layers[2 * layer] + layers[2 * layer + 1])
         return hidden @ layers[-2] + layers[-1] + features @ shortcut

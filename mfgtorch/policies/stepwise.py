@@ -84,7 +84,7 @@ class StepwisePolicy(Policy):
             x = crowd.particles
             x = x[:, : max(4 * x.shape[-1], _ROUGH_PARTICLES // len(x))] if rough else x
             mean, variance = (part.flatten(0, 1) for part in self(step, x, crowd))
-            gap = (crowd.mean - x).flatten(0, 1)
+            gap = self.layout.gap(crowd, x).flatten(0, 1)
             centred = gap - gap.mean(0)
             spread = centred.square().mean(0).sqrt()
             # A coordinate in which the crowd has no spread gets no gain.

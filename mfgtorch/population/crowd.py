@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.laws import Correlated, Gaussian, Law, Mapped, Profile
+from mfgtorch.population.circle import moments
 from mfgtorch.population.density import kernel_density
 
 _LAWS = 256
@@ -21,21 +22,21 @@ _LAWS = 256
 
 @dataclass(frozen=True)
 class States:
-    """The law μ of the population's states at one time."""
+    """The law μ of the population's states at the time of `step`, which counts from 0 to N."""
 
     particles: Tensor  # [C, n, d]
     mean: Tensor  # [C, 1, d]
     variance: Tensor  # [C, 1, d]
     period: float | None
+    step: int = field(default=0, kw_only=True)
     _densities: dict[float | None, Callable[[Tensor], Tensor]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
 
     @staticmethod
-    def of(particles: Tensor, period: float | None = None) -> "States":
+    def of(particles: Tensor, period: float | None = None, step: int = 0) -> "States":
         """The empirical law of `particles`."""
-        mean = particles.mean(-2, keepdim=True)
-        return States(particles, mean, (particles - mean).square().mean(-2, keepdim=True), period)
+        return States(particles, *moments(particles, period), period, step=step)
 
     def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
         """A Gaussian kernel estimate of μ at `x`, [..., d] → [...], always positive.
@@ -77,6 +78,7 @@ class Crowd(States):
             states.mean,
             states.variance,
             states.period,
+            step=states.step,
             actions=mean,
             action_mean=action_mean,
             action_variance=average((mean - action_mean).square() + variance),
@@ -113,8 +115,9 @@ class Crowd(States):
         return Profile(self.excess_surprise, self.action_mean, self.action_variance.sqrt(), rough)
 
     def moved(self, states: States) -> "Crowd":
-        """The same action law over other states."""
-        return replace(self, particles=states.particles, mean=states.mean, variance=states.variance)
+        """The same action law over other states, at their step."""
+        names = ("particles", "mean", "variance", "step")
+        return replace(self, **{name: getattr(states, name) for name in names})
 
     def mixed(self, other: "Crowd", weight: float, taken: Tensor) -> "Crowd":
         """The mixture with a share `weight` of `other`, which fills the particle slots `taken`."""
@@ -125,11 +128,18 @@ class Crowd(States):
         def between(mine: Tensor, theirs: Tensor) -> Tensor:
             return weight * (1 - weight) * (mine - theirs).square()
 
+        particles = torch.where(taken[:, None], other.particles, self.particles)
+        if self.period is None:
+            mean = blend(self.mean, other.mean)
+            variance = blend(self.variance, other.variance) + between(self.mean, other.mean)
+        else:  # these do not mix linearly
+            mean, variance = moments(particles, self.period)
         return Crowd(
-            torch.where(taken[:, None], other.particles, self.particles),
-            blend(self.mean, other.mean),
-            blend(self.variance, other.variance) + between(self.mean, other.mean),
+            particles,
+            mean,
+            variance,
             self.period,
+            step=self.step,
             actions=torch.where(taken[:, None], other.actions, self.actions),
             action_mean=blend(self.action_mean, other.action_mean),
             action_variance=blend(self.action_variance, other.action_variance)

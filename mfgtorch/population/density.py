@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mfgtorch.population.circle import moments, shortest
+
 _NODES = 512  # of the table that serves one-dimensional states
 _PAIRWISE_PARTICLES = 512  # the most that a pairwise sum reads
 _PAIRWISE_BLOCK = 32
@@ -13,12 +15,12 @@ _FEW_PARTICLES = 12  # for which a table is not worth building
 _FLOOR = 1e-3  # of one particle's weight, so that the logarithm is finite far from the crowd
 
 
-def _bandwidth(particles: Tensor, bandwidth: float | None) -> Tensor:
+def _bandwidth(particles: Tensor, period: float | None, bandwidth: float | None) -> Tensor:
     """The given bandwidth or Silverman's, shape [..., 1, d]."""
     count, dim = particles.shape[-2:]
-    spread = (particles.var(-2, correction=0, keepdim=True) + 1e-12).sqrt()
     if bandwidth is not None:
-        return torch.full_like(spread, bandwidth)
+        return torch.full_like(particles[..., :1, :], bandwidth)
+    spread = (moments(particles, period)[1] + 1e-12).sqrt()
     return spread * float((4 / ((dim + 2) * count)) ** (1 / (dim + 4)))
 
 
@@ -26,7 +28,7 @@ class BinnedDensity:
     """One dimension: bin once, smooth by FFT, then interpolate at constant cost per query."""
 
     def __init__(self, particles: Tensor, period: float | None, bandwidth: float | None) -> None:
-        x, width = particles[..., 0], _bandwidth(particles, bandwidth)[..., 0]
+        x, width = particles[..., 0], _bandwidth(particles, period, bandwidth)[..., 0]
         self.periodic = period is not None
         if period is None:
             low, high = x.amin(-1, keepdim=True), x.amax(-1, keepdim=True)
@@ -62,15 +64,13 @@ class PairwiseDensity:
 
     def __init__(self, particles: Tensor, period: float | None, bandwidth: float | None) -> None:
         self.particles = particles[..., :_PAIRWISE_PARTICLES, :]
-        self.width, self.period = _bandwidth(self.particles, bandwidth), period
+        self.width, self.period = _bandwidth(self.particles, period, bandwidth), period
 
     def __call__(self, x: Tensor) -> Tensor:
         count, dim = self.particles.shape[-2:]
         total = x.new_full((), _FLOOR)
         for block in self.particles.split(_PAIRWISE_BLOCK, dim=-2):
-            gap = x.unsqueeze(-2) - block.unsqueeze(-3)
-            if self.period is not None:
-                gap = gap - self.period * torch.round(gap / self.period)
+            gap = shortest(x.unsqueeze(-2) - block.unsqueeze(-3), self.period)
             scaled = gap / self.width.unsqueeze(-2)
             total = total + torch.exp(-0.5 * scaled.square().sum(-1)).sum(-1)
         return total / (count * self.width.prod(-1) * math.sqrt(2 * math.pi) ** dim)

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfgtorch.population.circle import moments
 from mfgtorch.population.crowd import Crowd
 
-_TENSORS = tuple(f.name for f in fields(Crowd) if f.init and f.name not in ("period", "laws"))
+_OTHERS = ("period", "step", "laws")
+_TENSORS = tuple(f.name for f in fields(Crowd) if f.init and f.name not in _OTHERS)
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,10 @@ class MeanField:
 
     crowds: tuple[Crowd, ...]
     common: Tensor  # [N, C, 1, c], the standard normal common noise of each scenario
+
+    def __post_init__(self) -> None:
+        numbered = (c if c.step == s else replace(c, step=s) for s, c in enumerate(self.crowds))
+        object.__setattr__(self, "crowds", tuple(numbered))
 
     def __getitem__(self, step: int) -> Crowd:
         return self.crowds[step]
@@ -34,7 +40,10 @@ class MeanField:
     @property
     def mean(self) -> Tensor:
         """The mean flow, averaged over scenarios, [N + 1, d]."""
-        return torch.stack([crowd.mean for crowd in self.crowds]).mean((1, 2))
+        means, period = torch.stack([crowd.mean for crowd in self.crowds]), self[0].period
+        if period is None or means.shape[1] == 1:
+            return means.mean((1, 2))
+        return moments(means[:, :, 0], period)[0][:, 0]
 
     @property
     def variance(self) -> Tensor:
@@ -60,6 +69,7 @@ class MeanField:
         crowds = tuple(
             Crowd(
                 period=state["period"],
+                step=step,
                 **{name: state[name][step].to(device, copy=True) for name in _TENSORS},
             )
             for step in range(len(state["mean"]))

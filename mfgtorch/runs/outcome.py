@@ -17,6 +17,7 @@ from mfgtorch.grid.reach import obstacle
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.runs.job import Job
+from mfgtorch.simulation.checks import check_played
 from mfgtorch.simulation.jumps import jumping_function
 from mfgtorch.simulation.simulator import AllowanceError
 from mfgtorch.training.learner import Limit
@@ -82,6 +83,8 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
     study = study_of(job.simulator(), policy, job.settings, job.seed, level, known)
     if own:
         flow = attempt("mean_field", lambda: study.population) or flow
+    if isinstance(study, GameStudy):
+        check_played(study.simulator.dynamics, policy, flow)
     metrics = observer.reference.metrics(policy, policy.vector(), flow)
 
     wanted = job.evaluate.exploitability

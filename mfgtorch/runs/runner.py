@@ -11,7 +11,13 @@ import lightning as pl
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
-from mfgtorch.errors import DivergenceError, NoBestResponseError, RunError, SettingError
+from mfgtorch.errors import (
+    DivergenceError,
+    NoBestResponseError,
+    NotFiniteError,
+    RunError,
+    SettingError,
+)
 from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Reference
@@ -121,7 +127,7 @@ def _learn(
     except DivergenceError as cause:
         error = (
             cause
-            if isinstance(cause, NoBestResponseError)
+            if isinstance(cause, NoBestResponseError | NotFiniteError)
             else DivergenceError(
                 f"the run diverged at inner step {learner.steps}: {cause}. {learner.advice}"
             )

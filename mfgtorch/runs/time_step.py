@@ -5,6 +5,7 @@ import dataclasses
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from mfgtorch.errors import GameError, MfgError, SettingError
 from mfgtorch.evaluation.differences import Difference, laws_over, members
@@ -13,7 +14,10 @@ from mfgtorch.games.base import Game, Problem
 from mfgtorch.population import Crowd, States
 from mfgtorch.reporting.result import Result, TimeStep
 from mfgtorch.runs.job import Job
+from mfgtorch.simulation.calls import Calls
 from mfgtorch.simulation.noise import normal, stream
+
+_CHECKED_STEPS = 64
 
 
 def finer_job(job: Job) -> Job:
@@ -63,15 +67,20 @@ def _doubled(game: Problem) -> Problem:
 
 
 def _check_same_functions(game: Game, finer: Game) -> None:
-    """With functions that read N, the finer game would be another game."""
+    """With functions that read N or the step's number, the finer game would be another game."""
     draw = partial(normal, stream(0, "time_step"), 1 + bool(game.common_dim), 16)
-    x, u = game.initial(draw(game.initial_dim)), draw(game.action_dim)
+    x, u = Calls(game).initial(draw(game.initial_dim)), draw(game.action_dim)
     x = x if game.period is None else x % game.period
-    crowd = Crowd.acting(States.of(x, game.period), u, torch.ones_like(u))
-    for step in sorted({0, game.N // 2, game.N - 1}):
-        t = x.new_tensor(step * game.T / game.N)
-        names = ("drift", "diffusion", "running_reward", "terminal_reward")
-        outputs = ((*g.pure(t, x, u, crowd), g.terminal_reward(x, crowd)) for g in (game, finer))
-        for name, mine, theirs in zip(names, *outputs, strict=True):
-            if not torch.allclose(torch.as_tensor(mine), torch.as_tensor(theirs)):
-                raise GameError(f"its {name} depends on N")
+    names = ("drift", "diffusion", "running_reward", "terminal_reward")
+
+    def outputs(model: Game, step: int) -> tuple[Tensor | float, ...]:
+        crowd = Crowd.acting(States.of(x, game.period, step), u, torch.ones_like(u))
+        t, calls = x.new_tensor(step * model.T / model.N), Calls(model)
+        last = dataclasses.replace(crowd, step=model.N)
+        return (*calls.pure(t, x, u, crowd), calls.terminal_reward(x, last))
+
+    for step in sorted({*range(0, game.N, -(-game.N // _CHECKED_STEPS) | 1), game.N - 1}):
+        for name, *pair in zip(names, outputs(game, step), outputs(finer, 2 * step), strict=True):
+            mine, theirs = (torch.as_tensor(value, dtype=x.dtype) for value in pair)
+            if not torch.allclose(mine, theirs):
+                raise GameError(f"its {name} depends on N, or on crowd.step")

@@ -1,11 +1,13 @@
 """Drives a simulator that the learner can neither look into nor seed."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.errors import GameError
+from mfgtorch.errors import GameError, MfgError, NotFiniteError, summary
 from mfgtorch.games.black_box import Array, BlackBox
 from mfgtorch.policies import Layout, LinearPolicy, Policy
 from mfgtorch.population import Crowd, MeanField, States
@@ -37,20 +39,21 @@ class _Agents:
 
     def act(self, x: Array) -> tuple[Array, Array]:
         step, states = self.shown, self._read(x, final=False)
-        seen = self._field[step] if self._field else States.of(states[0], self._game.period)
+        seen = self._field[step] if self._field else States.of(states[0], self._game.period, step)
         action = self._policy.act(self._plans[step], states, seen)
         if self.record is not None:
-            own = States.of(states[0].clone(), self._game.period)
+            own = States.of(states[0].clone(), self._game.period, step)
             self.record.append(Crowd.acting(own, action.mean[0].clone(), action.variance[0]))
         self._show(step)
         self.bonus += self._simulator.delta * self._simulator.entropy.reward(action, self.crowd)
         mean, variance = (a.expand_as(action.mean).flatten(0, 2).cpu().numpy() for a in action)
-        return mean, variance
+        return mean.copy(), variance.copy()  # the simulator may write to them
 
     def finish(self, x: Array) -> None:
         states = self._read(x, final=True)
         if self.record is not None:
-            self.record.append(self.record[-1].moved(States.of(states[0].clone())))
+            own = States.of(states[0].clone(), self._game.period, len(self.record))
+            self.record.append(self.record[-1].moved(own))
         self._show(-1)
 
     def _show(self, step: int) -> None:
@@ -67,8 +70,13 @@ class _Agents:
                 f"{type(game).__name__}.simulate showed states of shape {np.shape(x)}; "
                 f"give [n, state_dim] = {wanted}"
             )
-        self.shown += 1
         states = torch.as_tensor(x).to(self.bonus).reshape(*self.shape, -1)
+        if not math.isfinite(states.sum()) and not states.isfinite().all():
+            raise NotFiniteError(
+                f"{type(game).__name__}.simulate showed NaN or infinite states in step "
+                f"{self.shown}; keep them finite for every action"
+            )
+        self.shown += 1
         return states if game.period is None else torch.remainder(states, game.period)
 
     def misuse(self) -> GameError:
@@ -95,8 +103,10 @@ class BlackBoxSimulator(Simulator):
         idle.build(Layout(game.N, game.state_dim, game.action_dim))
         agents = _Agents(self, idle.to(self.device), idle.vector()[None], 1024, None)
         agents.record = []
-        if not self._play(agents).isfinite().all():
-            raise GameError(f"{type(game).__name__}.simulate returned NaN or infinite rewards")
+        try:
+            self._play(agents)
+        except NotFiniteError as error:  # nothing has diverged yet
+            raise GameError(str(error)) from None
         return layout_of(game, agents.record[0].particles[0], common_noise=False)
 
     @torch.no_grad()
@@ -127,13 +137,24 @@ class BlackBoxSimulator(Simulator):
         return MeanField(tuple(agents.record), agents.bonus.new_zeros(self.steps, 1, 1, 0))
 
     def _play(self, agents: _Agents) -> Tensor:
-        count = agents.bonus.numel()
-        rewards = self.game.simulate(agents, count)
+        count, name = agents.bonus.numel(), f"{type(self.game).__name__}.simulate"
+        try:
+            rewards = self.game.simulate(agents, count)
+        except MfgError:
+            raise
+        except Exception as error:
+            where = f"in step {max(agents.shown - 1, 0)}, with n={count}"
+            raise GameError(f"{name} failed {where}; it raised {summary(error)}") from error
         if agents.shown != self.steps + 1:
             raise agents.misuse()
         if np.shape(rewards) != (count,):
             raise GameError(
-                f"{type(self.game).__name__}.simulate returned shape {np.shape(rewards)}; "
+                f"{name} returned shape {np.shape(rewards)}; "
                 f"return one total reward for each round, ({count},)"
             )
-        return torch.as_tensor(rewards).to(agents.bonus).reshape(agents.shape) + agents.bonus
+        totals = torch.as_tensor(rewards).to(agents.bonus).reshape(agents.shape)
+        if not totals.isfinite().all():
+            raise NotFiniteError(
+                f"{name} returned NaN or infinite rewards; keep them finite for every action"
+            )
+        return totals + agents.bonus

@@ -1,18 +1,31 @@
-"""The one check of a game's functions, before training."""
+"""Checks of a game's functions: before training, after it, and where a solver has met a NaN."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import GameError, SettingError, check_count, check_number
+from mfgtorch.errors import (
+    GameError,
+    NotFiniteError,
+    SettingError,
+    check_count,
+    check_number,
+    summary,
+)
 from mfgtorch.games.base import Game, Problem
-from mfgtorch.laws import Gaussian
-from mfgtorch.population import Crowd, States
+from mfgtorch.laws import Gaussian, Law
+from mfgtorch.policies import Policy
+from mfgtorch.population import Crowd, MeanField, States
+from mfgtorch.simulation.calls import shape_fault
 from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.simulation.faults import Call
 from mfgtorch.simulation.noise import normal, stream
 
-Function = Callable[[Tensor, Tensor], object]
+Shapes = list[tuple[int, ...]]  # of each part of a function's value, for one agent
+_PLAYED = 256
 
 
 def check_sizes(game: Problem) -> None:
@@ -45,20 +58,51 @@ def check_functions(dynamics: Dynamics, differentiable: bool = False) -> None:
     batch = (rows, scenarios if game.common_dim else 1, paths)
     z = normal(generator, *batch, game.initial_dim).to(device)
     u = normal(generator, *batch, game.action_dim).to(device)
-    _check(game, "initial", lambda z, _: game.initial(z), z, u, (dim,), constant=False)
+    _check(dynamics, Call(game, "initial", None, z, None, None), [(dim,)])
     x = dynamics.start(z)
 
     z = normal(generator, batch[1], 64, game.initial_dim).to(device)
     actions = normal(generator, batch[1], 64, game.action_dim).to(device)
     states = States.of(dynamics.start(z[None])[0], game.period)
-    crowd = Crowd.acting(states, actions, torch.ones_like(actions))
-    for t in (dynamics.times[0], dynamics.times[-1]):
-        for name, function, trailing in _functions(dynamics, t, crowd):
-            _check(game, name, function, x, u, trailing)
+    first = Crowd.acting(states, actions, torch.ones_like(actions))
+    for step in sorted({0, game.N - 1, game.N}):
+        crowd = replace(first, step=step)
+        for call, shapes in _calls(dynamics, x, u, crowd):
+            _check(dynamics, call, shapes)
             if differentiable:
-                _check_differentiable(game, name, function, x, u)
-        if dynamics.closed_form:
-            _check_closed_form(dynamics, t, x, u, crowd)
+                _check_differentiable(call)
+        if dynamics.closed_form and step < game.N:
+            _check_closed_form(dynamics, dynamics.times[step], x, u, crowd)
+
+
+@torch.no_grad()
+def check_played(dynamics: Dynamics, policy: Policy, field: MeanField) -> None:
+    """Name a function that is not finite for some of the crowd. Training can miss a rare state."""
+    noise = normal(stream(0, "played"), dynamics.game.state_dim + dynamics.game.action_dim)
+    with dynamics.calls.strictly():
+        for t, crowd in zip(dynamics.times, field.crowds, strict=False):
+            x = _outline(crowd)
+            dynamics.coefficients(t, x, policy(crowd.step, x, crowd), crowd, noise.to(x))
+        dynamics.calls.terminal_reward(field[-1].particles, field[-1])
+
+
+def blame(dynamics: Dynamics, x: Tensor, law: Law, crowd: Crowd) -> None:
+    """Name a function that is not finite at the states `x`, for actions ever further from `law`."""
+    t, deviation = dynamics.times[crowd.step], law.variance.sqrt()
+    axes = torch.eye(law.mean.shape[-1]).to(x)[:, None, None]
+    with dynamics.calls.strictly():
+        if dynamics.game.common_dim:
+            dynamics.calls.common_diffusion(t, x, crowd)
+        for reach in (0, 0.5, 1, 2, 4, 8, 16, 256):
+            u = law.mean + reach * deviation * torch.cat([axes, -axes])
+            dynamics.calls.pure(t, x.expand(len(u), *x.shape), u, crowd)
+
+
+def _outline(crowd: Crowd) -> Tensor:
+    """Some of the particles, with the outermost in each coordinate."""
+    x = crowd.particles
+    ends = torch.cat([x.argmin(1), x.argmax(1)], 1)[..., None].expand(-1, -1, x.shape[-1])
+    return torch.cat([x[:, : max(2, _PLAYED // len(x))], x.gather(1, ends)], 1)
 
 
 def _narrow(u: Tensor) -> Gaussian:
@@ -66,26 +110,20 @@ def _narrow(u: Tensor) -> Gaussian:
     return Gaussian(u, u.new_full((1, 1, 1, u.shape[-1]), 0.01))
 
 
-def _functions(
-    dynamics: Dynamics, t: Tensor, crowd: Crowd
-) -> list[tuple[str, Function, tuple[int, ...]]]:
-    """Each function's name, a way to call it, and the shape of its value for one agent."""
+def _calls(dynamics: Dynamics, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Call, Shapes]]:
+    """The calls that the step of `crowd` makes."""
     game, dim = dynamics.game, dynamics.game.state_dim
-    found: list[tuple[str, Function, tuple[int, ...]]] = [
-        ("drift", lambda x, u: game.drift(t, x, u, crowd), (dim,)),
-        ("diffusion", lambda x, u: game.diffusion(t, x, u, crowd), (dim,)),
-        ("running_reward", lambda x, u: game.running_reward(t, x, u, crowd), ()),
-        ("terminal_reward", lambda x, u: game.terminal_reward(x, crowd), ()),
+    if crowd.step == game.N:
+        return [(Call(game, "terminal_reward", None, x, None, crowd), [()])]
+    t, shapes = dynamics.times[crowd.step], [(dim,), (dim,), ()]
+    found: list[tuple[Call, Shapes]] = [
+        (Call(game, name, t, x, u, crowd), [shape])
+        for name, shape in zip(("drift", "diffusion", "running_reward"), shapes, strict=True)
     ]
     if game.common_dim:
-        shape = (dim, game.common_dim)
-        found.append(("common_diffusion", lambda x, u: game.common_diffusion(t, x, crowd), shape))
+        found.append((Call(game, "common_diffusion", t, x, None, crowd), [(dim, game.common_dim)]))
     if dynamics.closed_form:
-        found += [
-            ("relaxed (drift)", lambda x, u: game.relaxed(t, x, _narrow(u), crowd)[0], (dim,)),
-            ("relaxed (diffusion)", lambda x, u: game.relaxed(t, x, _narrow(u), crowd)[1], (dim,)),
-            ("relaxed (reward)", lambda x, u: game.relaxed(t, x, _narrow(u), crowd)[2], ()),
-        ]
+        found.append((Call(game, "relaxed", t, x, _narrow(u), crowd), shapes))
     return found
 
 
@@ -93,65 +131,67 @@ def _fault(game: Game, name: str, what: str) -> GameError:
     return GameError(f"{type(game).__name__}.{name} {what}")
 
 
-def _call(game: Game, name: str, function: Function, x: Tensor, u: Tensor) -> Tensor:
-    x_given, u_given = x.clone(), u.clone()
-    try:
-        value = function(x_given, u_given)
-    except Exception as error:
-        what = f"failed on a batch of shape {list(x.shape)}: {type(error).__name__}: {error}"
-        raise _fault(game, name, what) from error
-    if not (torch.equal(x_given, x) and torch.equal(u_given, u)):
-        raise _fault(game, name, "changed its input in place; build a new tensor instead")
-    if not isinstance(value, Tensor | int | float):
-        raise _fault(game, name, f"returned {type(value).__name__}; return a torch tensor")
-    return torch.as_tensor(value, device=x.device)
+def _parts(value: Any, like: Tensor) -> list[Tensor]:
+    parts = value if isinstance(value, tuple | list) else [value]
+    return [part if isinstance(part, Tensor) else like.new_tensor(part) for part in parts]
 
 
-def _check(
-    game: Game,
-    name: str,
-    function: Function,
-    x: Tensor,
-    u: Tensor,
-    trailing: tuple[int, ...],
-    constant: bool = True,
-) -> None:
-    value, wanted = _call(game, name, function, x, u), (*x.shape[:-1], *trailing)
-    if value.shape != wanted and not (constant and value.shape in ((), trailing)):
-        raise _fault(
-            game,
-            name,
-            f"returned shape {list(value.shape)} for a batch of shape {list(x.shape)}, which would "
-            f"broadcast wrongly or not at all; return shape {list(wanted)}",
-        )
-    if not value.isfinite().all():
-        raise _fault(game, name, "returned NaN or infinity; keep it finite for every real action")
-    if value.shape == wanted and value.dtype != x.dtype:
-        raise _fault(game, name, f"returned {value.dtype}; keep the dtype of its input, {x.dtype}")
+def _changed(call: Call, change: Callable[[Tensor], Tensor]) -> Call:
+    """`call` with `change` applied to its states and its actions."""
+    action = call.action
+    if isinstance(action, Gaussian):
+        action = Gaussian(change(action.mean), action.variance)
+    elif action is not None:
+        action = change(action)
+    return call._replace(x=change(call.x), action=action)
+
+
+def _check(dynamics: Dynamics, call: Call, shapes: Shapes) -> None:
+    def values(call: Call) -> list[Tensor]:
+        try:
+            with dynamics.calls.strictly():
+                return _parts(dynamics.calls(*call.copy()[1:]), call.x)
+        except NotFiniteError as error:  # nothing has diverged yet
+            raise GameError(str(error)) from None
+
     # The last agent alone, with one more batch axis, must get what it got in company.
-    alone = _call(game, name, function, x[None, -1:, :, -1:], u[None, -1:, :, -1:])
-    together = value[None, -1:, :, -1:] if value.shape == wanted else value
-    if alone.shape != together.shape or not torch.allclose(alone, together):
-        raise _fault(
-            game,
-            name,
-            "gives an agent another value in another batch; index and reduce along the last axis "
-            "only, read the population from `crowd`, and draw no random numbers",
-        )
+    def last(batch: Tensor) -> Tensor:
+        return batch[None, -1:, :, -1:]
+
+    x, found = call.x, values(call)
+    for value, trailing in zip(found, shapes, strict=True):
+        wanted = (*x.shape[:-1], *trailing)
+        if value.shape != wanted and (call.name == "initial" or value.shape not in ((), trailing)):
+            raise shape_fault(call, value, wanted)
+        if value.shape == wanted and value.dtype != x.dtype:
+            raise call.fault(f"returned {value.dtype}", f"keep the dtype of its input, {x.dtype}")
+    for value, alone in zip(found, values(_changed(call, last)), strict=True):
+        together = last(value) if value.ndim >= x.ndim - 1 else value
+        if alone.shape != together.shape or not torch.allclose(alone, together):
+            raise _fault(
+                call.game,
+                call.name,
+                "gives an agent another value in another batch; index and reduce along the last "
+                "axis only, read the population from `crowd`, and draw no random numbers",
+            )
 
 
-def _check_differentiable(game: Game, name: str, function: Function, x: Tensor, u: Tensor) -> None:
-    with torch.enable_grad():
-        value = _call(game, name, function, x.clone().requires_grad_(), u.clone().requires_grad_())
-    if not value.requires_grad and not torch.equal(
-        value, _call(game, name, function, x.flip(0), u.flip(0))
-    ):
-        remedy = "use policy=auto or optimizer=zeroth_order"
-        raise _fault(game, name, f"is not differentiable by autograd; {remedy}")
+@torch.enable_grad()
+def _check_differentiable(call: Call) -> None:
+    remedy = "use policy=auto or optimizer=zeroth_order"
+    try:
+        taped = _changed(call, lambda part: part.clone().requires_grad_().clone()).evaluate()
+    except Exception as error:
+        what = f"failed under autograd, with {summary(error)}; {remedy}"
+        raise _fault(call.game, call.name, what) from error
+    flipped = _changed(call, lambda part: part.flip(0)).evaluate()
+    for value, other in zip(_parts(taped, call.x), _parts(flipped, call.x), strict=True):
+        if not value.requires_grad and not torch.equal(value, other):
+            raise _fault(call.game, call.name, f"is not differentiable by autograd; {remedy}")
 
 
 def _check_closed_form(dynamics: Dynamics, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> None:
-    given = dynamics.game.relaxed(t, x, _narrow(u), crowd)
+    given = dynamics.calls.relaxed(t, x, _narrow(u), crowd)
     integrated = dynamics.integrate(t, x, _narrow(u), crowd)
     for part, mine, theirs in zip(integrated._fields, given, integrated, strict=True):
         first, second = (torch.as_tensor(v, dtype=x.dtype, device=x.device) for v in (mine, theirs))

@@ -9,6 +9,7 @@ from mfgtorch.games.base import Coefficients, Game
 from mfgtorch.laws import Gaussian, Law, Shaped, cubature
 from mfgtorch.laws.quadrature import cloud, dither_size, dithered_over, line
 from mfgtorch.population import Crowd
+from mfgtorch.simulation.calls import Calls
 
 _AGREEMENT = 2e-3  # of a coarse rule with a fine one, as a share of the integrand's spread
 
@@ -32,8 +33,8 @@ class Dynamics:
     """The paper's relaxed dynamics, or with `sampled` those under one action drawn each step."""
 
     def __init__(self, game: Game, sampled: bool, device: torch.device) -> None:
-        self.game, self.sampled = game, sampled
-        self.delta = game.T / game.N
+        self.game, self.calls, self.sampled = game, Calls(game), sampled
+        self.delta = float(game.T) / int(game.N)
         self.times = (
             torch.arange(game.N, dtype=torch.float64, device=device) * self.delta
         ).unbind()
@@ -52,7 +53,7 @@ class Dynamics:
 
     def start(self, z: Tensor) -> Tensor:
         """The initial states."""
-        return self.wrap(self.game.initial(z))
+        return self.wrap(self.calls.initial(z))
 
     def wrap(self, x: Tensor) -> Tensor:
         """Periodic states, back in [0, period)."""
@@ -67,9 +68,9 @@ class Dynamics:
         """
         x = x.expand(*action.mean.shape[:-1], -1)
         if self.sampled:
-            return self._pure(t, x, action.at(noise[..., self.game.state_dim :]), crowd, paid)
+            return self.calls.pure(t, x, action.at(noise[..., self.game.state_dim :]), crowd, paid)
         if self.closed_form and isinstance(action, Gaussian):
-            return self.game.relaxed(t, x, action, crowd)
+            return self.calls.relaxed(t, x, action, crowd)
         return self.integrate(t, x, action, crowd, paid)
 
     def integrate(
@@ -83,7 +84,7 @@ class Dynamics:
         else:
             points, weights = dithered_over(action.mean)
         u = action.at(points)
-        drift, diffusion, reward = self._pure(t, x.expand(len(u), *x.shape), u, crowd, paid)
+        drift, diffusion, reward = self.calls.pure(t, x.expand(len(u), *x.shape), u, crowd, paid)
 
         def mean(values: Tensor) -> Tensor:
             return torch.tensordot(weights, values.to(u), 1) if fixed else (weights * values).sum(0)
@@ -103,7 +104,7 @@ class Dynamics:
         near = points.abs().amax(-1) < 6
         points, weights = torch.cat([self.points, points[near]]), weights[near]
         u = action.at(points.view(len(points), *[1] * (x.ndim - 1), -1))
-        drift, diffusion, reward = self.game.pure(t, x.expand(len(u), *x.shape), u, crowd)
+        drift, diffusion, reward = self.calls.pure(t, x.expand(len(u), *x.shape), u, crowd)
         for values in (drift, diffusion**2, reward):
             if isinstance(values, Tensor) and values.ndim >= x.ndim:
                 coarse, fine = (values - values[0]).flatten(1).tensor_split([len(self.points)])
@@ -114,12 +115,6 @@ class Dynamics:
                 ].norm():
                     return True
         return False
-
-    def _pure(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, paid: bool) -> Coefficients:
-        game = self.game
-        if paid:
-            return game.pure(t, x, u, crowd)
-        return Coefficients(game.drift(t, x, u, crowd), game.diffusion(t, x, u, crowd), 0.0)
 
     def expected(
         self, t: Tensor, x: Tensor, drift: Tensor | float, crowd: Crowd, common: Tensor
@@ -132,7 +127,7 @@ class Dynamics:
 
     def shock(self, t: Tensor, x: Tensor, crowd: Crowd, common: Tensor) -> Tensor:
         """σ⁰ times the draw `common`, [..., C, 1, c]."""
-        return (self.game.common_diffusion(t, x, crowd) * common.unsqueeze(-2)).sum(-1)
+        return (self.calls.common_diffusion(t, x, crowd) * common.unsqueeze(-2)).sum(-1)
 
     def diffuse(self, expected: Tensor, diffusion: Tensor | float, noise: Tensor) -> Tensor:
         """The next states."""

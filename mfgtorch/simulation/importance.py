@@ -67,6 +67,8 @@ def tilted(
         x = dynamics.diffuse(expected, diffusion, z)
     if not leant:
         return noise
+    if not log_weight.isfinite().all():  # the pilot has strayed where the game is not defined
+        return noise
     weights = log_weight[0].softmax(-1) * log_weight.shape[-1]
     if calibrate:
         weights = _calibrated(weights, controls[:, 0].movedim(0, -2).flatten(-2))

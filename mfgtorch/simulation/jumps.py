@@ -18,16 +18,18 @@ _JUMP = 1e-4  # of the function's range; a square root's cusp is ten times small
 @torch.no_grad()
 def jumping_function(dynamics: Dynamics, policy: Policy, field: MeanField) -> str | None:
     """The name of a function that jumps among the states and actions of the crowd, if one does."""
-    game, last = dynamics.game, len(field) - 2
+    calls, last = dynamics.calls, len(field) - 2
     for step in sorted({round(last * i / _STEPS) for i in range(_STEPS + 1)}):
         crowd, t = field[step], dynamics.times[step]
         x = _members(crowd)
         ends = torch.cat([x, policy(step, x, crowd).sample(stream(0, "jumps", step))], -1)
         for name in ("running_reward", "drift", "diffusion"):
-            if _jumps(partial(_at, partial(getattr(game, name), t), crowd), ends):
+            if _jumps(partial(_at, partial(calls, name, t), crowd), ends):
                 return name
     ends = _members(field[-1])
-    return "terminal_reward" if _jumps(lambda x: game.terminal_reward(x, field[-1]), ends) else None
+    return (
+        "terminal_reward" if _jumps(lambda x: calls.terminal_reward(x, field[-1]), ends) else None
+    )
 
 
 def _members(crowd: Crowd) -> Tensor:

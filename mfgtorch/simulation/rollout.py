@@ -99,12 +99,14 @@ class Rollout:
         stages = [Stage(*stage) for stage in zip(*columns, strict=True)]
         x = self.dynamics.start(noise.initial)
         total = x.new_zeros(x.shape[:-1])
-        if self._compiled:
+        if self._compiled and not self.dynamics.calls.strict:
             try:
                 return self._play_compiled(self._compiled, policy, x, total, stages, field[-1])
-            except torch._dynamo.exc.TorchDynamoException as error:
+            except Exception as error:
+                # If the game is at fault, this names it.
+                self._advance(policy, x, total, stages, field[-1])
                 self._compiled = None
-                cause = str(error).strip().splitlines()[0]
+                cause = str(error).strip().partition("\n")[0]
                 warnings.warn(
                     f"compile=true failed, so rollouts run uncompiled: {cause}", stacklevel=2
                 )
@@ -142,7 +144,7 @@ class Rollout:
             total = add_scaled(total, self.entropy.reward(action, crowd), delta)
         if last is None:
             return x, total
-        return total, total + self.dynamics.game.terminal_reward(x, last)
+        return total, total + self.dynamics.calls.terminal_reward(x, last)
 
 
 def _even_share(count: int, most: int) -> int:

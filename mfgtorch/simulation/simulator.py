@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from mfgtorch.simulation.noise import Noise, NoiseSource, normal, sobol
 from mfgtorch.simulation.rollout import Rollout
 from mfgtorch.simulation.stratified import Stratified
 
+Outcome = TypeVar("Outcome", Tensor, tuple[Tensor, Tensor], tuple[Tensor, Tensor | float])
 SAMPLINGS = ("importance", "sobol", "plain")
 _PROBES = 32  # states at which each step's quadrature is checked
 
@@ -45,7 +48,7 @@ class Simulator(ABC):
         self, game: Problem, entropy: Entropy, scenarios: int, device: torch.device
     ) -> None:
         self.entropy, self.scenarios, self.device = entropy, scenarios, device
-        self.steps, self.delta = game.N, game.T / game.N
+        self.steps, self.delta = int(game.N), float(game.T) / int(game.N)
         self.initial_belief = game.initial_belief
         self.trajectories = 0  # those whose reward was returned
         self.particles = 0  # members of simulated populations
@@ -109,10 +112,10 @@ def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
     """The layout of `game`, given a sample [n, d] of its initial states."""
     spread = start.std(0)
     return Layout(
-        game.N,
-        game.state_dim,
-        game.action_dim,
-        game.period,
+        int(game.N),
+        int(game.state_dim),
+        int(game.action_dim),
+        None if game.period is None else float(game.period),
         common_noise,
         centre=tuple(start.mean(0).tolist()),
         spread=tuple(torch.where(spread > 1e-12, spread, 1.0).tolist()),
@@ -164,13 +167,17 @@ class GameSimulator(Simulator):
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
         noise = self.noise(request, groups)
         self.count(len(vectors) * noise.initial.shape[1:3].numel())
-        return self.rollout.values(request.policy, vectors, request.field, noise)
+        return self._finite(
+            partial(self.rollout.values, request.policy, vectors, request.field, noise)
+        )
 
     @torch.no_grad()
     def gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
         noise = self.noise(request)
         self.count(noise.initial.shape[1:3].numel())
-        return self.rollout.gradient(request.policy, vector, request.field, noise)
+        return self._finite(
+            partial(self.rollout.gradient, request.policy, vector, request.field, noise)
+        )
 
     @torch.no_grad()
     def population(
@@ -228,16 +235,27 @@ class GameSimulator(Simulator):
         """Agents who react to `beliefs`, or else to each other. `draw` gives a step's noise."""
         dynamics = self.dynamics
         self.count(particles=start.shape[:-1].numel())
-        x, crowds = dynamics.start(start), []
+        x, crowds = self._finite(partial(dynamics.start, start)), []
         for s, plan in enumerate(policy.plan(policy.vector()[None]).steps()):
-            states = States.of(x[0], dynamics.game.period)
+            states = States.of(x[0], dynamics.game.period, s)
             action = policy.act(plan, x, beliefs[s] if beliefs else states)
             crowds.append(Crowd.playing(states, action))
             seen = beliefs[s] if beliefs else crowds[-1]
-            x, _ = dynamics.step(
-                dynamics.times[s], x, action, seen, draw(s, x), common[s], paid=False
-            )
-        return MeanField((*crowds, crowds[-1].moved(States.of(x[0]))), common)
+            arguments = (dynamics.times[s], x, action, seen, draw(s, x), common[s])
+            x, _ = self._finite(partial(dynamics.step, *arguments, paid=False))
+        last = crowds[-1].moved(States.of(x[0], dynamics.game.period, self.steps))
+        return MeanField((*crowds, last), common)
+
+    def _finite(self, simulate: Callable[[], Outcome]) -> Outcome:
+        """What `simulate` gives. If that is not finite, a strict repetition looks for the cause."""
+        found = simulate()
+        parts = found if isinstance(found, tuple) else (found,)
+        if not all(
+            math.isfinite(part.sum() if isinstance(part, Tensor) else part) for part in parts
+        ):
+            with self.dynamics.calls.strictly():
+                simulate()
+        return found
 
     def _common(self, generator: torch.Generator, scenarios: int) -> Tensor:
         shape = (self.steps, math.ceil(scenarios / 2), 1, self.dynamics.game.common_dim)

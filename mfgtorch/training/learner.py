@@ -139,7 +139,10 @@ class Learner(pl.LightningModule):
             return field
         start = field[0]
         shift = self.simulator.initial_belief - start.mean
-        still = replace(start, particles=start.particles + shift, mean=start.mean + shift)
+        particles, mean = start.particles + shift, start.mean + shift
+        if start.period is not None:
+            particles, mean = particles % start.period, mean % start.period
+        still = replace(start, particles=particles, mean=mean)
         return MeanField(tuple(crowd.moved(still) for crowd in field.crowds), field.common)
 
 

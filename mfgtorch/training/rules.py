@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfgtorch.errors import check_number
 from mfgtorch.population import MeanField
+from mfgtorch.population.circle import resultant, shortest
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class UpdateRule:
         if share == 1:
             return fresh
         particles = fresh[0].particles
-        taken = (torch.rand(particles.shape[1], generator=generator) < share).to(particles.device)
+        lots = torch.rand(particles.shape[1], generator=generator, dtype=torch.float32)
+        taken = (lots < share).to(particles.device)
         pairs = zip(belief.crowds, fresh.crowds, strict=True)
         return MeanField(tuple(old.mixed(new, share, taken) for old, new in pairs), fresh.common)
 
@@ -79,9 +81,20 @@ def field_gap(belief: MeanField, fresh: MeanField, with_exploration: bool) -> Te
     gaps = []
     for mean, variance in (("mean", "variance"), ("action_mean", "action_variance")):
         (old_mean, new_mean), (old, new) = flows(mean), flows(variance)
+        if mean == "mean" and fresh[0].period is not None:
+            old_mean, new_mean = torch.zeros_like(old), _turn(belief, fresh, fresh[0].period)
         scale = 0.5 * (old + new) + 1e-6 * (old + new + new_mean.square()).max() + 1e-300
         gaps += [(new_mean - old_mean) / scale.sqrt(), 0.25 * (new - old) / scale]
     if with_exploration:
         old, new = flows("precision")
         gaps.append((new / old).log())
     return torch.cat([gap.flatten() for gap in gaps])
+
+
+def _turn(belief: MeanField, fresh: MeanField, period: float) -> Tensor:
+    """How far the mean has moved round a circle. That of an even crowd is noise, and fades out."""
+    turns = [
+        shortest(new.mean - old.mean, period) * torch.hypot(*resultant(new.particles, period))
+        for old, new in zip(belief.crowds, fresh.crowds, strict=True)
+    ]
+    return torch.stack(turns).mean(1)

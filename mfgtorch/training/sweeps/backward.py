@@ -1,5 +1,6 @@
 """One backward sweep: the best response to a frozen crowd, by fitted dynamic programming."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.policies.features import Basis
 from mfgtorch.policies.stepwise import outputs_of
 from mfgtorch.population import MeanField
+from mfgtorch.simulation.checks import blame
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import stream
 from mfgtorch.training.sweeps.bounds import check_finite, trust_in
@@ -165,9 +167,12 @@ class Sweep:
 
     def _terminal(self, samples: Samples) -> Value:
         step, crowd = len(self.field) - 1, self.field[-1]
-        reward = self.dynamics.game.terminal_reward(samples.x, crowd)
+        reward = self.dynamics.calls.terminal_reward(samples.x, crowd)
         reward = torch.as_tensor(reward, dtype=samples.x.dtype, device=samples.x.device)
         reward = reward.expand_as(samples.weights)
+        if not reward[:, : samples.own].isfinite().all():
+            with self.dynamics.calls.strictly():
+                self.dynamics.calls.terminal_reward(samples.x[:, : samples.own], crowd)
         check_finite(reward, samples, "terminal_reward")
         points = self.policy.points(samples.x, crowd)
         targets = reward.nan_to_num(0, 0, 0).reshape(-1, 1)
@@ -187,6 +192,9 @@ class Sweep:
     def _fit(
         self, step: int, samples: Samples, start: Law, law: Law, value: Tensor, known: Basis
     ) -> tuple[Fit, Value]:
+        members = slice(samples.own)
+        if not (value[:, members] > -math.inf).all():
+            blame(self.dynamics, samples.x[:, members], among(start, members), self.field[step])
         trust, lost = trust_in(step, samples, start, law, value)
         usable = trust > 0
         own = samples.crowd_weights() * usable

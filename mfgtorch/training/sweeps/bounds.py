@@ -45,17 +45,17 @@ def pays_without_end(dynamics: Dynamics, field: MeanField) -> bool:
 
     A fitted value never promises that, so such a game only shows as a crowd that keeps moving.
     """
-    game, agents = dynamics.game, slice(max(2, _AGENTS // len(field[0].particles)))
+    calls, agents = dynamics.calls, slice(max(2, _AGENTS // len(field[0].particles)))
     start = field[0].particles[:, agents]
     factors = torch.logspace(2, 8, 4).to(start).view(-1, 1, 1, 1)
     x = start.expand(len(factors), *start.shape)
     total, generator = torch.zeros_like(x[..., 0]), stream(0, "bounds")
     for t, crowd, common in zip(dynamics.times, field.crowds, field.common, strict=False):
-        drift, diffusion, reward = game.pure(t, x, factors * crowd.actions[:, agents], crowd)
+        drift, diffusion, reward = calls.pure(t, x, factors * crowd.actions[:, agents], crowd)
         noise = normal(generator, *start.shape).to(x)
         x = dynamics.diffuse(dynamics.expected(t, x, drift, crowd, common), diffusion, noise)
         total = total + dynamics.delta * reward
-    total = (total + game.terminal_reward(x, field[-1])).mean((1, 2))
+    total = (total + calls.terminal_reward(x, field[-1])).mean((1, 2))
     return bool(total[0] > 0 and (total[1:] >= 50 * total[:-1]).all())
 
 

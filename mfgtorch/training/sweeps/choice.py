@@ -118,7 +118,7 @@ class Choice:
 
     def _tables(self, u: Tensor) -> Tables:
         x = self.x.expand(len(u), *self.x.shape)
-        pure = self.dynamics.game.pure(self.dynamics.times[self.step], x, u, self.crowd)
+        pure = self.dynamics.calls.pure(self.dynamics.times[self.step], x, u, self.crowd)
         drift, diffusion, reward = (
             torch.as_tensor(p, dtype=x.dtype, device=x.device) for p in pure
         )

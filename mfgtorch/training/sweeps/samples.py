@@ -118,6 +118,8 @@ def _outer_weights(y: Tensor) -> Tensor:
 def units_of(field: MeanField) -> Tensor:
     """The crowd's spread [N + 1, d], with a floor where it is a single point, as without noise."""
     spread, mean = field.variance.sqrt(), field.mean
+    if period := field[0].period:  # its mean says nothing of the crowd's size
+        return torch.maximum(spread, (0.2 * spread.amax(0)).clamp_min(0.02 * period))
     floor = torch.maximum(0.2 * spread.amax(0), 0.05 * (mean.amax(0) - mean.amin(0)))
     size = mean.abs().amax(0)
     still = torch.where(size > _ROUNDING, 0.1 * size, 1.0)
