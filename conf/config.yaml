@@ -6,6 +6,8 @@ defaults:
   - optimizer: zeroth_order
   - policy: auto
   - model: lq
+  - callbacks: null
+  - logger: null
   - experiment: null
   - launcher: null
   - search: null
@@ -15,6 +17,7 @@ defaults:
 solver: learner
 seed: 0
 resume: null
+start: null
 
 outer_iterations: null
 inner_steps: null
@@ -36,6 +39,9 @@ evaluate:
   reference: null
   time_step: false
 
+callbacks: null
+logger: null
+
 objective: exploitability
 
 hydra:
@@ -45,9 +51,9 @@ hydra:
     chdir: false
   # Microseconds keep apart the runs that start in one second.
   run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}_${hydra.runtime.choices.model}${oc.env:MFGTORCH_LABEL,""}
   sweep:
-    dir: outputs/${now:%Y-%m-%d}/sweep-${now:%H-%M-%S-%f}
+    dir: ${hydra.runtime.cwd}/outputs/${now:%Y-%m-%d}/sweep-${now:%H-%M-%S-%f}
     subdir: ${hydra.job.num}
   callbacks:
     sweep:

@@ -31,7 +31,9 @@ from .laws import Gaussian as Gaussian
 from .policies import AutoPolicy as AutoPolicy
 from .policies import ConstantGainPolicy as ConstantGainPolicy
 from .policies import LinearPolicy as LinearPolicy
+from .policies import NetworkPolicy as NetworkPolicy
 from .policies import NeuralPolicy as NeuralPolicy
+from .policies import Policy as Policy
 from .policies import SmoothPolicy as SmoothPolicy
 from .population import Crowd as Crowd
 from .population import MeanField as MeanField

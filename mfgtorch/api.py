@@ -1,42 +1,54 @@
 """The Python interface. It does not use Hydra."""
 
+import copy
 import signal
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+
+from lightning import Callback
+from lightning.pytorch.loggers import Logger
+from torch import nn
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
-from mfgtorch.errors import RunError, SettingError
+from mfgtorch.errors import RunError, SettingError, check_instance
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.game_study import GameStudy, study_of
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Problem
-from mfgtorch.policies import AutoPolicy, GridPolicy, Layout, Policy
-from mfgtorch.population import MeanField
+from mfgtorch.policies import AutoPolicy, GridPolicy, Policy
 from mfgtorch.reporting.result import Result
-from mfgtorch.runs.description import AUTO_TARGET, describe, instantiate
+from mfgtorch.runs.description import AUTO_TARGET, describe
+from mfgtorch.runs.habits import Habits
 from mfgtorch.runs.interrupts import Interrupted
 from mfgtorch.runs.job import Job, default_optimizer, needs_gradients
-from mfgtorch.runs.runner import run, threads
+from mfgtorch.runs.runner import run
+from mfgtorch.runs.torch_state import plain_torch, thawed
+from mfgtorch.runs.trained import Start, read_trained
+from mfgtorch.runs.trained import Trained as Trained
 from mfgtorch.simulation.simulator import AllowanceError
 from mfgtorch.storage import RunFolder
-from mfgtorch.storage.checkpoint import read_checkpoint, saved_config
+from mfgtorch.storage.changes import NOT_SAVED
+from mfgtorch.storage.checkpoint import saved_config
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import SelfConsistent, UpdateRule
 from mfgtorch.training.settings import Settings
 from mfgtorch.training.steps import AdamStep
 
+_KINDS: dict[str, tuple[type, str]] = {
+    "game": (Problem, "an instance of a Game or BlackBox subclass"),
+    "entropy": (Entropy, "an entropy, such as mfg.ShannonEntropy(0.5)"),
+    "policy": (Policy, "a policy, such as mfg.AutoPolicy() or mfg.LinearPolicy()"),
+    "optimizer": (Optimizer, "an mfg.Optimizer, such as mfg.Optimizer.pathwise()"),
+    "mean_field": (UpdateRule, "an update rule, such as mfg.Damped(0.5)"),
+    "settings": (Settings, "an mfg.Settings"),
+    "evaluate": (Evaluation, "an mfg.Evaluation"),
+}
 
-@dataclass(frozen=True)
-class Trained:
-    """A run's policy and mean field: `policy(s, x, mean_field[s])` is the action law at step s."""
 
-    policy: Policy
-    mean_field: MeanField
-    config: dict[str, Any]
-
-
+@plain_torch()
 def solve(
     game: Problem,
     entropy: Entropy | None = None,
@@ -49,11 +61,17 @@ def solve(
     seed: int = 0,
     run_dir: str | PathLike[str] | None = None,
     resume: bool = False,
+    start: Result | Trained | str | PathLike[str] | None = None,
+    callbacks: Callback | Iterable[Callback] | None = None,
+    logger: Logger | Iterable[Logger] | None = None,
 ) -> Result:
     """Learn a Nash equilibrium of `game`. The defaults are those of the command line.
 
     With `run_dir` it writes a run folder, and with `resume` it continues the run found there.
     It raises `DivergenceError` if training runs away. `policy` is a template and is not changed.
+
+    With `start` it begins from an earlier result or run folder, whose kind of policy it keeps
+    unless `policy` is given. `callbacks` and `logger` are Lightning's.
 
     >>> import mfgtorch as mfg
     >>> quiet = mfg.Settings(progress=False)
@@ -61,20 +79,33 @@ def solve(
     >>> result.converged, round(result.gain, 2)
     (True, 1.01)
     """
-    if not isinstance(game, Problem):
-        raise SettingError("game", game, "give an instance of a Game or BlackBox subclass")
+    _check(game, entropy=entropy, policy=policy, optimizer=optimizer)
+    _check(game, mean_field=mean_field, settings=settings, evaluate=evaluate)
+    habits, folder, settings = (
+        Habits.of(callbacks, logger),
+        _folder(run_dir),
+        settings or Settings(),
+    )
+    saved = saved_config(folder) if resume and folder else None
+    begun = _start(start)
     if isinstance(policy, GridPolicy):
-        raise SettingError("policy", "GridPolicy", "no learner trains it; call solve_on_grid")
-    folder, settings = _folder(run_dir), settings or Settings()
+        remedy = "no learner trains it; pass its result as start=, or call solve_on_grid"
+        raise SettingError("policy", "GridPolicy", remedy)
+    if hasattr(policy, "layout") and begun is None and not resume:
+        warnings.warn(
+            "policy= is only a template, so this trained policy starts afresh; to go on from it, "
+            "pass its result as start=",
+            stacklevel=3,
+        )
     if policy is None:
-        policy = game.default_policy()
         gradients = optimizer is not None or needs_gradients(game, settings)
-        if resume and folder and (saved := saved_config(folder)):
+        if saved:
             gradients = saved["policy"]["_target_"] != AUTO_TARGET
-        if gradients and isinstance(policy, AutoPolicy):
-            policy = game.parametric_policy()
+        policy = _default_policy(game, begun, gradients)
+    if begun is None and saved and saved["start"] is not None:
+        begun = Start(saved["start"])
     job = Job(
-        game,
+        thawed(game),
         entropy or ShannonEntropy(),
         policy,
         optimizer or default_optimizer(game, policy),
@@ -82,10 +113,12 @@ def solve(
         settings,
         evaluate or Evaluation(),
         seed,
+        begun,
     )
-    return _run(job, folder, resume)
+    return _run(job, folder, resume, habits)
 
 
+@plain_torch()
 def solve_on_grid(
     game: Problem,
     entropy: Entropy | None = None,
@@ -103,8 +136,9 @@ def solve_on_grid(
     >>> result.converged, round(float(result.gain[0]), 3)
     (True, 0.689)
     """
+    _check(game, entropy=entropy, settings=settings, evaluate=evaluate)
     job = Job(
-        game,
+        thawed(game),
         entropy or ShannonEntropy(),
         GridPolicy(),
         None,
@@ -113,24 +147,20 @@ def solve_on_grid(
         evaluate or Evaluation(),
         seed=0,
     )
-    return _run(job, _folder(run_dir), resume=False)
+    return _run(job, _folder(run_dir), False, Habits())
 
 
+@plain_torch()
 def load(run: str | PathLike[str]) -> Trained:
     """The policy and mean field in a run folder or checkpoint. The game's code is not needed.
 
     A finished run gives what its `result.json` reports, and any other its answer so far.
     """
-    path = Path(run).expanduser()
-    saved = read_checkpoint(RunFolder(path).checkpoint if path.is_dir() else path)
-    vector, field = saved.answer
-    policy = instantiate("policy", saved.config["policy"], Policy)
-    policy.build(Layout(**saved.progress.layout))
-    policy.load_state_dict(saved.policy)
-    policy.load_vector(vector)
-    return Trained(policy.requires_grad_(False), MeanField.from_state_dict(field), saved.config)
+    check_instance("run", run, str | PathLike, "the path of a run folder or a checkpoint")
+    return read_trained(Path(run).expanduser())
 
 
+@plain_torch()
 def estimate_exploitability(
     game: Problem,
     entropy: Entropy,
@@ -144,7 +174,10 @@ def estimate_exploitability(
 
     The others are a continuum, or with `players` the rest of a finite game.
     """
-    settings = settings or Settings()
+    _check(game, settings=settings)
+    for key, value in (("entropy", entropy), ("policy", policy)):
+        check_instance(key, value, *_KINDS[key])
+    game, settings = thawed(game), settings or Settings()
     evaluate = Evaluation(players=() if players is None else (players,))
     method = default_optimizer(game, policy)
     method = method and replace(method, step=AdamStep())  # one that always fits
@@ -155,7 +188,8 @@ def estimate_exploitability(
         raise SettingError(
             "policy", type(policy).__name__, "give one trained on a game of these sizes"
         )
-    with threads(settings.threads):
+    with plain_torch(settings.threads):
+        policy = copy.deepcopy(policy).to(settings.device)
         study = study_of(job.simulator(), policy, settings, seed)
         try:
             if players is not None and isinstance(study, GameStudy):
@@ -166,28 +200,61 @@ def estimate_exploitability(
             raise SettingError("max_transitions", settings.max_transitions, remedy) from None
 
 
+def _check(game: object, **given: object) -> None:
+    """Refuse an argument of the wrong kind. None asks for the default."""
+    policy = given.get("policy")
+    if isinstance(policy, nn.Module) and not isinstance(policy, Policy):
+        remedy = "a network is not yet a policy; give mfg.NetworkPolicy(your_module)"
+        raise SettingError("policy", type(policy).__name__, remedy)
+    if isinstance(policy, Result | Trained):
+        raise SettingError("policy", type(policy).__name__, "to go on from it, pass it as start=")
+    for key, value in {"game": game, **given}.items():
+        if value is not None or key == "game":
+            check_instance(key, value, *_KINDS[key])
+
+
+def _start(start: object) -> Start | None:
+    if start is None:
+        return None
+    if isinstance(start, str | PathLike):
+        return Start(str(Path(start).expanduser().absolute())).read()
+    check_instance("start", start, Result | Trained, "a Result, a Trained or a run folder")
+    assert isinstance(start, Result | Trained)
+    name = getattr(start, "run_dir", None) or NOT_SAVED
+    return Start(str(name), Trained(start.policy, start.mean_field, start.config))
+
+
+def _default_policy(game: Problem, start: Start | None, gradients: bool) -> Policy:
+    """The start's kind, or the game's. With `gradients` the game's is not `auto`."""
+    if start and start.trained and not isinstance(start.trained.policy, GridPolicy):
+        return start.trained.policy
+    policy = AutoPolicy() if start else game.default_policy()
+    return game.parametric_policy() if gradients and isinstance(policy, AutoPolicy) else policy
+
+
 def _folder(run_dir: str | PathLike[str] | None) -> RunFolder | None:
+    check_instance("run_dir", run_dir, str | PathLike | None, "the path of a folder")
     return None if run_dir is None else RunFolder(Path(run_dir).expanduser().absolute())
 
 
-def _run(job: Job, folder: RunFolder | None, resume: bool) -> Result:
+def _run(job: Job, folder: RunFolder | None, resume: bool, habits: Habits) -> Result:
     try:
         if folder is None:
             if resume:
                 raise SettingError("resume", resume, "give the run_dir to resume")
-            return run(job, describe(job), None)
-        return _solve_in(folder, job, resume)
+            return run(job, describe(job), None, habits=habits)
+        return _solve_in(folder, job, resume, habits)
     except Interrupted as stop:
         if stop.number == signal.SIGINT:
             raise KeyboardInterrupt from None
         raise SystemExit(stop.exit_code) from None
 
 
-def _solve_in(folder: RunFolder, job: Job, resume: bool) -> Result:
+def _solve_in(folder: RunFolder, job: Job, resume: bool, habits: Habits) -> Result:
     if resume and not folder.config.exists() and not folder.checkpoint.exists():
         raise RunError(f"resume=True: {folder.path} holds no run; check run_dir")
     with folder.locked():
         if not resume and folder.holds_work():
             remedy = "another run_dir" if job.on_grid else "resume=True or another run_dir"
             raise RunError(f"{folder.path} holds a run; pass {remedy}")
-        return run(job, describe(job), folder, folder.saved_checkpoint())
+        return run(job, describe(job), folder, folder.saved_checkpoint(), habits)

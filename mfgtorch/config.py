@@ -24,6 +24,8 @@ GROUPS = (
     "optimizer",
     "optimizer/step",
     "mean_field",
+    "callbacks",
+    "logger",
     "experiment",
     "launcher",
     "search",
@@ -79,6 +81,11 @@ def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path])
             return MfgError(
                 f"the {name} plugin is not installed; run pip install '.[{extra}]' in a checkout"
             )
+        stem = re.sub(r"(\.ya?ml)+$", "", name)
+        for path in (folder / group / f"{stem}.yml" for folder in folders):
+            if path.is_file():
+                remedy = f"Hydra reads only .yaml files; rename {path} to {stem}.yaml"
+                return SettingError(group or "--config-name", name, remedy)
         if group in GROUPS:
             return SettingError(
                 group, name, f"no such choice; {suggestion(name, options(group, folders))}"

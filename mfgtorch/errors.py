@@ -9,11 +9,23 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from mfgtorch.spelling import from_python, in_python
+
 _LIBRARIES = (str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib")))
 
 
 class MfgError(Exception):
     """A problem that the user can mend. Its message is complete without a traceback."""
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*parts)
+        self._from_python = from_python()
+
+    def __str__(self) -> str:
+        return self._spelled(super().__str__())
+
+    def _spelled(self, text: str) -> str:
+        return in_python(text) if self._from_python else text
 
 
 class SettingError(MfgError, ValueError):
@@ -21,10 +33,11 @@ class SettingError(MfgError, ValueError):
 
     def __init__(self, key: str, value: object, remedy: str) -> None:
         super().__init__(key, value, remedy)
-        self.key, self.value, self.remedy = key, value, remedy
+        self.key, self.value, self.remedy = key, value, self._spelled(remedy)
 
     def __str__(self) -> str:
-        return f"{self.key}={'null' if self.value is None else self.value}: {self.remedy}"
+        setting = f"{self.key}={'null' if self.value is None else self.value}"
+        return f"{self._spelled(setting)}: {self.remedy}"
 
     def under(self, group: str) -> "SettingError":
         """The same error, with its key inside the config group `group`."""
@@ -112,3 +125,15 @@ def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if value not in known:
         raise SettingError(key, value, f"not a known choice; {suggestion(str(value), known)}")
+
+
+def check_instance(key: str, value: object, kind: Any, wanted: str) -> None:
+    """Refuse anything but an instance of `kind`. `wanted` says what one looks like."""
+    if isinstance(value, kind):
+        return
+    if isinstance(value, type) and issubclass(value, kind):
+        name = value.__name__
+        raise SettingError(key, name, f"that is the class; give an instance, {name}(...)")
+    simple = value is None or isinstance(value, str | int | float)
+    shown = repr(value) if simple else getattr(value, "__name__", type(value).__name__)
+    raise SettingError(key, shown, f"give {wanted}")

@@ -16,8 +16,8 @@ from mfgtorch.runs.job import default_optimizer
     "choice", [f"{group}={name}" for group in GROUPS[:-2] for name in options(group)]
 )
 def test_every_choice_builds_and_survives_a_round_trip(choice):
-    config = describe(build(compose([choice])))
-    assert describe(build(config)) == config
+    config = describe(build(compose([choice])), compose([choice]))
+    assert describe(build(config), config) == config
     if choice not in ("model=crowd_aversion", "policy=auto", "optimizer=auto"):
         assert config == compose([choice])  # the YAML spells out every setting
 

@@ -8,5 +8,6 @@ hydra:
     ray:
       init:
         address: auto
+        object_store_memory: null  # the plugin sets one, which Ray refuses when it joins a cluster
       remote:
         num_cpus: ${threads}

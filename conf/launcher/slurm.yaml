@@ -8,4 +8,4 @@ hydra:
     timeout_min: 60
     max_num_timeout: 10
     cpus_per_task: ${threads}
-    mem_gb: 4
+    mem_gb: 10  # the 8 GB that a run may take, and Python itself

@@ -1,5 +1,7 @@
 """The command line, taken apart before Hydra sees it."""
 
+import os
+import re
 import shlex
 import sys
 from dataclasses import dataclass, field
@@ -51,8 +53,9 @@ class Command:
                 if not unquoted(value):
                     raise SettingError("resume", "''", "give a run folder or a checkpoint file")
                 command.resume = Path(unquoted(value)).expanduser().absolute()
-            elif key in _FOLDER_KEYS and value and "${" not in value:
-                command.overrides.append(f"{key}={quote(Path(unquoted(value)).expanduser())}")
+            elif _is_path(key.lstrip("+"), value):
+                path = Path(unquoted(value)).expanduser().absolute()
+                command.overrides.append(f"{key}={quote(path)}")
             else:
                 command.overrides.append(word)
         return command
@@ -61,6 +64,14 @@ class Command:
         """The arguments for Hydra."""
         flags = [name if value is None else f"{name}={value}" for name, value in self.flags.items()]
         return [*self.overrides, *flags]
+
+
+def _is_path(key: str, value: str) -> bool:
+    """Whether to pass it on as one absolute path. Workers may have another working folder."""
+    if key == "start":  # commas make a sweep over several
+        several = "," in value and not Path(unquoted(value)).expanduser().exists()
+        return value not in ("", "null") and not several
+    return key in _FOLDER_KEYS and bool(value) and not unquoted(value).startswith("${")
 
 
 def unquoted(value: str) -> str:
@@ -74,9 +85,22 @@ _PROGRAM = Path(sys.argv[0])
 
 def program() -> str:
     """How the user called this program."""
-    return f"python {shlex.quote(str(_PROGRAM))}" if _PROGRAM.suffix == ".py" else "mfgtorch"
+    return f"python {for_shell(str(_PROGRAM))}" if _PROGRAM.suffix == ".py" else "mfgtorch"
 
 
 def resume_command(folder: Path, overrides: list[str] | None = None) -> str:
     """A shell command that continues the run or the sweep in `folder`."""
-    return f"{program()} {shlex.join([f'resume={folder}', *(overrides or [])])}"
+    return f"{program()} {for_shell(f'resume={folder}', *(overrides or []))}"
+
+
+def for_shell(*words: str) -> str:
+    """`words` as this system's shell must be given them."""
+    on_windows = sys.platform == "win32" or os.name == "nt"
+    return " ".join(map(_for_windows, words)) if on_windows else shlex.join(words)
+
+
+def _for_windows(word: str) -> str:
+    """Both cmd and PowerShell take double quotes, and cmd takes no single ones."""
+    if re.fullmatch(r"[\w=:./\\+-]+", word):
+        return word
+    return '"' + re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + ('\\"' if m[2] else ""), word) + '"'

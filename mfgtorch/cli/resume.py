@@ -5,9 +5,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import yaml
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
 from mfgtorch.cli.command import FOLDER_FLAGS, Command
 from mfgtorch.cli.session import execute, import_learner, prepare, resume_hint
-from mfgtorch.config import GROUPS, parse
+from mfgtorch.cli.user_files import readable_folder
+from mfgtorch.config import GROUPS, compose, explain, parse
 from mfgtorch.errors import MfgError, SettingError, suggestion
 from mfgtorch.storage import RunFolder, read_result
 from mfgtorch.storage.changes import CHANGEABLE, check_same_problem, flatten, refusal
@@ -33,8 +38,8 @@ def resume_run(command: Command) -> None:
             from mfgtorch.storage.checkpoint import read_checkpoint
 
             saved = read_checkpoint(source).config if source else folder.read_config()
-            config = _changed(saved, changes, folder)
             extra = [command.flags[flag] for flag in FOLDER_FLAGS if flag in command.flags]
+            config = _changed(_regrouped(saved, changes, extra), changes, folder)
             origin = config.setdefault("origin", {})
             origin["python_path"] = [
                 *dict.fromkeys([*extra, *origin.get("python_path", []), str(Path.cwd())])
@@ -70,6 +75,20 @@ def _locate(path: Path, wanted: object) -> tuple[RunFolder, Path | None]:
         folder,
         path if path.is_file() else folder.saved_checkpoint(),
     )
+
+
+def _regrouped(saved: dict[str, Any], changes: dict[str, Any], extra: list[Any]) -> dict[str, Any]:
+    """`saved` with any other choice of callbacks or logger, which is taken out of `changes`."""
+    config, known = dict(saved), [*extra, *saved.get("origin", {}).get("python_path", [])[:-1]]
+    for group in changes.keys() & {"callbacks", "logger"}:
+        choice = changes.pop(group)
+        folders = [readable_folder(Path(path)) for path in known if Path(path).is_dir()]
+        words = [f"{group}={str(choice).replace(' ', '')}"]
+        try:
+            config[group] = None if choice is None else compose(words, folders)[group]
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+            raise explain(error, words, folders) from None
+    return config
 
 
 def _changed(saved: dict[str, Any], changes: dict[str, Any], folder: RunFolder) -> dict[str, Any]:

@@ -49,14 +49,24 @@ def prepare(config: dict[str, Any], parametric: bool = False) -> "tuple[Job, dic
     origin = config.get("origin") or {}
     sys.path += [path for path in origin.get("python_path", []) if path not in sys.path]
     job = build(config, parametric)
-    return job, describe(job, config["model"]) | {"origin": origin}
+    return job, describe(job, config) | {"origin": origin}
 
 
 def execute(job: "Job", config: dict[str, Any], folder: RunFolder, source: Path | None) -> "Result":
     """Run a prepared job in its locked folder."""
+    from mfgtorch.runs.habits import Habits
     from mfgtorch.runs.runner import run
 
-    return run(job, config, folder, source)
+    return run(job, config, folder, source, Habits.configured(config, folder.path))
+
+
+def check_unchanged(job: "Job", config: dict[str, Any], folder: RunFolder) -> None:
+    """Refuse to count a finished job whose game has been edited since."""
+    from mfgtorch.runs.identity import check_same_run
+    from mfgtorch.storage.checkpoint import read_checkpoint
+
+    if folder.checkpoint.exists():
+        check_same_run(job, config, read_checkpoint(folder.checkpoint))
 
 
 @contextmanager

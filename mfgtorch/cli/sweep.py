@@ -1,7 +1,7 @@
 """A sweep as a whole: its record on disk, its continuation and its exit code."""
 
 import os
-import shlex
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +12,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from mfgtorch.cli.command import Command
+from mfgtorch.cli import launchers
+from mfgtorch.cli.command import Command, for_shell, resume_command
 from mfgtorch.cli.session import resume_hint
 from mfgtorch.config import parse, quote
 from mfgtorch.errors import MfgError, SettingError
@@ -38,9 +39,12 @@ class Watch:
     command: Command
     stack: ExitStack = field(default_factory=ExitStack)
     folder: Path | None = None
+    trouble: MfgError | None = None  # the launcher's own
 
-    def begin(self, folder: Path) -> None:
+    def begin(self, hydra: DictConfig) -> None:
         """Lock the sweep's folder, and record the command that continues it."""
+        launchers.check(hydra)
+        folder = Path(hydra.sweep.dir).absolute()
         self.stack.enter_context(RunFolder(folder).locked())
         overrides = [
             word for word in self.command.overrides if not word.startswith("hydra.sweep.dir=")
@@ -54,6 +58,7 @@ class Watch:
         record = {"format": version, "flags": self.command.flags, "overrides": overrides}
         write_json(folder / _RECORD, record | {"working_folder": str(Path.cwd())})
         self.stack.enter_context(resume_hint(folder))
+        self.stack.enter_context(launchers.supervision(hydra, folder))
         self.folder = folder
 
     def summarise(self) -> int:
@@ -61,16 +66,21 @@ class Watch:
         if self.folder is None:
             return 0
         runs = find_runs(self.folder)
+        if self.trouble and not runs:
+            raise self.trouble
+        if self.trouble:
+            print(f"error: {self.trouble}", file=sys.stderr)
+            print(f"continue with:\n  {resume_command(self.folder)}", file=sys.stderr)
         failed = [(run, trouble) for run in runs if (trouble := run.trouble())]
         best = self.folder / "optimization_results.yaml"
         if best.exists():
             print(best.read_text(), end="")
         print(f"{len(runs) - len(failed)} of {len(runs)} jobs finished; compare them with:")
-        print(f"  mfgtorch-report {shlex.quote(str(self.folder))}")
+        print(f"  mfgtorch-report {for_shell(str(self.folder))}")
         if failed:
             names = ", ".join(str(run.path.relative_to(self.folder)) for run, _ in failed)
             print(f"error: {len(failed)} failed: {names}", file=sys.stderr)
-        return 1 if failed else 0
+        return 1 if failed or self.trouble else 0
 
 
 _watches: list[Watch] = []
@@ -95,7 +105,7 @@ class SweepRecord(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
-            _watches[-1].begin(Path(config.hydra.sweep.dir).absolute())
+            _watches[-1].begin(config.hydra)
         except MfgError as error:
             raise Carrier(error) from None
 
@@ -108,6 +118,21 @@ def is_sweep(folder: Path) -> bool:
 def predates_auto(folder: Path) -> bool:
     """Whether the sweep in `folder` began with parametric policies as its default."""
     return is_sweep(folder) and read_json(folder / _RECORD, _FORMAT)["format"] == 1
+
+
+def swept(folder: Path, overrides: list[str]) -> list[str]:
+    """Those of a job's `overrides` that differ between the jobs of the sweep in `folder`."""
+    record = read_json(folder / _RECORD, _FORMAT)["overrides"] if is_sweep(folder) else []
+    return [word for word in overrides if not any(_same(word, fixed) for fixed in record)]
+
+
+def _same(word: str, other: str) -> bool:
+    first, second = parse(word), parse(other)
+    return (
+        _key(word) == _key(other)
+        and not second.is_sweep_override()
+        and first.value() == second.value()
+    )
 
 
 def _key(override: str) -> str:
@@ -135,6 +160,9 @@ def continuation(command: Command) -> Command:
         )
     if Path(record["working_folder"]).is_dir():
         os.chdir(record["working_folder"])  # where the user's game is imported from
-    overrides = {_key(word): word for word in (*record["overrides"], *command.overrides)}
+    recorded = record["overrides"]
+    if any(_key(word) == "launcher" and word not in recorded for word in command.overrides):
+        recorded = [w for w in recorded if not re.match(r"hydra[./]launcher", _key(w))]
+    overrides = {_key(word): word for word in (*recorded, *command.overrides)}
     overrides["hydra.sweep.dir"] = f"hydra.sweep.dir={quote(command.resume)}"
     return Command(record["flags"] | command.flags, list(overrides.values()))

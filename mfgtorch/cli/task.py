@@ -4,6 +4,7 @@ import os
 import sys
 import traceback
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from mfgtorch.cli.command import resume_command
-from mfgtorch.cli.session import execute, prepare, resume_hint
-from mfgtorch.cli.sweep import Carrier, JobFailedError, predates_auto
+from mfgtorch.cli.names import label
+from mfgtorch.cli.session import check_unchanged, execute, prepare, resume_hint
+from mfgtorch.cli.sweep import Carrier, JobFailedError, predates_auto, swept
 from mfgtorch.config import GROUPS, plain
 from mfgtorch.errors import GameError, MfgError, RunError, SettingError, check_choice
 from mfgtorch.runs.interrupts import interruptible
+from mfgtorch.spelling import on_command_line
 from mfgtorch.storage import RunFolder, SavedResult, read_result, write_atomically
 from mfgtorch.storage.changes import check_same_problem
 
@@ -37,10 +40,15 @@ _OBJECTIVES = (
 )
 
 
+@on_command_line()
 def task(composed: DictConfig) -> float | None:
     """Run one job. A job of a sweep returns its `objective`."""
     hydra = HydraConfig.get()
+    if not hydra.job.chdir and Path(hydra.runtime.cwd).is_dir():
+        os.chdir(hydra.runtime.cwd)  # Ray's workers start in a folder of their own
     config = plain(composed)
+    if config.get("start") is not None:
+        config["start"] = str(Path(hydra.runtime.cwd, Path(str(config["start"])).expanduser()))
     objective = config.pop("objective", "exploitability")
     choices = {group: hydra.runtime.choices.get(group) for group in GROUPS[:-2]}
     config["origin"] = {
@@ -50,6 +58,8 @@ def task(composed: DictConfig) -> float | None:
     }
     folder = RunFolder(Path(hydra.runtime.output_dir))
     if hydra.mode == RunMode.MULTIRUN:
+        differing = swept(Path(hydra.sweep.dir), config["origin"]["overrides"])
+        config["origin"]["label"] = label(differing, choices["model"] or "")
         searching = hydra.runtime.choices.get("hydra/sweeper") != "basic"
         return _sweep_job(config, folder, objective, searching)
     try:
@@ -96,9 +106,10 @@ def _sweep_job(
     config: dict[str, Any], folder: RunFolder, objective: str, needed: bool
 ) -> float | None:
     """Finish the job, whatever an earlier attempt left, and record a failure in its own folder."""
-    label = f"job {folder.path.name} ({' '.join(config['origin']['overrides'])})"
+    name = f"job {folder.path.name} ({' '.join(config['origin']['overrides'])})"
+    waiting = partial(print, f"{name}: waiting for another process on it", file=sys.stderr)
     try:
-        with interruptible(), folder.locked():
+        with interruptible(), folder.locked(waiting):
             _check_misplaced(config, objective)
             finished, note = _finish(config | {"progress": False}, folder)
             score = finished.figures.get(objective)
@@ -113,11 +124,11 @@ def _sweep_job(
             write_atomically(
                 folder.failure, f"{message}\n{'' if known else traceback.format_exc()}".encode()
             )
-        print(f"{label} failed: {message}", file=sys.stderr)
+        print(f"{name} failed: {message}", file=sys.stderr)
         if needed:
             raise JobFailedError(message) from None
         return None
-    print(f"{label}: {note}" + ("" if score is None else f", {objective} {score:.3g}"))
+    print(f"{name}: {note}" + ("" if score is None else f", {objective} {score:.3g}"))
     return score
 
 
@@ -129,6 +140,7 @@ def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[SavedResult, str
         earlier = read_result(folder.result)
         check_same_problem(earlier.config, config)
         if earlier.status == "finished" and earlier.config | {"origin": config["origin"]} == config:
+            check_unchanged(job, config, folder)
             folder.failure.unlink(missing_ok=True)
             return earlier, "already finished"
     result = execute(job, config, folder, folder.saved_checkpoint())

@@ -18,6 +18,7 @@ Common keys:
   inner_steps              sweeps or gradient steps between two updates
   seed                     0
   resume                   a run folder, a checkpoint or a sweep folder to continue
+  start                    a run folder whose policy to begin from, also of other parameters
   evaluate.players         sizes of finite games to try the policy in, such as [2,10,100]
   hydra.run.dir            the run's folder; by default a new one under outputs/
 
@@ -31,7 +32,7 @@ Examples:
   {program} model=systemic_risk model.rho=0.5
   {program} --config-dir examples model=commuters tolerance=0.005
   {program} -m entropy=ee lambda_ce=0,0.25,0.5 seed=0,1
-  {program} resume=outputs/<day>/<time> outer_iterations=100
+  {program} resume=outputs/<day>/<run> outer_iterations=100
   mfgtorch-report outputs/<day>/sweep-<time>
   tensorboard --logdir outputs
 """

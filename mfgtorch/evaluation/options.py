@@ -1,5 +1,6 @@
 """What to evaluate after a run."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mfgtorch.errors import SettingError, check_choice, check_count
@@ -17,6 +18,9 @@ class Evaluation:
     time_step: bool = False  # also solve the game with twice the steps
 
     def __post_init__(self) -> None:
+        if isinstance(self.players, str) or not isinstance(self.players, Iterable):
+            raise SettingError("players", self.players, "give several sizes, such as [2, 10]")
+        object.__setattr__(self, "players", tuple(self.players))
         for count in self.players:
             check_count("players", count, least=2)
             if count > MOST_PLAYERS:

@@ -12,7 +12,7 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.games.base import Problem
 from mfgtorch.games.crowd_aversion import CrowdAversion
 from mfgtorch.games.lq import LinearQuadratic
-from mfgtorch.policies import Policy
+from mfgtorch.policies import ConstantGainPolicy, LinearPolicy, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.theory import circle, discrete
 from mfgtorch.theory.continuous import riccati_equilibrium
@@ -157,7 +157,11 @@ class QuadraticReference(Reference):
 
     def _coordinates(self, policy: Policy, vector: Tensor) -> list[Feedback] | None:
         """One scalar policy for each coordinate, if the policy is linear and couples none."""
-        if not policy.linear:
+        kind = type(policy)  # a subclass may bend the mean, and its table would not show that
+        if (
+            kind.mean not in (LinearPolicy.mean, ConstantGainPolicy.mean)
+            or kind.act is not Policy.act
+        ):
             return None
         variance, gain, offset = policy.schedule(vector[None])
         if gain is None or offset is None:

@@ -22,6 +22,7 @@ _MARGIN = 1.25  # between what the grid and the sweeps see, and on what only the
 _COARSE = 0.01  # a residual that is beyond the errors of the grid and the sweeps
 _CLASS = Limit("policy_class", "use policy=auto")
 _UNBOUNDED = "a deviation gains without bound; lower lambda_ce, or make large actions cost more"
+_STOPPED = "a callback stopped the run; resume it without that callback"
 _BEYOND = "a better reply lies beyond the learner's samples; raise particles, or use solver=grid"
 
 
@@ -41,7 +42,8 @@ def verdict_on(learner: Learner, study: Study, check: bool) -> Verdict:
     own, bar = learner.assessment.error, learner.settings.bar
     free, limit = isinstance(study.policy, AutoPolicy), None
     if not converged(learner):
-        limit = learner.limit(bar) or Limit("budget", f"raise {stop_reason(learner)}")
+        cap = stop_reason(learner)
+        limit = learner.limit(bar) or Limit("budget", f"raise {cap}" if cap else _STOPPED)
     if own is None or not isinstance(study, GameStudy) or (free and not check):
         return Verdict(own, limit)
     if study.certificate and study.certificate.finding.exploitability == math.inf:

@@ -5,6 +5,7 @@ from mfgtorch.policies.base import Layout, Plan, Policy, Schedule
 from mfgtorch.policies.deviation import Deviation
 from mfgtorch.policies.grid import GridPolicy
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
+from mfgtorch.policies.network import NetworkPolicy
 from mfgtorch.policies.neural import NeuralPolicy
 from mfgtorch.policies.stepwise import StepwisePolicy
 
@@ -15,6 +16,7 @@ __all__ = [
     "GridPolicy",
     "Layout",
     "LinearPolicy",
+    "NetworkPolicy",
     "NeuralPolicy",
     "Plan",
     "Policy",

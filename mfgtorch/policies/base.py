@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -58,13 +58,18 @@ class Policy(nn.Module):
     """A Gaussian feedback policy with a learned variance schedule.
 
     The constructor takes options only. `build` makes the parameters once the game's sizes are
-    known. A subclass gives `shapes`, `draw`, `plan_from` and `mean`, and keeps each constructor
-    argument in an attribute of the same name.
+    known. A subclass gives `shapes`, `draw`, `plan_from` and `mean`.
     """
 
     linear = True  # whether the mean is linear in the parameters
     variance_name = "log_variance"  # the parameter that sets the variance schedule
     layout: Layout
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]  # the constructor's, for saving the policy
+
+    def __new__(cls, /, *positional: Any, **named: Any) -> Self:
+        policy = super().__new__(cls)
+        object.__setattr__(policy, "_arguments", (positional, named))
+        return policy
 
     def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
         """The name and shape of each parameter."""
@@ -121,7 +126,7 @@ class Policy(nn.Module):
         named = dict(self.named_parameters())
         parts = vectors.split([p.numel() for p in named.values()], dim=-1)
         return {
-            name: part.unflatten(-1, parameter.shape)
+            name: part.reshape((*part.shape[:-1], *parameter.shape))
             for (name, parameter), part in zip(named.items(), parts, strict=True)
         }
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 
 @lru_cache(maxsize=16)
+@torch.inference_mode(False)
 def _spline_basis(steps: int, knots: int) -> Tensor:
     """Cubic splines, [steps, knots], orthogonal yet local. Equal coefficients give a constant.
 

@@ -14,72 +14,51 @@ from pathlib import Path
 from typing import Any
 
 import lightning as pl
+import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
+from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import as_array
 from mfgtorch.policies import AutoPolicy
+from mfgtorch.reporting.columns import final_scalars, hyperparameters
 from mfgtorch.reporting.law_picture import law_png
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.schedule_picture import SchedulePicture
+from mfgtorch.reporting.terminal import verdict
 from mfgtorch.storage import write_error
 
 Picture = tuple[bytes, tuple[int, int]]  # a PNG and its size
 _PATTERN = "events.out.tfevents.*"
-_OPTIMIZER = ("optimizer.paths", "optimizer.step.rate")
-_METRICS = (
-    "exploitability",
-    "gain_error",
-    "variance_error",
-    "value",
-    "error_estimate",
-    "trajectories",
-)
+_SCHEDULES = "2_schedules"  # TensorBoard sorts its sections by name
+_CURVES = ("error_estimate", "exploitability", "action_error", "residual")
 
 
-def hyperparameters(config: dict[str, Any]) -> dict[str, str | float]:
-    """The HParams columns. Every run has the same keys and types, apart from the
-    numbers of its game and its optimizer."""
+def _events_folder(run: Path, config: dict[str, Any]) -> Path:
+    """TensorBoard names a run by the folder of its events, and a sweep's jobs have only numbers."""
+    label = config.get("origin", {}).get("label")
+    return run / label if label and not any(run.glob(_PATTERN)) else run
 
-    def name(node: dict[str, Any]) -> str:
-        return str(node["_target_"]).rpartition(".")[2]
 
-    method = config["optimizer"]
-    numbers = {key: config[key] for key in ("lambda_se", "lambda_ce", "seed", "particles")}
-    numbers |= {f"model.{key}": value for key, value in config["model"].items()}
-    if method:
-        numbers |= {
-            "optimizer.paths": method["paths"],
-            "optimizer.step.rate": method["step"]["rate"],
-        }
-    return {
-        **{key: name(config[key]) for key in ("model", "policy", "mean_field")},
-        **{
-            f"optimizer.{key}": name(method[key])
-            if method
-            else "grid"
-            if config.get("solver") == "grid"
-            else "auto"
-            for key in ("estimator", "step")
-        },
-        "entropy": config["entropy"],
-        "simulated_actions": config["actions"],
-        "inner_steps": str(config["inner_steps"] or "auto"),
-        **{key: float(value) for key, value in numbers.items() if isinstance(value, int | float)},
-    }
+def _lengths(folder: Path) -> dict[str, int]:
+    return {path.name: path.stat().st_size for path in folder.glob(_PATTERN)}
 
 
 class EventFile:
-    """A new event file in `folder`, whose earlier ones are cut back to the given `lengths`."""
+    """A new event file of the `run`, whose earlier ones are cut back to the given `lengths`.
+
+    A TensorBoard that is already open drops its points from the step `restart` on.
+    """
 
     def __init__(
-        self, folder: Path, config: dict[str, Any], lengths: dict[str, int], step: int
+        self, run: Path, config: dict[str, Any], lengths: dict[str, int], restart: int | None
     ) -> None:
-        self.folder = folder
+        self.folder = folder = _events_folder(run, config)
         with self._writing():
+            folder.mkdir(exist_ok=True)
             for path in folder.glob(_PATTERN):
                 if path.name in lengths:
                     os.truncate(path, min(lengths[path.name], path.stat().st_size))
@@ -89,14 +68,12 @@ class EventFile:
             path = folder / f"events.out.tfevents.{int(time.time())}.mfgtorch.{earlier:04}"
             self.writer = RecordWriter(path.open("wb"))
         self._write(0, file_version="brain.Event:2")
-        # A TensorBoard that is already open drops its points from this step on.
-        self._write(step, session_log=SessionLog(status=SessionLog.START))
+        if restart is not None:
+            self._write(restart, session_log=SessionLog(status=SessionLog.START))
         if not earlier:
-            values = hyperparameters(config)
-            columns = [hparams.HParam(key) for key in {**values, **dict.fromkeys(_OPTIMIZER)}]
-            metrics = [hparams.Metric(f"outer/{name}") for name in _METRICS]
-            self._write(0, summary=hparams.hparams_config_pb(columns, metrics))
-            self._write(0, summary=hparams.hparams_pb(values, trial_id="/".join(folder.parts[-2:])))
+            # With no list of columns, TensorBoard takes those of all runs, not of the first alone.
+            name = "/".join(folder.parts[-2 - (folder != run) :])
+            self._write(0, summary=hparams.hparams_pb(hyperparameters(config), trial_id=name))
 
     def add(self, step: int, scalars: dict[str, float], pictures: dict[str, Picture]) -> None:
         """Write one event."""
@@ -109,6 +86,21 @@ class EventFile:
             )
             summary.value.add(tag=tag, image=image)
         self._write(step, summary=summary)
+
+    def conclude(self, result: Result) -> None:
+        """Write the verdict, and the answer's schedules with the game's steps on their axis."""
+        self.add(result.outer_iterations, final_scalars(result), {})
+        self._write(result.outer_iterations, summary=text_pb("verdict", verdict(result)))
+        table, steps = result.learned, len(result.variance)
+        rows = {"variance": table.variance, "gain": table.gain, "offset": table.offset}
+        rows["crowd_mean"] = as_array(result.mean_field.mean[:-1])
+        columns = {
+            f"{_SCHEDULES}/{name}": np.reshape(v, (steps, -1))[:, 0] if np.ndim(v) else [v] * steps
+            for name, v in rows.items()
+            if v is not None
+        }
+        for step in range(steps):
+            self.add(step, {tag: float(column[step]) for tag, column in columns.items()}, {})
 
     def close(self) -> None:
         with suppress(OSError):  # every event was flushed, or its failure was reported
@@ -154,10 +146,10 @@ class TensorBoard(pl.Callback):
         pictures = {"schedule": (self.picture.png(as_array(variance)), self.picture.size)}
         if isinstance(policy, AutoPolicy):
             pictures["policy"] = law_png(policy, field, self.learner.simulator.delta)
-        self.events.add(self.learner.iterations, self.observer.scalars, pictures)
+        self.events.add(self.learner.iterations, _with_curves(self.observer.scalars), pictures)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lengths": {path.name: path.stat().st_size for path in self.folder.glob(_PATTERN)}}
+        return {"lengths": _lengths(_events_folder(self.folder, self.config))}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.lengths = state_dict["lengths"]
@@ -177,4 +169,17 @@ def write_curves(folder: Path, result: Result, delta: float) -> None:
                 scalars |= {f"outer/{name}": value for name, value in final.items()}
                 pictures["policy"] = law_png(result.policy, result.mean_field, delta)
             known = {tag: v for tag, v in scalars.items() if v is not None and math.isfinite(v)}
-            events.add(step, known, pictures)
+            events.add(step, _with_curves(known), pictures)
+        events.conclude(result)
+
+
+def write_verdict(folder: Path, result: Result, state: dict[str, Any]) -> None:
+    """The last events of a learner's run. `state` is that of `TensorBoard` in its checkpoint."""
+    with closing(EventFile(folder, result.config, state["lengths"], None)) as events:
+        events.conclude(result)
+
+
+def _with_curves(scalars: dict[str, float]) -> dict[str, float]:
+    """With the main errors once more, in a section that comes before the steps' many cards."""
+    known = [name for name in _CURVES if f"outer/{name}" in scalars]
+    return scalars | {f"3_errors/{name}": scalars[f"outer/{name}"] for name in known}

@@ -1,46 +1,52 @@
 """A job as plain data, and back: the one form that configs, checkpoints and results share."""
 
 import dataclasses
-import inspect
-import math
-import os
-import pkgutil
-import sys
-import types
-import typing
 from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 from mfgtorch.entropy import EnhancedEntropy, Entropy, NoEntropy, ShannonEntropy
-from mfgtorch.errors import MfgError, SettingError, check_choice, suggestion
-from mfgtorch.estimators import Estimator
+from mfgtorch.errors import SettingError, check_choice, check_count, suggestion
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.policies import GridPolicy, LinearPolicy, NeuralPolicy, Policy, StepwisePolicy
+from mfgtorch.runs import saved_policy
 from mfgtorch.runs.job import NOT_ON_GRID, Job, default_optimizer, needs_gradients
+from mfgtorch.runs.nodes import (
+    arguments_of,
+    coerce,
+    construct,
+    instantiate,
+    node_of,
+    parameters_of,
+    seeded,
+    targets_in,
+)
+from mfgtorch.runs.trained import Start
+from mfgtorch.spelling import on_command_line
+from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import UpdateRule
 from mfgtorch.training.settings import Settings
-from mfgtorch.training.steps import StepRule
 
-Part = TypeVar("Part")
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _PARTS = ("model", "entropy", "lambda_se", "lambda_ce", "policy", "optimizer", "mean_field")
-_KEYS = (*_PARTS, "solver", "seed", *_SETTINGS, "evaluate")
-_OPAQUE = "<not saved>"
+_KEYS = (*_PARTS, "solver", "seed", "start", *_SETTINGS, "evaluate", "callbacks", "logger")
 AUTO_TARGET = "mfgtorch.AutoPolicy"
 
 
 def describe(job: Job, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """The config that `build` turns back into `job`.
 
-    `given` is the config that built the game. It is more faithful than the game's attributes,
-    unless the game is a dataclass.
+    `given` is the config that built the job. It is more faithful than the game's attributes,
+    unless the game is a dataclass, and it alone has the nodes of nested objects.
     """
-    entropy, model = job.entropy, _node(job.model)
-    if given is not None and not dataclasses.is_dataclass(job.model):
-        model = {key: value for key, value in model.items() if value != _OPAQUE} | dict(given)
+    entropy, model, policy = job.entropy, node_of(job.model), saved_policy.node_of(job.policy)
+    if given is not None:
+        known = {key: value for key, value in model.items() if value != NOT_SAVED}
+        nodes = {k: v for k, v in given["model"].items() if k not in known or any(targets_in(v))}
+        model = known | (nodes if dataclasses.is_dataclass(job.model) else dict(given["model"]))
+        if not job.on_grid:
+            policy |= {k: v for k, v in given["policy"].items() if any(targets_in(v))}
     enhanced = entropy.lambda_ce or isinstance(entropy, EnhancedEntropy)
     return {
         "model": model,
@@ -48,15 +54,18 @@ def describe(job: Job, given: Mapping[str, Any] | None = None) -> dict[str, Any]
         "lambda_se": float(entropy.lambda_se),
         "lambda_ce": float(entropy.lambda_ce),
         "solver": "grid" if job.on_grid else "learner",
-        "policy": _node(job.policy),
-        "optimizer": job.optimizer and _arguments(job.optimizer),
-        "mean_field": _node(job.mean_field),
+        "policy": policy,
+        "optimizer": job.optimizer and arguments_of(job.optimizer),
+        "mean_field": node_of(job.mean_field),
         "seed": int(job.seed),
-        **_arguments(job.settings),
-        "evaluate": _arguments(job.evaluate),
+        "start": job.start and job.start.name,
+        **arguments_of(job.settings),
+        "evaluate": arguments_of(job.evaluate),
+        **{key: (given or {}).get(key) for key in ("callbacks", "logger")},
     }
 
 
+@on_command_line()
 def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
     """The job that `config` describes. Unknown keys and unusable values are refused by name.
 
@@ -66,15 +75,19 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
         raise SettingError(key, config[key], f"unknown key; {suggestion(key, _KEYS)}")
     for key in [key for key in _PARTS if key not in config]:
         raise SettingError(key, None, "missing; start your config's defaults list with `- config`")
-    game = instantiate("model", config["model"], Problem)
+    seed, start = coerce("seed", config.get("seed", 0), int), config.get("start")
+    check_count("seed", seed, least=0)
+    with seeded(0):  # a game is the same under every seed
+        game = instantiate("model", config["model"], Problem)
     entropy = _entropy(config)
-    settings = _construct("", Settings, {key: config[key] for key in _SETTINGS if key in config})
+    settings = construct("", Settings, {key: config[key] for key in _SETTINGS if key in config})
     solver = config.get("solver", "learner")
     check_choice("solver", solver, ("learner", "grid"))
     if solver == "grid":
         method = _on_grid(game, config)
     else:
-        method = _method(game, config, parametric or needs_gradients(game, settings))
+        with seeded(seed):
+            method = _method(game, config, parametric or needs_gradients(game, settings))
         if isinstance(method[0], GridPolicy):
             raise SettingError(
                 "solver", solver, "no learner trains a grid's policy; start a new run"
@@ -85,8 +98,9 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
         *method,
         instantiate("mean_field", config["mean_field"], UpdateRule),
         settings,
-        _construct("evaluate", Evaluation, config.get("evaluate", {})),
-        _coerce("seed", config.get("seed", 0), int),
+        construct("evaluate", Evaluation, config.get("evaluate", {})),
+        seed,
+        None if start is None else Start(str(start)),
     )
 
 
@@ -100,19 +114,23 @@ def _method(
     """
     policy, method = config["policy"], _chosen(config["optimizer"])
     if isinstance(policy, Mapping):
-        own = _parameters(LinearPolicy) | _parameters(NeuralPolicy)
+        own = parameters_of(LinearPolicy) | parameters_of(NeuralPolicy)
         policy = {key: value for key, value in policy.items() if key not in own or value != "auto"}
     if method is not None and isinstance(policy, Mapping) and policy.get("_target_") == AUTO_TARGET:
         typed = "policy=auto" in config.get("origin", {}).get("overrides", [])
         keys = {key: value for key, value in policy.items() if key != "_target_"}
         if not typed and (parametric or method or keys or not isinstance(game, Game)):
-            policy = _node(game.parametric_policy()) | keys
+            policy = node_of(game.parametric_policy()) | keys
     found = instantiate("policy", policy, Policy)
     default = default_optimizer(game, found)
-    if method in (None, {}):
+    # The default optimizer is for linear policies, and a user's policy file may not replace it.
+    overrides = config.get("origin", {}).get("overrides", ["optimizer"])
+    unasked = not any(word.lstrip("+").startswith("optimizer") for word in overrides)
+    unsuited = unasked and not found.linear and method == arguments_of(Optimizer())
+    if method in (None, {}) or (unsuited and default is not None):
         return found, default
-    return found, _construct(
-        "optimizer", Optimizer, _merged(_arguments(default or Optimizer()), method)
+    return found, construct(
+        "optimizer", Optimizer, _merged(arguments_of(default or Optimizer()), method)
     )
 
 
@@ -127,7 +145,7 @@ def _on_grid(game: Problem, config: Mapping[str, Any]) -> tuple[Policy, Optimize
         raise SettingError(
             "optimizer", type(optimizer and optimizer.estimator).__name__, NOT_ON_GRID
         )
-    usual = isinstance(policy, StepwisePolicy) or _node(policy) == _node(game.default_policy())
+    usual = isinstance(policy, StepwisePolicy) or node_of(policy) == node_of(game.default_policy())
     if not usual:
         raise SettingError("policy", type(policy).__name__, NOT_ON_GRID)
     return GridPolicy(), None
@@ -148,29 +166,10 @@ def _merged(default: Any, given: Any) -> Any:
     return {**default, **{key: _merged(default.get(key), value) for key, value in given.items()}}
 
 
-def instantiate(key: str, node: object, base: type[Part]) -> Part:
-    """The subclass of `base` that `node` names in `_target_`, built from its other entries."""
-    if not isinstance(node, Mapping) or "_target_" not in node:
-        remedy = f"give a mapping with _target_, or choose one with `- override /{key}: <name>`"
-        raise SettingError(key, node, f"{remedy} in the file's defaults list")
-    target = node["_target_"]
-    try:
-        cls = pkgutil.resolve_name(str(target))
-    except (ImportError, AttributeError, ValueError) as error:
-        remedy = "give module.Class, with the module in the working folder or the config folder"
-        raise SettingError(
-            f"{key}._target_", target, f"cannot import it ({error}); {remedy}"
-        ) from None
-    if not (isinstance(cls, type) and issubclass(cls, base)):
-        kind = "Game or BlackBox" if base is Problem else base.__name__
-        raise SettingError(f"{key}._target_", target, f"name a subclass of {kind}")
-    return _construct(key, cls, {name: value for name, value in node.items() if name != "_target_"})
-
-
 def _entropy(config: Mapping[str, Any]) -> Entropy:
     name = config["entropy"]
     check_choice("entropy", name, ("se", "ee", "none"))
-    shannon, cross = (_coerce(key, config[key], float) for key in ("lambda_se", "lambda_ce"))
+    shannon, cross = (coerce(key, config[key], float) for key in ("lambda_se", "lambda_ce"))
     if name == "ee":
         return EnhancedEntropy(shannon, cross)
     if cross:
@@ -180,93 +179,3 @@ def _entropy(config: Mapping[str, Any]) -> Entropy:
     if name == "none" and shannon:
         raise SettingError("lambda_se", shannon, "entropy=none has no temperature; use entropy=se")
     return ShannonEntropy(shannon) if name == "se" else NoEntropy()
-
-
-def _parameters(cls: type) -> dict[str, inspect.Parameter]:
-    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return {n: p for n, p in inspect.signature(cls).parameters.items() if p.kind in named}
-
-
-def _construct(group: str, cls: type[Part], given: object) -> Part:
-    if not isinstance(given, Mapping):
-        raise SettingError(group, given, f"choose one with `- override /{group}: <name>`")
-    parameters, prefix, hints = _parameters(cls), f"{group}." if group else "", {}
-    with suppress(NameError, TypeError):
-        hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
-    arguments = {}
-    for name, value in given.items():
-        if name not in parameters:
-            raise SettingError(
-                f"{prefix}{name}", value, f"unknown key; {suggestion(str(name), parameters)}"
-            )
-        default = parameters[name].default
-        implied = float if isinstance(default, float) else None
-        arguments[name] = _coerce(prefix + name, value, hints.get(name, implied))
-    for name, parameter in parameters.items():
-        if name not in arguments and parameter.default is parameter.empty:
-            raise SettingError(prefix + name, None, f"{cls.__name__} needs a value for it")
-    if inspect.isabstract(cls):
-        missing = ", ".join(sorted(vars(cls)["__abstractmethods__"]))
-        raise SettingError(f"{prefix}_target_", cls.__name__, f"define its methods {missing}")
-    try:
-        return cls(**arguments)
-    except SettingError as error:
-        raise (error.under(group) if group else error) from None
-
-
-def _coerce(key: str, value: Any, hint: Any) -> Any:
-    """`value` as the annotated type. YAML reads 1e4 as a float or a string, and -.5 as a string."""
-    if isinstance(value, str) and value == _OPAQUE:
-        raise MfgError(f"{key} is a Python object that was not saved; resume this run with solve()")
-    options = typing.get_args(hint)
-    if typing.get_origin(hint) in (types.UnionType, typing.Union):
-        if value is None and type(None) in options:
-            return None
-        kinds = [option for option in options if option is not type(None)]
-        return _coerce(key, value, kinds[0]) if len(kinds) == 1 else value
-    if typing.get_origin(hint) in (tuple, list) and len(set(options) - {...}) == 1:
-        items = value if isinstance(value, list | tuple) else [value]
-        return typing.get_origin(hint)(_coerce(key, item, options[0]) for item in items)
-    if hint in (Estimator, StepRule):
-        return instantiate(key, value, hint)
-    if hint is bool and not isinstance(value, bool):
-        raise SettingError(key, value, "give true or false")
-    if hint is str and not isinstance(value, str):
-        raise SettingError(key, value, "give a name")
-    if hint not in (int, float) or (hint is int and type(value) is int):
-        return value
-    number = math.nan
-    with suppress(TypeError, ValueError, OverflowError):
-        number = math.nan if isinstance(value, bool) else float(value)
-    if not math.isfinite(number) or (hint is int and not number.is_integer()):
-        kind = "a whole number, such as 10" if hint is int else "a finite number, such as 0.5"
-        raise SettingError(key, value, f"give {kind}")
-    return hint(number)
-
-
-def _node(part: object) -> dict[str, Any]:
-    cls = type(part)
-    public = getattr(sys.modules["mfgtorch"], cls.__name__, None) is cls  # that name is stable
-    return {
-        "_target_": f"{'mfgtorch' if public else cls.__module__}.{cls.__qualname__}",
-        **_arguments(part),
-    }
-
-
-def _arguments(part: object) -> dict[str, Any]:
-    """The constructor's arguments, read back from the attributes of the same names."""
-    return {name: _plain(getattr(part, name, _OPAQUE)) for name in _parameters(type(part))}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Estimator | StepRule):
-        return _node(value)
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value if value is None or type(value) in (bool, int, float, str) else _OPAQUE

@@ -42,7 +42,10 @@ def interruptible(defer: bool = False) -> Iterator[Guard]:
     """Turn the signals into `Interrupted`: at once, or with `defer` at the end of the block."""
     guard = Guard(defer)
     on_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
+    numbers: tuple[int, ...] = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
+    # submitit sits out the SIGTERM that comes before its signal to requeue the job.
+    if str(getattr(signal.getsignal(signal.SIGTERM), "__module__", "")).startswith("submitit"):
+        numbers = numbers[:1]
     previous = {number: signal.signal(number, guard) for number in numbers}
     try:
         yield guard

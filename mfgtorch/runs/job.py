@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.errors import SettingError, check_count
+from mfgtorch.errors import SettingError, check_count, check_instance
 from mfgtorch.estimators import PathwiseEstimator, SphereEstimator
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Game, Problem
@@ -11,6 +11,7 @@ from mfgtorch.games.black_box import BlackBox
 from mfgtorch.grid.reach import check_reach
 from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy
 from mfgtorch.runs.limits import check_limits
+from mfgtorch.runs.trained import Start
 from mfgtorch.simulation.black_box import BlackBoxSimulator
 from mfgtorch.simulation.checks import check_functions, check_sizes
 from mfgtorch.simulation.simulator import GameSimulator, Simulator
@@ -60,6 +61,14 @@ def default_optimizer(game: Problem, policy: Policy) -> Optimizer | None:
     return Optimizer() if policy.linear else Optimizer.pathwise()
 
 
+def _check_complete(policy: Policy) -> None:
+    kind, names = type(policy), ("shapes", "draw", "plan_from", "mean")
+    missing = [name for name in names if getattr(kind, name) is getattr(Policy, name)]
+    if missing and not isinstance(policy, StepwisePolicy):
+        remedy = f"it lacks {', '.join(missing)}; for a network of your own, use NetworkPolicy"
+        raise SettingError("policy", kind.__name__, remedy)
+
+
 @dataclass(frozen=True)
 class Job:
     """The parts of a run. Building one refuses any that do not fit together."""
@@ -72,19 +81,21 @@ class Job:
     settings: Settings
     evaluate: Evaluation
     seed: int
+    start: Start | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Game | BlackBox):
-            raise SettingError(
-                "model", self.model, "give an instance of a Game or BlackBox subclass"
-            )
+        check_instance(
+            "model", self.model, Game | BlackBox, "an instance of a Game or BlackBox subclass"
+        )
+        _check_complete(self.policy)
         check_count("seed", self.seed, least=0)
         check_sizes(self.model)
         if self.on_grid:
-            check_reach(self.model, "solver", "use the learner: solver=learner, or mfg.solve")
+            check_reach(self.model, "solver", "use the learner, solver=learner")
         elif self.evaluate.reference:
             check_reach(self.model, "evaluate.reference", "remove it, and the learner runs alone")
-        check_limits(self.model, self.policy, self.optimizer, self.settings)
+        players, warm = max(self.evaluate.players, default=0), self.start is not None
+        check_limits(self.model, self.policy, self.optimizer, self.settings, players, warm)
         for broken, key, value, remedy in self._off_grid() if self.on_grid else self._conflicts():
             if broken:
                 raise SettingError(key, value, remedy)
@@ -134,6 +145,7 @@ class Job:
                 remedy,
             ),
             (bool(self.evaluate.reference), "evaluate.reference", "grid", remedy),
+            (self.start is not None, "start", self.start and self.start.name, remedy),
         ]
 
     def _conflicts(self) -> list[Conflict]:
@@ -153,6 +165,11 @@ class Job:
                 "policy", "auto",
                 "it has a learner of its own; remove the optimizer settings, or use policy=linear",
             ),
+            (
+                self.start is not None and self.evaluate.time_step,
+                "evaluate.time_step", "true",
+                "the finer game cannot take the start, so it may end elsewhere; remove one",
+            ),
             *(_against_auto(self.model, settings) if auto else []),
         ]  # fmt: skip
         if method is None:
@@ -160,6 +177,10 @@ class Job:
         newton, natural = isinstance(method.step, NewtonStep), isinstance(method.step, NaturalStep)
         return [
             *shared,
+            (
+                self.start is not None and method.restart,
+                "optimizer.restart", "true", "it would discard the start; remove one of the two",
+            ),
             (
                 opaque and not isinstance(method.estimator, SphereEstimator),
                 "optimizer", type(method.estimator).__name__,

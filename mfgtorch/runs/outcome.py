@@ -20,6 +20,7 @@ from mfgtorch.runs.job import Job
 from mfgtorch.simulation.checks import check_played
 from mfgtorch.simulation.jumps import jumping_function
 from mfgtorch.simulation.simulator import AllowanceError
+from mfgtorch.spelling import spelled
 from mfgtorch.training.learner import Limit
 from mfgtorch.training.stopping import stop_reason
 from mfgtorch.training.sweeps.module import SweepLearner
@@ -40,7 +41,7 @@ class Attempts:
         except AllowanceError:
             self.skipped[name] = "max_transitions leaves no room for it"
         except (DivergenceError, GameError) as error:
-            self.skipped[name] = str(error)
+            self.skipped[name] = str(error.args[0])  # in one spelling, whoever runs it
         return None
 
 
@@ -101,7 +102,7 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
         metrics = replace(metrics, value=value.estimate)
     result = replace(
         result,
-        stopped_by=stop_reason(learner),
+        stopped_by=stop_reason(learner) or "callback",
         mean_field=flow.thinned(learner.field[0].particles.shape[1]),
         metrics=metrics,
         standard_errors=Table.of(policy, errors[0]) if errors else None,
@@ -168,7 +169,7 @@ def _warn_of_jumps(study: Study, field: MeanField) -> bool:
     if name:
         warnings.warn(
             f"{type(dynamics.game).__name__}.{name} has a jump, which the pathwise optimizer "
-            "cannot see, so this answer is not an equilibrium; use policy=auto",
+            f"cannot see, so this answer is not an equilibrium; use {spelled('policy=auto')}",
             stacklevel=2,
         )
     return name is not None

@@ -1,5 +1,6 @@
 """Which settings may differ when a run is resumed."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,13 +15,17 @@ CHANGEABLE = (
     "threads",
     "device",
     "compile",
+    "callbacks",
+    "logger",
 )
+NOT_SAVED = "<not saved>"  # stands for a Python object
 
 
 def completed(config: Mapping[str, Any]) -> dict[str, Any]:
     """A saved config with the keys that its release did not have, at the values that it used."""
     evaluate = {"reference": None, "time_step": False, **config.get("evaluate", {})}
-    return {**config, "solver": config.get("solver", "learner"), "evaluate": evaluate}
+    added = {"solver": "learner", "start": None, "callbacks": None, "logger": None}
+    return {**config, **{k: config.get(k, v) for k, v in added.items()}, "evaluate": evaluate}
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -48,5 +53,16 @@ def check_same_problem(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> N
     """Refuse, by name, the first setting that would make `wanted` another run than `saved`."""
     before, after = flatten(saved), flatten(wanted)
     for key, value in after.items():
-        if key.split(".")[0] not in (*CHANGEABLE, "origin") and before.get(key, value) != value:
-            raise refusal(key, value, before[key])
+        old = before.get(key, value)
+        unknown = NOT_SAVED in (old, value) and key != "start"
+        if key.split(".")[0] not in (*CHANGEABLE, "origin") and not (unknown or _same(old, value)):
+            raise refusal(key, value, old)
+
+
+def _same(old: Any, new: Any) -> bool:
+    """`result.json` has null for a number that is not finite."""
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return all(map(_same, old, new))
+    if isinstance(new, float) and not math.isfinite(new):
+        return old is None or str(old) == str(new)
+    return bool(old == new)

@@ -1,11 +1,13 @@
 """The layout of a checkpoint. It is atomic, versioned and loaded without running any code."""
 
 import io
+import os
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +16,7 @@ from mfgtorch.storage.changes import completed
 from mfgtorch.storage.files import check_format, write_atomically
 from mfgtorch.storage.folder import RunFolder
 
-FORMAT = 2
+FORMAT = 3
 State = dict[str, Any]
 
 
@@ -29,6 +31,15 @@ class Progress(NamedTuple):
     mean_field: State
     assessment: State
     method: State  # whatever else this kind of learner carries
+
+
+class Fingerprint(NamedTuple):
+    """What a run's game and policy did when it began, and which start it had."""
+
+    sizes: dict[str, float | None]
+    functions: dict[str, State]  # none for a black box
+    policy: list[float] | None  # None for the built-in classes
+    start: str | None
 
 
 @dataclass(frozen=True)
@@ -68,6 +79,16 @@ class Checkpoint:
         found = self.content.get("solution") or {**state.assessment, "mean_field": state.mean_field}
         return found["vector"], found["mean_field"]
 
+    @property
+    def fingerprint(self) -> Fingerprint | None:
+        """None before format 3."""
+        found = self.content.get("fingerprint")
+        return Fingerprint(**found) if found else None
+
+    def marked(self, fingerprint: Fingerprint) -> "Checkpoint":
+        """The same, with this fingerprint."""
+        return Checkpoint(self.content | {"fingerprint": fingerprint._asdict()})
+
     def callback(self, key: str) -> State:
         """What the callback with this `state_key` saved."""
         return self.content["callbacks"][key]
@@ -83,8 +104,32 @@ class Checkpoint:
     def write(self, path: Path) -> None:
         """Replace `path` in one step, or leave it as it was."""
         buffer = io.BytesIO()
-        torch.save({**self.content, "mfgtorch_format": FORMAT}, buffer)
+        torch.save({**storable(self.content, "the checkpoint"), "mfgtorch_format": FORMAT}, buffer)
         write_atomically(path, buffer.getvalue())
+
+
+def storable(value: Any, name: str) -> Any:
+    """`value` in the types that a weights-only load accepts. Anything else would lose the run."""
+    if value is None or type(value) in (bool, int, float, str, bytes) or isinstance(value, Tensor):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return torch.tensor(value.copy())
+    if isinstance(value, dict):
+        return {storable(key, name): storable(item, name) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [storable(item, name) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    for kind in (int, float, str):
+        if isinstance(value, kind):
+            return kind(value)
+    raise RunError(
+        f"{name} holds a {type(value).__name__}, which could not be loaded again; keep only "
+        "tensors, numbers, text, lists and dicts in a state_dict"
+    )
 
 
 def read_checkpoint(path: Path, device: torch.device | str = "cpu") -> Checkpoint:
@@ -112,6 +157,9 @@ def read_checkpoint(path: Path, device: torch.device | str = "cpu") -> Checkpoin
     check_format(path, checkpoint["mfgtorch_format"], FORMAT)
     if checkpoint["mfgtorch_format"] == 1:
         checkpoint["learner"] = _from_format_1(checkpoint["learner"])
+    if checkpoint["mfgtorch_format"] < 3:  # its policy read a circle's mean as if on a line
+        layout = checkpoint["learner"]["layout"]
+        layout["seamless"] = layout["period"] is None
     return Checkpoint(checkpoint)
 
 

@@ -1,6 +1,6 @@
 """A run's folder: its file names and its lock."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -88,12 +88,19 @@ class RunFolder:
         return completed(config)
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Create the folder and be its only writer. The lock dies with its process."""
+    def locked(self, waiting: Callable[[], None] | None = None) -> Iterator[None]:
+        """Create the folder and be its only writer. The lock dies with its process.
+
+        With `waiting`, it calls that and waits for another writer in place of refusing.
+        """
         lock = FileLock(self.path / ".lock", blocking=False)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
+            with suppress(*[Timeout] if waiting else []):
+                lock.acquire()
+            if waiting and not lock.is_locked:
+                waiting()
+                lock.acquire(blocking=True)
         except Timeout:
             raise RunError(
                 f"{self.path} is locked: another process is writing to this run. "

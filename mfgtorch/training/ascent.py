@@ -23,8 +23,11 @@ _LEAST_LOG_VARIANCE = -18.0
 class Ascent:
     """Improves `policy` against a frozen mean field, seeing rewards only."""
 
-    def __init__(self, simulator: Simulator, policy: Policy, method: Optimizer, seed: int) -> None:
+    def __init__(
+        self, simulator: Simulator, policy: Policy, method: Optimizer, seed: int, warm: bool = False
+    ) -> None:
         self.simulator, self.policy, self.method, self.seed = simulator, policy, method, seed
+        self.paths_at = partial(method.paths_at, warm=warm)
         self.memory: Memory = {}
 
     def geometry(self, field: MeanField) -> Geometry:
@@ -34,7 +37,7 @@ class Ascent:
     def estimate(self, field: MeanField, step: int) -> Estimate:
         """The gradient at the current policy, on the noise of step number `step`."""
         method, generator = self.method, stream(self.seed, "step", step)
-        request = Request(self.policy, field, method.paths_at(step), method.sampling, generator)
+        request = Request(self.policy, field, self.paths_at(step), method.sampling, generator)
         objective = Objective(
             partial(self.simulator.values, request), partial(self.simulator.gradient, request)
         )

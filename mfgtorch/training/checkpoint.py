@@ -7,7 +7,8 @@ import lightning as pl
 from lightning.pytorch import callbacks
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from mfgtorch.storage.checkpoint import Checkpoint
+from mfgtorch.errors import RunError
+from mfgtorch.storage.checkpoint import Checkpoint, Fingerprint
 from mfgtorch.training.learner import Learner
 
 
@@ -32,17 +33,27 @@ class AtomicCheckpointIO(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
-class RollingCheckpoint(callbacks.Checkpoint):
-    """Rewrites one file after each outer iteration, once all other callbacks have finished."""
+class Contents(pl.Callback):
+    """Adds the run to every checkpoint, also to those of a user's `ModelCheckpoint`."""
 
-    def __init__(self, path: Path, config: dict[str, Any]) -> None:
-        self.path, self.config = path, config
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
+    def __init__(self, config: dict[str, Any], fingerprint: Fingerprint) -> None:
+        self.config, self.fingerprint = config, fingerprint
 
     def on_save_checkpoint(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         assert isinstance(pl_module, Learner)
-        checkpoint |= Checkpoint.of(checkpoint, self.config, pl_module.progress()).content
+        if not 0 < pl_module.steps == pl_module.iterations * pl_module.inner_steps:
+            raise RunError("a callback saved inside an outer iteration; save in on_train_epoch_end")
+        whole = Checkpoint.of(checkpoint, self.config, pl_module.progress())
+        checkpoint |= whole.marked(self.fingerprint).content
+
+
+class RollingCheckpoint(callbacks.Checkpoint):
+    """Rewrites one file after each outer iteration, once all other callbacks have finished."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)

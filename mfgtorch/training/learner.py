@@ -36,6 +36,13 @@ class Limit(NamedTuple):
     remedy: str
 
 
+class WarmStart(NamedTuple):
+    """An earlier answer to begin from."""
+
+    policy: Policy
+    crossed: bool  # whether it was learned under cross-entropy
+
+
 class Learner(pl.LightningModule):
     """The representative agent. It improves `policy` against the frozen belief `field`."""
 
@@ -132,10 +139,10 @@ class Learner(pl.LightningModule):
         self.load_method_state(saved.method)
         self.believe(MeanField.from_state_dict(saved.mean_field, simulator.device))
 
-    def initial_belief(self) -> MeanField:
-        """The initial policy's flow, or its initial crowd held still at the mean m⁰."""
+    def initial_belief(self, warm: bool) -> MeanField:
+        """The initial policy's flow, or unless it is `warm` its first crowd held at the mean m⁰."""
         field = self.population(stream(self.seed, "population", 0))
-        if self.simulator.initial_belief is None:
+        if warm or self.simulator.initial_belief is None:
             return field
         start = field[0]
         shift = self.simulator.initial_belief - start.mean

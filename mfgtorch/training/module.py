@@ -17,7 +17,7 @@ from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
 from mfgtorch.training.ascent import Ascent
 from mfgtorch.training.history import History, Sample
-from mfgtorch.training.learner import Learner, Limit
+from mfgtorch.training.learner import Learner, Limit, WarmStart
 from mfgtorch.training.precision import assess, error_parts, standard_errors
 from mfgtorch.training.settings import DEFAULT_TOLERANCE, Settings
 from mfgtorch.training.stopping import LARGEST_GAP, reached
@@ -32,15 +32,18 @@ class GradientLearner(Learner):
 
     advice = "Try the default optimizer, a smaller optimizer.step.rate or mean_field=damped"
 
-    def __init__(self, ascent: Ascent, settings: Settings) -> None:
+    def __init__(self, ascent: Ascent, settings: Settings, start: WarmStart | None = None) -> None:
         super().__init__(ascent.simulator, ascent.policy, settings, ascent.seed)
         self.ascent, self.method = ascent, ascent.method
         self.inner_steps = settings.inner_steps or (1 if self.entropy.lambda_ce else 2)
-        self.warm_up = WarmUp(self.method.warm_up and self.entropy.lambda_ce > 0)
+        opens = self.method.warm_up and not (start and start.crossed)
+        self.warm_up = WarmUp(opens and self.entropy.lambda_ce > 0)
         self.history = History()
         self.samples: list[Sample] = []
-        self.policy.restart(stream(ascent.seed, "policy", 0))
-        self.believe(self.initial_belief())  # line 1
+        if start is None:
+            self.policy.restart(stream(ascent.seed, "policy", 0))
+        self.first = self.policy.vector()
+        self.believe(self.initial_belief(warm=start is not None))  # line 1
 
     def on_train_epoch_start(self) -> None:
         self.samples = []
@@ -62,7 +65,7 @@ class GradientLearner(Learner):
         self.warm_up.observe(
             float((self.policy.vector() - before)[self.geometry.is_variance].mean())
         )
-        paths, self.steps = self.method.paths_at(self.steps), self.steps + 1
+        paths, self.steps = self.ascent.paths_at(self.steps), self.steps + 1
         self.ascent.confine()
         from_scratch = self.method.restart or not self.history.iterations
         if not from_scratch or index >= self.inner_steps // 2:
@@ -97,10 +100,7 @@ class GradientLearner(Learner):
     def answer(self) -> Policy:
         policy = copy.deepcopy(self.policy).requires_grad_(False)
         policy.zero_grad()
-        if self.assessment is None:
-            policy.restart(stream(self.seed, "policy", 0))
-        else:
-            policy.load_vector(self.assessment.vector)
+        policy.load_vector(self.first if self.assessment is None else self.assessment.vector)
         return policy
 
     def standard_errors(self) -> tuple[Schedule, float] | None:
@@ -131,9 +131,11 @@ class GradientLearner(Learner):
         if (
             parts
             and parts.scatter > parts.residual
-            and method.paths_at(self.steps) == method.max_paths
+            and self.ascent.paths_at(self.steps) == method.max_paths
         ):
-            return Limit("noise", f"raise optimizer.max_paths, or {self.exhausted()}")
+            return Limit(
+                "noise", f"raise optimizer.max_paths, or {self.exhausted() or 'train longer'}"
+            )
         return None
 
     def method_state(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from mfgtorch.simulation.simulator import SAMPLINGS
 from mfgtorch.training.steps import NaturalStep, NewtonStep, StepRule
 
 _QUICK_DOUBLINGS = 6
+_WARM_DOUBLINGS = 4
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,11 @@ class Optimizer:
         """The default cap on a run. One transition under autograd costs as much as a hundred."""
         return 4e7 if isinstance(self.estimator, PathwiseEstimator) else 2.4e9
 
-    def paths_at(self, step: int) -> int:
-        """The trajectories for each parameter vector in step number `step`."""
-        rounds = step // self.double_every
+    def paths_at(self, step: int, warm: bool = False) -> int:
+        """The trajectories for each parameter vector in step number `step`.
+
+        A `warm` start skips the smallest batches, whose noise would undo it.
+        """
+        rounds = max(step // self.double_every, warm * _WARM_DOUBLINGS)
         doublings = min(rounds, _QUICK_DOUBLINGS + max(0, rounds - _QUICK_DOUBLINGS) // 10)
         return min(self.max_paths, self.paths << min(doublings, 40))

@@ -15,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgtorch.policies import AutoPolicy, Schedule
+from mfgtorch.policies import AutoPolicy, Policy, Schedule
 from mfgtorch.policies.features import Basis
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator
-from mfgtorch.training.learner import Assessment, Learner, Limit
+from mfgtorch.training.learner import Assessment, Learner, Limit, WarmStart
 from mfgtorch.training.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
 from mfgtorch.training.stopping import LARGEST_GAP, converged, reached
 from mfgtorch.training.sweeps.anderson import Anderson
@@ -45,7 +45,8 @@ _RESTLESS = 12  # sweeps at one level after which a large residual is blamed on 
 class SweepLearner(Learner):
     """Learns an `AutoPolicy` by calling the game's functions at sampled states.
 
-    With `lags`, the update rule keeps a belief that differs from the policy's own flow.
+    With `lags`, the update rule keeps a belief that differs from the policy's own flow. The
+    policy of a `start` plays until the first sweep, which takes over its laws.
     """
 
     policy: AutoPolicy
@@ -59,6 +60,7 @@ class SweepLearner(Learner):
         settings: Settings,
         seed: int,
         lags: bool,
+        start: WarmStart | None = None,
     ) -> None:
         super().__init__(simulator, policy, settings, seed)
         self.inner_steps, self.lags = settings.inner_steps or 1, lags
@@ -67,7 +69,12 @@ class SweepLearner(Learner):
         self.payoff = 0.0
         # Not attributes of the module, or their weights would count as its own.
         self.copies = {"answer": copy.deepcopy(policy), "coarser": copy.deepcopy(policy)}
-        self.believe(self.initial_belief())
+        self.start = start
+        self.believe(self.initial_belief(warm=start is not None))
+
+    @property
+    def player(self) -> Policy:
+        return self.start.policy if self.start and not self.steps else self.policy
 
     @property
     def effort(self) -> Effort:
@@ -116,6 +123,7 @@ class SweepLearner(Learner):
             stream(self.seed, "level", self.refinement.level).initial_seed(),
             renew=not residuals or self.steps == 1 or renews(self.policy.layout, residuals[-1]),
             first=not self.steps,
+            incumbent=None if self.player is self.policy else self.player,
             terminal=self.terminal,
         )
 
@@ -141,7 +149,7 @@ class SweepLearner(Learner):
         """Its noise is the same throughout a level, so that the residual can fall to 0."""
         effort, noise = self.effort, stream(self.seed, "population", self.refinement.level)
         return self.simulator.stratified_population(
-            self.policy, effort.scenarios, effort.members, noise, previous if lagged else None
+            self.player, effort.scenarios, effort.members, noise, previous if lagged else None
         )
 
     def end_iteration(self, field: MeanField, gap: Tensor) -> None:
@@ -152,7 +160,7 @@ class SweepLearner(Learner):
         self.assessment = Assessment(self.policy.vector(), error, lag)
 
     def believe(self, field: MeanField) -> None:
-        self.simulator.calibrate(self.policy, field)
+        self.simulator.calibrate(self.player, field)
         self.field = field
 
     def value(self) -> float:
@@ -189,7 +197,7 @@ class SweepLearner(Learner):
         if len(refinement.residuals) >= _RESTLESS and refinement.residuals[-1] > tolerance:
             return Limit("population", "raise lambda_se, or weaken the game's interaction")
         chosen = getattr(self.settings, cap or "", None) is not None
-        if chosen or refinement.floor is None or not self._too_coarse():
+        if chosen or cap is None or refinement.floor is None or not self._too_coarse():
             return None
         name = "policy_class" if refinement.misfit > 0.7 * refinement.floor else "noise"
         if self._at_finest_level():

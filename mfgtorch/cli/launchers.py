@@ -1,0 +1,112 @@
+"""What each of Hydra's launchers needs before a sweep, and leaves behind after one."""
+
+import os
+import re
+import shutil
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+
+from omegaconf import DictConfig, OmegaConf
+
+from mfgtorch.errors import MfgError, SettingError
+from mfgtorch.runs.interrupts import Interrupted
+
+_WORDY = 400
+
+
+def check(hydra: DictConfig) -> None:
+    """Refuse a launcher that cannot start on this machine."""
+    if _kind(hydra) == "SlurmLauncher" and not (shutil.which("srun") and shutil.which("sbatch")):
+        remedy = "SLURM's srun and sbatch are not on the PATH; run this on a login node, or use"
+        raise SettingError("launcher", "slurm", f"{remedy} launcher=submitit_local or joblib")
+
+
+def supervision(hydra: DictConfig, folder: Path) -> AbstractContextManager[None]:
+    """To be held for as long as the sweep in `folder` runs."""
+    kind = _kind(hydra)
+    if kind == "RayLauncher" and OmegaConf.select(hydra, "launcher.ray.init._node_ip_address"):
+        # Otherwise Ray swaps a loopback address for the machine's own.
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    if kind == "LocalLauncher":
+        return _local_workers(hydra.launcher.submitit_folder, folder / "launcher.log")
+    if kind == "SlurmLauncher":
+        return _queued_jobs(hydra.launcher.submitit_folder)
+    return nullcontext()
+
+
+def failure(error: Exception) -> MfgError:
+    """An exception of a launcher or a sweeper as one line. The jobs report their own."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    cause = " ".join([line for line in lines if re.search(r"\berror:", line)] or lines[:2])
+    return MfgError(
+        f"the launcher failed with {type(error).__name__}: {cause[:_WORDY]}. Check the keys under "
+        "hydra.launcher and that its cluster is up, or choose another launcher"
+    )
+
+
+def _kind(hydra: DictConfig) -> str:
+    return str(hydra.launcher._target_).rpartition(".")[2]
+
+
+def _jobs(pattern: str) -> set[str]:
+    """The ids of submitit's jobs, from the files that it keeps in the folders `pattern`."""
+    root = Path(pattern.partition("%")[0] + "_").parent if "%" in pattern else Path(pattern)
+    return {path.name.removesuffix("_submitted.pkl") for path in root.rglob("*_submitted.pkl")}
+
+
+@contextmanager
+def _local_workers(pattern: str, log: Path) -> Iterator[None]:
+    """They would outlive this process. A job's id is the process id of its controller."""
+    stop = False
+    try:
+        with _children_write_to(log):
+            yield
+    except Interrupted:
+        stop = True
+        raise
+    finally:
+        running = [int(job) for job in _jobs(pattern) if job.isdigit() and _is_child(int(job))]
+        for process in running if stop else ():
+            os.kill(process, signal.SIGINT)
+        for process in running:
+            with suppress(ChildProcessError):
+                os.waitpid(process, 0)
+
+
+def _is_child(process: int) -> bool:
+    """Whether this process has started it, and it still runs."""
+    try:
+        return os.waitpid(process, os.WNOHANG) == (0, 0)
+    except ChildProcessError:
+        return False
+
+
+@contextmanager
+def _children_write_to(log: Path) -> Iterator[None]:
+    """A controller that is cancelled prints a traceback, which tells the user nothing."""
+    sys.stderr.flush()
+    before = sys.stderr
+    with os.fdopen(os.dup(2), "w", buffering=1) as terminal, log.open("a") as file:
+        os.dup2(file.fileno(), 2)
+        sys.stderr = terminal
+        try:
+            yield
+        finally:
+            os.dup2(terminal.fileno(), 2)
+            sys.stderr = before
+
+
+@contextmanager
+def _queued_jobs(pattern: str) -> Iterator[None]:
+    """They keep their places in the queue if this process is stopped, as by a logout."""
+    earlier = _jobs(pattern)
+    try:
+        yield
+    except Interrupted:
+        arrays = sorted({job.partition("_")[0] for job in _jobs(pattern) - earlier})
+        if ids := " ".join(job for job in arrays if job.isdigit()):
+            print(f"the SLURM jobs go on; stop them with: scancel {ids}", file=sys.stderr)
+        raise

@@ -1,0 +1,120 @@
+"""A policy around a network of the user's own."""
+
+import copy
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from mfgtorch.errors import SettingError, check_count, check_number, summary
+from mfgtorch.policies.base import Layout, Plan, Policy
+from mfgtorch.policies.basis import over_time
+from mfgtorch.policies.neural import feature_count, features_of
+from mfgtorch.population import States
+
+_PREFIX = "body."
+
+
+class NetworkPolicy(Policy):
+    """The mean action is `body(features)`, and the log-variance is a spline in time.
+
+    `body` maps [n, features] to [n, k]. The features are the time in [-1, 1], then those that
+    `NeuralPolicy` reads. A float64 copy of it is trained, in evaluation mode, from the weights that
+    it has. Parameters that require no gradient stay as they are.
+    """
+
+    linear = False
+    first: Tensor  # the body's parameters as they were given
+
+    @torch.inference_mode(False)
+    def __init__(self, body: nn.Module, knots: int = 6, initial_variance: float = 0.25) -> None:
+        super().__init__()
+        if not isinstance(body, nn.Module):
+            raise SettingError("body", body, "give an instance of an nn.Module")
+        check_count("knots", knots)
+        check_number("initial_variance", initial_variance, above=0)
+        self.body = copy.deepcopy(body).to("cpu", torch.float64).eval()
+        self.knots, self.initial_variance = knots, initial_variance
+        for module in self.body.modules():
+            for name, parameter in list(module.named_parameters(recurse=False)):
+                if not parameter.requires_grad:
+                    delattr(module, name)
+                    module.register_buffer(name, parameter.detach())
+        if next(self.body.parameters(), None) is None:
+            remedy = "it has no parameters to train; call requires_grad_() on it"
+            raise SettingError("body", type(body).__name__, remedy)
+
+    def train(self, mode: bool = True) -> "NetworkPolicy":
+        """Dropout and batch statistics would give an agent another law in another batch."""
+        super().train(mode)
+        self.body.eval()
+        return self
+
+    def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
+        named = self.body.named_parameters(_PREFIX[:-1])
+        known = {name: tuple(p.shape) for name, p in named if not nn.parameter.is_lazy(p)}
+        return {"log_variance": (min(self.knots, layout.steps), layout.action_dim), **known}
+
+    def build(self, layout: Layout) -> None:
+        self.layout, shape = layout, self.shapes(layout)["log_variance"]
+        self._check_body(1 + feature_count(layout), layout.action_dim)
+        self.log_variance = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+        if not hasattr(self, "first"):
+            self.register_buffer("first", self.vector()[math.prod(shape) :])
+
+    def draw(self, generator: torch.Generator) -> dict[str, Tensor | float]:
+        variance = torch.full_like(self.log_variance, math.log(self.initial_variance))
+        return dict(self.split(torch.cat([variance.flatten(), self.first])))
+
+    def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
+        steps, weights = self.layout.steps, [parameters[_PREFIX + n] for n in self._names()]
+        variance = over_time(parameters["log_variance"], steps).exp()[:, :, None, None]
+        time = torch.linspace(-1, 1, steps, dtype=variance.dtype, device=variance.device)
+        clock = time.view(-1, 1, 1, 1, 1).expand(-1, variance.shape[1], -1, -1, -1)
+        return Plan((clock, *(w.expand(steps, *w.shape) for w in weights)), variance)
+
+    def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
+        (clock, *weights), names = coefficients, self._names()
+        if clock.ndim == 5:  # all steps at once, and they share their weights
+            weights = [w[0] for w in weights]
+        own = features_of(self.layout, x, crowd)
+        batch = torch.broadcast_shapes(clock.shape[:-1], own.shape[:-1])
+        features = torch.cat([clock.expand(*batch, -1), own.expand(*batch, -1)], -1)
+
+        def play(rows: Tensor, *values: Tensor) -> Tensor:
+            named = dict(zip(names, values, strict=True))
+            found = functional_call(self.body, named, (rows.flatten(0, -2),))
+            return found.unflatten(0, rows.shape[:-1])
+
+        if len(weights[0]) == 1:
+            return play(features, *(w[0] for w in weights))
+        return torch.stack(list(map(play, features.unbind(-4), *weights)), -4)
+
+    def _names(self) -> list[str]:
+        return [name for name, _ in self.body.named_parameters()]
+
+    @torch.no_grad()
+    def _check_body(self, inputs: int, outputs: int) -> None:
+        """It also gives lazy layers their sizes, and weights that are the same in every run."""
+        features = torch.arange(7 * inputs, dtype=torch.float64).sin().view(7, inputs)
+        name, task = type(self.body).__name__, f"make it map [n, {inputs}] to [n, {outputs}]"
+        try:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(0)
+                found, alone = self.body.cpu()(features.clone()), self.body(features[-2:].clone())
+        except Exception as error:
+            raise SettingError(
+                "policy.body", name, f"{task}; it raised {summary(error)}"
+            ) from error
+        if not isinstance(found, Tensor) or found.shape != (7, outputs):
+            got = list(found.shape) if isinstance(found, Tensor) else type(found).__name__
+            raise SettingError("policy.body", name, f"{task}; for n = 7 it returned {got}")
+        if found.dtype != features.dtype or not found.isfinite().all():
+            raise SettingError("policy.body", name, "make it return finite float64 numbers")
+        if alone.shape != (2, outputs) or not torch.allclose(found[-2:], alone):
+            remedy = (
+                "it gives a row another value in another batch; remove noise and batch statistics"
+            )
+            raise SettingError("policy.body", name, remedy)

@@ -1,0 +1,217 @@
+"""An object as a node of a config, which names its class in `_target_`, and back."""
+
+import dataclasses
+import inspect
+import math
+import os
+import pkgutil
+import sys
+import types
+import typing
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mfgtorch.errors import MfgError, SettingError, suggestion, summary
+from mfgtorch.estimators import Estimator
+from mfgtorch.games.base import Problem
+from mfgtorch.policies import Policy
+from mfgtorch.simulation.noise import stream
+from mfgtorch.storage.changes import NOT_SAVED
+from mfgtorch.storage.objects import MARKS, decode
+from mfgtorch.training.steps import StepRule
+
+Part = TypeVar("Part")
+_WRAP = "name mfgtorch.NetworkPolicy here, and put this module under its key body"
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Networks that are built inside the block start from `seed`, and leave no trace of it."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(stream(seed, "networks").initial_seed())
+        yield
+
+
+def instantiate(key: str, node: object, base: type[Part], **defaults: Any) -> Part:
+    """The subclass of `base` that `node` names in `_target_`, built from its other entries.
+
+    Those of `defaults` that the class takes stand in for missing entries.
+    """
+    if not isinstance(node, Mapping) or "_target_" not in node:
+        remedy = f"give a mapping with _target_, or choose one with `- override /{key}: <name>`"
+        raise SettingError(key, node, f"{remedy} in the file's defaults list")
+    cls = resolve(key, node["_target_"])
+    if not (isinstance(cls, type) and issubclass(cls, base)):
+        kind = "Game or BlackBox" if base is Problem else base.__name__
+        bare = base is Policy and isinstance(cls, type) and issubclass(cls, nn.Module)
+        remedy = _WRAP if bare else f"name a subclass of {kind}"
+        raise SettingError(f"{key}._target_", node["_target_"], remedy)
+    given = {name: value for name, value in defaults.items() if name in parameters_of(cls)}
+    return construct(key, cls, given | {k: v for k, v in node.items() if k != "_target_"})
+
+
+def resolve(key: str, target: object) -> Any:
+    """What the `_target_` of the node `key` names."""
+    try:
+        return pkgutil.resolve_name(str(target))
+    except Exception as error:
+        remedy = "give module.Class, with the module in the working folder or the config folder"
+        if not isinstance(error, ImportError | AttributeError | ValueError):
+            remedy = "mend its module"
+        cause = f"cannot import it: {summary(error)}"
+        raise SettingError(f"{key}._target_", target, f"{cause}; {remedy}") from None
+
+
+def parameters_of(cls: type) -> dict[str, inspect.Parameter]:
+    """The named parameters of its constructor."""
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return {n: p for n, p in signature_of(cls).parameters.items() if p.kind in named}
+
+
+def signature_of(cls: type) -> inspect.Signature:
+    """That of `__init__`, without `self`. A class's own may be that of its `__new__`."""
+    return inspect.signature(partial(inspect.getattr_static(cls, "__init__"), None))
+
+
+def construct(group: str, cls: type[Part], given: object) -> Part:
+    """`cls` from the entries `given`, each as its annotated type."""
+    if not isinstance(given, Mapping):
+        raise SettingError(group, given, f"choose one with `- override /{group}: <name>`")
+    parameters, prefix, hints = parameters_of(cls), f"{group}." if group else "", {}
+    with suppress(NameError, TypeError):
+        hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
+    kinds = [parameter.kind for parameter in signature_of(cls).parameters.values()]
+    open_ended = inspect.Parameter.VAR_KEYWORD in kinds and cls.__init__ is not object.__init__
+    arguments = {}
+    for name, value in given.items():
+        if name not in (*parameters, "_args_") and not open_ended:
+            raise SettingError(
+                f"{prefix}{name}", value, f"unknown key; {suggestion(str(name), parameters)}"
+            )
+        implied = float if isinstance(getattr(parameters.get(name), "default", 0), float) else None
+        arguments[name] = coerce(f"{prefix}{name}", value, hints.get(name, implied))
+    positional = arguments.pop("_args_", ())
+    for name, parameter in list(parameters.items())[len(positional) :]:
+        if name not in arguments and parameter.default is parameter.empty:
+            raise SettingError(prefix + name, None, f"{cls.__name__} needs a value for it")
+    if inspect.isabstract(cls):
+        missing = ", ".join(sorted(vars(cls)["__abstractmethods__"]))
+        raise SettingError(f"{prefix}_target_", cls.__name__, f"define its methods {missing}")
+    with _building(group, cls.__name__):
+        return cls(*positional, **arguments)
+
+
+def coerce(key: str, value: Any, hint: Any) -> Any:
+    """`value` as the annotated type. YAML reads 1e4 as a float or a string, and -.5 as a string."""
+    if isinstance(value, str) and value == NOT_SAVED:
+        raise MfgError(f"{key} is a Python object that was not saved; resume this run with solve()")
+    options = typing.get_args(hint)
+    if typing.get_origin(hint) in (types.UnionType, typing.Union):
+        if value is None and type(None) in options:
+            return None
+        kinds = [option for option in options if option is not type(None)]
+        return coerce(key, value, kinds[0] if len(kinds) == 1 else None)
+    if typing.get_origin(hint) in (tuple, list) and len(set(options) - {...}) == 1:
+        items = value if isinstance(value, list | tuple) else [value]
+        return typing.get_origin(hint)(coerce(key, item, options[0]) for item in items)
+    if hint in (Estimator, StepRule):
+        return instantiate(key, value, hint)
+    if hint is bool and not isinstance(value, bool):
+        raise SettingError(key, value, "give true or false")
+    if hint is str and not isinstance(value, str):
+        raise SettingError(key, value, "give a name")
+    if hint in (Tensor, np.ndarray) and isinstance(value, list):
+        with suppress(TypeError, ValueError):
+            return torch.from_numpy(np.array(value, float)) if hint is Tensor else np.array(value)
+    if hint not in (int, float) or (hint is int and type(value) is int):
+        return _nested(key, value)
+    number = math.nan
+    with suppress(TypeError, ValueError, OverflowError):
+        number = math.nan if isinstance(value, bool) else float(value)
+    # A game or a policy may use infinity for "no bound", and ours check their own numbers.
+    unbounded = math.isinf(number) and key.startswith(("model.", "policy."))
+    if not (math.isfinite(number) or unbounded) or (hint is int and not number.is_integer()):
+        kind = "a whole number, such as 10" if hint is int else "a finite number, such as 0.5"
+        raise SettingError(key, value, f"give {kind}")
+    return hint(number)
+
+
+def _nested(key: str, value: Any) -> Any:
+    """`value` with every node in it built. Hydra's `_args_` and `_partial_` have their meanings."""
+    if isinstance(value, list):
+        return [coerce(f"{key}.{index}", item, None) for index, item in enumerate(value)]
+    if not isinstance(value, Mapping):
+        return value
+    if mark := next((mark for mark in MARKS if mark in value), None):
+        with _building(key, value[mark], mark):
+            return decode(dict(value))
+    entries = {name: coerce(f"{key}.{name}", item, None) for name, item in value.items()}
+    if "_target_" not in entries:
+        return entries
+    target = entries.pop("_target_")
+    make, positional = resolve(key, target), entries.pop("_args_", ())
+    entries.pop("_convert_", None)  # the values are plain in any case
+    with _building(key, target):
+        if entries.pop("_partial_", False):
+            return partial(make, *positional, **entries)
+        built = make(*positional, **entries)
+    return built.double() if isinstance(built, nn.Module) else built
+
+
+@contextmanager
+def _building(key: str, target: object, entry: str = "_target_") -> Iterator[None]:
+    try:
+        yield
+    except SettingError as error:
+        raise (error.under(key) if key else error) from None
+    except MfgError:
+        raise
+    except Exception as error:
+        remedy = f"building it raised {summary(error)}; mend its keys or its code"
+        raise SettingError(f"{key}.{entry}", target, remedy) from error
+
+
+def targets_in(value: Any) -> Iterator[Mapping[str, Any]]:
+    """Every node inside `value`, itself included."""
+    if isinstance(value, Mapping) and "_target_" in value:
+        yield value
+    if isinstance(value, Mapping | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from targets_in(item)
+
+
+def target_of(cls: type) -> str:
+    """The name of `cls` in a config."""
+    public = getattr(sys.modules["mfgtorch"], cls.__name__, None) is cls  # that name is stable
+    return f"{'mfgtorch' if public else cls.__module__}.{cls.__qualname__}"
+
+
+def node_of(part: object) -> dict[str, Any]:
+    """The node that builds `part`."""
+    return {"_target_": target_of(type(part)), **arguments_of(part)}
+
+
+def arguments_of(part: object) -> dict[str, Any]:
+    """The constructor's arguments, read back from the attributes of the same names."""
+    return {name: plain(getattr(part, name, NOT_SAVED)) for name in parameters_of(type(part))}
+
+
+def plain(value: Any) -> Any:
+    """`value` as YAML and JSON hold it."""
+    if isinstance(value, Estimator | StepRule):
+        return node_of(value)
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return plain(value.tolist())
+    return value if value is None or type(value) in (bool, int, float, str) else NOT_SAVED

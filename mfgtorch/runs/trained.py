@@ -1,0 +1,117 @@
+"""An earlier run's answer: loading it, and beginning another run from it."""
+
+import copy
+import hashlib
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from mfgtorch.entropy import Entropy
+from mfgtorch.errors import MfgError, SettingError
+from mfgtorch.policies import AutoPolicy, Layout, Policy
+from mfgtorch.population import MeanField
+from mfgtorch.runs.saved_policy import rebuilt
+from mfgtorch.simulation.noise import stream
+from mfgtorch.storage import RunFolder
+from mfgtorch.storage.changes import NOT_SAVED
+from mfgtorch.storage.checkpoint import read_checkpoint
+from mfgtorch.training.learner import WarmStart
+
+_SIZES = {"steps": "N", "state_dim": "state_dim", "action_dim": "action_dim", "period": "period"}
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A run's policy and mean field: `policy(s, x, mean_field[s])` is the action law at step s."""
+
+    policy: Policy
+    mean_field: MeanField
+    config: dict[str, Any]
+
+
+def read_trained(path: Path) -> Trained:
+    """From a run folder or a checkpoint."""
+    saved = read_checkpoint(RunFolder(path).checkpoint if path.is_dir() else path)
+    (vector, field), layout = saved.answer, Layout(**saved.progress.layout)
+    conduct = saved.fingerprint.policy if saved.fingerprint else None
+    policy = rebuilt(saved.config["policy"], layout, saved.policy, conduct)
+    policy.load_vector(vector)
+    return Trained(policy.requires_grad_(False), MeanField.from_state_dict(field), saved.config)
+
+
+class Start(NamedTuple):
+    """`start=`. A folder is read only if the run has no checkpoint of its own yet."""
+
+    name: str  # the folder, or `NOT_SAVED`
+    trained: Trained | None = None
+
+    def read(self) -> "Start":
+        """The same, with `trained`."""
+        if self.trained is not None:
+            return self
+        if self.name == NOT_SAVED:
+            remedy = "it was a Python object; resume with solve(), and pass it again"
+            raise SettingError("start", self.name, remedy)
+        path = Path(self.name).expanduser()
+        if not (path.is_file() or RunFolder(path).checkpoint.is_file()):
+            remedy = "no checkpoint is there; give one run's folder, or a checkpoint file"
+            raise SettingError("start", self.name, remedy)
+        try:
+            return Start(self.name, read_trained(path))
+        except MfgError as error:
+            raise SettingError("start", self.name, str(error)) from None
+
+    def digest(self) -> str | None:
+        """Tells one start from another, if it has been read."""
+        if self.trained is None:
+            return None
+        return hashlib.sha256(self.trained.policy.vector().cpu().numpy().tobytes()).hexdigest()
+
+    def begin(self, policy: Policy, layout: Layout, entropy: Entropy) -> WarmStart:
+        """Build `policy` for a game with `layout`, and give its learner the start."""
+        assert self.trained is not None
+        earlier, config = copy.deepcopy(self.trained.policy), self.trained.config
+        for field, name in _SIZES.items():
+            old, new = getattr(earlier.layout, field), getattr(layout, field)
+            if old != new:
+                raise self._refusal(
+                    f"it has {name}={old}, and this game {new}; give one that agrees"
+                )
+        if not earlier.vector().isfinite().all():
+            raise self._refusal("its policy is not finite; give a run that did not diverge")
+        crossed = config["lambda_ce"] > 0
+        if isinstance(policy, AutoPolicy):
+            policy.build(layout)
+            return WarmStart(earlier, crossed)
+        # A network's features keep the units that it was trained in.
+        policy.build(replace(layout, centre=earlier.layout.centre, spread=earlier.layout.spread))
+        if type(policy) is not type(earlier) or _shapes(policy) != _shapes(earlier):
+            raise self._refusal(
+                f"its {type(earlier).__name__} does not fit this run's {type(policy).__name__}; "
+                "choose the same policy with the same sizes, or policy=auto, which takes any start"
+            )
+        policy.load_state_dict(earlier.state_dict())
+        _reheat(policy, config["lambda_se"] + config["lambda_ce"], entropy.total)
+        return WarmStart(policy, crossed)
+
+    def _refusal(self, remedy: str) -> SettingError:
+        return SettingError("start", "<a result>" if self.name == NOT_SAVED else self.name, remedy)
+
+
+def _shapes(policy: Policy) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in policy.state_dict().items()}
+
+
+@torch.no_grad()
+def _reheat(policy: Policy, before: float, now: float) -> None:
+    """The best variance is about proportional to the temperature, and without one it was 0."""
+    variance = policy.get_parameter(policy.variance_name)
+    if now and not before:
+        variance[...] = policy.draw(stream(0, "policy")).get(policy.variance_name, 0.0)
+    elif now and policy.variance_name == "log_variance":
+        variance.add_(math.log(now / before))
+    elif now:
+        variance.mul_(now / before)
