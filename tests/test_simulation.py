@@ -135,21 +135,6 @@ def test_compile_falls_back_where_there_is_no_compiler():
     torch.testing.assert_close(fallen, returns(simulator_of(game), game))
 
 
-@pytest.mark.parametrize(
-    "policy", [mfg.ConstantGainPolicy(), mfg.SmoothPolicy(3), mfg.NeuralPolicy()]
-)
-def test_simulation_stays_on_the_configured_device(policy):
-    """The meta device refuses to mix with the CPU, as a GPU would."""
-    game = mfg.SystemicRisk(rho=0.5, N=5)
-    simulator = simulator_of(game, device="meta")
-    policy.build(simulator_of(game).layout())
-    field = simulator.population(policy.to("meta"), 64, stream(0))
-    _, gradient = simulator.gradient(
-        Request(policy, field, 64, "sobol", stream(1)), policy.vector()
-    )
-    assert gradient.device.type == field.mean.device.type == "meta"
-
-
 def test_sobol_points_are_normal_and_differ_between_streams():
     points = sobol(stream(0), 3, 1024)
     assert max(kstest(row, "norm").statistic for row in points.numpy()) <= 1 / 1024

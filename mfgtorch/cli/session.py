@@ -6,13 +6,16 @@ import importlib
 import platform
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mfgtorch.cli.command import resume_command
+from mfgtorch.cli.user_files import nodes_in
+from mfgtorch.errors import MfgError
 from mfgtorch.runs.interrupts import Interrupted, interruptible
 from mfgtorch.storage import RunFolder
+from mfgtorch.storage.changes import flatten
 
 if TYPE_CHECKING:
     from mfgtorch.reporting.result import Result
@@ -49,7 +52,24 @@ def prepare(config: dict[str, Any], parametric: bool = False) -> "tuple[Job, dic
     origin = config.get("origin") or {}
     sys.path += [path for path in origin.get("python_path", []) if path not in sys.path]
     job = build(config, parametric)
+    if columns := _columns(origin):
+        origin = origin | {"columns": columns}
     return job, describe(job, config) | {"origin": origin}
+
+
+def _columns(origin: dict[str, Any]) -> list[str]:
+    """The keys of the user's other games and policies. Only those of this sweep are imported."""
+    from mfgtorch.runs.nodes import parameters_of, resolve
+
+    keys: list[str] = []
+    for group, name, node in nodes_in(map(Path, origin.get("python_path", []))):
+        keys += [key.removesuffix("._target_") for key in flatten({group: node})]
+        if f"{group}={name}" in origin.get("siblings", []):
+            with suppress(MfgError, TypeError, ValueError):  # its own job reports that
+                keys += [
+                    f"{group}.{key}" for key in parameters_of(resolve(group, node.get("_target_")))
+                ]
+    return list(dict.fromkeys(keys))
 
 
 def execute(job: "Job", config: dict[str, Any], folder: RunFolder, source: Path | None) -> "Result":

@@ -122,8 +122,20 @@ def predates_auto(folder: Path) -> bool:
 
 def swept(folder: Path, overrides: list[str]) -> list[str]:
     """Those of a job's `overrides` that differ between the jobs of the sweep in `folder`."""
-    record = read_json(folder / _RECORD, _FORMAT)["overrides"] if is_sweep(folder) else []
+    record = _recorded(folder)
     return [word for word in overrides if not any(_same(word, fixed) for fixed in record)]
+
+
+def siblings(folder: Path) -> list[str]:
+    """Each game and policy that the sweep in `folder` lists, as an override."""
+    listed = [
+        word.partition("=") for word in _recorded(folder) if _key(word) in ("model", "policy")
+    ]
+    return [f"{key}={name}" for key, _, names in listed for name in re.findall(r"[\w./-]+", names)]
+
+
+def _recorded(folder: Path) -> list[str]:
+    return read_json(folder / _RECORD, _FORMAT)["overrides"] if is_sweep(folder) else []
 
 
 def _same(word: str, other: str) -> bool:

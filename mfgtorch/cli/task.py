@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 from mfgtorch.cli.command import resume_command
 from mfgtorch.cli.names import label
 from mfgtorch.cli.session import check_unchanged, execute, prepare, resume_hint
-from mfgtorch.cli.sweep import Carrier, JobFailedError, predates_auto, swept
+from mfgtorch.cli.sweep import Carrier, JobFailedError, predates_auto, siblings, swept
 from mfgtorch.config import GROUPS, plain
 from mfgtorch.errors import GameError, MfgError, RunError, SettingError, check_choice
 from mfgtorch.runs.interrupts import interruptible
@@ -60,6 +60,7 @@ def task(composed: DictConfig) -> float | None:
     if hydra.mode == RunMode.MULTIRUN:
         differing = swept(Path(hydra.sweep.dir), config["origin"]["overrides"])
         config["origin"]["label"] = label(differing, choices["model"] or "")
+        config["origin"]["siblings"] = siblings(Path(hydra.sweep.dir))
         searching = hydra.runtime.choices.get("hydra/sweeper") != "basic"
         return _sweep_job(config, folder, objective, searching)
     try:

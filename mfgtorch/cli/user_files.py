@@ -6,8 +6,12 @@ other machines read the files too, so clean copies go on disk, under `outputs/`.
 
 import codecs
 import hashlib
+import itertools
 import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -42,6 +46,19 @@ def readable_folder(folder: Path) -> Path:
         if not target.exists():
             write_atomically(target, data)
     return copy
+
+
+def nodes_in(folders: Iterable[Path]) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """The group, the name and the node of each of the user's games and policies."""
+    for folder, group in itertools.product(folders, ("model", "policy")):
+        for path in sorted((folder / group).glob("*.yaml")):
+            with suppress(OSError, MfgError, yaml.YAMLError):  # Hydra reports it, if it is used
+                text = _decode(path, path.read_bytes())
+                node = yaml.safe_load(text)
+                if isinstance(node, dict) and _PACKAGE_LINE.search(text):
+                    node = node.get(group, node)
+                if isinstance(node, dict):
+                    yield group, path.stem, {k: v for k, v in node.items() if k != "defaults"}
 
 
 def _decode(path: Path, data: bytes) -> str:

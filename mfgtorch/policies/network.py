@@ -14,8 +14,6 @@ from mfgtorch.policies.basis import over_time
 from mfgtorch.policies.neural import feature_count, features_of
 from mfgtorch.population import States
 
-_PREFIX = "body."
-
 
 class NetworkPolicy(Policy):
     """The mean action is `body(features)`, and the log-variance is a spline in time.
@@ -53,7 +51,7 @@ class NetworkPolicy(Policy):
         return self
 
     def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
-        named = self.body.named_parameters(_PREFIX[:-1])
+        named = self.body.named_parameters("body")
         known = {name: tuple(p.shape) for name, p in named if not nn.parameter.is_lazy(p)}
         return {"log_variance": (min(self.knots, layout.steps), layout.action_dim), **known}
 
@@ -69,14 +67,15 @@ class NetworkPolicy(Policy):
         return dict(self.split(torch.cat([variance.flatten(), self.first])))
 
     def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
-        steps, weights = self.layout.steps, [parameters[_PREFIX + n] for n in self._names()]
+        steps = self.layout.steps
+        weights = [parameters[name] for name, _ in self.body.named_parameters("body")]
         variance = over_time(parameters["log_variance"], steps).exp()[:, :, None, None]
         time = torch.linspace(-1, 1, steps, dtype=variance.dtype, device=variance.device)
         clock = time.view(-1, 1, 1, 1, 1).expand(-1, variance.shape[1], -1, -1, -1)
         return Plan((clock, *(w.expand(steps, *w.shape) for w in weights)), variance)
 
     def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
-        (clock, *weights), names = coefficients, self._names()
+        (clock, *weights), slots = coefficients, self._slots()
         if clock.ndim == 5:  # all steps at once, and they share their weights
             weights = [w[0] for w in weights]
         own = features_of(self.layout, x, crowd)
@@ -84,16 +83,22 @@ class NetworkPolicy(Policy):
         features = torch.cat([clock.expand(*batch, -1), own.expand(*batch, -1)], -1)
 
         def play(rows: Tensor, *values: Tensor) -> Tensor:
-            named = dict(zip(names, values, strict=True))
-            found = functional_call(self.body, named, (rows.flatten(0, -2),))
+            named = {name: values[index] for name, index in slots.items()}
+            found = functional_call(self.body, named, (rows.flatten(0, -2),), tie_weights=False)
             return found.unflatten(0, rows.shape[:-1])
 
         if len(weights[0]) == 1:
             return play(features, *(w[0] for w in weights))
         return torch.stack(list(map(play, features.unbind(-4), *weights)), -4)
 
-    def _names(self) -> list[str]:
-        return [name for name, _ in self.body.named_parameters()]
+    def _slots(self) -> dict[str, int]:
+        """Which parameter each layer holds. Torch's own tying spoils a layer that is used twice."""
+        order = {id(parameter): index for index, parameter in enumerate(self.body.parameters())}
+        return {
+            name: order[id(parameter)]
+            for prefix, module in self.body.named_modules()
+            for name, parameter in module.named_parameters(prefix, False, False)
+        }
 
     @torch.no_grad()
     def _check_body(self, inputs: int, outputs: int) -> None:

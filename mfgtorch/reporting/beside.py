@@ -29,7 +29,7 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
         crowd = exact.field[step]
         low, high = np.quantile(as_array(crowd.particles[0, :, 0]), [0.002, 0.998])
         x = crowd.mean.repeat(1, 200, 1)
-        x[..., 0] = torch.linspace(low, high, 200)
+        x[..., 0] = torch.linspace(low, high, 200, dtype=torch.float64)
         line, width = as_array(x[0, :, 0]), float(high - low) / 30 + 1e-9
         for name, (policy, field) in runs.items():
             mean, variance = policy(step, x.to(field[step].mean), field[step])

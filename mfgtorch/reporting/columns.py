@@ -1,14 +1,28 @@
 """A run as one row of a table of runs: its settings, and its verdict."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
 
+from mfgtorch.estimators import SphereEstimator
+from mfgtorch.evaluation.options import Evaluation
+from mfgtorch.games.crowd_aversion import CrowdAversion
+from mfgtorch.games.flocking import Flocking
+from mfgtorch.games.lq import LinearQuadratic
+from mfgtorch.games.price_impact import PriceImpact
+from mfgtorch.games.systemic_risk import SystemicRisk
+from mfgtorch.policies import ConstantGainPolicy, NeuralPolicy, SmoothPolicy
 from mfgtorch.reporting.result import Result
 from mfgtorch.storage import SavedResult
 from mfgtorch.storage.changes import flatten
+from mfgtorch.training.optimizer import Optimizer
+from mfgtorch.training.rules import Damped
+from mfgtorch.training.settings import Settings
+from mfgtorch.training.steps import StepRule
 
-VERDICT = "1_verdict"  # TensorBoard sorts its sections by name
+# TensorBoard sorts its sections by name.
+VERDICT = {n: f"1_verdict/{n}" for n in ("converged", "error_estimate", "exploitability", "value")}
 _UNSHOWN = (
     "origin",
     "progress",
@@ -17,6 +31,17 @@ _UNSHOWN = (
     "logger",
 )  # TensorBoard reserves "actions"
 _LONGEST = 60
+_FIRST = ("lambda_se", "lambda_ce", "policy", "seed")
+_BUILT_IN: dict[str, tuple[type, ...]] = {
+    "": (Settings,),
+    "evaluate.": (Evaluation,),
+    "model.": (LinearQuadratic, SystemicRisk, PriceImpact, Flocking, CrowdAversion),
+    "policy.": (ConstantGainPolicy, SmoothPolicy, NeuralPolicy),
+    "optimizer.": (Optimizer,),
+    "optimizer.estimator.": (SphereEstimator,),
+    "optimizer.step.": (StepRule,),
+    "mean_field.": (Damped,),
+}
 
 
 def hyperparameters(config: Mapping[str, Any]) -> dict[str, str | float | bool]:
@@ -42,8 +67,27 @@ def hyperparameters(config: Mapping[str, Any]) -> dict[str, str | float | bool]:
     return found | {"inner_steps": str(config["inner_steps"] or "auto")}
 
 
+def columns(config: Mapping[str, Any]) -> list[str]:
+    """The keys that any run beside this one may have, with the most telling first.
+
+    TensorBoard takes the columns of all runs from one of them.
+    """
+    origin, own = config.get("origin", {}), hyperparameters(config)
+    typed = [word.lstrip("+").partition("=")[0] for word in origin.get("overrides", [])]
+    known = [
+        f"{group}{name}"
+        for group, kinds in _BUILT_IN.items()
+        for kind in kinds
+        for name in list(inspect.signature(kind.__init__).parameters)[1:]  # type: ignore[misc]
+    ]
+    first = ["model", *(key for key in typed if key in own), *_FIRST]
+    keys = [*first, *own, *origin.get("columns", []), *known, "optimizer", "experiment", "start"]
+    return [key for key in dict.fromkeys(keys) if key not in _UNSHOWN]
+
+
 def final_scalars(result: Result) -> dict[str, float]:
     """The verdict, by its tags. An estimate stands in for an unknown exploitability."""
     figures = {"converged": float(result.converged), **SavedResult(result.to_json()).figures}
-    names = ("converged", "error_estimate", "exploitability", "value")
-    return {f"{VERDICT}/{n}": figures[n] for n in names if math.isfinite(figures.get(n, math.nan))}
+    return {
+        tag: figures[n] for n, tag in VERDICT.items() if math.isfinite(figures.get(n, math.nan))
+    }

@@ -87,7 +87,7 @@ def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> 
         x = crowd.mean.repeat(1, 100, 1)
         seen = as_array(crowd.particles[0, :, 0])
         low, high = np.quantile(seen, [0.002, 0.998])
-        x[..., 0] = torch.linspace(low, high, 100)
+        x[..., 0] = torch.linspace(low, high, 100, dtype=torch.float64)
         grid, mean = as_array(x[0, :, 0]), result.policy(step, x, crowd).mean
         axes.plot(
             grid, as_array(mean[0, :, 0]), c=LEARNED, alpha=shade, label=f"t = {step * delta:.3g}"

@@ -24,7 +24,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import as_array
 from mfgtorch.policies import AutoPolicy
-from mfgtorch.reporting.columns import final_scalars, hyperparameters
+from mfgtorch.reporting.columns import VERDICT, columns, final_scalars, hyperparameters
 from mfgtorch.reporting.law_picture import law_png
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.schedule_picture import SchedulePicture
@@ -34,6 +34,14 @@ from mfgtorch.storage import write_error
 Picture = tuple[bytes, tuple[int, int]]  # a PNG and its size
 _PATTERN = "events.out.tfevents.*"
 _SCHEDULES = "2_schedules"  # TensorBoard sorts its sections by name
+_METRICS = (
+    "exploitability",
+    "gain_error",
+    "variance_error",
+    "value",
+    "error_estimate",
+    "trajectories",
+)
 _CURVES = ("error_estimate", "exploitability", "action_error", "residual")
 
 
@@ -71,7 +79,9 @@ class EventFile:
         if restart is not None:
             self._write(restart, session_log=SessionLog(status=SessionLog.START))
         if not earlier:
-            # With no list of columns, TensorBoard takes those of all runs, not of the first alone.
+            tags = [*VERDICT.values(), *(f"outer/{name}" for name in _METRICS)]
+            table = list(map(hparams.HParam, columns(config))), list(map(hparams.Metric, tags))
+            self._write(0, summary=hparams.hparams_config_pb(*table))
             name = "/".join(folder.parts[-2 - (folder != run) :])
             self._write(0, summary=hparams.hparams_pb(hyperparameters(config), trial_id=name))
 
@@ -94,13 +104,13 @@ class EventFile:
         table, steps = result.learned, len(result.variance)
         rows = {"variance": table.variance, "gain": table.gain, "offset": table.offset}
         rows["crowd_mean"] = as_array(result.mean_field.mean[:-1])
-        columns = {
+        curves = {
             f"{_SCHEDULES}/{name}": np.reshape(v, (steps, -1))[:, 0] if np.ndim(v) else [v] * steps
             for name, v in rows.items()
             if v is not None
         }
         for step in range(steps):
-            self.add(step, {tag: float(column[step]) for tag, column in columns.items()}, {})
+            self.add(step, {tag: float(curve[step]) for tag, curve in curves.items()}, {})
 
     def close(self) -> None:
         with suppress(OSError):  # every event was flushed, or its failure was reported

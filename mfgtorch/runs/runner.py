@@ -73,7 +73,7 @@ def _run_on_grid(
             checkpoint_of(result).marked(fingerprint_of(job, result.policy)).write(
                 folder.checkpoint
             )
-            write_curves(folder.path, result, job.model.T / job.model.N)
+            write_curves(folder.path, result, float(job.model.T / job.model.N))
             _publish(job, result, reference, folder)
     return result
 
@@ -135,7 +135,7 @@ def _with_time_step(result: Result, finer: Job | None) -> Result:
 
 def _publish(job: Job, result: Result, reference: Reference, folder: RunFolder) -> None:
     """`result.json` comes last, so that a finished one vouches for all the other files."""
-    delta = job.model.T / job.model.N
+    delta = float(job.model.T / job.model.N)
     save_summary(result, reference, delta, folder.path / "summary.png")
     if isinstance(reference, GridReference):
         save_beside(result, reference, delta, folder.path / "reference.png")

@@ -70,7 +70,7 @@ class _Agents:
                 f"{type(game).__name__}.simulate showed states of shape {np.shape(x)}; "
                 f"give [n, state_dim] = {wanted}"
             )
-        states = torch.as_tensor(x).to(self.bonus).reshape(*self.shape, -1)
+        states = torch.as_tensor(x, dtype=torch.float64).to(self.bonus).reshape(*self.shape, -1)
         if not math.isfinite(states.sum()) and not states.isfinite().all():
             raise NotFiniteError(
                 f"{type(game).__name__}.simulate showed NaN or infinite states in step "
@@ -152,7 +152,9 @@ class BlackBoxSimulator(Simulator):
                 f"{name} returned shape {np.shape(rewards)}; "
                 f"return one total reward for each round, ({count},)"
             )
-        totals = torch.as_tensor(rewards).to(agents.bonus).reshape(agents.shape)
+        totals = (
+            torch.as_tensor(rewards, dtype=torch.float64).to(agents.bonus).reshape(agents.shape)
+        )
         if not totals.isfinite().all():
             raise NotFiniteError(
                 f"{name} returned NaN or infinite rewards; keep them finite for every action"

@@ -43,7 +43,7 @@ def _at(function: Callable[..., Tensor | float], crowd: Crowd, points: Tensor) -
 def _jumps(function: Callable[[Tensor], Tensor | float], points: Tensor) -> bool:
     """Halve the segments between `points` [C, n, D], always keeping the less straight half."""
     low, high = points, points.roll(1, 1)
-    shares = torch.linspace(0, 1, 5).to(points).view(-1, 1, 1, 1)
+    shares = torch.linspace(0, 1, 5, dtype=torch.float64).to(points).view(-1, 1, 1, 1)
     size = None
     for _ in range(_HALVINGS):
         places = torch.lerp(low, high, shares)

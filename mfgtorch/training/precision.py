@@ -78,7 +78,9 @@ def error_parts(
         return None
 
     small = 1e-3  # a network is linear over this share of the distance
-    nudged = vector + distance * torch.where(geometry.is_variance, 1.0, small)
+    nudged = vector + distance * torch.full_like(vector, small).masked_fill(
+        geometry.is_variance, 1.0
+    )
     means, log_variances = geometry.outputs(
         torch.cat([history.tail("vector"), vector[None], nudged[None]])
     )

@@ -19,7 +19,12 @@ def spread_knots(places: Tensor, count: int, periodic: bool) -> Tensor:
     # A crowd that stands on one point needs no more knots than a single sample there.
     ranks = (way.diff(prepend=way[:, :1]) > 1e-9 * length).cumsum(1).to(places)
     shares = 0.5 * (ranks / ranks[:, -1:].clamp_min(1) + way / length)
-    levels = torch.linspace(0, 1, count).to(places).expand(len(places), -1).contiguous()
+    levels = (
+        torch.linspace(0, 1, count, dtype=torch.float64)
+        .to(places)
+        .expand(len(places), -1)
+        .contiguous()
+    )
     index = torch.searchsorted(shares.contiguous(), levels).clamp_max(places.shape[1] - 1)
     # Sparse samples in the tails must not leave a piece empty.
     steps = torch.arange(count, device=places.device) * min(_FEWEST, places.shape[1] // count)
@@ -33,7 +38,7 @@ def _distinct(knots: Tensor) -> Tensor:
     """Samples can coincide, but knots may not."""
     return torch.lerp(
         knots,
-        torch.linspace(0, 1, knots.shape[1]).to(knots)
+        torch.linspace(0, 1, knots.shape[1], dtype=torch.float64).to(knots)
         * (knots[:, -1:] - knots[:, :1]).clamp_min(1e-3)
         + knots[:, :1],
         1e-4,

@@ -55,7 +55,7 @@ def _searched(
     """Gauss-Newton on single ridge functions, from each start: directions and shares explained."""
     root = (weights / weights.sum()).sqrt()
     wanted, axes = (root * residual)[:, None], starts
-    centres = torch.linspace(-2.7, 2.7, _SEARCH_BUMPS).to(y)[:, None]
+    centres = torch.linspace(-2.7, 2.7, _SEARCH_BUMPS, dtype=torch.float64).to(y)[:, None]
 
     def fitted(columns: Tensor) -> tuple[Tensor, Tensor]:
         gram, moment = columns @ columns.mT, columns @ wanted

@@ -47,7 +47,7 @@ def pays_without_end(dynamics: Dynamics, field: MeanField) -> bool:
     """
     calls, agents = dynamics.calls, slice(max(2, _AGENTS // len(field[0].particles)))
     start = field[0].particles[:, agents]
-    factors = torch.logspace(2, 8, 4).to(start).view(-1, 1, 1, 1)
+    factors = torch.logspace(2, 8, 4, dtype=torch.float64).to(start).view(-1, 1, 1, 1)
     x = start.expand(len(factors), *start.shape)
     total, generator = torch.zeros_like(x[..., 0]), stream(0, "bounds")
     for t, crowd, common in zip(dynamics.times, field.crowds, field.common, strict=False):

@@ -36,7 +36,8 @@ def _tests(dim: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """Actions, and the sums of values there that vanish for quadratics and for sums of terms."""
     stencil = _stencil(dim, True, device)
     trials = (
-        normal(stream(0, "structure"), 2, dim).sign() * (1 + torch.arange(dim) / (2.7 * dim))
+        normal(stream(0, "structure"), 2, dim).sign()
+        * (1 + torch.arange(dim).double() / (2.7 * dim))
     ).to(device)
     trials = torch.cat(
         [1.1 * trials[:1], -2.3 * trials[:1], 3.9 * trials[:1], -4.6 * trials[:1], 0.7 * trials[1:]]

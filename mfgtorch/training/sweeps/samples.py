@@ -62,7 +62,7 @@ class Samples(NamedTuple):
         if not basis.wrapped:
             places = (basis.standard(points(crowd.particles, crowd)).flatten(0, 1) @ axes).T
             low, high = _reach(places, places.mean(1, keepdim=True), axes.new_ones(()))
-            span = torch.lerp(low, high, torch.linspace(0, 1, _SPAN).to(axes))
+            span = torch.lerp(low, high, torch.linspace(0, 1, _SPAN, dtype=torch.float64).to(axes))
             spots = torch.cat([spots.clamp(low, high), span], 1)
         # Deal the spots to the scenarios, and move one of the crowd's states to each.
         each = math.ceil(spots.numel() / scenarios)

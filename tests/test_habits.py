@@ -1,0 +1,94 @@
+"""Lightning's callbacks and loggers."""
+
+import csv
+
+import lightning as pl
+import pytest
+from commands import SHORT, command, result
+from helpers import Trip, solve
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+import mfgtorch as mfg
+
+SIX = {"outer_iterations": 6, "inner_steps": 3}
+
+
+def column(path, tag):
+    return [float(row[tag]) for row in csv.DictReader(path.read_text().splitlines()) if row[tag]]
+
+
+def test_a_csv_logger_gets_the_curves_and_the_verdict(tmp_path):
+    found = solve(settings=SIX, logger=CSVLogger(tmp_path, "log", 0))
+    table = tmp_path / "log/version_0/metrics.csv"
+    assert column(table, "outer/exploitability") == found.curves["outer/exploitability"]
+    assert len(column(table, "gain")) == 18
+    assert column(table, "1_verdict/converged") == [found.converged]
+    assert "model.Q_bar: 2.0" in table.with_name("hparams.yaml").read_text()
+    assert found.to_json() == solve(settings=SIX).to_json()
+
+
+@pytest.mark.parametrize(
+    "hook", ["on_train_epoch_start", "on_train_batch_end", "on_train_epoch_end"]
+)
+def test_a_callback_stops_a_run_where_it_resumes_exactly(tmp_path, hook):
+    def stop(self, trainer, *_):
+        trainer.should_stop = trainer.current_epoch == 1
+
+    callback = type("Stop", (pl.Callback,), {hook: stop})()
+    found = solve(settings=SIX, callbacks=[callback], run_dir=tmp_path)
+    assert (found.outer_iterations, found.steps, found.stopped_by) == (2, 6, "callback")
+    assert not found.converged and "callback" in found.remedy
+    assert (
+        solve(settings=SIX, run_dir=tmp_path, resume=True).to_json()
+        == solve(settings=SIX).to_json()
+    )
+
+
+def test_early_stopping_waits_for_the_first_error_estimate():
+    stopper = EarlyStopping("outer/error_estimate", stopping_threshold=0.5)
+    found = solve(Trip(), settings={"outer_iterations": 50}, callbacks=stopper)
+    assert found.stopped_by == "callback" and stopper.strict
+    assert [error < 0.5 for error in found.curves["outer/error_estimate"][-2:]] == [False, True]
+
+
+def test_a_model_checkpoint_of_the_users_loads(tmp_path):
+    saver = ModelCheckpoint(tmp_path, monitor="outer/exploitability")
+    found = solve(settings=SIX, callbacks=[saver])
+    assert float(saver.best_model_score) == min(found.curves["outer/exploitability"])
+    assert float(mfg.load(saver.best_model_path).policy.gain) == pytest.approx(found.gain, rel=0.5)
+
+
+class Hoarder(pl.Callback):
+    def state_dict(self):
+        return {"seen": object()}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"callbacks": [EarlyStopping]}, "that is the class"),
+        ({"logger": True}, "give a Logger"),
+        ({"callbacks": EarlyStopping("val_loss")}, "val_loss.*outer/value"),
+        ({"callbacks": ModelCheckpoint(every_n_train_steps=1)}, "every_n_train_steps=1"),
+        ({"callbacks": Hoarder()}, "state_dict of Hoarder"),
+    ],
+)
+def test_unusable_ones_are_explained(options, message):
+    with pytest.raises(mfg.MfgError, match=message):
+        solve(settings=SIX, **options)
+
+
+def test_the_config_groups(tmp_path):
+    stop = ("callbacks=early_stopping", "callbacks.early_stopping.monitor=outer/trajectories")
+    line = (*SHORT, *stop, "callbacks.early_stopping.patience=1", "logger=csv")
+    command(tmp_path, *line, "hydra.run.dir=run")
+    assert result(tmp_path / "run")["stopped_by"] == "callback"
+    moved = (tmp_path / "run").rename(tmp_path / "moved")
+    command(tmp_path, "resume=moved", "callbacks=null")
+    assert result(moved)["stopped_by"] == "outer_iterations"
+    for version in (0, 1):
+        assert len(column(moved / f"csv/version_{version}/metrics.csv", "outer/value")) == 2
+    command(tmp_path, "resume=moved", "callbacks=early_stopping", "outer_iterations=5")
+    assert "did you mean csv" in command(tmp_path, "resume=moved", "logger=cvs", code=2)
+    assert "solver=grid has no use" in command(tmp_path, "logger=csv", "solver=grid", code=2)

@@ -1,0 +1,182 @@
+"""Devices, and torch's global state: neither changes a result, and we change neither."""
+
+import contextlib
+from dataclasses import dataclass, field
+
+import pytest
+import torch
+from elsewhere import DEVICE, Elsewhere, is_there, put
+from helpers import Trip, on_grid, solve
+from torch import nn
+
+import mfgtorch as mfg
+from experiments.black_box import PaperSimulator
+
+BRIEF = {"outer_iterations": 2, "particles": 128}
+FEW = {"paths": 32, "max_paths": 32}
+PATHWISE = mfg.Optimizer(mfg.PathwiseEstimator(), mfg.NaturalStep(), **FEW)
+
+
+class Rough(Trip):
+    """A kink, a density and a shared noise: it takes the sweeps down their rarer paths."""
+
+    common_dim = 1
+
+    def common_diffusion(self, t, x, crowd):
+        return 0.2
+
+    def running_reward(self, t, x, u, crowd):
+        return -u.abs().sum(-1) - 0.2 * u.square().sum(-1) - 0.1 * crowd.density(x)
+
+
+class Torus(Trip):
+    state_dim = action_dim = 2
+    period = 3.0
+
+    def terminal_reward(self, x, crowd):
+        return torch.cos(torch.pi * (x - crowd.mean) / 1.5).prod(-1)
+
+
+def body():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        kind = {"dtype": torch.float64, "device": "cpu"}
+        return nn.Sequential(nn.Linear(2, 4, **kind), nn.Tanh(), nn.Linear(4, 1, **kind))
+
+
+RUNS = {
+    "paper": lambda: (
+        mfg.LinearQuadratic(N=2),
+        mfg.EnhancedEntropy(),
+        {"optimizer": mfg.Optimizer(**FEW), "mean_field": mfg.Damped()},
+    ),
+    "smooth": lambda: (
+        mfg.SystemicRisk(rho=0.5, N=3),
+        None,
+        {"policy": mfg.SmoothPolicy(2), "optimizer": mfg.Optimizer(step=mfg.AdamStep(), **FEW)},
+    ),
+    "neural": lambda: (
+        Trip(N=2),
+        None,
+        {
+            "policy": mfg.NeuralPolicy(4),
+            "optimizer": PATHWISE,
+            "evaluate": mfg.Evaluation(True, reference="grid", time_step=True),
+        },
+    ),
+    "network": lambda: (
+        Trip(N=2),
+        None,
+        {"policy": mfg.NetworkPolicy(body()), "optimizer": PATHWISE},
+    ),
+    "auto": lambda: (Trip(N=2), None, {"evaluate": mfg.Evaluation(players=(2,))}),
+    "rough": lambda: (Rough(N=2), mfg.EnhancedEntropy(), {}),
+    "torus": lambda: (Torus(N=1), None, {"evaluate": mfg.Evaluation(False)}),
+    "black_box": lambda: (
+        Quiet(),
+        None,
+        {"optimizer": mfg.Optimizer(mfg.SphereEstimator(0.1, 4), mfg.AdamStep(), "plain", **FEW)},
+    ),
+}
+
+
+class Quiet(PaperSimulator):
+    def simulate(self, agents, n):
+        x = torch.linspace(-1, 1, n, dtype=torch.float64, device="cpu")[:, None].numpy()
+        for _ in range(self.N):
+            x = x + 0.1 * agents.act(x)[0]
+        agents.finish(x)
+        return -(x[:, 0] ** 2)
+
+
+def figures(name, folder=None, **settings):
+    game, entropy, options = RUNS[name]()
+    resume = folder is not None and folder.exists()
+    settings = BRIEF | settings
+    found = solve(game, entropy, settings=settings, run_dir=folder, resume=resume, **options)
+    return found, {key: value for key, value in found.to_json().items() if key != "config"}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_stays_on_its_device_and_resumes_there(name, tmp_path, monkeypatch):
+    real = torch.load
+
+    def load(file, map_location, **options):
+        found = real(file, map_location="cpu", **options)
+        return put(found) if torch.device(map_location) == DEVICE else found
+
+    monkeypatch.setattr(torch, "load", load)
+    with Elsewhere():
+        figures(name, tmp_path / "run", device=str(DEVICE), outer_iterations=1)
+        found, there = figures(name, tmp_path / "run", device=str(DEVICE))
+        assert is_there(found.policy.vector()) and is_there(found.mean_field.mean)
+        assert not is_there(mfg.load(tmp_path / "run").policy.vector())
+    assert there == figures(name)[1]
+
+
+def test_the_second_device_is_as_strict_as_a_gpu():
+    with Elsewhere():
+        there = torch.zeros(2).to(DEVICE)
+        with pytest.raises(RuntimeError, match="two devices"):
+            there.exp() + torch.zeros(2)
+        with pytest.raises(TypeError):
+            there.numpy()
+        assert (there.cpu() + torch.ones(2)).numpy().sum() == 2
+
+
+@contextlib.contextmanager
+def odd_modes():
+    """A stray tensor of the default dtype would lose digits, and one of that device all."""
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        with torch.inference_mode(), torch.device("meta"):
+            yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def state():
+    modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+    defaults = torch.get_default_dtype(), torch.get_default_device(), torch.get_num_threads()
+    return modes, defaults, torch.default_generator.get_state().tolist()
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_global_state_changes_nothing_and_is_not_changed(name, tmp_path):
+    with odd_modes():
+        before = state()
+        odd = figures(name, tmp_path / "run")[1]
+        assert state() == before
+    assert odd == figures(name)[1]
+
+
+@pytest.mark.parametrize("mode", [odd_modes, torch.no_grad])
+def test_the_other_calls_ignore_it_too(mode, tmp_path):
+    figures("network", tmp_path / "run")
+
+    def answers():
+        policy = mfg.load(tmp_path / "run").policy
+        gain = mfg.estimate_exploitability(Trip(N=2), mfg.ShannonEntropy(), policy, players=2)
+        return gain, on_grid(Trip(N=2)).to_json()
+
+    with mode():
+        before = state()
+        odd = answers()
+        with pytest.raises(mfg.GameError):
+            solve(Trip(goal=None), settings={"threads": 2})
+        assert state() == before
+    assert odd == answers()
+
+
+def test_a_game_built_in_inference_mode_can_be_differentiated():
+    @dataclass
+    class Scaled(Trip):
+        scale: torch.Tensor = field(default_factory=lambda: torch.ones(1).double())
+
+        def drift(self, t, x, u, crowd):
+            return self.scale * u
+
+    options = {"policy": mfg.NeuralPolicy(4), "optimizer": PATHWISE, "settings": BRIEF}
+    with torch.inference_mode():
+        found = solve(Scaled(N=2), **options)
+    assert found.metrics == solve(Trip(N=2), **options).metrics
