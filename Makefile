@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+FLOORS ?= .venv-floors
 ARGS ?= entropy=ee lambda_ce=0.5
 
-.PHONY: train test lint wheel
+.PHONY: train test lint wheel clusters floors
 
 train: $(VENV)/.installed
 	$(VENV)/bin/python train.py $(ARGS)
@@ -18,6 +19,19 @@ lint: $(VENV)/.installed-dev
 
 wheel: $(VENV)/.installed-dev
 	bash .ci/check-wheel $(VENV)
+
+# Real Ray and SLURM, in a network namespace. It needs root; see docs/sweeps.md.
+clusters: $(VENV)/.installed-dev
+	$(VENV)/bin/python -m pip install --quiet -c constraints.txt -e '.[ray]'
+	MFGTORCH_TEST_CLUSTERS=1 $(VENV)/bin/python -m pytest -q tests/test_launchers.py
+
+# The tests, with every dependency at the lowest version that pyproject.toml allows.
+floors:
+	$(PYTHON) -m venv $(FLOORS)
+	sed -nE '/^dependencies/,/^benchmark/s/.*"([a-z-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml \
+		>$(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet -c $(FLOORS)/floors.txt -e '.[dev]'
+	$(FLOORS)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,6 @@
 """Sweeps on each engine, their failures, their continuation and their report."""
 
 import csv
-import os
 import signal
 import subprocess
 import sys
@@ -29,14 +28,7 @@ def rows(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-needs_ray = pytest.mark.skipif(
-    "MFGTORCH_TEST_RAY" not in os.environ, reason="set MFGTORCH_TEST_RAY"
-)
-
-
-@pytest.mark.parametrize(
-    "launcher", ["joblib", "submitit_local", pytest.param("ray", marks=needs_ray)]
-)
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_results_do_not_depend_on_the_launcher(tmp_path, serial, launcher):
     arguments = ("-m", *SHORT, "entropy=ee", "lambda_ce=-1,0.5", "seed=1", f"launcher={launcher}")
     line = [sys.executable, ROOT / "train.py", *arguments, "hydra.sweep.dir=sweep"]

@@ -27,9 +27,11 @@ def check(hydra: DictConfig) -> None:
 def supervision(hydra: DictConfig, folder: Path) -> AbstractContextManager[None]:
     """To be held for as long as the sweep in `folder` runs."""
     kind = _kind(hydra)
-    if kind == "RayLauncher" and OmegaConf.select(hydra, "launcher.ray.init._node_ip_address"):
-        # Otherwise Ray swaps a loopback address for the machine's own.
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    if kind == "RayLauncher":
+        if OmegaConf.select(hydra, "launcher.ray.init._node_ip_address") == "127.0.0.1":
+            # Otherwise Ray swaps a loopback address for the machine's own.
+            os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        return _ray_signals()
     if kind == "LocalLauncher":
         return _local_workers(hydra.launcher.submitit_folder, folder / "launcher.log")
     if kind == "SlurmLauncher":
@@ -49,6 +51,20 @@ def failure(error: Exception) -> MfgError:
 
 def _kind(hydra: DictConfig) -> str:
     return str(hydra.launcher._target_).rpartition(".")[2]
+
+
+@contextmanager
+def _ray_signals() -> Iterator[None]:
+    """While Ray waits it swallows all exceptions but these two. It exits on SIGTERM by itself."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise Interrupted(signal.SIGINT) from None
+    except SystemExit:
+        raise Interrupted(signal.SIGTERM) from None
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def _jobs(pattern: str) -> set[str]:
