@@ -59,6 +59,7 @@ def task(composed: DictConfig) -> float | None:
     folder = RunFolder(Path(hydra.runtime.output_dir))
     if hydra.mode == RunMode.MULTIRUN:
         differing = swept(Path(hydra.sweep.dir), config["origin"]["overrides"])
+        config["origin"]["swept"] = differing
         config["origin"]["label"] = label(differing, choices["model"] or "")
         config["origin"]["siblings"] = siblings(Path(hydra.sweep.dir))
         searching = hydra.runtime.choices.get("hydra/sweeper") != "basic"

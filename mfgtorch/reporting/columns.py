@@ -22,16 +22,12 @@ from mfgtorch.training.settings import Settings
 from mfgtorch.training.steps import StepRule
 
 # TensorBoard sorts its sections by name.
-VERDICT = {n: f"1_verdict/{n}" for n in ("converged", "error_estimate", "exploitability", "value")}
-_UNSHOWN = (
-    "origin",
-    "progress",
-    "actions",
-    "callbacks",
-    "logger",
-)  # TensorBoard reserves "actions"
+VERDICT = {n: f"1_verdict/{n}" for n in ("converged", "error_estimate", "exploitability")}
+# TensorBoard reserves the name "actions".
+_UNSHOWN = ("origin", "progress", "actions", "callbacks", "logger")
 _LONGEST = 60
-_FIRST = ("lambda_se", "lambda_ce", "policy", "seed")
+_OPEN = 5  # the columns that TensorBoard shows until more are ticked
+_USUAL = ("lambda_se", "lambda_ce", "policy", "seed")
 _BUILT_IN: dict[str, tuple[type, ...]] = {
     "": (Settings,),
     "evaluate.": (Evaluation,),
@@ -67,22 +63,24 @@ def hyperparameters(config: Mapping[str, Any]) -> dict[str, str | float | bool]:
     return found | {"inner_steps": str(config["inner_steps"] or "auto")}
 
 
-def columns(config: Mapping[str, Any]) -> list[str]:
-    """The keys that any run beside this one may have, with the most telling first.
+def columns(config: Mapping[str, Any]) -> dict[str, bool]:
+    """The keys that any run beside this one may have, and whether each is among the most telling.
 
     TensorBoard takes the columns of all runs from one of them.
     """
     origin, own = config.get("origin", {}), hyperparameters(config)
-    typed = [word.lstrip("+").partition("=")[0] for word in origin.get("overrides", [])]
+    words = [*origin.get("swept", []), *origin.get("overrides", [])]
+    typed = [word.lstrip("+").partition("=")[0].replace("/", ".") for word in words]
     known = [
         f"{group}{name}"
         for group, kinds in _BUILT_IN.items()
         for kind in kinds
         for name in list(inspect.signature(kind.__init__).parameters)[1:]  # type: ignore[misc]
     ]
-    first = ["model", *(key for key in typed if key in own), *_FIRST]
+    first = ["model", *(key for key in typed if key in own), *_USUAL]
     keys = [*first, *own, *origin.get("columns", []), *known, "optimizer", "experiment", "start"]
-    return [key for key in dict.fromkeys(keys) if key not in _UNSHOWN]
+    shown = [key for key in dict.fromkeys(keys) if key not in _UNSHOWN]
+    return {key: place < _OPEN for place, key in enumerate(shown)}
 
 
 def final_scalars(result: Result) -> dict[str, float]:

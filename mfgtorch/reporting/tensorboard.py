@@ -18,6 +18,7 @@ import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
@@ -51,6 +52,18 @@ def _events_folder(run: Path, config: dict[str, Any]) -> Path:
     return run / label if label and not any(run.glob(_PATTERN)) else run
 
 
+def _table(config: dict[str, Any]) -> Summary:
+    """The columns of the HParams tab. It shows first those that are marked as differing."""
+    tags = [*VERDICT.values(), *(f"outer/{name}" for name in _METRICS)]
+    summary = hparams.hparams_config_pb([], list(map(hparams.Metric, tags)))
+    plugin = summary.value[0].metadata.plugin_data
+    data = HParamsPluginData.FromString(plugin.content)
+    for name, telling in columns(config).items():
+        data.experiment.hparam_infos.add(name=name, differs=telling)
+    plugin.content = data.SerializeToString()
+    return summary
+
+
 def _lengths(folder: Path) -> dict[str, int]:
     return {path.name: path.stat().st_size for path in folder.glob(_PATTERN)}
 
@@ -79,10 +92,11 @@ class EventFile:
         if restart is not None:
             self._write(restart, session_log=SessionLog(status=SessionLog.START))
         if not earlier:
-            tags = [*VERDICT.values(), *(f"outer/{name}" for name in _METRICS)]
-            table = list(map(hparams.HParam, columns(config))), list(map(hparams.Metric, tags))
-            self._write(0, summary=hparams.hparams_config_pb(*table))
-            name = "/".join(folder.parts[-2 - (folder != run) :])
+            self._write(0, summary=_table(config))
+            # Runs of one name share a row, and the tab shows only how a name begins.
+            name = "/".join(run.parts[-2:])
+            if folder != run:
+                name = f"{run.name}/{folder.name} in {run.parent.name}"
             self._write(0, summary=hparams.hparams_pb(hyperparameters(config), trial_id=name))
 
     def add(self, step: int, scalars: dict[str, float], pictures: dict[str, Picture]) -> None:
@@ -103,7 +117,6 @@ class EventFile:
         self._write(result.outer_iterations, summary=text_pb("verdict", verdict(result)))
         table, steps = result.learned, len(result.variance)
         rows = {"variance": table.variance, "gain": table.gain, "offset": table.offset}
-        rows["crowd_mean"] = as_array(result.mean_field.mean[:-1])
         curves = {
             f"{_SCHEDULES}/{name}": np.reshape(v, (steps, -1))[:, 0] if np.ndim(v) else [v] * steps
             for name, v in rows.items()
