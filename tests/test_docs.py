@@ -47,3 +47,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
+
+
+def test_the_network_s_yaml_trains(tmp_path):
+    (tmp_path / "policy").mkdir()
+    (tmp_path / "policy/mine.yaml").write_text(blocks(ROOT / "docs/extending.md", "yaml")[0])
+    line = (*SHORT, "optimizer.step.rate=0.3", "hydra.run.dir=run")
+    command(tmp_path, "--config-dir", ".", "policy=mine", *line)
+    command(tmp_path, "resume=run", "outer_iterations=5")
+    optimizer = result(tmp_path / "run")["config"]["optimizer"]
+    assert optimizer["estimator"]["_target_"] == "mfgtorch.PathwiseEstimator"
+    assert (optimizer["paths"], optimizer["step"]["rate"]) == (32, 0.3)

@@ -98,5 +98,5 @@ class Result:
         return self.learned.variance
 
     def to_json(self) -> dict[str, Any]:
-        """The contents of `result.json`. It has no time or path: equal runs give equal files."""
+        """The contents of `result.json`. It has no time, so equal runs give equal files."""
         return result_document(self)

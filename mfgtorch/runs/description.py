@@ -1,6 +1,7 @@
 """A job as plain data, and back: the one form that configs, checkpoints and results share."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,7 +24,7 @@ from mfgtorch.runs.nodes import (
 )
 from mfgtorch.runs.trained import Start
 from mfgtorch.spelling import on_command_line
-from mfgtorch.storage.changes import NOT_SAVED
+from mfgtorch.storage.changes import NOT_SAVED, flatten
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import UpdateRule
 from mfgtorch.training.settings import Settings
@@ -123,15 +124,31 @@ def _method(
             policy = node_of(game.parametric_policy()) | keys
     found = instantiate("policy", policy, Policy)
     default = default_optimizer(game, found)
-    # The default optimizer is for linear policies, and a user's policy file may not replace it.
-    overrides = config.get("origin", {}).get("overrides", ["optimizer"])
-    unasked = not any(word.lstrip("+").startswith("optimizer") for word in overrides)
-    unsuited = unasked and not found.linear and method == arguments_of(Optimizer())
-    if method in (None, {}) or (unsuited and default is not None):
+    if not found.linear and default is not None and isinstance(method, Mapping):
+        method = _only_typed(method, config.get("origin", {}).get("overrides", ["optimizer"]))
+    if method in (None, {}):
         return found, default
     return found, construct(
         "optimizer", Optimizer, _merged(arguments_of(default or Optimizer()), method)
     )
+
+
+def _only_typed(method: Mapping[str, Any], overrides: list[str]) -> Mapping[str, Any]:
+    """If `method` is the config's default, only the numbers that were typed for it.
+
+    That default is for linear policies, and a user's policy file may not replace it.
+    """
+    typed = {word.lstrip("+").partition("=")[0] for word in overrides}
+    usual = flatten(arguments_of(Optimizer()), "optimizer.")
+    given, kept = flatten(method, "optimizer."), dict[str, Any]()
+    numbers = {key for key in typed & usual.keys() if not re.search("estimator|_target_", key)}
+    chosen = any(key.startswith("optimizer") for key in typed - numbers)
+    if chosen or any(given.get(key) != usual[key] for key in usual.keys() - numbers):
+        return method
+    for key in numbers:
+        _, *groups, name = key.split(".")
+        (kept.setdefault(groups[0], {}) if groups else kept)[name] = given[key]
+    return kept
 
 
 def _on_grid(game: Problem, config: Mapping[str, Any]) -> tuple[Policy, Optimizer | None]:
