@@ -8,7 +8,7 @@ import pytest
 from helpers import entropies, games, within_errors
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.integrate import solve_ivp
+from scipy.integrate import solve_ivp, trapezoid
 
 import mfgtorch as mfg
 from mfgtorch import theory
@@ -131,11 +131,11 @@ def test_continuous_best_response_can_be_unbounded(variance):
 def test_circle_solution_solves_its_two_equations():
     game, (x, h) = mfg.CrowdAversion(sigma=0.8), np.linspace(0, 1, 4001, retstep=True)
     action, density = circle.mean_action(x), circle.density(game, x)
-    assert np.trapezoid(density, x) == pytest.approx(1)
+    assert trapezoid(density, x) == pytest.approx(1)
     flux = action * density - 0.5 * game.sigma**2 * np.gradient(density, h)
     assert np.abs(flux[1:-1]).max() < 1e-3
     landscape = (2 * np.pi**2 * 0.64 + 2 / 0.64) * np.sin(2 * np.pi * x) - 0.5 * action**2
     rate = 0.5 * action**2 + 0.32 * np.gradient(action, h) + landscape - np.log(density)
     assert np.ptp(rate[1:-1]) < 1e-3
-    expected = np.trapezoid(density * np.sin(2 * np.pi * x), x) + game.T * rate[1000]
+    expected = trapezoid(density * np.sin(2 * np.pi * x), x) + game.T * rate[1000]
     assert circle.value(game, mfg.NoEntropy()) == pytest.approx(expected, abs=1e-4)

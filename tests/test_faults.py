@@ -96,6 +96,16 @@ def test_a_nan_that_only_the_outermost_agents_meet_is_named():
         solve(Cliff())
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_nan_for_large_actions_is_named(solver):
+    class Capped(Trip):
+        def running_reward(self, t, x, u, crowd):
+            return (0 * (4.5 - u).sqrt() - 0.5 * u.square()).sum(-1)
+
+    with pytest.raises(mfg.GameError, match=r"Capped\.running_reward returned NaN.* u=\[[4-9]"):
+        SOLVERS[solver](Capped(goal=7.0))
+
+
 def test_a_gradient_that_is_not_finite_is_named():
     class Root(Trip):
         def terminal_reward(self, x, crowd):

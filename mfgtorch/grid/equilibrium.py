@@ -13,7 +13,7 @@ from mfgtorch.grid.conduct import Conduct
 from mfgtorch.grid.iteration import Iteration
 from mfgtorch.grid.ranges import MOST_RANGES, Start, refitted
 from mfgtorch.grid.reach import FIRST_NODES, MOST_NODES, fits
-from mfgtorch.grid.response import Responder, check_reached
+from mfgtorch.grid.response import Responder, check_reached, check_uncut
 from mfgtorch.simulation.dynamics import Dynamics
 
 DEFAULT_TOLERANCES = {1: 0.003, 2: 0.02}  # by the number of state coordinates
@@ -65,6 +65,7 @@ class Search:
                 self.stopped_by = str(cap)
             iteration = self.iteration
             check_reached(iteration.replies, iteration.masses)
+            check_uncut(iteration.replies, iteration.masses)
 
     def _find_range(self) -> None:
         iteration, tightenings = self.iteration, 0

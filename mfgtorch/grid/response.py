@@ -20,6 +20,7 @@ from mfgtorch.simulation.dynamics import Dynamics
 Bonus = Callable[[Array], Array]
 _FAINT_SD = 2e-3  # of the laws that stand in for pure actions, relative to the actions
 _STRAY = 1e-4  # the mass that may stand where there is no best response
+_UNCUT = 3.5  # the deviations of a law within which the game must be defined
 _BONUS_REACH = 9.0  # of the table of a bonus, in deviations of the crowd's actions
 
 
@@ -117,6 +118,16 @@ def check_reached(replies: Sequence[Reply], masses: Array) -> None:
     last = replies[-1].stage
     end = Stage(last.dynamics, last.step + 1, last.crowd.carrying(masses[-1]))
     _check_terminal(end, np.isfinite(end.terminal(end.crowd.mesh.points)), _STRAY)
+
+
+def check_uncut(replies: Sequence[Reply], masses: Array) -> None:
+    """Refuse laws that a NaN cuts off. The search takes it for an action that is forbidden."""
+    for reply, mass in zip(replies, masses, strict=False):
+        cells = mass > 1e-2 * mass.max()
+        laws, x = reply.laws.among(cells), reply.stage.crowd.mesh.points[:, cells]
+        for axis in np.concatenate([np.eye(len(laws.mean)), -np.eye(len(laws.mean))]):
+            u = laws.mean + _UNCUT * axis[:, None] * np.sqrt(laws.variance)
+            reply.stage.check_actions(x, u.clip(laws.low, laws.high))
 
 
 def _check_terminal(stage: Stage, known: Mask, most: float) -> None:

@@ -122,6 +122,14 @@ class Stage:
         law = Gaussian(as_states(mean), as_states(variance))
         blame(self.dynamics, as_states(x), law, self.crowd)
 
+    def check_actions(self, x: Array, u: Array) -> None:
+        """Name a function that is NaN at the states `x` [d, n] under the actions `u` [k, n]."""
+        calls = self.dynamics.calls
+        given = self.dynamics.times[self.step], as_states(x), as_states(u), self.crowd
+        if any(np.isnan(_numbers(part)).any() for part in calls.pure(*given)):
+            with calls.strictly():
+                calls.pure(*given)
+
     def later(self, value: Surface, x: Array, drift: Array, square: Array) -> Jet:
         """W / δ after a step from `x` with these averages, and W's derivatives by its mean."""
         delta = self.dynamics.delta

@@ -74,6 +74,8 @@ class Ridges(NamedTuple):
         powers = torch.stack([torch.ones_like(way), way, square, square * way], -1).flatten(1)
         rows = (4 * piece[..., None] + torch.arange(4, device=t.device)).flatten(1)
         table = self.polynomials(weights).flatten(0, 2)
+        if powers.requires_grad and not table.requires_grad:
+            table.requires_grad_()  # torch 2.5 cannot differentiate by the powers alone
         return torch.nn.functional.embedding_bag(rows, table, per_sample_weights=powers, mode="sum")
 
     def polynomials(self, weights: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ def plain_torch(threads: int | None = None) -> Iterator[None]:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(torch.autocast("cpu", enabled=False))
-        if torch.get_default_device().type != "cpu":
+        if torch.empty(0).device.type != "cpu":  # an older get_default_device misses a `with`
             stack.enter_context(torch.device("cpu"))
         if threads is not None:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
