@@ -74,10 +74,12 @@ def in_parallel(function: Callable[[Task], Answer], tasks: Iterable[Task]) -> li
         return pool.map(function, tasks, chunksize=1)
 
 
-def over_seeds(commands: Iterable[str], seeds: Sequence[int]) -> dict[str, list[Run]]:
+def over_seeds(commands: Iterable[str], seeds: Sequence[int], *shared: str) -> dict[str, list[Run]]:
     """The runs of each command, whose overrides are separated by spaces."""
     distinct = list(dict.fromkeys(commands))
-    runs = in_parallel(train, [[*c.split(), f"seed={seed}"] for c in distinct for seed in seeds])
+    runs = in_parallel(
+        train, [[*c.split(), *shared, f"seed={seed}"] for c in distinct for seed in seeds]
+    )
     return {c: runs[i * len(seeds) : (i + 1) * len(seeds)] for i, c in enumerate(distinct)}
 
 

@@ -3,6 +3,7 @@
 Importing torch takes seconds, so most processes are forked from a server that has done it.
 """
 
+import gc
 import json
 import multiprocessing
 import os
@@ -24,6 +25,7 @@ _CONTEXT.set_forkserver_preload(
 
 
 def _enter(folder, arguments, log, before):
+    gc.freeze()
     os.chdir(folder)
     descriptor = os.open(log, os.O_WRONLY | os.O_APPEND)
     os.dup2(descriptor, 1)

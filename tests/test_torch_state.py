@@ -1,6 +1,7 @@
 """Devices, and torch's global state: neither changes a result, and we change neither."""
 
 import contextlib
+import functools
 from dataclasses import dataclass, field
 
 import pytest
@@ -97,6 +98,11 @@ def figures(name, folder=None, **settings):
     return found, {key: value for key, value in found.to_json().items() if key != "config"}
 
 
+@functools.cache
+def plain(name):
+    return figures(name)[1]
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_stays_on_its_device_and_resumes_there(name, tmp_path, monkeypatch):
     real = torch.load
@@ -111,7 +117,7 @@ def test_a_run_stays_on_its_device_and_resumes_there(name, tmp_path, monkeypatch
         found, there = figures(name, tmp_path / "run", device=str(DEVICE))
         assert is_there(found.policy.vector()) and is_there(found.mean_field.mean)
         assert not is_there(mfg.load(tmp_path / "run").policy.vector())
-    assert there == figures(name)[1]
+    assert there == plain(name)
 
 
 def test_the_second_device_is_as_strict_as_a_gpu():
@@ -147,7 +153,7 @@ def test_global_state_changes_nothing_and_is_not_changed(name, tmp_path):
         before = state()
         odd = figures(name, tmp_path / "run")[1]
         assert state() == before
-    assert odd == figures(name)[1]
+    assert odd == plain(name)
 
 
 @pytest.mark.parametrize("mode", [odd_modes, torch.no_grad])

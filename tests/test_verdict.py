@@ -48,7 +48,7 @@ def test_the_verdict_needs_no_grid():
     class Copies(Herd):
         state_dim = action_dim = 3
 
-    one, three = (linear(kind(N=3)) for kind in (Herd, Copies))
+    one, three = (linear(kind(N=2)) for kind in (Herd, Copies))
     assert three.metrics.exploitability is None
     assert (three.converged, three.limited_by) == (False, "policy_class")
     assert three.exploitability_estimate.estimate == pytest.approx(

@@ -16,7 +16,8 @@ def main() -> None:
     options = arguments.parse_args()
     plan, out = Plan(options.quick), options.out
     print(f"running {len(set(plan.commands()))} settings on {len(plan.seeds)} seeds", flush=True)
-    found = over_seeds(plan.commands(), plan.seeds)
+    shared = ["evaluate.exploitability=false", "particles=512"] * plan.quick
+    found = over_seeds(plan.commands(), plan.seeds, *shared)
 
     figures.shannon(plan, found, 1, out / "figure1")
     figures.shannon(plan, found, 3, out / "figure2")

@@ -59,6 +59,7 @@ class Search:
         with torch.no_grad(), np.errstate(all="ignore"):
             try:
                 self._find_range()
+                check_uncut(self.iteration.replies, self.iteration.masses)  # a cut never settles
                 self._find_nodes()
                 self._refine()
             except _SpentError as cap:
