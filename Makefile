@@ -2,14 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 FLOORS ?= .venv-floors
 ARGS ?= entropy=ee lambda_ce=0.5
+PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: train test lint wheel clusters floors
+.PHONY: train test test-all lint wheel clusters floors
 
 train: $(VENV)/.installed
 	$(VENV)/bin/python train.py $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(VENV)/bin/python -m $(PYTEST) -m 'not slow'
+
+test-all: $(VENV)/.installed-dev
+	$(VENV)/bin/python -m $(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
@@ -31,7 +35,7 @@ floors:
 	sed -nE '/^dependencies/,/^optuna/s/.*"([a-z-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml \
 		>$(FLOORS)/floors.txt
 	$(FLOORS)/bin/python -m pip install --quiet -c $(FLOORS)/floors.txt -e '.[dev]'
-	$(FLOORS)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(FLOORS)/bin/python -m $(PYTEST)
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

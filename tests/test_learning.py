@@ -35,6 +35,7 @@ def test_paper_s_game(overrides, gain, variance, exploitability, seed):
     assert run.result["converged"]
 
 
+@pytest.mark.slow
 def test_paper_s_budget():
     runs = [train(["experiment=paper_budget", f"seed={seed}"]) for seed in range(10)]
     assert max(run.result["trajectories"] for run in runs) <= 200_000

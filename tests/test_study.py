@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from commands import ROOT
 
 from experiments.paper import claims
@@ -12,6 +13,7 @@ from experiments.paper.measures import settling_time
 from experiments.runs import Run
 
 
+@pytest.mark.slow
 def test_quick_study_writes_figures_data_and_claims(tmp_path):
     line = [sys.executable, "-m", "experiments.paper", "--quick", "--out", tmp_path]
     subprocess.run(line, cwd=ROOT, check=True, capture_output=True)

@@ -28,7 +28,9 @@ def rows(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.parametrize(
+    "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]
+)
 def test_results_do_not_depend_on_the_launcher(tmp_path, serial, launcher):
     arguments = ("-m", *SHORT, "entropy=ee", "lambda_ce=-1,0.5", "seed=1", f"launcher={launcher}")
     line = [sys.executable, ROOT / "train.py", *arguments, "hydra.sweep.dir=sweep"]

@@ -15,6 +15,7 @@ from experiments.black_box import PaperSimulator
 
 BRIEF = {"outer_iterations": 2, "particles": 128}
 FEW = {"paths": 32, "max_paths": 32}
+SLOW = ("rough", "torus", "neural")  # on the simulated device
 PATHWISE = mfg.Optimizer(mfg.PathwiseEstimator(), mfg.NaturalStep(), **FEW)
 
 
@@ -103,7 +104,9 @@ def plain(name):
     return figures(name)[1]
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in RUNS]
+)
 def test_a_run_stays_on_its_device_and_resumes_there(name, tmp_path, monkeypatch):
     real = torch.load
 

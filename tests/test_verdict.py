@@ -43,6 +43,7 @@ def test_the_best_of_too_small_a_class_has_not_converged(seed):
     assert exact < found.high
 
 
+@pytest.mark.slow
 def test_the_verdict_needs_no_grid():
     @dataclass
     class Copies(Herd):
