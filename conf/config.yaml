@@ -14,6 +14,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+goal: nash
 solver: learner
 seed: 0
 resume: null
@@ -38,6 +39,7 @@ evaluate:
   players: []
   reference: null
   time_step: false
+  anarchy: null
 
 callbacks: null
 logger: null

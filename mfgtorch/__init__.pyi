@@ -25,6 +25,7 @@ from .games.black_box import BlackBox as BlackBox
 from .games.crowd_aversion import CrowdAversion as CrowdAversion
 from .games.flocking import Flocking as Flocking
 from .games.lq import LinearQuadratic as LinearQuadratic
+from .games.populations import Populations as Populations
 from .games.price_impact import PriceImpact as PriceImpact
 from .games.systemic_risk import SystemicRisk as SystemicRisk
 from .laws import Gaussian as Gaussian

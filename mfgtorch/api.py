@@ -15,15 +15,18 @@ from torch import nn
 from mfgtorch.entropy import Entropy, ShannonEntropy
 from mfgtorch.errors import RunError, SettingError, check_instance
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.game_study import GameStudy, study_of
+from mfgtorch.evaluation.game_study import GameStudy, studies_of
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Problem
+from mfgtorch.games.populations import games_of
+from mfgtorch.games.traits import box_of
 from mfgtorch.policies import AutoPolicy, GridPolicy, Policy
+from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.description import AUTO_TARGET, describe
 from mfgtorch.runs.habits import Habits
 from mfgtorch.runs.interrupts import Interrupted
-from mfgtorch.runs.job import Job, default_optimizer, needs_gradients
+from mfgtorch.runs.job import Job, default_optimizer, needs_gradients, needs_sweeps
 from mfgtorch.runs.runner import run
 from mfgtorch.runs.torch_state import plain_torch, thawed
 from mfgtorch.runs.trained import Start, read_trained
@@ -64,8 +67,11 @@ def solve(
     start: Result | Trained | str | PathLike[str] | None = None,
     callbacks: Callback | Iterable[Callback] | None = None,
     logger: Logger | Iterable[Logger] | None = None,
+    goal: str = "nash",
 ) -> Result:
     """Learn a Nash equilibrium of `game`. The defaults are those of the command line.
+
+    With `goal="planner"` it maximises the population's mean payoff, and compares the two answers.
 
     With `run_dir` it writes a run folder, and with `resume` it continues the run found there.
     It raises `DivergenceError` if training runs away. `policy` is a template and is not changed.
@@ -102,6 +108,7 @@ def solve(
         if saved:
             gradients = saved["policy"]["_target_"] != AUTO_TARGET
         policy = _default_policy(game, begun, gradients)
+        policy = AutoPolicy() if needs_sweeps(game, goal) else policy
     if begun is None and saved and saved["start"] is not None:
         begun = Start(saved["start"])
     job = Job(
@@ -114,6 +121,7 @@ def solve(
         evaluate or Evaluation(),
         seed,
         begun,
+        goal,
     )
     return _run(job, folder, resume, habits)
 
@@ -126,8 +134,9 @@ def solve_on_grid(
     settings: Settings | None = None,
     evaluate: Evaluation | None = None,
     run_dir: str | PathLike[str] | None = None,
+    goal: str = "nash",
 ) -> Result:
-    """Compute a Nash equilibrium of `game` on a grid, over all action densities.
+    """Compute a Nash equilibrium or a planner's optimum on a grid, over all action densities.
 
     The game may have up to two state and two action coordinates, and no common noise.
 
@@ -146,6 +155,7 @@ def solve_on_grid(
         settings or Settings(),
         evaluate or Evaluation(),
         seed=0,
+        goal=goal,
     )
     return _run(job, _folder(run_dir), False, Habits())
 
@@ -172,7 +182,8 @@ def estimate_exploitability(
 ) -> Interval:
     """A lower bound on what one agent gains by deviating from a trained or loaded `policy`.
 
-    The others are a continuum, or with `players` the rest of a finite game.
+    The others are a continuum, or with `players` the rest of a finite game. Among several
+    populations it is the largest of their gains.
     """
     _check(game, settings=settings)
     for key, value in (("entropy", entropy), ("policy", policy)):
@@ -183,21 +194,33 @@ def estimate_exploitability(
     method = method and replace(method, step=AdamStep())  # one that always fits
     template = AutoPolicy() if isinstance(policy, GridPolicy) else policy
     job = Job(game, entropy, template, method, SelfConsistent(), settings, evaluate, seed)
-    layout, sizes = getattr(policy, "layout", None), (game.N, game.state_dim, game.action_dim)
-    if layout is None or (layout.steps, layout.state_dim, layout.action_dim) != sizes:
-        raise SettingError(
-            "policy", type(policy).__name__, "give one trained on a game of these sizes"
-        )
     with plain_torch(settings.threads):
+        _check_fit(policy, game)
         policy = copy.deepcopy(policy).to(settings.device)
-        study = study_of(job.simulator(), policy, settings, seed)
         try:
-            if players is not None and isinstance(study, GameStudy):
-                return study.among(players)
-            return study.lower_bound()
+            gains = [
+                study.among(players)
+                if players is not None and isinstance(study, GameStudy)
+                else study.lower_bound()
+                for study in studies_of(job.simulator(), policy, settings, seed).values()
+            ]
+            return max(gains, key=lambda gain: gain.estimate)
         except AllowanceError:
             remedy = "it leaves no room for this estimate; raise it"
             raise SettingError("max_transitions", settings.max_transitions, remedy) from None
+
+
+def _check_fit(policy: Policy, problem: Problem) -> None:
+    """Refuse a policy that is untrained, or was trained on other sizes or bounds."""
+    layouts = (
+        [own.layout for own in policies_of(policy).values()] if hasattr(policy, "layout") else []
+    )
+    own = [(each.steps, each.state_dim, each.action_dim, each.box) for each in layouts]
+    games = games_of(problem)
+    wanted = [(g.N, g.state_dim, g.action_dim, box_of(g, "action_bounds")) for g in games.values()]
+    if own != wanted or list(policies_of(policy)) != list(games):
+        remedy = "give one trained on a game of these sizes, action_bounds and populations"
+        raise SettingError("policy", type(policy).__name__, remedy)
 
 
 def _check(game: object, **given: object) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import SettingError, check_number
-from mfgtorch.laws import Law, Mapped
+from mfgtorch.laws import Bounded, Law, Mapped
 from mfgtorch.laws.quadrature import dithered_over
 from mfgtorch.population import Crowd
 
@@ -40,6 +40,9 @@ class Entropy:
 
     def reward(self, action: Law, crowd: Crowd) -> Tensor:
         """The bonus per unit of time; it broadcasts against the agents' batch shape."""
+        if isinstance(action, Bounded):  # both entropies change alike under its map
+            free = self.reward(action.free, crowd)
+            return free + self.total * action.stretch() if self.total else free
         if not self.total:
             return action.variance.new_zeros(())
         bonus = 0.5 * self.lambda_se * torch.log(2 * math.pi * math.e * action.variance)

@@ -48,6 +48,10 @@ class GameError(MfgError, ValueError):
     """One of a game's functions breaks the interface."""
 
 
+class UnknownPopulationError(GameError):
+    """A game reads a population that is not there."""
+
+
 class RunError(MfgError):
     """A run folder or a checkpoint cannot be read or written."""
 
@@ -72,6 +76,19 @@ class NoBestResponseError(DivergenceError):
             f"the game has no best response: {where} the reward plus the entropy bonus is "
             "unbounded in the action. Give every action coordinate a running cost that grows "
             "faster than what it earns, and under entropy=ee lower lambda_ce"
+        )
+
+
+class EveryoneLeftError(GameError, DivergenceError):
+    """Nobody is left to make a crowd."""
+
+    @staticmethod
+    def by(step: int, steps: int, population: str) -> "EveryoneLeftError":
+        """The error for a crowd that is empty from `step` on."""
+        whose = f" of {population}" if population else ""
+        return EveryoneLeftError(
+            f"every agent{whose} has left before step {step} of {steps}, so there is no crowd "
+            "from then on; end the game sooner, or check its exits and state_bounds"
         )
 
 

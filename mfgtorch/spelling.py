@@ -21,6 +21,7 @@ _CHOICES = {
     "optimizer/step=sgd": "mfg.Optimizer(step=mfg.GradientStep())",
     "mean_field=damped": "mean_field=mfg.Damped()",
     "entropy=ee": "mfg.EnhancedEntropy",
+    "entropy=se": "mfg.ShannonEntropy",
     "solver=grid": "mfg.solve_on_grid",
     "solver=learner": "mfg.solve",
     "device=cpu": 'mfg.Settings(device="cpu")',

@@ -9,7 +9,7 @@ import mfgtorch as mfg
 from experiments.honesty import Jam
 from experiments.walkers import Herd, Strays, Walkers, equilibrium
 from mfgtorch import theory
-from mfgtorch.evaluation.game_study import study_of
+from mfgtorch.evaluation.game_study import studies_of
 from mfgtorch.simulation.simulator import GameSimulator
 
 WARM = mfg.ShannonEntropy(0.2)
@@ -62,7 +62,7 @@ def test_the_estimate_holds_under_common_noise(seed):
     game = mfg.SystemicRisk(rho=0.5, N=5)
     simulator, policy = GameSimulator(game, WARM, scenarios=32), linear_policy(game, 1.5, 0.4)
     policy.layout = simulator.layout()
-    study = study_of(simulator, policy.requires_grad_(False), mfg.Settings(), seed)
+    study = studies_of(simulator, policy.requires_grad_(False), mfg.Settings(), seed)[""]
     exact = theory.exploitability(game, WARM, theory.Feedback(1.5, 0.4))
     found = study.exploitability(study.lower_bound())
     assert found.estimate == pytest.approx(exact, rel=0.1)
@@ -79,7 +79,7 @@ def test_the_estimate_looks_beyond_a_crowd_that_the_policy_has_herded():
         GameSimulator(game, WARM),
         linear_policy(game, 3.0, 0.2).requires_grad_(False),
     )
-    study = study_of(simulator, policy, mfg.Settings(), 0)
+    study = studies_of(simulator, policy, mfg.Settings(), 0)[""]
     estimate = study.exploitability(None).estimate
     assert estimate == pytest.approx(study.certify().finding.exploitability, rel=0.1)
 

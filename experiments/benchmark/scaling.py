@@ -37,7 +37,7 @@ def _seconds(
     effort = effort._replace(samples=samples * effort.samples, members=particles * effort.members)
 
     def population() -> mfg.MeanField:
-        return simulator.stratified_population(policy, 1, effort.members, stream(0))
+        return simulator.march(policy, 1, effort.members, stream(0)).flow()
 
     def sweep() -> None:
         list(Sweep(simulator.dynamics, _ENTROPY, policy, field, effort, 0, renew=True))

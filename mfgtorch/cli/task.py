@@ -37,6 +37,7 @@ _OBJECTIVES = (
     "error_estimate",
     "trajectories",
     "total_trajectories",
+    "price_of_anarchy",
 )
 
 

@@ -13,6 +13,7 @@ Choices, as group=name:
 Common keys:
   lambda_se, lambda_ce     the temperatures: 1, and 0 (se) or 0.5 (ee)
   model.<name>             the game's numbers; for lq: A B D Q Q_bar T N mean0 var0
+  goal                     nash, or planner, which also gives the price of anarchy
   tolerance                train until the learner's own relative error estimate is this small
   outer_iterations         train for exactly this many mean-field updates
   inner_steps              sweeps or gradient steps between two updates

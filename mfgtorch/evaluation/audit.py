@@ -43,7 +43,10 @@ class Reply(NamedTuple):
 
 @dataclass
 class Audit:
-    """Of `policy`, whose flow is `field`. `populate` simulates the flow of another policy."""
+    """Of `policy`, whose flow is `field`. `populate` simulates the flow of another policy.
+
+    If `planning`, a best response also counts its effect on the others.
+    """
 
     simulator: GameSimulator
     policy: Policy
@@ -51,6 +54,7 @@ class Audit:
     effort: Effort
     seed: int
     populate: Callable[[Policy], MeanField]
+    planning: bool = False
 
     @cached_property
     @torch.no_grad()
@@ -82,9 +86,8 @@ class Audit:
             anderson.step()
             field, left = self.populate(rival), max(anderson.residual, anderson.length)
             own = (self.policy(s, members(field[s]), self.field[s]) for s in range(len(field) - 1))
-            found = Difference.of(zip(own, laws_over(rival, field), strict=True)).worst(
-                self._exploring
-            )
+            pairs = zip(own, laws_over(rival, field), strict=True)
+            found = Difference.of(pairs, field).worst(self._exploring)
             if count and left < max(_CLOSE * found, negligible):
                 break
             sweep = replace(
@@ -124,20 +127,21 @@ class Audit:
             anticipate=anticipate,
             incumbent=self.policy,
             scouts=self._scouts,
+            planning=self.planning,
         )
 
     def _reply(self, anticipate: bool) -> Reply:
         self.simulator.count(self.effort.samples)
-        deviation, losses, pairs = self._blank(), [], []
+        deviation, losses, pairs = self._blank(), [], list[tuple[Gaussian, Gaussian]]()
         for fit in self._sweep(deviation, anticipate):
             assert fit.shortfall is not None
             if fit.quality.lost and not anticipate and self.simulator.entropy.lambda_ce:
                 raise NoBestResponseError
             deviation.head(fit.step).assign(fit.basis, fit.family, fit.weights)
             losses.append(_batches(fit.shortfall.payoff))
-            pairs.append((Gaussian(*fit.shortfall.own), Gaussian(*fit.shortfall.best)))
+            pairs.insert(0, (Gaussian(*fit.shortfall.own), Gaussian(*fit.shortfall.best)))
         shortfall = Interval.of(torch.stack(losses).sum(0))
-        residual = Difference.of(pairs).worst(self._exploring)
+        residual = Difference.of(pairs, self.field).worst(self._exploring)
         return Reply(deviation, shortfall if math.isfinite(shortfall.estimate) else None, residual)
 
 

@@ -21,14 +21,19 @@ class Difference(NamedTuple):
     deviation: float
 
     @staticmethod
-    def of(pairs: Iterable[tuple[Law, Law]]) -> "Difference":
-        """Between laws and the right ones. An action of about 0 counts as a tenth of its spread."""
+    def of(pairs: Iterable[tuple[Law, Law]], field: MeanField) -> "Difference":
+        """Between laws and the right ones, one pair for each step of `field`.
+
+        A step counts by the agents who are left. An action of 0 counts as a tenth of its spread.
+        """
         sums = []
         for law, right in pairs:
             mine, sd = law.variance.sqrt(), right.variance.sqrt().expand_as(right.mean)
             parts = [law.mean - right.mean, right.mean, mine - sd, sd]
             sums.append(torch.stack(parts).square().flatten(1, -2).nanmean(1))
-        wrong, size, spread_wrong, spread = torch.stack(sums).sum(0)
+        wrong, size, spread_wrong, spread = torch.tensordot(
+            field.alive[:-1].to(sums[0]), torch.stack(sums), 1
+        )
         action = (wrong / (size + 0.01 * spread)).mean()
         return Difference(math.sqrt(action), math.sqrt((spread_wrong / spread).mean()))
 

@@ -1,19 +1,24 @@
 """The study of a policy in a `Game`, whose functions can be called at any state."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
 from mfgtorch.errors import GameError
 from mfgtorch.evaluation.audit import Audit, Reply
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
-from mfgtorch.evaluation.players import PlayersSimulator
+from mfgtorch.evaluation.players import PlayersSimulator, Team
 from mfgtorch.evaluation.scores import Scores
 from mfgtorch.evaluation.study import Study
 from mfgtorch.grid.exploitability import Certificate, certify
 from mfgtorch.policies import GridPolicy, Policy, StepwisePolicy
+from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.population import MeanField
+from mfgtorch.simulation.black_box import BlackBoxSimulator
 from mfgtorch.simulation.checks import check_functions
+from mfgtorch.simulation.joint import meet, parts_of
+from mfgtorch.simulation.march import flows_of
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator
 from mfgtorch.training.optimizer import Optimizer
@@ -29,7 +34,8 @@ _SLACK = 1.5  # between the sweep's figure and the upper end of its interval
 class GameStudy(Study):
     """Its sweeps work at `level`, with a crowd that is never smaller than a default run's.
 
-    `known` is the policy's own flow, if that has been simulated already.
+    `known` is the policy's own flow, if that has been simulated already. Any other populations keep
+    to the flows that accompany it. `rivals` are their simulators and policies, for finite games.
     """
 
     simulator: GameSimulator
@@ -42,9 +48,13 @@ class GameStudy(Study):
         seed: int,
         level: int | None = None,
         known: MeanField | None = None,
+        planning: bool = False,
+        rivals: Mapping[str, Team] | None = None,
     ) -> None:
         super().__init__(simulator, policy, settings, seed)
-        self.known = known
+        self.known, self.planning, self.rivals = known, planning, rivals or {}
+        if known is not None:
+            meet(simulator, known)
         self.certificate: Certificate | None = None
         level = int(policy.layout.state_dim <= 2) if level is None else level
         scenarios = settings.scenarios if (settings.scenarios or 0) > 32 else None
@@ -116,8 +126,8 @@ class GameStudy(Study):
     def among(self, players: int) -> Interval:
         """A lower bound on what one of `players` gains by deviating."""
         field = self.population  # it settles the quadrature, which the cost depends on
-        simulator = PlayersSimulator(self.simulator, self.policy, players)
-        cost = players * simulator.steps * simulator.dynamics.entries
+        simulator = PlayersSimulator(Team(self.simulator, self.policy), players, self.rivals)
+        cost = players * (1 + len(self.rivals)) * simulator.steps * simulator.dynamics.entries
         games = _PLAYER_ENTRIES // (cost if self._differentiable else 4 * cost)
         games = 1 << (min(max(games, 8), _MOST_GAMES).bit_length() - 1)
         method = Optimizer()
@@ -132,14 +142,14 @@ class GameStudy(Study):
         """Every policy's population meets the same noise."""
         self._calibrate(policy)
         effort, generator = self.effort, stream(self.seed, "final")
-        return self.simulator.stratified_population(
-            policy, effort.scenarios, effort.members, generator
-        )
+        return self.simulator.march(policy, effort.scenarios, effort.members, generator).flow()
 
     def _calibrate(self, policy: Policy) -> None:
         """Choose the quadrature, on a small population."""
         simulator = self.simulator
-        if not (simulator.dynamics.sampled or simulator.dynamics.closed_form):
+        if not (
+            simulator.dynamics.sampled or simulator.dynamics.closed_form or simulator.dynamics.box
+        ):
             pilot = simulator.population(policy, _PILOT, stream(self.seed, "pilot"))
             simulator.calibrate(policy, pilot)
 
@@ -160,6 +170,11 @@ class GameStudy(Study):
 
     @cached_property
     def _differentiable(self) -> bool:
+        if any(
+            t.dynamics.walls.leaky
+            for t in (self.simulator, *(r.simulator for r in self.rivals.values()))
+        ):
+            return False
         try:
             check_functions(self.simulator.dynamics, differentiable=True)
         except GameError:
@@ -167,15 +182,36 @@ class GameStudy(Study):
         return True
 
 
-def study_of(
+def studies_of(
     simulator: Simulator,
     policy: Policy,
     settings: Settings,
     seed: int,
     level: int | None = None,
     known: MeanField | None = None,
-) -> Study:
-    """The study that suits the simulator."""
-    if isinstance(simulator, GameSimulator):
-        return GameStudy(simulator, policy, settings, seed, level, known)
-    return Study(simulator, policy, settings, seed)
+    planning: bool = False,
+) -> dict[str, Study]:
+    """One for each population, of the kind that suits the simulator."""
+    if isinstance(simulator, BlackBoxSimulator):
+        return {"": Study(simulator, policy, settings, seed)}
+    policies = policies_of(policy)
+    teams = {name: Team(part, policies[name]) for name, part in parts_of(simulator).items()}
+    if known is None and len(teams) > 1:
+        count = 1 << (2 * max(settings.particles, Settings.particles) - 1).bit_length()
+        marches = {
+            name: part.march(own, 1, count, stream(seed, "final", name))
+            for name, (part, own) in teams.items()
+        }
+        known = MeanField.joint(flows_of(marches))
+    return {
+        name: GameStudy(
+            *team,
+            settings,
+            seed,
+            level,
+            known and known.of(name),
+            planning,
+            {key: other for key, other in teams.items() if key != name},
+        )
+        for name, team in teams.items()
+    }

@@ -51,7 +51,7 @@ class GridReference(Reference):
             x = self.field[step].particles[None].to(vector)
             law = policy.act(plan.at(step), x, field[step])
             pairs.append((Gaussian(law.mean[0].cpu(), law.variance[0].cpu()), right))
-        found, exact = Difference.of(pairs), as_array(self.field.mean)
+        found, exact = Difference.of(pairs, self.field), as_array(self.field.mean)
         variance = as_array(policy.summary(vector, field, rough=True).variance[:, 0])
         period = field[0].period
         miss = float(shortest(field.mean.cpu() - self.field.mean, period).abs().max())

@@ -1,6 +1,7 @@
 """A callback that measures a run and changes nothing."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from mfgtorch.evaluation.reference import Reference
 from mfgtorch.policies import ConstantGainPolicy
+from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.training.learner import Learner
 
 _MOST_TAGS = 101  # of one schedule; a longer one is thinned evenly
@@ -19,48 +21,58 @@ def _each_step(name: str, values: Tensor) -> dict[str, float]:
     return {f"{name}/{s:0{digits}}": v for s, v in list(enumerate(values.tolist()))[::stride]}
 
 
+def tag_of(population: str, tag: str) -> str:
+    """A population's tags begin with its name."""
+    return f"{population}/{tag}" if population else tag
+
+
 class Observer(pl.Callback):
     """Holds the latest scalars by their TensorBoard tags, and the curves of the whole run.
 
     Inner tags describe the current iterate, and outer tags the run's answer so far. Schedules
-    of vector games show the first coordinate.
+    of vector games show the first coordinate. There is one of `references` for each population.
     """
 
-    def __init__(self, learner: Learner, reference: Reference) -> None:
-        self.learner, self.reference = learner, reference
+    def __init__(self, learner: Learner, references: Mapping[str, Reference]) -> None:
+        self.learner, self.references = learner, references
         self.scalars: dict[str, float] = {}
         self.curves: dict[str, list[Any]] = {}
 
     def on_train_batch_end(self, *_: Any) -> None:
-        policy, field = self.learner.policy, self.learner.field
-        vector = policy.vector()
-        variance, gain, _offset = policy.summary(vector, field, rough=True)
-        self._record(
-            "inner", {"relative_error": self.reference.relative_error(policy, vector, field.mean)}
-        )
-        self.scalars |= _each_step("variance", variance[:, 0, 0])
-        if gain is not None:
-            gains = gain[:, 0, 0, 0]
-            constant = isinstance(policy, ConstantGainPolicy)
-            self.scalars |= {"gain": float(gains[0])} if constant else _each_step("gain", gains)
+        self.scalars = {}
+        for name, policy in policies_of(self.learner.policy).items():
+            vector, field = policy.vector(), self.learner.field.of(name)
+            variance, gain, _offset = policy.summary(vector, field, rough=True)
+            error = self.references[name].relative_error(policy, vector, field.mean)
+            self._record(tag_of(name, "inner"), {"relative_error": error})
+            self.scalars |= _each_step(tag_of(name, "variance"), variance[:, 0, 0])
+            if isinstance(policy, ConstantGainPolicy) and gain is not None:
+                self.scalars["gain"] = float(gain[0, 0, 0, 0])
+            elif gain is not None:
+                self.scalars |= _each_step(tag_of(name, "gain"), gain[:, 0, 0, 0])
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        learner, answer = self.learner, self.learner.assessment
+        learner, answer, self.scalars = self.learner, self.learner.assessment, {}
         assert answer is not None
-        found = asdict(self.reference.metrics(learner.policy, answer.vector, learner.field))
-        if found["value"] is None:
-            found["value"] = learner.value()
-        found |= {"error_estimate": answer.error, "trajectories": learner.simulator.trajectories}
+        for name, policy in policies_of(learner.policy).items():
+            vector, field = policy.vector() if name else answer.vector, learner.field.of(name)
+            found = asdict(self.references[name].metrics(policy, vector, field))
+            if found["value"] is None:
+                found["value"] = learner.value(name)
+            if (left := float(field.alive[-1])) < 1:
+                self.scalars[tag_of(name, "outer/alive")] = left
+            self._record(tag_of(name, "outer"), found)
+            flow, tag = field.mean[:, 0], tag_of(name, "mean_flow")
+            self.scalars |= _each_step(tag, flow)
+            self.curves.setdefault(tag, []).append(flow.tolist())
+        found = {"error_estimate": answer.error, "trajectories": learner.simulator.trajectories}
         self._record("outer", found | learner.readings())
-        flow = learner.field.mean[:, 0]
-        self.scalars |= _each_step("mean_flow", flow)
-        self.curves.setdefault("mean_flow", []).append(flow.tolist())
 
     def _record(self, group: str, values: dict[str, float | None]) -> None:
         tagged = {f"{group}/{name}": value for name, value in values.items()}
         for tag, value in tagged.items():
             self.curves.setdefault(tag, []).append(math.nan if value is None else float(value))
-        self.scalars = {tag: v for tag, v in tagged.items() if v is not None and math.isfinite(v)}
+        self.scalars |= {tag: v for tag, v in tagged.items() if v is not None and math.isfinite(v)}
 
     def state_dict(self) -> dict[str, Any]:
         return {"curves": self.curves}

@@ -16,6 +16,7 @@ class Evaluation:
     players: tuple[int, ...] = ()  # sizes of finite games in which to try a deviation
     reference: str | None = None  # "grid" also solves the game on a grid, to compare with
     time_step: bool = False  # also solve the game with twice the steps
+    anarchy: bool | None = None  # also solve for the other goal; None does that for a planner
 
     def __post_init__(self) -> None:
         if isinstance(self.players, str) or not isinstance(self.players, Iterable):
@@ -29,3 +30,5 @@ class Evaluation:
             check_choice("reference", self.reference, ["grid"])
         if not isinstance(self.time_step, bool):
             raise SettingError("time_step", self.time_step, "give true or false")
+        if not isinstance(self.anarchy, bool | None):
+            raise SettingError("anarchy", self.anarchy, "give true or false")

@@ -12,6 +12,7 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.games.base import Problem
 from mfgtorch.games.crowd_aversion import CrowdAversion
 from mfgtorch.games.lq import LinearQuadratic
+from mfgtorch.games.traits import additions
 from mfgtorch.policies import ConstantGainPolicy, LinearPolicy, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.theory import circle, discrete
@@ -211,6 +212,6 @@ def reference_for(game: Problem, entropy: Entropy, sampled: bool = False) -> Ref
     terms = as_quadratic(game)
     if terms is not None:
         return QuadraticReference(game, terms, entropy, sampled)
-    if type(game) is CrowdAversion and not entropy.lambda_ce:
+    if type(game) is CrowdAversion and not (entropy.lambda_ce or additions(game)):
         return CircleReference(game, entropy)
     return Reference()

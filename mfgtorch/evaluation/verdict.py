@@ -1,6 +1,7 @@
 """Whether a run has found an equilibrium of the game, and if not what limits it."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -46,7 +47,8 @@ def verdict_on(learner: Learner, study: Study, check: bool) -> Verdict:
         limit = learner.limit(bar) or Limit("budget", f"raise {cap}" if cap else _STOPPED)
     if own is None or not isinstance(study, GameStudy) or (free and not check):
         return Verdict(own, limit)
-    if study.certificate and study.certificate.finding.exploitability == math.inf:
+    exact = None if study.planning else study.certificate
+    if exact and exact.finding.exploitability == math.inf:
         return Verdict(None, limit or Limit("population", _UNBOUNDED))
     try:
         error, missed = _measured(study, own, bar)
@@ -76,15 +78,18 @@ def _measured(study: GameStudy, own: float, bar: float) -> tuple[float, bool]:
 
     The costly distance from the equilibrium is measured only where the residual leaves doubt.
     """
-    residual, free = study.reply().residual, isinstance(study.policy, AutoPolicy)
+    audit = replace(study.audit, planning=True) if study.planning else None
+    residual = (audit.reply if audit else study.reply()).residual
+    free = isinstance(study.policy, AutoPolicy)
     if free and residual <= own:  # that estimate has measured the feedback, and is borne out
         return own, False
     rough = _FEEDBACK * residual
     if rough <= (bar if free else max(own, min(_SMALL, bar))):
         return max(own, rough), False
-    distance = study.audit.distance(min(max(own, _SMALL), bar) / 4)
-    doubtful = study.certificate and residual > max(distance, _COARSE)
-    if doubtful and residual > _MARGIN * study.audit.reply.residual:
+    audit = audit or study.audit
+    distance = audit.distance(min(max(own, _SMALL), bar) / 4)
+    doubtful = study.certificate and not study.planning and residual > max(distance, _COARSE)
+    if doubtful and residual > _MARGIN * audit.reply.residual:
         return max(own, _MARGIN * residual), distance <= bar
     return max(own, min(distance, rough) if free else distance), False
 
@@ -100,7 +105,7 @@ def _class_floor(study: GameStudy) -> float:
         gap = best.layout.gap(field[step], members(field[step]))
         mean = gap @ gain[step, 0].T + offset[step, 0] if study.policy.linear else law.mean
         pairs.append((Gaussian(mean, variance[step, 0]), law))
-    return Difference.of(pairs).worst(study.simulator.entropy.total > 0)
+    return Difference.of(pairs, field).worst(study.simulator.entropy.total > 0)
 
 
 def _small_crowd(learner: Learner, error: float) -> Limit | None:

@@ -1,13 +1,16 @@
 """A game, as the functions b, σ, r, g and ν of the paper's section 2."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from mfgtorch.laws import Gaussian
 from mfgtorch.policies import AutoPolicy, LinearPolicy, Policy
 from mfgtorch.population import Crowd
+
+Bounds = tuple[float | Sequence[float], float | Sequence[float]]
 
 
 class Problem:
@@ -38,7 +41,7 @@ class Coefficients(NamedTuple):
 
 
 class Game(Problem, ABC):
-    """dX = b dt + σ dW + σ⁰ dW⁰, with the reward ∫ r dt + g, to be maximised.
+    """dX = b dt + σ dW + σ⁰ dW⁰, with the reward ∫ e^(-βt) r dt + e^(-βT) g, to be maximised.
 
     Every function is batched: `x` is [..., d], `u` is [..., k] and `t` is a tensor without axes.
     Reduce over the last axis only. `crowd` holds the population at time `t`, and its moments
@@ -47,6 +50,11 @@ class Game(Problem, ABC):
 
     common_dim: int = 0  # the number of Brownian motions W⁰ that all agents share
     quadrature_nodes: int = 5  # Gauss-Hermite nodes for one action, where they prove enough
+    noise_dim: int | None = None  # if set, `diffusion` is a matrix for this many Brownian motions
+    discount: float = 0.0  # β
+    action_bounds: Bounds | None = None  # (low, high); each a number, or one for each coordinate
+    state_bounds: Bounds | None = None
+    boundary: str | None = None  # what the `state_bounds` do: "reflect" or "absorb"
 
     @property
     def initial_dim(self) -> int:
@@ -66,7 +74,7 @@ class Game(Problem, ABC):
 
     @abstractmethod
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
-        """σ, [..., d]: each coordinate has a Brownian motion of its own."""
+        """σ, [..., d] with a Brownian motion for each coordinate, or [..., d, noise_dim]."""
 
     @abstractmethod
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
@@ -76,9 +84,23 @@ class Game(Problem, ABC):
     def terminal_reward(self, x: Tensor, crowd: Crowd) -> Tensor | float:
         """g, [...]."""
 
-    def common_diffusion(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor | float:
-        """σ⁰, [..., d, common_dim]. Needed only if `common_dim` is positive."""
+    def common_diffusion(self, *arguments: Any, **named: Any) -> Tensor | float:
+        """σ⁰, [..., d, common_dim], of (t, x, u, crowd) or of (t, x, crowd).
+
+        Needed only if `common_dim` is positive.
+        """
         raise NotImplementedError("define it, or set common_dim to 0")
+
+    def exits(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor | bool:
+        """Whether an agent whose step ends at `x`, before any mirroring, leaves. Optional.
+
+        `t` is the end of that step, and `crowd` the one in which it began.
+        """
+        return False
+
+    def exit_reward(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor | float:
+        """What an agent is paid on leaving, [...]. The arguments are those of `exits`."""
+        return 0.0
 
     def relaxed(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> Coefficients:
         """∫bπ, √∫σ²π and ∫rπ for a normal law. Optional: quadrature stands in for it."""

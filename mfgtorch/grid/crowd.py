@@ -1,6 +1,7 @@
 """A mass on a mesh, as the `Crowd` that a game reads."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ from scipy.ndimage import correlate1d
 from scipy.stats import norm, qmc
 from torch import Tensor
 
+from mfgtorch.grid.actions import Moments
 from mfgtorch.grid.mesh import Array, Mesh
 from mfgtorch.grid.transition import kernel
 from mfgtorch.population import Crowd
@@ -27,40 +29,34 @@ def as_states(points: Array) -> Tensor:
 
 @dataclass(frozen=True)
 class GridCrowd(Crowd):
-    """Its moments and its density come from the `mass`. Its particles are quantiles of it."""
+    """Its moments and its density come from the `mass`. Its particles are quantiles of it.
+
+    The mass adds up to 1. `free` holds the mean and the variance of all free coordinates.
+    """
 
     mesh: Mesh = field(kw_only=True, repr=False)
     mass: Array = field(kw_only=True, repr=False)
-    _tables: dict[float | None, Array] = field(
+    free: Array = field(kw_only=True, repr=False)
+    _tables: dict[tuple[float | None, int], Array] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
 
     @staticmethod
-    def on(
-        mesh: Mesh, mass: Array, mean: Array, variance: Array, step: int = 0, count: int = 0
-    ) -> "GridCrowd":
-        """The crowd whose actions have the tables `mean` and `variance`, with `count` particles."""
-        states = _states(mesh, mass, count or min(16 * mesh.size, _PARTICLES))
+    def on(mesh: Mesh, mass: Array, moments: Moments, step: int = 0, count: int = 0) -> "GridCrowd":
+        """The crowd whose actions have these `moments`, with `count` particles."""
+        states = _described(mesh, mass, count or min(16 * mesh.size, _PARTICLES))
+        actions = _actions(mesh, states["mass"], states["particles"], moments)
         period = float(mesh.high[0, 0]) if mesh.periodic else None
-        actions = _actions(mesh, mass, states[0], mean, variance)
-        particles, centre, spread = map(as_states, states)
-        return GridCrowd(
-            particles, centre, spread, period, **actions, step=step, mesh=mesh, mass=mass
-        )
+        return GridCrowd(**states, **actions, period=period, step=step, mesh=mesh)
 
-    def taking(self, mean: Array, variance: Array) -> "GridCrowd":
+    def taking(self, moments: Moments) -> "GridCrowd":
         """The same states with other actions."""
-        particles = self.particles[0].numpy().T
-        return replace(self, **_actions(self.mesh, self.mass, particles, mean, variance))
+        return replace(self, **_actions(self.mesh, self.mass, self.particles, moments))
 
     def carrying(self, mass: Array) -> "GridCrowd":
         """The same action law over the mass of the next step."""
-        particles, mean, variance = map(
-            as_states, _states(self.mesh, mass, self.particles.shape[1])
-        )
-        return replace(
-            self, particles=particles, mean=mean, variance=variance, mass=mass, step=self.step + 1
-        )
+        states = _described(self.mesh, mass, self.particles.shape[1])
+        return replace(self, **states, step=self.step + 1)
 
     def plain(self) -> Crowd:
         """The same crowd without its mesh, as it is saved."""
@@ -68,40 +64,74 @@ class GridCrowd(Crowd):
 
     def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
         """With no bandwidth it is the density itself, which is the limit of Silverman's rule."""
-        if bandwidth not in self._tables:
-            self._tables[bandwidth] = self._smoothed(bandwidth or 0.0)
-        distinct = x[:1] if x.ndim > 2 and not x.stride(0) else x
-        points = distinct.detach().reshape(-1, self.mesh.dim).numpy().T
-        found = torch.from_numpy(self.mesh.at(self._tables[bandwidth], points))
+        mesh, distinct = self.mesh, x[:1] if x.ndim > 2 and not x.stride(0) else x
+        points, extra = distinct.detach().reshape(-1, mesh.dim).numpy().T, 0
+        if (
+            not mesh.periodic
+            and np.abs(mesh.place(points) - mesh.cells / 2).max() > mesh.cells / 2 + 3
+        ):
+            extra = min(math.ceil(6 * (bandwidth or 0) / mesh.width.min()), 2 * mesh.cells) + 1
+        if (bandwidth, extra) not in self._tables:
+            table = np.pad(self.mass.reshape(mesh.shape), extra)
+            reach = (
+                np.full_like(mesh.width, bandwidth) if bandwidth else (mesh.high - mesh.low) / 64
+            )
+            table = np.maximum(_smoothed(mesh.padded(extra), table, bandwidth), 0)
+            self._tables[bandwidth, extra] = table + _FLOOR / reach.prod()
+        found = torch.from_numpy(mesh.padded(extra).at(self._tables[bandwidth, extra], points))
         return found.view(distinct.shape[:-1]).expand(x.shape[:-1]).contiguous()
 
-    def _smoothed(self, bandwidth: float) -> Array:
+    def smoothed(
+        self, points: Tensor, weights: Tensor | None, bandwidth: float | None
+    ) -> Callable[[Tensor], Tensor]:
+        assert weights is not None
         mesh = self.mesh
-        table, mode = self.mass.reshape(mesh.shape), "wrap" if mesh.periodic else "constant"
-        for axis, width in enumerate(mesh.width[:, 0]):
-            sd = bandwidth / width
-            if sd < mesh.cells / 6 or mesh.periodic:
-                weights = kernel(min(sd, mesh.cells) ** 2)
-            else:  # most of the kernel lies beyond the mesh
-                weights = norm.pdf(np.arange(-mesh.cells, mesh.cells + 1), scale=sd)
-            table = correlate1d(table, weights, axis, mode=mode)
-        reach = np.full_like(mesh.width, bandwidth) if bandwidth else (mesh.high - mesh.low) / 64
-        return np.maximum(table, 0) / mesh.width.prod() + _FLOOR / reach.prod()
+        table = mesh.binned(weights.numpy().ravel(), points[0].numpy().T)
+        table = _smoothed(mesh, table.reshape(mesh.shape), bandwidth)
+        return lambda x: torch.from_numpy(mesh.at(table, x[0].numpy().T))[None]
 
 
-def _actions(
-    mesh: Mesh, mass: Array, particles: Array, mean: Array, variance: Array
-) -> dict[str, Any]:
-    """The fields of a `Crowd` that describe its actions."""
+def _smoothed(mesh: Mesh, table: Array, bandwidth: float | None) -> Array:
+    """The kernel estimate for the masses `table`."""
+    for axis, width in enumerate(mesh.width[:, 0]):
+        sd = (bandwidth or 0.0) / width
+        if sd < mesh.cells / 6 or mesh.periodic:
+            weights = kernel(min(sd, mesh.cells) ** 2)
+        else:  # most of the kernel lies beyond the mesh
+            weights = norm.pdf(np.arange(-mesh.cells, mesh.cells + 1), scale=sd)
+        table = correlate1d(table, weights, axis, mode="wrap" if mesh.periodic else "constant")
+    return table / mesh.width.prod()
+
+
+def _actions(mesh: Mesh, mass: Array, particles: Tensor, moments: Moments) -> dict[str, Any]:
+    """The fields of a `GridCrowd` that describe its actions."""
+    mean, variance, action, spread = moments
     tables = {
-        "action_mean": mean,
-        "action_variance": (mean - (mean @ mass)[:, None]) ** 2 + variance,
+        "action_mean": action,
+        "action_variance": (action - (action @ mass)[:, None]) ** 2 + spread,
         "precision": 1 / variance,
         "pull": mean / variance,
         "base": 0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance),
     }
     found = {name: torch.from_numpy((table @ mass)[None, None]) for name, table in tables.items()}
-    return {**found, "actions": as_states(np.stack([mesh.at(row, particles) for row in mean]))}
+    each = np.stack([mesh.at(row, particles[0].numpy().T) for row in action])
+    free = np.stack([mean, (mean - (mean @ mass)[:, None]) ** 2 + variance]) @ mass
+    return {**found, "actions": as_states(each), "free": free[..., None]}
+
+
+def _described(mesh: Mesh, mass: Array, count: int) -> dict[str, Any]:
+    """The fields of a `GridCrowd` that describe its states. An empty one is spread evenly."""
+    alive = float(mass.sum())
+    if alive < 1 - 1e-9:
+        mass = mass / alive if alive > 0 else np.full_like(mass, 1 / len(mass))
+    particles, mean, variance = _states(mesh, mass, count)
+    return {
+        "particles": as_states(mesh.held(particles)),
+        "mean": as_states(mean),
+        "variance": as_states(variance),
+        "alive": torch.full((1, 1, 1), alive if alive < 1 - 1e-9 else 1.0, dtype=torch.float64),
+        "mass": mass,
+    }
 
 
 def _states(mesh: Mesh, mass: Array, count: int) -> tuple[Array, Array, Array]:

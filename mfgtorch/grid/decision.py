@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfgtorch.grid.actions import Moments, mapped
 from mfgtorch.grid.gibbs import Weighted, balanced, prices, prices_near
 from mfgtorch.grid.mesh import Array, Index, Mask, product
 from mfgtorch.grid.stage import Move, Stage, Tables, chunks
@@ -21,8 +22,10 @@ class Laws(NamedTuple):
 
     low: Array  # [k], the window
     high: Array
-    mean: Array  # [k]
+    mean: Array  # [k]; these four are the `Moments`
     variance: Array
+    action: Array
+    spread: Array
     covariance: Array  # of the first coordinate and the last
     marginals: Array  # [k, nodes]
     reward: Array  # ∫rπ
@@ -32,10 +35,15 @@ class Laws(NamedTuple):
     square: Array
 
     @staticmethod
-    def near(mean: Array, variance: Array, move: Move) -> "Laws":
+    def near(moments: Moments, move: Move) -> "Laws":
         """Enough to start a search from."""
-        half, blank = DEPTH * np.sqrt(variance), np.zeros(mean.shape[1])
-        return Laws(mean - half, mean + half, mean, variance, blank, blank, blank, blank, *move)
+        mean, half = moments.mean, DEPTH * np.sqrt(moments.variance)
+        blank = np.zeros(mean.shape[1])
+        return Laws(mean - half, mean + half, *moments, blank, blank, blank, blank, *move)
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(self.mean, self.variance, self.action, self.spread)
 
     @property
     def move(self) -> Move:
@@ -83,7 +91,7 @@ class Decision:
         """Fit the windows. A law that is `lost` is first sought among the pure actions."""
         stage, sampled = self.stage, self.stage.dynamics.sampled
         low, high, cells = start.low.copy(), start.high.copy(), np.arange(x.shape[1])
-        given = prices(stage.later(self.value, x, *start.move.moments()))
+        given = prices(stage, stage.later(self.value, x, *start.move.moments()))
         seeking, sought = np.full(len(cells), lost or sampled), np.full(len(cells), lost)
         limit, whole = _RUNAWAY * np.abs([low, high]).max((0, 2))[:, None], None
         trends, turns = np.zeros((2, len(cells)))
@@ -147,16 +155,26 @@ class Decision:
         cross = spread[0] if dim == 1 else np.einsum("abn,an,bn->n", box, *gaps)
         reward = law.mean(tables.reward)
         if stage.dynamics.sampled:
-            square = np.broadcast_to(tables.square, tables.drift.shape).copy()
-            move = Move(law.weights, tables.drift.copy(), square)
+            move = Move.of(law.weights, tables.drift, tables.square)
             worth = law.mean(stage.outright(self.value, x, tables))
         else:
             drift, square = tables.average(law.weights)
-            move = Move.single(drift, np.broadcast_to(square, drift.shape).copy())
+            move = Move.single(drift, square)
             worth = reward + stage.later(self.value, x, drift, square).value
         worth += self.paid * (law.entropy + np.log(span / (self.nodes - 1)).sum(0))
-        moments = (low + span * centre, span**2 * spread, span[0] * span[-1] * cross)
-        return Laws(low, high, *moments, marginals, reward, worth, *move)
+        mean, variance = low + span * centre, span**2 * spread
+        moments = Moments(mean, variance, mean.copy(), variance.copy())
+        if bounds := stage.dynamics.box:
+            free = low[:, None] + span[:, None] * line[:, None]
+            u = mapped(bounds.action, free)
+            action = (marginals * u).sum(1)
+            squares = (marginals * (u - action[:, None]) ** 2).sum(1) + 1e-200
+            moments = moments._replace(action=action, spread=squares)
+            if self.paid != self.heat:
+                worth -= self.heat * (marginals * mapped(bounds.log_slope, free)).sum((0, 1))
+        return Laws(
+            low, high, *moments, span[0] * span[-1] * cross, marginals, reward, worth, *move
+        )
 
     def _scan(self, x: Array, laws: Laws, centre: Array, span: Array) -> None:
         """Look over one wide range of actions for a better optimum, and for a law's other modes."""
@@ -172,7 +190,7 @@ class Decision:
         far |= laws.worth == -np.inf
         self._rival(x, laws, far & np.isfinite(scores.max(0)), best - gap, best + gap, lost=True)
         if not stage.dynamics.sampled:
-            given = prices(stage.later(self.value, x, *laws.move.moments()))
+            given = prices(stage, stage.later(self.value, x, *laws.move.moments()))
             scores = tables.score(given[: len(x)], given[len(x) :])
         live = scores > scores.max(0) - 0.5 * SHALLOWEST**2 * self.heat
         lower, upper = (nodes - gaps)[..., None], (nodes + gaps)[..., None]

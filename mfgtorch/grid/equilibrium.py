@@ -1,20 +1,20 @@
 """The equilibrium on a grid: find the range, then halve the cells until the answer stays put."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 
-from mfgtorch.entropy import Entropy
 from mfgtorch.errors import DivergenceError
 from mfgtorch.grid.conduct import Conduct
 from mfgtorch.grid.iteration import Iteration
-from mfgtorch.grid.ranges import MOST_RANGES, Start, refitted
-from mfgtorch.grid.reach import FIRST_NODES, MOST_NODES, fits
-from mfgtorch.grid.response import Responder, check_reached, check_uncut
-from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.grid.mesh import Mesh
+from mfgtorch.grid.ranges import MOST_RANGES, refitted
+from mfgtorch.grid.reach import MOST_NODES, fits
+from mfgtorch.grid.response import check_reached, check_uncut
+from mfgtorch.grid.side import Side
 
 DEFAULT_TOLERANCES = {1: 0.003, 2: 0.02}  # by the number of state coordinates
 _ROUGH, _ROUGH_ITERATIONS = 0.05, 12  # the residual at which a range is judged, and the wait for it
@@ -28,10 +28,9 @@ class _SpentError(Exception):
 
 @dataclass
 class Search:
-    """Call `run`. Then `iteration` holds the answer, and `error` estimates its relative error."""
+    """Call `run`. Then `sides` hold the answer, and `error` estimates its relative error."""
 
-    dynamics: Dynamics
-    entropy: Entropy
+    sides: Mapping[str, Side]  # one for each population
     tolerance: float
     most_iterations: int
     most_transitions: float
@@ -45,9 +44,7 @@ class Search:
     _quadrature: float = 0.0
 
     def __post_init__(self) -> None:
-        game, start = self.dynamics.game, Start(self.dynamics)
-        responder = Responder(self.dynamics, self.entropy.lambda_se, FIRST_NODES[game.action_dim])
-        self.iteration = Iteration(start, self.entropy, responder, start.scouting_mesh())
+        self.iteration = Iteration(self.sides)
 
     @property
     def error(self) -> float | None:
@@ -59,76 +56,94 @@ class Search:
         with torch.no_grad(), np.errstate(all="ignore"):
             try:
                 self._find_range()
-                check_uncut(self.iteration.replies, self.iteration.masses)  # a cut never settles
+                for side in self.sides.values():
+                    check_uncut(side.replies, side.masses)  # a cut never settles
                 self._find_nodes()
                 self._refine()
             except _SpentError as cap:
                 self.stopped_by = str(cap)
-            iteration = self.iteration
-            check_reached(iteration.replies, iteration.masses)
-            check_uncut(iteration.replies, iteration.masses)
+            for side in self.sides.values():
+                check_reached(side.replies, side.masses)
+                check_uncut(side.replies, side.masses)
 
     def _find_range(self) -> None:
-        iteration, tightenings = self.iteration, 0
+        sides, tightenings = self.sides, 0
         for _ in range(MOST_RANGES):
             for count in range(_ROUGH_ITERATIONS):
                 residual = self._iterate(scan=not count)
                 if not count:
-                    iteration.responder.cool(iteration.laws, iteration.masses)
+                    for side in sides.values():
+                        side.responder.cool(side.laws, side.masses)
                 elif residual < _ROUGH:
                     break
-            mesh = refitted(iteration.mesh, iteration.masses, tightenings < _MOST_TIGHTENINGS)
-            if mesh is None:
+            meshes = self._refitted(tightenings < _MOST_TIGHTENINGS)
+            if not meshes:
                 return
-            tightenings += bool((mesh.width < iteration.mesh.width).any())
+            tightenings += any((m.width < sides[n].mesh.width).any() for n, m in meshes.items())
             self._check_caps()
-            iteration.move_to(mesh)
-        check_reached(iteration.replies, iteration.masses)
+            self.iteration.move_to(meshes)
+        for side in sides.values():
+            check_reached(side.replies, side.masses)
         raise DivergenceError("the crowd outgrows every range of the grid")
 
     def _find_nodes(self) -> None:
         """Double the actions of each window while that changes the best response."""
-        iteration, responder = self.iteration, self.iteration.responder
         self._respond(scan=False)
-        while True:
-            fewer, response = responder.nodes, iteration.response
-            responder.nodes = 2 * fewer - 1
+        changes, unsettled = {}, dict(self.sides)
+        while unsettled:
+            before = {name: (s.responder.nodes, s.response) for name, s in unsettled.items()}
+            for side in unsettled.values():
+                side.responder.nodes = 2 * side.responder.nodes - 1
             self._respond(scan=False)
-            self._quadrature = self._distance(response)
-            if self._quadrature < 0.1 * self.tolerance:
-                responder.nodes = fewer
-                break
-            more = 2 * responder.nodes - 1
-            if more > MOST_NODES or not fits(self.dynamics.game, 2 * iteration.mesh.cells, more):
-                break
-        iteration.unlink()
+            for name, (fewer, response) in before.items():
+                side, more = self.sides[name], 4 * fewer - 3
+                changes[name] = side.distance(response)
+                if changes[name] < 0.1 * self.tolerance:
+                    side.responder.nodes = fewer
+                elif more <= MOST_NODES and fits(side.dynamics.game, 2 * side.mesh.cells, more):
+                    continue
+                del unsettled[name]
+            self._quadrature = max(changes.values())
+        self.iteration.unlink()
 
     def _refine(self) -> None:
-        iteration, coarser, ranges, changes = self.iteration, None, 0, []
+        sides, coarser, ranges, changes = self.sides, None, 0, []
         while True:
             self._settle(coarser)
             if self.restless:
                 raise _SpentError("capacity")
-            mesh = refitted(iteration.mesh, iteration.masses, tighten=False)
-            if mesh is not None and ranges < MOST_RANGES:
+            meshes = self._refitted(tighten=False)
+            if meshes and ranges < MOST_RANGES:
                 coarser, ranges = None, ranges + 1
             elif (self.error or math.inf) <= self.tolerance:
                 return
             else:
-                coarser = iteration.response
-                mesh = replace(iteration.mesh, cells=2 * iteration.mesh.cells)
+                coarser = {name: side.response for name, side in sides.items()}
+                meshes = {
+                    n: replace(side.mesh, cells=2 * side.mesh.cells) for n, side in sides.items()
+                }
                 changes.append(self._change)
                 futile = len(changes) > 3 and changes[-1] > 0.7 * changes[-3]
-                if futile or not fits(self.dynamics.game, mesh.cells, iteration.responder.nodes):
+                room = (
+                    fits(s.dynamics.game, 2 * s.mesh.cells, s.responder.nodes)
+                    for s in sides.values()
+                )
+                if futile or not all(room):
                     raise _SpentError("capacity")
             self._check_caps()
-            iteration.move_to(mesh)
+            self.iteration.move_to(meshes)
 
-    def _settle(self, coarser: Conduct | None) -> None:
+    def _refitted(self, tighten: bool) -> dict[str, Mesh]:
+        """Better meshes, for the populations that need one."""
+        found = {n: refitted(side.mesh, side.masses, tighten) for n, side in self.sides.items()}
+        return {name: mesh for name, mesh in found.items() if mesh}
+
+    def _settle(self, coarser: Mapping[str, Conduct] | None) -> None:
         """Iterate until the residual is small, also after a scan, or has stopped falling."""
-        first, goal = len(self.residuals), 0.1 * self.tolerance
-        scan = coarser is None or self.iteration.mesh.dim == 1  # in the plane it is too costly
-        known = self.iteration.responder.rivalled
+        first, goal, sides = len(self.residuals), 0.1 * self.tolerance, self.sides.values()
+        # In the plane a scan is too costly to repeat.
+        scan = coarser is None or all(side.mesh.dim == 1 for side in sides)
+        known = all(side.responder.rivalled for side in sides)
         while True:
             residual = self._iterate(scan, coarser)
             mine = self.residuals[first:]
@@ -139,11 +154,12 @@ class Search:
             if done and (scan or known or max(mine) < _ROUGH):
                 self.restless = min(mine[-wait:]) > _ROUGH
                 return
-            scan, known = done, self.iteration.responder.rivalled
+            scan, known = done, all(side.responder.rivalled for side in sides)
 
-    def _iterate(self, scan: bool, coarser: Conduct | None = None) -> float:
+    def _iterate(self, scan: bool, coarser: Mapping[str, Conduct] | None = None) -> float:
         self._respond(scan)
-        self._change = math.nan if coarser is None else self._distance(coarser)
+        changes = (self.sides[name].distance(other) for name, other in (coarser or {}).items())
+        self._change = max(changes, default=math.nan)
         self.residuals.append(self.iteration.advance())
         self.errors.append(self.error or math.nan)
         if self.watch:
@@ -151,17 +167,13 @@ class Search:
         return self.residuals[-1]
 
     def _respond(self, scan: bool) -> None:
-        if self.iteration.replies:
+        if all(side.replies for side in self.sides.values()):
             self._check_caps()
         self.iteration.respond(scan)
-        self.cells += self.iteration.mesh.size
-
-    def _distance(self, other: Conduct) -> float:
-        iteration = self.iteration
-        return iteration.response.distance(other, iteration.masses, self.entropy.total > 0)
+        self.cells += sum(side.mesh.size for side in self.sides.values())
 
     def _check_caps(self) -> None:
         if len(self.residuals) >= self.most_iterations:
             raise _SpentError("outer_iterations")
-        if self.cells * self.dynamics.game.N >= self.most_transitions:
+        if self.cells * next(iter(self.sides.values())).dynamics.game.N >= self.most_transitions:
             raise _SpentError("max_transitions")

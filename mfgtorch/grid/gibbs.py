@@ -40,15 +40,16 @@ class Weighted(NamedTuple):
         )
 
 
-def prices(later: Jet) -> Array:
-    """p and q, [2 d, n]. The heat equation gives q."""
-    return np.concatenate([later.gradient, 0.5 * later.hessian.diagonal().T])
+def prices(stage: Stage, later: Jet) -> Array:
+    """p and q, one row for each of b and σ². The heat equation gives q."""
+    cross = [later.hessian[:1, -1]] if stage.dynamics.covariance.full else []
+    return np.concatenate([later.gradient, 0.5 * later.hessian.diagonal().T, *cross])
 
 
 def prices_near(stage: Stage, value: Surface, x: Array, tables: Tables, law: Weighted) -> Array:
     """Prices under which the score is level across `law`, so that Gibbs's law lies near it."""
     dim, (drift, square) = len(x), tables.average(law.weights)
-    given = prices(stage.later(value, x, drift, square))
+    given = prices(stage, stage.later(value, x, drift, square))
     if (law.entropy < 1).any():  # a single action shows no slope
         law = Weighted.of(law.logits / np.maximum(-np.partition(law.logits, -3, 0)[-3] / 2, 1), 1.0)
     spread = tables.drift - tables.average(law.weights)[0][:, None]
@@ -103,7 +104,7 @@ def _tried(
     law = Weighted.of(tables.score(given[:dim], given[dim:]), heat)
     drift, square = tables.average(law.weights)
     later = stage.later(value, x, drift, square)
-    turn, spread = prices(later) - given, tables.drift - drift[:, None]
+    turn, spread = prices(stage, later) - given, tables.drift - drift[:, None]
     # A change in p moves the mean drift by the drift's covariance over λ, which changes p again.
     covariance = np.einsum("iqn,jqn->ijn", spread * law.weights, spread)
     loop = np.einsum("ijn,jkn->ikn", later.hessian, covariance) * (stage.dynamics.delta / heat)

@@ -1,12 +1,13 @@
 """A box of equal cells, and interpolation between their centres."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from mfgtorch.laws import Box
 from mfgtorch.policies.grid import cubic_weights
 
 Array = NDArray[np.float64]
@@ -27,6 +28,7 @@ class Mesh:
     high: Array
     cells: int
     periodic: bool = False
+    walls: Box | None = None  # it never reaches beyond them
 
     @property
     def dim(self) -> int:
@@ -55,6 +57,25 @@ class Mesh:
         """The centres of all cells, [d, size]."""
         return product(list(self.axes))
 
+    @cached_property
+    def walled(self) -> Mask:
+        """Whether the lower and the upper end of each axis lie on a wall, [2, d]."""
+        ends = np.stack([self.low[:, 0], self.high[:, 0]])
+        return ends == (np.array(self.walls) if self.walls else np.nan)
+
+    def held(self, x: Array) -> Array:
+        """The points `x` [d, m], brought inside the walls."""
+        return x.clip(*np.array(self.walls)[..., None]) if self.walls else x
+
+    def over(self, low: Array, high: Array) -> "Mesh":
+        """As many cells over another range, or over what the walls leave of it."""
+        return replace(self, low=self.held(low), high=self.held(high))
+
+    def padded(self, extra: int) -> "Mesh":
+        """With `extra` more cells at both ends of each axis, whatever the walls."""
+        reach = extra * self.width
+        return Mesh(self.low - reach, self.high + reach, self.cells + 2 * extra) if extra else self
+
     def place(self, x: Array) -> Array:
         """The points `x`, [d, m], in cells from the first centre."""
         return (x - self.low) / self.width - 0.5
@@ -68,6 +89,16 @@ class Mesh:
         """One table at the points `x`, by linear interpolation."""
         mode = "grid-wrap" if self.periodic else "nearest"
         return ndimage.map_coordinates(table.reshape(self.shape), self.place(x), order=1, mode=mode)
+
+    def binned(self, weights: Array, x: Array) -> Array:
+        """The table of `weights` [m] at the points `x`: the transpose of `at`."""
+        place = self.place(x) if self.periodic else self.place(x).clip(0, self.cells - 1)
+        left, table = np.floor(place), np.zeros(self.size)
+        for corner in product([np.arange(2.0)] * self.dim).T[..., None]:
+            index = np.ravel_multi_index(tuple((left + corner).astype(np.intp)), self.shape, "wrap")
+            shares = (1 - np.abs(place - left - corner)).prod(0)
+            table += np.bincount(index, weights * shares, self.size)
+        return table
 
     def carried(self, tables: Array, onto: "Mesh") -> Array:
         """`tables` on another mesh, by cubic interpolation. They are constant beyond this one."""

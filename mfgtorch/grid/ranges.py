@@ -5,7 +5,9 @@ from functools import lru_cache
 import numpy as np
 import torch
 
+from mfgtorch.grid.actions import Moments
 from mfgtorch.grid.crowd import GridCrowd, as_states
+from mfgtorch.grid.ground import Fold
 from mfgtorch.grid.mesh import Array, Mesh, product
 from mfgtorch.grid.stage import Stage
 from mfgtorch.grid.transition import pushed
@@ -41,7 +43,8 @@ class Start:
 
     def on(self, mesh: Mesh) -> Array:
         """Its table."""
-        return pushed(mesh, self.weights, self.points, np.zeros((mesh.dim, 1)))
+        fold = Fold(self.dynamics.walls, mesh)
+        return fold.gathered(pushed(fold.wide, self.weights, self.points, np.zeros((mesh.dim, 1))))
 
     def scouting_mesh(self) -> Mesh:
         """The circle, or a wide range around wherever the noise and the drift alone would lead."""
@@ -53,15 +56,16 @@ class Start:
         low, high = usual.min(1, keepdims=True), usual.max(1, keepdims=True)
         centre, half = (low + high) / 2, (high - low) / 2
         least = 1e-6 * np.abs(centre) + 1e-12
-        mesh = Mesh(centre - half - least, centre + half + least, cells)
-        idle, mass = np.zeros((game.action_dim, mesh.size)), self.on(mesh)
-        stage = Stage(self.dynamics, 0, GridCrowd.on(mesh, mass, idle, idle + 1))
+        mesh = Mesh(low, high, cells, walls=self.dynamics.walls.box)
+        mesh = mesh.over(centre - half - least, centre + half + least)
+        idle, mass = Moments.idle(game.action_dim, mesh.size, self.dynamics.box), self.on(mesh)
+        stage = Stage(self.dynamics, 0, GridCrowd.on(mesh, mass, idle))
         with torch.no_grad():
-            _, drift, square = stage.tables(mesh.points, idle[:, None])
-        square = np.broadcast_to(square, drift.shape)
+            _, drift, square = stage.tables(mesh.points, idle.mean[:, None])
+        square = np.broadcast_to(square[:dim], drift.shape)
         half = half + game.T * np.abs(drift @ mass) + 4 * np.sqrt(game.T * np.abs(square @ mass))
         half = _SCOUTING[dim] * np.where(half > least, half, np.maximum(np.abs(centre), 1))
-        return Mesh(centre - half, centre + half, cells)
+        return mesh.over(centre - half, centre + half)
 
 
 def refitted(mesh: Mesh, masses: Array, tighten: bool) -> Mesh | None:
@@ -72,13 +76,14 @@ def refitted(mesh: Mesh, masses: Array, tighten: bool) -> Mesh | None:
     for axis in range(mesh.dim):
         marginal, span = np.abs(mesh.marginal(masses, axis)), float((high - low)[axis, 0])
         ends = [marginal, marginal[:, ::-1]]
-        spills = np.array([end[:, :2].sum(1).max() for end in ends])
+        spills = np.array([end[:, :2].sum(1).max() for end in ends]) * ~mesh.walled[:, axis]
         idle = np.array([(end.cumsum(1) < _TAIL).all(0).mean() for end in ends])
         kept = 1 - idle.sum()
         moves = np.where(spills > _SPILL, np.where(spills > 1e-3, -1, -0.3), idle - _MARGIN * kept)
+        moves = np.where(mesh.walled[:, axis], np.maximum(moves, 0), moves)
         if (spills > _SPILL).any() or (tighten and 1 - moves.sum() < _LOOSE):
             moves = moves if tighten else np.minimum(moves, 0)
             low[axis] += span * moves[0]
             high[axis] -= span * moves[1]
             change = True
-    return Mesh(low, high, mesh.cells) if change else None
+    return mesh.over(low, high) if change else None

@@ -2,6 +2,7 @@
 
 from mfgtorch.errors import SettingError
 from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.populations import Populations
 from mfgtorch.grid.ranges import FIRST_CELLS
 
 FIRST_NODES, MOST_NODES = {1: 17, 2: 13}, 257  # actions along each axis of a window
@@ -19,6 +20,9 @@ def fits(game: Problem, cells: int, nodes: int) -> bool:
 
 def obstacle(game: Problem) -> str | None:
     """Why `game` cannot be put on a grid, or None if it can."""
+    if isinstance(game, Populations):
+        reasons = {name: obstacle(own) for name, own in game.games.items()}
+        return next((f"for {name}, {reason}" for name, reason in reasons.items() if reason), None)
     if not isinstance(game, Game):
         return "a grid needs a Game's functions, and this is a black box"
     if game.common_dim:

@@ -4,13 +4,16 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mfgtorch.entropy import Entropy
 from mfgtorch.errors import DivergenceError, NoBestResponseError
+from mfgtorch.grid.actions import Moments
 from mfgtorch.grid.crowd import GridCrowd
 from mfgtorch.grid.decision import Decision, Laws
+from mfgtorch.grid.flow import Flow
 from mfgtorch.grid.mesh import Array, Index, Mask, Mesh, product
 from mfgtorch.grid.roughness import correction
 from mfgtorch.grid.stage import Move, Stage
@@ -35,40 +38,57 @@ class Reply(NamedTuple):
     unbounded: Mask
 
 
+class Tolls(Protocol):
+    """A planner's, as tables for a `Stage`."""
+
+    def final(self) -> Array: ...
+
+    def toll(self, stage: Stage, later: Surface) -> Array: ...
+
+
 @dataclass
 class Responder:
-    """Finds best responses at the Shannon temperature `paid`, with `nodes` actions on an axis.
+    """Finds best responses, with `nodes` actions on an axis.
 
     Without a temperature the best laws are points. Very narrow laws stand in for them.
     """
 
     dynamics: Dynamics
-    paid: float
+    entropy: Entropy
     nodes: int
     rivalled: bool = False  # whether some step has had several optima
     heat: float = field(init=False)
 
     def __post_init__(self) -> None:
-        self.heat = self.paid or 1e-6
+        self.heat = self.entropy.lambda_se or 1e-6
 
     def replies(
         self,
-        crowds: Sequence[GridCrowd],
+        flow: Flow,
         starts: Sequence[Laws],
         bonus: Callable[[Stage, Surface], Bonus] | None,
         scan: bool,
+        tolls: Tolls | None = None,
     ) -> Iterator[Reply]:
         """The steps in reverse. Each search begins at `starts`, or else at the next step's laws."""
-        dynamics, mesh, last = self.dynamics, crowds[0].mesh, len(crowds) - 1
-        ones = np.ones_like(mesh.points)
-        idle = np.zeros((dynamics.game.action_dim, mesh.size))
-        laws = Laws.near(idle, idle + 1, Move.single(0 * ones, 0 * ones))
+        dynamics, mesh, crowds, last = self.dynamics, flow.mesh, flow.crowds, len(flow.grounds)
+        idle, still = (
+            Moments.idle(dynamics.game.action_dim, mesh.size, dynamics.box),
+            0 * mesh.points,
+        )
+        laws = Laws.near(
+            idle, Move.single(still, np.zeros((mesh.dim + dynamics.covariance.full, 1)))
+        )
         value = _terminal(Stage(dynamics, last, crowds[-1]), starts[-1] if starts else laws)
+        value = value + tolls.final() if tolls else value
         for step in reversed(range(last)):
-            stage, later = Stage(dynamics, step, crowds[step]), Surface(mesh, value)
+            stretch, later = self.heat + self.entropy.lambda_ce, flow.grounds[step].worth(value)
+            stage = Stage(dynamics, step, crowds[step], stretch=stretch)
+            if tolls:
+                stage = replace(stage, toll=tolls.toll(stage, later))
             if bonus:
                 stage = replace(stage, bonus=bonus(stage, later))
-            decision = Decision(stage, later, self.heat, self.paid, self.nodes)
+            decision = Decision(stage, later, self.heat, self.entropy.lambda_se, self.nodes)
             laws = decision.solve(
                 mesh.points, starts[step] if starts else laws, scan or self.rivalled
             )
@@ -76,7 +96,7 @@ class Responder:
             known, unbounded = np.isfinite(laws.worth), laws.worth == np.inf
             if not known.any():
                 if not unbounded.any():
-                    stage.blame(mesh.points, idle, idle + 1)
+                    stage.blame(mesh.points, idle.mean, idle.variance)
                 raise _fault(step, bool(unbounded.any()), "every state")
             if not known.all():
                 laws = Laws(*(mesh.filled(part, known) for part in laws))
@@ -88,14 +108,14 @@ class Responder:
 
     def cool(self, laws: Sequence[Laws], masses: Array) -> None:
         """Without a temperature, fit the stand-ins' width to the actions in `laws`."""
-        if self.paid:
+        if self.entropy.total:
             return
         size, spread = (
             sum(
                 float((part @ np.abs(mass)).sum())
                 for part, mass in zip(parts, masses, strict=False)
             )
-            for parts in ([law.mean**2 for law in laws], [law.variance for law in laws])
+            for parts in ([law.action**2 for law in laws], [law.spread for law in laws])
         )
         ratio = _FAINT_SD * math.sqrt(size / spread)
         if not 1 / 3 < ratio < 3 and ratio > 1e-9:
@@ -142,7 +162,7 @@ def _check_terminal(stage: Stage, known: Mask, most: float) -> None:
 
 def tabulated(crowd: GridCrowd, nodes: int, function: Callable[[Array], Array]) -> Bonus:
     """A costly `function` of actions [k, m], from its table around the actions of `crowd`."""
-    centre, spread = (part[0].numpy().T for part in (crowd.action_mean, crowd.action_variance))
+    centre, spread = crowd.free
     half = _BONUS_REACH * np.sqrt(spread)
     mesh = Mesh(centre - half, centre + half, 2 * nodes if len(centre) == 1 else nodes + 3)
     table = function(product(list(mesh.axes)))
@@ -153,7 +173,7 @@ def tabulated(crowd: GridCrowd, nodes: int, function: Callable[[Array], Array]) 
 
 def _quiet(stage: Stage, laws: Laws) -> bool:
     """Whether one step's noise is less than a cell along some axis."""
-    variance = stage.dynamics.delta * laws.square.max((1, 2))
+    variance = stage.dynamics.delta * laws.square[: len(laws.drift)].max((1, 2))
     return bool((variance < stage.crowd.mesh.width[:, 0] ** 2).any())
 
 
@@ -168,7 +188,7 @@ def _terminal(stage: Stage, before: Laws) -> Array:
 
 
 def _reward(stage: Stage, laws: Laws, x: Array, cells: Index) -> Array:
-    return replace(stage, bonus=None).tables(x, laws.mean[:, None, cells]).reward
+    return replace(stage, bonus=None, toll=None).tables(x, laws.mean[:, None, cells]).reward
 
 
 def _fault(step: int, unbounded: bool, where: str) -> DivergenceError:

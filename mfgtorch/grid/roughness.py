@@ -55,7 +55,7 @@ def correction(
     rough, size = rough_cells(mesh, table), _MOST_POINTS // len(weights)
     for cells in (rough[start : start + size] for start in range(0, len(rough), size)):
         points = (mesh.points[:, cells, None] + offsets[:, None]).reshape(mesh.dim, -1)
-        points = points % mesh.high if mesh.periodic else points
+        points = points % mesh.high if mesh.periodic else mesh.held(points)
         values = function(points, cells.repeat(offsets.shape[1])).reshape(len(cells), -1)
         mean = values[:, :-1] @ weights
         mean = mean.clip(values.min(1), values.max(1)) if quiet else mean

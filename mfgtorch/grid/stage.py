@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from mfgtorch.grid.crowd import GridCrowd, as_states
-from mfgtorch.grid.mesh import Array, Mask, Mesh
-from mfgtorch.grid.transition import Jet, Surface, pushed
+from mfgtorch.grid.mesh import Array, Mask
+from mfgtorch.grid.transition import Jet, Surface
 from mfgtorch.laws import Gaussian
 from mfgtorch.simulation.checks import blame
 from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.simulation.externality import Toll
 
+_PLANAR = [0, 3, 1]  # the two variances and the covariance, in a flat matrix
 _CHUNK = 2**16  # states times actions in one call of the game
 
 
@@ -24,7 +26,10 @@ def _numbers(values: Tensor | float) -> Array:
 
 
 class Tables(NamedTuple):
-    """r [Q, n], b and σ² [d, Q, n] under Q actions at n states. A constant σ² is [d, 1, 1]."""
+    """r [Q, n], b and σ² [d, Q, n] under Q actions at n states. A constant σ² is [d, 1, 1].
+
+    Correlated noise adds the covariance as a last row of σ².
+    """
 
     reward: Array
     drift: Array
@@ -61,7 +66,12 @@ class Move(NamedTuple):
     @staticmethod
     def single(drift: Array, square: Array) -> "Move":
         """The relaxed step, from tables [d, n]."""
-        return Move(np.ones((1, drift.shape[1])), drift[:, None], square[:, None])
+        return Move.of(np.ones((1, drift.shape[1])), drift[:, None], square[:, None])
+
+    @staticmethod
+    def of(weights: Array, drift: Array, square: Array) -> "Move":
+        """With tables of its own, also where the `square` is a constant."""
+        return Move(weights, drift.copy(), square + np.zeros(drift.shape[1:]))
 
     def moments(self) -> tuple[Array, Array]:
         """The mean b and σ², [d, n]."""
@@ -70,40 +80,46 @@ class Move(NamedTuple):
     def landing(self, x: Array, delta: float) -> tuple[Array, Array]:
         """The means and variances [d, Q n] of the next states."""
         means = x[:, None] + delta * self.drift
-        return means.reshape(len(x), -1), (delta * self.square).reshape(len(x), -1)
-
-    def applied(self, mesh: Mesh, mass: Array, delta: float) -> Array:
-        """The table of the next step's mass."""
-        return pushed(mesh, (self.weights * mass).ravel(), *self.landing(mesh.points, delta))
+        return means.reshape(len(x), -1), (delta * self.square).reshape(len(self.square), -1)
 
 
 @dataclass(frozen=True)
 class Stage:
-    """The game at one `step`, in a `crowd`. `bonus` maps actions [k, m] to a further reward."""
+    """The game at one `step`, in a `crowd`. `bonus` maps actions [k, m] to a further reward.
+
+    Actions are given by their free coordinates, and the entropy that their map adds is paid at the
+    rate `stretch`. `toll` holds the tables [1 + 2 k, size] of a planner's `Toll`.
+    """
 
     dynamics: Dynamics
     step: int
     crowd: GridCrowd
     bonus: Callable[[Array], Array] | None = None
+    stretch: float = 0.0
+    toll: Array | None = None
 
     def tables(self, x: Array, u: Array) -> Tables:
         """At the states `x` [d, n] under the actions `u` [k, Q, n]. An undefined one earns -∞."""
         actions = torch.from_numpy(np.ascontiguousarray(u.transpose(1, 2, 0)))[:, None]
         states = as_states(x).expand(len(actions), -1, -1, -1)
-        found = self.dynamics.calls.pure(
-            self.dynamics.times[self.step], states, actions, self.crowd
-        )
-        drift, diffusion, reward = map(_numbers, found)
+        dynamics, free, box = self.dynamics, actions, self.dynamics.box
+        actions = box.action(free) if box else free
+        found = dynamics.terms(dynamics.times[self.step], states, actions, self.crowd)
+        reward, drift, square = map(_numbers, found)
 
         def laid_out(values: Array) -> Array:
-            whole = np.broadcast_to(values, states.shape)[:, 0]
-            return np.ascontiguousarray(whole.transpose(2, 0, 1))
+            return np.ascontiguousarray(values[:, 0].transpose(2, 0, 1))
 
-        drift, reward = laid_out(drift), np.broadcast_to(reward, states.shape[:-1])[:, 0]
-        if diffusion.ndim > 1:
-            square = laid_out(diffusion) ** 2
-        else:
-            square = np.broadcast_to(diffusion**2, len(x))[:, None, None]
+        square = square[..., _PLANAR] if dynamics.covariance.full else square
+        square = laid_out(square) if square.ndim > 1 else square[:, None, None]
+        drift, reward = laid_out(drift), reward[:, 0]
+        if box and self.stretch:
+            reward = reward + self.stretch * box.log_slope(free).sum(-1)[:, 0].numpy()
+        if self.toll is not None:
+            here = as_states(np.stack([self.crowd.mesh.at(table, x) for table in self.toll]))
+            reward = (
+                reward + Toll(here[..., 0], *here[..., 1:].chunk(2, -1)).on(actions)[:, 0].numpy()
+            )
         if self.bonus is not None:
             reward = reward + self.bonus(u.reshape(len(u), -1)).reshape(reward.shape)
         if not np.isfinite(reward.sum() + drift.sum() + square.sum()):
@@ -124,8 +140,9 @@ class Stage:
 
     def check_actions(self, x: Array, u: Array) -> None:
         """Name a function that is NaN at the states `x` [d, n] under the actions `u` [k, n]."""
-        calls = self.dynamics.calls
-        given = self.dynamics.times[self.step], as_states(x), as_states(u), self.crowd
+        calls, box = self.dynamics.calls, self.dynamics.box
+        actions = box.action(as_states(u)) if box else as_states(u)
+        given = self.dynamics.times[self.step], as_states(x), actions, self.crowd
         if any(np.isnan(_numbers(part)).any() for part in calls.pure(*given)):
             with calls.strictly():
                 calls.pure(*given)

@@ -8,8 +8,9 @@ from scipy.interpolate import CubicSpline
 
 from mfgtorch.grid.decision import Laws
 from mfgtorch.grid.mesh import Array, Mesh
-from mfgtorch.laws import Correlated, Mapped, Shaped
+from mfgtorch.laws import Bounded, Correlated, Mapped, Shaped
 from mfgtorch.policies import GridPolicy, Layout
+from mfgtorch.policies.stepwise import law_of, outputs_of
 
 _NEGLIGIBLE = 1e-6  # entropy that a normal law with the same moments has in excess
 _POINTS = 129  # at least, of a distribution function
@@ -27,17 +28,25 @@ def policy_of(
     family: type[Mapped] | None = None
     if exploring and max(oddness, tie) > _NEGLIGIBLE:
         family = Shaped if oddness > tie else Correlated
-    rows = []
+    rows, extra = [], 2 * bool(mesh.walled.any())
     for law, square in zip(laws, ties, strict=True):
         row = [law.mean, 0.5 * np.log(law.variance)]
         if family is Shaped:
             row.append(_form(law))
         elif family is Correlated:
             row.append((np.sign(law.covariance) * np.sqrt(square / (1 - square)))[None])
-        rows.append(np.concatenate(row).T.reshape(*mesh.shape, -1))
+        table = np.concatenate(row).T
+        if layout.box and exploring:  # the moments that count are those of the action
+            found = Bounded(law_of(torch.from_numpy(table), len(law.mean), family), layout.box)
+            wanted = (torch.from_numpy(part.T) for part in (law.action, law.spread))
+            table = outputs_of(found.matching(*wanted).free).numpy()
+        # At a wall, agents stand beyond the outermost centres.
+        padding = [(extra, extra)] * mesh.dim + [(0, 0)]
+        rows.append(np.pad(table.reshape(*mesh.shape, -1), padding, "reflect", reflect_type="odd"))
     policy = GridPolicy()
     policy.build(layout)
-    ends = np.concatenate([mesh.low, mesh.high], 1).T.copy()
+    wide = mesh.padded(extra)
+    ends = np.concatenate([wide.low, wide.high], 1).T.copy()
     policy.assign(torch.from_numpy(ends), family, torch.from_numpy(np.stack(rows)))
     return policy.requires_grad_(False)
 

@@ -3,6 +3,8 @@
 A point is spread over four cells along each axis by the cubic B-spline, whose variance is a third
 of a cell squared. A kernel adds the rest of the step's variance, or takes the excess away. So the
 first three moments are exact even without noise, and the error is of fourth order in the cell.
+
+In the plane, a variance may have a third row: the covariance of the two coordinates.
 """
 
 import itertools
@@ -122,8 +124,25 @@ def _times(first: Array | None, second: Array | None) -> Any:
     return second if first is None else first if second is None else first * second
 
 
+def _unsheared(x: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """A correlated step as a mixture of J plain ones: weights [J], means [2, J m] and variances.
+
+    The part of the noise that the two coordinates share is integrated by quadrature.
+    """
+    own = np.maximum(variance[:2], 0)
+    tie = (variance[2] / (np.sqrt(own.prod(0)) + 1e-300)).clip(-1, 1)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5 if np.abs(tie).max() < 0.8 else 9)
+    shared = np.sqrt(np.abs(tie) * own) * np.stack([np.ones_like(tie), np.sign(tie)])
+    means, rest = x[:, None] + nodes[:, None] * shared[:, None], (1 - np.abs(tie)) * own
+    rest = rest if rest.shape[1] == 1 else np.tile(rest, len(nodes))
+    return weights / weights.sum(), means.reshape(2, -1), rest
+
+
 def pushed(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
     """The table of a `mass` [m] that lands at N(`x`, `variance`). The edges keep what passes."""
+    if len(variance) > len(x):
+        shares, x, variance = _unsheared(x, variance)
+        mass = np.outer(shares, mass).ravel()
     landing = _Landing(mesh, x, variance, 1)
     weights = mass[None]
     for along in landing.weights[:, 0]:
@@ -173,6 +192,9 @@ class Surface:
 
     def value(self, x: Array, variance: Array) -> Array:
         """E f(`x` + √`variance` z) for `x` [d, m] and `variance` [d, m or 1]."""
+        if len(variance) > len(x):
+            shares, *plain = _unsheared(x, variance)
+            return shares @ self.value(*plain).reshape(len(shares), -1)
         landing = _Landing(self.mesh, x, variance, 1)
         found, far = self._derivatives(landing).ravel(), np.zeros(x.shape[1], bool)
         for excess in (
@@ -187,6 +209,10 @@ class Surface:
 
     def jet(self, x: Array, variance: Array) -> Jet:
         """`value` with its derivatives by `x`."""
+        if len(variance) > len(x):
+            shares, *plain = _unsheared(x, variance)
+            parts = self.jet(*plain)
+            return Jet(*(shares @ p.reshape(*p.shape[:-1], len(shares), -1) for p in parts))
         mesh = self.mesh
         landing = _Landing(mesh, x, variance, 3)
         found = self._derivatives(landing)
@@ -226,7 +252,7 @@ class Surface:
         for rungs in ladders:
             kernels = [kernel(rung - 1 / 3) for rung in rungs]
             reach = len(kernels[-1]) // 2 + 1
-            wide = self._extended(np.moveaxis(found, 0, -1), reach + _MARGIN)
+            wide = self.extended(np.moveaxis(found, 0, -1), reach + _MARGIN)
             parts = []
             for weights in kernels:
                 own = len(weights) // 2 + int(weights[0] < 0)
@@ -241,7 +267,7 @@ class Surface:
             return bend
         return np.minimum(bend, np.maximum(rise, 0) / (-_PROMISE * self.mesh.cells))
 
-    def _extended(self, table: Array, extra: int) -> Array:
+    def extended(self, table: Array, extra: int) -> Array:
         """With `extra` more cells at both ends of the last axis."""
         cells = self.mesh.cells
         if self.mesh.periodic:

@@ -4,6 +4,8 @@ Every law unpacks as (mean, variance), and has `at`, `sample`, `log_prob` and `e
 """
 
 from mfgtorch.laws.batches import Law, among, joined
+from mfgtorch.laws.bounded import Bounded, Free, bounded, unbounded
+from mfgtorch.laws.box import Box
 from mfgtorch.laws.correlated import Correlated
 from mfgtorch.laws.gaussian import Gaussian
 from mfgtorch.laws.mapped import Mapped
@@ -12,13 +14,18 @@ from mfgtorch.laws.quadrature import cubature
 from mfgtorch.laws.shaped import Shaped
 
 __all__ = [
+    "Bounded",
+    "Box",
     "Correlated",
+    "Free",
     "Gaussian",
     "Law",
     "Mapped",
     "Profile",
     "Shaped",
     "among",
+    "bounded",
     "cubature",
     "joined",
+    "unbounded",
 ]

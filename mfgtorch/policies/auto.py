@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.laws import Law, Mapped
-from mfgtorch.policies.base import Layout
+from mfgtorch.laws import Free, Mapped
 from mfgtorch.policies.features import Basis, coordinates, summary_of
 from mfgtorch.policies.stepwise import FAMILIES, Resizable, StepwisePolicy, law_of
 from mfgtorch.population import States
@@ -69,7 +68,7 @@ class Head(Resizable):
         further = 2 * (excess[outside] - 1).view(-1, *[1] * (found.ndim - 1))
         return found.index_add(0, outside, further * rise)
 
-    def forward(self, points: Tensor, weights: Tensor | None = None) -> Law:
+    def forward(self, points: Tensor, weights: Tensor | None = None) -> Free:
         """The law at `points`, [..., D]."""
         found = self.outputs(points.flatten(0, -2), self.weights if weights is None else weights)
         return law_of(found.unflatten(0, points.shape[:-1]), self.action_dim, self.family)
@@ -79,7 +78,7 @@ class AutoPolicy(StepwisePolicy):
     """A law for each step whose mean, variance and shape all depend on the state.
 
     It has no options: the learner chooses its features, and adds to them as it needs. Under common
-    noise it also reads the crowd's mean. It starts at the action 0.
+    noise it also reads the crowd's mean. It starts at the allowed action nearest to 0.
     """
 
     def __init__(self) -> None:
@@ -92,14 +91,18 @@ class AutoPolicy(StepwisePolicy):
         assert isinstance(head, Head)
         return head
 
-    def build(self, layout: Layout) -> None:
-        self.layout = layout
+    def lay_out(self) -> None:
+        layout = self.layout
         dim = layout.state_dim * (1 + layout.common_noise * (2 if layout.period else 1))
         self.heads = nn.ModuleList(Head(dim, layout.action_dim) for _ in range(layout.steps))
+        if box := layout.box:
+            idle = box.held(box.free(torch.zeros(layout.action_dim, dtype=torch.float64)))
+            for step in range(layout.steps):
+                self.head(step).weights.data[0, : layout.action_dim] = idle
 
     def points(self, x: Tensor, crowd: States) -> Tensor:
         summary = summary_of(crowd) if self.layout.common_noise else None
         return coordinates(x, summary, self.layout.period)
 
-    def law(self, step: int, points: Tensor) -> Law:
+    def law(self, step: int, points: Tensor) -> Free:
         return self.head(step)(points)

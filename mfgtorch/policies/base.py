@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.laws import Gaussian, Law
+from mfgtorch.laws import Box, Gaussian, Law
 from mfgtorch.population import MeanField, States
 from mfgtorch.population.circle import shortest
 
@@ -24,6 +24,13 @@ class Layout:
     centre: tuple[float, ...] = (0.0,)
     spread: tuple[float, ...] = (1.0,)
     seamless: bool = True  # on a circle; policies from before format 3 read the mean as on a line
+    action_bounds: tuple[tuple[float, ...], ...] | None = None
+    populations: dict[str, dict[str, Any]] | None = None  # if there are several, each one's layout
+
+    @property
+    def box(self) -> Box | None:
+        """The actions that are allowed, if not all are."""
+        return None if self.action_bounds is None else Box(*self.action_bounds)
 
     def gap(self, crowd: States, x: Tensor) -> Tensor:
         """m - x, the way from the states `x` to the crowd's mean."""

@@ -1,5 +1,6 @@
 """Round Gaussian bumps. The columns of `bumps` [D + 1, B] hold each one's centre and width."""
 
+import itertools
 import math
 
 import torch
@@ -46,6 +47,30 @@ def smoothed(
     sloped = height[:, None] * slope
     own = height @ bend[0].T if len(bend) == 1 else (height[:, None] * bend).sum(-1)
     return height.sum(1), sloped.sum(-1), sloped @ slope.mT + torch.diag_embed(own)
+
+
+def sheared(
+    bumps: Tensor, wrapped: int, y: Tensor, covariance: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`smoothed` under a `covariance` [n or 1, D, D]. Round bumps stay round along its axes."""
+    variance, axes = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
+    squares = bumps[-1].square()
+    spread = squares + variance.clamp_min(0)[:, :, None]
+    gap, size = y[:, :, None] - bumps[:-1], weights * (squares / spread).prod(1).sqrt()
+    gap[:, :wrapped], shifts, _ = _images(gap[:, :wrapped], spread)
+    value, gradient, hessian = (y.new_zeros(len(y), *y.shape[1:] * order) for order in range(3))
+    for laps in itertools.product(range(len(shifts) + 1), repeat=wrapped):
+        image = gap.clone()
+        for axis, lap in enumerate(laps):
+            image[:, axis] += shifts[lap - 1, :, axis] if lap else 0
+        turned = axes.mT @ image
+        slope = -turned / spread
+        height = (0.5 * (slope * turned).sum(1)).clamp_min_(_FAINTEST).exp_() * size
+        sloped = height[:, None] * slope
+        value += height.sum(1)
+        gradient += sloped.sum(-1)
+        hessian += sloped @ slope.mT - torch.diag_embed((height[:, None] / spread).sum(-1))
+    return value, (axes @ gradient[..., None])[..., 0], axes @ hessian @ axes.mT
 
 
 def _images(gap: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from mfgtorch.laws import Law
+from mfgtorch.laws import Bounded, Law, bounded, unbounded
 from mfgtorch.policies.base import Layout, Plan, Policy
 from mfgtorch.population import States
 
@@ -40,4 +40,5 @@ class Deviation(Policy):
         parts = plan.coefficients
         law = base.act(Plan(parts[:count], parts[count]), x, crowd)
         shift = correction.mean(parts[count + 1 :], x, crowd)
-        return law.with_moments(law.mean + shift, law.variance * plan.variance)
+        free, box = unbounded(law), law.box if isinstance(law, Bounded) else None
+        return bounded(free.with_moments(free.mean + shift, free.variance * plan.variance), box)

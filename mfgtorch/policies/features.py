@@ -132,7 +132,7 @@ class Basis(NamedTuple):
         return torch.maximum(places / low, places / high).amax(1, keepdim=True).clamp_min(1)
 
     def smoothed(self, y: Tensor, variance: Tensor, weights: Tensor) -> Jet:
-        """E f(y + √`variance` z), where `variance` is [n or 1, D].
+        """E f(y + √`variance` z), where `variance` is [n or 1, D] or [n or 1, D, D].
 
         f is `features` @ `weights`, except that beyond its knots a ridge never rises.
         """
@@ -141,8 +141,9 @@ class Basis(NamedTuple):
         if len(splines):
             jets.append(self._ridge_jet(y, variance, splines, jets[0].hessian[0]))
         if len(local):
+            smoothed = bumps.smoothed if variance.ndim == 2 else bumps.sheared
             parts = [
-                bumps.smoothed(self.bumps, self.wrapped, *block, local)
+                smoothed(self.bumps, self.wrapped, *block, local)
                 for block in _paired_blocks(y, variance, self.bumps.numel())
             ]
             jets.append(Jet(*map(torch.cat, zip(*parts, strict=True))))
@@ -165,15 +166,17 @@ class Basis(NamedTuple):
     def _quadratic(self, y: Tensor, variance: Tensor, weights: Tensor) -> Jet:
         slope, hessian = self.trend(weights)
         rise = y @ hessian
-        value = (
-            weights[0] + (y * (slope + 0.5 * rise)).sum(-1) + 0.5 * variance @ hessian.diagonal()
-        )
+        felt = hessian.diagonal() if variance.ndim == 2 else hessian.flatten()
+        value = weights[0] + (y * (slope + 0.5 * rise)).sum(-1) + 0.5 * variance.flatten(1) @ felt
         return Jet(value, slope + rise, hessian.expand(len(y), -1, -1))
 
     def _ridge_jet(self, y: Tensor, variance: Tensor, weights: Tensor, hessian: Tensor) -> Jet:
         ridges, axes = self.ridges, self.directions
         t, table = y @ axes, ridges.polynomials(weights[:, None])[..., 0]
-        spread = variance @ axes.square()
+        if variance.ndim == 2:
+            spread = variance @ axes.square()
+        else:
+            spread = (axes * (variance @ axes)).sum(1).clamp_min(0)
         parts = [ridges.smoothed(*b, table) for b in _paired_blocks(t, spread, self.knots.numel())]
         value, slope, bend = map(torch.cat, zip(*parts, strict=True))
         if not self.wrapped:

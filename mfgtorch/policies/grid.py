@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.laws import Law, Mapped
-from mfgtorch.policies.base import Layout
+from mfgtorch.laws import Free, Mapped
 from mfgtorch.policies.stepwise import FAMILIES, Resizable, StepwisePolicy, law_of
 
 
@@ -32,10 +31,9 @@ class GridPolicy(Resizable, StepwisePolicy):
     ends: Tensor  # [2, d], of the grid
     family_index: Tensor
 
-    def build(self, layout: Layout) -> None:
-        self.layout = layout
+    def lay_out(self) -> None:
         self.table = nn.Parameter(torch.zeros(0, dtype=torch.float64))
-        self.register_buffer("ends", self.table.new_zeros(2, layout.state_dim))
+        self.register_buffer("ends", self.table.new_zeros(2, self.layout.state_dim))
         self.register_buffer("family_index", torch.tensor(0))
 
     def assign(self, ends: Tensor, family: type[Mapped] | None, table: Tensor) -> None:
@@ -43,7 +41,7 @@ class GridPolicy(Resizable, StepwisePolicy):
         self.ends, self.table.data = ends, table.contiguous()
         self.family_index.fill_(FAMILIES.index(family))
 
-    def law(self, step: int, points: Tensor) -> Law:
+    def law(self, step: int, points: Tensor) -> Free:
         table, dim = self.table[step], self.layout.action_dim
         cells, (low, high) = len(table), self.ends
         place = (points - low) * (cells / (high - low)) - 0.5

@@ -1,26 +1,27 @@
 """What the policies share that hold a free law for each step: the sweeps' and the grid's."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.laws import Correlated, Gaussian, Law, Mapped, Shaped
-from mfgtorch.policies.base import Plan, Policy, Schedule
+from mfgtorch.errors import SettingError, suggestion
+from mfgtorch.laws import Correlated, Free, Gaussian, Law, Mapped, Shaped, bounded
+from mfgtorch.policies.base import Layout, Plan, Policy, Schedule
 from mfgtorch.population import MeanField, States
 
 FAMILIES: tuple[type[Mapped] | None, ...] = (None, Shaped, Correlated)  # saved by position
 _ROUGH_PARTICLES = 1024
 
 
-def outputs_of(law: Law) -> Tensor:
+def outputs_of(law: Free) -> Tensor:
     """A law as plain numbers: means, log standard deviations, then its form."""
     parts = [law.mean, 0.5 * law.variance.log().expand_as(law.mean)]
     return torch.cat([*parts, law.form] if isinstance(law, Mapped) else parts, -1)
 
 
-def law_of(outputs: Tensor, dim: int, family: type[Mapped] | None) -> Law:
+def law_of(outputs: Tensor, dim: int, family: type[Mapped] | None) -> Free:
     """The inverse of `outputs_of`, for actions with `dim` coordinates."""
     mean, variance = outputs[..., :dim].contiguous(), (2 * outputs[..., dim : 2 * dim]).exp()
     if family is None:
@@ -39,9 +40,34 @@ class Resizable(nn.Module):
 
 
 class StepwisePolicy(Policy):
-    """A law for each step whose mean, variance and shape all depend on the state."""
+    """A law for each step whose mean, variance and shape all depend on the state.
+
+    For several populations it only holds one policy of its kind for each.
+    """
 
     linear = False
+
+    def build(self, layout: Layout) -> None:
+        self.layout = layout
+        if not layout.populations:
+            self.lay_out()
+            return
+        self.parts = nn.ModuleList(type(self)() for _ in layout.populations)
+        for name, own in layout.populations.items():
+            self.of(name).build(Layout(**own))
+
+    def lay_out(self) -> None:
+        """Create the parameters of a single population's policy."""
+        raise NotImplementedError
+
+    def of(self, name: str) -> Self:
+        """The policy of the population `name`. A lone population has the empty name."""
+        names = list(self.layout.populations or [""])
+        if name not in names:
+            raise SettingError(
+                "population", name, f"unknown; {suggestion(name, filter(None, names))}"
+            )
+        return cast(Self, self.parts[names.index(name)]) if name else self
 
     @property
     def shaped(self) -> bool:
@@ -53,8 +79,8 @@ class StepwisePolicy(Policy):
         """What the laws read of the states `x`."""
         return x
 
-    def law(self, step: int, points: Tensor) -> Law:
-        """The law at `points`, [..., D]."""
+    def law(self, step: int, points: Tensor) -> Free:
+        """The law of the free coordinates at `points`, [..., D]."""
         raise NotImplementedError
 
     def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
@@ -67,14 +93,20 @@ class StepwisePolicy(Policy):
     def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
         steps, points = plan.coefficients[0][..., 0], self.points(x, crowd)
         if not steps.ndim:
-            return self.law(int(steps), points)
-        # All steps at once. Their families may differ, so only the moments are given.
+            return bounded(self.law(int(steps), points), self.layout.box)
+        # All steps at once. Their families may differ, so only the free moments are given.
         laws = [self.law(step, part) for step, part in zip(steps.tolist(), points, strict=True)]
         return Gaussian(*map(torch.stack, zip(*laws, strict=True)))
 
     def forward(self, step: int, x: Tensor, crowd: States) -> Law:
+        if names := self.layout.populations:
+            remedy = (
+                f"each has a policy of its own; call that of .populations[{next(iter(names))!r}]"
+            )
+            raise SettingError("populations", ", ".join(names), remedy)
         points = self.points(torch.atleast_2d(x).to(next(self.parameters())), crowd)
-        return self.law(step, points[0] if x.ndim < points.ndim and len(points) == 1 else points)
+        points = points[0] if x.ndim < points.ndim and len(points) == 1 else points
+        return bounded(self.law(step, points), self.layout.box)
 
     @torch.no_grad()
     def summary(self, vector: Tensor, field: MeanField, rough: bool = False) -> Schedule:
@@ -94,3 +126,10 @@ class StepwisePolicy(Policy):
             gain = torch.linalg.solve_ex(gram, scaled.T @ mean).result.T * unit
             rows.append((variance.mean(0), gain, mean.mean(0) - gain @ gap.mean(0)))
         return Schedule(*(torch.stack(column)[:, None] for column in zip(*rows, strict=True)))
+
+
+def policies_of(policy: Policy) -> dict[str, Policy]:
+    """Each population's. A lone one has the empty name."""
+    if not isinstance(policy, StepwisePolicy):
+        return {"": policy}
+    return {name: policy.of(name) for name in policy.layout.populations or [""]}

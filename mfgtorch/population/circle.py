@@ -14,10 +14,10 @@ def shortest(difference: Tensor, period: float | None) -> Tensor:
 def resultant(x: Tensor, period: float, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The means [..., 1, d] of the cosines and the sines of `x` [..., n, d].
 
-    `weights` [n] add up to 1.
+    `weights` [n] or [..., n, 1] add up to 1.
     """
     angles = x * (2 * math.pi / period)
-    cosine, sine = (_mean(part, weights) for part in (angles.cos(), angles.sin()))
+    cosine, sine = (average(part, weights) for part in (angles.cos(), angles.sin()))
     return cosine, sine
 
 
@@ -29,13 +29,16 @@ def moments(
     On a circle they are the direction of the resultant, and the mean squared arc to it.
     """
     if period is None:
-        mean = _mean(x, weights)
+        mean = average(x, weights)
     else:
         cosine, sine = resultant(x, period, weights)
         # The second remainder is for a tiny negative angle, which the first rounds up to `period`.
         mean = torch.atan2(sine, cosine) * (period / (2 * math.pi)) % period % period
-    return mean, _mean(shortest(x - mean, period).square(), weights)
+    return mean, average(shortest(x - mean, period).square(), weights)
 
 
-def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
-    return values.mean(-2, keepdim=True) if weights is None else weights[None] @ values
+def average(values: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The mean [..., 1, d] of `values` [..., n, d]."""
+    if weights is None:
+        return values.mean(-2, keepdim=True)
+    return weights[None] @ values if weights.ndim == 1 else (weights * values).sum(-2, keepdim=True)

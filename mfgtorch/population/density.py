@@ -1,7 +1,13 @@
-"""Gaussian kernel density estimates of a cloud of particles."""
+"""Gaussian kernel density estimates of a cloud of particles.
 
+In up to three dimensions the particles are binned once and the table is smoothed. So the cost is
+linear in the particles and in the queries.
+"""
+
+import itertools
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -9,41 +15,54 @@ from torch import Tensor
 from mfgtorch.population.circle import moments, shortest
 
 _NODES = 512  # of the table that serves one-dimensional states
+_MOST_SIDE, _MOST_ENTRIES = 512, 2**21  # of a table in more dimensions, over all scenarios
+_FINE, _COARSE = 0.5, 1.0  # its usual and its largest cell, in bandwidths
+_MARGIN = 5.0  # bandwidths beyond the outermost particle
 _PAIRWISE_PARTICLES = 512  # the most that a pairwise sum reads
 _PAIRWISE_BLOCK = 32
-_FEW_PARTICLES = 12  # for which a table is not worth building
+_FEW_PARTICLES = {1: 12, 2: 48, 3: 128}  # for which a table is not worth building
 _FLOOR = 1e-3  # of one particle's weight, so that the logarithm is finite far from the crowd
 
 
-def _bandwidth(particles: Tensor, period: float | None, bandwidth: float | None) -> Tensor:
+def width_of(particles: Tensor, period: float | None, bandwidth: float | None) -> Tensor:
     """The given bandwidth or Silverman's, shape [..., 1, d]."""
-    count, dim = particles.shape[-2:]
+    dim = particles.shape[-1]
     if bandwidth is not None:
         return torch.full_like(particles[..., :1, :], bandwidth)
+    particles = particles if dim in _FEW_PARTICLES else particles[..., :_PAIRWISE_PARTICLES, :]
     spread = (moments(particles, period)[1] + 1e-12).sqrt()
-    return spread * float((4 / ((dim + 2) * count)) ** (1 / (dim + 4)))
+    return spread * float((4 / ((dim + 2) * particles.shape[-2])) ** (1 / (dim + 4)))
 
 
-class BinnedDensity:
-    """One dimension: bin once, smooth by FFT, then interpolate at constant cost per query."""
+def _floor(weights: Tensor, width: Tensor) -> Tensor:
+    """What is added everywhere, [..., 1]."""
+    return _FLOOR * weights.mean(-2) / width.prod(-1)
 
-    def __init__(self, particles: Tensor, period: float | None, bandwidth: float | None) -> None:
-        x, width = particles[..., 0], _bandwidth(particles, period, bandwidth)[..., 0]
+
+class LineDensity:
+    """One dimension: linear binning, smoothing by FFT, and linear interpolation."""
+
+    def __init__(
+        self, points: Tensor, period: float | None, width: Tensor, weights: Tensor
+    ) -> None:
+        x, width = points[..., 0], width[..., 0]
         self.periodic = period is not None
         if period is None:
             low, high = x.amin(-1, keepdim=True), x.amax(-1, keepdim=True)
             width = torch.maximum(width, 2 * (high - low) / _NODES)
-            self.start, self.cell = low - 5 * width, (high - low + 10 * width) / _NODES
+            self.start = low - _MARGIN * width
+            self.cell = (high - low + 2 * _MARGIN * width) / _NODES
         else:
             self.start, self.cell = torch.zeros_like(width), torch.full_like(width, period / _NODES)
             width = torch.maximum(width, 2 * self.cell)
-        left, share = self._locate(x)
-        mass = x.new_zeros(*x.shape[:-1], _NODES)
-        mass = mass.scatter_add(-1, left, 1 - share).scatter_add(-1, (left + 1) % _NODES, share)
+        (left, share), each = self._locate(x), weights[..., 0]
+        mass = x.new_zeros(*x.shape[:-1], _NODES).scatter_add(-1, left, each * (1 - share))
+        mass = mass.scatter_add(-1, (left + 1) % _NODES, each * share)
         frequency = torch.fft.rfftfreq(_NODES, dtype=x.dtype, device=x.device)
         kernel = torch.exp(-2 * (math.pi * frequency * width / self.cell) ** 2)
-        smooth = torch.fft.irfft(torch.fft.rfft(mass) * kernel, _NODES).clamp_min(0)
-        self.table = (smooth / self.cell + _FLOOR / width) / x.shape[-1]
+        smooth = torch.fft.irfft(torch.fft.rfft(mass) * kernel, _NODES)
+        smooth = torch.where(weights.amin(-2) < 0, smooth, smooth.clamp_min(0))
+        self.table = smooth / self.cell + _floor(weights, width[..., None])
         self.rows = torch.arange(width.numel(), device=x.device).view(width.shape) * _NODES
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,27 +78,113 @@ class BinnedDensity:
         return torch.lerp(below, self.table.take(self.rows + (left + 1) % _NODES), share)
 
 
+class BoxDensity:
+    """Two or three dimensions: quadratic B-splines bin the points and read the table.
+
+    Each of the two adds a quarter of a cell squared to the variance, and the kernel adds the rest.
+    """
+
+    def __init__(
+        self, points: Tensor, period: float | None, width: Tensor, weights: Tensor
+    ) -> None:
+        self.periodic, batch = period is not None, points.shape[:-2]
+        low, high = points.detach().nan_to_num(0, 0, 0).aminmax(dim=-2, keepdim=True)
+        extent = high - low if period is None else torch.full_like(low, period)
+        self.sides, self.cell = _cells(extent, width.detach(), self.periodic)
+        width = torch.maximum(width, self.cell / _COARSE)
+        # On a whole number of cells, so that the bins stay put as the particles move.
+        self.start = ((low - _MARGIN * width.detach()) / self.cell).floor() * (not self.periodic)
+        size = math.prod(self.sides)
+        self.rows = torch.arange(batch.numel(), device=low.device).view(*batch, 1) * size
+        table = points.new_zeros(batch.numel() * size)
+        for index, share in self._taps(points):
+            table = table.index_add(0, index.flatten(), (share * weights[..., 0]).flatten())
+        table = table.view(batch.numel(), *self.sides)
+        variances = ((width / self.cell).square() - 0.5).view(batch.numel(), -1)
+        for side, variance in zip(self.sides, variances.T, strict=True):
+            rows = table.view(len(table), side, -1).mT @ self._kernel(side, variance)
+            table = rows.contiguous()
+        self.table = table.view(*batch, size) / self.cell.prod(-1) + _floor(weights, width)
+
+    def _kernel(self, side: int, variance: Tensor) -> Tensor:
+        """The matrices [scenarios, side, side] that smooth along one axis."""
+        nodes = torch.arange(side, device=variance.device)
+        reach = math.ceil(8 * float(variance.detach().nan_to_num(1).max()) ** 0.5 / side) + 1
+        laps = torch.arange(-reach, reach + 1, device=nodes.device) if self.periodic else nodes[:1]
+        gaps = nodes + side * laps[:, None]
+        row = (-0.5 * gaps.square() / variance[:, None, None]).clamp_min(-100).exp().sum(1)
+        return (row / (2 * math.pi * variance[:, None]).sqrt())[:, (nodes[:, None] - nodes).abs()]
+
+    def _taps(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Flat indices into the tables, and their shares."""
+        axes, stride = [], math.prod(self.sides)
+        for side, place in zip(self.sides, (x / self.cell - self.start).unbind(-1), strict=True):
+            place = place if self.periodic else place.clamp(1, side - 2)
+            node, stride = place.detach().nan_to_num(1, 1, 1).round(), stride // side
+            way, index = place - node, node.long()
+            shares = (0.5 * (0.5 - way).square(), 0.75 - way.square(), 0.5 * (0.5 + way).square())
+            axes.append([((index + i) % side * stride, w) for i, w in enumerate(shares, -1)])
+        for (index, share), *others in itertools.product(*axes):
+            index = index + self.rows
+            for offset, factor in others:
+                index, share = index + offset, share * factor
+            yield index, share
+
+    def __call__(self, x: Tensor) -> Tensor:
+        terms = (share * self.table.take(index) for index, share in self._taps(x))
+        return sum(terms, x.new_zeros(()))
+
+
+def _cells(extent: Tensor, width: Tensor, periodic: bool) -> tuple[list[int], Tensor]:
+    """The nodes along each axis, and the cells [..., 1, d]. A table that is full gets coarser."""
+    dim, scenarios = extent.shape[-1], extent[..., 0].numel()
+    spans = (extent / width).nan_to_num(1, 1e9).view(-1, dim).amax(0).tolist()
+    margin, cell = 0 if periodic else 2 * _MARGIN, _FINE
+    while True:
+        sides = [
+            max(math.ceil(span / cell + margin / min(cell, _COARSE)), 13) + 3 for span in spans
+        ]
+        if max(sides) <= 32 or (
+            max(sides) <= _MOST_SIDE and scenarios * math.prod(sides) <= _MOST_ENTRIES
+        ):
+            break
+        cell *= 2 ** (1 / 4)
+    if cell > 1.01 * _COARSE:
+        warnings.warn(
+            "crowd.density widens its bandwidth, since the crowd spans too many of them for one "
+            "table; give a larger bandwidth",
+            stacklevel=2,
+        )
+    return sides, extent / extent.new_tensor(sides) if periodic else cell * width
+
+
 class PairwiseDensity:
     """A sum of product kernels over the particles, or over a subsample of many."""
 
-    def __init__(self, particles: Tensor, period: float | None, bandwidth: float | None) -> None:
-        self.particles = particles[..., :_PAIRWISE_PARTICLES, :]
-        self.width, self.period = _bandwidth(self.particles, period, bandwidth), period
+    def __init__(
+        self, points: Tensor, period: float | None, width: Tensor, weights: Tensor
+    ) -> None:
+        self.points, self.weights = (p[..., :_PAIRWISE_PARTICLES, :] for p in (points, weights))
+        self.weights = self.weights * (points.shape[-2] / self.points.shape[-2])
+        self.width, self.period = width, period
 
     def __call__(self, x: Tensor) -> Tensor:
-        count, dim = self.particles.shape[-2:]
-        total = x.new_full((), _FLOOR)
-        for block in self.particles.split(_PAIRWISE_BLOCK, dim=-2):
+        total = _FLOOR * self.weights.mean(-2)
+        blocks = (part.split(_PAIRWISE_BLOCK, dim=-2) for part in (self.points, self.weights))
+        for block, weights in zip(*blocks, strict=True):
             gap = shortest(x.unsqueeze(-2) - block.unsqueeze(-3), self.period)
             scaled = gap / self.width.unsqueeze(-2)
-            total = total + torch.exp(-0.5 * scaled.square().sum(-1)).sum(-1)
-        return total / (count * self.width.prod(-1) * math.sqrt(2 * math.pi) ** dim)
+            total = total + (torch.exp(-0.5 * scaled.square().sum(-1)) * weights.mT).sum(-1)
+        return total / (self.width.prod(-1) * math.sqrt(2 * math.pi) ** x.shape[-1])
 
 
 def kernel_density(
-    particles: Tensor, period: float | None, bandwidth: float | None
+    points: Tensor, period: float | None, width: Tensor, weights: Tensor | None = None
 ) -> Callable[[Tensor], Tensor]:
-    """The estimate for `particles` [..., n, d], by the cheaper method."""
-    count, dim = particles.shape[-2:]
-    kind = BinnedDensity if dim == 1 and count > _FEW_PARTICLES else PairwiseDensity
-    return kind(particles, period, bandwidth)
+    """The estimate for `points` [..., n, d] with `weights` [..., n, 1], by the cheaper method."""
+    count, dim = points.shape[-2:]
+    weights = torch.full_like(points[..., :1], 1 / count) if weights is None else weights
+    many = dim > 1 and points.shape[:-2].numel() * 64**dim > _MOST_ENTRIES  # of small crowds
+    if count <= (_PAIRWISE_PARTICLES if many else _FEW_PARTICLES.get(dim, count)):
+        return PairwiseDensity(points, period, width, weights)
+    return (LineDensity if dim == 1 else BoxDensity)(points, period, width, weights)

@@ -86,6 +86,6 @@ def columns(config: Mapping[str, Any]) -> dict[str, bool]:
 def final_scalars(result: Result) -> dict[str, float]:
     """The verdict, by its tags. An estimate stands in for an unknown exploitability."""
     figures = {"converged": float(result.converged), **SavedResult(result.to_json()).figures}
-    return {
-        tag: figures[n] for n, tag in VERDICT.items() if math.isfinite(figures.get(n, math.nan))
-    }
+    names = [*VERDICT, "price_of_anarchy", *(f"{n}.exploitability" for n in result.populations)]
+    known = [name for name in names if math.isfinite(figures.get(name, math.nan))]
+    return {f"1_verdict/{name}": figures[name] for name in known}

@@ -120,7 +120,7 @@ def compare(root: Path, out: Path) -> None:
         unsorted[tuple(_label(run, key) for key in swept)].append(run)
     groups: Groups = {labels: unsorted[labels] for labels in sorted(unsorted, key=_natural)}
     names = list(dict.fromkeys(name for run in runs for name in run.figures))
-    shown = [name for name in _SHOWN if name in names]
+    shown = [name for name in (*_SHOWN, "price_of_anarchy") if name in names]
     if "gain_error" in shown and "action_error" in shown:
         shown.remove("action_error")
 

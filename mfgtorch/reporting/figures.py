@@ -106,7 +106,8 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
     low, high = (0, period) if period else np.quantile(states, [0.005, 0.995])
     pad = 0.5 if low == high else 0.0
     edges = np.linspace(low - pad, high + pad, 41)
-    counts = np.stack([np.histogram(row, edges)[0] for row in states])
+    alive = np.array([float(crowd.alive[0]) for crowd in field])
+    counts = np.stack([np.histogram(row, edges)[0] for row in states]) * alive[:, None]
     times = delta * np.arange(len(field))
     extent = (-0.5 * delta, times[-1] + 0.5 * delta, edges[0], edges[-1])
     axes.imshow(
@@ -125,6 +126,7 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
             exact = np.asarray(result.discrete.mean).reshape(len(field), -1)[:, 0]
             axes.plot(times, exact, "--", c=CONTINUOUS, label="the grid's")
     scenario = ", in one scenario" if len(field[0].particles) > 1 else ""
+    scenario += f" ({alive[-1]:.0%} stay)" if alive[-1] < 1 else ""
     finish(axes, f"The population's density{scenario}", "time", "state")
 
 

@@ -54,6 +54,24 @@ class TimeStep:
 
 
 @dataclass(frozen=True)
+class Anarchy:
+    """The answers for both goals."""
+
+    nash: "Result" = field(repr=False)
+    planner: "Result" = field(repr=False)
+
+    @property
+    def price(self) -> float | None:
+        """The equilibrium's cost over the planner's. None unless both are positive."""
+        nash, planner = self.nash.metrics.value, self.planner.metrics.value
+        return nash / planner if nash and planner and nash < 0 and planner < 0 else None
+
+    @property
+    def converged(self) -> bool:
+        return self.nash.converged and self.planner.converged
+
+
+@dataclass(frozen=True)
 class Result:
     """What `solve` returns. docs/results.md defines each figure."""
 
@@ -86,6 +104,13 @@ class Result:
     total_trajectories: int = 0
     evaluation_trajectories: int = 0
     skipped: dict[str, str] = field(default_factory=dict)
+    populations: dict[str, "Result"] = field(default_factory=dict)
+    anarchy: Anarchy | None = None
+
+    @property
+    def price_of_anarchy(self) -> float | None:
+        """That of `anarchy`, if both goals were solved for."""
+        return self.anarchy.price if self.anarchy else None
 
     @property
     def gain(self) -> float | Array | None:

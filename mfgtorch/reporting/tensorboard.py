@@ -22,9 +22,10 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from mfgtorch.evaluation.observer import Observer
+from mfgtorch.evaluation.observer import Observer, tag_of
 from mfgtorch.evaluation.reference import as_array
 from mfgtorch.policies import AutoPolicy
+from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.reporting.columns import VERDICT, columns, final_scalars, hyperparameters
 from mfgtorch.reporting.law_picture import law_png
 from mfgtorch.reporting.result import Result
@@ -115,13 +116,19 @@ class EventFile:
         """Write the verdict, and the answer's schedules with the game's steps on their axis."""
         self.add(result.outer_iterations, final_scalars(result), {})
         self._write(result.outer_iterations, summary=text_pb("verdict", verdict(result)))
+        for name, own in (result.populations or {"": result}).items():
+            self._schedules(f"{_SCHEDULES}/{name}".rstrip("/"), own)
+
+    def _schedules(self, section: str, result: Result) -> None:
         table, steps = result.learned, len(result.variance)
         rows = {"variance": table.variance, "gain": table.gain, "offset": table.offset}
         curves = {
-            f"{_SCHEDULES}/{name}": np.reshape(v, (steps, -1))[:, 0] if np.ndim(v) else [v] * steps
+            f"{section}/{name}": np.reshape(v, (steps, -1))[:, 0] if np.ndim(v) else [v] * steps
             for name, v in rows.items()
             if v is not None
         }
+        if (alive := as_array(result.mean_field.alive))[-1] < 1:
+            curves[f"{section}/alive"] = alive
         for step in range(steps):
             self.add(step, {tag: float(curve[step]) for tag, curve in curves.items()}, {})
 
@@ -150,7 +157,8 @@ class TensorBoard(pl.Callback):
     def __init__(self, folder: Path, observer: Observer, config: dict[str, Any]) -> None:
         self.folder, self.observer, self.learner = folder, observer, observer.learner
         self.config = config
-        self.picture = SchedulePicture(observer.reference, self.learner.simulator.delta)
+        delta, references = self.learner.simulator.delta, observer.references.items()
+        self.pictures = {name: SchedulePicture(known, delta) for name, known in references}
         self.lengths: dict[str, int] = {}
         self.events: EventFile | None = None
 
@@ -163,12 +171,20 @@ class TensorBoard(pl.Callback):
         self.events.add(self.learner.steps, self.observer.scalars, {})
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        answer, policy, field = self.learner.assessment, self.learner.policy, self.learner.field
+        answer, pictures = self.learner.assessment, dict[str, Picture]()
         assert answer is not None and self.events is not None
-        variance = policy.summary(answer.vector, field, rough=True).variance[:, 0, 0]
-        pictures = {"schedule": (self.picture.png(as_array(variance)), self.picture.size)}
-        if isinstance(policy, AutoPolicy):
-            pictures["policy"] = law_png(policy, field, self.learner.simulator.delta)
+        for name, policy in policies_of(self.learner.policy).items():
+            vector, field = policy.vector() if name else answer.vector, self.learner.field.of(name)
+            variance, picture = (
+                policy.summary(vector, field, rough=True).variance,
+                self.pictures[name],
+            )
+            pictures[tag_of(name, "schedule")] = (
+                picture.png(as_array(variance[:, 0, 0])),
+                picture.size,
+            )
+            if isinstance(policy, AutoPolicy):
+                pictures[tag_of(name, "policy")] = law_png(policy, field, picture.delta)
         self.events.add(self.learner.iterations, _with_curves(self.observer.scalars), pictures)
 
     def state_dict(self) -> dict[str, Any]:
@@ -190,7 +206,8 @@ def write_curves(folder: Path, result: Result, delta: float) -> None:
             scalars, pictures = dict(zip(result.curves, row, strict=True)), {}
             if step == result.outer_iterations:
                 scalars |= {f"outer/{name}": value for name, value in final.items()}
-                pictures["policy"] = law_png(result.policy, result.mean_field, delta)
+                for name, own in (result.populations or {"": result}).items():
+                    pictures[tag_of(name, "policy")] = law_png(own.policy, own.mean_field, delta)
             known = {tag: v for tag, v in scalars.items() if v is not None and math.isfinite(v)}
             events.add(step, _with_curves(known), pictures)
         events.conclude(result)

@@ -81,9 +81,21 @@ def _interval(found: Interval) -> str:
 
 def show(result: Result) -> None:
     """Learned against reference values, the verdict and the run's folder."""
+    console = Console(highlight=False, markup=False, emoji=False)
+    for name, own in (result.populations or {"": result}).items():
+        console.print(_table(own, name))
+        lines = [*_errors(own), *_left(own), *_gains(own), *_time_step(own)]
+        console.print("\n".join(lines), soft_wrap=True, end="\n" * (bool(lines) + bool(name)))
+    lines = [*_anarchy(result), *(f"skipped {n}: {reason}" for n, reason in result.skipped.items())]
+    console.print(
+        "\n".join([*lines, verdict(result), f"run folder: {result.run_dir}"]), soft_wrap=True
+    )
+
+
+def _table(result: Result, title: str) -> Table:
     known = named(result.discrete, result.continuous)
     own = "grid" if isinstance(result.policy, GridPolicy) else "learned"
-    table = Table("", own, "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
+    table = Table(title, own, "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
     steps = np.unique(np.linspace(0, len(result.variance) - 1, _ROWS).round().astype(int))
     for name in ("gain", "variance"):
         values = getattr(result.learned, name)
@@ -96,13 +108,23 @@ def show(result: Result) -> None:
             )
     metrics = result.metrics
     table.add_row("value", _cell(metrics.value), "", *(_cell(s.value) for s in known.values()))
-    console = Console(highlight=False, markup=False, emoji=False)
-    console.print(table)
-    lines = [*_errors(result), *_gains(result), *_time_step(result)]
-    lines += [f"skipped {name}: {reason}" for name, reason in result.skipped.items()]
-    console.print(
-        "\n".join([*lines, verdict(result), f"run folder: {result.run_dir}"]), soft_wrap=True
-    )
+    return table
+
+
+def _left(result: Result) -> Iterator[str]:
+    if (alive := float(result.mean_field.alive[-1])) < 1:
+        yield f"still in the game at the end: {alive:.2%}"
+
+
+def _anarchy(result: Result) -> Iterator[str]:
+    if both := result.anarchy:
+        for name, own in (("the equilibrium", both.nash), ("the planner", both.planner)):
+            doubt = "" if own.converged else f" (NOT converged: {own.remedy})"
+            yield f"value for {name}: {_cell(own.metrics.value)}{doubt}"
+        price = (
+            "none, since it needs two positive costs" if both.price is None else f"{both.price:.5g}"
+        )
+        yield f"price of anarchy: {price}"
 
 
 def _errors(result: Result) -> Iterator[str]:

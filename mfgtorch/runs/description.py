@@ -8,10 +8,26 @@ from typing import Any
 from mfgtorch.entropy import EnhancedEntropy, Entropy, NoEntropy, ShannonEntropy
 from mfgtorch.errors import SettingError, check_choice, check_count, suggestion
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games.base import Game, Problem
-from mfgtorch.policies import GridPolicy, LinearPolicy, NeuralPolicy, Policy, StepwisePolicy
+from mfgtorch.games.base import Problem
+from mfgtorch.games.black_box import BlackBox
+from mfgtorch.games.populations import Populations
+from mfgtorch.policies import (
+    AutoPolicy,
+    GridPolicy,
+    LinearPolicy,
+    NeuralPolicy,
+    Policy,
+    StepwisePolicy,
+)
 from mfgtorch.runs import saved_policy
-from mfgtorch.runs.job import NOT_ON_GRID, Job, default_optimizer, needs_gradients
+from mfgtorch.runs.job import (
+    GOALS,
+    NOT_ON_GRID,
+    Job,
+    default_optimizer,
+    needs_gradients,
+    needs_sweeps,
+)
 from mfgtorch.runs.nodes import (
     arguments_of,
     coerce,
@@ -31,7 +47,7 @@ from mfgtorch.training.settings import Settings
 
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _PARTS = ("model", "entropy", "lambda_se", "lambda_ce", "policy", "optimizer", "mean_field")
-_KEYS = (*_PARTS, "solver", "seed", "start", *_SETTINGS, "evaluate", "callbacks", "logger")
+_KEYS = (*_PARTS, "goal", "solver", "seed", "start", *_SETTINGS, "evaluate", "callbacks", "logger")
 AUTO_TARGET = "mfgtorch.AutoPolicy"
 
 
@@ -41,19 +57,16 @@ def describe(job: Job, given: Mapping[str, Any] | None = None) -> dict[str, Any]
     `given` is the config that built the job. It is more faithful than the game's attributes,
     unless the game is a dataclass, and it alone has the nodes of nested objects.
     """
-    entropy, model, policy = job.entropy, node_of(job.model), saved_policy.node_of(job.policy)
-    if given is not None:
-        known = {key: value for key, value in model.items() if value != NOT_SAVED}
-        nodes = {k: v for k, v in given["model"].items() if k not in known or any(targets_in(v))}
-        model = known | (nodes if dataclasses.is_dataclass(job.model) else dict(given["model"]))
-        if not job.on_grid:
-            policy |= {k: v for k, v in given["policy"].items() if any(targets_in(v))}
+    entropy, policy = job.entropy, saved_policy.node_of(job.policy)
+    if given is not None and not job.on_grid:
+        policy |= {k: v for k, v in given["policy"].items() if any(targets_in(v))}
     enhanced = entropy.lambda_ce or isinstance(entropy, EnhancedEntropy)
     return {
-        "model": model,
+        "model": _model_node(job.model, given and given["model"]),
         "entropy": "ee" if enhanced else "none" if isinstance(entropy, NoEntropy) else "se",
         "lambda_se": float(entropy.lambda_se),
         "lambda_ce": float(entropy.lambda_ce),
+        "goal": job.goal,
         "solver": "grid" if job.on_grid else "learner",
         "policy": policy,
         "optimizer": job.optimizer and arguments_of(job.optimizer),
@@ -64,6 +77,23 @@ def describe(job: Job, given: Mapping[str, Any] | None = None) -> dict[str, Any]
         "evaluate": arguments_of(job.evaluate),
         **{key: (given or {}).get(key) for key in ("callbacks", "logger")},
     }
+
+
+def redescribed(job: Job, config: Mapping[str, Any]) -> dict[str, Any]:
+    """The config of `job`, which has the game of the run with `config`."""
+    origin = {"python_path": config.get("origin", {}).get("python_path", [])}
+    return describe(job) | {"model": config["model"], "origin": origin}
+
+
+def _model_node(game: Problem, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    node = node_of(game)
+    if type(game) is Populations:
+        return node | {n: _model_node(own, given and given[n]) for n, own in game.games.items()}
+    if given is None:
+        return node
+    known = {key: value for key, value in node.items() if value != NOT_SAVED}
+    nodes = {k: v for k, v in given.items() if k not in known or any(targets_in(v))}
+    return known | (nodes if dataclasses.is_dataclass(game) else dict(given))
 
 
 @on_command_line()
@@ -82,7 +112,8 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
         game = instantiate("model", config["model"], Problem)
     entropy = _entropy(config)
     settings = construct("", Settings, {key: config[key] for key in _SETTINGS if key in config})
-    solver = config.get("solver", "learner")
+    solver, goal = config.get("solver", "learner"), config.get("goal", "nash")
+    check_choice("goal", goal, GOALS)
     check_choice("solver", solver, ("learner", "grid"))
     if solver == "grid":
         method = _on_grid(game, config)
@@ -102,6 +133,7 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
         construct("evaluate", Evaluation, config.get("evaluate", {})),
         seed,
         None if start is None else Start(str(start)),
+        goal,
     )
 
 
@@ -114,13 +146,17 @@ def _method(
     to settings that need the gradient learner.
     """
     policy, method = config["policy"], _chosen(config["optimizer"])
+    sweeps = needs_sweeps(game, config.get("goal", "nash"))
+    if sweeps and _only_defaults(game, config):
+        return AutoPolicy(), None
     if isinstance(policy, Mapping):
         own = parameters_of(LinearPolicy) | parameters_of(NeuralPolicy)
         policy = {key: value for key, value in policy.items() if key not in own or value != "auto"}
     if method is not None and isinstance(policy, Mapping) and policy.get("_target_") == AUTO_TARGET:
         typed = "policy=auto" in config.get("origin", {}).get("overrides", [])
         keys = {key: value for key, value in policy.items() if key != "_target_"}
-        if not typed and (parametric or method or keys or not isinstance(game, Game)):
+        opaque = isinstance(game, BlackBox)
+        if not typed and (keys or (not sweeps and (parametric or method or opaque))):
             policy = node_of(game.parametric_policy()) | keys
     found = instantiate("policy", policy, Policy)
     default = default_optimizer(game, found)
@@ -131,6 +167,17 @@ def _method(
     return found, construct(
         "optimizer", Optimizer, _merged(arguments_of(default or Optimizer()), method)
     )
+
+
+def _only_defaults(game: Problem, config: Mapping[str, Any]) -> bool:
+    """Whether the policy and the optimizer are the game's own, and nobody has typed them."""
+    typed = config.get("origin", {}).get("overrides", ["policy"])
+    if any(word.lstrip("+").startswith(("policy", "optimizer")) for word in typed):
+        return False
+    usual = game.default_policy()
+    given = flatten({key: _chosen(config[key]) for key in ("policy", "optimizer")})
+    wanted = {"policy": node_of(usual), "optimizer": arguments_of(Optimizer())}
+    return given.items() <= flatten(wanted).items()
 
 
 def _only_typed(method: Mapping[str, Any], overrides: list[str]) -> Mapping[str, Any]:

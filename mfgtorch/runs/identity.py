@@ -6,7 +6,9 @@ from typing import Any
 import torch
 
 from mfgtorch.errors import GameError, SettingError
-from mfgtorch.games.base import Game
+from mfgtorch.games.base import Problem
+from mfgtorch.games.populations import games_of
+from mfgtorch.games.traits import additions
 from mfgtorch.policies import Policy
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.saved_policy import conduct_to_save
@@ -15,13 +17,14 @@ from mfgtorch.storage.changes import check_same_problem
 from mfgtorch.storage.checkpoint import Checkpoint, Fingerprint
 
 _REMEDY = "undo the change, or begin a new run from this one with start="
+_UNNUMBERED = ("bounds", "boundary", "exits", "exit_reward")
 
 
 def fingerprint_of(job: Job, policy: Policy) -> Fingerprint:
     """Of a new run, whose `policy` has been built."""
     game, start = job.model, job.start
     device = torch.device(job.settings.device)
-    functions = sketches_of(game, device) if isinstance(game, Game) else {}
+    functions = sketches_of(game, device)
     return Fingerprint(sizes_of(game), functions, conduct_to_save(policy), start and start.digest())
 
 
@@ -36,14 +39,27 @@ def check_same_run(job: Job, config: Mapping[str, Any], saved: Checkpoint) -> No
     )
     layout = saved.progress.layout
     sizes = {"N": layout["steps"]} | {k: layout[k] for k in ("state_dim", "action_dim", "period")}
-    for name, value in sizes_of(game).items():
-        if (old := (before.sizes if before else sizes).get(name, value)) != value:
-            was = "none" if old is None else f"{old:g}"
-            raise SettingError(
-                f"model.{name}", getattr(game, name), f"this run has {was}; {_REMEDY}"
-            )
-    if before and before.functions and isinstance(game, Game):
+    now = sizes_of(game)
+    if before:
+        sizes = before.sizes
+    else:  # all else is taken on trust, apart from what no game of that time had
+        sizes = {k: v for k, v in now.items() if k.partition("[")[0] not in additions(game)} | sizes
+    for name in [name for name in {**now, **sizes} if now.get(name) != sizes.get(name)]:
+        raise _other_size(game, name, sizes.get(name))
+    if before and before.functions:
         edited = changed_function(game, torch.device(job.settings.device), before.functions)
         if edited:
+            population, _, function = edited.rpartition(".")
+            owner = type(games_of(game)[population]).__name__
             what = "gives other values than when this run began, so it is another game"
-            raise GameError(f"{type(game).__name__}.{edited} {what}; {_REMEDY}")
+            raise GameError(f"{owner}.{function} {what}; {_REMEDY}")
+
+
+def _other_size(problem: Problem, name: str, old: float | None) -> SettingError:
+    key = name.partition("[")[0]
+    population, _, attribute = key.rpartition(".")
+    value = getattr(games_of(problem).get(population), attribute, None)
+    was = "none" if old is None else f"{old:g}"
+    was = "another" if old is not None and attribute.endswith(_UNNUMBERED) else was
+    shown = "<function>" if callable(value) else value
+    return SettingError(f"model.{key}", shown, f"this run has {was}; {_REMEDY}")

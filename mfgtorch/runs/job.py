@@ -3,17 +3,21 @@
 from dataclasses import dataclass
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.errors import SettingError, check_count, check_instance
+from mfgtorch.errors import SettingError, check_choice, check_count, check_instance
 from mfgtorch.estimators import PathwiseEstimator, SphereEstimator
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.games.black_box import BlackBox
+from mfgtorch.games.declarations import check_declarations
+from mfgtorch.games.populations import Populations, games_of
+from mfgtorch.games.traits import box_of, leaving
 from mfgtorch.grid.reach import check_reach
 from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy
 from mfgtorch.runs.limits import check_limits
 from mfgtorch.runs.trained import Start
 from mfgtorch.simulation.black_box import BlackBoxSimulator
-from mfgtorch.simulation.checks import check_functions, check_sizes
+from mfgtorch.simulation.checks import check_functions
+from mfgtorch.simulation.joint import JointSimulator
 from mfgtorch.simulation.simulator import GameSimulator, Simulator
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import SelfConsistent, UpdateRule
@@ -21,6 +25,7 @@ from mfgtorch.training.settings import Settings
 from mfgtorch.training.steps import NaturalStep, NewtonStep
 
 NOT_ON_GRID = "solver=grid has no use for it; remove it, or use the learner"
+GOALS = ("nash", "planner")
 _SCENARIOS = 32
 _FEWEST_SCENARIOS = 8  # from which sweeps can tell how a value depends on the crowd's mean
 
@@ -50,6 +55,15 @@ def _against_auto(game: Problem, settings: Settings) -> list[Conflict]:
 def needs_gradients(game: Problem, settings: Settings) -> bool:
     """Whether `settings` rule out `policy=auto`."""
     return any(broken for broken, *_ in _against_auto(game, settings))
+
+
+def needs_sweeps(game: Problem, goal: str) -> str | None:
+    """What rules out every learner but that of `policy=auto`, if anything does."""
+    if isinstance(game, Populations):
+        return "several populations"
+    if box_of(game, "action_bounds"):
+        return "action_bounds"
+    return "goal=planner" if goal == "planner" and isinstance(game, Game) else leaving(game)
 
 
 def default_optimizer(game: Problem, policy: Policy) -> Optimizer | None:
@@ -82,21 +96,28 @@ class Job:
     evaluate: Evaluation
     seed: int
     start: Start | None = None
+    goal: str = "nash"
 
     def __post_init__(self) -> None:
         check_instance(
-            "model", self.model, Game | BlackBox, "an instance of a Game or BlackBox subclass"
+            "model",
+            self.model,
+            Game | BlackBox | Populations,
+            "an instance of a Game or BlackBox subclass",
         )
         _check_complete(self.policy)
         check_count("seed", self.seed, least=0)
-        check_sizes(self.model)
+        check_choice("goal", self.goal, GOALS)
+        check_declarations(self.model)
         if self.on_grid:
             check_reach(self.model, "solver", "use the learner, solver=learner")
         elif self.evaluate.reference:
             check_reach(self.model, "evaluate.reference", "remove it, and the learner runs alone")
         players, warm = max(self.evaluate.players, default=0), self.start is not None
-        check_limits(self.model, self.policy, self.optimizer, self.settings, players, warm)
-        for broken, key, value, remedy in self._off_grid() if self.on_grid else self._conflicts():
+        for name, game in games_of(self.model).items():
+            check_limits(game, self.policy, self.optimizer, self.settings, players, warm, name)
+        own = self._off_grid() if self.on_grid else self._conflicts()
+        for broken, key, value, remedy in [*self._unplannable(), *self._beyond_gradients(), *own]:
             if broken:
                 raise SettingError(key, value, remedy)
 
@@ -104,6 +125,16 @@ class Job:
     def on_grid(self) -> bool:
         """Whether the grid solver takes the place of a learner."""
         return isinstance(self.policy, GridPolicy)
+
+    @property
+    def planning(self) -> bool:
+        """Whether the goal is the population's mean payoff."""
+        return self.goal == "planner"
+
+    @property
+    def compares_goals(self) -> bool:
+        """Whether the game is solved for the other goal too."""
+        return self.planning if self.evaluate.anarchy is None else self.evaluate.anarchy
 
     @property
     def pathwise(self) -> bool:
@@ -115,17 +146,60 @@ class Job:
         game, settings = self.model, self.settings
         if isinstance(game, BlackBox):
             return BlackBoxSimulator(game, self.entropy, settings.device)
-        assert isinstance(game, Game)
-        simulator = GameSimulator(
-            game,
-            self.entropy,
-            scenarios=_scenarios(game, settings),
-            sampled=settings.actions == "sampled",
-            compiled=settings.compile,
-            device=settings.device,
-        )
-        check_functions(simulator.dynamics, self.pathwise)
+        parts = {
+            name: GameSimulator(
+                own,
+                self.entropy,
+                scenarios=_scenarios(own, settings),
+                sampled=settings.actions == "sampled",
+                compiled=settings.compile,
+                device=settings.device,
+            )
+            for name, own in games_of(game).items()
+            if isinstance(own, Game)
+        }
+        simulator = JointSimulator(parts) if len(parts) > 1 else parts[""]
+        for part in parts.values():
+            check_functions(part.dynamics, self.pathwise)
         return simulator
+
+    def _unplannable(self) -> list[Conflict]:
+        """What no planner can be found for."""
+        if not (self.planning or self.compares_goals):
+            return []
+        key = ("goal", "planner") if self.planning else ("evaluate.anarchy", "true")
+        return [
+            (
+                isinstance(self.model, BlackBox),
+                *key, "a planner differentiates a Game's functions, and this is a black box",
+            ),
+            (
+                isinstance(self.model, Populations),
+                *key, "a planner for several populations would need weights for them; remove it",
+            ),
+            (
+                self.entropy.lambda_ce > 0,
+                *key, "a planner can raise the cross-entropy without bound; use entropy=se",
+            ),
+        ]  # fmt: skip
+
+    def _beyond_gradients(self) -> list[Conflict]:
+        """The games and goals that need sweeps or a grid."""
+        cause, auto = needs_sweeps(self.model, self.goal), isinstance(self.policy, StepwisePolicy)
+        if cause is None:
+            return []
+        estimator = type(self.optimizer and self.optimizer.estimator).__name__
+        return [
+            (
+                not auto,
+                "policy", type(self.policy).__name__,
+                f"its learner cannot handle {cause}; use policy=auto, with no optimizer settings",
+            ),
+            (
+                self.optimizer is not None,
+                "optimizer", estimator, f"it cannot handle {cause}; remove the optimizer settings",
+            ),
+        ]  # fmt: skip
 
     def _off_grid(self) -> list[Conflict]:
         """The settings that only a learner reads."""

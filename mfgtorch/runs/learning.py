@@ -20,9 +20,9 @@ from mfgtorch.runs.habits import Habits
 from mfgtorch.runs.identity import check_same_run, fingerprint_of
 from mfgtorch.runs.interrupts import Guard
 from mfgtorch.runs.job import Job
-from mfgtorch.runs.on_grid import reference_of
+from mfgtorch.runs.on_grid import references_of
 from mfgtorch.runs.saved_policy import restore, savable
-from mfgtorch.simulation.simulator import GameSimulator, Simulator
+from mfgtorch.simulation.simulator import Simulator
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.checkpoint import Checkpoint
 from mfgtorch.training.ascent import Ascent
@@ -64,7 +64,7 @@ class Learning:
         self.fingerprint = saved and saved.fingerprint
         if self.saves and not self.fingerprint:
             self.fingerprint = fingerprint_of(job, policy)
-        self.observer = Observer(self._learner(simulator, policy, start), reference_of(job))
+        self.observer = Observer(self._learner(simulator, policy, start), references_of(job))
         if saved:
             self.observer.learner.restore(saved)
             self.observer.load_state_dict(saved.callback(self.observer.state_key))
@@ -134,6 +134,6 @@ class Learning:
         if job.optimizer is not None:
             ascent = Ascent(simulator, policy, job.optimizer, job.seed, job.start is not None)
             return GradientLearner(ascent, job.settings, start)
-        assert isinstance(simulator, GameSimulator) and isinstance(policy, AutoPolicy)
+        assert isinstance(policy, AutoPolicy)
         lags = job.mean_field.remembers
-        return SweepLearner(simulator, policy, job.settings, job.seed, lags, start)
+        return SweepLearner(simulator, policy, job.settings, job.seed, lags, start, job.planning)

@@ -25,6 +25,7 @@ _MOST = {
     "model.action_dim": 10_000,
     "model.initial_dim": 10_000,
     "model.common_dim": 1_000,
+    "model.noise_dim": 1_000,
     "model.quadrature_nodes": 256,  # the Gauss-Hermite weights overflow soon after
     "particles": 2**22,
     "scenarios": 2**16,
@@ -84,6 +85,7 @@ class _Run(NamedTuple):
         nodes *= _integrates(self.game, self.settings)
         # One agent's flow, and what one step holds beside it.
         agent = 6 * (steps + 1) * (dim + actions) + 3 * (initial + nodes * dim + common * dim)
+        agent += 2 * max(nodes, 1) * dim**2 * sizes.get("model.noise_dim", 0)
         needs = {"particles": 8 * agent * max(particles, self.players)}
         if self.method is None or isinstance(self.policy, StepwisePolicy):
             return needs | self._sweeps(layout, sizes)
@@ -138,10 +140,18 @@ def check_limits(
     settings: Settings,
     players: int = 0,
     warm: bool = False,
+    population: str = "",
 ) -> None:
     """Refuse a run that is too large, naming the key that weighs most."""
-    run = _Run(game, policy, method, settings, players, warm)
-    sizes = run.sizes()
+    try:
+        _check(_Run(game, policy, method, settings, players, warm))
+    except SettingError as error:
+        key = error.key.replace("model.", f"model.{population}.") if population else error.key
+        raise SettingError(key, error.value, error.remedy) from None
+
+
+def _check(run: _Run) -> None:
+    game, policy, players, sizes = run.game, run.policy, run.players, run.sizes()
     within = {key: min(value, _MOST[key]) for key, value in sizes.items()}
     # Counting the parameters takes a time that grows with the depth.
     countable = sizes | {key: within[key] for key in sizes.keys() & {"policy.depth"}}

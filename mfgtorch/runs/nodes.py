@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from mfgtorch.errors import MfgError, SettingError, suggestion, summary
 from mfgtorch.estimators import Estimator
 from mfgtorch.games.base import Problem
+from mfgtorch.games.populations import Populations
 from mfgtorch.policies import Policy
 from mfgtorch.simulation.noise import stream
 from mfgtorch.storage.changes import NOT_SAVED
@@ -88,12 +89,15 @@ def construct(group: str, cls: type[Part], given: object) -> Part:
         hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
     kinds = [parameter.kind for parameter in signature_of(cls).parameters.values()]
     open_ended = inspect.Parameter.VAR_KEYWORD in kinds and cls.__init__ is not object.__init__
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for name, value in given.items():
         if name not in (*parameters, "_args_") and not open_ended:
             raise SettingError(
                 f"{prefix}{name}", value, f"unknown key; {suggestion(str(name), parameters)}"
             )
+        if cls is Populations:
+            arguments[name] = instantiate(f"{prefix}{name}", value, Problem)
+            continue
         implied = float if isinstance(getattr(parameters.get(name), "default", 0), float) else None
         arguments[name] = coerce(f"{prefix}{name}", value, hints.get(name, implied))
     positional = arguments.pop("_args_", ())

@@ -1,31 +1,37 @@
 """A run of the grid solver, and the grid's answer as a learner's reference."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from mfgtorch.errors import SettingError
-from mfgtorch.evaluation.game_study import study_of
+from mfgtorch.evaluation.game_study import studies_of
 from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.reference import Reference, reference_for
 from mfgtorch.evaluation.verdict import Verdict
+from mfgtorch.games.populations import games_of
 from mfgtorch.grid.equilibrium import Search
-from mfgtorch.grid.solution import GridSolution, solution_of
+from mfgtorch.grid.solution import GridSolution, solutions_of
+from mfgtorch.policies import GridPolicy
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.reporting.terminal import Bar
 from mfgtorch.runs import outcome
 from mfgtorch.runs.job import Job
-from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.simulation.joint import parts_of
 from mfgtorch.storage.checkpoint import Checkpoint, Progress
 from mfgtorch.training.settings import Settings
 
 
-def reference_of(job: Job) -> Reference:
-    """What is known of the equilibrium. If `evaluate.reference` asks for it, that is the grid's."""
-    known = reference_for(job.model, job.entropy, job.settings.actions == "sampled")
+def references_of(job: Job) -> dict[str, Reference]:
+    """What is known of each population's answer. `evaluate.reference` asks for the grid's."""
+    known = {name: Reference() for name in games_of(job.model)}
+    if "" in known and not job.planning:
+        known[""] = reference_for(job.model, job.entropy, job.settings.actions == "sampled")
     if job.evaluate.reference is None:
         return known
     settings = job.settings
@@ -34,22 +40,33 @@ def reference_of(job: Job) -> Reference:
         actions=settings.actions,
         progress=settings.progress,
     )
-    found = _solved(replace(job, settings=plain))
-    if found.limit:
-        what = f"the grid has not converged, limited by its {found.limit.name.replace('_', ' ')}"
+    solutions = _solved(replace(job, settings=plain))[1]
+    if limit := next(iter(solutions.values())).limit:
+        what = f"the grid has not converged, limited by its {limit.name.replace('_', ' ')}"
         raise SettingError("evaluate.reference", "grid", f"{what}; remove the setting")
-    return GridReference(found, job.entropy.total > 0, known)
+    return {n: GridReference(own, job.entropy.total > 0, known[n]) for n, own in solutions.items()}
 
 
 def solved_on_grid(
     job: Job,
-    reference: Reference,
+    references: Mapping[str, Reference],
     config: dict[str, Any],
     run_dir: Path | None,
     check: Callable[[], None],
 ) -> Result:
     """The result of `solver=grid`. `check` is called between iterations, and may raise."""
-    found = _solved(job, check)
+    whole, solutions = _solved(job, check)
+    studies, parts = studies_of(job.simulator(), whole, job.settings, job.seed), {}
+    for name, found in solutions.items():
+        outcome.check_left(found.field)
+        result = replace(_result(job, found, references[name]), config=config, run_dir=run_dir)
+        wanted = bool(job.evaluate.exploitability)
+        result = outcome.deviations(result, job, studies[name], wanted, outcome.Attempts())
+        parts[name] = outcome.judged(result, Verdict(found.error, found.limit))
+    return outcome.united(parts, whole)
+
+
+def _result(job: Job, found: GridSolution, reference: Reference) -> Result:
     policy, field = found.policy, found.field
     metrics = reference.metrics(policy, policy.vector(), field)
     value = found.value if math.isfinite(found.value) else None
@@ -70,16 +87,11 @@ def solved_on_grid(
         discrete=reference.discrete,
         continuous=reference.continuous,
         curves={"outer/residual": found.residuals, "outer/error_estimate": found.errors},
-        config=config,
-        run_dir=run_dir,
+        config={},
+        run_dir=None,
         total_trajectories=found.cells,
     )
-    result = outcome.counted(result, found.examined)
-    study = study_of(job.simulator(), policy, job.settings, job.seed)
-    result = outcome.deviations(
-        result, job, study, bool(job.evaluate.exploitability), outcome.Attempts()
-    )
-    return outcome.judged(result, Verdict(found.error, found.limit))
+    return outcome.counted(result, found.examined)
 
 
 def checkpoint_of(result: Result) -> Checkpoint:
@@ -92,28 +104,36 @@ def checkpoint_of(result: Result) -> Checkpoint:
         result.particles,
         asdict(policy.layout),
         result.mean_field.state_dict(),
-        {"vector": next(policy.parameters()).detach().flatten()},
+        {
+            "vector": policy.vector()
+            if result.populations
+            else next(policy.parameters()).detach().flatten()
+        },
         {},
     )
     return Checkpoint.of_policy(policy.state_dict(), result.config, progress)
 
 
-def _solved(job: Job, check: Callable[[], None] = lambda: None) -> GridSolution:
-    simulator = job.simulator()
-    assert isinstance(simulator, GameSimulator)
+def _solved(
+    job: Job, check: Callable[[], None] = lambda: None
+) -> tuple[GridPolicy, dict[str, GridSolution]]:
+    """The policy of all populations, and each one's solution."""
+    simulator, settings = job.simulator(), job.settings
+    layout, parts = simulator.layout(), {n: p.dynamics for n, p in parts_of(simulator).items()}
     with ExitStack() as stack:
-        bar = (
-            stack.enter_context(closing(Bar("on a grid", None))) if job.settings.progress else None
-        )
+        bar = stack.enter_context(closing(Bar("on a grid", None))) if settings.progress else None
 
         def watch(search: Search) -> None:
             check()
             if bar:
                 bar.show(len(search.residuals), search.error, search.residuals[-1])
 
-        found = solution_of(
-            simulator.dynamics, job.entropy, simulator.layout(), job.settings, watch
-        )
+        found = solutions_of(parts, job.entropy, layout, settings, job.planning, watch)
         if bar:
-            bar.complete(len(found.residuals))
-        return found
+            bar.complete(len(next(iter(found.values())).residuals))
+    if "" in found:
+        return found[""].policy, found
+    whole = GridPolicy()
+    whole.build(layout)
+    whole.parts = nn.ModuleList(own.policy for own in found.values())
+    return whole, found

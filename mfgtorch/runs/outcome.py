@@ -1,20 +1,27 @@
 """From a learner's final state to a `Result`."""
 
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from mfgtorch.errors import DivergenceError, GameError
-from mfgtorch.evaluation.game_study import GameStudy, study_of
+from mfgtorch.evaluation.deviation import Interval
+from mfgtorch.evaluation.game_study import GameStudy, studies_of
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.study import Study
 from mfgtorch.evaluation.verdict import Verdict, verdict_on
 from mfgtorch.grid.reach import obstacle
+from mfgtorch.policies import Policy
+from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.population import MeanField
+from mfgtorch.population.survivors import check_survivors
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.runs.job import Job
 from mfgtorch.simulation.checks import check_played
@@ -27,6 +34,8 @@ from mfgtorch.training.sweeps.module import SweepLearner
 
 Figure = TypeVar("Figure")
 _BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
+_SHARED = ("outer/error_estimate", "outer/trajectories", "outer/residual", "outer/level")
+_FEW = 1e-4
 
 
 @dataclass
@@ -49,44 +58,101 @@ def unfinished(
     observer: Observer, status: str, config: dict[str, Any], run_dir: Path | None
 ) -> Result:
     """The answer of the last whole outer iteration, or the initial policy, with no metrics."""
-    learner, reference = observer.learner, observer.reference
-    policy = learner.answer()
-    return Result(
-        status=status,
-        converged=False,
-        error_estimate=None,
-        stopped_by=None,
-        outer_iterations=learner.iterations,
-        steps=learner.steps,
-        trajectories=learner.simulator.trajectories,
-        particles=learner.simulator.particles,
+    learner, whole = observer.learner, observer.learner.answer()
+    parts = {
+        name: Result(
+            status=status,
+            converged=False,
+            error_estimate=None,
+            stopped_by=None,
+            outer_iterations=learner.iterations,
+            steps=learner.steps,
+            trajectories=learner.simulator.trajectories,
+            particles=learner.simulator.particles,
+            policy=policy,
+            mean_field=learner.field.of(name),
+            learned=Table.of(policy, policy.summary(policy.vector(), learner.field.of(name))),
+            metrics=Metrics(),
+            discrete=observer.references[name].discrete,
+            continuous=observer.references[name].continuous,
+            curves=_curves(observer.curves, name),
+            config=config,
+            run_dir=run_dir,
+            total_trajectories=learner.simulator.total,
+        )
+        for name, policy in policies_of(whole).items()
+    }
+    return united(parts, whole)
+
+
+def united(parts: dict[str, Result], policy: Policy) -> Result:
+    """The result of all populations: the worst of their verdicts and exploitabilities."""
+    if "" in parts:
+        return parts[""]
+    results = list(parts.values())
+    worst = max(results, key=lambda own: (not own.converged, own.error_estimate or math.inf))
+    evaluated = sum(own.evaluation_trajectories for own in results)
+    exact = [own.metrics.exploitability for own in results]
+
+    def largest(intervals: list[Interval | None]) -> Interval | None:
+        known = [astuple(each) for each in intervals if each]
+        return Interval(*map(max, zip(*known, strict=True))) if len(known) == len(parts) else None
+
+    return replace(
+        worst,
         policy=policy,
-        mean_field=learner.field,
-        learned=Table.of(policy, policy.summary(policy.vector(), learner.field)),
-        metrics=Metrics(),
-        discrete=reference.discrete,
-        continuous=reference.continuous,
-        curves=observer.curves,
-        config=config,
-        run_dir=run_dir,
-        total_trajectories=learner.simulator.total,
+        mean_field=results[0].mean_field,
+        learned=Table(None, np.zeros(0), None),
+        metrics=Metrics(exploitability=None if None in exact else max(e or 0.0 for e in exact)),
+        discrete=None,
+        continuous=None,
+        curves={tag: worst.curves[tag] for tag in _SHARED if tag in worst.curves},
+        standard_errors=None,
+        degrees_of_freedom=None,
+        value_estimate=None,
+        exploitability_lower_bound=largest([own.exploitability_lower_bound for own in results]),
+        exploitability_estimate=largest([own.exploitability_estimate for own in results]),
+        players={},
+        time_step=None,
+        total_trajectories=worst.total_trajectories - worst.evaluation_trajectories + evaluated,
+        evaluation_trajectories=evaluated,
+        skipped={
+            f"{n}.{what}": why for n, own in parts.items() for what, why in own.skipped.items()
+        },
+        populations=parts,
     )
 
 
 def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path | None) -> Result:
     """The answer with its standard errors, its evaluations and its verdict."""
     learner, result = observer.learner, unfinished(observer, "finished", config, run_dir)
-    policy, errors, attempt = result.policy, learner.standard_errors(), Attempts()
-    # The evaluations have a simulator of their own, so they do not count as the learner's.
-    own, flow = not job.mean_field.remembers, learner.field
     level = learner.refinement.level if isinstance(learner, SweepLearner) else None
-    known = flow if own and level is not None else None
-    study = study_of(job.simulator(), policy, job.settings, job.seed, level, known)
-    if own:
+    known = learner.field if not job.mean_field.remembers and level is not None else None
+    # The evaluations have a simulator of their own, so they do not count as the learner's.
+    given = (result.policy, job.settings, job.seed, level, known, job.planning)
+    studies, parts = studies_of(job.simulator(), *given), result.populations or {"": result}
+    parts = {name: _evaluated(job, observer, name, parts[name], studies[name]) for name in parts}
+    return united(parts, result.policy)
+
+
+def _curves(curves: dict[str, list[Any]], name: str) -> dict[str, list[Any]]:
+    """A population's own, without its name, and those that all share."""
+    if not name:
+        return curves
+    own = {t.partition("/")[2]: curve for t, curve in curves.items() if t.startswith(f"{name}/")}
+    return own | {tag: curves[tag] for tag in _SHARED if tag in curves}
+
+
+def _evaluated(job: Job, observer: Observer, name: str, result: Result, study: Study) -> Result:
+    """That of one population."""
+    learner, policy, flow, attempt = observer.learner, result.policy, result.mean_field, Attempts()
+    errors, count = learner.standard_errors(name), flow[0].particles.shape[1]
+    if not job.mean_field.remembers:
         flow = attempt("mean_field", lambda: study.population) or flow
+    check_left(flow)
     if isinstance(study, GameStudy):
         check_played(study.simulator.dynamics, policy, flow)
-    metrics = observer.reference.metrics(policy, policy.vector(), flow)
+    metrics = observer.references[name].metrics(policy, policy.vector(), flow)
 
     wanted = job.evaluate.exploitability
     wanted = isinstance(study, GameStudy) if wanted is None else wanted
@@ -103,13 +169,25 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
     result = replace(
         result,
         stopped_by=stop_reason(learner) or "callback",
-        mean_field=flow.thinned(learner.field[0].particles.shape[1]),
+        mean_field=flow.thinned(count),
         metrics=metrics,
         standard_errors=Table.of(policy, errors[0]) if errors else None,
         degrees_of_freedom=errors[1] if errors else None,
         value_estimate=value,
     )
     return judged(deviations(result, job, study, wanted, attempt), verdict)
+
+
+def check_left(field: MeanField) -> None:
+    """Refuse a flow that everyone has left, and warn of one that is all but empty."""
+    check_survivors(field.alive, field.name)
+    if (few := field.alive[:-1] < _FEW).any():
+        whose = f" of {field.name}" if field.name else ""
+        warnings.warn(
+            f"all but {_FEW:.2%} of the agents{whose} have left by step {int(few.nonzero()[0])}, "
+            "so the error estimate says little of the later steps; end the game sooner",
+            stacklevel=2,
+        )
 
 
 def deviations(result: Result, job: Job, study: Study, wanted: bool, attempt: Attempts) -> Result:

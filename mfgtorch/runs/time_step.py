@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,11 +11,15 @@ from torch import Tensor
 from mfgtorch.errors import GameError, MfgError, SettingError
 from mfgtorch.evaluation.differences import Difference, laws_over, members
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.base import Problem
+from mfgtorch.games.black_box import BlackBox
+from mfgtorch.games.populations import Populations
+from mfgtorch.games.traits import defines
 from mfgtorch.population import Crowd, States
 from mfgtorch.reporting.result import Result, TimeStep
 from mfgtorch.runs.job import Job
-from mfgtorch.simulation.calls import Calls
+from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.simulation.joint import parts_of
 from mfgtorch.simulation.noise import normal, stream
 
 _CHECKED_STEPS = 64
@@ -25,13 +30,14 @@ def finer_job(job: Job) -> Job:
     try:
         settings = dataclasses.replace(job.settings, progress=False)
         # The two values must come from the same method.
-        plain = Evaluation(False if job.evaluate.exploitability is False else None)
+        plain = Evaluation(False if job.evaluate.exploitability is False else None, anarchy=False)
         finer = dataclasses.replace(
             job, model=_doubled(job.model), settings=settings, evaluate=plain
         )
-        finer.simulator()
-        if isinstance(job.model, Game) and isinstance(finer.model, Game):
-            _check_same_functions(job.model, finer.model)
+        simulators = job.simulator(), finer.simulator()
+        if not isinstance(job.model, BlackBox):
+            for pair in zip(*(parts_of(each).values() for each in simulators), strict=True):
+                _check_same_functions(*(part.dynamics for part in pair))
     except (MfgError, AttributeError) as error:
         remedy = f"the game cannot run with model.N={2 * job.model.N} ({error}); remove the setting"
         raise SettingError("evaluate.time_step", "true", remedy) from None
@@ -44,7 +50,7 @@ def compared(result: Result, finer: Result, exploring: bool) -> TimeStep:
     # Under common noise the two runs have met other scenarios, so both read the same crowd.
     seen = field.crowds if result.policy.layout.common_noise else finer.mean_field.crowds[::2]
     right = (finer.policy(2 * s, members(field[s]), seen[s]) for s in range(len(field) - 1))
-    found = Difference.of(zip(laws_over(result.policy, field), right, strict=True))
+    found = Difference.of(zip(laws_over(result.policy, field), right, strict=True), field)
     values = finer.metrics.value, result.metrics.value
     errors = finer.error_estimate, result.error_estimate
     return TimeStep(
@@ -56,7 +62,9 @@ def compared(result: Result, finer: Result, exploring: bool) -> TimeStep:
     )
 
 
-def _doubled(game: Problem) -> Problem:
+def _doubled(game: Problem) -> Any:
+    if isinstance(game, Populations):
+        return Populations(**{name: _doubled(own) for name, own in game.games.items()})
     if dataclasses.is_dataclass(game) and any(
         field.name == "N" and field.init for field in dataclasses.fields(game)
     ):
@@ -66,21 +74,22 @@ def _doubled(game: Problem) -> Problem:
     return twin
 
 
-def _check_same_functions(game: Game, finer: Game) -> None:
+def _check_same_functions(coarse: Dynamics, finer: Dynamics) -> None:
     """With functions that read N or the step's number, the finer game would be another game."""
+    game, device = coarse.game, coarse.points.device
     draw = partial(normal, stream(0, "time_step"), 1 + bool(game.common_dim), 16)
-    x, u = Calls(game).initial(draw(game.initial_dim)), draw(game.action_dim)
-    x = x if game.period is None else x % game.period
-    names = ("drift", "diffusion", "running_reward", "terminal_reward")
+    x, u = coarse.start(draw(game.initial_dim).to(device)), draw(game.action_dim).to(device)
+    names = ("drift", "diffusion", "running_reward", "terminal_reward", "exits", "exit_reward")
 
-    def outputs(model: Game, step: int) -> tuple[Tensor | float, ...]:
+    def outputs(dynamics: Dynamics, step: int) -> tuple[Tensor | float, ...]:
         crowd = Crowd.acting(States.of(x, game.period, step), u, torch.ones_like(u))
-        t, calls = x.new_tensor(step * model.T / model.N), Calls(model)
-        last = dataclasses.replace(crowd, step=model.N)
-        return (*calls.pure(t, x, u, crowd), calls.terminal_reward(x, last))
+        t, calls = dynamics.times[step], dynamics.calls
+        last = dataclasses.replace(crowd, step=dynamics.game.N)
+        doors = (calls(n, t, x, None, crowd) if defines(game, n) else 0.0 for n in names[4:])
+        return (*calls.pure(t, x, u, crowd), calls.terminal_reward(x, last), *doors)
 
     for step in sorted({*range(0, game.N, -(-game.N // _CHECKED_STEPS) | 1), game.N - 1}):
-        for name, *pair in zip(names, outputs(game, step), outputs(finer, 2 * step), strict=True):
+        for name, *pair in zip(names, outputs(coarse, step), outputs(finer, 2 * step), strict=True):
             mine, theirs = (torch.as_tensor(value, dtype=x.dtype) for value in pair)
-            if not torch.allclose(mine, theirs):
+            if not torch.allclose(mine, theirs, equal_nan=True):
                 raise GameError(f"its {name} depends on N, or on crowd.step")

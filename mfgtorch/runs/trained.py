@@ -12,6 +12,7 @@ import torch
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.policies import AutoPolicy, Layout, Policy
+from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.runs.saved_policy import rebuilt
 from mfgtorch.simulation.noise import stream
@@ -30,6 +31,12 @@ class Trained:
     policy: Policy
     mean_field: MeanField
     config: dict[str, Any]
+
+    @property
+    def populations(self) -> dict[str, "Trained"]:
+        """Each one's own answer, if there are several."""
+        policies = policies_of(self.policy).items()
+        return {n: Trained(own, self.mean_field.of(n), self.config) for n, own in policies if n}
 
 
 def read_trained(path: Path) -> Trained:
@@ -74,12 +81,11 @@ class Start(NamedTuple):
         """Build `policy` for a game with `layout`, and give its learner the start."""
         assert self.trained is not None
         earlier, config = copy.deepcopy(self.trained.policy), self.trained.config
-        for field, name in _SIZES.items():
-            old, new = getattr(earlier.layout, field), getattr(layout, field)
-            if old != new:
-                raise self._refusal(
-                    f"it has {name}={old}, and this game {new}; give one that agrees"
-                )
+        before, now = _sizes(earlier.layout), _sizes(layout)
+        for name, old in before.items():
+            if old != now[name]:
+                what = f"it has {name}={old}, and this game {now[name]}"
+                raise self._refusal(f"{what}; give one that agrees")
         if not earlier.vector().isfinite().all():
             raise self._refusal("its policy is not finite; give a run that did not diverge")
         crossed = config["lambda_ce"] > 0
@@ -99,6 +105,15 @@ class Start(NamedTuple):
 
     def _refusal(self, remedy: str) -> SettingError:
         return SettingError("start", "<a result>" if self.name == NOT_SAVED else self.name, remedy)
+
+
+def _sizes(layout: Layout) -> dict[str, object]:
+    """What a start must share with the game."""
+    each = layout.populations or {"": vars(layout)}
+    found: dict[str, object] = {"populations": ", ".join(each) or "one"}
+    for population, own in each.items():
+        found |= {f"{population}.{name}".lstrip("."): own[key] for key, name in _SIZES.items()}
+    return found
 
 
 def _shapes(policy: Policy) -> dict[str, torch.Size]:

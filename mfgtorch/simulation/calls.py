@@ -1,15 +1,16 @@
 """The one way in which a game's functions are called, so that a fault in one is always named."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import GameError, NotFiniteError
+from mfgtorch.errors import GameError, NotFiniteError, UnknownPopulationError
 from mfgtorch.games.base import Coefficients, Game
+from mfgtorch.games.traits import box_of
 from mfgtorch.laws import Gaussian
 from mfgtorch.population import Crowd
 from mfgtorch.simulation.faults import Call
@@ -22,19 +23,22 @@ class Calls:
     """The functions of `game`. An exception, a wrong shape or a changed input is a `GameError`.
 
     A value that is not finite is one only inside `strictly`, since solvers also look at states
-    that no agent reaches.
+    that no agent reaches. No action outside the game's bounds is passed on.
     """
 
     def __init__(self, game: Game) -> None:
         self.game, self.strict = game, False
-        dim = game.state_dim
-        self._shapes: dict[str, tuple[int, ...]] = {
+        self.name, self.others = "", dict[str, Sequence[Crowd]]()
+        dim, self.box = game.state_dim, box_of(game, "action_bounds")
+        self.shapes: dict[str, tuple[int, ...]] = {
             "initial": (dim,),
             "drift": (dim,),
-            "diffusion": (dim,),
+            "diffusion": (dim, game.noise_dim) if game.noise_dim else (dim,),
             "running_reward": (),
             "terminal_reward": (),
             "common_diffusion": (dim, game.common_dim),
+            "exits": (),
+            "exit_reward": (),
         }
         self._joint = type(game).pure is not Game.pure
         self._counts: dict[str, int] = {}
@@ -49,14 +53,27 @@ class Calls:
         finally:
             self.strict = before
 
+    def meet(self, name: str, flows: Mapping[str, Sequence[Crowd]]) -> None:
+        """From now on the game is the population `name`, and the others follow their `flows`."""
+        self.name, self.others = name, {key: flow for key, flow in flows.items() if key != name}
+
+    def seen(self, crowd: Crowd) -> Crowd:
+        """`crowd` beside the other populations."""
+        if not self.name:
+            return crowd
+        others = {name: flow[crowd.step] for name, flow in self.others.items()}
+        return crowd.among({**others, self.name: crowd})
+
     def initial(self, z: Tensor) -> Tensor:
         return self("initial", None, z, None, None)
 
     def terminal_reward(self, x: Tensor, crowd: Crowd) -> Tensor | float:
         return self("terminal_reward", None, x, None, crowd)
 
-    def common_diffusion(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor | float:
-        return self("common_diffusion", t, x, None, crowd)
+    def common_diffusion(
+        self, t: Tensor, x: Tensor, u: Tensor | None, crowd: Crowd
+    ) -> Tensor | float:
+        return self("common_diffusion", t, x, u, crowd)
 
     def relaxed(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> Coefficients:
         return self("relaxed", t, x, action, crowd)
@@ -82,6 +99,9 @@ class Calls:
         crowd: Crowd | None,
     ) -> Any:
         """The function `name`, given those of the arguments that are not None."""
+        if self.box and isinstance(action, Tensor):
+            action = self.box.clamp(action)
+        crowd = crowd and self.seen(crowd)
         if torch.compiler.is_compiling():  # a compiled rollout that fails is repeated eagerly
             return getattr(self.game, name)(*[a for a in (t, x, action, crowd) if a is not None])
         call, count = Call(self.game, name, t, x, action, crowd), self._counts.get(name, 0)
@@ -92,6 +112,8 @@ class Calls:
         before = call.copy() if compared else None
         try:
             value = call.evaluate()
+        except UnknownPopulationError as error:
+            raise GameError(f"{type(self.game).__name__}.{name} {error}") from None
         except Exception as error:
             raise (before or call).failure(error) from error
         written = versions != [tensor._version for tensor in inputs]
@@ -99,13 +121,13 @@ class Calls:
             raise (before or call).overwriting()
         if written:
             self._writers.add(name)
-        if name in self._shapes:
-            self._check(call, value, self._shapes[name])
+        if name in self.shapes:
+            self._check(call, value, self.shapes[name])
             return value
         if not isinstance(value, tuple | list) or len(value) != len(Coefficients._fields):
             raise call.fault(f"returned {type(value).__name__}", "return mfg.Coefficients")
         for part, like in zip(value, ("drift", "diffusion", "running_reward"), strict=True):
-            self._check(call, part, self._shapes[like])
+            self._check(call, part, self.shapes[like])
         return value
 
     def _check(self, call: Call, value: object, trailing: tuple[int, ...]) -> None:

@@ -1,22 +1,17 @@
 """Checks of a game's functions: before training, after it, and where a solver has met a NaN."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import (
-    GameError,
-    NotFiniteError,
-    SettingError,
-    check_count,
-    check_number,
-    summary,
-)
-from mfgtorch.games.base import Game, Problem
-from mfgtorch.laws import Gaussian, Law
+from mfgtorch.errors import GameError, NotFiniteError, summary
+from mfgtorch.games.base import Game
+from mfgtorch.games.traits import defines
+from mfgtorch.laws import Gaussian, Law, unbounded
 from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.calls import shape_fault
@@ -28,51 +23,32 @@ Shapes = list[tuple[int, ...]]  # of each part of a function's value, for one ag
 _PLAYED = 256
 
 
-def check_sizes(game: Problem) -> None:
-    """Refuse a game whose declared sizes make no sense."""
-    try:
-        check_number("T", getattr(game, "T", None), above=0)
-        for key in ("N", "state_dim", "action_dim"):
-            check_count(key, getattr(game, key, None))
-        if game.period is not None:
-            check_number("period", game.period, above=0)
-        if game.initial_belief is not None:
-            check_number("initial_belief", game.initial_belief)
-        if isinstance(game, Game):
-            check_count("common_dim", game.common_dim, least=0)
-            check_count("initial_dim", game.initial_dim)
-            check_count("quadrature_nodes", game.quadrature_nodes, least=2)
-    except SettingError as error:
-        raise error.under("model") from None
-
-
 def check_functions(dynamics: Dynamics, differentiable: bool = False) -> None:
     """Call each function on a small batch, and name the first that breaks the interface."""
     game, device = dynamics.game, dynamics.points.device
     if not game.common_dim and type(game).common_diffusion is not Game.common_diffusion:
         _check_unused_common_noise(game)
-    dim, generator = game.state_dim, stream(0, "check")
-    # Batch axes unlike each other and unlike the game's sizes, so that no broadcast fits by luck.
-    taken = {dim, game.action_dim, game.initial_dim, game.common_dim}
-    rows, scenarios, paths = [n for n in (3, 5, 7, 11, 13, 17, 19) if n not in taken][:3]
-    batch = (rows, scenarios if game.common_dim else 1, paths)
-    z = normal(generator, *batch, game.initial_dim).to(device)
-    u = normal(generator, *batch, game.action_dim).to(device)
-    _check(dynamics, Call(game, "initial", None, z, None, None), [(dim,)])
-    x = dynamics.start(z)
-
-    z = normal(generator, batch[1], 64, game.initial_dim).to(device)
-    actions = normal(generator, batch[1], 64, game.action_dim).to(device)
-    states = States.of(dynamics.start(z[None])[0], game.period)
-    first = Crowd.acting(states, actions, torch.ones_like(actions))
+    generator, first = stream(0, "check"), _first_crowd(dynamics)
+    z = normal(generator, *_batch(game), game.initial_dim).to(device)
+    x, u = dynamics.start(z), _actions(dynamics, generator, _batch(game))
     for step in sorted({0, game.N - 1, game.N}):
-        crowd = replace(first, step=step)
+        crowd = dynamics.calls.seen(replace(first, step=step))
         for call, shapes in _calls(dynamics, x, u, crowd):
             _check(dynamics, call, shapes)
             if differentiable:
                 _check_differentiable(call)
         if dynamics.closed_form and step < game.N:
             _check_closed_form(dynamics, dynamics.times[step], x, u, crowd)
+
+
+def introduce(populations: Mapping[str, Dynamics]) -> None:
+    """Let each game read the others' initial crowds, until it meets their true flows."""
+    firsts = {name: _first_crowd(dynamics) for name, dynamics in populations.items()}
+    for name, dynamics in populations.items():
+        steps = range(dynamics.game.N + 1)
+        dynamics.calls.meet(
+            name, {n: [replace(c, step=s) for s in steps] for n, c in firsts.items()}
+        )
 
 
 @torch.no_grad()
@@ -88,14 +64,40 @@ def check_played(dynamics: Dynamics, policy: Policy, field: MeanField) -> None:
 
 def blame(dynamics: Dynamics, x: Tensor, law: Law, crowd: Crowd) -> None:
     """Name a function that is not finite at the states `x`, for actions ever further from `law`."""
-    t, deviation = dynamics.times[crowd.step], law.variance.sqrt()
-    axes = torch.eye(law.mean.shape[-1]).to(x)[:, None, None]
+    t, (mean, variance), box = dynamics.times[crowd.step], unbounded(law), dynamics.box
+    axes = torch.eye(mean.shape[-1]).to(x)[:, None, None]
     with dynamics.calls.strictly():
-        if dynamics.game.common_dim:
-            dynamics.calls.common_diffusion(t, x, crowd)
         for reach in (0, 0.5, 1, 2, 4, 8, 16, 256):
-            u = law.mean + reach * deviation * torch.cat([axes, -axes])
-            dynamics.calls.pure(t, x.expand(len(u), *x.shape), u, crowd)
+            u = mean + reach * variance.sqrt() * torch.cat([axes, -axes])
+            dynamics.terms(
+                t,
+                x.expand(len(u), *x.shape),
+                box.action(u) if box else u,
+                crowd,
+                shaken=dynamics.game.common_dim > 0,
+            )
+
+
+def _batch(game: Game) -> tuple[int, int, int]:
+    """Axes unlike each other and unlike the game's sizes, so that no broadcast fits by luck."""
+    taken = {game.state_dim, game.action_dim, game.initial_dim, game.common_dim, game.noise_dim}
+    rows, scenarios, paths = [n for n in (3, 5, 7, 11, 13, 17, 19, 23) if n not in taken][:3]
+    return rows, scenarios if game.common_dim else 1, paths
+
+
+def _actions(dynamics: Dynamics, generator: torch.Generator, batch: tuple[int, ...]) -> Tensor:
+    free = normal(generator, *batch, dynamics.game.action_dim).to(dynamics.points.device)
+    return dynamics.box.action(free) if dynamics.box else free
+
+
+def _first_crowd(dynamics: Dynamics) -> Crowd:
+    """Some initial states with random actions. `initial` is checked on the way."""
+    game, generator, batch = dynamics.game, stream(0, "crowd"), _batch(dynamics.game)
+    z = normal(generator, *batch, game.initial_dim).to(dynamics.points.device)
+    _check(dynamics, Call(game, "initial", None, z, None, None), [(game.state_dim,)])
+    z = normal(generator, 1, batch[1], 64, game.initial_dim).to(z)
+    u = _actions(dynamics, generator, (batch[1], 64))
+    return Crowd.acting(States.of(dynamics.start(z)[0], game.period), u, torch.ones_like(u))
 
 
 def _outline(crowd: Crowd) -> Tensor:
@@ -112,18 +114,19 @@ def _narrow(u: Tensor) -> Gaussian:
 
 def _calls(dynamics: Dynamics, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Call, Shapes]]:
     """The calls that the step of `crowd` makes."""
-    game, dim = dynamics.game, dynamics.game.state_dim
+    game, shapes = dynamics.game, dynamics.calls.shapes
     if crowd.step == game.N:
         return [(Call(game, "terminal_reward", None, x, None, crowd), [()])]
-    t, shapes = dynamics.times[crowd.step], [(dim,), (dim,), ()]
-    found: list[tuple[Call, Shapes]] = [
-        (Call(game, name, t, x, u, crowd), [shape])
-        for name, shape in zip(("drift", "diffusion", "running_reward"), shapes, strict=True)
-    ]
+    t, names = dynamics.times[crowd.step], ("drift", "diffusion", "running_reward")
+    calls = [Call(game, name, t, x, u, crowd) for name in names]
     if game.common_dim:
-        found.append((Call(game, "common_diffusion", t, x, None, crowd), [(dim, game.common_dim)]))
+        calls.append(Call(game, "common_diffusion", t, x, u if dynamics.steered else None, crowd))
+    for name in ("exits", "exit_reward"):
+        if defines(game, name):
+            calls.append(Call(game, name, t + dynamics.delta, x, None, crowd))
+    found = [(call, [shapes[call.name]]) for call in calls]
     if dynamics.closed_form:
-        found.append((Call(game, "relaxed", t, x, _narrow(u), crowd), shapes))
+        found.append((Call(game, "relaxed", t, x, _narrow(u), crowd), [shapes[n] for n in names]))
     return found
 
 
@@ -149,7 +152,8 @@ def _changed(call: Call, change: Callable[[Tensor], Tensor]) -> Call:
 def _check(dynamics: Dynamics, call: Call, shapes: Shapes) -> None:
     def values(call: Call) -> list[Tensor]:
         try:
-            with dynamics.calls.strictly():
+            # An exit's reward need be defined only where agents leave.
+            with nullcontext() if call.name == "exit_reward" else dynamics.calls.strictly():
                 return _parts(dynamics.calls(*call.copy()[1:]), call.x)
         except NotFiniteError as error:  # nothing has diverged yet
             raise GameError(str(error)) from None
@@ -163,11 +167,18 @@ def _check(dynamics: Dynamics, call: Call, shapes: Shapes) -> None:
         wanted = (*x.shape[:-1], *trailing)
         if value.shape != wanted and (call.name == "initial" or value.shape not in ((), trailing)):
             raise shape_fault(call, value, wanted)
-        if value.shape == wanted and value.dtype != x.dtype:
+        if call.name == "diffusion" and len(trailing) > 1 < min(trailing) and not value.ndim:
+            raise call.fault(
+                "returned a number", f"with noise_dim it is a matrix, {list(trailing)}"
+            )
+        if call.name == "exits":
+            if value.ndim and value.dtype != torch.bool:
+                raise call.fault(f"returned {value.dtype}", "return true or false, as x > 1 does")
+        elif value.shape == wanted and value.dtype != x.dtype:
             raise call.fault(f"returned {value.dtype}", f"keep the dtype of its input, {x.dtype}")
     for value, alone in zip(found, values(_changed(call, last)), strict=True):
         together = last(value) if value.ndim >= x.ndim - 1 else value
-        if alone.shape != together.shape or not torch.allclose(alone, together):
+        if alone.shape != together.shape or not torch.allclose(alone, together, equal_nan=True):
             raise _fault(
                 call.game,
                 call.name,
@@ -193,7 +204,7 @@ def _check_differentiable(call: Call) -> None:
 def _check_closed_form(dynamics: Dynamics, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> None:
     given = dynamics.calls.relaxed(t, x, _narrow(u), crowd)
     integrated = dynamics.integrate(t, x, _narrow(u), crowd)
-    for part, mine, theirs in zip(integrated._fields, given, integrated, strict=True):
+    for part, mine, theirs in zip(integrated._fields, given, integrated, strict=False):
         first, second = (torch.as_tensor(v, dtype=x.dtype, device=x.device) for v in (mine, theirs))
         gap = (first.abs() - second.abs() if part == "diffusion" else first - second).abs()
         # The median forgives the few actions that sit on a kink, where quadrature is inexact.

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from mfgtorch.errors import GameError, summary
 from mfgtorch.games.base import Game
+from mfgtorch.games.traits import box_of
 from mfgtorch.laws import Gaussian
 from mfgtorch.population import Crowd
 
-_CROWD = ("mean", "variance", "particles", "action_mean", "action_variance", "actions")
+_CROWD = ("mean", "variance", "particles", "action_mean", "action_variance", "actions", "alive")
 _SHOWN = 6  # coordinates of one input
 
 
@@ -34,14 +35,16 @@ class Call(NamedTuple):
         """All that the function could write to."""
         found = self._own() if self.t is None else [*self._own(), self.t]
         if self.crowd is not None:
-            found += [getattr(self.crowd, name) for name in _CROWD]
+            others = [c for c in self.crowd.company.values() if c.mean is not self.crowd.mean]
+            found += [getattr(crowd, name) for crowd in (self.crowd, *others) for name in _CROWD]
         return found
 
     def copy(self) -> "Call":
         """The same call on copies, which the function may spoil."""
-        crowd = self.crowd and replace(
-            self.crowd, **{name: getattr(self.crowd, name).detach().clone() for name in _CROWD}
-        )
+        crowd = self.crowd and _copy(self.crowd)
+        if self.crowd and crowd and crowd.company:
+            own_mean, company = self.crowd.mean, crowd.company.items()
+            crowd = crowd.among({n: crowd if c.mean is own_mean else _copy(c) for n, c in company})
         own = self._with([part.detach().clone() for part in self._own()])
         return own._replace(t=None if self.t is None else self.t.clone(), crowd=crowd)
 
@@ -98,7 +101,7 @@ class Call(NamedTuple):
         The input at hand may be the one already written to, so points further out are tried too.
         """
         rows = self.rows()
-        for factor in (1.0, 1.5, 4.0, 64.0, -4.0):
+        for factor in (1.0,) if box_of(self.game, "action_bounds") else (1.0, 1.5, 4.0, 64.0, -4.0):
             tried = self._at(torch.lerp(rows.mean(0), rows, factor) if factor != 1 else rows)
             if tried._overwrites():
                 agent = tried._witness(Call._overwrites)
@@ -145,6 +148,10 @@ class Call(NamedTuple):
             found = shows(self._at(rows[low + slots % (middle - low)]))
             low, high = (low, middle) if found else (middle, high)
         return low
+
+
+def _copy(crowd: Crowd) -> Crowd:
+    return replace(crowd, **{name: getattr(crowd, name).detach().clone() for name in _CROWD})
 
 
 def _same_with_nan(first: Tensor, second: Tensor) -> bool:

@@ -5,8 +5,8 @@ a crowd with a density of its own.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,11 @@ import torch
 from torch import Tensor
 
 from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.populations import games_of
+from mfgtorch.games.traits import additions, box_of, defines, leaving, steers_common_noise
 from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd
+from mfgtorch.simulation.calls import Calls
 from mfgtorch.simulation.faults import Call
 
 Sketch = dict[str, Any]
@@ -33,20 +36,33 @@ class _Probed(Crowd):
         return (1 / (scale * (1 + ((x - self.mean) / scale).square()))).mean(-1)
 
 
-def sizes_of(game: Problem) -> dict[str, float | None]:
-    """The attributes that define a game, beside its functions."""
-    values = {name: getattr(game, name) for name in _SIZES + _GAME_SIZES * isinstance(game, Game)}
-    return {name: None if value is None else float(value) for name, value in values.items()}
+def sizes_of(problem: Problem) -> dict[str, float | None]:
+    """The attributes that define a game, beside its functions. Those not in use are left out."""
+    found: dict[str, float | None] = {}
+    for prefix, game in _prefixed(problem).items():
+        names = _SIZES + _GAME_SIZES * isinstance(game, Game)
+        values = {name: getattr(game, name) for name in names}
+        for name in additions(game):
+            if name.endswith("bounds") and (box := box_of(game, name)):
+                values |= {f"{name}[{i}]": end for i, end in enumerate(box.low + box.high)}
+            else:
+                values[name] = 1 if name.startswith("exit") else getattr(game, name)
+        if box_of(game, "state_bounds"):
+            values["boundary"] = getattr(game, "boundary", None) == "absorb"
+        found |= {prefix + name: None if v is None else float(v) for name, v in values.items()}
+    return found
 
 
-def sketches_of(game: Game, device: torch.device) -> dict[str, Sketch]:
-    """One for each function."""
-    return {name: _sketch(values) for name, values in _outputs(game, device)}
+def sketches_of(problem: Problem, device: torch.device) -> dict[str, Sketch]:
+    """One for each function. A black box has none."""
+    return {name: _sketch(values) for name, values in _all_outputs(problem, device)}
 
 
-def changed_function(game: Game, device: torch.device, saved: dict[str, Sketch]) -> str | None:
+def changed_function(
+    problem: Problem, device: torch.device, saved: dict[str, Sketch]
+) -> str | None:
     """The first function that does not do what `saved` records. It may be defined more widely."""
-    for name, values in _outputs(game, device):
+    for name, values in _all_outputs(problem, device):
         sums = np.array(_sketch(values, saved[name])["sums"])
         if not np.abs(sums - saved[name]["sums"]).max() <= _ROUNDING:
             return name
@@ -90,38 +106,65 @@ def _crowd(x: Tensor, u: Tensor, period: float | None, step: int) -> Crowd:
     return _Probed(x, mean, spreads[0], period, *law, step=step)
 
 
-def _outputs(game: Game, device: torch.device) -> Iterator[tuple[str, Tensor]]:
-    """Each function's values [calls, probes, entries]. Later groups of probes lie further out."""
-    count, dim, steps = _GROUPS * _EACH, game.state_dim, int(game.N)
-    z = 1.5 * _normal(count, game.initial_dim, 0).to(device)
-    first = _values(Call(game, "initial", None, z[None, None], None, None), (dim,))
-    yield "initial", first[None]
-    first = first.nan_to_num(0, 0, 0)
-    spread = first.std(0)
-    unit = torch.where(spread > 1e-9 * first.abs().amax(0), spread, 1.0)
-    # The odd groups are in the game's own units, and the even ones in absolute ones.
-    reaches = first.new_tensor([0, 1, 1, 4, 3, 12, 10, 50]).repeat_interleave(_EACH)[:, None]
-    own = (torch.arange(count, device=device) // _EACH % 2 == 1)[:, None]
-    x = first + reaches * torch.where(own, unit, 1.0) * _normal(count, dim, 1).to(device)
-    x = x if game.period is None else x % game.period
-    u = reaches.clamp_min(0.3) * _normal(count, game.action_dim, 2).to(device)
-    crowds = [(step, step % len(_SHIFTS)) for step in range(steps)]
-    crowds += [(steps - 1, kind) for kind in range(len(_SHIFTS))]
+def _prefixed(problem: Problem) -> dict[str, Problem]:
+    return {name and f"{name}.": game for name, game in games_of(problem).items()}
 
-    def call(name: str, step: int, kind: int) -> Call:
-        members = first[kind::8][:_MEMBERS] + _SHIFTS[kind] * unit
-        crowd = _crowd(members, u[_EACH + kind :][:_MEMBERS] + _SHIFTS[kind], game.period, step)
-        t = x.new_tensor(step * float(game.T) / steps) if step < steps else None
-        acts = name not in ("terminal_reward", "common_diffusion")
-        return Call(game, name, t, x[None, None], u[None, None] if acts else None, crowd)
 
-    shapes = {"drift": (dim,), "diffusion": (dim,), "running_reward": ()}
-    if game.common_dim:
-        shapes["common_diffusion"] = (dim, game.common_dim)
-    for name, shape in shapes.items():
-        yield name, torch.stack([_values(call(name, *crowd), shape) for crowd in crowds])
-    last = [_values(call("terminal_reward", steps, kind), ()) for kind in range(len(_SHIFTS))]
-    yield "terminal_reward", torch.stack(last)
+def _all_outputs(problem: Problem, device: torch.device) -> Iterator[tuple[str, Tensor]]:
+    games = games_of(problem).items()
+    probes = {name: _Probes(game, device) for name, game in games if isinstance(game, Game)}
+    for name, own in probes.items():
+        for function, values in own.outputs(probes if name else {}):
+            yield f"{name}.{function}".lstrip("."), values
+
+
+class _Probes:
+    """States, actions and crowds for one game. Later groups of probes lie further out."""
+
+    def __init__(self, game: Game, device: torch.device) -> None:
+        count, dim, self.game = _GROUPS * _EACH, game.state_dim, game
+        z = 1.5 * _normal(count, game.initial_dim, 0).to(device)
+        self.initial = _values(Call(game, "initial", None, z[None, None], None, None), (dim,))
+        self.first = first = self.initial.nan_to_num(0, 0, 0)
+        spread = first.std(0)
+        self.unit = torch.where(spread > 1e-9 * first.abs().amax(0), spread, 1.0)
+        # The odd groups are in the game's own units, and the even ones in absolute ones.
+        reaches = first.new_tensor([0, 1, 1, 4, 3, 12, 10, 50]).repeat_interleave(_EACH)[:, None]
+        own = (torch.arange(count, device=device) // _EACH % 2 == 1)[:, None]
+        x = first + reaches * torch.where(own, self.unit, 1.0) * _normal(count, dim, 1).to(device)
+        self.x = x if game.period is None else x % game.period
+        self.u = reaches.clamp_min(0.3) * _normal(count, game.action_dim, 2).to(device)
+        if box := box_of(game, "action_bounds"):
+            self.u = box.action(self.u)
+
+    def crowd(self, step: int, kind: int) -> Crowd:
+        members = self.first[kind::8][:_MEMBERS] + _SHIFTS[kind] * self.unit
+        actions = self.u[_EACH + kind :][:_MEMBERS] + _SHIFTS[kind]
+        crowd = _crowd(members, actions, self.game.period, step)
+        return replace(crowd, alive=crowd.alive / (1 + kind)) if leaving(self.game) else crowd
+
+    def outputs(self, company: Mapping[str, "_Probes"]) -> Iterator[tuple[str, Tensor]]:
+        """Each function's values [calls, probes, entries]."""
+        game, steps = self.game, int(self.game.N)
+        yield "initial", self.initial[None]
+        crowds = [(step, step % len(_SHIFTS)) for step in range(steps)]
+        crowds += [(steps - 1, kind) for kind in range(len(_SHIFTS))]
+        acting = ["drift", "diffusion", "running_reward"]
+        names = acting + ["common_diffusion"] * bool(game.common_dim)
+        names += [name for name in ("exits", "exit_reward") if defines(game, name)]
+        acting += ["common_diffusion"] * steers_common_noise(game)
+
+        def call(name: str, step: int, kind: int) -> Call:
+            others = {key: other.crowd(step, kind) for key, other in company.items()}
+            t = self.x.new_tensor(step * float(game.T) / steps) if step < steps else None
+            u = self.u[None, None] if name in acting else None
+            return Call(game, name, t, self.x[None, None], u, self.crowd(step, kind).among(others))
+
+        shapes = Calls(game).shapes
+        for name in names:
+            yield name, torch.stack([_values(call(name, *c), shapes[name]) for c in crowds])
+        last = [_values(call("terminal_reward", steps, kind), ()) for kind in range(len(_SHIFTS))]
+        yield "terminal_reward", torch.stack(last)
 
 
 def _values(call: Call, shape: tuple[int, ...]) -> Tensor:

@@ -31,7 +31,7 @@ def tilted(
     `piloting` is called if the pilot run goes beyond its first step.
     """
     game, dim = dynamics.game, dynamics.game.state_dim
-    if game.period is not None:
+    if game.period is not None or dynamics.walls.present or dynamics.covariance.full:
         return noise
     plans = policy.plan(policy.vector()[None]).steps()
     initial = (1 + 0.4 / math.sqrt(game.initial_dim)) * noise.initial
@@ -43,13 +43,14 @@ def tilted(
     x, steps, leant = dynamics.start(initial), [], False
     for s, (t, plan, draw) in enumerate(zip(dynamics.times, plans, noise.steps, strict=True)):
         crowd, ahead = field[s], field[s + 1]
-        drift, diffusion, _ = dynamics.coefficients(t, x, policy.act(plan, x, crowd), crowd, draw)
+        motion = dynamics.coefficients(t, x, policy.act(plan, x, crowd), crowd, draw)
+        diffusion = motion.diffusion
         if not isinstance(diffusion, Tensor) or diffusion.ndim < x.ndim:
             return noise
         if not s:
             piloting()
         leant = leant or bool((diffusion != diffusion[:, :, :1]).any())
-        expected = dynamics.expected(t, x, drift, crowd, field.common[s])
+        expected = dynamics.expected(t, x, motion, crowd, field.common[s])
         scale = ahead.variance.clamp_min(1e-24).rsqrt()
         p, q = (expected - ahead.mean) * scale, diffusion * (math.sqrt(dynamics.delta) * scale)
         variance = q.square()

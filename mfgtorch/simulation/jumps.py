@@ -23,7 +23,12 @@ def jumping_function(dynamics: Dynamics, policy: Policy, field: MeanField) -> st
         crowd, t = field[step], dynamics.times[step]
         x = _members(crowd)
         ends = torch.cat([x, policy(step, x, crowd).sample(stream(0, "jumps", step))], -1)
-        for name in ("running_reward", "drift", "diffusion"):
+        for name in (
+            "running_reward",
+            "drift",
+            "diffusion",
+            *["common_diffusion"] * dynamics.steered,
+        ):
             if _jumps(partial(_at, partial(calls, name, t), crowd), ends):
                 return name
     ends = _members(field[-1])

@@ -11,7 +11,8 @@ from torch import Tensor
 from mfgtorch.entropy import Entropy
 from mfgtorch.policies import Plan, Policy
 from mfgtorch.population import Crowd, MeanField
-from mfgtorch.simulation.dynamics import Dynamics, add_scaled
+from mfgtorch.simulation.account import Account
+from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import Noise
 
 # State entries in one chunk. An eager chunk should stay in the processor's cache; a compiled
@@ -136,15 +137,15 @@ class Rollout:
         self, policy: Policy, x: Tensor, total: Tensor, stages: Sequence[Stage], last: Crowd | None
     ) -> tuple[Tensor, Tensor]:
         """Play `stages`, then collect the terminal reward if the `last` crowd is given."""
-        delta = self.dynamics.delta
+        account = Account(self.dynamics, total)
         for time, plan, crowd, noise, common in stages:
             action = policy.act(plan, x, crowd)
-            x, reward = self.dynamics.step(time, x, action, crowd, noise, common)
-            total = add_scaled(total, reward, delta)
-            total = add_scaled(total, self.entropy.reward(action, crowd), delta)
+            step = self.dynamics.step(time, x, action, crowd, noise, common)
+            account.add(time, step, self.entropy.reward(action, crowd))
+            x = step.x
         if last is None:
-            return x, total
-        return total, total + self.dynamics.calls.terminal_reward(x, last)
+            return x, account.total
+        return account.total, account.closed(self.dynamics.calls.terminal_reward(x, last))
 
 
 def _even_share(count: int, most: int) -> int:

@@ -2,26 +2,25 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.traits import box_of
 from mfgtorch.laws import Gaussian
 from mfgtorch.policies import Layout, Policy
-from mfgtorch.population import Crowd, MeanField, States
+from mfgtorch.population import MeanField
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.importance import tilted
+from mfgtorch.simulation.march import March, finite
 from mfgtorch.simulation.noise import Noise, NoiseSource, normal, sobol
 from mfgtorch.simulation.rollout import Rollout
 from mfgtorch.simulation.stratified import Stratified
 
-Outcome = TypeVar("Outcome", Tensor, tuple[Tensor, Tensor], tuple[Tensor, Tensor | float])
 SAMPLINGS = ("importance", "sobol", "plain")
 _PROBES = 32  # states at which each step's quadrature is checked
 
@@ -110,7 +109,7 @@ class Simulator(ABC):
 
 def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
     """The layout of `game`, given a sample [n, d] of its initial states."""
-    spread = start.std(0)
+    spread, box = start.std(0), box_of(game, "action_bounds")
     return Layout(
         int(game.N),
         int(game.state_dim),
@@ -119,6 +118,7 @@ def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
         common_noise,
         centre=tuple(start.mean(0).tolist()),
         spread=tuple(torch.where(spread > 1e-12, spread, 1.0).tolist()),
+        action_bounds=None if box is None else tuple(box),
     )
 
 
@@ -167,17 +167,15 @@ class GameSimulator(Simulator):
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
         noise = self.noise(request, groups)
         self.count(len(vectors) * noise.initial.shape[1:3].numel())
-        return self._finite(
-            partial(self.rollout.values, request.policy, vectors, request.field, noise)
-        )
+        given = (request.policy, vectors, request.field, noise)
+        return finite(self.dynamics.calls, partial(self.rollout.values, *given))
 
     @torch.no_grad()
     def gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
         noise = self.noise(request)
         self.count(noise.initial.shape[1:3].numel())
-        return self._finite(
-            partial(self.rollout.gradient, request.policy, vector, request.field, noise)
-        )
+        given = (request.policy, vector, request.field, noise)
+        return finite(self.dynamics.calls, partial(self.rollout.gradient, *given))
 
     @torch.no_grad()
     def population(
@@ -192,28 +190,32 @@ class GameSimulator(Simulator):
         noise = self.source.balanced(generator, self.scenarios, count, mirror_start=True)
         common = self._common(generator, self.scenarios) if previous is None else previous.common
         beliefs = previous if lagged else None
-        return self._flow(policy, noise.initial, lambda s, _: noise.steps[s], common, beliefs)
+        self.count(particles=self.scenarios * count)
+        given = (noise.initial, lambda s, _: noise.steps[s], common, beliefs)
+        return March(self.dynamics, policy, *given).flow()
 
     @torch.no_grad()
-    def stratified_population(
+    def march(
         self,
         policy: Policy,
         scenarios: int,
         count: int,
         generator: torch.Generator,
         beliefs: MeanField | None = None,
-    ) -> MeanField:
-        """`population` on `Stratified` noise, with `count` particles in each scenario."""
+    ) -> March:
+        """A population on `Stratified` noise, with `count` particles in each scenario."""
         game, width = self.dynamics.game, self.source.width
         common = self._common(generator, scenarios)
         noise = Stratified(generator, scenarios, count, game.period)
         start = noise.start(game.initial_dim).to(self.device)[None]
-        return self._flow(policy, start, lambda _, x: noise.step(x[0], width), common, beliefs)
+        self.count(particles=scenarios * count)
+        given = (start, lambda _, x: noise.step(x[0], width), common, beliefs)
+        return March(self.dynamics, policy, *given)
 
     @torch.no_grad()
     def calibrate(self, policy: Policy, field: MeanField) -> None:
         dynamics = self.dynamics
-        if dynamics.sampled or dynamics.closed_form:
+        if dynamics.sampled or dynamics.closed_form or dynamics.box:
             return
         dynamics.rough = False
         for t, plan, crowd in zip(
@@ -223,39 +225,6 @@ class GameSimulator(Simulator):
             if dynamics.misses(t, x, Gaussian(*policy.act(plan, x, crowd)), crowd):
                 dynamics.rough = True
                 return
-
-    def _flow(
-        self,
-        policy: Policy,
-        start: Tensor,
-        draw: Callable[[int, Tensor], Tensor],
-        common: Tensor,
-        beliefs: MeanField | None,
-    ) -> MeanField:
-        """Agents who react to `beliefs`, or else to each other. `draw` gives a step's noise."""
-        dynamics = self.dynamics
-        self.count(particles=start.shape[:-1].numel())
-        x, crowds = self._finite(partial(dynamics.start, start)), []
-        for s, plan in enumerate(policy.plan(policy.vector()[None]).steps()):
-            states = States.of(x[0], dynamics.game.period, s)
-            action = policy.act(plan, x, beliefs[s] if beliefs else states)
-            crowds.append(Crowd.playing(states, action))
-            seen = beliefs[s] if beliefs else crowds[-1]
-            arguments = (dynamics.times[s], x, action, seen, draw(s, x), common[s])
-            x, _ = self._finite(partial(dynamics.step, *arguments, paid=False))
-        last = crowds[-1].moved(States.of(x[0], dynamics.game.period, self.steps))
-        return MeanField((*crowds, last), common)
-
-    def _finite(self, simulate: Callable[[], Outcome]) -> Outcome:
-        """What `simulate` gives. If that is not finite, a strict repetition looks for the cause."""
-        found = simulate()
-        parts = found if isinstance(found, tuple) else (found,)
-        if not all(
-            math.isfinite(part.sum() if isinstance(part, Tensor) else part) for part in parts
-        ):
-            with self.dynamics.calls.strictly():
-                simulate()
-        return found
 
     def _common(self, generator: torch.Generator, scenarios: int) -> Tensor:
         shape = (self.steps, math.ceil(scenarios / 2), 1, self.dynamics.game.common_dim)

@@ -23,8 +23,13 @@ NOT_SAVED = "<not saved>"  # stands for a Python object
 
 def completed(config: Mapping[str, Any]) -> dict[str, Any]:
     """A saved config with the keys that its release did not have, at the values that it used."""
-    evaluate = {"reference": None, "time_step": False, **config.get("evaluate", {})}
-    added = {"solver": "learner", "start": None, "callbacks": None, "logger": None}
+    evaluate = {
+        "reference": None,
+        "time_step": False,
+        "anarchy": None,
+        **config.get("evaluate", {}),
+    }
+    added = {"goal": "nash", "solver": "learner", "start": None, "callbacks": None, "logger": None}
     return {**config, **{k: config.get(k, v) for k, v in added.items()}, "evaluate": evaluate}
 
 

@@ -16,7 +16,7 @@ from mfgtorch.storage.changes import completed
 from mfgtorch.storage.files import check_format, write_atomically
 from mfgtorch.storage.folder import RunFolder
 
-FORMAT = 3
+FORMAT = 4
 State = dict[str, Any]
 
 
@@ -160,6 +160,13 @@ def read_checkpoint(path: Path, device: torch.device | str = "cpu") -> Checkpoin
     if checkpoint["mfgtorch_format"] < 3:  # its policy read a circle's mean as if on a line
         layout = checkpoint["learner"]["layout"]
         layout["seamless"] = layout["period"] is None
+    if checkpoint["mfgtorch_format"] < 4:  # nobody could leave, and there was one population
+        for holder in filter(None, (checkpoint["learner"], checkpoint.get("solution"))):
+            flow = holder["mean_field"]
+            flow["alive"] = torch.ones_like(flow["mean"][..., :1])
+        if "refinement" in (method := checkpoint["learner"]["method"]):
+            side = {name: method.pop(name) for name in ("watch", "terminal", "payoff")}
+            method["sides"] = {"": {**side, "landings": {}}}
     return Checkpoint(checkpoint)
 
 

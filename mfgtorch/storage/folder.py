@@ -39,6 +39,10 @@ class RunFolder:
     def failure(self) -> Path:
         return self.path / "error.txt"
 
+    def counterpart(self, goal: str) -> "RunFolder":
+        """That of the same game for another goal."""
+        return RunFolder(self.path / goal)
+
     def saved_checkpoint(self) -> Path | None:
         """The checkpoint, if the run got far enough to write one."""
         return self.checkpoint if self.checkpoint.exists() else None
@@ -115,8 +119,9 @@ class RunFolder:
 
 
 def find_runs(root: Path) -> list[RunFolder]:
-    """Every run at or under `root`, finished or not."""
+    """Every run at or under `root`, finished or not. A counterpart belongs to its run."""
     marks = ("config.yaml", "result.json", "error.txt")
     folders = {RunFolder(path.parent) for name in marks for path in root.rglob(name)}
     runs = [f for f in folders if f.has_own_config() or f.result.exists() or f.failure.exists()]
-    return sorted(runs, key=lambda run: [(len(part), part) for part in run.path.parts])
+    inner = {run.counterpart(goal) for run in runs for goal in ("nash", "planner")}
+    return sorted(set(runs) - inner, key=lambda run: [(len(part), part) for part in run.path.parts])

@@ -40,6 +40,10 @@ class SavedResult:
         result = self.content
         found = {"gain": result["policy"]["gain"], **result["metrics"]}
         found |= {key: result.get(key) for key in _COUNTS}
+        found["price_of_anarchy"] = (result.get("anarchy") or {}).get("price")
+        for name, own in result.get("populations", {}).items():
+            figures = SavedResult(own).figures
+            found |= {f"{name}.{key}": figures[key] for key in figures if key not in _COUNTS}
         stand_in = result.get("exploitability_estimate") or result["exploitability_lower_bound"]
         if result["exploitability_unbounded"]:
             found["exploitability"] = math.inf
@@ -56,11 +60,16 @@ def read_result(path: Path) -> SavedResult:
 
 def result_document(result: Any) -> dict[str, Any]:
     """The contents of `result.json` for a `Result`."""
-    flows = {"mean": result.mean_field.mean, "variance": result.mean_field.variance}
-    errors = result.standard_errors
+    config = {key: value for key, value in result.config.items() if key != "origin"}
+    return {"format": FORMAT, **_answer(result), "config": _strict(config)}
+
+
+def _answer(result: Any) -> dict[str, Any]:
+    field, errors, both = result.mean_field, result.standard_errors, result.anarchy
+    flows = {"mean": field.mean, "variance": field.variance, "alive": field.alive[:, None]}
+    flows = {k: v[:, 0] if v.shape[1] == 1 else v for k, v in flows.items()}
     known = {"discrete": result.discrete, "continuous": result.continuous}
     content = {
-        "format": FORMAT,
         "status": result.status,
         "converged": result.converged,
         "error_estimate": result.error_estimate,
@@ -76,7 +85,7 @@ def result_document(result: Any) -> dict[str, Any]:
         "policy": result.learned,
         "standard_errors": errors
         and {**asdict(errors), "degrees_of_freedom": result.degrees_of_freedom},
-        "mean_field": {k: v[:, 0] if v.shape[1] == 1 else v for k, v in flows.items()},
+        "mean_field": None if result.populations else flows,
         "metrics": result.metrics,
         "exploitability_unbounded": result.metrics.exploitability == math.inf,
         "value_estimate": result.value_estimate,
@@ -88,7 +97,14 @@ def result_document(result: Any) -> dict[str, Any]:
         "reference": {k: v and _reference(v) for k, v in known.items()}
         if any(known.values())
         else None,
-        "config": {key: value for key, value in result.config.items() if key != "origin"},
+        "populations": {name: _answer(own) for name, own in result.populations.items()},
+        "anarchy": both
+        and {
+            "price": both.price,
+            "converged": both.converged,
+            "nash": _answer(both.nash),
+            "planner": _answer(both.planner),
+        },
     }
     return {key: _strict(value) for key, value in content.items()}
 

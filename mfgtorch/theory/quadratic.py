@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 from mfgtorch.errors import SettingError
+from mfgtorch.games.base import Game
 from mfgtorch.games.flocking import Flocking
 from mfgtorch.games.lq import LinearQuadratic
 from mfgtorch.games.price_impact import PriceImpact
 from mfgtorch.games.systemic_risk import SystemicRisk
+from mfgtorch.games.traits import additions
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ def as_quadratic(game: object) -> Quadratic | None:
     """The coefficients of a built-in game. A subclass may have changed anything, so it has none."""
     if type(game) is Quadratic:
         return game
+    if isinstance(game, Game) and additions(game):
+        return None
     if type(game) is LinearQuadratic:
         terms = {"A": game.A, "B": game.B, "D": game.D, "Q": game.Q, "Q_bar": game.Q_bar}
     elif type(game) is SystemicRisk:

@@ -13,6 +13,7 @@ from torch import Tensor
 from mfgtorch.errors import DivergenceError
 from mfgtorch.policies import Policy, Schedule
 from mfgtorch.population import MeanField
+from mfgtorch.simulation.joint import JointSimulator
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import Simulator
 from mfgtorch.storage.checkpoint import Checkpoint, Progress
@@ -72,7 +73,7 @@ class Learner(pl.LightningModule):
         """Freeze `field` for the coming inner loop."""
         self.field = field
 
-    def value(self) -> float:
+    def value(self, population: str = "") -> float:
         """Its own figure for the payoff, in the last outer iteration."""
         raise NotImplementedError
 
@@ -84,7 +85,7 @@ class Learner(pl.LightningModule):
         """A copy of the policy as of the last whole outer iteration, or of the initial one."""
         raise NotImplementedError
 
-    def standard_errors(self) -> tuple[Schedule, float] | None:
+    def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
         """Those of the answer's table, and their degrees of freedom."""
         raise NotImplementedError
 
@@ -142,15 +143,23 @@ class Learner(pl.LightningModule):
     def initial_belief(self, warm: bool) -> MeanField:
         """The initial policy's flow, or unless it is `warm` its first crowd held at the mean m⁰."""
         field = self.population(stream(self.seed, "population", 0))
-        if warm or self.simulator.initial_belief is None:
+        if warm:
             return field
-        start = field[0]
-        shift = self.simulator.initial_belief - start.mean
-        particles, mean = start.particles + shift, start.mean + shift
-        if start.period is not None:
-            particles, mean = particles % start.period, mean % start.period
-        still = replace(start, particles=particles, mean=mean)
-        return MeanField(tuple(crowd.moved(still) for crowd in field.crowds), field.common)
+        owners = self.simulator.parts if isinstance(self.simulator, JointSimulator) else {}
+        beliefs = {name: owners.get(name, self.simulator).initial_belief for name in field.flows}
+        return MeanField.joint({n: _held_at(beliefs[n], flow) for n, flow in field.flows.items()})
+
+
+def _held_at(belief: float | None, field: MeanField) -> MeanField:
+    """The first crowd of `field` at every step, moved to the mean `belief`, if there is one."""
+    if belief is None:
+        return field
+    start = field[0]
+    particles, mean = (part + (belief - start.mean) for part in (start.particles, start.mean))
+    if start.period is not None:
+        particles, mean = particles % start.period, mean % start.period
+    still = replace(start, particles=particles, mean=mean)
+    return MeanField(tuple(crowd.moved(still) for crowd in field.crowds), field.common)
 
 
 class MeanFieldUpdate(pl.Callback):
@@ -165,8 +174,12 @@ class MeanFieldUpdate(pl.Callback):
         iteration = learner.iterations + 1
         generator = stream(learner.seed, "population", iteration)
         fresh = learner.population(generator, belief if rule.remembers else None, rule.lagged)
-        gap = field_gap(belief, fresh, learner.entropy.lambda_ce > 0)
+        pairs = {name: (belief.flows[name], flow) for name, flow in fresh.flows.items()}
+        gap = torch.cat(
+            [field_gap(*pair, learner.entropy.lambda_ce > 0) for pair in pairs.values()]
+        )
         if not gap.isfinite().all():
             raise DivergenceError("the population's states are not finite")
-        learner.end_iteration(rule.combine(belief, fresh, iteration, generator), gap)
+        flows = {name: rule.combine(*pair, iteration, generator) for name, pair in pairs.items()}
+        learner.end_iteration(MeanField.joint(flows), gap)
         learner.iterations = iteration

@@ -94,7 +94,7 @@ class GradientLearner(Learner):
         particles = self.settings.particles
         return self.simulator.population(self.policy, particles, generator, previous, lagged)
 
-    def value(self) -> float:
+    def value(self, population: str = "") -> float:
         return float(self.history.records[-1]["value"])
 
     def answer(self) -> Policy:
@@ -103,7 +103,7 @@ class GradientLearner(Learner):
         policy.load_vector(self.first if self.assessment is None else self.assessment.vector)
         return policy
 
-    def standard_errors(self) -> tuple[Schedule, float] | None:
+    def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
         assert self.assessment is not None
         return standard_errors(self.history, self.policy, self.assessment.vector, self.method)
 

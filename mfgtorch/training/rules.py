@@ -85,6 +85,8 @@ def field_gap(belief: MeanField, fresh: MeanField, with_exploration: bool) -> Te
             old_mean, new_mean = torch.zeros_like(old), _turn(belief, fresh, fresh[0].period)
         scale = 0.5 * (old + new) + 1e-6 * (old + new + new_mean.square()).max() + 1e-300
         gaps += [(new_mean - old_mean) / scale.sqrt(), 0.25 * (new - old) / scale]
+    if (fresh.alive < 1).any():
+        gaps.append(fresh.alive - belief.alive)
     if with_exploration:
         old, new = flows("precision")
         gaps.append((new / old).log())

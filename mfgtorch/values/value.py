@@ -7,8 +7,6 @@ from torch import Tensor
 
 from mfgtorch.policies.features import Basis, Jet
 
-_TRUSTED = 0.95  # of the box that held the samples
-
 
 class Value(NamedTuple):
     """`blur` [d] is the least variance that it is averaged over, unless it is a quadratic.
@@ -19,17 +17,30 @@ class Value(NamedTuple):
     basis: Basis
     weights: Tensor  # [size]
     blur: Tensor
+    trusted: float = 0.95  # the share of the samples' box in which it is taken at its word
 
-    def expected(self, points: Tensor, variance: Tensor) -> Jet:
+    def at(self, points: Tensor) -> Tensor:
+        """V itself, [..., D] → [...], up to the very edge of the samples."""
+        none = torch.zeros_like(self.blur)
+        return self._replace(blur=none, trusted=1.0).expected(points, none).value
+
+    def expected(self, points: Tensor, variance: Tensor, full: bool = False) -> Jet:
         """E V(`points` + √`variance` z), with its derivatives by the d coordinates with noise.
 
-        `points` is [..., D], and `variance` is [d] or broadcasts against [..., d].
+        `points` is [..., D], and `variance` is [d] or broadcasts against [..., d]. If `full`, it
+        is a covariance, with d² entries.
         """
-        basis, batch, dim = self.basis, points.shape[:-1], variance.shape[-1]
+        basis, batch, dim = self.basis, points.shape[:-1], len(self.blur)
         scale, exact = basis.scale[:dim], basis.quadratic
-        spread = (variance if exact else torch.maximum(variance, self.blur)) / scale.square()
-        spread = spread[None] if spread.ndim == 1 else spread.expand(*batch, -1).flatten(0, -2)
-        spread = torch.nn.functional.pad(spread, (0, points.shape[-1] - dim))
+        least = torch.zeros_like(self.blur) if exact else self.blur
+        rows = variance[None] if variance.ndim == 1 else variance.expand(*batch, -1).flatten(0, -2)
+        if full:
+            rows = rows.view(-1, dim, dim)
+            lack = (least - rows.diagonal(dim1=1, dim2=2)).clamp_min(0)
+            spread = (rows + torch.diag_embed(lack)) / (scale[:, None] * scale)
+        else:
+            spread = torch.maximum(rows, least) / scale.square()
+        spread = torch.nn.functional.pad(spread, (0, points.shape[-1] - dim) * (1 + full))
         y = basis.standard(points).flatten(0, -2)
         if exact or basis.wrapped:
             value, gradient, hessian = basis.smoothed(y, spread, self.weights)
@@ -47,7 +58,7 @@ class Value(NamedTuple):
         A best response seeks out any false promise there, and each earlier step would add to it.
         """
         basis, count = self.basis, len(y)
-        edge = torch.cat([y[:, :dim].clamp(*(_TRUSTED * basis.box[:, :dim])), y[:, dim:]], 1)
+        edge = torch.cat([y[:, :dim].clamp(*(self.trusted * basis.box[:, :dim])), y[:, dim:]], 1)
         rows = (edge != y).any(1).nonzero()[:, 0]
         if not len(rows):
             return basis.smoothed(y, spread, self.weights)

@@ -3,31 +3,35 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from dataclasses import field as member
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.laws import Gaussian, Law, Mapped, among
+from mfgtorch.laws import Box, Free, Gaussian, Law, Mapped, among, bounded, unbounded
 from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.policies.features import Basis
 from mfgtorch.policies.stepwise import outputs_of
-from mfgtorch.population import MeanField
+from mfgtorch.population import MeanField, States
 from mfgtorch.simulation.checks import blame
-from mfgtorch.simulation.dynamics import Dynamics
-from mfgtorch.simulation.noise import stream
+from mfgtorch.simulation.dynamics import Dynamics, like
+from mfgtorch.simulation.noise import sobol, stream
 from mfgtorch.training.sweeps.bounds import check_finite, trust_in
 from mfgtorch.training.sweeps.choice import Choice, Shocks
+from mfgtorch.training.sweeps.fitting import Fitting
 from mfgtorch.training.sweeps.normal import action_size
+from mfgtorch.training.sweeps.planning import Planning
 from mfgtorch.training.sweeps.refinement import Effort
 from mfgtorch.training.sweeps.response import mean_score, respond, structure_of, worth_of
 from mfgtorch.training.sweeps.samples import Samples, samples_of, units_of
 from mfgtorch.values.fit import Regression
-from mfgtorch.values.growth import grown
 from mfgtorch.values.value import Value
 
 _SCOUTED = 8.0  # how far from the crowd scouts count, in its largest spread
+_CHECKED = 4  # steps in which a planner checks its derivatives
 
 
 class Quality(NamedTuple):
@@ -39,6 +43,7 @@ class Quality(NamedTuple):
     value_misfit: float  # the same for the value, relative to its variance
     lost: float  # the share that has no best response
     payoff: float  # from this step on
+    alive: float  # the share of all agents that this step concerns
 
 
 class Shortfall(NamedTuple):
@@ -82,76 +87,112 @@ class Sweep:
     anticipate: bool = True  # see `_bonus`
     incumbent: Policy | None = None
     scouts: MeanField | None = None  # another flow, along which the values must hold too
-    terminal: Basis | None = None  # that of the terminal reward; the sweep updates it
+    planning: bool = False  # pay each agent its effect on the others too
+    # The sweep updates the bases of the terminal reward and of each step's landing.
+    terminal: Basis | None = None
+    landings: dict[int, Basis] = member(default_factory=dict)
     terminal_misfit: float = 0.0
 
     def __iter__(self) -> Iterator[Fit]:
-        dynamics, field, units = self.dynamics, self.field, units_of(self.field)
-        last = len(field) - 1
-        value = self._terminal(self._samples(last, units, 4))
-        sd = units.new_ones(dynamics.game.action_dim)
-        for step in reversed(range(last)):
-            samples, crowd = self._samples(step, units), field[step]
-            shocks = None
-            if dynamics.game.common_dim:
-                exact = value.basis.quadratic
-                shocks = Shocks.of(dynamics, step, field, 3 if exact else 7)
-            choice = Choice(
-                dynamics,
-                step,
-                crowd,
-                samples.x,
-                samples.weights,
-                value,
-                shocks,
-                self.entropy.lambda_se,
-            )
+        dynamics, field, entropy = self.dynamics, self.field, self.entropy
+        value, sd = self._terminal(), field.mean.new_ones(dynamics.game.action_dim)
+        for step in reversed(range(len(field) - 1)):
+            samples, crowd, known = self._samples(step), field[step], value.basis
+            landed = self._landed(step) if dynamics.walls.present else None
+            if landed is not None:
+                value = self._landing(step, landed, value)
+            value = value._replace(weights=dynamics.keep * value.weights)
+            given = (samples.x, samples.weights, value, self._shocks(step, value))
+            choice = Choice(dynamics, step, crowd, *given, entropy.lambda_se, entropy.total)
+            if self.planning:
+                members = (crowd.particles, self._played(step), landed)
+                choice = replace(choice, toll=self._planning(step).toll(choice, *members))
             start = self._start(step, samples, sd)
             structure = structure_of(choice, start)
-            if self.entropy.lambda_ce:
+            if entropy.lambda_ce:
                 choice = replace(
                     choice, bonus=self._bonus(choice, start, samples, structure.quadratic)
                 )
             law, worth = respond(choice, start, structure, self.effort.nodes)
-            fit, value = self._fit(step, samples, start, law, dynamics.delta * worth, value.basis)
+            fit, value = self._fit(step, samples, start, law, dynamics.delta * worth, known)
             sd = law.variance[:, : samples.own].flatten(0, 1).nanmedian(0).values.sqrt()
             if self.incumbent is not None:
-                own, members = self.incumbent(step, samples.x, crowd), slice(samples.own)
+                own, part = self._free(self.incumbent(step, samples.x, crowd)), slice(samples.own)
                 targets = outputs_of(Gaussian(*own)).flatten(0, 1).nan_to_num(0, 0, 0)
-                own = among(own, members)
-                reached = worth_of(choice.among(members), own, structure, self.effort.nodes)
-                lost = dynamics.delta * (worth[:, members] - reached)
-                found = Shortfall(fit.regression.solve(targets), lost, own, among(law, members))
-                fit = fit._replace(shortfall=found)
+                own = among(own, part)
+                reached = worth_of(choice.among(part), own, structure, self.effort.nodes)
+                weight = dynamics.delta * dynamics.keep**step * crowd.alive[..., 0]
+                laws = (bounded(each, dynamics.box) for each in (own, among(law, part)))
+                lost = weight * (worth[:, part] - reached)
+                fit = fit._replace(shortfall=Shortfall(fit.regression.solve(targets), lost, *laws))
             yield fit
 
-    def _samples(self, step: int, units: Tensor, times: int = 1) -> Samples:
-        count = self.effort.samples * (times if len(units[0]) <= 2 else 1)
-        samples = samples_of(
-            self.field[step], units[step], count, stream(self.seed, "samples", step)
-        )
+    @cached_property
+    def _units(self) -> Tensor:
+        return units_of(self.field)
+
+    @cached_property
+    def _fitting(self) -> Fitting:
+        game, least = self.dynamics.game, self.entropy.total * self.dynamics.delta
+        return Fitting(self.effort, self.seed, self.renew, game.period, game.N, least)
+
+    def _planning(self, step: int) -> Planning:
+        last = len(self.field) - 1
+        checked = self.renew and (last - step) % math.ceil(last / _CHECKED) < 1 + (step == last - 1)
+        return Planning(self.dynamics, self.field, checked)
+
+    def _played(self, step: int) -> Law:
+        """The laws of the crowd's particles."""
+        crowd = self.field[step]
+        return (self.incumbent or self.policy)(step, crowd.particles, crowd)
+
+    def _free(self, law: Law) -> Free:
+        """A start may come from a game with other bounds. It then lends only its moments."""
+        box = self.dynamics.box
+        if getattr(law, "box", None) == box:
+            return unbounded(law)
+        if box is None:
+            return Gaussian(*law)
+        free = box.held(box.free(law.mean), 2.0)
+        return Gaussian(free, (law.variance * (-2 * box.log_slope(free)).exp()).clamp_max(1))
+
+    def _shocks(self, step: int, value: Value) -> Shocks | None:
+        dynamics = self.dynamics
+        if not dynamics.game.common_dim:
+            return None
+        law = self._played(step) if dynamics.steered else None
+        nodes = 3 if value.basis.quadratic else 7
+        return Shocks.of(dynamics, step, self.field, nodes, law, self.planning)
+
+    def _count(self, times: int) -> int:
+        return self.effort.samples * (times if self.dynamics.game.state_dim <= 2 else 1)
+
+    def _samples(self, step: int, times: int = 1) -> Samples:
+        crowd, units, walls = self.field[step], self._units, self.dynamics.walls.box
+        generator = stream(self.seed, "samples", step)
+        samples = samples_of(crowd, units[step], self._count(times), generator, walls)
         if self.scouts is not None:
             reach = _SCOUTED * units.amax(0)
-            samples = samples.joined_by(self.scouts[step].particles, self.field[step], reach)
-        basis = self._basis(step)
-        if basis is None:
-            return samples
-        return samples.focused(basis, self.field[step], self.policy.points)
+            samples = samples.joined_by(self.scouts[step].particles, crowd, reach)
+        basis = self.policy.head(step).basis if step < len(self.field) - 1 else self.terminal
+        if basis is not None:
+            samples = samples.focused(basis, crowd, self.policy.points)
+        return samples._replace(x=walls.clamp(samples.x)) if walls else samples
 
-    def _basis(self, step: int) -> Basis | None:
-        return self.policy.head(step).basis if step < len(self.field) - 1 else self.terminal
-
-    def _start(self, step: int, samples: Samples, sd: Tensor) -> Law:
-        mean, variance = law = (self.incumbent or self.policy)(step, samples.x, self.field[step])
+    def _start(self, step: int, samples: Samples, sd: Tensor) -> Free:
+        crowd, box = self.field[step], self.dynamics.box
+        mean, variance = law = self._free((self.incumbent or self.policy)(step, samples.x, crowd))
+        if box and (self.first or not self.entropy.total):  # on a bound it would feel no slope
+            mean = box.held(mean, 2.0)
         if not self.entropy.total:  # the best law is a point, and this is its probe
-            size = self.field[step].actions.square().mean((0, 1)).sqrt()
+            size = (box.free(crowd.actions) if box else crowd.actions).square().mean((0, 1)).sqrt()
             variance = (1e-3 * torch.where(size > 1e-7, size, 1.0)).square().expand_as(mean)
         elif self.first:
             variance = sd.square().expand_as(mean)
         return law.with_moments(mean, variance)
 
     def _bonus(
-        self, choice: Choice, start: Law, samples: Samples, quadratic: bool
+        self, choice: Choice, start: Free, samples: Samples, quadratic: bool
     ) -> Callable[[Tensor], Tensor]:
         """The cross-entropy's reward for an action, λ_CE times the crowd's surprise at it.
 
@@ -165,55 +206,77 @@ class Sweep:
         score = mean_score(choice.among(own), among(start, own), not quadratic)
         return lambda u: -entropy.lambda_ce / entropy.total * (score(u) - score.constant)
 
-    def _terminal(self, samples: Samples) -> Value:
-        step, crowd = len(self.field) - 1, self.field[-1]
-        reward = self.dynamics.calls.terminal_reward(samples.x, crowd)
-        reward = torch.as_tensor(reward, dtype=samples.x.dtype, device=samples.x.device)
-        reward = reward.expand_as(samples.weights)
+    def _terminal(self) -> Value:
+        step, crowd, calls = len(self.field) - 1, self.field[-1], self.dynamics.calls
+        samples = self._samples(step, 4)
+        reward = like(samples.x, calls.terminal_reward(samples.x, crowd)).expand_as(samples.weights)
         if not reward[:, : samples.own].isfinite().all():
-            with self.dynamics.calls.strictly():
-                self.dynamics.calls.terminal_reward(samples.x[:, : samples.own], crowd)
+            with calls.strictly():
+                calls.terminal_reward(samples.x[:, : samples.own], crowd)
         check_finite(reward, samples, "terminal_reward")
-        points = self.policy.points(samples.x, crowd)
-        targets = reward.nan_to_num(0, 0, 0).reshape(-1, 1)
-        units = self._spread(targets, samples.crowd_weights().flatten())
+        if self.planning:
+            reward = reward + self._planning(step).final(samples.x)
         # The last step's ridges were found from these, so they are the best place to start.
-        known = self.policy.head(step - 1).basis
-        basis, regression, _ = self._regression(
-            step, samples, points, reward.isfinite().to(reward), targets / units, known
-        )
-        weights = regression.solve(targets)
-        misfit = (
-            samples.crowd_weights().flatten() @ (targets - regression.features @ weights).square()
-        )
-        self.terminal_misfit = float(misfit * regression.optimism / units.square())
-        return Value(basis, weights[:, 0], self._blur(samples))
+        known, points = self.policy.head(step - 1).basis, self.policy.points(samples.x, crowd)
+        value, misfit = self._fitting.value(step, samples, points, reward, self.terminal, known)
+        self.terminal, self.terminal_misfit = value.basis, misfit * float(crowd.alive.mean())
+        return value
+
+    def _landed(self, step: int) -> Tensor:
+        """Where the crowd's mean actions take it before any wall, [C, n, d]."""
+        dynamics, crowd, t = self.dynamics, self.field[step], self.dynamics.times[step]
+        x, generator = crowd.particles, stream(self.seed, "landed", step)
+        noise = sobol(generator, x.shape[-1], x.shape[:-1].numel()).T.to(x)
+        noise = noise[torch.randperm(len(noise), generator=generator)].view_as(x)
+        motion = dynamics.pure(t, x, crowd.actions, crowd, paid=False)
+        expected = dynamics.expected(t, x, motion, crowd, self.field.common[step])
+        return dynamics.walls.wrap(dynamics.diffuse(expected, motion.diffusion, noise))
+
+    def _landing(self, step: int, landed: Tensor, value: Value) -> Value:
+        """What it is worth to end `step` at any point, in a wall or an exit too.
+
+        That has a kink or a jump there, which the mean over the step's noise then smooths.
+        """
+        dynamics, ahead = self.dynamics, self.field[step + 1]
+        crowd = ahead.moved(States.of(landed, ahead.period, step + 1))
+        unit = torch.maximum(self._units[step + 1], crowd.variance.mean((0, 1)).sqrt())
+        samples = samples_of(crowd, unit, self._count(4), stream(self.seed, "landing", step))
+        if basis := self.landings.get(step):
+            samples = samples.focused(basis, crowd, lambda x, _: self.policy.points(x, ahead))
+        t = dynamics.times[step] + dynamics.delta
+        x, gone, prize = dynamics.walls.arrive(t, samples.x, self.field[step])
+        worth = value.at(self.policy.points(x, ahead))
+        worth = worth if gone is None else torch.where(gone, like(x, prize), worth)
+        if not worth[:, : samples.own].isfinite().all():
+            with dynamics.calls.strictly():
+                dynamics.walls.arrive(t, samples.x[:, : samples.own], self.field[step])
+        points = self.policy.points(samples.x, ahead)
+        found, _ = self._fitting.value(step, samples, points, worth, basis, value.basis)
+        self.landings[step] = found.basis
+        return found
 
     def _fit(
-        self, step: int, samples: Samples, start: Law, law: Law, value: Tensor, known: Basis
+        self, step: int, samples: Samples, start: Free, law: Free, value: Tensor, known: Basis
     ) -> tuple[Fit, Value]:
-        members = slice(samples.own)
-        if not (value[:, members] > -math.inf).all():
-            blame(self.dynamics, samples.x[:, members], among(start, members), self.field[step])
+        part, box, crowd = slice(samples.own), self.dynamics.box, self.field[step]
+        if not (value[:, part] > -math.inf).all():
+            blame(self.dynamics, samples.x[:, part], bounded(among(start, part), box), crowd)
         trust, lost = trust_in(step, samples, start, law, value)
-        usable = trust > 0
+        usable, fitting = trust > 0, self._fitting
         own = samples.crowd_weights() * usable
-        size = action_size(law.mean, law.variance.sqrt(), own)
+        size, felt = _sizes(law, box, own, self.entropy.total > 0)
         own = own.flatten() / own.sum()
         targets = torch.cat([value[..., None], outputs_of(law)], -1)
         targets = torch.where(usable[..., None], targets, 0.0).flatten(0, 1)
-        units = torch.cat([self._spread(targets[:, :1], own), size, torch.ones_like(size)])
-        points = self.policy.points(samples.x, self.field[step])
-        judged = targets[:, : len(units)]
-        basis, regression, renewed = self._regression(
-            step, samples, points, trust, judged / units, known
+        units = torch.cat([fitting.spread(targets[:, :1], own), size, torch.ones_like(size)])
+        points, judged = self.policy.points(samples.x, crowd), targets[:, : len(units)]
+        basis, regression, renewed = fitting.regression(
+            step, samples, points, trust, judged / units, self.policy.head(step).basis, known
         )
         weights = regression.solve(targets)
-        misfit = (
-            own
-            @ (judged - regression.features @ weights[:, : len(units)]).square()
-            * regression.optimism
-        )
+        squares = (judged - regression.features @ weights[:, : len(units)]).square()
+        squares[:, 1 : 1 + len(size)] *= felt
+        misfit = own @ squares * regression.optimism
         quality = Quality(
             regression.root(own.nonzero()[:, 0]),
             size,
@@ -221,55 +284,27 @@ class Sweep:
             float(misfit[0] / units[0] ** 2),
             lost,
             float(own @ targets[:, 0]),
+            float(crowd.alive.mean()),
         )
         family = type(law) if isinstance(law, Mapped) else None
         fit = Fit(
             step, basis, family, weights[:, 1:], points.flatten(0, 1), regression, renewed, quality
         )
-        return fit, Value(basis, weights[:, 0], self._blur(samples))
-
-    def _blur(self, samples: Samples) -> Tensor:
-        return (self.effort.blur * samples.unit).square() / self.dynamics.game.N
-
-    def _spread(self, values: Tensor, weights: Tensor) -> Tensor:
-        """The unit [1] for errors of a value."""
-        variance = weights @ (values - weights @ values).square()
-        floor = (self.entropy.total * self.dynamics.delta) ** 2 + 1e-12 * values.square().mean(0)
-        return (variance + floor + 1e-300).sqrt()
-
-    def _regression(
-        self,
-        step: int,
-        samples: Samples,
-        points: Tensor,
-        trust: Tensor,
-        targets: Tensor,
-        known: Basis,
-    ) -> tuple[Basis, Regression, bool]:
-        """The step's basis, kept while it suits the crowd, and the regression on it."""
-        plain, flat = samples.frame(points, self.field[0].period), points.flatten(0, 1)
-        weights = (samples.weights * trust).flatten()
-        basis = self._basis(step)
-        renewed = basis is None or self.renew or not _suits(basis, plain)
-        if basis is None or renewed:
-            generator, kept = stream(self.seed, "directions", step), weights > 0
-            basis = grown(
-                plain,
-                plain.standard(flat[kept]),
-                weights[kept],
-                targets[kept],
-                self.effort.capacity,
-                known,
-                generator,
-            )
-        if step == len(self.field) - 1:
-            self.terminal = basis
-        return basis, Regression(basis, basis.standard(flat), weights), renewed
+        return fit, Value(basis, weights[:, 0], fitting.blur(samples))
 
 
-def _suits(basis: Basis, plain: Basis) -> bool:
-    """Whether `basis` has bumps, and they were placed for a crowd like that of `plain`."""
-    if basis.quadratic:
-        return False
-    moved, widened = basis.standard(plain.centre).abs(), (plain.scale / basis.scale).log().abs()
-    return bool(torch.maximum(moved, 1.5 * widened).max() < 0.4)
+def _sizes(law: Free, box: Box | None, weights: Tensor, exploring: bool) -> tuple[Tensor, Tensor]:
+    """The unit [k] for errors of the free means, and how much their squares count at each state.
+
+    Near a bound such an error hardly moves the action, but it changes the action's spread.
+    """
+    if box is None:
+        size = action_size(law.mean, law.variance.sqrt(), weights)
+        return size, torch.ones_like(size)
+    mean, variance = bounded(Gaussian(*law), box)
+    felt = variance / law.variance / action_size(mean, variance.sqrt(), weights).square()
+    if exploring:
+        felt = felt + (box.log_slope(law.mean + 0.5) - box.log_slope(law.mean - 0.5)).square()
+    felt = felt.nan_to_num(0, 0, 0).flatten(0, 1)
+    usual = (weights.flatten() @ felt / weights.sum()).clamp_min(1e-300)
+    return usual.rsqrt(), felt / usual

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import DivergenceError, NoBestResponseError
-from mfgtorch.laws import Law
+from mfgtorch.laws import Free
 from mfgtorch.population import MeanField
+from mfgtorch.population.survivors import check_survivors
+from mfgtorch.simulation.account import Account
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import normal, stream
 from mfgtorch.training.sweeps.samples import Samples
@@ -28,6 +30,7 @@ class Watch:
     lost_sweeps: int = 0  # in a row
     growing_sweeps: int = 0
     size: float = 0.0
+    empty_sweeps: int = 0
 
     def check(self, lost: float, step: int, size: float, endless: Callable[[], bool]) -> None:
         """Note a sweep's largest `lost` share, its `step`, and the `size` of its actions."""
@@ -39,6 +42,13 @@ class Watch:
         if self.growing_sweeps >= _GROWING_SWEEPS and endless():
             raise NoBestResponseError.at("over the whole horizon")
 
+    def check_left(self, field: MeanField, name: str) -> None:
+        """End a run whose agents keep leaving to the last one. Early policies may do that."""
+        empty = bool((field.alive[:-1] == 0).any())
+        self.empty_sweeps = self.empty_sweeps + 1 if empty else 0
+        if self.empty_sweeps >= _LOST_SWEEPS:
+            check_survivors(field.alive, name)
+
 
 def pays_without_end(dynamics: Dynamics, field: MeanField) -> bool:
     """Whether members of the crowd would gain in proportion from ever larger actions.
@@ -49,13 +59,13 @@ def pays_without_end(dynamics: Dynamics, field: MeanField) -> bool:
     start = field[0].particles[:, agents]
     factors = torch.logspace(2, 8, 4, dtype=torch.float64).to(start).view(-1, 1, 1, 1)
     x = start.expand(len(factors), *start.shape)
-    total, generator = torch.zeros_like(x[..., 0]), stream(0, "bounds")
+    account, generator = Account(dynamics, torch.zeros_like(x[..., 0])), stream(0, "bounds")
     for t, crowd, common in zip(dynamics.times, field.crowds, field.common, strict=False):
-        drift, diffusion, reward = calls.pure(t, x, factors * crowd.actions[:, agents], crowd)
-        noise = normal(generator, *start.shape).to(x)
-        x = dynamics.diffuse(dynamics.expected(t, x, drift, crowd, common), diffusion, noise)
-        total = total + dynamics.delta * reward
-    total = (total + calls.terminal_reward(x, field[-1])).mean((1, 2))
+        motion = dynamics.pure(t, x, factors * crowd.actions[:, agents], crowd)
+        step = dynamics.moved(t, x, motion, crowd, normal(generator, *start.shape).to(x), common)
+        account.add(t, step, x.new_zeros(()))
+        x = step.x
+    total = account.closed(calls.terminal_reward(x, field[-1])).mean((1, 2))
     return bool(total[0] > 0 and (total[1:] >= 50 * total[:-1]).all())
 
 
@@ -68,7 +78,7 @@ def check_finite(values: Tensor, samples: Samples, name: str) -> None:
 
 
 def trust_in(
-    step: int, samples: Samples, start: Law, law: Law, value: Tensor
+    step: int, samples: Samples, start: Free, law: Free, value: Tensor
 ) -> tuple[Tensor, float]:
     """Each state's share [C, n] of its weight, and the share of the crowd with no best response.
 

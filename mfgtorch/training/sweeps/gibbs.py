@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.laws import Correlated, Law, Shaped
+from mfgtorch.laws import Bounded, Correlated, Free, Shaped
 from mfgtorch.laws.quadrature import cloud, line
 from mfgtorch.laws.shaped import normal_scores
-from mfgtorch.training.sweeps.choice import Choice, Tables, bend_of
+from mfgtorch.training.sweeps.choice import Choice, Tables
 from mfgtorch.training.sweeps.normal import Normal, product
 
 _MOST_MOVES, _USUAL_MOVES, _MOST_TILTS = 16, 3, 8
@@ -56,7 +56,7 @@ def nodes_for(dim: int, coupled: bool, count: int, device: torch.device) -> Node
     return Nodes(*(t.to(device) for t in (torch.cat([points, 0 * points[:1]]), volumes, edges)))
 
 
-def gibbs(choice: Choice, nodes: Nodes, start: Normal, coupled: bool) -> tuple[Law, Tensor]:
+def gibbs(choice: Choice, nodes: Nodes, start: Normal, coupled: bool) -> tuple[Free, Tensor]:
     """The best law and its worth. Coupled coordinates get the normal law with its moments."""
     law, dim = start, start.mean.shape[-1]
     for count in range(_MOST_MOVES):
@@ -97,7 +97,13 @@ def gibbs(choice: Choice, nodes: Nodes, start: Normal, coupled: bool) -> tuple[L
     worth = law.worth.nan_to_num(math.inf, math.inf, math.inf)
     law = law._replace(worth=torch.where(start.worth.isfinite(), worth, math.nan))
     if coupled:
-        return Correlated(law.mean, law.sd.square(), Correlated.form_of(law.root)), law.worth
+        found: Free = Correlated(law.mean, law.sd.square(), Correlated.form_of(law.root))
+        if box := choice.dynamics.box:  # the moments that count are those of the action
+            actions = box.action(u[:-1])
+            mean = (weights[..., None] * actions).sum(0)
+            variance = (weights[..., None] * (actions - mean).square()).sum(0)
+            found = Bounded(found, box).matching(mean, variance).free
+        return found, law.worth
     quantiles = Shaped.quantiles(weights.unflatten(0, (dim, -1)).transpose(0, 1), nodes.edges)
     form = Shaped.form_of(quantiles.movedim(0, -2) / stretch[..., None])
     return Shaped(law.mean, law.sd.square(), form), law.worth
@@ -137,7 +143,7 @@ def _tilted(choice: Choice, nodes: Nodes, tables: Tables, law: Normal) -> tuple[
         gap = (later.gradient - slope)[..., None]
         turn = gap / feedback if len(identity) == 1 else torch.linalg.solve_ex(feedback, gap).result
         change = (product(turn.mT, product(response, turn))[..., 0, 0] / heat).nan_to_num(0)
-        moved = bend_of(later) - bend
+        moved = later.bend - bend
         if tables.square.ndim > 1:
             spread = ((tables.square[:-1] - average.square) * moved).sum(-1) / heat
             change = change + (weights * spread.square()).sum(0).nan_to_num(0) / groups

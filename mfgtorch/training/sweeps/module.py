@@ -16,16 +16,18 @@ import torch
 from torch import Tensor
 
 from mfgtorch.policies import AutoPolicy, Policy, Schedule
-from mfgtorch.policies.features import Basis
+from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.population import MeanField
+from mfgtorch.simulation.joint import meet, parts_of
+from mfgtorch.simulation.march import flows_of
 from mfgtorch.simulation.noise import stream
-from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.simulation.simulator import Simulator
 from mfgtorch.training.learner import Assessment, Learner, Limit, WarmStart
 from mfgtorch.training.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
 from mfgtorch.training.stopping import LARGEST_GAP, converged, reached
 from mfgtorch.training.sweeps.anderson import Anderson
 from mfgtorch.training.sweeps.backward import Sweep
-from mfgtorch.training.sweeps.bounds import Watch, pays_without_end
+from mfgtorch.training.sweeps.bounds import pays_without_end
 from mfgtorch.training.sweeps.refinement import (
     Effort,
     Reading,
@@ -34,7 +36,8 @@ from mfgtorch.training.sweeps.refinement import (
     finest_level,
     renews,
 )
-from mfgtorch.training.sweeps.update import aim
+from mfgtorch.training.sweeps.side import Side
+from mfgtorch.training.sweeps.update import Response, aim
 
 _OPEN_TOLERANCE = 1e-3  # what a run of a fixed length refines towards
 _MOST_SAMPLES = 120_000  # in each step of a default run
@@ -46,27 +49,27 @@ class SweepLearner(Learner):
     """Learns an `AutoPolicy` by calling the game's functions at sampled states.
 
     With `lags`, the update rule keeps a belief that differs from the policy's own flow. The
-    policy of a `start` plays until the first sweep, which takes over its laws.
+    policy of a `start` plays until the first sweep, which takes over its laws. If `planning`, it
+    solves the planner's problem. Several populations are swept in turn, and take one joint step.
     """
 
     policy: AutoPolicy
-    simulator: GameSimulator
     advice = "Keep the game's functions finite wherever agents can go, or raise model.N"
 
     def __init__(
         self,
-        simulator: GameSimulator,
+        simulator: Simulator,
         policy: AutoPolicy,
         settings: Settings,
         seed: int,
         lags: bool,
         start: WarmStart | None = None,
+        planning: bool = False,
     ) -> None:
         super().__init__(simulator, policy, settings, seed)
         self.inner_steps, self.lags = settings.inner_steps or 1, lags
-        self.refinement, self.watch = Refinement(), Watch()
-        self.terminal: Basis | None = None
-        self.payoff = 0.0
+        self.refinement, self.planning, self.parts = Refinement(), planning, parts_of(simulator)
+        self.sides = {name: Side() for name in self.parts}
         # Not attributes of the module, or their weights would count as its own.
         self.copies = {"answer": copy.deepcopy(policy), "coarser": copy.deepcopy(policy)}
         self.start = start
@@ -76,9 +79,9 @@ class SweepLearner(Learner):
     def player(self) -> Policy:
         return self.start.policy if self.start and not self.steps else self.policy
 
-    @property
-    def effort(self) -> Effort:
-        return Effort.at(self.refinement.level, self.policy.layout, self.settings)
+    def effort(self, name: str) -> Effort:
+        """That for one population, at the present level."""
+        return Effort.at(self.refinement.level, self.policy.of(name).layout, self.settings)
 
     @torch.no_grad()
     def training_step(self, batch: object, index: int) -> None:
@@ -95,37 +98,50 @@ class SweepLearner(Learner):
             self.believe(self.population())
         if index:  # the crowd has not replied to the last step, so the map is another one
             anderson.unlink()
-        sweep = self._sweep()
-        response = aim(sweep, anderson)
-        endless = partial(pays_without_end, sweep.dynamics, self.field)
-        self.watch.check(response.lost, response.lost_step, float(response.size.max()), endless)
+        responses = [self._respond(name, anderson) for name in self.sides]
         optimizer.step()
-        self.terminal, self.payoff, self.steps = sweep.terminal, response.payoff, self.steps + 1
-        self.simulator.trajectories += sweep.effort.samples
+        self.steps += 1
         if not index:
             gap = self.assessment.gap if self.assessment else 0.0
-            reading = Reading(
-                max(anderson.residual, gap), anderson.length, response.misfit, response.value_misfit
-            )
+            misfits = (max(r.misfit for r in responses), max(r.value_misfit for r in responses))
+            reading = Reading(max(anderson.residual, gap), anderson.length, *misfits)
             refinement.observe(reading)
             if refinement.settled and refinement.level:
-                coarser, exploring = self.copies["coarser"], self.entropy.total > 0
-                refinement.compare(reading, distance(self.policy, coarser, self.field, exploring))
+                refinement.compare(reading, max(map(self._change, self.sides)))
 
-    def _sweep(self) -> Sweep:
-        residuals = self.refinement.residuals
-        return Sweep(
-            self.simulator.dynamics,
+    def _respond(self, name: str, anderson: Anderson) -> Response:
+        """Sweep for one population."""
+        side, policy, field = self.sides[name], self.policy.of(name), self.field.of(name)
+        residuals, dynamics = self.refinement.residuals, self.parts[name].dynamics
+        sweep = Sweep(
+            dynamics,
             self.entropy,
-            self.policy,
-            self.field,
-            self.effort,
-            stream(self.seed, "level", self.refinement.level).initial_seed(),
-            renew=not residuals or self.steps == 1 or renews(self.policy.layout, residuals[-1]),
+            policy,
+            field,
+            self.effort(name),
+            self._stream("level", name).initial_seed(),
+            renew=not residuals or self.steps == 1 or renews(policy.layout, residuals[-1]),
             first=not self.steps,
-            incumbent=None if self.player is self.policy else self.player,
-            terminal=self.terminal,
+            incumbent=None if self.player is self.policy else policies_of(self.player)[name],
+            planning=self.planning,
+            terminal=side.terminal,
+            landings=side.landings,
         )
+        response = aim(sweep, anderson)
+        endless = partial(pays_without_end, dynamics, field)
+        side.watch.check(response.lost, response.lost_step, float(response.size.max()), endless)
+        side.watch.check_left(field, name)
+        side.terminal, side.payoff = sweep.terminal, response.payoff
+        self.simulator.trajectories += sweep.effort.samples
+        return response
+
+    def _stream(self, use: str, name: str) -> torch.Generator:
+        return stream(self.seed, use, self.refinement.level, *filter(None, [name]))
+
+    def _change(self, name: str) -> float:
+        """One population's distance from its answer at the level before."""
+        policies = (policy.of(name) for policy in (self.policy, self.copies["coarser"]))
+        return distance(next(policies), next(policies), self.field.of(name), self.entropy.total > 0)
 
     def _too_coarse(self) -> bool:
         """Whether this level has given all that it can, and that is not enough."""
@@ -147,24 +163,31 @@ class SweepLearner(Learner):
         lagged: bool = False,
     ) -> MeanField:
         """Its noise is the same throughout a level, so that the residual can fall to 0."""
-        effort, noise = self.effort, stream(self.seed, "population", self.refinement.level)
-        return self.simulator.stratified_population(
-            self.player, effort.scenarios, effort.members, noise, previous if lagged else None
-        )
+        marches = {}
+        for name, player in policies_of(self.player).items():
+            effort, beliefs = self.effort(name), previous.of(name) if previous and lagged else None
+            sizes, noise = (effort.scenarios, effort.members), self._stream("population", name)
+            marches[name] = self.parts[name].march(player, *sizes, noise, beliefs)
+            if name:
+                self.simulator.count(particles=effort.scenarios * effort.members)
+        return MeanField.joint(flows_of(marches))
 
     def end_iteration(self, field: MeanField, gap: Tensor) -> None:
         self.believe(field)
         self.copies["answer"].load_state_dict(self.policy.state_dict())
-        error = None if self.watch.lost_sweeps else self.refinement.error
+        lost = any(side.watch.lost_sweeps for side in self.sides.values())
         lag = float(gap.abs().max()) if self.lags else 0.0
+        error = None if lost else self.refinement.error
         self.assessment = Assessment(self.policy.vector(), error, lag)
 
     def believe(self, field: MeanField) -> None:
-        self.simulator.calibrate(self.player, field)
+        for name, player in policies_of(self.player).items():
+            meet(self.parts[name], field.of(name))
+            self.parts[name].calibrate(player, field.of(name))
         self.field = field
 
-    def value(self) -> float:
-        return self.payoff
+    def value(self, population: str = "") -> float:
+        return self.sides[population].payoff
 
     def readings(self) -> dict[str, float]:
         return {"residual": self.refinement.residuals[-1], "level": self.refinement.level}
@@ -172,22 +195,24 @@ class SweepLearner(Learner):
     def answer(self) -> AutoPolicy:
         return copy.deepcopy(self.copies["answer"]).requires_grad_(False)
 
-    def standard_errors(self) -> tuple[Schedule, float] | None:
+    def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
         """The change since the level before, which is one independent repetition."""
         if self.refinement.floor is None:
             return None
-        tables = [p.summary(p.vector(), self.field) for p in (self.policy, self.copies["coarser"])]
+        policies = [policy.of(population) for policy in (self.policy, self.copies["coarser"])]
+        tables = [policy.summary(policy.vector(), self.field.of(population)) for policy in policies]
         return Schedule(*((new - old).abs() for new, old in zip(*tables, strict=True))), 1.0
 
     def exhausted(self) -> str | None:
-        cap, settings = _MOST_SAMPLES * self.simulator.steps, self.settings
+        cap, settings = _MOST_SAMPLES * len(self.sides) * self.simulator.steps, self.settings
         if settings.outer_iterations is None and self._too_coarse():
             if self._at_finest_level():
                 return "capacity"
             if settings.tolerance is None and converged(self):
                 cap //= 2  # nobody has asked for more, so do not wait as long for it
             # Half a level would cost the most and tell nothing.
-            cap -= _LEVEL_SWEEPS * 2 * self.effort.samples * self.simulator.steps
+            samples = sum(self.effort(name).samples for name in self.sides)
+            cap -= _LEVEL_SWEEPS * 2 * samples * self.simulator.steps
         return reached(self, cap)
 
     def limit(self, tolerance: float) -> Limit | None:
@@ -207,14 +232,12 @@ class SweepLearner(Learner):
     def method_state(self) -> dict[str, Any]:
         return {
             "refinement": vars(self.refinement),
-            "watch": vars(self.watch),
-            "terminal": self.terminal and self.terminal._asdict(),
-            "payoff": self.payoff,
+            "sides": {name: side.state_dict() for name, side in self.sides.items()},
             "coarser": self.copies["coarser"].state_dict(),
         }
 
     def load_method_state(self, state: dict[str, Any]) -> None:
-        self.refinement, self.watch = Refinement(**state["refinement"]), Watch(**state["watch"])
-        self.terminal, self.payoff = Basis(**state["terminal"]), state["payoff"]
+        self.refinement = Refinement(**state["refinement"])
+        self.sides = {name: Side.from_state_dict(side) for name, side in state["sides"].items()}
         self.copies["coarser"].load_state_dict(state["coarser"])
         self.copies["answer"].load_state_dict(self.policy.state_dict())

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.laws.quadrature import Stencil
-from mfgtorch.training.sweeps.choice import Choice, bend_of, dot
+from mfgtorch.training.sweeps.choice import Choice, dot
 
 _MOST_STEPS, _USUAL_STEPS = 45, 8
 _TOLERANCE = 3e-3  # on the last step, which is still taken
@@ -88,7 +88,7 @@ def _probe(
         2 * math.pi * math.e
     )
     worth = average.reward + heat * entropy + later.value
-    law = Normal(mean, sd, root, worth, later.gradient, bend_of(later))
+    law = Normal(mean, sd, root, worth, later.gradient, later.bend)
 
     # Derivatives by the action, in units of its standard deviation.
     score = tables.score(law.slope, law.bend)
@@ -103,6 +103,14 @@ def _probe(
     move, concave = solve_positive(whole, gradient)
     move = torch.where(concave[..., None], move, gradient / torch.maximum(total.abs(), floor))
 
+    if not heat and (box := choice.dynamics.box):  # with no entropy, the best may be on a bound
+        pinned = (box.held(mean + sd * gradient.sign()) - mean).abs() < 1e-9 * sd
+        if dim > 1 and pinned.any():
+            loose = (~pinned).to(mean)
+            whole = whole * loose[..., None] * loose[..., None, :] + torch.diag_embed(1 - loose)
+            again, concave = solve_positive(whole, gradient * loose)
+            move = torch.where(concave[..., None], again, move)
+        move = (box.held(mean + sd * move) - mean) / sd
     widen, target = torch.zeros_like(sd), root
     if heat:
         variance = heat / diagonal.clamp_min(1e-300)

@@ -138,4 +138,5 @@ def distance(policy: AutoPolicy, other: AutoPolicy, field: MeanField, exploring:
         gaps = [mine.mean - theirs.mean, 0.5 * exploring * (mine.variance / theirs.variance).log()]
         squares.append(torch.cat(gaps, -1).square().mean((0, 1)))
         sizes.append(action_size(mine.mean, mine.variance.sqrt(), torch.ones_like(x[..., 0])))
-    return relative(torch.stack(squares).mean(0), torch.stack(sizes).square().mean(0).sqrt())
+    shares = field.alive[:-1] / field.alive[:-1].sum()
+    return relative(shares @ torch.stack(squares), (shares @ torch.stack(sizes).square()).sqrt())

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.laws import Correlated, Gaussian, Law, Profile, Shaped, among, joined
+from mfgtorch.laws import Correlated, Free, Gaussian, Profile, Shaped, among, joined
 from mfgtorch.laws.quadrature import Stencil, cubature, dithered_over
 from mfgtorch.simulation.noise import normal, stream
-from mfgtorch.training.sweeps.choice import Choice, bend_of
+from mfgtorch.training.sweeps.choice import Choice
 from mfgtorch.training.sweeps.gibbs import gibbs, nodes_for
 from mfgtorch.training.sweeps.normal import Normal, climb
 
@@ -53,7 +53,7 @@ def _tests(dim: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     return torch.cat([stencil.points, trials, axes]), quadratic, additive
 
 
-def structure_of(choice: Choice, start: Law) -> Structure:
+def structure_of(choice: Choice, start: Free) -> Structure:
     """Found by calling the game around the laws `start`, at some of the states."""
     points, *tests = _tests(start.mean.shape[-1], start.mean.device)
     probes = min(_PROBES, _ENTRIES / (len(points) * choice.x.shape[-1]))
@@ -67,7 +67,7 @@ def structure_of(choice: Choice, start: Law) -> Structure:
     )
 
 
-def mean_score(choice: Choice, law: Law, rough: bool) -> Profile:
+def mean_score(choice: Choice, law: Free, rough: bool) -> Profile:
     """The score r + p·b + q·σ² of each action, averaged over a crowd that plays `law`."""
     if rough:
         points, weights = dithered_over(law.mean)
@@ -78,14 +78,14 @@ def mean_score(choice: Choice, law: Law, rough: bool) -> Profile:
     later = choice.later(choice.tables(law.at(points)).average(weights))
 
     def score(u: Tensor) -> Tensor:
-        return choice.tables(u).score(later.gradient, bend_of(later)).mean(-1, keepdim=True)
+        return choice.tables(u).score(later.gradient, later.bend).mean(-1, keepdim=True)
 
     centre = law.mean.mean(-2, keepdim=True)
     spread = ((law.mean - centre).square() + law.variance).mean(-2, keepdim=True).sqrt()
     return Profile(score, centre, spread, rough)
 
 
-def respond(choice: Choice, start: Law, structure: Structure, count: int) -> tuple[Law, Tensor]:
+def respond(choice: Choice, start: Free, structure: Structure, count: int) -> tuple[Free, Tensor]:
     """The best laws, searched for from `start`, and the objective [C, n] that they reach."""
     dim, device = start.mean.shape[-1], start.mean.device
     stencil = _stencil(dim, structure.coupled, device)
@@ -94,7 +94,7 @@ def respond(choice: Choice, start: Law, structure: Structure, count: int) -> tup
     actions = len(nodes.points if nodes else stencil.points)
     states = choice.x.shape[1]
     chunks = min(states, math.ceil(actions * choice.x.numel() / _ENTRIES))
-    laws: list[Law] = []
+    laws: list[Free] = []
     worths = []
     for part in (slice(first, None, chunks) for first in range(chunks)):
         some = choice.among(part)
@@ -119,7 +119,7 @@ def respond(choice: Choice, start: Law, structure: Structure, count: int) -> tup
     return among(joined(laws), order), torch.cat(worths, 1)[:, order]
 
 
-def worth_of(choice: Choice, law: Law, structure: Structure, count: int) -> Tensor:
+def worth_of(choice: Choice, law: Free, structure: Structure, count: int) -> Tensor:
     """The objective [C, n] that `law` reaches, by quadrature like that of `respond`."""
     dim, shape = law.mean.shape[-1], law
     if structure.quadratic:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgtorch.laws import Box
 from mfgtorch.policies.features import Basis
 from mfgtorch.policies.ridges import TURN
 from mfgtorch.population import Crowd, MeanField
@@ -126,7 +127,9 @@ def units_of(field: MeanField) -> Tensor:
     return torch.maximum(spread, torch.where(floor > 1e-9 * size + _ROUNDING, floor, still))
 
 
-def samples_of(crowd: Crowd, unit: Tensor, count: int, generator: torch.Generator) -> Samples:
+def samples_of(
+    crowd: Crowd, unit: Tensor, count: int, generator: torch.Generator, walls: Box | None = None
+) -> Samples:
     """About `count` states over all scenarios. They move continuously with the crowd."""
     particles, period = crowd.particles, crowd.period
     scenarios, members, dim = particles.shape
@@ -134,18 +137,19 @@ def samples_of(crowd: Crowd, unit: Tensor, count: int, generator: torch.Generato
     size, extra = 3 * extra, extra * (2 if 1 < dim <= _FILLED else 1)
     z = sobol(generator, dim, scenarios * extra).T.reshape(scenarios, extra, dim).to(unit)
     ends = _reach((particles - crowd.mean).reshape(1, -1, dim), 0 * unit, unit)
+    low, high = (walls.clamp(crowd.mean + end) if walls else crowd.mean + end for end in ends)
     if dim == 1:
         shifts = torch.rand(scenarios, 1, 1, generator=generator, dtype=unit.dtype).to(unit)
         levels = (torch.arange(size).to(unit)[:, None] + shifts) / size
         own = particles.sort(1).values.gather(1, (levels * members).long())
         spots = (torch.arange(extra).to(unit)[:, None] + shifts) / extra
-        outer = crowd.mean + torch.lerp(*ends, spots)
+        outer = torch.lerp(low, high, spots)
     else:
         index = torch.arange(size + extra, device=unit.device) % members
         own, outer = particles[:, index].tensor_split([size], 1)
         spots = torch.special.ndtr(z)
         if dim <= _FILLED:
-            outer = crowd.mean + torch.lerp(*ends, spots)
+            outer = torch.lerp(low, high, spots)
         else:
             outer = outer + 1.7 / math.sqrt(dim) * unit * z
     if period:

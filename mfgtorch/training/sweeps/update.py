@@ -41,13 +41,18 @@ def aim(sweep: Sweep, anderson: Anderson) -> Response:
         head.assign(fit.basis, fit.family, weights)
         head.weights.grad = fit.weights - weights
         found.insert(0, fit.quality)
-    size = torch.stack([step.size for step in found]).square().mean(0).sqrt()
-    anderson.metrics = [_metric(step.root, size) for step in found]
+    # Each step counts by the share of agents who are still there.
+    alive = found[0].size.new_tensor([step.alive for step in found])
+    shares = alive / alive.mean()
+    size = (shares @ torch.stack([step.size for step in found]).square() / len(found)).sqrt()
+    anderson.metrics += [
+        _metric(step.root * share.sqrt(), size) for step, share in zip(found, shares, strict=True)
+    ]
     worst = max(range(len(found)), key=lambda step: found[step].lost)
     return Response(
         size,
-        relative(torch.stack([step.misfit for step in found]).mean(0), size),
-        (sweep.terminal_misfit + sum(step.value_misfit for step in found)) ** 0.5,
+        relative(shares @ torch.stack([step.misfit for step in found]) / len(found), size),
+        (sweep.terminal_misfit + sum(step.alive * step.value_misfit for step in found)) ** 0.5,
         found[0].payoff,
         found[worst].lost,
         worst,

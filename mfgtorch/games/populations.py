@@ -1,0 +1,42 @@
+"""Several populations on one clock."""
+
+from mfgtorch.errors import SettingError, check_instance
+from mfgtorch.games.base import Game, Problem
+from mfgtorch.policies import AutoPolicy, Policy
+
+
+class Populations(Problem):
+    """Each keyword names a population and gives its game, which reads another as `crowd.of(name)`.
+
+    They may differ in everything but `T` and `N`.
+    """
+
+    def __init__(self, **games: Game) -> None:
+        if len(games) < 2:
+            remedy = "name at least two, as in Populations(red=game, blue=other)"
+            raise SettingError("populations", ", ".join(games) or None, remedy)
+        for name, game in games.items():
+            if not name.isidentifier() or name.startswith("_"):
+                remedy = "use letters, digits and underscores, and begin with a letter"
+                raise SettingError("population", repr(name), remedy)
+            check_instance(name, game, Game, "an instance of a Game subclass")
+        self.games = games
+        (first, one), *others = games.items()
+        for key in ("T", "N"):
+            own = getattr(one, key, None)
+            for name, game in others:
+                if (value := getattr(game, key, None)) != own:
+                    remedy = f"all populations share one clock, and {first} has {key}={own}"
+                    raise SettingError(f"{name}.{key}", value, f"{remedy}; make them equal")
+            setattr(self, key, own)
+
+    def default_policy(self) -> Policy:
+        return AutoPolicy()
+
+    def __repr__(self) -> str:
+        return f"Populations({', '.join(f'{n}={game!r}' for n, game in self.games.items())})"
+
+
+def games_of(problem: Problem) -> dict[str, Problem]:
+    """Each population's game. A lone one has the empty name."""
+    return dict(problem.games) if isinstance(problem, Populations) else {"": problem}

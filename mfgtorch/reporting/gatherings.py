@@ -1,0 +1,109 @@
+"""Pictures of where agents are: in the plane, in several populations, and under both goals."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from scipy.ndimage import gaussian_filter
+
+from mfgtorch.evaluation.reference import as_array
+from mfgtorch.population import MeanField
+from mfgtorch.reporting.plotting import finish, panels, save
+from mfgtorch.reporting.result import Anarchy
+from mfgtorch.theory.discrete import Array
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_NAMED = {"blue": COLOURS[0], "red": COLOURS[1], "green": COLOURS[2]}
+_BINS, _SHOTS = 96, 4
+
+
+def save_crowds(field: MeanField, delta: float, path: Path) -> None:
+    """Snapshots of planar crowds, and several on a line together. A lone line needs neither."""
+    flows = dict(field.flows)
+    planar = {name: flow for name, flow in flows.items() if flow[0].mean.shape[-1] > 1}
+    if not planar and len(flows) == 1:
+        return
+    steps = np.unique(np.linspace(0, len(field) - 1, _SHOTS).round().astype(int))
+    figure, grid = panels(1, len(steps), 3.6, 3.5)
+    shown = planar or flows
+    ends = np.stack([_ends(flow, 2 if planar else 1) for flow in shown.values()])
+    ends = np.stack([ends[..., 0].min(0), ends[..., 1].max(0)], -1)
+    tables = {n: [density(flow, s, ends) for s in steps] for n, flow in shown.items()}
+    colours = _colours(list(shown))
+    for column, (axes, step) in enumerate(zip(grid, steps, strict=True)):
+        each = {colours[name]: own[column] for name, own in tables.items()}
+        if planar:
+            draw_planar(axes, each, ends, max(table.max() for table in each.values()))
+        for name, own in tables.items():
+            x, y = (np.zeros(0), np.zeros(0)) if planar else (_centres(ends), own[column])
+            axes.plot(x, y, c=colours[name], label=name if name and not column else None)
+        if not planar:
+            axes.set_ylim(0, 1.05 * max(table.max() for own in tables.values() for table in own))
+        left = [float(flow.alive[step]) for flow in shown.values()]
+        note = f", {' and '.join(f'{v:.0%}' for v in left)} left" if min(left) < 1 else ""
+        labels = ("first state", "second state") if planar else ("state", "density")
+        finish(axes, f"t = {step * delta:.3g}{note}", *labels)
+    save(figure, path)
+
+
+def draw_planar(axes: Axes, tables: dict[str, Array], ends: Array, top: float) -> None:
+    """Densities by their colours, which mix like inks. `top` is the darkest."""
+    image = np.ones((_BINS, _BINS, 3))
+    for colour, table in tables.items():
+        depth = (table.T / max(top, 1e-300)).clip(0, 1) ** 0.7
+        image *= 1 - depth[..., None] * (1 - np.array(to_rgb(colour)))
+    (left, right), (bottom, up) = ends
+    axes.imshow(image, origin="lower", extent=(left, right, bottom, up), aspect="auto")
+
+
+def density(field: MeanField, step: int, ends: Array) -> Array:
+    """A smoothed histogram of the first scenario between `ends` [d, 2], of mass `alive`."""
+    crowd = field[step]
+    x = as_array(crowd.particles[0, :, : len(ends)])
+    counts = np.histogramdd(x, _BINS, ends.tolist())[0]
+    smooth = gaussian_filter(counts, 2.0, mode="wrap" if crowd.period else "reflect")
+    return smooth * float(crowd.alive[0]) / (len(x) * (np.diff(ends) / _BINS).prod())
+
+
+def save_goals(both: Anarchy, delta: float, path: Path) -> None:
+    """The equilibrium beside the planner's optimum, in the first coordinates."""
+    figure, (states, actions, final) = panels(1, 3, 4.4, 3.5)
+    results = {"equilibrium": both.nash, "planner": both.planner}
+    ends = np.stack([_ends(own.mean_field, 1) for own in results.values()])
+    ends = np.array([[ends.min(), ends.max()]])
+    for (name, own), colour in zip(results.items(), COLOURS, strict=False):
+        field = own.mean_field
+        times = delta * np.arange(len(field))
+        mean, sd = as_array(field.mean[:, 0]), as_array(field.variance[:, 0].sqrt())
+        value = "" if own.metrics.value is None else f", value {own.metrics.value:.5g}"
+        states.plot(times, mean, c=colour, label=name + value)
+        states.fill_between(times, mean - sd, mean + sd, color=colour, alpha=0.12, lw=0)
+        actions.plot(
+            times[:-1], [float(c.action_mean[..., 0].mean()) for c in field][:-1], c=colour
+        )
+        final.plot(_centres(ends), density(field, -1, ends), c=colour)
+    price = "" if both.price is None else f" (price of anarchy {both.price:.4f})"
+    finish(states, "The crowd's mean ± standard deviation", "time", "state")
+    finish(actions, f"Its mean action{price}", "time", "action")
+    finish(final, "Its final density", "state", "density")
+    save(figure, path)
+
+
+def _centres(ends: Array) -> Array:
+    return np.linspace(ends[0, 0], ends[0, 1], 2 * _BINS + 1)[1::2]
+
+
+def _ends(field: MeanField, dim: int) -> Array:
+    """The range [dim, 2] that holds nearly all of a flow."""
+    if period := field[0].period:
+        return np.tile([0.0, period], (dim, 1))
+    x = np.concatenate([as_array(crowd.particles[0, :1024, :dim]) for crowd in field])
+    ends = np.quantile(x, [0.0002, 0.9998], axis=0).T
+    return ends + np.where(np.diff(ends) > 0, 0, [-0.5, 0.5])
+
+
+def _colours(names: list[str]) -> dict[str, str]:
+    """A population that is named after a colour gets it."""
+    spare = [c for c in COLOURS if c not in map(_NAMED.get, names)]
+    return {name: _NAMED.get(name, spare[i % len(spare)]) for i, name in enumerate(names)}
