@@ -15,9 +15,9 @@ from experiments.honesty import Jam, Lake, Stumblers
 from experiments.walkers import KINDS, Walkers, equilibrium
 from mfgtorch import theory
 from mfgtorch.grid.exploitability import certify
-from mfgtorch.grid.mesh import Mesh
-from mfgtorch.grid.transition import Surface, pushed
 from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.values.mesh import Mesh
+from mfgtorch.values.transition import Surface, pushed
 
 WARM = mfg.ShannonEntropy(0.2)
 steps = given(

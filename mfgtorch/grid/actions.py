@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.grid.mesh import Array
 from mfgtorch.laws import Box
+from mfgtorch.values.mesh import Array
 
 
 def mapped(function: Callable[[Tensor], Tensor], values: Array) -> Array:

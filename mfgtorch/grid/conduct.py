@@ -7,9 +7,9 @@ import numpy as np
 
 from mfgtorch.grid.actions import Moments
 from mfgtorch.grid.decision import Laws
-from mfgtorch.grid.mesh import Array, Mesh
 from mfgtorch.grid.stage import Move
 from mfgtorch.laws import Box
+from mfgtorch.values.mesh import Array, Mesh
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from scipy.stats import norm, qmc
 from torch import Tensor
 
 from mfgtorch.grid.actions import Moments
-from mfgtorch.grid.mesh import Array, Mesh
-from mfgtorch.grid.transition import kernel
 from mfgtorch.population import Crowd
 from mfgtorch.population.circle import moments
+from mfgtorch.values.mesh import Array, Mesh
+from mfgtorch.values.transition import kernel
 
 _PARTICLES = 8192
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere

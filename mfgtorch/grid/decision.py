@@ -7,10 +7,10 @@ import numpy as np
 
 from mfgtorch.grid.actions import Moments, mapped
 from mfgtorch.grid.gibbs import Weighted, balanced, prices, prices_near
-from mfgtorch.grid.mesh import Array, Index, Mask, product
 from mfgtorch.grid.stage import Move, Stage, Tables, chunks
-from mfgtorch.grid.transition import Surface
 from mfgtorch.grid.windows import DEPTH, SHALLOWEST, Refit, unit_nodes
+from mfgtorch.values.mesh import Array, Index, Mask, product
+from mfgtorch.values.transition import Surface
 
 _MOST_ROUNDS, _RUNAWAY = 40, 1e9
 _MOST_TURNS = 5  # from widening to narrowing or back, after which a window stays as it is

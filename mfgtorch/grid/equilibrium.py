@@ -10,11 +10,11 @@ import torch
 from mfgtorch.errors import DivergenceError
 from mfgtorch.grid.conduct import Conduct
 from mfgtorch.grid.iteration import Iteration
-from mfgtorch.grid.mesh import Mesh
 from mfgtorch.grid.ranges import MOST_RANGES, refitted
 from mfgtorch.grid.reach import MOST_NODES, fits
 from mfgtorch.grid.response import check_reached, check_uncut
 from mfgtorch.grid.side import Side
+from mfgtorch.values.mesh import Mesh
 
 DEFAULT_TOLERANCES = {1: 0.003, 2: 0.02}  # by the number of state coordinates
 _ROUGH, _ROUGH_ITERATIONS = 0.05, 12  # the residual at which a range is judged, and the wait for it

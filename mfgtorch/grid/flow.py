@@ -8,9 +8,9 @@ from mfgtorch.grid.actions import Moments
 from mfgtorch.grid.crowd import GridCrowd
 from mfgtorch.grid.decision import Laws
 from mfgtorch.grid.ground import Ground
-from mfgtorch.grid.mesh import Array, Mesh
 from mfgtorch.grid.stage import Move
 from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.values.mesh import Array, Mesh
 
 
 class Flow:

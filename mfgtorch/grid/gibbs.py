@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgtorch.grid.mesh import Array
 from mfgtorch.grid.stage import Stage, Tables
-from mfgtorch.grid.transition import Jet, Surface
+from mfgtorch.values.mesh import Array
+from mfgtorch.values.transition import Jet, Surface
 
 _MOST_STEPS = 30
 _SETTLED = 1e-8  # the squared change of the law, in its standard deviations

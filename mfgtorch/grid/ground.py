@@ -1,18 +1,17 @@
 """Where one step can end. The mesh is padded beyond its walls, and folded back after the step."""
 
+from functools import partial
+
 import numpy as np
-import torch
-from scipy.ndimage import maximum_filter, minimum_filter
 
 from mfgtorch.grid.crowd import GridCrowd, as_states
-from mfgtorch.grid.mesh import Array, Mesh, product
 from mfgtorch.grid.stage import Move
-from mfgtorch.grid.transition import Surface, pushed
-from mfgtorch.simulation.dynamics import Dynamics, like
+from mfgtorch.simulation.dynamics import Dynamics, exits_at
 from mfgtorch.simulation.walls import Walls
+from mfgtorch.values.mesh import Array, Mesh
+from mfgtorch.values.transition import Surface, pushed
 
 _PADDING = {1: 2, 2: 1}  # in lengths of the mesh
-_POINTS = {1: 128, 2: 8}  # along each axis of a cell that an exit's edge runs through
 _EMPTY = 1e-5  # a share that survives one step, and is no more than the grid's own error
 
 
@@ -56,7 +55,10 @@ class Ground(Fold):
     def __init__(self, dynamics: Dynamics, crowd: GridCrowd) -> None:
         super().__init__(dynamics.walls, crowd.mesh)
         self.dynamics, self.crowd = dynamics, crowd
-        self.stays, self.prize = self._exits() if dynamics.walls.leaky else (None, 0.0)
+        self.stays, self.prize = None, 0.0
+        if dynamics.walls.leaky:
+            gone, self.prize = self.wide.averaged(partial(exits_at, dynamics, crowd))
+            self.stays = 1 - gone
 
     def landed(self, move: Move, mass: Array) -> Array:
         """The wide table of `mass` after `move`, before anyone leaves."""
@@ -75,28 +77,3 @@ class Ground(Fold):
         table = self.spread(value)
         table = table if self.stays is None else self.stays * table + self.prize
         return Surface(self.wide, self.dynamics.keep * table)
-
-    def _exits(self) -> tuple[Array, Array]:
-        wide = self.wide
-        found = self._arriving(wide.points)
-        gone, mode = found[0].reshape(wide.shape), "wrap" if wide.periodic else "nearest"
-        if self.dynamics.walls.doors:
-            edges = maximum_filter(gone, 3, mode=mode) > minimum_filter(gone, 3, mode=mode)
-            cells, count = np.flatnonzero(edges), _POINTS[wide.dim]
-            offsets = wide.width * product([(np.arange(count) + 0.5) / count - 0.5] * wide.dim)
-            if len(cells):
-                points = (wide.points[:, cells, None] + offsets[:, None]).reshape(wide.dim, -1)
-                found[:, cells] = self._arriving(points).reshape(2, len(cells), -1).mean(-1)
-        return 1 - found[0], found[1]
-
-    def _arriving(self, points: Array) -> Array:
-        """Whether agents who land at `points` leave, and what they are paid, [2, m]."""
-        dynamics, x = self.dynamics, as_states(points)
-        t = dynamics.times[self.crowd.step] + dynamics.delta
-        _, gone, prize = dynamics.walls.arrive(t, x, self.crowd)
-        assert gone is not None
-        prize = like(x, prize).expand_as(gone).detach()
-        least = (
-            prize[prize.isfinite()].min().clamp_max(0)
-        )  # far from all agents it may be undefined
-        return torch.cat([gone.to(x), torch.where(prize.isfinite(), prize, least)]).numpy()

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from mfgtorch.grid.decision import Laws
 from mfgtorch.grid.flow import Flow, follow
-from mfgtorch.grid.mesh import Mesh
 from mfgtorch.grid.side import Side
 from mfgtorch.training.sweeps.anderson import MEMORY, Anderson
+from mfgtorch.values.mesh import Mesh
 
 _LEAST_MEMORY, _MOST_REMEMBERED = 3, 2**24  # iterations, and numbers
 

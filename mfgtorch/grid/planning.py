@@ -11,13 +11,13 @@ from mfgtorch.grid.actions import mapped
 from mfgtorch.grid.crowd import GridCrowd, as_states
 from mfgtorch.grid.decision import Laws
 from mfgtorch.grid.flow import Flow
-from mfgtorch.grid.mesh import Array, Index, Mesh, product
 from mfgtorch.grid.stage import Move, Stage
-from mfgtorch.grid.transition import Surface
 from mfgtorch.laws import Box
 from mfgtorch.simulation.externality import Payoff, check_smooth, toll_of
 from mfgtorch.simulation.welfare import Agents, FinalWelfare, Welfare
+from mfgtorch.values.mesh import Array, Index, Mesh, product
 from mfgtorch.values.potential import potential
+from mfgtorch.values.transition import Surface
 
 _FAINT = 1e-12  # a mass that is left out
 _CHECKED = 4  # steps

@@ -13,13 +13,13 @@ from mfgtorch.grid.actions import Moments
 from mfgtorch.grid.crowd import as_states
 from mfgtorch.grid.decision import Laws
 from mfgtorch.grid.flow import Flow
-from mfgtorch.grid.mesh import Array, Mesh, product
 from mfgtorch.grid.response import Bonus, tabulated
 from mfgtorch.grid.stage import Move, Stage, chunks
 from mfgtorch.grid.windows import DEPTH
 from mfgtorch.laws import Free, Shaped, among, unbounded
 from mfgtorch.policies import Policy
 from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.values.mesh import Array, Mesh, product
 
 
 class Play(NamedTuple):

@@ -8,11 +8,11 @@ import torch
 from mfgtorch.grid.actions import Moments
 from mfgtorch.grid.crowd import GridCrowd, as_states
 from mfgtorch.grid.ground import Fold
-from mfgtorch.grid.mesh import Array, Mesh, product
 from mfgtorch.grid.stage import Stage
-from mfgtorch.grid.transition import pushed
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import sobol, stream
+from mfgtorch.values.mesh import Array, Mesh, product
+from mfgtorch.values.transition import pushed
 
 FIRST_CELLS = {1: 128, 2: 32}  # along each axis, by the number of axes
 MOST_RANGES = 24  # that are tried in one search

@@ -14,11 +14,11 @@ from mfgtorch.grid.actions import Moments
 from mfgtorch.grid.crowd import GridCrowd
 from mfgtorch.grid.decision import Decision, Laws
 from mfgtorch.grid.flow import Flow
-from mfgtorch.grid.mesh import Array, Index, Mask, Mesh, product
 from mfgtorch.grid.roughness import correction
 from mfgtorch.grid.stage import Move, Stage
-from mfgtorch.grid.transition import Surface
 from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.values.mesh import Array, Index, Mask, Mesh, product
+from mfgtorch.values.transition import Surface
 
 Bonus = Callable[[Array], Array]
 _FAINT_SD = 2e-3  # of the laws that stand in for pure actions, relative to the actions

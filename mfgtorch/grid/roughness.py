@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter
 
-from mfgtorch.grid.mesh import Array, Index, Mesh, product
 from mfgtorch.policies.grid import cubic_weights
+from mfgtorch.values.mesh import Array, Index, Mesh, product
 
 _POINTS = {1: 128, 2: 6}  # along each axis of a cell
 _MOST_POINTS = 2**16

@@ -10,14 +10,14 @@ from mfgtorch.grid.conduct import Conduct
 from mfgtorch.grid.decision import Laws
 from mfgtorch.grid.flow import Flow
 from mfgtorch.grid.gibbs import prices
-from mfgtorch.grid.mesh import Array, Mesh
 from mfgtorch.grid.planning import Planning
 from mfgtorch.grid.ranges import Start
 from mfgtorch.grid.reach import FIRST_NODES
 from mfgtorch.grid.response import Bonus, Reply, Responder, tabulated
 from mfgtorch.grid.stage import Stage, chunks
-from mfgtorch.grid.transition import Surface
 from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.values.mesh import Array, Mesh
+from mfgtorch.values.transition import Surface
 
 
 class Side:

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from mfgtorch.grid.crowd import GridCrowd, as_states
-from mfgtorch.grid.mesh import Array, Mask
-from mfgtorch.grid.transition import Jet, Surface
 from mfgtorch.laws import Gaussian
 from mfgtorch.simulation.checks import blame
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.externality import Toll
+from mfgtorch.values.mesh import Array, Mask
+from mfgtorch.values.transition import Jet, Surface
 
 _PLANAR = [0, 3, 1]  # the two variances and the covariance, in a flat matrix
 _CHUNK = 2**16  # states times actions in one call of the game
@@ -100,8 +100,9 @@ class Stage:
 
     def tables(self, x: Array, u: Array) -> Tables:
         """At the states `x` [d, n] under the actions `u` [k, Q, n]. An undefined one earns -∞."""
-        actions = torch.from_numpy(np.ascontiguousarray(u.transpose(1, 2, 0)))[:, None]
-        states = as_states(x).expand(len(actions), -1, -1, -1)
+        # The coordinates stay first in memory, which makes sums over them several times faster.
+        actions = torch.from_numpy(np.require(u, requirements=["C", "W"])).permute(1, 2, 0)[:, None]
+        states = torch.from_numpy(np.ascontiguousarray(x)).T.expand(len(actions), 1, -1, -1)
         dynamics, free, box = self.dynamics, actions, self.dynamics.box
         actions = box.action(free) if box else free
         found = dynamics.terms(dynamics.times[self.step], states, actions, self.crowd)

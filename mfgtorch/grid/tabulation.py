@@ -7,10 +7,10 @@ import torch
 from scipy.interpolate import CubicSpline
 
 from mfgtorch.grid.decision import Laws
-from mfgtorch.grid.mesh import Array, Mesh
 from mfgtorch.laws import Bounded, Correlated, Mapped, Shaped
 from mfgtorch.policies import GridPolicy, Layout
 from mfgtorch.policies.stepwise import law_of, outputs_of
+from mfgtorch.values.mesh import Array, Mesh
 
 _NEGLIGIBLE = 1e-6  # entropy that a normal law with the same moments has in excess
 _POINTS = 129  # at least, of a distribution function

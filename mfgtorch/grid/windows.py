@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgtorch.grid.mesh import Array, Mask, product
+from mfgtorch.values.mesh import Array, Mask, product
 
 DEPTH = 6.0  # a window ends where the density has fallen as far as a normal one's at this score
 SHALLOWEST = 4.9  # and no sooner than this

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 _LOG_ROOT = 0.5 * math.log(2 * math.pi)
+_FAR = 35.0  # beyond it the normal tail would underflow
 EDGE = 4.5  # the free coordinate that stands for a bound itself; Φ(-4.5) is 3·10⁻⁶
 
 
@@ -62,13 +63,23 @@ def _inside(u: Tensor, low: float, high: float) -> Tensor:
     return u.clamp(low + next(margins), high - next(margins))
 
 
+def _way(v: Tensor) -> Tensor:
+    """-ln Φ(-v). It is several times faster than by torch's `log_ndtr`."""
+    tail = 0.5 * torch.special.erfc(v.abs().clamp_max(_FAR) * math.sqrt(0.5))
+    way = -torch.where(v < 0, torch.log1p(-tail), tail.log())
+    if v.numel() and not v.max() <= _FAR:
+        far = v.clamp_min(_FAR)
+        way = way + 0.5 * (far.square() - _FAR**2) + (far / _FAR).log()
+    return way
+
+
 def _action(v: Tensor, low: float, high: float) -> Tensor:
     if math.isfinite(high - low):
         tail = (0.5 * (high - low)) * torch.special.erfc(v * -math.sqrt(0.5))
         return _inside(low + tail, low, high)
     if math.isinf(low) and math.isinf(high):
         return v
-    way = -torch.special.log_ndtr(-v)
+    way = _way(v)
     return _inside(low + way if math.isfinite(low) else high - way, low, high)
 
 
@@ -77,8 +88,8 @@ def _log_slope(v: Tensor, low: float, high: float) -> Tensor:
         return math.log(high - low) - _LOG_ROOT - 0.5 * v.square()
     if math.isinf(low) and math.isinf(high):
         return torch.zeros_like(v)
-    scaled = torch.special.erfcx(v.clamp_min(-20) * math.sqrt(0.5))
-    return math.log(2) - _LOG_ROOT - scaled.log() - 0.5 * (v.clamp_max(-20).square() - 400)
+    near = v.clamp_max(_FAR)
+    return _way(near) - 0.5 * near.square() - _LOG_ROOT + (v.clamp_min(_FAR) / _FAR).log()
 
 
 def _free(u: Tensor, low: float, high: float) -> Tensor:
@@ -91,6 +102,6 @@ def _free(u: Tensor, low: float, high: float) -> Tensor:
     near = torch.special.ndtri(-torch.expm1(-way.clamp_max(10)))
     far = (2 * way.clamp_min(10)).sqrt()
     for _ in range(4):
-        miss = -torch.special.log_ndtr(-far) - way.clamp_min(10)
+        miss = _way(far) - way.clamp_min(10)
         far = far - miss * (-_log_slope(far, 0.0, math.inf)).exp()
     return torch.where(way < 10, near, far)

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from mfgtorch.evaluation.reference import as_array
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.plotting import finish, panels, save
-from mfgtorch.reporting.result import Anarchy
+from mfgtorch.reporting.result import Goals
 from mfgtorch.theory.discrete import Array
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -41,7 +41,7 @@ def save_crowds(field: MeanField, delta: float, path: Path) -> None:
         if not planar:
             axes.set_ylim(0, 1.05 * max(table.max() for own in tables.values() for table in own))
         left = [float(flow.alive[step]) for flow in shown.values()]
-        note = f", {' and '.join(f'{v:.0%}' for v in left)} left" if min(left) < 1 else ""
+        note = f", {' and '.join(f'{v:.0%}' for v in left)} remain" if min(left) < 1 else ""
         labels = ("first state", "second state") if planar else ("state", "density")
         finish(axes, f"t = {step * delta:.3g}{note}", *labels)
     save(figure, path)
@@ -66,7 +66,7 @@ def density(field: MeanField, step: int, ends: Array) -> Array:
     return smooth * float(crowd.alive[0]) / (len(x) * (np.diff(ends) / _BINS).prod())
 
 
-def save_goals(both: Anarchy, delta: float, path: Path) -> None:
+def save_goals(both: Goals, delta: float, path: Path) -> None:
     """The equilibrium beside the planner's optimum, in the first coordinates."""
     figure, (states, actions, final) = panels(1, 3, 4.4, 3.5)
     results = {"equilibrium": both.nash, "planner": both.planner}

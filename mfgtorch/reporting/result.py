@@ -54,7 +54,7 @@ class TimeStep:
 
 
 @dataclass(frozen=True)
-class Anarchy:
+class Goals:
     """The answers for both goals."""
 
     nash: "Result" = field(repr=False)
@@ -105,7 +105,7 @@ class Result:
     evaluation_trajectories: int = 0
     skipped: dict[str, str] = field(default_factory=dict)
     populations: dict[str, "Result"] = field(default_factory=dict)
-    anarchy: Anarchy | None = None
+    anarchy: Goals | None = None
 
     @property
     def price_of_anarchy(self) -> float | None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.policies import AutoPolicy
-from mfgtorch.reporting.result import Anarchy, Result
+from mfgtorch.reporting.result import Goals, Result
 from mfgtorch.runs.job import GOALS, Job
 from mfgtorch.runs.outcome import counted
 
@@ -29,7 +29,7 @@ def with_anarchy(result: Result, other: Result, planning: bool) -> Result:
     nash, planner = (other, result) if planning else (result, other)
     if planner.converged and nash.converged and _range(planner)[1] < _range(nash)[0]:
         planner = replace(planner, converged=False, limited_by="population", remedy=_BEATEN)
-    whole = replace(planner if planning else nash, anarchy=Anarchy(nash, planner))
+    whole = replace(planner if planning else nash, anarchy=Goals(nash, planner))
     return counted(whole, other.total_trajectories)
 
 

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mfgtorch.errors import GameError
@@ -248,6 +250,16 @@ class Dynamics:
             return Step(self.walls.wrap(landing), motion.reward, None)
         x, gone, prize = self.walls.arrive(t + self.delta, landing, crowd, paid)
         return Step(x, motion.reward + self.keep / self.delta * prize, gone)
+
+
+def exits_at(dynamics: Dynamics, crowd: Crowd, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Whether a step from `crowd` that lands at `points` [d, m] leaves, and its pay, [2, m]."""
+    x = torch.from_numpy(points.T.copy())[None].to(crowd.mean)
+    _, gone, prize = dynamics.walls.arrive(dynamics.times[crowd.step] + dynamics.delta, x, crowd)
+    assert gone is not None
+    prize = like(x, prize).expand_as(gone).detach()
+    least = prize.nan_to_num(0, 0, 0).min().clamp_max(0)  # far from all agents it may be undefined
+    return torch.cat([gone.to(x), torch.where(prize.isfinite(), prize, least)]).cpu().numpy()
 
 
 def shock(scale: Tensor, draw: Tensor) -> Tensor:

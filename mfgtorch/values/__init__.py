@@ -1,1 +1,1 @@
-"""Functions of the state fitted to samples: the fit, and the choice of its features."""
+"""Functions of the state that can be averaged over noise: fitted to samples, or tabulated."""

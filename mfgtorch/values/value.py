@@ -19,6 +19,10 @@ class Value(NamedTuple):
     blur: Tensor
     trusted: float = 0.95  # the share of the samples' box in which it is taken at its word
 
+    @property
+    def quadratic(self) -> bool:
+        return self.basis.quadratic
+
     def at(self, points: Tensor) -> Tensor:
         """V itself, [..., D] → [...], up to the very edge of the samples."""
         none = torch.zeros_like(self.blur)

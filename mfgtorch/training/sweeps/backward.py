@@ -15,19 +15,21 @@ from mfgtorch.laws import Box, Free, Gaussian, Law, Mapped, among, bounded, unbo
 from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.policies.features import Basis
 from mfgtorch.policies.stepwise import outputs_of
-from mfgtorch.population import MeanField, States
+from mfgtorch.population import MeanField
 from mfgtorch.simulation.checks import blame
 from mfgtorch.simulation.dynamics import Dynamics, like
-from mfgtorch.simulation.noise import sobol, stream
+from mfgtorch.simulation.noise import stream
 from mfgtorch.training.sweeps.bounds import check_finite, trust_in
 from mfgtorch.training.sweeps.choice import Choice, Shocks
 from mfgtorch.training.sweeps.fitting import Fitting
+from mfgtorch.training.sweeps.landing import Landing
 from mfgtorch.training.sweeps.normal import action_size
 from mfgtorch.training.sweeps.planning import Planning
 from mfgtorch.training.sweeps.refinement import Effort
 from mfgtorch.training.sweeps.response import mean_score, respond, structure_of, worth_of
 from mfgtorch.training.sweeps.samples import Samples, samples_of, units_of
 from mfgtorch.values.fit import Regression
+from mfgtorch.values.tabulated import Tabulated
 from mfgtorch.values.value import Value
 
 _SCOUTED = 8.0  # how far from the crowd scouts count, in its largest spread
@@ -98,11 +100,8 @@ class Sweep:
         value, sd = self._terminal(), field.mean.new_ones(dynamics.game.action_dim)
         for step in reversed(range(len(field) - 1)):
             samples, crowd, known = self._samples(step), field[step], value.basis
-            landed = self._landed(step) if dynamics.walls.present else None
-            if landed is not None:
-                value = self._landing(step, landed, value)
-            value = value._replace(weights=dynamics.keep * value.weights)
-            given = (samples.x, samples.weights, value, self._shocks(step, value))
+            later, landed = self._later(step, value)
+            given = (samples.x, samples.weights, later, self._shocks(step, later))
             choice = Choice(dynamics, step, crowd, *given, entropy.lambda_se, entropy.total)
             if self.planning:
                 members = (crowd.particles, self._played(step), landed)
@@ -156,12 +155,23 @@ class Sweep:
         free = box.held(box.free(law.mean), 2.0)
         return Gaussian(free, (law.variance * (-2 * box.log_slope(free)).exp()).clamp_max(1))
 
-    def _shocks(self, step: int, value: Value) -> Shocks | None:
+    def _later(self, step: int, value: Value) -> tuple[Value | Tabulated, Tensor | None]:
+        """What it is worth now to end `step` anywhere, and where the crowd meets any walls."""
+        if not self.dynamics.walls.present:
+            return value._replace(weights=self.dynamics.keep * value.weights), None
+        landing = Landing(self.dynamics, self.field, step, self._units[step + 1], self._fitting)
+        if landing.tabulates:
+            return landing.tabulated(value), landing.landed
+        found = landing.fitted(value, self.policy, self._count(4), self.landings.get(step))
+        self.landings[step] = found.basis
+        return found, landing.landed
+
+    def _shocks(self, step: int, value: Value | Tabulated) -> Shocks | None:
         dynamics = self.dynamics
         if not dynamics.game.common_dim:
             return None
         law = self._played(step) if dynamics.steered else None
-        nodes = 3 if value.basis.quadratic else 7
+        nodes = 3 if value.quadratic else 7
         return Shocks.of(dynamics, step, self.field, nodes, law, self.planning)
 
     def _count(self, times: int) -> int:
@@ -221,39 +231,6 @@ class Sweep:
         value, misfit = self._fitting.value(step, samples, points, reward, self.terminal, known)
         self.terminal, self.terminal_misfit = value.basis, misfit * float(crowd.alive.mean())
         return value
-
-    def _landed(self, step: int) -> Tensor:
-        """Where the crowd's mean actions take it before any wall, [C, n, d]."""
-        dynamics, crowd, t = self.dynamics, self.field[step], self.dynamics.times[step]
-        x, generator = crowd.particles, stream(self.seed, "landed", step)
-        noise = sobol(generator, x.shape[-1], x.shape[:-1].numel()).T.to(x)
-        noise = noise[torch.randperm(len(noise), generator=generator)].view_as(x)
-        motion = dynamics.pure(t, x, crowd.actions, crowd, paid=False)
-        expected = dynamics.expected(t, x, motion, crowd, self.field.common[step])
-        return dynamics.walls.wrap(dynamics.diffuse(expected, motion.diffusion, noise))
-
-    def _landing(self, step: int, landed: Tensor, value: Value) -> Value:
-        """What it is worth to end `step` at any point, in a wall or an exit too.
-
-        That has a kink or a jump there, which the mean over the step's noise then smooths.
-        """
-        dynamics, ahead = self.dynamics, self.field[step + 1]
-        crowd = ahead.moved(States.of(landed, ahead.period, step + 1))
-        unit = torch.maximum(self._units[step + 1], crowd.variance.mean((0, 1)).sqrt())
-        samples = samples_of(crowd, unit, self._count(4), stream(self.seed, "landing", step))
-        if basis := self.landings.get(step):
-            samples = samples.focused(basis, crowd, lambda x, _: self.policy.points(x, ahead))
-        t = dynamics.times[step] + dynamics.delta
-        x, gone, prize = dynamics.walls.arrive(t, samples.x, self.field[step])
-        worth = value.at(self.policy.points(x, ahead))
-        worth = worth if gone is None else torch.where(gone, like(x, prize), worth)
-        if not worth[:, : samples.own].isfinite().all():
-            with dynamics.calls.strictly():
-                dynamics.walls.arrive(t, samples.x[:, : samples.own], self.field[step])
-        points = self.policy.points(samples.x, ahead)
-        found, _ = self._fitting.value(step, samples, points, worth, basis, value.basis)
-        self.landings[step] = found.basis
-        return found
 
     def _fit(
         self, step: int, samples: Samples, start: Free, law: Free, value: Tensor, known: Basis

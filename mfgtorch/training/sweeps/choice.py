@@ -14,6 +14,7 @@ from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.covariance import outer
 from mfgtorch.simulation.dynamics import Dynamics, shock
 from mfgtorch.simulation.externality import Toll
+from mfgtorch.values.tabulated import Tabulated
 from mfgtorch.values.value import Value
 
 _CALL = 2**15  # states times actions in one call of the game
@@ -110,7 +111,7 @@ class Choice:
     crowd: Crowd
     x: Tensor
     weights: Tensor  # [C, n], how much each state matters
-    value: Value
+    value: Value | Tabulated
     shocks: Shocks | None
     temperature: float
     stretch: float = 0.0

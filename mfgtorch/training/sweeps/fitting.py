@@ -13,6 +13,8 @@ from mfgtorch.values.fit import Regression
 from mfgtorch.values.growth import grown
 from mfgtorch.values.value import Value
 
+_STILL = 1e-4  # in standard units
+
 
 @dataclass(frozen=True)
 class Fitting:
@@ -37,7 +39,9 @@ class Fitting:
     ) -> tuple[Basis, Regression, bool]:
         """`basis` or a new one whose ridges start from those `known`, and the regression on it."""
         plain, flat = samples.frame(points, self.period), points.flatten(0, 1)
-        weights = (samples.weights * trust).flatten()
+        # A crowd that the common noise has not moved yet tells nothing of other means.
+        still = plain.standard(flat).abs().amax(0) < _STILL
+        flat, weights = torch.where(still, plain.centre, flat), (samples.weights * trust).flatten()
         renewed = basis is None or self.renew or not _suits(basis, plain)
         if basis is None or renewed:
             generator, kept = stream(self.seed, "directions", step), weights > 0

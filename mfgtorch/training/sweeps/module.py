@@ -100,6 +100,8 @@ class SweepLearner(Learner):
             anderson.unlink()
         responses = [self._respond(name, anderson) for name in self.sides]
         optimizer.step()
+        if not self.steps and any(part.dynamics.box for part in self.parts.values()):
+            anderson.unlink()  # that step did not begin where the crowd was
         self.steps += 1
         if not index:
             gap = self.assessment.gap if self.assessment else 0.0

@@ -202,7 +202,7 @@ def climb(
         worth=law.worth + taken * best.gain,
         slope=law.slope + taken[..., None] * best.turn,
     )
-    if quadratic and choice.value.basis.quadratic:  # rounding ends such a flight early
+    if quadratic and choice.value.quadratic:  # rounding ends such a flight early
         flown = (law.mean.abs() > _FLIGHT * (mean.abs() + sd)).any(-1) & convex_start
         law = law._replace(worth=law.worth.masked_fill(flown, math.inf))
     return law, bool((bent & (weights > 0)).any())

@@ -36,11 +36,11 @@ class Samples(NamedTuple):
         weights[:, : self.own] = 1 / (len(weights) * self.own)
         return weights
 
-    def joined_by(self, others: Tensor, crowd: Crowd, reach: Tensor) -> "Samples":
-        """With some of the states `others` too, brought to within `reach` [d] of the crowd."""
+    def joined_by(self, others: Tensor, crowd: Crowd, within: Tensor) -> "Samples":
+        """With some of the states `others` too, brought to `within` [d] of the crowd."""
         others = others[:, : self.own // 2]
         if not crowd.period:
-            others = others.nan_to_num().clamp(crowd.mean - reach, crowd.mean + reach)
+            others = others.nan_to_num().clamp(crowd.mean - within, crowd.mean + within)
         weights = torch.full_like(others[..., 0], _GUEST_WEIGHT)
         return self._replace(
             x=torch.cat([self.x, others], 1), weights=torch.cat([self.weights, weights], 1)
@@ -62,7 +62,7 @@ class Samples(NamedTuple):
         spots = torch.lerp(basis.knots[:, :-1, None], basis.knots[:, 1:, None], shares).flatten(1)
         if not basis.wrapped:
             places = (basis.standard(points(crowd.particles, crowd)).flatten(0, 1) @ axes).T
-            low, high = _reach(places, places.mean(1, keepdim=True), axes.new_ones(()))
+            low, high = reach(places, places.mean(1, keepdim=True), axes.new_ones(()))
             span = torch.lerp(low, high, torch.linspace(0, 1, _SPAN, dtype=torch.float64).to(axes))
             spots = torch.cat([spots.clamp(low, high), span], 1)
         # Deal the spots to the scenarios, and move one of the crowd's states to each.
@@ -102,7 +102,7 @@ class Samples(NamedTuple):
         return plain._replace(box=box)
 
 
-def _reach(places: Tensor, centre: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+def reach(places: Tensor, centre: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
     """The ends of the range to cover, for a crowd whose members lie along axis 1 of `places`."""
     low, high = places.aminmax(dim=1, keepdim=True)
     return (
@@ -136,7 +136,7 @@ def samples_of(
     extra = max(2, count // (4 * scenarios))
     size, extra = 3 * extra, extra * (2 if 1 < dim <= _FILLED else 1)
     z = sobol(generator, dim, scenarios * extra).T.reshape(scenarios, extra, dim).to(unit)
-    ends = _reach((particles - crowd.mean).reshape(1, -1, dim), 0 * unit, unit)
+    ends = reach((particles - crowd.mean).reshape(1, -1, dim), 0 * unit, unit)
     low, high = (walls.clamp(crowd.mean + end) if walls else crowd.mean + end for end in ends)
     if dim == 1:
         shifts = torch.rand(scenarios, 1, 1, generator=generator, dtype=unit.dtype).to(unit)

@@ -12,6 +12,7 @@ from mfgtorch.training.sweeps.anderson import Anderson
 from mfgtorch.training.sweeps.backward import Fit, Quality, Sweep
 from mfgtorch.training.sweeps.refinement import relative
 
+_PINNED = 3.0  # a free coordinate that is all but on its bound
 _FORM_WEIGHT = 0.1  # of a law's shape in the residual, beside its mean and deviation
 
 
@@ -38,6 +39,11 @@ def aim(sweep: Sweep, anderson: Anderson) -> Response:
             weights = torch.cat([fit.shortfall.weights, fit.weights[:, 2 * dim :]], 1)
         if sweep.first or not sweep.entropy.total:  # the old variances mean nothing
             weights[:, dim:] = fit.weights[:, dim:]
+        if sweep.first and not fit.shortfall and (box := sweep.dynamics.box):
+            # From a bound the way is long in free coordinates, so begin close to the response.
+            side = (weights[0, :dim] - box.held(weights[0, :dim], _PINNED)).sign()
+            weights[:, :dim] = torch.where(side != 0, fit.weights[:, :dim], weights[:, :dim])
+            weights[0, :dim] += side
         head.assign(fit.basis, fit.family, weights)
         head.weights.grad = fit.weights - weights
         found.insert(0, fit.quality)

@@ -1,5 +1,6 @@
 """A box of equal cells, and interpolation between their centres."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from mfgtorch.policies.grid import cubic_weights
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+_POINTS = {1: 128, 2: 8}  # along each axis of a cell that an edge runs through
 
 
 def product(axes: list[Array]) -> Array:
@@ -99,6 +101,22 @@ class Mesh:
             shares = (1 - np.abs(place - left - corner)).prod(0)
             table += np.bincount(index, weights * shares, self.size)
         return table
+
+    def averaged(self, function: Callable[[Array], Array]) -> Array:
+        """The tables of `function`, [d, m] → [rows, m], whose first row is 0 or 1.
+
+        They are its means over the cells in which that row changes.
+        """
+        found, mode = function(self.points), "wrap" if self.periodic else "nearest"
+        marks, count = found[0].reshape(self.shape), _POINTS[self.dim]
+        most, least = (
+            f(marks, 3, mode=mode) for f in (ndimage.maximum_filter, ndimage.minimum_filter)
+        )
+        if len(cells := np.flatnonzero(most > least)):
+            offsets = self.width * product([(np.arange(count) + 0.5) / count - 0.5] * self.dim)
+            points = (self.points[:, cells, None] + offsets[:, None]).reshape(self.dim, -1)
+            found[:, cells] = function(points).reshape(len(found), len(cells), -1).mean(-1)
+        return found
 
     def carried(self, tables: Array, onto: "Mesh") -> Array:
         """`tables` on another mesh, by cubic interpolation. They are constant beyond this one."""

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from mfgtorch.grid.mesh import Array, Index, Mesh
+from mfgtorch.values.mesh import Array, Index, Mesh
 
 _MARGIN = 2  # cells that the B-spline reaches beyond the mesh
 _PROMISE = 0.1  # how far beyond the mesh a value may go on rising, in lengths of the mesh
