@@ -56,14 +56,19 @@ def _correction(policy: Policy) -> Policy:
 
 
 def deviation_gain(
-    simulator: Simulator, policy: Policy, field: MeanField, method: Optimizer, seed: int
+    simulator: Simulator,
+    policy: Policy,
+    field: MeanField,
+    method: Optimizer,
+    seed: int,
+    correction: Policy | None = None,
 ) -> Interval:
     """What one agent gains by retraining while everyone else keeps to `policy`.
 
     Any deviation gains at most what the best one does, so this is a lower bound. Training,
     choosing how far to go, and scoring each use noise of their own.
     """
-    deviation = Deviation(policy, _correction(policy))
+    deviation = Deviation(policy, correction or _correction(policy))
     deviation.restart(stream(seed, "deviation"))
     ascent = Ascent(simulator, deviation, method, stream(seed, "deviation").initial_seed())
     optimizer, geometry = (

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
-from mfgtorch.errors import GameError
+from mfgtorch.errors import DivergenceError, GameError
+from mfgtorch.estimators import CoordinateEstimator
 from mfgtorch.evaluation.audit import Audit, Reply
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
 from mfgtorch.evaluation.players import PlayersSimulator, Team
 from mfgtorch.evaluation.scores import Scores
 from mfgtorch.evaluation.study import Study
 from mfgtorch.grid.exploitability import Certificate, certify
-from mfgtorch.policies import GridPolicy, Policy, StepwisePolicy
+from mfgtorch.policies import GridPolicy, Policy, SmoothPolicy, StepwisePolicy
 from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.black_box import BlackBoxSimulator
@@ -27,6 +28,8 @@ from mfgtorch.training.steps import NaturalStep
 from mfgtorch.training.sweeps.refinement import Effort
 
 _PILOT = 256
+_STRIDE, _KNOTS = 0.1, 2
+_FAR = 0.05  # from a best response
 _PLAYER_ENTRIES, _MOST_GAMES = 2**20, 2**13  # for each step of a deviation's training
 _SLACK = 1.5  # between the sweep's figure and the upper end of its interval
 
@@ -67,10 +70,14 @@ class GameStudy(Study):
     def certify(self) -> Certificate:
         """The exact figures from a grid. The other evaluations then build on them."""
         simulator = self.simulator
-        self.certificate = certify(
-            simulator.dynamics, simulator.entropy, self.policy, simulator.count
-        )
-        return self.certificate
+        found = certify(simulator.dynamics, simulator.entropy, self.policy, simulator.count)
+        crossed = simulator.dynamics.box and simulator.entropy.lambda_ce
+        if crossed and found.finding.residual > _FAR and self.audit.reply.residual < _FAR:
+            raise DivergenceError(
+                "the best reply only collects cross-entropy in the laws' thin tails at a bound"
+            )
+        self.certificate = found
+        return found
 
     @cached_property
     def audit(self) -> Audit:
@@ -130,13 +137,16 @@ class GameStudy(Study):
         cost = players * (1 + len(self.rivals)) * simulator.steps * simulator.dynamics.entries
         games = _PLAYER_ENTRIES // (cost if self._differentiable else 4 * cost)
         games = 1 << (min(max(games, 8), _MOST_GAMES).bit_length() - 1)
-        method = Optimizer()
-        if self._differentiable:
+        method, correction = Optimizer(), None
+        if self._leaky:  # leaving is a jump, which only long strides in a few numbers can see
+            method = self._scaled(Optimizer(CoordinateEstimator(_STRIDE), NaturalStep()))
+            correction = SmoothPolicy(_KNOTS, initial_variance=1.0)
+        elif self._differentiable:
             method = self._scaled(Optimizer.pathwise())
         elif not self.policy.linear:
             method = self._scaled(replace(method, step=NaturalStep()))
         method = replace(method, paths=max(games // 4, 8), max_paths=games, double_every=6)
-        return deviation_gain(simulator, self.policy, field, method, self.seed)
+        return deviation_gain(simulator, self.policy, field, method, self.seed, correction)
 
     def _populate(self, policy: Policy) -> MeanField:
         """Every policy's population meets the same noise."""
@@ -168,12 +178,14 @@ class GameStudy(Study):
         request = Request(self.policy, field, paths, "importance", stream(self.seed, "value"))
         return Scores(self.simulator, request, replicates)
 
+    @property
+    def _leaky(self) -> bool:
+        simulators = (self.simulator, *(rival.simulator for rival in self.rivals.values()))
+        return any(simulator.dynamics.walls.leaky for simulator in simulators)
+
     @cached_property
     def _differentiable(self) -> bool:
-        if any(
-            t.dynamics.walls.leaky
-            for t in (self.simulator, *(r.simulator for r in self.rivals.values()))
-        ):
+        if self._leaky:
             return False
         try:
             check_functions(self.simulator.dynamics, differentiable=True)

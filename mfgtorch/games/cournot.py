@@ -29,8 +29,9 @@ class Cournot(Game):
     boundary = "absorb"
 
     def __post_init__(self) -> None:
-        for key in ("rivalry", "sigma", "low"):
-            check_number(key, getattr(self, key), least=0)
+        for key in ("sigma", "low"):
+            check_number(key, getattr(self, key), above=0)
+        check_number("rivalry", self.rivalry, least=0)
         check_number("high", self.high, least=self.low)
 
     def initial(self, z: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class Ground(Fold):
         self.dynamics, self.crowd = dynamics, crowd
         self.stays, self.prize = None, 0.0
         if dynamics.walls.leaky:
-            gone, self.prize = self.wide.averaged(partial(exits_at, dynamics, crowd))
+            gone, self.prize = self.wide.averaged(partial(exits_at, dynamics, crowd))[:, 0]
             self.stays = 1 - gone
 
     def landed(self, move: Move, mass: Array) -> Array:

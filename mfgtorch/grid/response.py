@@ -69,8 +69,12 @@ class Responder:
         bonus: Callable[[Stage, Surface], Bonus] | None,
         scan: bool,
         tolls: Tolls | None = None,
+        level: Callable[[Stage, Surface, Laws], float] | None = None,
     ) -> Iterator[Reply]:
-        """The steps in reverse. Each search begins at `starts`, or else at the next step's laws."""
+        """The steps in reverse. Each search begins at `starts`, or else at the next step's laws.
+
+        `level` gives the constant that a `bonus` has left out.
+        """
         dynamics, mesh, crowds, last = self.dynamics, flow.mesh, flow.crowds, len(flow.grounds)
         idle, still = (
             Moments.idle(dynamics.game.action_dim, mesh.size, dynamics.box),
@@ -103,7 +107,9 @@ class Responder:
             within = correction(
                 mesh, laws.reward, partial(_reward, stage, laws), _quiet(stage, laws)
             )
-            value = dynamics.delta * (laws.worth + within)
+            value = dynamics.delta * (
+                laws.worth + within + (level(stage, later, laws) if level else 0)
+            )
             yield Reply(stage, later, laws, value, ~known & ~unbounded, unbounded)
 
     def cool(self, laws: Sequence[Laws], masses: Array) -> None:

@@ -6,18 +6,16 @@ from torch import Tensor, nn
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import DivergenceError
+from mfgtorch.grid.anticipation import Anticipation
 from mfgtorch.grid.conduct import Conduct
 from mfgtorch.grid.decision import Laws
 from mfgtorch.grid.flow import Flow
-from mfgtorch.grid.gibbs import prices
 from mfgtorch.grid.planning import Planning
 from mfgtorch.grid.ranges import Start
 from mfgtorch.grid.reach import FIRST_NODES
-from mfgtorch.grid.response import Bonus, Reply, Responder, tabulated
-from mfgtorch.grid.stage import Stage, chunks
+from mfgtorch.grid.response import Reply, Responder
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.values.mesh import Array, Mesh
-from mfgtorch.values.transition import Surface
 
 
 class Side:
@@ -69,11 +67,13 @@ class Side:
         self.masses = flow.masses
         if not np.isfinite(self.masses).all():
             raise DivergenceError("the population's states are not finite")
-        bonus = self._anticipated if self.entropy.lambda_ce else None
+        cross = Anticipation(self.entropy, self.believed, self.responder.nodes)
+        bonus = cross.bonus if self.entropy.lambda_ce else None
+        level = cross.level if bonus and self.dynamics.walls.leaky else None
         checked = self._begun and scan
         tolls = Planning(flow, self.believed, self.laws, checked) if self.planning else None
         starts = self.laws or (self.believed if self._begun else [])
-        self.replies = list(self.responder.replies(flow, starts, bonus, scan, tolls))[::-1]
+        self.replies = list(self.responder.replies(flow, starts, bonus, scan, tolls, level))[::-1]
 
     def aim(self) -> Tensor:
         """Set the `grad` of `unknown` to the residual. Returns the units that it is measured in."""
@@ -94,35 +94,6 @@ class Side:
         """Go on with another mesh."""
         self.unknown.data = self.carried(self.unknown.data, mesh)
         self.mesh, self.first, self.replies = mesh, self.start.on(mesh), []
-
-    def _anticipated(self, stage: Stage, later: Surface) -> Bonus:
-        """The cross-entropy's reward for an action, up to a constant, once all play Gibbs's law.
-
-        The crowd's surprise is then minus its mean score over λ_SE + λ_CE.
-        """
-        mass, share = stage.crowd.mass, self.entropy.lambda_ce / self.entropy.total
-        cells = np.flatnonzero(np.abs(mass) > 1e-9)
-        x, mass = self.mesh.points[:, cells], mass[cells]
-        given = prices(
-            stage, stage.later(later, x, *self.believed[stage.step].among(cells).move.moments())
-        )
-
-        def bonus(u: Array) -> Array:
-            total = np.zeros(u.shape[1])
-            for part in chunks(len(cells), u.shape[1]):
-                here = x[:, part]
-                tables = stage.tables(
-                    here, np.broadcast_to(u[..., None], (*u.shape, here.shape[1]))
-                )
-                if stage.dynamics.sampled:
-                    scores = stage.outright(later, here, tables)
-                else:
-                    scores = tables.score(*np.split(given[:, part], [len(x)]))
-                defined = np.isfinite(scores).any(0)
-                total += scores[:, defined] @ mass[part][defined]
-            return -share * (total - total[np.isfinite(total)].max(initial=-1e300))
-
-        return tabulated(stage.crowd, self.responder.nodes, bonus)
 
 
 def _laid_out(tables: Array) -> Tensor:

@@ -57,7 +57,7 @@ def sheared(
     squares = bumps[-1].square()
     spread = squares + variance.clamp_min(0)[:, :, None]
     gap, size = y[:, :, None] - bumps[:-1], weights * (squares / spread).prod(1).sqrt()
-    gap[:, :wrapped], shifts, _ = _images(gap[:, :wrapped], spread)
+    gap[:, :wrapped], shifts, _ = _images(gap[:, :wrapped], spread.amax(1, keepdim=True))
     value, gradient, hessian = (y.new_zeros(len(y), *y.shape[1:] * order) for order in range(3))
     for laps in itertools.product(range(len(shifts) + 1), repeat=wrapped):
         image = gap.clone()

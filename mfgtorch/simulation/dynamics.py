@@ -253,13 +253,13 @@ class Dynamics:
 
 
 def exits_at(dynamics: Dynamics, crowd: Crowd, points: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Whether a step from `crowd` that lands at `points` [d, m] leaves, and its pay, [2, m]."""
-    x = torch.from_numpy(points.T.copy())[None].to(crowd.mean)
+    """Whether a step from `crowd` that lands at `points` [d, m] leaves, and its pay, [2, C, m]."""
+    x = torch.from_numpy(points.T.copy()).to(crowd.mean).expand(len(crowd.mean), -1, -1)
     _, gone, prize = dynamics.walls.arrive(dynamics.times[crowd.step] + dynamics.delta, x, crowd)
     assert gone is not None
     prize = like(x, prize).expand_as(gone).detach()
     least = prize.nan_to_num(0, 0, 0).min().clamp_max(0)  # far from all agents it may be undefined
-    return torch.cat([gone.to(x), torch.where(prize.isfinite(), prize, least)]).cpu().numpy()
+    return torch.stack([gone.to(x), torch.where(prize.isfinite(), prize, least)]).cpu().numpy()
 
 
 def shock(scale: Tensor, draw: Tensor) -> Tensor:

@@ -45,6 +45,8 @@ def grown(
                 known.directions * (plain.scale / known.scale)[:, None], dim=0
             )
         axes = pursue(plain, y, weights, targets[:, 0], starts, count, generator)
+        if not (varies := y.any(0)).all():  # the samples say nothing of the other coordinates
+            axes = torch.nn.functional.normalize(axes * varies[:, None], dim=0)
     basis, places = plain, y @ axes
     if axes.shape[1]:
         basis = plain.with_ridges(axes, spread_knots(places, count, plain.wrapped > 0))

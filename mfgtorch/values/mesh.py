@@ -103,19 +103,20 @@ class Mesh:
         return table
 
     def averaged(self, function: Callable[[Array], Array]) -> Array:
-        """The tables of `function`, [d, m] → [rows, m], whose first row is 0 or 1.
+        """The tables of `function`, [d, m] → [rows, C, m], whose first row is 0 or 1.
 
         They are its means over the cells in which that row changes.
         """
         found, mode = function(self.points), "wrap" if self.periodic else "nearest"
-        marks, count = found[0].reshape(self.shape), _POINTS[self.dim]
+        marks, count = found[0].reshape(-1, *self.shape), _POINTS[self.dim]
         most, least = (
-            f(marks, 3, mode=mode) for f in (ndimage.maximum_filter, ndimage.minimum_filter)
+            f(marks, (1, *[3] * self.dim), mode=mode)
+            for f in (ndimage.maximum_filter, ndimage.minimum_filter)
         )
-        if len(cells := np.flatnonzero(most > least)):
+        if len(cells := np.flatnonzero((most > least).any(0))):
             offsets = self.width * product([(np.arange(count) + 0.5) / count - 0.5] * self.dim)
             points = (self.points[:, cells, None] + offsets[:, None]).reshape(self.dim, -1)
-            found[:, cells] = function(points).reshape(len(found), len(cells), -1).mean(-1)
+            found[..., cells] = function(points).reshape(*found.shape[:2], len(cells), -1).mean(-1)
         return found
 
     def carried(self, tables: Array, onto: "Mesh") -> Array:

@@ -2,18 +2,41 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mfgtorch.policies.features import Jet
+from mfgtorch.values.mesh import Array, Mesh
 from mfgtorch.values.transition import Surface
 
 
 class Tabulated(NamedTuple):
-    """It stands in for a `Value`. `blur` [d] is the least variance that it is averaged over."""
+    """It stands in for a `Value`. `blur` [d] is the least variance that it is averaged over.
 
+    Under common noise there are tables on a line for each of [J, C] crowds. They lie end to end.
+    """
+
+    mesh: Mesh
     surface: Surface
     blur: Tensor
+    offsets: Tensor | None = None  # [J, C, 1, 1]
+
+    @staticmethod
+    def of(mesh: Mesh, tables: Array, blur: Tensor) -> "Tabulated":
+        """For `tables` [size], [1, size] or [J, C, size]."""
+        if tables.ndim < 3:
+            return Tabulated(mesh, Surface(mesh, tables), blur)
+        extra = mesh.cells // 2  # so that no step's noise reaches the next table
+        padding = [(0, 0), (0, 0), (extra, extra)]
+        padded = (
+            np.pad(tables, padding, "wrap") if mesh.periodic else np.pad(tables, padding, "edge")
+        )
+        wide, count = mesh.padded(extra), padded[..., 0].size
+        length = wide.high - wide.low
+        offsets = length.item() * torch.arange(count).to(blur).view(*tables.shape[:2], 1, 1)
+        line = Mesh(wide.low, wide.low + count * length, padded.size)
+        return Tabulated(mesh, Surface(line, padded), blur, offsets)
 
     @property
     def quadratic(self) -> bool:
@@ -25,7 +48,7 @@ class Tabulated(NamedTuple):
         rows = variance[None] if variance.ndim == 1 else variance.expand(*batch, -1).flatten(0, -2)
         own = torch.maximum(rows[:, :: dim + 1] if full else rows, self.blur)
         rows = torch.cat([own, rows[:, 1:2]], 1) if full else own
-        x = points.flatten(0, -2)
+        x = self._placed(points).flatten(0, -2)
         known = x.isfinite().all(-1) & rows.isfinite().all(-1)
         given = (part.nan_to_num(0, 0, 0).T.contiguous().cpu().numpy() for part in (x, rows))
         value, *slopes = (
@@ -33,3 +56,12 @@ class Tabulated(NamedTuple):
         )
         value = torch.where(known, value, torch.nan)
         return Jet(*(part.unflatten(0, batch) for part in (value, *slopes)))
+
+    def _placed(self, points: Tensor) -> Tensor:
+        """Where the `coordinates` of states lie on the surface."""
+        if self.offsets is None:
+            return points
+        low, high = self.mesh.low.item(), self.mesh.high.item()
+        if self.mesh.periodic:
+            return points[..., :1] % high + self.offsets
+        return points.sum(-1, keepdim=True).clamp(low, high) + self.offsets

@@ -18,6 +18,7 @@ from scipy.ndimage import correlate1d
 from mfgtorch.values.mesh import Array, Index, Mesh
 
 _MARGIN = 2  # cells that the B-spline reaches beyond the mesh
+_FINEST = 4096  # cells, beyond which the rungs of a ladder get no closer
 _PROMISE = 0.1  # how far beyond the mesh a value may go on rising, in lengths of the mesh
 _TAPS = np.arange(_MARGIN - 1, _MARGIN + 3)[:, None]
 # The B-spline's four weights, then their first and second derivatives, by the powers 0 to 3.
@@ -79,7 +80,10 @@ class _Ladder(NamedTuple):
         if most - least <= 1e-12 * most or least >= top:
             rung = float(f"{min(most, top):.11g}")  # rounding must not call for a new table
             return _Ladder((rung,), 0, None, variance - top if least >= top else 0.0)
-        step, held = math.log1p(2 * mesh.dim / math.sqrt(mesh.cells)), np.minimum(variance, top)
+        step, held = (
+            math.log1p(2 * mesh.dim / math.sqrt(min(mesh.cells, _FINEST))),
+            np.minimum(variance, top),
+        )
         below = (np.log1p(held) / step).astype(np.intp)
         first = int(below.min()) // 4 * 4  # so that like requests share their tables
         rungs = np.expm1(step * np.arange(first, (int(below.max()) + 5) // 4 * 4 + 1))

@@ -33,6 +33,7 @@ from mfgtorch.values.tabulated import Tabulated
 from mfgtorch.values.value import Value
 
 _SCOUTED = 8.0  # how far from the crowd scouts count, in its largest spread
+_FELT = 0.03  # the least that a squared error of a free coordinate counts
 _CHECKED = 4  # steps in which a planner checks its derivatives
 
 
@@ -100,8 +101,8 @@ class Sweep:
         value, sd = self._terminal(), field.mean.new_ones(dynamics.game.action_dim)
         for step in reversed(range(len(field) - 1)):
             samples, crowd, known = self._samples(step), field[step], value.basis
-            later, landed = self._later(step, value)
-            given = (samples.x, samples.weights, later, self._shocks(step, later))
+            later, shocks, landed = self._later(step, value)
+            given = (samples.x, samples.weights, later, shocks)
             choice = Choice(dynamics, step, crowd, *given, entropy.lambda_se, entropy.total)
             if self.planning:
                 members = (crowd.particles, self._played(step), landed)
@@ -155,24 +156,25 @@ class Sweep:
         free = box.held(box.free(law.mean), 2.0)
         return Gaussian(free, (law.variance * (-2 * box.log_slope(free)).exp()).clamp_max(1))
 
-    def _later(self, step: int, value: Value) -> tuple[Value | Tabulated, Tensor | None]:
+    def _later(
+        self, step: int, value: Value
+    ) -> tuple[Value | Tabulated, Shocks | None, Tensor | None]:
         """What it is worth now to end `step` anywhere, and where the crowd meets any walls."""
-        if not self.dynamics.walls.present:
-            return value._replace(weights=self.dynamics.keep * value.weights), None
-        landing = Landing(self.dynamics, self.field, step, self._units[step + 1], self._fitting)
+        dynamics, landing, shocks = self.dynamics, None, None
+        if dynamics.walls.present:
+            landing = Landing(dynamics, self.field, step, self._units[step + 1], self._fitting)
+        landed = landing.landed if landing else None
+        if dynamics.game.common_dim:
+            law = self._played(step) if dynamics.steered else None
+            nodes = 3 if value.quadratic and not landing else 7
+            shocks = Shocks.of(dynamics, step, self.field, nodes, law, self.planning, landed)
+        if landing is None:
+            return value._replace(weights=dynamics.keep * value.weights), shocks, None
         if landing.tabulates:
-            return landing.tabulated(value), landing.landed
+            return landing.tabulated(value, shocks.summaries if shocks else None), shocks, landed
         found = landing.fitted(value, self.policy, self._count(4), self.landings.get(step))
         self.landings[step] = found.basis
-        return found, landing.landed
-
-    def _shocks(self, step: int, value: Value | Tabulated) -> Shocks | None:
-        dynamics = self.dynamics
-        if not dynamics.game.common_dim:
-            return None
-        law = self._played(step) if dynamics.steered else None
-        nodes = 3 if value.quadratic else 7
-        return Shocks.of(dynamics, step, self.field, nodes, law, self.planning)
+        return found, shocks, landed
 
     def _count(self, times: int) -> int:
         return self.effort.samples * (times if self.dynamics.game.state_dim <= 2 else 1)
@@ -207,14 +209,19 @@ class Sweep:
         """The cross-entropy's reward for an action, λ_CE times the crowd's surprise at it.
 
         If all play Gibbs's law, that surprise is minus their mean score over λ_SE + λ_CE, up to a
-        constant. Anticipating it removes the instability that cross-entropy has otherwise.
+        constant. Anticipating it removes the instability that cross-entropy has otherwise. The
+        constant matters only to agents who can leave, and follows from the laws' normalisation.
         """
         entropy, crowd = self.entropy, choice.crowd
         if not self.anticipate:
             return lambda u: entropy.lambda_ce * crowd.surprise(u)
         own = slice(samples.own)
-        score = mean_score(choice.among(own), among(start, own), not quadratic)
-        return lambda u: -entropy.lambda_ce / entropy.total * (score(u) - score.constant)
+        score, mine, common = mean_score(choice.among(own), among(start, own), not quadratic)
+        level = score.constant
+        if self.dynamics.walls.leaky and not self.first:
+            level = (entropy.total * mine - entropy.lambda_ce * common) / entropy.lambda_se
+            level = level + entropy.total * among(start, own).entropy().mean(-1, keepdim=True)
+        return lambda u: -entropy.lambda_ce / entropy.total * (score(u) - level)
 
     def _terminal(self) -> Value:
         step, crowd, calls = len(self.field) - 1, self.field[-1], self.dynamics.calls
@@ -251,8 +258,11 @@ class Sweep:
             step, samples, points, trust, judged / units, self.policy.head(step).basis, known
         )
         weights = regression.solve(targets)
-        squares = (judged - regression.features @ weights[:, : len(units)]).square()
-        squares[:, 1 : 1 + len(size)] *= felt
+        fitted, means = regression.features @ weights[:, : len(units)], slice(1, 1 + len(size))
+        squares = (judged - fitted).square()
+        if box and not self.entropy.total:  # points on a bound have no slope to scale them by
+            squares[:, means] = (box.action(judged[:, means]) - box.action(fitted[:, means])) ** 2
+        squares[:, means] *= felt
         misfit = own @ squares * regression.optimism
         quality = Quality(
             regression.root(own.nonzero()[:, 0]),
@@ -273,15 +283,19 @@ class Sweep:
 def _sizes(law: Free, box: Box | None, weights: Tensor, exploring: bool) -> tuple[Tensor, Tensor]:
     """The unit [k] for errors of the free means, and how much their squares count at each state.
 
-    Near a bound such an error hardly moves the action, but it changes the action's spread.
+    Near a bound such an error hardly moves the action, but it changes the action's spread. Without
+    `exploring`, the weights are for the squared errors of the action itself.
     """
     if box is None:
         size = action_size(law.mean, law.variance.sqrt(), weights)
         return size, torch.ones_like(size)
     mean, variance = bounded(Gaussian(*law), box)
-    felt = variance / law.variance / action_size(mean, variance.sqrt(), weights).square()
+    square = action_size(mean, variance.sqrt(), weights).square()
     if exploring:
-        felt = felt + (box.log_slope(law.mean + 0.5) - box.log_slope(law.mean - 0.5)).square()
+        bend = box.log_slope(law.mean + 0.5) - box.log_slope(law.mean - 0.5)
+        felt = variance / law.variance / square + bend.square()
+    else:
+        felt = (2 * box.log_slope(law.mean)).exp() / square
     felt = felt.nan_to_num(0, 0, 0).flatten(0, 1)
-    usual = (weights.flatten() @ felt / weights.sum()).clamp_min(1e-300)
-    return usual.rsqrt(), felt / usual
+    usual = (weights.flatten() @ felt / weights.sum()).clamp_min(_FELT)
+    return usual.rsqrt(), (felt if exploring else 1 / square) / usual

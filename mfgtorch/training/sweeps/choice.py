@@ -11,6 +11,7 @@ from torch import Tensor
 from mfgtorch.laws import Law, cubature
 from mfgtorch.policies.features import Jet, coordinates, summary_of
 from mfgtorch.population import Crowd, MeanField, States
+from mfgtorch.population.circle import average, resultant
 from mfgtorch.simulation.covariance import outer
 from mfgtorch.simulation.dynamics import Dynamics, shock
 from mfgtorch.simulation.externality import Toll
@@ -72,9 +73,15 @@ class Shocks(NamedTuple):
 
     @staticmethod
     def of(
-        dynamics: Dynamics, step: int, field: MeanField, nodes: int, law: Law | None, priced: bool
+        dynamics: Dynamics,
+        step: int,
+        field: MeanField,
+        nodes: int,
+        law: Law | None,
+        priced: bool,
+        landed: Tensor | None,
     ) -> "Shocks":
-        """`law` is that of the crowd's particles, if σ⁰ reads the action."""
+        """`law` is that of the crowd's particles, and `landed` where they meet any walls."""
         crowd, ahead, t = field[step], field[step + 1], dynamics.times[step]
         draws, weights = (p.to(crowd.mean) for p in cubature(dynamics.game.common_dim, nodes))
         draws = draws[:, None, None]
@@ -85,12 +92,22 @@ class Shocks(NamedTuple):
         )
         scale = dynamics.common(t, crowd.particles, None, crowd) if scale is None else scale
         moves = math.sqrt(dynamics.delta) * shock(scale, draws - field.common[step])
-        places = ahead.particles + moves
-        mean = ahead.mean + moves.mean(-2, keepdim=True)
-        if dynamics.walls.box:
-            mean = dynamics.walls.mirrored(places).mean(-2, keepdim=True)
-        moved = States(places, mean, ahead.variance, crowd.period)
-        return Shocks(draws, weights, summary_of(moved), priced or dynamics.steered)
+        if landed is None:
+            mean = ahead.mean + moves.mean(-2, keepdim=True)
+            found = summary_of(States(ahead.particles + moves, mean, ahead.variance, crowd.period))
+        else:
+            before, after = (_surviving(dynamics, x, crowd) for x in (landed, landed + moves))
+            found = summary_of(ahead) + (after - before).nan_to_num(0)
+        return Shocks(draws, weights, found, priced or dynamics.steered)
+
+
+def _surviving(dynamics: Dynamics, landed: Tensor, crowd: Crowd) -> Tensor:
+    """The summary of those who are left of agents who land there; NaN if nobody is."""
+    t = dynamics.times[crowd.step] + dynamics.delta
+    x, gone, _ = dynamics.walls.arrive(t, landed, crowd, paid=False)
+    shares = torch.ones_like(x[..., :1]) if gone is None else (~gone[..., None]).to(x)
+    shares = shares / shares.sum(-2, keepdim=True)
+    return torch.cat(resultant(x, crowd.period, shares), -1) if crowd.period else average(x, shares)
 
 
 @dataclass(frozen=True)

@@ -67,22 +67,28 @@ def structure_of(choice: Choice, start: Free) -> Structure:
     )
 
 
-def mean_score(choice: Choice, law: Free, rough: bool) -> Profile:
-    """The score r + p·b + q·σ² of each action, averaged over a crowd that plays `law`."""
+def mean_score(choice: Choice, law: Free, rough: bool) -> tuple[Profile, Tensor, Tensor]:
+    """The score r + p·b + q·σ² of each action, averaged over a crowd that plays `law`.
+
+    Then the crowd's means [C, 1] of each agent's own score, and of that average one.
+    """
     if rough:
         points, weights = dithered_over(law.mean)
         weights = weights[..., 0]
     else:
         points, weights = (part.to(law.mean) for part in cubature(law.mean.shape[-1], 3))
         points = points[:, None, None]
-    later = choice.later(choice.tables(law.at(points)).average(weights))
+    average = choice.tables(law.at(points)).average(weights)
+    later = choice.later(average)
 
     def score(u: Tensor) -> Tensor:
         return choice.tables(u).score(later.gradient, later.bend).mean(-1, keepdim=True)
 
     centre = law.mean.mean(-2, keepdim=True)
     spread = ((law.mean - centre).square() + law.variance).mean(-2, keepdim=True).sqrt()
-    return Profile(score, centre, spread, rough)
+    profile, own = Profile(score, centre, spread, rough), average.score(later.gradient, later.bend)
+    common = (weights.view(points.shape[:-1]) * profile(law.at(points))).sum(0)
+    return profile, own.mean(-1, keepdim=True), common.mean(-1, keepdim=True)
 
 
 def respond(choice: Choice, start: Free, structure: Structure, count: int) -> tuple[Free, Tensor]:
