@@ -58,6 +58,7 @@ def train(overrides: Sequence[str]) -> Run:
             settings=job.settings,
             evaluate=job.evaluate,
             seed=job.seed,
+            goal=job.goal,
         )
     except mfg.DivergenceError as error:
         result = error.result

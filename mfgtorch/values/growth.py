@@ -21,12 +21,14 @@ def grown(
     capacity: float,
     known: Basis | None,
     generator: torch.Generator,
+    only: Tensor | None = None,
 ) -> Basis:
     """`plain` with the features that `targets` [n, outputs] need, each given in its own units.
 
     Ridges come first, along directions found from those of a `known` basis. Their knots follow the
     samples, and then gather where a misfit is left, such as at a jump. In several dimensions bumps
-    take up what ridges cannot. `capacity` scales the numbers of all of them.
+    take up what ridges cannot. `capacity` scales the numbers of all of them. If `only` [D, J]
+    is given, there are ridges along those directions, and nothing else.
     """
 
     def misfit(basis: Basis) -> Tensor:
@@ -44,7 +46,11 @@ def grown(
             starts = torch.nn.functional.normalize(
                 known.directions * (plain.scale / known.scale)[:, None], dim=0
             )
-        axes = pursue(plain, y, weights, targets[:, 0], starts, count, generator)
+        axes = (
+            pursue(plain, y, weights, targets[:, 0], starts, count, generator)
+            if only is None
+            else only
+        )
         if not (varies := y.any(0)).all():  # the samples say nothing of the other coordinates
             axes = torch.nn.functional.normalize(axes * varies[:, None], dim=0)
     basis, places = plain, y @ axes
@@ -60,7 +66,7 @@ def grown(
             basis = plain.with_ridges(axes, knots)
             if not before < knots.shape[1] < most:
                 break
-    ridged = misfit(basis).sum() if dim > 1 else 0
+    ridged = misfit(basis).sum() if dim > 1 and only is None else 0
     if ridged <= max(slight, 1e-3 / capacity * whole):
         return basis
     count = round(32 * capacity) if dim <= 4 else round(8 * capacity)

@@ -134,7 +134,9 @@ class Sweep:
     @cached_property
     def _fitting(self) -> Fitting:
         game, least = self.dynamics.game, self.entropy.total * self.dynamics.delta
-        return Fitting(self.effort, self.seed, self.renew, game.period, game.N, least)
+        # The survivors' mean tells too little of a scenario, so finer features would fit chance.
+        own_only = game.common_dim > 0 and self.dynamics.walls.leaky
+        return Fitting(self.effort, self.seed, self.renew, game.period, game.N, least, own_only)
 
     def _planning(self, step: int) -> Planning:
         last = len(self.field) - 1

@@ -26,6 +26,7 @@ class Fitting:
     period: float | None
     steps: int
     least: float
+    own_only: bool  # whether all but the quadratics are functions of the agent's state alone
 
     def regression(
         self,
@@ -46,7 +47,8 @@ class Fitting:
         if basis is None or renewed:
             generator, kept = stream(self.seed, "directions", step), weights > 0
             y, capacity = plain.standard(flat[kept]), self.effort.capacity
-            basis = grown(plain, y, weights[kept], targets[kept], capacity, known, generator)
+            only = _own_directions(plain, samples.x.shape[-1]) if self.own_only else None
+            basis = grown(plain, y, weights[kept], targets[kept], capacity, known, generator, only)
         return basis, Regression(basis, basis.standard(flat), weights), renewed
 
     def value(
@@ -77,6 +79,12 @@ class Fitting:
         """The unit [1] for errors of a value."""
         variance = weights @ (values - weights @ values).square()
         return (variance + self.least**2 + 1e-12 * values.square().mean(0) + 1e-300).sqrt()
+
+
+def _own_directions(plain: Basis, dim: int) -> Tensor:
+    """Those of x, in the coordinates (x - m, m)."""
+    axes = torch.eye(dim).to(plain.scale).repeat(len(plain.scale) // dim, 1)
+    return torch.nn.functional.normalize(axes * plain.scale[:, None], dim=0)
 
 
 def _suits(basis: Basis, plain: Basis) -> bool:

@@ -1,0 +1,11 @@
+# @package _global_
+lambda_se: 0.1
+
+model:
+  _target_: mfgtorch.Kuramoto
+  kappa: 2.0
+  sigma: 1.0
+  discount: 0.5
+  bias: 0.4
+  T: 12.0
+  N: 80
