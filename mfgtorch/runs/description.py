@@ -240,6 +240,9 @@ def _entropy(config: Mapping[str, Any]) -> Entropy:
         raise SettingError(
             "lambda_ce", cross, f"entropy={name} has no cross-entropy; use entropy=ee"
         )
+    typed = config.get("origin", {}).get("overrides", [])
+    if "entropy=none" in typed and not any("lambda_se=" in word for word in typed):
+        return NoEntropy()  # the temperature is a preset's
     if name == "none" and shannon:
         raise SettingError("lambda_se", shannon, "entropy=none has no temperature; use entropy=se")
     return ShannonEntropy(shannon) if name == "se" else NoEntropy()

@@ -61,6 +61,8 @@ def needs_sweeps(game: Problem, goal: str) -> str | None:
     """What rules out every learner but that of `policy=auto`, if anything does."""
     if isinstance(game, Populations):
         return "several populations"
+    if isinstance(game, Game):
+        check_declarations(game)
     if box_of(game, "action_bounds"):
         return "action_bounds"
     return "goal=planner" if goal == "planner" and isinstance(game, Game) else leaving(game)

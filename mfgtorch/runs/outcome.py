@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mfgtorch.errors import DivergenceError, GameError
+from mfgtorch.errors import DivergenceError, GameError, SettingError
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.game_study import GameStudy, studies_of
 from mfgtorch.evaluation.observer import Observer
@@ -49,6 +49,8 @@ class Attempts:
             return evaluation()
         except AllowanceError:
             self.skipped[name] = "max_transitions leaves no room for it"
+        except SettingError as error:
+            self.skipped[name] = f"{error.key}={error.value}: {error.args[2]}"
         except (DivergenceError, GameError) as error:
             self.skipped[name] = str(error.args[0])  # in one spelling, whoever runs it
         return None

@@ -1,0 +1,222 @@
+"""The gallery's presets against their answers, on several seeds, with a picture of each."""
+
+import io
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from PIL import Image
+
+import mfgtorch as mfg
+from experiments import answers
+from experiments.runs import in_parallel, markdown, parser
+from mfgtorch.config import compose
+from mfgtorch.evaluation.differences import Difference, laws_over, members
+from mfgtorch.reporting.gatherings import COLOURS, density, draw_planar, save_crowds, save_goals
+from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
+from mfgtorch.runs.description import build
+from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.simulation.noise import normal, stream
+from mfgtorch.storage import write_atomically
+
+SEEDS = range(3)
+KAPPAS = (0.4, 0.7, 0.9, 1.0, 1.1, 1.2, 1.3, 1.5, 1.8, 2.2)
+_WALKERS, _BETWEEN = 400, 3  # in the animation, and its frames for each step
+
+
+def cournot(game: mfg.Cournot, result: mfg.Result, picture: Path | None) -> float:
+    exact, field = answers.cournot(game, result.config["lambda_se"]), result.mean_field
+    if picture:
+        figure, (sales, market) = panels(1, 2, 4.6, 3.5)
+        x, times = exact.x[exact.x < game.high], np.linspace(0, game.T, game.N + 1)
+        for step, colour in zip((0, game.N // 2, 4 * game.N // 5), COLOURS, strict=False):
+            law = result.policy(step, torch.from_numpy(x)[:, None], field[step])
+            sales.plot(x, law.mean[:, 0], c=colour, lw=3, alpha=0.5, label=f"t = {times[step]:.3g}")
+            sales.plot(x, exact.action[step, : len(x)], "--", c=colour, lw=1)
+        output = [float(crowd.alive * crowd.action_mean) for crowd in field][:-1]
+        market.plot(times, field.alive, c=LEARNED, lw=3, alpha=0.5, label="producers who remain")
+        market.plot(times[:-1], output, c=DISCRETE, lw=3, alpha=0.5, label="total output")
+        market.plot(times, exact.mass.sum(1), "k--", lw=1, label="exact")
+        market.plot(times[:-1], (exact.mass[:-1] * exact.action).sum(1), "k--", lw=1)
+        finish(sales, "Sales (dashed: exact)", "reserve", "mean action")
+        finish(market, "The market", "time", "")
+        save(figure, picture)
+    return exact.error_of(result)
+
+
+def portfolio(game: mfg.Portfolio, result: mfg.Result, picture: Path | None) -> float:
+    exact, field = answers.portfolio(game), result.mean_field
+    held = torch.stack([crowd.actions.flatten() for crowd in field][:-1]).numpy()
+    if picture:
+        figure, (wealth, holding) = panels(1, 2, 4.6, 3.5)
+        times = np.linspace(0, game.T, game.N + 1)
+        means = torch.stack([crowd.mean.flatten() for crowd in field])
+        wealth.plot(times, means[:, :24], c=LEARNED, alpha=0.4, lw=1)
+        bands = np.quantile(held, [0.025, 0.975], axis=1)
+        holding.fill_between(
+            times[:-1], *bands, color=LEARNED, alpha=0.4, label="learned: 95% of agents"
+        )
+        holding.axhline(exact, c="k", ls="--", lw=1, label="published")
+        holding.axhline(
+            answers.portfolio(replace(game, theta=0)), c=CONTINUOUS, ls=":", label="with θ = 0"
+        )
+        holding.set_ylim(0, 1.3 * exact)
+        finish(wealth, "Mean wealth in 24 scenarios", "time", "wealth")
+        finish(holding, "Holding of the stock", "time", "action")
+        save(figure, picture)
+    return float(np.sqrt(((held / exact - 1) ** 2).mean()))
+
+
+def segregation(game: Any, result: mfg.Result, picture: Path | None) -> float:
+    if picture:
+        save_crowds(result.mean_field, game.T / game.N, picture)
+    temperature, each = result.config["lambda_se"], result.populations.items()
+    return max(answers.segregation(game.games[n], temperature).error_of(own) for n, own in each)
+
+
+def anarchy(game: mfg.Anarchy, result: mfg.Result, picture: Path | None) -> float:
+    """The largest error of the two final means and the two costs that are known for N = 50."""
+    assert result.anarchy is not None
+    if picture:
+        save_goals(result.anarchy, game.T / game.N, picture)
+    both = result.anarchy.nash, result.anarchy.planner
+    found = [(float(own.mean_field.mean[-1]), own.metrics.value or 0.0) for own in both]
+    return float(np.abs(np.divide(found, [(0.73772, -3.55826), (0.40025, -3.40813)]) - 1).max())
+
+
+def evacuation(game: mfg.Evacuation, result: mfg.Result, picture: Path | None) -> float:
+    if picture:
+        _animate(game, result, picture.with_suffix(".gif"))
+    return _against_grid(game, result)
+
+
+def kuramoto(game: mfg.Kuramoto, result: mfg.Result, picture: Path | None) -> float:
+    return _against_grid(game, result)
+
+
+def synchrony(picture: Path) -> None:
+    """Down the list of κ, each run from the one before."""
+    game, entropy, result = mfg.Kuramoto(bias=0.2, T=24, N=160), mfg.ShannonEntropy(0.1), None
+    figure, (paths, middle) = panels(1, 2, 4.6, 3.5)
+    for kappa in reversed(KAPPAS):
+        result = mfg.solve(
+            replace(game, kappa=kappa), entropy, start=result, settings=mfg.Settings(progress=False)
+        )
+        order, shade = answers.order_of(result), 0.15 + 0.85 * KAPPAS.index(kappa) / len(KAPPAS)
+        label = f"κ = {kappa}" if kappa in (KAPPAS[0], KAPPAS[-1]) else None
+        paths.plot(np.linspace(0, game.T, game.N + 1), order, c=LEARNED, alpha=shade, label=label)
+        middle.plot(kappa, order[game.N // 2], "o" if result.converged else "x", c=LEARNED)
+        print(
+            f"κ = {kappa}: order {order[game.N // 2]:.3f}, converged {result.converged}", flush=True
+        )
+    published, stepped = answers.onset(game)
+    middle.axvline(published, c="k", ls="--", lw=1, label="published threshold")
+    middle.axvline(stepped, c=DISCRETE, ls=":", label="the same for this time step")
+    finish(paths, "Synchrony over time", "time", "|E exp(iX)|")
+    finish(middle, "Synchrony half-way", "κ", "|E exp(iX)|")
+    save(figure, picture)
+
+
+def _against_grid(game: mfg.Game, result: mfg.Result) -> float:
+    entropy, quiet = mfg.ShannonEntropy(result.config["lambda_se"]), mfg.Settings(progress=False)
+    exact = mfg.solve_on_grid(game, entropy, settings=quiet)
+    field = exact.mean_field
+    own = (result.policy(s, members(field[s]), result.mean_field[s]) for s in range(game.N))
+    return Difference.of(zip(own, laws_over(exact.policy, field), strict=True), field).action
+
+
+def _animate(game: mfg.Evacuation, result: mfg.Result, path: Path) -> None:
+    """Some walkers, over the density of all."""
+    dynamics, field, generator = (
+        Dynamics(game, False, torch.device("cpu")),
+        result.mean_field,
+        stream(0),
+    )
+    x, ends = dynamics.start(normal(generator, 1, _WALKERS, 2)), np.array([[0.0, 1.0]] * 2)
+    tables = [density(field, step, ends) for step in range(game.N + 1)]
+    figure, (room, curve) = panels(1, 2, 4.0, 3.8)
+    times, frames = np.linspace(0, game.T, game.N + 1), []
+    for step, (t, crowd) in enumerate(zip(dynamics.times, field, strict=False)):
+        law, noise = result.policy(step, x, crowd), normal(generator, *x.shape)
+        ahead, _, gone = dynamics.step(t, x, law, crowd, noise, field.common[step])
+        assert gone is not None
+        ahead[..., 0] = torch.where(gone, 2 - ahead[..., 0], ahead[..., 0])  # out through the door
+        for share in np.arange(_BETWEEN) / _BETWEEN:
+            table, now = (
+                (1 - share) * tables[step] + share * tables[step + 1],
+                times[step] + share * dynamics.delta,
+            )
+            _draw_room(
+                room, game, table, torch.lerp(x, ahead, float(share))[0], 1.6 * tables[0].max()
+            )
+            curve.clear()
+            curve.plot(times, field.alive, c=LEARNED)
+            curve.plot(now, np.interp(now, times, field.alive), "o", c=DISCRETE)
+            finish(curve, "Share still in the room", "time", "")
+            figure.canvas.draw()
+            frames.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())).convert("RGB"))  # type: ignore[attr-defined]
+        x = ahead[~gone][None]
+    palette, buffer = frames[len(frames) // 3].quantize(48), io.BytesIO()
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    first.save(buffer, "GIF", save_all=True, append_images=rest, duration=110, loop=0)
+    write_atomically(path, buffer.getvalue())
+
+
+def _draw_room(axes: Axes, game: mfg.Evacuation, table: Any, x: torch.Tensor, top: float) -> None:
+    axes.clear()
+    draw_planar(axes, {LEARNED: table}, np.array([[0.0, 1.0]] * 2), top)
+    axes.plot(*x.T, ".", c="0.1", ms=3)
+    low, high = 0.5 - game.door / 2, 0.5 + game.door / 2
+    axes.plot([1, 1, 0, 0, 1, 1], [high, 1, 1, 0, 0, low], c="k", lw=2.5)
+    axes.set(xlim=(-0.02, 1.12), ylim=(-0.02, 1.02), aspect="equal")
+    axes.set_title("An evacuation in equilibrium", fontsize=11)
+    axes.axis("off")
+
+
+GAMES: dict[str, Any] = {
+    check.__name__: check
+    for check in (evacuation, portfolio, kuramoto, segregation, cournot, anarchy)
+}
+
+
+def measure(task: tuple[str, int, Path]) -> tuple[float, float, bool, float]:
+    """The error, the run's own estimate of it, whether it converged, and its seconds."""
+    name, seed, out = task
+    if name == "synchrony":
+        synchrony(out / "kuramoto.png")
+        return 0.0, 0.0, True, 0.0
+    job, start = build(compose([f"model={name}", "progress=false"])), time.process_time()
+    result = mfg.solve(job.model, job.entropy, settings=job.settings, seed=seed, goal=job.goal)
+    seconds = time.process_time() - start
+    error = GAMES[name](job.model, result, None if seed else out / f"{name}.png")
+    return error, result.error_estimate or np.inf, result.converged, seconds
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("names", nargs="*", default=["synchrony", *GAMES], help="some of them")
+    given = arguments.parse_args()
+    given.out.mkdir(parents=True, exist_ok=True)
+    tasks = [(n, seed, given.out) for n in given.names for seed in (SEEDS if n in GAMES else [0])]
+    runs, rows = in_parallel(measure, tasks), []
+    for name in (name for name in given.names if name in GAMES):
+        own = [run for task, run in zip(tasks, runs, strict=True) if task[0] == name]
+        errors, estimates, converged, seconds = np.array(own).T
+        rows.append(
+            {
+                "preset": name,
+                "error": f"{np.median(errors):.2%} / {errors.max():.2%}",
+                "median estimate": f"{np.median(estimates):.2%}",
+                "converged": f"{converged.sum():.0f}/{len(own)}",
+                "median seconds": float(np.median(seconds)),
+            }
+        )
+    print(markdown(rows) if rows else "")
+
+
+if __name__ == "__main__":
+    main()
