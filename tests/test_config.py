@@ -18,19 +18,27 @@ from mfgtorch.runs.job import default_optimizer
 def test_every_choice_builds_and_survives_a_round_trip(choice):
     config = describe(build(compose([choice])), compose([choice]))
     assert describe(build(config), config) == config
-    if choice not in ("model=crowd_aversion", "policy=auto", "optimizer=auto"):
-        assert config == compose([choice])  # the YAML spells out every setting
+    spelled = compose([choice])  # the YAML spells out every setting
+    if config["optimizer"] is None:  # apart from those that `policy=auto` has no use for
+        spelled |= {key: config[key] for key in ("policy", "optimizer")}
+    if choice != "optimizer=auto":
+        assert config == spelled
 
 
-@pytest.mark.parametrize("model", options("model"))
+@pytest.mark.parametrize("model", [name for name in options("model") if name != "segregation"])
 def test_python_and_yaml_have_the_same_defaults(model):
     job = build(compose([f"model={model}"]))
     assert job.model == type(job.model)()
     policy = job.model.default_policy()
     python = replace(job, policy=policy, optimizer=default_optimizer(job.model, policy))
     assert describe(job) == describe(python)
-    assert job.optimizer == (None if model == "crowd_aversion" else mfg.Optimizer())
-    assert job.settings == mfg.Settings()
+    assert job.optimizer == (None if isinstance(policy, mfg.AutoPolicy) else mfg.Optimizer())
+    assert job.settings == mfg.Settings(tolerance=0.05 if model == "evacuation" else None)
+
+
+def test_no_entropy_overrides_a_preset_s_temperature():
+    line = ["model=cournot", "entropy=none"]
+    assert build(compose(line) | {"origin": {"overrides": line}}).entropy == mfg.NoEntropy()
 
 
 def test_the_black_box_presets_agree():

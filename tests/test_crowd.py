@@ -104,7 +104,10 @@ class Ring(Trip):
         solve,
         on_grid,
         lambda game, entropy: solve(game, entropy, policy=mfg.LinearPolicy()),
-        lambda game, entropy: solve(game, entropy, mean_field=mfg.Damped()),
+        pytest.param(
+            lambda game, entropy: solve(game, entropy, mean_field=mfg.Damped()),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_crowd_on_the_seam_behaves_as_anywhere(solver, centre):

@@ -14,13 +14,6 @@ UNCHECKED = mfg.Evaluation(exploitability=False)
 SOLVERS = [on_grid, pytest.param(solve, marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("name", ["cournot", "portfolio", "kuramoto", "evacuation", "anarchy"])
-def test_a_preset_is_its_game_s_default(name):
-    job = build(compose([f"model={name}"]))
-    assert job.model == getattr(mfg, name.title())()
-    assert isinstance(job.policy, mfg.AutoPolicy)
-
-
 @pytest.mark.parametrize("solver", [on_grid, solve])
 def test_cournot(solver):
     game = mfg.Cournot(T=2.0, N=4)

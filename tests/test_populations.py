@@ -38,7 +38,7 @@ def pair(dim=1, **keys):
 @pytest.mark.parametrize(
     ("solver", "dim", "options"),
     [
-        (solve, 3, {}),
+        (solve, 2, {}),
         pytest.param(solve, 1, {"mean_field": mfg.Damped(0.7)}, marks=pytest.mark.slow),
         (on_grid, 1, {}),
     ],

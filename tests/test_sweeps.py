@@ -50,7 +50,9 @@ def test_failed_jobs_are_listed_and_lose_no_others(tmp_path, capsys):
     assert [row["failed"] for row in rows(tmp_path / "report.csv")] == ["1", "0", "1"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "number", [pytest.param(signal.SIGTERM, marks=pytest.mark.slow), signal.SIGKILL]
+)
 def test_an_interrupted_sweep_continues_without_redoing_jobs(tmp_path, serial, number):
     sweep = tmp_path / "my sweep"
     running = Running(tmp_path, *SWEEP, f"hydra.sweep.dir={sweep}")

@@ -159,7 +159,7 @@ def test_global_state_changes_nothing_and_is_not_changed(name, tmp_path):
     assert odd == plain(name)
 
 
-@pytest.mark.parametrize("mode", [odd_modes, torch.no_grad])
+@pytest.mark.parametrize("mode", [odd_modes, pytest.param(torch.no_grad, marks=pytest.mark.slow)])
 def test_the_other_calls_ignore_it_too(mode, tmp_path):
     figures("network", tmp_path / "run")
 

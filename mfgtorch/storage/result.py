@@ -66,8 +66,9 @@ def result_document(result: Any) -> dict[str, Any]:
 
 def _answer(result: Any) -> dict[str, Any]:
     field, errors, both = result.mean_field, result.standard_errors, result.anarchy
-    flows = {"mean": field.mean, "variance": field.variance, "alive": field.alive[:, None]}
+    flows = {"mean": field.mean, "variance": field.variance}
     flows = {k: v[:, 0] if v.shape[1] == 1 else v for k, v in flows.items()}
+    flows |= {"alive": field.alive} if field.alive[-1] < 1 else {}
     known = {"discrete": result.discrete, "continuous": result.continuous}
     content = {
         "status": result.status,
