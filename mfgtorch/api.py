@@ -190,9 +190,11 @@ def estimate_exploitability(
         check_instance(key, value, *_KINDS[key])
     game, settings = thawed(game), settings or Settings()
     evaluate = Evaluation(players=() if players is None else (players,))
-    method = default_optimizer(game, policy)
+    template = (
+        AutoPolicy() if isinstance(policy, GridPolicy) or needs_sweeps(game, "nash") else policy
+    )
+    method = default_optimizer(game, template)
     method = method and replace(method, step=AdamStep())  # one that always fits
-    template = AutoPolicy() if isinstance(policy, GridPolicy) else policy
     job = Job(game, entropy, template, method, SelfConsistent(), settings, evaluate, seed)
     with plain_torch(settings.threads):
         _check_fit(policy, game)

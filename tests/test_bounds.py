@@ -172,8 +172,10 @@ def test_the_grid_names_an_empty_crowd():
         on_grid(trip(exits=lambda t, x, crowd: t > 0.5), WARM)
 
 
-def test_a_named_policy_takes_the_discount():
-    result = solve(trip({"discount": 3.0}), WARM, policy=mfg.LinearPolicy())
+@pytest.mark.parametrize("step", [mfg.NewtonStep(), mfg.NaturalStep()])
+def test_a_named_policy_takes_the_discount(step):
+    options = {"optimizer": mfg.Optimizer(step=step), "settings": {"outer_iterations": 10}}
+    result = solve(trip({"discount": 3.0}), WARM, policy=mfg.LinearPolicy(), **options)
     kept = math.exp(-1)
     assert result.gain[-1] == pytest.approx(kept / (1 + kept / 3), rel=0.02)
 

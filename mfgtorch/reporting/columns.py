@@ -7,9 +7,14 @@ from typing import Any
 
 from mfgtorch.estimators import SphereEstimator
 from mfgtorch.evaluation.options import Evaluation
+from mfgtorch.games.anarchy import Anarchy
+from mfgtorch.games.cournot import Cournot
 from mfgtorch.games.crowd_aversion import CrowdAversion
+from mfgtorch.games.evacuation import Evacuation
 from mfgtorch.games.flocking import Flocking
+from mfgtorch.games.kuramoto import Kuramoto
 from mfgtorch.games.lq import LinearQuadratic
+from mfgtorch.games.portfolio import Portfolio
 from mfgtorch.games.price_impact import PriceImpact
 from mfgtorch.games.systemic_risk import SystemicRisk
 from mfgtorch.policies import ConstantGainPolicy, NeuralPolicy, SmoothPolicy
@@ -31,7 +36,18 @@ _USUAL = ("lambda_se", "lambda_ce", "policy", "seed")
 _BUILT_IN: dict[str, tuple[type, ...]] = {
     "": (Settings,),
     "evaluate.": (Evaluation,),
-    "model.": (LinearQuadratic, SystemicRisk, PriceImpact, Flocking, CrowdAversion),
+    "model.": (
+        LinearQuadratic,
+        SystemicRisk,
+        PriceImpact,
+        Flocking,
+        CrowdAversion,
+        Anarchy,
+        Cournot,
+        Evacuation,
+        Kuramoto,
+        Portfolio,
+    ),
     "policy.": (ConstantGainPolicy, SmoothPolicy, NeuralPolicy),
     "optimizer.": (Optimizer,),
     "optimizer.estimator.": (SphereEstimator,),

@@ -49,6 +49,7 @@ class Simulator(ABC):
         self.entropy, self.scenarios, self.device = entropy, scenarios, device
         self.steps, self.delta = int(game.N), float(game.T) / int(game.N)
         self.initial_belief = game.initial_belief
+        self.keep = math.exp(-float(game.discount) * self.delta) if isinstance(game, Game) else 1.0
         self.trajectories = 0  # those whose reward was returned
         self.particles = 0  # members of simulated populations
         self.pilots = 0  # paths that only guide the importance sampler

@@ -32,7 +32,9 @@ class Ascent:
 
     def geometry(self, field: MeanField) -> Geometry:
         """The policy's geometry in the population `field`."""
-        return Geometry(self.policy, field, self.simulator.entropy, self.simulator.delta)
+        return Geometry(
+            self.policy, field, self.simulator.entropy, self.simulator.delta, self.simulator.keep
+        )
 
     def estimate(self, field: MeanField, step: int) -> Estimate:
         """The gradient at the current policy, on the noise of step number `step`."""

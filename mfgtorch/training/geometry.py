@@ -25,12 +25,16 @@ class Geometry:
 
     At an equilibrium the exploration variance is the temperature over the reward's curvature in
     the action. So temperature times F approximates the reward's Hessian, with no model.
+    `keep` is one step's discount.
     """
 
-    def __init__(self, policy: Policy, field: MeanField, entropy: Entropy, delta: float) -> None:
+    def __init__(
+        self, policy: Policy, field: MeanField, entropy: Entropy, delta: float, keep: float = 1.0
+    ) -> None:
         self.policy, self.entropy, self.delta = policy, entropy, delta
         self.is_variance = policy.variance_mask()
         crowds = field.crowds[:-1]
+        self.weights = keep ** torch.arange(len(crowds)).to(crowds[0].mean).view(-1, 1, 1)
         scenarios, _, dim = crowds[0].particles.shape
         count = max(2, max(min(_PROBES // len(crowds), 256), 4 * dim, 16) // scenarios)
         self.states = States(
@@ -56,7 +60,9 @@ class Geometry:
         for rows in (vector + torch.diag(torch.full_like(vector, radius))).split(64):
             moved, widened = self.outputs(rows)
             gap = (moved - mean).square().mean(2, keepdim=True) / log_variance.exp()
-            parts.append((gap + 0.5 * (widened - log_variance).square()).sum((1, 2, 3)))
+            parts.append(
+                (self.weights * (gap + 0.5 * (widened - log_variance).square())).sum((1, 2, 3))
+            )
         return torch.cat(parts) * (self.delta / radius**2)
 
     def natural(self, vector: Tensor, gradient: Tensor) -> Tensor:
@@ -65,7 +71,8 @@ class Geometry:
             leaf = vector.detach().requires_grad_()
             mean, log_variance = self.outputs(leaf[None])
             weight = (self.delta / mean.shape[2] / log_variance.detach().exp()).sqrt()
-            blocks = (weight * mean, (0.5 * self.delta) ** 0.5 * log_variance)
+            root = self.weights.sqrt()
+            blocks = (root * weight * mean, root * (0.5 * self.delta) ** 0.5 * log_variance)
             return self._solve(
                 blocks[0], leaf, gradient * ~self.is_variance, self.policy.linear
             ) + (self._solve(blocks[1], leaf, gradient * self.is_variance, linear=True))
