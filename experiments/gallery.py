@@ -155,7 +155,7 @@ def _animate(game: mfg.Evacuation, result: mfg.Result, path: Path) -> None:
             )
             curve.clear()
             curve.plot(times, field.alive, c=LEARNED)
-            curve.plot(now, np.interp(now, times, field.alive), "o", c=DISCRETE)
+            curve.plot(now, np.interp(now, times, field.alive), "o", c=CONTINUOUS)
             finish(curve, "Share still in the room", "time", "")
             figure.canvas.draw()
             frames.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())).convert("RGB"))  # type: ignore[attr-defined]

@@ -22,6 +22,7 @@ from mfgtorch.reporting.result import Result, Table
 from mfgtorch.reporting.terminal import Bar
 from mfgtorch.runs import outcome
 from mfgtorch.runs.job import Job
+from mfgtorch.runs.union import united
 from mfgtorch.simulation.joint import parts_of
 from mfgtorch.storage.checkpoint import Checkpoint, Progress
 from mfgtorch.training.settings import Settings
@@ -63,7 +64,7 @@ def solved_on_grid(
         wanted = bool(job.evaluate.exploitability)
         result = outcome.deviations(result, job, studies[name], wanted, outcome.Attempts())
         parts[name] = outcome.judged(result, Verdict(found.error, found.limit))
-    return outcome.united(parts, whole)
+    return united(parts, whole)
 
 
 def _result(job: Job, found: GridSolution, reference: Reference) -> Result:

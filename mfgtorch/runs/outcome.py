@@ -1,29 +1,25 @@
 """From a learner's final state to a `Result`."""
 
-import math
 import warnings
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from mfgtorch.errors import DivergenceError, GameError, SettingError
-from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.game_study import GameStudy, studies_of
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.study import Study
 from mfgtorch.evaluation.verdict import Verdict, verdict_on
 from mfgtorch.grid.reach import obstacle
-from mfgtorch.policies import Policy
 from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.population.survivors import check_survivors
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.runs.job import Job
+from mfgtorch.runs.union import curves_of, united
 from mfgtorch.simulation.checks import check_played
 from mfgtorch.simulation.jumps import jumping_function
 from mfgtorch.simulation.simulator import AllowanceError
@@ -34,7 +30,6 @@ from mfgtorch.training.sweeps.module import SweepLearner
 
 Figure = TypeVar("Figure")
 _BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
-_SHARED = ("outer/error_estimate", "outer/trajectories", "outer/residual", "outer/level")
 _FEW = 1e-4
 
 
@@ -77,7 +72,7 @@ def unfinished(
             metrics=Metrics(),
             discrete=observer.references[name].discrete,
             continuous=observer.references[name].continuous,
-            curves=_curves(observer.curves, name),
+            curves=curves_of(observer.curves, name),
             config=config,
             run_dir=run_dir,
             total_trajectories=learner.simulator.total,
@@ -85,44 +80,6 @@ def unfinished(
         for name, policy in policies_of(whole).items()
     }
     return united(parts, whole)
-
-
-def united(parts: dict[str, Result], policy: Policy) -> Result:
-    """The result of all populations: the worst of their verdicts and exploitabilities."""
-    if "" in parts:
-        return parts[""]
-    results = list(parts.values())
-    worst = max(results, key=lambda own: (not own.converged, own.error_estimate or math.inf))
-    evaluated = sum(own.evaluation_trajectories for own in results)
-    exact = [own.metrics.exploitability for own in results]
-
-    def largest(intervals: list[Interval | None]) -> Interval | None:
-        known = [astuple(each) for each in intervals if each]
-        return Interval(*map(max, zip(*known, strict=True))) if len(known) == len(parts) else None
-
-    return replace(
-        worst,
-        policy=policy,
-        mean_field=results[0].mean_field,
-        learned=Table(None, np.zeros(0), None),
-        metrics=Metrics(exploitability=None if None in exact else max(e or 0.0 for e in exact)),
-        discrete=None,
-        continuous=None,
-        curves={tag: worst.curves[tag] for tag in _SHARED if tag in worst.curves},
-        standard_errors=None,
-        degrees_of_freedom=None,
-        value_estimate=None,
-        exploitability_lower_bound=largest([own.exploitability_lower_bound for own in results]),
-        exploitability_estimate=largest([own.exploitability_estimate for own in results]),
-        players={},
-        time_step=None,
-        total_trajectories=worst.total_trajectories - worst.evaluation_trajectories + evaluated,
-        evaluation_trajectories=evaluated,
-        skipped={
-            f"{n}.{what}": why for n, own in parts.items() for what, why in own.skipped.items()
-        },
-        populations=parts,
-    )
 
 
 def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path | None) -> Result:
@@ -135,14 +92,6 @@ def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path
     studies, parts = studies_of(job.simulator(), *given), result.populations or {"": result}
     parts = {name: _evaluated(job, observer, name, parts[name], studies[name]) for name in parts}
     return united(parts, result.policy)
-
-
-def _curves(curves: dict[str, list[Any]], name: str) -> dict[str, list[Any]]:
-    """A population's own, without its name, and those that all share."""
-    if not name:
-        return curves
-    own = {t.partition("/")[2]: curve for t, curve in curves.items() if t.startswith(f"{name}/")}
-    return own | {tag: curves[tag] for tag in _SHARED if tag in curves}
 
 
 def _evaluated(job: Job, observer: Observer, name: str, result: Result, study: Study) -> Result:
