@@ -116,6 +116,7 @@ def synchrony(picture: Path) -> None:
     published, stepped = answers.onset(game)
     middle.axvline(published, c="k", ls="--", lw=1, label="published threshold")
     middle.axvline(stepped, c=DISCRETE, ls=":", label="the same for this time step")
+    paths.set_ylim(top=0.87)
     finish(paths, "Synchrony over time", "time", "|E exp(iX)|")
     finish(middle, "Synchrony half-way", "κ", "|E exp(iX)|")
     save(figure, picture)
