@@ -71,6 +71,12 @@ def test_exploring_a_common_noise_adds_to_one_s_own(policy):
     assert float(last.variance.mean()) == pytest.approx(float(own), rel=0.05)
 
 
+def test_a_density_in_the_plane_gets_more_particles():
+    short = {"settings": {"outer_iterations": 1, "particles": 64}, "evaluate": UNCHECKED}
+    games = mfg.Evacuation(T=0.1, N=1), Tied(N=1)
+    assert [solve(g, **short).mean_field[0].particles.shape[1] for g in games] == [512, 64]
+
+
 @given(st.integers(2, 3), st.sampled_from([None, 4.0]), st.floats(0.25, 0.8), st.integers(0, 99))
 def test_the_density_is_the_sum_of_kernels_over_all_particles(dim, period, bandwidth, seed):
     x = torch.randn(1, 1500, dim, generator=torch.Generator().manual_seed(seed)).double()

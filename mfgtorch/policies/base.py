@@ -25,6 +25,7 @@ class Layout:
     spread: tuple[float, ...] = (1.0,)
     seamless: bool = True  # on a circle; policies from before format 3 read the mean as on a line
     action_bounds: tuple[tuple[float, ...], ...] | None = None
+    dense: bool = False  # whether the game has been seen to read a density
     populations: dict[str, dict[str, Any]] | None = None  # if there are several, each one's layout
 
     @property

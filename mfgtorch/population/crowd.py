@@ -64,6 +64,11 @@ class States:
             return once.expand(len(x), *once.shape[1:]).contiguous()
         return self._densities[bandwidth](x)
 
+    @property
+    def density_read(self) -> bool:
+        """Whether `density` has been called."""
+        return bool(self._densities)
+
     def smoothed(
         self, points: Tensor, weights: Tensor | None, bandwidth: float | None
     ) -> Callable[[Tensor], Tensor]:

@@ -1,5 +1,6 @@
 """Checks of a game's functions: before training, after it, and where a solver has met a NaN."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -49,6 +50,16 @@ def introduce(populations: Mapping[str, Dynamics]) -> None:
         dynamics.calls.meet(
             name, {n: [replace(c, step=s) for s in steps] for n, c in firsts.items()}
         )
+
+
+@torch.no_grad()
+def reads_density(dynamics: Dynamics) -> bool:
+    """Whether the first step or the terminal reward asks for any population's density."""
+    calls, first = dynamics.calls, _first_crowd(dynamics)
+    x, last = first.particles, replace(first, step=dynamics.game.N)
+    calls.pure(dynamics.times[0], x, first.actions, first)
+    calls.terminal_reward(x, last)
+    return any(c.density_read for c in (first, last, *itertools.chain(*calls.others.values())))
 
 
 @torch.no_grad()

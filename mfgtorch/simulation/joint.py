@@ -22,6 +22,8 @@ class JointSimulator(Simulator):
 
     def layout(self) -> Layout:
         each = {name: asdict(part.layout()) for name, part in self.parts.items()}
+        dense = any(own["dense"] for own in each.values())
+        each = {name: own | {"dense": dense} for name, own in each.items()}
         sizes = (max(own[key] for own in each.values()) for key in ("state_dim", "action_dim"))
         return Layout(self.steps, next(sizes), next(sizes), populations=each)
 

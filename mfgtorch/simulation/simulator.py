@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -14,6 +14,7 @@ from mfgtorch.games.traits import box_of
 from mfgtorch.laws import Gaussian
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.population import MeanField
+from mfgtorch.simulation.checks import reads_density
 from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.importance import tilted
 from mfgtorch.simulation.march import March, finite
@@ -148,7 +149,8 @@ class GameSimulator(Simulator):
     def layout(self) -> Layout:
         game = self.dynamics.game
         z = sobol(torch.Generator().manual_seed(0), game.initial_dim, 1024).T.to(self.device)
-        return layout_of(game, self.dynamics.start(z[None, None])[0, 0], game.common_dim > 0)
+        layout = layout_of(game, self.dynamics.start(z[None, None])[0, 0], game.common_dim > 0)
+        return replace(layout, dense=reads_density(self.dynamics))
 
     def noise(self, request: Request, groups: int = 1) -> Noise:
         """The paths that a request asks for, shared out between the scenarios."""

@@ -24,6 +24,7 @@ _NOISE = 0.03  # above this residual, it waits four times as long
 _MOST_DOUBT = 4.0
 _UNSETTLED = 0.2  # a residual above which the crowd is still moving far
 _PROBES = 4096
+_DENSE = 8  # times the particles, where their noise in a density is the largest error
 
 
 class Effort(NamedTuple):
@@ -42,6 +43,8 @@ class Effort(NamedTuple):
         dim = layout.state_dim * (1 + layout.common_noise)
         samples, particles = 384 * dim << level, settings.particles << level
         scenarios = 1
+        if layout.dense and layout.state_dim in (2, 3) and not layout.common_noise:
+            particles *= _DENSE
         if layout.common_noise:
             scenarios = settings.scenarios or 32 * layout.state_dim << (level + 1) // 2
         room = _MOST_ENTRIES // (layout.steps * (layout.state_dim + layout.action_dim))
