@@ -176,7 +176,9 @@ def _check(dynamics: Dynamics, call: Call, shapes: Shapes) -> None:
     x, found = call.x, values(call)
     for value, trailing in zip(found, shapes, strict=True):
         wanted = (*x.shape[:-1], *trailing)
-        if value.shape != wanted and (call.name == "initial" or value.shape not in ((), trailing)):
+        # Leaving may depend on the crowd alone.
+        constants = [(), (x.shape[-3], 1) if call.name.startswith("exit") else trailing]
+        if value.shape != wanted and (call.name == "initial" or value.shape not in constants):
             raise shape_fault(call, value, wanted)
         if call.name == "diffusion" and len(trailing) > 1 < min(trailing) and not value.ndim:
             raise call.fault(
