@@ -180,6 +180,37 @@ def test_a_named_policy_takes_the_discount(step):
     assert result.gain[-1] == pytest.approx(kept / (1 + kept / 3), rel=0.02)
 
 
+class Impatient(Trip):
+    discount = 3.0
+
+    def running_reward(self, t, x, u, crowd):
+        return self.weight(t) * super().running_reward(t, x, u, crowd)
+
+    def weight(self, t):
+        return torch.exp(-self.discount * t)
+
+
+@pytest.mark.parametrize("solver", [solve, on_grid])
+def test_a_game_that_discounts_itself_is_not_discounted_again(solver):
+    with pytest.warns(UserWarning, match="Impatient applies `discount` itself"):
+        result = solver(Impatient(N=3), WARM)
+    assert result.gain[-1] == pytest.approx(1 / (math.exp(-2) + 1 / 3), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "rate"),
+    [
+        ({}, 0),
+        ({"discount": math.exp}, 0),
+        ({"weight": lambda self, t: self.discount}, 3),
+        ({"weight": lambda self, t: torch.exp(-t)}, 3),
+    ],
+)
+def test_only_a_discount_that_the_rewards_apply_is_left_to_them(attributes, rate):
+    game = type("Variant", (Impatient,), attributes)(N=3)
+    assert Dynamics(game, False, torch.device("cpu")).keep == pytest.approx(math.exp(-rate / 3))
+
+
 @pytest.mark.parametrize(
     ("before", "after", "key"),
     [({"discount": 0.5}, {}, "discount"), ({}, {"action_bounds": (-9, 9)}, "action_bounds")],

@@ -1,9 +1,10 @@
-"""Checks of what a game declares in its attributes. They call none of its functions."""
+"""Checks of what a game declares in its attributes."""
 
 import warnings
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
 from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.discount import discounts_itself
 from mfgtorch.games.populations import games_of
 from mfgtorch.games.traits import box_of, defines, leaving
 
@@ -43,8 +44,14 @@ def _check_game(game: Game) -> None:
     check_count("quadrature_nodes", game.quadrature_nodes, least=2)
     if game.noise_dim is not None:
         check_count("noise_dim", game.noise_dim)
-    check_number("discount", game.discount, least=0, most=_MOST_DECAY / game.T)
-    box_of(game, "action_bounds")
+    if discounts_itself(game, box_of(game, "action_bounds")):
+        warnings.warn(
+            f"{type(game).__name__} applies `discount` itself, so it is not applied again, and the "
+            "entropy is not discounted; rename it, or make it a rate that the rewards do not apply",
+            stacklevel=2,
+        )
+    else:
+        check_number("discount", game.discount, least=0, most=_MOST_DECAY / game.T)
     if box_of(game, "state_bounds"):
         if game.period is not None:
             raise SettingError("period", game.period, "a circle has no state_bounds; remove one")

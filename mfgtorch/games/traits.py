@@ -8,6 +8,7 @@ import numpy as np
 
 from mfgtorch.errors import SettingError
 from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.discount import discounts_itself
 from mfgtorch.laws import Box
 
 _SIZES = {"action_bounds": "action_dim", "state_bounds": "state_dim"}
@@ -42,6 +43,13 @@ def box_of(game: Problem, key: str) -> Box | None:
     return Box(tuple(ends[0]), tuple(ends[1]))
 
 
+def discount_of(game: Problem) -> float:
+    """The β that solvers apply."""
+    if not isinstance(game, Game) or discounts_itself(game, box_of(game, "action_bounds")):
+        return 0.0
+    return float(game.discount)
+
+
 def leaving(game: Problem) -> str | None:
     """The name of what lets agents leave the game, if anything does."""
     if defines(game, "exits"):
@@ -54,7 +62,7 @@ def additions(game: Problem) -> list[str]:
     if not isinstance(game, Game):
         return []
     found = [key for key in _SIZES if box_of(game, key)]
-    found += [key for key in ("discount", "noise_dim") if getattr(game, key)]
+    found += ["discount"] * bool(discount_of(game)) + ["noise_dim"] * bool(game.noise_dim)
     return found + [name for name in ("exits", "exit_reward") if defines(game, name)]
 
 

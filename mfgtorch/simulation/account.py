@@ -10,7 +10,7 @@ class Account:
     """Adds to `total`, [...]. `present` marks those still in the game, if any have left."""
 
     def __init__(self, dynamics: Dynamics, total: Tensor) -> None:
-        self.dynamics, self.total, self.rate = dynamics, total, float(dynamics.game.discount)
+        self.dynamics, self.total, self.rate = dynamics, total, dynamics.rate
         self.present: Tensor | None = None
 
     def add(self, t: Tensor, step: Step, bonus: Tensor) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgtorch.errors import GameError
 from mfgtorch.games.base import Game
-from mfgtorch.games.traits import steers_common_noise
+from mfgtorch.games.traits import discount_of, steers_common_noise
 from mfgtorch.laws import Bounded, Gaussian, Law, Shaped, cubature, unbounded
 from mfgtorch.laws.quadrature import cloud, dither_size, dithered_over, line
 from mfgtorch.population import Crowd
@@ -69,7 +69,8 @@ class Dynamics:
         self.times = (
             torch.arange(game.N, dtype=torch.float64, device=device) * self.delta
         ).unbind()
-        self.keep = math.exp(-float(game.discount) * self.delta)  # one step's discount
+        self.rate = discount_of(game)
+        self.keep = math.exp(-self.rate * self.delta)  # one step's discount
         self.walls, self.covariance = Walls(self.calls), Covariance(game)
         self.box, self.steered = self.calls.box, steers_common_noise(game)
         self.closed_form = has_closed_form(game)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.games.base import Game, Problem
-from mfgtorch.games.traits import box_of
+from mfgtorch.games.traits import box_of, discount_of
 from mfgtorch.laws import Gaussian
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.population import MeanField
@@ -50,7 +50,7 @@ class Simulator(ABC):
         self.entropy, self.scenarios, self.device = entropy, scenarios, device
         self.steps, self.delta = int(game.N), float(game.T) / int(game.N)
         self.initial_belief = game.initial_belief
-        self.keep = math.exp(-float(game.discount) * self.delta) if isinstance(game, Game) else 1.0
+        self.keep = math.exp(-discount_of(game) * self.delta)
         self.trajectories = 0  # those whose reward was returned
         self.particles = 0  # members of simulated populations
         self.pilots = 0  # paths that only guide the importance sampler

@@ -1,0 +1,43 @@
+"""Finds a game that applies `discount` in its own rewards, so that it is not discounted twice."""
+
+import copy
+from dataclasses import replace
+from numbers import Real
+
+import torch
+
+from mfgtorch.games.base import Game
+from mfgtorch.laws import Box
+from mfgtorch.population import Crowd, States
+
+
+def discounts_itself(game: Game, box: Box | None) -> bool:
+    """Whether `discount` is a function, or weighs the late running rewards and not the first.
+
+    A reward that it scales at all times, as in ∫ β e^(-βt) r dt, does not count. `box` bounds the
+    actions.
+    """
+    if callable(game.discount):
+        return True
+    if not isinstance(game.discount, Real) or not game.discount:
+        return False
+    try:
+        other = copy.copy(game)
+        vars(other)["discount"] = game.discount / 2
+        first, last = (
+            torch.allclose(_reward(game, step, box), _reward(other, step, box), 0, 0, True)
+            for step in (0, game.N - 1)
+        )
+    except Exception:  # the check of the game's functions names any fault
+        return False
+    return first and not last
+
+
+@torch.no_grad()
+def _reward(game: Game, step: int, box: Box | None) -> torch.Tensor:
+    z = torch.linspace(-1.5, 2, 16, dtype=torch.float64)[None, :, None]
+    x, u = game.initial(z.repeat(1, 1, game.initial_dim)), z.repeat(1, 1, game.action_dim)
+    x, u = x if game.period is None else x % game.period, box.action(u) if box else u
+    crowd = replace(Crowd.acting(States.of(x, game.period), u, torch.ones_like(u)), step=step)
+    t = z.new_tensor(step * game.T / game.N)
+    return torch.as_tensor(game.running_reward(t, x[None], u[None], crowd), dtype=z.dtype)
