@@ -31,10 +31,15 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
         x = crowd.mean.repeat(1, 200, 1)
         x[..., 0] = torch.linspace(low, high, 200, dtype=torch.float64)
         line, width = as_array(x[0, :, 0]), float(high - low) / 30 + 1e-9
+        # The share of the kernel within the crowd's extent, or the curve would sag at a wall.
+        ends = torch.stack(crowd.particles[0, :, 0].aminmax())[:, None]
+        shares = torch.special.ndtr((ends - x[0, :, 0]) / width).diff(dim=0)[0].clamp(min=0.5)
+        inside = 1.0 if crowd.period else shares
         for name, (policy, field) in runs.items():
             mean, variance = policy(step, x.to(field[step].mean), field[step])
             first = States.of(field[step].particles[..., :1].cpu(), crowd.period)
-            curves = (mean[0, :, 0], variance[0, :, 0].sqrt(), first.density(x[..., :1], width)[0])
+            heights = first.density(x[..., :1], width)[0] / inside
+            curves = (mean[0, :, 0], variance[0, :, 0].sqrt(), heights)
             for axes, curve in zip((action, exploration, density), curves, strict=True):
                 axes.plot(line, as_array(curve), c=colour)[0].update(_STYLES[name])
         action.plot([], [], c=colour, label=f"t = {step * delta:.3g}")

@@ -48,8 +48,13 @@ def save_players(result: Result, path: Path) -> None:
     halves = np.array([result.players[n].high for n in counts]) - gains
     axes.errorbar(counts, gains, halves, fmt="o-", c=LEARNED, capsize=3, label="95% interval")
     axes.axhline(0, c=CONTINUOUS, lw=0.8)
+    axes.ticklabel_format(axis="y", scilimits=(-2, 4))
     axes.set_xscale("log")
-    axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(halves.min(), 1e-12)) + 1))
+    axes.set_xticks(counts, [f"{n:,}" for n in counts])
+    axes.set_xticks([], minor=True)
+    linear = 10 ** np.ceil(np.log10(max(halves.min(), 1e-12)) + 1)
+    if np.abs(gains).max() > linear:  # within its linear part, symlog has no round ticks
+        axes.set_yscale("symlog", linthresh=linear)
     axes.set_ylim(top=2 * axes.get_ylim()[1])
     finish(axes, "Gain from deviating (a lower bound)", "players", "payoff gained")
     save(figure, path)
