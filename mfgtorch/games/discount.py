@@ -1,7 +1,6 @@
 """Finds a game that applies `discount` in its own rewards, so that it is not discounted twice."""
 
 import copy
-from dataclasses import replace
 from numbers import Real
 
 import torch
@@ -38,6 +37,6 @@ def _reward(game: Game, step: int, box: Box | None) -> torch.Tensor:
     z = torch.linspace(-1.5, 2, 16, dtype=torch.float64)[None, :, None]
     x, u = game.initial(z.repeat(1, 1, game.initial_dim)), z.repeat(1, 1, game.action_dim)
     x, u = x if game.period is None else x % game.period, box.action(u) if box else u
-    crowd = replace(Crowd.acting(States.of(x, game.period), u, torch.ones_like(u)), step=step)
+    crowd = Crowd.acting(States.of(x, game.period, step), u, torch.ones_like(u))
     t = z.new_tensor(step * game.T / game.N)
     return torch.as_tensor(game.running_reward(t, x[None], u[None], crowd), dtype=z.dtype)

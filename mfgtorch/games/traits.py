@@ -62,7 +62,10 @@ def additions(game: Problem) -> list[str]:
     if not isinstance(game, Game):
         return []
     found = [key for key in _SIZES if box_of(game, key)]
-    found += ["discount"] * bool(discount_of(game)) + ["noise_dim"] * bool(game.noise_dim)
+    if discount_of(game):
+        found.append("discount")
+    if game.noise_dim:
+        found.append("noise_dim")
     return found + [name for name in ("exits", "exit_reward") if defines(game, name)]
 
 

@@ -10,13 +10,14 @@ class Account:
     """Adds to `total`, [...]. `present` marks those still in the game, if any have left."""
 
     def __init__(self, dynamics: Dynamics, total: Tensor) -> None:
-        self.dynamics, self.total, self.rate = dynamics, total, dynamics.rate
+        self.dynamics, self.total = dynamics, total
         self.present: Tensor | None = None
 
     def add(self, t: Tensor, step: Step, bonus: Tensor) -> None:
         """The `step` that began at the time `t`, and its entropy `bonus`."""
+        rate = self.dynamics.rate
         for reward in (step.reward, bonus):
-            reward = reward * torch.exp(-self.rate * t) if self.rate else reward
+            reward = reward * torch.exp(-rate * t) if rate else reward
             self.total = add_scaled(self.total, self._earned(reward), self.dynamics.delta)
         if step.gone is not None:
             self.present = ~step.gone if self.present is None else self.present & ~step.gone
