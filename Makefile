@@ -32,8 +32,8 @@ clusters: $(VENV)/.installed-dev
 # The tests, with every dependency at the lowest version that pyproject.toml allows.
 floors:
 	$(PYTHON) -m venv $(FLOORS)
-	sed -nE '/^dependencies/,/^optuna/s/.*"([a-z-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml \
-		>$(FLOORS)/floors.txt
+	sed -nE '/^dependencies/,/^optuna/p' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' \
+		| sed 's/>=/==/' >$(FLOORS)/floors.txt
 	$(FLOORS)/bin/python -m pip install --quiet -c $(FLOORS)/floors.txt -e '.[dev]'
 	$(FLOORS)/bin/python -m $(PYTEST)
 

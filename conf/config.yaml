@@ -24,6 +24,7 @@ outer_iterations: null
 inner_steps: null
 tolerance: null
 max_transitions: null
+max_trajectories: null
 
 particles: 4096
 scenarios: null

@@ -25,6 +25,7 @@ from .games.black_box import Agents as Agents
 from .games.black_box import BlackBox as BlackBox
 from .games.cournot import Cournot as Cournot
 from .games.crowd_aversion import CrowdAversion as CrowdAversion
+from .games.environment import Environment as Environment
 from .games.evacuation import Evacuation as Evacuation
 from .games.flocking import Flocking as Flocking
 from .games.kuramoto import Kuramoto as Kuramoto

@@ -16,8 +16,10 @@ from mfgtorch.entropy import Entropy, ShannonEntropy
 from mfgtorch.errors import RunError, SettingError, check_instance
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.game_study import GameStudy, studies_of
+from mfgtorch.evaluation.observed_study import ObservedStudy
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Problem
+from mfgtorch.games.environment import Environment
 from mfgtorch.games.populations import games_of
 from mfgtorch.games.traits import box_of
 from mfgtorch.policies import AutoPolicy, GridPolicy, Policy
@@ -39,9 +41,10 @@ from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import SelfConsistent, UpdateRule
 from mfgtorch.training.settings import Settings
 from mfgtorch.training.steps import AdamStep
+from mfgtorch.training.stopping import cap_of
 
 _KINDS: dict[str, tuple[type, str]] = {
-    "game": (Problem, "an instance of a Game or BlackBox subclass"),
+    "game": (Problem, "an instance of a Game or BlackBox subclass, or an Environment"),
     "entropy": (Entropy, "an entropy, such as mfg.ShannonEntropy(0.5)"),
     "policy": (Policy, "a policy, such as mfg.AutoPolicy() or mfg.LinearPolicy()"),
     "optimizer": (Optimizer, "an mfg.Optimizer, such as mfg.Optimizer.pathwise()"),
@@ -103,11 +106,13 @@ def solve(
             "pass its result as start=",
             stacklevel=3,
         )
+    rule = mean_field or SelfConsistent()
+    gradients = optimizer is not None or needs_gradients(game, settings, rule)
+    if saved:
+        gradients = saved["optimizer"] is not None
     if policy is None:
-        gradients = optimizer is not None or needs_gradients(game, settings)
-        if saved:
-            gradients = saved["policy"]["_target_"] != AUTO_TARGET
-        policy = _default_policy(game, begun, gradients)
+        parametric = saved["policy"]["_target_"] != AUTO_TARGET if saved else gradients
+        policy = _default_policy(game, begun, parametric)
         policy = AutoPolicy() if needs_sweeps(game, goal) else policy
     if begun is None and saved and saved["start"] is not None:
         begun = Start(saved["start"])
@@ -115,8 +120,8 @@ def solve(
         thawed(game),
         entropy or ShannonEntropy(),
         policy,
-        optimizer or default_optimizer(game, policy),
-        mean_field or SelfConsistent(),
+        optimizer or default_optimizer(game, policy, gradients),
+        rule,
         settings,
         evaluate or Evaluation(),
         seed,
@@ -183,7 +188,8 @@ def estimate_exploitability(
     """A lower bound on what one agent gains by deviating from a trained or loaded `policy`.
 
     The others are a continuum, or with `players` the rest of a finite game. Among several
-    populations it is the largest of their gains.
+    populations it is the largest of their gains. In an `Environment` no one agent can be given
+    another policy, so there it is the estimate that `solve` reports.
     """
     _check(game, settings=settings)
     for key, value in (("entropy", entropy), ("policy", policy)):
@@ -193,7 +199,7 @@ def estimate_exploitability(
     template = (
         AutoPolicy() if isinstance(policy, GridPolicy) or needs_sweeps(game, "nash") else policy
     )
-    method = default_optimizer(game, template)
+    method = default_optimizer(game, template, gradients=not isinstance(game, Environment))
     method = method and replace(method, step=AdamStep())  # one that always fits
     job = Job(game, entropy, template, method, SelfConsistent(), settings, evaluate, seed)
     with plain_torch(settings.threads):
@@ -203,13 +209,16 @@ def estimate_exploitability(
             gains = [
                 study.among(players)
                 if players is not None and isinstance(study, GameStudy)
+                else study.exploitability()
+                if isinstance(study, ObservedStudy) and study.simulator.interacts
                 else study.lower_bound()
                 for study in studies_of(job.simulator(), policy, settings, seed).values()
             ]
             return max(gains, key=lambda gain: gain.estimate)
         except AllowanceError:
             remedy = "it leaves no room for this estimate; raise it"
-            raise SettingError("max_transitions", settings.max_transitions, remedy) from None
+            key = cap_of(settings, policy.layout.steps)
+            raise SettingError(key, getattr(settings, key), remedy) from None
 
 
 def _check_fit(policy: Policy, problem: Problem) -> None:

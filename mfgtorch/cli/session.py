@@ -44,14 +44,14 @@ def import_learner() -> None:
             gc.enable()
 
 
-def prepare(config: dict[str, Any], parametric: bool = False) -> "tuple[Job, dict[str, Any]]":
+def prepare(config: dict[str, Any], era: int | None = None) -> "tuple[Job, dict[str, Any]]":
     """The job that `config` asks for, and the complete config to save with it."""
     import_learner()
     from mfgtorch.runs.description import build, describe
 
     origin = config.get("origin") or {}
     sys.path += [path for path in origin.get("python_path", []) if path not in sys.path]
-    job = build(config, parametric)
+    job = build(config, era)
     if columns := _columns(origin):
         origin = origin | {"columns": columns}
     return job, describe(job, config) | {"origin": origin}

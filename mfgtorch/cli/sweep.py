@@ -20,7 +20,7 @@ from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.storage import RunFolder, find_runs, read_json, write_json
 from mfgtorch.storage.changes import CHANGEABLE
 
-_RECORD, _FORMAT = "sweep.json", 2  # in format 1, the default policy of users' games was not `auto`
+_RECORD, _FORMAT = "sweep.json", 3  # earlier formats had other default learners
 _ENGINE = ("launcher", "hydra")  # may change between attempts: results do not depend on them
 
 
@@ -54,8 +54,7 @@ class Watch:
             if _problem(before) != _problem(overrides):
                 remedy = f"it holds another sweep ({' '.join(before)}); choose a new folder"
                 raise SettingError("hydra.sweep.dir", folder, remedy)
-        version = 1 if predates_auto(folder) else _FORMAT
-        record = {"format": version, "flags": self.command.flags, "overrides": overrides}
+        record = {"format": era_of(folder), "flags": self.command.flags, "overrides": overrides}
         write_json(folder / _RECORD, record | {"working_folder": str(Path.cwd())})
         self.stack.enter_context(resume_hint(folder))
         self.stack.enter_context(launchers.supervision(hydra, folder))
@@ -115,9 +114,9 @@ def is_sweep(folder: Path) -> bool:
     return (folder / _RECORD).is_file()
 
 
-def predates_auto(folder: Path) -> bool:
-    """Whether the sweep in `folder` began with parametric policies as its default."""
-    return is_sweep(folder) and read_json(folder / _RECORD, _FORMAT)["format"] == 1
+def era_of(folder: Path) -> int:
+    """The format in which the sweep in `folder` began, and whose defaults it keeps."""
+    return read_json(folder / _RECORD, _FORMAT)["format"] if is_sweep(folder) else _FORMAT
 
 
 def swept(folder: Path, overrides: list[str]) -> list[str]:

@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 from mfgtorch.cli.command import resume_command
 from mfgtorch.cli.names import label
 from mfgtorch.cli.session import check_unchanged, execute, prepare, resume_hint
-from mfgtorch.cli.sweep import Carrier, JobFailedError, predates_auto, siblings, swept
+from mfgtorch.cli.sweep import Carrier, JobFailedError, era_of, siblings, swept
 from mfgtorch.config import GROUPS, plain
 from mfgtorch.errors import GameError, MfgError, RunError, SettingError, check_choice
 from mfgtorch.runs.interrupts import interruptible
@@ -138,7 +138,7 @@ def _sweep_job(
 def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[SavedResult, str]:
     if not folder.holds_work():
         folder.write_config(config)
-    job, config = prepare(config, predates_auto(Path(HydraConfig.get().sweep.dir)))
+    job, config = prepare(config, era_of(Path(HydraConfig.get().sweep.dir)))
     if folder.result.exists():
         earlier = read_result(folder.result)
         check_same_problem(earlier.config, config)

@@ -9,6 +9,7 @@ from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.estimators import CoordinateEstimator
 from mfgtorch.evaluation.audit import Audit, Reply
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
+from mfgtorch.evaluation.observed_study import ObservedStudy
 from mfgtorch.evaluation.players import PlayersSimulator, Team
 from mfgtorch.evaluation.scores import Scores
 from mfgtorch.evaluation.study import Study
@@ -16,11 +17,11 @@ from mfgtorch.grid.exploitability import Certificate, certify
 from mfgtorch.policies import GridPolicy, Policy, SmoothPolicy, StepwisePolicy
 from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.population import MeanField
-from mfgtorch.simulation.black_box import BlackBoxSimulator
 from mfgtorch.simulation.checks import check_functions
 from mfgtorch.simulation.joint import meet, parts_of
 from mfgtorch.simulation.march import flows_of
 from mfgtorch.simulation.noise import stream
+from mfgtorch.simulation.rounds import Opaque
 from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.settings import Settings
@@ -204,8 +205,9 @@ def studies_of(
     planning: bool = False,
 ) -> dict[str, Study]:
     """One for each population, of the kind that suits the simulator."""
-    if isinstance(simulator, BlackBoxSimulator):
-        return {"": Study(simulator, policy, settings, seed)}
+    if isinstance(simulator, Opaque):
+        observed = simulator.interacts or isinstance(policy, StepwisePolicy)
+        return {"": (ObservedStudy if observed else Study)(simulator, policy, settings, seed)}
     policies = policies_of(policy)
     teams = {name: Team(part, policies[name]) for name, part in parts_of(simulator).items()}
     if known is None and len(teams) > 1:

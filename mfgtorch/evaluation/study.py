@@ -25,7 +25,9 @@ class Study:
     def __init__(self, simulator: Simulator, policy: Policy, settings: Settings, seed: int) -> None:
         self.simulator, self.policy, self.settings, self.seed = simulator, policy, settings, seed
         if settings.max_transitions:
-            simulator.allowance = settings.max_transitions // simulator.steps
+            simulator.allowance = min(
+                simulator.allowance, settings.max_transitions // simulator.steps
+            )
 
     @cached_property
     def population(self) -> MeanField:

@@ -9,6 +9,7 @@ import torch
 from mfgtorch.errors import DivergenceError
 from mfgtorch.evaluation.differences import Difference, laws_over, members
 from mfgtorch.evaluation.game_study import GameStudy
+from mfgtorch.evaluation.observed_study import ObservedStudy
 from mfgtorch.evaluation.study import Study
 from mfgtorch.laws import Gaussian
 from mfgtorch.policies import AutoPolicy
@@ -45,6 +46,8 @@ def verdict_on(learner: Learner, study: Study, check: bool) -> Verdict:
     if not converged(learner):
         cap = stop_reason(learner)
         limit = learner.limit(bar) or Limit("budget", f"raise {cap}" if cap else _STOPPED)
+    if own is not None and check and isinstance(study, ObservedStudy):
+        return _observed(study, own, bar, limit)
     if own is None or not isinstance(study, GameStudy) or (free and not check):
         return Verdict(own, limit)
     exact = None if study.planning else study.certificate
@@ -71,6 +74,16 @@ def verdict_on(learner: Learner, study: Study, check: bool) -> Verdict:
     if error < 2 * own:
         return Verdict(error, limit or Limit("noise", "set outer_iterations in place of tolerance"))
     return Verdict(error, _small_crowd(learner, error) or limit or _CLASS)
+
+
+def _observed(study: ObservedStudy, own: float, bar: float, limit: Limit | None) -> Verdict:
+    """That learner's estimate knows no class either. Fresh rounds can only raise it."""
+    try:
+        error = max(own, study.residual())
+    except AllowanceError:
+        return Verdict(own, limit)
+    remedy = "fresh rounds show a better reply; resume with a smaller tolerance"
+    return Verdict(error, limit or (Limit("noise", remedy) if error > bar else None))
 
 
 def _measured(study: GameStudy, own: float, bar: float) -> tuple[float, bool]:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgtorch.games.base import Problem
+from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.population import Crowd
 
 Array = NDArray[np.float64]
@@ -28,11 +29,15 @@ class Agents(Protocol):
 
 
 class BlackBox(Problem, ABC):
-    """A simulator that owns its noise and returns one total reward for each trajectory."""
+    """A simulator that owns its noise and returns the rewards of whole trajectories."""
+
+    def default_policy(self) -> Policy:
+        return AutoPolicy()
 
     @abstractmethod
     def simulate(self, agents: Agents, n: int) -> Array:
-        """Play `n` rounds and return their total rewards [n], without the entropy bonus.
+        """Play `n` agents, and return their total rewards [n] or each step's, [n, N].
 
-        Call `agents.act` once for each of the N steps, then `agents.finish`.
+        Call `agents.act` once for each of the N steps, then `agents.finish`. Leave out the entropy
+        bonus. Take the population from `agents`, since these agents are not a sample of it.
         """

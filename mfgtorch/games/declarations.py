@@ -4,6 +4,7 @@ import warnings
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
 from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.black_box import BlackBox
 from mfgtorch.games.discount import discounts_itself
 from mfgtorch.games.populations import games_of
 from mfgtorch.games.traits import box_of, defines, leaving
@@ -22,7 +23,7 @@ def check_declarations(problem: Problem) -> None:
                 if name and game.common_dim:
                     remedy = "several populations cannot share a common noise yet; set it to 0"
                     raise SettingError("common_dim", game.common_dim, remedy)
-            else:
+            elif isinstance(game, BlackBox):
                 _check_black_box(game)
         except SettingError as error:
             raise error.under(f"model.{name}" if name else "model") from None

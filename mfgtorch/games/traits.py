@@ -9,6 +9,7 @@ import numpy as np
 from mfgtorch.errors import SettingError
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.games.discount import discounts_itself
+from mfgtorch.games.environment import Environment
 from mfgtorch.laws import Box
 
 _SIZES = {"action_bounds": "action_dim", "state_bounds": "state_dim"}
@@ -24,7 +25,7 @@ def defines(game: Problem, name: str) -> bool:
 
 def box_of(game: Problem, key: str) -> Box | None:
     """The `action_bounds` or `state_bounds`, or None if nothing is bounded."""
-    given = getattr(game, key) if isinstance(game, Game) else None
+    given = getattr(game, key, None) if isinstance(game, Game | Environment) else None
     if given is None:
         return None
     dim, ends = getattr(game, _SIZES[key]), []

@@ -10,6 +10,7 @@ from mfgtorch.errors import SettingError, check_choice, check_count, suggestion
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Problem
 from mfgtorch.games.black_box import BlackBox
+from mfgtorch.games.environment import Environment
 from mfgtorch.games.populations import Populations
 from mfgtorch.policies import (
     AutoPolicy,
@@ -97,10 +98,11 @@ def _model_node(game: Problem, given: Mapping[str, Any] | None) -> dict[str, Any
 
 
 @on_command_line()
-def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
+def build(config: Mapping[str, Any], era: int | None = None) -> Job:
     """The job that `config` describes. Unknown keys and unusable values are refused by name.
 
-    With `parametric` the default policy is the game's parametric one, and not `auto`.
+    A sweep keeps the defaults of its `era`, the format that it began in. In 1 the policy is the
+    game's parametric one, and in 2 so is a black box's, with `optimizer=black_box`.
     """
     for key in config.keys() - {*_KEYS, "origin"}:
         raise SettingError(key, config[key], f"unknown key; {suggestion(key, _KEYS)}")
@@ -115,11 +117,13 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
     solver, goal = config.get("solver", "learner"), config.get("goal", "nash")
     check_choice("goal", goal, GOALS)
     check_choice("solver", solver, ("learner", "grid"))
+    rule = instantiate("mean_field", config["mean_field"], UpdateRule)
+    parametric = era == 1 or (era == 2 and isinstance(game, BlackBox))
     if solver == "grid":
         method = _on_grid(game, config)
     else:
         with seeded(seed):
-            method = _method(game, config, parametric or needs_gradients(game, settings))
+            method = _method(game, config, parametric or needs_gradients(game, settings, rule))
         if isinstance(method[0], GridPolicy):
             raise SettingError(
                 "solver", solver, "no learner trains a grid's policy; start a new run"
@@ -128,7 +132,7 @@ def build(config: Mapping[str, Any], parametric: bool = False) -> Job:
         game,
         entropy,
         *method,
-        instantiate("mean_field", config["mean_field"], UpdateRule),
+        rule,
         settings,
         construct("evaluate", Evaluation, config.get("evaluate", {})),
         seed,
@@ -155,11 +159,12 @@ def _method(
     if method is not None and isinstance(policy, Mapping) and policy.get("_target_") == AUTO_TARGET:
         typed = "policy=auto" in config.get("origin", {}).get("overrides", [])
         keys = {key: value for key, value in policy.items() if key != "_target_"}
-        opaque = isinstance(game, BlackBox)
-        if not typed and (keys or (not sweeps and (parametric or method or opaque))):
+        if not typed and (keys or (not sweeps and (parametric or method))):
             policy = node_of(game.parametric_policy()) | keys
     found = instantiate("policy", policy, Policy)
-    default = default_optimizer(game, found)
+    if isinstance(game, BlackBox | Environment) and _is_for_games(method, config):
+        method = {}
+    default = default_optimizer(game, found, method is not None and bool(parametric or method))
     if not found.linear and default is not None and isinstance(method, Mapping):
         method = _only_typed(method, config.get("origin", {}).get("overrides", ["optimizer"]))
     if method in (None, {}):
@@ -167,6 +172,13 @@ def _method(
     return found, construct(
         "optimizer", Optimizer, _merged(arguments_of(default or Optimizer()), method)
     )
+
+
+def _is_for_games(method: Any, config: Mapping[str, Any]) -> bool:
+    """Whether `method` only came with the choice of a policy, and needs a game's functions."""
+    typed = config.get("origin", {}).get("overrides", [])
+    presets = [arguments_of(Optimizer()), arguments_of(Optimizer.pathwise())]
+    return method in presets and not any(word.lstrip("+").startswith("optimizer") for word in typed)
 
 
 def _only_defaults(game: Problem, config: Mapping[str, Any]) -> bool:

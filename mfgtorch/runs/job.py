@@ -1,5 +1,6 @@
 """Everything that defines a run, checked as a whole."""
 
+import math
 from dataclasses import dataclass
 
 from mfgtorch.entropy import Entropy
@@ -9,6 +10,7 @@ from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.games.black_box import BlackBox
 from mfgtorch.games.declarations import check_declarations
+from mfgtorch.games.environment import Environment
 from mfgtorch.games.populations import Populations, games_of
 from mfgtorch.games.traits import box_of, leaving
 from mfgtorch.grid.reach import check_reach
@@ -17,11 +19,13 @@ from mfgtorch.runs.limits import check_limits
 from mfgtorch.runs.trained import Start
 from mfgtorch.simulation.black_box import BlackBoxSimulator
 from mfgtorch.simulation.checks import check_functions
+from mfgtorch.simulation.environment import EnvironmentSimulator
 from mfgtorch.simulation.joint import JointSimulator
 from mfgtorch.simulation.simulator import GameSimulator, Simulator
+from mfgtorch.training.observed.budget import least_of
 from mfgtorch.training.optimizer import Optimizer
 from mfgtorch.training.rules import SelfConsistent, UpdateRule
-from mfgtorch.training.settings import Settings
+from mfgtorch.training.settings import TRAINING_SHARE, Settings
 from mfgtorch.training.steps import NaturalStep, NewtonStep
 
 NOT_ON_GRID = "solver=grid has no use for it; remove it, or use the learner"
@@ -52,9 +56,10 @@ def _against_auto(game: Problem, settings: Settings) -> list[Conflict]:
     ]  # fmt: skip
 
 
-def needs_gradients(game: Problem, settings: Settings) -> bool:
-    """Whether `settings` rule out `policy=auto`."""
-    return any(broken for broken, *_ in _against_auto(game, settings))
+def needs_gradients(game: Problem, settings: Settings, rule: UpdateRule) -> bool:
+    """Whether `settings` or `rule` rule out `policy=auto`, and a black box's own learner."""
+    believes = isinstance(game, BlackBox) and rule.remembers
+    return believes or any(broken for broken, *_ in _against_auto(game, settings))
 
 
 def needs_sweeps(game: Problem, goal: str) -> str | None:
@@ -68,12 +73,12 @@ def needs_sweeps(game: Problem, goal: str) -> str | None:
     return "goal=planner" if goal == "planner" and isinstance(game, Game) else leaving(game)
 
 
-def default_optimizer(game: Problem, policy: Policy) -> Optimizer | None:
-    """The one that suits `policy`."""
+def default_optimizer(game: Problem, policy: Policy, gradients: bool = False) -> Optimizer | None:
+    """The one that suits `policy`. A black box has none, unless `gradients` are asked for."""
     if isinstance(policy, StepwisePolicy):
         return None
-    if isinstance(game, BlackBox):
-        return Optimizer.black_box()
+    if isinstance(game, BlackBox | Environment):
+        return Optimizer.black_box() if gradients else None
     return Optimizer() if policy.linear else Optimizer.pathwise()
 
 
@@ -92,7 +97,7 @@ class Job:
     model: Problem
     entropy: Entropy
     policy: Policy
-    optimizer: Optimizer | None  # None for an `AutoPolicy` and on the grid
+    optimizer: Optimizer | None  # None for an `AutoPolicy`, on the grid, and to learn by observing
     mean_field: UpdateRule
     settings: Settings
     evaluate: Evaluation
@@ -104,8 +109,8 @@ class Job:
         check_instance(
             "model",
             self.model,
-            Game | BlackBox | Populations,
-            "an instance of a Game or BlackBox subclass",
+            Game | BlackBox | Environment | Populations,
+            "an instance of a Game or BlackBox subclass, or an Environment",
         )
         _check_complete(self.policy)
         check_count("seed", self.seed, least=0)
@@ -119,6 +124,9 @@ class Job:
         for name, game in games_of(self.model).items():
             check_limits(game, self.policy, self.optimizer, self.settings, players, warm, name)
         own = self._off_grid() if self.on_grid else self._conflicts()
+        budget = self.settings.max_trajectories
+        remedy = "it is for a black box or an environment; cap a game with max_transitions"
+        own.append((budget is not None and not self.opaque, "max_trajectories", budget, remedy))
         for broken, key, value, remedy in [*self._unplannable(), *self._beyond_gradients(), *own]:
             if broken:
                 raise SettingError(key, value, remedy)
@@ -127,6 +135,11 @@ class Job:
     def on_grid(self) -> bool:
         """Whether the grid solver takes the place of a learner."""
         return isinstance(self.policy, GridPolicy)
+
+    @property
+    def opaque(self) -> bool:
+        """Whether the problem is a simulator that owns its noise."""
+        return isinstance(self.model, BlackBox | Environment)
 
     @property
     def planning(self) -> bool:
@@ -146,8 +159,14 @@ class Job:
     def simulator(self) -> Simulator:
         """A simulator of the game, whose functions have passed their check."""
         game, settings = self.model, self.settings
-        if isinstance(game, BlackBox):
-            return BlackBoxSimulator(game, self.entropy, settings.device)
+        if isinstance(game, BlackBox | Environment):
+            opaque = (
+                BlackBoxSimulator(game, self.entropy, settings.device)
+                if isinstance(game, BlackBox)
+                else EnvironmentSimulator(game, self.entropy, settings.device)
+            )
+            opaque.allowance = settings.max_trajectories or math.inf
+            return opaque
         parts = {
             name: GameSimulator(
                 own,
@@ -172,7 +191,7 @@ class Job:
         key = ("goal", "planner") if self.planning else ("evaluate.anarchy", "true")
         return [
             (
-                isinstance(self.model, BlackBox),
+                self.opaque,
                 *key, "a planner differentiates a Game's functions, and this is a black box",
             ),
             (
@@ -224,17 +243,65 @@ class Job:
             (self.start is not None, "start", self.start and self.start.name, remedy),
         ]
 
+    def _against_simulator(self) -> list[Conflict]:
+        settings, method, played = (
+            self.settings,
+            self.optimizer,
+            isinstance(self.model, Environment),
+        )
+        kind, players = "an environment" if played else "a black box", self.evaluate.players
+        estimator = type(method and method.estimator).__name__
+        unit = self.model.agents if isinstance(self.model, Environment) else 1
+        least = math.ceil(least_of(unit) / TRAINING_SHARE)
+        return [
+            (
+                (settings.max_trajectories or least) < least,
+                "max_trajectories", settings.max_trajectories,
+                f"one step of learning needs more; give at least {least}",
+            ),
+            (
+                played and method is not None,
+                "optimizer", estimator, "an environment has a learner of its own; remove it",
+            ),
+            (
+                method is not None and not isinstance(method.estimator, SphereEstimator),
+                "optimizer", estimator,
+                "a black box shares neither noise nor gradients; remove it, or use "
+                "optimizer=black_box",
+            ),
+            (settings.compile, "compile", "true", f"{kind} runs its own loop; remove the setting"),
+            (
+                settings.actions != "relaxed",
+                "actions", settings.actions, f"{kind} decides this; remove the setting",
+            ),
+            (bool(players), "evaluate.players", list(players), f"needs a Game, not {kind}"),
+            (
+                method is None and self.mean_field.remembers,
+                "mean_field", type(self.mean_field).__name__,
+                "here each round makes its own crowd; remove the setting",
+            ),
+            (
+                method is None and not self.entropy.total,
+                "lambda_se", 0, f"{kind} is learned by exploring, so give a small temperature",
+            ),
+            (
+                played and self.evaluate.time_step,
+                "evaluate.time_step", "true", "an environment's steps are its own; remove it",
+            ),
+            (
+                self.evaluate.time_step and settings.max_trajectories is not None,
+                "evaluate.time_step", "true",
+                "its second run would pass max_trajectories; remove one",
+            ),
+        ]  # fmt: skip
+
     def _conflicts(self) -> list[Conflict]:
-        settings, method, opaque = self.settings, self.optimizer, isinstance(self.model, BlackBox)
+        settings, method = self.settings, self.optimizer
         auto = isinstance(self.policy, AutoPolicy)
         shared: list[Conflict] = [
             (
                 (settings.scenarios or 1) > 1 and not getattr(self.model, "common_dim", 0),
                 "scenarios", settings.scenarios, "this game has no common noise; remove it",
-            ),
-            (
-                auto and opaque,
-                "policy", "auto", "it calls a Game's functions; give a black box policy=linear",
             ),
             (
                 auto and method is not None,
@@ -246,6 +313,7 @@ class Job:
                 "evaluate.time_step", "true",
                 "the finer game cannot take the start, so it may end elsewhere; remove one",
             ),
+            *(self._against_simulator() if self.opaque else []),
             *(_against_auto(self.model, settings) if auto else []),
         ]  # fmt: skip
         if method is None:
@@ -256,23 +324,6 @@ class Job:
             (
                 self.start is not None and method.restart,
                 "optimizer.restart", "true", "it would discard the start; remove one of the two",
-            ),
-            (
-                opaque and not isinstance(method.estimator, SphereEstimator),
-                "optimizer", type(method.estimator).__name__,
-                "a black box shares neither noise nor gradients; use optimizer=black_box",
-            ),
-            (
-                opaque and settings.compile,
-                "compile", "true", "a black box runs its own loop; remove the setting",
-            ),
-            (
-                opaque and settings.actions != "relaxed",
-                "actions", settings.actions, "a black box decides this; remove the setting",
-            ),
-            (
-                opaque and bool(self.evaluate.players),
-                "evaluate.players", list(self.evaluate.players), "needs a Game, not a black box",
             ),
             (
                 newton and not self.policy.linear,

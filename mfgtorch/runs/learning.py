@@ -22,6 +22,7 @@ from mfgtorch.runs.interrupts import Guard
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.on_grid import references_of
 from mfgtorch.runs.saved_policy import restore, savable
+from mfgtorch.simulation.rounds import Opaque
 from mfgtorch.simulation.simulator import Simulator
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.checkpoint import Checkpoint
@@ -29,6 +30,7 @@ from mfgtorch.training.ascent import Ascent
 from mfgtorch.training.checkpoint import Contents, RollingCheckpoint
 from mfgtorch.training.learner import Learner, MeanFieldUpdate, WarmStart
 from mfgtorch.training.module import GradientLearner
+from mfgtorch.training.observed.module import ObservingLearner
 from mfgtorch.training.stopping import Stopping
 from mfgtorch.training.sweeps.module import SweepLearner
 from mfgtorch.training.trainer import fit
@@ -134,6 +136,10 @@ class Learning:
         if job.optimizer is not None:
             ascent = Ascent(simulator, policy, job.optimizer, job.seed, job.start is not None)
             return GradientLearner(ascent, job.settings, start)
+        if isinstance(simulator, Opaque):
+            return ObservingLearner(
+                simulator, policy, job.settings, job.seed, start, bool(self.saved)
+            )
         assert isinstance(policy, AutoPolicy)
         lags = job.mean_field.remembers
         return SweepLearner(simulator, policy, job.settings, job.seed, lags, start, job.planning)

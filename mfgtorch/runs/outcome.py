@@ -1,7 +1,7 @@
 """From a learner's final state to a `Result`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 
 from mfgtorch.errors import DivergenceError, GameError, SettingError
 from mfgtorch.evaluation.game_study import GameStudy, studies_of
+from mfgtorch.evaluation.observed_study import ObservedStudy
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.study import Study
 from mfgtorch.evaluation.verdict import Verdict, verdict_on
 from mfgtorch.grid.reach import obstacle
+from mfgtorch.policies import Policy
 from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.population.survivors import check_survivors
@@ -22,15 +24,18 @@ from mfgtorch.runs.job import Job
 from mfgtorch.runs.union import curves_of, united
 from mfgtorch.simulation.checks import check_played
 from mfgtorch.simulation.jumps import jumping_function
+from mfgtorch.simulation.rounds import GROUPS, Opaque
 from mfgtorch.simulation.simulator import AllowanceError
 from mfgtorch.spelling import spelled
-from mfgtorch.training.learner import Limit
-from mfgtorch.training.stopping import stop_reason
+from mfgtorch.training.learner import Learner, Limit
+from mfgtorch.training.observed.module import ObservingLearner
+from mfgtorch.training.stopping import cap_of, stop_reason
 from mfgtorch.training.sweeps.module import SweepLearner
 
 Figure = TypeVar("Figure")
 _BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
 _FEW = 1e-4
+_CHECKED = 4  # paths of the last fit for each fresh one that checks it
 
 
 @dataclass
@@ -38,12 +43,13 @@ class Attempts:
     """Runs evaluations. One that cannot be done is noted in `skipped`, and costs no other."""
 
     skipped: dict[str, str] = field(default_factory=dict)
+    cap: str = "max_transitions"  # the setting that limits them
 
     def __call__(self, name: str, evaluation: Callable[[], Figure]) -> Figure | None:
         try:
             return evaluation()
         except AllowanceError:
-            self.skipped[name] = "max_transitions leaves no room for it"
+            self.skipped[name] = f"{self.cap} leaves no room for it"
         except SettingError as error:
             self.skipped[name] = f"{error.key}={error.value}: {error.args[2]}"
         except (DivergenceError, GameError) as error:
@@ -85,18 +91,29 @@ def unfinished(
 def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path | None) -> Result:
     """The answer with its standard errors, its evaluations and its verdict."""
     learner, result = observer.learner, unfinished(observer, "finished", config, run_dir)
-    level = learner.refinement.level if isinstance(learner, SweepLearner) else None
-    known = learner.field if not job.mean_field.remembers and level is not None else None
-    # The evaluations have a simulator of their own, so they do not count as the learner's.
-    given = (result.policy, job.settings, job.seed, level, known, job.planning)
-    studies, parts = studies_of(job.simulator(), *given), result.populations or {"": result}
+    studies, parts = _studies(job, learner, result.policy), result.populations or {"": result}
     parts = {name: _evaluated(job, observer, name, parts[name], studies[name]) for name in parts}
     return united(parts, result.policy)
 
 
+def _studies(job: Job, learner: Learner, policy: Policy) -> Mapping[str, Study]:
+    """They have a simulator of their own, so what they play does not count as the learner's."""
+    simulator, given = job.simulator(), (policy, job.settings, job.seed)
+    simulator.allowance -= learner.simulator.total
+    if isinstance(learner, ObservingLearner):
+        assert isinstance(simulator, Opaque)
+        rounds = min(learner.size, GROUPS * simulator.unit)
+        paths = max(learner.size // _CHECKED, learner.budget.first, rounds)
+        return {"": ObservedStudy(simulator, *given, paths, learner.layers, learner.known)}
+    level = learner.refinement.level if isinstance(learner, SweepLearner) else None
+    known = learner.field if not job.mean_field.remembers and level is not None else None
+    return studies_of(simulator, *given, level, known, job.planning)
+
+
 def _evaluated(job: Job, observer: Observer, name: str, result: Result, study: Study) -> Result:
     """That of one population."""
-    learner, policy, flow, attempt = observer.learner, result.policy, result.mean_field, Attempts()
+    learner, policy, flow = observer.learner, result.policy, result.mean_field
+    attempt = Attempts(cap=cap_of(job.settings, study.simulator.steps))
     errors, count = learner.standard_errors(name), flow[0].particles.shape[1]
     if not job.mean_field.remembers:
         flow = attempt("mean_field", lambda: study.population) or flow
@@ -106,7 +123,11 @@ def _evaluated(job: Job, observer: Observer, name: str, result: Result, study: S
     metrics = observer.references[name].metrics(policy, policy.vector(), flow)
 
     wanted = job.evaluate.exploitability
-    wanted = isinstance(study, GameStudy) if wanted is None else wanted
+    if wanted is None and isinstance(learner, ObservingLearner) and not learner.size:
+        attempt.skipped["exploitability_estimate"] = "the budget allowed no fit of each step"
+    elif wanted is None:
+        wanted = isinstance(study, GameStudy | ObservedStudy)
+    wanted = bool(wanted)
     closed_form, value = metrics.value is not None, None
     if wanted and not closed_form:
         metrics = _with_exact(metrics, study, attempt)
@@ -144,7 +165,13 @@ def check_left(field: MeanField) -> None:
 def deviations(result: Result, job: Job, study: Study, wanted: bool, attempt: Attempts) -> Result:
     """With the estimates of the exploitability if they are `wanted`, and with the finite games."""
     bound, estimate, gains, sweep = None, None, {}, bool(job.evaluate.exploitability)
-    if not isinstance(study, GameStudy):
+    if isinstance(study, ObservedStudy):
+        estimate = attempt("exploitability_estimate", study.exploitability) if wanted else None
+        if sweep and study.simulator.interacts:
+            attempt.skipped["exploitability_lower_bound"] = "an environment's agents all play alike"
+        elif sweep:
+            bound = attempt("exploitability_lower_bound", study.lower_bound)
+    elif not isinstance(study, GameStudy):
         bound = attempt("exploitability_lower_bound", study.lower_bound) if wanted else None
         attempt.skipped["class_check"] = "for a black box, converged means the best of its class"
     else:

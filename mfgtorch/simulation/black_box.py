@@ -9,11 +9,16 @@ from torch import Tensor
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import GameError, MfgError, NotFiniteError, summary
 from mfgtorch.games.black_box import Array, BlackBox
+from mfgtorch.laws import Gaussian
+from mfgtorch.laws.gaussian import draw_like
 from mfgtorch.policies import Layout, LinearPolicy, Policy
 from mfgtorch.population import Crowd, MeanField, States
-from mfgtorch.simulation.simulator import Request, Simulator, layout_of
+from mfgtorch.simulation.rounds import GROUPS, Opaque, Rounds
+from mfgtorch.simulation.simulator import Request, layout_of
 
-_CHUNK = 2**15  # rounds in one call of `simulate`
+_CHUNK = 2**15  # agents in one call of `simulate`
+_PILOTS = 1024
+_SCATTER, _SWING = 0.6, 0.38  # shares of the variance, for an explorer's mean and its variance
 
 
 class _Agents:
@@ -40,13 +45,13 @@ class _Agents:
     def act(self, x: Array) -> tuple[Array, Array]:
         step, states = self.shown, self._read(x, final=False)
         seen = self._field[step] if self._field else States.of(states[0], self._game.period, step)
-        action = self._policy.act(self._plans[step], states, seen)
+        action = Gaussian(*self._policy.act(self._plans[step], states, seen))
         if self.record is not None:
             own = States.of(states[0].clone(), self._game.period, step)
             self.record.append(Crowd.acting(own, action.mean[0].clone(), action.variance[0]))
         self._show(step)
-        self.bonus += self._simulator.delta * self._simulator.entropy.reward(action, self.crowd)
-        mean, variance = (a.expand_as(action.mean).flatten(0, 2).cpu().numpy() for a in action)
+        handed = self._hand_over(action)
+        mean, variance = (a.expand_as(action.mean).flatten(0, 2).cpu().numpy() for a in handed)
         return mean.copy(), variance.copy()  # the simulator may write to them
 
     def finish(self, x: Array) -> None:
@@ -55,6 +60,10 @@ class _Agents:
             own = States.of(states[0].clone(), self._game.period, len(self.record))
             self.record.append(self.record[-1].moved(own))
         self._show(-1)
+
+    def _hand_over(self, action: Gaussian) -> Gaussian:
+        self.bonus += self._simulator.delta * self._simulator.entropy.reward(action, self.crowd)
+        return action
 
     def _show(self, step: int) -> None:
         self.crowd = (self._field or self.record or [])[step]
@@ -67,8 +76,8 @@ class _Agents:
         wanted = (self.bonus.numel(), game.state_dim)
         if np.shape(x) != wanted:
             raise GameError(
-                f"{type(game).__name__}.simulate showed states of shape {np.shape(x)}; "
-                f"give [n, state_dim] = {wanted}"
+                f"{type(game).__name__}.simulate showed states of shape {np.shape(x)} in step "
+                f"{self.shown}; give [n, state_dim] = {wanted}"
             )
         states = torch.as_tensor(x, dtype=torch.float64).to(self.bonus).reshape(*self.shape, -1)
         if not math.isfinite(states.sum()) and not states.isfinite().all():
@@ -87,7 +96,47 @@ class _Agents:
         )
 
 
-class BlackBoxSimulator(Simulator):
+class _Explorers(_Agents):
+    """Agents whose paths are kept.
+
+    Each one's mean is scattered, and its variance is cut by as much on average. So together they
+    take the policy's own actions, and what they find holds for it, whatever the shape of the game.
+    """
+
+    def __init__(
+        self,
+        simulator: "BlackBoxSimulator",
+        policy: Policy,
+        paths: int,
+        field: MeanField,
+        generator: torch.Generator,
+    ) -> None:
+        super().__init__(simulator, policy, policy.vector()[None], paths, field)
+        self._generator, self._states, self._laws = generator, list[Tensor](), list[Gaussian]()
+
+    def rounds(self, rewards: Tensor) -> Rounds:
+        """They do not feel each other, so any of them make a round."""
+        means, variances = map(torch.stack, zip(*self._laws, strict=True))
+        places = torch.arange(rewards.shape[1], device=rewards.device)
+        length, left = torch.full_like(places, len(rewards)), places < 0
+        states, number = torch.stack(self._states), places * GROUPS // len(places)
+        return Rounds(states, means, variances, rewards, length, left, number, 0 * rewards[0])
+
+    def _read(self, x: Array, final: bool) -> Tensor:
+        states = super()._read(x, final)
+        self._states.append(states[0, 0].clone())
+        return states
+
+    def _hand_over(self, action: Gaussian) -> Gaussian:
+        mean, variance = (part.expand_as(action.mean)[0, 0] for part in action)
+        mean = mean + (_SCATTER * variance).sqrt() * draw_like(mean, self._generator)
+        wider = torch.rand(mean.shape, generator=self._generator, dtype=torch.float32) < 0.5
+        variance = variance * (1 - _SCATTER + _SWING * (2 * wider.to(mean) - 1))
+        self._laws.append(Gaussian(mean, variance))
+        return Gaussian(mean[None, None], variance[None, None])
+
+
+class BlackBoxSimulator(Opaque):
     """Every trajectory has noise of its own, whatever the request says."""
 
     def __init__(
@@ -101,8 +150,10 @@ class BlackBoxSimulator(Simulator):
         """Also checks the simulator, on one population that plays N(0, 1)."""
         game, idle = self.game, LinearPolicy()
         idle.build(Layout(game.N, game.state_dim, game.action_dim))
-        agents = _Agents(self, idle.to(self.device), idle.vector()[None], 1024, None)
+        paths = int(min(_PILOTS, max(self.allowance / 64, 2)))
+        agents = _Agents(self, idle.to(self.device), idle.vector()[None], paths, None)
         agents.record = []
+        self.count(pilots=paths)
         try:
             self._play(agents)
         except NotFiniteError as error:  # nothing has diverged yet
@@ -116,7 +167,7 @@ class BlackBoxSimulator(Simulator):
         for rows in vectors.split(max(1, _CHUNK // paths)):
             counts = [min(_CHUNK, paths - done) for done in range(0, paths, _CHUNK)]
             batches = (_Agents(self, request.policy, rows, n, request.field) for n in counts)
-            sums.append(torch.stack([self._play(agents).sum((1, 2)) for agents in batches]).sum(0))
+            sums.append(torch.stack([self._totals(each).sum((1, 2)) for each in batches]).sum(0))
         return torch.cat(sums) / paths
 
     @torch.no_grad()
@@ -136,7 +187,22 @@ class BlackBoxSimulator(Simulator):
         self._play(agents)
         return MeanField(tuple(agents.record), agents.bonus.new_zeros(self.steps, 1, 1, 0))
 
+    @torch.no_grad()
+    def observe(
+        self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField | None
+    ) -> Rounds:
+        assert field is not None
+        self.count(paths)
+        calls = math.ceil(paths / _CHUNK)
+        sizes = [(paths + call) // calls for call in range(calls)]
+        batches = (_Explorers(self, policy, size, field, generator) for size in sizes)
+        return Rounds.joined([agents.rounds(self._play(agents)) for agents in batches])
+
+    def _totals(self, agents: _Agents) -> Tensor:
+        return self._play(agents).sum(0).view(agents.shape) + agents.bonus
+
     def _play(self, agents: _Agents) -> Tensor:
+        """The rewards [N, n]."""
         count, name = agents.bonus.numel(), f"{type(self.game).__name__}.simulate"
         try:
             rewards = self.game.simulate(agents, count)
@@ -147,16 +213,18 @@ class BlackBoxSimulator(Simulator):
             raise GameError(f"{name} failed {where}; it raised {summary(error)}") from error
         if agents.shown != self.steps + 1:
             raise agents.misuse()
-        if np.shape(rewards) != (count,):
+        if np.shape(rewards) not in ((count,), (count, self.steps)):
             raise GameError(
-                f"{name} returned shape {np.shape(rewards)}; "
-                f"return one total reward for each round, ({count},)"
+                f"{name} returned shape {np.shape(rewards)}; return one total reward for each "
+                f"round, ({count},), or one for each step, ({count}, {self.steps})"
             )
-        totals = (
-            torch.as_tensor(rewards, dtype=torch.float64).to(agents.bonus).reshape(agents.shape)
-        )
-        if not totals.isfinite().all():
+        paid = torch.as_tensor(rewards, dtype=torch.float64).to(agents.bonus).view(count, -1).T
+        if (broken := ~paid.isfinite().all(1)).any():
+            where = (
+                f"for step {int(broken.nonzero()[0])}" if len(paid) > 1 else "after its last step"
+            )
             raise NotFiniteError(
-                f"{name} returned NaN or infinite rewards; keep them finite for every action"
+                f"{name} returned NaN or infinite rewards {where}; keep them finite for "
+                "every action"
             )
-        return totals + agents.bonus
+        return torch.nn.functional.pad(paid, (0, 0, self.steps - len(paid), 0))

@@ -85,9 +85,9 @@ class Simulator(ABC):
     def layout(self) -> Layout:
         """The game's sizes and the observed spread of its initial states."""
 
-    @abstractmethod
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
         """The mean total reward of each of `vectors`, [B]. Row b meets noise group b mod G."""
+        raise NotImplementedError
 
     def gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The mean total reward of `vector`, and its gradient by autograd."""

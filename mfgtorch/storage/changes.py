@@ -10,6 +10,7 @@ CHANGEABLE = (
     "outer_iterations",
     "tolerance",
     "max_transitions",
+    "max_trajectories",
     "evaluate",
     "progress",
     "threads",
@@ -30,6 +31,7 @@ def completed(config: Mapping[str, Any]) -> dict[str, Any]:
         **config.get("evaluate", {}),
     }
     added = {"goal": "nash", "solver": "learner", "start": None, "callbacks": None, "logger": None}
+    added["max_trajectories"] = None
     return {**config, **{k: config.get(k, v) for k, v in added.items()}, "evaluate": evaluate}
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from mfgtorch.entropy import ShannonEntropy
+from mfgtorch.errors import SettingError
 from mfgtorch.policies import Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
@@ -19,7 +20,7 @@ from mfgtorch.training.ascent import Ascent
 from mfgtorch.training.history import History, Sample
 from mfgtorch.training.learner import Learner, Limit, WarmStart
 from mfgtorch.training.precision import assess, error_parts, standard_errors
-from mfgtorch.training.settings import DEFAULT_TOLERANCE, Settings
+from mfgtorch.training.settings import DEFAULT_TOLERANCE, TRAINING_SHARE, Settings
 from mfgtorch.training.stopping import LARGEST_GAP, reached
 from mfgtorch.training.warm_up import WarmUp
 
@@ -43,6 +44,9 @@ class GradientLearner(Learner):
         if start is None:
             self.policy.restart(stream(ascent.seed, "policy", 0))
         self.first = self.policy.vector()
+        if (least := self._needed(settings.particles)) > (settings.max_trajectories or least):
+            remedy = f"one iteration of this optimizer needs more; give at least {least}"
+            raise SettingError("max_trajectories", settings.max_trajectories, remedy)
         self.believe(self.initial_belief(warm=start is not None))  # line 1
 
     def on_train_epoch_start(self) -> None:
@@ -115,7 +119,17 @@ class GradientLearner(Learner):
         return self.iterations >= _FEWEST_ITERATIONS and self.steps >= _FEWEST_STEPS
 
     def exhausted(self) -> str | None:
-        return reached(self, self.method.most_transitions)
+        most = self.settings.max_trajectories
+        if most and self._needed() > most:
+            return "max_trajectories"
+        return reached(self, math.inf if most else self.method.most_transitions)
+
+    def _needed(self, more: int = 0) -> int:
+        """The `max_trajectories` that allows one more outer iteration, and `more` paths."""
+        steps = range(self.steps, self.steps + self.inner_steps)
+        paths = self.method.estimator.rows(len(self.first)) * sum(map(self.ascent.paths_at, steps))
+        total = self.simulator.total + paths + self.settings.particles + more
+        return math.ceil(total / TRAINING_SHARE)
 
     def limit(self, tolerance: float) -> Limit | None:
         method, found = self.method, self.assessment

@@ -8,6 +8,7 @@ from mfgtorch.errors import SettingError, check_choice, check_count, check_numbe
 
 DEFAULT_TOLERANCE = 0.02
 LOOSEST_TOLERANCE = 0.05  # no larger error counts as converged
+TRAINING_SHARE = 0.8  # of `max_trajectories`; the rest is for evaluation
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,11 @@ class Settings:
     device: str = "cpu"
     threads: int = 1  # another count changes the last digits of the results
     progress: bool = True
+    max_trajectories: int | None = None  # all that a black box or an environment may play
 
     def __post_init__(self) -> None:
-        for key in ("outer_iterations", "inner_steps", "max_transitions", "scenarios"):
+        caps = ("max_transitions", "max_trajectories")
+        for key in ("outer_iterations", "inner_steps", *caps, "scenarios"):
             if getattr(self, key) is not None:
                 check_count(key, getattr(self, key))
         if self.tolerance is not None:

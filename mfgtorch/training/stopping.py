@@ -5,7 +5,7 @@ import math
 import lightning as pl
 
 from mfgtorch.training.learner import Learner
-from mfgtorch.training.settings import LOOSEST_TOLERANCE, Settings
+from mfgtorch.training.settings import LOOSEST_TOLERANCE, TRAINING_SHARE, Settings
 
 LARGEST_GAP = 0.05
 _MOST_ITERATIONS = 500
@@ -16,6 +16,13 @@ def caps(settings: Settings, default_transitions: float) -> tuple[int, float]:
     if settings.outer_iterations is not None:
         return settings.outer_iterations, settings.max_transitions or math.inf
     return _MOST_ITERATIONS, settings.max_transitions or default_transitions
+
+
+def cap_of(settings: Settings, steps: int) -> str:
+    """The name of the setting that leaves evaluation the least room."""
+    own = (settings.max_transitions or math.inf) / steps
+    tighter = (1 - TRAINING_SHARE) * (settings.max_trajectories or math.inf) < own
+    return "max_trajectories" if tighter else "max_transitions"
 
 
 def reached(learner: Learner, default_transitions: float) -> str | None:

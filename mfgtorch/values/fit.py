@@ -21,8 +21,14 @@ class Regression:
     """
 
     def __init__(
-        self, basis: Basis, y: Tensor, weights: Tensor, extra: Tensor | None = None
+        self,
+        basis: Basis,
+        y: Tensor,
+        weights: Tensor,
+        extra: Tensor | None = None,
+        penalty: float = 0.0,
     ) -> None:
+        """A `penalty` keeps the fit tame away from samples that lie on a surface."""
         features = basis.features(y)
         self.features = features if extra is None else torch.cat([features, extra], 1)
         self.weights = weights / weights.sum()
@@ -31,6 +37,7 @@ class Regression:
         count, splines, _ = basis.sizes
         system = self._gram + torch.diag(_ROUNDING * (1e-3 + self._gram.diagonal()))
         system.diagonal()[1:count] += _ROUNDING
+        system.diagonal()[1:] += penalty
         self._plain = torch.linalg.cholesky_ex(system[:count, :count]).L
         system.diagonal()[1:count] += _CORRECTION
         system.diagonal()[count + splines :] += _BUMPS

@@ -52,19 +52,18 @@ class Anderson(torch.optim.Optimizer):
         images = (metric(stack) for metric, stack in zip(self.metrics, stacks, strict=True))
         gram = torch.stack([image @ image.T for image in images]).mean(0)
         if group["linked"] and gram[2, 2] > 0:
-            ratio = float((gram[1, 1] / gram[2, 2]).sqrt())
             # Far from the answer a best response swings wildly, and short steps do not calm it.
             least = max(_LEAST_SHARE, _LEAST_FAR_SHARE * min(float(gram[0, 0]) ** 0.5, 1.0))
-            group["share"] = max(min(ratio, 1.0, 2 * group["share"]), least)
+            group["share"] = max(min(self.damping(gram), 1.0, 2 * group["share"]), least)
         # Rows: the residual, then pairs of a step and the change in the residual.
-        changes = gram[2::2, 2::2]
+        changes, pulls = self.system(gram)
         unit = changes.diagonal().clamp_min(1e-300).rsqrt()
         scaled = changes * unit * unit[:, None] + _REGULARISER * torch.eye(len(unit)).to(unit)
         scaled += torch.diag(_FAINT**2 * gram[0, 0] * unit.square())
         # A pair tells of the place where it was taken, so trust it less the further away that is.
         behind = torch.ones_like(changes).tril() - 0.5 * torch.eye(len(unit)).to(unit)
         scaled += torch.diag(_DISTRUST**2 * (behind @ gram[1::2, 1::2] @ behind.T).diagonal())
-        mix = unit * torch.linalg.solve_ex(scaled, unit * gram[2::2, 0]).result
+        mix = unit * torch.linalg.solve_ex(scaled, unit * pulls).result
         recipe = torch.full_like(gram[0], group["share"])
         recipe[1::2], recipe[2::2] = -mix, -group["share"] * mix
         # Going against a large residual leads to an equilibrium that repels all play nearby. Only
@@ -81,6 +80,14 @@ class Anderson(torch.optim.Optimizer):
             self.state[parameter]["past"] = torch.cat([move[:, None], stack], 1)
             parameter.grad = None
         group["linked"], self.metrics = True, []
+
+    def system(self, gram: Tensor) -> tuple[Tensor, Tensor]:
+        """The normal equations for the mix of the changes that cancels the most of the residual."""
+        return gram[2::2, 2::2], gram[2::2, 0]
+
+    def damping(self, gram: Tensor) -> float:
+        """The last step's length over that of the change in the residual which it caused."""
+        return float((gram[1, 1] / gram[2, 2]).sqrt())
 
     def _stack(self, parameter: Tensor, group: dict[str, Any]) -> Tensor:
         assert parameter.grad is not None

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgtorch.laws import Mapped
 from mfgtorch.policies.auto import Head
 from mfgtorch.training.sweeps.anderson import Anderson
-from mfgtorch.training.sweeps.backward import Fit, Quality, Sweep
+from mfgtorch.training.sweeps.backward import Quality, Sweep
 from mfgtorch.training.sweeps.refinement import relative
+from mfgtorch.values.fit import Regression
 
 _PINNED = 3.0  # a free coordinate that is all but on its bound
 _FORM_WEIGHT = 0.1  # of a law's shape in the residual, beside its mean and deviation
@@ -32,7 +34,8 @@ def aim(sweep: Sweep, anderson: Anderson) -> Response:
     found: list[Quality] = []
     for fit in sweep:
         head = sweep.policy.head(fit.step)
-        carry = partial(_carried, head, fit)
+        refit = (fit.points, fit.regression) if fit.renewed else None
+        carry = partial(carried, head, fit.family, fit.weights.shape[-1], refit)
         anderson.transform(head.weights, carry)
         weights, dim = carry(head.weights.data), head.action_dim
         if fit.shortfall:  # the policy takes over from the sweep's incumbent
@@ -52,7 +55,7 @@ def aim(sweep: Sweep, anderson: Anderson) -> Response:
     shares = alive / alive.mean()
     size = (shares @ torch.stack([step.size for step in found]).square() / len(found)).sqrt()
     anderson.metrics += [
-        _metric(step.root * share.sqrt(), size) for step, share in zip(found, shares, strict=True)
+        metric(step.root * share.sqrt(), size) for step, share in zip(found, shares, strict=True)
     ]
     worst = max(range(len(found)), key=lambda step: found[step].lost)
     return Response(
@@ -65,17 +68,26 @@ def aim(sweep: Sweep, anderson: Anderson) -> Response:
     )
 
 
-def _carried(head: Head, fit: Fit, weights: Tensor) -> Tensor:
-    """`weights` of `head`, [size, ..., outputs], as weights in the basis and family of `fit`."""
-    if fit.family is not head.family:
+def carried(
+    head: Head,
+    family: type[Mapped] | None,
+    outputs: int,
+    refit: tuple[Tensor, Regression] | None,
+    weights: Tensor,
+) -> Tensor:
+    """`weights` of `head`, [size, ..., outputs], in another family and with that many `outputs`.
+
+    With `refit` they go to another basis too, by a regression at some points.
+    """
+    if family is not head.family:
         weights = weights[..., : 2 * head.action_dim]
-    if fit.renewed:
-        values = head.outputs(fit.points, weights).flatten(1)
-        weights = fit.regression.solve(values).unflatten(1, weights.shape[1:])
-    return torch.nn.functional.pad(weights, (0, fit.weights.shape[-1] - weights.shape[-1]))
+    if refit:
+        values = head.outputs(refit[0], weights).flatten(1)
+        weights = refit[1].solve(values).unflatten(1, weights.shape[1:])
+    return torch.nn.functional.pad(weights, (0, outputs - weights.shape[-1]))
 
 
-def _metric(root: Tensor, size: Tensor) -> Callable[[Tensor], Tensor]:
+def metric(root: Tensor, size: Tensor) -> Callable[[Tensor], Tensor]:
     """Measures changes of one head's weights by the relative change of its laws over the crowd."""
     dim = len(size)
 

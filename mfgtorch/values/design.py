@@ -1,0 +1,262 @@
+"""Features of a state and an action together, in blocks from coarse to fine.
+
+Each is a function of the state times a function of the action. Samples lie along the last axis.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, combinations_with_replacement, pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.laws import Correlated, Gaussian, Law
+from mfgtorch.policies import Layout
+from mfgtorch.policies.features import Basis
+from mfgtorch.policies.ridges import TURN
+from mfgtorch.values.placement import around
+
+_GROWTH = 2.5  # of the number of bumps, from one layer to the next
+_SHAPES = 8  # bumps along each coordinate of an action that is taken
+_QUANTILES = 48
+_CANDIDATES, _LANDMARKS, _NEAR = 2**15, 128, 0.3  # to tell how crowded it is around a state
+_BEYOND, _FLATTER = 40, 2.0
+_ROWS = 4096  # at a time, so that they stay in the processor's cache
+
+
+def layer_sizes(dim: int, layers: int) -> list[int]:
+    """The bumps in each layer."""
+    return [round((4 if dim == 1 else 6) * _GROWTH**layer) for layer in range(layers)]
+
+
+def with_bumps(x: Tensor, period: float | None, counts: list[int]) -> Basis:
+    """Quadratics in standard units for the states `x` [n, d], and layers of so many bumps."""
+    dim, centre, spread = x.shape[1], x.mean(0), x.std(0, correction=0)
+    spread = torch.where(spread > 1e-9 * centre.abs(), spread, 1 + centre.abs())
+    if period:
+        centre, spread = 0 * centre, torch.full_like(spread, period / TURN)
+    basis = Basis.plain(centre, spread, dim if period else 0)
+    y = basis.standard(x)
+    if not period:
+        basis = basis._replace(box=torch.stack([y.amin(0).clamp_max(-1), y.amax(0).clamp_min(1)]))
+    y, mass = y[y[:, 0].argsort(stable=True)], torch.ones_like(y[:, 0])
+    bumps = [around(y, mass, count, basis.wrapped) for count in counts if count]
+    return basis._replace(bumps=torch.cat([basis.bumps, *bumps], 1))
+
+
+def spread_out(x: Tensor, count: int, period: float | None) -> Tensor:
+    """The places of up to `count` of the states `x`, with more than their share where few are.
+
+    Laws go most wrong there. Only the loneliest, of which there are too few to fit, are left out.
+    """
+    places = torch.arange(0, len(x), -(-len(x) // _CANDIDATES), device=x.device)
+    y = x[places]
+    if period:
+        y = torch.cat([(TURN / period * y).cos(), (TURN / period * y).sin()], 1)
+    else:
+        y = (y - y.mean(0)) / (y.std(0, correction=0) + 1e-300)
+    y = y.float()
+    loneliness = torch.cdist(y, y[:: -(-len(y) // _LANDMARKS)]).add_(_NEAR).pow_(-4).sum(1)
+    skipped = min(_BEYOND / len(x), 0.01)
+    shares = skipped + (1 - skipped) * ((torch.arange(count).to(x) + 0.5) / count) ** _FLATTER
+    return places[loneliness.argsort(stable=True)[(shares * len(y)).long().unique()]]
+
+
+class Block(NamedTuple):
+    """The products of some functions of the action with some of the state."""
+
+    actions: range
+    states: range
+    kind: str  # "level", "push", "slope", "bend", "curvature", "variance" or "shape"
+    depth: int  # 0 makes a quadratic in state and action; 1 is a little finer; then come the layers
+
+    @property
+    def size(self) -> int:
+        return len(self.actions) * len(self.states)
+
+
+def blocks_of(dim: int, free: int, actions: int, relaxed: bool, layers: int) -> list[Block]:
+    """For `dim` state coordinates, of which `free` are not periodic."""
+
+    def ranges(*sizes: int) -> list[range]:
+        return [range(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+    pairs, extra = math.comb(actions + 1, 2), actions * (1 if relaxed else _SHAPES)
+    one, z, squares, rest = ranges(1, actions, pairs, extra)
+    constant, linear, quadratic, *bumps, usual, products = ranges(
+        1, free, math.comb(free + 1, 2), *layer_sizes(dim, layers), actions, actions * free + pairs
+    )
+    curved = [(squares, "curvature"), *[(rest, "variance")] * relaxed]
+    found = [
+        Block(one, range(quadratic.stop), "level", 0),
+        *(Block(z, part, kind, 0) for part, kind in ((constant, "push"), (linear, "slope"))),
+        Block(squares, constant, "curvature", 0),
+        *[Block(rest, constant, "variance", 0)] * relaxed,
+        Block(one, range(usual.start, products.stop), "level", 1),
+        *(Block(one, part, "level", depth) for depth, part in enumerate(bumps, 2)),
+        Block(z, usual, "bend", 1),
+        Block(z, quadratic, "slope", 1),
+        *(Block(own, linear, kind, 1) for own, kind in curved),
+    ]
+    for depth, part in enumerate(bumps, 2):
+        found.append(Block(z, part, "slope", depth))
+        if depth <= max(layers, 3):
+            found += [Block(own, part, kind, depth) for own, kind in curved[: 1 + (depth == 2)]]
+    if not relaxed and layers:
+        found += [Block(rest, part, "shape", 2) for part in (constant, usual)]
+    return [block for block in found if block.size]
+
+
+def features_of(layout: Layout, relaxed: bool, layers: int) -> int:
+    """The size of a design with so many `layers`."""
+    dim = layout.state_dim
+    blocks = blocks_of(dim, dim * (not layout.period), layout.action_dim, relaxed, layers)
+    return sum(block.size for block in blocks)
+
+
+def layers_for(layout: Layout, relaxed: bool, most: int, room: float) -> int:
+    """The `most` layers, or as many as have `room` for their features."""
+    return next((n for n in range(most, 0, -1) if features_of(layout, relaxed, n) <= room), 0)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The action enters as z, its distance from the usual action at that state.
+
+    Unless the data say otherwise the fit is a quadratic in both, whatever that action is. If
+    `relaxed`, an action is a law's mean and variance, and z² stands for its mean under that law.
+    Otherwise bumps follow a value that is not quadratic in the action.
+    """
+
+    basis: Basis
+    layers: int
+    relaxed: bool
+    line: Tensor  # [1 + D, k], the best linear fit of the usual actions
+    unit: Tensor  # [k], of z
+    knots: Tensor  # [2, k, shapes], the centres and widths of the actions' bumps
+
+    @staticmethod
+    def of(
+        basis: Basis, layers: int, relaxed: bool, x: Tensor, u: Tensor, usual: Tensor
+    ) -> "Design":
+        """For actions like `u` [n, k] at the states `x`, where the `usual` ones are."""
+        spread, unit = u.std(0, correction=0), (u - usual).square().mean(0).sqrt()
+        least = 1e-12 * u.abs().amax(0) + 1e-150
+        edges = u.quantile(torch.linspace(0.01, 0.99, _SHAPES + 1).to(u), dim=0).T
+        widths = torch.maximum(edges.diff(), (0.01 * spread + least)[:, None])
+        knots = torch.stack([edges[:, :-1] + edges.diff() / 2, widths])
+        y, middle = basis.standard(x)[:, basis.wrapped :], usual.mean(0)
+        slope = torch.linalg.pinv(y - y.mean(0), 1e-6) @ (usual - middle)
+        line = torch.cat([(middle - y.mean(0) @ slope)[None], slope])
+        return Design(basis, layers, relaxed, line, unit + least, knots)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        dim, free = len(self.basis.centre), self.basis.box.shape[1]
+        return blocks_of(dim, free, len(self.unit), self.relaxed, self.layers)
+
+    def states(self, x: Tensor, usual: Tensor) -> Tensor:
+        """The functions [S, n] of the states [n, d]. The basis's features come first."""
+        parts = [
+            self._states(*rows) for rows in zip(x.split(_ROWS), usual.split(_ROWS), strict=True)
+        ]
+        return torch.cat(parts, 1)
+
+    def actions(self, u: Tensor, variance: Tensor, usual: Tensor, shaped: bool = True) -> Tensor:
+        """The functions [H, ...] of the actions [..., k]. If `shaped`, the bumps come last."""
+        z = ((u - usual) / self.unit).movedim(-1, 0)
+        found = [torch.ones_like(z[:1]), z, _pairs(z)]
+        if self.relaxed:
+            spread, dim = (variance / self.unit.square()).movedim(-1, 0), len(z)
+            found[2][[axis * dim - math.comb(axis, 2) for axis in range(dim)]] += spread
+            return torch.cat([*found, spread])
+        return torch.cat([*found, self._shapes(u)] if shaped else found)
+
+    def expected(self, law: Law, usual: Tensor, shaped: bool) -> Tensor:
+        """What `actions` come to under `law`."""
+        mean, variance = law.mean, law.variance.expand_as(law.mean)
+        found, dim = self.actions(mean, variance, usual, False), len(self.unit)
+        if self.relaxed:
+            return found
+        sd = variance.sqrt() / self.unit
+        root = law.root if isinstance(law, Correlated) else torch.eye(dim).to(sd)
+        rows, columns = torch.triu_indices(dim, dim, device=sd.device)
+        covariance = (root @ root.mT)[..., rows, columns] * sd[..., rows] * sd[..., columns]
+        found[1 + dim :] += covariance.movedim(-1, 0)
+        if not shaped:
+            return found
+        points = torch.special.ndtri((torch.arange(_QUANTILES).to(sd) + 0.5) / _QUANTILES)
+        law = Gaussian(mean, variance) if isinstance(law, Correlated) else law
+        return torch.cat([found, self._shapes(law.at(points.view(-1, *[1] * mean.ndim))).mean(1)])
+
+    def features(self, states: Tensor, actions: Tensor) -> Tensor:
+        """All blocks, [F, n]."""
+        found = states.new_empty(len(self._places), states.shape[1])
+        for block, rows in zip(
+            self.blocks, found.split([b.size for b in self.blocks]), strict=True
+        ):
+            own, part = actions[_slice(block.actions), None], states[_slice(block.states)]
+            torch.mul(own, part, out=rows.view(len(own), len(part), -1))
+        for feature, action, state in self._ties:
+            found[feature].addcmul_(actions[action], states[state])
+        return found
+
+    def terms(self, weights: Tensor, states: Tensor) -> Tensor:
+        """The factors [B, H, n] of the action's functions, for the `weights` [B, F]."""
+        dim = len(self.unit)
+        height = 1 + dim + math.comb(dim + 1, 2) + dim * (1 if self.relaxed else _SHAPES)
+        table = weights.new_zeros(len(weights), height, len(states))
+        table[:, self._places[:, 0], self._places[:, 1]] = weights
+        for feature, action, state in self._ties:
+            table[:, action, state] += weights[:, feature]
+        return table @ states
+
+    def quadratic(self, terms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The slope [B, n, k] and Hessian at the usual action, and the slope by the variance."""
+        dim, terms = len(self.unit), terms.mT
+        rows, columns = torch.triu_indices(dim, dim, device=terms.device)
+        half = terms.new_zeros(*terms.shape[:2], dim, dim)
+        half[..., rows, columns] = terms[..., 1 + dim : 1 + dim + len(rows)]
+        hessian = (half + half.mT) / (self.unit * self.unit[:, None])
+        by_variance = 0.5 * hessian.diagonal(dim1=-2, dim2=-1)
+        if self.relaxed:
+            by_variance = by_variance + terms[..., -dim:] / self.unit.square()
+        return terms[..., 1 : 1 + dim] / self.unit, hessian, by_variance
+
+    @cached_property
+    def _places(self) -> Tensor:
+        pairs = [(a, s) for block in self.blocks for a in block.actions for s in block.states]
+        return torch.tensor(pairs, device=self.unit.device)
+
+    @cached_property
+    def _ties(self) -> list[tuple[int, int, int]]:
+        """A constant curvature also slopes wherever the usual action bends away from its line."""
+        dim, pairs = len(self.unit), combinations_with_replacement(range(len(self.unit)), 2)
+        first = self._places.tolist().index([1 + dim, 0])
+        return [
+            (feature, 1 + one, self.basis.size + other)
+            for feature, pair in enumerate(pairs, first)
+            for one, other in (pair, pair[::-1])
+        ]
+
+    def _states(self, x: Tensor, usual: Tensor) -> Tensor:
+        y = self.basis.standard(x)
+        free = y[:, self.basis.wrapped :]
+        bend = ((usual - self.line[0] - free @ self.line[1:]) / self.unit).T
+        products = (bend[:, None] * free.T).flatten(0, 1)
+        return torch.cat([self.basis.features(y).T, bend, products, _pairs(bend)])
+
+    def _shapes(self, u: Tensor) -> Tensor:
+        centres, widths = self.knots.view(*self.knots.shape, *[1] * (u.ndim - 1))
+        gaps = (u.movedim(-1, 0)[:, None] - centres).div_(widths)
+        return gaps.square_().mul_(-0.5).clamp_min_(-60).exp_().flatten(0, 1)
+
+
+def _pairs(values: Tensor) -> Tensor:
+    return torch.cat([values[axis:] * values[axis] for axis in range(len(values))])
+
+
+def _slice(part: range) -> slice:
+    return slice(part.start, part.stop)
