@@ -1,4 +1,4 @@
-"""The paper's game as a NumPy black box: the accuracy and the cost of learning it."""
+"""The paper's game as a NumPy black box: what learning it costs with `optimizer=black_box`."""
 
 import time
 from dataclasses import dataclass
@@ -44,6 +44,7 @@ def learn(task: tuple[int, int]) -> dict[str, Any]:
         PaperSimulator(noise_seed=seed),
         entropy,
         policy=mfg.ConstantGainPolicy(),
+        optimizer=mfg.Optimizer.black_box(),
         settings=mfg.Settings(outer_iterations=iterations, progress=False),
         seed=seed,
     )

@@ -19,7 +19,6 @@ from mfgtorch.evaluation.game_study import GameStudy, studies_of
 from mfgtorch.evaluation.observed_study import ObservedStudy
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games.base import Problem
-from mfgtorch.games.environment import Environment
 from mfgtorch.games.populations import games_of
 from mfgtorch.games.traits import box_of
 from mfgtorch.policies import AutoPolicy, GridPolicy, Policy
@@ -199,7 +198,7 @@ def estimate_exploitability(
     template = (
         AutoPolicy() if isinstance(policy, GridPolicy) or needs_sweeps(game, "nash") else policy
     )
-    method = default_optimizer(game, template, gradients=not isinstance(game, Environment))
+    method = default_optimizer(game, template, gradients=True)
     method = method and replace(method, step=AdamStep())  # one that always fits
     job = Job(game, entropy, template, method, SelfConsistent(), settings, evaluate, seed)
     with plain_torch(settings.threads):

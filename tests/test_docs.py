@@ -30,6 +30,12 @@ def test_the_tutorial_shows_the_example_files():
     assert (ROOT / "examples/model/commuters.yaml").read_text() == blocks(TUTORIAL, "yaml")[0]
 
 
+def test_the_how_to_shows_the_example_files():
+    page = ROOT / "docs/simulators.md"
+    assert (ROOT / "examples/firms.py").read_text().endswith(blocks(page, "python")[0])
+    assert (ROOT / "examples/model/firms.yaml").read_text() == blocks(page, "yaml")[0]
+
+
 def test_the_tutorial_s_commands_run_and_resume_from_anywhere(tmp_path):
     single, sweep = (shlex.split(line)[2:] for line in blocks(TUTORIAL, "bash")[0].splitlines())
     short = (*SHORT, "evaluate.exploitability=false")

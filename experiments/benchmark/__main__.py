@@ -1,11 +1,11 @@
-"""Measure mfgtorch beside CMA-ES, PGPE, MFGLib, NumPy and a plain network."""
+"""Measure mfgtorch beside CMA-ES, PGPE, PPO, MFGLib, NumPy and a plain network."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from experiments.benchmark import evolution, network, scaling, tabular, throughput
+from experiments.benchmark import evolution, network, ppo, scaling, tabular, throughput
 from experiments.paper.sheet import Sheet
 from experiments.runs import in_parallel, markdown, parser, train
 from mfgtorch.storage import write_atomically, write_csv
@@ -87,6 +87,7 @@ def main() -> None:
     parts = {
         "network": lambda: network.race(out),
         "scaling": scaling.scaling,
+        "ppo": lambda: ppo.race(out),
         "race": lambda: _race(out),
         "tabular": _against_tables,
         "throughput": throughput.throughput,

@@ -116,6 +116,6 @@ def _changed(saved: dict[str, Any], changes: dict[str, Any], folder: RunFolder) 
     if config["outer_iterations"] != saved["outer_iterations"] and folder.result.exists():
         # Whatever else ended the run would end its extension at once.
         ended = read_result(folder.result).stopped_by
-        if ended in ("tolerance", "max_transitions") and ended not in changes:
+        if ended in ("tolerance", "max_transitions", "max_trajectories") and ended not in changes:
             config[ended] = None
     return config

@@ -22,7 +22,7 @@ from mfgtorch.values.shrinkage import Evidence
 
 _TRANSITIONS, _LAYERS = 2**21, 3  # for a policy whose learner is not known
 _FEWEST_ROUNDS = 3
-_SLACK = 1.5  # for the fits' errors, beyond their noise
+_SLACK = 2.0  # for the fits' errors, beyond their noise
 _FAR = 0.3  # a distance from the best response, from which one fit cannot see all the way
 
 
@@ -83,7 +83,7 @@ class ObservedStudy(Study):
         blind = errors.residual > _FAR or errors.unreached > 0.1
         return Interval(
             max(found - luck, found / 4, 0.0),
-            max(found - _SLACK * luck - float(doubt), 0.0) / _SLACK**2,
+            max(found - _SLACK * luck - float(doubt), 0.0) / _SLACK,
             math.inf if blind else _SLACK * (max(found, luck) + float(doubt)),
         )
 

@@ -78,7 +78,7 @@ def default_optimizer(game: Problem, policy: Policy, gradients: bool = False) ->
     if isinstance(policy, StepwisePolicy):
         return None
     if isinstance(game, BlackBox | Environment):
-        return Optimizer.black_box() if gradients else None
+        return Optimizer.black_box() if gradients and isinstance(game, BlackBox) else None
     return Optimizer() if policy.linear else Optimizer.pathwise()
 
 

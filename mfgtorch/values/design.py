@@ -21,8 +21,9 @@ from mfgtorch.values.placement import around
 _GROWTH = 2.5  # of the number of bumps, from one layer to the next
 _SHAPES = 8  # bumps along each coordinate of an action that is taken
 _QUANTILES = 48
+_LARGEST = 256  # block just beyond the quadratics; those grow as the cube of the dimensions
 _CANDIDATES, _LANDMARKS, _NEAR = 2**15, 128, 0.3  # to tell how crowded it is around a state
-_BEYOND, _FLATTER = 40, 2.0
+_BEYOND, _FLATTER = 12, 2.0
 _ROWS = 4096  # at a time, so that they stay in the processor's cache
 
 
@@ -46,10 +47,11 @@ def with_bumps(x: Tensor, period: float | None, counts: list[int]) -> Basis:
     return basis._replace(bumps=torch.cat([basis.bumps, *bumps], 1))
 
 
-def spread_out(x: Tensor, count: int, period: float | None) -> Tensor:
+def spread_out(x: Tensor, count: int, period: float | None) -> tuple[Tensor, Tensor]:
     """The places of up to `count` of the states `x`, with more than their share where few are.
 
     Laws go most wrong there. Only the loneliest, of which there are too few to fit, are left out.
+    With the places comes the share of `x` that each stands for.
     """
     places = torch.arange(0, len(x), -(-len(x) // _CANDIDATES), device=x.device)
     y = x[places]
@@ -61,7 +63,9 @@ def spread_out(x: Tensor, count: int, period: float | None) -> Tensor:
     loneliness = torch.cdist(y, y[:: -(-len(y) // _LANDMARKS)]).add_(_NEAR).pow_(-4).sum(1)
     skipped = min(_BEYOND / len(x), 0.01)
     shares = skipped + (1 - skipped) * ((torch.arange(count).to(x) + 0.5) / count) ** _FLATTER
-    return places[loneliness.argsort(stable=True)[(shares * len(y)).long().unique()]]
+    ranks = (shares * len(y)).long().unique()
+    mass = ranks.diff(prepend=ranks[:1] * 0 - 1).to(x)
+    return places[loneliness.argsort(stable=True)[ranks]], mass / mass.sum()
 
 
 class Block(NamedTuple):
@@ -106,7 +110,7 @@ def blocks_of(dim: int, free: int, actions: int, relaxed: bool, layers: int) -> 
             found += [Block(own, part, kind, depth) for own, kind in curved[: 1 + (depth == 2)]]
     if not relaxed and layers:
         found += [Block(rest, part, "shape", 2) for part in (constant, usual)]
-    return [block for block in found if block.size]
+    return [block for block in found if block.size and (block.depth != 1 or block.size <= _LARGEST)]
 
 
 def features_of(layout: Layout, relaxed: bool, layers: int) -> int:

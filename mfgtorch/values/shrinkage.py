@@ -15,6 +15,7 @@ from torch import Tensor
 
 _LEVEL, _CHANCE = 0.995, 1e-4  # of the tests by the groups' scatter, and by that of the samples
 _SURE, _LOUD = 6.0, 12.0  # of pooled evidence: its standard errors, and the most that one fit adds
+_DIGITS = 1e-7  # the share of a target below which a block is rounding
 _RIDGE, _ROUNDING = 1.0, 1e-10  # in samples, and as a share of a feature's own square
 
 
@@ -119,6 +120,7 @@ class GroupedRegression:
         # Noise along a few directions, such as a crowd's luck, has fewer degrees of freedom.
         freedom = torch.minimum(noise.square() / square, sizes).nan_to_num(1).clamp_min(1)
         least = fit.least[:, None] * signal.new_tensor(chdtri(self._blocks, _CHANCE))
+        noise = noise + _DIGITS**2 * signal.sum(1, keepdim=True)
         return Strength(signal, noise, freedom, least, len(self._sizes))
 
     def each(self, shares: Tensor) -> Tensor:

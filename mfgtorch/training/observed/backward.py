@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.laws import Gaussian, Law, Mapped, bounded, unbounded
+from mfgtorch.laws import Box, Gaussian, Law, Mapped, bounded, unbounded
 from mfgtorch.policies import Policy
 from mfgtorch.policies.features import Basis
 from mfgtorch.policies.stepwise import law_of, outputs_of
@@ -20,7 +20,7 @@ from mfgtorch.population import Crowd, MeanField
 from mfgtorch.population.circle import shortest
 from mfgtorch.simulation.rounds import GROUPS, Rounds
 from mfgtorch.training.observed.credit import credited
-from mfgtorch.training.observed.reply import Reply
+from mfgtorch.training.observed.reply import Best, Reply
 from mfgtorch.training.observed.worth import Steps, Worth, mean_push, worth_of
 from mfgtorch.values.design import (
     Design,
@@ -50,6 +50,7 @@ class Findings(NamedTuple):
     noise: Tensor  # [G, ...], each group's share of their error
     audit: Tensor  # [1 + G, ...], the bias that an audit finds, and the shares of its error
     finest: Tensor  # what the finest layer of features has moved them by
+    lag: Tensor  # [1, 2k], how far the best laws lie beyond their reach, over the whole crowd
     coupling: Tensor  # [members]
     shortfall: Tensor  # [1 + G], of the old laws' worth, and the shares of its error
     luck: Tensor  # how much shortfall the noise alone makes
@@ -102,7 +103,7 @@ class Backward:
                 ahead = _constant(x, targets) if len(x) else None
                 continue
             usual, counts = self._law(step, x)[1], layer_sizes(layout.state_dim, layers)
-            some = spread_out(x, max(_PROBES, _PROBES_EACH * sum(counts)), layout.period)
+            some, mass = spread_out(x, max(_PROBES, _PROBES_EACH * sum(counts)), layout.period)
             basis = with_bumps(x[some], layout.period, counts)
             design = Design.of(basis, layers, data.relaxed, x[some], u[some], usual[some])
             moves = shortest(landed - x, layout.period).T - push @ u.T
@@ -111,14 +112,17 @@ class Backward:
             worth = worth_of(design, Steps(x, u, variance, usual, *given), self.evidence)
             later[rows] += worth.residual
             points = torch.cat([members_of(self.field[step]), x[some]])
-            found, values = self._respond(step, design, worth, points)
+            found, values = self._respond(step, design, worth, points, mass)
             ahead = (basis, values)
             yield found
 
     def _respond(
-        self, step: int, design: Design, worth: Worth, points: Tensor
+        self, step: int, design: Design, worth: Worth, points: Tensor, mass: Tensor
     ) -> tuple[Response, Tensor]:
-        """With the weights [size, 1 + G] of the policy's value."""
+        """With the weights [size, 1 + G] of the policy's value.
+
+        The `points` are the crowd's members, and then states that stand for its `mass`.
+        """
         box, basis, (old, usual) = self.policy.layout.box, design.basis, self._law(step, points)
         free, crowd = Gaussian(*(part[0] for part in unbounded(old))), self.field[step]
         reply = Reply(design, self.entropy, self.delta, box, crowd, free, usual, worth.shaped)
@@ -156,6 +160,7 @@ class Backward:
             noise=noise,
             audit=audit,
             finest=finest[0],
+            lag=_lag(best, usual, box, mass),
             coupling=best.coupling[:MEMBERS],
             shortfall=gains.mean(1),
             luck=self.delta * self.entropy.lambda_se * (slips.sum() - 0.5 * slips[:dim].sum()),
@@ -177,6 +182,15 @@ class Backward:
             return -1
         room = min(samples / _SAMPLES_EACH, _MOST_FEATURES)
         return layers_for(layout, relaxed, self.layers, room)
+
+
+def _lag(best: Best, usual: Tensor, box: Box | None, mass: Tensor) -> Tensor:
+    """A few states whose actions are far off can outweigh all the others."""
+    aimed = box.action(best.law.mean[0]) if box else best.law.mean[0]
+    beyond = (aimed - usual).abs() * (1 / best.heeded[:, None] - 1)
+    middle, own = usual[:MEMBERS].mean(0), aimed[:MEMBERS].square().mean(0).sqrt()
+    beyond = torch.minimum(beyond, (usual - middle).abs() + own)[MEMBERS:]
+    return torch.nn.functional.pad((mass[None] @ beyond.square()).sqrt(), (0, usual.shape[1]))
 
 
 def members_of(crowd: Crowd) -> Tensor:

@@ -7,11 +7,12 @@ from mfgtorch.policies import Layout
 from mfgtorch.simulation.rounds import GROUPS, Opaque
 from mfgtorch.training.settings import TRAINING_SHARE, Settings
 
-_DEFAULT_WORK, _AMPLE_WORK = 5e9, 1.5e9  # about two minutes; and when a looser answer will do
+_DEFAULT_WORK, _AMPLE_WORK = 5e9, 1e9  # about two minutes; and when a looser answer will do
 _MOST_ENTRIES, _MOST_PATHS, _MOST_WORK = 2**26, 2**20, 2e9  # of one fit
 _FIRST_TRANSITIONS, _FIRST_PATHS = 2**16, (512, 4096)
 _FEWEST_BATCHES = 24  # that a budget is divided into at first
 _SURE_BATCHES = 6  # that the default cap allows, however dear they are
+_SQUARED = 120  # features from which their products cost the most
 FEWEST_PATHS = 16 * GROUPS
 
 
@@ -53,9 +54,9 @@ class Budget:
         """So many, or the next number that the simulator can play."""
         return self.simulator.unit * math.ceil(paths / self.simulator.unit)
 
-    def price(self, features: int) -> int:
+    def price(self, features: int) -> float:
         """The work of fitting one path."""
-        return self.simulator.steps * (100 + features)
+        return self.simulator.steps * (100 + features * max(features / _SQUARED, 1))
 
     def most(self, features: int) -> int:
         """In one fit. Error bars need `GROUPS` rounds."""
@@ -82,7 +83,7 @@ class Budget:
 
     @property
     def ample(self) -> bool:
-        """Whether a run that has no cap of the user's has done enough for a converged answer."""
+        """Whether a run that has no cap of the user's has done enough for a looser answer to do."""
         return self._default and self._spent > _AMPLE_WORK
 
     @property

@@ -37,7 +37,7 @@ def credited(data: Rounds, period: float | None) -> Rounds:
     some = _telling(data, playing, min(data.size, _PATHS_EACH[1] * max(room, 1)))
     few = some[:: -(-len(some) // _PLACING)]
     ends = data.states[data.length, torch.arange(data.size, device=totals.device)]
-    lonely = spread_out(ends, len(few), period)
+    lonely = spread_out(ends, len(few), period)[0]
     some = torch.cat([some, lonely])
     designs = {
         step: Design.of(

@@ -30,7 +30,7 @@ from mfgtorch.training.observed.backward import MEMBERS, Backward, Findings, Res
 from mfgtorch.training.observed.budget import FEWEST_PATHS, Budget
 from mfgtorch.training.observed.credit import paid_by_step
 from mfgtorch.training.observed.imitation import Probes, take_over
-from mfgtorch.training.observed.opening import Opening, Transitions
+from mfgtorch.training.observed.opening import Opening, Transitions, may_open
 from mfgtorch.training.observed.pace import Pace
 from mfgtorch.training.observed.pool import Pool
 from mfgtorch.training.observed.reading import Errors, Reading
@@ -42,9 +42,20 @@ from mfgtorch.values.shrinkage import Evidence
 
 _FEWEST_STEPS = 4  # before the error estimate may end a run
 _FLIGHT = 1e16  # an action that no answer can have needed
-_LONG, _OPENING, _SETTLED = 32, 6, 0.1  # steps of the game; of an opening; its last change
+_PATIENCE, _FAR = 16, 0.3  # steps after which such a residual shows that play does not settle
+_OPENING, _SETTLED = 6, 0.1  # the most steps of an opening, and a change that ends it
 _ENOUGH = 6000  # paths on which each step's own fit can improve on an opening
-_PLAIN = ("layers", "known", "size", "opening", "error", "unfit", "payoff")  # saved as they are
+_PLAIN = (
+    "layers",
+    "known",
+    "size",
+    "used",
+    "opening",
+    "guarded",
+    "error",
+    "unfit",
+    "payoff",
+)  # saved as they are
 
 
 class ObservingLearner(Learner):
@@ -69,7 +80,7 @@ class ObservingLearner(Learner):
         self.errors, self.error, self.unfit, self.payoff = Errors(), math.inf, 0.0, math.nan
         self.probes: Probes | None = None
         self.known: dict[str, float] = {}
-        self.size = 0  # the paths of the last fit
+        self.size = self.used = 0  # the paths and the layers of the last fit
         # Not attributes of the module, or their weights would count as its own.
         self.copies: dict[str, Policy] = {"free": policy}
         if not isinstance(policy, AutoPolicy):
@@ -78,7 +89,10 @@ class ObservingLearner(Learner):
             self.free.to(simulator.device)
             if start is None:
                 policy.restart(stream(seed, "policy", 0))
-        self.opening = layout.steps >= _LONG and start is None and self.free is policy
+        self.opening = (
+            may_open(layout, not simulator.interacts) and start is None and self.free is policy
+        )
+        self.guarded = False  # whether the policy is still an opening's
         if not resumed:
             self._begin(start.policy if start else None if self.free is policy else policy)
         self.copies["answer"] = copy.deepcopy(policy)
@@ -103,8 +117,13 @@ class ObservingLearner(Learner):
     def training_step(self, batch: object, index: int) -> None:
         if paths := self._next_batch():
             self._play(paths, stream(self.seed, "rounds", self.steps), self.field)
-        if self.pool.batches and not (self.opening and self._opened()):
-            self._improve()
+        optimizer, pace = self.optimizers(), self.trainer.optimizers[0]
+        assert isinstance(pace, Pace) and not isinstance(optimizer, list)
+        fits = self.pool.batches and not (self.opening and self._opened())
+        reading = self._fit(pace) if fits else None
+        optimizer.step()
+        if reading:
+            self._take_stock(reading, pace)
         self.steps += 1
 
     def _play(self, paths: int, generator: torch.Generator, field: MeanField | None) -> Rounds:
@@ -126,31 +145,43 @@ class ObservingLearner(Learner):
                 opening.layers,
                 change > _SETTLED and self.steps + 1 < _OPENING,
             )
-            pool.moved = [math.inf] * len(pool.batches)
+            pool.moved, self.guarded = [math.inf] * len(pool.batches), True
         if not self.opening:
             pool.forget(0.0)
             pool.wanted = max(pool.wanted, _ENOUGH * alike)
         return alike
 
-    def _improve(self) -> None:
-        optimizer, pace, pool = self.optimizers(), self.trainer.optimizers[0], self.pool
-        assert isinstance(pace, Pace) and not isinstance(optimizer, list)
-        data, evidence = pool.joined(), Evidence(self.known)
+    def _fit(self, pace: Pace) -> Reading | None:
+        """One backward pass, which aims `pace`. A rough one does not replace an opening's laws."""
+        data, evidence = self.pool.joined(), Evidence(self.known)
         given = (self.free, self.field, self.entropy, self.simulator.delta, self.layers, evidence)
+        before = copy.deepcopy(self.free.state_dict()) if self.guarded else {}
         found = {reply.step: self._aim(reply, pace) for reply in Backward(data, *given)}
         if not found:  # too few paths for any step
-            pool.wanted *= 2
-            return
+            self.pool.wanted *= 2
+            return None
         reading = self._read(found, data.alive()[:-1], pace)
-        optimizer.step()
         self.budget.fitted += data.size * self.budget.price(self._features)
-        self.known, self.size, errors = evidence.learned(), data.size, self.errors
-        self.probes = Probes.of(self.field, data, self.free, reading)
+        self.known, self.size = evidence.learned(), data.size
+        self.guarded = self.guarded and self.errors.total(0.0) > _FAR
+        if self.guarded:
+            self.free.zero_grad()
+            self.free.load_state_dict(before)
+            pace.metrics, pace.length = [], 0.0
+        if reading.layers != self.used:  # other features give another best response
+            pace.forget()
+        self.used = reading.layers
+        return reading
+
+    def _take_stock(self, reading: Reading, pace: Pace) -> None:
+        """After a step: judge the answer, and plan the next fit."""
+        pool, errors = self.pool, self.errors
+        self.probes = Probes.of(self.field, pool.joined(), self.free, reading)
         self.unfit = 0.0 if self.free is self.policy else self.probes.fit(self.policy, reading)
         error = errors.total(max(errors.residual, pace.remaining))
-        self.error = math.hypot(error, self.unfit) if data.rounds >= GROUPS else math.inf
-        if errors.misfit > max(errors.noise / 2, errors.residual / 3, self._goal / 2):
-            self.layers = reading.layers + 1
+        rounds = sum(batch.rounds for batch in pool.batches)
+        self.error = math.hypot(error, self.unfit) if rounds >= GROUPS else math.inf
+        self.layers = reading.next_layers(errors, self.layers, self.known, self._goal)
         pool.advance(errors, pace.length, self._goal)
         pool.wanted = min(pool.wanted, self.budget.most(self._features))
         if not self.steps and self.simulator.initial_belief is not None:
@@ -241,7 +272,7 @@ class ObservingLearner(Learner):
         return self.probes.standard_errors(self.answer()), GROUPS - 1.0
 
     def default_tolerance(self) -> float:
-        return self.settings.bar if self.budget.ample else DEFAULT_TOLERANCE
+        return DEFAULT_TOLERANCE * (1.5 if self.budget.ample else 1.0)
 
     def may_stop(self) -> bool:
         return self.steps >= _FEWEST_STEPS
@@ -264,6 +295,9 @@ class ObservingLearner(Learner):
     def limit(self, tolerance: float) -> Limit | None:
         if self.unfit > tolerance / 2 and math.isfinite(self.error):
             return Limit("policy_class", "use policy=auto")
+        if self.steps >= _PATIENCE and self.errors.residual > max(_FAR, 3 * self.errors.noise):
+            remedy = "check that large actions cost more than they earn, or raise lambda_se"
+            return Limit("population", remedy)
         return None
 
     def method_state(self) -> dict[str, Any]:

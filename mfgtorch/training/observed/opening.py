@@ -21,12 +21,18 @@ from mfgtorch.training.observed.reply import Reply
 from mfgtorch.values.design import Design, features_of, layer_sizes, layers_for, with_bumps
 from mfgtorch.values.fit import Regression
 
+_LONG = 32
 _SAMPLES, _SAMPLES_EACH = 2**16, 40  # in all, and for each feature
 _PROBES, _PROBES_EACH = 512, 6  # the least, and for each bump
 _MOST_FEATURES, _MOST_LAYERS = 1000, (3, 5)  # in one dimension, and in more
 _PERIODS = 8  # into which the steps of a batch are divided, to compare them
 _ALIKE = 0.02  # the largest share of a variance that the period may explain
 _RIDGE, _PENALTY = 1e-5, 1e-5
+
+
+def may_open(layout: Layout, relaxed: bool) -> bool:
+    """Whether the game is long enough to need an opening, and small enough for one."""
+    return layout.steps >= _LONG and features_of(layout, relaxed, 0) <= _MOST_FEATURES
 
 
 class Transitions(NamedTuple):
@@ -83,6 +89,7 @@ class Opening:
         own, self._ahead = weights.tensor_split([checked.shape[1]], 1)
         self.design, self._reward, self._spread = design, own[:, :1], checked.var(0)
         self._left = checked - features.T @ own
+        self._quadratics = features[: sum(b.size for b in design.blocks if not b.depth)].T.clone()
 
     @property
     def work(self) -> int:
@@ -91,17 +98,13 @@ class Opening:
 
     @property
     def alike(self) -> bool:
-        """Whether a plane for each period explains little of the rewards and of the moves."""
-        seen, design, explained = self.seen, self.design, torch.zeros_like(self._spread)
-        actions = (seen.u - self.usual[0]) / design.unit
-        plane = torch.cat(
-            [torch.ones_like(seen.x[:, :1]), design.basis.standard(seen.x), actions], 1
-        )
-        for period in seen.period.unique():
-            own, left = plane[seen.period == period], self._left[seen.period == period]
+        """Whether a quadratic for each period explains little more of the rewards and the moves."""
+        periods, explained = self.seen.period, torch.zeros_like(self._spread)
+        for period in periods.unique():
+            own, left = self._quadratics[periods == period], self._left[periods == period]
             fitted = own @ (torch.linalg.pinv(own, 1e-6) @ left)
-            explained += fitted.square().sum(0) - own.shape[1] * left.square().mean(0)
-        return bool((explained <= _ALIKE * len(plane) * self._spread + 1e-20).all())
+            explained += fitted.square().sum(0) - min(own.shape) * left.square().mean(0)
+        return bool((explained <= _ALIKE * len(periods) * self._spread + 1e-20).all())
 
     def improve(
         self, policy: AutoPolicy, field: MeanField, entropy: Entropy, delta: float

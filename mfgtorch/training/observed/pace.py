@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,8 @@ from mfgtorch.training.sweeps.anderson import Anderson
 _MEMORY = 8
 _CLEAR = 3.0  # standard errors from which a change of the residual is not noise
 _SLOWEST = 0.1  # the least share of a lasting error that is taken to show in the residual
+_SHORT, _KEPT = 0.5, 0.8  # of a plain step; of the residual
+_FAR = 0.3
 _ALONG = 0.3  # the share of the noise that is taken to lie along one direction
 
 
@@ -24,8 +27,29 @@ class Pace(Anderson):
 
     def __init__(self, parameters: Iterable[nn.Parameter]) -> None:
         super().__init__(parameters, _MEMORY)
-        self.param_groups[0] |= {"share": 1.0, "noises": []}
+        self.param_groups[0] |= {"share": 1.0, "noises": [], "promised": math.inf}
         self.noise = self.remaining = 0.0
+
+    def forget(self) -> None:
+        """The past residuals would mislead."""
+        self.state.clear()
+        self.param_groups[0] |= {"linked": False, "noises": [], "promised": math.inf}
+
+    def step(self, closure: Any = None) -> Any:
+        """A short step that promised to remove a clear residual, and did not, ends the memory."""
+        if not self.metrics:  # nothing has been aimed at
+            return closure and closure()
+        group = self.param_groups[0]
+        group["refusals"] *= self.residual < _FAR
+        super().step(closure)
+        failed, short = (
+            self.residual > group["promised"],
+            self.length < _SHORT * group["share"] * self.residual,
+        )
+        clear = self.residual > _CLEAR * self.noise
+        group["promised"] = _KEPT * self.residual if short and clear else math.inf
+        if failed and clear:
+            self.forget()
 
     def system(self, gram: Tensor) -> tuple[Tensor, Tensor]:
         """Each past residual's noise comes with it, so a mix pays for that."""
@@ -34,6 +58,8 @@ class Pace(Anderson):
         group["noises"] = [self.noise, *earlier][: len(pulls) + 1]
         costs = (_CLEAR * gram.new_tensor(group["noises"])).square()
         shares = torch.eye(len(costs)).to(gram).diff(dim=1)  # of each residual in each change
+        if group["linked"] and gram[0, 0] > max(_FAR**2, 4 * float(gram[2, 2])):
+            return changes, 0 * pulls  # the laws are still moving as fast as they may
         return changes + shares.T * costs @ shares, pulls - costs[0] * shares[0]
 
     def damping(self, gram: Tensor) -> float:

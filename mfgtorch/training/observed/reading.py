@@ -1,7 +1,7 @@
 """What a backward pass says of a policy and of itself, over all steps."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import torch
@@ -13,6 +13,7 @@ from mfgtorch.values.shrinkage import traces
 
 _SURE = 2.5  # standard errors by which an audit's finding must stand out
 _WIDE = 2.0  # of an error bar, in standard errors
+_CHEAP_LAYERS, _ROUGH = 3, 0.1  # more layers wait until the noise is below this
 _UNSEEN = 0.4  # the weight of a bias that the audit could have missed
 
 
@@ -56,9 +57,21 @@ class Reading:
         bias, hidden = self._audited()
         misfit = self.relative(found.fitted - found.best) + 0.25 * self.relative(found.finest)
         misfit[1] += self._mean(found.coupling.square()[..., None])[0]
-        residual, noise = self.relative(found.best - found.old), self.relative(found.noise).sum(0)
+        residual = self.relative(found.best - found.old) + self.relative(found.lag)
+        noise = self.relative(found.noise).sum(0)
         squares = (residual, noise + crowd**2, bias, hidden, misfit, 1 - self.shares.sum())
         return Errors(*(float(square.max().clamp_min(0).sqrt()) for square in squares))
+
+    def next_layers(self, errors: Errors, asked: int, known: Container[str], goal: float) -> int:
+        """Those for the next fit, where this one was `asked` for so many.
+
+        `known` names the blocks of features that matter.
+        """
+        if errors.misfit > max(errors.noise / 2, errors.residual / 10, goal / 3):
+            return self.layers + (self.layers < _CHEAP_LAYERS or errors.noise < _ROUGH)
+        finest = (f"choice {kind} {self.layers + 1}" for kind in ("slope", "curvature", "variance"))
+        idle = errors.misfit < errors.noise / 10 and not any(name in known for name in finest)
+        return max(self.layers - 1, 1) if idle else asked
 
     def _mean(self, values: Tensor) -> Tensor:
         return torch.tensordot(self.shares, values.mean(-2), 1)

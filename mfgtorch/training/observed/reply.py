@@ -19,6 +19,7 @@ _REACH = 3.0  # the furthest move of the mean, in the old standard deviations
 _WIDER, _NARROWER = 2.0, 2.5  # the most that a standard deviation changes
 _FLATTEST = 0.25  # the least curvature that a move believes, in the old law's units
 _NODES, _SPAN = 41, 6.0
+_HURRIED = 1.7  # a move of the mean that shows the best law to be far off
 _TILT = 2.0  # the largest spread of the change in a log-density
 
 
@@ -30,6 +31,7 @@ class Best(NamedTuple):
     # and standard deviations there, [B, m, 2k].
     shift: Callable[[Tensor], Tensor]
     coupling: Tensor  # [n], the relative error of a deviation that comes from ignoring correlations
+    heeded: Tensor  # [n], about the share of the way to the best mean that the move has gone
 
 
 @dataclass(frozen=True)
@@ -91,14 +93,14 @@ class Reply:
             moved = sd[some] * (give[:, some] * (tilt * sd[some])[..., None, :]).sum(-1)
             return torch.cat([moved, widen * law.variance[:, some] ** 1.5], -1) / heat
 
-        return Best(law, shift, torch.zeros_like(sd[:, 0]))
+        return Best(law, shift, torch.zeros_like(sd[:, 0]), (_REACH / length[0, :, 0]).clamp_max(1))
 
     def _gibbs(self, terms: Tensor) -> Best:
         """Gibbs's law along each coordinate, with the others at their usual actions."""
         centre, sd = self.old.mean, self.old.variance.sqrt()
         nodes = torch.linspace(-_SPAN, _SPAN, _NODES).to(sd)
         t, normal = nodes[:, None], (-0.5 * nodes.square()).softmax(0)
-        found, responses = [], []
+        found, responses, least = [], [], torch.ones_like(sd[:, 0])
         for index, axis in enumerate(torch.eye(sd.shape[1]).to(sd)):
             v = centre + sd * axis * t[..., None]
             u = self.box.action(v) if self.box else v
@@ -107,11 +109,15 @@ class Reply:
             tilt = tilt + self._bonus(v) + 0.5 * t.square()
             tilt = tilt - normal @ tilt
             heeded = (_TILT / (normal @ tilt.square()).sqrt()).clamp_max(1)
+            least = torch.minimum(least, heeded)
             tilt = torch.minimum(heeded * tilt, _TILT + 0.3 * t.square())
             weights = (tilt - 0.5 * t.square()).clamp_min(-200).softmax(0)
             mean = nodes @ weights
             spread = (weights * (t - mean).square()).sum(0).sqrt().clamp_min(1 / _NARROWER)
             quantiles = Shaped.quantiles(weights, nodes[:-1] + nodes.diff() / 2) / spread[:, None]
+            # A law that is still on its way explores more, or a narrow one would creep.
+            hurry = (mean / _HURRIED).pow(4).clamp_max(1)
+            spread = spread + hurry * (_WIDER - spread).clamp_min(0)
             gap = u[..., index] - (weights * u[..., index]).sum(0)
             own = (weights * gap.square()).sum(0).sqrt().clamp_min(1e-300)
             scores = torch.stack([gap, 0.5 * (gap.square() / own - own)]) * weights
@@ -127,7 +133,7 @@ class Reply:
             own = response[:, : changes.shape[-1]]
             return (changes[:, : len(own), :, None] * own).sum(1)
 
-        return Best(law, shift, ((ties / self._heat).square().mean(1).sum(1)).clamp_max(1))
+        return Best(law, shift, ((ties / self._heat).square().mean(1).sum(1)).clamp_max(1), least)
 
     def _bonus(self, v: Tensor) -> Tensor | float:
         """What the box and the cross-entropy add to the log-density of the free coordinates."""

@@ -164,10 +164,10 @@ def _weights(coarse: Tensor, steps: Steps, design: Design, some: slice) -> Tenso
 
 def _levers(coarse: Tensor, surprise: Tensor, missed: Tensor) -> Tensor:
     """Weights [d, S] of the functions of the state that turn a `surprise` into what is `missed`."""
+    found = coarse.new_zeros(len(surprise), len(coarse))
+    if len(missed) < 8 * found.numel():
+        return found
     features = (surprise[:, None] * coarse).flatten(0, 1)
-    found = torch.zeros_like(features[:, 0])
-    if len(missed) >= 8 * len(features):
-        weights = _least_squares(features, missed[None])[0]
-        if (missed - weights @ features).square().sum() < 0.7 * missed.square().sum():
-            found = weights
-    return found.view(len(surprise), -1)
+    weights = _least_squares(features, missed[None])[0]
+    helps = (missed - weights @ features).square().sum() < 0.7 * missed.square().sum()
+    return weights.view_as(found) if helps else found

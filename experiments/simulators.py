@@ -1,0 +1,116 @@
+"""Black boxes and environments: the errors of default runs, and what those say of themselves."""
+
+import functools
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+
+import mfgtorch as mfg
+from experiments.disguises import Boxed, Played
+from experiments.honesty import Jam, Lake, Toll
+from experiments.runs import in_parallel, markdown, parser
+from experiments.walkers import Walkers
+from mfgtorch.evaluation.differences import Difference, laws_over, members
+from mfgtorch.evaluation.game_study import GameStudy
+from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.storage import write_csv
+
+SEEDS = range(3)
+# Each game, its temperature, and whether it is a black box with one total reward.
+CASES: dict[str, tuple[Callable[[], mfg.Game], float, bool]] = {
+    "the paper's game, black box": (mfg.LinearQuadratic, 1.0, True),
+    "the paper's game, environment": (mfg.LinearQuadratic, 1.0, False),
+    "a jam, black box": (Jam, 0.2, True),
+    "two inns, black box": (Walkers, 0.2, True),
+    "a circle, environment": (Lake, 0.2, False),
+    "a toll, environment": (Toll, 0.2, False),
+    "cournot, environment": (functools.partial(mfg.Cournot, N=10, discount=0.0), 0.02, False),
+}
+
+
+def measure(task: tuple[str, int]) -> dict[str, Any]:
+    """One run, against the grid."""
+    make, temperature, boxed = CASES[task[0]]
+    game, entropy, seed = make(), mfg.ShannonEntropy(temperature), task[1]
+    problem = Boxed(game, seed) if boxed else mfg.Environment(Played(game), T=game.T, N=game.N)
+    start = time.perf_counter()
+    result = mfg.solve(problem, entropy, settings=mfg.Settings(progress=False), seed=seed)
+    seconds, found = time.perf_counter() - start, result.exploitability_estimate
+    settings = mfg.Settings(progress=False, actions="relaxed" if boxed else "sampled")
+    exact = mfg.solve_on_grid(game, entropy, settings=settings)
+    field = exact.mean_field
+    own = (result.policy(s, members(field[s]), field[s]) for s in range(game.N))
+    error = Difference.of(zip(own, laws_over(exact.policy, field), strict=True), field)
+    simulator = GameSimulator(game, entropy, sampled=not boxed)
+    gain = GameStudy(simulator, result.policy, settings, seed).certify().finding.exploitability
+    assert found
+    return {
+        "case": task[0],
+        "seed": seed,
+        **error._asdict(),
+        "error_estimate": result.error_estimate or np.inf,
+        "converged": result.converged,
+        "exact": gain,
+        **vars(found),
+        "trajectories": result.total_trajectories,
+        "seconds": seconds,
+    }
+
+
+def summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """One row of the table."""
+    column = {key: np.array([run[key] for run in runs]) for key in runs[0]}
+    worst, exact = np.maximum(column["action"], column["deviation"]), column["exact"]
+    ratios = column["estimate"] / exact
+    return {
+        "case": runs[0]["case"],
+        "error": f"{np.median(worst):.1%} / {worst.max():.1%}",
+        "error_estimate": f"{np.median(column['error_estimate']):.1%}",
+        "within it": int((worst <= column["error_estimate"]).sum()),
+        "converged": int(column["converged"].sum()),
+        "estimate / exact": f"{ratios.min():.2f} to {ratios.max():.2f}",
+        "exact in the interval": int(((column["low"] <= exact) & (exact <= column["high"])).sum()),
+        "trajectories": f"{np.median(column['trajectories']):,.0f}",
+        "seconds": round(np.median(column["seconds"])),
+    }
+
+
+def pendulum(seed: int) -> dict[str, Any]:
+    """The mean return of 500 fresh episodes."""
+    problem = mfg.Environment(gym.make_vec("Pendulum-v1", 256), T=10.0, N=200)
+    start, quiet = time.perf_counter(), mfg.Settings(progress=False)
+    result = mfg.solve(problem, mfg.ShannonEntropy(0.1), settings=quiet, seed=seed)
+    seconds, env, total = time.perf_counter() - start, gym.make_vec("Pendulum-v1", 500), 0.0
+    x, generator = env.reset(seed=10**6)[0], torch.Generator().manual_seed(0)
+    for step in range(200):
+        law = result.policy(step, torch.from_numpy(x), result.mean_field[step])
+        x, rewards, *_ = env.step(law.sample(generator).float().numpy())
+        total += rewards.mean()
+    return {
+        "seed": seed,
+        "return": total,
+        "trajectories": result.total_trajectories,
+        "seconds": seconds,
+    }
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("part", nargs="?", choices=("games", "pendulum"), default="games")
+    options = arguments.parse_args()
+    if options.part == "pendulum":
+        rows = runs = in_parallel(pendulum, SEEDS)
+    else:
+        runs = in_parallel(measure, itertools.product(CASES, SEEDS))
+        rows = [summary([run for run in runs if run["case"] == case]) for case in CASES]
+    write_csv(options.out / f"simulators_{options.part}.csv", runs)
+    print(markdown(rows))
+
+
+if __name__ == "__main__":
+    main()
