@@ -7,6 +7,7 @@ from pettingzoo import ParallelEnv
 import mfgtorch as mfg
 
 LINE = gym.spaces.Box(-np.inf, np.inf, (1,))
+BOUNDED = gym.spaces.Box(-1, 1, (1,))
 
 
 def solve(problem, temperature=0.2, seed=0, given=None, **settings):

@@ -10,7 +10,6 @@ from commands import ROOT, Running, command, events, result
 from helpers import solve
 
 import mfgtorch as mfg
-from experiments.black_box import PaperSimulator
 from experiments.walkers import Walkers, equilibrium
 from mfgtorch.config import compose
 from mfgtorch.runs.description import build
@@ -105,8 +104,6 @@ def test_the_same_holds_from_python():
     assert type(solve(Walkers(N=2), optimizer=mfg.Optimizer(), **short).policy) is mfg.LinearPolicy
     with pytest.raises(mfg.SettingError, match="learner of its own"):
         solve(Walkers(), policy=mfg.AutoPolicy(), optimizer=mfg.Optimizer())
-    with pytest.raises(mfg.SettingError, match="black box"):
-        solve(PaperSimulator(), policy=mfg.AutoPolicy())
 
 
 def test_too_few_scenarios_need_gradients():

@@ -50,9 +50,22 @@ def test_every_round_has_a_seed_of_its_own_from_the_run_s():
     assert seeds[0] == seeds[1] and len({*seeds[0], *seeds[2]}) == 6
 
 
+def test_everyone_may_leave_before_the_horizon(tmp_path):
+    class Brief(Crowd):
+        def step(self, actions):
+            x, reward, never, *_ = super().step(actions)
+            return x, reward, (x[:, 0] > 0) | (self.steps == 2), never, {}
+
+    problem = mfg.Environment(Brief(tracking), T=4.0, N=4)
+    found = solve(problem, max_trajectories=30_000, given={"run_dir": tmp_path})
+    assert found.mean_field.alive.tolist() == pytest.approx([1, 0.5, 0, 0, 0], abs=0.05)
+    assert found.converged and found.variance[:2] == pytest.approx(0.2, rel=0.05)
+
+
 def test_a_horizon_beyond_the_episodes_is_refused():
     with pytest.raises(mfg.SettingError, match=r"N=9.*within 4 steps"):
-        rounds(gym.make_vec("Pendulum-v1", 2, max_episode_steps=4), steps=9)
+        env = gym.make_vec("Pendulum-v1", 64, max_episode_steps=4)
+        solve(mfg.Environment(env, T=1.0, N=9), max_trajectories=1000)
 
 
 @pytest.mark.parametrize(
@@ -115,6 +128,7 @@ def test_a_fault_is_named_and_the_run_resumes_as_if_there_had_been_none(fault, m
 
     def run(env, **given):
         problem = mfg.Environment(env, T=2.0, N=2)
+        given["policy"] = mfg.LinearPolicy() if "NaN" in message else None
         return solve(
             problem, outer_iterations=3, particles=500, max_trajectories=40_000, given=given
         )

@@ -35,7 +35,7 @@ from mfgtorch.spelling import in_python
         ({"run_dir": 3}, "path of a folder"),
         ({"policy": mfg.NeuralPolicy(), "optimizer": mfg.Optimizer()}, r"Optimizer\.pathwise\(\)"),
         ({"policy": mfg.NeuralPolicy(), "entropy": mfg.NoEntropy()}, r"step=mfg\.AdamStep\(\)"),
-        ({"game": PaperSimulator(), "policy": mfg.AutoPolicy()}, r"policy=mfg\.LinearPolicy\(\)"),
+        ({"game": PaperSimulator(), "optimizer": mfg.Optimizer()}, r"Optimizer\.black_box\(\)"),
     ],
 )
 def test_a_wrong_argument_is_explained_in_python(options, message):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import pytest
 import torch
 from elsewhere import DEVICE, Elsewhere, is_there, put
+from environments import BOUNDED, Crowd, tracking
 from helpers import Trip, on_grid, solve
 from torch import nn
 
@@ -74,6 +75,7 @@ RUNS = {
     "auto": lambda: (Trip(N=2), None, {"evaluate": mfg.Evaluation(players=(2,))}),
     "rough": lambda: (Rough(N=2), mfg.EnhancedEntropy(), {}),
     "torus": lambda: (Torus(N=1), None, {"evaluate": mfg.Evaluation(False)}),
+    "environment": lambda: (mfg.Environment(Crowd(tracking, 64, BOUNDED), T=2.0, N=2), None, {}),
     "black_box": lambda: (
         Quiet(),
         None,

@@ -38,7 +38,7 @@ class Bar:
         self.bar.start()
 
     def show(self, done: int, error: float | None, residual: float | None) -> None:
-        text = "" if residual is None else f", residual {residual:.2%}"
+        text = "" if residual is None or math.isnan(residual) else f", residual {residual:.2%}"
         text = text if error is None else f", own estimate {error:.2%}"
         self.bar.update(self.task, completed=done, description=f"iteration {done}{text}")
 

@@ -117,7 +117,8 @@ def _evaluated(job: Job, observer: Observer, name: str, result: Result, study: S
     errors, count = learner.standard_errors(name), flow[0].particles.shape[1]
     if not job.mean_field.remembers:
         flow = attempt("mean_field", lambda: study.population) or flow
-    check_left(flow)
+    if not job.opaque:  # in an environment, all may well reach their goal early
+        check_left(flow)
     if isinstance(study, GameStudy):
         check_played(study.simulator.dynamics, policy, flow)
     metrics = observer.references[name].metrics(policy, policy.vector(), flow)

@@ -16,7 +16,6 @@ from mfgtorch.simulation.rounds import Opaque, Rounds
 from mfgtorch.simulation.simulator import layout_of
 
 _CALL, _LOOP = 250, 16  # the costs of one step of a round, and of stepping one agent in Python
-_WITNESSES = 32  # who must all end in one step, for that to be taken as the environment's end
 
 
 class EnvironmentSimulator(Opaque):
@@ -59,16 +58,17 @@ class EnvironmentSimulator(Opaque):
         self.count(particles=self.unit * math.ceil(particles / self.unit))
         return self._rounds(policy, particles, generator).flow(policy, particles)
 
+    def check_first(self, rounds: Rounds) -> None:
+        last = int(rounds.length.max())
+        alike = bool((rounds.length == last).all())
+        if last < self.steps and (alike or not rounds.left[rounds.length == last].any()):
+            remedy = f"the environment ends every episode within {last} steps; give at most that"
+            raise SettingError("model.N", self.steps, remedy)
+
     @torch.no_grad()
     def _rounds(self, policy: Policy, paths: int, generator: torch.Generator) -> Rounds:
         count, plans = math.ceil(paths / self.unit), policy.plan(policy.vector()[None]).steps()
-        found = Rounds.joined([self._round(policy, plans, generator) for _ in range(count)])
-        last = int(found.length.max())
-        alike = found.size >= _WITNESSES and bool((found.length == last).all())
-        if last < self.steps and (alike or not found.left[found.length == last].any()):
-            remedy = f"the environment ends every episode within {last} steps; give at most that"
-            raise SettingError("model.N", self.steps, remedy)
-        return found
+        return Rounds.joined([self._round(policy, plans, generator) for _ in range(count)])
 
     def _round(self, policy: Policy, plans: list[Plan], generator: torch.Generator) -> Rounds:
         game, host, space, count = self.game, self.host, self.game.action_space, self.unit

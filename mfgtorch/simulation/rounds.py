@@ -103,3 +103,6 @@ class Opaque(Simulator):
         self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField | None
     ) -> Rounds:
         """Agents who try out actions as `policy` does: in `field`, unless it `interacts`."""
+
+    def check_first(self, rounds: Rounds) -> None:
+        """Refuse a problem whose first `rounds` show that it was declared wrongly."""

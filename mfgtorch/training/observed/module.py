@@ -13,20 +13,17 @@ one after each step (`imitation`).
 
 import copy
 import math
-from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import DivergenceError
 from mfgtorch.policies import AutoPolicy, Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.rounds import GROUPS, Opaque, Rounds
 from mfgtorch.training.learner import Assessment, Learner, Limit, WarmStart
-from mfgtorch.training.observed.backward import MEMBERS, Backward, Findings, Response
+from mfgtorch.training.observed.backward import Backward
 from mfgtorch.training.observed.budget import FEWEST_PATHS, Budget
 from mfgtorch.training.observed.credit import paid_by_step
 from mfgtorch.training.observed.imitation import Probes, take_over
@@ -34,28 +31,18 @@ from mfgtorch.training.observed.opening import Opening, Transitions, may_open
 from mfgtorch.training.observed.pace import Pace
 from mfgtorch.training.observed.pool import Pool
 from mfgtorch.training.observed.reading import Errors, Reading
+from mfgtorch.training.observed.update import aim
 from mfgtorch.training.settings import DEFAULT_TOLERANCE, Settings
 from mfgtorch.training.stopping import reached
-from mfgtorch.training.sweeps.update import carried, metric
 from mfgtorch.values.design import features_of
 from mfgtorch.values.shrinkage import Evidence
 
 _FEWEST_STEPS = 4  # before the error estimate may end a run
-_FLIGHT = 1e16  # an action that no answer can have needed
 _PATIENCE, _FAR = 16, 0.3  # steps after which such a residual shows that play does not settle
 _OPENING, _SETTLED = 6, 0.1  # the most steps of an opening, and a change that ends it
 _ENOUGH = 6000  # paths on which each step's own fit can improve on an opening
-_PLAIN = (
-    "layers",
-    "known",
-    "size",
-    "used",
-    "opening",
-    "guarded",
-    "error",
-    "unfit",
-    "payoff",
-)  # saved as they are
+# The attributes that a checkpoint holds as they are.
+_PLAIN = ("layers", "known", "size", "used", "opening", "guarded", "error", "unfit", "payoff")
 
 
 class ObservingLearner(Learner):
@@ -128,6 +115,8 @@ class ObservingLearner(Learner):
 
     def _play(self, paths: int, generator: torch.Generator, field: MeanField | None) -> Rounds:
         rounds = self.simulator.observe(self.free, paths, generator, field)
+        if not self.steps:
+            self.simulator.check_first(rounds)
         self.opening = self.opening and paid_by_step(rounds)
         self.pool.add(rounds, self.policy.layout.period)
         return rounds
@@ -141,10 +130,8 @@ class ObservingLearner(Learner):
         if alike:
             self.budget.fitted += opening.work
             change = opening.improve(self.free, self.field, self.entropy, simulator.delta)
-            self.layers, self.opening = (
-                opening.layers,
-                change > _SETTLED and self.steps + 1 < _OPENING,
-            )
+            self.opening = change > _SETTLED and self.steps + 1 < _OPENING
+            self.layers, self.payoff = opening.layers, float(pool.batches[-1].rewards.sum(0).mean())
             pool.moved, self.guarded = [math.inf] * len(pool.batches), True
         if not self.opening:
             pool.forget(0.0)
@@ -156,11 +143,13 @@ class ObservingLearner(Learner):
         data, evidence = self.pool.joined(), Evidence(self.known)
         given = (self.free, self.field, self.entropy, self.simulator.delta, self.layers, evidence)
         before = copy.deepcopy(self.free.state_dict()) if self.guarded else {}
-        found = {reply.step: self._aim(reply, pace) for reply in Backward(data, *given)}
-        if not found:  # too few paths for any step
+        reading = aim(self.free, Backward(data, *given), data.alive()[:-1], pace)
+        if reading is None:  # too few paths for any step
             self.pool.wanted *= 2
             return None
-        reading = self._read(found, data.alive()[:-1], pace)
+        crowd = 0.0 if self.simulator.interacts else self.field[0].particles.shape[1] ** -0.5
+        self.errors, self.payoff = reading.errors(crowd), float(reading.found.value[0])
+        pace.noise = math.hypot(self.errors.noise, self.errors.misfit)
         self.budget.fitted += data.size * self.budget.price(self._features)
         self.known, self.size = evidence.learned(), data.size
         self.guarded = self.guarded and self.errors.total(0.0) > _FAR
@@ -187,36 +176,6 @@ class ObservingLearner(Learner):
         if not self.steps and self.simulator.initial_belief is not None:
             pace.unlink()  # that was not the policy's own crowd
 
-    def _aim(self, response: Response, pace: Pace) -> tuple[Findings, Tensor]:
-        """Set the head's `grad` to its way to the `response`. Also give its metric's root."""
-        head, regression = self.free.head(response.step), response.regression
-        refit, outputs = (response.points, regression), response.weights.shape[1]
-        carry = partial(carried, head, response.family, outputs, refit)
-        pace.transform(head.weights, carry)
-        head.assign(response.basis, response.family, carry(head.weights.data))
-        head.weights.grad = response.weights - head.weights.data
-        return response.findings, regression.root(torch.arange(MEMBERS, device=head.weights.device))
-
-    def _read(
-        self, found: Mapping[int, tuple[Findings, Tensor]], alive: Tensor, pace: Pace
-    ) -> Reading:
-        """Sum up a backward pass, and tell `pace` how to measure."""
-        reading = Reading({step: own[0] for step, own in found.items()}, alive)
-        size, box = reading.units.chunk(2)[0], self.policy.layout.box
-        if not reading.units.max() < _FLIGHT:
-            raise DivergenceError("the actions grow without bound")
-        if box:  # the weights are those of the free coordinates
-            size = torch.where(size.new_tensor(box).isfinite().any(0), 1.0, size)
-        for step, share in enumerate(alive / alive.mean()):
-            weights = self.free.head(step).weights
-            root = found[step][1] if step in found else weights.new_zeros(len(weights), 1)
-            weights.grad = weights.grad if step in found else torch.zeros_like(weights)
-            pace.metrics.append(metric(root * share.sqrt(), size))
-        crowd = 0.0 if self.simulator.interacts else self.field[0].particles.shape[1] ** -0.5
-        self.errors, self.payoff = reading.errors(crowd), float(reading.found.value[0])
-        pace.noise = math.hypot(self.errors.noise, self.errors.misfit)
-        return reading
-
     @property
     def _goal(self) -> float:
         return min(self.settings.tolerance or DEFAULT_TOLERANCE, self.settings.bar)
@@ -231,11 +190,9 @@ class ObservingLearner(Learner):
         lacking = pool.wanted - pool.fresh if self.opening else pool.lacking
         room = budget.room(self._features) - budget.crowd(pool.wanted)
         paths = unit * int(min(budget.whole(lacking), room) / unit)
-        return (
-            budget.whole(max(paths, FEWEST_PATHS))
-            if paths > 0 and room >= FEWEST_PATHS + unit
-            else 0
-        )
+        if paths <= 0 or room < FEWEST_PATHS + unit:
+            return 0
+        return budget.whole(max(paths, FEWEST_PATHS))
 
     def configure_optimizers(self) -> Pace:
         return Pace(self.free.parameters())
@@ -286,14 +243,13 @@ class ObservingLearner(Learner):
         full = budget.room(self._features) < budget.crowd(pool.wanted) + FEWEST_PATHS
         if full or pool.size + paths < least or 4 * (pool.fresh + paths) < least:
             return budget.key
-        if self.settings.outer_iterations is None and self.unfit > max(
-            self.settings.bar, 0.9 * self.error
-        ):
+        outgrown = self.unfit > max(self.settings.bar, 0.9 * self.error)
+        if outgrown and self.settings.outer_iterations is None:
             return "capacity"
         return reached(self, math.inf)
 
     def limit(self, tolerance: float) -> Limit | None:
-        if self.unfit > tolerance / 2 and math.isfinite(self.error):
+        if self.unfit > max(tolerance, self.error) / 2:
             return Limit("policy_class", "use policy=auto")
         if self.steps >= _PATIENCE and self.errors.residual > max(_FAR, 3 * self.errors.noise):
             remedy = "check that large actions cost more than they earn, or raise lambda_se"

@@ -56,6 +56,7 @@ class Pool:
         growth = 1.3 if stalled else 1.0
         if errors.residual < _CLOSE * floor or errors.residual < error:
             growth = 1.4 if error > _ROUGH else min(max(1.2 * (error / goal) ** 2, 1.4), 3.0)
+        growth = 1.0 if errors.total(errors.residual) < goal / 2 else growth
         self.wanted = round(growth * max(self.wanted, self.size * (growth > 1)))
         self.residuals = [*self.residuals[-3:], errors.residual]
         self.moved = [math.hypot(moved, step) + 1e-100 for moved in self.moved]
