@@ -17,7 +17,7 @@ from mfgtorch.values.design import Block, Design
 from mfgtorch.values.shrinkage import Coefficients, Evidence, GroupedRegression
 
 _PILOT = 8192  # samples for the fits that only lower the variance
-_UNEVEN = 3.0  # the most that a sample's noise is taken to lie below or above the mean
+_UNEVEN = (0.6, 12.0)  # the least and the most noise of a sample, beside the mean
 
 
 class Steps(NamedTuple):
@@ -159,7 +159,7 @@ def _weights(coarse: Tensor, steps: Steps, design: Design, some: slice) -> Tenso
     relative = (_least_squares(plain[:, some], size / (size.mean() + 1e-300)) @ plain)[0]
     if size.mean() < 1e-3 * moves.std():  # without noise that is only misfit
         return torch.ones_like(relative)
-    return relative.clamp(1 / _UNEVEN**0.5, _UNEVEN).pow(-1.5)
+    return relative.clamp(*_UNEVEN).pow(-1.5)
 
 
 def _levers(coarse: Tensor, surprise: Tensor, missed: Tensor) -> Tensor:
