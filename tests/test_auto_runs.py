@@ -21,10 +21,11 @@ FIXTURES = ROOT / "tests/fixtures"
 @pytest.mark.parametrize(
     ("number", "arguments"),
     [
-        (signal.SIGKILL, (*EXAMPLE, "entropy=ee")),
-        (
+        pytest.param(signal.SIGKILL, (*EXAMPLE, "entropy=ee"), marks=pytest.mark.slow),
+        pytest.param(
             signal.SIGTERM,
             ("model=crowd_aversion", "model.N=3", "model.T=0.01", "mean_field=damped"),
+            marks=pytest.mark.slow,
         ),
         (signal.SIGINT, ("model=systemic_risk", "model.rho=0.5", "model.N=3", "policy=auto")),
     ],
@@ -59,6 +60,7 @@ def test_load_needs_no_game_and_gives_the_same_laws(tmp_path):
     assert (tmp_path / "summary.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_sweep_mixes_it_with_other_policies_and_finite_games(tmp_path):
     arguments = ("policy=auto,linear", "outer_iterations=2", "evaluate.players=[3]")
     quick = ("evaluate.exploitability=false", "model=price_impact", "model.N=2")

@@ -38,6 +38,7 @@ def test_control_variates_remove_noise_and_add_no_bias():
     assert np.std(corrected) < 0.7 * np.std(plain)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     found = coverage([train(["experiment=paper_budget", f"seed={seed}"]) for seed in range(20)])
     assert all(float(share.rstrip("%")) >= 85 for name, share in found.items() if name != "worst")
@@ -103,6 +104,7 @@ def two_player_gain(others):
     return -best.fun - payoff(others.gain, others.variance)
 
 
+@pytest.mark.slow
 def test_gain_from_deviating_is_exact_for_two_players_and_fades_for_many():
     entropy = mfg.ShannonEntropy()
     exact = theory.equilibrium(GAME, entropy).policy

@@ -83,7 +83,8 @@ def test_segregation(solver):
         assert own.metrics.exploitability < 1e-4
 
 
-@pytest.mark.parametrize("solver", [solve, pytest.param(on_grid, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", [solve, on_grid])
+@pytest.mark.slow
 def test_anarchy(solver):
     result = solver(mfg.Anarchy(), mfg.NoEntropy(), goal="planner", evaluate=UNCHECKED)
     both = result.anarchy.nash, result.anarchy.planner

@@ -28,7 +28,8 @@ def test_quadratic_games(overrides, names):
     assert max(run.metric(f"{name}_error") for name in names) < 0.03
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_crowd_aversion(seed):
     """A quarter of the default horizon, at the same time step. The Euler scheme's error is 2%."""
     shorter = ["model.T=0.05", "model.N=50", "evaluate.exploitability=false"]

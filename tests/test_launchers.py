@@ -37,6 +37,7 @@ def log_of(folder):
     return "".join(path.read_text() for path in folder.glob("sweep/.submitit/*/*_log.*"))
 
 
+@pytest.mark.slow
 def test_submitit_requeues_after_sigterm_and_ctrl_c_leaves_no_worker(tmp_path):
     driver = launch(tmp_path, *LONG, "launcher=submitit_local")
     try:

@@ -52,7 +52,10 @@ def test_paper_s_budget():
         "optimizer=pathwise",
         "optimizer/step=natural",
         "optimizer/step=adam optimizer.step.rate=0.1 optimizer.step.decay_steps=40 inner_steps=3",
-        "optimizer/step=sgd optimizer.step.rate=1 inner_steps=15 optimizer.max_paths=1024",
+        pytest.param(
+            "optimizer/step=sgd optimizer.step.rate=1 inner_steps=15 optimizer.max_paths=1024",
+            marks=pytest.mark.slow,
+        ),
         "actions=sampled",
         "policy=linear",
         "policy=smooth policy.knots=3",
@@ -162,6 +165,7 @@ def test_an_overshooting_population_is_calmed():
     assert result.learned.offset == pytest.approx([0.2, 0.2], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_numpy_black_box_is_learned():
     """A high temperature lifts the variances' signal above the noise. The start is fixed, since
     this optimizer does not recover from every random one in so short a run."""

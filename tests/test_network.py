@@ -42,7 +42,7 @@ def brief(body, folder, iterations, **options):
     return solve(Trip(N=3), policy=policy, settings=settings, run_dir=folder, **options)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_it_learns_the_exact_answer(seed):
     body = seeded(lambda: nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1)), seed)
     given = [parameter.clone() for parameter in body.parameters()]

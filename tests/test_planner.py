@@ -60,6 +60,7 @@ def test_the_planner_maximises_the_mean_payoff(reading, solver):
     assert result.converged and result.metrics.exploitability > 1e-4
 
 
+@pytest.mark.slow
 def test_a_planner_holds_back_a_resource():
     game, entropy = mfg.Cournot(T=1.5, N=3), mfg.ShannonEntropy(0.02)
     result = solve(game, entropy, goal="planner", evaluate=ALONE)

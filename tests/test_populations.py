@@ -81,6 +81,7 @@ def test_a_finite_game_has_players_of_each_population():
     assert abs(found["b"].players[2].estimate) < 0.01
 
 
+@pytest.mark.slow
 def test_a_resumed_run_from_yaml_equals_an_unbroken_one(tmp_path):
     line = ("model=segregation", "model.red.N=2", "model.blue.N=2", "evaluate.exploitability=false")
     command(tmp_path, *line, "outer_iterations=3", "hydra.run.dir=whole")

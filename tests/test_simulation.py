@@ -117,6 +117,7 @@ def test_chunks_change_nothing(monkeypatch, groups):
     )
 
 
+@pytest.mark.slow
 def test_compiled_rollout_of_a_user_s_game_equals_the_eager_one():
     from examples.commuters import Commuters
 

@@ -27,6 +27,7 @@ def test_one_iteration_from_the_answer_stays_there(paper, seed):
     assert torch.equal(paper.policy.vector(), before)
 
 
+@pytest.mark.slow
 def test_other_temperatures_and_parameters_reach_their_own_answer(paper):
     crossed = solve(mfg.LinearQuadratic(A=1), mfg.EnhancedEntropy(0.5, 0.5), start=paper)
     found = solve(mfg.LinearQuadratic(Q=6), mfg.EnhancedEntropy(2, 0.5), start=crossed)
@@ -101,6 +102,7 @@ def test_a_warm_run_resumes_with_its_start_or_none(paper, tmp_path):
     assert result(tmp_path) == solve(settings={"outer_iterations": 3}, start=start).to_json()
 
 
+@pytest.mark.slow
 def test_from_the_command_line(tmp_path):
     command(tmp_path, "tolerance=0.05", "hydra.run.dir=first, [a]")
     line = ("start=first, [a]", "model.A=2.1", "seed=1")

@@ -16,7 +16,7 @@ from experiments.black_box import PaperSimulator
 
 BRIEF = {"outer_iterations": 2, "particles": 128}
 FEW = {"paths": 32, "max_paths": 32}
-SLOW = ("rough", "torus", "neural")  # on the simulated device
+SLOW = ("auto", "environment", "rough", "torus", "neural")  # on the simulated device
 PATHWISE = mfg.Optimizer(mfg.PathwiseEstimator(), mfg.NaturalStep(), **FEW)
 
 

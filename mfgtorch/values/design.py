@@ -148,7 +148,9 @@ class Design:
         """For actions like `u` [n, k] at the states `x`, where the `usual` ones are."""
         spread, unit = u.std(0, correction=0), (u - usual).square().mean(0).sqrt()
         least = 1e-12 * u.abs().amax(0) + 1e-150
-        edges = u.quantile(torch.linspace(0.01, 0.99, _SHAPES + 1).to(u), dim=0).T
+        edges = u.quantile(
+            torch.linspace(0.01, 0.99, _SHAPES + 1, dtype=torch.float64).to(u), dim=0
+        ).T
         widths = torch.maximum(edges.diff(), (0.01 * spread + least)[:, None])
         knots = torch.stack([edges[:, :-1] + edges.diff() / 2, widths])
         y, middle = basis.standard(x)[:, basis.wrapped :], usual.mean(0)

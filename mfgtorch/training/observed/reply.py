@@ -98,7 +98,7 @@ class Reply:
     def _gibbs(self, terms: Tensor) -> Best:
         """Gibbs's law along each coordinate, with the others at their usual actions."""
         centre, sd = self.old.mean, self.old.variance.sqrt()
-        nodes = torch.linspace(-_SPAN, _SPAN, _NODES).to(sd)
+        nodes = torch.linspace(-_SPAN, _SPAN, _NODES, dtype=torch.float64).to(sd)
         t, normal = nodes[:, None], (-0.5 * nodes.square()).softmax(0)
         found, responses, least = [], [], torch.ones_like(sd[:, 0])
         for index, axis in enumerate(torch.eye(sd.shape[1]).to(sd)):
