@@ -13,7 +13,7 @@ from mfgtorch.values.shrinkage import traces
 
 _SURE = 2.5  # standard errors by which an audit's finding must stand out
 _WIDE = 2.0  # of an error bar, in standard errors
-_CHEAP_LAYERS, _ROUGH = 3, 0.1  # more layers wait until the noise is below this
+_CHEAP_LAYERS = 3
 _UNSEEN = 0.4  # the weight of a bias that the audit could have missed
 
 
@@ -68,7 +68,9 @@ class Reading:
         `known` names the blocks of features that matter.
         """
         if errors.misfit > max(errors.noise / 2, errors.residual / 10, goal / 3):
-            return self.layers + (self.layers < _CHEAP_LAYERS or errors.noise < _ROUGH)
+            # A few wild laws make a misfit too, so a dear layer needs the last one to have helped.
+            helped = float(self.relative(self.found.finest).max()) ** 0.5 > errors.noise
+            return self.layers + (self.layers < _CHEAP_LAYERS or helped)
         finest = (f"choice {kind} {self.layers + 1}" for kind in ("slope", "curvature", "variance"))
         idle = errors.misfit < errors.noise / 10 and not any(name in known for name in finest)
         return max(self.layers - 1, 1) if idle else asked
