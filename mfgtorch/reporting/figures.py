@@ -155,7 +155,7 @@ def _errors(axes: Axes, result: Result) -> None:
     axes.locator_params(axis="x", integer=True)
     axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter("{x:g}")
-    if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+    if not axes.lines:
         axes.set(xticks=[], yticks=[])
         axes.text(0.5, 0.5, "too short a run to measure any", ha="center", transform=axes.transAxes)
     state = "converged" if result.converged else "not converged"
