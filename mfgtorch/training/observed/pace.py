@@ -28,7 +28,12 @@ class Pace(Anderson):
     def __init__(self, parameters: Iterable[nn.Parameter]) -> None:
         super().__init__(parameters, _MEMORY)
         self.param_groups[0] |= {"share": 1.0, "noises": [], "promised": math.inf}
-        self.noise = self.remaining = 0.0
+        self.param_groups[0]["remaining"] = self.noise = 0.0
+
+    @property
+    def remaining(self) -> float:
+        """It can outlast a step, so it lies in the group, which a checkpoint holds."""
+        return self.param_groups[0]["remaining"]
 
     def forget(self) -> None:
         """The past residuals would mislead."""
@@ -40,8 +45,8 @@ class Pace(Anderson):
         if not self.metrics:  # nothing has been aimed at
             return closure and closure()
         group = self.param_groups[0]
-        group["refusals"] *= self.residual < _FAR
         super().step(closure)
+        group["refusals"] *= self.residual < _FAR
         failed, short = (
             self.residual > group["promised"],
             self.length < _SHORT * group["share"] * self.residual,
@@ -69,6 +74,6 @@ class Pace(Anderson):
         noises = gram.new_tensor(self.param_groups[0]["noises"][: len(lengths)])
         travelled = lengths > (_CLEAR * noises.cummax(0).values.clamp_min(self.noise)).square()
         remaining = along / (falls / lengths).clamp_min(_SLOWEST)
-        self.remaining = float(remaining.where(travelled, 0.0).max())
+        self.param_groups[0]["remaining"] = float(remaining.where(travelled, 0.0).max())
         signal = float(gram[2, 2]) - _CLEAR**2 * (self.noise**2 + float(noises[0]) ** 2)
         return math.sqrt(float(gram[1, 1]) / signal) if signal > 0 else 1.0
