@@ -30,10 +30,10 @@ def _advanced(
 
 
 class Boxed(mfg.BlackBox):
-    """A game that is quadratic in its one action. It pays a `total`, or else for each step."""
+    """A game that is quadratic in its one action. It pays one total reward."""
 
-    def __init__(self, game: mfg.Game, seed: int, total: bool = True) -> None:
-        self.game, self.total, self.rng = game, total, np.random.default_rng(seed)
+    def __init__(self, game: mfg.Game, seed: int) -> None:
+        self.game, self.rng = game, np.random.default_rng(seed)
         self.T, self.N, self.period, self.state_dim = game.T, game.N, game.period, game.state_dim
 
     def simulate(self, agents: mfg.Agents, n: int) -> np.ndarray:
@@ -46,7 +46,7 @@ class Boxed(mfg.BlackBox):
             rewards.append(reward)
         agents.finish(x.numpy())
         rewards[-1] += (self.game.terminal_reward(x[None], agents.crowd) + 0 * x[None, :, 0])[0]
-        return (torch.stack(rewards).sum(0) if self.total else torch.stack(rewards, 1)).numpy()
+        return torch.stack(rewards).sum(0).numpy()
 
 
 class Played(gym.vector.VectorEnv[Any, Any, Any]):

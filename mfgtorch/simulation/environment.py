@@ -44,7 +44,7 @@ class EnvironmentSimulator(Opaque):
     def observe(
         self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField | None = None
     ) -> Rounds:
-        self.count(self.unit * math.ceil(paths / self.unit))
+        self.count(self.whole(paths))
         return self._rounds(policy, paths, generator)
 
     def population(
@@ -55,7 +55,7 @@ class EnvironmentSimulator(Opaque):
         previous: MeanField | None = None,
         lagged: bool = False,
     ) -> MeanField:
-        self.count(particles=self.unit * math.ceil(particles / self.unit))
+        self.count(particles=self.whole(particles))
         return self._rounds(policy, particles, generator).flow(policy, particles)
 
     def check_first(self, rounds: Rounds) -> None:

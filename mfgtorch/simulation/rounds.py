@@ -1,5 +1,6 @@
 """What a simulator that owns its noise has shown: the paths of agents, in rounds."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -97,6 +98,10 @@ class Opaque(Simulator):
     unit = 1  # it plays multiples of this many paths
     cost = 1.0  # a guess at a transition's, beside that of learning from it
     interacts = False  # whether the agents that it plays are the crowd
+
+    def whole(self, paths: float) -> int:
+        """So many, or the next number that it can play."""
+        return self.unit * math.ceil(paths / self.unit)
 
     @abstractmethod
     def observe(

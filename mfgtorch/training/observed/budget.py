@@ -48,11 +48,9 @@ class Budget:
             not (caps or settings.outer_iterations),
         )
         first = min(max(_FIRST_TRANSITIONS // steps, _FIRST_PATHS[0]), _FIRST_PATHS[1])
-        self.first = self.whole(max(min(first, self._cap / _FEWEST_BATCHES), FEWEST_PATHS))
-
-    def whole(self, paths: float) -> int:
-        """So many, or the next number that the simulator can play."""
-        return self.simulator.unit * math.ceil(paths / self.simulator.unit)
+        self.first = self.simulator.whole(
+            max(min(first, self._cap / _FEWEST_BATCHES), FEWEST_PATHS)
+        )
 
     def price(self, features: int) -> float:
         """The work of fitting one path."""
@@ -77,7 +75,7 @@ class Budget:
         """The population that goes with a fit on so many `paths`."""
         particles = self.settings.particles
         if self.simulator.interacts:
-            return self.whole(min(particles, paths // 3))
+            return self.simulator.whole(min(particles, paths // 3))
         least = min(particles, max(self._cap / _FEWEST_BATCHES / 2, FEWEST_PATHS))
         return round(max(least, min(paths // 4, self.most(0) // 8, _MOST_PATHS // 16)))
 

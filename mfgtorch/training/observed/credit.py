@@ -26,10 +26,10 @@ def credited(data: Rounds, period: float | None) -> Rounds:
     The learner counts the remainder towards every action of the path. So a poor sharing costs
     precision, and no bias.
     """
-    steps, totals = len(data.actions), data.rewards.sum(0)
-    playing = torch.arange(steps, device=totals.device)[:, None] < data.length
     if paid_by_step(data):
         return data
+    steps, totals = len(data.actions), data.rewards.sum(0)
+    playing = torch.arange(steps, device=totals.device)[:, None] < data.length
     dim, actions = data.states.shape[2], data.actions.shape[2]
     terms, plain = math.comb(actions + 2, 2), math.comb(dim * (not period) + 2, 2)
     room = min(_MOST_FEATURES, data.size // _PATHS_EACH[0])

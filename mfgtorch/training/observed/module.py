@@ -106,11 +106,13 @@ class ObservingLearner(Learner):
             self._play(paths, stream(self.seed, "rounds", self.steps), self.field)
         optimizer, pace = self.optimizers(), self.trainer.optimizers[0]
         assert isinstance(pace, Pace) and not isinstance(optimizer, list)
-        fits = self.pool.batches and not (self.opening and self._opened())
-        reading = self._fit(pace) if fits else None
+        data = reading = None
+        if self.pool.batches and not (self.opening and self._opened()):
+            data = self.pool.joined()
+            reading = self._fit(data, pace)
         optimizer.step()
-        if reading:
-            self._take_stock(reading, pace)
+        if data and reading:
+            self._take_stock(data, reading, pace)
         self.steps += 1
 
     def _play(self, paths: int, generator: torch.Generator, field: MeanField | None) -> Rounds:
@@ -138,9 +140,9 @@ class ObservingLearner(Learner):
             pool.wanted = max(pool.wanted, _ENOUGH * alike)
         return alike
 
-    def _fit(self, pace: Pace) -> Reading | None:
+    def _fit(self, data: Rounds, pace: Pace) -> Reading | None:
         """One backward pass, which aims `pace`. A rough one does not replace an opening's laws."""
-        data, evidence = self.pool.joined(), Evidence(self.known)
+        evidence = Evidence(self.known)
         given = (self.free, self.field, self.entropy, self.simulator.delta, self.layers, evidence)
         before = copy.deepcopy(self.free.state_dict()) if self.guarded else {}
         reading = aim(self.free, Backward(data, *given), data.alive()[:-1], pace)
@@ -162,14 +164,13 @@ class ObservingLearner(Learner):
         self.used = reading.layers
         return reading
 
-    def _take_stock(self, reading: Reading, pace: Pace) -> None:
+    def _take_stock(self, data: Rounds, reading: Reading, pace: Pace) -> None:
         """After a step: judge the answer, and plan the next fit."""
         pool, errors = self.pool, self.errors
-        self.probes = Probes.of(self.field, pool.joined(), self.free, reading)
+        self.probes = Probes.of(self.field, data, self.free, reading)
         self.unfit = 0.0 if self.free is self.policy else self.probes.fit(self.policy, reading)
         error = errors.total(max(errors.residual, pace.remaining))
-        rounds = sum(batch.rounds for batch in pool.batches)
-        self.error = math.hypot(error, self.unfit) if rounds >= GROUPS else math.inf
+        self.error = math.hypot(error, self.unfit) if data.rounds >= GROUPS else math.inf
         self.layers = reading.next_layers(errors, self.layers, self.known, self._goal)
         pool.advance(errors, pace.length, self._goal)
         pool.wanted = min(pool.wanted, self.budget.most(self._features))
@@ -189,10 +190,10 @@ class ObservingLearner(Learner):
         pool, budget, unit = self.pool, self.budget, self.simulator.unit
         lacking = pool.wanted - pool.fresh if self.opening else pool.lacking
         room = budget.room(self._features) - budget.crowd(pool.wanted)
-        paths = unit * int(min(budget.whole(lacking), room) / unit)
+        paths = unit * int(min(self.simulator.whole(lacking), room) / unit)
         if paths <= 0 or room < FEWEST_PATHS + unit:
             return 0
-        return budget.whole(max(paths, FEWEST_PATHS))
+        return self.simulator.whole(max(paths, FEWEST_PATHS))
 
     def configure_optimizers(self) -> Pace:
         return Pace(self.free.parameters())
