@@ -15,12 +15,12 @@ import mfgtorch as mfg
 from experiments import answers
 from experiments.runs import in_parallel, markdown, parser
 from mfgtorch.config import compose
-from mfgtorch.evaluation.differences import Difference, laws_over, members
+from mfgtorch.model.dynamics import Dynamics
+from mfgtorch.policies.base import laws_over
+from mfgtorch.randomness import normal, stream
 from mfgtorch.reporting.gatherings import COLOURS, density, draw_planar, save_crowds, save_goals
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
 from mfgtorch.runs.description import build
-from mfgtorch.simulation.dynamics import Dynamics
-from mfgtorch.simulation.noise import normal, stream
 from mfgtorch.storage import write_atomically
 
 SEEDS = range(3)

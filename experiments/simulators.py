@@ -15,8 +15,8 @@ from experiments.disguises import Boxed, Played
 from experiments.honesty import Jam, Lake, Toll
 from experiments.runs import in_parallel, markdown, parser
 from experiments.walkers import Walkers
-from mfgtorch.evaluation.differences import Difference, laws_over, members
 from mfgtorch.evaluation.game_study import GameStudy
+from mfgtorch.policies.base import laws_over
 from mfgtorch.simulation.simulator import GameSimulator
 from mfgtorch.storage import write_csv
 

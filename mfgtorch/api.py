@@ -7,40 +7,37 @@ from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from lightning import Callback
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
+from mfgtorch.equilibrium import Hints, SelfConsistent, Settings, UpdateRule
 from mfgtorch.errors import RunError, SettingError, check_instance
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.game_study import GameStudy, studies_of
-from mfgtorch.evaluation.observed_study import ObservedStudy
+from mfgtorch.evaluation.game_study import studies_of
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games.base import Problem
-from mfgtorch.games.populations import games_of
-from mfgtorch.games.traits import box_of
-from mfgtorch.policies import AutoPolicy, GridPolicy, Policy
-from mfgtorch.policies.stepwise import policies_of
+from mfgtorch.games import Problem, games_of
+from mfgtorch.model import declared_box
+from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy, policies_of
 from mfgtorch.reporting.result import Result
+from mfgtorch.runs.callbacks import UserCallbacks
+from mfgtorch.runs.choice import choose_solver
 from mfgtorch.runs.description import AUTO_TARGET, describe
-from mfgtorch.runs.habits import Habits
 from mfgtorch.runs.interrupts import Interrupted
-from mfgtorch.runs.job import Job, default_optimizer, needs_gradients, needs_sweeps
+from mfgtorch.runs.job import Job
 from mfgtorch.runs.runner import run
 from mfgtorch.runs.torch_state import plain_torch, thawed
 from mfgtorch.runs.trained import Start, read_trained
 from mfgtorch.runs.trained import Trained as Trained
-from mfgtorch.simulation.simulator import AllowanceError
+from mfgtorch.simulation import AllowanceError
+from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
+from mfgtorch.solvers.policy_gradient.steps import AdamStep
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.storage.checkpoint import saved_config
-from mfgtorch.training.optimizer import Optimizer
-from mfgtorch.training.rules import SelfConsistent, UpdateRule
-from mfgtorch.training.settings import Settings
-from mfgtorch.training.steps import AdamStep
-from mfgtorch.training.stopping import cap_of
 
 _KINDS: dict[str, tuple[type, str]] = {
     "game": (Problem, "an instance of a Game or BlackBox subclass, or an Environment"),
@@ -73,13 +70,28 @@ def solve(
 ) -> Result:
     """Learn a Nash equilibrium of `game`. The defaults are those of the command line.
 
-    With `goal="planner"` it maximises the population's mean payoff, and compares the two answers.
+    Args:
+        game: A `Game`, `Populations`, a `BlackBox` or an `Environment`.
+        entropy: The regulariser. The default is `ShannonEntropy(1.0)`.
+        policy: The class of policies to search, as a template that is not changed.
+        optimizer: The inner loop of policy gradient. Giving one chooses that solver.
+        mean_field: The rule that updates the belief. The default is `SelfConsistent()`.
+        settings: How long the run trains, and on what.
+        evaluate: What to measure afterwards.
+        seed: The source of all the run's randomness.
+        run_dir: A folder for the result, checkpoints and TensorBoard events.
+        resume: Continue the run in `run_dir`.
+        start: An earlier result or run folder to begin from. The run keeps its kind of policy,
+            unless `policy` is given.
+        callbacks: Lightning callbacks. One epoch is one outer iteration.
+        logger: Lightning loggers.
+        goal: `"planner"` maximises the population's mean payoff, and compares the two answers.
 
-    With `run_dir` it writes a run folder, and with `resume` it continues the run found there.
-    It raises `DivergenceError` if training runs away. `policy` is a template and is not changed.
-
-    With `start` it begins from an earlier result or run folder, whose kind of policy it keeps
-    unless `policy` is given. `callbacks` and `logger` are Lightning's.
+    Raises:
+        SettingError: An argument cannot be used.
+        GameError: One of the game's functions breaks the interface.
+        DivergenceError: Training has run away.
+        RunError: The run folder cannot be read or written.
 
     >>> import mfgtorch as mfg
     >>> quiet = mfg.Settings(progress=False)
@@ -89,11 +101,7 @@ def solve(
     """
     _check(game, entropy=entropy, policy=policy, optimizer=optimizer)
     _check(game, mean_field=mean_field, settings=settings, evaluate=evaluate)
-    habits, folder, settings = (
-        Habits.of(callbacks, logger),
-        _folder(run_dir),
-        settings or Settings(),
-    )
+    attached, folder = UserCallbacks.of(callbacks, logger), _folder(run_dir)
     saved = saved_config(folder) if resume and folder else None
     begun = _start(start)
     if isinstance(policy, GridPolicy):
@@ -105,29 +113,20 @@ def solve(
             "pass its result as start=",
             stacklevel=3,
         )
-    rule = mean_field or SelfConsistent()
-    gradients = optimizer is not None or needs_gradients(game, settings, rule)
-    if saved:
-        gradients = saved["optimizer"] is not None
+    rule, settings, preferred = mean_field or SelfConsistent(), settings or Settings(), None
     if policy is None:
-        parametric = saved["policy"]["_target_"] != AUTO_TARGET if saved else gradients
-        policy = _default_policy(game, begun, parametric)
-        policy = AutoPolicy() if needs_sweeps(game, goal) else policy
+        preferred = _preferred_policy(game, begun, saved)
+    tuned = (saved["optimizer"] if saved else optimizer) is not None
+    solver, policy, default = choose_solver(
+        game, goal, settings, rule, policy=policy, preferred=preferred, optimizer=tuned
+    )
     if begun is None and saved and saved["start"] is not None:
         begun = Start(saved["start"])
     job = Job(
-        thawed(game),
-        entropy or ShannonEntropy(),
-        policy,
-        optimizer or default_optimizer(game, policy, gradients),
-        rule,
-        settings,
-        evaluate or Evaluation(),
-        seed,
-        begun,
-        goal,
-    )
-    return _run(job, folder, resume, habits)
+        thawed(game), entropy or ShannonEntropy(), policy, optimizer or default, rule, settings,
+        seed, goal, solver, evaluate or Evaluation(), begun,
+    )  # fmt: skip
+    return _run(job, folder, resume, attached)
 
 
 @plain_torch()
@@ -138,11 +137,15 @@ def solve_on_grid(
     settings: Settings | None = None,
     evaluate: Evaluation | None = None,
     run_dir: str | PathLike[str] | None = None,
+    resume: bool = False,
+    callbacks: Callback | Iterable[Callback] | None = None,
+    logger: Logger | Iterable[Logger] | None = None,
     goal: str = "nash",
 ) -> Result:
     """Compute a Nash equilibrium or a planner's optimum on a grid, over all action densities.
 
-    The game may have up to two state and two action coordinates, and no common noise.
+    The game may have up to two state and two action coordinates, and no common noise. The
+    arguments are those of `solve`.
 
     >>> import mfgtorch as mfg
     >>> result = mfg.solve_on_grid(mfg.LinearQuadratic(), settings=mfg.Settings(progress=False))
@@ -150,23 +153,18 @@ def solve_on_grid(
     (True, 0.689)
     """
     _check(game, entropy=entropy, settings=settings, evaluate=evaluate)
+    rule, settings = SelfConsistent(), settings or Settings()
+    solver, policy, _ = choose_solver(game, goal, settings, rule, solver="grid")
     job = Job(
-        thawed(game),
-        entropy or ShannonEntropy(),
-        GridPolicy(),
-        None,
-        SelfConsistent(),
-        settings or Settings(),
+        thawed(game), entropy or ShannonEntropy(), policy, None, rule, settings, 0, goal, solver,
         evaluate or Evaluation(),
-        seed=0,
-        goal=goal,
-    )
-    return _run(job, _folder(run_dir), False, Habits())
+    )  # fmt: skip
+    return _run(job, _folder(run_dir), resume, UserCallbacks.of(callbacks, logger))
 
 
 @plain_torch()
 def load(run: str | PathLike[str]) -> Trained:
-    """The policy and mean field in a run folder or checkpoint. The game's code is not needed.
+    """Read the policy and mean field of a run folder or checkpoint, without the game's code.
 
     A finished run gives what its `result.json` reports, and any other its answer so far.
     """
@@ -184,7 +182,7 @@ def estimate_exploitability(
     settings: Settings | None = None,
     seed: int = 0,
 ) -> Interval:
-    """A lower bound on what one agent gains by deviating from a trained or loaded `policy`.
+    """Bound from below what one agent gains by deviating from a trained or loaded `policy`.
 
     The others are a continuum, or with `players` the rest of a finite game. Among several
     populations it is the largest of their gains. In an `Environment` no one agent can be given
@@ -195,53 +193,48 @@ def estimate_exploitability(
         check_instance(key, value, *_KINDS[key])
     game, settings = thawed(game), settings or Settings()
     evaluate = Evaluation(players=() if players is None else (players,))
-    template = (
-        AutoPolicy() if isinstance(policy, GridPolicy) or needs_sweeps(game, "nash") else policy
+    rule, named = SelfConsistent(), not isinstance(policy, StepwisePolicy)
+    solver, template, method = choose_solver(
+        game, "nash", settings, rule, preferred=policy if named else AutoPolicy(), optimizer=named
     )
-    method = default_optimizer(game, template, gradients=True)
     method = method and replace(method, step=AdamStep())  # one that always fits
-    job = Job(game, entropy, template, method, SelfConsistent(), settings, evaluate, seed)
+    job = Job(game, entropy, template, method, rule, settings, seed, "nash", solver, evaluate)
     with plain_torch(settings.threads):
         _check_fit(policy, game)
         policy = copy.deepcopy(policy).to(settings.device)
         try:
-            gains = [
-                study.among(players)
-                if players is not None and isinstance(study, GameStudy)
-                else study.exploitability()
-                if isinstance(study, ObservedStudy) and study.simulator.interacts
-                else study.lower_bound()
-                for study in studies_of(job.simulator(), policy, settings, seed).values()
-            ]
+            studies = studies_of(job.simulators(), policy, settings, seed, Hints())
+            gains = [study.gain(players) for study in studies.values()]
             return max(gains, key=lambda gain: gain.estimate)
         except AllowanceError:
             remedy = "it leaves no room for this estimate; raise it"
-            key = cap_of(settings, policy.layout.steps)
+            key = settings.evaluation_cap(policy.layout.steps)
             raise SettingError(key, getattr(settings, key), remedy) from None
 
 
 def _check_fit(policy: Policy, problem: Problem) -> None:
     """Refuse a policy that is untrained, or was trained on other sizes or bounds."""
-    layouts = (
-        [own.layout for own in policies_of(policy).values()] if hasattr(policy, "layout") else []
-    )
-    own = [(each.steps, each.state_dim, each.action_dim, each.box) for each in layouts]
+    parts = policies_of(policy).values() if hasattr(policy, "layout") else []
+    layouts = [part.layout for part in parts]
+    trained = [(e.steps, e.state_dim, e.action_dim, e.action_space.box) for e in layouts]
     games = games_of(problem)
-    wanted = [(g.N, g.state_dim, g.action_dim, box_of(g, "action_bounds")) for g in games.values()]
-    if own != wanted or list(policies_of(policy)) != list(games):
+    wanted = [
+        (g.N, g.state_dim, g.action_dim, declared_box(g, "action_bounds")) for g in games.values()
+    ]
+    if trained != wanted or list(policies_of(policy)) != list(games):
         remedy = "give one trained on a game of these sizes, action_bounds and populations"
         raise SettingError("policy", type(policy).__name__, remedy)
 
 
-def _check(game: object, **given: object) -> None:
+def _check(game: object, **arguments: object) -> None:
     """Refuse an argument of the wrong kind. None asks for the default."""
-    policy = given.get("policy")
+    policy = arguments.get("policy")
     if isinstance(policy, nn.Module) and not isinstance(policy, Policy):
         remedy = "a network is not yet a policy; give mfg.NetworkPolicy(your_module)"
         raise SettingError("policy", type(policy).__name__, remedy)
     if isinstance(policy, Result | Trained):
         raise SettingError("policy", type(policy).__name__, "to go on from it, pass it as start=")
-    for key, value in {"game": game, **given}.items():
+    for key, value in {"game": game, **arguments}.items():
         if value is not None or key == "game":
             check_instance(key, value, *_KINDS[key])
 
@@ -257,12 +250,13 @@ def _start(start: object) -> Start | None:
     return Start(str(name), Trained(start.policy, start.mean_field, start.config))
 
 
-def _default_policy(game: Problem, start: Start | None, gradients: bool) -> Policy:
-    """The start's kind, or the game's. With `gradients` the game's is not `auto`."""
+def _preferred_policy(game: Problem, start: Start | None, saved: dict[str, Any] | None) -> Policy:
+    """Return the start's kind of policy, or else the game's, or that of the `saved` config."""
     if start and start.trained and not isinstance(start.trained.policy, GridPolicy):
         return start.trained.policy
     policy = AutoPolicy() if start else game.default_policy()
-    return game.parametric_policy() if gradients and isinstance(policy, AutoPolicy) else policy
+    named = saved and saved["policy"]["_target_"] != AUTO_TARGET
+    return game.parametric_policy() if named and isinstance(policy, AutoPolicy) else policy
 
 
 def _folder(run_dir: str | PathLike[str] | None) -> RunFolder | None:
@@ -270,24 +264,23 @@ def _folder(run_dir: str | PathLike[str] | None) -> RunFolder | None:
     return None if run_dir is None else RunFolder(Path(run_dir).expanduser().absolute())
 
 
-def _run(job: Job, folder: RunFolder | None, resume: bool, habits: Habits) -> Result:
+def _run(job: Job, folder: RunFolder | None, resume: bool, attached: UserCallbacks) -> Result:
     try:
         if folder is None:
             if resume:
                 raise SettingError("resume", resume, "give the run_dir to resume")
-            return run(job, describe(job), None, habits=habits)
-        return _solve_in(folder, job, resume, habits)
+            return run(job, describe(job), None, attached=attached)
+        return _solve_in(folder, job, resume, attached)
     except Interrupted as stop:
         if stop.number == signal.SIGINT:
             raise KeyboardInterrupt from None
         raise SystemExit(stop.exit_code) from None
 
 
-def _solve_in(folder: RunFolder, job: Job, resume: bool, habits: Habits) -> Result:
+def _solve_in(folder: RunFolder, job: Job, resume: bool, attached: UserCallbacks) -> Result:
     if resume and not folder.config.exists() and not folder.checkpoint.exists():
         raise RunError(f"resume=True: {folder.path} holds no run; check run_dir")
     with folder.locked():
         if not resume and folder.holds_work():
-            remedy = "another run_dir" if job.on_grid else "resume=True or another run_dir"
-            raise RunError(f"{folder.path} holds a run; pass {remedy}")
-        return run(job, describe(job), folder, folder.saved_checkpoint(), habits)
+            raise RunError(f"{folder.path} holds a run; pass resume=True or another run_dir")
+        return run(job, describe(job), folder, folder.saved_checkpoint(), attached)

@@ -34,20 +34,20 @@ COMMAND_KEYS = ("resume", "objective")  # they steer the command, and are no par
 
 
 def options(group: str, folders: Iterable[Path] = ()) -> list[str]:
-    """The choices of a config group, the user's `folders` included."""
+    """List the choices of a config group, those in the user's `folders` included."""
     return sorted(
         {path.stem for root in (CONF, *folders) for path in (root / group).glob("*.yaml")}
     )
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
-    """A composed config as plain values, with interpolations resolved."""
+    """Convert a composed config to plain values, with interpolations resolved."""
     content: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return dict(content)
 
 
 def compose(overrides: Sequence[str] = (), folders: Iterable[Path] = ()) -> dict[str, Any]:
-    """The config that `python train.py <overrides>` would run."""
+    """Return the config that `python train.py <overrides>` would run."""
     paths = ",".join(quote(f"file://{folder}") for folder in folders)
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         config = plain(hydra.compose("config", [*overrides, f"hydra.searchpath=[{paths}]"]))
@@ -55,13 +55,13 @@ def compose(overrides: Sequence[str] = (), folders: Iterable[Path] = ()) -> dict
 
 
 def quote(text: str | os.PathLike[str]) -> str:
-    """Any text as one value in Hydra's override grammar."""
+    """Write any text as one value in Hydra's override grammar."""
     escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), os.fspath(text))
     return f"'{escaped}'"
 
 
 def parse(override: str) -> Override:
-    """One override, or an error that says how to write it."""
+    """Parse one override, or say how to write it."""
     try:
         return OverridesParser.create().parse_overrides([override])[0]
     except HydraException:
@@ -72,7 +72,7 @@ def parse(override: str) -> Override:
 
 
 def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path]) -> MfgError:
-    """An error of Hydra, OmegaConf or YAML as one short message."""
+    """Turn an error of Hydra, OmegaConf or YAML into one short message."""
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
@@ -95,10 +95,10 @@ def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path])
             f"{misplaced[1]}.yaml overrides a group; start it with `# @package _global_`"
         )
     unknown = re.search(r"Could not override '([^'@]+)", text)
-    given = {item.partition("=")[0]: item.partition("=")[2] for item in overrides}
-    if unknown and unknown[1] in given:
+    typed = {item.partition("=")[0]: item.partition("=")[2] for item in overrides}
+    if unknown and unknown[1] in typed:
         key = unknown[1]
-        choices = [f"{g}={given[g].split(',')[0]}" for g in GROUPS if g in given]
+        choices = [f"{g}={typed[g].split(',')[0]}" for g in GROUPS if g in typed]
         try:
             known = [*flatten(compose(choices, folders)), *GROUPS, *COMMAND_KEYS]
         except HydraException:
@@ -109,9 +109,9 @@ def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path])
         ]
         same_leaf = [name for name in known if name.endswith(f".{key}")]
         if same_leaf:
-            return SettingError(key, given[key], f"unknown key; did you mean {same_leaf[0]}?")
+            return SettingError(key, typed[key], f"unknown key; did you mean {same_leaf[0]}?")
         nearby = siblings or {name.split(".")[0] for name in known}
-        return SettingError(key, given[key], f"unknown key; {suggestion(key, nearby)}")
+        return SettingError(key, typed[key], f"unknown key; {suggestion(key, nearby)}")
     if "Ambiguous value" in text:
         value = text.splitlines()[0].split("'")[1]
         return MfgError(f"{value}: a comma makes a sweep; add -m, or write a decimal point")

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import SettingError, check_number
-from mfgtorch.laws import Bounded, Law, Mapped
-from mfgtorch.laws.quadrature import dithered_over
 from mfgtorch.population import Crowd
+from mfgtorch.spaces import Bounded, Law, Mapped, dithered_nodes
 
 
 @dataclass(frozen=True)
@@ -30,19 +29,24 @@ class Entropy:
 
     @property
     def total(self) -> float:
-        """λ = λ_SE + λ_CE."""
+        """The total temperature λ = λ_SE + λ_CE."""
         return self.lambda_se + self.lambda_ce
 
     @property
+    def exploring(self) -> bool:
+        """Whether there is a temperature, so that the best law is no single point."""
+        return self.total > 0
+
+    @property
     def ratio(self) -> float:
-        """ρ = λ / λ_SE, which is 1 without cross-entropy."""
+        """The ratio ρ = λ / λ_SE, which is 1 without cross-entropy."""
         return self.total / self.lambda_se if self.lambda_ce else 1.0
 
     def reward(self, action: Law, crowd: Crowd) -> Tensor:
-        """The bonus per unit of time; it broadcasts against the agents' batch shape."""
+        """Return the bonus per unit of time. It broadcasts against the agents' batch shape."""
         if isinstance(action, Bounded):  # both entropies change alike under its map
             free = self.reward(action.free, crowd)
-            return free + self.total * action.stretch() if self.total else free
+            return free + self.total * action.mean_log_jacobian() if self.total else free
         if not self.total:
             return action.variance.new_zeros(())
         bonus = 0.5 * self.lambda_se * torch.log(2 * math.pi * math.e * action.variance)
@@ -60,13 +64,13 @@ class Entropy:
 
 
 def _average(function: Callable[[Tensor], Tensor], action: Law) -> Tensor:
-    points, weights = dithered_over(action.mean)
+    points, weights = dithered_nodes(action.mean)
     return (weights[..., 0] * function(action.at(points))).sum(0)
 
 
 @dataclass(frozen=True)
 class ShannonEntropy(Entropy):
-    """Shannon entropy alone: `entropy=se`."""
+    """Rewards the entropy of the action's law, at the temperature `lambda_se`."""
 
     lambda_se: float = 1.0
     lambda_ce: float = field(default=0.0, init=False)
@@ -74,7 +78,7 @@ class ShannonEntropy(Entropy):
 
 @dataclass(frozen=True)
 class EnhancedEntropy(Entropy):
-    """Shannon entropy plus the cross-entropy against the population: `entropy=ee`."""
+    """Adds the cross-entropy against the population's actions, at the rate `lambda_ce`."""
 
     lambda_se: float = 1.0
     lambda_ce: float = 0.5
@@ -82,7 +86,7 @@ class EnhancedEntropy(Entropy):
 
 @dataclass(frozen=True)
 class NoEntropy(Entropy):
-    """No regulariser: `entropy=none`."""
+    """Leaves the game unregularised, so that the best action is a single point."""
 
     lambda_se: float = field(default=0.0, init=False)
     lambda_ce: float = field(default=0.0, init=False)

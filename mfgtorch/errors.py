@@ -40,7 +40,7 @@ class SettingError(MfgError, ValueError):
         return f"{self._spelled(setting)}: {self.remedy}"
 
     def under(self, group: str) -> "SettingError":
-        """The same error, with its key inside the config group `group`."""
+        """Return the same error, with its key inside the config group `group`."""
         return SettingError(f"{group}.{self.key}", self.value, self.remedy)
 
 
@@ -71,7 +71,7 @@ class NoBestResponseError(DivergenceError):
 
     @staticmethod
     def at(where: str) -> "NoBestResponseError":
-        """The error for a payoff that is unbounded `where`."""
+        """Build the error for a payoff that is unbounded `where`."""
         return NoBestResponseError(
             f"the game has no best response: {where} the reward plus the entropy bonus is "
             "unbounded in the action. Give every action coordinate a running cost that grows "
@@ -84,7 +84,7 @@ class EveryoneLeftError(GameError, DivergenceError):
 
     @staticmethod
     def by(step: int, steps: int, population: str) -> "EveryoneLeftError":
-        """The error for a crowd that is empty from `step` on."""
+        """Build the error for a crowd that is empty from `step` on."""
         whose = f" of {population}" if population else ""
         return EveryoneLeftError(
             f"every agent{whose} has left before step {step} of {steps}, so there is no crowd "
@@ -93,7 +93,7 @@ class EveryoneLeftError(GameError, DivergenceError):
 
 
 def summary(error: BaseException) -> str:
-    """An exception from a user's code in one line, with the last of their lines that it passed."""
+    """Describe an exception in one line, with the last line of the user's code that it passed."""
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
@@ -104,7 +104,7 @@ def summary(error: BaseException) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A hint that names the closest known word, or all of them if none is close."""
+    """Name the known word that is closest to `word`, or all of them if none is close."""
     by_lower = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), by_lower, n=1)
     if close:

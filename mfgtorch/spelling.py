@@ -43,16 +43,16 @@ def on_command_line() -> Iterator[None]:
 
 
 def from_python() -> bool:
-    """Whether the user is calling the Python interface."""
+    """Tell whether the user is calling the Python interface."""
     return not _ON_COMMAND_LINE.get()
 
 
 def in_python(text: str) -> str:
-    """`text` with each setting as a Python call gives it."""
-    text = _PHRASES.sub(lambda found: _CHOICES[found[0]], text)
-    return _LITERALS.sub(lambda found: _WORDS[found[0]], text)
+    """Rewrite each setting in `text` as a Python call gives it."""
+    text = _PHRASES.sub(lambda match: _CHOICES[match[0]], text)
+    return _LITERALS.sub(lambda match: _WORDS[match[0]], text)
 
 
 def spelled(text: str) -> str:
-    """`text` for the interface in use."""
+    """Spell `text` for the interface in use."""
     return in_python(text) if from_python() else text

@@ -11,9 +11,11 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import mfgtorch as mfg
-from mfgtorch.laws import Bounded, Box, Gaussian
+from mfgtorch.model.dynamics import Dynamics
 from mfgtorch.population.survivors import donors
-from mfgtorch.simulation.dynamics import Dynamics
+from mfgtorch.spaces.bounded import Bounded
+from mfgtorch.spaces.box import Box
+from mfgtorch.spaces.gaussian import Gaussian
 
 INF, WARM = math.inf, mfg.ShannonEntropy(0.2)
 boxes = st.sampled_from([(-1.0, 2.0), (0.0, INF), (-INF, 3.0), (1e3, 1e3 + 1e-2)])
@@ -33,7 +35,7 @@ def test_a_box_maps_every_number_inside_and_back(ends, v):
     assert ((u > ends[0]) & (u < ends[1])).all()
     assert float(box.free(u)[1]) == pytest.approx(float(v[1]), abs=1e-5)
     slope = (box.action(v[1] + 1e-3) - box.action(v[1] - 1e-3)).abs() / 2e-3
-    assert float(box.log_slope(v[1])) == pytest.approx(float(slope.log()), abs=1e-3)
+    assert float(box.log_jacobian(v[1])) == pytest.approx(float(slope.log()), abs=1e-3)
 
 
 @given(boxes, st.floats(-1.5, 1.5), st.floats(0.2, 1.0))

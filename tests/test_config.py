@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import mfgtorch as mfg
 from mfgtorch.config import GROUPS, compose, options, parse, quote
 from mfgtorch.runs.description import build, describe
-from mfgtorch.runs.job import default_optimizer
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,10 @@ from scipy.integrate import cumulative_trapezoid, solve_ivp
 import mfgtorch as mfg
 from mfgtorch import theory
 from mfgtorch.config import compose
-from mfgtorch.estimators import Objective
+from mfgtorch.randomness import stream
 from mfgtorch.runs.description import build
-from mfgtorch.simulation.noise import stream
 from mfgtorch.simulation.simulator import GameSimulator, Request
+from mfgtorch.solvers.policy_gradient.estimators import Objective
 
 GAME, SHANNON, ENHANCED = mfg.LinearQuadratic(), mfg.ShannonEntropy(), mfg.EnhancedEntropy(1, 0.5)
 THEOREM = theory.ContinuousEquilibrium(GAME, ENHANCED)

@@ -10,9 +10,9 @@ import mfgtorch as mfg
 from experiments.accuracy import coverage
 from experiments.runs import train
 from mfgtorch import theory
+from mfgtorch.randomness import normal, stream
 from mfgtorch.simulation.importance import _calibrated
-from mfgtorch.simulation.noise import normal, stream
-from mfgtorch.training.precision import spread
+from mfgtorch.solvers.policy_gradient.error_bars import spread
 
 GAME = mfg.LinearQuadratic()
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import mfgtorch as mfg
 from mfgtorch import theory
-from mfgtorch.estimators import Objective
-from mfgtorch.simulation.noise import normal, stream
+from mfgtorch.randomness import normal, stream
 from mfgtorch.simulation.simulator import GameSimulator, Request
+from mfgtorch.solvers.policy_gradient.estimators import Objective
 
 GAME, ENTROPY = mfg.LinearQuadratic(), mfg.EnhancedEntropy(1, 0.5)
 POINT = np.array([0.3, -1.0, -1.2, -1.4, -1.6, -1.8])

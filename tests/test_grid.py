@@ -14,10 +14,10 @@ import mfgtorch as mfg
 from experiments.honesty import Jam, Lake, Stumblers
 from experiments.walkers import KINDS, Walkers, equilibrium
 from mfgtorch import theory
-from mfgtorch.grid.exploitability import certify
-from mfgtorch.simulation.dynamics import Dynamics
-from mfgtorch.values.mesh import Mesh
-from mfgtorch.values.transition import Surface, pushed
+from mfgtorch.approximation.gaussian_step import MeshFunction
+from mfgtorch.approximation.mesh import Mesh
+from mfgtorch.model.dynamics import Dynamics
+from mfgtorch.solvers.grid.exploitability import certify
 
 WARM = mfg.ShannonEntropy(0.2)
 steps = given(
@@ -54,7 +54,7 @@ def test_a_step_moves_the_moments_exactly(**case):
 def test_a_wave_is_damped_as_the_heat_equation_says(**case):
     mesh, _, x, variance = landing(**case)
     pace = 2 * math.pi / 12
-    found = Surface(mesh, np.sin(pace * mesh.points.sum(0) + 1)).jet(x, variance)
+    found = MeshFunction(mesh, np.sin(pace * mesh.points.sum(0) + 1)).jet(x, variance)
     wave = np.exp(1j * (pace * x.sum(0) + 1) - 0.5 * pace**2 * variance.sum(0))
     assert found.value == pytest.approx(wave.imag, abs=3e-4)
     cell = 0.25  # without noise, the limiter costs two orders at a point of inflection

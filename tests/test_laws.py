@@ -10,11 +10,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mfgtorch as mfg
-from mfgtorch.laws import Correlated, Gaussian, Profile, Shaped
-from mfgtorch.laws.shaped import SCORES
-from mfgtorch.population import Crowd, States
-from mfgtorch.simulation.dynamics import Dynamics
-from mfgtorch.simulation.noise import normal, stream
+from mfgtorch.model.dynamics import Dynamics
+from mfgtorch.population.crowd import Crowd, States
+from mfgtorch.randomness import normal, stream
+from mfgtorch.spaces.correlated import Correlated
+from mfgtorch.spaces.gaussian import Gaussian
+from mfgtorch.spaces.shaped import SCORES, Shaped
+from mfgtorch.spaces.surrogate import Surrogate
 
 seeds = st.integers(0, 10**6)
 CPU, ZERO = torch.device("cpu"), torch.zeros((), dtype=torch.float64)
@@ -141,5 +143,5 @@ def test_a_profile_follows_its_function(centre, scale):
 
     middle = torch.full((1, 1, 2), centre).double()
     u = middle + scale * normal(stream(0), 1, 50, 2)
-    profile = Profile(function, middle, torch.full_like(middle, scale), rough=True)
+    profile = Surrogate(function, middle, torch.full_like(middle, scale), rough=True)
     torch.testing.assert_close(profile(u), function(u), atol=1e-3, rtol=1e-9)

@@ -16,9 +16,9 @@ from scipy.stats import norm, truncnorm
 import mfgtorch as mfg
 from examples.firms import Firms
 from experiments import market, simulators
+from mfgtorch.approximation.shrinkage import GroupedRegression
 from mfgtorch.config import compose
 from mfgtorch.runs.description import build
-from mfgtorch.values.shrinkage import GroupedRegression
 
 X = torch.tensor([[-1.0], [0.0], [1.0]], dtype=torch.float64)
 

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfgtorch as mfg
-from mfgtorch.simulation.fingerprint import changed_function, sketches_of
+from mfgtorch.model.fingerprint import changed_function, sketches_of
 
 CPU = torch.device("cpu")
 

@@ -11,11 +11,11 @@ from scipy.stats import kstest, norm
 
 import mfgtorch as mfg
 from mfgtorch import theory
-from mfgtorch.laws import cubature
-from mfgtorch.population import States
+from mfgtorch.population.crowd import States
+from mfgtorch.randomness import normal, sobol, stream
 from mfgtorch.simulation import rollout
-from mfgtorch.simulation.noise import normal, sobol, stream
 from mfgtorch.simulation.simulator import GameSimulator, Request
+from mfgtorch.spaces.quadrature import cubature
 
 ENTROPY = mfg.EnhancedEntropy(1, 0.5)
 GAMES = [mfg.LinearQuadratic(), mfg.PriceImpact(N=5), mfg.SystemicRisk(rho=0.5, N=5)]

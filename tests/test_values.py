@@ -8,13 +8,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfgtorch.policies.features import Basis
-from mfgtorch.policies.ridges import TURN
-from mfgtorch.simulation.noise import normal, stream
-from mfgtorch.values.fit import Regression
-from mfgtorch.values.growth import grown
-from mfgtorch.values.placement import around, spread_knots
-from mfgtorch.values.value import Value
+from mfgtorch.approximation.basis import Basis
+from mfgtorch.approximation.placement import spread_knots
+from mfgtorch.approximation.regression import Regression
+from mfgtorch.bellman.induction import Value
+from mfgtorch.randomness import normal, stream
+from mfgtorch.spaces.states import TURN
 
 seeds = st.integers(0, 10**6)
 

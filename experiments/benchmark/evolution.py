@@ -13,7 +13,7 @@ from torch import Tensor
 
 import mfgtorch as mfg
 from mfgtorch import theory
-from mfgtorch.simulation.noise import stream
+from mfgtorch.randomness import stream
 from mfgtorch.simulation.simulator import GameSimulator, Request
 
 BUDGETS = (50_000, 100_000, 200_000, 300_000)  # all simulated paths, pilots included

@@ -10,12 +10,11 @@ import torch
 import mfgtorch as mfg
 from experiments.runs import markdown, parser
 from experiments.walkers import Walkers
-from mfgtorch.policies import AutoPolicy
-from mfgtorch.simulation.noise import stream
+from mfgtorch.policies.auto import AutoPolicy
+from mfgtorch.randomness import stream
 from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.solvers.fitted_value.refinement import Effort
 from mfgtorch.storage import write_csv
-from mfgtorch.training.sweeps.backward import Sweep
-from mfgtorch.training.sweeps.refinement import Effort
 
 _LEVEL = 1  # at which most default runs end
 _ENTROPY, _SETTINGS = mfg.ShannonEntropy(0.2), mfg.Settings(progress=False)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import mfgtorch as mfg
-from mfgtorch.simulation.noise import stream
+from mfgtorch.randomness import stream
 from mfgtorch.simulation.simulator import GameSimulator
 
 _ROWS, _PATHS = 13, 16384  # one late step of the default run

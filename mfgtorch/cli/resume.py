@@ -10,7 +10,7 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from mfgtorch.cli.command import FOLDER_FLAGS, Command
-from mfgtorch.cli.session import execute, import_learner, prepare, resume_hint
+from mfgtorch.cli.session import execute, import_solvers, prepare, resume_hint
 from mfgtorch.cli.user_files import readable_folder
 from mfgtorch.config import GROUPS, compose, explain, parse
 from mfgtorch.errors import MfgError, SettingError, suggestion
@@ -33,7 +33,7 @@ def resume_run(command: Command) -> None:
     elsewhere = source is not None and not source.is_relative_to(folder.path)
     try:
         with resume_hint(folder.path, kept), folder.locked():
-            import_learner()
+            import_solvers()
             from mfgtorch.reporting.terminal import show
             from mfgtorch.storage.checkpoint import read_checkpoint
 

@@ -30,7 +30,7 @@ def _keep_freed_memory() -> None:
         libc.mallopt(mmap_threshold, 2**25)
 
 
-def import_learner() -> None:
+def import_solvers() -> None:
     """Import torch and the rest. An exception in the middle of that can abort the process."""
     if "mfgtorch.runs.runner" in sys.modules:
         return
@@ -46,7 +46,7 @@ def import_learner() -> None:
 
 def prepare(config: dict[str, Any], era: int | None = None) -> "tuple[Job, dict[str, Any]]":
     """The job that `config` asks for, and the complete config to save with it."""
-    import_learner()
+    import_solvers()
     from mfgtorch.runs.description import build, describe
 
     origin = config.get("origin") or {}
@@ -74,10 +74,10 @@ def _columns(origin: dict[str, Any]) -> list[str]:
 
 def execute(job: "Job", config: dict[str, Any], folder: RunFolder, source: Path | None) -> "Result":
     """Run a prepared job in its locked folder."""
-    from mfgtorch.runs.habits import Habits
+    from mfgtorch.runs.callbacks import UserCallbacks
     from mfgtorch.runs.runner import run
 
-    return run(job, config, folder, source, Habits.configured(config, folder.path))
+    return run(job, config, folder, source, UserCallbacks.configured(config, folder.path))
 
 
 def check_unchanged(job: "Job", config: dict[str, Any], folder: RunFolder) -> None:

@@ -1,6 +1,6 @@
-"""Judges any policy by backward sweeps, so that no policy class limits the verdict.
+"""Judges any policy by fitted value iteration, so that no policy class limits the verdict.
 
-Like the sweeps' learner it only calls the game's functions, in any dimension and with common noise.
+It only calls the game's functions, so it serves in any dimension and with common noise.
 """
 
 import copy
@@ -13,27 +13,27 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgtorch.bellman import backward_induction
+from mfgtorch.equilibrium import Anderson
 from mfgtorch.errors import NoBestResponseError
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.differences import Difference, laws_over, members
 from mfgtorch.evaluation.scores import paired
-from mfgtorch.laws import Gaussian
-from mfgtorch.policies import AutoPolicy, Policy
+from mfgtorch.policies import AutoPolicy, Policy, blank_policy, distance, laws_over
 from mfgtorch.population import MeanField
-from mfgtorch.simulation.noise import stream
-from mfgtorch.simulation.simulator import GameSimulator
-from mfgtorch.training.sweeps.anderson import Anderson
-from mfgtorch.training.sweeps.backward import Sweep
-from mfgtorch.training.sweeps.refinement import Effort, renews
-from mfgtorch.training.sweeps.update import aim
+from mfgtorch.randomness import stream
+from mfgtorch.simulation import GameSimulator
+from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
+from mfgtorch.solvers.fitted_value.refinement import Effort, renews
+from mfgtorch.solvers.fitted_value.residual import set_residuals
+from mfgtorch.spaces import Distance, Law
 
 _BATCHES = 8
 _MOST_ROUNDS = 24
-_CLOSE = 0.15  # how far the sweeps may still be from their equilibrium, in the policy's distances
-_MARGIN = 1.1  # for the sweeps' own error
+_CLOSE = 0.15  # how far the iteration may still be from its equilibrium, in the policy's distances
+_MARGIN = 1.1  # for the iteration's own error
 
 
-class Reply(NamedTuple):
+class BestResponse(NamedTuple):
     """The best response to the policy's own flow."""
 
     deviation: Policy
@@ -43,7 +43,7 @@ class Reply(NamedTuple):
 
 @dataclass
 class Audit:
-    """Of `policy`, whose flow is `field`. `populate` simulates the flow of another policy.
+    """Examines `policy`, whose flow is `field`. `populate` simulates another policy's flow.
 
     If `planning`, a best response also counts its effect on the others.
     """
@@ -58,95 +58,88 @@ class Audit:
 
     @cached_property
     @torch.no_grad()
-    def reply(self) -> Reply:
-        """One sweep. Its values judge both the best laws and the policy's, along the policy's flow.
+    def best_response(self) -> BestResponse:
+        """One backward pass, whose values judge the best laws and the policy's along its flow.
 
         With exact values the shortfalls would add up to the exploitability.
         """
         try:
-            return self._reply(anticipate=False)
+            return self._respond(anticipate=False)
         except NoBestResponseError:
             if not self.simulator.entropy.lambda_ce:
                 raise
-            return self._reply(anticipate=True)._replace(shortfall=None)
+            return self._respond(anticipate=True)._replace(shortfall=None)
 
     @torch.no_grad()
-    def distance(self, negligible: float) -> float:
-        """A generous figure for the policy's relative distance from the equilibrium next to it.
+    def distance_from_equilibrium(self, negligible: float) -> float:
+        """Bound the policy's relative distance from the equilibrium next to it, generously.
 
         The residual alone can be far larger or smaller, since the crowd reacts. So a copy of the
-        policy takes sweeps until it has all but arrived, or what is left is `negligible`.
+        policy iterates until it has all but arrived, or what is left is `negligible`.
         """
         rival = self._blank()
         anderson = Anderson(rival.parameters())
-        sweep = self._sweep(rival, anticipate=True)
+        backup = self._backup(rival, anticipate=True)
         for count in range(_MOST_ROUNDS):
-            self.simulator.count(self.effort.samples)
-            aim(sweep, anderson)
+            self.simulator.usage.count(self.effort.samples)
+            set_residuals(backup, anderson)
             anderson.step()
             field, left = self.populate(rival), max(anderson.residual, anderson.length)
-            own = (self.policy(s, members(field[s]), self.field[s]) for s in range(len(field) - 1))
-            pairs = zip(own, laws_over(rival, field), strict=True)
-            found = Difference.of(pairs, field).worst(self._exploring)
-            if count and left < max(_CLOSE * found, negligible):
+            laws = (self.policy(s, field.probes(s), self.field[s]) for s in range(len(field) - 1))
+            gap = distance(laws, laws_over(rival, field), field).worst(self._exploring)
+            if count and left < max(_CLOSE * gap, negligible):
                 break
-            sweep = replace(
-                sweep, field=field, incumbent=None, scouts=None, renew=renews(rival.layout, left)
-            )
-        return _MARGIN * found + left
+            renew = renews(rival.layout, left)
+            backup = replace(backup, field=field, incumbent=None, scouts=None, renew=renew)
+        return _MARGIN * gap + left
 
     @property
     def _exploring(self) -> bool:
-        return self.simulator.entropy.total > 0
+        return self.simulator.entropy.exploring
 
     @cached_property
     def _scouts(self) -> MeanField | None:
-        """Agents who do nothing. A poor policy may herd its crowd away from where it pays to be.
+        """The flow of agents who do nothing, since a poor policy may herd away from what pays.
 
         `auto` has begun from such a crowd, so it needs none.
         """
         return None if isinstance(self.policy, AutoPolicy) else self.populate(self._blank())
 
     def _blank(self) -> AutoPolicy:
-        """A policy to fill in. It has the features of the audited one, if that has any."""
+        """Return a policy to fill in, with the features of the audited one if that has any."""
         if isinstance(self.policy, AutoPolicy):
             return copy.deepcopy(self.policy)
-        blank = AutoPolicy()
-        blank.build(self.policy.layout)
-        return blank.to(self.simulator.device)
+        return blank_policy(self.policy.layout, self.simulator.device)
 
-    def _sweep(self, lender: AutoPolicy, anticipate: bool) -> Sweep:
+    def _backup(self, lender: AutoPolicy, anticipate: bool) -> FittedBackup:
         simulator, seed = self.simulator, stream(self.seed, "deviation").initial_seed()
-        return Sweep(
-            simulator.dynamics,
-            simulator.entropy,
-            lender,
-            self.field,
-            self.effort,
-            seed,
+        return FittedBackup(
+            *(simulator.model, simulator.entropy, lender, self.field, self.effort, seed, Bases()),
             anticipate=anticipate,
             incumbent=self.policy,
             scouts=self._scouts,
             planning=self.planning,
         )
 
-    def _reply(self, anticipate: bool) -> Reply:
-        self.simulator.count(self.effort.samples)
-        deviation, losses, pairs = self._blank(), [], list[tuple[Gaussian, Gaussian]]()
-        for fit in self._sweep(deviation, anticipate):
-            assert fit.shortfall is not None
-            if fit.quality.lost and not anticipate and self.simulator.entropy.lambda_ce:
+    def _respond(self, anticipate: bool) -> BestResponse:
+        self.simulator.usage.count(self.effort.samples)
+        deviation, losses, pairs = self._blank(), [], list[tuple[Law, Law]]()
+        decisions = backward_induction(self._backup(deviation, anticipate))
+        for step, laws, _, quality, loss in decisions:
+            assert loss is not None
+            if quality.lost and not anticipate and self.simulator.entropy.lambda_ce:
                 raise NoBestResponseError
-            deviation.head(fit.step).assign(fit.basis, fit.family, fit.weights)
-            losses.append(_batches(fit.shortfall.payoff))
-            pairs.insert(0, (Gaussian(*fit.shortfall.own), Gaussian(*fit.shortfall.best)))
+            deviation.head(step).assign(laws.basis, laws.family, laws.weights)
+            losses.append(_batches(loss.payoff))
+            pairs.insert(0, (loss.played, loss.best))
         shortfall = Interval.of(torch.stack(losses).sum(0))
-        residual = Difference.of(pairs, self.field).worst(self._exploring)
-        return Reply(deviation, shortfall if math.isfinite(shortfall.estimate) else None, residual)
+        residual = Distance.of(pairs, self.field.alive[:-1]).worst(self._exploring)
+        bounded = math.isfinite(shortfall.estimate)
+        return BestResponse(deviation, shortfall if bounded else None, residual)
 
 
 def _batches(losses: Tensor) -> Tensor:
-    """The means of `losses` [C, n] over independent parts of the crowd."""
+    """Average `losses` [C, n] over independent parts of the crowd."""
     if len(losses) > 1:
         return paired(losses.nanmean(1))
     return torch.stack([losses[0, first::_BATCHES].nanmean() for first in range(_BATCHES)])

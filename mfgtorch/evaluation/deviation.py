@@ -11,12 +11,12 @@ from torch import Tensor
 from mfgtorch.errors import DivergenceError
 from mfgtorch.policies import Deviation, NeuralPolicy, Policy, SmoothPolicy
 from mfgtorch.population import MeanField
-from mfgtorch.simulation.noise import stream
-from mfgtorch.simulation.simulator import Request, Simulator
-from mfgtorch.training.ascent import Ascent
-from mfgtorch.training.optimizer import Optimizer
+from mfgtorch.randomness import stream
+from mfgtorch.simulation import Request, Simulator
+from mfgtorch.solvers.policy_gradient.ascent import Ascent
+from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 
-_STEPS = 28
+_STEPS = 28  # of the deviation's training
 REPLICATES = 16
 _SHARES = (0.25, 0.5, 1.0)  # of the way from the policy to the trained deviation
 
@@ -31,7 +31,7 @@ class Interval:
 
     @staticmethod
     def of(replicates: Tensor) -> "Interval":
-        """Student's interval for the mean of independent replicates."""
+        """Return Student's interval for the mean of independent replicates."""
         count, mean = len(replicates), float(replicates.mean())
         half = float(stdtrit(count - 1, 0.975) * float(replicates.std())) / math.sqrt(count)
         return Interval(mean, mean - half, mean + half)
@@ -40,12 +40,12 @@ class Interval:
 def replicate(
     simulator: Simulator, request: Request, vectors: Tensor, count: int = REPLICATES
 ) -> Tensor:
-    """Independent estimates [count, B] of the reward of `vectors`, each on shared noise."""
+    """Make independent estimates [count, B] of the payoffs of `vectors`, on shared noise."""
     return torch.stack([simulator.values(request, vectors) for _ in range(count)])
 
 
 def _correction(policy: Policy) -> Policy:
-    """A fresh policy of at least the same reach, which starts at mean 0 and variance 1."""
+    """Return a fresh policy of at least the same reach, with mean 0 and variance 1."""
     if not policy.linear:
         return NeuralPolicy(
             getattr(policy, "width", 16), getattr(policy, "depth", 1), initial_variance=1.0
@@ -63,7 +63,7 @@ def deviation_gain(
     seed: int,
     correction: Policy | None = None,
 ) -> Interval:
-    """What one agent gains by retraining while everyone else keeps to `policy`.
+    """Measure what one agent gains by retraining while everyone else keeps to `policy`.
 
     Any deviation gains at most what the best one does, so this is a lower bound. Training,
     choosing how far to go, and scoring each use noise of their own.
@@ -71,25 +71,21 @@ def deviation_gain(
     deviation = Deviation(policy, correction or _correction(policy))
     deviation.restart(stream(seed, "deviation"))
     ascent = Ascent(simulator, deviation, method, stream(seed, "deviation").initial_seed())
-    optimizer, geometry = (
-        method.step.torch_optimizer(deviation.parameters()),
-        ascent.geometry(field),
-    )
+    optimizer = method.step.torch_optimizer(deviation.parameters())
+    geometry = ascent.geometry(field)
     iterates = [deviation.vector()]
     with suppress(DivergenceError):  # against an unbounded payoff, any iterate gives a bound
         for step in range(_STEPS):
-            ascent.prepare(
-                optimizer, ascent.estimate(field, step), geometry, method.step.rate_at(step)
-            )
+            estimate = ascent.estimate(field, step)
+            ascent.prepare(optimizer, estimate, geometry, method.step.rate_at(step))
             optimizer.step()
             ascent.confine()
             iterates.append(deviation.vector())
     trained = torch.stack(iterates[len(iterates) // 2 :]).mean(0)
     deviation.load_vector(trained)
 
-    request = Request(
-        deviation, field, method.paths_at(_STEPS), "importance", stream(seed, "score")
-    )
+    paths = method.paths_at(_STEPS)
+    request = Request(deviation, field, paths, "importance", stream(seed, "score"))
     candidates = torch.stack([torch.lerp(iterates[0], trained, share) for share in _SHARES])
     best = replicate(simulator, request, candidates, 4).mean(0).nan_to_num(-math.inf).argmax()
     scores = replicate(simulator, request, torch.stack([iterates[0], candidates[best]]))

@@ -1,17 +1,17 @@
 """A callback that measures a run and changes nothing."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
 import lightning as pl
 from torch import Tensor
 
+from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.reference import Reference
-from mfgtorch.policies import ConstantGainPolicy
-from mfgtorch.policies.stepwise import policies_of
-from mfgtorch.training.learner import Learner
+from mfgtorch.policies import ConstantGainPolicy, Policy, policies_of
+from mfgtorch.population import MeanField
 
 _MOST_TAGS = 101  # of one schedule; a longer one is thinned evenly
 
@@ -22,7 +22,7 @@ def _each_step(name: str, values: Tensor) -> dict[str, float]:
 
 
 def tag_of(population: str, tag: str) -> str:
-    """A population's tags begin with its name."""
+    """Prefix `tag` with the name of its population, if there are several."""
     return f"{population}/{tag}" if population else tag
 
 
@@ -33,15 +33,14 @@ class Observer(pl.Callback):
     of vector games show the first coordinate. There is one of `references` for each population.
     """
 
-    def __init__(self, learner: Learner, references: Mapping[str, Reference]) -> None:
-        self.learner, self.references = learner, references
+    def __init__(self, solver: Solver, references: Mapping[str, Reference]) -> None:
+        self.solver, self.references = solver, references
         self.scalars: dict[str, float] = {}
         self.curves: dict[str, list[Any]] = {}
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.scalars = {}
-        for name, policy in policies_of(self.learner.policy).items():
-            vector, field = policy.vector(), self.learner.field.of(name)
+        for name, policy, vector, field in self.iterates(answer=False):
             variance, gain, _offset = policy.summary(vector, field, rough=True)
             error = self.references[name].relative_error(policy, vector, field.mean)
             self._record(tag_of(name, "inner"), {"relative_error": error})
@@ -52,21 +51,30 @@ class Observer(pl.Callback):
                 self.scalars |= _each_step(tag_of(name, "gain"), gain[:, 0, 0, 0])
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        learner, answer, self.scalars = self.learner, self.learner.assessment, {}
-        assert answer is not None
-        for name, policy in policies_of(learner.policy).items():
-            vector, field = policy.vector() if name else answer.vector, learner.field.of(name)
-            found = asdict(self.references[name].metrics(policy, vector, field))
-            if found["value"] is None:
-                found["value"] = learner.value(name)
-            if (left := float(field.alive[-1])) < 1:
-                self.scalars[tag_of(name, "outer/alive")] = left
-            self._record(tag_of(name, "outer"), found)
+        solver, self.scalars = self.solver, {}
+        metrics = {name: {"value": solver.value(name)} for name in self.references}
+        figures: dict[str, dict[str, Any]] = {**metrics}
+        for name, policy, vector, field in self.iterates(answer=True):
+            known = asdict(self.references[name].metrics(policy, vector, field))
+            figures[name] = known | (metrics[name] if known["value"] is None else {})
             flow, tag = field.mean[:, 0], tag_of(name, "mean_flow")
             self.scalars |= _each_step(tag, flow)
             self.curves.setdefault(tag, []).append(flow.tolist())
-        found = {"error_estimate": answer.error, "trajectories": learner.simulator.trajectories}
-        self._record("outer", found | learner.readings())
+        for name, values in figures.items():
+            if (left := float(solver.field.of(name).alive[-1])) < 1:
+                self.scalars[tag_of(name, "outer/alive")] = left
+            self._record(tag_of(name, "outer"), values)
+        error = solver.assessment and solver.assessment.error
+        effort = {"error_estimate": error, "trajectories": solver.usage.trajectories}
+        self._record("outer", effort | solver.readings())
+
+    def iterates(self, answer: bool) -> Iterator[tuple[str, Policy, Tensor, MeanField]]:
+        """Yield each population's policy, its current parameters or the `answer`'s, and its flow."""
+        solver = self.solver
+        averaged = solver.assessment.vector if answer and solver.assessment else None
+        for name, policy in policies_of(solver.policy).items() if solver.logs_policy else ():
+            vector = policy.vector() if averaged is None else averaged
+            yield name, policy, vector, solver.field.of(name)
 
     def _record(self, group: str, values: dict[str, float | None]) -> None:
         tagged = {f"{group}/{name}": value for name, value in values.items()}

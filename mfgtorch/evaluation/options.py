@@ -10,7 +10,7 @@ MOST_PLAYERS = 10_000
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The `evaluate` config group."""
+    """What to measure once training has ended. It is the `evaluate` config group."""
 
     exploitability: bool | None = None  # None measures it wherever that is cheap
     players: tuple[int, ...] = ()  # sizes of finite games in which to try a deviation

@@ -1,7 +1,6 @@
 """The game among finitely many players, of whom the first may deviate."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,13 +8,11 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.laws import joined
-from mfgtorch.policies import Layout, Plan, Policy
-from mfgtorch.population import Crowd, States
-from mfgtorch.population.survivors import donors, taken
-from mfgtorch.simulation.account import Account
-from mfgtorch.simulation.noise import Noise, normal
-from mfgtorch.simulation.simulator import GameSimulator, Request, Simulator
+from mfgtorch.policies import Plan, Policy
+from mfgtorch.population import Crowd, States, donors, taken, together
+from mfgtorch.randomness import normal
+from mfgtorch.simulation import GameSimulator, Noise, Payoff, Request, Simulator
+from mfgtorch.spaces import joined
 
 _CHUNK = 2**19  # state entries times steps in one batch of games
 
@@ -27,19 +24,19 @@ class Team(NamedTuple):
     policy: Policy
 
 
-class _Table:
+class _Players:
     """One population's players in a batch of games, [B, games, players, d]."""
 
     def __init__(self, team: Team, noise: Noise, rows: int) -> None:
-        self.dynamics, self.policy, self.noise = team.simulator.dynamics, team.policy, noise
+        self.model, self.policy, self.noise = team.simulator.model, team.policy, noise
         self.plans = team.policy.plan(team.policy.vector()[None]).steps()
-        self.x = self.dynamics.start(noise.initial).expand(rows, -1, -1, -1)
-        self.account = Account(self.dynamics, self.x.new_zeros(self.x.shape[:-1]))
+        self.x = self.model.start(noise.initial).expand(rows, -1, -1, -1)
+        self.payoff = Payoff(self.model, self.x.new_zeros(self.x.shape[:-1]))
         self.crowds: list[Crowd] = []
 
     def states(self) -> States:
-        """Of those who are still there. The places of the others hold copies, with no share."""
-        present, period, step = self.account.present, self.dynamics.game.period, len(self.crowds)
+        """Describe those who are still there. The others' places hold copies, with no share."""
+        present, period, step = self.payoff.present, self.model.state_space.period, len(self.crowds)
         if present is None:
             return States.of(self.x, period, step)
         self.x = taken(self.x, donors(self.x, ~present, step))
@@ -48,7 +45,7 @@ class _Table:
         return States.of(self.x, period, step, alive=alive, shares=counted / counted.sum(-2, True))
 
     def decide(self, deviation: tuple[Policy, Plan] | None) -> None:
-        """The first player takes the `deviation`."""
+        """Choose everyone's actions. The first player takes the `deviation`, if there is one."""
         states = self.states()
         x, plan = self.x, self.plans[len(self.crowds)]
         if deviation is None:
@@ -59,33 +56,31 @@ class _Table:
             self.action = joined([self.first, self.rest])
         self.crowds.append(Crowd.acting(states, *self.action))
 
-    def move(self, entropy: Entropy, common: Tensor) -> None:
-        s, crowd = len(self.crowds) - 1, self.crowds[-1]
-        t, others, own = self.dynamics.times[s], crowd, self.rest is not self.first
-        if entropy.lambda_ce and own:
+    def move(self, crowd: Crowd, entropy: Entropy, common: Tensor) -> None:
+        s, others, deviates = crowd.step, crowd, self.rest is not self.first
+        t = self.model.times[s]
+        if entropy.lambda_ce and deviates:
             # Cross-entropy is against the others: against oneself it would be unbounded.
             others = Crowd.playing(replace(crowd, shares=None), self.rest)
-        step = self.dynamics.step(t, self.x, self.action, crowd, self.noise.steps[s], common[s])
-        self.account.add(t, step, entropy.reward(self.first, others) if own else t.new_zeros(()))
+        step = self.model.step(t, self.x, self.action, crowd, self.noise.steps[s], common[s])
+        self.payoff.add(
+            t, step, entropy.reward(self.first, others) if deviates else t.new_zeros(())
+        )
         self.x = step.x
 
 
 class PlayersSimulator(Simulator):
-    """Scores the first player's policy while the others of its `team` keep to theirs.
+    """Scores the first player's policy while the others keep to theirs.
 
     Everyone sees the empirical law of all players in place of the mean field, so a deviation
-    moves the crowd. Each of the `rivals` has as many players. A request's paths are whole games.
+    moves the crowd. Each of the `teams` has as many players. A request's paths are whole games.
     """
 
-    def __init__(self, team: Team, players: int, rivals: Mapping[str, Team]) -> None:
-        own = team.simulator
-        self.dynamics, self.source = own.dynamics, own.source
-        super().__init__(self.dynamics.game, own.entropy, 1, own.device)
-        self.policy, self.players, self.counted = team.policy, players, own
-        self.teams = {self.dynamics.calls.name: team, **rivals}
-
-    def layout(self) -> Layout:
-        return self.policy.layout
+    def __init__(self, teams: Mapping[str, Team], name: str, players: int) -> None:
+        simulator, self.policy = teams[name]
+        self.model, self.source, self.players = simulator.model, simulator.source, players
+        super().__init__(self.model.game, simulator.entropy, simulator.device)
+        self.teams, self.usage = {name: teams[name], **teams}, simulator.usage
 
     @torch.no_grad()
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
@@ -103,20 +98,20 @@ class PlayersSimulator(Simulator):
         return torch.cat(rewards).mean(), leaf.grad / sum(map(len, rewards))
 
     def _batches(self, request: Request, rows: int) -> Iterator[tuple[list[Noise], Tensor]]:
-        """Each team's own noise and the common noise, for some of the games at a time."""
-        game, generator = self.dynamics.game, request.generator
+        """Yield each team's own noise and the common noise, for some games at a time."""
+        game, generator = self.model.game, request.generator
         first = self.source.balanced(generator, 1, request.paths + request.paths % 2)
         rivals = [team.simulator.source for team in self.teams.values()][1:]
         players = self.players * len(self.teams)
-        self.counted.count(particles=rows * players * first.initial.shape[2])
-        size = max(1, _CHUNK // (rows * players * self.dynamics.entries * game.N))
+        self.usage.count(particles=rows * players * first.initial.shape[2])
+        size = max(1, _CHUNK // (rows * players * self.model.dynamics.entries * game.N))
         for start in range(0, first.initial.shape[2], size):
-            own = first.paths(slice(start, start + size))
-            games = own.initial.shape[2]
+            part = first.paths(slice(start, start + size))
+            games = part.initial.shape[2]
             others = self.source.plain(generator, 1, games, self.players - 1)
             noise = Noise(
-                torch.cat([own.initial.transpose(-3, -2), others.initial], -2),
-                torch.cat([own.steps.transpose(-3, -2), others.steps], -2),
+                torch.cat([part.initial.transpose(-3, -2), others.initial], -2),
+                torch.cat([part.steps.transpose(-3, -2), others.steps], -2),
             )
             noises = [noise, *(rival.plain(generator, 1, games, self.players) for rival in rivals)]
             yield noises, normal(generator, game.N, games, 1, game.common_dim).to(self.device)
@@ -124,21 +119,16 @@ class PlayersSimulator(Simulator):
     def _play(
         self, deviation: Policy, vectors: Tensor, noises: list[Noise], common: Tensor
     ) -> Tensor:
-        """The first player's total reward, [B, games]."""
+        """Return the first player's total reward, [B, games]."""
         pairs = zip(self.teams.items(), noises, strict=True)
-        tables = {name: _Table(team, noise, len(vectors)) for (name, team), noise in pairs}
-        own, flows = next(iter(tables.values())), {n: table.crowds for n, table in tables.items()}
-        with ExitStack() as stack:
-            for name, table in tables.items():
-                calls = table.dynamics.calls
-                stack.callback(calls.meet, calls.name, calls.others)
-                calls.meet(name, flows)
-            for plan in deviation.plan(vectors).steps():
-                for table in tables.values():
-                    table.decide((deviation, plan) if table is own else None)
-                for table in tables.values():
-                    table.move(self.entropy, common)
-            for table in tables.values():
-                table.crowds.append(table.crowds[-1].moved(table.states()))
-            last = self.dynamics.calls.terminal_reward(own.x, own.crowds[-1])
-        return own.account.closed(last)[..., 0]
+        groups = {name: _Players(team, noise, len(vectors)) for (name, team), noise in pairs}
+        home = groups[self.model.name]
+        for plan in deviation.plan(vectors).steps():
+            for group in groups.values():
+                group.decide((deviation, plan) if group is home else None)
+            crowds = together({name: group.crowds[-1] for name, group in groups.items()})
+            for name, group in groups.items():
+                group.move(crowds[name], self.entropy, common)
+        crowds = together({name: g.crowds[-1].moved(g.states()) for name, g in groups.items()})
+        last = self.model.calls.terminal_reward(home.x, crowds[self.model.name])
+        return home.payoff.final(last)[..., 0]

@@ -8,18 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import Array, as_array
 from mfgtorch.entropy import Entropy
-from mfgtorch.games.base import Problem
-from mfgtorch.games.crowd_aversion import CrowdAversion
-from mfgtorch.games.lq import LinearQuadratic
-from mfgtorch.games.traits import additions
+from mfgtorch.games import Problem
+from mfgtorch.games.gallery.crowd_aversion import CrowdAversion
+from mfgtorch.games.gallery.lq import LinearQuadratic
+from mfgtorch.model import optional_parts
 from mfgtorch.policies import ConstantGainPolicy, LinearPolicy, Policy
 from mfgtorch.population import MeanField
-from mfgtorch.theory import circle, discrete
+from mfgtorch.theory import ContinuousEquilibrium, Feedback, circle, discrete
 from mfgtorch.theory.continuous import riccati_equilibrium
-from mfgtorch.theory.discrete import Array, Feedback
 from mfgtorch.theory.quadratic import Quadratic, as_quadratic
-from mfgtorch.theory.theorems import ContinuousEquilibrium
 
 
 @dataclass(frozen=True)
@@ -49,19 +48,18 @@ class Solution:
     error_estimate: float | None = None  # of one that a grid has found
 
 
-def named(discrete: Solution | None, continuous: Solution | None) -> dict[str, Solution]:
-    """Those of the two that are known, by the names that reports give them."""
+def named_solutions(discrete: Solution | None, continuous: Solution | None) -> dict[str, Solution]:
+    """Return those of the two that are known, by the names that reports give them."""
     first = "discrete" if discrete and discrete.error_estimate is None else "grid"
-    return {name: found for name, found in ((first, discrete), ("continuous", continuous)) if found}
-
-
-def as_array(values: Tensor) -> Array:
-    """A tensor from any device, in NumPy."""
-    return values.detach().cpu().numpy()
+    return {
+        name: solution
+        for name, solution in ((first, discrete), ("continuous", continuous))
+        if solution
+    }
 
 
 def worst_relative(learned: Array, exact: Array) -> float | None:
-    """The largest relative error. An exact zero is measured against the largest exact value."""
+    """Return the largest relative error. An exact 0 is measured by the largest value."""
     largest = np.abs(exact).max()
     if not largest:
         return None
@@ -75,16 +73,16 @@ class Reference:
     continuous: Solution | None = None
 
     def relative_error(self, policy: Policy, vector: Tensor, mean: Tensor) -> float | None:
-        """The paper's |J(policy, m) - J*| / |J*| under the believed mean flow [N + 1, d]."""
+        """Return the paper's |J(policy, m) - J*| / |J*| under the mean flow [N + 1, d]."""
         return None
 
     def action(self, step: int, x: Tensor, mean: Tensor) -> Tensor | None:
-        """The equilibrium's mean action at `x`, in a population with the given mean."""
+        """Return the equilibrium's mean action at `x`, in a population with this mean."""
         return None
 
     @torch.no_grad()
     def metrics(self, policy: Policy, vector: Tensor, field: MeanField) -> Metrics:
-        """All that is known about the parameters `vector`, believed to induce `field`."""
+        """Return all that is known about the parameters `vector`, believed to induce `field`."""
         exact = self.discrete or self.continuous
         if exact is None:
             return Metrics()
@@ -110,10 +108,10 @@ class QuadraticReference(Reference):
     def __init__(self, game: Problem, terms: Quadratic, entropy: Entropy, sampled: bool) -> None:
         self.terms, self.entropy, self.sampled = terms, entropy, sampled
         self.common_noise = bool(getattr(game, "common_dim", 0))
-        found = discrete.equilibrium(terms, entropy, sampled=sampled)
-        gain, variance, offset = found.policy.per_step(terms.N)
-        mean = np.asarray(found.population.mean)
-        self.discrete = Solution(gain, variance, terms.copies * found.value, offset, mean)
+        equilibrium = discrete.equilibrium(terms, entropy, sampled=sampled)
+        gain, variance, offset = equilibrium.policy.per_step(terms.N)
+        mean = np.asarray(equilibrium.population.mean)
+        self.discrete = Solution(gain, variance, terms.copies * equilibrium.value, offset, mean)
         if isinstance(game, LinearQuadratic):
             theorem = ContinuousEquilibrium(game, entropy)
             times = np.arange(terms.N) * terms.delta
@@ -137,7 +135,7 @@ class QuadraticReference(Reference):
     def metrics(self, policy: Policy, vector: Tensor, field: MeanField) -> Metrics:
         exact: Any = self.discrete
         miss = np.abs(as_array(field.mean) - exact.mean[:, None]).max()
-        found = replace(
+        metrics = replace(
             super().metrics(policy, vector, field),
             mean_flow_error=float(miss / (np.abs(exact.mean).max() or 1.0)),
             relative_error=self.relative_error(policy, vector, field.mean),
@@ -145,19 +143,19 @@ class QuadraticReference(Reference):
         gain = policy.summary(vector, field, rough=True).gain
         if gain is not None:
             best = exact.gain[:, None, None] * np.eye(self.terms.copies)
-            found = replace(found, gain_error=worst_relative(as_array(gain[:, 0]), best))
+            metrics = replace(metrics, gain_error=worst_relative(as_array(gain[:, 0]), best))
         parts = self._coordinates(policy, vector)
         if parts is None:
-            return found
+            return metrics
         with np.errstate(all="ignore"):
             gains = [
                 discrete.exploitability(self.terms, self.entropy, part, sampled=self.sampled)
                 for part in parts
             ]
-        return replace(found, value=self._value(parts, None), exploitability=sum(gains))
+        return replace(metrics, value=self._value(parts, None), exploitability=sum(gains))
 
     def _coordinates(self, policy: Policy, vector: Tensor) -> list[Feedback] | None:
-        """One scalar policy for each coordinate, if the policy is linear and couples none."""
+        """Return a scalar policy for each coordinate, if it is linear and couples none."""
         kind = type(policy)  # a subclass may bend the mean, and its table would not show that
         if (
             kind.mean not in (LinearPolicy.mean, ConstantGainPolicy.mean)
@@ -174,7 +172,7 @@ class QuadraticReference(Reference):
         return [Feedback(*row) for row in zip(*columns, strict=True)]
 
     def _value(self, parts: list[Feedback], mean: Array | None) -> float:
-        """The payoff in the policy's own population, moved to the mean flow `mean` if given."""
+        """Return the payoff in the policy's own population, moved to any given `mean`."""
         total = 0.0
         with np.errstate(all="ignore"):
             for index, part in enumerate(parts):
@@ -208,10 +206,10 @@ class CircleReference(Reference):
 
 
 def reference_for(game: Problem, entropy: Entropy, sampled: bool = False) -> Reference:
-    """What is known about the equilibrium of `game`."""
+    """Return what is known about the equilibrium of `game`."""
     terms = as_quadratic(game)
     if terms is not None:
         return QuadraticReference(game, terms, entropy, sampled)
-    if type(game) is CrowdAversion and not (entropy.lambda_ce or additions(game)):
+    if type(game) is CrowdAversion and not (entropy.lambda_ce or optional_parts(game)):
         return CircleReference(game, entropy)
     return Reference()

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from mfgtorch.policies import Policy
-from mfgtorch.simulation.noise import Noise
-from mfgtorch.simulation.simulator import GameSimulator, Request
+from mfgtorch.simulation import GameSimulator, Noise, Request
 
 
 def paired(each: Tensor) -> Tensor:
-    """Independent means, from one for each scenario. The second half mirrors the first."""
+    """Average each scenario of the first half with its mirror image in the second."""
     half = len(each) // 2
     return 0.5 * (each[:half] + each[-half:])
 
@@ -35,7 +34,7 @@ class Scores:
     def __call__(self, policy: Policy) -> Tensor:
         if policy not in self._known:
             simulator, noise = self.simulator, self.noise
-            simulator.count(noise.initial.shape[1:3].numel())
+            simulator.usage.count(noise.initial.shape[1:3].numel())
             each = simulator.rollout.returns(policy, policy.vector()[None], self.field, noise)[0]
             each = each if noise.weights is None else each * noise.weights
             if len(each) > 1:

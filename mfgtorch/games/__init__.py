@@ -1,1 +1,6 @@
-"""The interfaces that a game implements, and one module for each built-in game."""
+"""The interfaces through which users state a game or a simulator."""
+
+from mfgtorch.games.base import Coefficients, Game, Problem
+from mfgtorch.games.black_box import BlackBox
+from mfgtorch.games.environment import Environment
+from mfgtorch.games.populations import Populations, games_of

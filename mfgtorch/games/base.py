@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from mfgtorch.laws import Gaussian
 from mfgtorch.policies import AutoPolicy, LinearPolicy, Policy
 from mfgtorch.population import Crowd
+from mfgtorch.spaces import Gaussian
 
 Bounds = tuple[float | Sequence[float], float | Sequence[float]]
 
@@ -24,11 +24,11 @@ class Problem:
     initial_belief: float | None = None  # the mean flow m⁰; None plays out the initial policy
 
     def default_policy(self) -> Policy:
-        """The policy that `solve` learns when it is given none."""
+        """Return the policy that `solve` learns when it is given none."""
         return self.parametric_policy()
 
     def parametric_policy(self) -> Policy:
-        """What takes the place of `AutoPolicy` where only an optimizer is named."""
+        """Return the policy that policy gradient learns in place of an `AutoPolicy`."""
         return LinearPolicy()
 
 
@@ -66,48 +66,48 @@ class Game(Problem, ABC):
 
     @abstractmethod
     def initial(self, z: Tensor) -> Tensor:
-        """ν, as a map from standard normal noise [..., initial_dim] to states [..., d]."""
+        """Map standard normal noise [..., initial_dim] to initial states [..., d]."""
 
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
-        """b, [..., d]."""
+        """Return the drift b, [..., d]."""
 
     @abstractmethod
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
-        """σ, [..., d] with a Brownian motion for each coordinate, or [..., d, noise_dim]."""
+        """Return the volatility σ: [..., d] for independent noises, or [..., d, noise_dim]."""
 
     @abstractmethod
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
-        """r, [...], without the entropy bonus."""
+        """Return the running reward r, [...], without the entropy bonus."""
 
     @abstractmethod
     def terminal_reward(self, x: Tensor, crowd: Crowd) -> Tensor | float:
-        """g, [...]."""
+        """Return the terminal reward g, [...]."""
 
     def common_diffusion(self, *arguments: Any, **named: Any) -> Tensor | float:
-        """σ⁰, [..., d, common_dim], of (t, x, u, crowd) or of (t, x, crowd).
+        """Return the common noise's volatility σ⁰, [..., d, common_dim].
 
-        Needed only if `common_dim` is positive.
+        It takes (t, x, u, crowd) or (t, x, crowd), and is needed only if `common_dim` is positive.
         """
         raise NotImplementedError("define it, or set common_dim to 0")
 
     def exits(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor | bool:
-        """Whether an agent whose step ends at `x`, before any mirroring, leaves. Optional.
+        """Tell whether an agent whose step ends at `x`, before any mirroring, leaves. Optional.
 
         `t` is the end of that step, and `crowd` the one in which it began.
         """
         return False
 
     def exit_reward(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor | float:
-        """What an agent is paid on leaving, [...]. The arguments are those of `exits`."""
+        """Return what an agent is paid on leaving, [...]. It takes the arguments of `exits`."""
         return 0.0
 
     def relaxed(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> Coefficients:
-        """∫bπ, √∫σ²π and ∫rπ for a normal law. Optional: quadrature stands in for it."""
+        """Return ∫bπ, √∫σ²π and ∫rπ for a normal law. Optional: quadrature stands in for it."""
         raise NotImplementedError
 
     def pure(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Coefficients:
-        """b, σ and r together, under the pure action `u`."""
+        """Return b, σ and r together, under the pure action `u`."""
         return Coefficients(
             self.drift(t, x, u, crowd),
             self.diffusion(t, x, u, crowd),

@@ -3,18 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
+from mfgtorch.arrays import Array
 from mfgtorch.games.base import Problem
 from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.population import Crowd
 
-Array = NDArray[np.float64]
-
 
 class Agents(Protocol):
-    """The learner's side of one batch of rounds."""
+    """The solver's side of one batch of episodes, which `BlackBox.simulate` is handed."""
 
     crowd: Crowd  # the population at the step last shown, in torch tensors
     mean: Array  # its mean state, [d]

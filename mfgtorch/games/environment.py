@@ -49,12 +49,12 @@ class Environment(Problem):
 
 
 def _is(thing: object, module: str, name: str) -> bool:
-    """Whoever holds an instance has imported its library, so none need be imported here."""
+    """Test for a library's class without importing it: whoever holds an instance has done that."""
     return module in sys.modules and isinstance(thing, getattr(sys.modules[module], name))
 
 
 def _spaces(env: Any, parallel: bool) -> tuple[int, Any, Any]:
-    """The number of agents, and one agent's observation and action spaces."""
+    """Return the number of agents, and one agent's observation and action spaces."""
     name = type(env).__name__
     if _is(env, "gymnasium.vector", "VectorEnv"):
         return env.num_envs, env.single_observation_space, env.single_action_space
@@ -80,6 +80,6 @@ def _spaces(env: Any, parallel: bool) -> tuple[int, Any, Any]:
 def _checked(kind: str, space: Any) -> Any:
     if not _is(space, "gymnasium.spaces", "Box"):
         remedy = "wrap it in FlattenObservation" if kind == "observation" else "give it a Box"
-        found = f"its {kind} space is a {type(space).__name__}, and only a Box is supported"
-        raise SettingError("env", f"<{space}>", f"{found}; {remedy}")
+        fault = f"its {kind} space is a {type(space).__name__}, and only a Box is supported"
+        raise SettingError("env", f"<{space}>", f"{fault}; {remedy}")
     return space

@@ -6,9 +6,9 @@ from mfgtorch.policies import AutoPolicy, Policy
 
 
 class Populations(Problem):
-    """Each keyword names a population and gives its game, which reads another as `crowd.of(name)`.
+    """Several games on one clock. Each keyword names a population and gives its game.
 
-    They may differ in everything but `T` and `N`.
+    A game reads another population as `crowd.of(name)`. They may differ in all but `T` and `N`.
     """
 
     def __init__(self, **games: Game) -> None:
@@ -23,12 +23,12 @@ class Populations(Problem):
         self.games = games
         (first, one), *others = games.items()
         for key in ("T", "N"):
-            own = getattr(one, key, None)
+            shared = getattr(one, key, None)
             for name, game in others:
-                if (value := getattr(game, key, None)) != own:
-                    remedy = f"all populations share one clock, and {first} has {key}={own}"
+                if (value := getattr(game, key, None)) != shared:
+                    remedy = f"all populations share one clock, and {first} has {key}={shared}"
                     raise SettingError(f"{name}.{key}", value, f"{remedy}; make them equal")
-            setattr(self, key, own)
+            setattr(self, key, shared)
 
     def default_policy(self) -> Policy:
         return AutoPolicy()
@@ -38,5 +38,5 @@ class Populations(Problem):
 
 
 def games_of(problem: Problem) -> dict[str, Problem]:
-    """Each population's game. A lone one has the empty name."""
+    """Return each population's game. A lone one has the empty name."""
     return dict(problem.games) if isinstance(problem, Populations) else {"": problem}

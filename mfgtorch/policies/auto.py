@@ -1,12 +1,14 @@
-"""The policy whose class the learner chooses: `policy=auto`."""
+"""The policy whose features the solver chooses: `policy=auto`."""
 
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.laws import Free, Mapped
-from mfgtorch.policies.features import Basis, coordinates, summary_of
-from mfgtorch.policies.stepwise import FAMILIES, Resizable, StepwisePolicy, law_of
-from mfgtorch.population import States
+from mfgtorch.approximation import Basis
+from mfgtorch.policies.base import Layout
+from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
+from mfgtorch.population import States, coordinates, summary_of
+from mfgtorch.spaces import FAMILIES, Family, FreeLaw, law_of
+from mfgtorch.storage.records import BASIS
 
 _FIRST_LOG_SD = -14.0  # the first crowd all but stands still, whatever the action's units
 
@@ -23,8 +25,8 @@ class Head(Resizable):
         super().__init__()
         self.action_dim = action_dim
         origin = torch.zeros(dim, dtype=torch.float64)
-        basis = Basis.plain(origin, origin + 1, 0)
-        for name, value in basis._asdict().items():
+        basis = Basis.quadratics(origin, origin + 1, 0)
+        for name, value in BASIS.dump(basis).items():
             self.register_buffer(name, value.clone())
         self.register_buffer("family_index", torch.tensor(0))
         self.weights = nn.Parameter(origin.new_zeros(basis.size, 2 * action_dim))
@@ -32,22 +34,22 @@ class Head(Resizable):
 
     @property
     def basis(self) -> Basis:
-        return Basis(*(getattr(self, name) for name in Basis._fields))
+        return BASIS.parse(Basis, self._buffers)
 
     @property
-    def family(self) -> type[Mapped] | None:
-        """The kind of its laws; None for a `Gaussian`."""
+    def family(self) -> Family:
+        """The family of this step's laws."""
         return FAMILIES[int(self.family_index)]
 
-    def assign(self, basis: Basis, family: type[Mapped] | None, weights: Tensor) -> None:
+    def assign(self, basis: Basis, family: Family, weights: Tensor) -> None:
         """Take another basis or family. The parameter stays the same object."""
-        for name, value in basis._asdict().items():
+        for name, value in BASIS.dump(basis).items():
             setattr(self, name, value.clone())
         self.family_index.fill_(FAMILIES.index(family))
         self.weights.grad, self.weights.data = None, weights.contiguous()
 
     def outputs(self, points: Tensor, weights: Tensor) -> Tensor:
-        """The numbers [n, ..., outputs] at `points` [n, D], for `weights` [size, ..., outputs]."""
+        """Evaluate `weights` [size, ..., outputs] at `points` [n, D], as [n, ..., outputs]."""
         basis, dim = self.basis, self.action_dim
         y = basis.standard(points)
         excess = basis.excess(y)
@@ -61,23 +63,23 @@ class Head(Resizable):
             return at(y)
         # Go on along the line through the edge and the point half-way to the centre.
         edge = torch.where(free, y / excess, y)
-        found, halfway = at(torch.cat([edge, edge[outside] * (1 - 0.5 * free)])).tensor_split(
+        values, halfway = at(torch.cat([edge, edge[outside] * (1 - 0.5 * free)])).tensor_split(
             [len(y)]
         )
-        rise = (found[outside] - halfway) * (torch.arange(found.shape[-1], device=y.device) < dim)
-        further = 2 * (excess[outside] - 1).view(-1, *[1] * (found.ndim - 1))
-        return found.index_add(0, outside, further * rise)
+        rise = (values[outside] - halfway) * (torch.arange(values.shape[-1], device=y.device) < dim)
+        further = 2 * (excess[outside] - 1).view(-1, *[1] * (values.ndim - 1))
+        return values.index_add(0, outside, further * rise)
 
-    def forward(self, points: Tensor, weights: Tensor | None = None) -> Free:
-        """The law at `points`, [..., D]."""
-        found = self.outputs(points.flatten(0, -2), self.weights if weights is None else weights)
-        return law_of(found.unflatten(0, points.shape[:-1]), self.action_dim, self.family)
+    def forward(self, points: Tensor, weights: Tensor | None = None) -> FreeLaw:
+        """Return the law of the free coordinates at `points`, [..., D]."""
+        outputs = self.outputs(points.flatten(0, -2), self.weights if weights is None else weights)
+        return law_of(outputs.unflatten(0, points.shape[:-1]), self.action_dim, self.family)
 
 
 class AutoPolicy(StepwisePolicy):
     """A law for each step whose mean, variance and shape all depend on the state.
 
-    It has no options: the learner chooses its features, and adds to them as it needs. Under common
+    It has no options: the solver chooses its features, and adds to them as it needs. Under common
     noise it also reads the crowd's mean. It starts at the allowed action nearest to 0.
     """
 
@@ -86,7 +88,7 @@ class AutoPolicy(StepwisePolicy):
         self.heads = nn.ModuleList()
 
     def head(self, step: int) -> Head:
-        """The part that acts at `step`."""
+        """Return the part of the policy that acts at `step`."""
         head = self.heads[step]
         assert isinstance(head, Head)
         return head
@@ -95,14 +97,21 @@ class AutoPolicy(StepwisePolicy):
         layout = self.layout
         dim = layout.state_dim * (1 + layout.common_noise * (2 if layout.period else 1))
         self.heads = nn.ModuleList(Head(dim, layout.action_dim) for _ in range(layout.steps))
-        if box := layout.box:
-            idle = box.held(box.free(torch.zeros(layout.action_dim, dtype=torch.float64)))
-            for step in range(layout.steps):
-                self.head(step).weights.data[0, : layout.action_dim] = idle
+        space = layout.action_space
+        idle = space.limit(space.free(torch.zeros(layout.action_dim, dtype=torch.float64)))
+        for step in range(layout.steps):
+            self.head(step).weights.data[0, : layout.action_dim] = idle
 
     def points(self, x: Tensor, crowd: States) -> Tensor:
         summary = summary_of(crowd) if self.layout.common_noise else None
-        return coordinates(x, summary, self.layout.period)
+        return coordinates(x, summary, self.layout.state_space)
 
-    def law(self, step: int, points: Tensor) -> Free:
+    def law(self, step: int, points: Tensor) -> FreeLaw:
         return self.head(step)(points)
+
+
+def blank_policy(layout: Layout, device: torch.device) -> AutoPolicy:
+    """Return an untrained `AutoPolicy` for a game with `layout`."""
+    policy = AutoPolicy()
+    policy.build(layout)
+    return policy.to(device)

@@ -1,15 +1,25 @@
 """What every policy shares: a flat parameter vector, evaluated for a batch of vectors at once."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.laws import Box, Gaussian, Law
 from mfgtorch.population import MeanField, States
-from mfgtorch.population.circle import shortest
+from mfgtorch.spaces import (
+    EUCLIDEAN,
+    ActionSpace,
+    Box,
+    Distance,
+    Gaussian,
+    Law,
+    StateSpace,
+    action_space_of,
+    state_space_of,
+)
+from mfgtorch.storage.records import LAYOUT
 
 
 @dataclass(frozen=True)
@@ -29,13 +39,22 @@ class Layout:
     populations: dict[str, dict[str, Any]] | None = None  # if there are several, each one's layout
 
     @property
-    def box(self) -> Box | None:
-        """The actions that are allowed, if not all are."""
-        return None if self.action_bounds is None else Box(*self.action_bounds)
+    def state_space(self) -> StateSpace:
+        """The geometry of the states, without any walls."""
+        return state_space_of(self.period)
+
+    @property
+    def action_space(self) -> ActionSpace:
+        """The actions that are allowed."""
+        return action_space_of(Box(*self.action_bounds) if self.action_bounds else None)
+
+    def of(self, name: str) -> "Layout":
+        """Return the layout of the population `name`. A lone one has the empty name."""
+        return LAYOUT.parse(Layout, self.populations[name]) if self.populations else self
 
     def gap(self, crowd: States, x: Tensor) -> Tensor:
-        """m - x, the way from the states `x` to the crowd's mean."""
-        return shortest(crowd.mean - x, self.period if self.seamless else None)
+        """Return m - x, the displacement from the states `x` to the crowd's mean."""
+        return (self.state_space if self.seamless else EUCLIDEAN).difference(crowd.mean - x)
 
 
 class Plan(NamedTuple):
@@ -45,11 +64,11 @@ class Plan(NamedTuple):
     variance: Tensor  # [N, B, 1, 1, k]
 
     def at(self, step: int) -> "Plan":
-        """One step's slice, without the time axis."""
+        """Select one step, without the time axis."""
         return Plan(tuple(c[step] for c in self.coefficients), self.variance[step])
 
     def steps(self) -> list["Plan"]:
-        """Every step's slice. Unlike N calls of `at`, its backward pass is linear in N."""
+        """Select every step. Unlike N calls of `at`, its backward pass is linear in N."""
         columns = [c.unbind() for c in self.coefficients]
         return [Plan(tuple(c), v) for v, *c in zip(self.variance.unbind(), *columns, strict=True)]
 
@@ -80,11 +99,11 @@ class Policy(nn.Module):
         return policy
 
     def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
-        """The name and shape of each parameter."""
+        """Return the name and shape of each parameter."""
         raise NotImplementedError
 
     def draw(self, generator: torch.Generator) -> dict[str, Tensor | float]:
-        """A starting value for each parameter that does not start at zero."""
+        """Return a starting value for each parameter that does not start at zero."""
         raise NotImplementedError
 
     def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
@@ -92,15 +111,15 @@ class Policy(nn.Module):
         raise NotImplementedError
 
     def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
-        """The mean action, [..., B, C, n, d] → [..., B, C, n, k]."""
+        """Return the mean action at the states `x`, [..., B, C, n, d] → [..., B, C, n, k]."""
         raise NotImplementedError
 
     def schedule(self, vectors: Tensor) -> Schedule:
-        """The table of each of the parameter vectors [B, P]."""
+        """Tabulate each of the parameter vectors [B, P]."""
         return Schedule(self.plan(vectors).variance[:, :, 0, 0])
 
     def summary(self, vector: Tensor, field: MeanField, rough: bool = False) -> Schedule:
-        """The table to report for the parameters `vector`, which are played in `field`.
+        """Return the table to report for the parameters `vector`, which are played in `field`.
 
         A `rough` one may read only some of the particles.
         """
@@ -120,17 +139,17 @@ class Policy(nn.Module):
             parameter.copy_(torch.as_tensor(start.get(name, 0.0), dtype=parameter.dtype))
 
     def vector(self) -> Tensor:
-        """A copy of all parameters, [P]."""
+        """Return a copy of all parameters, [P]."""
         return torch.cat([p.detach().flatten() for p in self.parameters()])
 
     @torch.no_grad()
     def load_vector(self, vector: Tensor) -> None:
-        """The inverse of `vector`."""
+        """Set all parameters from a `vector` [P]."""
         for parameter, values in zip(self.parameters(), self.split(vector).values(), strict=True):
             parameter.copy_(values)
 
     def split(self, vectors: Tensor) -> dict[str, Tensor]:
-        """The named parameters inside `vectors`, [..., P]."""
+        """Split `vectors` [..., P] into the named parameters."""
         named = dict(self.named_parameters())
         parts = vectors.split([p.numel() for p in named.values()], dim=-1)
         return {
@@ -139,7 +158,7 @@ class Policy(nn.Module):
         }
 
     def variance_mask(self) -> Tensor:
-        """Which entries of `vector` set the variance, [P]."""
+        """Mark the entries of `vector` that set the variance, [P]."""
         return torch.cat(
             [
                 torch.full((p.numel(),), name == self.variance_name, device=p.device)
@@ -152,12 +171,24 @@ class Policy(nn.Module):
         return self.plan_from(self.split(vectors))
 
     def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
-        """The action law that one step of a plan gives at the states `x`."""
+        """Return the action law that one step of a plan gives at the states `x`."""
         return Gaussian(self.mean(plan.coefficients, x, crowd), plan.variance)
 
     def forward(self, step: int, x: Tensor, crowd: States) -> Law:
-        """The action law at states [n, d], or [C, n, d] under common noise."""
+        """Return the action law at `step` for states [n, d], or [C, n, d] under common noise."""
         plan = self.plan_from({name: p[None] for name, p in self.named_parameters()}).at(step)
         mean, variance = self.act(plan, x.to(plan.variance), crowd)
         mean = mean[0, 0] if x.ndim <= 2 and mean.shape[1] == 1 else mean[0]
         return Gaussian(mean, variance[0, 0].expand_as(mean))
+
+
+@torch.no_grad()
+def laws_over(policy: Policy, field: MeanField) -> Iterator[Law]:
+    """Yield the policy's laws at the `probes` of each step of `field`."""
+    for step, crowd in enumerate(field.crowds[:-1]):
+        yield policy(step, field.probes(step), crowd)
+
+
+def distance(laws: Iterable[Law], right: Iterable[Law], field: MeanField) -> Distance:
+    """Compare each step's `laws` with the `right` ones. A step counts by the agents left in it."""
+    return Distance.of(zip(laws, right, strict=True), field.alive[:-1])

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from mfgtorch.laws import Bounded, Law, bounded, unbounded
 from mfgtorch.policies.base import Layout, Plan, Policy
 from mfgtorch.population import States
+from mfgtorch.spaces import Law, free_law, with_free_law
 
 
 class Deviation(Policy):
@@ -40,5 +40,6 @@ class Deviation(Policy):
         parts = plan.coefficients
         law = base.act(Plan(parts[:count], parts[count]), x, crowd)
         shift = correction.mean(parts[count + 1 :], x, crowd)
-        free, box = unbounded(law), law.box if isinstance(law, Bounded) else None
-        return bounded(free.with_moments(free.mean + shift, free.variance * plan.variance), box)
+        free = free_law(law)
+        moved = free.with_moments(free.mean + shift, free.variance * plan.variance)
+        return with_free_law(law, moved)

@@ -2,24 +2,13 @@
 
 import itertools
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.laws import Free, Mapped
-from mfgtorch.policies.stepwise import FAMILIES, Resizable, StepwisePolicy, law_of
-
-
-def cubic_weights(way: Any) -> tuple[Any, ...]:
-    """Catmull and Rom's weights of four even points, a share `way` from the second to the third."""
-    rest = 1 - way
-    return (
-        -0.5 * way * rest * rest,
-        1 + way * way * (1.5 * way - 2.5),
-        1 + rest * rest * (1.5 * rest - 2.5),
-        -0.5 * way * way * rest,
-    )
+from mfgtorch.approximation import cubic_weights
+from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
+from mfgtorch.spaces import FAMILIES, Family, FreeLaw, law_of
 
 
 class GridPolicy(Resizable, StepwisePolicy):
@@ -36,28 +25,34 @@ class GridPolicy(Resizable, StepwisePolicy):
         self.register_buffer("ends", self.table.new_zeros(2, self.layout.state_dim))
         self.register_buffer("family_index", torch.tensor(0))
 
-    def assign(self, ends: Tensor, family: type[Mapped] | None, table: Tensor) -> None:
+    def assign(self, ends: Tensor, family: Family, table: Tensor) -> None:
         """Take the laws' numbers, [N, cells along each axis, outputs]."""
         self.ends, self.table.data = ends, table.contiguous()
         self.family_index.fill_(FAMILIES.index(family))
 
-    def law(self, step: int, points: Tensor) -> Free:
+    def stand_still(self) -> None:
+        """Play standard normal free coordinates everywhere, until a solver assigns a table."""
+        steps, dim, actions = self.layout.steps, self.layout.state_dim, self.layout.action_dim
+        ends = self.ends.new_tensor([[0.0], [self.layout.period or 1.0]]).repeat(1, dim)
+        self.assign(ends, None, ends.new_zeros(steps, *[4] * dim, 2 * actions))
+
+    def law(self, step: int, points: Tensor) -> FreeLaw:
         table, dim = self.table[step], self.layout.action_dim
         cells, (low, high) = len(table), self.ends
         place = (points - low) * (cells / (high - low)) - 0.5
         inside = place if self.layout.period else place.clamp(1, cells - 2)
-        found = _interpolated(table, inside)
+        outputs = _interpolated(table, inside)
         beyond = (place - inside).abs().amax(-1, keepdim=True)
         if beyond.any():
             stride = cells / 16 / beyond.clamp_min(1e-300)
             behind = _interpolated(table[..., :dim], inside - stride * (place - inside))
-            mean = found[..., :dim] + (found[..., :dim] - behind) * (beyond * 16 / cells)
-            found = torch.cat([mean, found[..., dim:]], -1)
-        return law_of(found, dim, FAMILIES[int(self.family_index)])
+            mean = outputs[..., :dim] + (outputs[..., :dim] - behind) * (beyond * 16 / cells)
+            outputs = torch.cat([mean, outputs[..., dim:]], -1)
+        return law_of(outputs, dim, FAMILIES[int(self.family_index)])
 
 
 def _interpolated(table: Tensor, place: Tensor) -> Tensor:
-    """`table` at `place` [..., d], in cells. Its axes wrap around."""
+    """Interpolate `table` at `place` [..., d], in cells. Its axes wrap around."""
     left = place.detach().nan_to_num().floor()
     weights, taps = cubic_weights(place - left), []
     for axis in range(place.shape[-1]):

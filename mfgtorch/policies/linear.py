@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation import over_time
 from mfgtorch.errors import SettingError, check_count, check_number
 from mfgtorch.policies.base import Layout, Plan, Policy, Schedule
-from mfgtorch.policies.basis import over_time
 from mfgtorch.population import States
 
 

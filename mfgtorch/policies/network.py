@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from mfgtorch.approximation import over_time
 from mfgtorch.errors import SettingError, check_count, check_number, summary
 from mfgtorch.policies.base import Layout, Plan, Policy
-from mfgtorch.policies.basis import over_time
 from mfgtorch.policies.neural import feature_count, features_of
 from mfgtorch.population import States
 
@@ -45,7 +45,7 @@ class NetworkPolicy(Policy):
             raise SettingError("body", type(body).__name__, remedy)
 
     def train(self, mode: bool = True) -> "NetworkPolicy":
-        """Dropout and batch statistics would give an agent another law in another batch."""
+        """Keep the body in evaluation mode, so that a law does not depend on the batch."""
         super().train(mode)
         self.body.eval()
         return self
@@ -78,21 +78,21 @@ class NetworkPolicy(Policy):
         (clock, *weights), slots = coefficients, self._slots()
         if clock.ndim == 5:  # all steps at once, and they share their weights
             weights = [w[0] for w in weights]
-        own = features_of(self.layout, x, crowd)
-        batch = torch.broadcast_shapes(clock.shape[:-1], own.shape[:-1])
-        features = torch.cat([clock.expand(*batch, -1), own.expand(*batch, -1)], -1)
+        observed = features_of(self.layout, x, crowd)
+        batch = torch.broadcast_shapes(clock.shape[:-1], observed.shape[:-1])
+        features = torch.cat([clock.expand(*batch, -1), observed.expand(*batch, -1)], -1)
 
         def play(rows: Tensor, *values: Tensor) -> Tensor:
             named = {name: values[index] for name, index in slots.items()}
-            found = functional_call(self.body, named, (rows.flatten(0, -2),), tie_weights=False)
-            return found.unflatten(0, rows.shape[:-1])
+            means = functional_call(self.body, named, (rows.flatten(0, -2),), tie_weights=False)
+            return means.unflatten(0, rows.shape[:-1])
 
         if len(weights[0]) == 1:
             return play(features, *(w[0] for w in weights))
         return torch.stack(list(map(play, features.unbind(-4), *weights)), -4)
 
     def _slots(self) -> dict[str, int]:
-        """Which parameter each layer holds. Torch's own tying spoils a layer that is used twice."""
+        """Index each layer's parameters. Torch's own tying spoils a layer that is used twice."""
         order = {id(parameter): index for index, parameter in enumerate(self.body.parameters())}
         return {
             name: order[id(parameter)]
@@ -102,23 +102,23 @@ class NetworkPolicy(Policy):
 
     @torch.no_grad()
     def _check_body(self, inputs: int, outputs: int) -> None:
-        """It also gives lazy layers their sizes, and weights that are the same in every run."""
+        """Try the body on a batch. That also gives lazy layers sizes and repeatable weights."""
         features = torch.arange(7 * inputs, dtype=torch.float64).sin().view(7, inputs)
         name, task = type(self.body).__name__, f"make it map [n, {inputs}] to [n, {outputs}]"
         try:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(0)
-                found, alone = self.body.cpu()(features.clone()), self.body(features[-2:].clone())
+                means, alone = self.body.cpu()(features.clone()), self.body(features[-2:].clone())
         except Exception as error:
             raise SettingError(
                 "policy.body", name, f"{task}; it raised {summary(error)}"
             ) from error
-        if not isinstance(found, Tensor) or found.shape != (7, outputs):
-            got = list(found.shape) if isinstance(found, Tensor) else type(found).__name__
+        if not isinstance(means, Tensor) or means.shape != (7, outputs):
+            got = list(means.shape) if isinstance(means, Tensor) else type(means).__name__
             raise SettingError("policy.body", name, f"{task}; for n = 7 it returned {got}")
-        if found.dtype != features.dtype or not found.isfinite().all():
+        if means.dtype != features.dtype or not means.isfinite().all():
             raise SettingError("policy.body", name, "make it return finite float64 numbers")
-        if alone.shape != (2, outputs) or not torch.allclose(found[-2:], alone):
+        if alone.shape != (2, outputs) or not torch.allclose(means[-2:], alone):
             remedy = (
                 "it gives a row another value in another batch; remove noise and batch statistics"
             )

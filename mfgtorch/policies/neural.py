@@ -6,20 +6,20 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation import over_time
 from mfgtorch.errors import check_count, check_number
 from mfgtorch.policies.base import Layout, Plan, Policy
-from mfgtorch.policies.basis import over_time
 from mfgtorch.population import States
 
 
 def feature_count(layout: Layout) -> int:
-    """The length of `features_of`."""
-    own = 1 if layout.period is None else 2
-    return layout.state_dim * (own + layout.common_noise * (own if layout.seamless else 1))
+    """Return the length of `features_of`."""
+    each = 1 if layout.period is None else 2
+    return layout.state_dim * (each + layout.common_noise * (each if layout.seamless else 1))
 
 
 def features_of(layout: Layout, x: Tensor, crowd: States) -> Tensor:
-    """What a network reads of the states `x` and of the crowd, in numbers of about size 1."""
+    """Return what a network reads of the states `x` and the crowd, in numbers of size 1."""
     spread, period = x.new_tensor(layout.spread), layout.period
     parts = [(crowd.mean - x) / spread] if period is None else _on_circle(x, period)
     if layout.common_noise and period and layout.seamless:

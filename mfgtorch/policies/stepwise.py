@@ -1,4 +1,4 @@
-"""What the policies share that hold a free law for each step: the sweeps' and the grid's."""
+"""The base of the policies that hold a law of any shape for each step."""
 
 from collections.abc import Mapping
 from typing import Any, Self, cast
@@ -6,27 +6,13 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
+from mfgtorch.approximation import least_squares
 from mfgtorch.errors import SettingError, suggestion
-from mfgtorch.laws import Correlated, Free, Gaussian, Law, Mapped, Shaped, bounded
 from mfgtorch.policies.base import Layout, Plan, Policy, Schedule
 from mfgtorch.population import MeanField, States
+from mfgtorch.spaces import FAMILIES, FreeLaw, Gaussian, Law, Shaped
 
-FAMILIES: tuple[type[Mapped] | None, ...] = (None, Shaped, Correlated)  # saved by position
-_ROUGH_PARTICLES = 1024
-
-
-def outputs_of(law: Free) -> Tensor:
-    """A law as plain numbers: means, log standard deviations, then its form."""
-    parts = [law.mean, 0.5 * law.variance.log().expand_as(law.mean)]
-    return torch.cat([*parts, law.form] if isinstance(law, Mapped) else parts, -1)
-
-
-def law_of(outputs: Tensor, dim: int, family: type[Mapped] | None) -> Free:
-    """The inverse of `outputs_of`, for actions with `dim` coordinates."""
-    mean, variance = outputs[..., :dim].contiguous(), (2 * outputs[..., dim : 2 * dim]).exp()
-    if family is None:
-        return Gaussian(mean, variance)
-    return family(mean, variance, outputs[..., 2 * dim :])
+_ROUGH_PARTICLES = 1024  # on which a table is fitted while training
 
 
 class Resizable(nn.Module):
@@ -53,15 +39,15 @@ class StepwisePolicy(Policy):
             self.lay_out()
             return
         self.parts = nn.ModuleList(type(self)() for _ in layout.populations)
-        for name, own in layout.populations.items():
-            self.of(name).build(Layout(**own))
+        for name in layout.populations:
+            self.of(name).build(layout.of(name))
 
     def lay_out(self) -> None:
         """Create the parameters of a single population's policy."""
         raise NotImplementedError
 
     def of(self, name: str) -> Self:
-        """The policy of the population `name`. A lone population has the empty name."""
+        """Return the policy of the population `name`. A lone one has the empty name."""
         names = list(self.layout.populations or [""])
         if name not in names:
             raise SettingError(
@@ -76,15 +62,15 @@ class StepwisePolicy(Policy):
         return any(FAMILIES[int(index)] is Shaped for index in indices)
 
     def points(self, x: Tensor, crowd: States) -> Tensor:
-        """What the laws read of the states `x`."""
+        """Return what the laws read of the states `x` and of the crowd."""
         return x
 
-    def law(self, step: int, points: Tensor) -> Free:
-        """The law of the free coordinates at `points`, [..., D]."""
+    def law(self, step: int, points: Tensor) -> FreeLaw:
+        """Return the law of the free coordinates at `points`, [..., D]."""
         raise NotImplementedError
 
     def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
-        """A plan only names the step. No estimator perturbs these parameters."""
+        """Lay out only the steps' numbers, since no estimator perturbs these parameters."""
         weights = next(iter(parameters.values()))
         shape = (self.layout.steps, len(weights))
         steps = torch.arange(self.layout.steps)[:, None].expand(shape)
@@ -93,7 +79,7 @@ class StepwisePolicy(Policy):
     def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
         steps, points = plan.coefficients[0][..., 0], self.points(x, crowd)
         if not steps.ndim:
-            return bounded(self.law(int(steps), points), self.layout.box)
+            return self.layout.action_space.law(self.law(int(steps), points))
         # All steps at once. Their families may differ, so only the free moments are given.
         laws = [self.law(step, part) for step, part in zip(steps.tolist(), points, strict=True)]
         return Gaussian(*map(torch.stack, zip(*laws, strict=True)))
@@ -106,11 +92,11 @@ class StepwisePolicy(Policy):
             raise SettingError("populations", ", ".join(names), remedy)
         points = self.points(torch.atleast_2d(x).to(next(self.parameters())), crowd)
         points = points[0] if x.ndim < points.ndim and len(points) == 1 else points
-        return bounded(self.law(step, points), self.layout.box)
+        return self.layout.action_space.law(self.law(step, points))
 
     @torch.no_grad()
     def summary(self, vector: Tensor, field: MeanField, rough: bool = False) -> Schedule:
-        """The best linear fit of the mean action, and the mean variance, under the crowd."""
+        """Fit a line to the mean action, and average the variance, under the crowd."""
         rows = []
         for step, crowd in enumerate(field.crowds[:-1]):
             x = crowd.particles
@@ -121,15 +107,13 @@ class StepwisePolicy(Policy):
             spread = centred.square().mean(0).sqrt()
             # A coordinate in which the crowd has no spread gets no gain.
             unit = torch.where(spread > 1e-12 * x.abs().amax((0, 1)), 1 / spread, 0.0)
-            scaled = centred * unit
-            gram = scaled.T @ scaled + 1e-12 * len(gap) * torch.eye(len(unit)).to(unit)
-            gain = torch.linalg.solve_ex(gram, scaled.T @ mean).result.T * unit
+            gain = least_squares((centred * unit).T, mean.T, 1e-12 * len(gap)) * unit
             rows.append((variance.mean(0), gain, mean.mean(0) - gain @ gap.mean(0)))
         return Schedule(*(torch.stack(column)[:, None] for column in zip(*rows, strict=True)))
 
 
 def policies_of(policy: Policy) -> dict[str, Policy]:
-    """Each population's. A lone one has the empty name."""
+    """Return each population's policy. A lone one has the empty name."""
     if not isinstance(policy, StepwisePolicy):
         return {"": policy}
     return {name: policy.of(name) for name in policy.layout.populations or [""]}

@@ -1,6 +1,6 @@
-"""The population's flow of states and actions as data, and its density."""
+"""The population's states and actions through time, and what a policy reads of them."""
 
-from mfgtorch.population.crowd import Crowd, States
+from mfgtorch.population.crowd import Crowd, States, together
+from mfgtorch.population.features import coordinates, summary_of
 from mfgtorch.population.flow import MeanField
-
-__all__ = ["Crowd", "MeanField", "States"]
+from mfgtorch.population.survivors import check_remaining, check_survivors, donors, taken

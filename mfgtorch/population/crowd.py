@@ -10,17 +10,28 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from mfgtorch.errors import UnknownPopulationError, suggestion
-from mfgtorch.laws import Bounded, Correlated, Gaussian, Law, Mapped, Profile, unbounded
-from mfgtorch.population.circle import average, moments
-from mfgtorch.population.density import kernel_density, width_of
+from mfgtorch.population.density import bandwidth_of, kernel_density
+from mfgtorch.spaces import (
+    EUCLIDEAN,
+    Bounded,
+    Correlated,
+    Gaussian,
+    Law,
+    Mapped,
+    StateSpace,
+    Surrogate,
+    average,
+    free_law,
+    state_space_of,
+)
 
-_LAWS = 256
+_LAWS = 256  # particles whose laws stand for the crowd's, where those are not normal
 
 
 @dataclass(frozen=True)
@@ -46,16 +57,21 @@ class States:
         if self.alive is None:
             object.__setattr__(self, "alive", torch.ones_like(self.mean[..., :1]))
 
+    @property
+    def space(self) -> StateSpace:
+        """The geometry of the states, which says how to subtract and average them."""
+        return state_space_of(self.period)
+
     @staticmethod
     def of(particles: Tensor, period: float | None = None, step: int = 0, **more: Any) -> "States":
-        """The empirical law of `particles`."""
-        found = moments(particles, period, more.get("shares"))
-        return States(particles, *found, period, step=step, **more)
+        """Return the empirical law of `particles`."""
+        moments = state_space_of(period).moments(particles, more.get("shares"))
+        return States(particles, *moments, period, step=step, **more)
 
     def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
-        """A Gaussian kernel estimate of μ at `x`, [..., d] → [...], always positive.
+        """Estimate the density of μ at `x` by Gaussian kernels, [..., d] → [...]. It is positive.
 
-        The bandwidth is Silverman's unless given.
+        The bandwidth is Silverman's (1986) unless given.
         """
         if bandwidth not in self._densities:
             self._densities[bandwidth] = self.smoothed(self.particles, self.shares, bandwidth)
@@ -72,9 +88,9 @@ class States:
     def smoothed(
         self, points: Tensor, weights: Tensor | None, bandwidth: float | None
     ) -> Callable[[Tensor], Tensor]:
-        """The sum of the kernels of `density` at `points` [C, m, d], with `weights` [C, m, 1]."""
-        width = width_of(self.particles, self.period, bandwidth)
-        return kernel_density(points, self.period, width, weights)
+        """Sum the kernels of `density` at `points` [C, m, d], with `weights` [C, m, 1]."""
+        width = bandwidth_of(self.particles, self.space, bandwidth)
+        return kernel_density(points, self.space, width, weights)
 
 
 class _Of:
@@ -117,7 +133,7 @@ class Crowd(States):
 
     @staticmethod
     def acting(states: States, mean: Tensor, variance: Tensor) -> "Crowd":
-        """The crowd whose particles play N(`mean`, `variance`)."""
+        """Build the crowd whose particles play N(`mean`, `variance`)."""
 
         def over(values: Tensor) -> Tensor:
             return average(values.expand_as(mean), states.shares)
@@ -141,9 +157,9 @@ class Crowd(States):
 
     @staticmethod
     def playing(states: States, law: Law) -> "Crowd":
-        """The crowd whose particles play `law`, which may have extra leading axes of length 1."""
+        """Build the crowd whose particles play `law`, which may have more axes of length 1."""
         extra = (0,) * (law.mean.ndim - states.particles.ndim)
-        crowd, free = Crowd.acting(states, law.mean[extra], law.variance[extra]), unbounded(law)
+        crowd, free = Crowd.acting(states, law.mean[extra], law.variance[extra]), free_law(law)
         if isinstance(law, Bounded):
             other = Crowd.acting(states, free.mean[extra], free.variance[extra])
             crowd = replace(crowd, precision=other.precision, pull=other.pull, base=other.base)
@@ -153,44 +169,44 @@ class Crowd(States):
         return replace(crowd, laws=type(free)(*(p[extra][..., :_LAWS, :].clone() for p in parts)))
 
     def among(self, company: Mapping[str, "Crowd"]) -> Self:
-        """The same crowd beside other populations. It shares the densities found so far."""
+        """Place this crowd beside other populations. The copy shares its cached densities."""
         twin = copy.copy(self)
         object.__setattr__(twin, "company", company)
         return twin
 
     def to(self, device: torch.device | str) -> "Crowd":
-        """The same crowd, as a game reads it, on another device."""
+        """Move what a game reads of the crowd to another device."""
         if self.mean.device == torch.device(device):
             return self
         moved: Any = {n: v.to(device) for n, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(self, **moved, laws=None, company={})
 
     def surprise(self, u: Tensor) -> Tensor:
-        """-ln α(u), averaged over the population, [..., k] → [...]."""
+        """Return -ln α(u), averaged over the population, [..., k] → [...]."""
         normal = (u * (0.5 * self.precision * u - self.pull) + self.base).sum(-1)
         return normal if self.laws is None else normal + self.excess_surprise(u)
 
     def excess_surprise(self, u: Tensor) -> Tensor:
-        """What the shapes of `laws` add to the surprise under normal laws with their moments."""
+        """Return what the shapes of `laws` add to the surprise under normal laws."""
         assert self.laws is not None
         if u.shape[-2] > 1:
-            return self._excess_profile(u)
+            return self._excess_surrogate(u)
         return (Gaussian(*self.laws).log_prob(u) - self.laws.log_prob(u)).mean(-1, keepdim=True)
 
     @cached_property
-    def _excess_profile(self) -> Profile:
+    def _excess_surrogate(self) -> Surrogate:
         assert self.laws is not None
         (mean, variance), rough = self.laws, not isinstance(self.laws, Correlated)
-        centre, spread = moments(mean, None)
-        return Profile(self.excess_surprise, centre, (spread + average(variance)).sqrt(), rough)
+        centre, spread = EUCLIDEAN.moments(mean)
+        return Surrogate(self.excess_surprise, centre, (spread + average(variance)).sqrt(), rough)
 
     def moved(self, states: States) -> "Crowd":
-        """The same action law over other states, at their step."""
+        """Put the same action law over other states, at their step."""
         names = ("particles", "mean", "variance", "step", "alive", "shares")
         return replace(self, **{name: getattr(states, name) for name in names})
 
     def mixed(self, other: "Crowd", weight: float, taken: Tensor) -> "Crowd":
-        """The mixture with a share `weight` of `other`, which fills the particle slots `taken`."""
+        """Mix in a share `weight` of `other`, whose particles fill the slots `taken`."""
 
         alive = torch.lerp(self.alive, other.alive, weight)
         share = torch.where(alive > 0, weight * other.alive / alive, weight)
@@ -206,7 +222,7 @@ class Crowd(States):
             mean = blend(self.mean, other.mean)
             variance = blend(self.variance, other.variance) + between(self.mean, other.mean)
         else:  # these do not mix linearly
-            mean, variance = moments(particles, self.period)
+            mean, variance = self.space.moments(particles)
         return Crowd(
             particles,
             mean,
@@ -222,3 +238,11 @@ class Crowd(States):
             pull=blend(self.pull, other.pull),
             base=blend(self.base, other.base),
         )
+
+
+AnyCrowd = TypeVar("AnyCrowd", bound=Crowd)
+
+
+def together(crowds: Mapping[str, AnyCrowd]) -> dict[str, AnyCrowd]:
+    """Let the populations' `crowds` at one step read each other. A lone one has the empty name."""
+    return {name: crowd.among(crowds) if name else crowd for name, crowd in crowds.items()}

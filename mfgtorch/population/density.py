@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from mfgtorch.population.circle import moments, shortest
+from mfgtorch.spaces import StateSpace
 
 _NODES = 512  # of the table that serves one-dimensional states
 _MOST_SIDE, _MOST_ENTRIES = 512, 2**21  # of a table in more dimensions, over all scenarios
@@ -24,28 +24,26 @@ _FEW_PARTICLES = {1: 12, 2: 48, 3: 128}  # for which a table is not worth buildi
 _FLOOR = 1e-3  # of one particle's weight, so that the logarithm is finite far from the crowd
 
 
-def width_of(particles: Tensor, period: float | None, bandwidth: float | None) -> Tensor:
-    """The given bandwidth or Silverman's, shape [..., 1, d]."""
+def bandwidth_of(particles: Tensor, space: StateSpace, bandwidth: float | None) -> Tensor:
+    """Return the given bandwidth or that of Silverman's rule, [..., 1, d]."""
     dim = particles.shape[-1]
     if bandwidth is not None:
         return torch.full_like(particles[..., :1, :], bandwidth)
     particles = particles if dim in _FEW_PARTICLES else particles[..., :_PAIRWISE_PARTICLES, :]
-    spread = (moments(particles, period)[1] + 1e-12).sqrt()
+    spread = (space.moments(particles)[1] + 1e-12).sqrt()
     return spread * float((4 / ((dim + 2) * particles.shape[-2])) ** (1 / (dim + 4)))
 
 
 def _floor(weights: Tensor, width: Tensor) -> Tensor:
-    """What is added everywhere, [..., 1]."""
+    """Return the constant [..., 1] that is added to the density everywhere."""
     return _FLOOR * weights.mean(-2) / width.prod(-1)
 
 
 class LineDensity:
-    """One dimension: linear binning, smoothing by FFT, and linear interpolation."""
+    """A density on a line, by linear binning, smoothing by FFT and linear interpolation."""
 
-    def __init__(
-        self, points: Tensor, period: float | None, width: Tensor, weights: Tensor
-    ) -> None:
-        x, width = points[..., 0], width[..., 0]
+    def __init__(self, points: Tensor, space: StateSpace, width: Tensor, weights: Tensor) -> None:
+        x, width, period = points[..., 0], width[..., 0], space.period
         self.periodic = period is not None
         if period is None:
             low, high = x.amin(-1, keepdim=True), x.amax(-1, keepdim=True)
@@ -79,15 +77,14 @@ class LineDensity:
 
 
 class BoxDensity:
-    """Two or three dimensions: quadratic B-splines bin the points and read the table.
+    """A density in two or three dimensions, binned and read by quadratic B-splines.
 
     Each of the two adds a quarter of a cell squared to the variance, and the kernel adds the rest.
     """
 
-    def __init__(
-        self, points: Tensor, period: float | None, width: Tensor, weights: Tensor
-    ) -> None:
-        self.periodic, batch = period is not None, points.shape[:-2]
+    def __init__(self, points: Tensor, space: StateSpace, width: Tensor, weights: Tensor) -> None:
+        period, batch = space.period, points.shape[:-2]
+        self.periodic = period is not None
         low, high = points.detach().nan_to_num(0, 0, 0).aminmax(dim=-2, keepdim=True)
         extent = high - low if period is None else torch.full_like(low, period)
         self.sides, self.cell = _cells(extent, width.detach(), self.periodic)
@@ -107,7 +104,7 @@ class BoxDensity:
         self.table = table.view(*batch, size) / self.cell.prod(-1) + _floor(weights, width)
 
     def _kernel(self, side: int, variance: Tensor) -> Tensor:
-        """The matrices [scenarios, side, side] that smooth along one axis."""
+        """Return the matrices [scenarios, side, side] that smooth along one axis."""
         nodes = torch.arange(side, device=variance.device)
         reach = math.ceil(8 * float(variance.detach().nan_to_num(1).max()) ** 0.5 / side) + 1
         laps = torch.arange(-reach, reach + 1, device=nodes.device) if self.periodic else nodes[:1]
@@ -116,18 +113,22 @@ class BoxDensity:
         return (row / (2 * math.pi * variance[:, None]).sqrt())[:, (nodes[:, None] - nodes).abs()]
 
     def _taps(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Flat indices into the tables, and their shares."""
+        """Yield the flat indices of the nodes around `x`, and their shares."""
         axes, stride = [], math.prod(self.sides)
         for side, place in zip(self.sides, (x / self.cell - self.start).unbind(-1), strict=True):
             place = place if self.periodic else place.clamp(1, side - 2)
             node, stride = place.detach().nan_to_num(1, 1, 1).round(), stride // side
-            way, index = place - node, node.long()
-            shares = (0.5 * (0.5 - way).square(), 0.75 - way.square(), 0.5 * (0.5 + way).square())
+            offset, index = place - node, node.long()
+            shares = (
+                0.5 * (0.5 - offset).square(),
+                0.75 - offset.square(),
+                0.5 * (0.5 + offset).square(),
+            )
             axes.append([((index + i) % side * stride, w) for i, w in enumerate(shares, -1)])
         for (index, share), *others in itertools.product(*axes):
             index = index + self.rows
-            for offset, factor in others:
-                index, share = index + offset, share * factor
+            for shift, factor in others:
+                index, share = index + shift, share * factor
             yield index, share
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -136,7 +137,7 @@ class BoxDensity:
 
 
 def _cells(extent: Tensor, width: Tensor, periodic: bool) -> tuple[list[int], Tensor]:
-    """The nodes along each axis, and the cells [..., 1, d]. A table that is full gets coarser."""
+    """Choose the nodes along each axis and the cells [..., 1, d]. A full table gets coarser."""
     dim, scenarios = extent.shape[-1], extent[..., 0].numel()
     spans = (extent / width).nan_to_num(1, 1e9).view(-1, dim).amax(0).tolist()
     margin, cell = 0 if periodic else 2 * _MARGIN, _FINE
@@ -161,30 +162,28 @@ def _cells(extent: Tensor, width: Tensor, periodic: bool) -> tuple[list[int], Te
 class PairwiseDensity:
     """A sum of product kernels over the particles, or over a subsample of many."""
 
-    def __init__(
-        self, points: Tensor, period: float | None, width: Tensor, weights: Tensor
-    ) -> None:
+    def __init__(self, points: Tensor, space: StateSpace, width: Tensor, weights: Tensor) -> None:
         self.points, self.weights = (p[..., :_PAIRWISE_PARTICLES, :] for p in (points, weights))
         self.weights = self.weights * (points.shape[-2] / self.points.shape[-2])
-        self.width, self.period = width, period
+        self.width, self.space = width, space
 
     def __call__(self, x: Tensor) -> Tensor:
         total = _FLOOR * self.weights.mean(-2)
         blocks = (part.split(_PAIRWISE_BLOCK, dim=-2) for part in (self.points, self.weights))
         for block, weights in zip(*blocks, strict=True):
-            gap = shortest(x.unsqueeze(-2) - block.unsqueeze(-3), self.period)
+            gap = self.space.difference(x.unsqueeze(-2) - block.unsqueeze(-3))
             scaled = gap / self.width.unsqueeze(-2)
             total = total + (torch.exp(-0.5 * scaled.square().sum(-1)) * weights.mT).sum(-1)
         return total / (self.width.prod(-1) * math.sqrt(2 * math.pi) ** x.shape[-1])
 
 
 def kernel_density(
-    points: Tensor, period: float | None, width: Tensor, weights: Tensor | None = None
+    points: Tensor, space: StateSpace, width: Tensor, weights: Tensor | None = None
 ) -> Callable[[Tensor], Tensor]:
-    """The estimate for `points` [..., n, d] with `weights` [..., n, 1], by the cheaper method."""
+    """Estimate the density of `points` [..., n, d] with `weights`, by the cheapest method."""
     count, dim = points.shape[-2:]
     weights = torch.full_like(points[..., :1], 1 / count) if weights is None else weights
     many = dim > 1 and points.shape[:-2].numel() * 64**dim > _MOST_ENTRIES  # of small crowds
     if count <= (_PAIRWISE_PARTICLES if many else _FEW_PARTICLES.get(dim, count)):
-        return PairwiseDensity(points, period, width, weights)
-    return (LineDensity if dim == 1 else BoxDensity)(points, period, width, weights)
+        return PairwiseDensity(points, space, width, weights)
+    return (LineDensity if dim == 1 else BoxDensity)(points, space, width, weights)

@@ -1,18 +1,17 @@
 """The population through time."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mfgtorch.errors import SettingError, suggestion
-from mfgtorch.population.circle import moments
 from mfgtorch.population.crowd import Crowd
+from mfgtorch.storage.records import CROWD
 
-_OTHERS = ("period", "step", "laws", "shares", "company")
-_TENSORS = tuple(f.name for f in fields(Crowd) if f.init and f.name not in _OTHERS)
+_PROBES = 4096  # particles of each step on which policies are compared
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class MeanField:
 
     @staticmethod
     def joint(flows: Mapping[str, "MeanField"], name: str | None = None) -> "MeanField":
-        """The flow `name`, or the first, among all `flows`. A lone one has the empty name."""
+        """Place the flow `name`, or the first, among all `flows`. A lone one has no name."""
         name = next(iter(flows)) if name is None else name
         if not name:
             return flows[name]
@@ -46,7 +45,7 @@ class MeanField:
         return MeanField(lone[name].crowds, lone[name].common, name, lone)
 
     def of(self, name: str) -> "MeanField":
-        """The flow of the population `name`."""
+        """Return the flow of the population `name`."""
         if name and name not in self.company:
             raise SettingError("population", name, f"unknown; {suggestion(name, self.company)}")
         return self if name in ("", self.name) else MeanField.joint(self.company, name)
@@ -72,10 +71,8 @@ class MeanField:
     @property
     def mean(self) -> Tensor:
         """The mean flow, averaged over scenarios, [N + 1, d]."""
-        means, period = torch.stack([crowd.mean for crowd in self.crowds]), self[0].period
-        if period is None or means.shape[1] == 1:
-            return means.mean((1, 2))
-        return moments(means[:, :, 0], period)[0][:, 0]
+        means = torch.stack([crowd.mean[:, 0] for crowd in self.crowds])
+        return (means if means.shape[1] == 1 else self[0].space.mean(means))[:, 0]
 
     @property
     def variance(self) -> Tensor:
@@ -88,7 +85,7 @@ class MeanField:
         return torch.stack([crowd.alive for crowd in self.crowds]).mean((1, 2, 3))
 
     def thinned(self, count: int) -> "MeanField":
-        """The same moments, with only the first `count` particles of each scenario."""
+        """Keep the moments, and only the first `count` particles of each scenario."""
         crowds = tuple(
             replace(c, particles=c.particles[:, :count], actions=c.actions[:, :count])
             for c in self.crowds
@@ -96,27 +93,28 @@ class MeanField:
         company = {name: flow.thinned(count) for name, flow in self.company.items()}
         return replace(self, crowds=crowds, company=company)
 
+    def probes(self, step: int) -> Tensor:
+        """Return enough of the particles at `step` to compare two policies on."""
+        particles = self[step].particles
+        return particles[:, : max(4, _PROBES // len(particles))]
+
     def state_dict(self) -> dict[str, Any]:
-        """Plain tensors and numbers, for a checkpoint."""
+        """Return the flow as plain tensors and numbers, for a checkpoint."""
         if self.company:
             return {"populations": {name: flow.state_dict() for name, flow in self.company.items()}}
-        flows = {name: torch.stack([getattr(c, name) for c in self.crowds]) for name in _TENSORS}
+        saved = [CROWD.dump(crowd) for crowd in self.crowds]
+        flows = {key: torch.stack([crowd[key] for crowd in saved]) for key in CROWD.keys}
         return {**flows, "common": self.common.clone(), "period": self[0].period}
 
     @staticmethod
     def from_state_dict(state: dict[str, Any], device: torch.device | str = "cpu") -> "MeanField":
-        """The inverse of `state_dict`."""
+        """Rebuild a flow from its `state_dict`."""
         if "populations" in state:
             parts = state["populations"].items()
             return MeanField.joint(
                 {n: MeanField.from_state_dict(part, device) for n, part in parts}
             )
-        crowds = tuple(
-            Crowd(
-                period=state["period"],
-                step=step,
-                **{name: state[name][step].to(device, copy=True) for name in _TENSORS},
-            )
-            for step in range(len(state["mean"]))
-        )
+        steps = zip(*(state[key].to(device, copy=True) for key in CROWD.keys), strict=True)
+        saved = (dict(zip(CROWD.keys, step, strict=True)) for step in steps)
+        crowds = tuple(CROWD.parse(Crowd, crowd, period=state["period"]) for crowd in saved)
         return MeanField(crowds, state["common"].to(device))

@@ -3,12 +3,16 @@
 So a crowd keeps its number of particles, and they describe the agents who are still in the game.
 """
 
+import warnings
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from mfgtorch.errors import EveryoneLeftError
+from mfgtorch.population.flow import MeanField
+
+_FEW = 1e-4  # a share of the agents that no error estimate weighs
 
 
 @lru_cache(maxsize=4)
@@ -18,7 +22,7 @@ def _shuffle(count: int, device: torch.device) -> Tensor:
 
 
 def donors(x: Tensor, gone: Tensor, step: int = 0) -> Tensor:
-    """For each place [..., n], the agent at `x` [..., n, d] who fills it: itself, unless `gone`.
+    """Choose the agent at `x` [..., n, d] who fills each place [..., n]: itself, unless `gone`.
 
     On a line the copies are evenly spread quantiles. Otherwise each place has a fixed queue of
     candidates, so that few copies change when the policy does. If all are gone, all stay.
@@ -44,6 +48,18 @@ def check_survivors(alive: Tensor, name: str = "") -> None:
         raise EveryoneLeftError.by(int(empty.nonzero()[0]), len(alive) - 1, name)
 
 
+def check_remaining(field: MeanField) -> None:
+    """Refuse a flow that everyone has left, and warn of one that is all but empty."""
+    check_survivors(field.alive, field.name)
+    if (few := field.alive[:-1] < _FEW).any():
+        whose = f" of {field.name}" if field.name else ""
+        warnings.warn(
+            f"all but {_FEW:.2%} of the agents{whose} have left by step {int(few.nonzero()[0])}, "
+            "so the error estimate says little of the later steps; end the game sooner",
+            stacklevel=2,
+        )
+
+
 def taken(values: Tensor, index: Tensor) -> Tensor:
-    """The rows `index` [..., n] of `values` [..., n, D]."""
+    """Select the rows `index` [..., n] of `values` [..., n, D]."""
     return values.expand(*index.shape, -1).take_along_dim(index[..., None], -2)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from mfgtorch.arrays import as_array
 from mfgtorch.evaluation.grid_reference import GridReference
-from mfgtorch.evaluation.reference import as_array
 from mfgtorch.population import States
 from mfgtorch.reporting.plotting import finish, panels, save
 from mfgtorch.reporting.result import Result
@@ -23,10 +23,13 @@ _STYLES: dict[str, dict[str, Any]] = {
 def save_beside(result: Result, reference: GridReference, delta: float, path: Path) -> None:
     """At three times. The other states stay at the equilibrium's mean."""
     figure, (action, exploration, density) = panels(1, 3, 4.6, 3.8)
-    exact, last = reference.solution, len(result.mean_field) - 2
-    runs = {"learned": (result.policy, result.mean_field), "grid": (exact.policy, exact.field)}
+    last = len(result.mean_field) - 2
+    runs = {
+        "learned": (result.policy, result.mean_field),
+        "grid": (reference.policy, reference.flow),
+    }
     for step, colour in zip(sorted({0, last // 2, last}), _COLOURS, strict=False):
-        crowd = exact.field[step]
+        crowd = reference.flow[step]
         low, high = np.quantile(as_array(crowd.particles[0, :, 0]), [0.002, 0.998])
         x = crowd.mean.repeat(1, 200, 1)
         x[..., 0] = torch.linspace(low, high, 200, dtype=torch.float64)

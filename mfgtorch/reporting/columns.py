@@ -5,26 +5,25 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from mfgtorch.estimators import SphereEstimator
+from mfgtorch.equilibrium import Damped, Settings
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games.anarchy import Anarchy
-from mfgtorch.games.cournot import Cournot
-from mfgtorch.games.crowd_aversion import CrowdAversion
-from mfgtorch.games.evacuation import Evacuation
-from mfgtorch.games.flocking import Flocking
-from mfgtorch.games.kuramoto import Kuramoto
-from mfgtorch.games.lq import LinearQuadratic
-from mfgtorch.games.portfolio import Portfolio
-from mfgtorch.games.price_impact import PriceImpact
-from mfgtorch.games.systemic_risk import SystemicRisk
+from mfgtorch.games.gallery.anarchy import Anarchy
+from mfgtorch.games.gallery.cournot import Cournot
+from mfgtorch.games.gallery.crowd_aversion import CrowdAversion
+from mfgtorch.games.gallery.evacuation import Evacuation
+from mfgtorch.games.gallery.flocking import Flocking
+from mfgtorch.games.gallery.kuramoto import Kuramoto
+from mfgtorch.games.gallery.lq import LinearQuadratic
+from mfgtorch.games.gallery.portfolio import Portfolio
+from mfgtorch.games.gallery.price_impact import PriceImpact
+from mfgtorch.games.gallery.systemic_risk import SystemicRisk
 from mfgtorch.policies import ConstantGainPolicy, NeuralPolicy, SmoothPolicy
 from mfgtorch.reporting.result import Result
+from mfgtorch.solvers.policy_gradient.estimators import SphereEstimator
+from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
+from mfgtorch.solvers.policy_gradient.steps import StepRule
 from mfgtorch.storage import SavedResult
 from mfgtorch.storage.changes import flatten
-from mfgtorch.training.optimizer import Optimizer
-from mfgtorch.training.rules import Damped
-from mfgtorch.training.settings import Settings
-from mfgtorch.training.steps import StepRule
 
 # TensorBoard sorts its sections by name.
 VERDICT = {n: f"1_verdict/{n}" for n in ("converged", "error_estimate", "exploitability")}

@@ -7,7 +7,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from mfgtorch.evaluation.reference import Reference, as_array, named
+from mfgtorch.arrays import as_array
+from mfgtorch.evaluation.reference import Reference, named_solutions
 from mfgtorch.policies import GridPolicy, StepwisePolicy
 from mfgtorch.reporting.law_picture import draw_laws
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
@@ -29,7 +30,7 @@ def save_summary(result: Result, reference: Reference, delta: float, path: Path)
     if (
         result.policy.linear
         and result.gain is not None
-        and "grid" not in named(result.discrete, None)
+        and "grid" not in named_solutions(result.discrete, None)
     ):
         _over_time(gain, result, "gain", delta)
         finish(gain, "Gain (± 2 standard errors)", "time", "gain")
@@ -127,7 +128,7 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
     if not period:
         means = [float(crowd.mean[0, 0, 0]) for crowd in field.crowds]
         axes.plot(times, means, c=DISCRETE, label="mean")
-        if result.discrete and "grid" in named(result.discrete, None):
+        if result.discrete and "grid" in named_solutions(result.discrete, None):
             exact = np.asarray(result.discrete.mean).reshape(len(field), -1)[:, 0]
             axes.plot(times, exact, "--", c=CONTINUOUS, label="the grid's")
     scenario = ", in one scenario" if len(field[0].particles) > 1 else ""

@@ -7,11 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from scipy.ndimage import gaussian_filter
 
-from mfgtorch.evaluation.reference import as_array
+from mfgtorch.arrays import Array, as_array
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.plotting import finish, panels, save
 from mfgtorch.reporting.result import Goals
-from mfgtorch.theory.discrete import Array
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _NAMED = {"blue": COLOURS[0], "red": COLOURS[1], "green": COLOURS[2]}

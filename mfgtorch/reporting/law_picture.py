@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from mfgtorch.evaluation.reference import as_array
+from mfgtorch.arrays import as_array
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.plotting import finish, panels

@@ -45,11 +45,11 @@ class Publisher(pl.Callback):
         trainer.callback_metrics.update(zip(scalars, values, strict=True))
         for logger in trainer.loggers:
             row = {**scalars, "epoch": trainer.current_epoch}
-            logger.log_metrics(row, self.observer.learner.steps)
+            logger.log_metrics(row, self.observer.solver.steps)
 
 
 def log_verdict(loggers: Sequence[Logger], result: Result) -> None:
-    """The figures that evaluation has added after training."""
+    """Log the figures that evaluation has added after training."""
     for logger in loggers:
         logger.log_metrics(final_scalars(result), result.steps)
         logger.save()

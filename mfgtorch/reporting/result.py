@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mfgtorch.arrays import Array, as_array
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.reference import Metrics, Solution, as_array
+from mfgtorch.evaluation.reference import Metrics, Solution
 from mfgtorch.policies import ConstantGainPolicy, Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.storage import result_document
-from mfgtorch.theory.discrete import Array
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Table:
 
     @staticmethod
     def of(policy: Policy, schedule: Schedule) -> "Table":
-        """The first row of `schedule`."""
+        """Take the first row of `schedule`."""
         scalar = policy.layout.state_dim == policy.layout.action_dim == 1
         variance, gain, offset = (None if t is None else as_array(t[:, 0]) for t in schedule)
         assert variance is not None
@@ -73,7 +73,7 @@ class Goals:
 
 @dataclass(frozen=True)
 class Result:
-    """What `solve` returns. docs/results.md defines each figure."""
+    """A run's answer, its verdict and its evaluations. docs/results.md defines each figure."""
 
     status: str  # "finished", "diverged" or "interrupted"
     converged: bool
@@ -109,7 +109,7 @@ class Result:
 
     @property
     def price_of_anarchy(self) -> float | None:
-        """That of `anarchy`, if both goals were solved for."""
+        """The equilibrium's cost over the planner's, if both goals were solved for."""
         return self.anarchy.price if self.anarchy else None
 
     @property
@@ -123,5 +123,5 @@ class Result:
         return self.learned.variance
 
     def to_json(self) -> dict[str, Any]:
-        """The contents of `result.json`. It has no time, so equal runs give equal files."""
+        """Return the contents of `result.json`. It has no time, so equal runs give equal files."""
         return result_document(self)

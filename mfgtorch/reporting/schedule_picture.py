@@ -9,16 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from mfgtorch.evaluation.reference import Reference, Solution, named
+from mfgtorch.arrays import Array
+from mfgtorch.evaluation.reference import Reference, Solution, named_solutions
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels
-from mfgtorch.theory.discrete import Array
 
 
 def draw_references(
     axes: Axes, discrete: Solution | None, continuous: Solution | None, name: str, delta: float
 ) -> None:
     """The equilibria's `name` ("gain" or "variance") over time."""
-    for label, solution in named(discrete, continuous).items():
+    for label, solution in named_solutions(discrete, continuous).items():
         style, colour = ("--", CONTINUOUS) if solution is continuous else ("-", DISCRETE)
         if (values := getattr(solution, name)) is not None:
             first, marker = values.reshape(len(values), -1)[:, 0], "_" if len(values) == 1 else ""

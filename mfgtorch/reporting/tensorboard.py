@@ -22,10 +22,10 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from mfgtorch.arrays import as_array
+from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.observer import Observer, tag_of
-from mfgtorch.evaluation.reference import as_array
 from mfgtorch.policies import AutoPolicy
-from mfgtorch.policies.stepwise import policies_of
 from mfgtorch.reporting.columns import VERDICT, columns, final_scalars, hyperparameters
 from mfgtorch.reporting.law_picture import law_png
 from mfgtorch.reporting.result import Result
@@ -48,13 +48,13 @@ _CURVES = ("error_estimate", "exploitability", "action_error", "residual")
 
 
 def _events_folder(run: Path, config: dict[str, Any]) -> Path:
-    """TensorBoard names a run by the folder of its events, and a sweep's jobs have only numbers."""
+    """Return the folder of the events, by which TensorBoard names a run, so with its label."""
     label = config.get("origin", {}).get("label")
     return run / label if label and not any(run.glob(_PATTERN)) else run
 
 
 def _table(config: dict[str, Any]) -> Summary:
-    """The columns of the HParams tab. It shows first those that are marked as differing."""
+    """Declare the columns of the HParams tab. It shows first those marked as differing."""
     tags = [*VERDICT.values(), *(f"outer/{name}" for name in _METRICS)]
     summary = hparams.hparams_config_pb([], list(map(hparams.Metric, tags)))
     plugin = summary.value[0].metadata.plugin_data
@@ -116,8 +116,8 @@ class EventFile:
         """Write the verdict, and the answer's schedules with the game's steps on their axis."""
         self.add(result.outer_iterations, final_scalars(result), {})
         self._write(result.outer_iterations, summary=text_pb("verdict", verdict(result)))
-        for name, own in (result.populations or {"": result}).items():
-            self._schedules(f"{_SCHEDULES}/{name}".rstrip("/"), own)
+        for name, part in (result.populations or {"": result}).items():
+            self._schedules(f"{_SCHEDULES}/{name}".rstrip("/"), part)
 
     def _schedules(self, section: str, result: Result) -> None:
         table, steps = result.learned, len(result.variance)
@@ -155,37 +155,32 @@ class TensorBoard(pl.Callback):
     """Writes the observer's scalars, and pictures of the policy after each outer iteration."""
 
     def __init__(self, folder: Path, observer: Observer, config: dict[str, Any]) -> None:
-        self.folder, self.observer, self.learner = folder, observer, observer.learner
+        self.folder, self.observer, self.solver = folder, observer, observer.solver
         self.config = config
-        delta, references = self.learner.simulator.delta, observer.references.items()
+        delta, references = self.solver.simulator.delta, observer.references.items()
         self.pictures = {name: SchedulePicture(known, delta) for name, known in references}
         self.lengths: dict[str, int] = {}
         self.events: EventFile | None = None
 
     def on_train_start(self, *_: Any) -> None:
-        restart = self.learner.steps + 1 if self.learner.steps else 0
+        restart = self.solver.steps + 1 if self.solver.steps else 0
         self.events = EventFile(self.folder, self.config, self.lengths, restart)
 
     def on_train_batch_end(self, *_: Any) -> None:
         assert self.events is not None
-        self.events.add(self.learner.steps, self.observer.scalars, {})
+        self.events.add(self.solver.steps, self.observer.scalars, {})
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        answer, pictures = self.learner.assessment, dict[str, Picture]()
-        assert answer is not None and self.events is not None
-        for name, policy in policies_of(self.learner.policy).items():
-            vector, field = policy.vector() if name else answer.vector, self.learner.field.of(name)
-            variance, picture = (
-                policy.summary(vector, field, rough=True).variance,
-                self.pictures[name],
-            )
-            pictures[tag_of(name, "schedule")] = (
-                picture.png(as_array(variance[:, 0, 0])),
-                picture.size,
-            )
+        pictures = dict[str, Picture]()
+        assert self.events is not None
+        for name, policy, vector, field in self.observer.iterates(answer=True):
+            variance = policy.summary(vector, field, rough=True).variance
+            picture = self.pictures[name]
+            png = picture.png(as_array(variance[:, 0, 0]))
+            pictures[tag_of(name, "schedule")] = png, picture.size
             if isinstance(policy, AutoPolicy):
                 pictures[tag_of(name, "policy")] = law_png(policy, field, picture.delta)
-        self.events.add(self.learner.iterations, _with_curves(self.observer.scalars), pictures)
+        self.events.add(self.solver.iterations, _with_curves(self.observer.scalars), pictures)
 
     def state_dict(self) -> dict[str, Any]:
         return {"lengths": _lengths(_events_folder(self.folder, self.config))}
@@ -198,28 +193,23 @@ class TensorBoard(pl.Callback):
             self.events.close()
 
 
-def write_curves(folder: Path, result: Result, delta: float) -> None:
-    """All the events of a finished run of the grid solver."""
-    final = {**asdict(result.metrics), "trajectories": result.trajectories}
-    with closing(EventFile(folder, result.config, {}, 0)) as events:
-        for step, row in enumerate(zip(*result.curves.values(), strict=True), 1):
-            scalars, pictures = dict(zip(result.curves, row, strict=True)), {}
-            if step == result.outer_iterations:
-                scalars |= {f"outer/{name}": value for name, value in final.items()}
-                for name, own in (result.populations or {"": result}).items():
-                    pictures[tag_of(name, "policy")] = law_png(own.policy, own.mean_field, delta)
-            known = {tag: v for tag, v in scalars.items() if v is not None and math.isfinite(v)}
-            events.add(step, _with_curves(known), pictures)
-        events.conclude(result)
-
-
-def write_verdict(folder: Path, result: Result, state: dict[str, Any]) -> None:
-    """The last events of a learner's run. `state` is that of `TensorBoard` in its checkpoint."""
+def write_verdict(folder: Path, result: Result, state: dict[str, Any], solver: Solver) -> None:
+    """Write a run's last events. `state` is that of `TensorBoard` in its checkpoint."""
     with closing(EventFile(folder, result.config, state["lengths"], None)) as events:
+        if not solver.logs_policy:
+            metrics = asdict(result.metrics) | {"value": None}  # that has been logged all along
+            scalars = {f"outer/{k}": v for k, v in metrics.items() if v not in (None, math.inf)}
+            pictures = {
+                tag_of(name, "policy"): law_png(
+                    part.policy, part.mean_field, solver.simulator.delta
+                )
+                for name, part in (result.populations or {"": result}).items()
+            }
+            events.add(result.outer_iterations, _with_curves(scalars), pictures)
         events.conclude(result)
 
 
 def _with_curves(scalars: dict[str, float]) -> dict[str, float]:
-    """With the main errors once more, in a section that comes before the steps' many cards."""
+    """Repeat the main errors in a section that comes before the steps' many cards."""
     known = [name for name in _CURVES if f"outer/{name}" in scalars]
     return scalars | {f"3_errors/{name}": scalars[f"outer/{name}"] for name in known}

@@ -11,11 +11,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.reference import named
+from mfgtorch.evaluation.reference import named_solutions
 from mfgtorch.policies import GridPolicy, StepwisePolicy
 from mfgtorch.reporting.result import Result
-from mfgtorch.training.learner import Learner
 
 _ROWS = 5  # steps of one schedule in the table
 _LIMITS = {
@@ -26,46 +26,32 @@ _LIMITS = {
 }
 
 
-class Bar:
-    """Iterations done, and the solver's own error estimate."""
+class ProgressBar(pl.Callback):
+    """Shows the iterations that `solver` has done, and its own error estimate."""
 
-    def __init__(self, label: str, total: int | None) -> None:
-        columns = (TextColumn(label), BarColumn(24), TextColumn("{task.description}"))
-        self.bar = Progress(
-            *columns, TimeElapsedColumn(), console=Console(stderr=True), refresh_per_second=4
-        )
-        self.task = self.bar.add_task("", total=total)
+    def __init__(self, solver: Solver) -> None:
+        self.solver, console = solver, Console(stderr=True)
+        columns = (TextColumn(solver.activity), BarColumn(24), TextColumn("{task.description}"))
+        self.bar = Progress(*columns, TimeElapsedColumn(), console=console, refresh_per_second=4)
+        self.task = self.bar.add_task("", total=solver.settings.outer_iterations)
         self.bar.start()
 
-    def show(self, done: int, error: float | None, residual: float | None) -> None:
-        text = "" if residual is None or math.isnan(residual) else f", residual {residual:.2%}"
+    def on_train_epoch_end(self, *_: Any) -> None:
+        done, residual = self.solver.iterations, self.solver.readings().get("residual", math.nan)
+        error = self.solver.assessment.error if self.solver.assessment else None
+        text = "" if math.isnan(residual) else f", residual {residual:.2%}"
         text = text if error is None else f", own estimate {error:.2%}"
         self.bar.update(self.task, completed=done, description=f"iteration {done}{text}")
 
-    def complete(self, done: int) -> None:
-        self.bar.update(self.task, total=done)
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.update(self.task, total=self.solver.iterations)
 
     def close(self) -> None:
         self.bar.stop()
 
 
-class ProgressBar(pl.Callback):
-    """Moves a `Bar` with a learner."""
-
-    def __init__(self, learner: Learner, bar: Bar) -> None:
-        self.learner, self.bar = learner, bar
-
-    def on_train_epoch_end(self, *_: Any) -> None:
-        learner = self.learner
-        error = learner.assessment.error if learner.assessment else None
-        self.bar.show(learner.iterations, error, learner.readings().get("residual"))
-
-    def on_train_end(self, *_: Any) -> None:
-        self.bar.complete(self.learner.iterations)
-
-
 def _first(values: Any, step: int) -> float | None:
-    """The first coordinate at `step` of a schedule, or the constant."""
+    """Return the first coordinate at `step` of a schedule, or the constant."""
     if values is None:
         return None
     return float(values if np.ndim(values) == 0 else np.ravel(values[step])[0])
@@ -75,16 +61,16 @@ def _cell(value: float | None, digits: int = 6) -> str:
     return "" if value is None else f"{value:.{digits}g}"
 
 
-def _interval(found: Interval) -> str:
-    return f"{found.estimate:.3g} (95% interval {found.low:.3g} to {found.high:.3g})"
+def _interval(interval: Interval) -> str:
+    return f"{interval.estimate:.3g} (95% interval {interval.low:.3g} to {interval.high:.3g})"
 
 
 def show(result: Result) -> None:
-    """Learned against reference values, the verdict and the run's folder."""
+    """Print the learned and the reference values, the verdict and the run's folder."""
     console = Console(highlight=False, markup=False, emoji=False)
-    for name, own in (result.populations or {"": result}).items():
-        console.print(_table(own, name))
-        lines = [*_errors(own), *_left(own), *_gains(own), *_time_step(own)]
+    for name, part in (result.populations or {"": result}).items():
+        console.print(_table(part, name))
+        lines = [*_errors(part), *_left(part), *_gains(part), *_time_step(part)]
         console.print("\n".join(lines), soft_wrap=True, end="\n" * (bool(lines) + bool(name)))
     lines = [*_anarchy(result), *(f"skipped {n}: {reason}" for n, reason in result.skipped.items())]
     console.print(
@@ -93,9 +79,9 @@ def show(result: Result) -> None:
 
 
 def _table(result: Result, title: str) -> Table:
-    known = named(result.discrete, result.continuous)
-    own = "grid" if isinstance(result.policy, GridPolicy) else "learned"
-    table = Table(title, own, "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
+    known = named_solutions(result.discrete, result.continuous)
+    heading = "grid" if isinstance(result.policy, GridPolicy) else "learned"
+    table = Table(title, heading, "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
     steps = np.unique(np.linspace(0, len(result.variance) - 1, _ROWS).round().astype(int))
     for name in ("gain", "variance"):
         values = getattr(result.learned, name)
@@ -118,9 +104,9 @@ def _left(result: Result) -> Iterator[str]:
 
 def _anarchy(result: Result) -> Iterator[str]:
     if both := result.anarchy:
-        for name, own in (("the equilibrium", both.nash), ("the planner", both.planner)):
-            doubt = "" if own.converged else f" (NOT converged: {own.remedy})"
-            yield f"value for {name}: {_cell(own.metrics.value)}{doubt}"
+        for name, part in (("the equilibrium", both.nash), ("the planner", both.planner)):
+            doubt = "" if part.converged else f" (NOT converged: {part.remedy})"
+            yield f"value for {name}: {_cell(part.metrics.value)}{doubt}"
         price = (
             "none, since it needs two positive costs" if both.price is None else f"{both.price:.5g}"
         )
@@ -130,7 +116,7 @@ def _anarchy(result: Result) -> Iterator[str]:
 def _errors(result: Result) -> Iterator[str]:
     if isinstance(result.policy, StepwisePolicy):
         yield "the gains are the policy's best linear fit, and the variances its means"
-    elif "grid" in named(result.discrete, result.continuous):
+    elif "grid" in named_solutions(result.discrete, result.continuous):
         yield "the grid's gains are its policy's best linear fit, and its variances are means"
     metrics = result.metrics
     names = (
@@ -141,26 +127,28 @@ def _errors(result: Result) -> Iterator[str]:
         "density",
     )
     errors = {name: getattr(metrics, f"{name}_error", None) for name in names}
-    found = ", ".join(f"{name} {error:.2%}" for name, error in errors.items() if error is not None)
-    if found:
-        name, solution = next(iter(named(result.discrete, result.continuous).items()))
-        own = (
+    listed = ", ".join(f"{name} {error:.2%}" for name, error in errors.items() if error is not None)
+    if listed:
+        name, solution = next(iter(named_solutions(result.discrete, result.continuous).items()))
+        note = (
             ""
             if solution.error_estimate is None
             else f" (itself within {solution.error_estimate:.2%})"
         )
-        yield f"error against the {name} equilibrium{own}: {found}"
+        yield f"error against the {name} equilibrium{note}: {listed}"
 
 
 def _gains(result: Result) -> Iterator[str]:
-    """Estimates are shown where there is no exact figure, or if they were asked for."""
+    """Yield the exploitability. Estimates are shown if it is unknown, or if they were asked for."""
     exact = result.metrics.exploitability
     if exact is not None:
         yield f"exploitability: {'unbounded' if exact == math.inf else f'{exact:.3g}'}"
     if exact is None or result.config["evaluate"]["exploitability"]:
-        if found := result.exploitability_estimate:
-            span = f"{found.estimate:.3g} (likely from {found.low:.3g} to {found.high:.3g})"
-            span = "unbounded" if found.estimate == math.inf else span
+        if estimate := result.exploitability_estimate:
+            span = (
+                f"{estimate.estimate:.3g} (likely from {estimate.low:.3g} to {estimate.high:.3g})"
+            )
+            span = "unbounded" if estimate.estimate == math.inf else span
             yield f"exploitability, estimated: {span}"
         if result.exploitability_lower_bound:
             yield f"exploitability, lower bound: {_interval(result.exploitability_lower_bound)}"
@@ -175,22 +163,24 @@ def _time_step(result: Result) -> Iterator[str]:
             parts.append(f"its deviation by {moved.deviation:.2%}")
         if moved.value is not None:
             parts.append(f"the value by {moved.value:+.3g}")
-        own = (
+        note = (
             ""
             if moved.error_estimate is None
             else f"; the runs' own errors add up to {moved.error_estimate:.2%}"
         )
         doubt = "" if moved.converged else "; that run has NOT converged"
-        yield f"with twice the steps: {', '.join(parts)}{own}{doubt}"
+        yield f"with twice the steps: {', '.join(parts)}{note}{doubt}"
 
 
 def verdict(result: Result) -> str:
-    """One line on whether to trust the run."""
-    own = "unavailable" if result.error_estimate is None else f"{result.error_estimate:.2%}"
+    """Say in one line whether to trust the run."""
+    estimate = "unavailable" if result.error_estimate is None else f"{result.error_estimate:.2%}"
     effort = f"{result.outer_iterations} outer iterations"
     if not isinstance(result.policy, GridPolicy):
         effort += f", {result.trajectories:,} trajectories, {result.total_trajectories:,} in all"
     if result.converged:
-        return f"converged: error estimate {own} ({effort})"
+        return f"converged: error estimate {estimate} ({effort})"
     limit = _LIMITS[result.limited_by or "budget"]
-    return f"NOT converged: error estimate {own} ({effort}); limited by {limit}: {result.remedy}"
+    return (
+        f"NOT converged: error estimate {estimate} ({effort}); limited by {limit}: {result.remedy}"
+    )

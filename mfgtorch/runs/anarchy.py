@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.policies import AutoPolicy
+from mfgtorch.policies import AutoPolicy, StepwisePolicy
 from mfgtorch.reporting.result import Goals, Result
+from mfgtorch.runs.choice import choose_solver
 from mfgtorch.runs.job import GOALS, Job
 from mfgtorch.runs.outcome import counted
 
@@ -13,19 +14,21 @@ _SLACK = 2e-3  # of a value that has no interval
 
 
 def counterpart(job: Job) -> Job:
-    """The job for the other goal. It begins afresh."""
-    other = replace(
-        job, evaluate=Evaluation(job.evaluate.exploitability, anarchy=False), start=None
+    """Return the job for the other goal. It begins afresh, and no policy class limits it."""
+    goal, settings = GOALS[job.goal == "nash"], replace(job.settings, compile=False)
+    policy = job.policy if isinstance(job.policy, StepwisePolicy) else AutoPolicy()
+    method = choose_solver(
+        job.problem, goal, settings, job.mean_field, solver=job.solver_setting, policy=policy
     )
-    goal = GOALS[job.goal == "nash"]
-    if job.on_grid:
-        return replace(other, goal=goal)
-    settings = replace(job.settings, compile=False)
-    return replace(other, goal=goal, policy=AutoPolicy(), optimizer=None, settings=settings)
+    evaluate = Evaluation(job.evaluate.exploitability, anarchy=False)
+    return Job(
+        job.problem, job.entropy, policy, None, job.mean_field, settings, job.seed, goal,
+        method.solver, evaluate,
+    )  # fmt: skip
 
 
 def with_anarchy(result: Result, other: Result, planning: bool) -> Result:
-    """`result` with both answers. A planner who does worse than the equilibrium has failed."""
+    """Give `result` both answers. A planner who does worse than the equilibrium has failed."""
     nash, planner = (other, result) if planning else (result, other)
     if planner.converged and nash.converged and _range(planner)[1] < _range(nash)[0]:
         planner = replace(planner, converged=False, limited_by="population", remedy=_BEATEN)
@@ -34,11 +37,11 @@ def with_anarchy(result: Result, other: Result, planning: bool) -> Result:
 
 
 def _range(result: Result) -> tuple[float, float]:
-    """Where the value surely lies."""
-    value, found = result.metrics.value, result.value_estimate
+    """Return the range in which the value surely lies."""
+    value, interval = result.metrics.value, result.value_estimate
     if value is None:
         return -float("inf"), float("inf")
-    half = (found.high - found.low if found else 0.0) + abs(value) * max(
+    half = (interval.high - interval.low if interval else 0.0) + abs(value) * max(
         _SLACK, result.error_estimate or 0.0
     )
     return value - half, value + half

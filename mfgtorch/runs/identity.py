@@ -6,13 +6,11 @@ from typing import Any
 import torch
 
 from mfgtorch.errors import GameError, SettingError
-from mfgtorch.games.base import Problem
-from mfgtorch.games.populations import games_of
-from mfgtorch.games.traits import additions
+from mfgtorch.games import Problem, games_of
+from mfgtorch.model import changed_function, optional_parts, sizes_of, sketches_of
 from mfgtorch.policies import Policy
 from mfgtorch.runs.job import Job
-from mfgtorch.runs.saved_policy import conduct_to_save
-from mfgtorch.simulation.fingerprint import changed_function, sizes_of, sketches_of
+from mfgtorch.runs.saved_policy import fingerprint_to_save
 from mfgtorch.storage.changes import check_same_problem
 from mfgtorch.storage.checkpoint import Checkpoint, Fingerprint
 
@@ -21,29 +19,33 @@ _UNNUMBERED = ("bounds", "boundary", "exits", "exit_reward")
 
 
 def fingerprint_of(job: Job, policy: Policy) -> Fingerprint:
-    """Of a new run, whose `policy` has been built."""
-    game, start = job.model, job.start
+    """Take the fingerprint of a new run, whose `policy` has been built."""
+    game, start = job.problem, job.start
     device = torch.device(job.settings.device)
     functions = sketches_of(game, device)
-    return Fingerprint(sizes_of(game), functions, conduct_to_save(policy), start and start.digest())
+    return Fingerprint(
+        sizes_of(game), functions, fingerprint_to_save(policy), start and start.digest()
+    )
 
 
 def check_same_run(job: Job, config: Mapping[str, Any], saved: Checkpoint) -> None:
     """Refuse, by name, whatever would make `job` another run than the `saved` one."""
-    game, before, given = job.model, saved.fingerprint, job.start and job.start.digest()
-    if given and given != (before and before.start):
+    game, before, digest = job.problem, saved.fingerprint, job.start and job.start.digest()
+    if digest and digest != (before and before.start):
         remedy = "this run began otherwise, and resuming cannot change that; leave it out"
         raise SettingError("start", config["start"], remedy)
     check_same_problem(
-        saved.config, {**config, "start": saved.config["start"]} if given else config
+        saved.config, {**config, "start": saved.config["start"]} if digest else config
     )
-    layout = saved.progress.layout
+    layout = saved.progress["layout"]
     sizes = {"N": layout["steps"]} | {k: layout[k] for k in ("state_dim", "action_dim", "period")}
     now = sizes_of(game)
     if before:
         sizes = before.sizes
     else:  # all else is taken on trust, apart from what no game of that time had
-        sizes = {k: v for k, v in now.items() if k.partition("[")[0] not in additions(game)} | sizes
+        sizes = {
+            k: v for k, v in now.items() if k.partition("[")[0] not in optional_parts(game)
+        } | sizes
     for name in [name for name in {**now, **sizes} if now.get(name) != sizes.get(name)]:
         raise _other_size(game, name, sizes.get(name))
     if before and before.functions:

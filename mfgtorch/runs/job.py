@@ -2,149 +2,56 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.equilibrium import TRAINING_SHARE, Conflict, Feature, Solver, Task
 from mfgtorch.errors import SettingError, check_choice, check_count, check_instance
-from mfgtorch.estimators import PathwiseEstimator, SphereEstimator
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games.base import Game, Problem
-from mfgtorch.games.black_box import BlackBox
-from mfgtorch.games.declarations import check_declarations
-from mfgtorch.games.environment import Environment
-from mfgtorch.games.populations import Populations, games_of
-from mfgtorch.games.traits import box_of, leaving
-from mfgtorch.grid.reach import check_reach
-from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy
+from mfgtorch.games import BlackBox, Environment, Game, Populations, games_of
+from mfgtorch.model import Model, check_declarations, check_functions
+from mfgtorch.policies import Policy, StepwisePolicy
+from mfgtorch.runs.choice import SOLVERS, beyond_named_policies, demands_of
 from mfgtorch.runs.limits import check_limits
 from mfgtorch.runs.trained import Start
-from mfgtorch.simulation.black_box import BlackBoxSimulator
-from mfgtorch.simulation.checks import check_functions
-from mfgtorch.simulation.environment import EnvironmentSimulator
-from mfgtorch.simulation.joint import JointSimulator
-from mfgtorch.simulation.simulator import GameSimulator, Simulator
-from mfgtorch.training.observed.budget import least_of
-from mfgtorch.training.optimizer import Optimizer
-from mfgtorch.training.rules import SelfConsistent, UpdateRule
-from mfgtorch.training.settings import TRAINING_SHARE, Settings
-from mfgtorch.training.steps import NaturalStep, NewtonStep
+from mfgtorch.simulation import BlackBoxSimulator, EnvironmentSimulator, GameSimulator, Simulator
+from mfgtorch.solvers.fitted_q.budget import least_paths
+from mfgtorch.solvers.grid.reach import why_no_grid
 
 NOT_ON_GRID = "solver=grid has no use for it; remove it, or use the learner"
 GOALS = ("nash", "planner")
-_SCENARIOS = 32
-_FEWEST_SCENARIOS = 8  # from which sweeps can tell how a value depends on the crowd's mean
-
-
-Conflict = tuple[bool, str, object, str]  # whether it holds, the key, its value and the remedy
-
-
-def _scenarios(game: Problem, settings: Settings) -> int:
-    return settings.scenarios or (_SCENARIOS if getattr(game, "common_dim", 0) else 1)
-
-
-def _against_auto(game: Problem, settings: Settings) -> list[Conflict]:
-    common = bool(getattr(game, "common_dim", 0))
-    return [
-        (
-            settings.compile,
-            "compile", "true", "policy=auto has no rollouts to compile; remove the setting",
-        ),
-        (
-            common and _scenarios(game, settings) < _FEWEST_SCENARIOS,
-            "scenarios", settings.scenarios,
-            f"policy=auto needs at least {_FEWEST_SCENARIOS}; raise it, or use policy=linear",
-        ),
-    ]  # fmt: skip
-
-
-def needs_gradients(game: Problem, settings: Settings, rule: UpdateRule) -> bool:
-    """Whether `settings` or `rule` rule out `policy=auto`, and a black box's own learner."""
-    believes = isinstance(game, BlackBox) and rule.remembers
-    return believes or any(broken for broken, *_ in _against_auto(game, settings))
-
-
-def needs_sweeps(game: Problem, goal: str) -> str | None:
-    """What rules out every learner but that of `policy=auto`, if anything does."""
-    if isinstance(game, Populations):
-        return "several populations"
-    if isinstance(game, Game):
-        check_declarations(game)
-    if box_of(game, "action_bounds"):
-        return "action_bounds"
-    return "goal=planner" if goal == "planner" and isinstance(game, Game) else leaving(game)
-
-
-def default_optimizer(game: Problem, policy: Policy, gradients: bool = False) -> Optimizer | None:
-    """The one that suits `policy`. A black box has none, unless `gradients` are asked for."""
-    if isinstance(policy, StepwisePolicy):
-        return None
-    if isinstance(game, BlackBox | Environment):
-        return Optimizer.black_box() if gradients and isinstance(game, BlackBox) else None
-    return Optimizer() if policy.linear else Optimizer.pathwise()
-
-
-def _check_complete(policy: Policy) -> None:
-    kind, names = type(policy), ("shapes", "draw", "plan_from", "mean")
-    missing = [name for name in names if getattr(kind, name) is getattr(Policy, name)]
-    if missing and not isinstance(policy, StepwisePolicy):
-        remedy = f"it lacks {', '.join(missing)}; for a network of your own, use NetworkPolicy"
-        raise SettingError("policy", kind.__name__, remedy)
+_SCENARIOS = 32  # of the common noise, by default
 
 
 @dataclass(frozen=True)
-class Job:
+class Job(Task):
     """The parts of a run. Building one refuses any that do not fit together."""
 
-    model: Problem
-    entropy: Entropy
-    policy: Policy
-    optimizer: Optimizer | None  # None for an `AutoPolicy`, on the grid, and to learn by observing
-    mean_field: UpdateRule
-    settings: Settings
+    solver: type[Solver]
     evaluate: Evaluation
-    seed: int
     start: Start | None = None
-    goal: str = "nash"
 
     def __post_init__(self) -> None:
-        check_instance(
-            "model",
-            self.model,
-            Game | BlackBox | Environment | Populations,
-            "an instance of a Game or BlackBox subclass, or an Environment",
-        )
+        wanted = "an instance of a Game or BlackBox subclass, or an Environment"
+        check_instance("model", self.problem, Game | BlackBox | Environment | Populations, wanted)
         _check_complete(self.policy)
         check_count("seed", self.seed, least=0)
         check_choice("goal", self.goal, GOALS)
-        check_declarations(self.model)
-        if self.on_grid:
-            check_reach(self.model, "solver", "use the learner, solver=learner")
-        elif self.evaluate.reference:
-            check_reach(self.model, "evaluate.reference", "remove it, and the learner runs alone")
-        players, warm = max(self.evaluate.players, default=0), self.start is not None
-        for name, game in games_of(self.model).items():
-            check_limits(game, self.policy, self.optimizer, self.settings, players, warm, name)
-        own = self._off_grid() if self.on_grid else self._conflicts()
-        budget = self.settings.max_trajectories
-        remedy = "it is for a black box or an environment; cap a game with max_transitions"
-        own.append((budget is not None and not self.opaque, "max_trajectories", budget, remedy))
-        for broken, key, value, remedy in [*self._unplannable(), *self._beyond_gradients(), *own]:
-            if broken:
-                raise SettingError(key, value, remedy)
+        check_declarations(self.problem)
+        for name, game in games_of(self.problem).items():
+            check_limits(self, self.solver, game, max(self.evaluate.players, default=0), name)
+        for conflicts in (self._of_problem, self._of_policy, self._of_solver):
+            for broken, key, value, remedy in conflicts():
+                if broken:
+                    raise SettingError(key, value, remedy)
 
     @property
-    def on_grid(self) -> bool:
-        """Whether the grid solver takes the place of a learner."""
-        return isinstance(self.policy, GridPolicy)
+    def warm(self) -> bool:
+        return self.start is not None
 
     @property
-    def opaque(self) -> bool:
-        """Whether the problem is a simulator that owns its noise."""
-        return isinstance(self.model, BlackBox | Environment)
-
-    @property
-    def planning(self) -> bool:
-        """Whether the goal is the population's mean payoff."""
-        return self.goal == "planner"
+    def solver_setting(self) -> str:
+        """The value of the `solver` setting under which this solver is chosen."""
+        return next(name for name, solvers in SOLVERS.items() if self.solver in solvers)
 
     @property
     def compares_goals(self) -> bool:
@@ -152,122 +59,81 @@ class Job:
         return self.planning if self.evaluate.anarchy is None else self.evaluate.anarchy
 
     @property
-    def pathwise(self) -> bool:
+    def taped(self) -> bool:
         """Whether autograd runs through the game."""
-        return isinstance(self.optimizer and self.optimizer.estimator, PathwiseEstimator)
+        return bool(self.optimizer and self.optimizer.taped)
 
-    def simulator(self) -> Simulator:
-        """A simulator of the game, whose functions have passed their check."""
-        game, settings = self.model, self.settings
-        if isinstance(game, BlackBox | Environment):
-            opaque = (
-                BlackBoxSimulator(game, self.entropy, settings.device)
-                if isinstance(game, BlackBox)
-                else EnvironmentSimulator(game, self.entropy, settings.device)
-            )
-            opaque.allowance = settings.max_trajectories or math.inf
-            return opaque
-        parts = {
-            name: GameSimulator(
-                own,
-                self.entropy,
-                scenarios=_scenarios(own, settings),
-                sampled=settings.actions == "sampled",
-                compiled=settings.compile,
-                device=settings.device,
-            )
-            for name, own in games_of(game).items()
-            if isinstance(own, Game)
+    def simulators(self) -> dict[str, Simulator]:
+        """Build each population's simulator, once the game's functions have passed their check."""
+        problem, settings = self.problem, self.settings
+        simulator: Simulator | None = None
+        if isinstance(problem, BlackBox):
+            simulator = BlackBoxSimulator(problem, self.entropy, settings.device)
+        elif isinstance(problem, Environment):
+            simulator = EnvironmentSimulator(problem, self.entropy, settings.device)
+        if simulator:
+            simulator.usage.allowance = settings.max_trajectories or math.inf
+            return {"": simulator}
+        sampled, games = settings.actions == "sampled", games_of(problem).items()
+        models = {n: Model(cast(Game, game), sampled, settings.device, n) for n, game in games}
+        check_functions(models, self.taped)
+        return {
+            name: GameSimulator(model, self.entropy, scenarios, settings.compile)
+            for name, model in models.items()
+            for scenarios in [settings.scenarios or (_SCENARIOS if model.common_dim else 1)]
         }
-        simulator = JointSimulator(parts) if len(parts) > 1 else parts[""]
-        for part in parts.values():
-            check_functions(part.dynamics, self.pathwise)
-        return simulator
 
-    def _unplannable(self) -> list[Conflict]:
-        """What no planner can be found for."""
-        if not (self.planning or self.compares_goals):
-            return []
-        key = ("goal", "planner") if self.planning else ("evaluate.anarchy", "true")
+    def _of_problem(self) -> list[Conflict]:
+        """List the settings that this kind of problem rules out, under any solver."""
+        problem, settings, evaluate = self.problem, self.settings, self.evaluate
+        opaque, budget = isinstance(problem, BlackBox | Environment), settings.max_trajectories
+        planner = ("goal", "planner") if self.planning else ("evaluate.anarchy", "true")
+        plans, beyond_grid = self.planning or self.compares_goals, why_no_grid(problem)
         return [
             (
-                self.opaque,
-                *key, "a planner differentiates a Game's functions, and this is a black box",
+                plans and opaque,
+                *planner, "a planner differentiates a Game's functions, and this is a black box",
             ),
             (
-                isinstance(self.model, Populations),
-                *key, "a planner for several populations would need weights for them; remove it",
+                plans and isinstance(problem, Populations),
+                *planner, "a planner for several populations would need weights for them; remove it",
             ),
             (
-                self.entropy.lambda_ce > 0,
-                *key, "a planner can raise the cross-entropy without bound; use entropy=se",
+                plans and self.entropy.lambda_ce > 0,
+                *planner, "a planner can raise the cross-entropy without bound; use entropy=se",
             ),
+            (
+                bool(evaluate.reference and beyond_grid),
+                "evaluate.reference", "grid", f"{beyond_grid}; remove it, and the learner runs alone",
+            ),
+            (
+                (settings.scenarios or 1) > 1 and not getattr(problem, "common_dim", 0),
+                "scenarios", settings.scenarios, "this game has no common noise; remove it",
+            ),
+            (
+                self.warm and evaluate.time_step,
+                "evaluate.time_step", "true",
+                "the finer game cannot take the start, so it may end elsewhere; remove one",
+            ),
+            (
+                budget is not None and not opaque,
+                "max_trajectories", budget,
+                "it is for a black box or an environment; cap a game with max_transitions",
+            ),
+            *(self._of_simulator() if opaque else []),
         ]  # fmt: skip
 
-    def _beyond_gradients(self) -> list[Conflict]:
-        """The games and goals that need sweeps or a grid."""
-        cause, auto = needs_sweeps(self.model, self.goal), isinstance(self.policy, StepwisePolicy)
-        if cause is None:
-            return []
-        estimator = type(self.optimizer and self.optimizer.estimator).__name__
+    def _of_simulator(self) -> list[Conflict]:
+        """List the settings that a black box or an environment rules out."""
+        settings, players = self.settings, self.evaluate.players
+        played, budget = isinstance(self.problem, Environment), settings.max_trajectories
+        kind = "an environment" if played else "a black box"
+        agents = cast(Environment, self.problem).agents if played else 1
+        least = math.ceil(least_paths(agents) / TRAINING_SHARE)
         return [
             (
-                not auto,
-                "policy", type(self.policy).__name__,
-                f"its learner cannot handle {cause}; use policy=auto, with no optimizer settings",
-            ),
-            (
-                self.optimizer is not None,
-                "optimizer", estimator, f"it cannot handle {cause}; remove the optimizer settings",
-            ),
-        ]  # fmt: skip
-
-    def _off_grid(self) -> list[Conflict]:
-        """The settings that only a learner reads."""
-        remedy, settings = NOT_ON_GRID, self.settings
-        given = {
-            key: getattr(settings, key) for key in ("inner_steps", "scenarios", "compile", "device")
-        }
-        return [
-            *(
-                (value != getattr(Settings, key), key, value, remedy)
-                for key, value in given.items()
-            ),
-            (
-                self.mean_field != SelfConsistent(),
-                "mean_field",
-                type(self.mean_field).__name__,
-                remedy,
-            ),
-            (bool(self.evaluate.reference), "evaluate.reference", "grid", remedy),
-            (self.start is not None, "start", self.start and self.start.name, remedy),
-        ]
-
-    def _against_simulator(self) -> list[Conflict]:
-        settings, method, played = (
-            self.settings,
-            self.optimizer,
-            isinstance(self.model, Environment),
-        )
-        kind, players = "an environment" if played else "a black box", self.evaluate.players
-        estimator = type(method and method.estimator).__name__
-        unit = self.model.agents if isinstance(self.model, Environment) else 1
-        least = math.ceil(least_of(unit) / TRAINING_SHARE)
-        return [
-            (
-                (settings.max_trajectories or least) < least,
-                "max_trajectories", settings.max_trajectories,
-                f"one step of learning needs more; give at least {least}",
-            ),
-            (
-                played and method is not None,
-                "optimizer", estimator, "an environment has a learner of its own; remove it",
-            ),
-            (
-                method is not None and not isinstance(method.estimator, SphereEstimator),
-                "optimizer", estimator,
-                "a black box shares neither noise nor gradients; remove it, or use "
-                "optimizer=black_box",
+                (budget or least) < least,
+                "max_trajectories", budget, f"one step of learning needs more; give at least {least}",
             ),
             (settings.compile, "compile", "true", f"{kind} runs its own loop; remove the setting"),
             (
@@ -276,66 +142,51 @@ class Job:
             ),
             (bool(players), "evaluate.players", list(players), f"needs a Game, not {kind}"),
             (
-                method is None and self.mean_field.remembers,
-                "mean_field", type(self.mean_field).__name__,
-                "here each round makes its own crowd; remove the setting",
-            ),
-            (
-                method is None and not self.entropy.total,
-                "lambda_se", 0, f"{kind} is learned by exploring, so give a small temperature",
-            ),
-            (
                 played and self.evaluate.time_step,
                 "evaluate.time_step", "true", "an environment's steps are its own; remove it",
             ),
             (
-                self.evaluate.time_step and settings.max_trajectories is not None,
+                self.evaluate.time_step and budget is not None,
                 "evaluate.time_step", "true",
                 "its second run would pass max_trajectories; remove one",
             ),
         ]  # fmt: skip
 
-    def _conflicts(self) -> list[Conflict]:
-        settings, method = self.settings, self.optimizer
-        auto = isinstance(self.policy, AutoPolicy)
-        shared: list[Conflict] = [
-            (
-                (settings.scenarios or 1) > 1 and not getattr(self.model, "common_dim", 0),
-                "scenarios", settings.scenarios, "this game has no common noise; remove it",
-            ),
-            (
-                auto and method is not None,
-                "policy", "auto",
-                "it has a learner of its own; remove the optimizer settings, or use policy=linear",
-            ),
-            (
-                self.start is not None and self.evaluate.time_step,
-                "evaluate.time_step", "true",
-                "the finer game cannot take the start, so it may end elsewhere; remove one",
-            ),
-            *(self._against_simulator() if self.opaque else []),
-            *(_against_auto(self.model, settings) if auto else []),
-        ]  # fmt: skip
-        if method is None:
-            return shared
-        newton, natural = isinstance(method.step, NewtonStep), isinstance(method.step, NaturalStep)
+    def _of_policy(self) -> list[Conflict]:
+        """List the policy and the optimizer, if the game is beyond a named policy."""
+        cause = beyond_named_policies(self.problem, self.goal)
         return [
-            *shared,
             (
-                self.start is not None and method.restart,
-                "optimizer.restart", "true", "it would discard the start; remove one of the two",
+                bool(cause) and not isinstance(self.policy, StepwisePolicy),
+                "policy", type(self.policy).__name__,
+                f"its learner cannot handle {cause}; use policy=auto, with no optimizer settings",
             ),
             (
-                newton and not self.policy.linear,
-                "optimizer/step", "newton",
-                "a neural policy needs optimizer=pathwise or optimizer/step=natural",
-            ),
-            (
-                natural and not self.entropy.total,
-                "optimizer/step", "natural", "needs a temperature above 0; use optimizer/step=adam",
-            ),
-            (
-                method.step.self_scaling and self.policy.variance_name != "log_variance",
-                "policy.logarithmic", "false", "needs optimizer/step=sgd or optimizer/step=adam",
+                bool(cause and self.optimizer),
+                "optimizer", type(self.optimizer and self.optimizer.estimator).__name__,
+                f"it cannot handle {cause}; remove the optimizer settings",
             ),
         ]  # fmt: skip
+
+    def _of_solver(self) -> list[Conflict]:
+        """List the solver's own objections, and then the features that it lacks."""
+        solver, setting = self.solver, self.solver_setting
+        demands = demands_of(self.problem, self.goal, self.settings, self.mean_field)
+        if self.optimizer:
+            demands[Feature.OPTIMIZER] = "optimizer", type(self.optimizer.estimator).__name__
+        if self.start:
+            demands[Feature.START] = "start", self.start.name
+        lacking = [feature for feature in demands if feature not in solver.supports]
+        return [
+            *solver.objections(self),
+            *((True, *demands[each], solver.remedies.get(each, NOT_ON_GRID)) for each in lacking),
+            (self.evaluate.reference == setting, "evaluate.reference", setting, NOT_ON_GRID),
+        ]
+
+
+def _check_complete(policy: Policy) -> None:
+    kind, names = type(policy), ("shapes", "draw", "plan_from", "mean")
+    missing = [name for name in names if getattr(kind, name) is getattr(Policy, name)]
+    if missing and not isinstance(policy, StepwisePolicy):
+        remedy = f"it lacks {', '.join(missing)}; for a network of your own, use NetworkPolicy"
+        raise SettingError("policy", kind.__name__, remedy)

@@ -18,14 +18,13 @@ import torch
 from torch import Tensor, nn
 
 from mfgtorch.errors import MfgError, SettingError, suggestion, summary
-from mfgtorch.estimators import Estimator
-from mfgtorch.games.base import Problem
-from mfgtorch.games.populations import Populations
+from mfgtorch.games import Populations, Problem
 from mfgtorch.policies import Policy
-from mfgtorch.simulation.noise import stream
+from mfgtorch.randomness import stream
+from mfgtorch.solvers.policy_gradient.estimators import Estimator
+from mfgtorch.solvers.policy_gradient.steps import StepRule
 from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.storage.objects import MARKS, decode
-from mfgtorch.training.steps import StepRule
 
 Part = TypeVar("Part")
 _WRAP = "name mfgtorch.NetworkPolicy here, and put this module under its key body"
@@ -33,14 +32,14 @@ _WRAP = "name mfgtorch.NetworkPolicy here, and put this module under its key bod
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Networks that are built inside the block start from `seed`, and leave no trace of it."""
+    """Let networks that are built inside the block start from `seed`, and leave no trace."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(stream(seed, "networks").initial_seed())
         yield
 
 
 def instantiate(key: str, node: object, base: type[Part], **defaults: Any) -> Part:
-    """The subclass of `base` that `node` names in `_target_`, built from its other entries.
+    """Build the subclass of `base` that `node` names in `_target_`, from its other entries.
 
     Those of `defaults` that the class takes stand in for missing entries.
     """
@@ -53,12 +52,12 @@ def instantiate(key: str, node: object, base: type[Part], **defaults: Any) -> Pa
         bare = base is Policy and isinstance(cls, type) and issubclass(cls, nn.Module)
         remedy = _WRAP if bare else f"name a subclass of {kind}"
         raise SettingError(f"{key}._target_", node["_target_"], remedy)
-    given = {name: value for name, value in defaults.items() if name in parameters_of(cls)}
-    return construct(key, cls, given | {k: v for k, v in node.items() if k != "_target_"})
+    supplied = {name: value for name, value in defaults.items() if name in parameters_of(cls)}
+    return construct(key, cls, supplied | {k: v for k, v in node.items() if k != "_target_"})
 
 
 def resolve(key: str, target: object) -> Any:
-    """What the `_target_` of the node `key` names."""
+    """Import what the `_target_` of the node `key` names."""
     try:
         return pkgutil.resolve_name(str(target))
     except Exception as error:
@@ -70,27 +69,27 @@ def resolve(key: str, target: object) -> Any:
 
 
 def parameters_of(cls: type) -> dict[str, inspect.Parameter]:
-    """The named parameters of its constructor."""
+    """Return the named parameters of the constructor of `cls`."""
     named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
     return {n: p for n, p in signature_of(cls).parameters.items() if p.kind in named}
 
 
 def signature_of(cls: type) -> inspect.Signature:
-    """That of `__init__`, without `self`. A class's own may be that of its `__new__`."""
+    """Return the signature of `__init__`, without `self`. A class's own may be `__new__`'s."""
     return inspect.signature(partial(inspect.getattr_static(cls, "__init__"), None))
 
 
-def construct(group: str, cls: type[Part], given: object) -> Part:
-    """`cls` from the entries `given`, each as its annotated type."""
-    if not isinstance(given, Mapping):
-        raise SettingError(group, given, f"choose one with `- override /{group}: <name>`")
+def construct(group: str, cls: type[Part], supplied: object) -> Part:
+    """Build `cls` from the entries `supplied`, each as its annotated type."""
+    if not isinstance(supplied, Mapping):
+        raise SettingError(group, supplied, f"choose one with `- override /{group}: <name>`")
     parameters, prefix, hints = parameters_of(cls), f"{group}." if group else "", {}
     with suppress(NameError, TypeError):
         hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)
     kinds = [parameter.kind for parameter in signature_of(cls).parameters.values()]
     open_ended = inspect.Parameter.VAR_KEYWORD in kinds and cls.__init__ is not object.__init__
     arguments: dict[str, Any] = {}
-    for name, value in given.items():
+    for name, value in supplied.items():
         if name not in (*parameters, "_args_") and not open_ended:
             raise SettingError(
                 f"{prefix}{name}", value, f"unknown key; {suggestion(str(name), parameters)}"
@@ -112,7 +111,7 @@ def construct(group: str, cls: type[Part], given: object) -> Part:
 
 
 def coerce(key: str, value: Any, hint: Any) -> Any:
-    """`value` as the annotated type. YAML reads 1e4 as a float or a string, and -.5 as a string."""
+    """Convert `value` to the annotated type. YAML reads 1e4 and -.5 as text or as floats."""
     if isinstance(value, str) and value == NOT_SAVED:
         raise MfgError(f"{key} is a Python object that was not saved; resume this run with solve()")
     options = typing.get_args(hint)
@@ -147,7 +146,7 @@ def coerce(key: str, value: Any, hint: Any) -> Any:
 
 
 def _nested(key: str, value: Any) -> Any:
-    """`value` with every node in it built. Hydra's `_args_` and `_partial_` have their meanings."""
+    """Build every node in `value`. Hydra's `_args_` and `_partial_` have their meanings."""
     if isinstance(value, list):
         return [coerce(f"{key}.{index}", item, None) for index, item in enumerate(value)]
     if not isinstance(value, Mapping):
@@ -182,7 +181,7 @@ def _building(key: str, target: object, entry: str = "_target_") -> Iterator[Non
 
 
 def targets_in(value: Any) -> Iterator[Mapping[str, Any]]:
-    """Every node inside `value`, itself included."""
+    """Yield every node inside `value`, itself included."""
     if isinstance(value, Mapping) and "_target_" in value:
         yield value
     if isinstance(value, Mapping | list):
@@ -191,23 +190,23 @@ def targets_in(value: Any) -> Iterator[Mapping[str, Any]]:
 
 
 def target_of(cls: type) -> str:
-    """The name of `cls` in a config."""
+    """Return the name of `cls` in a config."""
     public = getattr(sys.modules["mfgtorch"], cls.__name__, None) is cls  # that name is stable
     return f"{'mfgtorch' if public else cls.__module__}.{cls.__qualname__}"
 
 
 def node_of(part: object) -> dict[str, Any]:
-    """The node that builds `part`."""
+    """Return the node that builds `part`."""
     return {"_target_": target_of(type(part)), **arguments_of(part)}
 
 
 def arguments_of(part: object) -> dict[str, Any]:
-    """The constructor's arguments, read back from the attributes of the same names."""
+    """Read the constructor's arguments back from the attributes of the same names."""
     return {name: plain(getattr(part, name, NOT_SAVED)) for name in parameters_of(type(part))}
 
 
 def plain(value: Any) -> Any:
-    """`value` as YAML and JSON hold it."""
+    """Convert `value` to what YAML and JSON can hold."""
     if isinstance(value, Estimator | StepRule):
         return node_of(value)
     if isinstance(value, list | tuple | range):

@@ -1,198 +1,83 @@
-"""From a learner's final state to a `Result`."""
+"""From a solver's final state to a `Result`."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
-from pathlib import Path
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import cast
 
-from mfgtorch.errors import DivergenceError, GameError, SettingError
+from mfgtorch.equilibrium import Conclusion, Limit, Solver
+from mfgtorch.evaluation.discontinuities import warn_of_jumps
 from mfgtorch.evaluation.game_study import GameStudy, studies_of
-from mfgtorch.evaluation.observed_study import ObservedStudy
-from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Metrics
-from mfgtorch.evaluation.study import Study
-from mfgtorch.evaluation.verdict import Verdict, verdict_on
-from mfgtorch.grid.reach import obstacle
-from mfgtorch.policies import Policy
-from mfgtorch.policies.stepwise import policies_of
-from mfgtorch.population import MeanField
-from mfgtorch.population.survivors import check_survivors
+from mfgtorch.evaluation.study import Attempts, Study, Verdict
+from mfgtorch.policies import policies_of
 from mfgtorch.reporting.result import Result, Table
-from mfgtorch.runs.job import Job
+from mfgtorch.runs.training import Training
 from mfgtorch.runs.union import curves_of, united
-from mfgtorch.simulation.checks import check_played
-from mfgtorch.simulation.jumps import jumping_function
-from mfgtorch.simulation.rounds import GROUPS, Opaque
-from mfgtorch.simulation.simulator import AllowanceError
-from mfgtorch.spelling import spelled
-from mfgtorch.training.learner import Learner, Limit
-from mfgtorch.training.observed.module import ObservingLearner
-from mfgtorch.training.stopping import cap_of, stop_reason
-from mfgtorch.training.sweeps.module import SweepLearner
 
-Figure = TypeVar("Figure")
 _BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
-_FEW = 1e-4
-_CHECKED = 4  # paths of the last fit for each fresh one that checks it
 
 
-@dataclass
-class Attempts:
-    """Runs evaluations. One that cannot be done is noted in `skipped`, and costs no other."""
-
-    skipped: dict[str, str] = field(default_factory=dict)
-    cap: str = "max_transitions"  # the setting that limits them
-
-    def __call__(self, name: str, evaluation: Callable[[], Figure]) -> Figure | None:
-        try:
-            return evaluation()
-        except AllowanceError:
-            self.skipped[name] = f"{self.cap} leaves no room for it"
-        except SettingError as error:
-            self.skipped[name] = f"{error.key}={error.value}: {error.args[2]}"
-        except (DivergenceError, GameError) as error:
-            self.skipped[name] = str(error.args[0])  # in one spelling, whoever runs it
-        return None
-
-
-def unfinished(
-    observer: Observer, status: str, config: dict[str, Any], run_dir: Path | None
-) -> Result:
-    """The answer of the last whole outer iteration, or the initial policy, with no metrics."""
-    learner, whole = observer.learner, observer.learner.answer()
+def unfinished(training: Training, status: str) -> Result:
+    """Return the answer of the last whole outer iteration, or the first policy, unevaluated."""
+    solver, observer, whole = training.solver, training.observer, training.solver.answer()
     parts = {
         name: Result(
             status=status,
             converged=False,
             error_estimate=None,
             stopped_by=None,
-            outer_iterations=learner.iterations,
-            steps=learner.steps,
-            trajectories=learner.simulator.trajectories,
-            particles=learner.simulator.particles,
+            outer_iterations=solver.iterations,
+            steps=solver.steps,
+            trajectories=solver.usage.trajectories,
+            particles=solver.usage.particles,
             policy=policy,
-            mean_field=learner.field.of(name),
-            learned=Table.of(policy, policy.summary(policy.vector(), learner.field.of(name))),
+            mean_field=solver.field.of(name),
+            learned=Table.of(policy, policy.summary(policy.vector(), solver.field.of(name))),
             metrics=Metrics(),
             discrete=observer.references[name].discrete,
             continuous=observer.references[name].continuous,
             curves=curves_of(observer.curves, name),
-            config=config,
-            run_dir=run_dir,
-            total_trajectories=learner.simulator.total,
+            config=training.config,
+            run_dir=training.folder.path if training.folder else None,
+            total_trajectories=solver.usage.total,
         )
         for name, policy in policies_of(whole).items()
     }
     return united(parts, whole)
 
 
-def finished(job: Job, observer: Observer, config: dict[str, Any], run_dir: Path | None) -> Result:
-    """The answer with its standard errors, its evaluations and its verdict."""
-    learner, result = observer.learner, unfinished(observer, "finished", config, run_dir)
-    studies, parts = _studies(job, learner, result.policy), result.populations or {"": result}
-    parts = {name: _evaluated(job, observer, name, parts[name], studies[name]) for name in parts}
+def finished(training: Training) -> Result:
+    """Return the answer with its standard errors, its evaluations and its verdict."""
+    job, solver, conclusions = training.job, training.solver, training.solver.conclude()
+    result, studies = unfinished(training, "finished"), {}
+    if not conclusions or job.evaluate.exploitability or job.evaluate.players:
+        simulators = job.simulators()  # what these play does not count as the solver's
+        for simulator in simulators.values():
+            simulator.usage.allowance -= solver.usage.total
+        hints = solver.hints()
+        studies = studies_of(simulators, result.policy, job.settings, job.seed, hints, job.planning)
+    parts = {}
+    for name, part in (result.populations or {"": result}).items():
+        part = replace(part, stopped_by=solver.stop_reason() or "callback")
+        attempt = Attempts(cap=job.settings.evaluation_cap(solver.simulator.steps))
+        if conclusions:
+            part, wanted = _concluded(training, name, part, conclusions[name])
+        else:
+            part, wanted = _studied(training, name, part, studies[name], attempt)
+        if study := studies.get(name):
+            bound, estimate, gains = study.deviations(wanted, job.evaluate, attempt)
+            part = replace(
+                counted(part, study.usage.total),
+                exploitability_lower_bound=bound,
+                exploitability_estimate=estimate,
+                players={count: gain for count, gain in gains.items() if gain},
+                skipped=attempt.skipped,
+            )
+        parts[name] = part
     return united(parts, result.policy)
 
 
-def _studies(job: Job, learner: Learner, policy: Policy) -> Mapping[str, Study]:
-    """They have a simulator of their own, so what they play does not count as the learner's."""
-    simulator, given = job.simulator(), (policy, job.settings, job.seed)
-    simulator.allowance -= learner.simulator.total
-    if isinstance(learner, ObservingLearner):
-        assert isinstance(simulator, Opaque)
-        rounds = min(learner.size, GROUPS * simulator.unit)
-        paths = max(learner.size // _CHECKED, learner.budget.first, rounds)
-        return {"": ObservedStudy(simulator, *given, paths, learner.layers, learner.known)}
-    level = learner.refinement.level if isinstance(learner, SweepLearner) else None
-    known = learner.field if not job.mean_field.remembers and level is not None else None
-    return studies_of(simulator, *given, level, known, job.planning)
-
-
-def _evaluated(job: Job, observer: Observer, name: str, result: Result, study: Study) -> Result:
-    """That of one population."""
-    learner, policy, flow = observer.learner, result.policy, result.mean_field
-    attempt = Attempts(cap=cap_of(job.settings, study.simulator.steps))
-    errors, count = learner.standard_errors(name), flow[0].particles.shape[1]
-    if not job.mean_field.remembers:
-        flow = attempt("mean_field", lambda: study.population) or flow
-    if not job.opaque:  # in an environment, all may well reach their goal early
-        check_left(flow)
-    if isinstance(study, GameStudy):
-        check_played(study.simulator.dynamics, policy, flow)
-    metrics = observer.references[name].metrics(policy, policy.vector(), flow)
-
-    wanted = job.evaluate.exploitability
-    if wanted is None and isinstance(learner, ObservingLearner) and not learner.size:
-        attempt.skipped["exploitability_estimate"] = "the budget allowed no fit of each step"
-    elif wanted is None:
-        wanted = isinstance(study, GameStudy | ObservedStudy)
-    wanted = bool(wanted)
-    closed_form, value = metrics.value is not None, None
-    if wanted and not closed_form:
-        metrics = _with_exact(metrics, study, attempt)
-    verdict = verdict_on(learner, study, wanted)
-    if job.pathwise and _warn_of_jumps(study, flow):
-        verdict = verdict._replace(limit=_BLIND)
-    if not closed_form:
-        value = attempt("value_estimate", study.value)
-    if value and metrics.value is None:
-        metrics = replace(metrics, value=value.estimate)
-    result = replace(
-        result,
-        stopped_by=stop_reason(learner) or "callback",
-        mean_field=flow.thinned(count),
-        metrics=metrics,
-        standard_errors=Table.of(policy, errors[0]) if errors else None,
-        degrees_of_freedom=errors[1] if errors else None,
-        value_estimate=value,
-    )
-    return judged(deviations(result, job, study, wanted, attempt), verdict)
-
-
-def check_left(field: MeanField) -> None:
-    """Refuse a flow that everyone has left, and warn of one that is all but empty."""
-    check_survivors(field.alive, field.name)
-    if (few := field.alive[:-1] < _FEW).any():
-        whose = f" of {field.name}" if field.name else ""
-        warnings.warn(
-            f"all but {_FEW:.2%} of the agents{whose} have left by step {int(few.nonzero()[0])}, "
-            "so the error estimate says little of the later steps; end the game sooner",
-            stacklevel=2,
-        )
-
-
-def deviations(result: Result, job: Job, study: Study, wanted: bool, attempt: Attempts) -> Result:
-    """With the estimates of the exploitability if they are `wanted`, and with the finite games."""
-    bound, estimate, gains, sweep = None, None, {}, bool(job.evaluate.exploitability)
-    if isinstance(study, ObservedStudy):
-        estimate = attempt("exploitability_estimate", study.exploitability) if wanted else None
-        if sweep and study.simulator.interacts:
-            attempt.skipped["exploitability_lower_bound"] = "an environment's agents all play alike"
-        elif sweep:
-            bound = attempt("exploitability_lower_bound", study.lower_bound)
-    elif not isinstance(study, GameStudy):
-        bound = attempt("exploitability_lower_bound", study.lower_bound) if wanted else None
-        attempt.skipped["class_check"] = "for a black box, converged means the best of its class"
-    else:
-        if wanted:
-            bound = attempt("exploitability_lower_bound", partial(study.lower_bound, sweep))
-            estimate = attempt(
-                "exploitability_estimate", partial(study.exploitability, bound, sweep)
-            )
-        gains = {n: attempt(f"players={n}", partial(study.among, n)) for n in job.evaluate.players}
-    return replace(
-        counted(result, study.simulator.total),
-        exploitability_lower_bound=bound,
-        exploitability_estimate=estimate,
-        players={count: gain for count, gain in gains.items() if gain},
-        skipped=attempt.skipped,
-    )
-
-
 def counted(result: Result, paths: int) -> Result:
-    """With `paths` more of evaluation's."""
+    """Add `paths` to those that the evaluation of `result` has cost."""
     return replace(
         result,
         total_trajectories=result.total_trajectories + paths,
@@ -200,33 +85,58 @@ def counted(result: Result, paths: int) -> Result:
     )
 
 
-def judged(result: Result, verdict: Verdict) -> Result:
-    """With the verdict."""
+def _studied(
+    training: Training, name: str, result: Result, study: Study, attempt: Attempts
+) -> tuple[Result, bool]:
+    """Evaluate one population by simulation, and tell whether its exploitability is wanted."""
+    job, solver, policy, flow = training.job, training.solver, result.policy, result.mean_field
+    errors, count = solver.standard_errors(name), flow[0].particles.shape[1]
+    if not job.mean_field.remembers:
+        flow = attempt("mean_field", lambda: study.population) or flow
+    study.check_flow(flow)
+    metrics = training.observer.references[name].metrics(policy, policy.vector(), flow)
+    asked, closed_form = job.evaluate.exploitability, metrics.value is not None
+    wanted = study.checks_by_default(attempt) if asked is None else asked
+    if wanted and not closed_form and (exact := study.exact(attempt)):
+        metrics = replace(metrics, exploitability=exact.exploitability, value=exact.value)
+    verdict = study.judge(_own_verdict(solver), solver.field, wanted)
+    if job.taped and warn_of_jumps(cast(GameStudy, study).model, policy, flow):
+        verdict = verdict._replace(limit=_BLIND)
+    value = None if closed_form else attempt("value_estimate", study.value)
+    if value and metrics.value is None:
+        metrics = replace(metrics, value=value.estimate)
+    return replace(
+        _judged(result, verdict),
+        mean_field=flow.thinned(count),
+        metrics=metrics,
+        standard_errors=Table.of(policy, errors[0]) if errors else None,
+        degrees_of_freedom=errors[1] if errors else None,
+        value_estimate=value,
+    ), wanted
+
+
+def _concluded(
+    training: Training, name: str, result: Result, conclusion: Conclusion
+) -> tuple[Result, bool]:
+    """Report one population by the solver's own figures, and tell whether more are wanted."""
+    (flow, value, exploitability, cost), policy = conclusion, result.policy
+    asked = training.job.evaluate.exploitability
+    exploitability = None if asked is False else exploitability
+    metrics = training.observer.references[name].metrics(policy, policy.vector(), flow)
+    return replace(
+        _judged(counted(result, cost), _own_verdict(training.solver)),
+        mean_field=flow,
+        learned=Table.of(policy, policy.summary(policy.vector(), flow)),
+        metrics=replace(metrics, value=value, exploitability=exploitability),
+    ), bool(asked)
+
+
+def _own_verdict(solver: Solver) -> Verdict:
+    return Verdict(solver.assessment.error if solver.assessment else None, solver.own_limit())
+
+
+def _judged(result: Result, verdict: Verdict) -> Result:
     name, remedy = verdict.limit or (None, None)
     return replace(
         result, converged=name is None, error_estimate=verdict.error, limited_by=name, remedy=remedy
     )
-
-
-def _with_exact(metrics: Metrics, study: Study, attempt: Attempts) -> Metrics:
-    """With the exploitability and the value from a grid, if the game is within its reach."""
-    if not isinstance(study, GameStudy) or obstacle(study.simulator.dynamics.game):
-        return metrics
-    exact = attempt("exploitability", study.certify)
-    if exact is None:
-        return metrics
-    return replace(metrics, exploitability=exact.finding.exploitability, value=exact.finding.value)
-
-
-def _warn_of_jumps(study: Study, field: MeanField) -> bool:
-    """Whether autograd has been blind to a part of the game, so that its answer is no optimum."""
-    assert isinstance(study, GameStudy)
-    dynamics = study.simulator.dynamics
-    name = jumping_function(dynamics, study.policy, field)
-    if name:
-        warnings.warn(
-            f"{type(dynamics.game).__name__}.{name} has a jump, which the pathwise optimizer "
-            f"cannot see, so this answer is not an equilibrium; use {spelled('policy=auto')}",
-            stacklevel=2,
-        )
-    return name is not None

@@ -7,46 +7,48 @@ from typing import Any
 from torch import nn
 
 from mfgtorch.errors import MfgError, SettingError, summary
+from mfgtorch.model import matches_fingerprint, policy_fingerprint
 from mfgtorch.policies import Layout, NetworkPolicy, Policy, StepwisePolicy
 from mfgtorch.runs import nodes
-from mfgtorch.simulation.fingerprint import conduct_of, same_conduct
 from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.storage.objects import encode
 
 Node = dict[str, Any]
 
 
-def node_of(policy: Policy, as_given: bool = False) -> Node:
-    """From the attributes named like its arguments, or else from the arguments as they came."""
+def policy_node(policy: Policy, as_given: bool = False) -> Node:
+    """Read the node from attributes named like the arguments, or from those as they came."""
     signature, (positional, named) = nodes.signature_of(type(policy)), policy._arguments
     try:
         bound = signature.bind(*positional, **named)
         bound.apply_defaults()
-        given = bound.arguments
+        passed = bound.arguments
     except TypeError:  # it was made in some other way
-        given = {}
-    found: dict[str, Any] = {}
+        passed = {}
+    arguments: dict[str, Any] = {}
     for name, parameter in signature.parameters.items():
         if parameter.kind is inspect.Parameter.VAR_KEYWORD:
-            found |= given.get(name, {})
+            arguments |= passed.get(name, {})
         elif parameter.kind is inspect.Parameter.VAR_POSITIONAL:
-            if given.get(name):
-                found = {"_args_": positional}
+            if passed.get(name):
+                arguments = {"_args_": positional}
         else:
-            found[name] = given.get(name, NOT_SAVED)
+            arguments[name] = passed.get(name, NOT_SAVED)
     if not as_given:
-        found = {name: getattr(policy, name, value) for name, value in found.items()}
-    return {"_target_": nodes.target_of(type(policy))} | {k: _plain(v) for k, v in found.items()}
+        arguments = {name: getattr(policy, name, value) for name, value in arguments.items()}
+    return {"_target_": nodes.target_of(type(policy))} | {
+        k: _plain(v) for k, v in arguments.items()
+    }
 
 
 def savable(policy: Policy, first: Node) -> Node:
-    """A node from which `rebuilt` gives the built `policy` again. `first` is preferred."""
+    """Find a node from which `rebuilt` gives the built `policy` again. `first` is preferred."""
     if _is_ours(policy):
         return first
     causes = []
     for node in _candidates(policy, first):
         try:
-            twin = rebuilt(node, policy.layout, policy.state_dict(), conduct_to_save(policy))
+            twin = rebuilt(node, policy.layout, policy.state_dict(), fingerprint_to_save(policy))
         except MfgError as error:
             causes.append(str(error))
             continue
@@ -63,15 +65,19 @@ def savable(policy: Policy, first: Node) -> Node:
     )
 
 
-def conduct_to_save(policy: Policy) -> list[float] | None:
-    """What a later load can check the code of the built `policy` against, if it is a user's."""
-    return None if _is_ours(policy) or isinstance(policy, StepwisePolicy) else conduct_of(policy)
+def fingerprint_to_save(policy: Policy) -> list[float] | None:
+    """Return what a later load can check a user's policy class against."""
+    return (
+        None
+        if _is_ours(policy) or isinstance(policy, StepwisePolicy)
+        else policy_fingerprint(policy)
+    )
 
 
 def rebuilt(
-    node: Node, layout: Layout, state: Mapping[str, Any], conduct: list[float] | None
+    node: Node, layout: Layout, state: Mapping[str, Any], fingerprint: list[float] | None
 ) -> Policy:
-    """The policy of a checkpoint. Only policies and torch modules are constructed for it."""
+    """Rebuild the policy of a checkpoint. Only policies and torch modules are constructed."""
     for inner in nodes.targets_in(list(node.values())):
         made = nodes.resolve("policy", inner["_target_"])
         if not (isinstance(made, type) and issubclass(made, nn.Module)):
@@ -82,15 +88,19 @@ def rebuilt(
     with nodes.seeded(0):
         policy = nodes.instantiate("policy", node, Policy)
     policy.build(layout)
-    restore(policy, state, conduct)
+    restore(policy, state, fingerprint)
     return policy
 
 
-def restore(policy: Policy, state: Mapping[str, Any], conduct: list[float] | None) -> None:
+def restore(policy: Policy, state: Mapping[str, Any], fingerprint: list[float] | None) -> None:
     """Load `state` into the built `policy`, unless that is not the kind which was trained."""
     try:
         policy.load_state_dict(state)
-        cause = None if conduct is None or same_conduct(policy, conduct) else "it acts otherwise"
+        cause = (
+            None
+            if fingerprint is None or matches_fingerprint(policy, fingerprint)
+            else "it acts otherwise"
+        )
     except Exception as error:
         cause = summary(error)
     if cause:
@@ -100,9 +110,9 @@ def restore(policy: Policy, state: Mapping[str, Any], conduct: list[float] | Non
 
 def _candidates(policy: Policy, first: Node) -> Iterator[Node]:
     yield first
-    yield node_of(policy)
+    yield policy_node(policy)
     if type(policy) is not NetworkPolicy:  # its own copy of the body is the one that counts
-        yield node_of(policy, as_given=True)
+        yield policy_node(policy, as_given=True)
 
 
 def _is_ours(policy: Policy) -> bool:
@@ -113,11 +123,11 @@ def _is_ours(policy: Policy) -> bool:
 def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    found = encode(value)
-    return nodes.plain(value) if isinstance(found, str) else found
+    encoded = encode(value)
+    return nodes.plain(value) if isinstance(encoded, str) else encoded
 
 
 def _options(policy: Policy) -> dict[str, Any]:
-    """Its plain public attributes."""
+    """Return the policy's plain public attributes, as text."""
     public = {name: value for name, value in vars(policy).items() if not name.startswith("_")}
     return {name: repr(_plain(value)) for name, value in public.items() if name != "training"}

@@ -13,7 +13,7 @@ Owner = TypeVar("Owner")
 
 @contextmanager
 def plain_torch(threads: int | None = None) -> Iterator[None]:
-    """Autograd works inside the block, and new tensors are on the CPU.
+    """Turn autograd on inside the block, and put new tensors on the CPU.
 
     The default dtype is left alone: the package names the dtype of every tensor that it makes.
     """
@@ -30,7 +30,7 @@ def plain_torch(threads: int | None = None) -> Iterator[None]:
 
 
 def thawed(owner: Owner) -> Owner:
-    """`owner`, or a copy if it holds tensors from inference mode, which autograd cannot use."""
+    """Return `owner`, or a copy if it holds tensors from inference mode, which autograd refuses."""
     return copy.deepcopy(owner) if _frozen(getattr(owner, "__dict__", None)) else owner
 
 

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import torch
 
 from mfgtorch.entropy import Entropy
+from mfgtorch.equilibrium import WarmStart
 from mfgtorch.errors import MfgError, SettingError
-from mfgtorch.policies import AutoPolicy, Layout, Policy
-from mfgtorch.policies.stepwise import policies_of
+from mfgtorch.policies import AutoPolicy, Layout, Policy, policies_of
 from mfgtorch.population import MeanField
+from mfgtorch.randomness import stream
 from mfgtorch.runs.saved_policy import rebuilt
-from mfgtorch.simulation.noise import stream
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.storage.checkpoint import read_checkpoint
-from mfgtorch.training.learner import WarmStart
+from mfgtorch.storage.records import LAYOUT
 
 _SIZES = {"steps": "N", "state_dim": "state_dim", "action_dim": "action_dim", "period": "period"}
 
@@ -34,29 +34,30 @@ class Trained:
 
     @property
     def populations(self) -> dict[str, "Trained"]:
-        """Each one's own answer, if there are several."""
+        """Each population's own answer, if there are several."""
         policies = policies_of(self.policy).items()
-        return {n: Trained(own, self.mean_field.of(n), self.config) for n, own in policies if n}
+        return {n: Trained(part, self.mean_field.of(n), self.config) for n, part in policies if n}
 
 
 def read_trained(path: Path) -> Trained:
-    """From a run folder or a checkpoint."""
+    """Read the answer in a run folder or a checkpoint."""
     saved = read_checkpoint(RunFolder(path).checkpoint if path.is_dir() else path)
-    (vector, field), layout = saved.answer, Layout(**saved.progress.layout)
-    conduct = saved.fingerprint.policy if saved.fingerprint else None
-    policy = rebuilt(saved.config["policy"], layout, saved.policy, conduct)
-    policy.load_vector(vector)
+    (vector, field), layout = saved.answer, LAYOUT.parse(Layout, saved.progress["layout"])
+    fingerprint = saved.fingerprint.policy if saved.fingerprint else None
+    policy = rebuilt(saved.config["policy"], layout, saved.policy, fingerprint)
+    if vector is not None:
+        policy.load_vector(vector)
     return Trained(policy.requires_grad_(False), MeanField.from_state_dict(field), saved.config)
 
 
 class Start(NamedTuple):
-    """`start=`. A folder is read only if the run has no checkpoint of its own yet."""
+    """The `start` of a run. A folder is read only if the run has no checkpoint of its own yet."""
 
     name: str  # the folder, or `NOT_SAVED`
     trained: Trained | None = None
 
     def read(self) -> "Start":
-        """The same, with `trained`."""
+        """Return this start with its `trained` answer."""
         if self.trained is not None:
             return self
         if self.name == NOT_SAVED:
@@ -72,13 +73,13 @@ class Start(NamedTuple):
             raise SettingError("start", self.name, str(error)) from None
 
     def digest(self) -> str | None:
-        """Tells one start from another, if it has been read."""
+        """Return a hash that tells one start from another, if it has been read."""
         if self.trained is None:
             return None
         return hashlib.sha256(self.trained.policy.vector().cpu().numpy().tobytes()).hexdigest()
 
     def begin(self, policy: Policy, layout: Layout, entropy: Entropy) -> WarmStart:
-        """Build `policy` for a game with `layout`, and give its learner the start."""
+        """Build `policy` for a game with `layout`, and return the start for its solver."""
         assert self.trained is not None
         earlier, config = copy.deepcopy(self.trained.policy), self.trained.config
         before, now = _sizes(earlier.layout), _sizes(layout)
@@ -100,7 +101,7 @@ class Start(NamedTuple):
                 "choose the same policy with the same sizes, or policy=auto, which takes any start"
             )
         policy.load_state_dict(earlier.state_dict())
-        _reheat(policy, config["lambda_se"] + config["lambda_ce"], entropy.total)
+        _rescale_variance(policy, config["lambda_se"] + config["lambda_ce"], entropy.total)
         return WarmStart(policy, crossed)
 
     def _refusal(self, remedy: str) -> SettingError:
@@ -108,12 +109,12 @@ class Start(NamedTuple):
 
 
 def _sizes(layout: Layout) -> dict[str, object]:
-    """What a start must share with the game."""
+    """List the sizes that a start must share with the game."""
     each = layout.populations or {"": vars(layout)}
-    found: dict[str, object] = {"populations": ", ".join(each) or "one"}
-    for population, own in each.items():
-        found |= {f"{population}.{name}".lstrip("."): own[key] for key, name in _SIZES.items()}
-    return found
+    sizes: dict[str, object] = {"populations": ", ".join(each) or "one"}
+    for population, part in each.items():
+        sizes |= {f"{population}.{name}".lstrip("."): part[key] for key, name in _SIZES.items()}
+    return sizes
 
 
 def _shapes(policy: Policy) -> dict[str, torch.Size]:
@@ -121,8 +122,8 @@ def _shapes(policy: Policy) -> dict[str, torch.Size]:
 
 
 @torch.no_grad()
-def _reheat(policy: Policy, before: float, now: float) -> None:
-    """The best variance is about proportional to the temperature, and without one it was 0."""
+def _rescale_variance(policy: Policy, before: float, now: float) -> None:
+    """Scale the variance with the temperature, to which the best one is proportional."""
     variance = policy.get_parameter(policy.variance_name)
     if now and not before:
         variance[...] = policy.draw(stream(0, "policy")).get(policy.variance_name, 0.0)

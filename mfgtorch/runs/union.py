@@ -15,13 +15,13 @@ _SHARED = ("outer/error_estimate", "outer/trajectories", "outer/residual", "oute
 
 
 def united(parts: dict[str, Result], policy: Policy) -> Result:
-    """The result of all populations: the worst of their verdicts and exploitabilities."""
+    """Join the populations' results, with the worst of their verdicts and exploitabilities."""
     if "" in parts:
         return parts[""]
     results = list(parts.values())
-    worst = max(results, key=lambda own: (not own.converged, own.error_estimate or math.inf))
-    evaluated = sum(own.evaluation_trajectories for own in results)
-    exact = [own.metrics.exploitability for own in results]
+    worst = max(results, key=lambda part: (not part.converged, part.error_estimate or math.inf))
+    evaluated = sum(part.evaluation_trajectories for part in results)
+    exact = [part.metrics.exploitability for part in results]
 
     def largest(intervals: list[Interval | None]) -> Interval | None:
         known = [astuple(each) for each in intervals if each]
@@ -39,22 +39,22 @@ def united(parts: dict[str, Result], policy: Policy) -> Result:
         standard_errors=None,
         degrees_of_freedom=None,
         value_estimate=None,
-        exploitability_lower_bound=largest([own.exploitability_lower_bound for own in results]),
-        exploitability_estimate=largest([own.exploitability_estimate for own in results]),
+        exploitability_lower_bound=largest([part.exploitability_lower_bound for part in results]),
+        exploitability_estimate=largest([part.exploitability_estimate for part in results]),
         players={},
         time_step=None,
         total_trajectories=worst.total_trajectories - worst.evaluation_trajectories + evaluated,
         evaluation_trajectories=evaluated,
         skipped={
-            f"{n}.{what}": why for n, own in parts.items() for what, why in own.skipped.items()
+            f"{n}.{what}": why for n, part in parts.items() for what, why in part.skipped.items()
         },
         populations=parts,
     )
 
 
 def curves_of(curves: dict[str, list[Any]], name: str) -> dict[str, list[Any]]:
-    """A population's own, without its name, and those that all share."""
+    """Select a population's own curves, without its name, and those that all share."""
     if not name:
         return curves
-    own = {t.partition("/")[2]: curve for t, curve in curves.items() if t.startswith(f"{name}/")}
-    return own | {tag: curves[tag] for tag in _SHARED if tag in curves}
+    named = {t.partition("/")[2]: curve for t, curve in curves.items() if t.startswith(f"{name}/")}
+    return named | {tag: curves[tag] for tag in _SHARED if tag in curves}

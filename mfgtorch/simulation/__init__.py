@@ -1,1 +1,17 @@
-"""Noise sources, and batched rollouts of one agent or of a population."""
+"""Noise, rollouts of one agent, the particles' forward equation, and adapters for simulators."""
+
+from mfgtorch.simulation.black_box import BlackBoxSimulator
+from mfgtorch.simulation.environment import EnvironmentSimulator
+from mfgtorch.simulation.episodes import GROUPS, Episodes, OpaqueSimulator
+from mfgtorch.simulation.forward import simulate_forward
+from mfgtorch.simulation.noise import Noise
+from mfgtorch.simulation.payoff import Payoff
+from mfgtorch.simulation.simulator import (
+    SAMPLINGS,
+    AllowanceError,
+    GameSimulator,
+    Request,
+    Simulator,
+    joint_layout,
+    models_of,
+)

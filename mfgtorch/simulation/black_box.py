@@ -1,4 +1,4 @@
-"""Drives a simulator that the learner can neither look into nor seed."""
+"""Drives a simulator that the solver can neither look into nor seed."""
 
 import math
 
@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import Array
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import GameError, MfgError, NotFiniteError, summary
-from mfgtorch.games.black_box import Array, BlackBox
-from mfgtorch.laws import Gaussian
-from mfgtorch.laws.gaussian import draw_like
+from mfgtorch.games import BlackBox
 from mfgtorch.policies import Layout, LinearPolicy, Policy
 from mfgtorch.population import Crowd, MeanField, States
-from mfgtorch.simulation.rounds import GROUPS, Opaque, Rounds
+from mfgtorch.simulation.episodes import GROUPS, Episodes, OpaqueSimulator
 from mfgtorch.simulation.simulator import Request, layout_of
+from mfgtorch.spaces import Gaussian, draw_like, state_space_of
 
 _CHUNK = 2**15  # agents in one call of `simulate`
-_PILOTS = 1024
+_PILOTS = 1024  # agents in the first call, which checks the simulator
 _SCATTER, _SWING = 0.6, 0.38  # shares of the variance, for an explorer's mean and its variance
 
 
@@ -47,8 +47,8 @@ class _Agents:
         seen = self._field[step] if self._field else States.of(states[0], self._game.period, step)
         action = Gaussian(*self._policy.act(self._plans[step], states, seen))
         if self.record is not None:
-            own = States.of(states[0].clone(), self._game.period, step)
-            self.record.append(Crowd.acting(own, action.mean[0].clone(), action.variance[0]))
+            empirical = States.of(states[0].clone(), self._game.period, step)
+            self.record.append(Crowd.acting(empirical, action.mean[0].clone(), action.variance[0]))
         self._show(step)
         handed = self._hand_over(action)
         mean, variance = (a.expand_as(action.mean).flatten(0, 2).cpu().numpy() for a in handed)
@@ -57,8 +57,8 @@ class _Agents:
     def finish(self, x: Array) -> None:
         states = self._read(x, final=True)
         if self.record is not None:
-            own = States.of(states[0].clone(), self._game.period, len(self.record))
-            self.record.append(self.record[-1].moved(own))
+            empirical = States.of(states[0].clone(), self._game.period, len(self.record))
+            self.record.append(self.record[-1].moved(empirical))
         self._show(-1)
 
     def _hand_over(self, action: Gaussian) -> Gaussian:
@@ -86,10 +86,10 @@ class _Agents:
                 f"{self.shown}; keep them finite for every action"
             )
         self.shown += 1
-        return states if game.period is None else torch.remainder(states, game.period)
+        return state_space_of(game.period).wrap(states)
 
     def misuse(self) -> GameError:
-        """The error for calls that come in the wrong number or order."""
+        """Build the error for calls that come in the wrong number or order."""
         return GameError(
             f"{type(self._game).__name__}.simulate must call agents.act N = {self._game.N} times, "
             "then agents.finish once"
@@ -114,13 +114,15 @@ class _Explorers(_Agents):
         super().__init__(simulator, policy, policy.vector()[None], paths, field)
         self._generator, self._states, self._laws = generator, list[Tensor](), list[Gaussian]()
 
-    def rounds(self, rewards: Tensor) -> Rounds:
-        """They do not feel each other, so any of them make a round."""
+    def episodes(self, rewards: Tensor) -> Episodes:
+        """Return their paths. They do not feel each other, so any of them make an episode."""
         means, variances = map(torch.stack, zip(*self._laws, strict=True))
         places = torch.arange(rewards.shape[1], device=rewards.device)
-        length, left = torch.full_like(places, len(rewards)), places < 0
+        length, terminated = torch.full_like(places, len(rewards)), places < 0
         states, number = torch.stack(self._states), places * GROUPS // len(places)
-        return Rounds(states, means, variances, rewards, length, left, number, 0 * rewards[0])
+        return Episodes(
+            states, means, variances, rewards, length, terminated, number, 0 * rewards[0]
+        )
 
     def _read(self, x: Array, final: bool) -> Tensor:
         states = super()._read(x, final)
@@ -136,24 +138,24 @@ class _Explorers(_Agents):
         return Gaussian(mean[None, None], variance[None, None])
 
 
-class BlackBoxSimulator(Opaque):
-    """Every trajectory has noise of its own, whatever the request says."""
+class BlackBoxSimulator(OpaqueSimulator):
+    """Plays a `BlackBox`. Every trajectory has noise of its own, whatever is requested."""
 
     def __init__(
         self, game: BlackBox, entropy: Entropy, device: torch.device | str = "cpu"
     ) -> None:
-        super().__init__(game, entropy, 1, torch.device(device))
+        super().__init__(game, entropy, device)
         self.game = game
 
     @torch.no_grad()
     def layout(self) -> Layout:
-        """Also checks the simulator, on one population that plays N(0, 1)."""
+        """Find the layout, and check the simulator, on one population that plays N(0, 1)."""
         game, idle = self.game, LinearPolicy()
         idle.build(Layout(game.N, game.state_dim, game.action_dim))
-        paths = int(min(_PILOTS, max(self.allowance / 64, 2)))
+        paths = int(min(_PILOTS, max(self.usage.allowance / 64, 2)))
         agents = _Agents(self, idle.to(self.device), idle.vector()[None], paths, None)
         agents.record = []
-        self.count(pilots=paths)
+        self.usage.count(pilots=paths)
         try:
             self._play(agents)
         except NotFiniteError as error:  # nothing has diverged yet
@@ -163,7 +165,7 @@ class BlackBoxSimulator(Opaque):
     @torch.no_grad()
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
         sums, paths = [], request.paths
-        self.count(len(vectors) * paths)
+        self.usage.count(len(vectors) * paths)
         for rows in vectors.split(max(1, _CHUNK // paths)):
             counts = [min(_CHUNK, paths - done) for done in range(0, paths, _CHUNK)]
             batches = (_Agents(self, request.policy, rows, n, request.field) for n in counts)
@@ -183,26 +185,26 @@ class BlackBoxSimulator(Opaque):
             self, policy, policy.vector()[None], particles, previous if lagged else None
         )
         agents.record = []
-        self.count(particles=particles)
+        self.usage.count(particles=particles)
         self._play(agents)
         return MeanField(tuple(agents.record), agents.bonus.new_zeros(self.steps, 1, 1, 0))
 
     @torch.no_grad()
     def observe(
         self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField | None
-    ) -> Rounds:
+    ) -> Episodes:
         assert field is not None
-        self.count(paths)
+        self.usage.count(paths)
         calls = math.ceil(paths / _CHUNK)
         sizes = [(paths + call) // calls for call in range(calls)]
         batches = (_Explorers(self, policy, size, field, generator) for size in sizes)
-        return Rounds.joined([agents.rounds(self._play(agents)) for agents in batches])
+        return Episodes.joined([agents.episodes(self._play(agents)) for agents in batches])
 
     def _totals(self, agents: _Agents) -> Tensor:
         return self._play(agents).sum(0).view(agents.shape) + agents.bonus
 
     def _play(self, agents: _Agents) -> Tensor:
-        """The rewards [N, n]."""
+        """Run the simulator, and return the rewards [N, n]."""
         count, name = agents.bonus.numel(), f"{type(self.game).__name__}.simulate"
         try:
             rewards = self.game.simulate(agents, count)
@@ -216,7 +218,7 @@ class BlackBoxSimulator(Opaque):
         if np.shape(rewards) not in ((count,), (count, self.steps)):
             raise GameError(
                 f"{name} returned shape {np.shape(rewards)}; return one total reward for each "
-                f"round, ({count},), or one for each step, ({count}, {self.steps})"
+                f"agent, ({count},), or one for each step, ({count}, {self.steps})"
             )
         paid = torch.as_tensor(rewards, dtype=torch.float64).to(agents.bonus).view(count, -1).T
         if (broken := ~paid.isfinite().all(1)).any():

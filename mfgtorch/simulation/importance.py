@@ -10,9 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation import NormalEquations
+from mfgtorch.model import Model
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
-from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import Noise
 
 _CAUTION = 1.0  # c in the guide h(x) = c d + Σ (x - m)² / Var μ; larger leans less
@@ -23,50 +24,50 @@ _FOLDS = 4
 _LEAST_NOISE = 0.1  # of the median variance; without a floor, a control's variance can be infinite
 
 
-def tilted(
-    dynamics: Dynamics, policy: Policy, field: MeanField, noise: Noise, piloting: Callable[[], None]
+def importance_sampled(
+    model: Model, policy: Policy, field: MeanField, noise: Noise, piloting: Callable[[], None]
 ) -> Noise:
-    """`noise` leant towards large h, with its weights; unchanged if the diffusion is uniform.
+    """Tilt `noise` towards large h, and weigh it. Return it as it is if the diffusion is uniform.
 
     `piloting` is called if the pilot run goes beyond its first step.
     """
-    game, dim = dynamics.game, dynamics.game.state_dim
-    if game.period is not None or dynamics.walls.present or dynamics.covariance.full:
+    dim, horizon = model.state_dim, model.steps
+    if model.state_space.period or model.has_boundary or model.covariance.full:
         return noise
     plans = policy.plan(policy.vector()[None]).steps()
-    initial = (1 + 0.4 / math.sqrt(game.initial_dim)) * noise.initial
+    initial = (1 + 0.4 / math.sqrt(model.initial_dim)) * noise.initial
     log_weight = 0.5 * (noise.initial.square() - initial.square()).sum(-1)
     # Each step has control variates of its own, unless there are so many that blocks must share.
-    blocks = game.N if 3 * dim * game.N <= _MOST_CONTROLS else min(game.N, _BLOCKS)
+    blocks = horizon if 3 * dim * horizon <= _MOST_CONTROLS else min(horizon, _BLOCKS)
     calibrate = 3 * dim * blocks <= min(_MOST_CONTROLS, log_weight.numel() / _PATHS_PER_CONTROL)
     controls = initial.new_zeros(blocks * calibrate, *log_weight.shape, 3 * dim)
-    x, steps, leant = dynamics.start(initial), [], False
-    for s, (t, plan, draw) in enumerate(zip(dynamics.times, plans, noise.steps, strict=True)):
+    x, steps, tilted = model.start(initial), [], False
+    for s, (t, plan, draw) in enumerate(zip(model.times, plans, noise.steps, strict=True)):
         crowd, ahead = field[s], field[s + 1]
-        motion = dynamics.coefficients(t, x, policy.act(plan, x, crowd), crowd, draw)
+        motion = model.dynamics.motion(t, x, policy.act(plan, x, crowd), crowd, draw)
         diffusion = motion.diffusion
         if not isinstance(diffusion, Tensor) or diffusion.ndim < x.ndim:
             return noise
         if not s:
             piloting()
-        leant = leant or bool((diffusion != diffusion[:, :, :1]).any())
-        expected = dynamics.expected(t, x, motion, crowd, field.common[s])
+        tilted = tilted or bool((diffusion != diffusion[:, :, :1]).any())
+        expected = model.transition.mean(t, x, motion, crowd, field.common[s])
         scale = ahead.variance.clamp_min(1e-24).rsqrt()
-        p, q = (expected - ahead.mean) * scale, diffusion * (math.sqrt(dynamics.delta) * scale)
+        p, q = (expected - ahead.mean) * scale, diffusion * (math.sqrt(model.delta) * scale)
         variance = q.square()
         # The normal law with the mean and second moment of φ(z) h(p + qz), normalised.
         share = 2 * q / (_CAUTION * dim + (p.square() + variance).sum(-1, keepdim=True))
         spread = (1 + share * q).sqrt()
-        own = draw[..., :dim]
-        z = torch.addcmul(share * p, spread, own)
-        log_weight = log_weight + (0.5 * (own.square() - z.square()) + spread.log()).sum(-1)
+        untilted = draw[..., :dim]
+        z = torch.addcmul(share * p, spread, untilted)
+        log_weight = log_weight + (0.5 * (untilted.square() - z.square()) + spread.log()).sum(-1)
         if calibrate:  # the leading noise in the derivatives of (p + qz)² by a gain or a variance
             floor = _LEAST_NOISE * variance.median(-2, keepdim=True).values + 1e-30
             terms = [z * p * q, z * p * q / variance.maximum(floor), z.square() - 1]
-            controls[s * blocks // game.N] += torch.cat(terms, -1)
+            controls[s * blocks // horizon] += torch.cat(terms, -1)
         steps.append(torch.cat([z, draw[..., dim:]], -1))
-        x = dynamics.diffuse(expected, diffusion, z)
-    if not leant:
+        x = model.transition.diffuse(expected, diffusion, z)
+    if not tilted:
         return noise
     if not log_weight.isfinite().all():  # the pilot has strayed where the game is not defined
         return noise
@@ -77,7 +78,7 @@ def tilted(
 
 
 def _calibrated(weights: Tensor, controls: Tensor) -> Tensor:
-    """Weights that take out what the `controls` [C, n, F], whose true mean is 0, explain.
+    """Correct the `weights` by the control variates `controls` [C, n, F], whose true mean is 0.
 
     Each fold of the antithetic pairs is corrected by a regression on the other folds. One that
     saw the fold itself would have a bias of order F / n.
@@ -89,8 +90,8 @@ def _calibrated(weights: Tensor, controls: Tensor) -> Tensor:
     folds = (pairs * _FOLDS // pairs.numel()).repeat(1, 2).flatten()
     parts = [weighted[folds == fold] for fold in range(_FOLDS)]
     grams = torch.stack([part.T @ part for part in parts])
-    others = grams.sum(0) - grams + 1e-6 * torch.eye(controls.shape[-1]).to(grams)
-    slopes = torch.linalg.solve_ex(others, torch.stack([part.sum(0) for part in parts])).result
+    sums = torch.stack([part.sum(0) for part in parts])[..., None]
+    slopes = NormalEquations(grams.sum(0) - grams, 1e-6).solve(sums)[..., 0]
     corrections = (weighted @ slopes.T).scatter(1, folds[:, None], 0.0).sum(1)
     weights = weights * (1 - corrections).view_as(weights)
     return weights / weights.mean(-1, keepdim=True)

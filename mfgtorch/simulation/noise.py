@@ -1,57 +1,18 @@
-"""Standard normal noise, from generators that are pure functions of the run's seed.
+"""The Brownian increments and initial draws of a batch of paths."""
 
-No generator outlives one draw, so a checkpoint needs no random state, and the global generators
-are never touched.
-"""
-
-import math
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
-import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
-_BITS = 30
+from mfgtorch.randomness import normal, sobol
+
 _MOST_WHITENED = 512  # dimensions; whitening costs their square
 
 
-def stream(seed: int, *labels: str | int) -> torch.Generator:
-    """An independent generator for each distinct seed and sequence of labels."""
-    key = [zlib.crc32(label.encode()) if isinstance(label, str) else label for label in labels]
-    state = np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)
-    return torch.Generator().manual_seed(int(state[0]))
-
-
-def normal(generator: torch.Generator, *shape: int) -> Tensor:
-    """Pseudo-random standard normal numbers."""
-    return torch.randn(shape, generator=generator, dtype=torch.float64)
-
-
-@lru_cache(maxsize=3)
-def _net(dim: int, count: int) -> Tensor:
-    """A fixed scrambled Sobol net as integers, [dim, count]."""
-    engine = qmc.Sobol(dim, bits=_BITS, seed=np.random.default_rng(0))
-    points = engine.random_base2(math.ceil(math.log2(count)))[:count]
-    return torch.from_numpy(np.ascontiguousarray(points.T * 2**_BITS, dtype=np.int32))
-
-
-def sobol(generator: torch.Generator, dim: int, count: int) -> Tensor:
-    """Standard normal Sobol points under a random digital shift, [dim, count]."""
-    covered = min(dim, qmc.Sobol.MAXDIM)
-    shift = torch.randint(2**_BITS, (covered, 1), generator=generator, dtype=torch.int32)
-    points = (_net(covered, count) ^ shift).double().add_(0.5).mul_(2.0 ** (1 - _BITS)).sub_(1)
-    points = points.erfinv_().mul_(math.sqrt(2))
-    if dim > covered:
-        return torch.cat([points, normal(generator, dim - covered, count)])
-    return points
-
-
 def _whiten(points: Tensor) -> Tensor:
-    """Make the second moments of [dim, count] exactly those of N(0, I), where count allows."""
+    """Make the second moments of `points` [dim, count] those of N(0, I), if there are enough."""
     dim, count = points.shape
     if dim > _MOST_WHITENED or count < max(2 * dim, 32):
         return points
@@ -69,7 +30,7 @@ class Noise:
 
     @staticmethod
     def joined(parts: Sequence["Noise"]) -> "Noise":
-        """The paths of all `parts`, one after another."""
+        """Concatenate the paths of all `parts`."""
         weights = [part.weights for part in parts if part.weights is not None]
         return Noise(
             torch.cat([part.initial for part in parts], 2),
@@ -78,7 +39,7 @@ class Noise:
         )
 
     def paths(self, part: slice) -> "Noise":
-        """Some of the paths."""
+        """Select some of the paths."""
         weights = None if self.weights is None else self.weights[:, part]
         return Noise(self.initial[:, :, part], self.steps[:, :, :, part], weights)
 
@@ -93,7 +54,7 @@ class NoiseSource:
     device: torch.device
 
     def plain(self, generator: torch.Generator, groups: int, scenarios: int, paths: int) -> Noise:
-        """Independent pseudo-random paths."""
+        """Draw independent pseudo-random paths."""
         batch = (groups, scenarios, paths)
         return Noise(
             normal(generator, *batch, self.initial_dim).to(self.device),
@@ -103,7 +64,7 @@ class NoiseSource:
     def balanced(
         self, generator: torch.Generator, scenarios: int, paths: int, mirror_start: bool = False
     ) -> Noise:
-        """One group of Sobol paths in antithetic pairs, with matched second moments.
+        """Draw one group of Sobol paths in antithetic pairs, with matched second moments.
 
         The two paths of a pair start together, which cancels the part of a gradient's noise
         that is odd in the increments. With `mirror_start` they start at opposite points, which

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
+from mfgtorch.model import Model
 from mfgtorch.policies import Plan, Policy
 from mfgtorch.population import Crowd, MeanField
-from mfgtorch.simulation.account import Account
-from mfgtorch.simulation.dynamics import Dynamics
 from mfgtorch.simulation.noise import Noise
+from mfgtorch.simulation.payoff import Payoff
 
 # State entries in one chunk. An eager chunk should stay in the processor's cache; a compiled
 # one needs no such care, and is larger to spread the cost of a call.
@@ -23,7 +23,7 @@ _TAPE = 2**19  # state entries times steps that autograd may hold
 _BLOCK = 5  # steps fused into one compiled graph
 
 
-class Stage(NamedTuple):
+class _StepInputs(NamedTuple):
     """All that one step reads."""
 
     time: Tensor
@@ -36,14 +36,14 @@ class Stage(NamedTuple):
 class Rollout:
     """Plays a policy class in a game. Time and memory are linear in paths and in steps."""
 
-    def __init__(self, dynamics: Dynamics, entropy: Entropy, compiled: bool = False) -> None:
-        self.dynamics, self.entropy = dynamics, entropy
+    def __init__(self, model: Model, entropy: Entropy, compiled: bool = False) -> None:
+        self.model, self.entropy = model, entropy
         self._compiled: Callable[..., tuple[Tensor, Tensor]] | None = None
         if compiled:
             self._compiled = torch.compile(self._advance)
 
     def returns(self, policy: Policy, vectors: Tensor, field: MeanField, noise: Noise) -> Tensor:
-        """Each path's total reward, [B, C, n]. Row b of `vectors` meets noise group b mod G."""
+        """Return each path's total reward, [B, C, n]. Row b meets the noise group b mod G."""
         _, scenarios, paths, _ = noise.initial.shape
         totals = vectors.new_empty(len(vectors), scenarios, paths)
         for rows, part, chunk in self._chunks(policy, vectors, field, noise):
@@ -51,7 +51,7 @@ class Rollout:
         return totals
 
     def values(self, policy: Policy, vectors: Tensor, field: MeanField, noise: Noise) -> Tensor:
-        """The weighted mean of `returns`, [B], without holding all of them."""
+        """Return the weighted mean of `returns`, [B], without holding all of them."""
         sums = vectors.new_zeros(len(vectors))
         for rows, part, chunk in self._chunks(policy, vectors, field, noise):
             sums[rows] += _weighted_sum(chunk, noise.paths(part))
@@ -60,9 +60,9 @@ class Rollout:
     def gradient(
         self, policy: Policy, vector: Tensor, field: MeanField, noise: Noise
     ) -> tuple[Tensor, Tensor]:
-        """The weighted mean return of one parameter vector, and its gradient by autograd."""
+        """Return the mean payoff of one parameter vector, and its gradient by autograd."""
         _, scenarios, paths, _ = noise.initial.shape
-        size = max(1, _TAPE // (scenarios * self.dynamics.entries * len(field)))
+        size = max(1, _TAPE // (scenarios * self.model.dynamics.entries * len(field)))
         value, gradient = vector.new_zeros(()), torch.zeros_like(vector)
         with torch.enable_grad():
             leaf = vector.detach().requires_grad_()
@@ -79,7 +79,7 @@ class Rollout:
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         groups, scenarios, paths, _ = noise.initial.shape
         room = _COMPILED_CHUNK if self._compiled else _EAGER_CHUNK
-        room = max(1, room // (scenarios * self.dynamics.entries))
+        room = max(1, room // (scenarios * self.model.dynamics.entries))
         width = _even_share(paths, max(room // len(vectors), room // 16, 1))
         height = _even_share(len(vectors), max(1, room // width))
         for top in range(0, len(vectors), height):
@@ -96,22 +96,22 @@ class Rollout:
                 yield rows, part, self._play(policy, plans, field, met.paths(part))
 
     def _play(self, policy: Policy, plans: list[Plan], field: MeanField, noise: Noise) -> Tensor:
-        columns = (self.dynamics.times, plans, field.crowds[:-1], noise.steps, field.common)
-        stages = [Stage(*stage) for stage in zip(*columns, strict=True)]
-        x = self.dynamics.start(noise.initial)
+        columns = (self.model.times, plans, field.crowds[:-1], noise.steps, field.common)
+        steps = [_StepInputs(*inputs) for inputs in zip(*columns, strict=True)]
+        x = self.model.start(noise.initial)
         total = x.new_zeros(x.shape[:-1])
-        if self._compiled and not self.dynamics.calls.strict:
+        if self._compiled and not self.model.calls.strict:
             try:
-                return self._play_compiled(self._compiled, policy, x, total, stages, field[-1])
+                return self._play_compiled(self._compiled, policy, x, total, steps, field[-1])
             except Exception as error:
                 # If the game is at fault, this names it.
-                self._advance(policy, x, total, stages, field[-1])
+                self._advance(policy, x, total, steps, field[-1])
                 self._compiled = None
                 cause = str(error).strip().partition("\n")[0]
                 warnings.warn(
                     f"compile=true failed, so rollouts run uncompiled: {cause}", stacklevel=2
                 )
-        return self._advance(policy, x, total, stages, field[-1])[1]
+        return self._advance(policy, x, total, steps, field[-1])[1]
 
     @staticmethod
     def _play_compiled(
@@ -119,37 +119,42 @@ class Rollout:
         policy: Policy,
         x: Tensor,
         total: Tensor,
-        stages: list[Stage],
+        steps: list[_StepInputs],
         last: Crowd,
     ) -> Tensor:
-        """Blocks of steps with equal shapes and strides, so that one graph serves them all."""
-        if len(stages) > _BLOCK:
-            x = x.expand(len(stages[0].plan.variance), -1, -1, -1).contiguous()
+        """Play in blocks of equal shapes and strides, so that one graph serves them all."""
+        if len(steps) > _BLOCK:
+            x = x.expand(len(steps[0].plan.variance), -1, -1, -1).contiguous()
             total = x.new_zeros(x.shape[:-1])
-        for first in range(0, len(stages), _BLOCK):
-            block = stages[first : first + _BLOCK]
+        for first in range(0, len(steps), _BLOCK):
+            block = steps[first : first + _BLOCK]
             x, total = advance(
-                policy, x, total, block, last if first + _BLOCK >= len(stages) else None
+                policy, x, total, block, last if first + _BLOCK >= len(steps) else None
             )
         return total
 
     def _advance(
-        self, policy: Policy, x: Tensor, total: Tensor, stages: Sequence[Stage], last: Crowd | None
+        self,
+        policy: Policy,
+        x: Tensor,
+        total: Tensor,
+        steps: Sequence[_StepInputs],
+        last: Crowd | None,
     ) -> tuple[Tensor, Tensor]:
-        """Play `stages`, then collect the terminal reward if the `last` crowd is given."""
-        account = Account(self.dynamics, total)
-        for time, plan, crowd, noise, common in stages:
+        """Play `steps`, then collect the terminal reward if the `last` crowd is given."""
+        payoff = Payoff(self.model, total)
+        for time, plan, crowd, noise, common in steps:
             action = policy.act(plan, x, crowd)
-            step = self.dynamics.step(time, x, action, crowd, noise, common)
-            account.add(time, step, self.entropy.reward(action, crowd))
+            step = self.model.step(time, x, action, crowd, noise, common)
+            payoff.add(time, step, self.entropy.reward(action, crowd))
             x = step.x
         if last is None:
-            return x, account.total
-        return account.total, account.closed(self.dynamics.calls.terminal_reward(x, last))
+            return x, payoff.total
+        return payoff.total, payoff.final(self.model.calls.terminal_reward(x, last))
 
 
 def _even_share(count: int, most: int) -> int:
-    """The size of the fewest equal parts of `count` that are no larger than `most`."""
+    """Return the size of the fewest equal parts of `count` that are no larger than `most`."""
     return math.ceil(count / math.ceil(count / most))
 
 

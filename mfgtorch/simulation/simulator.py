@@ -1,7 +1,7 @@
-"""The learner's only window on a game: rewards of policies, and populations that play them."""
+"""Simulators: the rewards of policies, and the populations that play them."""
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.games.base import Game, Problem
-from mfgtorch.games.traits import box_of, discount_of
-from mfgtorch.laws import Gaussian
+from mfgtorch.games import Problem
+from mfgtorch.model import Model, discount_of, finite, reads_density, spaces_of
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.population import MeanField
-from mfgtorch.simulation.checks import reads_density
-from mfgtorch.simulation.dynamics import Dynamics
-from mfgtorch.simulation.importance import tilted
-from mfgtorch.simulation.march import March, finite
-from mfgtorch.simulation.noise import Noise, NoiseSource, normal, sobol
+from mfgtorch.randomness import normal, sobol
+from mfgtorch.simulation.forward import Particles, simulate_forward
+from mfgtorch.simulation.importance import importance_sampled
+from mfgtorch.simulation.noise import Noise, NoiseSource
 from mfgtorch.simulation.rollout import Rollout
 from mfgtorch.simulation.stratified import Stratified
+from mfgtorch.spaces import Gaussian
+from mfgtorch.storage.records import LAYOUT
 
 SAMPLINGS = ("importance", "sobol", "plain")
 _PROBES = 32  # states at which each step's quadrature is checked
@@ -38,27 +38,20 @@ class Request:
 
 
 class AllowanceError(Exception):
-    """A simulation would pass the simulator's `allowance`."""
+    """A simulation would pass the `allowance` of its `Usage`."""
 
 
-class Simulator(ABC):
-    """Hides a game's coefficients, and counts what is simulated."""
+@dataclass
+class Usage:
+    """Counts simulated paths."""
 
-    def __init__(
-        self, game: Problem, entropy: Entropy, scenarios: int, device: torch.device
-    ) -> None:
-        self.entropy, self.scenarios, self.device = entropy, scenarios, device
-        self.steps, self.delta = int(game.N), float(game.T) / int(game.N)
-        self.initial_belief = game.initial_belief
-        self.keep = math.exp(-discount_of(game) * self.delta)
-        self.trajectories = 0  # those whose reward was returned
-        self.particles = 0  # members of simulated populations
-        self.pilots = 0  # paths that only guide the importance sampler
-        self.allowance = math.inf  # the most that `total` may reach
+    trajectories: int = 0  # those whose reward was returned
+    particles: int = 0  # members of simulated populations
+    pilots: int = 0  # paths that only guide the importance sampler, or check a simulator
+    allowance: float = math.inf  # the most that `total` may reach
 
     @property
     def total(self) -> int:
-        """All that has been simulated, in paths."""
         return self.trajectories + self.particles + self.pilots
 
     def count(self, trajectories: int = 0, particles: int = 0, pilots: int = 0) -> None:
@@ -69,28 +62,33 @@ class Simulator(ABC):
         self.particles += particles
         self.pilots += pilots
 
-    @property
-    def transitions(self) -> int:
-        """The time steps of all `trajectories`."""
-        return self.trajectories * self.steps
+
+class Simulator:
+    """Plays one population's game, hides its coefficients, and counts what it has played."""
+
+    def __init__(self, game: Problem, entropy: Entropy, device: torch.device | str) -> None:
+        self.entropy, self.device, self.usage = entropy, torch.device(device), Usage()
+        self.steps, self.delta = int(game.N), float(game.T) / int(game.N)
+        self.initial_belief = game.initial_belief
+        self.discount_factor = math.exp(-discount_of(game) * self.delta)
 
     def regularise(self, entropy: Entropy) -> None:
         """Add this bonus to the rewards from now on."""
         self.entropy = entropy
 
-    def calibrate(self, policy: Policy, field: MeanField) -> None:  # noqa: B027
+    def calibrate(self, policy: Policy, field: MeanField) -> None:
         """Choose how to integrate over the actions that `policy` takes in `field`."""
 
-    @abstractmethod
     def layout(self) -> Layout:
-        """The game's sizes and the observed spread of its initial states."""
+        """Return the game's sizes and the observed spread of its initial states."""
+        raise NotImplementedError
 
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
-        """The mean total reward of each of `vectors`, [B]. Row b meets noise group b mod G."""
+        """Return the mean payoff of each of `vectors`, [B]. Row b meets the noise group b mod G."""
         raise NotImplementedError
 
     def gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean total reward of `vector`, and its gradient by autograd."""
+        """Return the mean payoff of `vector`, and its gradient by autograd."""
         raise NotImplementedError
 
     def population(
@@ -101,17 +99,17 @@ class Simulator(ABC):
         previous: MeanField | None = None,
         lagged: bool = False,
     ) -> MeanField:
-        """The flow of agents that all follow `policy`.
+        """Simulate the flow of agents who all follow `policy`.
 
-        They meet the common noise of `previous` if it is given. They react to their own running
-        law, or with `lagged` to `previous`.
+        They meet the common noise and the other populations of `previous`, if it is given. They
+        react to their own running law, or with `lagged` to `previous`.
         """
         raise NotImplementedError
 
 
 def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
-    """The layout of `game`, given a sample [n, d] of its initial states."""
-    spread, box = start.std(0), box_of(game, "action_bounds")
+    """Return the layout of `game`, given a sample [n, d] of its initial states."""
+    spread, box = start.std(0), spaces_of(game)[1].box
     return Layout(
         int(game.N),
         int(game.state_dim),
@@ -124,36 +122,44 @@ def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
     )
 
 
+def joint_layout(simulators: Mapping[str, Simulator]) -> Layout:
+    """Return the layout of a policy for all populations. A lone one has the empty name."""
+    models = models_of(simulators)
+    dense = bool(models) and reads_density(models)
+    layouts = {name: replace(each.layout(), dense=dense) for name, each in simulators.items()}
+    if "" in layouts:
+        return layouts[""]
+    sizes = [(layout.steps, layout.state_dim, layout.action_dim) for layout in layouts.values()]
+    steps, states, actions = map(max, zip(*sizes, strict=True))
+    populations = {name: LAYOUT.dump(layout) for name, layout in layouts.items()}
+    return Layout(steps, states, actions, populations=populations)
+
+
 class GameSimulator(Simulator):
-    """Simulates a `Game` on noise of its own choosing."""
+    """Simulates a `Model` on noise of its own choosing."""
 
     def __init__(
-        self,
-        game: Game,
-        entropy: Entropy,
-        *,
-        scenarios: int = 1,
-        sampled: bool = False,
-        compiled: bool = False,
-        device: torch.device | str = "cpu",
+        self, model: Model, entropy: Entropy, scenarios: int = 1, compiled: bool = False
     ) -> None:
-        super().__init__(game, entropy, scenarios, torch.device(device))
-        self.dynamics = Dynamics(game, sampled, self.device)
-        self.rollout = Rollout(self.dynamics, entropy, compiled)
-        width = game.state_dim + sampled * game.action_dim
-        self.source = NoiseSource(game.N, game.initial_dim, width, self.device)
+        super().__init__(model.game, entropy, model.device)
+        self.model, self.scenarios, self.rollout = (
+            model,
+            scenarios,
+            Rollout(model, entropy, compiled),
+        )
+        width = model.state_dim + model.sampled * model.action_dim
+        self.source = NoiseSource(model.steps, model.initial_dim, width, self.device)
 
     def regularise(self, entropy: Entropy) -> None:
         self.entropy = self.rollout.entropy = entropy
 
     def layout(self) -> Layout:
-        game = self.dynamics.game
-        z = sobol(torch.Generator().manual_seed(0), game.initial_dim, 1024).T.to(self.device)
-        layout = layout_of(game, self.dynamics.start(z[None, None])[0, 0], game.common_dim > 0)
-        return replace(layout, dense=reads_density(self.dynamics))
+        model = self.model
+        z = sobol(torch.Generator().manual_seed(0), model.initial_dim, 1024).T.to(self.device)
+        return layout_of(model.game, model.start(z[None, None])[0, 0], model.common_dim > 0)
 
     def noise(self, request: Request, groups: int = 1) -> Noise:
-        """The paths that a request asks for, shared out between the scenarios."""
+        """Draw the paths that a request asks for, shared out between the scenarios."""
         scenarios = len(request.field[0].particles)
         if request.sampling == "plain":
             paths = math.ceil(request.paths / scenarios)
@@ -161,24 +167,22 @@ class GameSimulator(Simulator):
         noise = self.source.balanced(request.generator, scenarios, _pairs(request.paths, scenarios))
         if request.sampling != "importance":
             return noise
-        paths = noise.initial.shape[1:3].numel()
-        return tilted(
-            self.dynamics, request.policy, request.field, noise, lambda: self.count(pilots=paths)
-        )
+        piloting = partial(self.usage.count, pilots=noise.initial.shape[1:3].numel())
+        return importance_sampled(self.model, request.policy, request.field, noise, piloting)
 
     @torch.no_grad()
     def values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
         noise = self.noise(request, groups)
-        self.count(len(vectors) * noise.initial.shape[1:3].numel())
-        given = (request.policy, vectors, request.field, noise)
-        return finite(self.dynamics.calls, partial(self.rollout.values, *given))
+        self.usage.count(len(vectors) * noise.initial.shape[1:3].numel())
+        inputs = (request.policy, vectors, request.field, noise)
+        return finite(self.model.calls, partial(self.rollout.values, *inputs))
 
     @torch.no_grad()
     def gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
         noise = self.noise(request)
-        self.count(noise.initial.shape[1:3].numel())
-        given = (request.policy, vector, request.field, noise)
-        return finite(self.dynamics.calls, partial(self.rollout.gradient, *given))
+        self.usage.count(noise.initial.shape[1:3].numel())
+        inputs = (request.policy, vector, request.field, noise)
+        return finite(self.model.calls, partial(self.rollout.gradient, *inputs))
 
     @torch.no_grad()
     def population(
@@ -192,49 +196,48 @@ class GameSimulator(Simulator):
         count = _pairs(particles, self.scenarios)
         noise = self.source.balanced(generator, self.scenarios, count, mirror_start=True)
         common = self._common(generator, self.scenarios) if previous is None else previous.common
-        beliefs = previous if lagged else None
-        self.count(particles=self.scenarios * count)
-        given = (noise.initial, lambda s, _: noise.steps[s], common, beliefs)
-        return March(self.dynamics, policy, *given).flow()
+        self.usage.count(particles=self.scenarios * count)
+        inputs = (noise.initial, lambda s, _: noise.steps[s], common, previous if lagged else None)
+        return simulate_forward(Particles(self.model, policy, *inputs), others=previous)
 
     @torch.no_grad()
-    def march(
+    def stratified(
         self,
         policy: Policy,
         scenarios: int,
         count: int,
         generator: torch.Generator,
         beliefs: MeanField | None = None,
-    ) -> March:
-        """A population on `Stratified` noise, with `count` particles in each scenario."""
-        game, width = self.dynamics.game, self.source.width
-        common = self._common(generator, scenarios)
-        noise = Stratified(generator, scenarios, count, game.period)
-        start = noise.start(game.initial_dim).to(self.device)[None]
-        self.count(particles=scenarios * count)
-        given = (start, lambda _, x: noise.step(x[0], width), common, beliefs)
-        return March(self.dynamics, policy, *given)
+    ) -> Particles:
+        """Set up a population on `Stratified` noise, with `count` particles in each scenario."""
+        model, width, common = self.model, self.source.width, self._common(generator, scenarios)
+        noise = Stratified(generator, scenarios, count, model.state_space.period)
+        start = noise.start(model.initial_dim).to(self.device)[None]
+        self.usage.count(particles=scenarios * count)
+        inputs = (start, lambda _, x: noise.step(x[0], width), common, beliefs)
+        return Particles(model, policy, *inputs)
 
     @torch.no_grad()
     def calibrate(self, policy: Policy, field: MeanField) -> None:
-        dynamics = self.dynamics
-        if dynamics.sampled or dynamics.closed_form or dynamics.box:
-            return
-        dynamics.rough = False
-        for t, plan, crowd in zip(
-            dynamics.times, policy.plan(policy.vector()[None]).steps(), field.crowds, strict=False
-        ):
-            x = crowd.particles[None, :, : max(1, _PROBES // len(crowd.particles))]
-            if dynamics.misses(t, x, Gaussian(*policy.act(plan, x, crowd)), crowd):
-                dynamics.rough = True
-                return
+        dynamics = self.model.dynamics
+        if dynamics.adaptive:
+            plans, count = policy.plan(policy.vector()[None]).steps(), _PROBES // len(field[0].mean)
+            dynamics.rough = any(
+                dynamics.misses(t, x, Gaussian(*policy.act(plan, x, crowd)), crowd)
+                for t, plan, crowd in zip(self.model.times, plans, field.crowds, strict=False)
+                for x in [crowd.particles[None, :, : max(1, count)]]
+            )
 
     def _common(self, generator: torch.Generator, scenarios: int) -> Tensor:
-        shape = (self.steps, math.ceil(scenarios / 2), 1, self.dynamics.game.common_dim)
-        half = normal(generator, *shape)
+        half = normal(generator, self.steps, math.ceil(scenarios / 2), 1, self.model.common_dim)
         return torch.cat([half, -half], 1)[:, :scenarios].to(self.device)
 
 
+def models_of(simulators: Mapping[str, Simulator]) -> dict[str, Model]:
+    """Return each population's model. Black boxes and environments have none."""
+    return {n: each.model for n, each in simulators.items() if isinstance(each, GameSimulator)}
+
+
 def _pairs(total: int, scenarios: int) -> int:
-    """The even number of paths for each scenario that makes up at least `total`."""
+    """Return the even number of paths for each scenario that makes up at least `total`."""
     return 2 * math.ceil(total / (2 * scenarios))

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from mfgtorch.simulation.noise import sobol
+from mfgtorch.randomness import sobol
 
 
 class Stratified:
     """Deals each step's Sobol points to the particles, given where they stand.
 
     On a line they are dealt in the order of the states, so that neighbours spread out evenly
-    (array-RQMC). Otherwise they are dealt at random. In both cases they are then made exactly
-    white and uncorrelated with the states, so that linear dynamics get exact moments. For a given
-    generator the flow is continuous in the policy.
+    (array-RQMC; L'Ecuyer, Lécot and Tuffin, 2008). Otherwise they are dealt at random. In both
+    cases they are then made exactly white and uncorrelated with the states, so that linear dynamics
+    get exact moments. For a given generator the flow is continuous in the policy.
     """
 
     def __init__(
@@ -24,12 +24,12 @@ class Stratified:
         self._unwrapped: Tensor | None = None
 
     def start(self, dim: int) -> Tensor:
-        """Standard normal points [C, n, dim], of which every long prefix is evenly spread."""
+        """Draw standard normal points [C, n, dim], of which every long prefix is even."""
         points = self._points(dim)
         return _whitened(points, points[..., :0])
 
     def step(self, x: Tensor, dim: int) -> Tensor:
-        """The draws [C, n, dim] of the particles at `x`, [C, n, d]."""
+        """Draw the noise [C, n, dim] of the particles at `x`, [C, n, d]."""
         count, points = self.shape[1], self._points(dim).to(x)
         if self.period is not None and self._unwrapped is not None:
             # One particle that crossed the seam would otherwise change the rank of all.
@@ -45,7 +45,7 @@ class Stratified:
 
 
 def _whitened(points: Tensor, x: Tensor) -> Tensor:
-    """`points` with mean 0, unit covariance and no correlation with `x`, where there are enough."""
+    """Give `points` mean 0, unit covariance and no correlation with `x`, if they are enough."""
     count, dim = x.shape[-2:]
     if count < 4 * (dim + points.shape[-1]):
         return points

@@ -23,7 +23,7 @@ NOT_SAVED = "<not saved>"  # stands for a Python object
 
 
 def completed(config: Mapping[str, Any]) -> dict[str, Any]:
-    """A saved config with the keys that its release did not have, at the values that it used."""
+    """Add to a saved config the keys that its release did not have, at the values it used."""
     evaluate = {
         "reference": None,
         "time_step": False,
@@ -36,7 +36,7 @@ def completed(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A nested config as dotted keys."""
+    """Turn a nested config into dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, Mapping):
@@ -47,7 +47,7 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def refusal(key: str, value: object, before: object) -> SettingError:
-    """The error for an override that would change a run under way."""
+    """Build the error for an override that would change a run under way."""
     return SettingError(
         key,
         value,
@@ -67,7 +67,7 @@ def check_same_problem(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> N
 
 
 def _same(old: Any, new: Any) -> bool:
-    """`result.json` has null for a number that is not finite."""
+    """Compare two settings. `result.json` has null for a number that is not finite."""
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         return all(map(_same, old, new))
     if isinstance(new, float) and not math.isfinite(new):

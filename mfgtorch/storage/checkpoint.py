@@ -15,22 +15,12 @@ from mfgtorch.errors import RunError
 from mfgtorch.storage.changes import completed
 from mfgtorch.storage.files import check_format, write_atomically
 from mfgtorch.storage.folder import RunFolder
+from mfgtorch.storage.migrations import MIGRATIONS
+from mfgtorch.storage.records import Record, State
+from mfgtorch.storage.solver_states import VERSIONS
 
-FORMAT = 4
-State = dict[str, Any]
-
-
-class Progress(NamedTuple):
-    """A learner between two outer iterations, in plain values and tensors."""
-
-    iterations: int
-    steps: int
-    trajectories: int
-    particles: int
-    layout: State
-    mean_field: State
-    assessment: State
-    method: State  # whatever else this kind of learner carries
+FORMAT = 5
+_FINGERPRINT = Record("sizes", "functions", "policy", "start")
 
 
 class Fingerprint(NamedTuple):
@@ -49,22 +39,19 @@ class Checkpoint:
     content: State
 
     @staticmethod
-    def of(lightning: State, config: State, progress: Progress) -> "Checkpoint":
-        return Checkpoint({**lightning, "config": config, "learner": progress._asdict()})
-
-    @staticmethod
-    def of_policy(policy: State, config: State, progress: Progress) -> "Checkpoint":
-        """One that Lightning has had no part in. `policy` is a `state_dict`."""
-        states = {f"policy.{name}": value for name, value in policy.items()}
-        return Checkpoint.of({"state_dict": states}, config, progress)
+    def of(config: State, progress: State, fingerprint: Fingerprint) -> "Checkpoint":
+        """Collect what a run adds to Lightning's checkpoint."""
+        saved = _FINGERPRINT.dump(fingerprint)
+        return Checkpoint({"config": config, "learner": progress, "fingerprint": saved})
 
     @property
     def config(self) -> State:
         return completed(self.content["config"])
 
     @property
-    def progress(self) -> Progress:
-        return Progress(**self.content["learner"])
+    def progress(self) -> State:
+        """The solver between two outer iterations, as `Solver.progress` gave it."""
+        return self.content["learner"]
 
     @property
     def policy(self) -> State:
@@ -73,33 +60,28 @@ class Checkpoint:
         return {name.removeprefix("policy."): value for name, value in states}
 
     @property
-    def answer(self) -> tuple[Tensor, State]:
-        """The parameters and mean field that a finished run reported, or else the latest."""
-        state = self.progress
-        found = self.content.get("solution") or {**state.assessment, "mean_field": state.mean_field}
-        return found["vector"], found["mean_field"]
+    def answer(self) -> tuple[Tensor | None, State]:
+        """The answer's parameters, if they are not the policy's, and its final or latest flow."""
+        flow = (self.content.get("solution") or self.progress)["mean_field"]
+        return self.progress["assessment"]["vector"], flow
 
     @property
     def fingerprint(self) -> Fingerprint | None:
-        """None before format 3."""
-        found = self.content.get("fingerprint")
-        return Fingerprint(**found) if found else None
-
-    def marked(self, fingerprint: Fingerprint) -> "Checkpoint":
-        """The same, with this fingerprint."""
-        return Checkpoint(self.content | {"fingerprint": fingerprint._asdict()})
+        """The run's fingerprint, which is None before format 3."""
+        saved = self.content.get("fingerprint")
+        return _FINGERPRINT.parse(Fingerprint, saved) if saved else None
 
     def callback(self, key: str) -> State:
-        """What the callback with this `state_key` saved."""
+        """Return what the callback with this `state_key` saved."""
         return self.content["callbacks"][key]
 
     def reconfigured(self, config: State) -> "Checkpoint":
-        """The same training under another config, which has no final answer yet."""
+        """Put the same training under another config, with no final answer yet."""
         return Checkpoint(self.content | {"config": config, "solution": None})
 
-    def finished(self, vector: Tensor, mean_field: State) -> "Checkpoint":
-        """The same training, with its final answer."""
-        return Checkpoint(self.content | {"solution": {"vector": vector, "mean_field": mean_field}})
+    def finished(self, mean_field: State) -> "Checkpoint":
+        """Add the flow that the finished run has reported."""
+        return Checkpoint(self.content | {"solution": {"mean_field": mean_field}})
 
     def write(self, path: Path) -> None:
         """Replace `path` in one step, or leave it as it was."""
@@ -109,7 +91,7 @@ class Checkpoint:
 
 
 def storable(value: Any, name: str) -> Any:
-    """`value` in the types that a weights-only load accepts. Anything else would lose the run."""
+    """Convert `value` to the types that a weights-only load accepts, or refuse it."""
     if value is None or type(value) in (bool, int, float, str, bytes) or isinstance(value, Tensor):
         return value
     if isinstance(value, np.generic):
@@ -133,7 +115,7 @@ def storable(value: Any, name: str) -> Any:
 
 
 def read_checkpoint(path: Path, device: torch.device | str = "cpu") -> Checkpoint:
-    """A checkpoint of any released format, or an error that says why it cannot be trusted."""
+    """Read a checkpoint of any released format, or say why it cannot be trusted."""
     try:
         data = io.BytesIO(path.read_bytes())
     except OSError as error:
@@ -155,29 +137,15 @@ def read_checkpoint(path: Path, device: torch.device | str = "cpu") -> Checkpoin
     if not isinstance(checkpoint, dict) or "mfgtorch_format" not in checkpoint:
         raise RunError(f"{path} is not an mfgtorch checkpoint; give a run's checkpoints/last.ckpt")
     check_format(path, checkpoint["mfgtorch_format"], FORMAT)
-    if checkpoint["mfgtorch_format"] == 1:
-        checkpoint["learner"] = _from_format_1(checkpoint["learner"])
-    if checkpoint["mfgtorch_format"] < 3:  # its policy read a circle's mean as if on a line
-        layout = checkpoint["learner"]["layout"]
-        layout["seamless"] = layout["period"] is None
-    if checkpoint["mfgtorch_format"] < 4:  # nobody could leave, and there was one population
-        for holder in filter(None, (checkpoint["learner"], checkpoint.get("solution"))):
-            flow = holder["mean_field"]
-            flow["alive"] = torch.ones_like(flow["mean"][..., :1])
-        if "refinement" in (method := checkpoint["learner"]["method"]):
-            side = {name: method.pop(name) for name in ("watch", "terminal", "payoff")}
-            method["sides"] = {"": {**side, "landings": {}}}
+    for migrate in MIGRATIONS[checkpoint["mfgtorch_format"] - 1 :]:
+        migrate(checkpoint)
+    if solver := checkpoint["learner"]["solver"]:
+        check_format(path, solver["version"], VERSIONS.get(solver["name"], 0))
     return Checkpoint(checkpoint)
 
 
 def saved_config(folder: RunFolder) -> State | None:
-    """The config of the run that has begun in `folder`, if one has."""
+    """Return the config of the run that has begun in `folder`, if one has."""
     if folder.checkpoint.exists():
         return read_checkpoint(folder.checkpoint).config
     return folder.read_config() if folder.has_own_config() else None
-
-
-def _from_format_1(learner: State) -> State:
-    """Format 1 holds the gradient learner's own state beside what all learners share."""
-    method = {name: learner.pop(name) for name in ("memory", "warm_up", "history")}
-    return {**learner, "iterations": method["history"]["iterations"], "method": method}

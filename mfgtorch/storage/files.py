@@ -13,7 +13,7 @@ from mfgtorch.errors import RunError
 
 
 def write_error(path: Path, error: OSError) -> RunError:
-    """The error to show for a failed write."""
+    """Build the error to show for a failed write."""
     return RunError(
         f"cannot write {path}: {error.strerror or error}. Free some space or make the folder "
         "writable, then try again; any earlier checkpoint is intact"
@@ -38,12 +38,12 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 def write_json(path: Path, content: object) -> None:
-    """Strict JSON, atomically."""
+    """Write strict JSON, atomically."""
     write_atomically(path, (json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
-    """A table with every key of any row as a column, atomically."""
+    """Write a table with every key of any row as a column, atomically."""
     text = io.StringIO()
     columns = list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.DictWriter(text, columns, lineterminator="\n")
@@ -53,7 +53,7 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:
-    """A versioned JSON file that mfgtorch wrote."""
+    """Read a versioned JSON file that mfgtorch wrote."""
     try:
         content = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
@@ -62,11 +62,11 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
     return dict(content)
 
 
-def check_format(path: Path, found: object, newest: int) -> None:
+def check_format(path: Path, version: object, newest: int) -> None:
     """Refuse a file that a later release, or another program, wrote."""
-    if not isinstance(found, int):
+    if not isinstance(version, int):
         raise RunError(f"{path} has no format version, so mfgtorch did not write it")
-    if found > newest:
+    if version > newest:
         raise RunError(
-            f"{path} has format {found}, newer than this release's {newest}; upgrade mfgtorch"
+            f"{path} has format {version}, newer than this release's {newest}; upgrade mfgtorch"
         )

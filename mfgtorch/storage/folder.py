@@ -40,20 +40,20 @@ class RunFolder:
         return self.path / "error.txt"
 
     def counterpart(self, goal: str) -> "RunFolder":
-        """That of the same game for another goal."""
+        """Return the folder of the same game for another goal."""
         return RunFolder(self.path / goal)
 
     def saved_checkpoint(self) -> Path | None:
-        """The checkpoint, if the run got far enough to write one."""
+        """Return the checkpoint's path, if the run got far enough to write one."""
         return self.checkpoint if self.checkpoint.exists() else None
 
     def holds_work(self) -> bool:
-        """Whether a new run here would overwrite results, or a config.yaml of the user's own."""
+        """Tell whether a new run here would overwrite results, or a user's config.yaml."""
         foreign = self.config.is_file() and not self.has_own_config()
         return foreign or self.checkpoint.exists() or self.result.exists()
 
     def has_own_config(self) -> bool:
-        """Whether a run has written its config here."""
+        """Tell whether a run has written its config here."""
         return self.config.is_file() and self.config.read_bytes().startswith(
             _CONFIG_HEADER.encode()
         )
@@ -67,7 +67,7 @@ class RunFolder:
                 self.path.rmdir()
 
     def trouble(self) -> str | None:
-        """Why the run has no finished result; None if it has one."""
+        """Say why the run has no finished result, or return None if it has one."""
         if self.failure.exists():
             return self.failure.read_text(errors="replace").partition("\n")[0]
         if not self.result.exists():
@@ -119,7 +119,7 @@ class RunFolder:
 
 
 def find_runs(root: Path) -> list[RunFolder]:
-    """Every run at or under `root`, finished or not. A counterpart belongs to its run."""
+    """List every run at or under `root`, finished or not. A counterpart belongs to its run."""
     marks = ("config.yaml", "result.json", "error.txt")
     folders = {RunFolder(path.parent) for name in marks for path in root.rglob(name)}
     runs = [f for f in folders if f.has_own_config() or f.result.exists() or f.failure.exists()]

@@ -17,7 +17,7 @@ MARKS = ("_module_", "_name_", "_tensor_", "_array_")
 
 
 def encode(value: Any, seen: list[object] | None = None) -> Any:
-    """`value` as plain data, with `NOT_SAVED` for any part that has no such form."""
+    """Convert `value` to plain data, with `NOT_SAVED` for any part that has no such form."""
     seen = [] if seen is None else seen
     if isinstance(value, nn.Module | nn.Parameter):
         for index, earlier in enumerate(seen):
@@ -48,7 +48,7 @@ def encode(value: Any, seen: list[object] | None = None) -> Any:
 
 
 def decode(data: Any, seen: list[object] | None = None) -> Any:
-    """The inverse of `encode`. New parameters are drawn from torch's global generator."""
+    """Rebuild what `encode` was given. New parameters come from torch's global generator."""
     seen = [] if seen is None else seen
     if isinstance(data, list):
         return [decode(item, seen) for item in data]
@@ -78,7 +78,7 @@ def decode(data: Any, seen: list[object] | None = None) -> Any:
 
 
 def import_name(value: Any) -> str | None:
-    """The name by which a class or a function can be imported, if it has one."""
+    """Return the name by which a class or a function can be imported, if it has one."""
     module = getattr(value, "__module__", None)
     for attribute in ("__qualname__", "__name__"):
         name = f"{module}.{getattr(value, attribute, None)}"
@@ -91,11 +91,11 @@ def import_name(value: Any) -> str | None:
 
 
 def _encode_module(module: nn.Module, seen: list[object]) -> dict[str, Any]:
-    own = vars(module).keys() - vars(nn.Module()).keys()
-    found = {"_module_": import_name(type(module)) or NOT_SAVED}
-    found |= {name: encode(value, seen) for name, value in vars(module).items() if name in own}
+    extra = vars(module).keys() - vars(nn.Module()).keys()
+    encoded = {"_module_": import_name(type(module)) or NOT_SAVED}
+    encoded |= {name: encode(value, seen) for name, value in vars(module).items() if name in extra}
     members = {**module._parameters, **module._modules}
-    found |= {name: encode(member, seen) for name, member in members.items()}
+    encoded |= {name: encode(member, seen) for name, member in members.items()}
     saved = module._buffers.keys() - module._non_persistent_buffers_set
     buffers = {
         name: {"_buffer_": list(tensor.shape), "dtype": str(tensor.dtype)}
@@ -103,7 +103,7 @@ def _encode_module(module: nn.Module, seen: list[object]) -> dict[str, Any]:
         else encode(tensor, seen)
         for name, tensor in module._buffers.items()
     }
-    return {**found, "_buffers_": buffers} if buffers else found
+    return {**encoded, "_buffers_": buffers} if buffers else encoded
 
 
 def _decode_module(data: dict[str, Any], seen: list[object]) -> nn.Module:

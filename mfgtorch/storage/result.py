@@ -1,14 +1,29 @@
 """The layout of `result.json`."""
 
 import math
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mfgtorch.storage.changes import completed
 from mfgtorch.storage.files import read_json
+from mfgtorch.storage.records import Record
 
 FORMAT = 1
+_TABLE = Record("gain", "variance", "offset")
+_INTERVAL = Record("estimate", "low", "high")
+_SOLUTION = Record("gain", "variance", "value", "offset", "mean", "error_estimate")
+_TIME_STEP = Record("action", "deviation", "value", "error_estimate", "converged")
+_METRICS = Record(
+    "value", "exploitability", "relative_error", "gain_error", "variance_error", "action_error",
+    "mean_flow_error", "density_error", "deviation_error",
+)  # fmt: skip
+_VERDICT = Record(
+    "status", "converged", "error_estimate", "limited_by", "remedy", "stopped_by",
+    "outer_iterations", "steps", "trajectories", "particles", "total_trajectories",
+    "evaluation_trajectories",
+)  # fmt: skip
+_INTERVALS = Record("value_estimate", "exploitability_estimate", "exploitability_lower_bound")
 _COUNTS = ("error_estimate", "trajectories", "total_trajectories")
 
 
@@ -36,30 +51,30 @@ class SavedResult:
 
     @property
     def figures(self) -> dict[str, float]:
-        """Its single numbers. An estimate stands in for an unknown exploitability."""
+        """The run's single numbers. An estimate stands in for an unknown exploitability."""
         result = self.content
-        found = {"gain": result["policy"]["gain"], **result["metrics"]}
-        found |= {key: result.get(key) for key in _COUNTS}
-        found["price_of_anarchy"] = (result.get("anarchy") or {}).get("price")
-        for name, own in result.get("populations", {}).items():
-            figures = SavedResult(own).figures
-            found |= {f"{name}.{key}": figures[key] for key in figures if key not in _COUNTS}
+        numbers = {"gain": result["policy"]["gain"], **result["metrics"]}
+        numbers |= {key: result.get(key) for key in _COUNTS}
+        numbers["price_of_anarchy"] = (result.get("anarchy") or {}).get("price")
+        for name, part in result.get("populations", {}).items():
+            figures = SavedResult(part).figures
+            numbers |= {f"{name}.{key}": figures[key] for key in figures if key not in _COUNTS}
         stand_in = result.get("exploitability_estimate") or result["exploitability_lower_bound"]
         if result["exploitability_unbounded"]:
-            found["exploitability"] = math.inf
-        elif found["exploitability"] is None and stand_in:
+            numbers["exploitability"] = math.inf
+        elif numbers["exploitability"] is None and stand_in:
             unbounded = stand_in["estimate"] is None
-            found["exploitability"] = math.inf if unbounded else stand_in["estimate"]
-        return {name: value for name, value in found.items() if isinstance(value, int | float)}
+            numbers["exploitability"] = math.inf if unbounded else stand_in["estimate"]
+        return {name: value for name, value in numbers.items() if isinstance(value, int | float)}
 
 
 def read_result(path: Path) -> SavedResult:
-    """A `result.json` of any released format."""
+    """Read a `result.json` of any released format."""
     return SavedResult(read_json(path, FORMAT))
 
 
 def result_document(result: Any) -> dict[str, Any]:
-    """The contents of `result.json` for a `Result`."""
+    """Return the contents of `result.json` for a `Result`."""
     config = {key: value for key, value in result.config.items() if key != "origin"}
     return {"format": FORMAT, **_answer(result), "config": _strict(config)}
 
@@ -71,34 +86,21 @@ def _answer(result: Any) -> dict[str, Any]:
     flows |= {"alive": field.alive} if field.alive[-1] < 1 else {}
     known = {"discrete": result.discrete, "continuous": result.continuous}
     content = {
-        "status": result.status,
-        "converged": result.converged,
-        "error_estimate": result.error_estimate,
-        "limited_by": result.limited_by,
-        "remedy": result.remedy,
-        "stopped_by": result.stopped_by,
-        "outer_iterations": result.outer_iterations,
-        "steps": result.steps,
-        "trajectories": result.trajectories,
-        "particles": result.particles,
-        "total_trajectories": result.total_trajectories,
-        "evaluation_trajectories": result.evaluation_trajectories,
-        "policy": result.learned,
+        **_VERDICT.dump(result),
+        "policy": _TABLE.dump(result.learned),
         "standard_errors": errors
-        and {**asdict(errors), "degrees_of_freedom": result.degrees_of_freedom},
+        and {**_TABLE.dump(errors), "degrees_of_freedom": result.degrees_of_freedom},
         "mean_field": None if result.populations else flows,
-        "metrics": result.metrics,
+        "metrics": _METRICS.dump(result.metrics),
         "exploitability_unbounded": result.metrics.exploitability == math.inf,
-        "value_estimate": result.value_estimate,
-        "exploitability_estimate": result.exploitability_estimate,
-        "exploitability_lower_bound": result.exploitability_lower_bound,
-        "players": [{"players": n, **asdict(gain)} for n, gain in result.players.items()],
-        "time_step": result.time_step,
+        **{key: each and _INTERVAL.dump(each) for key, each in _INTERVALS.dump(result).items()},
+        "players": [{"players": n, **_INTERVAL.dump(gain)} for n, gain in result.players.items()],
+        "time_step": result.time_step and _TIME_STEP.dump(result.time_step),
         "skipped": result.skipped,
         "reference": {k: v and _reference(v) for k, v in known.items()}
         if any(known.values())
         else None,
-        "populations": {name: _answer(own) for name, own in result.populations.items()},
+        "populations": {name: _answer(part) for name, part in result.populations.items()},
         "anarchy": both
         and {
             "price": both.price,
@@ -115,13 +117,11 @@ def _reference(solution: Any) -> dict[str, Any]:
     constant = (
         gain is not None and gain.ndim == 1 and (abs(gain - gain[0]) <= 1e-12 * abs(gain[0])).all()
     )
-    return {**asdict(solution), "gain": gain[0] if constant else gain}
+    return {**_SOLUTION.dump(solution), "gain": gain[0] if constant else gain}
 
 
 def _strict(value: Any) -> Any:
-    """Plain JSON values, with null for anything that is not finite."""
-    if is_dataclass(value) and not isinstance(value, type):
-        value = asdict(value)
+    """Convert `value` to plain JSON, with null for anything that is not finite."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import i0e, i1e
 
+from mfgtorch.arrays import Array
 from mfgtorch.entropy import Entropy
-from mfgtorch.games.crowd_aversion import CrowdAversion
-from mfgtorch.theory.discrete import Array
+from mfgtorch.games.gallery.crowd_aversion import CrowdAversion
 
 
 def mean_action(x: Array) -> Array:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from mfgtorch.arrays import Array
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import MfgError, SettingError, check_number
-from mfgtorch.theory.discrete import Array, Feedback
+from mfgtorch.theory.discrete import Feedback
 from mfgtorch.theory.quadratic import Quadratic, require_quadratic
 
 Curve = float | Callable[[float], float]

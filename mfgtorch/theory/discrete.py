@@ -8,13 +8,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from mfgtorch.arrays import Array
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError
 from mfgtorch.theory.quadratic import Quadratic, require_quadratic
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

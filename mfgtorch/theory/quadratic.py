@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from mfgtorch.errors import SettingError
-from mfgtorch.games.base import Game
-from mfgtorch.games.flocking import Flocking
-from mfgtorch.games.lq import LinearQuadratic
-from mfgtorch.games.price_impact import PriceImpact
-from mfgtorch.games.systemic_risk import SystemicRisk
-from mfgtorch.games.traits import additions
+from mfgtorch.games import Game
+from mfgtorch.games.gallery.flocking import Flocking
+from mfgtorch.games.gallery.lq import LinearQuadratic
+from mfgtorch.games.gallery.price_impact import PriceImpact
+from mfgtorch.games.gallery.systemic_risk import SystemicRisk
+from mfgtorch.model import optional_parts
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def as_quadratic(game: object) -> Quadratic | None:
     """The coefficients of a built-in game. A subclass may have changed anything, so it has none."""
     if type(game) is Quadratic:
         return game
-    if isinstance(game, Game) and additions(game):
+    if isinstance(game, Game) and optional_parts(game):
         return None
     if type(game) is LinearQuadratic:
         terms = {"A": game.A, "B": game.B, "D": game.D, "Q": game.Q, "Q_bar": game.Q_bar}

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel, logsumexp
 
+from mfgtorch.arrays import Array
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError, check_count, check_number
-from mfgtorch.games.lq import LinearQuadratic
-from mfgtorch.theory.discrete import Array
+from mfgtorch.games.gallery.lq import LinearQuadratic
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 

@@ -1,0 +1,289 @@
+"""A semi-Lagrangian Gaussian step on a mesh: forwards for a mass, and backwards for a value.
+
+A point is spread over four cells along each axis by the cubic B-spline, whose variance is a third
+of a cell squared. A kernel adds the rest of the step's variance, or takes the excess away. So the
+first three moments are exact even without noise, and the error is of fourth order in the cell.
+
+In the plane, a variance may have a third row: the covariance of the two coordinates.
+"""
+
+import itertools
+import math
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import correlate1d
+
+from mfgtorch.approximation.basis import Jet
+from mfgtorch.approximation.mesh import Mesh
+from mfgtorch.arrays import Array, Index
+
+_MARGIN = 2  # cells that the B-spline reaches beyond the mesh
+_FINEST = 4096  # cells, beyond which the rungs of a ladder get no closer
+_MOST_RISE = 0.1  # how far beyond the mesh a value may go on rising, in lengths of the mesh
+_TAPS = np.arange(_MARGIN - 1, _MARGIN + 3)[:, None]
+# The B-spline's four weights, then their first and second derivatives, by the powers 0 to 3.
+_POLYNOMIALS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+_SPLINE = np.stack(
+    [_POLYNOMIALS @ np.linalg.matrix_power(np.diag([1.0, 2, 3], -1), order) for order in range(3)]
+)
+
+
+@lru_cache(maxsize=512)
+def kernel(variance: float) -> Array:
+    """Return symmetric weights with this variance in cells squared, which may be negative."""
+    if variance < 2 / 3:
+        return np.array([variance / 2, 1 - variance, variance / 2])
+    reach = math.ceil(6 * math.sqrt(variance))
+    weights = np.exp(-0.5 * np.arange(-reach, reach + 1) ** 2 / variance)
+    return weights / weights.sum()
+
+
+def _blurred(table: Array, weights: Array) -> Array:
+    """Return the weighted sums along the last axis, wherever all of the `weights` fit."""
+    if table.ndim == 1:
+        return np.correlate(table, weights)
+    reach = len(weights) // 2
+    return correlate1d(table, weights)[..., reach:-reach]
+
+
+def _sharpened(table: Array, weights: Array) -> Array:
+    """Blur by a negative variance, but not at a jump, where each step would add overshoot."""
+    curvature = np.diff(table, 2)
+    centre, left, right = curvature[..., 1:-1], 2 * curvature[..., :-2], 2 * curvature[..., 2:]
+    limited = np.clip(
+        centre, np.minimum(np.maximum(left, right), 0), np.maximum(np.minimum(left, right), 0)
+    )
+    return table[..., 2:-2] + weights[0] * limited
+
+
+class _Ladder(NamedTuple):
+    """The variances along one axis that a kernel is made for. A point lies between two of them."""
+
+    rungs: tuple[float, ...]
+    below: Index | int
+    share: Array | None  # of the way to the next rung
+    excess: Array | float  # beyond the highest rung that the mesh has room for
+
+    @staticmethod
+    def of(mesh: Mesh, variance: Array) -> "_Ladder":
+        """Build the ladder for a `variance` [m] or [1], in cells squared."""
+        least, most, top = float(variance.min()), float(variance.max()), (mesh.cells / 3) ** 2
+        top *= 9 if mesh.periodic else 1
+        if most - least <= 1e-12 * most or least >= top:
+            rung = float(f"{min(most, top):.11g}")  # rounding must not call for a new table
+            return _Ladder((rung,), 0, None, variance - top if least >= top else 0.0)
+        step, held = (
+            math.log1p(2 * mesh.dim / math.sqrt(min(mesh.cells, _FINEST))),
+            np.minimum(variance, top),
+        )
+        below = (np.log1p(held) / step).astype(np.intp)
+        first = int(below.min()) // 4 * 4  # so that like requests share their tables
+        rungs = np.expm1(step * np.arange(first, (int(below.max()) + 5) // 4 * 4 + 1))
+        below -= first
+        share = (held - rungs[below]) / (rungs[below + 1] - rungs[below])
+        return _Ladder(tuple(rungs.tolist()), below, share, variance - held)
+
+
+class _Footprint:
+    """Where points with the means `x` [d, m] and a `variance` [d, m or 1] touch a mesh's tables.
+
+    Such a table has the axes [rungs, cells and margins] for each coordinate in turn.
+    """
+
+    def __init__(self, mesh: Mesh, x: Array, variance: Array, orders: int) -> None:
+        place, cells = mesh.place(x), mesh.cells
+        inside = place if mesh.periodic else np.minimum(np.maximum(place, 0), cells - 1)
+        self.beyond = None if mesh.periodic else place - inside
+        floor, powers = np.floor(inside), np.empty((len(x), 1, 4, x.shape[1]))
+        powers[:, 0, 0] = 1
+        offset = np.subtract(inside, floor, out=powers[:, 0, 1])
+        np.multiply(np.multiply(offset, offset, out=powers[:, 0, 2]), offset, out=powers[:, 0, 3])
+        self.weights = _SPLINE[:orders] @ powers  # [d, orders, 4, m]
+        self.ladders = [_Ladder.of(mesh, v) for v in variance / mesh.width**2]
+        self.shape: tuple[int, ...] = ()
+        # Flat indices [4^d, m] and their shares, for each combination of rungs.
+        self.corners: list[tuple[Index, Array | None]] = []
+        for ladder, left in zip(self.ladders, floor.astype(np.intp) % cells, strict=True):
+            side, share = cells + 2 * _MARGIN, ladder.share
+            indices = (ladder.below * side + left) + _TAPS
+            choices = (
+                [(indices, None)]
+                if share is None
+                else [(indices, 1 - share), (indices + side, share)]
+            )
+            block = len(ladder.rungs) * side
+            self.shape += (len(ladder.rungs), side)
+            self.corners = [
+                ((outer[:, None] * block + inner).reshape(-1, len(left)), _times(first, second))
+                for (outer, first), (inner, second) in itertools.product(self.corners, choices)
+            ] or list(choices)
+
+
+def _times(first: Array | None, second: Array | None) -> Any:
+    """Multiply two factors, of which None counts as 1."""
+    return second if first is None else first if second is None else first * second
+
+
+def _unsheared(x: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """Split a correlated step into J plain ones: weights [J], means [2, J m] and variances.
+
+    The part of the noise that the two coordinates share is integrated by quadrature.
+    """
+    diagonal = np.maximum(variance[:2], 0)
+    correlation = (variance[2] / (np.sqrt(diagonal.prod(0)) + 1e-300)).clip(-1, 1)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5 if np.abs(correlation).max() < 0.8 else 9)
+    shared = np.sqrt(np.abs(correlation) * diagonal) * np.stack(
+        [np.ones_like(correlation), np.sign(correlation)]
+    )
+    means, rest = (
+        x[:, None] + nodes[:, None] * shared[:, None],
+        (1 - np.abs(correlation)) * diagonal,
+    )
+    rest = rest if rest.shape[1] == 1 else np.tile(rest, len(nodes))
+    return weights / weights.sum(), means.reshape(2, -1), rest
+
+
+def push_mass(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
+    """Tabulate a `mass` [m] that lands at N(`x`, `variance`). The edges keep what passes."""
+    if len(variance) > len(x):
+        shares, x, variance = _unsheared(x, variance)
+        mass = np.outer(shares, mass).ravel()
+    footprint = _Footprint(mesh, x, variance, 1)
+    weights = mass[None]
+    for along in footprint.weights[:, 0]:
+        weights = (weights[:, None] * along).reshape(-1, len(mass))
+    size = math.prod(footprint.shape)
+    table = sum(
+        np.bincount(index.ravel(), _times(weights, share).ravel(), size)
+        for index, share in footprint.corners
+    )
+    landed = np.reshape(table, footprint.shape)
+    for ladder in reversed(footprint.ladders):
+        kernels = [kernel(rung - 1 / 3) for rung in ladder.rungs]
+        reach = len(kernels[-1]) // 2
+        spread = np.zeros((*landed.shape[:-2], landed.shape[-1] + 2 * reach))
+        for rung, weights in enumerate(kernels):
+            half = len(weights) // 2
+            wide = np.zeros((*landed.shape[:-2], landed.shape[-1] + 4 * half))
+            wide[..., 2 * half : -2 * half] = landed[..., rung, :]
+            spread[..., reach - half : spread.shape[-1] - reach + half] += _blurred(wide, weights)
+        landed = np.moveaxis(_folded(mesh, spread, reach + _MARGIN), -1, 0)
+    return landed.ravel()
+
+
+def _folded(mesh: Mesh, wide: Array, extra: int) -> Array:
+    """Drop the `extra` cells at both ends of the last axis, and wrap or clamp their mass."""
+    if mesh.periodic:
+        lead = -extra % mesh.cells
+        turns = np.zeros((*wide.shape[:-1], -((lead + wide.shape[-1]) // -mesh.cells) * mesh.cells))
+        turns[..., lead : lead + wide.shape[-1]] = wide
+        return turns.reshape(*wide.shape[:-1], -1, mesh.cells).sum(-2)
+    inner = wide[..., extra:-extra]
+    inner[..., 0] += wide[..., :extra].sum(-1)
+    inner[..., -1] += wide[..., -extra:].sum(-1)
+    return inner
+
+
+class MeshFunction:
+    """A function given by its `table`, which can be averaged over Gaussian noise.
+
+    Beyond the mesh it goes on as a parabola. If it is `cautious` that never bends upwards, and
+    soon stops rising: a best response would seek out any overestimate, and each step add to it.
+    """
+
+    def __init__(self, mesh: Mesh, table: Array, cautious: bool = True) -> None:
+        self.mesh, self.table, self.cautious = mesh, table.reshape(mesh.shape), cautious
+        self._tables: dict[tuple[tuple[float, ...], ...], Array] = {}
+
+    def value(self, x: Array, variance: Array) -> Array:
+        """Return E f(`x` + √`variance` z) for `x` [d, m] and `variance` [d, m or 1]."""
+        if len(variance) > len(x):
+            shares, *plain = _unsheared(x, variance)
+            return shares @ self.value(*plain).reshape(len(shares), -1)
+        footprint = _Footprint(self.mesh, x, variance, 1)
+        means, far = self._derivatives(footprint).ravel(), np.zeros(x.shape[1], bool)
+        for excess in (
+            *(() if footprint.beyond is None else footprint.beyond),
+            *(ladder.excess for ladder in footprint.ladders),
+        ):
+            far |= excess != 0
+        if far.any():
+            some = variance[:, far] if variance.shape[1] > 1 else variance
+            means[far] = self.jet(x[:, far], some).value
+        return means
+
+    def jet(self, x: Array, variance: Array) -> Jet[Array]:
+        """Return `value` with its gradient [d, m] and Hessian [d, d, m] by `x`."""
+        if len(variance) > len(x):
+            shares, *plain = _unsheared(x, variance)
+            parts = self.jet(*plain)
+            return Jet(*(shares @ p.reshape(*p.shape[:-1], len(shares), -1) for p in parts))
+        mesh = self.mesh
+        footprint = _Footprint(mesh, x, variance, 3)
+        derivatives = self._derivatives(footprint)
+        if mesh.dim == 1:
+            value, gradient, hessian = derivatives[0], derivatives[1:2], derivatives[2:3, None]
+        else:
+            value, gradient = derivatives[0, 0], derivatives[[1, 0], [0, 1]]
+            hessian = derivatives[[[2, 1], [1, 0]], [[0, 1], [1, 2]]]
+        for axis, ladder in enumerate(footprint.ladders):
+            if isinstance(ladder.excess, np.ndarray):
+                curvature = hessian[axis, axis]
+                np.minimum(curvature, 0, out=curvature, where=ladder.excess > 0)
+                value = value + 0.5 * ladder.excess * curvature
+        if footprint.beyond is not None and footprint.beyond.any():
+            for axis, beyond in enumerate(footprint.beyond):
+                curvature = self._outer_curvature(
+                    hessian[axis, axis], gradient[axis] * np.sign(beyond)
+                )
+                np.copyto(hessian[axis, axis], curvature, where=beyond != 0)
+            turn = (hessian * footprint.beyond).sum(1)
+            value = value + (footprint.beyond * (gradient + 0.5 * turn)).sum(0)
+            gradient = gradient + turn
+        return Jet(value, gradient / mesh.width, hessian / (mesh.width * mesh.width[:, None]))
+
+    def _derivatives(self, footprint: _Footprint) -> Array:
+        """Differentiate in units of cells, with an axis of orders for each coordinate."""
+        key = tuple(ladder.rungs for ladder in footprint.ladders)
+        if key not in self._tables:
+            self._tables[key] = self._smoothed(key).ravel()
+        table, weights = self._tables[key], footprint.weights
+        block = reduce(np.add, (_times(table.take(i), share) for i, share in footprint.corners))
+        if self.mesh.dim == 1:
+            return np.einsum("oam,am->om", weights[0], block)
+        inner = np.einsum("pbm,abm->pam", weights[1], np.reshape(block, (4, 4, -1)))
+        return np.einsum("oam,pam->opm", weights[0], inner)
+
+    def _smoothed(self, ladders: tuple[tuple[float, ...], ...]) -> Array:
+        table = self.table
+        for rungs in ladders:
+            kernels = [kernel(rung - 1 / 3) for rung in rungs]
+            reach = len(kernels[-1]) // 2 + 1
+            wide = self.extended(np.moveaxis(table, 0, -1), reach + _MARGIN)
+            parts = []
+            for weights in kernels:
+                half = len(weights) // 2 + int(weights[0] < 0)
+                needed = wide[..., reach - half : wide.shape[-1] - reach + half]
+                parts.append((_sharpened if weights[0] < 0 else _blurred)(needed, weights))
+            table = np.stack(parts, -2)
+        return table
+
+    def _outer_curvature(self, curvature: Array, rise: Array) -> Array:
+        """Return the parabola's second derivative beyond an edge with this outward `rise`."""
+        if not self.cautious:
+            return curvature
+        return np.minimum(curvature, np.maximum(rise, 0) / (-_MOST_RISE * self.mesh.cells))
+
+    def extended(self, table: Array, extra: int) -> Array:
+        """Extrapolate `table` by `extra` cells at both ends of its last axis."""
+        cells = self.mesh.cells
+        if self.mesh.periodic:
+            return table.take(np.arange(-extra, cells + extra), -1, mode="wrap")
+        stride, offset, ends = max(cells // 16, 1), np.arange(1.0, extra + 1), []
+        for part in (table, table[..., ::-1]):
+            edge, inner, near, far = (part[..., i, None] for i in (0, 1, stride, 2 * stride))
+            curvature = self._outer_curvature((edge - 2 * near + far) / stride**2, edge - inner)
+            ends.append(edge + offset * (edge - inner + 0.5 * curvature * (offset + 1)))
+        return np.concatenate([ends[0][..., ::-1], table, ends[1]], -1)

@@ -1,0 +1,36 @@
+"""The types of NumPy's arrays, and the way to them from torch."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def as_array(values: Tensor) -> Array:
+    """Convert a tensor on any device to NumPy."""
+    return values.detach().cpu().numpy()
+
+
+def as_states(points: Array) -> Tensor:
+    """Lay out a mesh's points [d, m] as the tensor [1, m, d] that a game reads."""
+    return torch.from_numpy(np.ascontiguousarray(points.T))[None]
+
+
+def like(x: Tensor, value: Tensor | float) -> Tensor:
+    """Convert what a game has returned to a tensor with the dtype and device of `x`."""
+    return torch.as_tensor(value, dtype=x.dtype, device=x.device)
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """Return the inner product along the last axis."""
+    product = first * second
+    return product[..., 0] if product.shape[-1] == 1 else product.sum(-1)
+
+
+def matmul(first: Tensor, second: Tensor) -> Tensor:
+    """Multiply matrices, without the overhead that `@` has for a batch of single numbers."""
+    return first * second if first.shape[-1] == 1 else first @ second

@@ -1,0 +1,21 @@
+"""The soft Bellman equation: its backup, the reward terms that it takes, and backward induction."""
+
+from mfgtorch.bellman.common_noise import Shocks
+from mfgtorch.bellman.externality import Externality, SocialPayoff, externality_of
+from mfgtorch.bellman.hamiltonian import (
+    ActionBonus,
+    Integrands,
+    RewardTerm,
+    integrands_of,
+    jacobian_terms,
+)
+from mfgtorch.bellman.improvement import (
+    ActionStructure,
+    best_laws,
+    mean_hamiltonian,
+    objective_of,
+    structure_of,
+)
+from mfgtorch.bellman.induction import Backup, backward_induction
+from mfgtorch.bellman.problem import BellmanProblem
+from mfgtorch.bellman.welfare import FinalWelfare, WeightedStates, Welfare

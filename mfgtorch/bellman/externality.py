@@ -1,0 +1,204 @@
+"""What one agent's state and action do to the payoffs of all the others.
+
+A planner's optimum is an equilibrium of the game in which each agent is also paid that: the
+derivative of the others' mean Hamiltonian by the population's law, at its own (x, u).
+Autograd finds the derivative by each member of the crowd that the game reads.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import potential
+from mfgtorch.bellman.hamiltonian import RewardTerm
+from mfgtorch.errors import GameError, SettingError
+from mfgtorch.population import Crowd
+from mfgtorch.randomness import sobol, stream
+
+SocialPayoff = Callable[[Crowd], Tensor]  # their mean Hamiltonian [C], were the crowd this one
+STATES = ("mean", "variance", "alive", "particles")
+ACTIONS = ("action_mean", "action_variance", "actions")
+_FILLERS = 64  # one point fills the gaps between so many particles
+_NUDGE = 0.02  # of a member's own scale
+_CHECKED_STEPS = 4  # in which autograd is compared with differences
+
+
+@dataclass(frozen=True)
+class Externality(RewardTerm):
+    """The reward `level` + `slope`·u + `curve`·u² that a planner adds, at each of some states."""
+
+    level: Tensor  # [C, n]
+    slope: Tensor  # [C, n, k]
+    curve: Tensor  # [C, n, k]
+
+    def __call__(self, x: Tensor, v: Tensor, u: Tensor) -> Tensor:
+        return self.level + (u * (self.slope + self.curve * u)).sum(-1)
+
+    def among(self, part: slice) -> "Externality":
+        return Externality(self.level[:, part], self.slope[:, part], self.curve[:, part])
+
+
+@dataclass(frozen=True)
+class _Taped(Crowd):
+    """A crowd with `gain` times the density of `source`. Each reading adds a leaf to `tape`."""
+
+    source: Crowd = field(kw_only=True, repr=False)
+    gain: float = field(default=1.0, kw_only=True)
+    tape: list[tuple[Tensor, float | None, Tensor]] = field(default_factory=list, kw_only=True)
+
+    @staticmethod
+    def like(crowd: Crowd, **changes: Any) -> "_Taped":
+        members = {f.name: getattr(crowd, f.name) for f in fields(Crowd) if f.init}
+        return _Taped(**members | changes, source=crowd)
+
+    def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
+        once = x[:1] if x.ndim > 3 and not x.stride(0) else x
+        density = self.gain * self.source.density(once, bandwidth)
+        if torch.is_grad_enabled():
+            self.tape.append((once.detach(), bandwidth, torch.zeros_like(density).requires_grad_()))
+            density = density + self.tape[-1][2]
+        return density.expand(*x.shape[: x.ndim - once.ndim + 1], *density.shape[1:]).contiguous()
+
+
+class _DensityUse(NamedTuple):
+    points: Tensor  # [C, m, d]
+    bandwidth: float | None
+    slopes: Tensor  # [C, m, 1]
+
+
+@torch.enable_grad()
+def _slopes(
+    payoff: SocialPayoff, crowd: Crowd, names: tuple[str, ...], **values: Tensor
+) -> tuple[dict[str, Tensor], list[_DensityUse]]:
+    """Differentiate `payoff` by those of the members `names` that it reads, and by the density."""
+    leaves = {n: values.get(n, getattr(crowd, n)).detach().requires_grad_() for n in names}
+    taped = _Taped.like(crowd, **{name: leaf.clone() for name, leaf in leaves.items()})
+    try:
+        total = payoff(taped).sum()
+    except GameError as error:
+        raise _refusal(f"that fails here: {str(error).partition('. Solvers')[0]}") from error
+    if not total.requires_grad:
+        return {}, []
+    gradients = torch.autograd.grad(
+        total, [*leaves.values(), *(leaf for *_, leaf in taped.tape)], allow_unused=True
+    )
+    members = {n: slope for n, slope in zip(names, gradients, strict=False) if slope is not None}
+    uses = []
+    for (x, bandwidth, _), slope in zip(taped.tape, gradients[len(names) :], strict=True):
+        if slope is not None:
+            both = torch.cat([x.expand(*slope.shape, -1), slope[..., None]], -1)
+            both = both[(None,) * (4 - both.ndim)].movedim(-3, 0).flatten(1, -2)
+            uses.append(_DensityUse(both[..., :-1], bandwidth, both[..., -1:]))
+    if not all(s.isfinite().all() for s in (*members.values(), *(r.slopes for r in uses))):
+        raise _refusal("that derivative is not finite; clamp the argument of any root or logarithm")
+    return members, uses
+
+
+def externality_of(
+    payoff: SocialPayoff, crowd: Crowd, x: Tensor, steps: int, check: bool
+) -> Externality:
+    """Find the externality at the states `x` [C, n, d], in a game of so many `steps`.
+
+    Its mean over the crowd is the effect of `alive` alone. With `check`, the derivatives of a few
+    steps are compared with differences.
+    """
+    left = steps - crowd.step
+    if check and (left < 2 or not left % math.ceil(steps / _CHECKED_STEPS)):
+        _check_smooth(payoff, crowd)
+    slopes, uses = _slopes(payoff, crowd, STATES + ACTIONS * (left > 0))
+    zero = x.new_zeros(*x.shape[:-1], crowd.action_mean.shape[-1])
+    by = {name: slopes.get(name, 0 * getattr(crowd, name)) for name in (*STATES[:3], *ACTIONS[:2])}
+    shift, square = crowd.space.influence(x, crowd.particles, crowd.mean)
+    level = (by["mean"] * shift + by["variance"] * (square - crowd.variance)).sum(-1)
+    level = level + (by["alive"] * crowd.alive)[..., 0]
+    mean, curve = crowd.action_mean, by["action_variance"]
+    constant = curve * (mean.square() - crowd.action_variance) - by["action_mean"] * mean
+    level = level + constant.sum(-1)
+    slope = zero + by["action_mean"] - 2 * curve * mean
+    for points, bandwidth, weights in uses:
+        level = level + crowd.smoothed(points, weights, bandwidth)(x)
+        level = level - (weights[..., 0] * crowd.density(points, bandwidth)).sum(-1, True)
+    if slopes.keys() & {"particles", "actions"}:
+        effect = _through_particles(payoff, crowd, slopes)(x)
+        level, slope = level + effect[..., 0], slope + effect[..., 1:]
+    return Externality(level, slope, zero + curve)
+
+
+def _through_particles(
+    payoff: SocialPayoff, crowd: Crowd, slopes: dict[str, Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """Fit the level and the slope [C, n, 1 + k] that `particles` and `actions` add.
+
+    Autograd gives only their gradients where particles stand. A second pass with a few filler
+    points gives them in the gaps too, so that separate groups get the right levels.
+    """
+    x, u = crowd.particles, crowd.actions
+    count = max(2, x.shape[1] // _FILLERS)
+    spots = torch.special.ndtr(sobol(stream(0, "ghosts"), x.shape[-1], count).T).to(x)
+    more = {
+        "particles": torch.cat([x, torch.lerp(*x.aminmax(dim=1, keepdim=True), spots)], 1),
+        "actions": torch.cat([u, crowd.action_mean.expand(-1, count, -1)], 1),
+    }
+    filled = _slopes(payoff, crowd, tuple(more), **more)[0]
+
+    def gradients(name: str) -> Tensor:
+        real, fillers = slopes.get(name), filled.get(name)
+        if real is None or fillers is None:
+            return torch.zeros_like(more[name])
+        return torch.cat([real * x.shape[1], fillers[:, -count:] * (x.shape[1] + count)], 1)
+
+    weights = torch.cat([torch.ones_like(x[0, :, 0]), x.new_full((count,), 1e-3)])
+    by_x, by_u = map(gradients, more)
+    fitted = potential(crowd.space, more["particles"], more["actions"], by_x, by_u, weights)
+    real = fitted(x)
+    centre = (real[..., :1] + (real[..., 1:] * u).sum(-1, keepdim=True)).mean(1, keepdim=True)
+    return lambda at: fitted(at) - torch.nn.functional.pad(centre, (0, u.shape[-1]))
+
+
+@torch.no_grad()
+def _check_smooth(payoff: SocialPayoff, crowd: Crowd) -> None:
+    """Refuse a game whose reading of the crowd autograd misses, by comparing with differences."""
+    slopes, uses = _slopes(payoff, crowd, STATES + ACTIONS)
+    sd, spread = crowd.variance.sqrt(), crowd.action_variance.sqrt() + crowd.action_mean.abs()
+    scales = {
+        "mean": sd,
+        "particles": sd + 0.37 * crowd.space.difference(crowd.particles - crowd.mean),
+        "action_mean": spread,
+        "actions": spread + 0.37 * (crowd.actions - crowd.action_mean),
+    }
+    here = payoff(_Taped.like(crowd))
+    for name in (*STATES, *ACTIONS, "density"):
+        if name == "density":
+            nudged = [_Taped.like(crowd, gain=1 + side * _NUDGE) for side in (1, -1)]
+            terms = [_NUDGE * r.slopes[..., 0] * crowd.density(*r[:2]) for r in uses]
+        else:
+            member = getattr(crowd, name)
+            nudge = (
+                _NUDGE
+                * scales.get(name, member)
+                * (1 + 0.31 * torch.arange(member.shape[-1]).to(member))
+            )
+            nudged = [_Taped.like(crowd, **{name: member + side * nudge}) for side in (1, -1)]
+            terms = [nudge * slopes[name]] if name in slopes else []
+        up, down = (payoff(other) - here for other in nudged)
+        said = sum((term.flatten(1).sum(1) for term in terms), torch.zeros_like(here))
+        size = sum((term.flatten(1).abs().sum(1) for term in terms), (up - down).abs() / 2)
+        slack = 0.25 * size + (up + down).abs() + 1e-9 * here.abs()
+        if ((up - down) / 2 - said).abs().sum() > slack.sum():
+            raise _refusal(
+                f"autograd misses how the payoff depends on crowd.{name}; read it with torch "
+                "functions, and smooth any comparison with it, as by a sigmoid"
+            )
+
+
+def replaced_actions(crowd: Crowd, source: Crowd) -> Crowd:
+    """Give `crowd` the actions of `source`, as the last crowd has those before it."""
+    return _Taped.like(crowd, **{name: getattr(source, name) for name in ACTIONS})
+
+
+def _refusal(cause: str) -> SettingError:
+    return SettingError("goal", "planner", f"it differentiates the game by the crowd, but {cause}")

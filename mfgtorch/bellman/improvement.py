@@ -1,0 +1,192 @@
+"""Policy improvement: the best action law at each state, by the cheapest method that is right."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.bellman.gibbs import action_nodes, gibbs_law
+from mfgtorch.bellman.newton import NormalLaws, newton_ascent
+from mfgtorch.bellman.problem import BellmanProblem
+from mfgtorch.randomness import normal, stream
+from mfgtorch.spaces import (
+    Correlated,
+    FreeLaw,
+    Gaussian,
+    Shaped,
+    Stencil,
+    Surrogate,
+    among,
+    cubature,
+    dithered_nodes,
+    joined,
+)
+
+_ENTRIES = 2**19  # of the tables for one chunk of states
+_PROBES = 128  # states at which the structure is tested
+_CANDIDATES = 16  # other states' actions that are tried where there may be several optima
+_ROUNDING = 1e-11
+
+
+class ActionStructure(NamedTuple):
+    """How the game's functions depend on the action."""
+
+    quadratic: bool
+    coupled: bool  # whether they are not sums over its coordinates
+
+
+@cache
+def _tests(dim: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Return actions, and sums of values there that vanish for quadratic and additive terms."""
+    stencil = Stencil.of(dim, True, device)
+    sizes = 1 + torch.arange(dim).double() / (2.7 * dim)
+    first, second = (normal(stream(0, "structure"), 2, dim).sign() * sizes).to(device)
+    trials = torch.stack([1.1 * first, -2.3 * first, 3.9 * first, -4.6 * first, 0.7 * second])
+    count, axes = len(trials), (torch.eye(dim).to(trials) * trials[:, None]).flatten(0, 1)
+    each = torch.eye(count).to(trials)
+    quadratic = torch.cat([-stencil.through(trials), each], 1)
+    if dim == 1:
+        return torch.cat([stencil.points, trials]), quadratic, quadratic[:0]
+    additive = torch.cat([0 * quadratic[:, :-count], each, -each.repeat_interleave(dim, 1)], 1)
+    additive[:, 0] = dim - 1
+    quadratic = torch.nn.functional.pad(quadratic, (0, len(axes)))
+    return torch.cat([stencil.points, trials, axes]), quadratic, additive
+
+
+def structure_of(problem: BellmanProblem, start: FreeLaw) -> ActionStructure:
+    """Find the structure by calling the game around the laws `start`, at some states."""
+    points, *tests = _tests(start.mean.shape[-1], start.mean.device)
+    probes = min(_PROBES, _ENTRIES / (len(points) * problem.x.shape[-1]))
+    some = slice(None, None, math.ceil(problem.weights.numel() / probes))
+    u = Gaussian(*among(start, some)).at(points[:, None, None])
+    integrands = torch.cat(
+        [t.flatten(1) for t in problem.among(some).integrands(u) if t.ndim > 1], 1
+    )
+    rounding = _ROUNDING * integrands.abs().amax(0)
+    curved, coupled = (bool(((test @ integrands).abs() > rounding).any()) for test in tests)
+    return ActionStructure(
+        not curved and bool(integrands[1:, integrands[0].isfinite()].isfinite().all()), coupled
+    )
+
+
+def mean_hamiltonian(
+    problem: BellmanProblem, law: FreeLaw, rough: bool
+) -> tuple[Surrogate, Tensor, Tensor]:
+    """Average each action's Hamiltonian over a crowd that plays `law`.
+
+    Also return the crowd's means [C, 1] of each agent's own Hamiltonian, and of that average one.
+    """
+    if rough:
+        points, weights = dithered_nodes(law.mean)
+        weights = weights[..., 0]
+    else:
+        points, weights = (part.to(law.mean) for part in cubature(law.mean.shape[-1], 3))
+        points = points[:, None, None]
+    average = problem.integrands(law.at(points)).average(weights)
+    continuation = problem.continuation(average)
+
+    def hamiltonian(u: Tensor) -> Tensor:
+        return (
+            problem.integrands(u).hamiltonian(continuation.p, continuation.q).mean(-1, keepdim=True)
+        )
+
+    centre = law.mean.mean(-2, keepdim=True)
+    spread = ((law.mean - centre).square() + law.variance).mean(-2, keepdim=True).sqrt()
+    surrogate, each = (
+        Surrogate(hamiltonian, centre, spread, rough),
+        average.hamiltonian(continuation.p, continuation.q),
+    )
+    common = (weights.view(points.shape[:-1]) * surrogate(law.at(points))).sum(0)
+    return surrogate, each.mean(-1, keepdim=True), common.mean(-1, keepdim=True)
+
+
+def best_laws(
+    problem: BellmanProblem, start: FreeLaw, structure: ActionStructure, count: int
+) -> tuple[FreeLaw, Tensor]:
+    """Search from `start` for the best laws, and return them with their objective [C, n]."""
+    dim, device = start.mean.shape[-1], start.mean.device
+    stencil = Stencil.of(dim, structure.coupled, device)
+    shaped = problem.temperature > 0 and not structure.quadratic
+    nodes = action_nodes(dim, structure.coupled, count, device) if shaped else None
+    actions = len(nodes.points if nodes else stencil.points)
+    states = problem.x.shape[1]
+    chunks = min(states, math.ceil(actions * problem.x.numel() / _ENTRIES))
+    laws: list[FreeLaw] = []
+    objectives = []
+    for part in (slice(first, None, chunks) for first in range(chunks)):
+        some = problem.among(part)
+        law = _best_normal(
+            some, stencil, start.mean[:, part], start.variance[:, part].sqrt(), structure
+        )
+        if nodes:
+            best, objective = gibbs_law(some, nodes, law, structure.coupled)
+        elif structure.coupled and problem.temperature:
+            root = law.root.expand(*law.mean.shape, -1)
+            best = Correlated(law.mean, law.sd.square(), Correlated.form_of(root))
+            objective = law.objective
+        else:
+            best, objective = Gaussian(law.mean, law.sd.square()), law.objective
+        laws.append(best)
+        objectives.append(objective)
+    if chunks == 1:
+        return laws[0], objectives[0]
+    order = torch.cat([torch.arange(first, states, chunks) for first in range(chunks)]).argsort()
+    return among(joined(laws), order), torch.cat(objectives, 1)[:, order]
+
+
+def objective_of(
+    problem: BellmanProblem, law: FreeLaw, structure: ActionStructure, count: int
+) -> Tensor:
+    """Evaluate the objective [C, n] of `law`, by quadrature like that of `best_laws`."""
+    dim, shape = law.mean.shape[-1], law
+    if structure.quadratic:
+        points, weights = (part.to(law.mean) for part in cubature(dim, 3))
+        shape = Gaussian(*law) if isinstance(law, Shaped) else law
+    else:
+        nodes = action_nodes(dim, structure.coupled, count, law.mean.device)
+        points, weights = nodes.points, nodes.weights
+        shape = Gaussian(*law) if isinstance(law, Correlated) and not structure.coupled else law
+    objectives, size = [], max(1, _ENTRIES // (len(points) * len(problem.x) * problem.x.shape[-1]))
+    for part in (slice(first, first + size) for first in range(0, problem.x.shape[1], size)):
+        some, laws = problem.among(part), among(shape, part)
+        u = laws.at(points[:, None, None])
+        if isinstance(laws, Shaped):  # its map has corners, so give the nodes its exact moments
+            u = u - torch.tensordot(weights, u, 1)
+            u = laws.mean + u * (laws.variance / torch.tensordot(weights, u.square(), 1)).sqrt()
+        average = some.integrands(u).average(weights)
+        objectives.append(average.reward + some.continuation(average).value)
+    return torch.cat(objectives, 1) + problem.temperature * law.entropy()
+
+
+def _best_normal(
+    problem: BellmanProblem, stencil: Stencil, mean: Tensor, sd: Tensor, structure: ActionStructure
+) -> NormalLaws:
+    """Climb from the given laws. Where the next value is convex, also try other states' actions."""
+    law, multimodal = newton_ascent(problem, stencil, mean, sd, structure.quadratic)
+    known = law.mean[law.objective.isfinite()]
+    if not multimodal or not len(known):
+        return law
+    low, high = known.aminmax(dim=0)
+    spacing = 1.5 * (high - low) / _CANDIDATES
+    if mean.shape[-1] == 1:
+        candidates = 0.5 * (low + high) + spacing * (
+            torch.arange(_CANDIDATES).to(low)[:, None] - 0.5 * (_CANDIDATES - 1)
+        )
+    else:
+        candidates = known[:: math.ceil(len(known) / _CANDIDATES)]
+    integrands = problem.integrands(candidates[:, None, None])
+    scores = (integrands.reward + problem.continuation(integrands).value).nan_to_num(-math.inf)
+    # With a single optimum, the best few candidates all lie beside it.
+    rivals = candidates[scores.topk(min(3, len(scores)), 0).indices]
+    far = ((rivals - law.mean).abs() > 2.1 * spacing + 0.1 * law.sd).any(-1)
+    inside = (rivals > low).all(-1) & (rivals < high).all(-1)
+    far[1:] &= inside[1:]
+    if not far.any():
+        return law
+    second = law.mean
+    for rival, distant in zip(rivals.flip(0), far.flip(0), strict=True):
+        second = torch.where(distant[..., None], rival, second)
+    other, _ = newton_ascent(problem, stencil, second, law.sd, structure.quadratic)
+    return other.where(other.objective > law.objective, law)

@@ -1,0 +1,110 @@
+"""The maximisation inside one soft Bellman backup, at a batch of states."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import ValueModel
+from mfgtorch.bellman.common_noise import Shocks
+from mfgtorch.bellman.hamiltonian import Integrands, RewardTerm, integrands_of
+from mfgtorch.model import Model, outer, shock
+from mfgtorch.population import Crowd, coordinates
+
+_CALL = 2**15  # states times actions in one call of the game
+
+
+class Continuation(NamedTuple):
+    """The continuation value W / δ, the costates, and the derivative of p by δb."""
+
+    value: Tensor
+    p: Tensor
+    q: Tensor
+    hessian: Tensor
+
+
+@dataclass(frozen=True)
+class BellmanProblem:
+    """At each of the states `x`, [C, n, d], maximise over laws π the objective
+
+        ∫ r π + λ H(π) + W(x + δ ∫ b π, δ ∫ σ² π) / δ,
+
+    where W(m, v) is the mean of `value` under N(m, v), and r includes the `terms`. If actions are
+    sampled, W is under the first integral instead. Actions are given by their free coordinates.
+    """
+
+    model: Model
+    crowd: Crowd
+    x: Tensor
+    weights: Tensor  # [C, n], how much each state matters
+    value: ValueModel  # of ending the Euler step at a point
+    temperature: float
+    terms: tuple[RewardTerm, ...] = ()
+    shocks: Shocks | None = None
+
+    def among(self, part: slice) -> "BellmanProblem":
+        """Restrict the problem to some of the states."""
+        terms = tuple(term.among(part) for term in self.terms)
+        return replace(self, x=self.x[:, part], weights=self.weights[:, part], terms=terms)
+
+    def plus(self, term: RewardTerm) -> "BellmanProblem":
+        """Add a term to the reward."""
+        return replace(self, terms=(*self.terms, term))
+
+    @property
+    def with_common(self) -> bool:
+        """Whether σ⁰ is among the integrands."""
+        return self.shocks is not None and self.shocks.in_hamiltonian
+
+    def integrands(self, v: Tensor) -> Integrands:
+        """Call the game under the actions `v`, [Q, C, n or 1, k]."""
+        v = v.expand(-1, *self.x.shape[:-1], -1)
+        parts = [self._integrands(b) for b in v.split(max(1, _CALL // self.weights.numel()))]
+        if len(parts) == 1:
+            return parts[0]
+        reward, drift, sigma_sq = zip(*parts, strict=True)
+        noise = sigma_sq[0] if sigma_sq[0].ndim == 1 else torch.cat(sigma_sq)
+        return Integrands(torch.cat(reward), torch.cat(drift), noise)
+
+    def continuation(self, mean: Integrands) -> Continuation:
+        """Return what follows a law with these averages. Sampled actions have it in `reward`."""
+        if not self.model.sampled:
+            return self.after(mean.drift, mean.sigma_sq)
+        zero = torch.zeros_like(mean.drift)
+        q = zero[..., :1].expand(*zero.shape[:-1], mean.sigma_sq.shape[-1])
+        return Continuation(zero[..., 0], zero, q, torch.diag_embed(zero))
+
+    def after(self, drift: Tensor, sigma_sq: Tensor) -> Continuation:
+        """Return what follows an Euler step with this b and σ²."""
+        delta, shocks, dynamics = self.model.delta, self.shocks, self.model.dynamics
+        dim, covariance = self.x.shape[-1], self.model.covariance
+        mean = torch.add(self.x, drift[..., :dim], alpha=delta)
+        if shocks is None:
+            value, p, hessian = self.value.expected(mean, delta * sigma_sq, covariance.full)
+            return Continuation(value / delta, p, covariance.costate(hessian), hessian)
+        if shocks.in_hamiltonian:
+            common = drift[..., dim:].unflatten(-1, (dim, -1))
+            sigma_sq = sigma_sq - outer(common) if dynamics.controlled else sigma_sq
+        else:
+            common = dynamics.common(self.model.times[self.crowd.step], self.x, None, self.crowd)
+        means = mean.unsqueeze(-4) + math.sqrt(delta) * shock(common.unsqueeze(-5), shocks.draws)
+        points = coordinates(means, shocks.summaries, self.crowd.space)
+        sigma_sq = sigma_sq.unsqueeze(-4) if sigma_sq.ndim > 1 else sigma_sq
+        each, axis = self.value.expected(points, delta * sigma_sq, covariance.full), mean.ndim - 3
+        value, p, hessian = (torch.tensordot(shocks.weights, part, ([0], [axis])) for part in each)
+        q = covariance.costate(hessian)
+        if shocks.in_hamiltonian:  # the costate of σ⁰ follows p
+            leaning = shocks.weights[:, None] * shocks.draws[:, 0, 0] / math.sqrt(delta)
+            costate = torch.tensordot(each.gradient, leaning, ([axis], [0]))
+            costate = costate - hessian @ common if dynamics.controlled else costate
+            p, more = torch.cat([p, costate.flatten(-2)], -1), costate.shape[-2:].numel()
+            hessian = torch.nn.functional.pad(hessian, (0, more, 0, more))
+        return Continuation(value / delta, p, q, hessian)
+
+    def _integrands(self, v: Tensor) -> Integrands:
+        table = integrands_of(self.model, self.crowd, self.x, v, self.terms, self.with_common)
+        if self.model.sampled:
+            return table._replace(reward=table.reward + self.after(*table[1:]).value)
+        return table

@@ -1,0 +1,81 @@
+"""The population's mean Hamiltonian in one step, as a function of the crowd that the game reads."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfgtorch.arrays import like
+from mfgtorch.bellman.externality import replaced_actions
+from mfgtorch.errors import SettingError
+from mfgtorch.model import Model
+from mfgtorch.population import Crowd
+
+
+@dataclass(frozen=True)
+class WeightedStates:
+    """States [C, n, d] with their shares [C, n] of a crowd."""
+
+    x: Tensor
+    shares: Tensor
+
+    @staticmethod
+    def even(x: Tensor) -> "WeightedStates":
+        return WeightedStates(x, torch.full_like(x[..., 0], 1 / x.shape[-2]))
+
+    def mean(self, values: Tensor) -> Tensor:
+        return torch.where(self.shares != 0, self.shares * values, 0.0).sum(-1)
+
+
+@dataclass(frozen=True)
+class FinalWelfare:
+    """The mean terminal reward of `agents`, whose own crowd is `crowd`."""
+
+    model: Model
+    agents: WeightedStates
+    crowd: Crowd
+
+    def __call__(self, crowd: Crowd) -> Tensor:
+        x = self.agents.x
+        return self.agents.mean(like(x, self.model.calls.terminal_reward(x, crowd)))
+
+
+@dataclass(frozen=True)
+class Welfare:
+    """The mean of r + p·b + q·σ², and of any exit reward, with actions and prices held fixed."""
+
+    model: Model
+    agents: WeightedStates
+    actions: Tensor  # [Q, C, n, k]
+    weights: Tensor  # [Q, C or 1, n or 1]
+    p: Tensor  # it may have an entry for each action
+    q: Tensor
+    landed: WeightedStates | None = None  # where the step ends, if agents can leave
+    final: FinalWelfare | None = None  # in the last step, whose actions the final crowd repeats
+
+    def __call__(self, crowd: Crowd) -> Tensor:
+        model, x = self.model, self.agents.x
+        t, states = model.times[crowd.step], x.expand(len(self.actions), *x.shape)
+        with_common = self.p.shape[-1] > x.shape[-1]
+        reward, drift, noise = model.dynamics.integrands(
+            t, states, self.actions, crowd, with_common
+        )
+        hamiltonian = reward + (self.p * drift).sum(-1) + (self.q * noise).sum(-1)
+        total = self.agents.mean((self.weights * hamiltonian).sum(0))
+        if self.landed is not None:
+            total = total + self.landed.mean(self._exit_rewards(self.landed.x, crowd)) / model.delta
+        if final := self.final:
+            kept = (final.crowd.alive / crowd.alive.detach().clamp_min(1e-300)).flatten()
+            ending = final(replaced_actions(final.crowd, crowd))
+            total = total + model.discount_factor / model.delta * kept * (
+                ending - final(final.crowd)
+            )
+        return total
+
+    def _exit_rewards(self, x: Tensor, crowd: Crowd) -> Tensor:
+        _, gone, reward, _ = self.model.transition.arrive(self.model.times[crowd.step], x, crowd)
+        assert gone is not None
+        if not torch.equal(gone, vars(self).setdefault("_gone", gone)):
+            remedy = "it differentiates the game by the crowd, so exits may not read the crowd"
+            raise SettingError("goal", "planner", remedy)
+        return like(x, reward)

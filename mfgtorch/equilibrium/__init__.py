@@ -1,0 +1,30 @@
+"""The fixed point of policy and population: its acceleration, its stopping, and its shell."""
+
+from mfgtorch.equilibrium.anderson import MEMORY, Anderson
+from mfgtorch.equilibrium.checkpoint import Contents, RollingCheckpoint
+from mfgtorch.equilibrium.features import (
+    BEYOND_NAMED_POLICIES,
+    FEWEST_SCENARIOS,
+    RUN_OPTIONS,
+    Feature,
+)
+from mfgtorch.equilibrium.fitted_policy import FittedLaws, head_metric
+from mfgtorch.equilibrium.rules import Damped, SelfConsistent, UpdateRule
+from mfgtorch.equilibrium.settings import (
+    DEFAULT_TOLERANCE,
+    LOOSEST_TOLERANCE,
+    TRAINING_SHARE,
+    Settings,
+)
+from mfgtorch.equilibrium.solver import (
+    LARGEST_GAP,
+    Assessment,
+    Conclusion,
+    Hints,
+    Limit,
+    Solver,
+    WarmStart,
+    caps,
+)
+from mfgtorch.equilibrium.task import Conflict, Task
+from mfgtorch.equilibrium.trainer import fit

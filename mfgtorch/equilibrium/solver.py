@@ -1,0 +1,302 @@
+"""The contract of a solver, as a Lightning module, and the callback that updates the population.
+
+One epoch is one outer iteration, and one batch is one inner step. Each inner step improves the
+policy against a frozen flow, and `MeanFieldUpdate` then lets the population follow that policy.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, cast
+
+import lightning.pytorch as pl
+import torch
+from torch import Tensor
+
+from mfgtorch.equilibrium.features import Feature
+from mfgtorch.equilibrium.rules import field_gap
+from mfgtorch.equilibrium.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
+from mfgtorch.equilibrium.task import Conflict, Task
+from mfgtorch.errors import DivergenceError
+from mfgtorch.games import Problem
+from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule
+from mfgtorch.population import MeanField
+from mfgtorch.randomness import stream
+from mfgtorch.simulation import Simulator
+from mfgtorch.storage.checkpoint import Checkpoint
+from mfgtorch.storage.records import LAYOUT, State
+from mfgtorch.storage.solver_states import ASSESSMENT, COUNTS, USAGE, versioned
+
+LARGEST_GAP = 0.05  # between the belief and the population, in a run that has converged
+_MOST_ITERATIONS = 500
+
+
+class Assessment(NamedTuple):
+    """A solver's own view of its answer so far."""
+
+    error: float | None  # relative; None while it cannot be estimated
+    gap: float = 0.0  # the population's lasting distance from the belief, in standard deviations
+    vector: Tensor | None = None  # the answer's parameters, if they are not the policy's own
+
+
+class Limit(NamedTuple):
+    """What keeps a run from converging, and which setting to change."""
+
+    name: str  # "policy_class", "noise", "budget" or "population"
+    remedy: str
+
+
+class WarmStart(NamedTuple):
+    """An earlier answer to begin from."""
+
+    policy: Policy
+    crossed: bool  # whether it was learned under cross-entropy
+
+
+class Hints(NamedTuple):
+    """What a solver tells the evaluation of its answer, so that the check is as fine as the run."""
+
+    level: int | None = None  # of fitted value iteration
+    flow: MeanField | None = None  # the answer's own, if that has been simulated
+    paths: int | None = None  # for a Q-function, like the next three
+    layers: int | None = None
+    evidence: dict[str, float] | None = None
+    fitted: bool = True  # whether the budget has allowed a fit of each step
+
+
+class Conclusion(NamedTuple):
+    """A solver's own figures for one population's answer, which replace simulated ones."""
+
+    flow: MeanField
+    value: float | None
+    exploitability: float | None
+    cost: int  # in trajectories
+
+
+class Solver(pl.LightningModule, ABC):
+    """The representative agent. It improves `policy` against the frozen belief `field`.
+
+    A subclass says what it `supports`, takes a `training_step`, assesses itself in
+    `end_iteration`, and saves an explicit state. Call `begin` or `restore` before training.
+    """
+
+    name: ClassVar[str]
+    supports: ClassVar[Feature]
+    remedies: ClassVar[Mapping[Feature, str]] = {}  # for features that it does not support
+    activity: ClassVar[str] = "learning"  # what its progress bar says
+    advice: ClassVar[str]  # what to try if it diverges
+    iterations_per_checkpoint: ClassVar[int] = 1
+    logs_policy: ClassVar[bool] = True  # after each step; if not, only once it has finished
+    field: MeanField
+
+    def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.task, self.settings, self.entropy = task, task.settings, task.entropy
+        self.policy, self.seed, self.inner_steps = policy, task.seed, task.settings.inner_steps or 1
+        self.simulator = next(iter(simulators.values()))
+        self.usage = self.simulator.usage
+        for simulator in simulators.values():
+            simulator.usage = self.usage
+        self.simulators = simulators
+        self.iterations = self.steps = 0
+        self.assessment: Assessment | None = None
+
+    @classmethod
+    def default_policy(cls, problem: Problem) -> Policy:
+        """Return the policy to learn where the game's own choice does not suit this solver."""
+        return AutoPolicy()
+
+    @classmethod
+    def default_optimizer(cls, problem: Problem, policy: Policy) -> Any:
+        """Return the optimizer that suits `policy`, if the solver takes one."""
+        return None
+
+    @staticmethod
+    def objections(task: Task) -> list[Conflict]:
+        """List the values that the solver refuses, beyond the features that it lacks."""
+        return []
+
+    @staticmethod
+    def memory(task: Task, layout: Layout, sizes: Mapping[str, int]) -> dict[str, int]:
+        """Estimate the bytes that a run with these `sizes` needs, by the key that drives them."""
+        return {}
+
+    @abstractmethod
+    def begin(self, start: WarmStart | None) -> None:
+        """Choose the first policy and the first belief."""
+
+    @abstractmethod
+    def population(
+        self, generator: torch.Generator, previous: MeanField | None = None, lagged: bool = False
+    ) -> MeanField:
+        """Return the flow of agents who all follow the current policy."""
+
+    @abstractmethod
+    def end_iteration(self, field: MeanField, gap: Tensor) -> Assessment:
+        """Take up the new belief, which is `gap` from the last, and judge the answer so far."""
+
+    @abstractmethod
+    def answer(self) -> Policy:
+        """Return a copy of the policy as of the last whole outer iteration, or the initial one."""
+
+    @abstractmethod
+    def value(self, population: str = "") -> float:
+        """Return the solver's own figure for the payoff, in the last outer iteration."""
+
+    @abstractmethod
+    def exhausted(self) -> str | None:
+        """Name the cap that the run has reached, if any."""
+
+    @abstractmethod
+    def limit(self, tolerance: float) -> Limit | None:
+        """Say what keeps the error estimate above `tolerance`, unless it is only the budget."""
+
+    @abstractmethod
+    def save_state(self) -> State:
+        """Return what a checkpoint must hold besides the state that all solvers have."""
+
+    @abstractmethod
+    def load_state(self, state: State) -> None:
+        """Take up what `save_state` returned."""
+
+    def believe(self, field: MeanField) -> None:
+        """Freeze `field` for the coming inner loop."""
+        self.field = field
+
+    def readings(self) -> dict[str, float]:
+        """Return any other figures by which to follow the last outer iteration."""
+        return {}
+
+    def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
+        """Return the standard errors of the answer's table, and their degrees of freedom."""
+        return None
+
+    def hints(self) -> Hints:
+        """Tell the evaluation how finely to check the answer."""
+        return Hints()
+
+    def conclude(self) -> dict[str, Conclusion]:
+        """Return each population's figures, if the solver can compute them without sampling."""
+        return {}
+
+    def default_tolerance(self) -> float | None:
+        """Return the error estimate that would end the run now, if the user asked for nothing."""
+        return DEFAULT_TOLERANCE
+
+    def may_stop(self) -> bool:
+        """Tell whether the error estimate is mature enough to end the run."""
+        return True
+
+    def within(self, tolerance: float) -> bool:
+        """Tell whether the error estimate is that small, and the belief matches the population."""
+        error, gap, _ = self.assessment or Assessment(None)
+        return (
+            error is not None and error <= min(tolerance, LOOSEST_TOLERANCE) and gap <= LARGEST_GAP
+        )
+
+    def stop_reason(self) -> str | None:
+        """Name the setting that ends the run now, or return None to go on."""
+        tolerance = self.settings.tolerance
+        if tolerance is None and self.settings.outer_iterations is None:
+            tolerance = self.default_tolerance()
+        if tolerance is not None and self.may_stop() and self.within(tolerance):
+            return "tolerance"
+        return self.exhausted()
+
+    def own_limit(self) -> Limit | None:
+        """Say what keeps the run from converging in the solver's own view, if anything does."""
+        if self.within(self.settings.bar):
+            return None
+        cap = self.stop_reason()
+        remedy = "a callback stopped the run; resume it without that callback"
+        return self.limit(self.settings.bar) or Limit("budget", f"raise {cap}" if cap else remedy)
+
+    def reached(self, default_transitions: float = math.inf) -> str | None:
+        """Name the one of `caps` that the run has reached, if any."""
+        most_iterations, most_transitions = caps(self.settings, default_transitions)
+        if self.iterations >= most_iterations:
+            return "outer_iterations"
+        return "max_transitions" if self.transitions >= most_transitions else None
+
+    @property
+    def transitions(self) -> int:
+        """The time steps of all trajectories whose reward was returned."""
+        return self.usage.trajectories * self.simulator.steps
+
+    def train_dataloader(self) -> range:
+        return range(self.inner_steps)
+
+    def step_optimizer(self) -> None:
+        """Step through Lightning's wrapper, without which no checkpoint would be written."""
+        optimizer = self.optimizers()
+        assert not isinstance(optimizer, list)
+        optimizer.step()
+
+    def progress(self) -> State:
+        """Return the state between two outer iterations."""
+        return {
+            **COUNTS.dump(self),
+            **USAGE.dump(self.usage),
+            "layout": LAYOUT.dump(self.policy.layout),
+            "mean_field": self.field.state_dict(),
+            "assessment": ASSESSMENT.dump(self.assessment),
+            "solver": versioned(self.name, self.save_state()),
+        }
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Take up a checkpoint. Lightning restores its own loops and the torch optimizer."""
+        saved = checkpoint.progress
+        self.policy.load_state_dict(checkpoint.policy)
+        COUNTS.restore(self, saved)
+        USAGE.restore(self.usage, saved)
+        self.assessment = ASSESSMENT.parse(Assessment, saved["assessment"])
+        self.load_state(saved["solver"]["state"])
+        self.believe(MeanField.from_state_dict(saved["mean_field"], self.simulator.device))
+
+    def initial_belief(self, warm: bool) -> MeanField:
+        """Return the first policy's flow, or unless it is `warm` its first crowd held at m⁰."""
+        field = self.population(stream(self.seed, "population", 0))
+        beliefs = {name: None if warm else s.initial_belief for name, s in self.simulators.items()}
+        return MeanField.joint({n: _held_at(beliefs[n], flow) for n, flow in field.flows.items()})
+
+
+def caps(settings: Settings, default_transitions: float) -> tuple[int, float]:
+    """Return the most outer iterations and transitions that a run may take."""
+    if settings.outer_iterations is not None:
+        return settings.outer_iterations, settings.max_transitions or math.inf
+    return _MOST_ITERATIONS, settings.max_transitions or default_transitions
+
+
+def _held_at(belief: float | None, field: MeanField) -> MeanField:
+    """Repeat the first crowd of `field` at every step, moved to the mean `belief` if given."""
+    if belief is None:
+        return field
+    start = field[0]
+    particles, mean = (
+        start.space.wrap(part + (belief - start.mean)) for part in (start.particles, start.mean)
+    )
+    still = replace(start, particles=particles, mean=mean)
+    return MeanField(tuple(crowd.moved(still) for crowd in field.crowds), field.common)
+
+
+class MeanFieldUpdate(pl.Callback):
+    """The population: line 12 of Algorithm 1. All agents follow the policy.
+
+    The run ends here too, between two outer iterations, where it can be resumed exactly.
+    """
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        solver = cast(Solver, pl_module)
+        rule, belief, iteration = solver.task.mean_field, solver.field, solver.iterations + 1
+        generator = stream(solver.seed, "population", iteration)
+        fresh = solver.population(generator, belief if rule.remembers else None, rule.lagged)
+        pairs = {name: (belief.flows[name], flow) for name, flow in fresh.flows.items()}
+        gap = torch.cat([field_gap(*pair, solver.entropy.lambda_ce > 0) for pair in pairs.values()])
+        if not gap.isfinite().all():
+            raise DivergenceError("the population's states are not finite")
+        flows = {name: rule.combine(*pair, iteration, generator) for name, pair in pairs.items()}
+        solver.assessment = solver.end_iteration(MeanField.joint(flows), gap)
+        solver.iterations = iteration
+        trainer.should_stop = solver.stop_reason() is not None

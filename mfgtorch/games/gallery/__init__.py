@@ -1,0 +1,1 @@
+"""The built-in games. No solver may import them."""

@@ -1,0 +1,24 @@
+"""A game, checked once and frozen. Nothing above this package asks a `Game` what it defines."""
+
+from mfgtorch.model.calls import finite
+from mfgtorch.model.checks import (
+    blame,
+    check_functions,
+    check_played,
+    check_same_functions,
+    reads_density,
+    trial_crowds,
+)
+from mfgtorch.model.covariance import outer, shock
+from mfgtorch.model.declarations import check_declarations
+from mfgtorch.model.dynamics import has_closed_form
+from mfgtorch.model.fingerprint import (
+    changed_function,
+    matches_fingerprint,
+    policy_fingerprint,
+    sizes_of,
+    sketches_of,
+)
+from mfgtorch.model.model import Model
+from mfgtorch.model.traits import declared_box, discount_of, exit_cause, optional_parts, spaces_of
+from mfgtorch.model.transition import MeshTransition, Move, Reflection, Step

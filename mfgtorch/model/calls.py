@@ -1,0 +1,182 @@
+"""The one way in which a game's functions are called, so that a fault in one is always named."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from mfgtorch.errors import GameError, NotFiniteError, UnknownPopulationError
+from mfgtorch.games import Coefficients, Game
+from mfgtorch.model.faults import Call
+from mfgtorch.model.traits import spaces_of
+from mfgtorch.population import Crowd
+from mfgtorch.spaces import Gaussian
+
+Outcome = TypeVar("Outcome", bound=Tensor | tuple[Any, ...])
+
+_COMPARED = 16  # one call in so many has its input compared, since NumPy writes leave no trace
+_RUNAWAY = 1e12  # an input beyond this is the solver's fault
+
+
+class Calls:
+    """The functions of `game`. An exception, a wrong shape or a changed input is a `GameError`.
+
+    A value that is not finite is one only inside `strictly`, since solvers also look at states
+    that no agent reaches. No action outside the game's bounds is passed on.
+    """
+
+    def __init__(self, game: Game) -> None:
+        self.game, self.strict = game, False
+        dim, self.action_space = game.state_dim, spaces_of(game)[1]
+        self.shapes: dict[str, tuple[int, ...]] = {
+            "initial": (dim,),
+            "drift": (dim,),
+            "diffusion": (dim, game.noise_dim) if game.noise_dim else (dim,),
+            "running_reward": (),
+            "terminal_reward": (),
+            "common_diffusion": (dim, game.common_dim),
+            "exits": (),
+            "exit_reward": (),
+        }
+        self._joint = type(game).pure is not Game.pure
+        self._counts: dict[str, int] = {}
+        self._writers: set[str] = set()  # they write to their input, so far without changing it
+
+    @contextmanager
+    def strictly(self) -> Iterator[None]:
+        """Require, inside the block, that all values and any gradients are finite."""
+        before, self.strict = self.strict, True
+        try:
+            yield
+        finally:
+            self.strict = before
+
+    def initial(self, z: Tensor) -> Tensor:
+        return self("initial", None, z, None, None)
+
+    def terminal_reward(self, x: Tensor, crowd: Crowd) -> Tensor | float:
+        return self("terminal_reward", None, x, None, crowd)
+
+    def common_diffusion(
+        self, t: Tensor, x: Tensor, u: Tensor | None, crowd: Crowd
+    ) -> Tensor | float:
+        return self("common_diffusion", t, x, u, crowd)
+
+    def relaxed(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> Coefficients:
+        return self("relaxed", t, x, action, crowd)
+
+    def pure(
+        self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, paid: bool = True
+    ) -> Coefficients:
+        """Return b, σ and r under the action `u`. The reward is 0 unless `paid`."""
+        if paid and self._joint:
+            return self("pure", t, x, u, crowd)
+        return Coefficients(
+            self("drift", t, x, u, crowd),
+            self("diffusion", t, x, u, crowd),
+            self("running_reward", t, x, u, crowd) if paid else 0.0,
+        )
+
+    def __call__(
+        self,
+        name: str,
+        t: Tensor | None,
+        x: Tensor,
+        action: Tensor | Gaussian | None,
+        crowd: Crowd | None,
+    ) -> Any:
+        """Call the function `name` with those of the arguments that are not None."""
+        if isinstance(action, Tensor):
+            action = self.action_space.clamp(action)
+        if torch.compiler.is_compiling():  # a compiled rollout that fails is repeated eagerly
+            return getattr(self.game, name)(*[a for a in (t, x, action, crowd) if a is not None])
+        call, count = Call(self.game, name, t, x, action, crowd), self._counts.get(name, 0)
+        self._counts[name] = count + 1
+        inputs = call.tensors()
+        versions = [tensor._version for tensor in inputs]
+        compared = self.strict or name in self._writers or not count % _COMPARED
+        before = call.copy() if compared else None
+        try:
+            value = call.evaluate()
+        except UnknownPopulationError as error:
+            raise GameError(f"{type(self.game).__name__}.{name} {error}") from None
+        except Exception as error:
+            raise (before or call).failure(error) from error
+        written = versions != [tensor._version for tensor in inputs]
+        if before.differs_from(call) if before else written:
+            raise (before or call).overwriting()
+        if written:
+            self._writers.add(name)
+        if name in self.shapes:
+            self._check(call, value, self.shapes[name])
+            return value
+        if not isinstance(value, tuple | list) or len(value) != len(Coefficients._fields):
+            raise call.fault(f"returned {type(value).__name__}", "return mfg.Coefficients")
+        for part, like in zip(value, ("drift", "diffusion", "running_reward"), strict=True):
+            self._check(call, part, self.shapes[like])
+        return value
+
+    def _check(self, call: Call, value: object, trailing: tuple[int, ...]) -> None:
+        if isinstance(value, Tensor):
+            if value.shape not in ((*call.x.shape[:-1], *trailing), trailing, ()):
+                _check_broadcast(call, value, trailing)
+        elif not isinstance(value, int | float):
+            raise call.fault(f"returned {type(value).__name__}", "return a torch tensor")
+        if self.strict:
+            _check_finite(call, torch.as_tensor(value, dtype=call.x.dtype), trailing)
+
+
+def finite(calls: Calls, simulate: Callable[[], Outcome]) -> Outcome:
+    """Call `simulate`. If its outcome is not finite, repeat it strictly to name the cause."""
+    outcome = simulate()
+    parts = outcome[:2] if isinstance(outcome, tuple) else (outcome,)
+    if not all(math.isfinite(part.sum() if isinstance(part, Tensor) else part) for part in parts):
+        with calls.strictly():
+            simulate()
+    return outcome
+
+
+def shape_fault(call: Call, value: Tensor, wanted: tuple[int, ...]) -> GameError:
+    """Build the error for a `value` that should have the shape `wanted`."""
+    return call.fault(
+        f"returned shape {list(value.shape)} for a batch of shape {list(call.x.shape)}",
+        f"that would broadcast wrongly or not at all, so return shape {list(wanted)}",
+    )
+
+
+def _check_broadcast(call: Call, value: Tensor, trailing: tuple[int, ...]) -> None:
+    wanted = (*call.batch, *trailing)
+    pairs = zip(reversed(value.shape), reversed(wanted), strict=False)
+    if value.ndim > len(wanted) or any(size not in (1, right) for size, right in pairs):
+        raise shape_fault(call, value, wanted)
+
+
+def _check_finite(call: Call, value: Tensor, trailing: tuple[int, ...]) -> None:
+    rows, crowd = call.rows(), call.crowd
+    if crowd is not None and not all(
+        m.abs().max() < _RUNAWAY for m in (crowd.mean, crowd.action_mean)
+    ):
+        return
+    moderate = (rows.abs() < _RUNAWAY).all(-1)
+    values = value.detach().to(rows).expand(*call.batch, *trailing).reshape(len(rows), -1)
+    broken = ~values.isfinite().all(-1) & moderate
+    if broken.any():
+        agent = _nearest_zero(rows, broken)
+        number = float(values[agent][~values[agent].isfinite()][0])
+        what = f"returned {'NaN' if math.isnan(number) else number}"
+        remedy = "keep it finite for every action and every state that agents reach, as with clamp"
+        raise call.fault(what, remedy, agent, NotFiniteError)
+    if value.requires_grad and (gradients := call.gradients()) is not None:
+        broken = ~gradients.isfinite().all(-1) & moderate
+        if broken.any():
+            remedy = "clamp the argument of any root or logarithm away from 0, or use policy=auto"
+            what = "has a gradient that is not finite"
+            raise call.fault(what, remedy, _nearest_zero(rows, broken), NotFiniteError)
+
+
+def _nearest_zero(rows: Tensor, among: Tensor) -> int:
+    """Return the index of the row that is nearest to 0 of those marked."""
+    return int(rows.norm(dim=-1).masked_fill(~among, math.inf).argmin())

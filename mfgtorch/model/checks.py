@@ -1,0 +1,251 @@
+"""Checks of a game's functions: before training, after it, and where a solver has met a NaN."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfgtorch.arrays import like
+from mfgtorch.errors import GameError, NotFiniteError, summary
+from mfgtorch.games import Game
+from mfgtorch.model.calls import shape_fault
+from mfgtorch.model.faults import Call
+from mfgtorch.model.model import Model
+from mfgtorch.model.traits import defines
+from mfgtorch.policies import Policy
+from mfgtorch.population import Crowd, MeanField, States, together
+from mfgtorch.randomness import normal, stream
+from mfgtorch.spaces import Gaussian, Law, free_law
+
+Shapes = list[tuple[int, ...]]  # of each part of a function's value, for one agent
+_PLAYED = 256  # members of the final crowd that are checked in each step
+_COMPARED_STEPS = 64
+
+
+def check_functions(models: Mapping[str, Model], differentiable: bool = False) -> None:
+    """Call each function on a small batch, and name the first that breaks the interface."""
+    for name, model in models.items():
+        game, generator = model.game, stream(0, "check")
+        if not game.common_dim and type(game).common_diffusion is not Game.common_diffusion:
+            _check_unused_common_noise(game)
+        crowds = [trial_crowds(models, s)[name] for s in sorted({0, game.N - 1, game.N})]
+        z = normal(generator, *_batch(game), game.initial_dim).to(model.device)
+        x, u = model.start(z), _actions(model, generator, _batch(game))
+        for crowd in crowds:
+            for call, shapes in _calls(model, x, u, crowd):
+                _check(model, call, shapes)
+                if differentiable:
+                    _check_differentiable(call)
+            if model.dynamics.closed_form and crowd.step < game.N:
+                _check_closed_form(model, model.times[crowd.step], x, u, crowd)
+
+
+def trial_crowds(models: Mapping[str, Model], step: int) -> dict[str, Crowd]:
+    """Return a small crowd of each population at `step`: initial states with random actions."""
+    return together({name: _trial_crowd(model, step) for name, model in models.items()})
+
+
+@torch.no_grad()
+def check_same_functions(coarse: Mapping[str, Model], finer: Mapping[str, Model]) -> None:
+    """Refuse games that differ from those with twice the steps, since they read N or the step."""
+
+    def outputs(models: Mapping[str, Model], step: int) -> Iterator[tuple[str, Tensor]]:
+        for name, crowd in trial_crowds(models, step).items():
+            model = models[name]
+            for call, _ in _calls(model, crowd.particles, crowd.actions, crowd):
+                if call.name != "relaxed":
+                    t = call.t if call.t is None else model.times[step]
+                    yield call.name, like(call.x, model.calls(call.name, t, *call[3:]))
+
+    steps = next(iter(coarse.values())).steps
+    for step in sorted({*range(0, steps, -(-steps // _COMPARED_STEPS) | 1), steps - 1, steps}):
+        pairs = zip(outputs(coarse, step), outputs(finer, 2 * step), strict=True)
+        for (name, first), (_, second) in pairs:
+            if not torch.allclose(first, second, equal_nan=True):
+                raise GameError(f"its {name} depends on N, or on crowd.step")
+
+
+@torch.no_grad()
+def reads_density(models: Mapping[str, Model]) -> bool:
+    """Tell whether the first step or the terminal reward of any game asks for a density."""
+    first, last = (trial_crowds(models, step) for step in (0, next(iter(models.values())).steps))
+    for name, model in models.items():
+        crowd = first[name]
+        model.calls.pure(model.times[0], crowd.particles, crowd.actions, crowd)
+        model.calls.terminal_reward(crowd.particles, last[name])
+    return any(crowd.density_read for crowd in (*first.values(), *last.values()))
+
+
+@torch.no_grad()
+def check_played(model: Model, policy: Policy, field: MeanField) -> None:
+    """Name a function that is not finite for some of the crowd. Training can miss a rare state."""
+    noise = normal(stream(0, "played"), model.state_dim + model.action_dim)
+    with model.calls.strictly():
+        for t, crowd in zip(model.times, field.crowds, strict=False):
+            x = _outline(crowd)
+            model.dynamics.motion(t, x, policy(crowd.step, x, crowd), crowd, noise.to(x))
+        model.calls.terminal_reward(field[-1].particles, field[-1])
+
+
+def blame(model: Model, x: Tensor, law: Law, crowd: Crowd) -> None:
+    """Name a function that is not finite at the states `x`, for actions ever further from `law`."""
+    t, (mean, variance) = model.times[crowd.step], free_law(law)
+    axes = torch.eye(mean.shape[-1]).to(x)[:, None, None]
+    with model.calls.strictly():
+        for reach in (0, 0.5, 1, 2, 4, 8, 16, 256):
+            v = mean + reach * variance.sqrt() * torch.cat([axes, -axes])
+            states, u = x.expand(len(v), *x.shape), model.action_space.action(v)
+            model.dynamics.integrands(t, states, u, crowd, model.common_dim > 0)
+
+
+def _batch(game: Game) -> tuple[int, int, int]:
+    """Choose axes unlike each other and the game's sizes, so that no broadcast fits by chance."""
+    taken = {game.state_dim, game.action_dim, game.initial_dim, game.common_dim, game.noise_dim}
+    rows, scenarios, paths = [n for n in (3, 5, 7, 11, 13, 17, 19, 23) if n not in taken][:3]
+    return rows, scenarios if game.common_dim else 1, paths
+
+
+def _actions(model: Model, generator: torch.Generator, batch: tuple[int, ...]) -> Tensor:
+    return model.action_space.action(normal(generator, *batch, model.action_dim).to(model.device))
+
+
+def _trial_crowd(model: Model, step: int) -> Crowd:
+    """Draw some initial states with random actions, and check `initial` on the way."""
+    game, generator, batch = model.game, stream(0, "crowd"), _batch(model.game)
+    z = normal(generator, *batch, game.initial_dim).to(model.device)
+    _check(model, Call(game, "initial", None, z, None, None), [(game.state_dim,)])
+    z = normal(generator, 1, batch[1], 64, game.initial_dim).to(z)
+    u = _actions(model, generator, (batch[1], 64))
+    return Crowd.acting(States.of(model.start(z)[0], game.period, step), u, torch.ones_like(u))
+
+
+def _outline(crowd: Crowd) -> Tensor:
+    """Select some of the particles, with the outermost in each coordinate."""
+    x = crowd.particles
+    ends = torch.cat([x.argmin(1), x.argmax(1)], 1)[..., None].expand(-1, -1, x.shape[-1])
+    return torch.cat([x[:, : max(2, _PLAYED // len(x))], x.gather(1, ends)], 1)
+
+
+def _narrow(u: Tensor) -> Gaussian:
+    """Return a law narrow enough for quadrature to be accurate on any smooth function."""
+    return Gaussian(u, u.new_full((1, 1, 1, u.shape[-1]), 0.01))
+
+
+def _calls(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Call, Shapes]]:
+    """List the calls that the step of `crowd` makes, with the shapes that they must return."""
+    game, shapes = model.game, model.calls.shapes
+    if crowd.step == game.N:
+        return [(Call(game, "terminal_reward", None, x, None, crowd), [()])]
+    t, names = model.times[crowd.step], ("drift", "diffusion", "running_reward")
+    calls = [Call(game, name, t, x, u, crowd) for name in names]
+    if game.common_dim:
+        calls.append(
+            Call(game, "common_diffusion", t, x, u if model.dynamics.controlled else None, crowd)
+        )
+    for name in ("exits", "exit_reward"):
+        if defines(game, name):
+            calls.append(Call(game, name, t + model.delta, x, None, crowd))
+    shaped = [(call, [shapes[call.name]]) for call in calls]
+    if model.dynamics.closed_form:
+        shaped.append((Call(game, "relaxed", t, x, _narrow(u), crowd), [shapes[n] for n in names]))
+    return shaped
+
+
+def _fault(game: Game, name: str, what: str) -> GameError:
+    return GameError(f"{type(game).__name__}.{name} {what}")
+
+
+def _parts(value: Any, like: Tensor) -> list[Tensor]:
+    parts = value if isinstance(value, tuple | list) else [value]
+    return [part if isinstance(part, Tensor) else like.new_tensor(part) for part in parts]
+
+
+def _changed(call: Call, change: Callable[[Tensor], Tensor]) -> Call:
+    """Apply `change` to the states and the actions of `call`."""
+    action = call.action
+    if isinstance(action, Gaussian):
+        action = Gaussian(change(action.mean), action.variance)
+    elif action is not None:
+        action = change(action)
+    return call._replace(x=change(call.x), action=action)
+
+
+def _check(model: Model, call: Call, shapes: Shapes) -> None:
+    def values(call: Call) -> list[Tensor]:
+        try:
+            # An exit's reward need be defined only where agents leave.
+            with nullcontext() if call.name == "exit_reward" else model.calls.strictly():
+                return _parts(model.calls(*call.copy()[1:]), call.x)
+        except NotFiniteError as error:  # nothing has diverged yet
+            raise GameError(str(error)) from None
+
+    # The last agent alone, with one more batch axis, must get what it got in company.
+    def last(batch: Tensor) -> Tensor:
+        return batch[None, -1:, :, -1:]
+
+    x, outputs = call.x, values(call)
+    for value, trailing in zip(outputs, shapes, strict=True):
+        wanted = (*x.shape[:-1], *trailing)
+        # Leaving may depend on the crowd alone.
+        constants = [(), (x.shape[-3], 1) if call.name.startswith("exit") else trailing]
+        if value.shape != wanted and (call.name == "initial" or value.shape not in constants):
+            raise shape_fault(call, value, wanted)
+        if call.name == "diffusion" and len(trailing) > 1 < min(trailing) and not value.ndim:
+            raise call.fault(
+                "returned a number", f"with noise_dim it is a matrix, {list(trailing)}"
+            )
+        if call.name == "exits":
+            if value.ndim and value.dtype != torch.bool:
+                raise call.fault(f"returned {value.dtype}", "return true or false, as x > 1 does")
+        elif value.shape == wanted and value.dtype != x.dtype:
+            raise call.fault(f"returned {value.dtype}", f"keep the dtype of its input, {x.dtype}")
+    for value, alone in zip(outputs, values(_changed(call, last)), strict=True):
+        together = last(value) if value.ndim >= x.ndim - 1 else value
+        if alone.shape != together.shape or not torch.allclose(alone, together, equal_nan=True):
+            raise _fault(
+                call.game,
+                call.name,
+                "gives an agent another value in another batch; index and reduce along the last "
+                "axis only, read the population from `crowd`, and draw no random numbers",
+            )
+
+
+@torch.enable_grad()
+def _check_differentiable(call: Call) -> None:
+    remedy = "use policy=auto or optimizer=zeroth_order"
+    try:
+        taped = _changed(call, lambda part: part.clone().requires_grad_().clone()).evaluate()
+    except Exception as error:
+        what = f"failed under autograd, with {summary(error)}; {remedy}"
+        raise _fault(call.game, call.name, what) from error
+    flipped = _changed(call, lambda part: part.flip(0)).evaluate()
+    for value, other in zip(_parts(taped, call.x), _parts(flipped, call.x), strict=True):
+        if not value.requires_grad and not torch.equal(value, other):
+            raise _fault(call.game, call.name, f"is not differentiable by autograd; {remedy}")
+
+
+def _check_closed_form(model: Model, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> None:
+    closed_form = model.calls.relaxed(t, x, _narrow(u), crowd)
+    integrated = model.dynamics.integrate(t, x, _narrow(u), crowd)
+    for part, stated, computed in zip(integrated._fields, closed_form, integrated, strict=False):
+        first, second = (
+            torch.as_tensor(v, dtype=x.dtype, device=x.device) for v in (stated, computed)
+        )
+        gap = (first.abs() - second.abs() if part == "diffusion" else first - second).abs()
+        # The median forgives the few actions that sit on a kink, where quadrature is inexact.
+        if gap.median() > 1e-5 * second.abs().median() + 1e-12:
+            raise _fault(
+                model.game,
+                "relaxed",
+                f"gives a {part} that differs from quadrature by {gap.median():.2g}; mend it, "
+                "or delete it to use quadrature",
+            )
+
+
+def _check_unused_common_noise(game: Game) -> None:
+    if not any(
+        "common_dim" in vars(owner) for owner in (game, *type(game).__mro__) if owner is not Game
+    ):
+        raise _fault(game, "common_diffusion", "is defined but never used; set common_dim = 1")

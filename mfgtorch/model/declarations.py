@@ -1,0 +1,73 @@
+"""Checks of what a game declares in its attributes."""
+
+import warnings
+
+from mfgtorch.errors import SettingError, check_choice, check_count, check_number
+from mfgtorch.games import BlackBox, Game, Problem, games_of
+from mfgtorch.model.discount import discounts_itself
+from mfgtorch.model.traits import declared_box, defines, exit_cause, spaces_of
+
+_BOUNDARIES = ("reflect", "absorb")
+_MOST_DECAY = 200.0  # βT; the weights of later steps would underflow
+
+
+def check_declarations(problem: Problem) -> None:
+    """Refuse sizes and bounds that make no sense, or that would have no effect."""
+    for name, game in games_of(problem).items():
+        try:
+            _check_sizes(game)
+            if isinstance(game, Game):
+                _check_game(game)
+                if name and game.common_dim:
+                    remedy = "several populations cannot share a common noise yet; set it to 0"
+                    raise SettingError("common_dim", game.common_dim, remedy)
+            elif isinstance(game, BlackBox):
+                _check_black_box(game)
+        except SettingError as error:
+            raise error.under(f"model.{name}" if name else "model") from None
+
+
+def _check_sizes(game: Problem) -> None:
+    check_number("T", getattr(game, "T", None), above=0)
+    for key in ("N", "state_dim", "action_dim"):
+        check_count(key, getattr(game, key, None))
+    if game.period is not None:
+        check_number("period", game.period, above=0)
+    if game.initial_belief is not None:
+        check_number("initial_belief", game.initial_belief)
+
+
+def _check_game(game: Game) -> None:
+    check_count("common_dim", game.common_dim, least=0)
+    check_count("initial_dim", game.initial_dim)
+    check_count("quadrature_nodes", game.quadrature_nodes, least=2)
+    if game.noise_dim is not None:
+        check_count("noise_dim", game.noise_dim)
+    if discounts_itself(game, spaces_of(game)[1]):
+        warnings.warn(
+            f"{type(game).__name__} applies `discount` itself, so it is not applied again, and the "
+            "entropy is not discounted; rename it, or make it a rate that the rewards do not apply",
+            stacklevel=2,
+        )
+    else:
+        check_number("discount", game.discount, least=0, most=_MOST_DECAY / game.T)
+    if declared_box(game, "state_bounds"):
+        if game.period is not None:
+            raise SettingError("period", game.period, "a circle has no state_bounds; remove one")
+        if game.boundary is None:
+            raise SettingError("boundary", None, "state_bounds need it; give reflect or absorb")
+        check_choice("boundary", game.boundary, _BOUNDARIES)
+    elif game.state_bounds is None and str(game.boundary) in _BOUNDARIES:
+        raise SettingError("boundary", game.boundary, "it needs state_bounds=(low, high)")
+    if defines(game, "exit_reward") and not exit_cause(game):
+        remedy = "nobody can leave this game; define exits, or give absorbing state_bounds"
+        raise SettingError("exit_reward", "<function>", remedy)
+
+
+def _check_black_box(game: Problem) -> None:
+    for key in ("action_bounds", "state_bounds", "discount"):
+        if getattr(game, key, None) is not None:
+            warnings.warn(
+                f"{type(game).__name__}.{key} has no effect, unless its own simulate applies it",
+                stacklevel=2,
+            )

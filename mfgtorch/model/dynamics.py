@@ -1,0 +1,176 @@
+"""A game's drift, diffusion and reward under pure actions, and averaged over action laws."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.arrays import like
+from mfgtorch.games import Game
+from mfgtorch.model.calls import Calls
+from mfgtorch.model.covariance import Covariance, outer
+from mfgtorch.model.traits import controls_common_noise
+from mfgtorch.population import Crowd
+from mfgtorch.spaces import (
+    Bounded,
+    Gaussian,
+    Law,
+    Shaped,
+    cloud_rule,
+    cubature,
+    dither_size,
+    dithered_nodes,
+    free_law,
+    line_rule,
+)
+
+_AGREEMENT = 2e-3  # of a coarse rule with a fine one, as a share of the integrand's spread
+
+
+def has_closed_form(game: Game) -> bool:
+    """Tell whether `relaxed` is given, and no subclass has since replaced what it integrates."""
+    if game.noise_dim or game.action_bounds is not None or controls_common_noise(game):
+        return False
+    for cls in type(game).__mro__:
+        if "relaxed" in vars(cls):
+            return cls is not Game
+        if {"drift", "diffusion", "running_reward"} & vars(cls).keys():
+            return False
+    return False
+
+
+class Motion(NamedTuple):
+    """One step's b, σ and r. `diffusion` is a matrix [..., d, d] if the covariance is full."""
+
+    drift: Tensor | float
+    diffusion: Tensor | float
+    reward: Tensor | float
+    common: Tensor | None = None  # σ⁰, if it reads the action
+
+
+class Dynamics:
+    """The paper's relaxed dynamics, or with `sampled` those under one action drawn each step."""
+
+    def __init__(self, calls: Calls, sampled: bool, device: torch.device) -> None:
+        self.game = game = calls.game
+        self.calls, self.sampled, self.covariance = calls, sampled, Covariance(game)
+        self.controlled = controls_common_noise(game)  # whether σ⁰ reads the action
+        self.closed_form = has_closed_form(game)
+        points, weights = cubature(game.action_dim, game.quadrature_nodes)
+        self.points, self.weights = points.to(device), weights.to(device)
+        # Whether those few nodes are in use, and whether they have been seen to fail.
+        self.adaptive = not (sampled or self.closed_form or calls.action_space.box)
+        self.rough = False
+
+    @property
+    def entries(self) -> int:
+        """The numbers that one agent adds to each intermediate tensor of a step."""
+        if self.sampled or self.closed_form:
+            return self.game.state_dim
+        few = self.adaptive and not self.rough
+        nodes = len(self.points) if few else dither_size(self.game.action_dim)
+        return self.game.state_dim * nodes
+
+    def motion(
+        self, t: Tensor, x: Tensor, action: Law, crowd: Crowd, noise: Tensor, paid: bool = True
+    ) -> Motion:
+        """Return the coefficients that the law `action` amounts to. r is 0 unless `paid`.
+
+        A game's closed form sees only two moments, so it serves the normal law alone.
+        """
+        x = x.expand(*free_law(action).mean.shape[:-1], -1)
+        if self.sampled:
+            return self.pure(t, x, action.at(noise[..., self.game.state_dim :]), crowd, paid)
+        if self.closed_form and isinstance(action, Gaussian):
+            return Motion(*self.calls.relaxed(t, x, action, crowd))
+        return self.integrate(t, x, action, crowd, paid)
+
+    def pure(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, paid: bool = True) -> Motion:
+        """Return the coefficients under the pure action `u`."""
+        drift, diffusion, reward = self.calls.pure(t, x, u, crowd, paid)
+        if self.game.noise_dim or self.covariance.full:
+            diffusion = self.covariance.root(self.covariance.squared(like(x, diffusion)))
+        common = self.common(t, x, u, crowd) if self.controlled else None
+        return Motion(drift, diffusion, reward, common)
+
+    def integrands(
+        self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, with_common: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return r, b and σ² under the actions `u`, which are what a law averages.
+
+        `with_common`, σ⁰ follows b in the second, and σ⁰σ⁰ᵀ adds to the third if it reads `u`.
+        """
+        drift, diffusion, reward = (like(x, part) for part in self.calls.pure(t, x, u, crowd))
+        drift, sigma_sq = drift.expand_as(x), self.covariance.squared(diffusion)
+        if with_common:
+            common = self.common(t, x, u, crowd)
+            drift = torch.cat([drift, common.flatten(-2)], -1)
+            sigma_sq = sigma_sq + outer(common) if self.controlled else sigma_sq
+        sigma_sq = sigma_sq.expand(*x.shape[:-1], -1) if sigma_sq.ndim > 1 else sigma_sq
+        return reward.expand(x.shape[:-1]), drift, sigma_sq
+
+    def common(self, t: Tensor, x: Tensor, u: Tensor | None, crowd: Crowd) -> Tensor:
+        """Return σ⁰, [..., d, c]."""
+        scale = self.calls.common_diffusion(t, x, u if self.controlled else None, crowd)
+        return like(x, scale).expand(*x.shape, self.game.common_dim)
+
+    def nodes(self, action: Law) -> tuple[Tensor, Tensor]:
+        """Return standard normal points and their weights: [Q], or dithered where those fail."""
+        mean = free_law(action).mean
+        if self.rough or isinstance(action, Shaped | Bounded):
+            return dithered_nodes(mean)
+        return self.points.view(len(self.points), *[1] * (mean.ndim - 1), -1), self.weights
+
+    def integrate(
+        self, t: Tensor, x: Tensor, action: Law, crowd: Crowd, paid: bool = True
+    ) -> Motion:
+        """Compute ∫bπ, √∫σ²π, ∫rπ and ∫σ⁰π by quadrature.
+
+        Agents explore independently, so the variance of σ⁰ under π joins their own noise.
+        """
+        points, weights = self.nodes(action)
+        u = action.at(points)
+        states, common = x.expand(len(u), *x.shape), None
+        drift, diffusion, reward = self.calls.pure(t, states, u, crowd, paid)
+
+        def mean(values: Tensor) -> Tensor:
+            if weights.ndim == 1:
+                return torch.tensordot(weights, values.to(u), 1)
+            return (weights * values).sum(0)
+
+        if isinstance(drift, Tensor) and drift.ndim == u.ndim:
+            drift = mean(drift)
+        if self.game.noise_dim or self.controlled:
+            sigma_sq = self.covariance.squared(like(x, diffusion))
+            if self.controlled:
+                each = self.common(t, states, u, crowd)
+                common = mean(each.flatten(-2)).unflatten(-1, each.shape[-2:])
+                sigma_sq = sigma_sq + outer(each - common)
+            sigma_sq = mean(sigma_sq) if sigma_sq.ndim == u.ndim else sigma_sq
+            diffusion = self.covariance.root(sigma_sq)
+        elif isinstance(diffusion, Tensor) and diffusion.ndim == u.ndim:
+            diffusion = self.covariance.root(mean(diffusion.square()))
+        if isinstance(reward, Tensor) and reward.ndim:
+            reward = mean(reward[..., None])[..., 0]
+        return Motion(drift, diffusion, reward, common)
+
+    def misses(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> bool:
+        """Tell whether the few fixed nodes disagree with a fine rule, as they do across a kink."""
+        dim = self.game.action_dim
+        rule = line_rule() if dim == 1 else cloud_rule(dim, 256)
+        points, weights = (part.to(x) for part in rule)
+        near = points.abs().amax(-1) < 6
+        points, weights = torch.cat([self.points, points[near]]), weights[near]
+        u = action.at(points.view(len(points), *[1] * (x.ndim - 1), -1))
+        states = x.expand(len(u), *x.shape)
+        drift, diffusion, reward = self.calls.pure(t, states, u, crowd)
+        common = self.common(t, states, u, crowd) ** 2 if self.controlled else None
+        for values in (drift, diffusion**2, reward, common):
+            if isinstance(values, Tensor) and values.ndim >= x.ndim:
+                coarse, fine = (values - values[0]).flatten(1).tensor_split([len(self.points)])
+                mean = weights @ fine
+                spread = (weights @ (fine - mean).square()).sum().sqrt()
+                slack = _AGREEMENT * spread + 1e-13 * values[0].norm()
+                if (self.weights @ coarse - mean).norm() > slack:
+                    return True
+        return False

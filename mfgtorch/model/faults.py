@@ -1,0 +1,165 @@
+"""One call of a game's function, and the search for a single input that shows its fault."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.errors import GameError, summary
+from mfgtorch.games import Game
+from mfgtorch.model.traits import declared_box
+from mfgtorch.population import Crowd
+from mfgtorch.spaces import Gaussian
+
+_CROWD = ("mean", "variance", "particles", "action_mean", "action_variance", "actions", "alive")
+_SHOWN = 6  # coordinates of one input
+
+
+class Call(NamedTuple):
+    """One call of a game's function. Arguments that are None are not passed; `initial` gets `x`."""
+
+    game: Game
+    name: str
+    t: Tensor | None
+    x: Tensor
+    action: Tensor | Gaussian | None
+    crowd: Crowd | None
+
+    def evaluate(self) -> Any:
+        return getattr(self.game, self.name)(*[a for a in self[2:] if a is not None])
+
+    def tensors(self) -> list[Tensor]:
+        """List every tensor that the function could write to."""
+        tensors = self._inputs() if self.t is None else [*self._inputs(), self.t]
+        if self.crowd is not None:
+            others = [c for c in self.crowd.company.values() if c.mean is not self.crowd.mean]
+            tensors += [getattr(crowd, name) for crowd in (self.crowd, *others) for name in _CROWD]
+        return tensors
+
+    def copy(self) -> "Call":
+        """Return the same call on copies, which the function may spoil."""
+        crowd = self.crowd and _copy(self.crowd)
+        if self.crowd and crowd and crowd.company:
+            mean, company = self.crowd.mean, crowd.company.items()
+            crowd = crowd.among({n: crowd if c.mean is mean else _copy(c) for n, c in company})
+        copied = self._with([part.detach().clone() for part in self._inputs()])
+        return copied._replace(t=None if self.t is None else self.t.clone(), crowd=crowd)
+
+    def differs_from(self, other: "Call") -> bool:
+        pairs = zip(self.tensors(), other.tensors(), strict=True)
+        return not all(torch.equal(a, b) or _same_with_nan(a, b) for a, b in pairs)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(torch.broadcast_shapes(*(part.shape[:-1] for part in self._inputs())))
+
+    def rows(self) -> Tensor:
+        """Put each agent's state and action side by side."""
+        parts = [part.detach().expand(*self.batch, -1) for part in self._inputs()]
+        return torch.cat(parts, -1).flatten(0, -2)
+
+    def gradients(self) -> Tensor | None:
+        """Differentiate the function by `rows`. Return None if autograd does not see it."""
+        rows = self.rows().requires_grad_()
+        value = self._at(rows).evaluate()
+        parts = value if isinstance(value, tuple | list) else [value]
+        sums = [part.sum() for part in parts if isinstance(part, Tensor) and part.requires_grad]
+        return torch.autograd.grad(sums, rows, allow_unused=True)[0] if sums else None
+
+    def fault(
+        self, what: str, remedy: str, agent: int = 0, kind: type[GameError] = GameError
+    ) -> GameError:
+        """Build the error that says `what` the function did with the input of `agent`."""
+        where = "" if self.crowd is None else f" in step {self.crowd.step}"
+        labels = ["z" if self.crowd is None else "x", "u"]
+        if isinstance(self.action, Gaussian):
+            labels[1:] = ["action.mean", "action.variance"]
+        parts = self.rows()[agent].split([part.shape[-1] for part in self._inputs()])
+        shown = [f"{label}={_text(part)}" for label, part in zip(labels, parts, strict=False)]
+        if self.t is not None:
+            shown.insert(0, f"t={float(self.t):.4g}")
+        name = f"{type(self.game).__name__}.{self.name}"
+        return kind(f"{name} {what}{where}, at {', '.join(shown)}; {remedy}")
+
+    def failure(self, error: Exception) -> GameError:
+        """Build the error for an exception, which a write to a shared input raises too."""
+        if "single memory location" in str(error) or (self._overwrites() and not self._raises()):
+            return self.overwriting()
+        return self.fault(
+            f"failed on a batch of shape {list(self.x.shape)}",
+            f"it raised {summary(error)}. Solvers also try states and actions far from the "
+            "crowd's, so return a number or NaN for any of them",
+            self._witness(Call._raises),
+        )
+
+    def overwriting(self) -> GameError:
+        """Build the error for a write to an input.
+
+        The input at hand may be the one already written to, so points further out are tried too.
+        """
+        rows = self.rows()
+        for factor in (
+            (1.0,) if declared_box(self.game, "action_bounds") else (1.0, 1.5, 4.0, 64.0, -4.0)
+        ):
+            tried = self._at(torch.lerp(rows.mean(0), rows, factor) if factor != 1 else rows)
+            if tried._overwrites():
+                agent = tried._witness(Call._overwrites)
+                break
+        else:
+            tried, agent = self, 0
+        return tried.fault("changed its input in place", "build a new tensor instead", agent)
+
+    def _inputs(self) -> list[Tensor]:
+        if isinstance(self.action, Gaussian):
+            return [self.x, self.action.mean, self.action.variance]
+        return [self.x] if self.action is None else [self.x, self.action]
+
+    def _with(self, inputs: list[Tensor]) -> "Call":
+        x, *rest = inputs
+        return self._replace(x=x, action=Gaussian(*rest) if rest[1:] else next(iter(rest), None))
+
+    def _at(self, rows: Tensor) -> "Call":
+        """Return the same call for the agents `rows`."""
+        parts = rows.unflatten(0, self.batch).split([part.shape[-1] for part in self._inputs()], -1)
+        return self._with([part.clone() for part in parts])
+
+    def _raises(self) -> bool:
+        try:
+            self.copy().evaluate()
+        except Exception:
+            return True
+        return False
+
+    def _overwrites(self) -> bool:
+        copied = self.copy()
+        with suppress(Exception):
+            copied.evaluate()
+        return self.differs_from(copied)
+
+    def _witness(self, shows: Callable[["Call"], bool]) -> int:
+        """Find by bisection an agent whose input `shows` the fault, repeating it to fill up."""
+        rows = self.rows()
+        low, high, slots = 0, len(rows), torch.arange(len(rows), device=rows.device)
+        if not shows(self._at(rows)):
+            return 0
+        while high - low > 1:
+            middle = (low + high) // 2
+            shown = shows(self._at(rows[low + slots % (middle - low)]))
+            low, high = (low, middle) if shown else (middle, high)
+        return low
+
+
+def _copy(crowd: Crowd) -> Crowd:
+    return replace(crowd, **{name: getattr(crowd, name).detach().clone() for name in _CROWD})
+
+
+def _same_with_nan(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.allclose(first, second, 0, 0, equal_nan=True)
+
+
+def _text(values: Tensor) -> str:
+    more = ["…"] if len(values) > _SHOWN else []
+    return f"[{', '.join([f'{value:.6g}' for value in values[:_SHOWN].tolist()] + more)}]"

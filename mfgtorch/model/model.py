@@ -1,0 +1,73 @@
+"""A game as solvers see it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mfgtorch.errors import GameError
+from mfgtorch.games import Game
+from mfgtorch.model.calls import Calls
+from mfgtorch.model.dynamics import Dynamics
+from mfgtorch.model.stages import Discount, Exit, Stage
+from mfgtorch.model.traits import discount_of, exit_cause, spaces_of
+from mfgtorch.model.transition import Step, Transition
+from mfgtorch.population import Crowd
+from mfgtorch.spaces import Law
+
+
+class Model:
+    """The sizes, spaces, dynamics and transition of `game`, which is the population `name`.
+
+    With `sampled`, each agent draws one action in each step, in place of the relaxed dynamics.
+    """
+
+    def __init__(
+        self, game: Game, sampled: bool = False, device: torch.device | str = "cpu", name: str = ""
+    ) -> None:
+        self.game, self.name, self.sampled, self.device = game, name, sampled, torch.device(device)
+        self.steps, self.delta = int(game.N), float(game.T) / int(game.N)
+        times = torch.arange(self.steps, dtype=torch.float64, device=device) * self.delta
+        self.times = times.unbind()
+        self.state_dim, self.action_dim = game.state_dim, game.action_dim
+        self.initial_dim, self.common_dim = game.initial_dim, game.common_dim
+        self.state_space, self.action_space = spaces_of(game)
+        self.discount_rate, self.has_exits = discount_of(game), exit_cause(game) is not None
+        self.discount_factor = math.exp(-self.discount_rate * self.delta)
+        self.calls = Calls(game)
+        self.dynamics = Dynamics(self.calls, sampled, self.device)
+        self.covariance = self.dynamics.covariance
+        stages: list[Stage] = [Discount(self.discount_factor)] if self.discount_rate else []
+        stages += [Exit(self.calls)] if self.has_exits else []
+        self.transition = Transition(self.dynamics, self.state_space, tuple(stages), self.delta)
+
+    @property
+    def has_boundary(self) -> bool:
+        """Whether walls or exits put a kink or a jump into the continuation value."""
+        return self.has_exits or self.state_space.walls is not None
+
+    def start(self, z: Tensor) -> Tensor:
+        """Map standard normal noise to initial states."""
+        x, walls = self.state_space.wrap(self.calls.initial(z)), self.state_space.walls
+        if walls and not (inside := walls.holds(x)).all():
+            state = ", ".join(f"{value:.4g}" for value in x[~inside][0].tolist())
+            raise GameError(
+                f"{type(self.game).__name__}.initial starts agents outside state_bounds="
+                f"{self.game.state_bounds}, as at x=[{state}]; map z into the walls, as "
+                "low + (high - low) * torch.special.ndtr(z) does"
+            )
+        return x
+
+    def step(
+        self,
+        t: Tensor,
+        x: Tensor,
+        action: Law,
+        crowd: Crowd,
+        noise: Tensor,
+        common: Tensor,
+        paid: bool = True,
+    ) -> Step:
+        """Take one step with agents who play `action` in `crowd`."""
+        motion = self.dynamics.motion(t, x, action, crowd, noise, paid)
+        return self.transition.sample(t, x, motion, crowd, noise, common, paid)

@@ -1,0 +1,169 @@
+"""One time step: the Euler step, then its `Stage`s, then the state space's walls.
+
+`Transition` samples it. `MeshTransition` pushes a mass forwards through it, as the Fokker-Planck
+equation does, and takes a value's expectation backwards, as the Bellman equation does.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import Mesh, MeshFunction, push_mass
+from mfgtorch.arrays import Array, as_states
+from mfgtorch.model.covariance import shock
+from mfgtorch.model.dynamics import Dynamics, Motion
+from mfgtorch.model.stages import Arrival, MeshStage, Stage
+from mfgtorch.population import Crowd
+from mfgtorch.spaces import StateSpace
+
+_PADDING = {1: 2, 2: 1}  # beyond a wall, in lengths of the mesh, by the number of coordinates
+_EMPTY = 1e-5  # a share that survives one step, and is no more than the mesh's own error
+
+
+class Step(NamedTuple):
+    """The next states, and the reward per unit of time, with any exit reward."""
+
+    x: Tensor
+    reward: Tensor | float
+    gone: Tensor | None  # who has left
+
+
+@dataclass(frozen=True)
+class Transition:
+    """The step of length `delta` under `dynamics`."""
+
+    dynamics: Dynamics
+    space: StateSpace
+    stages: tuple[Stage, ...]
+    delta: float
+
+    def mean(self, t: Tensor, x: Tensor, motion: Motion, crowd: Crowd, common: Tensor) -> Tensor:
+        """Return the next states before each agent's own noise. `common` [C, 1, c] is W⁰'s draw."""
+        moved = torch.add(x, motion.drift, alpha=self.delta)
+        if not self.dynamics.game.common_dim:
+            return moved
+        scale = self.dynamics.common(t, x, None, crowd) if motion.common is None else motion.common
+        return torch.add(moved, shock(scale, common), alpha=math.sqrt(self.delta))
+
+    def diffuse(self, mean: Tensor, diffusion: Tensor | float, noise: Tensor) -> Tensor:
+        """Add each agent's own noise, which gives the end of the Euler step."""
+        draw, root = noise[..., : mean.shape[-1]], math.sqrt(self.delta)
+        if not isinstance(diffusion, Tensor):
+            return torch.add(mean, draw, alpha=root * diffusion)
+        if self.dynamics.covariance.full:
+            return torch.add(mean, shock(diffusion, draw), alpha=root)
+        return torch.addcmul(mean, diffusion, draw, value=root)
+
+    def arrive(self, t: Tensor, landing: Tensor, crowd: Crowd, paid: bool = True) -> Arrival:
+        """Finish a step that began at the time `t` in `crowd`, from its Euler step's `landing`."""
+        arrival = Arrival(self.space.wrap(landing))
+        for stage in self.stages:
+            arrival = stage.sample(arrival, t + self.delta, crowd, paid)
+        return Arrival(self.space.reflect(arrival.x), *arrival[1:])
+
+    def sample(
+        self,
+        t: Tensor,
+        x: Tensor,
+        motion: Motion,
+        crowd: Crowd,
+        noise: Tensor,
+        common: Tensor,
+        paid: bool = True,
+    ) -> Step:
+        """Take the whole step from the states `x`, on each agent's `noise` and the `common` one."""
+        landing = self.diffuse(self.mean(t, x, motion, crowd, common), motion.diffusion, noise)
+        x, gone, reward, _ = self.arrive(t, landing, crowd, paid)
+        return Step(x, motion.reward if gone is None else motion.reward + reward / self.delta, gone)
+
+    def stages_on(self, mesh: Mesh, t: Tensor, crowd: Crowd) -> list[MeshStage]:
+        """Put the stages of the step that begins at the time `t` on `mesh`."""
+        return [stage.on(mesh, t + self.delta, crowd) for stage in self.stages]
+
+
+class Move(NamedTuple):
+    """The Euler step of each cell: a share `weights` [Q, n] has each of Q drifts and noises."""
+
+    weights: Array
+    drift: Array  # [d, Q, n]
+    sigma_sq: Array  # [d, Q, n], with the covariance as a last row if the noises are correlated
+
+    @staticmethod
+    def single(drift: Array, sigma_sq: Array) -> "Move":
+        """Build the relaxed step from tables [d, n]."""
+        return Move.of(np.ones((1, drift.shape[1])), drift[:, None], sigma_sq[:, None])
+
+    @staticmethod
+    def of(weights: Array, drift: Array, sigma_sq: Array) -> "Move":
+        """Build a move with tables of its own, also where σ² is a constant."""
+        return Move(weights, drift.copy(), sigma_sq + np.zeros(drift.shape[1:]))
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the mean b and σ², [d, n]."""
+        return (self.weights * self.drift).sum(1), (self.weights * self.sigma_sq).sum(1)
+
+    def landing(self, x: Array, delta: float) -> tuple[Array, Array]:
+        """Return the means and variances [d, Q n] of the Euler step from the states `x`."""
+        means, variances = x[:, None] + delta * self.drift, delta * self.sigma_sq
+        return means.reshape(len(x), -1), variances.reshape(len(variances), -1)
+
+
+class Reflection:
+    """The walls of `space` on `mesh`. Steps land on a `padded` mesh, and are folded back."""
+
+    def __init__(self, space: StateSpace, mesh: Mesh) -> None:
+        self.mesh, self.extra = mesh, _PADDING[mesh.dim] * mesh.cells * bool(mesh.walled.any())
+        self.padded = padded = mesh.padded(self.extra)
+        if self.extra:
+            images = space.reflect(as_states(padded.axes))[0].numpy().T
+            self._images = padded.place(images).round().astype(np.intp).clip(0, padded.cells - 1)
+
+    def push(self, mass: Array) -> Array:
+        """Fold a table of mass on the padded mesh back to the mesh."""
+        if not self.extra:
+            return mass
+        homes = (self._images - self.extra).clip(0, self.mesh.cells - 1)
+        index = np.ravel_multi_index(np.ix_(*homes), self.mesh.shape).ravel()
+        return np.asarray(np.bincount(index, mass), np.float64)
+
+    def expect(self, value: Array) -> Array:
+        """Unfold a table of values on the mesh to the padded mesh."""
+        if not self.extra:
+            return value
+        function = MeshFunction(self.mesh, value)
+        table = function.table
+        for images in self._images:
+            table = function.extended(np.moveaxis(table, 0, -1), self.extra)[..., images]
+        return table.ravel()
+
+
+class MeshTransition:
+    """The `transition` that begins at the time `t` in `crowd`, on the cells of `mesh`."""
+
+    def __init__(self, transition: Transition, mesh: Mesh, t: Tensor, crowd: Crowd) -> None:
+        walls = Reflection(transition.space, mesh)
+        self.mesh, self.padded, self.delta = mesh, walls.padded, transition.delta
+        self.stages = transition.stages_on(self.padded, t, crowd)
+        self.stages.append(MeshStage(walls.push, walls.expect))
+
+    def land(self, move: Move, mass: Array) -> Array:
+        """Push `mass` through the Euler step alone, onto the padded mesh."""
+        means, variances = move.landing(self.mesh.points, self.delta)
+        return push_mass(self.padded, (move.weights * mass).ravel(), means, variances)
+
+    def push(self, move: Move, mass: Array) -> Array:
+        """Return the next step's mass. It is not discounted."""
+        pushed = self.land(move, mass)
+        for stage in self.stages:
+            pushed = stage.push(pushed)
+        return pushed * (not pushed.sum() < _EMPTY * mass.sum())
+
+    def expect(self, next_value: Array) -> MeshFunction:
+        """Return the continuation value, as a function of where the Euler step lands."""
+        for stage in reversed(self.stages):
+            next_value = stage.expect(next_value)
+        return MeshFunction(self.padded, next_value)

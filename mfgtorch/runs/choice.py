@@ -1,0 +1,120 @@
+"""The one place where a run's solver is chosen, from the features that each solver supports."""
+
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
+
+from mfgtorch.equilibrium import (
+    BEYOND_NAMED_POLICIES,
+    FEWEST_SCENARIOS,
+    Feature,
+    SelfConsistent,
+    Settings,
+    Solver,
+    UpdateRule,
+)
+from mfgtorch.games import BlackBox, Environment, Game, Populations, Problem, games_of
+from mfgtorch.model import check_declarations, declared_box, exit_cause
+from mfgtorch.policies import AutoPolicy, Policy, StepwisePolicy
+from mfgtorch.solvers.fitted_q.solver import FittedQSolver
+from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
+from mfgtorch.solvers.grid.solver import GridSolver
+from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
+from mfgtorch.solvers.policy_gradient.solver import PolicyGradient
+
+# The candidates for each value of the `solver` setting. Of equally good ones the first is taken.
+SOLVERS: dict[str, tuple[type[Solver], ...]] = {
+    "learner": (FittedValueSolver, FittedQSolver, PolicyGradient),
+    "grid": (GridSolver,),
+}
+
+
+class Method(NamedTuple):
+    """A solver, with the policy that it learns and the optimizer that it takes by default."""
+
+    solver: type[Solver]
+    policy: Policy
+    optimizer: Optimizer | None
+
+
+def choose_solver(
+    problem: Problem,
+    goal: str,
+    settings: Settings,
+    rule: UpdateRule,
+    *,
+    solver: str = "learner",
+    policy: Policy | None = None,
+    preferred: Policy | None = None,
+    optimizer: bool = False,
+) -> Method:
+    """Choose the solver that lacks the least of what the run demands, the most binding first.
+
+    A given `policy` is such a demand, and so is an `optimizer`. The `preferred` policy gives way to
+    all of them. If the best solver still lacks something, `Job` refuses that by name.
+    """
+    demanded = reduce(or_, demands_of(problem, goal, settings, rule), _kind_of(policy))
+    demanded |= Feature.OPTIMIZER if optimizer else Feature(0)
+    if demanded & BEYOND_NAMED_POLICIES and _kind_of(preferred) == Feature.NAMED_POLICY:
+        preferred = None
+
+    def lacks(candidate: type[Solver]) -> list[bool]:
+        lacking, unsuited = (
+            demanded & ~candidate.supports,
+            _kind_of(preferred) & ~candidate.supports,
+        )
+        return [*(feature in lacking for feature in Feature), bool(unsuited)]
+
+    chosen = min(SOLVERS[solver], key=lacks)
+    if policy is None:
+        policy = (
+            preferred if preferred and not lacks(chosen)[-1] else chosen.default_policy(problem)
+        )
+    return Method(chosen, policy, chosen.default_optimizer(problem, policy))
+
+
+def demands_of(
+    problem: Problem, goal: str, settings: Settings, rule: UpdateRule
+) -> dict[Feature, tuple[str, object]]:
+    """Return the features that a game and its settings need, each with the key that asks for it."""
+    common = any(getattr(game, "common_dim", 0) for game in games_of(problem).values())
+    few = common and (settings.scenarios or FEWEST_SCENARIOS) < FEWEST_SCENARIOS
+    kind = Feature.BLACK_BOX if isinstance(problem, BlackBox) else Feature.GAME
+    kind = Feature.ENVIRONMENT if isinstance(problem, Environment) else kind
+    model = ("model", type(problem).__name__)
+    rows: list[tuple[object, Feature, tuple[str, object]]] = [
+        (True, kind, model),
+        *((cause, feature, model) for feature, cause in _causes(problem, goal).items()),
+        (common, Feature.COMMON_NOISE, model),
+        (few, Feature.FEW_SCENARIOS, ("scenarios", settings.scenarios)),
+        (settings.compile, Feature.COMPILE, ("compile", "true")),
+        (rule != SelfConsistent(), Feature.UPDATE_RULE, ("mean_field", type(rule).__name__)),
+        (settings.inner_steps, Feature.INNER_STEPS, ("inner_steps", settings.inner_steps)),
+        (settings.device != "cpu", Feature.DEVICE, ("device", settings.device)),
+    ]
+    return {feature: setting for needed, feature, setting in rows if needed}
+
+
+def beyond_named_policies(problem: Problem, goal: str) -> str | None:
+    """Name what rules out every policy but `auto` and the grid's, if anything does."""
+    return next(filter(None, _causes(problem, goal).values()), None)
+
+
+def _causes(problem: Problem, goal: str) -> dict[Feature, str | None]:
+    if isinstance(problem, Populations):
+        return {Feature.POPULATIONS: "several populations"}
+    if isinstance(problem, Game):
+        check_declarations(problem)
+    return {
+        Feature.ACTION_BOUNDS: "action_bounds" if declared_box(problem, "action_bounds") else None,
+        Feature.PLANNER: "goal=planner"
+        if goal == "planner" and isinstance(problem, Game)
+        else None,
+        Feature.EXITS: exit_cause(problem),
+    }
+
+
+def _kind_of(policy: Policy | None) -> Feature:
+    if isinstance(policy, AutoPolicy):
+        return Feature.AUTO_POLICY
+    return Feature(0) if isinstance(policy, StepwisePolicy | None) else Feature.NAMED_POLICY

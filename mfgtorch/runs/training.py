@@ -1,0 +1,115 @@
+"""Wires a job to its solver, its callbacks and its checkpoint."""
+
+import copy
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.callbacks import Checkpoint as Saver
+from lightning.pytorch.callbacks import LambdaCallback
+
+from mfgtorch.equilibrium import Contents, RollingCheckpoint, fit
+from mfgtorch.errors import SettingError
+from mfgtorch.evaluation.observer import Observer
+from mfgtorch.policies import Layout, Policy
+from mfgtorch.reporting.loggers import Publisher
+from mfgtorch.reporting.tensorboard import TensorBoard
+from mfgtorch.reporting.terminal import ProgressBar
+from mfgtorch.runs.callbacks import UserCallbacks
+from mfgtorch.runs.identity import check_same_run, fingerprint_of
+from mfgtorch.runs.interrupts import Guard
+from mfgtorch.runs.job import Job
+from mfgtorch.runs.references import references_of
+from mfgtorch.runs.saved_policy import restore, savable
+from mfgtorch.simulation import joint_layout
+from mfgtorch.storage import RunFolder
+from mfgtorch.storage.checkpoint import Checkpoint
+from mfgtorch.storage.records import LAYOUT
+
+
+class Training:
+    """A solver at its start or at the `saved` checkpoint. Building one writes nothing."""
+
+    def __init__(
+        self,
+        job: Job,
+        config: dict[str, Any],
+        folder: RunFolder | None,
+        saved: Checkpoint | None,
+        attached: UserCallbacks,
+    ) -> None:
+        if saved and saved.progress["solver"] is None:  # an old run of the grid has no state
+            check_same_run(job, config, saved)
+            saved = None
+        if job.start and not saved:
+            job = replace(job, start=job.start.read())
+        self.job, self.config, self.folder = job, dict(config), folder
+        self.saved, self.attached = saved, attached
+        saves = bool(folder) or any(isinstance(each, Saver) for each in attached.callbacks)
+        simulators, policy, start = job.simulators(), copy.deepcopy(job.policy).cpu(), None
+        if saved:
+            self._resume(policy, saved)
+        elif job.start:
+            start = job.start.begin(policy, joint_layout(simulators), job.entropy)
+            start.policy.to(job.settings.device)
+        else:
+            policy.build(joint_layout(simulators))
+        if saves and not saved:
+            self.config["policy"] = savable(policy, config["policy"])
+        self.fingerprint = saved and saved.fingerprint
+        if saves and not self.fingerprint:
+            self.fingerprint = fingerprint_of(job, policy)
+        self.solver = job.solver(job, simulators, policy.requires_grad_().to(job.settings.device))
+        if saved:
+            self.solver.restore(saved)
+        else:
+            self.solver.begin(start)
+        self.observer = Observer(self.solver, references_of(job))
+        if saved:
+            self.observer.load_state_dict(saved.callback(self.observer.state_key))
+
+    def open_folder(self, source: Path | None) -> None:
+        """Write the config, and take over a checkpoint from `source` or of other settings."""
+        folder, saved = self.folder, self.saved
+        if folder is None:
+            return
+        folder.write_config(self.config)
+        folder.failure.unlink(missing_ok=True)
+        if saved and (source != folder.checkpoint or saved.config != self.config):
+            self.saved = saved.reconfigured(self.config)
+            self.saved.write(folder.checkpoint)
+
+    def train(self, guard: Guard) -> None:
+        """Train until the settings, a callback or a signal end the run."""
+        folder, observer, attached = self.folder, self.observer, self.attached
+        callbacks = [LambdaCallback(on_train_batch_start=lambda *_: guard.check()), observer]
+        with ExitStack() as stack:
+            if self.job.settings.progress:
+                callbacks.append(stack.enter_context(closing(ProgressBar(self.solver))))
+            if folder:
+                board = TensorBoard(folder.path, observer, self.config)
+                callbacks.append(stack.enter_context(closing(board)))
+            if attached.callbacks or attached.loggers:
+                callbacks.append(stack.enter_context(closing(Publisher(observer, self.config))))
+            if self.fingerprint:
+                callbacks.append(Contents(self.config, self.fingerprint))
+            callbacks += attached.callbacks
+            if folder:
+                callbacks.append(RollingCheckpoint(folder.checkpoint))
+            resumed = (folder.checkpoint, self.saved) if folder and self.saved else None
+            fit(self.solver, callbacks, attached.loggers, folder.path if folder else None, resumed)
+
+    def _resume(self, policy: Policy, saved: Checkpoint) -> None:
+        """Build `policy` as it was saved, if this is the same run."""
+        job, config, before = self.job, self.config, saved.fingerprint
+        policy.build(LAYOUT.parse(Layout, saved.progress["layout"]))
+        with suppress(SettingError):  # a run from before that check goes on as it began
+            config["policy"] = savable(policy, config["policy"])
+        check_same_run(job, config, saved)
+        restore(policy, saved.policy, before and before.policy)
+        config["start"] = saved.config["start"]
+        done, wanted = saved.progress["iterations"], job.settings.outer_iterations
+        if wanted is not None and wanted < done:
+            remedy = f"the run has done {done}; give at least that"
+            raise SettingError("outer_iterations", wanted, remedy)

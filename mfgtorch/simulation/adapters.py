@@ -1,0 +1,201 @@
+"""Adapters that play a Gymnasium or a PettingZoo environment by its library's specification."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfgtorch.arrays import Array, Mask
+from mfgtorch.errors import GameError, MfgError, NotFiniteError, summary
+from mfgtorch.games import Environment
+
+_MODES = ("NextStep", "SameStep", "Disabled")
+
+
+class StepResult(NamedTuple):
+    """What followed the agents' actions."""
+
+    landed: Array  # [n, d], where each step ended
+    rewards: Array
+    terminated: Mask
+    truncated: Mask
+    shown: Array  # [n, d], what the next actions are for; an agent may have been replaced
+
+
+class Adapter(ABC):
+    """Calls the environment, and names whatever goes wrong with the step."""
+
+    def __init__(self, problem: Environment) -> None:
+        self.problem, self.env, self.count = problem, problem.env, problem.agents
+        self.step = 0
+        self._method = "reset"
+
+    @abstractmethod
+    def reset(self, seed: int) -> tuple[Array, Mask]:
+        """Begin an episode. Return the first states [n, d], and who takes part."""
+
+    @abstractmethod
+    def advance(self, actions: NDArray[Any], playing: Mask) -> StepResult:
+        """Take the `actions` [n, *shape]. Only the answers for those still `playing` count."""
+
+    def call(self, method: str, items: tuple[str, ...], *positional: Any, **named: Any) -> Any:
+        """Call the environment's `method`, whose answer must have these `items`."""
+        self._method = method
+        try:
+            answer = getattr(self.env, method)(*positional, **named)
+        except MfgError:
+            raise
+        except Exception as error:
+            raise self.fault(f"raised {summary(error)}") from error
+        if not isinstance(answer, tuple | list) or len(answer) != len(items):
+            size = f"{len(answer)} values" if isinstance(answer, tuple) else type(answer).__name__
+            raise self.fault(f"returned {size}", f"return ({', '.join(items)})")
+        return answer
+
+    def numbers(self, what: str, values: Any, shape: tuple[int, ...]) -> Array:
+        """Return a float64 copy of `values`, which must have the `shape`."""
+        try:
+            array = np.array(values, dtype=np.float64)
+        except (TypeError, ValueError, RuntimeError):
+            remedy = f"give an array of shape {shape}"
+            raise self.fault(f"returned {what} that are no array of numbers", remedy) from None
+        if array.shape != shape:
+            raise self.fault(f"returned {what} of shape {array.shape}", f"give {shape}")
+        return array
+
+    def check_finite(self, what: str, values: Array, playing: Mask) -> None:
+        """Refuse a NaN or an infinity of an agent who is `playing`."""
+        broken = ~np.isfinite(values).reshape(self.count, -1).all(1) & playing
+        if broken.any():
+            fault = f"returned NaN or infinite {what} for {self.name_of(int(broken.argmax()))}"
+            raise NotFiniteError(self.fault(fault, "keep them finite for every action").args[0])
+
+    def name_of(self, index: int) -> str:
+        return f"agent {index}"
+
+    def fault(self, what: str, remedy: str = "") -> GameError:
+        owner = type(getattr(self.env, "unwrapped", self.env)).__name__
+        where = f"{owner}.{self._method} {what} in step {self.step}"
+        return GameError(f"{where}; {remedy}" if remedy else where)
+
+
+_FIRST = ("observations", "infos")
+_NEXT = ("observations", "rewards", "terminations", "truncations", "infos")
+
+
+class VectorAdapter(Adapter):
+    """Plays a vector environment. One that ends early is reset, and must still be stepped."""
+
+    def __init__(self, problem: Environment) -> None:
+        super().__init__(problem)
+        mode = self.env.metadata.get("autoreset_mode", _MODES[0])
+        self.mode = getattr(mode, "value", mode)
+        if self.mode not in _MODES:
+            remedy = "give a member of gymnasium.vector.AutoresetMode"
+            raise GameError(f"{type(self.env).__name__} has autoreset_mode={mode!r}; {remedy}")
+
+    def reset(self, seed: int) -> tuple[Array, Mask]:
+        self.step = 0
+        return self._states(self.call("reset", _FIRST, seed=seed)[0]), np.ones(self.count, bool)
+
+    def advance(self, actions: NDArray[Any], playing: Mask) -> StepResult:
+        observations, *answers, info = self.call("step", _NEXT, actions)
+        rewards, *flags = (
+            self.numbers(what, values, (self.count,))
+            for what, values in zip(_NEXT[1:4], answers, strict=True)
+        )
+        terminated, truncated = flags[0] != 0, flags[1] != 0
+        landed = shown = self._states(observations)
+        ended = terminated | truncated
+        if self.mode == "SameStep" and (ended & playing).any():
+            landed = self._final(shown, info, np.flatnonzero(ended & playing))
+        goes_on = (playing & ~ended).any() and self.step + 1 < self.problem.N
+        if self.mode == "Disabled" and ended.any() and goes_on:
+            shown = self._states(
+                self.call("reset", _FIRST, options={"reset_mask": ended.copy()})[0]
+            )
+            if not np.array_equal(shown[~ended], landed[~ended], equal_nan=True):
+                remedy = "with autoreset disabled, reset only those in options['reset_mask']"
+                raise self.fault("moved agents who had not ended", remedy)
+        return StepResult(landed, rewards, terminated, truncated, shown)
+
+    def _states(self, observations: Any) -> Array:
+        shape = (self.count, *self.problem.state_shape)
+        return self.numbers("observations", observations, shape).reshape(self.count, -1)
+
+    def _final(self, shown: Array, info: Any, ended: NDArray[np.intp]) -> Array:
+        landed = shown.copy()
+        try:
+            finals = [
+                (info["final_obs"][i] if isinstance(info, Mapping) else info[i]["final_obs"])
+                for i in ended
+            ]
+        except (LookupError, TypeError):
+            remedy = "in the same-step autoreset mode, give infos['final_obs']"
+            raise self.fault("returned no final observations", remedy) from None
+        shape = (len(ended), *self.problem.state_shape)
+        landed[ended] = self.numbers("final observations", finals, shape).reshape(len(ended), -1)
+        return landed
+
+
+class ParallelAdapter(Adapter):
+    """Plays those in `env.agents`. One who joins late acts too, but is not learned from."""
+
+    def __init__(self, problem: Environment) -> None:
+        super().__init__(problem)
+        self.names = list(self.env.possible_agents)
+        self.places = {name: index for index, name in enumerate(self.names)}
+        self.x = np.zeros((self.count, problem.state_dim))
+
+    def reset(self, seed: int) -> tuple[Array, Mask]:
+        self.step, self.x = 0, np.zeros_like(self.x)
+        observations, live = self.call("reset", _FIRST, seed=seed)[0], self._live()
+        if not live:
+            raise self.fault("left env.agents empty", "list there the agents who take part")
+        self._see(observations, live)
+        return self.x, self._spread(live, np.ones(len(live))) != 0
+
+    def advance(self, actions: NDArray[Any], playing: Mask) -> StepResult:
+        acting = self._live()
+        by_agent = {name: np.asarray(actions[self.places[name]]) for name in acting}
+        observations, *answers, _ = self.call("step", _NEXT, by_agent)
+        rewards, *flags = (
+            self._spread(acting, self._gathered(what, values, acting, ()))
+            for what, values in zip(_NEXT[1:4], answers, strict=True)
+        )
+        live, truncated = self._live(), flags[1] != 0
+        dropped = (self._spread(live, np.ones(len(live))) == 0) & ~truncated
+        seen = [name for name in acting if name in observations or truncated[self.places[name]]]
+        self._see(observations, list(dict.fromkeys(live + seen)))
+        return StepResult(self.x, rewards, (flags[0] != 0) | dropped, truncated, self.x)
+
+    def name_of(self, index: int) -> str:
+        return str(self.names[index])
+
+    def _live(self) -> list[Any]:
+        live = list(getattr(self.env, "agents", ()))
+        for name in [name for name in live if name not in self.places]:
+            raise self.fault(f"brought in {name}", "list every agent in possible_agents")
+        return live
+
+    def _gathered(self, what: str, values: Any, names: list[Any], shape: tuple[int, ...]) -> Array:
+        if not isinstance(values, Mapping):
+            raise self.fault(
+                f"returned {what} as a {type(values).__name__}", "give a dict by agent"
+            )
+        for name in [name for name in names if name not in values]:
+            raise self.fault(f"returned no {what} for {name}", "give them for every live agent")
+        return self.numbers(what, [values[name] for name in names], (len(names), *shape))
+
+    def _spread(self, names: list[Any], values: Array) -> Array:
+        spread = np.zeros(self.count)
+        spread[[self.places[name] for name in names]] = values
+        return spread
+
+    def _see(self, observations: Any, names: list[Any]) -> None:
+        if names:
+            states = self._gathered("observations", observations, names, self.problem.state_shape)
+            self.x = self.x.copy()
+            self.x[[self.places[name] for name in names]] = states.reshape(len(names), -1)

@@ -1,0 +1,114 @@
+"""What a simulator that owns its noise shows: the paths of agents, in episodes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.policies import Policy
+from mfgtorch.population import Crowd, MeanField, States
+from mfgtorch.simulation.simulator import Simulator
+
+GROUPS = 8  # of episodes, whose scatter gives the error bars
+
+
+class Episodes(NamedTuple):
+    """The paths of n agents. Entries beyond a path's length mean nothing."""
+
+    states: Tensor  # [N + 1, n, d]
+    actions: Tensor  # [N, n, k]: the action taken, or the mean of the law that was handed over
+    variances: Tensor  # [N, n, k] of that law, or [N, n, 0] for an action taken
+    rewards: Tensor  # [N, n]; a total stands in the path's last step
+    length: Tensor  # [n], the steps played
+    terminated: (
+        Tensor  # [n], whether the game ended for it there, as opposed to its record being cut
+    )
+    episode: Tensor  # [n]; agents of one episode were in one crowd
+    remainder: Tensor  # [n], what is left of a total once it has been shared out between the steps
+
+    @staticmethod
+    def joined(parts: Sequence["Episodes"]) -> "Episodes":
+        """Concatenate the paths of all `parts`, and number their episodes on."""
+        numbered, count = [], 0
+        for part in parts:
+            numbered.append(part._replace(episode=part.episode + count))
+            count += part.episodes
+        columns = zip(*numbered, strict=True)
+        return Episodes(*(torch.cat(column, min(column[0].ndim - 1, 1)) for column in columns))
+
+    @property
+    def size(self) -> int:
+        return len(self.length)
+
+    @property
+    def relaxed(self) -> bool:
+        """Whether the simulator was handed laws, and not actions."""
+        return self.variances.shape[2] > 0
+
+    @property
+    def episodes(self) -> int:
+        return int(self.episode.max()) + 1
+
+    @property
+    def entries(self) -> int:
+        """The count of all the numbers that it holds."""
+        return sum(part.numel() for part in self)
+
+    def rows(self, index: Tensor) -> "Episodes":
+        """Select the paths `index`."""
+        return Episodes(*(part.index_select(min(part.ndim - 1, 1), index) for part in self))
+
+    def groups(self) -> Tensor:
+        """Give each path a group. An episode's agents share their crowd, so they stay together."""
+        enough = self.episodes >= GROUPS
+        return (self.episode if enough else torch.arange(self.size).to(self.episode)) % GROUPS
+
+    def alive(self) -> Tensor:
+        """Estimate the share still in the game, [N + 1], after Kaplan and Meier (1958)."""
+        steps = torch.arange(1, len(self.states), device=self.length.device)[:, None]
+        gone = ((self.length == steps) & self.terminated & (steps < len(self.actions))).sum(1)
+        playing = (self.length >= steps).sum(1).to(self.rewards)
+        kept = torch.where(playing > 0, 1 - gone / playing, 0.0)
+        return torch.cat([torch.ones_like(kept[:1]), kept.cumprod(0)])
+
+    @torch.no_grad()
+    def flow(self, policy: Policy, particles: int) -> MeanField:
+        """Return the crowd of all these agents, who have followed `policy`."""
+        steps, crowds = len(self.actions), list[Crowd]()
+        plans, alive = policy.plan(policy.vector()[None]).steps(), self.alive()
+        places = torch.arange(min(particles, self.size), device=alive.device)
+        for step in range(steps + 1):
+            x = self.states[step, self.length >= min(step + 1, steps)]
+            x = x if len(x) else crowds[-1].particles[0]
+            states = States.of(x[None], policy.layout.period, step, alive=alive[step].view(1, 1, 1))
+            states = replace(states, particles=x[None, places * len(x) // len(places)])
+            if step == steps:
+                crowds.append(crowds[-1].moved(states))
+            else:
+                law = policy.act(plans[step], states.particles[None], states)
+                crowds.append(Crowd.playing(states, law))
+        return MeanField(tuple(crowds), alive.new_zeros(steps, 1, 1, 0))
+
+
+class OpaqueSimulator(Simulator):
+    """A simulator that can be neither looked into nor put in a chosen state."""
+
+    crowd_size = 1  # it plays multiples of this many paths
+    cost = 1.0  # a guess at a transition's, beside that of learning from it
+    interacts = False  # whether the agents that it plays are the crowd
+
+    def rounded_up(self, paths: float) -> int:
+        """Round `paths` up to a number that the simulator can play."""
+        return self.crowd_size * math.ceil(paths / self.crowd_size)
+
+    def observe(
+        self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField | None
+    ) -> Episodes:
+        """Play agents who explore as `policy` does: in `field`, unless they are the crowd."""
+        raise NotImplementedError
+
+    def check_first(self, episodes: Episodes) -> None:
+        """Refuse a problem whose first `episodes` show that it was declared wrongly."""

@@ -1,0 +1,1 @@
+"""Fitted Q-iteration on observed steps: the solver for black boxes and environments."""

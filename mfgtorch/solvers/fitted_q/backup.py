@@ -1,0 +1,213 @@
+"""The soft Bellman backup on observed episodes, in the crowd that they were played in.
+
+Beside each fit goes every group's share of its error, through all the steps. So the noise of the
+best response is known, with all that it inherits from later values.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import Basis, Evidence, Regression
+from mfgtorch.bellman import Backup
+from mfgtorch.entropy import Entropy
+from mfgtorch.equilibrium import FittedLaws
+from mfgtorch.policies import Policy
+from mfgtorch.population import Crowd, MeanField
+from mfgtorch.simulation import GROUPS, Episodes
+from mfgtorch.solvers.fitted_q.decomposition import decomposed
+from mfgtorch.solvers.fitted_q.design import (
+    Design,
+    design_size,
+    layer_sizes,
+    layered_basis,
+    layers_for,
+    spread_out,
+)
+from mfgtorch.solvers.fitted_q.improvement import Improvement
+from mfgtorch.solvers.fitted_q.q_function import Observations, QFit, fit_q_function, mean_effect
+from mfgtorch.solvers.fitted_q.tuning import TUNING
+from mfgtorch.spaces import (
+    Gaussian,
+    Law,
+    among,
+    family_of,
+    free_law,
+    law_of,
+    mean_and_sd,
+    outputs_of,
+)
+
+_WILDEST = (1.5, 0.5)  # errors of a mean and of a deviation, in the old deviations
+
+# The policy's value, as weights [size, 1 + G] of a basis. None stands for 0.
+NoisyValue = tuple[Basis, Tensor] | None
+
+
+class Findings(NamedTuple):
+    """One step's laws at its `crowd_members`, as their `mean_and_sd`, and their payoffs."""
+
+    old: Tensor
+    best: Tensor
+    fitted: Tensor  # the best laws, as the policy's features can hold them
+    noise: Tensor  # [G, ...], each group's share of their error
+    audit: Tensor  # [1 + G, ...], the bias that a plain regression shows, and its error's shares
+    finest: Tensor  # what the finest layer of features has moved them by
+    lag: Tensor  # [1, 2k], how far the best laws lie beyond their reach, over the whole crowd
+    coupling: Tensor  # [members]
+    shortfall: Tensor  # [1 + G], of the old laws' payoff, and the shares of its error
+    spurious: Tensor  # how much shortfall the noise alone makes
+    value: Tensor
+    layers: Tensor  # of radial functions, that the step has used
+
+
+class QDecision(NamedTuple):
+    """One step of the best response."""
+
+    step: int
+    laws: FittedLaws
+    findings: Findings
+
+
+@dataclass
+class QBackup(Backup[NoisyValue, QDecision | None]):
+    """Improves `policy`, which has played `data` in `field`, on up to so many `layers`.
+
+    A step that too few agents have reached has no decision.
+    """
+
+    data: Episodes
+    policy: Policy
+    field: MeanField
+    entropy: Entropy
+    delta: float
+    layers: int
+    evidence: Evidence
+
+    def __post_init__(self) -> None:
+        self.steps, self._space = self.policy.layout.steps, self.policy.layout.state_space
+        self._groups, order = self.data.groups().sort(stable=True)
+        self.data = decomposed(self.data.rows(order), self._space)
+        self._effect = mean_effect(self.data, self._groups, self._space)
+        self._future = torch.zeros_like(self.data.remainder)  # what later fits have left
+
+    def terminal_value(self) -> NoisyValue:
+        return None
+
+    @torch.no_grad()
+    def __call__(self, step: int, next_value: NoisyValue) -> tuple[QDecision | None, NoisyValue]:
+        data, space, playing = self.data, self._space, self.data.length > step
+        rows = slice(None) if playing.all() else playing
+        x, u, variance, rewards = (part[step, rows] for part in data[:4])
+        landed, layers = data.states[step + 1, rows], self._layers(len(x))
+        targets = torch.nn.functional.pad(rewards[None], (0, 0, 0, GROUPS))
+        if next_value is not None:
+            stays = ~(data.terminated[rows] & (data.length[rows] == step + 1))
+            targets += torch.where(stays, _value(*next_value, landed).T, 0.0)
+        if layers < 0:
+            return None, _constant(x, targets) if len(x) else None
+
+        usual, counts = self._law(step, x)[1], layer_sizes(x.shape[1], layers)
+        some, mass = spread_out(x, max(TUNING.probes, TUNING.probes_each * sum(counts)), space)
+        basis = layered_basis(x[some], space, counts)
+        design = Design.of(basis, layers, data.relaxed, x[some], u[some], usual[some])
+        moves = space.difference(landed - x).T - self._effect[0] @ u.T
+        sizes = self._groups[rows].bincount(minlength=GROUPS).tolist()
+        parts = (moves, self._effect[1], targets, data.remainder[rows], self._future[rows], sizes)
+        fit = fit_q_function(design, Observations(x, u, variance, usual, *parts), self.evidence)
+        self._future[rows] += fit.residual
+        points = torch.cat([crowd_members(self.field[step]), x[some]])
+        return self._improve(step, design, fit, points, mass)
+
+    def _improve(
+        self, step: int, design: Design, fit: QFit, points: Tensor, mass: Tensor
+    ) -> tuple[QDecision, NoisyValue]:
+        """Improve the laws at `points`: the crowd's members, then states with the `mass`."""
+        space, basis, members = self.policy.layout.action_space, design.basis, TUNING.members
+        (old, usual), crowd = self._law(step, points), self.field[step]
+        free = Gaussian(*(part[0] for part in free_law(old)))
+        parts = (self.entropy, self.delta, space, crowd, free, usual, fit.shaped)
+        improvement, dim = Improvement(design, *parts), usual.shape[1]
+        states, y = design.states(points, usual), basis.standard(points)
+        best = improvement.best(design.terms(fit.action[:1], states))
+        values = improvement.q_values(design.terms(fit.value, states), old)
+
+        regression = Regression(basis, y, basis.excess(y)[:, 0].pow(-16), penalty=TUNING.penalty)
+        outputs, family = outputs_of(best.law), family_of(best.law)
+        weights = regression.solve(outputs[0])
+
+        fits = design.terms(torch.cat([fit.action, fit.audit, fit.finest]), states[:, :members])
+        played = among(old, slice(members))
+        improved, fitted = (
+            space.law(law_of(numbers, dim, family))
+            for numbers in (outputs[:, :members], regression.features[None, :members] @ weights)
+        )
+        laws = [mean_and_sd(law)[0] for law in (played, improved, fitted)]
+        unit = laws[1][:, dim:].repeat(1, 2) + 1e-300
+        most = torch.cat([share * laws[0][:, dim:] for share in _WILDEST], 1) + 1e-300
+        # Where next to nothing is known, a law still moves no further than its reach.
+        noise, audit, finest = (
+            part * (most / part.norm(dim=0)).clamp_max(1)
+            for part in best.shift(fits[1:]).split([GROUPS, GROUPS + 1, 1])
+        )
+        after, before = (
+            improvement.q_values(fits[: 1 + GROUPS], law) for law in (improved, played)
+        )
+        # To second order a law's shortfall is the temperature times its divergence from the best.
+        slips = (noise / unit).square().sum(0).mean(0)
+        findings = Findings(
+            old=laws[0],
+            best=laws[1],
+            fitted=laws[2],
+            noise=noise,
+            audit=audit,
+            finest=finest[0],
+            lag=_lag(space.action(best.law.mean[0]), best.progress, usual, mass),
+            coupling=best.coupling[:members],
+            shortfall=(after - before).mean(1),
+            spurious=self.delta * self.entropy.lambda_se * (slips.sum() - 0.5 * slips[:dim].sum()),
+            value=values[0, :members].mean(),
+            layers=slips.new_tensor(design.layers),
+        )
+        decision = QDecision(step, FittedLaws(basis, family, weights, points, regression), findings)
+        return decision, (basis, regression.solve(values.T))
+
+    def _law(self, step: int, x: Tensor) -> tuple[Law, Tensor]:
+        """Return the policy's laws [1, n], and its usual actions [n, k]."""
+        law = self.policy(step, x[None], self.field[step])
+        return law, self.policy.layout.action_space.action(free_law(law).mean)[0]
+
+    def _layers(self, samples: int) -> int:
+        """Return as many of the wanted layers as the `samples` can bear, or -1."""
+        layout, relaxed = self.policy.layout, self.data.relaxed
+        if 3 * design_size(layout, relaxed, 0) > samples:
+            return -1
+        room = min(samples / TUNING.samples_each, TUNING.most_features)
+        return layers_for(layout, relaxed, self.layers, room)
+
+
+def crowd_members(crowd: Crowd) -> Tensor:
+    """Select the states of `crowd` at which errors are measured."""
+    places = torch.arange(TUNING.members, device=crowd.mean.device)
+    return crowd.particles[0, places * crowd.particles.shape[1] // TUNING.members]
+
+
+def _lag(reached: Tensor, progress: Tensor, usual: Tensor, mass: Tensor) -> Tensor:
+    """Estimate the rest of the way over the whole crowd, where a few states can outweigh all."""
+    members, beyond = TUNING.members, (reached - usual).abs() * (1 / progress[:, None] - 1)
+    middle, size = usual[:members].mean(0), reached[:members].square().mean(0).sqrt()
+    beyond = torch.minimum(beyond, (usual - middle).abs() + size)[members:]
+    return torch.nn.functional.pad((mass[None] @ beyond.square()).sqrt(), (0, usual.shape[1]))
+
+
+def _value(basis: Basis, weights: Tensor, x: Tensor) -> Tensor:
+    """Evaluate a value, [n, 1 + G]. Beyond twice the range of its fit, it stays level."""
+    y = basis.standard(x)
+    return basis.combine(y if basis.wrapped else y.clamp(*(2 * basis.box)), weights)
+
+
+def _constant(x: Tensor, targets: Tensor) -> NoisyValue:
+    basis = Basis.quadratics(x[0], 1 + x[0].abs(), 0)
+    return basis, torch.nn.functional.pad(targets.mean(1)[None], (0, 0, 0, basis.size - 1))

@@ -1,0 +1,154 @@
+"""Policy improvement: the best law at each state, under a fitted Q-function.
+
+The fit holds only among the actions that were tried, so the law moves only so far from the old one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.entropy import Entropy
+from mfgtorch.population import Crowd
+from mfgtorch.solvers.fitted_q.design import Design
+from mfgtorch.solvers.fitted_q.tuning import TUNING
+from mfgtorch.spaces import ActionSpace, Correlated, FreeLaw, Gaussian, Law, Shaped, gibbs
+
+_NODES, _SPAN = 41, 6.0  # actions along each coordinate, and their reach in standard deviations
+
+
+class Improved(NamedTuple):
+    """The improved laws [1, n] of the free coordinates, and how they respond to the fit."""
+
+    law: FreeLaw
+    # Maps small changes [B, H, m] of the fit at the first m states to those of the actions' means
+    # and standard deviations there, [B, m, 2k].
+    shift: Callable[[Tensor], Tensor]
+    coupling: Tensor  # [n], the relative error of a deviation that comes from ignoring correlations
+    progress: Tensor  # [n], about the share of the way to the best mean that the move has gone
+
+
+@dataclass(frozen=True)
+class Improvement:
+    """Improves the `old` laws of the free coordinates at n states, near the `usual` actions."""
+
+    design: Design
+    entropy: Entropy
+    delta: float
+    space: ActionSpace
+    crowd: Crowd
+    old: Gaussian
+    usual: Tensor
+    shaped: bool  # whether the Q-function is not quadratic in the action
+
+    def best(self, terms: Tensor) -> Improved:
+        """Return the best laws under the fit `terms` [1, H, n], as `Design.terms` gives it."""
+        return self._gibbs(terms) if self.space.box or self.shaped else self._normal(terms)
+
+    def q_values(self, terms: Tensor, law: Law) -> Tensor:
+        """Average a fit and its errors under the laws [1, m] at the first states, [B, m]."""
+        count = law.mean.shape[1]
+        expected = self.design.expected(law, self.usual[:count], self.shaped)[:, 0]
+        values = (terms[:, : len(expected), :count] * expected).sum(1)
+        values[:1] += self.delta * self.entropy.reward(law, self.crowd)
+        return values
+
+    @property
+    def _temperature(self) -> float:
+        return self.delta * self.entropy.lambda_se
+
+    def _normal(self, terms: Tensor) -> Improved:
+        """Take Newton's step, in units of the old standard deviations and the temperature."""
+        design, temperature, sd = self.design, self._temperature, self.old.variance.sqrt()
+        slope, hessian, by_variance = design.quadratic(terms)
+        cross, precision = self.delta * self.entropy.lambda_ce, self.crowd.precision[0]
+        slope = slope + (hessian * (self.old.mean - self.usual)[:, None]).sum(-1)
+        slope = (
+            (slope + cross * (precision * self.old.mean - self.crowd.pull[0])) * sd / temperature
+        )
+        hessian = hessian + torch.diag_embed(cross * precision)
+        curvatures, axes = _spectrum(-hessian * sd[:, None] * sd[..., None] / temperature)
+        inverse = _composed(1 / curvatures.clamp_min(TUNING.flattest), axes)
+        move = (inverse * slope[..., None, :]).sum(-1)
+        length = move.norm(dim=-1, keepdim=True).clamp_min(1e-9)
+        mean = self.old.mean + sd * move * (TUNING.reach / length).clamp_max(1)
+        # A law that is still on its way keeps exploring.
+        sharpest = (2 * TUNING.reach / length).clamp(1, TUNING.narrower).square()
+        if design.relaxed:
+            curvatures = -(2 * by_variance + cross * precision) * sd.square() / temperature
+        shares = 1 / torch.minimum(curvatures.clamp_min(TUNING.wider**-2), sharpest)
+        law: FreeLaw = Gaussian(mean, shares * sd.square())
+        if not design.relaxed and sd.shape[1] > 1:
+            spread = _composed(shares, axes)
+            form = Correlated.form_of(torch.linalg.cholesky_ex(spread).L)
+            law = Correlated(mean, spread.diagonal(dim1=-2, dim2=-1) * sd.square(), form)
+
+        def shift(changes: Tensor) -> Tensor:
+            some, (tilt, curvature, widen) = slice(changes.shape[-1]), design.quadratic(changes)
+            tilt = tilt + (curvature * (mean - self.usual)[:, some, None]).sum(-1)
+            moved = sd[some] * (inverse[:, some] * (tilt * sd[some])[..., None, :]).sum(-1)
+            return torch.cat([moved, widen * law.variance[:, some] ** 1.5], -1) / temperature
+
+        progress = (TUNING.reach / length[0, :, 0]).clamp_max(1)
+        return Improved(law, shift, torch.zeros_like(sd[:, 0]), progress)
+
+    def _gibbs(self, terms: Tensor) -> Improved:
+        """Take Gibbs's law along each coordinate, with the others at their usual actions."""
+        centre, sd = self.old.mean, self.old.variance.sqrt()
+        nodes = torch.linspace(-_SPAN, _SPAN, _NODES, dtype=torch.float64).to(sd)
+        t, normal = nodes[:, None], (-0.5 * nodes.square()).softmax(0)
+        marginals, responses, least = [], [], torch.ones_like(sd[:, 0])
+        for index, axis in enumerate(torch.eye(sd.shape[1]).to(sd)):
+            v = centre + sd * axis * t[..., None]
+            u = self.space.action(v)
+            features = self.design.actions(u, u[..., :0], self.usual, self.shaped)
+            tilt = (terms[0, : len(features), None] * features).sum(0) / self._temperature
+            tilt = tilt + self._bonus(v) + 0.5 * t.square()
+            tilt = tilt - normal @ tilt
+            progress = (TUNING.tilt / (normal @ tilt.square()).sqrt()).clamp_max(1)
+            least = torch.minimum(least, progress)
+            tilt = torch.minimum(progress * tilt, TUNING.tilt + 0.3 * t.square())
+            weights = gibbs(tilt - 0.5 * t.square()).weights
+            mean = nodes @ weights
+            spread = (weights * (t - mean).square()).sum(0).sqrt().clamp_min(1 / TUNING.narrower)
+            quantiles = Shaped.quantiles(weights, nodes[:-1] + nodes.diff() / 2) / spread[:, None]
+            # A law that is still on its way explores more, or a narrow one would creep.
+            hurry = (mean / TUNING.hurried).pow(4).clamp_max(1)
+            spread = spread + hurry * (TUNING.wider - spread).clamp_min(0)
+            gap = u[..., index] - (weights * u[..., index]).sum(0)
+            deviation = (weights * gap.square()).sum(0).sqrt().clamp_min(1e-300)
+            scores = torch.stack([gap, 0.5 * (gap.square() / deviation - deviation)]) * weights
+            responses.append(torch.einsum("oqn,hqn->hno", scores, features) * progress[:, None])
+            marginals.append((mean, spread, deviation, Shaped.form_of(quantiles[:, None])))
+        *moments, forms = zip(*marginals, strict=True)
+        (means, spreads, sds), form = (torch.stack(m, -1) for m in moments), torch.cat(forms, -1)
+        law = Shaped((centre + sd * means)[None], (sd * spreads).square()[None], form[None])
+        response = torch.stack(responses, -1).flatten(2) / self._temperature
+        couplings = self.design.quadratic(terms)[1][0].triu(1) * sds[:, None] * sds[..., None]
+
+        def shift(changes: Tensor) -> Tensor:
+            part = response[:, : changes.shape[-1]]
+            return (changes[:, : len(part), :, None] * part).sum(1)
+
+        coupling = (couplings / self._temperature).square().mean(1).sum(1).clamp_max(1)
+        return Improved(law, shift, coupling, least)
+
+    def _bonus(self, v: Tensor) -> Tensor:
+        """Return what bounds and cross-entropy add to the free coordinates' log-density."""
+        entropy = self.entropy
+        bonus = entropy.total * self.space.log_jacobian(v).sum(-1)
+        if entropy.lambda_ce:
+            bonus = bonus + entropy.lambda_ce * self.crowd.surprise(v[:, None])[:, 0]
+        return bonus / entropy.lambda_se
+
+
+def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0], torch.ones_like(matrix)
+    return tuple(torch.linalg.eigh(matrix.nan_to_num()))
+
+
+def _composed(values: Tensor, axes: Tensor) -> Tensor:
+    return (axes * values[..., None, :]) @ axes.mT if axes.shape[-1] > 1 else values[..., None]

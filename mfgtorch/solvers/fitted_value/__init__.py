@@ -1,0 +1,1 @@
+"""Fitted value iteration on sampled states: the solver of `policy=auto` for a `Game`."""

@@ -1,0 +1,258 @@
+"""The soft Bellman backup on sampled states, whose best laws and values are then fitted."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import Basis, FittedValue, ValueModel
+from mfgtorch.arrays import like
+from mfgtorch.bellman import (
+    ActionBonus,
+    ActionStructure,
+    Backup,
+    BellmanProblem,
+    RewardTerm,
+    Shocks,
+    best_laws,
+    jacobian_terms,
+    objective_of,
+    structure_of,
+)
+from mfgtorch.entropy import Entropy
+from mfgtorch.equilibrium import FittedLaws
+from mfgtorch.model import Model, blame
+from mfgtorch.policies import AutoPolicy, Policy
+from mfgtorch.population import Crowd, MeanField
+from mfgtorch.randomness import stream
+from mfgtorch.solvers.fitted_value.boundary import BoundaryValue
+from mfgtorch.solvers.fitted_value.fitting import Fitting
+from mfgtorch.solvers.fitted_value.guards import check_members, sample_trust
+from mfgtorch.solvers.fitted_value.refinement import Effort
+from mfgtorch.solvers.fitted_value.rewards import Planner, anticipated_surprise
+from mfgtorch.solvers.fitted_value.samples import Samples, samples_of, spreads_of
+from mfgtorch.solvers.fitted_value.tuning import TUNING
+from mfgtorch.spaces import FreeLaw, Gaussian, Law, among, family_of, outputs_of
+
+
+class Quality(NamedTuple):
+    """Figures about one step of the best response. All are over the crowd."""
+
+    root: Tensor  # measures a change of the weights; see `Regression.root`
+    unit: Tensor  # [k], for errors of the mean action
+    misfit: Tensor  # [2k], the mean squares of the fit's errors in the means and log deviations
+    value_misfit: float  # the same for the value, relative to its variance
+    lost: float  # the share that has no best response
+    payoff: float  # from this step on
+    alive: float  # the share of all agents that this step concerns
+
+
+class Shortfall(NamedTuple):
+    """How the incumbent policy compares with one step's best laws."""
+
+    weights: Tensor  # its means and log deviations, fitted like the best laws
+    payoff: Tensor  # [C, n], what it loses in this step at states of the crowd
+    played: Law  # at those states
+    best: Law
+
+
+class FittedDecision(NamedTuple):
+    """One step of the best response."""
+
+    step: int
+    laws: FittedLaws
+    renewed: bool  # whether their basis is a new one
+    quality: Quality
+    shortfall: Shortfall | None = None
+
+
+@dataclass
+class Bases:
+    """The bases that one pass leaves to the next, beside those of the policy."""
+
+    terminal: Basis | None = None
+    boundaries: dict[int, Basis] = field(default_factory=dict)
+
+
+@dataclass
+class FittedBackup(Backup[FittedValue, FittedDecision]):
+    """Responds to `field`. The search at each state starts from `policy`.
+
+    If there is an `incumbent` it starts from that, and `policy` only lends its features.
+    """
+
+    model: Model
+    entropy: Entropy
+    policy: AutoPolicy
+    field: MeanField
+    effort: Effort
+    seed: int
+    bases: Bases  # which it updates
+    renew: bool = False  # choose every basis afresh, even where the crowd has not moved
+    first: bool = False  # the policy is untrained, so its variances mean nothing
+    anticipate: bool = True  # see `anticipated_surprise`
+    incumbent: Policy | None = None
+    scouts: MeanField | None = None  # another flow, along which the values must hold too
+    planning: bool = False  # pay each agent its effect on the others too
+
+    def __post_init__(self) -> None:
+        model, least = self.model, self.entropy.total * self.model.delta
+        self.steps, self.terminal_misfit = model.steps, 0.0
+        self._spreads = spreads_of(self.field)
+        self._sd = self._spreads.new_ones(model.action_dim)  # the last step's usual deviation
+        self._planner = Planner(model, self.field, self.renew) if self.planning else None
+        # The survivors' mean tells too little of a scenario, so finer features would fit chance.
+        own_only = model.common_dim > 0 and model.has_exits
+        sizes = (model.state_space, model.steps, least, own_only)
+        self._fitting = Fitting(self.effort, self.seed, self.renew, *sizes)
+
+    def terminal_value(self) -> FittedValue:
+        step, crowd, calls, bases = self.steps, self.field[-1], self.model.calls, self.bases
+        samples = self._samples(step, 4)
+        reward = like(samples.x, calls.terminal_reward(samples.x, crowd)).expand_as(samples.weights)
+        if not reward[:, : samples.members].isfinite().all():
+            with calls.strictly():
+                calls.terminal_reward(samples.x[:, : samples.members], crowd)
+        check_members(reward, samples, "terminal_reward")
+        if self._planner:
+            reward = reward + self._planner.terminal(samples.x)
+        # The last step's ridges were found from these, so they are the best place to start.
+        known, points = self.policy.head(step - 1).basis, self.policy.points(samples.x, crowd)
+        value, misfit = self._fitting.value(step, samples, points, reward, bases.terminal, known)
+        bases.terminal, self.terminal_misfit = value.basis, misfit * float(crowd.alive.mean())
+        return value
+
+    def __call__(self, step: int, next_value: FittedValue) -> tuple[FittedDecision, FittedValue]:
+        model, samples, nodes = self.model, self._samples(step), self.effort.nodes
+        problem, members = self._problem(step, samples, next_value), slice(samples.members)
+        played = model.action_space.adopt(self._player(step, samples.x, problem.crowd))
+        start = self._start(problem.crowd, played)
+        structure = structure_of(problem, start)
+        if self.entropy.lambda_ce:
+            bonus = self._surprise(problem.among(members), among(start, members), structure)
+            problem = problem.plus(bonus)
+        law, objective = best_laws(problem, start, structure, nodes)
+        values = model.delta * objective
+        decision, value = self._fit(step, samples, start, law, values, next_value.basis)
+        self._sd = law.variance[:, members].flatten(0, 1).nanmedian(0).values.sqrt()
+        if self.incumbent is None:
+            return decision, value
+
+        reached = objective_of(problem.among(members), among(played, members), structure, nodes)
+        weight = model.delta * model.discount_factor**step * problem.crowd.alive[..., 0]
+        targets = outputs_of(Gaussian(*played)).flatten(0, 1).nan_to_num(0, 0, 0)
+        shortfall = Shortfall(
+            decision.laws.regression.solve(targets),
+            weight * (objective[:, members] - reached),
+            *(model.action_space.law(among(each, members)) for each in (played, law)),
+        )
+        return decision._replace(shortfall=shortfall), value
+
+    @property
+    def _player(self) -> Policy:
+        return self.incumbent or self.policy
+
+    def _problem(self, step: int, samples: Samples, next_value: FittedValue) -> BellmanProblem:
+        """Set up `step`: the value of ending its Euler step anywhere, and the reward's terms."""
+        model, crowd, shocks = self.model, self.field[step], None
+        boundary = BoundaryValue(model, self.field, step, self._spreads[step + 1], self._fitting)
+        landed = boundary.landed if model.has_boundary else None
+        asked = self.planning or model.dynamics.controlled
+        law = self._player(step, crowd.particles, crowd) if asked else None
+        if model.common_dim:
+            nodes = 3 if next_value.quadratic and not model.has_boundary else 7
+            controlling = law if model.dynamics.controlled else None
+            shocks = Shocks.of(model, step, self.field, nodes, controlling, landed)
+            shocks = shocks._replace(in_hamiltonian=asked)
+        value: ValueModel
+        if not model.has_boundary:
+            value = next_value._replace(weights=model.discount_factor * next_value.weights)
+        elif boundary.tabulates:
+            value = boundary.tabulated(next_value, shocks.summaries if shocks else None)
+        else:
+            bases = self.bases.boundaries
+            value = boundary.fitted(next_value, self.policy, self._count(4), bases.get(step))
+            bases[step] = value.basis
+        terms = jacobian_terms(model.action_space, self.entropy.total)
+        parts = (samples.x, samples.weights, value, self.entropy.lambda_se, terms, shocks)
+        problem = BellmanProblem(model, crowd, *parts)
+        if self._planner and law:
+            return problem.plus(self._planner.term(problem, law, landed))
+        return problem
+
+    def _count(self, times: int) -> int:
+        return self.effort.samples * (times if self.model.state_dim <= 2 else 1)
+
+    def _samples(self, step: int, times: int = 1) -> Samples:
+        crowd, spreads, space = self.field[step], self._spreads, self.model.state_space
+        generator = stream(self.seed, "samples", step)
+        samples = samples_of(crowd, spreads[step], self._count(times), generator, space)
+        if self.scouts is not None:
+            reach = TUNING.scout_reach * spreads.amax(0)
+            samples = samples.with_scouts(self.scouts[step].particles, crowd, reach)
+        basis = self.policy.head(step).basis if step < self.steps else self.bases.terminal
+        if basis is not None:
+            samples = samples.focused(basis, crowd, self.policy.points)
+        return samples._replace(x=space.clamp(samples.x))
+
+    def _start(self, crowd: Crowd, played: FreeLaw) -> FreeLaw:
+        """Return the laws from which the search begins."""
+        (mean, variance), space = played, self.model.action_space
+        if self.first or not self.entropy.exploring:  # on a bound it would feel no slope
+            mean = space.limit(mean, 2.0)
+        if not self.entropy.exploring:  # the best law is a point, and this is its probe
+            size = space.free(crowd.actions).square().mean((0, 1)).sqrt()
+            variance = (1e-3 * torch.where(size > 1e-7, size, 1.0)).square().expand_as(mean)
+        elif self.first:
+            variance = self._sd.square().expand_as(mean)
+        return played.with_moments(mean, variance)
+
+    def _surprise(self, members: BellmanProblem, law: FreeLaw, kind: ActionStructure) -> RewardTerm:
+        """Return the cross-entropy's reward, in a crowd whose `members` play `law`."""
+        if not self.anticipate:
+            return ActionBonus(lambda v: self.entropy.lambda_ce * members.crowd.surprise(v))
+        normalised = self.model.has_exits and not self.first
+        return anticipated_surprise(members, law, self.entropy, not kind.quadratic, normalised)
+
+    def _fit(
+        self, step: int, samples: Samples, start: FreeLaw, law: FreeLaw, value: Tensor, known: Basis
+    ) -> tuple[FittedDecision, FittedValue]:
+        """Regress the best `law` and its `value` on one basis."""
+        members, space, crowd = slice(samples.members), self.model.action_space, self.field[step]
+        if not (value[:, members] > -math.inf).all():
+            blame(self.model, samples.x[:, members], among(start, members), crowd)
+        trust, lost = sample_trust(step, samples, start, law, value)
+        usable, fitting = trust > 0, self._fitting
+        shares = samples.crowd_weights() * usable
+        unit, sensitivity = space.error_scale(law, shares, self.entropy.exploring)
+        shares = shares.flatten() / shares.sum()
+        targets = torch.cat([value[..., None], outputs_of(law)], -1)
+        targets = torch.where(usable[..., None], targets, 0.0).flatten(0, 1)
+        units = torch.cat([fitting.value_unit(targets[:, :1], shares), unit, torch.ones_like(unit)])
+        points, judged = self.policy.points(samples.x, crowd), targets[:, : len(units)]
+        basis, regression, renewed = fitting.regression(
+            step, samples, points, trust, judged / units, self.policy.head(step).basis, known
+        )
+        weights = regression.solve(targets)
+
+        fitted, means = regression.features @ weights[:, : len(units)], slice(1, 1 + len(unit))
+        errors = judged - fitted
+        if not self.entropy.exploring:  # points on a bound have no slope to scale them by
+            errors[:, means] = space.action(judged[:, means]) - space.action(fitted[:, means])
+        squares = errors.square()
+        squares[:, means] *= sensitivity
+        misfit = shares @ squares * regression.optimism
+        quality = Quality(
+            root=regression.root(shares.nonzero()[:, 0]),
+            unit=unit,
+            misfit=misfit[1:],
+            value_misfit=float(misfit[0] / units[0] ** 2),
+            lost=lost,
+            payoff=float(shares @ targets[:, 0]),
+            alive=float(crowd.alive.mean()),
+        )
+        laws = FittedLaws(basis, family_of(law), weights[:, 1:], points.flatten(0, 1), regression)
+        value_function = FittedValue(basis, weights[:, 0], fitting.blur(samples))
+        return FittedDecision(step, laws, renewed, quality), value_function

@@ -1,0 +1,104 @@
+"""The regressions of one backward pass, on bases that are kept while they suit the crowd."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import Basis, FittedValue, Regression, select_basis
+from mfgtorch.randomness import stream
+from mfgtorch.solvers.fitted_value.refinement import Effort
+from mfgtorch.solvers.fitted_value.samples import Samples
+from mfgtorch.spaces import StateSpace
+
+_STILL = 1e-4  # in standard units
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """Fits values that spread by at least `least`. With `renew`, no basis is kept."""
+
+    effort: Effort
+    seed: int
+    renew: bool
+    space: StateSpace
+    steps: int
+    least: float
+    own_only: bool  # whether all but the quadratics read the agent's state alone
+
+    def regression(
+        self,
+        step: int,
+        samples: Samples,
+        points: Tensor,
+        trust: Tensor,
+        targets: Tensor,
+        basis: Basis | None,
+        known: Basis,
+    ) -> tuple[Basis, Regression, bool]:
+        """Keep `basis`, or select one from the `known` ridges. Return it with its regression."""
+        quadratics, flat = samples.frame(points, self.space), points.flatten(0, 1)
+        # A crowd that the common noise has not moved yet tells nothing of other means.
+        still = quadratics.standard(flat).abs().amax(0) < _STILL
+        flat, weights = (
+            torch.where(still, quadratics.centre, flat),
+            (samples.weights * trust).flatten(),
+        )
+        renewed = basis is None or self.renew or not _suits(basis, quadratics)
+        if basis is None or renewed:
+            generator, kept = stream(self.seed, "directions", step), weights > 0
+            y, capacity = quadratics.standard(flat[kept]), self.effort.capacity
+            only = _own_directions(quadratics, samples.x.shape[-1]) if self.own_only else None
+            basis = select_basis(
+                quadratics, y, weights[kept], targets[kept], capacity, known, generator, only
+            )
+        return basis, Regression(basis, basis.standard(flat), weights), renewed
+
+    def value(
+        self,
+        step: int,
+        samples: Samples,
+        points: Tensor,
+        values: Tensor,
+        basis: Basis | None,
+        known: Basis,
+    ) -> tuple[FittedValue, float]:
+        """Fit `values` [C, n]. Return the fit with its relative squared misfit over the crowd."""
+        targets, crowd_weights = (
+            values.nan_to_num(0, 0, 0).reshape(-1, 1),
+            samples.crowd_weights().flatten(),
+        )
+        units, trust = self.value_unit(targets, crowd_weights), values.isfinite().to(values)
+        basis, regression, _ = self.regression(
+            step, samples, points, trust, targets / units, basis, known
+        )
+        weights = regression.solve(targets)
+        misfit = crowd_weights @ (targets - regression.features @ weights).square()
+        value = FittedValue(basis, weights[:, 0], self.blur(samples))
+        return value, float(misfit * regression.optimism / units.square())
+
+    def blur(self, samples: Samples) -> Tensor:
+        """Return the least variance [d] that a fitted value is averaged over."""
+        return (self.effort.blur * samples.unit).square() / self.steps
+
+    def value_unit(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Return the unit [1] for errors of the `values`."""
+        variance = weights @ (values - weights @ values).square()
+        return (variance + self.least**2 + 1e-12 * values.square().mean(0) + 1e-300).sqrt()
+
+
+def _own_directions(quadratics: Basis, dim: int) -> Tensor:
+    """Return the directions of the state x, in the coordinates (x - m, m)."""
+    axes = torch.eye(dim).to(quadratics.scale).repeat(len(quadratics.scale) // dim, 1)
+    return torch.nn.functional.normalize(axes * quadratics.scale[:, None], dim=0)
+
+
+def _suits(basis: Basis, quadratics: Basis) -> bool:
+    """Tell whether `basis` goes beyond quadratics, and was placed for a crowd like this one."""
+    if basis.quadratic:
+        return False
+    moved, widened = (
+        basis.standard(quadratics.centre).abs(),
+        (quadratics.scale / basis.scale).log().abs(),
+    )
+    return bool(torch.maximum(moved, 1.5 * widened).max() < 0.4)

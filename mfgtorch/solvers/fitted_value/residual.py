@@ -1,0 +1,58 @@
+"""Turns a backward pass into the residual of the fixed point."""
+
+from typing import NamedTuple
+
+import torch
+
+from mfgtorch.bellman import backward_induction
+from mfgtorch.equilibrium import Anderson, head_metric
+from mfgtorch.solvers.fitted_value.backup import FittedBackup
+from mfgtorch.solvers.fitted_value.tuning import TUNING
+
+
+class PassSummary(NamedTuple):
+    """What a whole backward pass found, apart from the laws."""
+
+    size: float  # of the largest coordinate's actions
+    misfit: float
+    value_misfit: float
+    payoff: float
+    lost: float  # the largest share of the crowd that has no best response in one step
+    lost_step: int
+
+
+def set_residuals(backup: FittedBackup, anderson: Anderson) -> PassSummary:
+    """Find the best response, and tell `anderson` each head's way to it."""
+    policy, space, steps = backup.policy, backup.model.action_space, []
+    for step, laws, renewed, quality, shortfall in backward_induction(backup):
+        head, dim = policy.head(step), policy.layout.action_dim
+        laws.adopt_basis(head, anderson, renewed)
+        weights = head.weights.data
+        if shortfall:  # the policy takes over from the incumbent
+            weights[:] = torch.cat([shortfall.weights, laws.weights[:, 2 * dim :]], 1)
+        if backup.first or not backup.entropy.exploring:  # the old variances mean nothing
+            weights[:, dim:] = laws.weights[:, dim:]
+        if backup.first and not shortfall:
+            # From a bound the way is long in free coordinates, so begin close to the response.
+            side = (weights[0, :dim] - space.limit(weights[0, :dim], TUNING.pinned)).sign()
+            weights[:, :dim] = torch.where(side != 0, laws.weights[:, :dim], weights[:, :dim])
+            weights[0, :dim] += side
+        steps.append((quality, laws.weights - weights))
+
+    qualities, residuals = zip(*reversed(steps), strict=True)
+    alive = residuals[0].new_tensor([quality.alive for quality in qualities])
+    shares = alive / alive.sum()  # each step counts by the agents who are still there
+    unit = (shares @ torch.stack([quality.unit for quality in qualities]).square()).sqrt()
+    for step, (quality, residual) in enumerate(zip(qualities, residuals, strict=True)):
+        metric = head_metric(quality.root * (len(shares) * shares[step]).sqrt(), unit)
+        anderson.set_residual(policy.head(step).weights, residual, metric)
+    means, deviations = (shares @ torch.stack([quality.misfit for quality in qualities])).chunk(2)
+    worst = max(range(len(qualities)), key=lambda step: qualities[step].lost)
+    return PassSummary(
+        float(unit.max()),
+        float(torch.maximum((means / unit.square()).mean(), deviations.mean()).sqrt()),
+        (backup.terminal_misfit + sum(each.alive * each.value_misfit for each in qualities)) ** 0.5,
+        qualities[0].payoff,
+        qualities[worst].lost,
+        worst,
+    )

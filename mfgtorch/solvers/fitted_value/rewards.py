@@ -1,0 +1,70 @@
+"""The rewards that depend on the continuation value: cross-entropy, and a planner's."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from mfgtorch.bellman import (
+    ActionBonus,
+    BellmanProblem,
+    FinalWelfare,
+    Integrands,
+    RewardTerm,
+    WeightedStates,
+    Welfare,
+    externality_of,
+    mean_hamiltonian,
+)
+from mfgtorch.entropy import Entropy
+from mfgtorch.model import Model
+from mfgtorch.population import MeanField
+from mfgtorch.spaces import FreeLaw, Law
+
+
+def anticipated_surprise(
+    problem: BellmanProblem, law: FreeLaw, entropy: Entropy, rough: bool, normalised: bool
+) -> RewardTerm:
+    """Return λ_CE times the surprise at an action, of the crowd in `problem` that plays `law`.
+
+    If all play Gibbs's law, that surprise is minus their mean Hamiltonian over λ_SE + λ_CE, up to a
+    constant. Anticipating it removes the instability that cross-entropy has otherwise. The constant
+    matters only to agents who can leave. If `normalised`, it follows from the laws' normalisation.
+    """
+    hamiltonian, individual, average = mean_hamiltonian(problem, law, rough)
+    level = hamiltonian.constant
+    if normalised:
+        level = (entropy.total * individual - entropy.lambda_ce * average) / entropy.lambda_se
+        level = level + entropy.total * law.entropy().mean(-1, keepdim=True)
+    return ActionBonus(lambda v: -entropy.lambda_ce / entropy.total * (hamiltonian(v) - level))
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Pays each agent its effect on `field`. With `check`, it compares autograd to differences."""
+
+    model: Model
+    field: MeanField
+    check: bool
+
+    def terminal(self, x: Tensor) -> Tensor:
+        """Return what the terminal reward gains at the states `x`."""
+        return externality_of(self._final, self.field[-1], x, self.model.steps, self.check).level
+
+    def term(self, problem: BellmanProblem, law: Law, landed: Tensor | None) -> RewardTerm:
+        """Return the reward at the states of `problem`, in a crowd whose members play `law`."""
+        model, crowd, x = self.model, problem.crowd, problem.crowd.particles
+        points, weights = model.dynamics.nodes(law)
+        u, weights = law.at(points), weights.view(points.shape[:-1])
+        t, states = model.times[crowd.step], x.expand(len(u), *x.shape)
+        table = Integrands(*model.dynamics.integrands(t, states, u, crowd, problem.with_common))
+        _, drift, sigma_sq = table if model.sampled else table.average(weights)
+        _, p, q, _ = replace(problem, x=x).after(drift, sigma_sq)
+        ends = WeightedStates.even(landed) if landed is not None and model.has_exits else None
+        final = self._final if crowd.step == model.steps - 1 else None
+        welfare = Welfare(model, WeightedStates.even(x), u, weights, p, q, ends, final)
+        return externality_of(welfare, crowd, problem.x, model.steps, self.check)
+
+    @property
+    def _final(self) -> FinalWelfare:
+        crowd = self.field[-1]
+        return FinalWelfare(self.model, WeightedStates.even(crowd.particles), crowd)

@@ -1,0 +1,83 @@
+"""Each cell's action law. As for every solver, laws are over the action's free coordinates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgtorch.arrays import Array, Index, Mask
+from mfgtorch.model import Model, Move
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.spaces import ActionSpace
+
+
+def mapped(function: Callable[[Tensor], Tensor], values: Array) -> Array:
+    """Apply a method of an `ActionSpace` to an array with the coordinates on its first axis."""
+    return function(torch.tensor(values).movedim(0, -1)).movedim(-1, 0).numpy()
+
+
+class Moments(NamedTuple):
+    """Tables [k, n] of the free coordinates' means and variances, then of the actions'."""
+
+    mean: Array
+    variance: Array
+    action: Array
+    spread: Array
+
+    @staticmethod
+    def around(action: Array, spread: Array, space: ActionSpace) -> "Moments":
+        """Complete the actions' moments by rough ones of the free coordinates."""
+        u, variance = torch.from_numpy(action.T), torch.from_numpy(spread.T)
+        parts = (*space.approximate(u, variance), space.clamp(u), variance)
+        return Moments(*(part.numpy().T for part in parts))
+
+    @staticmethod
+    def idle(model: Model, count: int) -> "Moments":
+        """Return roughly those of standard normal free coordinates, at `count` cells."""
+        zero, space = np.zeros((model.action_dim, count)), model.action_space
+        spread = np.exp(2 * mapped(space.log_jacobian, zero))
+        return Moments(zero, zero + 1, mapped(space.action, zero), spread)
+
+
+class CellLaws(NamedTuple):
+    """One step's action laws. The last axis of each array runs over the cells."""
+
+    low: Array  # [k], the window of actions
+    high: Array
+    mean: Array  # [k]; these four are the `Moments`
+    variance: Array
+    action: Array
+    spread: Array
+    covariance: Array  # of the first coordinate and the last
+    marginals: Array  # [k, nodes]
+    reward: Array  # ∫rπ
+    objective: Array  # -∞ where the game is undefined, and ∞ where it is unbounded
+    weights: Array  # these three are the `Move`
+    drift: Array
+    sigma_sq: Array
+
+    @staticmethod
+    def near(moments: Moments, move: Move) -> "CellLaws":
+        """Build as much of the laws as a search needs to start from."""
+        mean, half = moments.mean, TUNING.depth * np.sqrt(moments.variance)
+        blank = np.zeros(mean.shape[1])
+        return CellLaws(mean - half, mean + half, *moments, blank, blank, blank, blank, *move)
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(self.mean, self.variance, self.action, self.spread)
+
+    @property
+    def move(self) -> Move:
+        return Move(self.weights, self.drift, self.sigma_sq)
+
+    def among(self, cells: Index | Mask | slice) -> "CellLaws":
+        """Select the laws of some of the cells."""
+        return CellLaws(*(part[..., cells] for part in self))
+
+    def put(self, cells: Index, other: "CellLaws") -> None:
+        """Replace the laws of some of the cells."""
+        for whole, part in zip(self, other, strict=True):
+            whole[..., cells] = part

@@ -1,0 +1,104 @@
+"""Any policy on a mesh: the flow that it induces, and what it earns at each cell."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import cartesian
+from mfgtorch.arrays import Array, as_states
+from mfgtorch.bellman import RewardTerm, jacobian_terms
+from mfgtorch.entropy import Entropy
+from mfgtorch.model import Model, Move
+from mfgtorch.policies import Policy
+from mfgtorch.population import Crowd
+from mfgtorch.solvers.grid.backup import GridReward
+from mfgtorch.solvers.grid.cross_entropy import tabulated_bonus
+from mfgtorch.solvers.grid.flow import Flow
+from mfgtorch.solvers.grid.laws import CellLaws, Moments
+from mfgtorch.solvers.grid.problem import GridProblem, chunks, grid_integrands
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.spaces import FreeLaw, Shaped, among, free_law
+
+Company = Sequence[Mapping[str, Crowd]]  # the populations at each step; empty for a lone one
+
+
+@dataclass
+class Play(GridReward):
+    """All agents follow a policy. The `reward` of each of `laws` includes the entropy's.
+
+    As a `GridReward` it pays the cross-entropy against that policy.
+    """
+
+    flow: Flow
+    laws: list[CellLaws]
+    bonuses: list[RewardTerm]  # none without cross-entropy
+
+    def term(self, problem: GridProblem) -> RewardTerm:
+        return self.bonuses[problem.crowd.step]
+
+
+def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Company) -> Play:
+    """Take the fresh `flow` to its end, with `nodes` actions along each coordinate."""
+    model, mesh, play = flow.model, flow.mesh, Play(flow, [], [])
+    for step in range(model.steps):
+        action = policy(step, as_states(mesh.points), flow.crowds[-1])
+        law = free_law(action)
+        moments = Moments(*(part[0].numpy().T for part in (*law, *action)))
+        flow.decide(moments)
+        flow.join(others[step])
+        crowd, terms = flow.crowds[-1], jacobian_terms(model.action_space, entropy.total)
+        if entropy.lambda_ce:
+            surprise = partial(_surprise, law, entropy.lambda_ce * crowd.mass)
+            play.bonuses.append(tabulated_bonus(crowd, nodes, surprise))
+            terms += (play.bonuses[-1],)
+        shaped = 129 if model.action_dim == 1 else 21
+        count = max(nodes, shaped) if isinstance(law, Shaped) else nodes
+        parts = [
+            _averages(model, crowd, terms, mesh.points[:, part], among(law, part), count)
+            for part in chunks(mesh.size, count**model.action_dim)
+        ]
+        reward, *move = (np.concatenate(arrays, -1) for arrays in zip(*parts, strict=True))
+        reward += entropy.lambda_se * law.entropy()[0].numpy()
+        play.laws.append(CellLaws.near(moments, Move(*move))._replace(reward=reward))
+        flow.move(play.laws[-1].move)
+    flow.join(others[-1])
+    return play
+
+
+def _averages(
+    model: Model, crowd: Crowd, terms: Sequence[RewardTerm], x: Array, law: FreeLaw, count: int
+) -> tuple[Array, ...]:
+    """Return ∫rπ and the `Move`, by a trapezoid rule that has the law's own moments."""
+    z = cartesian([np.linspace(-TUNING.depth, TUNING.depth, count)] * law.mean.shape[-1])
+    weights = np.exp(-0.5 * (z**2).sum(0))
+    weights /= weights.sum()
+    shape = law.with_moments(torch.zeros_like(law.mean), torch.ones_like(law.mean))
+    y = _by_coordinate(shape.at(as_states(z)[0, :, None, None]))
+    y = y - (weights @ y)[:, None]
+    y /= np.sqrt(weights @ y**2)[:, None]
+    u = _by_coordinate(law.mean[None]) + _by_coordinate(law.variance.sqrt()[None]) * y
+    table = grid_integrands(model, crowd, x, u, terms)
+    each = np.broadcast_to(weights[:, None], u.shape[1:])
+    if model.sampled:
+        move = Move.of(each, table.drift, table.sigma_sq)
+    else:
+        move = Move.single(*table.average(each))
+    return weights @ table.reward, *move
+
+
+def _by_coordinate(actions: Tensor) -> Array:
+    """Lay out actions [Q, 1, n, k] as [k, Q, n]."""
+    return actions[:, 0].permute(2, 0, 1).numpy()
+
+
+def _surprise(law: FreeLaw, mass: Array, u: Array) -> Array:
+    """Sum -ln π(u) over the cells, with the weights `mass`."""
+    cells = torch.from_numpy(np.flatnonzero(np.abs(mass) > 1e-12 * mass.max()))
+    law, mass = among(law, cells), mass[cells]
+    actions = as_states(u)[0, :, None, None]
+    parts = (law.log_prob(actions[part])[:, 0] for part in chunks(len(actions), len(cells)))
+    return -np.concatenate([part.numpy() @ mass for part in parts])

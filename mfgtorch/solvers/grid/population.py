@@ -1,0 +1,144 @@
+"""One population on its mesh: its policy table, the flow of that, and the best response to it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mfgtorch.approximation import Mesh
+from mfgtorch.arrays import Array, Mask
+from mfgtorch.bellman import backward_induction
+from mfgtorch.equilibrium import Anderson, Task
+from mfgtorch.errors import DivergenceError
+from mfgtorch.model import Model
+from mfgtorch.population import Crowd
+from mfgtorch.solvers.grid.backup import GridBackup, GridReward, Resolution
+from mfgtorch.solvers.grid.cross_entropy import AnticipatedSurprise
+from mfgtorch.solvers.grid.flow import Flow
+from mfgtorch.solvers.grid.laws import CellLaws
+from mfgtorch.solvers.grid.planning import GridPlanner
+from mfgtorch.solvers.grid.policy_table import PolicyTable
+from mfgtorch.solvers.grid.ranges import InitialLaw
+from mfgtorch.storage.records import State
+from mfgtorch.storage.solver_states import CELL_LAWS, GRID_POPULATION, MESH, RESOLUTION, as_numpy
+
+
+class GridPopulation:
+    """`unknown` holds the `PolicyTable` as Anderson's matrix of [features, outputs].
+
+    `laws` is the last best response, which was to the flow `masses`. `flow` is the next one to
+    respond to, which follows the `believed` laws.
+    """
+
+    masses: Array
+    faults: Mask
+    flow: Flow
+
+    def __init__(self, model: Model, task: Task, company: Mapping[str, Crowd]) -> None:
+        self.model, self.entropy, self.planning = model, task.entropy, task.planning
+        self.initial, self.resolution = InitialLaw(model), Resolution.first(model, task.entropy)
+        self.mesh = self.initial.scouting_mesh(company)
+        self.start = self.initial.on(self.mesh)
+        rows = 2 * (model.action_dim + model.state_dim) + model.covariance.full
+        self.unknown = nn.Parameter(torch.zeros(self.mesh.size, model.steps * rows).double())
+        self.believed: list[CellLaws] = []
+        self.laws: list[CellLaws] = []
+        self.coarser: PolicyTable | None = None  # the best response on the mesh before
+        self.begun, self.payoff = False, math.nan
+
+    @property
+    def table(self) -> PolicyTable:
+        """A copy of the unknown."""
+        tables = self.unknown.detach().numpy().T.reshape(self.model.steps, -1, self.mesh.size)
+        return PolicyTable(self.mesh, tables.copy(), self.model.action_dim)
+
+    @property
+    def response(self) -> PolicyTable:
+        """The last best response, as a table."""
+        return PolicyTable.of(self.mesh, self.laws)
+
+    def distance(self, other: PolicyTable) -> float:
+        """Return the distance of `other` from the last best response."""
+        return self.response.distance(other, self.masses, self.entropy.exploring)
+
+    def new_flow(self, particles: int = 0) -> Flow:
+        """Return a flow that has not taken a step yet."""
+        return Flow(self.model, self.mesh, self.start, particles)
+
+    def respond(self, scan: bool) -> None:
+        """Find the best response to `flow`, by backward induction."""
+        self.masses, rewards = self.flow.masses, list[GridReward]()
+        if not np.isfinite(self.masses).all():
+            raise DivergenceError("the population's states are not finite")
+        if self.planning:
+            rewards.append(GridPlanner(self.flow, self.believed, self.laws, self.begun and scan))
+        if self.entropy.lambda_ce:
+            rewards.append(AnticipatedSurprise(self.entropy, self.believed, self.resolution.nodes))
+        starts = self.laws or (self.believed if self.begun else [])
+        backup = GridBackup(self.flow, self.entropy, self.resolution, starts, rewards, scan)
+        decisions = list(backward_induction(backup))[::-1]
+        self.laws, self.faults = (
+            [d.laws for d in decisions],
+            np.stack([d.faults for d in decisions]),
+        )
+        self.payoff = float(self.start @ decisions[0].value)
+
+    def set_residual(self, anderson: Anderson) -> None:
+        """Tell `anderson` the way from the unknown to the last best response."""
+        response, table = self.response, self.table
+        if not self.begun:  # the first table says nothing of exploration or noise
+            for index in (1, 3):
+                table.parts[index][:] = response.parts[index]
+            self.unknown.data, self.begun = _laid_out(table.tables), True
+        units = _laid_out(response.units(self.masses, self.entropy.exploring))
+        residual = _laid_out(response.tables - table.tables)
+        anderson.set_residual(
+            self.unknown, residual, lambda s: (s.movedim(1, 0) * units).flatten(1)
+        )
+
+    def move_to(self, mesh: Mesh, anderson: Anderson) -> None:
+        """Go on with another mesh, and take along what `anderson` remembers."""
+
+        def resampled(tables: Tensor) -> Tensor:
+            moved = self.mesh.resampled(tables.movedim(0, -1).numpy(), mesh)
+            return torch.from_numpy(moved).movedim(-1, 0).contiguous()
+
+        anderson.transform(self.unknown, resampled)
+        self.unknown.data = resampled(self.unknown.data)
+        self.mesh, self.start, self.laws = mesh, self.initial.on(mesh), []
+
+    def save_state(self) -> State:
+        """Return all that the next iteration reads."""
+        coarser = self.coarser and {
+            "mesh": MESH.dump(self.coarser.mesh),
+            "tables": self.coarser.tables,
+        }
+        return {
+            **GRID_POPULATION.dump(self),
+            "unknown": self.unknown.data,
+            "mesh": MESH.dump(self.mesh),
+            "resolution": RESOLUTION.dump(self.resolution),
+            "laws": [CELL_LAWS.dump(law) for law in self.laws],
+            "coarser": coarser,
+        }
+
+    def load_state(self, state: State) -> None:
+        """Take up what `save_state` returned."""
+        self.unknown.data, state = state["unknown"].clone(), as_numpy(state)
+        GRID_POPULATION.restore(self, state)
+        self.mesh = MESH.parse(partial(replace, self.mesh), state["mesh"])
+        self.start = self.initial.on(self.mesh)
+        self.resolution = RESOLUTION.parse(Resolution, state["resolution"])
+        self.laws = [CELL_LAWS.parse(CellLaws, law) for law in state["laws"]]
+        if coarser := state["coarser"]:
+            mesh = MESH.parse(partial(replace, self.mesh), coarser["mesh"])
+            self.coarser = PolicyTable(mesh, coarser["tables"], self.model.action_dim)
+
+
+def _laid_out(tables: Array) -> Tensor:
+    """Lay out tables [N, outputs, size] as a matrix of [features, outputs]."""
+    return torch.from_numpy(tables.reshape(-1, tables.shape[-1]).T.copy())

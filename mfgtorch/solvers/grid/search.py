@@ -1,0 +1,171 @@
+"""The best action law at every cell, over all densities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfgtorch.approximation import cartesian
+from mfgtorch.arrays import Array, Mask
+from mfgtorch.model import Move
+from mfgtorch.solvers.grid.costates import consistent_law, costates_near, mean_reward
+from mfgtorch.solvers.grid.laws import CellLaws, Moments, mapped
+from mfgtorch.solvers.grid.problem import GridIntegrands, GridProblem, chunks
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.solvers.grid.windows import Refit, unit_nodes
+from mfgtorch.spaces import Gibbs, gibbs
+
+
+@dataclass
+class WindowSearch:
+    """Solves a `GridProblem` on a window of actions for each cell.
+
+    Laws are found at the `temperature`, and their entropy is paid at the rate `paid`.
+    """
+
+    problem: GridProblem
+
+    temperature: float
+    paid: float
+    nodes: int  # along each coordinate of a window
+    multimodal: bool = False  # whether `solve` has found a better optimum away from a first one
+
+    def solve(self, x: Array, start: CellLaws, scan: bool) -> CellLaws:
+        """Find the optima at `x` that lie next to `start`, or with `scan` the best of all."""
+        parts = chunks(x.shape[1], self.nodes ** len(start.mean))
+        solved = [self._local(x[:, part], start.among(part)) for part in parts]
+        usable = np.concatenate([np.isfinite(laws.objective) for laws in solved])
+        if scan and usable.any():
+            ends = np.concatenate([np.stack([laws.low, laws.high]) for laws in solved], -1)
+            low, high = np.quantile(ends[..., usable], [0.02, 0.98], axis=(0, 2))[..., None]
+            for part, laws in zip(parts, solved, strict=True):
+                self._scan(x[:, part], laws, (low + high) / 2, high - low)
+        if len(solved) == 1:
+            return solved[0]
+        return CellLaws(*(np.concatenate(arrays, -1) for arrays in zip(*solved, strict=True)))
+
+    def _local(self, x: Array, start: CellLaws, lost: bool = False) -> CellLaws:
+        """Fit the windows. A law that is `lost` is first sought among the pure actions."""
+        problem, sampled = self.problem, self.problem.model.sampled
+        low, high, cells = start.low.copy(), start.high.copy(), np.arange(x.shape[1])
+        costates = problem.continuation(x, *start.move.moments())[1]
+        seeking, sought = np.full(len(cells), lost or sampled), np.full(len(cells), lost)
+        limit, whole = TUNING.runaway * np.abs([low, high]).max((0, 2))[:, None], None
+        trends, turns = np.zeros((2, len(cells)))
+        unit = unit_nodes(self.nodes, len(low))[..., None]
+        for _ in range(TUNING.most_rounds):
+            here, lower, upper = x[:, cells], low[:, cells], high[:, cells]
+            table = problem.integrands(here, lower[:, None] + (upper - lower)[:, None] * unit)
+            law, costates[:, cells] = self._weighed(here, table, costates[:, cells], seeking[cells])
+            laws = self._summary(here, table, law, lower, upper)
+            refit = Refit.of(law.logits, lower, upper, self.nodes)
+            flown = (refit.high - refit.low > limit).any(0)
+            laws.objective[flown & np.isfinite(laws.objective)] = np.inf
+            if whole is None:
+                whole = laws
+            else:
+                whole.put(cells, laws)
+            done = refit.fits & (sampled | ~seeking[cells])
+            if not sampled:
+                # A law that is held back by its window must begin the next search where it is.
+                held = refit.blind & ~seeking[cells]
+                if held.any():
+                    some = here[:, held], table.among(held), Gibbs(*(a[..., held] for a in law))
+                    costates[:, cells[held]] = costates_near(problem, *some)
+                seeking[cells] = refit.blind & (seeking[cells] | ~sought[cells])
+                sought[cells] |= seeking[cells]
+            trend = np.sign(((refit.high - refit.low) / (upper - lower)).prod(0) - 1)
+            turns[cells] += trend * trends[cells] < 0
+            low[:, cells], high[:, cells], trends[cells] = refit.low, refit.high, trend
+            cells = cells[~done & ~flown & (turns[cells] < TUNING.most_turns)]
+            if not len(cells):
+                break
+        assert whole is not None
+        return whole
+
+    def _weighed(
+        self, x: Array, table: GridIntegrands, costates: Array, seeking: Mask
+    ) -> tuple[Gibbs[Array], Array]:
+        """Return the laws and their costates. Those still `seeking` take each action as pure."""
+        problem = self.problem
+        if not seeking.any():
+            return consistent_law(problem, x, table, costates, self.temperature)
+        if seeking.all():
+            law = gibbs(problem.q_values(x, table), self.temperature)
+            return law, costates_near(problem, x, table, law)
+        shape = table.reward.shape
+        law = Gibbs(np.empty(shape), np.empty(shape), np.empty(shape[1]))
+        for some in (seeking, ~seeking):
+            part = self._weighed(x[:, some], table.among(some), costates[:, some], seeking[some])
+            for whole, values in zip((*law, costates), (*part[0], part[1]), strict=True):
+                whole[..., some] = values
+        return law, costates
+
+    def _summary(
+        self, x: Array, table: GridIntegrands, law: Gibbs[Array], low: Array, high: Array
+    ) -> CellLaws:
+        dim, span, problem = len(low), high - low, self.problem
+        box = law.weights.reshape(*[self.nodes] * dim, -1)
+        marginals = box[None] if dim == 1 else np.stack([box.sum(1), box.sum(0)])
+        line = unit_nodes(self.nodes, 1)[0]
+        centre = line @ marginals
+        gaps = line[:, None] - centre[:, None]
+        spread = np.einsum("kqn,kqn,kqn->kn", marginals, gaps, gaps) + 1e-4 / self.nodes**4
+        cross = spread[0] if dim == 1 else np.einsum("abn,an,bn->n", box, *gaps)
+        reward = mean_reward(law, table.reward)
+        if problem.model.sampled:
+            move = Move.of(law.weights, table.drift, table.sigma_sq)
+            objective = mean_reward(law, problem.q_values(x, table))
+        else:
+            drift, sigma_sq = table.average(law.weights)
+            move = Move.single(drift, sigma_sq)
+            objective = reward + problem.continuation(x, drift, sigma_sq)[0]
+        objective += self.paid * (law.entropy + np.log(span / (self.nodes - 1)).sum(0))
+        mean, variance = low + span * centre, span**2 * spread
+        moments = Moments(mean, variance, mean.copy(), variance.copy())
+        if (space := problem.model.action_space).box:
+            free = low[:, None] + span[:, None] * line[:, None]
+            u = mapped(space.action, free)
+            action = (marginals * u).sum(1)
+            squares = (marginals * (u - action[:, None]) ** 2).sum(1) + 1e-200
+            moments = moments._replace(action=action, spread=squares)
+            if self.paid != self.temperature:
+                objective -= self.temperature * (marginals * mapped(space.log_jacobian, free)).sum(
+                    (0, 1)
+                )
+        covariance = span[0] * span[-1] * cross
+        return CellLaws(low, high, *moments, covariance, marginals, reward, objective, *move)
+
+    def _scan(self, x: Array, laws: CellLaws, centre: Array, span: Array) -> None:
+        """Look over one wide range of actions for a better optimum, and for a law's other modes."""
+        problem, dim = self.problem, len(centre)
+        angles = np.linspace(-TUNING.scan_warp, TUNING.scan_warp, 65 if dim == 1 else 17)
+        line = TUNING.scan_reach * np.sinh(angles) / np.sinh(TUNING.scan_warp)
+        nodes = centre + span * cartesian([line] * dim)
+        gaps = span * cartesian([np.gradient(line)] * dim)
+        table = problem.integrands(x, np.broadcast_to(nodes[..., None], (*nodes.shape, x.shape[1])))
+        scores = np.fmax(problem.q_values(x, table), -np.inf)
+        best, gap = (part[:, scores.argmax(0)] for part in (nodes, gaps))
+        far = (np.abs(best - laws.mean) > 1.5 * np.sqrt(laws.variance) + gap).any(0)
+        far |= laws.objective == -np.inf
+        self._rival(x, laws, far & np.isfinite(scores.max(0)), best - gap, best + gap, lost=True)
+        if not problem.model.sampled:
+            costates = problem.continuation(x, *laws.move.moments())[1]
+            scores = table.hamiltonian(costates)
+        live = scores > scores.max(0) - 0.5 * TUNING.shallowest**2 * self.temperature
+        lower, upper = (nodes - gaps)[..., None], (nodes + gaps)[..., None]
+        outside = (live & ((upper < laws.low[:, None]) | (lower > laws.high[:, None]))).any((0, 1))
+        low = np.minimum(np.where(live, lower, np.inf).min(1), laws.low)
+        high = np.maximum(np.where(live, upper, -np.inf).max(1), laws.high)
+        self._rival(x, laws, outside, low, high, lost=False)
+
+    def _rival(
+        self, x: Array, laws: CellLaws, tried: Mask, low: Array, high: Array, lost: bool
+    ) -> None:
+        """Search again from other windows, and keep the better law."""
+        cells = np.flatnonzero(tried & (laws.objective < np.inf))
+        if not len(cells):
+            return
+        other = self._local(x[:, cells], laws._replace(low=low, high=high).among(cells), lost)
+        better = other.objective > laws.objective[cells] + 1e-3 * self.temperature
+        laws.put(cells[better], other.among(better))
+        self.multimodal |= bool(better.any())

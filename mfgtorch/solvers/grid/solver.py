@@ -1,0 +1,229 @@
+"""The grid solver: a semi-Lagrangian scheme (Carlini and Silva, 2014) over all action densities.
+
+One outer iteration is one step of the fixed point of the policy tables:
+
+1. Against the frozen flow, solve the Bellman equation backwards on the mesh (`backup`).
+2. Move the tables towards that best response, by Anderson acceleration.
+3. `MeanFieldUpdate` solves the Fokker-Planck equation forwards under the new tables (`flow`).
+
+Once that has settled, the mesh is fitted to the crowd, or its cells are halved (`refinement`).
+"""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import Mesh
+from mfgtorch.arrays import Array
+from mfgtorch.equilibrium import (
+    BEYOND_NAMED_POLICIES,
+    LOOSEST_TOLERANCE,
+    MEMORY,
+    Anderson,
+    Assessment,
+    Conclusion,
+    Conflict,
+    Feature,
+    Limit,
+    Solver,
+    Task,
+    WarmStart,
+)
+from mfgtorch.errors import DivergenceError
+from mfgtorch.games import Problem
+from mfgtorch.model import trial_crowds
+from mfgtorch.policies import GridPolicy, Policy
+from mfgtorch.population import MeanField, check_remaining
+from mfgtorch.simulation import Simulator, models_of
+from mfgtorch.solvers.grid.checks import check_reached, check_uncut
+from mfgtorch.solvers.grid.exploitability import examine
+from mfgtorch.solvers.grid.flow import follow
+from mfgtorch.solvers.grid.laws import CellLaws
+from mfgtorch.solvers.grid.population import GridPopulation
+from mfgtorch.solvers.grid.reach import why_no_grid
+from mfgtorch.solvers.grid.refinement import MeshRefinement
+from mfgtorch.solvers.grid.tabulation import tabulate
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.storage.records import State
+from mfgtorch.storage.solver_states import MESH_REFINEMENT
+
+
+class GridSolver(Solver):
+    """Learns a `GridPolicy`. Several populations have a mesh each, and take one joint step."""
+
+    name, activity = "grid", "on a grid"
+    advice = "Keep the game's functions finite wherever agents can go"
+    supports = Feature.GAME | BEYOND_NAMED_POLICIES
+    iterations_per_checkpoint, logs_policy = TUNING.iterations_per_checkpoint, False
+    policy: GridPolicy
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:
+        super().__init__(task, simulators, policy)
+        models = models_of(simulators)
+        company = trial_crowds(models, 0)
+        self.populations = {n: GridPopulation(model, task, company) for n, model in models.items()}
+        default = TUNING.tolerance[policy.layout.state_dim - 1]
+        self.tolerance = min(task.settings.tolerance or default, LOOSEST_TOLERANCE)
+        self.refinement = MeshRefinement()
+        self._untabulated: dict[str, tuple[Mesh, list[CellLaws], Array]] = {}
+
+    def begin(self, start: WarmStart | None) -> None:
+        for name in self.populations:
+            self.policy.of(name).stand_still()
+        self.believe(self.population())
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def training_step(self, batch: object, index: int) -> None:
+        populations, refinement = self.populations.values(), self.refinement
+        anderson = cast(Anderson, self.trainer.optimizers[0])
+        if refinement.settled:
+            self._refine(anderson)
+        scanning = all(population.resolution.multimodal for population in populations)
+        self._respond(refinement.scan)
+        changes = [p.distance(p.coarser) for p in populations if p.coarser]
+        refinement.change = max(changes, default=math.nan)
+        for population in populations:
+            population.set_residual(anderson)
+        anderson.param_groups[0]["memory"] = self._memory({})
+        self.step_optimizer()
+        self.steps += 1
+        if refinement.ranging and not (refinement.residuals or self.entropy.exploring):
+            for population in populations:
+                population.resolution.cool(population.laws, population.masses)
+        refinement.observe(max(anderson.residual, anderson.length), self.tolerance, scanning)
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def population(self, *_: object, **__: object) -> MeanField:
+        for population in self.populations.values():
+            population.believed = population.table.laws(
+                population.model.action_space, population.laws
+            )
+            population.flow = population.new_flow()
+        flows = {name: population.flow for name, population in self.populations.items()}
+        return follow(flows, {name: each.believed for name, each in self.populations.items()})
+
+    def end_iteration(self, field: MeanField, gap: Tensor) -> Assessment:
+        self.believe(field)
+        self._untabulated = {n: (p.mesh, p.laws, p.masses) for n, p in self.populations.items()}
+        return Assessment(self.refinement.error)
+
+    def _respond(self, scan: bool) -> None:
+        for population in self.populations.values():
+            population.respond(scan)
+            self.usage.count(population.mesh.size)
+
+    def _refine(self, anderson: Anderson) -> None:
+        """Go on with other meshes, or with the right number of actions once the range is found."""
+        populations, refinement = self.populations, self.refinement
+        meshes = refinement.advance(populations)
+        if refinement.ranging and refinement.ranges >= TUNING.most_ranges:
+            for each in populations.values():
+                check_reached(each.flow, each.laws, each.faults, each.masses)
+            raise DivergenceError("the crowd outgrows every range of the grid")
+        rows = 2 + 2 * self._memory(meshes)
+        for name, population in populations.items():
+            anderson.transform(population.unknown, lambda past: past[:, :rows])
+            if name in meshes:
+                population.move_to(meshes[name], anderson)
+            elif not meshes:
+                check_uncut(population.flow, population.laws)  # a cut law never settles
+
+        def respond() -> None:
+            self._respond(scan=False)
+            self.believe(self.population())
+
+        if meshes:
+            self.believe(self.population())
+        else:
+            refinement.choose_nodes(populations, self.tolerance, respond)
+        anderson.unlink()
+
+    def _memory(self, meshes: Mapping[str, Mesh]) -> int:
+        """Return the iterations that Anderson's rule has room for, on these `meshes`."""
+        pairs = self.populations.items()
+        size = sum(meshes.get(name, p.mesh).size * p.unknown.shape[1] for name, p in pairs)
+        return min(MEMORY, max(TUNING.most_remembered // (2 * size), TUNING.least_memory))
+
+    def configure_optimizers(self) -> Anderson:
+        return Anderson([population.unknown for population in self.populations.values()])
+
+    def stop_reason(self) -> str | None:
+        return self.refinement.outcome(self.populations, self.tolerance) or self.exhausted()
+
+    def exhausted(self) -> str | None:
+        return self.reached()
+
+    def limit(self, tolerance: float) -> Limit | None:
+        if self.refinement.restless:
+            return Limit("population", "raise lambda_se, or weaken the game's interaction")
+        remedy = "no finer grid is allowed, so raise tolerance or use the learner"
+        return Limit("policy_class", remedy) if self.stop_reason() == "capacity" else None
+
+    def value(self, population: str = "") -> float:
+        return self.populations[population].payoff
+
+    def readings(self) -> dict[str, float]:
+        return {"residual": self.refinement.residuals[-1]}
+
+    def answer(self) -> Policy:
+        self._tabulate()
+        return copy.deepcopy(self.policy).requires_grad_(False)
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def conclude(self) -> dict[str, Conclusion]:
+        self._tabulate()
+        flows = {n: p.new_flow(self.settings.particles) for n, p in self.populations.items()}
+        field, conclusions = follow(flows, {n: p.laws for n, p in self.populations.items()}), {}
+        saved = MeanField.from_state_dict(field.state_dict())  # its crowds need no mesh
+        for name, each in self.populations.items():
+            check_reached(flows[name], each.laws, each.faults, each.masses)
+            check_uncut(flows[name], each.laws)
+            check_remaining(field.of(name))
+            others, policy = [crowd.company for crowd in field.crowds], self.policy.of(name)
+            finer = replace(each.resolution)
+            figures = examine(each.new_flow(), self.entropy, policy, others, finer, False).figures
+            value, gain = (figures.value, figures.exploitability) if figures else (None, None)
+            conclusions[name] = Conclusion(saved.of(name), value, gain, 2 * each.mesh.size)
+        return conclusions
+
+    def state_dict(self, *positional: Any, **named: Any) -> Any:
+        self._tabulate()
+        return super().state_dict(*positional, **named)
+
+    def save_state(self) -> State:
+        populations = {name: each.save_state() for name, each in self.populations.items()}
+        return {"refinement": MESH_REFINEMENT.dump(self.refinement), "populations": populations}
+
+    def load_state(self, state: State) -> None:
+        self.refinement = MESH_REFINEMENT.parse(MeshRefinement, state["refinement"])
+        for name, population in self.populations.items():
+            population.load_state(state["populations"][name])
+        self.population()
+
+    @classmethod
+    def default_policy(cls, problem: Problem) -> Policy:
+        return GridPolicy()
+
+    @staticmethod
+    def objections(task: Task) -> list[Conflict]:
+        reason = why_no_grid(task.problem)
+        return [(bool(reason), "solver", "grid", f"{reason}; use the learner, solver=learner")]
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def _tabulate(self) -> None:
+        """Bring `policy` up to the last best response. That can cost as much as an iteration."""
+        for name, response in self._untabulated.items():
+            tabulate(self.policy.of(name), *response, self.entropy.exploring)
+        self._untabulated = {}

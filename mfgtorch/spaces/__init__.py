@@ -1,0 +1,36 @@
+"""State and action spaces, and the laws on them.
+
+Every law unpacks as (mean, variance), and has `at`, `sample`, `log_prob` and `entropy`.
+"""
+
+from mfgtorch.spaces.actions import ActionSpace, action_space_of
+from mfgtorch.spaces.bounded import Bounded, FreeLaw
+from mfgtorch.spaces.box import Box
+from mfgtorch.spaces.correlated import Correlated
+from mfgtorch.spaces.distance import ZERO_ACTION, Distance, RelativeNorm, action_unit, mean_and_sd
+from mfgtorch.spaces.gaussian import Gaussian, draw_like
+from mfgtorch.spaces.gibbs import LEAST_LOGIT, Gibbs, Values, gibbs
+from mfgtorch.spaces.laws import (
+    FAMILIES,
+    Family,
+    Law,
+    among,
+    family_of,
+    free_law,
+    joined,
+    law_of,
+    outputs_of,
+    with_free_law,
+)
+from mfgtorch.spaces.mapped import Mapped
+from mfgtorch.spaces.quadrature import (
+    Stencil,
+    cloud_rule,
+    cubature,
+    dither_size,
+    dithered_nodes,
+    line_rule,
+)
+from mfgtorch.spaces.shaped import Shaped, normal_scores
+from mfgtorch.spaces.states import EUCLIDEAN, TURN, StateSpace, Torus, average, state_space_of
+from mfgtorch.spaces.surrogate import Surrogate

@@ -1,0 +1,72 @@
+"""The base of the laws that are a map of a standard normal variable, with exact moments."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from mfgtorch.spaces.gaussian import Gaussian, draw_like
+
+
+@dataclass(frozen=True)
+class Mapped(ABC):
+    """u = `mean` + √`variance` S(z), where each coordinate of S(z) has mean 0 and variance 1.
+
+    Any real `form` [..., count] gives a valid S, and zeros give the identity. So a form can be
+    fitted by least squares. Like a `Gaussian`, the law unpacks as (mean, variance).
+    """
+
+    mean: Tensor
+    variance: Tensor
+    form: Tensor
+
+    @staticmethod
+    @abstractmethod
+    def count(dim: int) -> int:
+        """Return the length of `form` for an action with `dim` coordinates."""
+
+    @abstractmethod
+    def _forward(self, z: Tensor) -> Tensor:
+        """Return S(z)."""
+
+    @abstractmethod
+    def _backward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return S⁻¹(y), and the log-determinant [...] of the Jacobian of S there."""
+
+    @abstractmethod
+    def excess_entropy(self) -> Tensor:
+        """Return the entropy less that of the `Gaussian` with the same moments."""
+
+    def at(self, z: Tensor) -> Tensor:
+        """Map the standard normal points `z` to actions."""
+        return self.mean + self.variance.sqrt() * self._forward(z)
+
+    def sample(self, generator: torch.Generator | None = None) -> Tensor:
+        """Draw one action for each agent."""
+        return self.at(draw_like(self.mean, generator))
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        """Return the log-density, [..., k] → [...]."""
+        sd = self.variance.sqrt()
+        z, log_jacobian = self._backward((u - self.mean) / sd)
+        return Gaussian(z.new_zeros(()), self.variance).log_prob(sd * z) - log_jacobian
+
+    def entropy(self) -> Tensor:
+        """Return the differential entropy, [...]."""
+        return Gaussian(self.mean, self.variance).entropy() + self.excess_entropy()
+
+    def with_moments(self, mean: Tensor, variance: Tensor) -> Self:
+        """Return the law of the same shape with other moments."""
+        return replace(self, mean=mean, variance=variance)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.mean, self.variance))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Tensor:
+        return (self.mean, self.variance)[index]

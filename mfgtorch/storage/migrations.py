@@ -1,0 +1,75 @@
+"""Brings a checkpoint of any released format up to the present one, a format at a time."""
+
+import torch
+
+from mfgtorch.storage.records import State
+
+
+def _from_1(checkpoint: State) -> None:
+    """Move the state of policy gradient, the only solver then, to a key of its own."""
+    learner = checkpoint["learner"]
+    learner["method"] = {name: learner.pop(name) for name in ("memory", "warm_up", "history")}
+    learner["iterations"] = learner["method"]["history"]["iterations"]
+
+
+def _from_2(checkpoint: State) -> None:
+    """Mark that the policy read a circle's mean as if on a line."""
+    layout = checkpoint["learner"]["layout"]
+    layout["seamless"] = layout["period"] is None
+
+
+def _from_3(checkpoint: State) -> None:
+    """Record that nobody could leave, and that there was one population."""
+    for holder in filter(None, (checkpoint["learner"], checkpoint.get("solution"))):
+        flow = holder["mean_field"]
+        flow["alive"] = torch.ones_like(flow["mean"][..., :1])
+    if "refinement" in (method := checkpoint["learner"]["method"]):
+        side = {name: method.pop(name) for name in ("watch", "terminal", "payoff")}
+        method["sides"] = {"": {**side, "landings": {}}}
+
+
+def _from_4(checkpoint: State) -> None:
+    """Name and version the solver's state. The grid kept none, so its run begins again."""
+    learner = checkpoint["learner"]
+    method, solver = learner.pop("method"), None
+    added = {"action_bounds": None, "dense": False, "populations": None}
+    learner["layout"] = added | learner["layout"]
+    learner["pilots"] = method.pop("pilots", 0)
+    if "history" in method:
+        history = _renamed(method["history"], pace="damping", swing="reversals")
+        solver = {"name": "policy_gradient", "state": method | {"history": history}}
+    elif method:  # their answer is the policy itself
+        learner["assessment"]["vector"] = None
+        name = "fitted_q" if "pool" in method else "fitted_value"
+        solver = {"name": name, "state": (_fitted_q if "pool" in method else _fitted_value)(method)}
+    learner["solver"] = solver and solver | {"version": 1}
+
+
+def _fitted_value(method: State) -> State:
+    populations = {}
+    for name, side in method["sides"].items():
+        watch = {"empty_sweeps": 0} | side.pop("watch")
+        guard = {key.replace("sweeps", "passes"): value for key, value in watch.items()}
+        populations[name] = _renamed(side, landings="boundaries") | {"guard": guard}
+    return {key: method[key] for key in ("refinement", "coarser")} | {"populations": populations}
+
+
+def _fitted_q(method: State) -> State:
+    state = _renamed(
+        method, used="last_layers", size="last_paths", opening="warming_up", unfit="class_error",
+        pool="replay", fitted="work",
+    )  # fmt: skip
+    batches = state["replay"]["batches"]
+    batches[:] = [_renamed(batch, left="terminated", round="episode") for batch in batches]
+    errors = ("residual", "noise", "bias", "hidden", "misfit", "unreached")
+    words = {"choice": "action", "push": "effect", "bend": "nonlinearity"}
+    known = state.pop("known").items()
+    evidence = {" ".join(words.get(w, w) for w in key.split()): share for key, share in known}
+    return state | {"errors": dict(zip(errors, state["errors"], strict=True)), "evidence": evidence}
+
+
+def _renamed(state: State, **names: str) -> State:
+    return {names.get(key, key): value for key, value in state.items()}
+
+
+MIGRATIONS = (_from_1, _from_2, _from_3, _from_4)

@@ -1,0 +1,63 @@
+"""The saved state of each solver. A change to one needs a new version, and a migration."""
+
+from typing import Any
+
+from torch import Tensor
+
+from mfgtorch.storage.records import Record, State
+
+VERSIONS = {"policy_gradient": 1, "fitted_value": 1, "fitted_q": 1, "grid": 1}
+
+# All solvers
+COUNTS = Record("iterations", "steps")
+USAGE = Record("trajectories", "particles", "pilots")
+ASSESSMENT = Record("error", "gap", "vector")
+
+# Policy gradient
+HISTORY = Record("iterations", "records", "damping", "reversals")
+WARM_UP = Record("active", "iterations", "calm")
+
+# Fitted value iteration
+REFINEMENT = Record(
+    "level", "residuals", "settled", "misfit", "value_misfit", "coarser_misfit", "floor"
+)
+RUNAWAY_GUARD = Record("lost_passes", "growing_passes", "size", "empty_passes")
+
+# Fitted Q-iteration
+FITTED_Q = Record(
+    "layers", "last_layers", "last_paths", "evidence", "warming_up", "guarded", "error",
+    "class_error", "payoff",
+)  # fmt: skip
+REPLAY = Record("wanted", "moved", "residuals")
+EPISODES = Record(
+    "states", "actions", "variances", "rewards", "length", "terminated", "episode", "remainder"
+)
+FIT_ERRORS = Record("residual", "noise", "bias", "hidden", "misfit", "unreached")
+PROBES = Record("x", "mean", "variance", "shares", "laws", "noise")
+
+# The grid
+MESH_REFINEMENT = Record(
+    "ranging", "residuals", "settled", "restless", "scan", "ranges", "tightenings", "change",
+    "changes", "quadrature",
+)  # fmt: skip
+GRID_POPULATION = Record("masses", "faults", "begun", "payoff")
+MESH = Record("low", "high", "cells")
+RESOLUTION = Record("nodes", "temperature", "multimodal")
+CELL_LAWS = Record(
+    "low", "high", "mean", "variance", "action", "spread", "covariance", "marginals", "reward",
+    "objective", "weights", "drift", "sigma_sq",
+)  # fmt: skip
+
+
+def versioned(name: str, state: State) -> State:
+    """Label the `state` of the solver `name` with its present version."""
+    return {"name": name, "version": VERSIONS[name], "state": state}
+
+
+def as_numpy(saved: Any) -> Any:
+    """Turn the tensors in `saved` back into the NumPy arrays that they were written from."""
+    if isinstance(saved, dict):
+        return {key: as_numpy(item) for key, item in saved.items()}
+    if isinstance(saved, list):
+        return [as_numpy(item) for item in saved]
+    return saved.numpy() if isinstance(saved, Tensor) else saved

@@ -1,1 +1,0 @@
-"""The two learners, the mean-field update, and what lets a run stop and resume."""

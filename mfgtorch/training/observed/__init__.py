@@ -1,1 +1,0 @@
-"""The learner for simulators that own their noise: regressions on the steps that it observes."""

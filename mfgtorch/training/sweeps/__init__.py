@@ -1,1 +1,0 @@
-"""The learner of `policy=auto`: backward sweeps with fitted values, on sampled states."""
