@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 import mfgtorch as mfg
-from mfgtorch.model.traits import declared_box
-from mfgtorch.population.crowd import States
+from mfgtorch.model import declared_box
+from mfgtorch.population import States
 
 
 def _advanced(

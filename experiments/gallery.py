@@ -15,8 +15,8 @@ import mfgtorch as mfg
 from experiments import answers
 from experiments.runs import in_parallel, markdown, parser
 from mfgtorch.config import compose
-from mfgtorch.model.dynamics import Dynamics
-from mfgtorch.policies.base import laws_over
+from mfgtorch.model import Model
+from mfgtorch.policies import distance, laws_over
 from mfgtorch.randomness import normal, stream
 from mfgtorch.reporting.gatherings import COLOURS, density, draw_planar, save_crowds, save_goals
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
@@ -126,30 +126,26 @@ def _against_grid(game: mfg.Game, result: mfg.Result) -> float:
     entropy, quiet = mfg.ShannonEntropy(result.config["lambda_se"]), mfg.Settings(progress=False)
     exact = mfg.solve_on_grid(game, entropy, settings=quiet)
     field = exact.mean_field
-    own = (result.policy(s, members(field[s]), result.mean_field[s]) for s in range(game.N))
-    return Difference.of(zip(own, laws_over(exact.policy, field), strict=True), field).action
+    own = (result.policy(s, field.probes(s), result.mean_field[s]) for s in range(game.N))
+    return distance(own, laws_over(exact.policy, field), field).action
 
 
 def _animate(game: mfg.Evacuation, result: mfg.Result, path: Path) -> None:
     """Some walkers, over the density of all."""
-    dynamics, field, generator = (
-        Dynamics(game, False, torch.device("cpu")),
-        result.mean_field,
-        stream(0),
-    )
-    x, ends = dynamics.start(normal(generator, 1, _WALKERS, 2)), np.array([[0.0, 1.0]] * 2)
+    model, field, generator = Model(game), result.mean_field, stream(0)
+    x, ends = model.start(normal(generator, 1, _WALKERS, 2)), np.array([[0.0, 1.0]] * 2)
     tables = [density(field, step, ends) for step in range(game.N + 1)]
     figure, (room, curve) = panels(1, 2, 4.0, 3.8)
     times, frames = np.linspace(0, game.T, game.N + 1), []
-    for step, (t, crowd) in enumerate(zip(dynamics.times, field, strict=False)):
+    for step, (t, crowd) in enumerate(zip(model.times, field, strict=False)):
         law, noise = result.policy(step, x, crowd), normal(generator, *x.shape)
-        ahead, _, gone = dynamics.step(t, x, law, crowd, noise, field.common[step])
+        ahead, _, gone = model.step(t, x, law, crowd, noise, field.common[step])
         assert gone is not None
         ahead[..., 0] = torch.where(gone, 2 - ahead[..., 0], ahead[..., 0])  # out through the door
         for share in np.arange(_BETWEEN) / _BETWEEN:
             table, now = (
                 (1 - share) * tables[step] + share * tables[step + 1],
-                times[step] + share * dynamics.delta,
+                times[step] + share * model.delta,
             )
             _draw_room(
                 room, game, table, torch.lerp(x, ahead, float(share))[0], 1.6 * tables[0].max()
@@ -191,9 +187,9 @@ def measure(task: tuple[str, int, Path]) -> tuple[float, float, bool, float]:
         synchrony(out / "kuramoto.png")
         return 0.0, 0.0, True, 0.0
     job, start = build(compose([f"model={name}", "progress=false"])), time.process_time()
-    result = mfg.solve(job.model, job.entropy, settings=job.settings, seed=seed, goal=job.goal)
+    result = mfg.solve(job.problem, job.entropy, settings=job.settings, seed=seed, goal=job.goal)
     seconds = time.process_time() - start
-    error = GAMES[name](job.model, result, None if seed else out / f"{name}.png")
+    error = GAMES[name](job.problem, result, None if seed else out / f"{name}.png")
     return error, result.error_estimate or np.inf, result.converged, seconds
 
 

@@ -50,7 +50,7 @@ def train(overrides: Sequence[str]) -> Run:
     start = time.perf_counter()
     try:
         result = mfg.solve(
-            job.model,
+            job.problem,
             job.entropy,
             policy=job.policy,
             optimizer=job.optimizer,

@@ -15,9 +15,12 @@ from experiments.disguises import Boxed, Played
 from experiments.honesty import Jam, Lake, Toll
 from experiments.runs import in_parallel, markdown, parser
 from experiments.walkers import Walkers
+from mfgtorch.equilibrium import Hints
 from mfgtorch.evaluation.game_study import GameStudy
-from mfgtorch.policies.base import laws_over
-from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.evaluation.players import Team
+from mfgtorch.model import Model
+from mfgtorch.policies import distance, laws_over
+from mfgtorch.simulation import GameSimulator
 from mfgtorch.storage import write_csv
 
 SEEDS = range(3)
@@ -44,10 +47,10 @@ def measure(task: tuple[str, int]) -> dict[str, Any]:
     settings = mfg.Settings(progress=False, actions="relaxed" if boxed else "sampled")
     exact = mfg.solve_on_grid(game, entropy, settings=settings)
     field = exact.mean_field
-    own = (result.policy(s, members(field[s]), field[s]) for s in range(game.N))
-    error = Difference.of(zip(own, laws_over(exact.policy, field), strict=True), field)
-    simulator = GameSimulator(game, entropy, sampled=not boxed)
-    gain = GameStudy(simulator, result.policy, settings, seed).certify().finding.exploitability
+    own = (result.policy(s, field.probes(s), field[s]) for s in range(game.N))
+    error = distance(own, laws_over(exact.policy, field), field)
+    team = Team(GameSimulator(Model(game, sampled=not boxed), entropy), result.policy)
+    gain = GameStudy({"": team}, "", settings, seed, Hints()).certify().exploitability
     assert found
     return {
         "case": task[0],

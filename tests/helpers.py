@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import mfgtorch as mfg
 from experiments.walkers import Walkers
-from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.model import Model
+from mfgtorch.simulation import GameSimulator
 
 
 def solve(game=None, entropy=None, *, settings=None, **options):
@@ -63,7 +64,7 @@ def law_at(result, step, *x):
 def linear_policy(game, gain, variance, offset=0.0):
     """A scalar policy with the given numbers, each a constant or one per step."""
     policy = mfg.LinearPolicy()
-    policy.build(GameSimulator(game, mfg.NoEntropy()).layout())
+    policy.build(GameSimulator(Model(game), mfg.NoEntropy()).layout())
     parts = [np.broadcast_to(values, game.N) for values in (gain, offset, np.log(variance))]
     policy.load_vector(torch.tensor(np.concatenate(parts)))
     return policy
@@ -93,3 +94,10 @@ entropies = st.builds(
     st.floats(0.05, 5),
     st.sampled_from([0.0, 0.1, 0.5, 2.0]),
 )
+
+
+def trip(attributes=(), **functions):
+    members = {name: staticmethod(function) for name, function in functions.items()}
+    game = type("Variant", (Trip,), members)(N=3)
+    vars(game).update(attributes)
+    return game

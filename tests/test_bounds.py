@@ -5,43 +5,35 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import Trip, law_at, nothing, on_grid, solve, variant
+from helpers import Trip, law_at, nothing, on_grid, solve, trip, variant
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import mfgtorch as mfg
-from mfgtorch.model.dynamics import Dynamics
-from mfgtorch.population.survivors import donors
-from mfgtorch.spaces.bounded import Bounded
-from mfgtorch.spaces.box import Box
-from mfgtorch.spaces.gaussian import Gaussian
+from mfgtorch.model import Model
+from mfgtorch.population import donors
+from mfgtorch.spaces import Bounded, Box, Gaussian
+from mfgtorch.spaces.actions import BoundedActions
 
 INF, WARM = math.inf, mfg.ShannonEntropy(0.2)
 boxes = st.sampled_from([(-1.0, 2.0), (0.0, INF), (-INF, 3.0), (1e3, 1e3 + 1e-2)])
 
 
-def trip(attributes=(), **functions):
-    members = {name: staticmethod(function) for name, function in functions.items()}
-    game = type("Variant", (Trip,), members)(N=3)
-    vars(game).update(attributes)
-    return game
-
-
 @given(boxes, st.floats(-1e3, 1e3))
 def test_a_box_maps_every_number_inside_and_back(ends, v):
-    box, v = Box(*zip(ends)), torch.tensor([v, v / 250]).double()[:, None]
-    u = box.action(v)
+    space, v = BoundedActions(Box(*zip(ends))), torch.tensor([v, v / 250]).double()[:, None]
+    u = space.action(v)
     assert ((u > ends[0]) & (u < ends[1])).all()
-    assert float(box.free(u)[1]) == pytest.approx(float(v[1]), abs=1e-5)
-    slope = (box.action(v[1] + 1e-3) - box.action(v[1] - 1e-3)).abs() / 2e-3
-    assert float(box.log_jacobian(v[1])) == pytest.approx(float(slope.log()), abs=1e-3)
+    assert float(space.free(u)[1]) == pytest.approx(float(v[1]), abs=1e-5)
+    slope = (space.action(v[1] + 1e-3) - space.action(v[1] - 1e-3)).abs() / 2e-3
+    assert float(space.log_jacobian(v[1])) == pytest.approx(float(slope.log()), abs=1e-3)
 
 
 @given(boxes, st.floats(-1.5, 1.5), st.floats(0.2, 1.0))
 def test_a_bounded_law_s_density_gives_its_moments_and_entropy(ends, mean, sd):
     free = Gaussian(*torch.tensor([[[mean]], [[sd**2]]]).double())
-    law = Bounded(free, Box(*zip(ends)))
+    law = Bounded(free, BoundedActions(Box(*zip(ends))))
     edges = law.at(torch.linspace(-5, 5, 4001).double()[:, None, None]).flatten()
     u, logs = (edges[1:] + edges[:-1]) / 2, law.log_prob((edges[1:] + edges[:-1])[:, None] / 2)
     mass = logs.exp() * edges.diff().abs()
@@ -56,9 +48,7 @@ def test_a_bounded_law_s_density_gives_its_moments_and_entropy(ends, mean, sd):
 @given(st.floats(-50, 50))
 def test_walls_mirror_as_often_as_it_takes(x):
     game = trip({"state_bounds": (-1, 2), "boundary": "reflect"})
-    found = Dynamics(game, False, torch.device("cpu")).walls.mirrored(
-        torch.tensor([x], dtype=torch.float64)
-    )
+    found = Model(game).state_space.reflect(torch.tensor([x], dtype=torch.float64))
     while not -1 <= x <= 2:
         x = -2 - x if x < -1 else 4 - x
     assert float(found) == pytest.approx(x)
@@ -210,7 +200,7 @@ def test_a_game_that_discounts_itself_is_not_discounted_again(solver):
 )
 def test_only_a_discount_that_the_rewards_apply_is_left_to_them(attributes, rate):
     game = type("Variant", (Impatient,), attributes)(N=3)
-    assert Dynamics(game, False, torch.device("cpu")).keep == pytest.approx(math.exp(-rate / 3))
+    assert Model(game).discount_factor == pytest.approx(math.exp(-rate / 3))
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import mfgtorch as mfg
 from mfgtorch.config import GROUPS, compose, options, parse, quote
+from mfgtorch.runs.choice import choose_solver
 from mfgtorch.runs.description import build, describe
 
 
@@ -27,9 +28,12 @@ def test_every_choice_builds_and_survives_a_round_trip(choice):
 @pytest.mark.parametrize("model", [name for name in options("model") if name != "segregation"])
 def test_python_and_yaml_have_the_same_defaults(model):
     job = build(compose([f"model={model}"]))
-    assert job.model == type(job.model)()
-    policy = job.model.default_policy()
-    python = replace(job, policy=policy, optimizer=default_optimizer(job.model, policy))
+    assert job.problem == type(job.problem)()
+    preferred = job.problem.default_policy()
+    solver, policy, optimizer = choose_solver(
+        job.problem, job.goal, job.settings, job.mean_field, preferred=preferred
+    )
+    python = replace(job, solver=solver, policy=policy, optimizer=optimizer)
     assert describe(job) == describe(python)
     assert job.optimizer == (None if isinstance(policy, mfg.AutoPolicy) else mfg.Optimizer())
     assert job.settings == mfg.Settings(tolerance=0.05 if model == "evacuation" else None)
@@ -96,8 +100,8 @@ def test_bad_values_are_refused_by_name(overrides, message):
 
 def test_numbers_are_read_as_people_write_them():
     job = build(compose(["particles=1e4", "model.mean0=-.5", "model.N=010", "model.A=2"]))
-    assert (job.settings.particles, job.model.mean0, job.model.N) == (10_000, -0.5, 10)
-    assert (type(job.settings.particles), type(job.model.A)) == (int, float)
+    assert (job.settings.particles, job.problem.mean0, job.problem.N) == (10_000, -0.5, 10)
+    assert (type(job.settings.particles), type(job.problem.A)) == (int, float)
 
 
 @given(st.text("a =é'\"\\,[]~1_", max_size=12))

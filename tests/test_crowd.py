@@ -12,7 +12,7 @@ from scipy import stats
 
 import mfgtorch as mfg
 from experiments.black_box import PaperSimulator
-from mfgtorch.population.crowd import States
+from mfgtorch.population import States
 from mfgtorch.randomness import normal, stream
 
 BRIEF = {"outer_iterations": 2, "particles": 256}

@@ -10,7 +10,7 @@ from environments import LINE, Counter, Crowd, Zoo, solve, tracking
 from pettingzoo.utils import parallel_to_aec
 
 import mfgtorch as mfg
-from mfgtorch.simulation.environment import EnvironmentSimulator
+from mfgtorch.simulation import EnvironmentSimulator
 
 
 def counters(kind):
@@ -32,7 +32,7 @@ def rounds(env, paths=3, steps=5, seed=0):
 def test_each_path_is_one_episode_with_its_own_last_state(kind):
     found = rounds(counters(kind), paths=6)
     assert found.length.tolist() == [5, 2, 3] * 2
-    assert found.left.tolist() == [False, True, False] * 2
+    assert found.terminated.tolist() == [False, True, False] * 2
     for path, length in enumerate(found.length.tolist()):
         assert found.states[: length + 1, path].tolist() == [
             [path % 3, s] for s in range(length + 1)

@@ -12,9 +12,10 @@ from scipy.integrate import cumulative_trapezoid, solve_ivp
 import mfgtorch as mfg
 from mfgtorch import theory
 from mfgtorch.config import compose
+from mfgtorch.model import Model
 from mfgtorch.randomness import stream
 from mfgtorch.runs.description import build
-from mfgtorch.simulation.simulator import GameSimulator, Request
+from mfgtorch.simulation import GameSimulator, Request
 from mfgtorch.solvers.policy_gradient.estimators import Objective
 
 GAME, SHANNON, ENHANCED = mfg.LinearQuadratic(), mfg.ShannonEntropy(), mfg.EnhancedEntropy(1, 0.5)
@@ -112,7 +113,7 @@ def test_update_must_ascend():
 
 def test_dimension_is_n_plus_one():
     """Each of N + 1 parameters moves the reward, and a rollout reads no further variance."""
-    simulator, policy = GameSimulator(GAME, SHANNON), mfg.ConstantGainPolicy()
+    simulator, policy = GameSimulator(Model(GAME), SHANNON), mfg.ConstantGainPolicy()
     policy.build(simulator.layout())
     field = simulator.population(linear_policy(GAME, 0.5, 0.25), 64, stream(0))
     vectors = torch.cat([torch.zeros(1, 6), torch.eye(6)]).double()

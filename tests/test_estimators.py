@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import mfgtorch as mfg
 from mfgtorch import theory
+from mfgtorch.model import Model
 from mfgtorch.randomness import normal, stream
-from mfgtorch.simulation.simulator import GameSimulator, Request
+from mfgtorch.simulation import GameSimulator, Request
 from mfgtorch.solvers.policy_gradient.estimators import Objective
 
 GAME, ENTROPY = mfg.LinearQuadratic(), mfg.EnhancedEntropy(1, 0.5)
@@ -46,7 +47,7 @@ def exact_gradient():
     ],
 )
 def test_estimate_is_the_exact_gradient_on_average(estimator, sampling, paths):
-    simulator, policy = GameSimulator(GAME, ENTROPY), mfg.ConstantGainPolicy()
+    simulator, policy = GameSimulator(Model(GAME), ENTROPY), mfg.ConstantGainPolicy()
     policy.build(simulator.layout())
     policy.load_vector(torch.from_numpy(POINT))
     field, samples = simulator.population(policy, 1024, stream(0)), []
@@ -60,7 +61,7 @@ def test_estimate_is_the_exact_gradient_on_average(estimator, sampling, paths):
         )
     assert within_errors(samples, exact_gradient())
     assert not within_errors(samples, 0.5 * exact_gradient())
-    assert simulator.trajectories == 24 * paths * estimator.rows(6)
+    assert simulator.usage.trajectories == 24 * paths * estimator.rows(6)
 
 
 @given(st.integers(0, 1000), st.integers(1, 8))

@@ -73,7 +73,7 @@ def test_evacuation_through_a_whole_wall(solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_segregation(solver):
     job = build(compose(["model=segregation", "model.red.N=5", "model.blue.N=5"]))
-    games = {n: type(g)(g.other, g.lean, T=0.8, N=5) for n, g in job.model.games.items()}
+    games = {n: type(g)(g.other, g.lean, T=0.8, N=5) for n, g in job.problem.games.items()}
     result = solver(mfg.Populations(**games), job.entropy)
     assert result.converged
     for name, own in result.populations.items():

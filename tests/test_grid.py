@@ -14,9 +14,8 @@ import mfgtorch as mfg
 from experiments.honesty import Jam, Lake, Stumblers
 from experiments.walkers import KINDS, Walkers, equilibrium
 from mfgtorch import theory
-from mfgtorch.approximation.gaussian_step import MeshFunction
-from mfgtorch.approximation.mesh import Mesh
-from mfgtorch.model.dynamics import Dynamics
+from mfgtorch.approximation import Mesh, MeshFunction, push_mass
+from mfgtorch.model import Model
 from mfgtorch.solvers.grid.exploitability import certify
 
 WARM = mfg.ShannonEntropy(0.2)
@@ -42,7 +41,7 @@ def landing(dim, periodic, noise, varying, seed):
 @steps
 def test_a_step_moves_the_moments_exactly(**case):
     mesh, mass, x, variance = landing(**case)
-    found = pushed(mesh, mass, x, variance)
+    found = push_mass(mesh, mass, x, variance)
     assert found.sum() == pytest.approx(1)
     assert mesh.points @ found == pytest.approx(x @ mass)
     assert mesh.points**2 @ found == pytest.approx((x**2 + variance) @ mass, rel=1e-6)
@@ -187,10 +186,12 @@ def test_coupled_actions_are_correlated():
 )
 def test_exact_exploitability_matches_the_closed_form(entropy, sampled):
     game = mfg.LinearQuadratic()
-    dynamics, policy = Dynamics(game, sampled, torch.device("cpu")), linear_policy(game, 0.5, 0.25)
+    model, policy = Model(game, sampled), linear_policy(game, 0.5, 0.25)
     exact = theory.exploitability(game, entropy, theory.Feedback(0.5, 0.25), sampled=sampled)
-    found = certify(dynamics, entropy, policy.requires_grad_(False), lambda _: None)
-    assert found.finding.exploitability == pytest.approx(exact, rel=0.01)
+    found = certify(
+        model, entropy, policy.requires_grad_(False), [{}] * (game.N + 1), lambda _: None
+    )
+    assert found.figures.exploitability == pytest.approx(exact, rel=0.01)
 
 
 def test_a_cap_ends_it_unconverged():

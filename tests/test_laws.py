@@ -10,13 +10,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mfgtorch as mfg
-from mfgtorch.model.dynamics import Dynamics
-from mfgtorch.population.crowd import Crowd, States
+from mfgtorch.model import Model
+from mfgtorch.population import Crowd, States
 from mfgtorch.randomness import normal, stream
-from mfgtorch.spaces.correlated import Correlated
-from mfgtorch.spaces.gaussian import Gaussian
-from mfgtorch.spaces.shaped import SCORES, Shaped
-from mfgtorch.spaces.surrogate import Surrogate
+from mfgtorch.spaces import Correlated, Gaussian, Shaped, Surrogate
+from mfgtorch.spaces.shaped import SCORES
 
 seeds = st.integers(0, 10**6)
 CPU, ZERO = torch.device("cpu"), torch.zeros((), dtype=torch.float64)
@@ -104,7 +102,7 @@ def standing(law):
 @pytest.mark.parametrize("mean", [0.0, 0.3, -1.0])
 def test_integrals_stay_right_across_a_kink(mean, dim):
     game = type("Wide", (Fee,), {"state_dim": dim, "action_dim": dim})()
-    dynamics, means = Dynamics(game, False, CPU), torch.full((1, 1024, dim), mean).double()
+    dynamics, means = Model(game).dynamics, torch.full((1, 1024, dim), mean).double()
     law = Gaussian(means, torch.ones_like(means))
     crowd = standing(law)
     dynamics.rough = dynamics.misses(ZERO, crowd.particles, law, crowd)
@@ -119,10 +117,10 @@ def test_a_closed_form_serves_only_the_normal_law():
         def relaxed(self, t, x, action, crowd):
             return mfg.Coefficients(0.0, 1.0, -(2 / math.pi * action.variance).sqrt().sum(-1))
 
-    dynamics, law = Dynamics(Closed(), False, CPU), laplace(torch.zeros(1, 1024, 1).double(), 2.0)
+    dynamics, law = Model(Closed()).dynamics, laplace(torch.zeros(1, 1024, 1).double(), 2.0)
     crowd = standing(law)
     shaped, plain = (
-        float(dynamics.coefficients(ZERO, crowd.particles, each, crowd, ZERO).reward.mean())
+        float(dynamics.motion(ZERO, crowd.particles, each, crowd, ZERO).reward.mean())
         for each in (law, Gaussian(*law))
     )
     assert (shaped, plain) == (pytest.approx(-1, abs=0.01), pytest.approx(-2 / math.sqrt(math.pi)))

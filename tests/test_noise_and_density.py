@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import mfgtorch as mfg
-from mfgtorch.population.crowd import States
+from mfgtorch.population import States
 
 UNCHECKED = mfg.Evaluation(exploitability=False)
 ROOT = np.array([[0.6, 0.0, 0.2], [0.4, 0.3, -0.1]])

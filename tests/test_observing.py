@@ -16,7 +16,7 @@ from scipy.stats import norm, truncnorm
 import mfgtorch as mfg
 from examples.firms import Firms
 from experiments import market, simulators
-from mfgtorch.approximation.shrinkage import GroupedRegression
+from mfgtorch.approximation import GroupedRegression
 from mfgtorch.config import compose
 from mfgtorch.runs.description import build
 
@@ -200,7 +200,7 @@ def test_the_groups_give_a_regression_s_noise_even_if_they_share_their_luck(seed
     luck = torch.randn(300, 8, generator=generator, dtype=torch.float64).repeat_interleave(50, 1)
     noise = luck * (1 + x) + torch.randn(300, 400, generator=generator, dtype=torch.float64)
     fit = GroupedRegression(torch.cat([torch.ones_like(x), x]), sizes, [2], 2).fit(noise)
-    ratio = fit.noise.square().sum(1).mean(0) / fit.found.square().mean(0)
+    ratio = fit.noise.square().sum(1).mean(0) / fit.coefficients.square().mean(0)
     assert ratio.numpy() == pytest.approx(1, abs=0.4)
 
 

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfgtorch as mfg
-from mfgtorch.model.fingerprint import changed_function, sketches_of
+from mfgtorch.model import changed_function, sketches_of
 
 CPU = torch.device("cpu")
 
@@ -233,6 +233,7 @@ def test_an_older_policy_on_a_circle_loads_as_it_acted(tmp_path):
     path = tmp_path / "checkpoints/last.ckpt"
     content = torch.load(path, weights_only=True)
     del content["fingerprint"], content["learner"]["layout"]["seamless"]
+    content["learner"]["method"] = {}
     torch.save(content | {"mfgtorch_format": 2}, path)
     old = mfg.load(tmp_path)
     mean = float(old.mean_field[1].mean)

@@ -11,11 +11,11 @@ from scipy.stats import kstest, norm
 
 import mfgtorch as mfg
 from mfgtorch import theory
-from mfgtorch.population.crowd import States
+from mfgtorch.model import Model
+from mfgtorch.population import States
 from mfgtorch.randomness import normal, sobol, stream
-from mfgtorch.simulation import rollout
-from mfgtorch.simulation.simulator import GameSimulator, Request
-from mfgtorch.spaces.quadrature import cubature
+from mfgtorch.simulation import GameSimulator, Request, rollout
+from mfgtorch.spaces import cubature
 
 ENTROPY = mfg.EnhancedEntropy(1, 0.5)
 GAMES = [mfg.LinearQuadratic(), mfg.PriceImpact(N=5), mfg.SystemicRisk(rho=0.5, N=5)]
@@ -26,8 +26,10 @@ def policy_of(game, feedback):
     return linear_policy(game, feedback.gain, feedback.variance, feedback.offset)
 
 
-def simulator_of(game, **options):
-    return GameSimulator(game, ENTROPY, scenarios=4 if game.common_dim else 1, **options)
+def simulator_of(game, sampled=False, **options):
+    return GameSimulator(
+        Model(game, sampled), ENTROPY, scenarios=4 if game.common_dim else 1, **options
+    )
 
 
 @pytest.mark.parametrize("sampled", [False, True])
@@ -51,7 +53,7 @@ def test_mean_reward_is_the_exact_payoff(game, sampled, sampling):
         values.append(float(simulator.values(request, own.vector()[None])))
     crowd = theory.induced_population(game, CROWD, sampled=sampled)
     assert within_errors(values, theory.payoff(game, ENTROPY, OWN, crowd, sampled=sampled))
-    assert simulator.trajectories == simulator.particles == 16 * 4096
+    assert simulator.usage.trajectories == simulator.usage.particles == 16 * 4096
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -82,7 +84,7 @@ def returns(simulator, game, vectors=None, groups=1):
 @pytest.mark.parametrize("game", GAMES)
 def test_quadrature_equals_the_closed_form(game):
     integrating = simulator_of(game)
-    integrating.dynamics.closed_form = False
+    integrating.model.dynamics.closed_form = False
     torch.testing.assert_close(returns(integrating, game), returns(simulator_of(game), game))
 
 

@@ -8,18 +8,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfgtorch.approximation.basis import Basis
+from mfgtorch.approximation import Basis, FittedValue, Regression, place_rbfs, select_basis
 from mfgtorch.approximation.placement import spread_knots
-from mfgtorch.approximation.regression import Regression
-from mfgtorch.bellman.induction import Value
 from mfgtorch.randomness import normal, stream
-from mfgtorch.spaces.states import TURN
+from mfgtorch.spaces import TURN
 
 seeds = st.integers(0, 10**6)
 
 
 def plain(dim, wrapped=0, reach=1.0):
-    basis = Basis.plain(torch.zeros(dim).double(), torch.ones(dim).double(), wrapped)
+    basis = Basis.quadratics(torch.zeros(dim).double(), torch.ones(dim).double(), wrapped)
     return basis._replace(box=reach * basis.box)
 
 
@@ -32,7 +30,7 @@ def full(generator, dim, wrapped, reach=30):
     if not wrapped:  # keep the walls beyond the knots out of the way
         knots[:, 0], knots[:, -1] = -reach, reach
     basis = plain(dim, wrapped).with_ridges(axes, knots)
-    basis = basis._replace(bumps=around(y, torch.ones_like(y[:, 0]), 6, wrapped))
+    basis = basis._replace(rbfs=place_rbfs(y, torch.ones_like(y[:, 0]), 6, wrapped))
     return basis, normal(generator, basis.size)
 
 
@@ -50,7 +48,7 @@ def test_smoothing_equals_quadrature_and_has_the_right_derivatives(seed, sizes, 
     score = z / spread.sqrt()
     second = score[:, :, None] * score[:, None] - torch.diag_embed(1 / spread)
     exact = (mass @ values, (mass * values) @ score, torch.tensordot(mass * values, second, 1))
-    for found, wanted in zip(basis.smoothed(y, spread, weights), exact, strict=True):
+    for found, wanted in zip(basis.expectation(y, spread, weights), exact, strict=True):
         torch.testing.assert_close(found[0], wanted, atol=5e-3, rtol=5e-3)
 
 
@@ -66,7 +64,7 @@ def fitted(function, dim, count, capacity=1.0):
     generator = stream(0)
     y, new = normal(generator, 2, count, dim)
     weights, targets = torch.ones(count).double(), function(y)[:, None]
-    basis = grown(plain(dim), y, weights, targets / targets.std(), capacity, None, generator)
+    basis = select_basis(plain(dim), y, weights, targets / targets.std(), capacity, None, generator)
     found = basis.features(new) @ Regression(basis, y, weights).solve(targets)[:, 0]
     return basis, float((found - function(new)).abs().mean() / targets.std())
 
@@ -98,8 +96,8 @@ def test_ridges_find_their_directions_in_six_dimensions():
 @given(seeds, st.floats(0, 1))
 def test_beyond_its_samples_a_value_never_curves_upwards(seed, variance):
     basis, weights = full(stream(seed), 1, 0, reach=10)
-    basis = basis._replace(box=10 * basis.box, bumps=basis.bumps[:, :0])
-    value = Value(basis, weights[: basis.size], torch.zeros(1).double())
+    basis = basis._replace(box=10 * basis.box, rbfs=basis.rbfs[:, :0])
+    value = FittedValue(basis, weights[: basis.size], torch.zeros(1).double())
     x, spread = torch.linspace(17, 30, 14).double()[:, None], torch.full((1,), variance).double()
     for side in (x, -x):
         found = value.expected(side, spread)

@@ -9,8 +9,10 @@ import mfgtorch as mfg
 from experiments.honesty import Jam
 from experiments.walkers import Herd, Strays, Walkers, equilibrium
 from mfgtorch import theory
+from mfgtorch.equilibrium import Hints
 from mfgtorch.evaluation.game_study import studies_of
-from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.model import Model
+from mfgtorch.simulation import GameSimulator
 
 WARM = mfg.ShannonEntropy(0.2)
 
@@ -60,11 +62,16 @@ def test_the_verdict_needs_no_grid():
 @pytest.mark.parametrize("seed", range(2))
 def test_the_estimate_holds_under_common_noise(seed):
     game = mfg.SystemicRisk(rho=0.5, N=5)
-    simulator, policy = GameSimulator(game, WARM, scenarios=32), linear_policy(game, 1.5, 0.4)
+    simulator, policy = (
+        GameSimulator(Model(game), WARM, scenarios=32),
+        linear_policy(game, 1.5, 0.4),
+    )
     policy.layout = simulator.layout()
-    study = studies_of(simulator, policy.requires_grad_(False), mfg.Settings(), seed)[""]
+    study = studies_of(
+        {"": simulator}, policy.requires_grad_(False), mfg.Settings(), seed, Hints()
+    )[""]
     exact = theory.exploitability(game, WARM, theory.Feedback(1.5, 0.4))
-    found = study.exploitability(study.lower_bound())
+    found = study.exploitability(study.gain())
     assert found.estimate == pytest.approx(exact, rel=0.1)
     assert exact < found.high < 2 * exact
 
@@ -76,12 +83,12 @@ def test_the_estimate_looks_beyond_a_crowd_that_the_policy_has_herded():
         terminal_reward=lambda x, c: 3 * (x**2 - 0.3 * x**4).sum(-1),
     )
     simulator, policy = (
-        GameSimulator(game, WARM),
+        GameSimulator(Model(game), WARM),
         linear_policy(game, 3.0, 0.2).requires_grad_(False),
     )
-    study = studies_of(simulator, policy, mfg.Settings(), 0)[""]
+    study = studies_of({"": simulator}, policy, mfg.Settings(), 0, Hints())[""]
     estimate = study.exploitability(None).estimate
-    assert estimate == pytest.approx(study.certify().finding.exploitability, rel=0.1)
+    assert estimate == pytest.approx(study.certify().exploitability, rel=0.1)
 
 
 def test_a_variance_that_should_depend_on_the_state_counts():

@@ -13,8 +13,9 @@ from torch import Tensor
 
 import mfgtorch as mfg
 from mfgtorch import theory
+from mfgtorch.model import Model
 from mfgtorch.randomness import stream
-from mfgtorch.simulation.simulator import GameSimulator, Request
+from mfgtorch.simulation import GameSimulator, Request
 
 BUDGETS = (50_000, 100_000, 200_000, 300_000)  # all simulated paths, pilots included
 _GAME, _ENTROPY = mfg.LinearQuadratic(), mfg.ShannonEntropy()
@@ -71,7 +72,7 @@ def _pgpe(peer: Peer, start: Tensor, score: Score, seed: int) -> Iterator[Tensor
 def race(task: tuple[Peer, int]) -> list[tuple[float, float, float]]:
     """Trajectories, seconds and the exploitability of the later half's average, at each budget."""
     peer, seed = task
-    simulator, policy = GameSimulator(_GAME, _ENTROPY), mfg.ConstantGainPolicy()
+    simulator, policy = GameSimulator(Model(_GAME), _ENTROPY), mfg.ConstantGainPolicy()
     policy.build(simulator.layout())
     gain, variance, _ = theory.equilibrium(_GAME, _ENTROPY).policy.per_step(_GAME.N)
     policy.load_vector(torch.tensor([gain[0], *np.log(variance)]))
@@ -86,11 +87,14 @@ def race(task: tuple[Peer, int]) -> list[tuple[float, float, float]]:
 
     search = (_cma if peer.method == "CMA-ES" else _pgpe)(peer, iterates[0], score, seed)
     marks, start = [], time.perf_counter()
-    before, pilots = simulator.total, peer.sampling == "importance"  # the true field is a gift
+    before, pilots = (
+        simulator.usage.total,
+        peer.sampling == "importance",
+    )  # the true field is a gift
     for budget in BUDGETS:
-        while simulator.total - before + peer.paths * (peer.population + pilots) <= budget:
+        while simulator.usage.total - before + peer.paths * (peer.population + pilots) <= budget:
             iterates.append(next(search))
         answer = torch.stack(iterates[len(iterates) // 2 :]).mean(0).numpy()
         gap = theory.exploitability(_GAME, _ENTROPY, theory.Feedback(answer[0], np.exp(answer[1:])))
-        marks.append((float(simulator.total - before), time.perf_counter() - start, gap))
+        marks.append((float(simulator.usage.total - before), time.perf_counter() - start, gap))
     return marks

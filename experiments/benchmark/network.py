@@ -16,7 +16,7 @@ import mfgtorch as mfg
 from experiments.paper.sheet import Sheet
 from experiments.runs import in_parallel, markdown, parser
 from experiments.walkers import Equilibrium, Walkers, equilibrium
-from mfgtorch.population.crowd import States
+from mfgtorch.population import States
 from mfgtorch.storage import write_csv
 
 GAME, TEMPERATURE = Walkers(), 0.2

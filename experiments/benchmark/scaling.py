@@ -10,9 +10,12 @@ import torch
 import mfgtorch as mfg
 from experiments.runs import markdown, parser
 from experiments.walkers import Walkers
-from mfgtorch.policies.auto import AutoPolicy
+from mfgtorch.bellman import backward_induction
+from mfgtorch.model import Model
+from mfgtorch.policies import AutoPolicy
 from mfgtorch.randomness import stream
-from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.simulation import GameSimulator, simulate_forward
+from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
 from mfgtorch.solvers.fitted_value.refinement import Effort
 from mfgtorch.storage import write_csv
 
@@ -31,20 +34,22 @@ def _trained(game: Walkers) -> AutoPolicy:
 def _seconds(
     game: Walkers, policy: AutoPolicy, samples: int = 1, particles: int = 1
 ) -> tuple[float, float]:
-    """One sweep that chooses its features afresh, and one population, at multiples of the sizes."""
-    simulator, effort = GameSimulator(game, _ENTROPY), Effort.at(_LEVEL, policy.layout, _SETTINGS)
+    """Time one backward pass that chooses its features afresh, and one population, at these sizes."""
+    simulator = GameSimulator(Model(game), _ENTROPY)
+    effort = Effort.at(_LEVEL, policy.layout, _SETTINGS)
     effort = effort._replace(samples=samples * effort.samples, members=particles * effort.members)
 
     def population() -> mfg.MeanField:
-        return simulator.march(policy, 1, effort.members, stream(0)).flow()
+        return simulate_forward(simulator.stratified(policy, 1, effort.members, stream(0)))
 
-    def sweep() -> None:
-        list(Sweep(simulator.dynamics, _ENTROPY, policy, field, effort, 0, renew=True))
+    def backward_pass() -> None:
+        parts = (simulator.model, _ENTROPY, policy, field, effort, 0, Bases())
+        list(backward_induction(FittedBackup(*parts, renew=True)))
 
     field = population()
     first, second = (
         min(timeit.repeat(part, timer=time.process_time, number=1, repeat=5))
-        for part in (sweep, population)
+        for part in (backward_pass, population)
     )
     return first, second
 
@@ -64,12 +69,12 @@ def scaling() -> list[dict[str, Any]]:
     return [
         {
             "size": name,
-            "sweep, seconds": sweep,
-            "sweep, ratio": sweep / base[0],
+            "backward pass, seconds": backward_pass,
+            "backward pass, ratio": backward_pass / base[0],
             "population, seconds": population,
             "population, ratio": population / base[1],
         }
-        for name, (sweep, population) in sizes.items()
+        for name, (backward_pass, population) in sizes.items()
     ]
 
 

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 import mfgtorch as mfg
+from mfgtorch.model import Model
 from mfgtorch.randomness import stream
-from mfgtorch.simulation.simulator import GameSimulator
+from mfgtorch.simulation import GameSimulator
 
 _ROWS, _PATHS = 13, 16384  # one late step of the default run
 
@@ -27,7 +28,7 @@ def _rollouts(
 ) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """The product's rollout and a NumPy loop, on the same parameters and noise."""
     game, policy = mfg.LinearQuadratic(N=steps), mfg.ConstantGainPolicy(initial_gain_sd=0)
-    simulator = GameSimulator(game, mfg.ShannonEntropy(), compiled=compiled)
+    simulator = GameSimulator(Model(game), mfg.ShannonEntropy(), compiled=compiled)
     policy.build(simulator.layout())
     policy.restart(stream(0))
     field = simulator.population(policy, 1024, stream(1))

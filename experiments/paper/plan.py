@@ -79,7 +79,7 @@ class Plan:
         }
 
     def enhanced(self, value: float) -> str:
-        """The default learner without its Shannon opening, which would blur a race."""
+        """The default learner without its Shannon warm-up, which would blur a race."""
         length = f"inner_steps=1 outer_iterations={self._pick('24', '60')}"
         return f"entropy=ee lambda_ce={value} optimizer.warm_up=false {length}"
 
