@@ -4,13 +4,16 @@ FLOORS ?= .venv-floors
 ARGS ?= entropy=ee lambda_ce=0.5
 PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: train test test-all lint wheel clusters floors
+.PHONY: train test test-slow test-all lint docs wheel clusters floors
 
 train: $(VENV)/.installed
 	$(VENV)/bin/python train.py $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(VENV)/bin/python -m $(PYTEST) -m 'not slow'
+
+test-slow: $(VENV)/.installed-dev
+	$(VENV)/bin/python -m $(PYTEST) -m slow
 
 test-all: $(VENV)/.installed-dev
 	$(VENV)/bin/python -m $(PYTEST)
@@ -20,6 +23,9 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/lint-imports --no-logo
 	$(VENV)/bin/mypy
+
+docs: $(VENV)/.installed
+	$(VENV)/bin/python docs/build_api.py
 
 wheel: $(VENV)/.installed-dev
 	bash .ci/check-wheel $(VENV)

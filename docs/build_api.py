@@ -39,7 +39,7 @@ MEMBERS = {
     "exit_reward relaxed initial_dim common_dim noise_dim discount action_bounds boundary",
     "BlackBox": "simulate",
     "Agents": "act finish crowd mean",
-    "Crowd": "particles mean variance actions action_mean action_variance density of",
+    "Crowd": "particles mean variance actions action_mean action_variance density",
     "MeanField": "mean variance alive of",
     "Policy": "forward shapes draw plan_from mean",
     "Gaussian": "sample log_prob entropy",

@@ -1,4 +1,4 @@
-"""Learn Nash equilibria of entropy-regularised mean-field games from simulated rewards.
+"""Learn Nash equilibria of entropy-regularised mean-field games, and say how far to trust them.
 
 The public names are listed in `__init__.pyi` and load on first use, so that the command line
 can answer before torch is imported.

@@ -67,7 +67,7 @@ class NotFiniteError(GameError, DivergenceError):
 
 
 class NoBestResponseError(DivergenceError):
-    """The payoff is unbounded in the action, so no setting of the learner can help."""
+    """The payoff is unbounded in the action, so no setting of the solver can help."""
 
     @staticmethod
     def at(where: str) -> "NoBestResponseError":

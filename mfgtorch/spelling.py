@@ -34,7 +34,7 @@ _LITERALS = re.compile(r"(?:(?<==)|(?<=give )|(?<=true or )|(?<=it to ))(true|fa
 
 @contextmanager
 def on_command_line() -> Iterator[None]:
-    """Errors that are raised inside the block keep the command line's spelling."""
+    """Keep the command line's spelling in errors that are raised inside the block."""
     token = _ON_COMMAND_LINE.set(True)
     try:
         yield

@@ -89,7 +89,9 @@ def on_a_grid(model, crowd, mesh):
     terms = jacobian_terms(model.action_space, TEMPERATURE)
     problem = GridProblem(model, crowd, MeshFunction(mesh, next_value(mesh.points[0])), terms)
     start = CellLaws.near(Moments.idle(model, 3), Move.single(np.zeros((1, 3)), np.zeros((1, 1))))
-    laws = WindowSearch(problem, TEMPERATURE, TEMPERATURE, 257).solve(STATES[None], start, True)
+    search = WindowSearch(problem, TEMPERATURE, TEMPERATURE, 257)
+    # One call takes at most 30 Newton steps. The solver goes on from the last laws, as here.
+    laws = search.solve(STATES[None], search.solve(STATES[None], start, True), True)
     return laws.action[0], laws.spread[0], laws.objective
 
 

@@ -91,4 +91,5 @@ def test_the_config_groups(tmp_path):
         assert len(column(moved / f"csv/version_{version}/metrics.csv", "outer/value")) == 2
     command(tmp_path, "resume=moved", "callbacks=early_stopping", "outer_iterations=5")
     assert "did you mean csv" in command(tmp_path, "resume=moved", "logger=cvs", code=2)
-    assert "solver=grid has no use" in command(tmp_path, "logger=csv", "solver=grid", code=2)
+    command(tmp_path, "logger=csv", "solver=grid", "hydra.run.dir=grid")
+    assert column(tmp_path / "grid/csv/version_0/metrics.csv", "outer/residual")[-1] < 1e-3

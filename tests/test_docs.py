@@ -1,12 +1,18 @@
 """The code in the README and the docs runs, and their links lead somewhere."""
 
 import re
+import runpy
 import shlex
 import sys
 import types
+from collections import Counter
 
 import pytest
 from commands import ROOT, SHORT, command, result
+
+import mfgtorch as mfg
+from mfgtorch.equilibrium import Feature
+from mfgtorch.runs.choice import SOLVERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
@@ -64,3 +70,32 @@ def test_the_network_s_yaml_trains(tmp_path):
     optimizer = result(tmp_path / "run")["config"]["optimizer"]
     assert optimizer["estimator"]["_target_"] == "mfgtorch.PathwiseEstimator"
     assert (optimizer["paths"], optimizer["step"]["rate"]) == (32, 0.3)
+
+
+def test_the_api_reference_is_that_of_today_s_docstrings():
+    written = (ROOT / "docs/api.md").read_text()
+    assert written == runpy.run_path(ROOT / "docs/build_api.py")["page"](), "run `make docs`"
+    headings = set(re.findall(r"^### (\w+)", written, re.MULTILINE))
+    assert headings == {*mfg.__all__, *mfg.theory.__all__} - {"theory"}
+
+
+def test_the_table_of_features_is_what_the_solvers_support():
+    text = (ROOT / "docs/method.md").read_text().partition("| Feature |")[2].partition("\n\n")[0]
+    header, _, *rows = [[c.strip(" `") for c in r.split("|")[-5:-1]] for r in text.splitlines()]
+    solvers = {solver.name: solver for group in SOLVERS.values() for solver in group}
+    assert rows == [["yes" * (f in solvers[name].supports) for name in header] for f in Feature]
+
+
+def test_every_citation_in_the_source_is_in_the_bibliography():
+    entries = " ".join((ROOT / "docs/bibliography.md").read_text().split()).split(" - ")
+    source = " ".join(path.read_text() for path in (ROOT / "mfgtorch").rglob("*.py"))
+    cited = re.findall(r"([A-Z][\w-]+)(?: et al\.|'s)?,? \(?((?:19|20)\d\d)[);]", source)
+    assert len(cited) >= 10
+    for author, year in cited:
+        assert any(author in entry and year in entry for entry in entries), (author, year)
+
+
+def test_no_two_public_classes_share_a_name():
+    source = "".join(path.read_text() for path in (ROOT / "mfgtorch").rglob("*.py"))
+    names = Counter(re.findall(r"^class ([A-Z]\w*)", source, re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -110,11 +110,9 @@ def test_the_stationary_warm_start_solves_a_long_regulator():
     policy, field = explorer(data)
     fit = StationaryFit(Transitions.of([data], stream(0)), policy.layout)
     assert fit.alike
-    for _ in range(4):
-        change = StationaryBackup(fit, policy, field, ENTROPY, DELTA).improve()
+    assert StationaryBackup(fit, policy, field, ENTROPY, DELTA).improve() == pytest.approx(1)
     curvature = (DELTA + math.sqrt(DELTA**2 + 4)) / 2  # of the algebraic Riccati equation
     means = policy(steps // 2, torch.tensor([[1.0], [-1.0]]), field[0]).mean
-    assert change < 0.1
     assert float(means[0] - means[1]) / 2 == pytest.approx(
         -curvature / (1 + DELTA * curvature), rel=0.1
     )

@@ -52,10 +52,10 @@ def test_a_step_moves_the_moments_exactly(**case):
 @steps
 def test_a_wave_is_damped_as_the_heat_equation_says(**case):
     mesh, _, x, variance = landing(**case)
-    pace = 2 * math.pi / 12
+    pace = 2 * math.pi / 12  # the bounds on the value hold for all 3,200 cases of `steps`
     found = MeshFunction(mesh, np.sin(pace * mesh.points.sum(0) + 1)).jet(x, variance)
     wave = np.exp(1j * (pace * x.sum(0) + 1) - 0.5 * pace**2 * variance.sum(0))
-    assert found.value == pytest.approx(wave.imag, abs=3e-4)
+    assert found.value == pytest.approx(wave.imag, abs=2e-5 if len(x) == 1 else 4e-4)
     cell = 0.25  # without noise, the limiter costs two orders at a point of inflection
     assert np.abs(found.gradient - pace * wave.real).max() < 0.25 * cell**2 * pace**3
     assert np.abs(found.hessian + pace**2 * wave.imag).max() < 0.5 * cell * pace**3

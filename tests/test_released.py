@@ -32,3 +32,10 @@ def test_a_released_run_resumes(folder, tmp_path):
     assert result.outer_iterations == written["outer_iterations"] + 1
     assert result.trajectories > written["trajectories"]
     assert result.to_json().keys() >= written.keys()
+
+
+@pytest.mark.parametrize("folder", [f for f in FOLDERS if "grid" in f.name], ids=label)
+def test_a_released_run_of_the_grid_begins_again_and_reaches_the_same_laws(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "run")
+    assert released.run(folder.name, copy, resume=True).status == "finished"
+    assert released.laws_in(copy) == pytest.approx(released.laws_in(folder), rel=1e-4, abs=1e-6)

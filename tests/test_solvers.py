@@ -74,6 +74,7 @@ def test_callbacks_and_loggers_see_each_iteration(name, tmp_path):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_the_grid_resumes_exactly_from_every_stage_of_its_refinement(given, tmp_path):
     def solve(iterations, **more):
         actions = given.get("actions", "relaxed")

@@ -34,7 +34,7 @@ def _trained(game: Walkers) -> AutoPolicy:
 def _seconds(
     game: Walkers, policy: AutoPolicy, samples: int = 1, particles: int = 1
 ) -> tuple[float, float]:
-    """Time one backward pass that chooses its features afresh, and one population, at these sizes."""
+    """Time one backward pass that chooses its features afresh, and one population."""
     simulator = GameSimulator(Model(game), _ENTROPY)
     effort = Effort.at(_LEVEL, policy.layout, _SETTINGS)
     effort = effort._replace(samples=samples * effort.samples, members=particles * effort.members)

@@ -2,13 +2,12 @@
 
 from mfgtorch.approximation.basis import Basis
 from mfgtorch.approximation.gaussian_step import MeshFunction, kernel, push_mass
-from mfgtorch.approximation.least_squares import NormalEquations, least_squares
 from mfgtorch.approximation.mesh import Mesh, cartesian, cubic_weights
 from mfgtorch.approximation.placement import place_rbfs
 from mfgtorch.approximation.potential import potential
-from mfgtorch.approximation.regression import Regression
+from mfgtorch.approximation.regression import NormalEquations, Regression, least_squares
 from mfgtorch.approximation.selection import select_basis
 from mfgtorch.approximation.shrinkage import Evidence, GroupedRegression, NoisyFit, noise_traces
+from mfgtorch.approximation.splines import over_time
 from mfgtorch.approximation.tabulated import TabulatedValue
-from mfgtorch.approximation.time_splines import over_time
 from mfgtorch.approximation.value import FittedValue, ValueModel

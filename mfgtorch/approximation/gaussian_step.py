@@ -74,10 +74,8 @@ class _Ladder(NamedTuple):
         if most - least <= 1e-12 * most or least >= top:
             rung = float(f"{min(most, top):.11g}")  # rounding must not call for a new table
             return _Ladder((rung,), 0, None, variance - top if least >= top else 0.0)
-        step, held = (
-            math.log1p(2 * mesh.dim / math.sqrt(min(mesh.cells, _FINEST))),
-            np.minimum(variance, top),
-        )
+        step = math.log1p(2 * mesh.dim / math.sqrt(min(mesh.cells, _FINEST)))
+        held = np.minimum(variance, top)
         below = (np.log1p(held) / step).astype(np.intp)
         first = int(below.min()) // 4 * 4  # so that like requests share their tables
         rungs = np.expm1(step * np.arange(first, (int(below.max()) + 5) // 4 * 4 + 1))
@@ -137,10 +135,8 @@ def _unsheared(x: Array, variance: Array) -> tuple[Array, Array, Array]:
     shared = np.sqrt(np.abs(correlation) * diagonal) * np.stack(
         [np.ones_like(correlation), np.sign(correlation)]
     )
-    means, rest = (
-        x[:, None] + nodes[:, None] * shared[:, None],
-        (1 - np.abs(correlation)) * diagonal,
-    )
+    means = x[:, None] + nodes[:, None] * shared[:, None]
+    rest = (1 - np.abs(correlation)) * diagonal
     rest = rest if rest.shape[1] == 1 else np.tile(rest, len(nodes))
     return weights / weights.sum(), means.reshape(2, -1), rest
 

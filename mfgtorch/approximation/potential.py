@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation.basis import Basis
-from mfgtorch.approximation.least_squares import NormalEquations
 from mfgtorch.approximation.placement import place_rbfs, spread_knots
+from mfgtorch.approximation.regression import NormalEquations
 from mfgtorch.spaces import TURN, StateSpace
 
 _KNOTS, _RBFS, _MOST_POINTS = 24, 64, 4096

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation.basis import Basis
-from mfgtorch.approximation.least_squares import NormalEquations
 from mfgtorch.approximation.placement import spread_knots
-from mfgtorch.approximation.regression import Regression
+from mfgtorch.approximation.regression import NormalEquations, Regression
 
 _SEARCH_SAMPLES, _SEARCH_STEPS, _SEARCH_RBFS = 4096, 7, 7
 _REFINE_STEPS, _ROUNDS = 4, 3

@@ -1,10 +1,9 @@
-"""Weighted least squares on a basis."""
+"""Regularised linear least squares, by Cholesky's method, and regression on a basis."""
 
 import torch
 from torch import Tensor
 
 from mfgtorch.approximation.basis import Basis
-from mfgtorch.approximation.least_squares import NormalEquations
 
 # Penalties on squares, as shares of the samples' total weight.
 _ROUNDING = 1e-12
@@ -12,6 +11,41 @@ _RADIAL = 1e-7  # on the radial functions
 _CORRECTION = 1e-4  # on changes to the best quadratic
 _ROUGHNESS = 0.3  # of a spline's piece, in samples
 _METRIC_SAMPLES = 2048
+
+
+class NormalEquations:
+    """The system (G + ridge) w = b for a `gram` matrix G [..., F, F]. It reads G's lower half.
+
+    The ridge is `absolute`, a number or one for each feature, plus `relative` times G's diagonal.
+    """
+
+    def __init__(self, gram: Tensor, absolute: Tensor | float = 0.0, relative: float = 0.0) -> None:
+        ridge = absolute + relative * gram.diagonal(dim1=-2, dim2=-1)
+        self.root = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge)).L
+
+    def solve(self, moments: Tensor) -> Tensor:
+        """Return the weights [..., F, T] for the right-hand sides `moments` [..., F, T]."""
+        return torch.cholesky_solve(moments, self.root)
+
+    def solve_after(self, first: "NormalEquations", gram: Tensor, moments: Tensor) -> Tensor:
+        """Fit the leading features alone by `first`, and then all features to what is left.
+
+        So the ridge pulls towards the simpler fit, and not towards 0.
+        """
+        count = first.root.shape[-1]
+        weights = first.solve(moments[..., :count, :])
+        if count == moments.shape[-2]:
+            return weights
+        rest = self.solve(moments - gram[..., :count] @ weights)
+        return torch.cat([weights + rest[..., :count, :], rest[..., count:, :]], -2)
+
+
+def least_squares(
+    features: Tensor, targets: Tensor, absolute: float = 1e-300, relative: float = 0.0
+) -> Tensor:
+    """Return the weights [..., T, F] of `features` [..., F, n] that fit `targets` [..., T, n]."""
+    equations = NormalEquations(features @ features.mT, absolute, relative)
+    return equations.solve(features @ targets.mT).mT
 
 
 class Regression:

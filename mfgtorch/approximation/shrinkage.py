@@ -13,7 +13,7 @@ import torch
 from scipy.special import chdtri, fdtri
 from torch import Tensor
 
-from mfgtorch.approximation.least_squares import NormalEquations
+from mfgtorch.approximation.regression import NormalEquations
 
 _LEVEL, _CHANCE = 0.995, 1e-4  # of the tests by the groups' scatter, and by that of the samples
 _SURE, _LOUD = 6.0, 12.0  # of pooled evidence: its standard errors, and the most that one fit adds

@@ -1,6 +1,7 @@
 """Ridge functions: cubic splines, each a function of the distance along one direction."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -160,3 +161,26 @@ class Ridges(NamedTuple):
 def _cubic(coefficients: Tensor, offset: Tensor) -> Tensor:
     a, b, c, d = coefficients.unbind(-2)
     return torch.addcmul(a, offset, torch.addcmul(b, offset, torch.addcmul(c, offset, d)))
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _spline_basis(steps: int, knots: int) -> Tensor:
+    """Return orthogonal yet local cubic splines [steps, knots], whose sum is constant.
+
+    Orthogonality lets each coefficient take its own Newton step.
+    """
+    degree = min(3, knots - 1)
+    edges = np.pad(np.linspace(0, 1, knots - degree + 1), degree, mode="edge")
+    splines = BSpline.design_matrix(np.linspace(0, 1, steps), edges, degree).toarray()
+    left, _, right = np.linalg.svd(splines, full_matrices=False)
+    nearest_orthonormal = left @ right
+    return torch.from_numpy(nearest_orthonormal * nearest_orthonormal.sum(0))
+
+
+def over_time(coefficients: Tensor, steps: int) -> Tensor:
+    """Spread coefficients [B, knots, ...] over time: [steps, B, ...]."""
+    knots = coefficients.shape[1]
+    if knots == steps:
+        return coefficients.transpose(0, 1)
+    return torch.tensordot(_spline_basis(steps, knots).to(coefficients), coefficients, ([1], [1]))

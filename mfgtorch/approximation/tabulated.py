@@ -50,9 +50,9 @@ class TabulatedValue(NamedTuple):
         rows = torch.cat([diagonal, rows[:, 1:2]], 1) if full else diagonal
         x = self._placed(points).flatten(0, -2)
         known = x.isfinite().all(-1) & rows.isfinite().all(-1)
-        given = (part.nan_to_num(0, 0, 0).T.contiguous().cpu().numpy() for part in (x, rows))
+        arrays = (part.nan_to_num(0, 0, 0).T.contiguous().cpu().numpy() for part in (x, rows))
         value, *slopes = (
-            torch.from_numpy(p).to(x).movedim(-1, 0) for p in self.function.jet(*given)
+            torch.from_numpy(p).to(x).movedim(-1, 0) for p in self.function.jet(*arrays)
         )
         value = torch.where(known, value, torch.nan)
         return Jet(*(part.unflatten(0, batch) for part in (value, *slopes)))

@@ -1,6 +1,5 @@
 """The soft Bellman equation: its backup, the reward terms that it takes, and backward induction."""
 
-from mfgtorch.bellman.common_noise import Shocks
 from mfgtorch.bellman.externality import Externality, SocialPayoff, externality_of
 from mfgtorch.bellman.hamiltonian import (
     ActionBonus,
@@ -17,5 +16,5 @@ from mfgtorch.bellman.improvement import (
     structure_of,
 )
 from mfgtorch.bellman.induction import Backup, backward_induction
-from mfgtorch.bellman.problem import BellmanProblem
+from mfgtorch.bellman.problem import BellmanProblem, Shocks
 from mfgtorch.bellman.welfare import FinalWelfare, WeightedStates, Welfare

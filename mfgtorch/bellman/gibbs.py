@@ -44,10 +44,8 @@ def action_nodes(dim: int, coupled: bool, count: int, device: torch.device) -> A
         points, weights = line_rule(count)
     elif dim == 2:
         side, mass = line_rule(25, 9.0)
-        points, weights = (
-            torch.cartesian_prod(side[:, 0], side[:, 0]),
-            torch.outer(mass, mass).flatten(),
-        )
+        points = torch.cartesian_prod(side[:, 0], side[:, 0])
+        weights = torch.outer(mass, mass).flatten()
     else:
         points, weights = cloud_rule(dim, 1024, 1 + 1 / math.sqrt(dim))
     volumes = weights.log() + 0.5 * (points.square() + math.log(2 * math.pi)).sum(-1)

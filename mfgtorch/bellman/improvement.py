@@ -94,10 +94,8 @@ def mean_hamiltonian(
 
     centre = law.mean.mean(-2, keepdim=True)
     spread = ((law.mean - centre).square() + law.variance).mean(-2, keepdim=True).sqrt()
-    surrogate, each = (
-        Surrogate(hamiltonian, centre, spread, rough),
-        average.hamiltonian(continuation.p, continuation.q),
-    )
+    surrogate = Surrogate(hamiltonian, centre, spread, rough)
+    each = average.hamiltonian(continuation.p, continuation.q)
     common = (weights.view(points.shape[:-1]) * surrogate(law.at(points))).sum(0)
     return surrogate, each.mean(-1, keepdim=True), common.mean(-1, keepdim=True)
 

@@ -192,10 +192,8 @@ def newton_ascent(
         radius = torch.where(swung, 0.5 * share * length, radius)
         caution = torch.where(calm, (1.5 * caution).clamp_max(1), 0.4 * caution)
     # The last step is too small to need a check, except at the stragglers.
-    law, taken = (
-        best.law,
-        torch.where(left < (0.1 if quadratic else 0.01), share, 0.0).nan_to_num(0),
-    )
+    law = best.law
+    taken = torch.where(left < (0.1 if quadratic else 0.01), share, 0.0).nan_to_num(0)
     law = law._replace(
         mean=law.mean + taken[..., None] * best.move,
         sd=law.sd * (widen * (taken > 0)[..., None]).exp(),

@@ -61,13 +61,13 @@ class Command:
         return command
 
     def arguments(self) -> list[str]:
-        """The arguments for Hydra."""
+        """Return the arguments for Hydra."""
         flags = [name if value is None else f"{name}={value}" for name, value in self.flags.items()]
         return [*self.overrides, *flags]
 
 
 def _is_path(key: str, value: str) -> bool:
-    """Whether to pass it on as one absolute path. Workers may have another working folder."""
+    """Tell whether to pass one absolute path on. Workers may have another working folder."""
     if key == "start":  # commas make a sweep over several
         several = "," in value and not Path(unquoted(value)).expanduser().exists()
         return value not in ("", "null") and not several
@@ -75,7 +75,7 @@ def _is_path(key: str, value: str) -> bool:
 
 
 def unquoted(value: str) -> str:
-    """`value` without the quotes that Hydra's users put round a path."""
+    """Return `value` without the quotes that Hydra's users put round a path."""
     quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     return value[1:-1] if quoted else value
 
@@ -84,23 +84,23 @@ _PROGRAM = Path(sys.argv[0])
 
 
 def program() -> str:
-    """How the user called this program."""
+    """Return the name by which the user called this program."""
     return f"python {for_shell(str(_PROGRAM))}" if _PROGRAM.suffix == ".py" else "mfgtorch"
 
 
 def resume_command(folder: Path, overrides: list[str] | None = None) -> str:
-    """A shell command that continues the run or the sweep in `folder`."""
+    """Return a shell command that continues the run or the sweep in `folder`."""
     return f"{program()} {for_shell(f'resume={folder}', *(overrides or []))}"
 
 
 def for_shell(*words: str) -> str:
-    """`words` as this system's shell must be given them."""
+    """Quote `words` for this system's shell."""
     on_windows = sys.platform == "win32" or os.name == "nt"
     return " ".join(map(_for_windows, words)) if on_windows else shlex.join(words)
 
 
 def _for_windows(word: str) -> str:
-    """Both cmd and PowerShell take double quotes, and cmd takes no single ones."""
+    """Quote `word` in double quotes, since cmd takes no single ones."""
     if re.fullmatch(r"[\w=:./\\+-]+", word):
         return word
     return '"' + re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + ('\\"' if m[2] else ""), word) + '"'

@@ -40,7 +40,7 @@ def supervision(hydra: DictConfig, folder: Path) -> AbstractContextManager[None]
 
 
 def failure(error: Exception) -> MfgError:
-    """An exception of a launcher or a sweeper as one line. The jobs report their own."""
+    """Put a launcher's or a sweeper's exception on one line. The jobs report their own."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     cause = " ".join([line for line in lines if re.search(r"\berror:", line)] or lines[:2])
     return MfgError(
@@ -68,7 +68,7 @@ def _ray_signals() -> Iterator[None]:
 
 
 def _jobs(pattern: str) -> set[str]:
-    """The ids of submitit's jobs, from the files that it keeps in the folders `pattern`."""
+    """Return the ids of submitit's jobs, from the files that it keeps in the folders `pattern`."""
     root = Path(pattern.partition("%")[0] + "_").parent if "%" in pattern else Path(pattern)
     return {path.name.removesuffix("_submitted.pkl") for path in root.rglob("*_submitted.pkl")}
 
@@ -93,7 +93,7 @@ def _local_workers(pattern: str, log: Path) -> Iterator[None]:
 
 
 def _is_child(process: int) -> bool:
-    """Whether this process has started it, and it still runs."""
+    """Tell whether this process has started `process`, and it still runs."""
     try:
         return os.waitpid(process, os.WNOHANG) == (0, 0)
     except ChildProcessError:
@@ -102,7 +102,7 @@ def _is_child(process: int) -> bool:
 
 @contextmanager
 def _children_write_to(log: Path) -> Iterator[None]:
-    """A controller that is cancelled prints a traceback, which tells the user nothing."""
+    """Send the children's output to `log`, since a cancelled controller prints a traceback."""
     sys.stderr.flush()
     before = sys.stderr
     with os.fdopen(os.dup(2), "w", buffering=1) as terminal, log.open("a") as file:

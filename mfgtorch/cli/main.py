@@ -14,15 +14,55 @@ from mfgtorch.cli.command import FOLDER_FLAGS, Command, program
 from mfgtorch.cli.names import label
 from mfgtorch.cli.resume import resume_run
 from mfgtorch.cli.task import FOLDERS_VARIABLE, task
-from mfgtorch.cli.usage import usage
 from mfgtorch.cli.user_files import readable_folder
-from mfgtorch.config import CONF, explain, parse, quote
+from mfgtorch.config import CONF, GROUPS, explain, options, parse, quote
 from mfgtorch.errors import DivergenceError, MfgError
 from mfgtorch.runs.interrupts import Interrupted, interruptible
 from mfgtorch.spelling import on_command_line
 
+_TEXT = """\
+mfgtorch learns Nash equilibria of entropy-regularised mean-field games.
+
+usage: {program} [-m] [--config-dir FOLDER] [key=value ...]
+
+Choices, as group=name:
+{groups}
+
+Common keys:
+  lambda_se, lambda_ce     the temperatures: 1, and 0 (se) or 0.5 (ee)
+  model.<name>             the game's numbers; for lq: A B D Q Q_bar T N mean0 var0
+  goal                     nash, or planner, which also gives the price of anarchy
+  tolerance                train until the solver's own relative error estimate is this small
+  outer_iterations         train for exactly this many mean-field updates
+  inner_steps              the solver's steps between two updates
+  seed                     0
+  resume                   a run folder, a checkpoint or a sweep folder to continue
+  start                    a run folder whose policy to begin from, also of other parameters
+  evaluate.players         sizes of finite games to try the policy in, such as [2,10,100]
+  hydra.run.dir            the run's folder; by default a new one under outputs/
+
+Options:
+  -m, --multirun           sweep over comma-separated values
+  --config-dir FOLDER      add your own YAML files, such as FOLDER/model/my_game.yaml
+  --cfg job                print the composed config with every key, and stop
+
+Examples:
+  {program} entropy=ee lambda_ce=0.5
+  {program} model=systemic_risk model.rho=0.5
+  {program} --config-dir examples model=commuters tolerance=0.005
+  {program} -m entropy=ee lambda_ce=0,0.25,0.5 seed=0,1
+  {program} resume=outputs/<day>/<run> outer_iterations=100
+  mfgtorch-report outputs/<day>/sweep-<time>
+  tensorboard --logdir outputs
+"""
 LABEL_VARIABLE = "MFGTORCH_LABEL"  # conf/config.yaml ends a run's folder with it
 _UNSET = [f"{group}=null" for group in ("launcher", "search", "experiment", "callbacks", "logger")]
+
+
+def usage(program: str) -> str:
+    """Return the help, with the choices that `conf/` holds."""
+    groups = "\n".join(f"  {group:<25}{', '.join(options(group))}" for group in GROUPS)
+    return _TEXT.format(program=program, groups=groups)
 
 
 def main() -> None:
@@ -62,12 +102,12 @@ def _launch(command: Command) -> int:
             and "--multirun" not in command.flags
         ):
             raise MfgError(f"{override}: applies to sweeps only; add -m")
-    given = {flag: Path(str(command.flags[flag])) for flag in FOLDER_FLAGS if flag in command.flags}
-    readable = {flag: readable_folder(folder) for flag, folder in given.items()}
+    named = {flag: Path(str(command.flags[flag])) for flag in FOLDER_FLAGS if flag in command.flags}
+    readable = {flag: readable_folder(folder) for flag, folder in named.items()}
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors instead of printing them
     os.environ[LABEL_VARIABLE] = label(overrides)
     # Workers import the user's game from these, and may not share this process's environment.
-    folders = os.pathsep.join(map(str, [*given.values(), Path.cwd()]))
+    folders = os.pathsep.join(map(str, [*named.values(), Path.cwd()]))
     overrides.append(f"++hydra.job.env_set.{FOLDERS_VARIABLE}={quote(folders)}")
     flags = command.flags | {flag: str(folder) for flag, folder in readable.items()}
     sys.argv[1:] = Command(flags, overrides).arguments()

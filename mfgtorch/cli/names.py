@@ -8,7 +8,7 @@ _UNNAMED = ("model", "hydra", "launcher", "search", "objective", "progress", "th
 
 
 def label(overrides: Iterable[str], game: str = "") -> str:
-    """`game`, then `_key-value` for each override, in characters that Hydra and shells accept."""
+    """Join `game` and each override as `_key-value`, in characters that Hydra and shells accept."""
     parts = [game]
     for override in overrides:
         key, _, value = override.lstrip("+~").partition("=")
@@ -19,5 +19,5 @@ def label(overrides: Iterable[str], game: str = "") -> str:
 
 
 def _rounded(value: str) -> str:
-    """A search draws numbers with many digits."""
+    """Shorten a number, since a search draws numbers with many digits."""
     return f"{float(value):.6g}" if re.fullmatch(r"-?\d*\.\d{7,}(e-?\d+)?", value) else value

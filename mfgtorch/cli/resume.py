@@ -55,7 +55,7 @@ def resume_run(command: Command) -> None:
 
 
 def _locate(path: Path, wanted: object) -> tuple[RunFolder, Path | None]:
-    """The folder to write to, and the checkpoint if the run got far enough to have one."""
+    """Return the folder to write to, and the checkpoint if the run got far enough to have one."""
     if path.is_file() and path.parent.name != "checkpoints":  # a checkpoint away from its run
         fresh = Path("outputs") / f"{datetime.now():%Y-%m-%d/%H-%M-%S-%f}"
         folder = RunFolder(Path(str(wanted or fresh)).absolute())
@@ -71,14 +71,11 @@ def _locate(path: Path, wanted: object) -> tuple[RunFolder, Path | None]:
         raise SettingError(
             "hydra.run.dir", wanted, "a run continues in its own folder; move that instead"
         )
-    return (
-        folder,
-        path if path.is_file() else folder.saved_checkpoint(),
-    )
+    return (folder, path if path.is_file() else folder.saved_checkpoint())
 
 
 def _regrouped(saved: dict[str, Any], changes: dict[str, Any], extra: list[Any]) -> dict[str, Any]:
-    """`saved` with any other choice of callbacks or logger, which is taken out of `changes`."""
+    """Move any other choice of callbacks or logger from `changes` into a copy of `saved`."""
     config, known = dict(saved), [*extra, *saved.get("origin", {}).get("python_path", [])[:-1]]
     for group in changes.keys() & {"callbacks", "logger"}:
         choice = changes.pop(group)
@@ -92,7 +89,7 @@ def _regrouped(saved: dict[str, Any], changes: dict[str, Any], extra: list[Any])
 
 
 def _changed(saved: dict[str, Any], changes: dict[str, Any], folder: RunFolder) -> dict[str, Any]:
-    """`saved` with the overrides. Those that would change the problem are refused later."""
+    """Apply the overrides to `saved`. Those that would change the problem are refused later."""
     config, known = copy.deepcopy(saved), flatten({k: v for k, v in saved.items() if k != "origin"})
     choices = {"entropy": saved["entropy"], **saved.get("origin", {}).get("choices", {})}
     for key, value in changes.items():

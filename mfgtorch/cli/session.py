@@ -45,7 +45,7 @@ def import_solvers() -> None:
 
 
 def prepare(config: dict[str, Any], era: int | None = None) -> "tuple[Job, dict[str, Any]]":
-    """The job that `config` asks for, and the complete config to save with it."""
+    """Return the job that `config` asks for, and the complete config to save with it."""
     import_solvers()
     from mfgtorch.runs.description import build, describe
 
@@ -58,7 +58,7 @@ def prepare(config: dict[str, Any], era: int | None = None) -> "tuple[Job, dict[
 
 
 def _columns(origin: dict[str, Any]) -> list[str]:
-    """The keys of the user's other games and policies. Only those of this sweep are imported."""
+    """List the keys of the user's other games and policies. Only this sweep's are imported."""
     from mfgtorch.runs.nodes import parameters_of, resolve
 
     keys: list[str] = []
@@ -91,7 +91,7 @@ def check_unchanged(job: "Job", config: dict[str, Any], folder: RunFolder) -> No
 
 @contextmanager
 def resume_hint(folder: Path, overrides: list[str] | None = None) -> Iterator[None]:
-    """If the block is interrupted, print the command that continues it."""
+    """Print the command that continues the block, if it is interrupted."""
     try:
         yield
     except Interrupted:

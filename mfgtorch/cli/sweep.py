@@ -110,23 +110,23 @@ class SweepRecord(Callback):
 
 
 def is_sweep(folder: Path) -> bool:
-    """Whether a sweep was started in `folder`."""
+    """Tell whether a sweep was started in `folder`."""
     return (folder / _RECORD).is_file()
 
 
 def era_of(folder: Path) -> int:
-    """The format in which the sweep in `folder` began, and whose defaults it keeps."""
+    """Return the format in which the sweep in `folder` began, and whose defaults it keeps."""
     return read_json(folder / _RECORD, _FORMAT)["format"] if is_sweep(folder) else _FORMAT
 
 
 def swept(folder: Path, overrides: list[str]) -> list[str]:
-    """Those of a job's `overrides` that differ between the jobs of the sweep in `folder`."""
+    """Return those of a job's `overrides` that differ between the jobs of the sweep in `folder`."""
     record = _recorded(folder)
     return [word for word in overrides if not any(_same(word, fixed) for fixed in record)]
 
 
 def siblings(folder: Path) -> list[str]:
-    """Each game and policy that the sweep in `folder` lists, as an override."""
+    """Return each game and policy that the sweep in `folder` lists, as an override."""
     listed = [
         word.partition("=") for word in _recorded(folder) if _key(word) in ("model", "policy")
     ]
@@ -151,7 +151,7 @@ def _key(override: str) -> str:
 
 
 def _problem(overrides: list[str]) -> list[str]:
-    """The overrides that decide which job gets which folder, and what it solves."""
+    """Return the overrides that decide which job gets which folder, and what it solves."""
     free = (*CHANGEABLE, *_ENGINE)
     return [
         word
@@ -161,7 +161,7 @@ def _problem(overrides: list[str]) -> list[str]:
 
 
 def continuation(command: Command) -> Command:
-    """The recorded command of the sweep that `command` resumes, with its new overrides."""
+    """Return the recorded command of the sweep that `command` resumes, with its new overrides."""
     assert command.resume is not None
     record = read_json(command.resume / _RECORD, _FORMAT)
     for word in set(_problem(command.overrides)) - set(record["overrides"]):

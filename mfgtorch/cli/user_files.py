@@ -30,7 +30,7 @@ _OCTAL_OR_BASE_60 = re.compile(r"[-+]?(0\d+|\d+(:[0-5]?\d)+(\.\d*)?)")
 
 
 def readable_folder(folder: Path) -> Path:
-    """`folder` if Hydra reads all of its files correctly, else a folder of clean copies."""
+    """Return `folder` if Hydra reads all of its files correctly, else a folder of clean copies."""
     if not folder.is_dir():
         raise MfgError(f"the config folder {folder} does not exist; check --config-dir")
     paths = [*folder.glob("*.yaml")]
@@ -49,7 +49,7 @@ def readable_folder(folder: Path) -> Path:
 
 
 def nodes_in(folders: Iterable[Path]) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """The group, the name and the node of each of the user's games and policies."""
+    """Return the group, the name and the node of each of the user's games and policies."""
     for folder, group in itertools.product(folders, ("model", "policy")):
         for path in sorted((folder / group).glob("*.yaml")):
             with suppress(OSError, MfgError, yaml.YAMLError):  # Hydra reports it, if it is used

@@ -1,13 +1,6 @@
 """The fixed point of policy and population: its acceleration, its stopping, and its shell."""
 
 from mfgtorch.equilibrium.anderson import MEMORY, Anderson
-from mfgtorch.equilibrium.checkpoint import Contents, RollingCheckpoint
-from mfgtorch.equilibrium.features import (
-    BEYOND_NAMED_POLICIES,
-    FEWEST_SCENARIOS,
-    RUN_OPTIONS,
-    Feature,
-)
 from mfgtorch.equilibrium.fitted_policy import FittedLaws, head_metric
 from mfgtorch.equilibrium.rules import Damped, SelfConsistent, UpdateRule
 from mfgtorch.equilibrium.settings import (
@@ -26,5 +19,12 @@ from mfgtorch.equilibrium.solver import (
     WarmStart,
     caps,
 )
-from mfgtorch.equilibrium.task import Conflict, Task
-from mfgtorch.equilibrium.trainer import fit
+from mfgtorch.equilibrium.task import (
+    BEYOND_NAMED_POLICIES,
+    FEWEST_SCENARIOS,
+    RUN_OPTIONS,
+    Conflict,
+    Feature,
+    Task,
+)
+from mfgtorch.equilibrium.trainer import Contents, RollingCheckpoint, fit

@@ -14,10 +14,9 @@ import lightning.pytorch as pl
 import torch
 from torch import Tensor
 
-from mfgtorch.equilibrium.features import Feature
 from mfgtorch.equilibrium.rules import field_gap
 from mfgtorch.equilibrium.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
-from mfgtorch.equilibrium.task import Conflict, Task
+from mfgtorch.equilibrium.task import Conflict, Feature, Task
 from mfgtorch.errors import DivergenceError
 from mfgtorch.games import Problem
 from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule

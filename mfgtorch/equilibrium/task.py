@@ -1,6 +1,7 @@
-"""What a solver is asked to do."""
+"""What a solver is asked to do, and the features that it may support."""
 
 from dataclasses import dataclass
+from enum import Flag, auto
 from typing import Any
 
 from mfgtorch.entropy import Entropy
@@ -9,7 +10,37 @@ from mfgtorch.equilibrium.settings import Settings
 from mfgtorch.games import Problem
 from mfgtorch.policies import Policy
 
+FEWEST_SCENARIOS = 8  # from which a regression can tell how a value depends on the crowd's mean
 Conflict = tuple[bool, str, object, str]  # whether it holds, the key, its value and the remedy
+
+
+class Feature(Flag):
+    """A demand on the solver. Earlier members bind the choice of a solver more than later ones."""
+
+    GAME = auto()
+    BLACK_BOX = auto()
+    ENVIRONMENT = auto()
+    AUTO_POLICY = auto()
+    NAMED_POLICY = auto()  # a normal law with parameters of its own, such as `LinearPolicy`
+    POPULATIONS = auto()
+    ACTION_BOUNDS = auto()
+    PLANNER = auto()
+    EXITS = auto()
+    COMMON_NOISE = auto()
+    OPTIMIZER = auto()
+    FEW_SCENARIOS = auto()
+    COMPILE = auto()
+    UPDATE_RULE = auto()  # any but `SelfConsistent`
+    INNER_STEPS = auto()
+    DEVICE = auto()  # any but the CPU
+    START = auto()
+
+
+RUN_OPTIONS = Feature.INNER_STEPS | Feature.DEVICE | Feature.START
+# A normal law whose variance depends on time alone cannot serve these.
+BEYOND_NAMED_POLICIES = (
+    Feature.POPULATIONS | Feature.ACTION_BOUNDS | Feature.PLANNER | Feature.EXITS
+)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Lower bounds on exploitability: train a deviation, then score it on fresh noise."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,16 +10,52 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from mfgtorch.errors import DivergenceError
-from mfgtorch.policies import Deviation, NeuralPolicy, Policy, SmoothPolicy
-from mfgtorch.population import MeanField
+from mfgtorch.policies import Layout, NeuralPolicy, Plan, Policy, SmoothPolicy
+from mfgtorch.population import MeanField, States
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import Request, Simulator
 from mfgtorch.solvers.policy_gradient.ascent import Ascent
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
+from mfgtorch.spaces import Law, free_law, with_free_law
 
 _STEPS = 28  # of the deviation's training
 REPLICATES = 16
 _SHARES = (0.25, 0.5, 1.0)  # of the way from the policy to the trained deviation
+
+
+class Deviation(Policy):
+    """Adds the mean of `correction` to that of `base`, and multiplies their variances.
+
+    The correction should start at mean 0 and variance 1, so that the search starts at `base`.
+    """
+
+    def __init__(self, base: Policy, correction: Policy) -> None:
+        super().__init__()
+        self._parts = (base, correction)  # a tuple keeps their parameters out of this module's
+        self._fixed = base.plan(base.vector()[None])
+        self.linear = correction.linear
+        correction.layout = base.layout
+        self.build(base.layout)
+        self.to(self._fixed.variance.device)
+
+    def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
+        return self._parts[1].shapes(layout)
+
+    def draw(self, generator: torch.Generator) -> dict[str, Tensor | float]:
+        return self._parts[1].draw(generator)
+
+    def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
+        coefficients, variance = self._parts[1].plan_from(parameters)
+        return Plan((*self._fixed.coefficients, self._fixed.variance, *coefficients), variance)
+
+    def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
+        (base, correction), count = self._parts, len(self._fixed.coefficients)
+        parts = plan.coefficients
+        law = base.act(Plan(parts[:count], parts[count]), x, crowd)
+        shift = correction.mean(parts[count + 1 :], x, crowd)
+        free = free_law(law)
+        moved = free.with_moments(free.mean + shift, free.variance * plan.variance)
+        return with_free_law(law, moved)
 
 
 @dataclass(frozen=True)

@@ -101,10 +101,8 @@ class EpisodeStudy(Study):
         """Sum what each step's law loses against the fitted best, less what noise makes."""
         report = self._response[0]
         alive, errors = report.alive[report.steps], report.errors()
-        shortfall, spurious = (
-            alive @ report.findings.shortfall,
-            float(alive @ report.findings.spurious),
-        )
+        shortfall = alive @ report.findings.shortfall
+        spurious = float(alive @ report.findings.spurious)
         loss, doubt = float(shortfall[0]), stdtrit(GROUPS - 1, 0.975) * float(shortfall[1:].norm())
         blind = errors.residual > TUNING.far or errors.unreached > 0.1
         return Interval(

@@ -69,7 +69,7 @@ class Observer(pl.Callback):
         self._record("outer", effort | solver.readings())
 
     def iterates(self, answer: bool) -> Iterator[tuple[str, Policy, Tensor, MeanField]]:
-        """Yield each population's policy, its current parameters or the `answer`'s, and its flow."""
+        """Yield each population's policy, its parameters or the `answer`'s, and its flow."""
         solver = self.solver
         averaged = solver.assessment.vector if answer and solver.assessment else None
         for name, policy in policies_of(solver.policy).items() if solver.logs_policy else ():

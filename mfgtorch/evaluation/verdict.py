@@ -23,7 +23,7 @@ _MARGIN = 1.25  # between what the grid and the audit see, and on what only the 
 _COARSE = 0.01  # a residual that is beyond the errors of the grid and the audit
 _CLASS = Limit("policy_class", "use policy=auto")
 _UNBOUNDED = "a deviation gains without bound; lower lambda_ce, or make large actions cost more"
-_BEYOND = "a better response lies beyond the learner's samples; raise particles, or use solver=grid"
+_BEYOND = "a better response lies beyond the solver's samples; raise particles, or use solver=grid"
 
 
 def judge_in_game(study: "GameStudy", verdict: Verdict, belief: MeanField, check: bool) -> Verdict:

@@ -9,9 +9,8 @@ from mfgtorch.model.checks import (
     reads_density,
     trial_crowds,
 )
-from mfgtorch.model.covariance import outer, shock
 from mfgtorch.model.declarations import check_declarations
-from mfgtorch.model.dynamics import has_closed_form
+from mfgtorch.model.dynamics import has_closed_form, outer, shock
 from mfgtorch.model.fingerprint import (
     changed_function,
     matches_fingerprint,

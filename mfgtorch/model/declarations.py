@@ -4,8 +4,7 @@ import warnings
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
 from mfgtorch.games import BlackBox, Game, Problem, games_of
-from mfgtorch.model.discount import discounts_itself
-from mfgtorch.model.traits import declared_box, defines, exit_cause, spaces_of
+from mfgtorch.model.traits import declared_box, defines, discounts_itself, exit_cause, spaces_of
 
 _BOUNDARIES = ("reflect", "absorb")
 _MOST_DECAY = 200.0  # βT; the weights of later steps would underflow

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import Mesh, MeshFunction, push_mass
 from mfgtorch.arrays import Array, as_states
-from mfgtorch.model.covariance import shock
-from mfgtorch.model.dynamics import Dynamics, Motion
+from mfgtorch.model.dynamics import Dynamics, Motion, shock
 from mfgtorch.model.stages import Arrival, MeshStage, Stage
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import StateSpace

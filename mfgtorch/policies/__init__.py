@@ -2,7 +2,6 @@
 
 from mfgtorch.policies.auto import AutoPolicy, Head, blank_policy
 from mfgtorch.policies.base import Layout, Plan, Policy, Schedule, distance, laws_over
-from mfgtorch.policies.deviation import Deviation
 from mfgtorch.policies.grid import GridPolicy
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
 from mfgtorch.policies.network import NetworkPolicy

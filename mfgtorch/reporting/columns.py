@@ -56,34 +56,34 @@ _BUILT_IN: dict[str, tuple[type, ...]] = {
 
 
 def hyperparameters(config: Mapping[str, Any]) -> dict[str, str | float | bool]:
-    """Every setting that has a value. A key has the same type in every run."""
-    learner = "grid" if config.get("solver") == "grid" else "auto"
-    found: dict[str, str | float | bool] = {
-        "optimizer.estimator": learner,
-        "optimizer.step": learner,
+    """Return every setting that has a value. A key has the same type in every run."""
+    default = "grid" if config.get("solver") == "grid" else "auto"
+    values: dict[str, str | float | bool] = {
+        "optimizer.estimator": default,
+        "optimizer.step": default,
         "simulated_actions": config["actions"],
     }
     for key, value in flatten({k: v for k, v in config.items() if k not in _UNSHOWN}).items():
         if key.endswith(("._target_", "._module_")):
-            found[key.rpartition(".")[0]] = str(value).rpartition(".")[2]
+            values[key.rpartition(".")[0]] = str(value).rpartition(".")[2]
         elif isinstance(value, bool | str):
-            found[key] = value
+            values[key] = value
         elif isinstance(value, int | float) and math.isfinite(value):
-            found[key] = float(value)
+            values[key] = float(value)
         elif value is not None:
-            found[key] = str(value)[:_LONGEST]
+            values[key] = str(value)[:_LONGEST]
     for group, name in config.get("origin", {}).get("choices", {}).items():
         if name and group in ("experiment", "optimizer"):
-            found[group] = name
-    return found | {"inner_steps": str(config["inner_steps"] or "auto")}
+            values[group] = name
+    return values | {"inner_steps": str(config["inner_steps"] or "auto")}
 
 
 def columns(config: Mapping[str, Any]) -> dict[str, bool]:
-    """The keys that any run beside this one may have, and whether each is among the most telling.
+    """Map each key that a run beside this one may have to whether it is among the most telling.
 
     TensorBoard takes the columns of all runs from one of them.
     """
-    origin, own = config.get("origin", {}), hyperparameters(config)
+    origin, present = config.get("origin", {}), hyperparameters(config)
     words = [*origin.get("swept", []), *origin.get("overrides", [])]
     typed = [word.lstrip("+").partition("=")[0].replace("/", ".") for word in words]
     known = [
@@ -92,14 +92,22 @@ def columns(config: Mapping[str, Any]) -> dict[str, bool]:
         for kind in kinds
         for name in list(inspect.signature(kind.__init__).parameters)[1:]  # type: ignore[misc]
     ]
-    first = ["model", *(key for key in typed if key in own), *_USUAL]
-    keys = [*first, *own, *origin.get("columns", []), *known, "optimizer", "experiment", "start"]
+    first = ["model", *(key for key in typed if key in present), *_USUAL]
+    keys = [
+        *first,
+        *present,
+        *origin.get("columns", []),
+        *known,
+        "optimizer",
+        "experiment",
+        "start",
+    ]
     shown = [key for key in dict.fromkeys(keys) if key not in _UNSHOWN]
     return {key: place < _OPEN for place, key in enumerate(shown)}
 
 
 def final_scalars(result: Result) -> dict[str, float]:
-    """The verdict, by its tags. An estimate stands in for an unknown exploitability."""
+    """Return the verdict, by its tags. An estimate stands in for an unknown exploitability."""
     figures = {"converged": float(result.converged), **SavedResult(result.to_json()).figures}
     names = [*VERDICT, "price_of_anarchy", *(f"{n}.exploitability" for n in result.populations)]
     known = [name for name in names if math.isfinite(figures.get(name, math.nan))]

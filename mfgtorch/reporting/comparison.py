@@ -61,7 +61,7 @@ def _label(run: Run, key: str) -> str:
 
 
 def _swept(runs: list[Run]) -> list[str]:
-    """The overridden keys that vary, then any others needed to tell unlike runs apart."""
+    """Return the overridden keys that vary, then any others needed to tell unlike runs apart."""
 
     def count(members: list[Run], keys: list[str]) -> int:
         return len({tuple(_label(run, key) for key in keys) for run in members})
@@ -88,7 +88,7 @@ def _natural(labels: tuple[str, ...]) -> list[tuple[float, str]]:
 
 
 def _values(runs: list[Run], name: str) -> list[float]:
-    """One value for each seed: a repeated run is no new evidence."""
+    """Return one value for each seed: a repeated run is no new evidence."""
     return list(
         {
             run.settings.get("seed"): run.figures[name] for run in runs if name in run.figures
@@ -97,7 +97,7 @@ def _values(runs: list[Run], name: str) -> list[float]:
 
 
 def _interval(runs: list[Run], name: str) -> tuple[float | None, float | None]:
-    """The mean over seeds, and the half-width of its 95% Student interval."""
+    """Return the mean over seeds, and the half-width of its 95% Student interval."""
     values = _values(runs, name)
     if len(values) < 2 or not np.isfinite(values).all():
         return (float(np.mean(values)) if values else None), None

@@ -1,6 +1,7 @@
 """The pictures in a run's folder."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,16 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from mfgtorch.arrays import as_array
+from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.reference import Reference, named_solutions
 from mfgtorch.policies import GridPolicy, StepwisePolicy
+from mfgtorch.population import States
 from mfgtorch.reporting.law_picture import draw_laws
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.schedule_picture import draw_references
 
+_COLOURS = ("#009E73", "#0072B2", "#CC79A7")
+_STYLES: dict[str, dict[str, Any]] = {
+    "learned": {"lw": 3.0, "alpha": 0.55},
+    "grid": {"lw": 1.2, "ls": "--"},
+}
+
 
 def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
-    """The policy, the population's flow and the errors, for the first coordinate."""
+    """Draw the policy, the population's flow and the errors, for the first coordinate."""
     if isinstance(result.policy, StepwisePolicy):
         figure, (action, exploration, flow, gain, schedule, errors) = panels(2, 3, 4.4, 3.5)
         draw_laws(action, exploration, result.policy, result.mean_field, delta)
@@ -42,7 +51,7 @@ def save_summary(result: Result, reference: Reference, delta: float, path: Path)
 
 
 def save_players(result: Result, path: Path) -> None:
-    """One player's gain from deviating, against the number of players."""
+    """Draw one player's gain from deviating, against the number of players."""
     figure, (axes,) = panels(1, 1, 5.6, 3.8)
     counts = sorted(result.players)
     gains = np.array([result.players[n].estimate for n in counts])
@@ -147,9 +156,11 @@ def _errors(axes: Axes, result: Result) -> None:
             size = 3 if shown.sum() > 3 else 9
             axes.plot(1 + np.flatnonzero(shown), values[shown], ".-", ms=size, label=label)
             axes.set_yscale("log")
-    own = result.curves.get("outer/error_estimate", [])
-    if result.error_estimate and result.error_estimate > 1.01 * own[-1]:
-        axes.plot(len(own), result.error_estimate, "k*", ms=9, label="estimate after the check")
+    estimates = result.curves.get("outer/error_estimate", [])
+    if result.error_estimate and result.error_estimate > 1.01 * estimates[-1]:
+        axes.plot(
+            len(estimates), result.error_estimate, "k*", ms=9, label="estimate after the check"
+        )
     if axes.lines:  # whole decades, so that there are always ticks
         low, high = np.log10(axes.get_ylim())
         axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
@@ -161,3 +172,39 @@ def _errors(axes: Axes, result: Result) -> None:
         axes.text(0.5, 0.5, "too short a run to measure any", ha="center", transform=axes.transAxes)
     state = "converged" if result.converged else "not converged"
     finish(axes, f"Errors ({state})", "outer iteration", "")
+
+
+@torch.no_grad()
+def save_beside(result: Result, reference: GridReference, delta: float, path: Path) -> None:
+    """Draw both answers at three times. The other states stay at the equilibrium's mean."""
+    figure, (action, exploration, density) = panels(1, 3, 4.6, 3.8)
+    last = len(result.mean_field) - 2
+    runs = {
+        "learned": (result.policy, result.mean_field),
+        "grid": (reference.policy, reference.flow),
+    }
+    for step, colour in zip(sorted({0, last // 2, last}), _COLOURS, strict=False):
+        crowd = reference.flow[step]
+        low, high = np.quantile(as_array(crowd.particles[0, :, 0]), [0.002, 0.998])
+        x = crowd.mean.repeat(1, 200, 1)
+        x[..., 0] = torch.linspace(low, high, 200, dtype=torch.float64)
+        line, width = as_array(x[0, :, 0]), float(high - low) / 30 + 1e-9
+        # The share of the kernel within the crowd's extent, or the curve would sag at a wall.
+        ends = torch.stack(crowd.particles[0, :, 0].aminmax())[:, None]
+        shares = torch.special.ndtr((ends - x[0, :, 0]) / width).diff(dim=0)[0].clamp(min=0.5)
+        inside = 1.0 if crowd.period else shares
+        for name, (policy, field) in runs.items():
+            mean, variance = policy(step, x.to(field[step].mean), field[step])
+            first = States.of(field[step].particles[..., :1].cpu(), crowd.period)
+            heights = first.density(x[..., :1], width)[0] / inside
+            curves = (mean[0, :, 0], variance[0, :, 0].sqrt(), heights)
+            for axes, curve in zip((action, exploration, density), curves, strict=True):
+                axes.plot(line, as_array(curve), c=colour)[0].update(_STYLES[name])
+        action.plot([], [], c=colour, label=f"t = {step * delta:.3g}")
+    for name, style in _STYLES.items():
+        exploration.plot([], [], c="0.3", label=name)[0].update(style)
+    exploration.set_ylim(0, 1.3 * exploration.get_ylim()[1])
+    finish(action, "Mean action", "state", "action")
+    finish(exploration, "Exploration", "state", "standard deviation")
+    finish(density, "The population's density", "state", "density")
+    save(figure, path)

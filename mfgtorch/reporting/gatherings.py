@@ -18,7 +18,7 @@ _BINS, _SHOTS = 96, 4
 
 
 def save_crowds(field: MeanField, delta: float, path: Path) -> None:
-    """Snapshots of planar crowds, and several on a line together. A lone line needs neither."""
+    """Draw snapshots of planar crowds, or several on a line together. A lone line needs none."""
     flows = dict(field.flows)
     planar = {name: flow for name, flow in flows.items() if flow[0].mean.shape[-1] > 1}
     if not planar and len(flows) == 1:
@@ -31,14 +31,14 @@ def save_crowds(field: MeanField, delta: float, path: Path) -> None:
     tables = {n: [density(flow, s, ends) for s in steps] for n, flow in shown.items()}
     colours = _colours(list(shown))
     for column, (axes, step) in enumerate(zip(grid, steps, strict=True)):
-        each = {colours[name]: own[column] for name, own in tables.items()}
+        each = {colours[name]: part[column] for name, part in tables.items()}
         if planar:
             draw_planar(axes, each, ends, max(table.max() for table in each.values()))
-        for name, own in tables.items():
-            x, y = (np.zeros(0), np.zeros(0)) if planar else (_centres(ends), own[column])
+        for name, part in tables.items():
+            x, y = (np.zeros(0), np.zeros(0)) if planar else (_centres(ends), part[column])
             axes.plot(x, y, c=colours[name], label=name if name and not column else None)
         if not planar:
-            axes.set_ylim(0, 1.05 * max(table.max() for own in tables.values() for table in own))
+            axes.set_ylim(0, 1.05 * max(table.max() for part in tables.values() for table in part))
         left = [float(flow.alive[step]) for flow in shown.values()]
         note = f", {' and '.join(f'{v:.0%}' for v in left)} remain" if min(left) < 1 else ""
         labels = ("first state", "second state") if planar else ("state", "density")
@@ -47,7 +47,7 @@ def save_crowds(field: MeanField, delta: float, path: Path) -> None:
 
 
 def draw_planar(axes: Axes, tables: dict[str, Array], ends: Array, top: float) -> None:
-    """Densities by their colours, which mix like inks. `top` is the darkest."""
+    """Draw densities by their colours, which mix like inks. `top` is the darkest."""
     image = np.ones((_BINS, _BINS, 3))
     for colour, table in tables.items():
         depth = (table.T / max(top, 1e-300)).clip(0, 1) ** 0.7
@@ -57,7 +57,7 @@ def draw_planar(axes: Axes, tables: dict[str, Array], ends: Array, top: float) -
 
 
 def density(field: MeanField, step: int, ends: Array) -> Array:
-    """A smoothed histogram of the first scenario between `ends` [d, 2], of mass `alive`."""
+    """Return a smoothed histogram of the first scenario between `ends` [d, 2], of mass `alive`."""
     crowd = field[step]
     x = as_array(crowd.particles[0, :, : len(ends)])
     counts = np.histogramdd(x, _BINS, ends.tolist())[0]
@@ -66,16 +66,16 @@ def density(field: MeanField, step: int, ends: Array) -> Array:
 
 
 def save_goals(both: Goals, delta: float, path: Path) -> None:
-    """The equilibrium beside the planner's optimum, in the first coordinates."""
+    """Draw the equilibrium beside the planner's optimum, in the first coordinates."""
     figure, (states, actions, final) = panels(1, 3, 4.4, 3.5)
     results = {"equilibrium": both.nash, "planner": both.planner}
-    ends = np.stack([_ends(own.mean_field, 1) for own in results.values()])
+    ends = np.stack([_ends(part.mean_field, 1) for part in results.values()])
     ends = np.array([[ends.min(), ends.max()]])
-    for (name, own), colour in zip(results.items(), COLOURS, strict=False):
-        field = own.mean_field
+    for (name, part), colour in zip(results.items(), COLOURS, strict=False):
+        field = part.mean_field
         times = delta * np.arange(len(field))
         mean, sd = as_array(field.mean[:, 0]), as_array(field.variance[:, 0].sqrt())
-        value = "" if own.metrics.value is None else f", value {own.metrics.value:.5g}"
+        value = "" if part.metrics.value is None else f", value {part.metrics.value:.5g}"
         states.plot(times, mean, c=colour, label=name + value)
         states.fill_between(times, mean - sd, mean + sd, color=colour, alpha=0.12, lw=0)
         actions.plot(
@@ -94,7 +94,7 @@ def _centres(ends: Array) -> Array:
 
 
 def _ends(field: MeanField, dim: int) -> Array:
-    """The range [dim, 2] that holds nearly all of a flow."""
+    """Return the range [dim, 2] that holds nearly all of a flow."""
     if period := field[0].period:
         return np.tile([0.0, period], (dim, 1))
     x = np.concatenate([as_array(crowd.particles[0, :1024, :dim]) for crowd in field])
@@ -103,6 +103,6 @@ def _ends(field: MeanField, dim: int) -> Array:
 
 
 def _colours(names: list[str]) -> dict[str, str]:
-    """A population that is named after a colour gets it."""
+    """Choose colours. A population that is named after a colour gets it."""
     spare = [c for c in COLOURS if c not in map(_NAMED.get, names)]
     return {name: _NAMED.get(name, spare[i % len(spare)]) for i, name in enumerate(names)}

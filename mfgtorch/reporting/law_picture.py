@@ -19,7 +19,7 @@ _ROWS, _MOST_COLUMNS, _PARTICLES = 96, 50, 4096
 def draw_laws(
     action: Axes, exploration: Axes, policy: Policy, field: MeanField, delta: float
 ) -> None:
-    """The first action along the first state. The other states stay at the crowd's mean."""
+    """Draw the first action along the first state. The other states stay at the crowd's mean."""
     count, period = len(field) - 1, field[0].period
     steps = np.unique(np.linspace(0, count - 1, min(count, _MOST_COLUMNS)).round().astype(int))
     states = np.stack([as_array(field[s].particles[0, :_PARTICLES, 0]) for s in steps])
@@ -71,7 +71,7 @@ def draw_laws(
 
 
 def law_png(policy: Policy, field: MeanField, delta: float) -> tuple[bytes, tuple[int, int]]:
-    """The two panels as a PNG, and its size."""
+    """Return the two panels as a PNG, and its size."""
     figure, (action, exploration) = panels(1, 2, 4.4, 3.0)
     draw_laws(action, exploration, policy, field, delta)
     buffer = io.BytesIO()

@@ -15,7 +15,7 @@ LEARNED, DISCRETE, CONTINUOUS = "#0072B2", "#D55E00", "#555555"
 def panels(
     rows: int, columns: int, width: float = 4.4, height: float = 3.4
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with a grid of panels, each of the given size in inches."""
+    """Return a figure with a grid of panels, each of the given size in inches."""
     figure = Figure(figsize=(columns * width, rows * height), dpi=100)
     FigureCanvasAgg(figure)
     margins = {  # fixed, since an automatic layout draws the figure twice

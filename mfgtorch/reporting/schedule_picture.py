@@ -17,7 +17,7 @@ from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, p
 def draw_references(
     axes: Axes, discrete: Solution | None, continuous: Solution | None, name: str, delta: float
 ) -> None:
-    """The equilibria's `name` ("gain" or "variance") over time."""
+    """Draw the equilibria's `name` ("gain" or "variance") over time."""
     for label, solution in named_solutions(discrete, continuous).items():
         style, colour = ("--", CONTINUOUS) if solution is continuous else ("-", DISCRETE)
         if (values := getattr(solution, name)) is not None:
@@ -42,7 +42,7 @@ class SchedulePicture:
         self.background: Any = None
 
     def png(self, variance: Array) -> bytes:
-        """The picture for the schedule `variance`, [N]."""
+        """Return the picture for the schedule `variance`, [N]."""
         top = 2.0 ** math.ceil(math.log2(1.05 * max(variance.max(), self.highest)))
         canvas: Any = self.canvas
         if top != self.top:

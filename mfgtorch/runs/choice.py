@@ -59,10 +59,8 @@ def choose_solver(
         preferred = None
 
     def lacks(candidate: type[Solver]) -> list[bool]:
-        lacking, unsuited = (
-            demanded & ~candidate.supports,
-            _kind_of(preferred) & ~candidate.supports,
-        )
+        lacking = demanded & ~candidate.supports
+        unsuited = _kind_of(preferred) & ~candidate.supports
         return [*(feature in lacking for feature in Feature), bool(unsuited)]
 
     chosen = min(SOLVERS[solver], key=lacks)

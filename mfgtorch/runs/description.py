@@ -176,7 +176,7 @@ def _only_defaults(game: Problem, config: Mapping[str, Any]) -> bool:
 
 
 def _only_typed(method: Mapping[str, Any], overrides: list[str]) -> Mapping[str, Any]:
-    """If `method` is the config's default, keep only the numbers that were typed for it.
+    """Keep only the numbers that were typed for `method`, if it is the config's default.
 
     That default is for linear policies, and a user's policy file may not replace it.
     """

@@ -96,7 +96,7 @@ class Job(Task):
             ),
             (
                 plans and isinstance(problem, Populations),
-                *planner, "a planner for several populations would need weights for them; remove it",
+                *planner, "a planner for several populations would need their weights; remove it",
             ),
             (
                 plans and self.entropy.lambda_ce > 0,
@@ -104,7 +104,7 @@ class Job(Task):
             ),
             (
                 bool(evaluate.reference and beyond_grid),
-                "evaluate.reference", "grid", f"{beyond_grid}; remove it, and the learner runs alone",
+                "evaluate.reference", "grid", f"{beyond_grid}; remove the setting",
             ),
             (
                 (settings.scenarios or 1) > 1 and not getattr(problem, "common_dim", 0),
@@ -159,7 +159,7 @@ class Job(Task):
             (
                 bool(cause) and not isinstance(self.policy, StepwisePolicy),
                 "policy", type(self.policy).__name__,
-                f"its learner cannot handle {cause}; use policy=auto, with no optimizer settings",
+                f"its solver cannot handle {cause}; use policy=auto, with no optimizer settings",
             ),
             (
                 bool(cause and self.optimizer),

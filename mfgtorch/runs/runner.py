@@ -15,8 +15,7 @@ from mfgtorch.errors import (
 )
 from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.study import Attempts
-from mfgtorch.reporting.beside import save_beside
-from mfgtorch.reporting.figures import save_players, save_summary
+from mfgtorch.reporting.figures import save_beside, save_players, save_summary
 from mfgtorch.reporting.gatherings import save_crowds, save_goals
 from mfgtorch.reporting.loggers import log_verdict
 from mfgtorch.reporting.result import Result

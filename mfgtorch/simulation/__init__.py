@@ -5,7 +5,7 @@ from mfgtorch.simulation.environment import EnvironmentSimulator
 from mfgtorch.simulation.episodes import GROUPS, Episodes, OpaqueSimulator
 from mfgtorch.simulation.forward import simulate_forward
 from mfgtorch.simulation.noise import Noise
-from mfgtorch.simulation.payoff import Payoff
+from mfgtorch.simulation.rollout import Payoff
 from mfgtorch.simulation.simulator import (
     SAMPLINGS,
     AllowanceError,

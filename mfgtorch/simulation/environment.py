@@ -66,19 +66,15 @@ class EnvironmentSimulator(OpaqueSimulator):
 
     @torch.no_grad()
     def _episodes(self, policy: Policy, paths: int, generator: torch.Generator) -> Episodes:
-        count, plans = (
-            math.ceil(paths / self.crowd_size),
-            policy.plan(policy.vector()[None]).steps(),
-        )
+        count = math.ceil(paths / self.crowd_size)
+        plans = policy.plan(policy.vector()[None]).steps()
         return Episodes.joined([self._episode(policy, plans, generator) for _ in range(count)])
 
     def _episode(self, policy: Policy, plans: list[Plan], generator: torch.Generator) -> Episodes:
-        game, adapter, space, count = (
-            self.game,
-            self.adapter,
-            self.game.action_space,
-            self.crowd_size,
-        )
+        game = self.game
+        adapter = self.adapter
+        space = self.game.action_space
+        count = self.crowd_size
         x, entered = adapter.reset(int(torch.randint(2**31, (), generator=generator)))
         adapter.check_finite("observations", x, entered)
         states = np.zeros((self.steps + 1, count, game.state_dim))

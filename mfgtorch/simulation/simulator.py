@@ -14,11 +14,10 @@ from mfgtorch.model import Model, discount_of, finite, reads_density, spaces_of
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import normal, sobol
-from mfgtorch.simulation.forward import Particles, simulate_forward
+from mfgtorch.simulation.forward import Particles, Stratified, simulate_forward
 from mfgtorch.simulation.importance import importance_sampled
 from mfgtorch.simulation.noise import Noise, NoiseSource
 from mfgtorch.simulation.rollout import Rollout
-from mfgtorch.simulation.stratified import Stratified
 from mfgtorch.spaces import Gaussian
 from mfgtorch.storage.records import LAYOUT
 
@@ -142,11 +141,9 @@ class GameSimulator(Simulator):
         self, model: Model, entropy: Entropy, scenarios: int = 1, compiled: bool = False
     ) -> None:
         super().__init__(model.game, entropy, model.device)
-        self.model, self.scenarios, self.rollout = (
-            model,
-            scenarios,
-            Rollout(model, entropy, compiled),
-        )
+        self.model = model
+        self.scenarios = scenarios
+        self.rollout = Rollout(model, entropy, compiled)
         width = model.state_dim + model.sampled * model.action_dim
         self.source = NoiseSource(model.steps, model.initial_dim, width, self.device)
 

@@ -6,7 +6,6 @@ Every law unpacks as (mean, variance), and has `at`, `sample`, `log_prob` and `e
 from mfgtorch.spaces.actions import ActionSpace, action_space_of
 from mfgtorch.spaces.bounded import Bounded, FreeLaw
 from mfgtorch.spaces.box import Box
-from mfgtorch.spaces.correlated import Correlated
 from mfgtorch.spaces.distance import ZERO_ACTION, Distance, RelativeNorm, action_unit, mean_and_sd
 from mfgtorch.spaces.gaussian import Gaussian, draw_like
 from mfgtorch.spaces.gibbs import LEAST_LOGIT, Gibbs, Values, gibbs
@@ -22,7 +21,7 @@ from mfgtorch.spaces.laws import (
     outputs_of,
     with_free_law,
 )
-from mfgtorch.spaces.mapped import Mapped
+from mfgtorch.spaces.mapped import Correlated, Mapped
 from mfgtorch.spaces.quadrature import (
     Stencil,
     cloud_rule,

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.spaces.correlated import Correlated
 from mfgtorch.spaces.gaussian import Gaussian
-from mfgtorch.spaces.mapped import Mapped
+from mfgtorch.spaces.mapped import Correlated, Mapped
 from mfgtorch.spaces.shaped import SCORES
 
 if TYPE_CHECKING:

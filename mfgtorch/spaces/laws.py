@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.spaces.bounded import Bounded, FreeLaw
-from mfgtorch.spaces.correlated import Correlated
 from mfgtorch.spaces.gaussian import Gaussian
-from mfgtorch.spaces.mapped import Mapped
+from mfgtorch.spaces.mapped import Correlated, Mapped
 from mfgtorch.spaces.shaped import Shaped
 
 Law = FreeLaw | Bounded

@@ -13,9 +13,11 @@ def _from_1(checkpoint: State) -> None:
 
 
 def _from_2(checkpoint: State) -> None:
-    """Mark that the policy read a circle's mean as if on a line."""
+    """Mark that the policy read a circle's mean as if on a line, and had no known misfit."""
     layout = checkpoint["learner"]["layout"]
     layout["seamless"] = layout["period"] is None
+    if refinement := checkpoint["learner"]["method"].get("refinement"):
+        refinement.setdefault("misfit", 0.0)
 
 
 def _from_3(checkpoint: State) -> None:
@@ -33,7 +35,9 @@ def _from_4(checkpoint: State) -> None:
     learner = checkpoint["learner"]
     method, solver = learner.pop("method"), None
     added = {"action_bounds": None, "dense": False, "populations": None}
-    learner["layout"] = added | learner["layout"]
+    layout = learner["layout"] = added | learner["layout"]
+    for each in (layout["populations"] or {}).values():
+        each.setdefault("dense", False)
     learner["pilots"] = method.pop("pilots", 0)
     if "history" in method:
         history = _renamed(method["history"], pace="damping", swing="reversals")

@@ -1,4 +1,4 @@
-"""Closed forms and exact recursions. They serve evaluation only; the learner cannot import them.
+"""Closed forms and exact recursions. They serve evaluation only; no solver can import them.
 
 >>> from mfgtorch import LinearQuadratic, ShannonEntropy, theory
 >>> game, entropy = LinearQuadratic(), ShannonEntropy(1.0)

@@ -16,7 +16,7 @@ def mean_action(x: Array) -> Array:
 
 
 def density(game: CrowdAversion, x: Array) -> Array:
-    """The population's law, proportional to exp(2 sin 2πx / σ²) at every time."""
+    """Return the population's law, proportional to exp(2 sin 2πx / σ²) at every time."""
     focus = 2 / game.sigma**2
     return np.exp(focus * (np.sin(2 * math.pi * x) - 1)) / float(i0e(focus))
 

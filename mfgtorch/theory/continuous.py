@@ -26,7 +26,7 @@ class ContinuousFeedback:
     offset: Curve = 0.0
 
     def at(self, t: float) -> tuple[float, float, float]:
-        """The gain, variance and offset at time `t`."""
+        """Return the gain, variance and offset at time `t`."""
         return _at(self.gain, t), _at(self.variance, t), _at(self.offset, t)
 
 
@@ -89,19 +89,19 @@ def continuous_payoff(
     population: ContinuousPopulation,
     start: float = 0.0,
 ) -> ContinuousPayoff:
-    """The corollary, extended to a varying gain, an offset and cross-entropy."""
+    """Evaluate the paper's corollary, extended to a varying gain, an offset and cross-entropy."""
     g = require_quadratic(game)
     check_number("start", start, least=0, most=g.T)
     crowd = _crowd_policy(g, entropy, population)
 
     def rate(t: float, state: Array) -> list[float]:
-        own, spread, _ = state
-        (gain, variance, offset), gap = policy.at(t), _at(population.mean, t) - own
+        agent_mean, spread, _ = state
+        (gain, variance, offset), gap = policy.at(t), _at(population.mean, t) - agent_mean
         crowd_gain, crowd_variance, crowd_action = crowd.at(t)
         action, action_spread = gain * gap + offset, gain**2 * spread + variance
-        reward = g.q * (action * gap + gain * spread) + g.gamma * own * crowd_action
+        reward = g.q * (action * gap + gain * spread) + g.gamma * agent_mean * crowd_action
         reward -= 0.5 * g.c * (action**2 + action_spread)
-        reward -= 0.5 * (g.Q * (gap**2 + spread) + g.c_x * (own**2 + spread))
+        reward -= 0.5 * (g.Q * (gap**2 + spread) + g.c_x * (agent_mean**2 + spread))
         if entropy.lambda_se:
             check_number("variance", variance, above=0)
             reward += 0.5 * entropy.lambda_se * math.log(2 * math.pi * math.e * variance)
@@ -114,16 +114,16 @@ def continuous_payoff(
         widening = g.D**2 * (action**2 + action_spread) + g.s**2 - 2 * (g.A + g.B * gain) * spread
         return [g.A * gap + g.B * action, widening, reward]
 
-    own, spread, total = _solve(rate, (start, g.T), [g.mean0, g.var0, 0.0]).y[:, -1]
-    gap = _at(population.mean, g.T) - own
-    total -= 0.5 * (g.Q_bar * (gap**2 + spread) + g.c_g * (own**2 + spread))
-    return ContinuousPayoff(float(total), float(own), float(own**2 + spread))
+    agent_mean, spread, total = _solve(rate, (start, g.T), [g.mean0, g.var0, 0.0]).y[:, -1]
+    gap = _at(population.mean, g.T) - agent_mean
+    total -= 0.5 * (g.Q_bar * (gap**2 + spread) + g.c_g * (agent_mean**2 + spread))
+    return ContinuousPayoff(float(total), float(agent_mean), float(agent_mean**2 + spread))
 
 
 def continuous_best_response(
     game: object, entropy: Entropy, population: ContinuousPopulation, start: float = 0.0
 ) -> ContinuousBestResponse:
-    """The best of all policies against `population`, from the HJB equation for V = -½ηx² + px."""
+    """Solve the HJB equation for V = -½ηx² + px, and return the best response to `population`."""
     g = require_quadratic(game)
     check_number("start", start, least=0, most=g.T)
     crowd = _crowd_policy(g, entropy, population)
@@ -173,7 +173,7 @@ def continuous_best_response(
 
 
 def riccati_equilibrium(g: Quadratic, entropy: Entropy) -> tuple[Feedback, float]:
-    """The continuous-time equilibrium at the game's N decision times, and its value."""
+    """Return the continuous-time equilibrium at the game's N decision times, and its value."""
 
     def act(state: Array) -> tuple[float, float, float]:
         """The gain, the variance, and the gain of the population's mean."""

@@ -1,4 +1,4 @@
-"""Exact recursions for the Euler-discretised game, which is the one that the learner plays.
+"""Exact recursions for the Euler-discretised game, which is the one that the solvers play.
 
 All figures are for one coordinate. `sampled` selects `actions=sampled`. The recursions run in
 y = m - x, so a large mean costs no precision.
@@ -25,7 +25,7 @@ class Feedback:
     offset: ArrayLike = 0.0
 
     def per_step(self, steps: int) -> tuple[Array, Array, Array]:
-        """The gain, variance and offset as arrays [N]."""
+        """Return the gain, variance and offset as arrays [N]."""
         return (
             _flow("gain", self.gain, steps),
             _flow("variance", self.variance, steps, least=0),
@@ -72,7 +72,7 @@ def _flow(name: str, values: ArrayLike, length: int, least: float = -math.inf) -
 
 
 def _gap_moments(g: Quadratic, policy: Feedback, mean: Array, sampled: bool) -> tuple[Array, Array]:
-    """The mean and variance of y = m - X at steps 0 … N, under `policy`."""
+    """Return the mean and variance of y = m - X at steps 0 … N, under `policy`."""
     gain, variance, offset = policy.per_step(g.N)
     push, noise = g.B * g.delta, g.D**2 * g.delta
     centre, spread = np.full(g.N + 1, mean[0] - g.mean0), np.full(g.N + 1, float(g.var0))
@@ -89,14 +89,14 @@ def _gap_moments(g: Quadratic, policy: Feedback, mean: Array, sampled: bool) -> 
 
 
 def induced_population(game: object, policy: Feedback, *, sampled: bool = False) -> Population:
-    """The population in which every agent plays `policy` against the population's own mean."""
+    """Return the population in which every agent plays `policy` against its own mean."""
     g = require_quadratic(game)
     mean = g.mean0 + g.B * g.delta * np.append(0, policy.per_step(g.N)[2].cumsum())
     return Population(mean, _gap_moments(g, policy, mean, sampled)[1], policy)
 
 
 def _crowd_actions(g: Quadratic, entropy: Entropy, population: Population) -> tuple[Array, ...]:
-    """The crowd's mean action, the variance of its agents' mean actions, and its exploration."""
+    """Return the crowd's mean action, the variance of its mean actions, and its exploration."""
     gain, variance, offset = population.policy.per_step(g.N)
     if entropy.lambda_ce and not variance.all():
         raise SettingError("variance", 0, "cross-entropy needs a population that explores")
@@ -111,7 +111,7 @@ def payoff(
     *,
     sampled: bool = False,
 ) -> float:
-    """J(π | μ, α): the expected reward of one agent that plays `policy` in `population`."""
+    """Return J(π | μ, α), the expected reward of one agent that plays `policy` in `population`."""
     g = require_quadratic(game)
     gain, variance, offset = policy.per_step(g.N)
     mean = _flow("mean", population.mean, g.N + 1)
@@ -164,29 +164,31 @@ def _backward(
 def best_response(
     game: object, entropy: Entropy, population: Population, *, sampled: bool = False
 ) -> BestResponse:
-    """The best of all policies against `population`.
+    """Return the best of all policies against `population`.
 
     It is unbounded if, at some step, the bonus λ_CE/L for differing outweighs the cost D²η.
     """
-    found = _backward(require_quadratic(game), entropy, population, sampled)
-    if found is None:
+    response = _backward(require_quadratic(game), entropy, population, sampled)
+    if response is None:
         return BestResponse(None, math.inf)
-    return BestResponse(found[0], payoff(game, entropy, found[0], population, sampled=sampled))
+    return BestResponse(
+        response[0], payoff(game, entropy, response[0], population, sampled=sampled)
+    )
 
 
 def exploitability(
     game: object, entropy: Entropy, policy: Feedback, *, sampled: bool = False
 ) -> float:
-    """What the best deviation gains against the population that `policy` induces; may be inf.
+    """Return what the best deviation gains in the population that `policy` induces; may be inf.
 
     It is summed from each step's regret, so it stays accurate when it is tiny.
     """
     g = require_quadratic(game)
     population = induced_population(g, policy, sampled=sampled)
-    found = _backward(g, entropy, population, sampled)
-    if found is None:
+    response = _backward(g, entropy, population, sampled)
+    if response is None:
         return math.inf
-    best, on_mean, on_variance = found
+    best, on_mean, on_variance = response
     gain, variance, offset = policy.per_step(g.N)
     best_gain, best_variance, best_offset = best.per_step(g.N)
     spread = np.asarray(population.variance)[:-1]
@@ -201,7 +203,7 @@ def exploitability(
 
 
 def equilibrium(game: object, entropy: Entropy, *, sampled: bool = False) -> Equilibrium:
-    """The Nash equilibrium of the N-step game."""
+    """Return the Nash equilibrium of the N-step game."""
     g = require_quadratic(game)
     delta, push, keep = g.delta, g.B * g.delta, 1 - g.A * g.delta
     gain, variance, mean_gain = np.empty((3, g.N))

@@ -27,7 +27,7 @@ def fixed_point(
     iterations: int = 200,
     tolerance: float = 1e-10,
 ) -> Iteration:
-    """A model-based baseline: respond best, let everyone follow, and repeat.
+    """Respond best, let everyone follow, and repeat, as a model-based baseline.
 
     The population's policy moves a share `weight` of the way to the best response. The paper's
     `weight` of 1 is unstable from λ_CE = λ_SE on; the variances then need `weight` < 2/ρ.

@@ -42,7 +42,7 @@ class Quadratic:
 
 
 def as_quadratic(game: object) -> Quadratic | None:
-    """The coefficients of a built-in game. A subclass may have changed anything, so it has none."""
+    """Return a built-in game's coefficients. A subclass may change anything, so it has none."""
     if type(game) is Quadratic:
         return game
     if isinstance(game, Game) and optional_parts(game):
@@ -51,8 +51,8 @@ def as_quadratic(game: object) -> Quadratic | None:
         terms = {"A": game.A, "B": game.B, "D": game.D, "Q": game.Q, "Q_bar": game.Q_bar}
     elif type(game) is SystemicRisk:
         # Common noise moves the agent and the mean alike, so it drops out of y.
-        own = game.sigma * (1 - game.rho**2) ** 0.5
-        terms = {"A": game.a, "s": own, "c": 1, "q": game.q, "Q": game.epsilon, "Q_bar": game.c}
+        private = game.sigma * (1 - game.rho**2) ** 0.5
+        terms = {"A": game.a, "s": private, "c": 1, "q": game.q, "Q": game.epsilon, "Q_bar": game.c}
     elif type(game) is PriceImpact:
         terms = {"s": game.sigma, "c": game.c_alpha}
         terms |= {"c_x": game.c_x, "gamma": game.gamma, "c_g": game.c_g}
@@ -64,9 +64,9 @@ def as_quadratic(game: object) -> Quadratic | None:
 
 
 def require_quadratic(game: object) -> Quadratic:
-    """`as_quadratic`, for callers that cannot go on without it."""
-    found = as_quadratic(game)
-    if found is None:
+    """Return a built-in game's coefficients, and refuse any other game."""
+    quadratic = as_quadratic(game)
+    if quadratic is None:
         remedy = "has no closed form; use LinearQuadratic, SystemicRisk, PriceImpact or Flocking"
         raise SettingError("model", type(game).__name__, remedy)
-    return found
+    return quadratic

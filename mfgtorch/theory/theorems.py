@@ -54,15 +54,15 @@ class ContinuousEquilibrium:
         return float(self.gamma(self.start) - 0.5 * self.eta(self.start) * self.game.var0)
 
     def eta(self, t: ArrayLike) -> Array:
-        """η, from η' = (2A + BM) η - Q and η_T = Q̄."""
+        """Return η, from η' = (2A + BM) η - Q and η_T = Q̄."""
         return _exp(self._log_eta(self._times(t)))
 
     def kappa(self, t: ArrayLike) -> Array:
-        """κ = Var X*, from κ' = (2K + D²M²) κ + λ/η, where K = -(A + BM)."""
+        """Return κ = Var X*, from κ' = (2K + D²M²) κ + λ/η, where K = -(A + BM)."""
         return _exp(self._log_kappa(self._times(t)))
 
     def gamma(self, t: ArrayLike) -> Array:
-        """γ, from γ' = -(λ/2) ln(2πλ/(D²η)) - λ_CE D²M² ηκ/(2λ) and γ_T = 0."""
+        """Return γ, from γ' = -(λ/2) ln(2πλ/(D²η)) - λ_CE D²M² ηκ/(2λ) and γ_T = 0."""
         times, total = self._times(t), self.entropy.total
         if not total:
             return np.zeros_like(times)[()]
@@ -75,15 +75,15 @@ class ContinuousEquilibrium:
         return np.asarray((weights * np.where(weights > 0, rate, 0)).sum(-1))[()]
 
     def variance(self, t: ArrayLike) -> Array:
-        """The exploration schedule σ² = λ/(D²η)."""
+        """Return the exploration schedule σ² = λ/(D²η)."""
         return _exp(_log(self.entropy.total / self.game.D**2) - self._log_eta(self._times(t)))
 
     def policy(self, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
-        """The mean and the variance of the equilibrium action at the state `x`."""
+        """Return the mean and the variance of the equilibrium action at the state `x`."""
         return self.gain * (self.game.mean0 - np.asarray(x, dtype=float)), self.variance(t)
 
     def value_function(self, t: ArrayLike, x: ArrayLike) -> Array:
-        """Ṽ(t, x) = -½η (x - m*)² + γ."""
+        """Return Ṽ(t, x) = -½η (x - m*)² + γ."""
         gap = np.asarray(x, dtype=float) - self.game.mean0
         return self.gamma(t) - 0.5 * self.eta(t) * gap**2
 

@@ -38,7 +38,7 @@ class PriceImpact(Game):
         check_count("N", self.N)
 
     def default_policy(self) -> Policy:
-        """A subclass may no longer be linear-quadratic."""
+        """Return a linear policy, unless this is a subclass, which may not be linear-quadratic."""
         return LinearPolicy() if type(self) is PriceImpact else super().default_policy()
 
     def initial(self, z: Tensor) -> Tensor:

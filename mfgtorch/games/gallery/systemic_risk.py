@@ -43,7 +43,7 @@ class SystemicRisk(Game):
         self.common_dim = 1 if self.rho else 0
 
     def default_policy(self) -> Policy:
-        """A subclass may no longer be linear-quadratic."""
+        """Return a linear policy, unless this is a subclass, which may not be linear-quadratic."""
         return LinearPolicy() if type(self) is SystemicRisk else super().default_policy()
 
     def initial(self, z: Tensor) -> Tensor:

@@ -122,7 +122,7 @@ def layers_for(layout: Layout, relaxed: bool, most: int, room: float) -> int:
 
 @dataclass(frozen=True)
 class Design:
-    """A Q-function's features. The action enters as z, its distance from the usual action at that state.
+    """A Q-function's features. The action enters as z, its distance from the usual one there.
 
     Unless the data say otherwise the fit is a quadratic in both, whatever that action is. If
     `relaxed`, an action is a law's mean and variance, and z² stands for its mean under that law.

@@ -29,7 +29,7 @@ from mfgtorch.population import Crowd, MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.solvers.fitted_value.boundary import BoundaryValue
 from mfgtorch.solvers.fitted_value.fitting import Fitting
-from mfgtorch.solvers.fitted_value.guards import check_members, sample_trust
+from mfgtorch.solvers.fitted_value.guards import check_members, usable_samples
 from mfgtorch.solvers.fitted_value.refinement import Effort
 from mfgtorch.solvers.fitted_value.rewards import Planner, anticipated_surprise
 from mfgtorch.solvers.fitted_value.samples import Samples, samples_of, spreads_of
@@ -223,8 +223,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         members, space, crowd = slice(samples.members), self.model.action_space, self.field[step]
         if not (value[:, members] > -math.inf).all():
             blame(self.model, samples.x[:, members], among(start, members), crowd)
-        trust, lost = sample_trust(step, samples, start, law, value)
-        usable, fitting = trust > 0, self._fitting
+        usable, lost = usable_samples(step, samples, start, law, value)
+        fitting = self._fitting
         shares = samples.crowd_weights() * usable
         unit, sensitivity = space.error_scale(law, shares, self.entropy.exploring)
         shares = shares.flatten() / shares.sum()
@@ -233,7 +233,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         units = torch.cat([fitting.value_unit(targets[:, :1], shares), unit, torch.ones_like(unit)])
         points, judged = self.policy.points(samples.x, crowd), targets[:, : len(units)]
         basis, regression, renewed = fitting.regression(
-            step, samples, points, trust, judged / units, self.policy.head(step).basis, known
+            step, samples, points, usable, judged / units, self.policy.head(step).basis, known
         )
         weights = regression.solve(targets)
 

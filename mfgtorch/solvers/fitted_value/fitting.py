@@ -31,7 +31,7 @@ class Fitting:
         step: int,
         samples: Samples,
         points: Tensor,
-        trust: Tensor,
+        usable: Tensor,
         targets: Tensor,
         basis: Basis | None,
         known: Basis,
@@ -40,10 +40,8 @@ class Fitting:
         quadratics, flat = samples.frame(points, self.space), points.flatten(0, 1)
         # A crowd that the common noise has not moved yet tells nothing of other means.
         still = quadratics.standard(flat).abs().amax(0) < _STILL
-        flat, weights = (
-            torch.where(still, quadratics.centre, flat),
-            (samples.weights * trust).flatten(),
-        )
+        flat = torch.where(still, quadratics.centre, flat)
+        weights = (samples.weights * usable).flatten()
         renewed = basis is None or self.renew or not _suits(basis, quadratics)
         if basis is None or renewed:
             generator, kept = stream(self.seed, "directions", step), weights > 0
@@ -64,13 +62,11 @@ class Fitting:
         known: Basis,
     ) -> tuple[FittedValue, float]:
         """Fit `values` [C, n]. Return the fit with its relative squared misfit over the crowd."""
-        targets, crowd_weights = (
-            values.nan_to_num(0, 0, 0).reshape(-1, 1),
-            samples.crowd_weights().flatten(),
-        )
-        units, trust = self.value_unit(targets, crowd_weights), values.isfinite().to(values)
+        targets = values.nan_to_num(0, 0, 0).reshape(-1, 1)
+        crowd_weights = samples.crowd_weights().flatten()
+        units, usable = self.value_unit(targets, crowd_weights), values.isfinite()
         basis, regression, _ = self.regression(
-            step, samples, points, trust, targets / units, basis, known
+            step, samples, points, usable, targets / units, basis, known
         )
         weights = regression.solve(targets)
         misfit = crowd_weights @ (targets - regression.features @ weights).square()
@@ -97,8 +93,6 @@ def _suits(basis: Basis, quadratics: Basis) -> bool:
     """Tell whether `basis` goes beyond quadratics, and was placed for a crowd like this one."""
     if basis.quadratic:
         return False
-    moved, widened = (
-        basis.standard(quadratics.centre).abs(),
-        (quadratics.scale / basis.scale).log().abs(),
-    )
+    moved = basis.standard(quadratics.centre).abs()
+    widened = (quadratics.scale / basis.scale).log().abs()
     return bool(torch.maximum(moved, 1.5 * widened).max() < 0.4)

@@ -1,6 +1,5 @@
 """Tells a game that has no best response from a few stray states, which are only left out."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -75,28 +74,14 @@ def check_members(values: Tensor, samples: Samples, name: str) -> None:
         raise DivergenceError(f"{name} is not finite at the state [{state}], which agents reach")
 
 
-def sample_trust(
+def usable_samples(
     step: int, samples: Samples, start: FreeLaw, law: FreeLaw, value: Tensor
 ) -> tuple[Tensor, float]:
-    """Return a factor [C, n] for each state's weight, and the crowd's share without a best law.
-
-    The factor is 0 where none was found. It fades where the action or the value is far beyond any
-    in the crowd, as beside a singularity, since the fit would otherwise ring.
-    """
+    """Mark the states [C, n] that have a best law. Also return the crowd's share without one."""
     check_members(value.clamp(max=_HUGE), samples, f"in step {step} the game")
     before, after = (part.mean.abs() + part.variance.sqrt() for part in (start, law))
     bounded = (after < TUNING.runaway * before.amax((0, 1))).all(-1) & (value < _HUGE)
     lost = float((samples.crowd_weights() * ~bounded).sum())
     if lost > 0.5:
         raise NoBestResponseError.at(f"in step {step}, for {lost:.0%} of the crowd,")
-    usable = bounded & value.isfinite()
-    members = usable & (samples.crowd_weights() > 0)
-    low, high = value[members].aminmax()
-    outer = (value - high).abs().masked_fill(~usable, math.nan)[:, samples.members :]
-    # A crowd on a single point has no range of its own.
-    reach = torch.fmax(high - low, outer.nanquantile(0.25)) + 1e-9 * high.abs() + 1e-300
-    strays = torch.maximum(
-        (after / after[members].amax(0)).amax(-1), 0.1 * (value - high).abs() / reach
-    )
-    trust = (1 + (strays / TUNING.stray) ** 4).reciprocal().clamp_min(1e-12)
-    return torch.where(usable, trust, 0.0), lost
+    return bounded & value.isfinite(), lost

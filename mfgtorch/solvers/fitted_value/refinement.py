@@ -58,11 +58,6 @@ def finest_level(layout: Layout, settings: Settings) -> int:
     return 1 + sum(count <= TUNING.most_samples for count in samples)
 
 
-def renews(layout: Layout, residual: float) -> bool:
-    """Tell whether to choose all features afresh. That is cheap in few dimensions."""
-    return layout.state_dim <= 2 and residual > TUNING.unsettled
-
-
 class PassErrors(NamedTuple):
     """The relative errors that one backward pass reports."""
 

@@ -37,15 +37,8 @@ from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Simulator, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import FittedBackup
-from mfgtorch.solvers.fitted_value.population import FittedPopulation
-from mfgtorch.solvers.fitted_value.refinement import (
-    Effort,
-    PassErrors,
-    Refinement,
-    finest_level,
-    renews,
-)
-from mfgtorch.solvers.fitted_value.residual import PassSummary, set_residuals
+from mfgtorch.solvers.fitted_value.refinement import Effort, PassErrors, Refinement, finest_level
+from mfgtorch.solvers.fitted_value.residual import FittedPopulation, PassSummary, set_residuals
 from mfgtorch.solvers.fitted_value.tuning import TUNING
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import REFINEMENT
@@ -64,7 +57,7 @@ class FittedValueSolver(Solver):
         | BEYOND_NAMED_POLICIES | RUN_OPTIONS
     )  # fmt: skip
     remedies: ClassVar = {
-        Feature.OPTIMIZER: "policy=auto has a learner of its own; remove it, or use policy=linear",
+        Feature.OPTIMIZER: "policy=auto is learned without one; remove it, or use policy=linear",
         Feature.COMPILE: "policy=auto has no rollouts to compile; remove the setting",
         Feature.FEW_SCENARIOS: (
             f"policy=auto needs at least {FEWEST_SCENARIOS}; raise it, or use policy=linear"
@@ -117,7 +110,7 @@ class FittedValueSolver(Solver):
         effort, seed = self._effort(name), self._stream("level", name).initial_seed()
         backup = FittedBackup(
             *(model, self.entropy, policy, flow, effort, seed, population.bases),
-            renew=not residuals or self.steps == 1 or renews(policy.layout, residuals[-1]),
+            renew=not residuals or self.steps == 1,
             first=not self.steps,
             incumbent=None if self._player is self.policy else policies_of(self._player)[name],
             planning=self.task.planning,
@@ -199,7 +192,7 @@ class FittedValueSolver(Solver):
             return None
         name = "policy_class" if refinement.misfit > 0.7 * refinement.floor else "noise"
         if self._at_finest_level():
-            return Limit(name, "the learner has no finer level, so raise tolerance")
+            return Limit(name, "the solver has no finer level, so raise tolerance")
         return Limit(name, "raise max_transitions, which allows finer levels")
 
     def save_state(self) -> State:

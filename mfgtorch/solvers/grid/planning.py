@@ -59,11 +59,9 @@ class GridPlanner(GridReward):
     def term(self, problem: GridProblem) -> RewardTerm:
         model, crowd, step = problem.model, problem.crowd, problem.crowd.step
         cells, agents = _occupied(crowd.mesh, crowd.mass)
-        x, law, space = (
-            crowd.mesh.points[:, cells],
-            self.laws[step].among(cells),
-            model.action_space,
-        )
+        x = crowd.mesh.points[:, cells]
+        law = self.laws[step].among(cells)
+        space = model.action_space
         u, weights = _nodes(law, self.shapes[step].among(cells) if self.shapes else None, space)
         move = law.move
         if model.sampled:

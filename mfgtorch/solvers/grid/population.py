@@ -81,10 +81,8 @@ class GridPopulation:
         starts = self.laws or (self.believed if self.begun else [])
         backup = GridBackup(self.flow, self.entropy, self.resolution, starts, rewards, scan)
         decisions = list(backward_induction(backup))[::-1]
-        self.laws, self.faults = (
-            [d.laws for d in decisions],
-            np.stack([d.faults for d in decisions]),
-        )
+        self.laws = [d.laws for d in decisions]
+        self.faults = np.stack([d.faults for d in decisions])
         self.payoff = float(self.start @ decisions[0].value)
 
     def set_residual(self, anderson: Anderson) -> None:

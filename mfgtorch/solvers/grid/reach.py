@@ -27,10 +27,8 @@ def why_no_grid(game: Problem) -> str | None:
     for name in ("state_dim", "action_dim"):
         if (dim := getattr(game, name)) > 2:
             return f"a grid has room for 2 coordinates, and this game has {name}={dim}"
-    cells, nodes = (
-        2 * TUNING.first_cells[game.state_dim - 1],
-        TUNING.first_nodes[game.action_dim - 1],
-    )
+    cells = 2 * TUNING.first_cells[game.state_dim - 1]
+    nodes = TUNING.first_nodes[game.action_dim - 1]
     if not fits(game, cells, nodes):
         size = cells**game.state_dim
         most = min(TUNING.most_cells, TUNING.most_entries // nodes**game.action_dim) // size

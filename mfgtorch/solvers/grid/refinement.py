@@ -62,7 +62,7 @@ class MeshRefinement:
         return "capacity" if self.restless or futile or not room else None
 
     def advance(self, populations: GridPopulations) -> dict[str, Mesh]:
-        """Choose the next meshes after a settled iteration. There are none if the range is found."""
+        """Choose the next meshes after a settled iteration, or none if the range is found."""
         meshes = self._refits(populations)
         halving = not (meshes or self.ranging)
         for population in populations.values():

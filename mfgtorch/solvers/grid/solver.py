@@ -45,10 +45,10 @@ from mfgtorch.solvers.grid.checks import check_reached, check_uncut
 from mfgtorch.solvers.grid.exploitability import examine
 from mfgtorch.solvers.grid.flow import follow
 from mfgtorch.solvers.grid.laws import CellLaws
+from mfgtorch.solvers.grid.policy_table import tabulate
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.grid.refinement import MeshRefinement
-from mfgtorch.solvers.grid.tabulation import tabulate
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import MESH_REFINEMENT

@@ -122,7 +122,7 @@ class SphereEstimator(Estimator):
 class PathwiseEstimator(Estimator):
     """Differentiates the reward ĵ(θ) by autograd, on fixed noise.
 
-    Its cost does not grow with the number of parameters. It misses the effect of any jump in b, σ, r or g.
+    Its cost does not grow with the number of parameters. It misses any jump in b, σ, r or g.
     """
 
     def estimate(

@@ -32,11 +32,9 @@ from mfgtorch.randomness import stream
 from mfgtorch.simulation import Simulator
 from mfgtorch.solvers.policy_gradient.ascent import Ascent
 from mfgtorch.solvers.policy_gradient.error_bars import assess, error_parts, standard_errors
-from mfgtorch.solvers.policy_gradient.history import History, Sample
-from mfgtorch.solvers.policy_gradient.limits import conflicts_of, memory_of
-from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
+from mfgtorch.solvers.policy_gradient.history import History, Sample, WarmUp
+from mfgtorch.solvers.policy_gradient.optimizer import Optimizer, conflicts_of, memory_of
 from mfgtorch.solvers.policy_gradient.tuning import TUNING
-from mfgtorch.solvers.policy_gradient.warm_up import WarmUp
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import HISTORY, WARM_UP
 
