@@ -1,4 +1,4 @@
-# Stops once the learner's own error estimate has not fallen for `patience` outer iterations.
+# Stops once the solver's own error estimate has not fallen for `patience` outer iterations.
 early_stopping:
   _target_: lightning.pytorch.callbacks.EarlyStopping
   monitor: outer/error_estimate

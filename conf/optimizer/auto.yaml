@@ -1,4 +1,4 @@
-# Whatever suits the policy: none for policy=auto, which has a learner of its own.
+# Whatever suits the policy: none for policy=auto, which is learned without one.
 defaults:
   - _self_
   - step: null

@@ -1,5 +1,5 @@
 # @package _global_
-# Setting a key that reads `auto` here or under `optimizer` selects the gradient learner instead,
+# Setting a key that reads `auto` here or under `optimizer` selects policy gradient instead,
 # with the game's parametric policy.
 defaults:
   - override /optimizer: auto

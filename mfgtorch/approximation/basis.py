@@ -163,9 +163,8 @@ class Basis(NamedTuple):
         slope, hessian = self.trend(weights)
         rise = y @ hessian
         entries = hessian.diagonal() if variance.ndim == 2 else hessian.flatten()
-        value = (
-            weights[0] + (y * (slope + 0.5 * rise)).sum(-1) + 0.5 * variance.flatten(1) @ entries
-        )
+        value = weights[0] + (y * (slope + 0.5 * rise)).sum(-1)
+        value = value + 0.5 * variance.flatten(1) @ entries
         return Jet(value, slope + rise, hessian.expand(len(y), -1, -1))
 
     def _ridge_jet(

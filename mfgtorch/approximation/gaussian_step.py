@@ -52,9 +52,8 @@ def _sharpened(table: Array, weights: Array) -> Array:
     """Blur by a negative variance, but not at a jump, where each step would add overshoot."""
     curvature = np.diff(table, 2)
     centre, left, right = curvature[..., 1:-1], 2 * curvature[..., :-2], 2 * curvature[..., 2:]
-    limited = np.clip(
-        centre, np.minimum(np.maximum(left, right), 0), np.maximum(np.minimum(left, right), 0)
-    )
+    least, most = np.minimum(np.maximum(left, right), 0), np.maximum(np.minimum(left, right), 0)
+    limited = np.clip(centre, least, most)
     return table[..., 2:-2] + weights[0] * limited
 
 
@@ -106,11 +105,9 @@ class _Footprint:
         for ladder, left in zip(self.ladders, floor.astype(np.intp) % cells, strict=True):
             side, share = cells + 2 * _MARGIN, ladder.share
             indices = (ladder.below * side + left) + _TAPS
-            choices = (
-                [(indices, None)]
-                if share is None
-                else [(indices, 1 - share), (indices + side, share)]
-            )
+            choices: list[tuple[Any, Any]] = [(indices, None)]
+            if share is not None:
+                choices = [(indices, 1 - share), (indices + side, share)]
             block = len(ladder.rungs) * side
             self.shape += (len(ladder.rungs), side)
             self.corners = [
@@ -132,9 +129,8 @@ def _unsheared(x: Array, variance: Array) -> tuple[Array, Array, Array]:
     diagonal = np.maximum(variance[:2], 0)
     correlation = (variance[2] / (np.sqrt(diagonal.prod(0)) + 1e-300)).clip(-1, 1)
     nodes, weights = np.polynomial.hermite_e.hermegauss(5 if np.abs(correlation).max() < 0.8 else 9)
-    shared = np.sqrt(np.abs(correlation) * diagonal) * np.stack(
-        [np.ones_like(correlation), np.sign(correlation)]
-    )
+    signs = np.stack([np.ones_like(correlation), np.sign(correlation)])
+    shared = np.sqrt(np.abs(correlation) * diagonal) * signs
     means = x[:, None] + nodes[:, None] * shared[:, None]
     rest = (1 - np.abs(correlation)) * diagonal
     rest = rest if rest.shape[1] == 1 else np.tile(rest, len(nodes))
@@ -200,10 +196,8 @@ class MeshFunction:
             return shares @ self.value(*plain).reshape(len(shares), -1)
         footprint = _Footprint(self.mesh, x, variance, 1)
         means, far = self._derivatives(footprint).ravel(), np.zeros(x.shape[1], bool)
-        for excess in (
-            *(() if footprint.beyond is None else footprint.beyond),
-            *(ladder.excess for ladder in footprint.ladders),
-        ):
+        beyond = () if footprint.beyond is None else footprint.beyond
+        for excess in (*beyond, *(ladder.excess for ladder in footprint.ladders)):
             far |= excess != 0
         if far.any():
             some = variance[:, far] if variance.shape[1] > 1 else variance

@@ -20,12 +20,7 @@ def spread_knots(places: Tensor, count: int, periodic: bool) -> Tensor:
     # A crowd that stands on one point needs no more knots than a single sample there.
     ranks = (offset.diff(prepend=offset[:, :1]) > 1e-9 * length).cumsum(1).to(places)
     shares = 0.5 * (ranks / ranks[:, -1:].clamp_min(1) + offset / length)
-    levels = (
-        torch.linspace(0, 1, count, dtype=torch.float64)
-        .to(places)
-        .expand(len(places), -1)
-        .contiguous()
-    )
+    levels = torch.linspace(0, 1, count, dtype=torch.float64).to(places).repeat(len(places), 1)
     index = torch.searchsorted(shares.contiguous(), levels).clamp_max(places.shape[1] - 1)
     # Sparse samples in the tails must not leave a piece empty.
     steps = torch.arange(count, device=places.device) * min(_FEWEST, places.shape[1] // count)
@@ -37,13 +32,9 @@ def spread_knots(places: Tensor, count: int, periodic: bool) -> Tensor:
 
 def _distinct(knots: Tensor) -> Tensor:
     """Separate knots that coincide, as samples can."""
-    return torch.lerp(
-        knots,
-        torch.linspace(0, 1, knots.shape[1], dtype=torch.float64).to(knots)
-        * (knots[:, -1:] - knots[:, :1]).clamp_min(1e-3)
-        + knots[:, :1],
-        1e-4,
-    )
+    even = torch.linspace(0, 1, knots.shape[1], dtype=torch.float64).to(knots)
+    even = even * (knots[:, -1:] - knots[:, :1]).clamp_min(1e-3) + knots[:, :1]
+    return torch.lerp(knots, even, 1e-4)
 
 
 def split_knots(ridges: Ridges, places: Tensor, misfit: Tensor, count: int) -> Tensor:
@@ -80,9 +71,8 @@ def place_rbfs(y: Tensor, mass: Tensor, count: int, wrapped: int) -> Tensor:
         return torch.cat([gaps(rows[:, None], second).norm(dim=-1) for rows in first.split(256)])
 
     levels = (torch.arange(count).to(y) + 0.5) / count
-    centres = y[
-        torch.searchsorted(mass.cumsum(0) / mass.sum(), levels).clamp_max(len(y) - 1).unique()
-    ]
+    chosen = torch.searchsorted(mass.cumsum(0) / mass.sum(), levels).clamp_max(len(y) - 1)
+    centres = y[chosen.unique()]
     for _ in range(_LLOYD_STEPS):
         owner = distances(y, centres).argmin(1)
         pull = torch.zeros_like(centres).index_add(

@@ -75,9 +75,7 @@ def select_basis(
         widths = dim**0.5 * y.new_tensor([0.25, 0.35, 0.5, 0.7, 1.0])
         layers.append(torch.cat([y.new_zeros(dim, len(widths)), widths[None]]))
     remaining = misfit(basis._replace(rbfs=torch.cat(layers, 1)))
-    if (
-        dim > 4 and remaining.sum() > 0.7 * ridged
-    ):  # they are costly, and here they would only fit noise
+    if dim > 4 and remaining.sum() > 0.7 * ridged:  # they are costly, and would only fit noise
         return basis
     if remaining.sum() > slight:
         layers.append(place_rbfs(y, remaining, count // 2, quadratics.wrapped))

@@ -113,9 +113,8 @@ class GroupedRegression:
         left = moments - self.weights(coefficients) @ self._grams
         errors = self._others.solve((left - left.mean(0)).mT).mT @ self._root
         size, count = self.features.shape
-        least = (targets.square().sum(1) - coefficients.square().sum(1)).clamp_min(0) / (
-            count - size
-        )
+        missed = (targets.square().sum(1) - coefficients.square().sum(1)).clamp_min(0)
+        least = missed / (count - size)
         return NoisyFit(coefficients, (1 - 1 / len(errors)) ** 0.5 * errors.transpose(0, 1), least)
 
     def test(self, fit: NoisyFit) -> BlockTest:

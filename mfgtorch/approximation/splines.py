@@ -32,9 +32,8 @@ def pieces_of(knots: Tensor, periodic: bool) -> Tensor:
         table = np.take_along_axis(table, columns[:, None], 2)[[0, *range(count)]]
         table[[0, -1], 3] = 0
         tables.append(table)
-    return torch.from_numpy(np.array(tables).reshape(len(knots), knots.shape[1] + 1, 4, 4)).to(
-        knots
-    )
+    pieces = np.array(tables).reshape(len(knots), knots.shape[1] + 1, 4, 4)
+    return torch.from_numpy(pieces).to(knots)
 
 
 class Ridges(NamedTuple):

@@ -30,9 +30,7 @@ class TabulatedValue(NamedTuple):
             return TabulatedValue(mesh, MeshFunction(mesh, tables), blur)
         extra = mesh.cells // 2  # so that no step's noise reaches the next table
         padding = [(0, 0), (0, 0), (extra, extra)]
-        padded = (
-            np.pad(tables, padding, "wrap") if mesh.periodic else np.pad(tables, padding, "edge")
-        )
+        padded = np.pad(tables, padding, "wrap" if mesh.periodic else "edge")
         wide, count = mesh.padded(extra), padded[..., 0].size
         length = wide.high - wide.low
         offsets = length.item() * torch.arange(count).to(blur).view(*tables.shape[:2], 1, 1)

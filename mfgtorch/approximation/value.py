@@ -91,9 +91,5 @@ class FittedValue(NamedTuple):
             curvature + free[:, :, None] * free[:, None] * (hessian - curvature),
         )
         lower = cap.value < both.value[rows]
-        return Jet(
-            *(
-                whole[:count].index_put((rows[lower],), part[lower])
-                for whole, part in zip(both, cap, strict=True)
-            )
-        )
+        capped, pairs = (rows[lower],), zip(both, cap, strict=True)
+        return Jet(*(whole[:count].index_put(capped, part[lower]) for whole, part in pairs))

@@ -177,11 +177,8 @@ def _check_smooth(payoff: SocialPayoff, crowd: Crowd) -> None:
             terms = [_NUDGE * r.slopes[..., 0] * crowd.density(*r[:2]) for r in uses]
         else:
             member = getattr(crowd, name)
-            nudge = (
-                _NUDGE
-                * scales.get(name, member)
-                * (1 + 0.31 * torch.arange(member.shape[-1]).to(member))
-            )
+            uneven = 1 + 0.31 * torch.arange(member.shape[-1]).to(member)
+            nudge = _NUDGE * scales.get(name, member) * uneven
             nudged = [_Taped.like(crowd, **{name: member + side * nudge}) for side in (1, -1)]
             terms = [nudge * slopes[name]] if name in slopes else []
         up, down = (payoff(other) - here for other in nudged)

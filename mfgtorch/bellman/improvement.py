@@ -66,9 +66,8 @@ def structure_of(problem: BellmanProblem, start: FreeLaw) -> ActionStructure:
     )
     rounding = _ROUNDING * integrands.abs().amax(0)
     curved, coupled = (bool(((test @ integrands).abs() > rounding).any()) for test in tests)
-    return ActionStructure(
-        not curved and bool(integrands[1:, integrands[0].isfinite()].isfinite().all()), coupled
-    )
+    finite = bool(integrands[1:, integrands[0].isfinite()].isfinite().all())
+    return ActionStructure(finite and not curved, coupled)
 
 
 def mean_hamiltonian(
@@ -88,9 +87,8 @@ def mean_hamiltonian(
     continuation = problem.continuation(average)
 
     def hamiltonian(u: Tensor) -> Tensor:
-        return (
-            problem.integrands(u).hamiltonian(continuation.p, continuation.q).mean(-1, keepdim=True)
-        )
+        table = problem.integrands(u)
+        return table.hamiltonian(continuation.p, continuation.q).mean(-1, keepdim=True)
 
     centre = law.mean.mean(-2, keepdim=True)
     spread = ((law.mean - centre).square() + law.variance).mean(-2, keepdim=True).sqrt()
@@ -169,9 +167,8 @@ def _best_normal(
     low, high = known.aminmax(dim=0)
     spacing = 1.5 * (high - low) / _CANDIDATES
     if mean.shape[-1] == 1:
-        candidates = 0.5 * (low + high) + spacing * (
-            torch.arange(_CANDIDATES).to(low)[:, None] - 0.5 * (_CANDIDATES - 1)
-        )
+        places = torch.arange(_CANDIDATES).to(low)[:, None] - 0.5 * (_CANDIDATES - 1)
+        candidates = 0.5 * (low + high) + spacing * places
     else:
         candidates = known[:: math.ceil(len(known) / _CANDIDATES)]
     integrands = problem.integrands(candidates[:, None, None])

@@ -79,9 +79,8 @@ def _probe(
     weights[0] += 1
     average = table.average(weights.flatten() if root.shape[:2] == (1, 1) else weights)
     continuation = problem.continuation(average)
-    entropy = (sd * root.diagonal(dim1=-2, dim2=-1)).log().sum(-1) + 0.5 * dim * math.log(
-        2 * math.pi * math.e
-    )
+    entropy = (sd * root.diagonal(dim1=-2, dim2=-1)).log().sum(-1)
+    entropy = entropy + 0.5 * dim * math.log(2 * math.pi * math.e)
     objective = average.reward + temperature * entropy + continuation.value
     law = NormalLaws(mean, sd, root, objective, continuation.p, continuation.q)
 
@@ -104,9 +103,8 @@ def _probe(
         pinned = (limit(ahead) != ahead) & ((limit(ahead) - mean).abs() < 1e-9 * sd)
         if dim > 1 and pinned.any():
             loose = (~pinned).to(mean)
-            full_curvature = full_curvature * loose[..., None] * loose[
-                ..., None, :
-            ] + torch.diag_embed(1 - loose)
+            full_curvature = full_curvature * loose[..., None] * loose[..., None, :]
+            full_curvature = full_curvature + torch.diag_embed(1 - loose)
             again, concave = solve_positive(full_curvature, gradient * loose)
             move = torch.where(concave[..., None], again, move)
         aim = mean + sd * move
@@ -124,15 +122,8 @@ def _probe(
             target = full * variance.rsqrt()[..., None]
         # A full step would swing for ever on a quartic cost.
         widen = (variance.log() / (2 if quadratic else 3)).clamp(-7, 2 if quadratic else 1)
-    probe = _Probe(
-        law,
-        sd * move,
-        widen,
-        target,
-        0.5 * dot(gradient, move),
-        dot(feedback, move[..., None, :]),
-        concave,
-    )
+    increase, p_change = 0.5 * dot(gradient, move), dot(feedback, move[..., None, :])
+    probe = _Probe(law, sd * move, widen, target, increase, p_change, concave)
     return probe, (total < _CONVEXITY * diagonal).any(-1) | ~concave
 
 
@@ -162,17 +153,12 @@ def newton_ascent(
             left = 0.03 * torch.maximum(move.abs() / law.sd, widen.abs()).amax(-1).nan_to_num(0)
         limited = count >= _USUAL_STEPS  # from here on a few stragglers do not hold up the rest
         spread = (weights * left.clamp_max(1).square()).sum() / weights.sum()
-        if (
-            count
-            and not spread > (_TOLERANCE * (1 + 4 * limited)) ** 2
-            and (limited or left.max() < 0.1)
-        ):
+        settled = not spread > (_TOLERANCE * (1 + 4 * limited)) ** 2
+        if count and settled and (limited or left.max() < 0.1):
             break
-        root = (
-            best.root
-            if best.root is identity
-            else torch.lerp(law.root, best.root, caution[..., None, None])
-        )
+        root = best.root
+        if root is not identity:
+            root = torch.lerp(law.root, root, caution[..., None, None])
         root = root if root is identity else root / root.norm(dim=-1, keepdim=True)
         trial, convex = _probe(
             problem, stencil, law.mean + move, law.sd * widen.exp(), root, quadratic
@@ -180,9 +166,8 @@ def newton_ascent(
         better = trial.law.objective >= law.objective - slack - 1e-13 * law.objective.abs()
         better &= trial.law.objective.isfinite()
         # Across a kink the steps can swing for ever between laws of about equal objective.
-        swung = better & (
-            dot(trial.move, move / law.sd.square()) < -0.5 * dot(move, move / law.sd.square())
-        )
+        scaled = move / law.sd.square()
+        swung = better & (dot(trial.move, scaled) < -0.5 * dot(move, scaled))
         calm = better & (dot(trial.widen, widen) >= -0.5 * dot(widen, widen))
         rest = (_where(better, *pair) for pair in zip(trial[1:], best[1:], strict=True))
         best, multimodal = _Probe(trial.law.where(better, law), *rest), multimodal | convex

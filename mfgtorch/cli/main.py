@@ -97,10 +97,8 @@ def _launch(command: Command) -> int:
     # Hydra cannot set a group to null, and these have no other default.
     overrides = [word for word in command.overrides if word not in _UNSET]
     for override in overrides:
-        if (
-            parse(override).key_or_group in ("launcher", "search")
-            and "--multirun" not in command.flags
-        ):
+        launches = parse(override).key_or_group in ("launcher", "search")
+        if launches and "--multirun" not in command.flags:
             raise MfgError(f"{override}: applies to sweeps only; add -m")
     named = {flag: Path(str(command.flags[flag])) for flag in FOLDER_FLAGS if flag in command.flags}
     readable = {flag: readable_folder(folder) for flag, folder in named.items()}

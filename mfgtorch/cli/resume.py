@@ -100,11 +100,8 @@ def _changed(saved: dict[str, Any], changes: dict[str, Any], folder: RunFolder) 
             raise SettingError(key, value, f"not a setting of this run; {suggestion(key, known)}")
         else:
             *groups, leaf = key.split(".")
-            if (
-                key.split(".")[0] not in CHANGEABLE
-                and isinstance(value, int | float)
-                and value != known[key]
-            ):
+            fixed = key.split(".")[0] not in CHANGEABLE
+            if fixed and isinstance(value, int | float) and value != known[key]:
                 raise refusal(key, value, known[key])
             node = config
             for group in groups:

@@ -191,9 +191,8 @@ class Solver(pl.LightningModule, ABC):
     def within(self, tolerance: float) -> bool:
         """Tell whether the error estimate is that small, and the belief matches the population."""
         error, gap, _ = self.assessment or Assessment(None)
-        return (
-            error is not None and error <= min(tolerance, LOOSEST_TOLERANCE) and gap <= LARGEST_GAP
-        )
+        close = error is not None and error <= min(tolerance, LOOSEST_TOLERANCE)
+        return close and gap <= LARGEST_GAP
 
     def stop_reason(self) -> str | None:
         """Name the setting that ends the run now, or return None to go on."""

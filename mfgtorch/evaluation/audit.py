@@ -33,7 +33,7 @@ _CLOSE = 0.15  # how far the iteration may still be from its equilibrium, in the
 _MARGIN = 1.1  # for the iteration's own error
 
 
-class BestResponse(NamedTuple):
+class BestDeviation(NamedTuple):
     """The best response to the policy's own flow."""
 
     deviation: Policy
@@ -58,7 +58,7 @@ class Audit:
 
     @cached_property
     @torch.no_grad()
-    def best_response(self) -> BestResponse:
+    def best_response(self) -> BestDeviation:
         """One backward pass, whose values judge the best laws and the policy's along its flow.
 
         With exact values the shortfalls would add up to the exploitability.
@@ -120,7 +120,7 @@ class Audit:
             planning=self.planning,
         )
 
-    def _respond(self, anticipate: bool) -> BestResponse:
+    def _respond(self, anticipate: bool) -> BestDeviation:
         self.simulator.usage.count(self.effort.samples)
         deviation, losses, pairs = self._blank(), [], list[tuple[Law, Law]]()
         decisions = backward_induction(self._backup(deviation, anticipate))
@@ -134,7 +134,7 @@ class Audit:
         shortfall = Interval.of(torch.stack(losses).sum(0))
         residual = Distance.of(pairs, self.field.alive[:-1]).worst(self._exploring)
         bounded = math.isfinite(shortfall.estimate)
-        return BestResponse(deviation, shortfall if bounded else None, residual)
+        return BestDeviation(deviation, shortfall if bounded else None, residual)
 
 
 def _batches(losses: Tensor) -> Tensor:

@@ -30,9 +30,8 @@ def jumping_function(model: Model, policy: Policy, field: MeanField) -> str | No
             if _jumps(partial(_at, partial(calls, name, t), crowd), ends):
                 return name
     ends = _members(field[-1])
-    return (
-        "terminal_reward" if _jumps(lambda x: calls.terminal_reward(x, field[-1]), ends) else None
-    )
+    jumps = _jumps(lambda x: calls.terminal_reward(x, field[-1]), ends)
+    return "terminal_reward" if jumps else None
 
 
 def _members(crowd: Crowd) -> Tensor:

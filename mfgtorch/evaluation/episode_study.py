@@ -49,18 +49,18 @@ class EpisodeStudy(Study):
             attempt.skipped["exploitability_estimate"] = "the budget allowed no fit of each step"
         return self.hints.fitted
 
-    def judge(self, own: Verdict, belief: MeanField, check: bool) -> Verdict:
+    def judge(self, claim: Verdict, belief: MeanField, check: bool) -> Verdict:
         """Raise the error to the distance from the best response that fresh episodes show."""
-        if own.error is None or not check:
-            return own
+        if claim.error is None or not check:
+            return claim
         try:
             errors = self._response[0].errors()
         except AllowanceError:
-            return own
-        error = max(own.error, math.sqrt(max(errors.residual**2 - errors.total(0.0) ** 2, 0.0)))
+            return claim
+        error = max(claim.error, math.sqrt(max(errors.residual**2 - errors.total(0.0) ** 2, 0.0)))
         remedy = "fresh episodes show a better response; resume with a smaller tolerance"
         limit = Limit("noise", remedy)
-        return Verdict(error, own.limit or (limit if error > self.settings.bar else None))
+        return Verdict(error, claim.limit or (limit if error > self.settings.bar else None))
 
     def deviations(self, wanted: bool, options: Evaluation, attempt: Attempts) -> Deviations:
         estimate = attempt("exploitability_estimate", self.exploitability) if wanted else None

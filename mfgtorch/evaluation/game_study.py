@@ -8,7 +8,7 @@ from typing import cast
 
 from mfgtorch.equilibrium import Hints, Settings
 from mfgtorch.errors import DivergenceError, GameError
-from mfgtorch.evaluation.audit import Audit, BestResponse
+from mfgtorch.evaluation.audit import Audit, BestDeviation
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
 from mfgtorch.evaluation.episode_study import EpisodeStudy
 from mfgtorch.evaluation.options import Evaluation
@@ -105,17 +105,17 @@ class GameStudy(Study):
         self.certificate = certificate
         return certificate.figures
 
-    def judge(self, own: Verdict, belief: MeanField, check: bool) -> Verdict:
-        return judge_in_game(self, own, belief, check)
+    def judge(self, claim: Verdict, belief: MeanField, check: bool) -> Verdict:
+        return judge_in_game(self, claim, belief, check)
 
-    def best_response(self, fitted: bool = False) -> BestResponse:
+    def best_response(self, fitted: bool = False) -> BestDeviation:
         """Return the grid's best response, or the audit's if there is none or that is `fitted`."""
         exact = self.certificate
         if fitted or exact is None or exact.deviation is None:
             return self.audit.best_response
         gain, error = exact.figures.exploitability, exact.error
         shortfall = Interval(gain, max(gain - error, 0.0), gain + error)
-        return BestResponse(
+        return BestDeviation(
             exact.deviation.to(self.model.device), shortfall, exact.figures.residual
         )
 

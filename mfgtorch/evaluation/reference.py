@@ -157,10 +157,8 @@ class QuadraticReference(Reference):
     def _coordinates(self, policy: Policy, vector: Tensor) -> list[Feedback] | None:
         """Return a scalar policy for each coordinate, if it is linear and couples none."""
         kind = type(policy)  # a subclass may bend the mean, and its table would not show that
-        if (
-            kind.mean not in (LinearPolicy.mean, ConstantGainPolicy.mean)
-            or kind.act is not Policy.act
-        ):
+        means = (LinearPolicy.mean, ConstantGainPolicy.mean)
+        if kind.mean not in means or kind.act is not Policy.act:
             return None
         variance, gain, offset = policy.schedule(vector[None])
         if gain is None or offset is None:

@@ -88,9 +88,9 @@ class Study:
         """Compute the exploitability and the value on a grid, if the game allows that."""
         return None
 
-    def judge(self, own: Verdict, belief: MeanField, check: bool) -> Verdict:
-        """Revise the solver's `own` verdict, reached in `belief`. Some need a `check` for that."""
-        return own
+    def judge(self, claim: Verdict, belief: MeanField, check: bool) -> Verdict:
+        """Revise the solver's `claim`, reached in `belief`. Some need a `check` for that."""
+        return claim
 
     def value(self) -> Interval:
         """Estimate the policy's payoff in its population."""

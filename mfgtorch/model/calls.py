@@ -156,9 +156,8 @@ def _check_broadcast(call: Call, value: Tensor, trailing: tuple[int, ...]) -> No
 
 def _check_finite(call: Call, value: Tensor, trailing: tuple[int, ...]) -> None:
     rows, crowd = call.rows(), call.crowd
-    if crowd is not None and not all(
-        m.abs().max() < _RUNAWAY for m in (crowd.mean, crowd.action_mean)
-    ):
+    means = () if crowd is None else (crowd.mean, crowd.action_mean)
+    if not all(mean.abs().max() < _RUNAWAY for mean in means):
         return
     moderate = (rows.abs() < _RUNAWAY).all(-1)
     values = value.detach().to(rows).expand(*call.batch, *trailing).reshape(len(rows), -1)

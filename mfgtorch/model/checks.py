@@ -245,7 +245,6 @@ def _check_closed_form(model: Model, t: Tensor, x: Tensor, u: Tensor, crowd: Cro
 
 
 def _check_unused_common_noise(game: Game) -> None:
-    if not any(
-        "common_dim" in vars(owner) for owner in (game, *type(game).__mro__) if owner is not Game
-    ):
+    owners = [owner for owner in (game, *type(game).__mro__) if owner is not Game]
+    if not any("common_dim" in vars(owner) for owner in owners):
         raise _fault(game, "common_diffusion", "is defined but never used; set common_dim = 1")

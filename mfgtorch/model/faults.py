@@ -101,9 +101,8 @@ class Call(NamedTuple):
         The input at hand may be the one already written to, so points further out are tried too.
         """
         rows = self.rows()
-        for factor in (
-            (1.0,) if declared_box(self.game, "action_bounds") else (1.0, 1.5, 4.0, 64.0, -4.0)
-        ):
+        bounded = declared_box(self.game, "action_bounds")
+        for factor in (1.0,) if bounded else (1.0, 1.5, 4.0, 64.0, -4.0):
             tried = self._at(torch.lerp(rows.mean(0), rows, factor) if factor != 1 else rows)
             if tried._overwrites():
                 agent = tried._witness(Call._overwrites)

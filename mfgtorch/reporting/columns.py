@@ -93,15 +93,8 @@ def columns(config: Mapping[str, Any]) -> dict[str, bool]:
         for name in list(inspect.signature(kind.__init__).parameters)[1:]  # type: ignore[misc]
     ]
     first = ["model", *(key for key in typed if key in present), *_USUAL]
-    keys = [
-        *first,
-        *present,
-        *origin.get("columns", []),
-        *known,
-        "optimizer",
-        "experiment",
-        "start",
-    ]
+    keys = [*first, *present, *origin.get("columns", []), *known]
+    keys += ["optimizer", "experiment", "start"]
     shown = [key for key in dict.fromkeys(keys) if key not in _UNSHOWN]
     return {key: place < _OPEN for place, key in enumerate(shown)}
 

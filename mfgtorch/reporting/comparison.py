@@ -89,11 +89,8 @@ def _natural(labels: tuple[str, ...]) -> list[tuple[float, str]]:
 
 def _values(runs: list[Run], name: str) -> list[float]:
     """Return one value for each seed: a repeated run is no new evidence."""
-    return list(
-        {
-            run.settings.get("seed"): run.figures[name] for run in runs if name in run.figures
-        }.values()
-    )
+    by_seed = {run.settings.get("seed"): run.figures[name] for run in runs if name in run.figures}
+    return list(by_seed.values())
 
 
 def _interval(runs: list[Run], name: str) -> tuple[float | None, float | None]:

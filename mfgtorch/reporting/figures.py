@@ -36,11 +36,8 @@ def save_summary(result: Result, reference: Reference, delta: float, path: Path)
         title = "Exploration schedule (± 2 standard errors)"
     _over_time(schedule, result, "variance", delta)
     finish(schedule, title, "time", "variance")
-    if (
-        result.policy.linear
-        and result.gain is not None
-        and "grid" not in named_solutions(result.discrete, None)
-    ):
+    on_grid = "grid" in named_solutions(result.discrete, None)
+    if result.policy.linear and result.gain is not None and not on_grid:
         _over_time(gain, result, "gain", delta)
         finish(gain, "Gain (± 2 standard errors)", "time", "gain")
     else:

@@ -62,12 +62,8 @@ def draw_laws(
         )
         axes.set_facecolor("0.9")
         axes.figure.colorbar(image, ax=axes, pad=0.02, format="{x:.3g}")
-        finish(
-            axes,
-            title + (", in one scenario" if len(field[0].particles) > 1 and axes is action else ""),
-            "time",
-            "state",
-        )
+        several = len(field[0].particles) > 1 and axes is action
+        finish(axes, title + (", in one scenario" if several else ""), "time", "state")
 
 
 def law_png(policy: Policy, field: MeanField, delta: float) -> tuple[bytes, tuple[int, int]]:

@@ -119,22 +119,14 @@ def _errors(result: Result) -> Iterator[str]:
     elif "grid" in named_solutions(result.discrete, result.continuous):
         yield "the grid's gains are its policy's best linear fit, and its variances are means"
     metrics = result.metrics
-    names = (
-        "gain",
-        "variance",
-        "action" if metrics.gain_error is None else "",
-        "deviation",
-        "density",
-    )
+    action = "action" if metrics.gain_error is None else ""
+    names = ("gain", "variance", action, "deviation", "density")
     errors = {name: getattr(metrics, f"{name}_error", None) for name in names}
     listed = ", ".join(f"{name} {error:.2%}" for name, error in errors.items() if error is not None)
     if listed:
         name, solution = next(iter(named_solutions(result.discrete, result.continuous).items()))
-        note = (
-            ""
-            if solution.error_estimate is None
-            else f" (itself within {solution.error_estimate:.2%})"
-        )
+        error = solution.error_estimate
+        note = "" if error is None else f" (itself within {error:.2%})"
         yield f"error against the {name} equilibrium{note}: {listed}"
 
 
@@ -163,11 +155,8 @@ def _time_step(result: Result) -> Iterator[str]:
             parts.append(f"its deviation by {moved.deviation:.2%}")
         if moved.value is not None:
             parts.append(f"the value by {moved.value:+.3g}")
-        note = (
-            ""
-            if moved.error_estimate is None
-            else f"; the runs' own errors add up to {moved.error_estimate:.2%}"
-        )
+        error = moved.error_estimate
+        note = "" if error is None else f"; the runs' own errors add up to {error:.2%}"
         doubt = "" if moved.converged else "; that run has NOT converged"
         yield f"with twice the steps: {', '.join(parts)}{note}{doubt}"
 

@@ -41,7 +41,6 @@ def _range(result: Result) -> tuple[float, float]:
     value, interval = result.metrics.value, result.value_estimate
     if value is None:
         return -float("inf"), float("inf")
-    half = (interval.high - interval.low if interval else 0.0) + abs(value) * max(
-        _SLACK, result.error_estimate or 0.0
-    )
+    share = max(_SLACK, result.error_estimate or 0.0)
+    half = (interval.high - interval.low if interval else 0.0) + abs(value) * share
     return value - half, value + half

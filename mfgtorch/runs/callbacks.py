@@ -32,9 +32,7 @@ class UserCallbacks:
         for callback in self.callbacks:
             storable(callback.state_dict(), f"the state_dict of {type(callback).__name__}")
             for option, attribute in _UNRESUMABLE.items():
-                if isinstance(callback, ModelCheckpoint) and (
-                    value := getattr(callback, attribute)
-                ):
+                if isinstance(callback, ModelCheckpoint) and (value := vars(callback)[attribute]):
                     remedy = "such a checkpoint could not be resumed; save by every_n_epochs"
                     raise SettingError(f"callbacks.ModelCheckpoint.{option}", value, remedy)
 
@@ -59,11 +57,8 @@ class UserCallbacks:
 def _several(key: str, supplied: Any, kind: type) -> tuple[Any, ...]:
     if supplied is None or supplied is False:
         return ()
-    items = (
-        tuple(supplied)
-        if isinstance(supplied, Iterable) and not isinstance(supplied, str)
-        else (supplied,)
-    )
+    several = isinstance(supplied, Iterable) and not isinstance(supplied, str)
+    items = tuple(supplied) if several else (supplied,)
     for item in items:
         check_instance(key, item, kind, f"a {kind.__name__} from lightning.pytorch")
     return items

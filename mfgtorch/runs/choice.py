@@ -65,9 +65,8 @@ def choose_solver(
 
     chosen = min(SOLVERS[solver], key=lacks)
     if policy is None:
-        policy = (
-            preferred if preferred and not lacks(chosen)[-1] else chosen.default_policy(problem)
-        )
+        suits = not lacks(chosen)[-1]
+        policy = preferred if preferred and suits else chosen.default_policy(problem)
     return Method(chosen, policy, chosen.default_optimizer(problem, policy))
 
 
@@ -103,11 +102,11 @@ def _causes(problem: Problem, goal: str) -> dict[Feature, str | None]:
         return {Feature.POPULATIONS: "several populations"}
     if isinstance(problem, Game):
         check_declarations(problem)
+    bounded = declared_box(problem, "action_bounds")
+    plans = goal == "planner" and isinstance(problem, Game)
     return {
-        Feature.ACTION_BOUNDS: "action_bounds" if declared_box(problem, "action_bounds") else None,
-        Feature.PLANNER: "goal=planner"
-        if goal == "planner" and isinstance(problem, Game)
-        else None,
+        Feature.ACTION_BOUNDS: "action_bounds" if bounded else None,
+        Feature.PLANNER: "goal=planner" if plans else None,
         Feature.EXITS: exit_cause(problem),
     }
 

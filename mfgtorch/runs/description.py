@@ -218,11 +218,7 @@ def _chosen(node: Any) -> Any:
 
 def _merged(default: Any, changes: Any) -> Any:
     """Lay `changes` over `default`. A part that names its class takes nothing from another."""
-    if (
-        not isinstance(changes, Mapping)
-        or not isinstance(default, Mapping)
-        or "_target_" in changes
-    ):
+    if not (isinstance(changes, Mapping) and isinstance(default, Mapping)) or "_target_" in changes:
         return changes
     return {**default, **{key: _merged(default.get(key), value) for key, value in changes.items()}}
 

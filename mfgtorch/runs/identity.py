@@ -43,9 +43,8 @@ def check_same_run(job: Job, config: Mapping[str, Any], saved: Checkpoint) -> No
     if before:
         sizes = before.sizes
     else:  # all else is taken on trust, apart from what no game of that time had
-        sizes = {
-            k: v for k, v in now.items() if k.partition("[")[0] not in optional_parts(game)
-        } | sizes
+        optional = optional_parts(game)
+        sizes = {k: v for k, v in now.items() if k.partition("[")[0] not in optional} | sizes
     for name in [name for name in {**now, **sizes} if now.get(name) != sizes.get(name)]:
         raise _other_size(game, name, sizes.get(name))
     if before and before.functions:

@@ -133,7 +133,8 @@ class Job(Task):
         return [
             (
                 (budget or least) < least,
-                "max_trajectories", budget, f"one step of learning needs more; give at least {least}",
+                "max_trajectories", budget,
+                f"one step of learning needs more; give at least {least}",
             ),
             (settings.compile, "compile", "true", f"{kind} runs its own loop; remove the setting"),
             (

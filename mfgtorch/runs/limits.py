@@ -129,11 +129,6 @@ def _named(game: Problem, key: str) -> str:
     if group != "model" or not name.endswith("_dim") or name in parameters_of(type(game)):
         return key
     size = getattr(game, name)
-    same = [
-        argument
-        for argument in parameters_of(type(game))
-        if argument != "N"
-        and isinstance(value := getattr(game, argument, None), Integral)
-        and value == size
-    ]
+    values = {each: getattr(game, each, None) for each in parameters_of(type(game)) if each != "N"}
+    same = [each for each, value in values.items() if isinstance(value, Integral) and value == size]
     return f"model.{same[0]}" if same else key

@@ -67,11 +67,8 @@ def savable(policy: Policy, first: Node) -> Node:
 
 def fingerprint_to_save(policy: Policy) -> list[float] | None:
     """Return what a later load can check a user's policy class against."""
-    return (
-        None
-        if _is_ours(policy) or isinstance(policy, StepwisePolicy)
-        else policy_fingerprint(policy)
-    )
+    known = _is_ours(policy) or isinstance(policy, StepwisePolicy)
+    return None if known else policy_fingerprint(policy)
 
 
 def rebuilt(
@@ -96,11 +93,8 @@ def restore(policy: Policy, state: Mapping[str, Any], fingerprint: list[float] |
     """Load `state` into the built `policy`, unless that is not the kind which was trained."""
     try:
         policy.load_state_dict(state)
-        cause = (
-            None
-            if fingerprint is None or matches_fingerprint(policy, fingerprint)
-            else "it acts otherwise"
-        )
+        same = fingerprint is None or matches_fingerprint(policy, fingerprint)
+        cause = None if same else "it acts otherwise"
     except Exception as error:
         cause = summary(error)
     if cause:

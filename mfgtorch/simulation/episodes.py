@@ -23,9 +23,7 @@ class Episodes(NamedTuple):
     variances: Tensor  # [N, n, k] of that law, or [N, n, 0] for an action taken
     rewards: Tensor  # [N, n]; a total stands in the path's last step
     length: Tensor  # [n], the steps played
-    terminated: (
-        Tensor  # [n], whether the game ended for it there, as opposed to its record being cut
-    )
+    terminated: Tensor  # [n], whether the game ended for it there, and not only its record
     episode: Tensor  # [n]; agents of one episode were in one crowd
     remainder: Tensor  # [n], what is left of a total once it has been shared out between the steps
 

@@ -28,9 +28,8 @@ class Gaussian(NamedTuple):
 
     def entropy(self) -> Tensor:
         """Return the differential entropy, [...]."""
-        return 0.5 * torch.log(2 * math.pi * math.e * self.variance).sum(-1).expand(
-            self.mean.shape[:-1]
-        )
+        entropies = 0.5 * torch.log(2 * math.pi * math.e * self.variance).sum(-1)
+        return entropies.expand(self.mean.shape[:-1])
 
     def with_moments(self, mean: Tensor, variance: Tensor) -> "Gaussian":
         """Return the law of the same shape with other moments."""

@@ -171,9 +171,8 @@ def best_response(
     response = _backward(require_quadratic(game), entropy, population, sampled)
     if response is None:
         return BestResponse(None, math.inf)
-    return BestResponse(
-        response[0], payoff(game, entropy, response[0], population, sampled=sampled)
-    )
+    best = response[0]
+    return BestResponse(best, payoff(game, entropy, best, population, sampled=sampled))
 
 
 def exploitability(

@@ -89,9 +89,8 @@ def _informative(data: Episodes, playing: Tensor, count: int) -> Tensor:
     for x, u, there in zip(data.states[1:], data.actions, playing, strict=True):
         both = torch.cat([x, u], 1)
         variance, mean = torch.var_mean(both[:_PLACING][there[:_PLACING]], 0, correction=0)
-        far = torch.maximum(
-            far, ((both - mean).square() / variance).nan_to_num(0, 0).sum(1) * there
-        )
+        distance = ((both - mean).square() / variance).nan_to_num(0, 0).sum(1)
+        far = torch.maximum(far, distance * there)
     order, outer = far.argsort(descending=True, stable=True), count // 4
     places = torch.arange(count - outer, device=far.device) * (data.size - outer) // (count - outer)
     return torch.cat([order[:outer], order[outer:][places]])

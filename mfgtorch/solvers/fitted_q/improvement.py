@@ -65,9 +65,8 @@ class Improvement:
         slope, hessian, by_variance = design.quadratic(terms)
         cross, precision = self.delta * self.entropy.lambda_ce, self.crowd.precision[0]
         slope = slope + (hessian * (self.old.mean - self.usual)[:, None]).sum(-1)
-        slope = (
-            (slope + cross * (precision * self.old.mean - self.crowd.pull[0])) * sd / temperature
-        )
+        slope = slope + cross * (precision * self.old.mean - self.crowd.pull[0])
+        slope = slope * sd / temperature
         hessian = hessian + torch.diag_embed(cross * precision)
         curvatures, axes = _spectrum(-hessian * sd[:, None] * sd[..., None] / temperature)
         inverse = _composed(1 / curvatures.clamp_min(TUNING.flattest), axes)

@@ -51,9 +51,8 @@ class PassReport:
         """Return the errors. `crowd` is the relative noise of a crowd that all groups shared."""
         findings = self.findings
         bias, hidden = self._audited()
-        misfit = self.norm.squares(findings.fitted - findings.best) + 0.25 * self.norm.squares(
-            findings.finest
-        )
+        misfit = self.norm.squares(findings.fitted - findings.best)
+        misfit = misfit + 0.25 * self.norm.squares(findings.finest)
         misfit[1] += self.norm.average(findings.coupling.square()[..., None])[0]
         residual = self.norm.squares(findings.best - findings.old) + self.norm.squares(findings.lag)
         noise = self.norm.squares(findings.noise).sum(0)

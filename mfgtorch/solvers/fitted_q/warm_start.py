@@ -56,9 +56,8 @@ class Transitions(NamedTuple):
         for index, data in enumerate(batches):
             steps = torch.arange(len(data.actions), device=data.length.device)
             played = (data.length > steps[:, None]).nonzero()
-            some = torch.randperm(len(played), generator=generator)[
-                : TUNING.warm_samples // len(batches)
-            ]
+            order = torch.randperm(len(played), generator=generator)
+            some = order[: TUNING.warm_samples // len(batches)]
             steps, rows = played[some.to(played.device)].T
             gone = data.terminated[rows] & (data.length[rows] == steps + 1)
             gone &= steps + 1 < len(data.actions)

@@ -33,9 +33,8 @@ class Effort(NamedTuple):
         if layout.dense and layout.state_dim in (2, 3) and not layout.common_noise:
             particles *= TUNING.density_particles
         if layout.common_noise:
-            scenarios = (
-                settings.scenarios or TUNING.scenarios * layout.state_dim << (level + 1) // 2
-            )
+            usual = TUNING.scenarios * layout.state_dim << (level + 1) // 2
+            scenarios = settings.scenarios or usual
         room = TUNING.most_entries // (layout.steps * (layout.state_dim + layout.action_dim))
         particles = max(min(particles, room), settings.particles, 2 * scenarios)
         members = 1 << (math.ceil(particles / scenarios) - 1).bit_length()

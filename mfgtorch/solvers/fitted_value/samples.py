@@ -102,9 +102,8 @@ def sample_range(places: Tensor, centre: Tensor, unit: Tensor) -> tuple[Tensor, 
 
 def _outer_weights(y: Tensor) -> Tensor:
     """Weigh outer states. In several dimensions samples are scarce, so each counts more."""
-    return (TUNING.outer_weight if y.shape[-1] == 1 else 0.5) / (
-        1 + y.square().mean(-1) / 9
-    ).square()
+    weight = TUNING.outer_weight if y.shape[-1] == 1 else 0.5
+    return weight / (1 + y.square().mean(-1) / 9).square()
 
 
 def spreads_of(field: MeanField) -> Tensor:

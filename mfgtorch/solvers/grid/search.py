@@ -169,9 +169,8 @@ class WindowSearch:
             squares = (marginals * (u - action[:, None]) ** 2).sum(1) + 1e-200
             moments = moments._replace(action=action, spread=squares)
             if self.paid != self.temperature:
-                objective -= self.temperature * (marginals * mapped(space.log_jacobian, free)).sum(
-                    (0, 1)
-                )
+                log_jacobian = mapped(space.log_jacobian, free)
+                objective -= self.temperature * (marginals * log_jacobian).sum((0, 1))
         covariance = span[0] * span[-1] * cross
         return CellLaws(low, high, *moments, covariance, marginals, reward, objective, *move)
 

@@ -70,9 +70,8 @@ class History:
         else:
             self.reversals = min(self.reversals, 0) - 1 if kept > 0.3 else 0
         if self.reversals in (4, -2):
-            self.damping = (
-                max(self.damping / 2, 1 / 64) if self.reversals > 0 else min(self.damping * 2, 1.0)
-            )
+            factor = 0.5 if self.reversals > 0 else 2.0
+            self.damping = min(max(factor * self.damping, 1 / 64), 1.0)
             self.reversals = 0
 
 

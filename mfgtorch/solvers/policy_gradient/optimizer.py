@@ -92,7 +92,8 @@ def conflicts_of(task: Task) -> list[Conflict]:
     method, policy = task.optimizer, task.policy
     return [
         (
-            isinstance(task.problem, BlackBox) and not isinstance(method.estimator, SphereEstimator),
+            isinstance(task.problem, BlackBox)
+            and not isinstance(method.estimator, SphereEstimator),
             "optimizer", type(method.estimator).__name__,
             "a black box shares neither noise nor gradients; remove it, or use optimizer=black_box",
         ),
