@@ -54,7 +54,7 @@ class Lake(Walkers):
 GAMES = {**KINDS, "a jam": Jam, "a toll": Toll, "controlled noise": Stumblers, "a circle": Lake}
 METHODS: dict[str, tuple[type | None, dict[str, int]]] = {
     "auto": (None, {}),
-    "auto, 2 sweeps": (None, {"outer_iterations": 2}),
+    "auto, 2 passes": (None, {"outer_iterations": 2}),
     "auto, 128 particles": (None, {"particles": 128}),
     "linear, 14 iterations": (mfg.LinearPolicy, {"outer_iterations": 14}),
     "neural, 14 iterations": (mfg.NeuralPolicy, {"outer_iterations": 14}),

@@ -19,7 +19,7 @@ def counters(kind):
     return gym.vector.SyncVectorEnv([partial(Counter, n) for n in range(3)], autoreset_mode=kind)
 
 
-def rounds(env, paths=3, steps=5, seed=0):
+def episodes_of(env, paths=3, steps=5, seed=0):
     simulator = EnvironmentSimulator(mfg.Environment(env, T=1.0, N=steps), mfg.ShannonEntropy())
     policy = mfg.AutoPolicy()
     policy.build(simulator.layout())
@@ -30,7 +30,7 @@ def rounds(env, paths=3, steps=5, seed=0):
 
 @pytest.mark.parametrize("kind", [*gym.vector.AutoresetMode, "zoo"])
 def test_each_path_is_one_episode_with_its_own_last_state(kind):
-    found = rounds(counters(kind), paths=6)
+    found = episodes_of(counters(kind), paths=6)
     assert found.length.tolist() == [5, 2, 3] * 2
     assert found.terminated.tolist() == [False, True, False] * 2
     for path, length in enumerate(found.length.tolist()):
@@ -45,7 +45,7 @@ def test_every_round_has_a_seed_of_its_own_from_the_run_s():
     seeds = []
     for seed in (0, 0, 1):
         env = counters("zoo")
-        rounds(env, paths=9, seed=seed)
+        episodes_of(env, paths=9, seed=seed)
         seeds.append(env.envs["agent_0"].seeds[1:])
     assert seeds[0] == seeds[1] and len({*seeds[0], *seeds[2]}) == 6
 
@@ -149,4 +149,4 @@ def test_a_parallel_environment_that_forgets_an_agent_is_named():
             return answers
 
     with pytest.raises(mfg.GameError, match="returned no rewards for agent_2 in step 0"):
-        rounds(Forgetful([Counter(0) for _ in range(3)]))
+        episodes_of(Forgetful([Counter(0) for _ in range(3)]))

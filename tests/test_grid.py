@@ -132,7 +132,7 @@ def test_a_crowd_on_one_point_without_noise():
 
 
 def test_a_jump_in_the_running_reward_lies_where_the_game_says():
-    """With two steps, the first action is the best reply to the chance of passing the line."""
+    """With two steps, the first action is the best response to the chance of passing the line."""
     game = variant(
         {"N": 2}, comfort=lambda x, c: 1.0 * (x[..., 0] > 0.37).to(x), terminal_reward=nothing
     )

@@ -21,7 +21,7 @@ from mfgtorch.storage import write_csv
 
 GAME, TEMPERATURE = Walkers(), 0.2
 SEEDS, TUNING_SEEDS = range(3), range(100, 102)
-SWEEPS = (2, 3, 4, 5, 6, 8, 10)
+PASSES = (2, 3, 4, 5, 6, 8, 10)
 STEPS, TUNING_STEPS = (125, 250, 500, 1000, 2000, 4000), 500
 
 
@@ -73,10 +73,10 @@ def adam(task: tuple[Peer, int]) -> tuple[float, float]:
 
 
 def auto(task: tuple[int | None, int]) -> tuple[float, float]:
-    """Seconds and error of a whole `solve`, cut short after some sweeps or left to its defaults."""
-    sweeps, seed = task
-    evaluate = mfg.Evaluation(exploitability=False if sweeps else None)
-    settings, start = mfg.Settings(sweeps, progress=False), time.process_time()
+    """Seconds and error of a whole `solve`, cut short after some passes or left to its defaults."""
+    passes, seed = task
+    evaluate = mfg.Evaluation(exploitability=False if passes else None)
+    settings, start = mfg.Settings(passes, progress=False), time.process_time()
     result = mfg.solve(
         GAME, mfg.ShannonEntropy(TEMPERATURE), settings=settings, evaluate=evaluate, seed=seed
     )
@@ -102,7 +102,7 @@ def race(out: Path) -> list[dict[str, Any]]:
     _exact()
     peer = _tuned()
     theirs = _marks(adam, [replace(peer, steps=steps) for steps in STEPS], SEEDS)
-    ours = _marks(auto, [*SWEEPS, None], SEEDS)
+    ours = _marks(auto, [*PASSES, None], SEEDS)
     sheet = Sheet(1, 1, 6.0)
     axes = sheet.next("Error against seconds", "seconds", "error of the mean action", log=True)
     axes.set_xscale("log")
@@ -111,7 +111,7 @@ def race(out: Path) -> list[dict[str, Any]]:
     sheet.save(out / "network")
     setting = f"Adam, width {peer.width}, {peer.paths} paths, rate {peer.rate}"
     names = [
-        *(f"auto, {count} sweeps" for count in SWEEPS),
+        *(f"auto, {count} passes" for count in PASSES),
         "auto, default",
         *(f"{setting}, {steps} steps" for steps in STEPS),
     ]

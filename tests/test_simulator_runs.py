@@ -197,8 +197,8 @@ def test_a_yaml_file_names_an_environment_and_its_run_can_be_extended(tmp_path):
 def test_the_groups_give_a_regression_s_noise_even_if_they_share_their_luck(seed):
     generator, sizes = torch.Generator().manual_seed(seed), [50] * 8
     x = torch.randn(1, 400, generator=generator, dtype=torch.float64)
-    luck = torch.randn(300, 8, generator=generator, dtype=torch.float64).repeat_interleave(50, 1)
-    noise = luck * (1 + x) + torch.randn(300, 400, generator=generator, dtype=torch.float64)
+    shared = torch.randn(300, 8, generator=generator, dtype=torch.float64).repeat_interleave(50, 1)
+    noise = shared * (1 + x) + torch.randn(300, 400, generator=generator, dtype=torch.float64)
     fit = GroupedRegression(torch.cat([torch.ones_like(x), x]), sizes, [2], 2).fit(noise)
     ratio = fit.noise.square().sum(1).mean(0) / fit.coefficients.square().mean(0)
     assert ratio.numpy() == pytest.approx(1, abs=0.4)
