@@ -146,8 +146,8 @@ def _consistent_weights(
             break
         if count < _MOST_COSTATE_STEPS - 1:
             p, q = p + step[..., 0] * change.clamp_min(1).rsqrt()[..., None], q + q_step
-    volumes = torch.tensordot(nodes.log_volumes.repeat(groups), weights, 1)
-    entropy = discrete.entropy.sum(0) + volumes
+    mean_volume = torch.tensordot(nodes.log_volumes.repeat(groups), weights, 1)
+    entropy = discrete.entropy.sum(0) + mean_volume
     entropy = entropy + (law.sd * law.root.diagonal(dim1=-2, dim2=-1)).log().sum(-1)
     objective = mean.reward + temperature * entropy + continuation.value
     return weights, law._replace(objective=objective, p=p, q=q)
