@@ -19,7 +19,7 @@ def learn(game, entropy=WARM, **options):
     return solve(game, entropy, **{"evaluate": SKIP, **options})
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_agrees_with_a_mesh(kind, seed):
     game = KINDS[kind](N=5)
@@ -29,6 +29,7 @@ def test_it_agrees_with_a_mesh(kind, seed):
     assert result.variance == pytest.approx([0.2] * 5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_smaller_tolerance_buys_a_better_answer():
     game = variant(comfort=nothing, terminal_reward=lambda x, c: 0.1 * (6 * x).cos().sum(-1))
     loose, tight = (learn(game, settings={"tolerance": t}) for t in (0.05, 0.001))

@@ -18,14 +18,14 @@ EXAMPLE = ("--config-dir", ROOT / "examples", "model=commuters", "model.N=3")
 FIXTURES = ROOT / "tests/fixtures"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "arguments"),
     [
-        pytest.param(signal.SIGKILL, (*EXAMPLE, "entropy=ee"), marks=pytest.mark.slow),
-        pytest.param(
+        (signal.SIGKILL, (*EXAMPLE, "entropy=ee")),
+        (
             signal.SIGTERM,
             ("model=crowd_aversion", "model.N=3", "model.T=0.01", "mean_field=damped"),
-            marks=pytest.mark.slow,
         ),
         (signal.SIGINT, ("model=systemic_risk", "model.rho=0.5", "model.N=3", "policy=auto")),
     ],
@@ -104,7 +104,7 @@ def test_asking_for_it_with_such_a_setting_is_refused(tmp_path, override):
 def test_the_same_holds_from_python():
     short = {"settings": {"outer_iterations": 1}, "evaluate": mfg.Evaluation(exploitability=False)}
     assert type(solve(Walkers(N=2), optimizer=mfg.Optimizer(), **short).policy) is mfg.LinearPolicy
-    with pytest.raises(mfg.SettingError, match="learner of its own"):
+    with pytest.raises(mfg.SettingError, match="learned without one"):
         solve(Walkers(), policy=mfg.AutoPolicy(), optimizer=mfg.Optimizer())
 
 
@@ -129,6 +129,7 @@ def test_a_run_saved_under_the_old_default_resumes_with_the_same_call(tmp_path):
     assert (type(resumed.policy), resumed.outer_iterations) == (mfg.LinearPolicy, 3)
 
 
+@pytest.mark.slow
 def test_a_sweep_begun_under_the_old_default_keeps_it(tmp_path):
     overrides = ["model=crowd_aversion", "model.N=2", "outer_iterations=1", "seed=0,1"]
     record = {

@@ -16,6 +16,7 @@ def runs(tmp_path_factory):
     return sorted({path.parent for path in folder.rglob("events.out.tfevents.*")})
 
 
+@pytest.mark.slow
 def test_runs_are_named_by_what_differs(runs):
     assert [run.name for run in runs] == NAMES
 

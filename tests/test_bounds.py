@@ -113,6 +113,7 @@ def test_a_door_in_a_wall_pays_once_and_ends_all_other_rewards(solver):
     assert result.metrics.value == pytest.approx(total.mean(), abs=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [solve, on_grid])
 def test_the_cross_entropy_is_a_reason_to_stay(solver):
     """A wrong constant in it changes no law of one step, but does change who leaves."""
@@ -121,6 +122,7 @@ def test_the_cross_entropy_is_a_reason_to_stay(solver):
     assert result.converged and result.metrics.exploitability < 1e-4
 
 
+@pytest.mark.slow
 def test_finite_games_see_who_has_left():
     """Among two, an agent's own leaving halves `alive`, which it alone can make use of."""
     game = trip(

@@ -28,6 +28,7 @@ def test_a_csv_logger_gets_the_curves_and_the_verdict(tmp_path):
     assert found.to_json() == solve(settings=SIX).to_json()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "hook", ["on_train_epoch_start", "on_train_batch_end", "on_train_epoch_end"]
 )
@@ -79,6 +80,7 @@ def test_unusable_ones_are_explained(options, message):
         solve(settings=SIX, **options)
 
 
+@pytest.mark.slow
 def test_the_config_groups(tmp_path):
     stop = ("callbacks=early_stopping", "callbacks.early_stopping.monitor=outer/trajectories")
     line = (*SHORT, *stop, "callbacks.early_stopping.patience=1", "logger=csv")

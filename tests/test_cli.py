@@ -101,6 +101,7 @@ def test_divergence_is_reported(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_used_folder_is_not_overwritten(tmp_path):
     command(tmp_path, *SHORT, "hydra.run.dir=run")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
@@ -126,6 +127,7 @@ def with_preset(folder, data, code=0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data",
     [

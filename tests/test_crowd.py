@@ -39,6 +39,7 @@ def test_a_table_by_step_is_followed(solver):
     assert [float(law_at(found, s, 0.0).mean) for s in (6, 7)] == pytest.approx([1, -1], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [mfg.Damped(), mfg.Lagged()])
 def test_every_crowd_has_its_step(tmp_path, rule):
     game = Timetable(N=3)
@@ -97,6 +98,7 @@ class Ring(Trip):
         return -2 * ((x - crowd.mean + 0.5) % 1 - 0.5).square().sum(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", [0.0, 0.5])
 @pytest.mark.parametrize(
     "solver",
@@ -104,10 +106,7 @@ class Ring(Trip):
         solve,
         on_grid,
         lambda game, entropy: solve(game, entropy, policy=mfg.LinearPolicy()),
-        pytest.param(
-            lambda game, entropy: solve(game, entropy, mean_field=mfg.Damped()),
-            marks=pytest.mark.slow,
-        ),
+        lambda game, entropy: solve(game, entropy, mean_field=mfg.Damped()),
     ],
 )
 def test_a_crowd_on_the_seam_behaves_as_anywhere(solver, centre):

@@ -22,6 +22,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     module = types.ModuleType("page")
@@ -42,6 +43,7 @@ def test_the_how_to_shows_the_example_files():
     assert (ROOT / "examples/model/firms.yaml").read_text() == blocks(page, "yaml")[0]
 
 
+@pytest.mark.slow
 def test_the_tutorial_s_commands_run_and_resume_from_anywhere(tmp_path):
     single, sweep = (shlex.split(line)[2:] for line in blocks(TUTORIAL, "bash")[0].splitlines())
     short = (*SHORT, "evaluate.exploitability=false")
@@ -61,6 +63,7 @@ def test_links_lead_somewhere(page):
             assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
 
 
+@pytest.mark.slow
 def test_the_network_s_yaml_trains(tmp_path):
     (tmp_path / "policy").mkdir()
     (tmp_path / "policy/mine.yaml").write_text(blocks(ROOT / "docs/extending.md", "yaml")[0])

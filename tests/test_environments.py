@@ -50,6 +50,7 @@ def test_every_round_has_a_seed_of_its_own_from_the_run_s():
     assert seeds[0] == seeds[1] and len({*seeds[0], *seeds[2]}) == 6
 
 
+@pytest.mark.slow
 def test_everyone_may_leave_before_the_horizon(tmp_path):
     class Brief(Crowd):
         def step(self, actions):
@@ -92,7 +93,7 @@ def test_other_environments_are_refused_by_name(make, message):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"given": {"optimizer": mfg.Optimizer.black_box()}}, "learner of its own"),
+        ({"given": {"optimizer": mfg.Optimizer.black_box()}}, "learned without one"),
         ({"given": {"mean_field": mfg.Damped()}}, "mean_field=Damped"),
         ({"given": {"goal": "planner"}}, "goal="),
         ({"given": {"evaluate": mfg.Evaluation(players=[2])}}, "players"),
@@ -110,6 +111,7 @@ def test_settings_that_would_be_ignored_are_refused_before_anything_is_played(ke
     assert env.played == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
     [

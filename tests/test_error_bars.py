@@ -58,6 +58,7 @@ def test_an_unreachable_tolerance_stops_at_the_cap():
     assert (result.converged, result.stopped_by) == (False, "max_transitions")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [

@@ -25,7 +25,8 @@ def test_cournot(solver):
     assert 0 <= result.metrics.exploitability < 2e-4
 
 
-@pytest.mark.parametrize("steps", [2, pytest.param(10, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [2, 10])
 def test_portfolio(steps):
     game = mfg.Portfolio(N=steps, T=steps / 10)
     result = solve(game, mfg.NoEntropy(), evaluate=UNCHECKED)
@@ -60,7 +61,8 @@ def test_synchrony_lasts_only_above_the_threshold():
     assert low < 0.05 < 0.4 < high
 
 
-@pytest.mark.parametrize("solver", [solve, pytest.param(on_grid, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [solve, on_grid])
 def test_evacuation_through_a_whole_wall(solver):
     game = mfg.Evacuation(door=99, jam=0, trapped=3, T=0.9, N=3)
     result = solver(game, mfg.ShannonEntropy(0.05), evaluate=UNCHECKED)
@@ -70,6 +72,7 @@ def test_evacuation_through_a_whole_wall(solver):
     assert float(result.mean_field.alive[-1]) == pytest.approx(exact.mass[-1].sum(), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_segregation(solver):
     job = build(compose(["model=segregation", "model.red.N=5", "model.blue.N=5"]))

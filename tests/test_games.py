@@ -12,6 +12,7 @@ from experiments.black_box import PaperSimulator
 from experiments.runs import train
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "names"),
     [
@@ -63,6 +64,7 @@ class Cart(mfg.Game):
         return -0.5 * (x - crowd.mean).square().sum(-1)
 
 
+@pytest.mark.slow
 def test_vector_game_matches_the_matrix_riccati_recursion(tmp_path):
     a, b, p, gains = np.array([[1, 0.25], [0, 1]]), np.array([[0], [0.25]]), np.eye(2), []
     for _ in range(4):

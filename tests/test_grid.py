@@ -61,6 +61,7 @@ def test_a_wave_is_damped_as_the_heat_equation_says(**case):
     assert np.abs(found.hessian + pace**2 * wave.imag).max() < 0.5 * cell * pace**3
 
 
+@pytest.mark.slow
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(games, entropies, st.booleans())
 def test_random_linear_quadratic_games(game, entropy, sampled):
@@ -70,6 +71,7 @@ def test_random_linear_quadratic_games(game, entropy, sampled):
     assert result.metrics.value == pytest.approx(result.discrete.value, rel=2e-3, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("game", "entropy"),
     [

@@ -11,6 +11,7 @@ from mfgtorch.reporting.comparison import compare
 from mfgtorch.runs.description import build
 
 
+@pytest.mark.slow
 def test_a_grid_run_loads_reports_and_resumes(tmp_path):
     command(tmp_path, "solver=grid", "hydra.run.dir=run")
     folder, first = tmp_path / "run", result(tmp_path / "run")
@@ -39,6 +40,7 @@ def test_a_saved_grid_policy_opens():
     )
 
 
+@pytest.mark.slow
 def test_a_finished_run_can_be_put_beside_the_grid(tmp_path):
     command(tmp_path, *SHORT, "hydra.run.dir=run")
     output = command(tmp_path, "resume=run", "evaluate.reference=grid")

@@ -58,6 +58,7 @@ def test_submitit_requeues_after_sigterm_and_ctrl_c_leaves_no_worker(tmp_path):
         subprocess.run(["pkill", "-KILL", "-g", str(driver.pid)])
 
 
+@pytest.mark.slow
 def test_a_job_that_another_process_holds_is_awaited(tmp_path):
     with RunFolder(tmp_path / "sweep/0").locked():
         running = Running(tmp_path, "-m", *SHORT, "hydra.sweep.dir=sweep")
@@ -69,6 +70,7 @@ def only_these_programs():
     os.environ["PATH"] = str(Path.cwd())
 
 
+@pytest.mark.slow
 def test_slurm_that_is_missing_or_refuses_is_one_line_and_can_be_left(tmp_path):
     line = (
         "-m",

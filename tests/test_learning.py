@@ -16,14 +16,14 @@ from mfgtorch import theory
 ENHANCED = mfg.EnhancedEntropy(1, 0.5)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("overrides", "gain", "variance", "exploitability"),
     [
         ("entropy=se", 0.01, 0.01, 2e-5),
-        ("lambda_se=3", 0.01, 0.01, 2e-5),
+        pytest.param("lambda_se=3", 0.01, 0.01, 2e-5, marks=pytest.mark.slow),
         ("entropy=ee lambda_ce=0.5", 0.02, 0.02, 1e-4),
-        ("entropy=ee lambda_ce=2", 0.05, 0.02, 1e-3),
+        pytest.param("entropy=ee lambda_ce=2", 0.05, 0.02, 1e-3, marks=pytest.mark.slow),
     ],
 )
 def test_paper_s_game(overrides, gain, variance, exploitability, seed):
@@ -43,6 +43,7 @@ def test_paper_s_budget():
     assert max(run.metric("variance_error") for run in runs) <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -52,10 +53,7 @@ def test_paper_s_budget():
         "optimizer=pathwise",
         "optimizer/step=natural",
         "optimizer/step=adam optimizer.step.rate=0.1 optimizer.step.decay_steps=40 inner_steps=3",
-        pytest.param(
-            "optimizer/step=sgd optimizer.step.rate=1 inner_steps=15 optimizer.max_paths=1024",
-            marks=pytest.mark.slow,
-        ),
+        "optimizer/step=sgd optimizer.step.rate=1 inner_steps=15 optimizer.max_paths=1024",
         "actions=sampled",
         "policy=linear",
         "policy=smooth policy.knots=3",
@@ -103,6 +101,7 @@ def sealed(a, b, d, q, q_bar):
     return Sealed()
 
 
+@pytest.mark.slow
 def test_learning_needs_neither_coefficients_nor_a_reference():
     coefficients, skip = (1.0, 1.7, 1.3, 5.0, 0.8), mfg.Evaluation(exploitability=False)
     result = solve(sealed(*coefficients), ENHANCED, policy=mfg.ConstantGainPolicy(), evaluate=skip)
@@ -113,6 +112,7 @@ def test_learning_needs_neither_coefficients_nor_a_reference():
     assert result.metrics.value == pytest.approx(exact.value, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [-2.0, 3.0])
 def test_recovers_from_a_start_whose_variance_explodes(gain):
     game = mfg.LinearQuadratic(A=1, B=1.5, D=2.5, Q=4, Q_bar=6, T=1.5, N=12, mean0=8)

@@ -42,7 +42,8 @@ def brief(body, folder, iterations, **options):
     return solve(Trip(N=3), policy=policy, settings=settings, run_dir=folder, **options)
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_it_learns_the_exact_answer(seed):
     body = seeded(lambda: nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1)), seed)
     given = [parameter.clone() for parameter in body.parameters()]
@@ -53,6 +54,7 @@ def test_it_learns_the_exact_answer(seed):
     assert all(map(torch.equal, given, body.parameters()))
 
 
+@pytest.mark.slow
 def test_it_resumes_and_loads(tmp_path):
     body = seeded(lambda: Residual(4))
     whole = brief(body, tmp_path / "whole", 3)
@@ -141,6 +143,7 @@ BODIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("body", BODIES)
 def test_nested_targets_from_yaml(tmp_path, body):
     for group, text in (

@@ -35,6 +35,7 @@ class Tied(Trip):
         return x.sum(-1).sin()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [solve, on_grid])
 def test_correlated_noise(solver):
     result = solver(Tied(N=1, T=0.3), mfg.ShannonEntropy(0.1), evaluate=UNCHECKED)

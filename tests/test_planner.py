@@ -70,6 +70,7 @@ def test_a_planner_holds_back_a_resource():
     assert exact.price_of_anarchy is None  # these are profits, not costs
 
 
+@pytest.mark.slow
 def test_one_run_holds_both_goals(tmp_path):
     both = mfg.Evaluation(anarchy=True)
     result = solve(one_step("mean"), WARM, evaluate=both, run_dir=tmp_path)

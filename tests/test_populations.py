@@ -35,11 +35,12 @@ def pair(dim=1, **keys):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "dim", "options"),
     [
         (solve, 2, {}),
-        pytest.param(solve, 1, {"mean_field": mfg.Damped(0.7)}, marks=pytest.mark.slow),
+        (solve, 1, {"mean_field": mfg.Damped(0.7)}),
         (on_grid, 1, {}),
     ],
 )
@@ -68,6 +69,7 @@ def test_a_policy_for_another_game_is_exploitable_and_a_start():
         solve(Trip(N=1), WARM, start=trained)
 
 
+@pytest.mark.slow
 def test_a_finite_game_has_players_of_each_population():
     """The first of two feels half of its own action in the mean that it pays for."""
 

@@ -74,7 +74,9 @@ def kill_in_write(count):
 
 
 # Two configs come first, then four checkpoints, the final one, the picture and the result.
-@pytest.mark.parametrize("count", [2, 3, 5, 7, 9])
+@pytest.mark.parametrize(
+    "count", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 5, 7, 9))]
+)
 def test_a_kill_during_a_save_loses_nothing(tmp_path, count):
     command(tmp_path, *SHORT, "hydra.run.dir=whole")
     command(tmp_path, *SHORT, "hydra.run.dir=cut", before=partial(kill_in_write, count), code=-9)
@@ -94,12 +96,14 @@ def run(original, tmp_path):
     return shutil.copytree(original, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_an_extended_run_equals_a_long_one(tmp_path, run):
     command(tmp_path, *SHORT, "entropy=ee", "outer_iterations=9", "hydra.run.dir=whole")
     command(tmp_path, f"resume={run}/checkpoints/last.ckpt", "outer_iterations=9")
     assert_same_run(tmp_path / "whole", run)
 
 
+@pytest.mark.slow
 def test_a_run_that_met_its_tolerance_can_be_extended(tmp_path):
     command(tmp_path, "tolerance=0.05", "hydra.run.dir=run")
     command(tmp_path, "resume=run", "outer_iterations=15")
@@ -215,6 +219,7 @@ def test_load_gives_the_reported_policy_and_mean_field(run):
     assert trained.mean_field.variance[:, 0].tolist() == reported["mean_field"]["variance"]
 
 
+@pytest.mark.slow
 def test_python_runs_resume_too(tmp_path):
     solve(settings={"outer_iterations": 2}, run_dir=tmp_path / "run")
     with pytest.raises(mfg.RunError, match="resume=True"):

@@ -50,6 +50,7 @@ def test_an_edit_changes_the_fingerprint(name, function):
     assert changed_function(edited(**{name: function}), CPU, sketches_of(Trip(), CPU)) == name
 
 
+@pytest.mark.slow
 @given(st.floats(-6, 6), st.floats(1e-3, 1))
 def test_rounding_is_forgiven_and_a_change_is_not_in_any_units(power, change):
     def game(form):
@@ -84,6 +85,7 @@ class Hidden(Trip):
         return -(x - self._target).square().sum(-1)
 
 
+@pytest.mark.slow
 def test_a_changed_game_is_refused_and_nothing_is_lost(tmp_path):
     begin(Hidden(1.0), tmp_path)
     files = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
@@ -97,6 +99,7 @@ def test_a_changed_game_is_refused_and_nothing_is_lost(tmp_path):
     assert begin(Hidden(1.0), tmp_path, 2, resume=True).outer_iterations == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [SHORT, ("solver=grid", "model.N=2")])
 def test_an_edited_file_fails_a_run_and_a_finished_sweep(tmp_path, arguments):
     shutil.copytree(ROOT / "examples", tmp_path / "mine", ignore=shutil.ignore_patterns("__*"))

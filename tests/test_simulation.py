@@ -130,6 +130,7 @@ def test_compiled_rollout_of_a_user_s_game_equals_the_eager_one():
     torch.testing.assert_close(compiled, returns(simulator_of(game), game), rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_compile_falls_back_where_there_is_no_compiler():
     game = mfg.LinearQuadratic(N=7, A=1.2345)
     missing = {"cpp.cxx": (None, "/no/such/compiler"), "force_disable_caches": True}

@@ -65,12 +65,14 @@ def test_a_market_is_learned_and_says_how_well(kind, policy, seed):
     assert 0.2 < np.sqrt(np.mean(scores**2)) < 3
 
 
+@pytest.mark.slow
 def test_a_class_that_is_too_small_is_blamed():
     problem = mfg.Environment(Firms(), T=1.0, N=10)
     found = solve(problem, given={"policy": mfg.ConstantGainPolicy()})
     assert (found.converged, found.limited_by) == (False, "policy_class")
 
 
+@pytest.mark.slow
 def test_the_estimates_see_what_a_policy_for_another_market_loses():
     found = solve(
         mfg.Environment(Firms(), T=1.0, N=10), outer_iterations=4, max_trajectories=30_000
@@ -95,6 +97,7 @@ def test_a_black_box_may_pay_a_total_or_for_each_step(by_step):
     assert abs(found.exploitability_lower_bound.estimate) < 0.01
 
 
+@pytest.mark.slow
 def test_bounded_actions_get_gibbs_s_law_in_each_coordinate():
     box = gym.spaces.Box(np.float32([-0.5, 0]), np.float32([1, np.inf]))
     problem = mfg.Environment(Crowd(tracking, 2000, box, dim=2), T=1.0, N=1)
@@ -128,6 +131,7 @@ def test_a_long_game_opens_with_one_fit_for_all_steps_only_if_they_are_alike():
     assert np.abs(errors(lambda step: 1 if step < 16 else -1)).max() < 0.5
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.booleans(), st.integers(1300, 9000), st.sampled_from([None, 1, 3]))
 def test_every_call_counts_and_stays_within_the_budget(boxed, budget, inner_steps):
@@ -149,6 +153,7 @@ def test_the_budget_binds_the_other_optimizer_too():
         solve(mfg.LinearQuadratic(), max_trajectories=30_000)
 
 
+@pytest.mark.slow
 def test_rewards_without_bound_are_named():
     problem = mfg.Environment(Crowd(lambda step, x, u: u[:, 0], 128), T=1.0, N=1)
     found = solve(problem, outer_iterations=16, max_transitions=400_000)
@@ -176,6 +181,7 @@ def test_a_black_box_s_defaults_on_the_command_line(overrides, era, policy, grad
     assert not gradients or job.optimizer.estimator == mfg.Optimizer.black_box().estimator
 
 
+@pytest.mark.slow
 def test_a_yaml_file_names_an_environment_and_its_run_can_be_extended(tmp_path):
     line = (
         "--config-dir",

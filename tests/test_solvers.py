@@ -65,13 +65,12 @@ def test_callbacks_and_loggers_see_each_iteration(name, tmp_path):
         assert sum(bool(row["outer/value"]) for row in csv.DictReader(file)) >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [
         {"entropy": mfg.NoEntropy()},
-        pytest.param(
-            {"entropy": mfg.EnhancedEntropy(), "actions": "sampled"}, marks=pytest.mark.slow
-        ),
+        {"entropy": mfg.EnhancedEntropy(), "actions": "sampled"},
     ],
 )
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
@@ -97,6 +96,7 @@ def test_the_grid_resumes_exactly_from_every_stage_of_its_refinement(given, tmp_
         assert torch.equal(training.solver.answer().vector(), whole.policy.vector()), count
 
 
+@pytest.mark.slow
 def test_a_finished_grid_goes_on_to_a_smaller_tolerance(tmp_path):
     def solve(tolerance, **more):
         settings = mfg.Settings(tolerance=tolerance, progress=False)

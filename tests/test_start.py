@@ -46,6 +46,7 @@ class Herd(Trip):
         return ((2 * torch.tanh(crowd.mean) + self.goal) * x).sum(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [None, mfg.LinearPolicy()])
 def test_a_branch_of_equilibria_is_followed(policy):
     """The final mean solves m = 2 tanh m + goal."""
@@ -92,6 +93,7 @@ def test_a_trained_template_is_pointed_to_start(paper):
         assert reset.gain == solve(policy=mfg.ConstantGainPolicy(), settings=ONE).gain
 
 
+@pytest.mark.slow
 def test_a_warm_run_resumes_with_its_start_or_none(paper, tmp_path):
     start, other = mfg.load(paper.run_dir), solve(settings=ONE)
     solve(settings=ONE, start=start, run_dir=tmp_path)

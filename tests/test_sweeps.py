@@ -28,9 +28,8 @@ def rows(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-@pytest.mark.parametrize(
-    "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_results_do_not_depend_on_the_launcher(tmp_path, serial, launcher):
     arguments = ("-m", *SHORT, "entropy=ee", "lambda_ce=-1,0.5", "seed=1", f"launcher={launcher}")
     line = [sys.executable, ROOT / "train.py", *arguments, "hydra.sweep.dir=sweep"]
@@ -39,6 +38,7 @@ def test_results_do_not_depend_on_the_launcher(tmp_path, serial, launcher):
     assert result(tmp_path / "sweep/1") == result(serial / "3")
 
 
+@pytest.mark.slow
 def test_failed_jobs_are_listed_and_lose_no_others(tmp_path, capsys):
     arguments = ("-m", *SHORT, "optimizer/step=sgd", "optimizer.step.rate=-1,1e12,0.1")
     assert "2 failed: 0, 1" in command(tmp_path, *arguments, "hydra.sweep.dir=sweep", code=1)
@@ -50,9 +50,8 @@ def test_failed_jobs_are_listed_and_lose_no_others(tmp_path, capsys):
     assert [row["failed"] for row in rows(tmp_path / "report.csv")] == ["1", "0", "1"]
 
 
-@pytest.mark.parametrize(
-    "number", [pytest.param(signal.SIGTERM, marks=pytest.mark.slow), signal.SIGKILL]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_sweep_continues_without_redoing_jobs(tmp_path, serial, number):
     sweep = tmp_path / "my sweep"
     running = Running(tmp_path, *SWEEP, f"hydra.sweep.dir={sweep}")
@@ -67,6 +66,7 @@ def test_an_interrupted_sweep_continues_without_redoing_jobs(tmp_path, serial, n
     assert [result(sweep / job) for job in "0123"] == [result(serial / job) for job in "0123"]
 
 
+@pytest.mark.slow
 def test_optuna_minimises_the_objective_past_failed_trials(tmp_path):
     search = ("search=optuna", "hydra.sweeper.n_trials=6", "lambda_se=interval(-1,3)")
     command(

@@ -16,12 +16,11 @@ from experiments.black_box import PaperSimulator
 
 BRIEF = {"outer_iterations": 2, "particles": 128}
 FEW = {"paths": 32, "max_paths": 32}
-SLOW = ("auto", "environment", "rough", "torus", "neural")  # on the simulated device
 PATHWISE = mfg.Optimizer(mfg.PathwiseEstimator(), mfg.NaturalStep(), **FEW)
 
 
 class Rough(Trip):
-    """A kink, a density and a shared noise: it takes the sweeps down their rarer paths."""
+    """A kink, a density and a shared noise: they take fitted value iteration down rarer paths."""
 
     common_dim = 1
 
@@ -106,9 +105,8 @@ def plain(name):
     return figures(name)[1]
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in RUNS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUNS)
 def test_a_run_stays_on_its_device_and_resumes_there(name, tmp_path, monkeypatch):
     real = torch.load
 
@@ -152,6 +150,7 @@ def state():
     return modes, defaults, torch.default_generator.get_state().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_global_state_changes_nothing_and_is_not_changed(name, tmp_path):
     with odd_modes():
@@ -161,7 +160,8 @@ def test_global_state_changes_nothing_and_is_not_changed(name, tmp_path):
     assert odd == plain(name)
 
 
-@pytest.mark.parametrize("mode", [odd_modes, pytest.param(torch.no_grad, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [odd_modes, torch.no_grad])
 def test_the_other_calls_ignore_it_too(mode, tmp_path):
     figures("network", tmp_path / "run")
 

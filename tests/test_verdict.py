@@ -110,6 +110,7 @@ def test_the_grid_overrules_a_learner_that_has_missed_a_far_prize():
     assert "solver=grid" in result.remedy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_the_tails_that_a_small_crowd_never_shows_count(seed):
     game = Strays(N=5)
@@ -205,6 +206,7 @@ def test_max_transitions_bounds_evaluation(policy, cap):
     assert (result.exploitability_estimate is None) == (cap < 10**4)
 
 
+@pytest.mark.slow
 def test_the_time_step_s_error_is_that_of_the_closed_forms():
     game, entropy = mfg.LinearQuadratic(), mfg.ShannonEntropy()
     quiet, asked = mfg.Settings(progress=False), mfg.Evaluation(time_step=True)
