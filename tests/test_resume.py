@@ -21,16 +21,18 @@ LONG = ("outer_iterations=24", "inner_steps=2", "particles=256")
 SMALL = "optimizer.paths=64 optimizer.max_paths=128"
 CASES = [
     (signal.SIGKILL, f"entropy=ee {SMALL}"),
-    pytest.param(
-        signal.SIGTERM, f"mean_field=damped optimizer=pathwise {SMALL}", marks=pytest.mark.slow
+    *(
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in [
+            (signal.SIGTERM, f"mean_field=damped optimizer=pathwise {SMALL}"),
+            (signal.SIGINT, f"mean_field=fictitious_play optimizer/step=adam {SMALL}"),
+            (signal.SIGKILL, "experiment=paper_literal optimizer.step.rate=1e-6"),
+            (
+                signal.SIGTERM,
+                f"model=systemic_risk model.rho=0.5 model.N=3 mean_field=lagged {SMALL}",
+            ),
+        ]
     ),
-    pytest.param(
-        signal.SIGINT,
-        f"mean_field=fictitious_play optimizer/step=adam {SMALL}",
-        marks=pytest.mark.slow,
-    ),
-    (signal.SIGKILL, "experiment=paper_literal optimizer.step.rate=1e-6"),
-    (signal.SIGTERM, f"model=systemic_risk model.rho=0.5 model.N=3 mean_field=lagged {SMALL}"),
 ]
 
 

@@ -1,4 +1,4 @@
-"""Ridge functions: cubic splines, each a function of the distance along one direction."""
+"""Cubic splines: ridge functions of the distance along one direction, and functions of time."""
 
 import math
 from functools import lru_cache

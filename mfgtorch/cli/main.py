@@ -1,4 +1,4 @@
-"""The entry point of `train.py` and `mfgtorch`."""
+"""The entry point of `train.py` and `mfgtorch`, and its help."""
 
 import os
 import sys

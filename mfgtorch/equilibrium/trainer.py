@@ -1,4 +1,4 @@
-"""A quiet Lightning trainer."""
+"""A quiet Lightning trainer, which stops and saves only between outer iterations."""
 
 import logging
 import warnings

@@ -1,4 +1,4 @@
-"""The base of the laws that are a map of a standard normal variable, with exact moments."""
+"""Laws that are a map of a standard normal variable: their base, and the correlated normal law."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator

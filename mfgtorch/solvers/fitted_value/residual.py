@@ -1,4 +1,4 @@
-"""Turns a backward pass into the residual of the fixed point."""
+"""What a backward pass leaves: the residual of the fixed point, and a population's state."""
 
 from dataclasses import dataclass, field
 from functools import partial

@@ -1,4 +1,4 @@
-"""What all agents do, as tables on a mesh: the unknown of the grid's fixed point."""
+"""What all agents do, as tables on a mesh: the grid's unknown, and the policy that it returns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

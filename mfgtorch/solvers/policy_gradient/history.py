@@ -1,4 +1,4 @@
-"""What policy gradient remembers of each outer iteration."""
+"""What policy gradient remembers of each outer iteration, and of its warm-up."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
