@@ -78,7 +78,7 @@ class GridSolver(Solver):
     def begin(self, start: WarmStart | None) -> None:
         for name in self.populations:
             self.policy.of(name).stand_still()
-        self.believe(self.population())
+        self.believe(self._follow())
 
     @torch.no_grad()
     @np.errstate(all="ignore")
@@ -101,21 +101,24 @@ class GridSolver(Solver):
                 population.resolution.cool(population.laws, population.masses)
         refinement.observe(max(anderson.residual, anderson.length), self.tolerance, scanning)
 
-    @torch.no_grad()
-    @np.errstate(all="ignore")
     def population(self, *_: object, **__: object) -> MeanField:
-        for population in self.populations.values():
-            population.believed = population.table.laws(
-                population.model.action_space, population.laws
-            )
-            population.flow = population.new_flow()
-        flows = {name: population.flow for name, population in self.populations.items()}
-        return follow(flows, {name: each.believed for name, each in self.populations.items()})
+        """Return the tables' flow. Once they have settled, that can wait for the next mesh."""
+        return self.field if self.refinement.settled else self._follow()
 
     def end_iteration(self, field: MeanField, gap: Tensor) -> Assessment:
         self.believe(field)
         self._untabulated = {n: (p.mesh, p.laws, p.masses) for n, p in self.populations.items()}
         return Assessment(self.refinement.error)
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def _follow(self) -> MeanField:
+        """Solve the Fokker-Planck equation under the present tables."""
+        for each in self.populations.values():
+            each.believed = each.table.laws(each.model.action_space, each.laws)
+            each.flow = each.new_flow()
+        flows = {name: each.flow for name, each in self.populations.items()}
+        return follow(flows, {name: each.believed for name, each in self.populations.items()})
 
     def _respond(self, scan: bool) -> None:
         for population in self.populations.values():
@@ -135,16 +138,15 @@ class GridSolver(Solver):
             anderson.transform(population.unknown, lambda past: past[:, :rows])
             if name in meshes:
                 population.move_to(meshes[name], anderson)
-            elif not meshes:
-                check_uncut(population.flow, population.laws)  # a cut law never settles
+        self.believe(self._follow())
 
         def respond() -> None:
             self._respond(scan=False)
-            self.believe(self.population())
+            self.believe(self._follow())
 
-        if meshes:
-            self.believe(self.population())
-        else:
+        if not meshes:
+            for population in populations.values():
+                check_uncut(population.flow, population.laws)  # a cut law never settles
             refinement.choose_nodes(populations, self.tolerance, respond)
         anderson.unlink()
 
@@ -209,7 +211,7 @@ class GridSolver(Solver):
         self.refinement = MESH_REFINEMENT.parse(MeshRefinement, state["refinement"])
         for name, population in self.populations.items():
             population.load_state(state["populations"][name])
-        self.population()
+        self._follow()
 
     @classmethod
     def default_policy(cls, problem: Problem) -> Policy:
