@@ -64,7 +64,7 @@ class FittedQSolver(Solver):
         | Feature.ACTION_BOUNDS | RUN_OPTIONS
     )  # fmt: skip
     remedies: ClassVar = {
-        Feature.OPTIMIZER: "an environment is learned without one, like policy=auto; remove it",
+        Feature.OPTIMIZER: "this run is learned without one, by fitted Q-iteration; remove it",
         Feature.UPDATE_RULE: "here each episode makes its own crowd; remove the setting",
     }
     simulator: OpaqueSimulator
