@@ -84,8 +84,8 @@ def main() -> None:
     options = arguments.parse_args()
     seeds, commands = SECTIONS[options.section]
     summarise = coverage if options.section.endswith("coverage") else errors
-    found = over_seeds(commands, range(seeds))
-    rows = [{"command": f"`{command}`", **summarise(runs)} for command, runs in found.items()]
+    results = over_seeds(commands, range(seeds))
+    rows = [{"command": f"`{command}`", **summarise(runs)} for command, runs in results.items()]
     write_csv(options.out / f"accuracy_{options.section}.csv", rows)
     print(markdown(rows))
 

@@ -89,10 +89,10 @@ def cournot(game: mfg.Cournot, temperature: float) -> Answer:
     output = np.zeros(game.N)
     for _ in range(_MOST_ROUNDS):
         rewards = [(profits - game.rivalry * total * sales)[:, None] for total in output]
-        found = street.respond(-sales, rewards, 0.0, start)
-        gap = -(found.mass[:-1] * found.action).sum(1) - output
+        response = street.respond(-sales, rewards, 0.0, start)
+        gap = -(response.mass[:-1] * response.action).sum(1) - output
         if np.abs(gap).max() < 2 * _SETTLED:
-            return Answer(found.x, -found.action, found.mass, found.value)
+            return Answer(response.x, -response.action, response.mass, response.value)
         output += 0.7 * gap
     raise RuntimeError("the output does not settle")
 
@@ -109,10 +109,10 @@ def segregation(game: mfg.Segregation, temperature: float) -> Answer:
     )
     for _ in range(_MOST_ROUNDS):
         costs = (game.aversion * believed[:-1, ::-1] + game.crowding * believed[:-1]) @ kernel
-        found = street.respond(drifts, [own - cost for cost in costs], 0.0, start)
-        if np.abs((found.mass - believed).cumsum(1)).max() < 3 * _SETTLED:
-            return found
-        believed += 0.7 * (found.mass - believed)
+        response = street.respond(drifts, [own - cost for cost in costs], 0.0, start)
+        if np.abs((response.mass - believed).cumsum(1)).max() < 3 * _SETTLED:
+            return response
+        believed += 0.7 * (response.mass - believed)
     raise RuntimeError("the crowds do not settle")
 
 

@@ -84,8 +84,8 @@ def anarchy(game: mfg.Anarchy, result: mfg.Result, picture: Path | None) -> floa
     if picture:
         save_goals(result.anarchy, game.T / game.N, picture)
     both = result.anarchy.nash, result.anarchy.planner
-    found = [(float(own.mean_field.mean[-1]), own.metrics.value or 0.0) for own in both]
-    return float(np.abs(np.divide(found, [(0.73772, -3.55826), (0.40025, -3.40813)]) - 1).max())
+    figures = [(float(own.mean_field.mean[-1]), own.metrics.value or 0.0) for own in both]
+    return float(np.abs(np.divide(figures, [(0.73772, -3.55826), (0.40025, -3.40813)]) - 1).max())
 
 
 def evacuation(game: mfg.Evacuation, result: mfg.Result, picture: Path | None) -> float:

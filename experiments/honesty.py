@@ -75,8 +75,8 @@ def measure(task: tuple[str, str, int]) -> dict[str, Any]:
         evaluate=mfg.Evaluation(exploitability=True, reference="grid"),
         seed=seed,
     )
-    metrics, found = result.metrics, result.exploitability_estimate
-    assert found and metrics.action_error is not None and metrics.deviation_error is not None
+    metrics, estimate = result.metrics, result.exploitability_estimate
+    assert estimate and metrics.action_error is not None and metrics.deviation_error is not None
     return {
         "game": game,
         "method": method,
@@ -87,7 +87,7 @@ def measure(task: tuple[str, str, int]) -> dict[str, Any]:
         "converged": result.converged,
         "limited_by": result.limited_by,
         "exact": metrics.exploitability or math.nan,
-        **vars(found),
+        **vars(estimate),
     }
 
 

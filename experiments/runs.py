@@ -86,9 +86,9 @@ def over_seeds(commands: Iterable[str], seeds: Sequence[int], *shared: str) -> d
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     """The arguments that all scripts share."""
-    found = argparse.ArgumentParser(description=description)
-    found.add_argument("--out", type=Path, default=Path("outputs/experiments"), help="a folder")
-    return found
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--out", type=Path, default=Path("outputs/experiments"), help="a folder")
+    return arguments
 
 
 def markdown(rows: Sequence[dict[str, Any]]) -> str:

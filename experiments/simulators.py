@@ -43,7 +43,7 @@ def measure(task: tuple[str, int]) -> dict[str, Any]:
     problem = Boxed(game, seed) if boxed else mfg.Environment(Played(game), T=game.T, N=game.N)
     start = time.perf_counter()
     result = mfg.solve(problem, entropy, settings=mfg.Settings(progress=False), seed=seed)
-    seconds, found = time.perf_counter() - start, result.exploitability_estimate
+    seconds, estimate = time.perf_counter() - start, result.exploitability_estimate
     settings = mfg.Settings(progress=False, actions="relaxed" if boxed else "sampled")
     exact = mfg.solve_on_grid(game, entropy, settings=settings)
     field = exact.mean_field
@@ -51,7 +51,7 @@ def measure(task: tuple[str, int]) -> dict[str, Any]:
     error = distance(own, laws_over(exact.policy, field), field)
     team = Team(GameSimulator(Model(game, sampled=not boxed), entropy), result.policy)
     gain = GameStudy({"": team}, "", settings, seed, Hints()).certify().exploitability
-    assert found
+    assert estimate
     return {
         "case": task[0],
         "seed": seed,
@@ -59,7 +59,7 @@ def measure(task: tuple[str, int]) -> dict[str, Any]:
         "error_estimate": result.error_estimate or np.inf,
         "converged": result.converged,
         "exact": gain,
-        **vars(found),
+        **vars(estimate),
         "trajectories": result.total_trajectories,
         "seconds": seconds,
     }

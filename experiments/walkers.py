@@ -95,8 +95,8 @@ class Equilibrium(NamedTuple):
         """The relative L² error of `mean_action(step, states)` under the equilibrium's flow."""
         x = torch.from_numpy(self.x)[:, None]
         with torch.no_grad():
-            found = np.array([mean_action(s, x).flatten().numpy() for s in range(len(self.mass))])
-        wrong, size = ((self.mass * v**2).sum() for v in (found - self.action, self.action))
+            means = np.array([mean_action(s, x).flatten().numpy() for s in range(len(self.mass))])
+        wrong, size = ((self.mass * v**2).sum() for v in (means - self.action, self.action))
         return math.sqrt(wrong / size)
 
     def error_of(self, result: mfg.Result) -> float:

@@ -85,9 +85,9 @@ def result(folder):
 
 def events(folder):
     """Every point of every tag as written, with no purging by the reader."""
-    found = defaultdict(list)
+    points = defaultdict(list)
     for path in sorted(folder.glob("events.out.tfevents.*")):
         for event in LegacyEventFileLoader(str(path)).Load():
             for value in event.summary.value:
-                found[value.tag].append((event.step, value.simple_value))
-    return dict(found)
+                points[value.tag].append((event.step, value.simple_value))
+    return dict(points)

@@ -49,14 +49,14 @@ class Elsewhere(TorchFunctionMode):
             there = torch.device(device) == DEVICE
         if there and kwargs.get("generator") is not None:
             raise RuntimeError("a CPU generator cannot fill a tensor of another device")
-        found = function(*args, **kwargs)
+        output = function(*args, **kwargs)
         if name in _UNMOVED:
-            return found
-        return put(found) if there else found
+            return output
+        return put(output) if there else output
 
     @staticmethod
     def _move(function, name, args, kwargs):
-        source, found = args[0], function(*args, **kwargs)
+        source, output = args[0], function(*args, **kwargs)
         was = isinstance(source, Tensor) and is_there(source)
         goal = False if name == "cpu" else was
         for value in (*args[1:], *kwargs.values()):
@@ -64,6 +64,6 @@ class Elsewhere(TorchFunctionMode):
                 goal = is_there(value)
             elif isinstance(value, str | torch.device):
                 goal = torch.device(value) == DEVICE
-        if goal != is_there(found):
-            found = found.clone()
-        return put(found) if goal else found
+        if goal != is_there(output):
+            output = output.clone()
+        return put(output) if goal else output

@@ -48,8 +48,8 @@ def test_smoothing_equals_quadrature_and_has_the_right_derivatives(seed, sizes, 
     score = z / spread.sqrt()
     second = score[:, :, None] * score[:, None] - torch.diag_embed(1 / spread)
     exact = (mass @ values, (mass * values) @ score, torch.tensordot(mass * values, second, 1))
-    for found, wanted in zip(basis.expectation(y, spread, weights), exact, strict=True):
-        torch.testing.assert_close(found[0], wanted, atol=5e-3, rtol=5e-3)
+    for actual, wanted in zip(basis.expectation(y, spread, weights), exact, strict=True):
+        torch.testing.assert_close(actual[0], wanted, atol=5e-3, rtol=5e-3)
 
 
 @given(seeds, st.integers(1, 2))
@@ -65,8 +65,8 @@ def fitted(function, dim, count, capacity=1.0):
     y, new = normal(generator, 2, count, dim)
     weights, targets = torch.ones(count).double(), function(y)[:, None]
     basis = select_basis(plain(dim), y, weights, targets / targets.std(), capacity, None, generator)
-    found = basis.features(new) @ Regression(basis, y, weights).solve(targets)[:, 0]
-    return basis, float((found - function(new)).abs().mean() / targets.std())
+    actual = basis.features(new) @ Regression(basis, y, weights).solve(targets)[:, 0]
+    return basis, float((actual - function(new)).abs().mean() / targets.std())
 
 
 def test_a_quadratic_gets_no_other_features_and_is_exact():
@@ -100,9 +100,9 @@ def test_beyond_its_samples_a_value_never_curves_upwards(seed, variance):
     value = FittedValue(basis, weights[: basis.size], torch.zeros(1).double())
     x, spread = torch.linspace(17, 30, 14).double()[:, None], torch.full((1,), variance).double()
     for side in (x, -x):
-        found = value.expected(side, spread)
+        actual = value.expected(side, spread)
         ahead = value.expected(side + 1e-5, spread).value
-        assert float(found.hessian.max()) < 1e-6
+        assert float(actual.hessian.max()) < 1e-6
         torch.testing.assert_close(
-            (ahead - found.value) / 1e-5, found.gradient[:, 0], atol=1e-3, rtol=1e-3
+            (ahead - actual.value) / 1e-5, actual.gradient[:, 0], atol=1e-3, rtol=1e-3
         )

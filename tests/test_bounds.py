@@ -48,10 +48,10 @@ def test_a_bounded_law_s_density_gives_its_moments_and_entropy(ends, mean, sd):
 @given(st.floats(-50, 50))
 def test_walls_mirror_as_often_as_it_takes(x):
     game = trip({"state_bounds": (-1, 2), "boundary": "reflect"})
-    found = Model(game).state_space.reflect(torch.tensor([x], dtype=torch.float64))
+    actual = Model(game).state_space.reflect(torch.tensor([x], dtype=torch.float64))
     while not -1 <= x <= 2:
         x = -2 - x if x < -1 else 4 - x
-    assert float(found) == pytest.approx(x)
+    assert float(actual) == pytest.approx(x)
 
 
 @given(st.integers(1, 3), st.floats(0.05, 0.9))

@@ -19,13 +19,13 @@ def column(path, tag):
 
 
 def test_a_csv_logger_gets_the_curves_and_the_verdict(tmp_path):
-    found = solve(settings=SIX, logger=CSVLogger(tmp_path, "log", 0))
+    run = solve(settings=SIX, logger=CSVLogger(tmp_path, "log", 0))
     table = tmp_path / "log/version_0/metrics.csv"
-    assert column(table, "outer/exploitability") == found.curves["outer/exploitability"]
+    assert column(table, "outer/exploitability") == run.curves["outer/exploitability"]
     assert len(column(table, "gain")) == 18
-    assert column(table, "1_verdict/converged") == [found.converged]
+    assert column(table, "1_verdict/converged") == [run.converged]
     assert "model.Q_bar: 2.0" in table.with_name("hparams.yaml").read_text()
-    assert found.to_json() == solve(settings=SIX).to_json()
+    assert run.to_json() == solve(settings=SIX).to_json()
 
 
 @pytest.mark.slow
@@ -37,9 +37,9 @@ def test_a_callback_stops_a_run_where_it_resumes_exactly(tmp_path, hook):
         trainer.should_stop = trainer.current_epoch == 1
 
     callback = type("Stop", (pl.Callback,), {hook: stop})()
-    found = solve(settings=SIX, callbacks=[callback], run_dir=tmp_path)
-    assert (found.outer_iterations, found.steps, found.stopped_by) == (2, 6, "callback")
-    assert not found.converged and "callback" in found.remedy
+    run = solve(settings=SIX, callbacks=[callback], run_dir=tmp_path)
+    assert (run.outer_iterations, run.steps, run.stopped_by) == (2, 6, "callback")
+    assert not run.converged and "callback" in run.remedy
     assert (
         solve(settings=SIX, run_dir=tmp_path, resume=True).to_json()
         == solve(settings=SIX).to_json()
@@ -48,16 +48,16 @@ def test_a_callback_stops_a_run_where_it_resumes_exactly(tmp_path, hook):
 
 def test_early_stopping_waits_for_the_first_error_estimate():
     stopper = EarlyStopping("outer/error_estimate", stopping_threshold=0.5)
-    found = solve(Trip(), settings={"outer_iterations": 50}, callbacks=stopper)
-    assert found.stopped_by == "callback" and stopper.strict
-    assert [error < 0.5 for error in found.curves["outer/error_estimate"][-2:]] == [False, True]
+    run = solve(Trip(), settings={"outer_iterations": 50}, callbacks=stopper)
+    assert run.stopped_by == "callback" and stopper.strict
+    assert [error < 0.5 for error in run.curves["outer/error_estimate"][-2:]] == [False, True]
 
 
 def test_a_model_checkpoint_of_the_users_loads(tmp_path):
     saver = ModelCheckpoint(tmp_path, monitor="outer/exploitability")
-    found = solve(settings=SIX, callbacks=[saver])
-    assert float(saver.best_model_score) == min(found.curves["outer/exploitability"])
-    assert float(mfg.load(saver.best_model_path).policy.gain) == pytest.approx(found.gain, rel=0.5)
+    run = solve(settings=SIX, callbacks=[saver])
+    assert float(saver.best_model_score) == min(run.curves["outer/exploitability"])
+    assert float(mfg.load(saver.best_model_path).policy.gain) == pytest.approx(run.gain, rel=0.5)
 
 
 class Hoarder(pl.Callback):

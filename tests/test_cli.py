@@ -24,12 +24,12 @@ def test_the_headline_command(tmp_path):
     assert len(done.stdout.splitlines()) <= 15
     assert len(done.stderr.splitlines()) == 1  # the progress bar
 
-    found = result(folder)
-    assert found == solve(entropy=mfg.EnhancedEntropy()).to_json() | {"config": found["config"]}
-    assert (found["format"], found["status"], found["converged"]) == (1, "finished", True)
-    assert found["reference"]["discrete"]["gain"] == pytest.approx(1.011710, abs=1e-6)
-    assert found["reference"]["continuous"]["gain"] == 1.125
-    assert [len(found["policy"]["variance"]), *map(len, found["mean_field"].values())] == [5, 6, 6]
+    run = result(folder)
+    assert run == solve(entropy=mfg.EnhancedEntropy()).to_json() | {"config": run["config"]}
+    assert (run["format"], run["status"], run["converged"]) == (1, "finished", True)
+    assert run["reference"]["discrete"]["gain"] == pytest.approx(1.011710, abs=1e-6)
+    assert run["reference"]["continuous"]["gain"] == 1.125
+    assert [len(run["policy"]["variance"]), *map(len, run["mean_field"].values())] == [5, 6, 6]
     assert yaml.safe_load((folder / "config.yaml").read_text())["lambda_ce"] == 0.5
     assert Image.open(folder / "summary.png").size == (960, 700)
 
@@ -93,8 +93,8 @@ def test_bad_input_gets_one_line_and_leaves_no_run(tmp_path, arguments, message)
 
 def test_divergence_is_reported(tmp_path):
     assert "diverged" in command(tmp_path, "experiment=paper_literal", "hydra.run.dir=run", code=1)
-    found = result(tmp_path / "run")
-    assert (found["status"], found["converged"], found["metrics"]["value"]) == (
+    run = result(tmp_path / "run")
+    assert (run["status"], run["converged"], run["metrics"]["value"]) == (
         "diverged",
         False,
         None,

@@ -23,14 +23,16 @@ GAME, ENHANCED = mfg.LinearQuadratic(), mfg.EnhancedEntropy(1, 0.5)
 @pytest.mark.parametrize("x", [-1.0, 0.7])
 def test_value_function_solves_the_hjb_equation(entropy, x):
     """The Hamiltonian is maximised over all densities on a grid, with no Gaussian ansatz."""
-    found, t, h = ContinuousEquilibrium(GAME, entropy, start=0.02), 0.06, 1e-5
-    value = found.value_function
+    equilibrium, t, h = ContinuousEquilibrium(GAME, entropy, start=0.02), 0.06, 1e-5
+    value = equilibrium.value_function
     in_time = (value(t + h, x) - value(t - h, x)) / (2 * h)
     slope = (value(t, x + 1) - value(t, x - 1)) / 2
     bend = value(t, x + 1) - 2 * value(t, x) + value(t, x - 1)
     u, width = np.linspace(-20, 20, 8001, retstep=True)
-    spread = found.variance(t)
-    surprise = np.log(2 * np.pi * spread) + (u**2 + found.gain**2 * found.kappa(t)) / spread
+    spread = equilibrium.variance(t)
+    surprise = (
+        np.log(2 * np.pi * spread) + (u**2 + equilibrium.gain**2 * equilibrium.kappa(t)) / spread
+    )
     gap = GAME.mean0 - x
     reward = (
         (GAME.A * gap + GAME.B * u) * slope + (GAME.D * u) ** 2 * bend / 2 - GAME.Q * gap**2 / 2
@@ -38,13 +40,15 @@ def test_value_function_solves_the_hjb_equation(entropy, x):
     weights = np.exp((reward + entropy.lambda_ce * surprise / 2) / entropy.lambda_se)
     assert in_time + entropy.lambda_se * np.log(weights.sum() * width) == pytest.approx(0, abs=1e-5)
     mean = np.average(u, weights=weights)
-    assert found.policy(t, x) == pytest.approx((mean, np.average((u - mean) ** 2, weights=weights)))
+    assert equilibrium.policy(t, x) == pytest.approx(
+        (mean, np.average((u - mean) ** 2, weights=weights))
+    )
 
 
 @given(games, entropies.filter(lambda e: e.ratio < 2), st.floats(0, 0.9))
 def test_closed_forms_match_an_ode_solver(game, entropy, share):
     start = share * game.T
-    found, total = ContinuousEquilibrium(game, entropy, start), entropy.total
+    equilibrium, total = ContinuousEquilibrium(game, entropy, start), entropy.total
     gain, times = entropy.ratio * game.B / game.D**2, np.linspace(start, game.T, 3)
 
     def integrate(rate, span, first):
@@ -55,20 +59,20 @@ def test_closed_forms_match_an_ode_solver(game, entropy, share):
     )
     growth = (game.D * gain) ** 2 - 2 * (game.A + game.B * gain)
     kappa = integrate(lambda t, y: growth * y + total / eta(t), (start, game.T), game.var0)
-    assert found.eta(times) == pytest.approx(eta(times)[0], rel=1e-6)
-    assert found.kappa(times) == pytest.approx(kappa(times)[0], rel=1e-6)
+    assert equilibrium.eta(times) == pytest.approx(eta(times)[0], rel=1e-6)
+    assert equilibrium.kappa(times) == pytest.approx(kappa(times)[0], rel=1e-6)
     policy = ContinuousFeedback(gain, lambda t: total / (game.D**2 * eta(t)[0]))
     crowd = ContinuousPopulation(game.mean0, lambda t: kappa(t)[0], policy)
     played = theory.continuous_payoff(game, entropy, policy, crowd, start)
-    assert found.value == pytest.approx(played.value, rel=1e-6, abs=1e-6)
+    assert equilibrium.value == pytest.approx(played.value, rel=1e-6, abs=1e-6)
 
 
 def test_simulated_states_have_the_theorem_s_moments():
-    found = ContinuousEquilibrium(GAME, ENHANCED, start=0.03)
-    times, states = found.simulate(paths=40_000, steps=200)
+    equilibrium = ContinuousEquilibrium(GAME, ENHANCED, start=0.03)
+    times, states = equilibrium.simulate(paths=40_000, steps=200)
     assert (times[0], times[-1]) == (0.03, GAME.T)
     assert within_errors(states[-1], GAME.mean0)
-    assert within_errors((states[-1] - GAME.mean0) ** 2, found.kappa(GAME.T))
+    assert within_errors((states[-1] - GAME.mean0) ** 2, equilibrium.kappa(GAME.T))
 
 
 @pytest.mark.parametrize(
@@ -76,8 +80,8 @@ def test_simulated_states_have_the_theorem_s_moments():
 )
 def test_discrete_game_converges_at_first_order(game):
     policy, value = riccati_equilibrium(as_quadratic(game), ENHANCED)
-    found = [theory.equilibrium(replace(game, N=steps), ENHANCED) for steps in (400, 800)]
-    coarse, fine = (np.array([e.value - value, e.policy.gain[0] - policy.gain[0]]) for e in found)
+    actual = [theory.equilibrium(replace(game, N=steps), ENHANCED) for steps in (400, 800)]
+    coarse, fine = (np.array([e.value - value, e.policy.gain[0] - policy.gain[0]]) for e in actual)
     assert coarse / fine == pytest.approx([2, 2], rel=0.02)
 
 
@@ -89,10 +93,10 @@ def test_flocking_gain_is_the_known_hyperbolic_tangent():
 
 
 def test_without_running_terms_the_schedule_is_a_decreasing_exponential():
-    found = ContinuousEquilibrium(replace(GAME, A=0, Q=0), mfg.ShannonEntropy())
+    equilibrium = ContinuousEquilibrium(replace(GAME, A=0, Q=0), mfg.ShannonEntropy())
     times = np.linspace(0, 0.1, 5)
-    assert found.variance(times) == pytest.approx(np.exp(2.25 * (0.1 - times)) / 8)
-    assert found.gamma(0) == pytest.approx(0.05 * math.log(math.pi / 4) + 2.25 * 0.01 / 4)
+    assert equilibrium.variance(times) == pytest.approx(np.exp(2.25 * (0.1 - times)) / 8)
+    assert equilibrium.gamma(0) == pytest.approx(0.05 * math.log(math.pi / 4) + 2.25 * 0.01 / 4)
 
 
 @pytest.mark.filterwarnings("error")

@@ -35,8 +35,8 @@ class Timetable(Trip):
 
 @pytest.mark.parametrize("solver", [solve, on_grid])
 def test_a_table_by_step_is_followed(solver):
-    found = solver(Timetable(N=12))
-    assert [float(law_at(found, s, 0.0).mean) for s in (6, 7)] == pytest.approx([1, -1], rel=0.01)
+    result = solver(Timetable(N=12))
+    assert [float(law_at(result, s, 0.0).mean) for s in (6, 7)] == pytest.approx([1, -1], rel=0.01)
 
 
 @pytest.mark.slow
@@ -45,8 +45,8 @@ def test_every_crowd_has_its_step(tmp_path, rule):
     game = Timetable(N=3)
     game.initial_belief = 0.5
     options = {"policy": mfg.LinearPolicy(), "evaluate": mfg.Evaluation(True, players=(2,))}
-    found = solve(game, mean_field=rule, settings=BRIEF, run_dir=tmp_path, **options)
-    assert not found.skipped
+    result = solve(game, mean_field=rule, settings=BRIEF, run_dir=tmp_path, **options)
+    assert not result.skipped
     assert [crowd.step for crowd in mfg.load(tmp_path).mean_field.crowds] == [0, 1, 2, 3]
 
 
@@ -111,10 +111,10 @@ class Ring(Trip):
 )
 def test_a_crowd_on_the_seam_behaves_as_anywhere(solver, centre):
     """The last step is linear-quadratic: u = -4 (x - m) / (1 + 4δ)."""
-    found = solver(Ring(centre=centre), mfg.ShannonEntropy(0.1))
-    assert found.converged
+    result = solver(Ring(centre=centre), mfg.ShannonEntropy(0.1))
+    assert result.converged
     for away in (-0.06, 0.06):
-        action = law_at(found, 4, (centre + away) % 1).mean
+        action = law_at(result, 4, (centre + away) % 1).mean
         assert float(action) == pytest.approx(-4 * away / 1.8, rel=0.05)
-    assert found.gain[-1] == pytest.approx(4 / 1.8, rel=0.05)
-    assert found.mean_field.variance.max() < 0.01
+    assert result.gain[-1] == pytest.approx(4 / 1.8, rel=0.05)
+    assert result.mean_field.variance.max() < 0.01

@@ -26,17 +26,20 @@ TABLE = [
 @pytest.mark.parametrize(("se", "ce", "gain", "variance", "value", "limit", "limit_value"), TABLE)
 def test_equilibria_match_the_table(se, ce, gain, variance, value, limit, limit_value):
     entropy = mfg.EnhancedEntropy(se, ce)
-    found, theorem = theory.equilibrium(GAME, entropy), theory.ContinuousEquilibrium(GAME, entropy)
-    assert found.policy.gain == pytest.approx([gain] * 5, abs=1e-6)
-    assert found.policy.variance == pytest.approx(variance, abs=1e-6)
-    assert found.value == pytest.approx(value, abs=1e-6)
+    equilibrium, theorem = (
+        theory.equilibrium(GAME, entropy),
+        theory.ContinuousEquilibrium(GAME, entropy),
+    )
+    assert equilibrium.policy.gain == pytest.approx([gain] * 5, abs=1e-6)
+    assert equilibrium.policy.variance == pytest.approx(variance, abs=1e-6)
+    assert equilibrium.value == pytest.approx(value, abs=1e-6)
     assert (theorem.gain, theorem.value) == pytest.approx((limit, limit_value), abs=1e-6)
 
 
 @pytest.mark.parametrize(("ce", "expected"), [(0, 0.018767), (0.5, 0.047197)])
 def test_exploitability_of_a_poor_policy(ce, expected):
-    found = theory.exploitability(GAME, mfg.EnhancedEntropy(1, ce), Feedback(0.5, 0.25))
-    assert found == pytest.approx(expected, abs=1e-6)
+    actual = theory.exploitability(GAME, mfg.EnhancedEntropy(1, ce), Feedback(0.5, 0.25))
+    assert actual == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("sampled", [False, True])
@@ -77,9 +80,9 @@ def test_exploitability_is_the_best_response_s_gain(game, entropy, gain, varianc
     policy = Feedback(gain, variance, offset)
     crowd = theory.induced_population(game, policy)
     own = theory.payoff(game, entropy, policy, crowd)
-    found = theory.exploitability(game, entropy, policy)
-    assert found >= 0
-    assert found == pytest.approx(
+    actual = theory.exploitability(game, entropy, policy)
+    assert actual >= 0
+    assert actual == pytest.approx(
         theory.best_response(game, entropy, crowd).value - own, rel=1e-7, abs=1e-7
     )
 
@@ -103,8 +106,8 @@ def test_enhanced_entropy_without_cross_entropy_is_shannon(game, temperature):
 
 @pytest.mark.parametrize(("steps", "gain"), [(50, 0.7437), (500, 0.7494)])
 def test_gain_on_finer_grids(steps, gain):
-    found = theory.equilibrium(replace(GAME, N=steps), mfg.ShannonEntropy()).policy.gain
-    assert found[0] == pytest.approx(gain, abs=5e-5)
+    actual = theory.equilibrium(replace(GAME, N=steps), mfg.ShannonEntropy()).policy.gain
+    assert actual[0] == pytest.approx(gain, abs=5e-5)
 
 
 @pytest.mark.parametrize(
@@ -114,9 +117,9 @@ def test_fixed_point_needs_damping_once_cross_entropy_leads(ce, weight, converge
     entropy = mfg.EnhancedEntropy(1, ce)
     exact = theory.equilibrium(GAME, entropy).policy
     start = Population(0.0, 1.0, Feedback(0.5, 1.1 * exact.variance))
-    found = theory.fixed_point(GAME, entropy, start, weight=weight)
-    assert (found.status == "converged") == converges
-    assert np.allclose(found.populations[-1].policy.variance, exact.variance) == converges
+    actual = theory.fixed_point(GAME, entropy, start, weight=weight)
+    assert (actual.status == "converged") == converges
+    assert np.allclose(actual.populations[-1].policy.variance, exact.variance) == converges
 
 
 def test_bad_input_is_named():

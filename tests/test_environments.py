@@ -30,15 +30,15 @@ def episodes_of(env, paths=3, steps=5, seed=0):
 
 @pytest.mark.parametrize("kind", [*gym.vector.AutoresetMode, "zoo"])
 def test_each_path_is_one_episode_with_its_own_last_state(kind):
-    found = episodes_of(counters(kind), paths=6)
-    assert found.length.tolist() == [5, 2, 3] * 2
-    assert found.terminated.tolist() == [False, True, False] * 2
-    for path, length in enumerate(found.length.tolist()):
-        assert found.states[: length + 1, path].tolist() == [
+    episodes = episodes_of(counters(kind), paths=6)
+    assert episodes.length.tolist() == [5, 2, 3] * 2
+    assert episodes.terminated.tolist() == [False, True, False] * 2
+    for path, length in enumerate(episodes.length.tolist()):
+        assert episodes.states[: length + 1, path].tolist() == [
             [path % 3, s] for s in range(length + 1)
         ]
-        assert found.rewards[:, path].sum() == length * (length + 1) / 2
-    assert found.alive().tolist() == pytest.approx([1, 1, 2 / 3, 2 / 3, 2 / 3, 2 / 3])
+        assert episodes.rewards[:, path].sum() == length * (length + 1) / 2
+    assert episodes.alive().tolist() == pytest.approx([1, 1, 2 / 3, 2 / 3, 2 / 3, 2 / 3])
 
 
 def test_every_round_has_a_seed_of_its_own_from_the_run_s():
@@ -58,9 +58,9 @@ def test_everyone_may_leave_before_the_horizon(tmp_path):
             return x, reward, (x[:, 0] > 0) | (self.steps == 2), never, {}
 
     problem = mfg.Environment(Brief(tracking), T=4.0, N=4)
-    found = solve(problem, max_trajectories=30_000, given={"run_dir": tmp_path})
-    assert found.mean_field.alive.tolist() == pytest.approx([1, 0.5, 0, 0, 0], abs=0.05)
-    assert found.converged and found.variance[:2] == pytest.approx(0.2, rel=0.05)
+    result = solve(problem, max_trajectories=30_000, given={"run_dir": tmp_path})
+    assert result.mean_field.alive.tolist() == pytest.approx([1, 0.5, 0, 0, 0], abs=0.05)
+    assert result.converged and result.variance[:2] == pytest.approx(0.2, rel=0.05)
 
 
 def test_a_horizon_beyond_the_episodes_is_refused():

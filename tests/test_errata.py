@@ -87,13 +87,15 @@ def test_sign_of_the_policy_mean():
 
 
 def test_simulated_reward():
-    found = theory.equilibrium(GAME, SHANNON)
+    equilibrium = theory.equilibrium(GAME, SHANNON)
     gaps, bonus = (
-        found.population.variance,
-        0.01 * np.log(2 * np.pi * np.e * found.policy.variance).sum(),
+        equilibrium.population.variance,
+        0.01 * np.log(2 * np.pi * np.e * equilibrium.policy.variance).sum(),
     )
-    assert -1.5 * 0.02 * gaps[:-1].sum() + bonus - gaps[-1] == pytest.approx(found.value)
-    assert 0.02 * gaps[:-1].sum() + bonus - 1.5 * gaps[-1] != pytest.approx(found.value, rel=0.1)
+    assert -1.5 * 0.02 * gaps[:-1].sum() + bonus - gaps[-1] == pytest.approx(equilibrium.value)
+    assert 0.02 * gaps[:-1].sum() + bonus - 1.5 * gaps[-1] != pytest.approx(
+        equilibrium.value, rel=0.1
+    )
 
 
 def exact_objective(vectors, groups):

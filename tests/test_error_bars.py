@@ -22,8 +22,8 @@ def test_standard_error_of_an_autoregression(correlation):
     series = normal(stream(0), 60, 4000)
     for index in range(1, 60):
         series[index] += correlation * series[index - 1]
-    found = spread(series[20:], torch.ones(40).double(), averaged=True)
-    assert float(found.variance.mean()) == pytest.approx(float(series[20:].mean(0).var()), rel=0.2)
+    actual = spread(series[20:], torch.ones(40).double(), averaged=True)
+    assert float(actual.variance.mean()) == pytest.approx(float(series[20:].mean(0).var()), rel=0.2)
 
 
 def test_control_variates_remove_noise_and_add_no_bias():
@@ -40,8 +40,8 @@ def test_control_variates_remove_noise_and_add_no_bias():
 
 @pytest.mark.slow
 def test_intervals_cover_the_truth():
-    found = coverage([train(["experiment=paper_budget", f"seed={seed}"]) for seed in range(20)])
-    assert all(float(share.rstrip("%")) >= 85 for name, share in found.items() if name != "worst")
+    actual = coverage([train(["experiment=paper_budget", f"seed={seed}"]) for seed in range(20)])
+    assert all(float(share.rstrip("%")) >= 85 for name, share in actual.items() if name != "worst")
 
 
 def test_a_tighter_tolerance_trains_longer_and_is_met():
@@ -81,12 +81,12 @@ def test_a_run_that_misses_does_not_say_converged(overrides):
 @pytest.mark.parametrize("good", [False, True])
 def test_estimated_exploitability_matches_the_exact_one(entropy, good):
     feedback = theory.equilibrium(GAME, entropy).policy if good else theory.Feedback(0.5, 0.25)
-    found = mfg.estimate_exploitability(
+    actual = mfg.estimate_exploitability(
         GAME, entropy, linear_policy(GAME, feedback.gain, feedback.variance)
     )
     exact = theory.exploitability(GAME, entropy, feedback)
-    assert found.estimate == pytest.approx(exact, rel=0.03, abs=1e-5)
-    assert found.low < found.estimate < found.high < found.low + 0.05 * exact + 1e-5
+    assert actual.estimate == pytest.approx(exact, rel=0.03, abs=1e-5)
+    assert actual.low < actual.estimate < actual.high < actual.low + 0.05 * exact + 1e-5
 
 
 def two_player_gain(others):

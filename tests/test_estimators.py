@@ -68,9 +68,9 @@ def test_estimate_is_the_exact_gradient_on_average(estimator, sampling, paths):
 def test_coordinate_differences_are_exact_on_quadratics(seed, size):
     matrix, point = normal(stream(seed), size, size), normal(stream(seed, 1), size)
     objective = Objective(lambda v, groups: ((v @ matrix) * v).sum(1), None)
-    found = mfg.CoordinateEstimator().estimate(objective, point, None)
-    torch.testing.assert_close(found.gradient, (matrix + matrix.T) @ point)
-    torch.testing.assert_close(found.curvature, 2 * matrix.diagonal())
+    actual = mfg.CoordinateEstimator().estimate(objective, point, None)
+    torch.testing.assert_close(actual.gradient, (matrix + matrix.T) @ point)
+    torch.testing.assert_close(actual.curvature, 2 * matrix.diagonal())
 
 
 def test_the_paper_s_estimator_lacks_the_dimension():

@@ -62,9 +62,9 @@ def test_one_pass_is_one_policy_improvement(total):
     if total:
         data = data._replace(rewards=torch.stack([0 * data.rewards[0], data.rewards.sum(0)]))
     (field, findings), (gains, variances) = backward_pass(data), improved_gains(2)
-    for step, found in findings.items():
+    for step, actual in findings.items():
         x = crowd_members(field[step])[:, 0].numpy()
-        mean, sd = found.best[np.abs(x) < 1.5].numpy().T
+        mean, sd = actual.best[np.abs(x) < 1.5].numpy().T
         assert mean == pytest.approx(gains[step] * x[np.abs(x) < 1.5], abs=0.03)
         assert sd == pytest.approx(math.sqrt(variances[step]), rel=0.03)
 

@@ -41,11 +41,11 @@ def landing(dim, periodic, noise, varying, seed):
 @steps
 def test_a_step_moves_the_moments_exactly(**case):
     mesh, mass, x, variance = landing(**case)
-    found = push_mass(mesh, mass, x, variance)
-    assert found.sum() == pytest.approx(1)
-    assert mesh.points @ found == pytest.approx(x @ mass)
-    assert mesh.points**2 @ found == pytest.approx((x**2 + variance) @ mass, rel=1e-6)
-    assert mesh.points.prod(0) @ found == pytest.approx(x.prod(0) @ mass)
+    actual = push_mass(mesh, mass, x, variance)
+    assert actual.sum() == pytest.approx(1)
+    assert mesh.points @ actual == pytest.approx(x @ mass)
+    assert mesh.points**2 @ actual == pytest.approx((x**2 + variance) @ mass, rel=1e-6)
+    assert mesh.points.prod(0) @ actual == pytest.approx(x.prod(0) @ mass)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -53,12 +53,12 @@ def test_a_step_moves_the_moments_exactly(**case):
 def test_a_wave_is_damped_as_the_heat_equation_says(**case):
     mesh, _, x, variance = landing(**case)
     pace = 2 * math.pi / 12  # the bounds on the value hold for all 3,200 cases of `steps`
-    found = MeshFunction(mesh, np.sin(pace * mesh.points.sum(0) + 1)).jet(x, variance)
+    actual = MeshFunction(mesh, np.sin(pace * mesh.points.sum(0) + 1)).jet(x, variance)
     wave = np.exp(1j * (pace * x.sum(0) + 1) - 0.5 * pace**2 * variance.sum(0))
-    assert found.value == pytest.approx(wave.imag, abs=2e-5 if len(x) == 1 else 4e-4)
+    assert actual.value == pytest.approx(wave.imag, abs=2e-5 if len(x) == 1 else 4e-4)
     cell = 0.25  # without noise, the limiter costs two orders at a point of inflection
-    assert np.abs(found.gradient - pace * wave.real).max() < 0.25 * cell**2 * pace**3
-    assert np.abs(found.hessian + pace**2 * wave.imag).max() < 0.5 * cell * pace**3
+    assert np.abs(actual.gradient - pace * wave.real).max() < 0.25 * cell**2 * pace**3
+    assert np.abs(actual.hessian + pace**2 * wave.imag).max() < 0.5 * cell * pace**3
 
 
 @pytest.mark.slow
@@ -178,8 +178,8 @@ def test_coupled_actions_are_correlated():
         terminal_reward=lambda x, c: x.sum(-1),
     )
     exact = stats.multivariate_normal(np.linalg.solve(cost, [1, 0]), 0.2 * np.linalg.inv(cost))
-    found = law_at(on_grid(game, WARM), 0, 0.0).log_prob(torch.tensor([[0.7, 0.2]]).double())
-    assert float(found) == pytest.approx(exact.logpdf([0.7, 0.2]), rel=2e-3)
+    actual = law_at(on_grid(game, WARM), 0, 0.0).log_prob(torch.tensor([[0.7, 0.2]]).double())
+    assert float(actual) == pytest.approx(exact.logpdf([0.7, 0.2]), rel=2e-3)
 
 
 @pytest.mark.parametrize("sampled", [False, True])
@@ -190,10 +190,10 @@ def test_exact_exploitability_matches_the_closed_form(entropy, sampled):
     game = mfg.LinearQuadratic()
     model, policy = Model(game, sampled), linear_policy(game, 0.5, 0.25)
     exact = theory.exploitability(game, entropy, theory.Feedback(0.5, 0.25), sampled=sampled)
-    found = certify(
+    actual = certify(
         model, entropy, policy.requires_grad_(False), [{}] * (game.N + 1), lambda _: None
     )
-    assert found.figures.exploitability == pytest.approx(exact, rel=0.01)
+    assert actual.figures.exploitability == pytest.approx(exact, rel=0.01)
 
 
 def test_a_cap_ends_it_unconverged():

@@ -64,9 +64,9 @@ def test_a_form_of_zeros_is_the_normal_law_and_broadcasts_like_it(family):
     mean, variance = normal(generator, 3, 2), normal(generator, 3, 2).exp()
     law, u = family(mean, variance, mean.new_zeros(3, family.count(2))), normal(generator, 7, 1, 2)
     exact = torch.distributions.Normal(mean, variance.sqrt())
-    for found in (law, Gaussian(*law)):
-        torch.testing.assert_close(found.log_prob(u), exact.log_prob(u).sum(-1))
-        torch.testing.assert_close(found.entropy(), exact.entropy().sum(-1))
+    for actual in (law, Gaussian(*law)):
+        torch.testing.assert_close(actual.log_prob(u), exact.log_prob(u).sum(-1))
+        torch.testing.assert_close(actual.entropy(), exact.entropy().sum(-1))
 
 
 def test_samples_follow_the_shape():

@@ -47,10 +47,10 @@ def brief(body, folder, iterations, **options):
 def test_it_learns_the_exact_answer(seed):
     body = seeded(lambda: nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1)), seed)
     given = [parameter.clone() for parameter in body.parameters()]
-    found = solve(Trip(N=3), policy=mfg.NetworkPolicy(body), seed=seed)
+    run = solve(Trip(N=3), policy=mfg.NetworkPolicy(body), seed=seed)
     for x in (0.0, 0.4):
-        assert float(law_at(found, 2, x).mean) == pytest.approx((1 - x) / (1 + 1 / 3), rel=0.1)
-    assert found.variance == pytest.approx(1, rel=0.03)
+        assert float(law_at(run, 2, x).mean) == pytest.approx((1 - x) / (1 + 1 / 3), rel=0.1)
+    assert run.variance == pytest.approx(1, rel=0.03)
     assert all(map(torch.equal, given, body.parameters()))
 
 

@@ -86,5 +86,5 @@ def test_the_density_is_the_sum_of_kernels_over_all_particles(dim, period, bandw
     laps = torch.tensor([-1.0, 0, 1]) * period if period else torch.zeros(1)
     kernels = (-0.5 * ((gaps[..., None] + laps) / bandwidth) ** 2).exp().sum(-1).prod(-1)
     exact = kernels.mean(-1) / (bandwidth * math.sqrt(2 * math.pi)) ** dim
-    found = States.of(x, period).density(x[:, :40], bandwidth)[0]
-    assert found.numpy() == pytest.approx(exact.numpy(), rel=0.02)
+    actual = States.of(x, period).density(x[:, :40], bandwidth)[0]
+    assert actual.numpy() == pytest.approx(exact.numpy(), rel=0.02)

@@ -55,8 +55,8 @@ def best_plan(reading):
 def test_the_planner_maximises_the_mean_payoff(reading, solver):
     x, _, best = best_plan(reading)
     result = solver(one_step(reading), WARM, goal="planner", evaluate=ALONE)
-    found = [float(law_at(result, 0, float(state)).mean) for state in x[10:15]]
-    assert found == pytest.approx(best[10:15], abs=0.01)
+    actual = [float(law_at(result, 0, float(state)).mean) for state in x[10:15]]
+    assert actual == pytest.approx(best[10:15], abs=0.01)
     assert result.converged and result.metrics.exploitability > 1e-4
 
 

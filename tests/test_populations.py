@@ -45,17 +45,17 @@ def pair(dim=1, **keys):
     ],
 )
 def test_each_population_answers_the_other(solver, dim, options, tmp_path):
-    found = solver(pair(dim), WARM, run_dir=tmp_path, **options)
-    assert found.converged and found.metrics.value is None
+    run = solver(pair(dim), WARM, run_dir=tmp_path, **options)
+    assert run.converged and run.metrics.value is None
     loaded = mfg.load(tmp_path).populations
     for name, mean in (("a", 4 / 7), ("b", 1 / 7)):
-        own, zero = found.populations[name], [0.0] * (dim if name == "b" else 1)
+        own, zero = run.populations[name], [0.0] * (dim if name == "b" else 1)
         assert own.mean_field.mean[-1].numpy() == pytest.approx(mean, abs=0.02)
         assert law_at(own, 0, *zero).mean.numpy() == pytest.approx(mean, abs=0.02)
         assert torch.equal(law_at(loaded[name], 0, *zero).mean, law_at(own, 0, *zero).mean)
         assert result(tmp_path)["populations"][name]["converged"]
-    assert found.populations["a"].metrics.exploitability < 1e-3
-    assert torch.equal(found.mean_field[1].of("b").mean, found.populations["b"].mean_field[1].mean)
+    assert run.populations["a"].metrics.exploitability < 1e-3
+    assert torch.equal(run.mean_field[1].of("b").mean, run.populations["b"].mean_field[1].mean)
 
 
 def test_a_policy_for_another_game_is_exploitable_and_a_start():
@@ -78,9 +78,9 @@ def test_a_finite_game_has_players_of_each_population():
             return -0.5 * u.square().sum(-1) - 2 * crowd.of("a").action_mean[..., 0]
 
     game = mfg.Populations(a=Taxed(), b=Taxed(other="a"))
-    found = solve(game, WARM, evaluate=mfg.Evaluation(players=(2,))).populations
-    assert found["a"].players[2].estimate == pytest.approx(0.25, abs=0.03)
-    assert abs(found["b"].players[2].estimate) < 0.01
+    actual = solve(game, WARM, evaluate=mfg.Evaluation(players=(2,))).populations
+    assert actual["a"].players[2].estimate == pytest.approx(0.25, abs=0.03)
+    assert abs(actual["b"].players[2].estimate) < 0.01
 
 
 @pytest.mark.slow

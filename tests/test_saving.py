@@ -193,8 +193,8 @@ def test_a_policy_whose_code_has_changed_is_not_loaded(tmp_path, monkeypatch):
 
 def test_a_bent_linear_policy_gets_no_closed_form():
     """At the cap of 0.01 it hardly acts, so it loses about what the gain 0 does."""
-    found = solve(policy=Capped(cap=0.01), settings={"outer_iterations": 3})
-    assert found.metrics.exploitability > 0.1 and not found.converged
+    run = solve(policy=Capped(cap=0.01), settings={"outer_iterations": 3})
+    assert run.metrics.exploitability > 0.1 and not run.converged
 
 
 def test_loading_calls_no_function_that_a_checkpoint_names(tmp_path):

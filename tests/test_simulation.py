@@ -153,8 +153,8 @@ def test_density_is_a_sum_of_kernels(dim, period):
     gaps = (x[..., None, :] - particles[:, None]).numpy()
     images = [0] if period is None else [-period, 0, period]
     exact = sum(norm.pdf(gaps + image, scale=0.2) for image in images).prod(-1).mean(-1)
-    found = States.of(particles, period).density(x, bandwidth=0.2)
-    np.testing.assert_allclose(found, exact, rtol=2e-3, atol=1e-4)
+    actual = States.of(particles, period).density(x, bandwidth=0.2)
+    np.testing.assert_allclose(actual, exact, rtol=2e-3, atol=1e-4)
 
 
 def test_density_far_from_the_crowd_has_a_finite_logarithm():

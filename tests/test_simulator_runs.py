@@ -23,8 +23,8 @@ from mfgtorch.runs.description import build
 X = torch.tensor([[-1.0], [0.0], [1.0]], dtype=torch.float64)
 
 
-def law_of(found, step=0, x=X):
-    return [part.numpy() for part in found.policy(step, x, found.mean_field[step])]
+def law_of(run, step=0, x=X):
+    return [part.numpy() for part in run.policy(step, x, run.mean_field[step])]
 
 
 class Stingy(Firms):
@@ -55,46 +55,42 @@ def test_the_market_s_answer_agrees_with_its_simulator():
 )
 def test_a_market_is_learned_and_says_how_well(kind, policy, seed):
     problem = mfg.Environment(kind(), T=1.0, N=10)
-    found = solve(problem, seed=seed, tolerance=0.04, given={"policy": policy()})
-    line, exact = market.line_of(found), market.equilibrium()
-    assert found.converged and max(market.errors(market.rule_of(found))) < found.error_estimate
-    assert found.exploitability_estimate.low <= market.exploitability(line)
-    assert market.exploitability(line) < found.exploitability_estimate.high < 0.01
-    assert found.metrics.value == pytest.approx(exact.value(market.prices_of(exact)), abs=0.02)
-    scores = (line.slope - exact.slope) / np.ravel(found.standard_errors.gain)
+    run = solve(problem, seed=seed, tolerance=0.04, given={"policy": policy()})
+    line, exact = market.line_of(run), market.equilibrium()
+    assert run.converged and max(market.errors(market.rule_of(run))) < run.error_estimate
+    assert run.exploitability_estimate.low <= market.exploitability(line)
+    assert market.exploitability(line) < run.exploitability_estimate.high < 0.01
+    assert run.metrics.value == pytest.approx(exact.value(market.prices_of(exact)), abs=0.02)
+    scores = (line.slope - exact.slope) / np.ravel(run.standard_errors.gain)
     assert 0.2 < np.sqrt(np.mean(scores**2)) < 3
 
 
 @pytest.mark.slow
 def test_a_class_that_is_too_small_is_blamed():
     problem = mfg.Environment(Firms(), T=1.0, N=10)
-    found = solve(problem, given={"policy": mfg.ConstantGainPolicy()})
-    assert (found.converged, found.limited_by) == (False, "policy_class")
+    run = solve(problem, given={"policy": mfg.ConstantGainPolicy()})
+    assert (run.converged, run.limited_by) == (False, "policy_class")
 
 
 @pytest.mark.slow
 def test_the_estimates_see_what_a_policy_for_another_market_loses():
-    found = solve(
-        mfg.Environment(Firms(), T=1.0, N=10), outer_iterations=4, max_trajectories=30_000
-    )
+    run = solve(mfg.Environment(Firms(), T=1.0, N=10), outer_iterations=4, max_trajectories=30_000)
     richer, entropy = mfg.Environment(Firms(demand=3.5), T=1.0, N=10), mfg.ShannonEntropy(0.2)
     few = mfg.Settings(max_trajectories=8000)
-    gain = mfg.estimate_exploitability(richer, entropy, found.policy, settings=few)
-    assert gain.estimate == pytest.approx(
-        market.exploitability(market.line_of(found), 3.5), rel=0.3
-    )
+    gain = mfg.estimate_exploitability(richer, entropy, run.policy, settings=few)
+    assert gain.estimate == pytest.approx(market.exploitability(market.line_of(run), 3.5), rel=0.3)
 
 
 @pytest.mark.parametrize("by_step", [False, True])
 def test_a_black_box_may_pay_a_total_or_for_each_step(by_step):
     box = Tracker(by_step)
-    found = solve(box, given={"evaluate": mfg.Evaluation(exploitability=True)})
-    assert found.converged and found.total_trajectories == box.played
+    run = solve(box, given={"evaluate": mfg.Evaluation(exploitability=True)})
+    assert run.converged and run.total_trajectories == box.played
     for step in range(2):
-        mean, variance = law_of(found, step)
+        mean, variance = law_of(run, step)
         assert mean == pytest.approx(X.numpy(), abs=0.02) and variance == pytest.approx(0.2, 0.03)
-    assert found.metrics.value == pytest.approx(0.2 * np.log(2 * np.pi * 0.2), abs=0.01)
-    assert abs(found.exploitability_lower_bound.estimate) < 0.01
+    assert run.metrics.value == pytest.approx(0.2 * np.log(2 * np.pi * 0.2), abs=0.01)
+    assert abs(run.exploitability_lower_bound.estimate) < 0.01
 
 
 @pytest.mark.slow
@@ -111,21 +107,21 @@ def test_bounded_actions_get_gibbs_s_law_in_each_coordinate():
 
 @pytest.mark.parametrize("truncates", [False, True])
 def test_termination_forfeits_the_future_and_truncation_does_not(truncates):
-    found = solve(mfg.Environment(Gate(truncates), T=2.0, N=2), 1.0, max_trajectories=150_000)
+    run = solve(mfg.Environment(Gate(truncates), T=2.0, N=2), 1.0, max_trajectories=150_000)
     # Gibbs's law weighs the half in which the game goes on by the exponential of its value.
     odds = 1.0 if truncates else np.exp(1 + 0.5 * np.log(2 * np.pi))
     exact = (2 / np.pi) ** 0.5 * (odds - 1) / (odds + 1)
-    assert law_of(found)[0] == pytest.approx(exact, abs=0.12)
+    assert law_of(run)[0] == pytest.approx(exact, abs=0.12)
 
 
 def test_a_long_game_opens_with_one_fit_for_all_steps_only_if_they_are_alike():
     def errors(sign):
         env = Crowd(lambda step, x, u: tracking(step, sign(step) * x, u), 128)
-        found = solve(
+        run = solve(
             mfg.Environment(env, T=32.0, N=32), 1.0, outer_iterations=1, max_trajectories=3200
         )
-        assert ("exploitability_estimate" in found.skipped) == (sign(31) > 0)
-        return [law_of(found, step)[0] - sign(step) * X.numpy() for step in (0, 31)]
+        assert ("exploitability_estimate" in run.skipped) == (sign(31) > 0)
+        return [law_of(run, step)[0] - sign(step) * X.numpy() for step in (0, 31)]
 
     assert np.abs(errors(lambda step: 1)).max() < 0.2
     assert np.abs(errors(lambda step: 1 if step < 16 else -1)).max() < 0.5
@@ -138,15 +134,15 @@ def test_every_call_counts_and_stays_within_the_budget(boxed, budget, inner_step
     source = Tracker() if boxed else Crowd(tracking, 100)
     problem = source if boxed else mfg.Environment(source, T=2.0, N=2)
     keys = {"max_trajectories": budget, "inner_steps": inner_steps, "tolerance": 1e-9}
-    found = solve(problem, given={"evaluate": mfg.Evaluation(exploitability=True)}, **keys)
-    assert budget / 2 < found.total_trajectories == source.played <= budget
-    assert (found.stopped_by, found.remedy) == ("max_trajectories", "raise max_trajectories")
+    run = solve(problem, given={"evaluate": mfg.Evaluation(exploitability=True)}, **keys)
+    assert budget / 2 < run.total_trajectories == source.played <= budget
+    assert (run.stopped_by, run.remedy) == ("max_trajectories", "raise max_trajectories")
 
 
 def test_the_budget_binds_the_other_optimizer_too():
     box, method = Tracker(), replace(mfg.Optimizer.black_box(), paths=4, max_paths=4)
-    found = solve(box, max_trajectories=30_000, particles=64, given={"optimizer": method})
-    assert 15_000 < found.total_trajectories == box.played <= 30_000
+    run = solve(box, max_trajectories=30_000, particles=64, given={"optimizer": method})
+    assert 15_000 < run.total_trajectories == box.played <= 30_000
     with pytest.raises(mfg.SettingError, match="max_trajectories=30000"):
         solve(box, max_trajectories=30_000, given={"optimizer": mfg.Optimizer.black_box()})
     with pytest.raises(mfg.SettingError, match="max_transitions"):
@@ -156,8 +152,8 @@ def test_the_budget_binds_the_other_optimizer_too():
 @pytest.mark.slow
 def test_rewards_without_bound_are_named():
     problem = mfg.Environment(Crowd(lambda step, x, u: u[:, 0], 128), T=1.0, N=1)
-    found = solve(problem, outer_iterations=16, max_transitions=400_000)
-    assert not found.converged and "large actions" in found.remedy
+    run = solve(problem, outer_iterations=16, max_transitions=400_000)
+    assert not run.converged and "large actions" in run.remedy
 
 
 @pytest.mark.parametrize(

@@ -69,11 +69,11 @@ def test_the_distance_is_a_relative_error_in_which_steps_count_by_their_agents()
         return mfg.Gaussian(torch.tensor(mean).double()[:, None], number(sd**2))
 
     pairs = [(law([3, math.nan], 1.0), law([3, 9], 1.0)), (law([5, 3], 2.2), law([4, 4], 2.0))]
-    found = Distance.of(pairs, torch.tensor([1.0, 0.25]))
+    actual = Distance.of(pairs, torch.tensor([1.0, 0.25]))
     # The undefined state is left out, so the three others weigh 1, 1/4 and 1/4.
-    assert found.action == pytest.approx(math.sqrt(0.5 / (9 + 8 + 0.01 * 3)))
-    assert found.deviation == pytest.approx(math.sqrt(0.5 * 0.2**2 / 3))
-    assert (found.worst(True), found.worst(False)) == (max(found), found.action)
+    assert actual.action == pytest.approx(math.sqrt(0.5 / (9 + 8 + 0.01 * 3)))
+    assert actual.deviation == pytest.approx(math.sqrt(0.5 * 0.2**2 / 3))
+    assert (actual.worst(True), actual.worst(False)) == (max(actual), actual.action)
 
 
 @given(seeds, st.floats(0, 3))

@@ -22,17 +22,17 @@ def paper(tmp_path_factory):
 def test_one_iteration_from_the_answer_stays_there(paper, seed):
     start = [paper, paper.run_dir, mfg.load(paper.run_dir)][seed - 1]
     before = paper.policy.vector()
-    found = solve(settings=ONE, start=start, seed=seed)
-    assert found.metrics.variance_error < 0.03 and found.metrics.gain_error < 0.03
+    run = solve(settings=ONE, start=start, seed=seed)
+    assert run.metrics.variance_error < 0.03 and run.metrics.gain_error < 0.03
     assert torch.equal(paper.policy.vector(), before)
 
 
 @pytest.mark.slow
 def test_other_temperatures_and_parameters_reach_their_own_answer(paper):
     crossed = solve(mfg.LinearQuadratic(A=1), mfg.EnhancedEntropy(0.5, 0.5), start=paper)
-    found = solve(mfg.LinearQuadratic(Q=6), mfg.EnhancedEntropy(2, 0.5), start=crossed)
-    cold = solve(entropy=mfg.NoEntropy(), start=found, settings={"outer_iterations": 12})
-    for run in (crossed, found, solve(start=cold)):
+    solved = solve(mfg.LinearQuadratic(Q=6), mfg.EnhancedEntropy(2, 0.5), start=crossed)
+    cold = solve(entropy=mfg.NoEntropy(), start=solved, settings={"outer_iterations": 12})
+    for run in (crossed, solved, solve(start=cold)):
         assert run.converged and run.metrics.variance_error < 0.02
 
 
@@ -64,8 +64,8 @@ def test_a_branch_of_equilibria_is_followed(policy):
     ],
 )
 def test_auto_takes_any_start(first):
-    found = solve(Herd(0.2, N=2), policy=mfg.AutoPolicy(), start=first(Herd(-1.0, N=2)))
-    assert float(law_at(found, 1, 0.0).mean) == pytest.approx(-1.659, rel=0.02)
+    run = solve(Herd(0.2, N=2), policy=mfg.AutoPolicy(), start=first(Herd(-1.0, N=2)))
+    assert float(law_at(run, 1, 0.0).mean) == pytest.approx(-1.659, rel=0.02)
 
 
 @pytest.mark.parametrize(

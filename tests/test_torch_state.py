@@ -96,8 +96,8 @@ def figures(name, folder=None, **settings):
     game, entropy, options = RUNS[name]()
     resume = folder is not None and folder.exists()
     settings = BRIEF | settings
-    found = solve(game, entropy, settings=settings, run_dir=folder, resume=resume, **options)
-    return found, {key: value for key, value in found.to_json().items() if key != "config"}
+    result = solve(game, entropy, settings=settings, run_dir=folder, resume=resume, **options)
+    return result, {key: value for key, value in result.to_json().items() if key != "config"}
 
 
 @functools.cache
@@ -111,14 +111,14 @@ def test_a_run_stays_on_its_device_and_resumes_there(name, tmp_path, monkeypatch
     real = torch.load
 
     def load(file, map_location, **options):
-        found = real(file, map_location="cpu", **options)
-        return put(found) if torch.device(map_location) == DEVICE else found
+        actual = real(file, map_location="cpu", **options)
+        return put(actual) if torch.device(map_location) == DEVICE else actual
 
     monkeypatch.setattr(torch, "load", load)
     with Elsewhere():
         figures(name, tmp_path / "run", device=str(DEVICE), outer_iterations=1)
-        found, there = figures(name, tmp_path / "run", device=str(DEVICE))
-        assert is_there(found.policy.vector()) and is_there(found.mean_field.mean)
+        actual, there = figures(name, tmp_path / "run", device=str(DEVICE))
+        assert is_there(actual.policy.vector()) and is_there(actual.mean_field.mean)
         assert not is_there(mfg.load(tmp_path / "run").policy.vector())
     assert there == plain(name)
 
@@ -189,5 +189,5 @@ def test_a_game_built_in_inference_mode_can_be_differentiated():
 
     options = {"policy": mfg.NeuralPolicy(4), "optimizer": PATHWISE, "settings": BRIEF}
     with torch.inference_mode():
-        found = solve(Scaled(N=2), **options)
-    assert found.metrics == solve(Trip(N=2), **options).metrics
+        result = solve(Scaled(N=2), **options)
+    assert result.metrics == solve(Trip(N=2), **options).metrics

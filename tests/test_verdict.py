@@ -39,10 +39,10 @@ def test_the_best_of_too_small_a_class_has_not_converged(seed):
     assert "policy=auto" in result.remedy
     error = equilibrium(game).error_of(result)
     assert 0.05 < error < result.error_estimate < 2 * error
-    found, exact = result.exploitability_estimate, result.metrics.exploitability
-    assert found.estimate == pytest.approx(exact, rel=0.2)
-    assert found.low < 1.2 * exact
-    assert exact < found.high
+    actual, exact = result.exploitability_estimate, result.metrics.exploitability
+    assert actual.estimate == pytest.approx(exact, rel=0.2)
+    assert actual.low < 1.2 * exact
+    assert exact < actual.high
 
 
 @pytest.mark.slow
@@ -71,9 +71,9 @@ def test_the_estimate_holds_under_common_noise(seed):
         {"": simulator}, policy.requires_grad_(False), mfg.Settings(), seed, Hints()
     )[""]
     exact = theory.exploitability(game, WARM, theory.Feedback(1.5, 0.4))
-    found = study.exploitability(study.gain())
-    assert found.estimate == pytest.approx(exact, rel=0.1)
-    assert exact < found.high < 2 * exact
+    actual = study.exploitability(study.gain())
+    assert actual.estimate == pytest.approx(exact, rel=0.1)
+    assert exact < actual.high < 2 * exact
 
 
 def test_the_estimate_looks_beyond_a_crowd_that_the_policy_has_herded():

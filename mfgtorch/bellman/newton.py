@@ -107,8 +107,8 @@ def _probe(
             full_curvature = full_curvature + torch.diag_embed(1 - loose)
             again, concave = solve_positive(full_curvature, gradient * loose)
             move = torch.where(concave[..., None], again, move)
-        aim = mean + sd * move
-        move = move.where(limit(aim) == aim, (limit(aim) - mean) / sd)
+        proposal = mean + sd * move
+        move = move.where(limit(proposal) == proposal, (limit(proposal) - mean) / sd)
     widen, target = torch.zeros_like(sd), root
     if temperature:
         variance = temperature / diagonal.clamp_min(1e-300)
