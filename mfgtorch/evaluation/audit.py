@@ -23,7 +23,7 @@ from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator
 from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
-from mfgtorch.solvers.fitted_value.refinement import Effort
+from mfgtorch.solvers.fitted_value.refinement import Effort, renews
 from mfgtorch.solvers.fitted_value.residual import set_residuals
 from mfgtorch.spaces import Distance, Law
 
@@ -89,7 +89,8 @@ class Audit:
             gap = distance(laws, laws_over(rival, field), field).worst(self._exploring)
             if count and left < max(_CLOSE * gap, negligible):
                 break
-            backup = replace(backup, field=field, incumbent=None, scouts=None, renew=False)
+            renew = renews(rival.layout, left)
+            backup = replace(backup, field=field, incumbent=None, scouts=None, renew=renew)
         return _MARGIN * gap + left
 
     @property

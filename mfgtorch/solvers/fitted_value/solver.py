@@ -37,7 +37,13 @@ from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Simulator, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import FittedBackup
-from mfgtorch.solvers.fitted_value.refinement import Effort, PassErrors, Refinement, finest_level
+from mfgtorch.solvers.fitted_value.refinement import (
+    Effort,
+    PassErrors,
+    Refinement,
+    finest_level,
+    renews,
+)
 from mfgtorch.solvers.fitted_value.residual import FittedPopulation, PassSummary, set_residuals
 from mfgtorch.solvers.fitted_value.tuning import TUNING
 from mfgtorch.storage.records import State
@@ -110,7 +116,7 @@ class FittedValueSolver(Solver):
         effort, seed = self._effort(name), self._stream("level", name).initial_seed()
         backup = FittedBackup(
             *(model, self.entropy, policy, flow, effort, seed, population.bases),
-            renew=not residuals or self.steps == 1,
+            renew=not residuals or self.steps == 1 or renews(policy.layout, residuals[-1]),
             first=not self.steps,
             incumbent=None if self._player is self.policy else policies_of(self._player)[name],
             planning=self.task.planning,
