@@ -48,10 +48,15 @@ class Settings:
     @property
     def bar(self) -> float:
         """The largest error that counts as converged."""
-        return min(self.tolerance or LOOSEST_TOLERANCE, LOOSEST_TOLERANCE)
+        return tolerance_of(self, LOOSEST_TOLERANCE)
 
     def evaluation_cap(self, steps: int) -> str:
         """Name the setting that leaves the least room to evaluate a game of so many `steps`."""
         paths = (self.max_transitions or math.inf) / steps
         tighter = (1 - TRAINING_SHARE) * (self.max_trajectories or math.inf) < paths
         return "max_trajectories" if tighter else "max_transitions"
+
+
+def tolerance_of(settings: Settings, default: float) -> float:
+    """Return the user's tolerance or else `default`, but none looser than counts as converged."""
+    return min(settings.tolerance or default, LOOSEST_TOLERANCE)

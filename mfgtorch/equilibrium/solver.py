@@ -219,6 +219,11 @@ class Solver(pl.LightningModule, ABC):
         return "max_transitions" if self.transitions >= most_transitions else None
 
     @property
+    def error_estimate(self) -> float | None:
+        """The solver's own estimate of its relative error, once it has one."""
+        return self.assessment.error if self.assessment else None
+
+    @property
     def transitions(self) -> int:
         """The time steps of all trajectories whose reward was returned."""
         return self.usage.trajectories * self.simulator.steps

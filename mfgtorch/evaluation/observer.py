@@ -52,11 +52,10 @@ class Observer(pl.Callback):
 
     def on_train_epoch_end(self, *_: Any) -> None:
         solver, self.scalars = self.solver, {}
-        metrics = {name: {"value": solver.value(name)} for name in self.references}
-        figures: dict[str, dict[str, Any]] = {**metrics}
+        figures = {name: {"value": solver.value(name)} for name in self.references}
         for name, policy, vector, field in self.iterates(answer=True):
             known = asdict(self.references[name].metrics(policy, vector, field))
-            figures[name] = known | (metrics[name] if known["value"] is None else {})
+            figures[name] = known | (figures[name] if known["value"] is None else {})
             flow, tag = field.mean[:, 0], tag_of(name, "mean_flow")
             self.scalars |= _each_step(tag, flow)
             self.curves.setdefault(tag, []).append(flow.tolist())
@@ -64,8 +63,10 @@ class Observer(pl.Callback):
             if (left := float(solver.field.of(name).alive[-1])) < 1:
                 self.scalars[tag_of(name, "outer/alive")] = left
             self._record(tag_of(name, "outer"), values)
-        error = solver.assessment and solver.assessment.error
-        effort = {"error_estimate": error, "trajectories": solver.usage.trajectories}
+        effort = {
+            "error_estimate": solver.error_estimate,
+            "trajectories": solver.usage.trajectories,
+        }
         self._record("outer", effort | solver.readings())
 
     def iterates(self, answer: bool) -> Iterator[tuple[str, Policy, Tensor, MeanField]]:
@@ -76,7 +77,7 @@ class Observer(pl.Callback):
             vector = policy.vector() if averaged is None else averaged
             yield name, policy, vector, solver.field.of(name)
 
-    def _record(self, group: str, values: dict[str, float | None]) -> None:
+    def _record(self, group: str, values: Mapping[str, float | None]) -> None:
         tagged = {f"{group}/{name}": value for name, value in values.items()}
         for tag, value in tagged.items():
             self.curves.setdefault(tag, []).append(math.nan if value is None else float(value))

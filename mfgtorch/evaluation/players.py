@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.policies import Plan, Policy
+from mfgtorch.policies import Plan, Policy, plans_of
 from mfgtorch.population import Crowd, States, donors, taken, together
 from mfgtorch.randomness import normal
 from mfgtorch.simulation import GameSimulator, Noise, Payoff, Request, Simulator
@@ -29,7 +29,7 @@ class _Players:
 
     def __init__(self, team: Team, noise: Noise, rows: int) -> None:
         self.model, self.policy, self.noise = team.simulator.model, team.policy, noise
-        self.plans = team.policy.plan(team.policy.vector()[None]).steps()
+        self.plans = plans_of(team.policy)
         self.x = self.model.start(noise.initial).expand(rows, -1, -1, -1)
         self.payoff = Payoff(self.model, self.x.new_zeros(self.x.shape[:-1]))
         self.crowds: list[Crowd] = []

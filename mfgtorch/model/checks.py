@@ -157,9 +157,9 @@ def _fault(game: Game, name: str, what: str) -> GameError:
     return GameError(f"{type(game).__name__}.{name} {what}")
 
 
-def _parts(value: Any, like: Tensor) -> list[Tensor]:
+def _parts(value: Any, x: Tensor) -> list[Tensor]:
     parts = value if isinstance(value, tuple | list) else [value]
-    return [part if isinstance(part, Tensor) else like.new_tensor(part) for part in parts]
+    return [part if isinstance(part, Tensor) else x.new_tensor(part) for part in parts]
 
 
 def _changed(call: Call, change: Callable[[Tensor], Tensor]) -> Call:
@@ -229,10 +229,9 @@ def _check_differentiable(call: Call) -> None:
 def _check_closed_form(model: Model, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> None:
     closed_form = model.calls.relaxed(t, x, _narrow(u), crowd)
     integrated = model.dynamics.integrate(t, x, _narrow(u), crowd)
-    for part, stated, computed in zip(integrated._fields, closed_form, integrated, strict=False):
-        first, second = (
-            torch.as_tensor(v, dtype=x.dtype, device=x.device) for v in (stated, computed)
-        )
+    parts = zip(integrated._fields, closed_form, integrated[:3], strict=False)
+    for part, stated, computed in parts:
+        first, second = like(x, stated), like(x, computed)
         gap = (first.abs() - second.abs() if part == "diffusion" else first - second).abs()
         # The median forgives the few actions that sit on a kink, where quadrature is inexact.
         if gap.median() > 1e-5 * second.abs().median() + 1e-12:

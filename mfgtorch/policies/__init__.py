@@ -1,7 +1,7 @@
 """Feedback policies: (step, state, crowd) → an action law."""
 
 from mfgtorch.policies.auto import AutoPolicy, Head, blank_policy
-from mfgtorch.policies.base import Layout, Plan, Policy, Schedule, distance, laws_over
+from mfgtorch.policies.base import Layout, Plan, Policy, Schedule, distance, laws_over, plans_of
 from mfgtorch.policies.grid import GridPolicy
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
 from mfgtorch.policies.network import NetworkPolicy

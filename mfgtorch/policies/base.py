@@ -182,6 +182,11 @@ class Policy(nn.Module):
         return Gaussian(mean, variance[0, 0].expand_as(mean))
 
 
+def plans_of(policy: Policy) -> list[Plan]:
+    """Return each step's plan under the policy's present parameters."""
+    return policy.plan(policy.vector()[None]).steps()
+
+
 @torch.no_grad()
 def laws_over(policy: Policy, field: MeanField) -> Iterator[Law]:
     """Yield the policy's laws at the `probes` of each step of `field`."""

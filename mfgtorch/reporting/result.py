@@ -125,3 +125,8 @@ class Result:
     def to_json(self) -> dict[str, Any]:
         """Return the contents of `result.json`. It has no time, so equal runs give equal files."""
         return result_document(self)
+
+
+def results_of(result: Result) -> dict[str, Result]:
+    """Return each population's result. A lone one has the empty name."""
+    return result.populations or {"": result}

@@ -28,7 +28,7 @@ from mfgtorch.evaluation.observer import Observer, tag_of
 from mfgtorch.policies import AutoPolicy
 from mfgtorch.reporting.columns import VERDICT, columns, final_scalars, hyperparameters
 from mfgtorch.reporting.law_picture import law_png
-from mfgtorch.reporting.result import Result
+from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.reporting.schedule_picture import SchedulePicture
 from mfgtorch.reporting.terminal import verdict
 from mfgtorch.storage import write_error
@@ -116,7 +116,7 @@ class EventFile:
         """Write the verdict, and the answer's schedules with the game's steps on their axis."""
         self.add(result.outer_iterations, final_scalars(result), {})
         self._write(result.outer_iterations, summary=text_pb("verdict", verdict(result)))
-        for name, part in (result.populations or {"": result}).items():
+        for name, part in results_of(result).items():
             self._schedules(f"{_SCHEDULES}/{name}".rstrip("/"), part)
 
     def _schedules(self, section: str, result: Result) -> None:
@@ -203,7 +203,7 @@ def write_verdict(folder: Path, result: Result, state: dict[str, Any], solver: S
                 tag_of(name, "policy"): law_png(
                     part.policy, part.mean_field, solver.simulator.delta
                 )
-                for name, part in (result.populations or {"": result}).items()
+                for name, part in results_of(result).items()
             }
             events.add(result.outer_iterations, _with_curves(scalars), pictures)
         events.conclude(result)

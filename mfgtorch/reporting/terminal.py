@@ -15,7 +15,7 @@ from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import named_solutions
 from mfgtorch.policies import GridPolicy, StepwisePolicy
-from mfgtorch.reporting.result import Result
+from mfgtorch.reporting.result import Result, results_of
 
 _ROWS = 5  # steps of one schedule in the table
 _LIMITS = {
@@ -38,7 +38,7 @@ class ProgressBar(pl.Callback):
 
     def on_train_epoch_end(self, *_: Any) -> None:
         done, residual = self.solver.iterations, self.solver.readings().get("residual", math.nan)
-        error = self.solver.assessment.error if self.solver.assessment else None
+        error = self.solver.error_estimate
         text = "" if math.isnan(residual) else f", residual {residual:.2%}"
         text = text if error is None else f", own estimate {error:.2%}"
         self.bar.update(self.task, completed=done, description=f"iteration {done}{text}")
@@ -68,7 +68,7 @@ def _interval(interval: Interval) -> str:
 def show(result: Result) -> None:
     """Print the learned and the reference values, the verdict and the run's folder."""
     console = Console(highlight=False, markup=False, emoji=False)
-    for name, part in (result.populations or {"": result}).items():
+    for name, part in results_of(result).items():
         console.print(_table(part, name))
         lines = [*_errors(part), *_left(part), *_gains(part), *_time_step(part)]
         console.print("\n".join(lines), soft_wrap=True, end="\n" * (bool(lines) + bool(name)))

@@ -13,7 +13,7 @@ from mfgtorch.evaluation.game_study import GameStudy, studies_of
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.study import Attempts, Study, Verdict
 from mfgtorch.policies import Policy, policies_of
-from mfgtorch.reporting.result import Result, Table
+from mfgtorch.reporting.result import Result, Table, results_of
 from mfgtorch.runs.training import Training
 
 _BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
@@ -60,7 +60,7 @@ def finished(training: Training) -> Result:
         hints = solver.hints()
         studies = studies_of(simulators, result.policy, job.settings, job.seed, hints, job.planning)
     parts = {}
-    for name, part in (result.populations or {"": result}).items():
+    for name, part in results_of(result).items():
         part = replace(part, stopped_by=solver.stop_reason() or "callback")
         attempt = Attempts(cap=job.settings.evaluation_cap(solver.simulator.steps))
         if conclusions:
@@ -136,7 +136,7 @@ def _concluded(
 
 
 def _own_verdict(solver: Solver) -> Verdict:
-    return Verdict(solver.assessment.error if solver.assessment else None, solver.own_limit())
+    return Verdict(solver.error_estimate, solver.own_limit())
 
 
 def _judged(result: Result, verdict: Verdict) -> Result:

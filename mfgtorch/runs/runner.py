@@ -18,7 +18,7 @@ from mfgtorch.evaluation.study import Attempts
 from mfgtorch.reporting.figures import save_beside, save_players, save_summary
 from mfgtorch.reporting.gatherings import save_crowds, save_goals
 from mfgtorch.reporting.loggers import log_verdict
-from mfgtorch.reporting.result import Result
+from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.reporting.tensorboard import TensorBoard, write_verdict
 from mfgtorch.runs import outcome
 from mfgtorch.runs.anarchy import counterpart, with_anarchy
@@ -113,7 +113,7 @@ def _publish(training: Training, result: Result, folder: RunFolder) -> None:
     last.finished(result.mean_field.state_dict()).write(folder.checkpoint)
     write_verdict(folder.path, result, last.callback(TensorBoard.__qualname__), training.solver)
     references = training.observer.references
-    for name, part in (result.populations or {"": result}).items():
+    for name, part in results_of(result).items():
         reference, ending = references[name], f"_{name}.png" if name else ".png"
         save_summary(part, reference, delta, folder.path / f"summary{ending}")
         if isinstance(reference, GridReference):

@@ -8,7 +8,7 @@ import torch
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import GameError, NotFiniteError, SettingError
 from mfgtorch.games import Environment
-from mfgtorch.policies import Layout, Plan, Policy
+from mfgtorch.policies import Layout, Plan, Policy, plans_of
 from mfgtorch.population import MeanField, States
 from mfgtorch.simulation.adapters import Adapter, ParallelAdapter, VectorAdapter
 from mfgtorch.simulation.episodes import Episodes, OpaqueSimulator
@@ -67,7 +67,7 @@ class EnvironmentSimulator(OpaqueSimulator):
     @torch.no_grad()
     def _episodes(self, policy: Policy, paths: int, generator: torch.Generator) -> Episodes:
         count = math.ceil(paths / self.crowd_size)
-        plans = policy.plan(policy.vector()[None]).steps()
+        plans = plans_of(policy)
         return Episodes.joined([self._episode(policy, plans, generator) for _ in range(count)])
 
     def _episode(self, policy: Policy, plans: list[Plan], generator: torch.Generator) -> Episodes:

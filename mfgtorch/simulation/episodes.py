@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.policies import Policy
+from mfgtorch.policies import Policy, plans_of
 from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.simulator import Simulator
 
@@ -76,7 +76,7 @@ class Episodes(NamedTuple):
     def flow(self, policy: Policy, particles: int) -> MeanField:
         """Return the crowd of all these agents, who have followed `policy`."""
         steps, crowds = len(self.actions), list[Crowd]()
-        plans, alive = policy.plan(policy.vector()[None]).steps(), self.alive()
+        plans, alive = plans_of(policy), self.alive()
         places = torch.arange(min(particles, self.size), device=alive.device)
         for step in range(steps + 1):
             x = self.states[step, self.length >= min(step + 1, steps)]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.model import Model, finite
-from mfgtorch.policies import Policy
+from mfgtorch.policies import Policy, plans_of
 from mfgtorch.population import Crowd, MeanField, States, donors, taken, together
 from mfgtorch.randomness import sobol
 
@@ -30,7 +30,7 @@ class Particles:
     ) -> None:
         self.model, self.policy, self.draw = model, policy, draw
         self.common, self.beliefs = common, beliefs
-        self.plans = policy.plan(policy.vector()[None]).steps()
+        self.plans = plans_of(policy)
         self.x = finite(model.calls, partial(model.start, start))
         self.alive = self.x.new_ones(self.x.shape[1], 1, 1)
         self.crowds: list[Crowd] = []

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import NormalEquations
 from mfgtorch.model import Model
-from mfgtorch.policies import Policy
+from mfgtorch.policies import Policy, plans_of
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import Noise
 
@@ -34,7 +34,7 @@ def importance_sampled(
     dim, horizon = model.state_dim, model.steps
     if model.state_space.period or model.has_boundary or model.covariance.full:
         return noise
-    plans = policy.plan(policy.vector()[None]).steps()
+    plans = plans_of(policy)
     initial = (1 + 0.4 / math.sqrt(model.initial_dim)) * noise.initial
     log_weight = 0.5 * (noise.initial.square() - initial.square()).sum(-1)
     # Each step has control variates of its own, unless there are so many that blocks must share.

@@ -11,7 +11,7 @@ from torch import Tensor
 from mfgtorch.entropy import Entropy
 from mfgtorch.games import Problem
 from mfgtorch.model import Model, discount_of, finite, reads_density, spaces_of
-from mfgtorch.policies import Layout, Policy
+from mfgtorch.policies import Layout, Policy, plans_of
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import normal, sobol
 from mfgtorch.simulation.forward import Particles, Stratified, simulate_forward
@@ -218,7 +218,7 @@ class GameSimulator(Simulator):
     def calibrate(self, policy: Policy, field: MeanField) -> None:
         dynamics = self.model.dynamics
         if dynamics.adaptive:
-            plans, count = policy.plan(policy.vector()[None]).steps(), _PROBES // len(field[0].mean)
+            plans, count = plans_of(policy), _PROBES // len(field[0].mean)
             dynamics.rough = any(
                 dynamics.misses(t, x, Gaussian(*policy.act(plan, x, crowd)), crowd)
                 for t, plan, crowd in zip(self.model.times, plans, field.crowds, strict=False)

@@ -21,7 +21,6 @@ from mfgtorch.equilibrium import (
     DEFAULT_TOLERANCE,
     FEWEST_SCENARIOS,
     LARGEST_GAP,
-    LOOSEST_TOLERANCE,
     RUN_OPTIONS,
     Anderson,
     Assessment,
@@ -31,6 +30,7 @@ from mfgtorch.equilibrium import (
     Solver,
     Task,
     WarmStart,
+    tolerance_of,
 )
 from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule, distance, laws_over, policies_of
 from mfgtorch.population import MeanField
@@ -242,7 +242,7 @@ class FittedValueSolver(Solver):
         """Tell whether this level has given all that it can, and that is not enough."""
         settings, error = self.settings, self.refinement.error
         default = DEFAULT_TOLERANCE if settings.outer_iterations is None else TUNING.open_tolerance
-        wanted = min(settings.tolerance or default, LOOSEST_TOLERANCE)
+        wanted = tolerance_of(settings, default)
         return self.refinement.settled and (error is None or error > wanted)
 
     def _at_finest_level(self) -> bool:

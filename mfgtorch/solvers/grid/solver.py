@@ -23,7 +23,6 @@ from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
-    LOOSEST_TOLERANCE,
     MEMORY,
     Anderson,
     Assessment,
@@ -34,6 +33,7 @@ from mfgtorch.equilibrium import (
     Solver,
     Task,
     WarmStart,
+    tolerance_of,
 )
 from mfgtorch.errors import DivergenceError
 from mfgtorch.games import Problem
@@ -71,7 +71,7 @@ class GridSolver(Solver):
         company = trial_crowds(models, 0)
         self.populations = {n: GridPopulation(model, task, company) for n, model in models.items()}
         default = TUNING.tolerance[policy.layout.state_dim - 1]
-        self.tolerance = min(task.settings.tolerance or default, LOOSEST_TOLERANCE)
+        self.tolerance = tolerance_of(task.settings, default)
         self.refinement = MeshRefinement()
         self._untabulated: dict[str, tuple[Mesh, list[CellLaws], Array]] = {}
 
