@@ -195,7 +195,7 @@ def crowd_members(crowd: Crowd) -> Tensor:
 
 
 def _lag(reached: Tensor, progress: Tensor, usual: Tensor, mass: Tensor) -> Tensor:
-    """Estimate the rest of the way over the whole crowd, where a few states can outweigh all."""
+    """Estimate how far the best means lie beyond the trust region, in L² over the whole crowd."""
     members, beyond = TUNING.members, (reached - usual).abs() * (1 / progress[:, None] - 1)
     middle, size = usual[:members].mean(0), reached[:members].square().mean(0).sqrt()
     beyond = torch.minimum(beyond, (usual - middle).abs() + size)[members:]

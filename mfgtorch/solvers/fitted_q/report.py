@@ -86,15 +86,15 @@ class PassReport:
 def set_q_residuals(
     policy: AutoPolicy, backup: QBackup, alive: Tensor, anderson: Anderson
 ) -> PassReport | None:
-    """Find the best response, and tell `anderson` each head's way to it, if any step has a fit.
+    """Find the best response, and give `anderson` each step's residual, if any step has a fit.
 
     A step counts by the share `alive` [N] that plays it.
     """
-    findings, ways, members = {}, {}, torch.arange(TUNING.members, device=alive.device)
+    findings, residuals, members = {}, {}, torch.arange(TUNING.members, device=alive.device)
     for step, laws, each in filter(None, backward_induction(backup)):
         head, findings[step] = policy.head(step), each
         laws.adopt_basis(head, anderson)
-        ways[step] = laws.weights - head.weights.data, laws.regression.root(members)
+        residuals[step] = laws.weights - head.weights.data, laws.regression.root(members)
     if not findings:
         return None
     report, box = PassReport(findings, alive), policy.layout.action_space.box
@@ -105,6 +105,6 @@ def set_q_residuals(
         unit = torch.where(unit.new_tensor(box).isfinite().any(0), 1.0, unit)
     for step, share in enumerate(alive / alive.mean()):
         weights = policy.head(step).weights
-        way, root = ways.get(step) or (torch.zeros_like(weights), 0 * weights[:, :1])
-        anderson.set_residual(weights, way, head_metric(root * share.sqrt(), unit))
+        residual, root = residuals.get(step) or (torch.zeros_like(weights), 0 * weights[:, :1])
+        anderson.set_residual(weights, residual, head_metric(root * share.sqrt(), unit))
     return report

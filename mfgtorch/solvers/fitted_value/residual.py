@@ -30,7 +30,7 @@ class PassSummary(NamedTuple):
 
 
 def set_residuals(backup: FittedBackup, anderson: Anderson) -> PassSummary:
-    """Find the best response, and tell `anderson` each head's way to it."""
+    """Find the best response, and give `anderson` the residual of each step's weights."""
     policy, space, steps = backup.policy, backup.model.action_space, []
     for step, laws, renewed, quality, shortfall in backward_induction(backup):
         head, dim = policy.head(step), policy.layout.action_dim

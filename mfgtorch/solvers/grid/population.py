@@ -86,7 +86,7 @@ class GridPopulation:
         self.payoff = float(self.start @ decisions[0].value)
 
     def set_residual(self, anderson: Anderson) -> None:
-        """Tell `anderson` the way from the unknown to the last best response."""
+        """Give `anderson` the residual: the last best response less the unknown."""
         response, table = self.response, self.table
         if not self.begun:  # the first table says nothing of exploration or noise
             for index in (1, 3):
