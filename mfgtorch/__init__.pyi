@@ -57,4 +57,7 @@ from .solvers.policy_gradient.steps import AdamStep as AdamStep
 from .solvers.policy_gradient.steps import GradientStep as GradientStep
 from .solvers.policy_gradient.steps import NaturalStep as NaturalStep
 from .solvers.policy_gradient.steps import NewtonStep as NewtonStep
+from .spaces.coordinates import Circle as Circle
+from .spaces.coordinates import Positive as Positive
+from .spaces.coordinates import Real as Real
 from .spaces.gaussian import Gaussian as Gaussian

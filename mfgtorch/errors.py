@@ -48,8 +48,8 @@ class GameError(MfgError, ValueError):
     """One of a game's functions breaks the interface."""
 
 
-class UnknownPopulationError(GameError):
-    """A game reads a population that is not there."""
+class CrowdError(GameError):
+    """A game asks the crowd for what it cannot give. The message follows the function's name."""
 
 
 class RunError(MfgError):

@@ -45,3 +45,38 @@ def sobol(generator: torch.Generator, dim: int, count: int) -> Tensor:
     if dim > covered:
         return torch.cat([points, normal(generator, dim - covered, count)])
     return points
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def even_normal(count: int, dim: int) -> Tensor:
+    """Return fixed standard normal points [count, dim] of unit size, by an additive recurrence."""
+    steps = torch.arange(2.5, dim + 2.5, dtype=torch.float64) ** (1 / 3)
+    levels = torch.arange(1, count + 1, dtype=torch.float64)[:, None] * steps % 1
+    points = torch.special.ndtri(levels.clamp(1e-9, 1 - 1e-9))
+    return points / points.square().mean(0).sqrt()
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def even_ranks(dim: int, count: int) -> Tensor:
+    """Order the ranks below `count` so that every slice, of any stride, is even, [dim, count].
+
+    They follow the multiples of the golden ratio, or in the plane those of the plastic number.
+    """
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    steps = ratio ** -torch.arange(1, dim + 1, dtype=torch.float64)
+    return ((0.5 + steps[:, None] * torch.arange(count)) % 1).argsort().argsort()
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def fair_order(count: int) -> Tensor:
+    """Shuffle Sobol points, every eighth of which lie together, but keep their even prefixes.
+
+    Each stays between the same two powers of 2.
+    """
+    blocks = torch.arange(count).clamp_min(1).double().log2().floor()
+    return (blocks + torch.rand(count, generator=stream(0, "fair"), dtype=torch.float64)).argsort()

@@ -1,8 +1,9 @@
 """Function approximation: polynomials, splines, radial bases, meshes and least squares."""
 
+from mfgtorch.approximation.axes import Axis, Levels, Stretched
 from mfgtorch.approximation.basis import Basis
 from mfgtorch.approximation.gaussian_step import MeshFunction, kernel, push_mass
-from mfgtorch.approximation.mesh import Mesh, cartesian, cubic_weights
+from mfgtorch.approximation.mesh import Mesh, along_axes, cartesian, cubic_weights
 from mfgtorch.approximation.placement import place_rbfs
 from mfgtorch.approximation.potential import potential
 from mfgtorch.approximation.regression import NormalEquations, Regression, least_squares

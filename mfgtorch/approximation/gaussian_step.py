@@ -15,7 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import correlate1d
 
+from mfgtorch.approximation.axes import Axis, Levels
 from mfgtorch.approximation.basis import Jet
+from mfgtorch.approximation.landing import SPLINE_VARIANCE, Landing
 from mfgtorch.approximation.mesh import Mesh
 from mfgtorch.arrays import Array, Index
 
@@ -66,15 +68,15 @@ class _Ladder(NamedTuple):
     excess: Array | float  # beyond the highest rung that the mesh has room for
 
     @staticmethod
-    def of(mesh: Mesh, variance: Array) -> "_Ladder":
+    def of(axis: Axis, dim: int, variance: Array) -> "_Ladder":
         """Build the ladder for a `variance` [m] or [1], in cells squared."""
-        least, most, top = float(variance.min()), float(variance.max()), (mesh.cells / 3) ** 2
-        top *= 9 if mesh.periodic else 1
+        least, most, top = float(variance.min()), float(variance.max()), (axis.cells / 3) ** 2
+        top = max(top * (9 if axis.periodic else 1), 1.0)
         if most - least <= 1e-12 * most or least >= top:
             rung = float(f"{min(most, top):.11g}")  # rounding must not call for a new table
             return _Ladder((rung,), 0, None, variance - top if least >= top else 0.0)
-        step = math.log1p(2 * mesh.dim / math.sqrt(min(mesh.cells, _FINEST)))
-        held = np.minimum(variance, top)
+        step = math.log1p(2 * dim / math.sqrt(min(axis.cells, _FINEST)))
+        held = np.fmin(np.maximum(variance, 0), top)
         below = (np.log1p(held) / step).astype(np.intp)
         first = int(below.min()) // 4 * 4  # so that like requests share their tables
         rungs = np.expm1(step * np.arange(first, (int(below.max()) + 5) // 4 * 4 + 1))
@@ -84,26 +86,33 @@ class _Ladder(NamedTuple):
 
 
 class _Footprint:
-    """Where points with the means `x` [d, m] and a `variance` [d, m or 1] touch a mesh's tables.
+    """Where the steps of a `landing` touch a mesh's tables.
 
     Such a table has the axes [rungs, cells and margins] for each coordinate in turn.
     """
 
-    def __init__(self, mesh: Mesh, x: Array, variance: Array, orders: int) -> None:
-        place, cells = mesh.place(x), mesh.cells
-        inside = place if mesh.periodic else np.minimum(np.maximum(place, 0), cells - 1)
-        self.beyond = None if mesh.periodic else place - inside
-        floor, powers = np.floor(inside), np.empty((len(x), 1, 4, x.shape[1]))
+    def __init__(self, mesh: Mesh, landing: Landing, orders: int) -> None:
+        inside = landing.place.copy()
+        for axis, row in zip(mesh.axes, inside, strict=True):
+            if not axis.periodic:
+                np.fmin(np.fmax(row, 0), axis.cells - 1, out=row)
+        self.beyond = landing.place - inside
+        floor, powers = np.floor(inside), np.empty((mesh.dim, 1, 4, inside.shape[1]))
         powers[:, 0, 0] = 1
         offset = np.subtract(inside, floor, out=powers[:, 0, 1])
         np.multiply(np.multiply(offset, offset, out=powers[:, 0, 2]), offset, out=powers[:, 0, 3])
         self.weights = _SPLINE[:orders] @ powers  # [d, orders, 4, m]
-        self.ladders = [_Ladder.of(mesh, v) for v in variance / mesh.width**2]
+        self.ladders: list[_Ladder] = []
         self.shape: tuple[int, ...] = ()
         # Flat indices [4^d, m] and their shares, for each combination of rungs.
         self.corners: list[tuple[Index, Array | None]] = []
-        for ladder, left in zip(self.ladders, floor.astype(np.intp) % cells, strict=True):
-            side, share = cells + 2 * _MARGIN, ladder.share
+        for i, axis in enumerate(mesh.axes):
+            if isinstance(axis, Levels):
+                self.weights[i] = 0
+                self.weights[i, 0, 1] = 1
+            self.ladders.append(ladder := _Ladder.of(axis, mesh.dim, landing.spread[i]))
+            left, side, share = floor[i].astype(np.intp), axis.cells + 2 * _MARGIN, ladder.share
+            left = left % axis.cells if axis.periodic else left
             indices = (ladder.below * side + left) + _TAPS
             choices: list[tuple[Any, Any]] = [(indices, None)]
             if share is not None:
@@ -121,28 +130,10 @@ def _times(first: Array | None, second: Array | None) -> Any:
     return second if first is None else first if second is None else first * second
 
 
-def _unsheared(x: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """Split a correlated step into J plain ones: weights [J], means [2, J m] and variances.
-
-    The part of the noise that the two coordinates share is integrated by quadrature.
-    """
-    diagonal = np.maximum(variance[:2], 0)
-    correlation = (variance[2] / (np.sqrt(diagonal.prod(0)) + 1e-300)).clip(-1, 1)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(5 if np.abs(correlation).max() < 0.8 else 9)
-    signs = np.stack([np.ones_like(correlation), np.sign(correlation)])
-    shared = np.sqrt(np.abs(correlation) * diagonal) * signs
-    means = x[:, None] + nodes[:, None] * shared[:, None]
-    rest = (1 - np.abs(correlation)) * diagonal
-    rest = rest if rest.shape[1] == 1 else np.tile(rest, len(nodes))
-    return weights / weights.sum(), means.reshape(2, -1), rest
-
-
 def push_mass(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
     """Tabulate a `mass` [m] that lands at N(`x`, `variance`). The edges keep what passes."""
-    if len(variance) > len(x):
-        shares, x, variance = _unsheared(x, variance)
-        mass = np.outer(shares, mass).ravel()
-    footprint = _Footprint(mesh, x, variance, 1)
+    landing = Landing.of(mesh, x, variance)
+    footprint, mass = _Footprint(mesh, landing, 1), np.outer(landing.weights, mass).ravel()
     weights = mass[None]
     for along in footprint.weights[:, 0]:
         weights = (weights[:, None] * along).reshape(-1, len(mass))
@@ -152,8 +143,8 @@ def push_mass(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
         for index, share in footprint.corners
     )
     landed = np.reshape(table, footprint.shape)
-    for ladder in reversed(footprint.ladders):
-        kernels = [kernel(rung - 1 / 3) for rung in ladder.rungs]
+    for axis, ladder in zip(mesh.axes[::-1], footprint.ladders[::-1], strict=True):
+        kernels = [kernel(rung - SPLINE_VARIANCE) for rung in ladder.rungs]
         reach = len(kernels[-1]) // 2
         spread = np.zeros((*landed.shape[:-2], landed.shape[-1] + 2 * reach))
         for rung, weights in enumerate(kernels):
@@ -161,17 +152,17 @@ def push_mass(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
             wide = np.zeros((*landed.shape[:-2], landed.shape[-1] + 4 * half))
             wide[..., 2 * half : -2 * half] = landed[..., rung, :]
             spread[..., reach - half : spread.shape[-1] - reach + half] += _blurred(wide, weights)
-        landed = np.moveaxis(_folded(mesh, spread, reach + _MARGIN), -1, 0)
+        landed = np.moveaxis(_folded(axis, spread, reach + _MARGIN), -1, 0)
     return landed.ravel()
 
 
-def _folded(mesh: Mesh, wide: Array, extra: int) -> Array:
+def _folded(axis: Axis, wide: Array, extra: int) -> Array:
     """Drop the `extra` cells at both ends of the last axis, and wrap or clamp their mass."""
-    if mesh.periodic:
-        lead = -extra % mesh.cells
-        turns = np.zeros((*wide.shape[:-1], -((lead + wide.shape[-1]) // -mesh.cells) * mesh.cells))
+    if axis.periodic:
+        lead = -extra % axis.cells
+        turns = np.zeros((*wide.shape[:-1], -((lead + wide.shape[-1]) // -axis.cells) * axis.cells))
         turns[..., lead : lead + wide.shape[-1]] = wide
-        return turns.reshape(*wide.shape[:-1], -1, mesh.cells).sum(-2)
+        return turns.reshape(*wide.shape[:-1], -1, axis.cells).sum(-2)
     inner = wide[..., extra:-extra]
     inner[..., 0] += wide[..., :extra].sum(-1)
     inner[..., -1] += wide[..., -extra:].sum(-1)
@@ -191,48 +182,47 @@ class MeshFunction:
 
     def value(self, x: Array, variance: Array) -> Array:
         """Return E f(`x` + √`variance` z) for `x` [d, m] and `variance` [d, m or 1]."""
-        if len(variance) > len(x):
-            shares, *plain = _unsheared(x, variance)
-            return shares @ self.value(*plain).reshape(len(shares), -1)
-        footprint = _Footprint(self.mesh, x, variance, 1)
-        means, far = self._derivatives(footprint).ravel(), np.zeros(x.shape[1], bool)
-        beyond = () if footprint.beyond is None else footprint.beyond
-        for excess in (*beyond, *(ladder.excess for ladder in footprint.ladders)):
-            far |= excess != 0
+        landing = Landing.of(self.mesh, x, variance)
+        footprint = _Footprint(self.mesh, landing, 1)
+        means, far = self._derivatives(footprint).ravel(), footprint.beyond.any(0)
+        for ladder in footprint.ladders:
+            far |= ladder.excess != 0
         if far.any():
-            some = variance[:, far] if variance.shape[1] > 1 else variance
-            means[far] = self.jet(x[:, far], some).value
-        return means
+            spread = landing.spread[:, far] if landing.spread.shape[1] > 1 else landing.spread
+            means[far] = self._jet(landing._replace(place=landing.place[:, far], spread=spread)).value
+        return landing.mixed(means)
 
     def jet(self, x: Array, variance: Array) -> Jet[Array]:
         """Return `value` with its gradient [d, m] and Hessian [d, d, m] by `x`."""
-        if len(variance) > len(x):
-            shares, *plain = _unsheared(x, variance)
-            parts = self.jet(*plain)
-            return Jet(*(shares @ p.reshape(*p.shape[:-1], len(shares), -1) for p in parts))
+        landing = Landing.of(self.mesh, x, variance)
+        return landing.chained(self._jet(landing))
+
+    def _jet(self, landing: Landing) -> Jet[Array]:
+        """Return the value of each of the landing's steps, with its derivatives by the place."""
         mesh = self.mesh
-        footprint = _Footprint(mesh, x, variance, 3)
-        derivatives = self._derivatives(footprint)
+        footprint = _Footprint(mesh, landing, 3)
+        derivatives, beyond = self._derivatives(footprint), footprint.beyond
         if mesh.dim == 1:
             value, gradient, hessian = derivatives[0], derivatives[1:2], derivatives[2:3, None]
         else:
             value, gradient = derivatives[0, 0], derivatives[[1, 0], [0, 1]]
             hessian = derivatives[[[2, 1], [1, 0]], [[0, 1], [1, 2]]]
-        for axis, ladder in enumerate(footprint.ladders):
+        for i, ladder in enumerate(footprint.ladders):
             if isinstance(ladder.excess, np.ndarray):
-                curvature = hessian[axis, axis]
+                curvature = hessian[i, i]
                 np.minimum(curvature, 0, out=curvature, where=ladder.excess > 0)
                 value = value + 0.5 * ladder.excess * curvature
-        if footprint.beyond is not None and footprint.beyond.any():
-            for axis, beyond in enumerate(footprint.beyond):
-                curvature = self._outer_curvature(
-                    hessian[axis, axis], gradient[axis] * np.sign(beyond)
-                )
-                np.copyto(hessian[axis, axis], curvature, where=beyond != 0)
-            turn = (hessian * footprint.beyond).sum(1)
-            value = value + (footprint.beyond * (gradient + 0.5 * turn)).sum(0)
+        if beyond.any():
+            if mesh.dim == 2 and self.cautious:  # a saddle would rise without end beyond a corner
+                hessian[[0, 1], [1, 0]] *= ~beyond.all(0)
+            for i, axis in enumerate(mesh.axes):
+                rise = gradient[i] * np.sign(beyond[i])
+                curvature = self._outer_curvature(axis, hessian[i, i], rise)
+                np.copyto(hessian[i, i], curvature, where=beyond[i] != 0)
+            turn = (hessian * beyond).sum(1)
+            value = value + (beyond * (gradient + 0.5 * turn)).sum(0)
             gradient = gradient + turn
-        return Jet(value, gradient / mesh.width, hessian / (mesh.width * mesh.width[:, None]))
+        return Jet(value, gradient, hessian)
 
     def _derivatives(self, footprint: _Footprint) -> Array:
         """Differentiate in units of cells, with an axis of orders for each coordinate."""
@@ -248,10 +238,10 @@ class MeshFunction:
 
     def _smoothed(self, ladders: tuple[tuple[float, ...], ...]) -> Array:
         table = self.table
-        for rungs in ladders:
-            kernels = [kernel(rung - 1 / 3) for rung in rungs]
+        for axis, rungs in zip(self.mesh.axes, ladders, strict=True):
+            kernels = [kernel(rung - SPLINE_VARIANCE) for rung in rungs]
             reach = len(kernels[-1]) // 2 + 1
-            wide = self.extended(np.moveaxis(table, 0, -1), reach + _MARGIN)
+            wide = self._extended(axis, np.moveaxis(table, 0, -1), reach + _MARGIN)
             parts = []
             for weights in kernels:
                 half = len(weights) // 2 + int(weights[0] < 0)
@@ -260,20 +250,20 @@ class MeshFunction:
             table = np.stack(parts, -2)
         return table
 
-    def _outer_curvature(self, curvature: Array, rise: Array) -> Array:
+    def _outer_curvature(self, axis: Axis, curvature: Array, rise: Array) -> Array:
         """Return the parabola's second derivative beyond an edge with this outward `rise`."""
         if not self.cautious:
             return curvature
-        return np.minimum(curvature, np.maximum(rise, 0) / (-_MOST_RISE * self.mesh.cells))
+        return np.minimum(curvature, np.maximum(rise, 0) / (-_MOST_RISE * axis.cells))
 
-    def extended(self, table: Array, extra: int) -> Array:
+    def _extended(self, axis: Axis, table: Array, extra: int) -> Array:
         """Extrapolate `table` by `extra` cells at both ends of its last axis."""
-        cells = self.mesh.cells
-        if self.mesh.periodic:
+        cells = axis.cells
+        if axis.periodic or isinstance(axis, Levels):
             return table.take(np.arange(-extra, cells + extra), -1, mode="wrap")
         stride, offset, ends = max(cells // 16, 1), np.arange(1.0, extra + 1), []
         for part in (table, table[..., ::-1]):
             edge, inner, near, far = (part[..., i, None] for i in (0, 1, stride, 2 * stride))
-            curvature = self._outer_curvature((edge - 2 * near + far) / stride**2, edge - inner)
+            curvature = self._outer_curvature(axis, (edge - 2 * near + far) / stride**2, edge - inner)
             ends.append(edge + offset * (edge - inner + 0.5 * curvature * (offset + 1)))
         return np.concatenate([ends[0][..., ::-1], table, ends[1]], -1)

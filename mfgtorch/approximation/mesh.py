@@ -1,20 +1,21 @@
-"""A box of equal cells, and interpolation between their centres."""
+"""A product of axes, and tables of values at the centres of its cells."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from mfgtorch.arrays import Array, Mask
-from mfgtorch.spaces import Box
+from mfgtorch.approximation.axes import Axis
+from mfgtorch.arrays import Array, Index, Mask
 
 _POINTS = {1: 128, 2: 8}  # along each axis of a cell that an edge runs through
 
 
-def cartesian(axes: list[Array]) -> Array:
+def cartesian(axes: Sequence[Array]) -> Array:
     """Return all combinations of one number from each of `axes`, [len(axes), count]."""
     return np.stack([part.ravel() for part in np.meshgrid(*axes, indexing="ij")])
 
@@ -30,120 +31,129 @@ def cubic_weights(way: Any) -> tuple[Any, ...]:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Mesh:
-    """A box from `low` to `high` [d, 1], with `cells` along each axis. A table is [..., size]."""
+def along_axes(matrices: Sequence[Any], tables: Array) -> Array:
+    """Multiply `tables` [..., size] by one matrix along each axis of their mesh."""
+    if len(matrices) == tables.ndim == 1:
+        return np.asarray(matrices[0] @ tables)
+    values = tables.reshape(-1, tables.shape[-1]).T
+    for matrix in matrices:  # each product moves its axis from the front to the back
+        values = (matrix @ values.reshape(matrix.shape[1], -1)).T
+    return values.reshape(*tables.shape[:-1], -1)
 
-    low: Array
-    high: Array
-    cells: int
-    periodic: bool = False
-    walls: Box | None = None  # it never reaches beyond them
+
+@dataclass(frozen=True)
+class Mesh:
+    """The cells of one or two `axes`. A table is [..., size], and points are [d, m]."""
+
+    axes: tuple[Axis, ...]
+
+    @staticmethod
+    def even(low: Array, high: Array, cells: int, periodic: bool = False) -> "Mesh":
+        """Lay so many even cells along each axis of the box from `low` to `high`, [d]."""
+        ends = zip(np.ravel(low).tolist(), np.ravel(high).tolist(), strict=True)
+        return Mesh(tuple(Axis(*pair, cells, periodic) for pair in ends))
 
     @property
     def dim(self) -> int:
-        return len(self.low)
+        return len(self.axes)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
-        return (self.cells,) * self.dim
+        return tuple(axis.cells for axis in self.axes)
 
-    @property
+    @cached_property
     def size(self) -> int:
-        return int(self.cells**self.dim)
+        return math.prod(self.shape)
 
     @cached_property
     def width(self) -> Array:
-        """The width of one cell along each axis, [d, 1]."""
-        return (self.high - self.low) / self.cells
-
-    @cached_property
-    def axes(self) -> Array:
-        """The cells' centres along each axis, [d, cells]."""
-        return self.low + self.width * (np.arange(self.cells) + 0.5)
+        """Each axis's `width`, [d, 1]."""
+        return np.array([[axis.width] for axis in self.axes])
 
     @cached_property
     def points(self) -> Array:
         """The centres of all cells, [d, size]."""
-        return cartesian(list(self.axes))
+        return cartesian([axis.centres for axis in self.axes])
 
     @cached_property
-    def walled(self) -> Mask:
-        """Whether the lower and the upper end of each axis lie on a wall, [2, d]."""
-        ends = np.stack([self.low[:, 0], self.high[:, 0]])
-        return ends == (np.array(self.walls) if self.walls else np.nan)
+    def modes(self) -> list[str]:
+        """How SciPy's filters should go on beyond each axis."""
+        return ["wrap" if axis.periodic else "nearest" for axis in self.axes]
 
-    def clamp(self, x: Array) -> Array:
-        """Bring the points `x` [d, m] inside the walls."""
-        return x.clip(*np.array(self.walls)[..., None]) if self.walls else x
-
-    def over(self, low: Array, high: Array) -> "Mesh":
-        """Lay as many cells over another range, or over what the walls leave of it."""
-        return replace(self, low=self.clamp(low), high=self.clamp(high))
+    def finer(self) -> "Mesh":
+        """Halve the cells."""
+        return Mesh(tuple(axis.finer() for axis in self.axes))
 
     def padded(self, extra: int) -> "Mesh":
-        """Add `extra` cells at both ends of each axis, whatever the walls."""
-        reach = extra * self.width
-        return Mesh(self.low - reach, self.high + reach, self.cells + 2 * extra) if extra else self
+        """Add `extra` cells at both ends of each axis that has ends."""
+        return Mesh(tuple(axis.padded(extra, extra) for axis in self.axes)) if extra else self
+
+    def reaches_beyond(self, other: "Mesh") -> bool:
+        """Tell whether some end of this mesh lies outside the `other`."""
+        pairs = zip(self.axes, other.axes, strict=True)
+        return any(new.low < old.low or new.high > old.high for new, old in pairs)
 
     def place(self, x: Array) -> Array:
-        """Measure the points `x` [d, m] in cells from the first centre."""
-        return (x - self.low) / self.width - 0.5
+        """Measure the points `x` in cells from the first centre."""
+        return np.stack([axis.place(row) for axis, row in zip(self.axes, x, strict=True)])
+
+    def around(self, cells: Index, offsets: Array) -> Array:
+        """Return the points [d, m Q] that lie `offsets` [d, Q] cells from each of m `cells`."""
+        rows = zip(self.axes, np.unravel_index(cells, self.shape), offsets, strict=True)
+        return np.stack([axis.at((index[:, None] + shift).ravel()) for axis, index, shift in rows])
 
     def marginal(self, mass: Array, axis: int) -> Array:
         """Sum `mass` over the other axis, [..., cells]."""
         square = mass.reshape(*mass.shape[:-1], *self.shape)
         return square if self.dim == 1 else square.sum(-1 - axis)
 
-    def at(self, table: Array, x: Array) -> Array:
-        """Interpolate one table linearly at the points `x`."""
-        mode = "grid-wrap" if self.periodic else "nearest"
-        return ndimage.map_coordinates(table.reshape(self.shape), self.place(x), order=1, mode=mode)
+    def at(self, tables: Array, x: Array) -> Array:
+        """Interpolate `tables` linearly at the points `x`. Beyond the mesh they are constant."""
+        return np.asarray(sum(share * tables.take(i, -1) for i, share in self._corners(x)))
 
     def binned(self, weights: Array, x: Array) -> Array:
         """Share the `weights` [m] at the points `x` between cells. It is the transpose of `at`."""
-        place = self.place(x) if self.periodic else self.place(x).clip(0, self.cells - 1)
-        left, table = np.floor(place), np.zeros(self.size)
-        for corner in cartesian([np.arange(2.0)] * self.dim).T[..., None]:
-            index = np.ravel_multi_index(tuple((left + corner).astype(np.intp)), self.shape, "wrap")
-            shares = (1 - np.abs(place - left - corner)).prod(0)
-            table += np.bincount(index, weights * shares, self.size)
-        return table
+        tables = (np.bincount(i, weights * share, self.size) for i, share in self._corners(x))
+        return np.asarray(sum(tables))
 
     def averaged(self, function: Callable[[Array], Array]) -> Array:
         """Tabulate `function`, [d, m] → [rows, C, m], whose first row is 0 or 1.
 
         A cell in which that row changes gets the function's mean over the cell.
         """
-        tables, mode = function(self.points), "wrap" if self.periodic else "nearest"
-        marks, count = tables[0].reshape(-1, *self.shape), _POINTS[self.dim]
+        tables, count = function(self.points), _POINTS[self.dim]
+        marks = tables[0].reshape(-1, *self.shape)
         most, least = (
-            f(marks, (1, *[3] * self.dim), mode=mode)
+            f(marks, (1, *[3] * self.dim), mode=["nearest", *self.modes])
             for f in (ndimage.maximum_filter, ndimage.minimum_filter)
         )
         if len(cells := np.flatnonzero((most > least).any(0))):
-            offsets = self.width * cartesian([(np.arange(count) + 0.5) / count - 0.5] * self.dim)
-            points = (self.points[:, cells, None] + offsets[:, None]).reshape(self.dim, -1)
-            tables[..., cells] = (
-                function(points).reshape(*tables.shape[:2], len(cells), -1).mean(-1)
-            )
+            offsets = cartesian([(np.arange(count) + 0.5) / count - 0.5] * self.dim)
+            values = function(self.around(cells, offsets))
+            tables[..., cells] = values.reshape(*tables.shape[:2], len(cells), -1).mean(-1)
         return tables
 
     def resampled(self, tables: Array, onto: "Mesh") -> Array:
         """Interpolate `tables` cubically on another mesh. They are constant beyond this one."""
-        values = tables.reshape(-1, *self.shape)
-        for place in self.place(onto.axes):
-            place = place if self.periodic else place.clip(0, self.cells - 1)
-            left = np.floor(place)
-            index = left.astype(np.intp) + np.arange(-1, 3)[:, None]
-            index = index % self.cells if self.periodic else index.clip(0, self.cells - 1)
-            weights, along = cubic_weights(place - left), np.moveaxis(values, 1, -1)
-            values = np.asarray(sum(w * along[..., i] for w, i in zip(weights, index, strict=True)))
-        return values.reshape(*tables.shape[:-1], -1)
+        if onto == self:
+            return tables
+        pairs = zip(self.axes, onto.axes, strict=True)
+        return along_axes([old.interpolation(new.centres) for old, new in pairs], tables)
 
-    def filled(self, tables: Array, known: Mask) -> Array:
-        """Give each cell that is not `known` the values of the nearest one that is."""
-        nearest = ndimage.distance_transform_edt(
-            ~known.reshape(self.shape), return_distances=False, return_indices=True
+    def nearest(self, known: Mask) -> tuple[Index, Array]:
+        """Find for each cell the nearest that is `known`, and its distance in cells."""
+        distance, index = ndimage.distance_transform_edt(
+            ~known.reshape(self.shape), return_indices=True
         )
-        return tables[..., np.ravel_multi_index(tuple(nearest), self.shape).ravel()]
+        return np.ravel_multi_index(tuple(index), self.shape).ravel(), distance.ravel()
+
+    def _corners(self, x: Array) -> list[tuple[Any, Any]]:
+        """List the cells around the points `x`, with their shares."""
+        corners: list[tuple[Any, Any]] = [(0, 1.0)]
+        for axis, row in zip(self.axes, x, strict=True):
+            place, last = np.nan_to_num(axis.place(row)), axis.cells - 1
+            place = place % axis.cells if axis.periodic else np.minimum(np.maximum(place, 0), last)
+            left = place.astype(np.intp)
+            sides = [(left % axis.cells, left + 1 - place), ((left + 1) % axis.cells, place - left)]
+            corners = [(i * axis.cells + j, a * b) for i, a in corners for j, b in sides]
+        return corners

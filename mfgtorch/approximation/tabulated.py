@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation.axes import Axis
 from mfgtorch.approximation.basis import Jet
 from mfgtorch.approximation.gaussian_step import MeshFunction
 from mfgtorch.approximation.mesh import Mesh
@@ -28,13 +29,14 @@ class TabulatedValue(NamedTuple):
         """Build the value from `tables` [size] or [J, C, size]."""
         if tables.ndim < 3:
             return TabulatedValue(mesh, MeshFunction(mesh, tables), blur)
-        extra = mesh.cells // 2  # so that no step's noise reaches the next table
+        (axis,) = mesh.axes
+        extra = axis.cells // 2  # so that no step's noise reaches the next table
         padding = [(0, 0), (0, 0), (extra, extra)]
-        padded = np.pad(tables, padding, "wrap" if mesh.periodic else "edge")
-        wide, count = mesh.padded(extra), padded[..., 0].size
-        length = wide.high - wide.low
-        offsets = length.item() * torch.arange(count).to(blur).view(*tables.shape[:2], 1, 1)
-        line = Mesh(wide.low, wide.low + count * length, padded.size)
+        padded = np.pad(tables, padding, "wrap" if axis.periodic else "edge")
+        low, count = axis.low - extra * axis.width, padded[..., 0].size
+        length = padded.shape[-1] * axis.width
+        offsets = length * torch.arange(count).to(blur).view(*tables.shape[:2], 1, 1)
+        line = Mesh((Axis(low, low + count * length, padded.size),))
         return TabulatedValue(mesh, MeshFunction(line, padded), blur, offsets)
 
     @property
@@ -59,7 +61,7 @@ class TabulatedValue(NamedTuple):
         """Find where the `coordinates` of states lie among the tables."""
         if self.offsets is None:
             return points
-        low, high = self.mesh.low.item(), self.mesh.high.item()
-        if self.mesh.periodic:
-            return points[..., :1] % high + self.offsets
-        return points.sum(-1, keepdim=True).clamp(low, high) + self.offsets
+        (axis,) = self.mesh.axes
+        if axis.periodic:
+            return points[..., :1] % axis.high + self.offsets
+        return points.sum(-1, keepdim=True).clamp(axis.low, axis.high) + self.offsets

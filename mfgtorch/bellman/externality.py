@@ -7,17 +7,20 @@ Autograd finds the derivative by each member of the crowd that the game reads.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mfgtorch.approximation import potential
 from mfgtorch.bellman.hamiltonian import RewardTerm
+from mfgtorch.bellman.tape import READINGS, Reading, TapedCrowd
 from mfgtorch.errors import GameError, SettingError
-from mfgtorch.population import Crowd
+from mfgtorch.model import Model
+from mfgtorch.population import Crowd, PairFunction
 from mfgtorch.randomness import sobol, stream
+from mfgtorch.spaces import StateSpace
 
 SocialPayoff = Callable[[Crowd], Tensor]  # their mean Hamiltonian [C], were the crowd this one
 STATES = ("mean", "variance", "alive", "particles")
@@ -29,54 +32,31 @@ _CHECKED_STEPS = 4  # in which autograd is compared with differences
 
 @dataclass(frozen=True)
 class Externality(RewardTerm):
-    """The reward `level` + `slope`·u + `curve`·u² that a planner adds, at each of some states."""
+    """The reward `level` + `slope`·u + `curve`·u² that a planner adds, at each of some states.
+
+    It also adds the `effects` through `crowd.action_average`, which are functions of (x, u).
+    """
 
     level: Tensor  # [C, n]
     slope: Tensor  # [C, n, k]
     curve: Tensor  # [C, n, k]
+    effects: tuple[PairFunction, ...] = ()
 
     def __call__(self, x: Tensor, v: Tensor, u: Tensor) -> Tensor:
-        return self.level + (u * (self.slope + self.curve * u)).sum(-1)
+        reward = self.level + (u * (self.slope + self.curve * u)).sum(-1)
+        return sum((effect(x, u) for effect in self.effects), reward)
 
     def among(self, part: slice) -> "Externality":
-        return Externality(self.level[:, part], self.slope[:, part], self.curve[:, part])
-
-
-@dataclass(frozen=True)
-class _Taped(Crowd):
-    """A crowd with `gain` times the density of `source`. Each reading adds a leaf to `tape`."""
-
-    source: Crowd = field(kw_only=True, repr=False)
-    gain: float = field(default=1.0, kw_only=True)
-    tape: list[tuple[Tensor, float | None, Tensor]] = field(default_factory=list, kw_only=True)
-
-    @staticmethod
-    def like(crowd: Crowd, **changes: Any) -> "_Taped":
-        members = {f.name: getattr(crowd, f.name) for f in fields(Crowd) if f.init}
-        return _Taped(**members | changes, source=crowd)
-
-    def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
-        once = x[:1] if x.ndim > 3 and not x.stride(0) else x
-        density = self.gain * self.source.density(once, bandwidth)
-        if torch.is_grad_enabled():
-            self.tape.append((once.detach(), bandwidth, torch.zeros_like(density).requires_grad_()))
-            density = density + self.tape[-1][2]
-        return density.expand(*x.shape[: x.ndim - once.ndim + 1], *density.shape[1:]).contiguous()
-
-
-class _DensityUse(NamedTuple):
-    points: Tensor  # [C, m, d]
-    bandwidth: float | None
-    slopes: Tensor  # [C, m, 1]
+        return Externality(self.level[:, part], self.slope[:, part], self.curve[:, part], self.effects)
 
 
 @torch.enable_grad()
 def _slopes(
     payoff: SocialPayoff, crowd: Crowd, names: tuple[str, ...], **values: Tensor
-) -> tuple[dict[str, Tensor], list[_DensityUse]]:
-    """Differentiate `payoff` by those of the members `names` that it reads, and by the density."""
+) -> tuple[dict[str, Tensor], list[tuple[Reading, Tensor]]]:
+    """Differentiate `payoff` by those of the members `names` that it reads, and by its readings."""
     leaves = {n: values.get(n, getattr(crowd, n)).detach().requires_grad_() for n in names}
-    taped = _Taped.like(crowd, **{name: leaf.clone() for name, leaf in leaves.items()})
+    taped = TapedCrowd.like(crowd, **{name: leaf.clone() for name, leaf in leaves.items()})
     try:
         total = payoff(taped).sum()
     except GameError as error:
@@ -84,29 +64,26 @@ def _slopes(
     if not total.requires_grad:
         return {}, []
     gradients = torch.autograd.grad(
-        total, [*leaves.values(), *(leaf for *_, leaf in taped.tape)], allow_unused=True
+        total, [*leaves.values(), *(reading.leaf for reading in taped.tape)], allow_unused=True
     )
     members = {n: slope for n, slope in zip(names, gradients, strict=False) if slope is not None}
-    uses = []
-    for (x, bandwidth, _), slope in zip(taped.tape, gradients[len(names) :], strict=True):
-        if slope is not None:
-            both = torch.cat([x.expand(*slope.shape, -1), slope[..., None]], -1)
-            both = both[(None,) * (4 - both.ndim)].movedim(-3, 0).flatten(1, -2)
-            uses.append(_DensityUse(both[..., :-1], bandwidth, both[..., -1:]))
-    if not all(s.isfinite().all() for s in (*members.values(), *(r.slopes for r in uses))):
+    uses = zip(taped.tape, gradients[len(names) :], strict=True)
+    readings = [(reading, slope) for reading, slope in uses if slope is not None]
+    if not all(s.isfinite().all() for s in (*members.values(), *(s for _, s in readings))):
         raise _refusal("that derivative is not finite; clamp the argument of any root or logarithm")
-    return members, uses
+    return members, readings
 
 
 def externality_of(
-    payoff: SocialPayoff, crowd: Crowd, x: Tensor, steps: int, check: bool
+    payoff: SocialPayoff, crowd: Crowd, y: Tensor, model: Model, check: bool
 ) -> Externality:
-    """Find the externality at the states `x` [C, n, d], in a game of so many `steps`.
+    """Find the externality at the points `y` [C, n, d] of the chart of `model`.
 
     Its mean over the crowd is the effect of `alive` alone. With `check`, the derivatives of a few
     steps are compared with differences.
     """
-    left = steps - crowd.step
+    steps, space = model.steps, model.state_space
+    x, left = space.state(y), steps - crowd.step
     if check and (left < 2 or not left % math.ceil(steps / _CHECKED_STEPS)):
         _check_smooth(payoff, crowd)
     slopes, uses = _slopes(payoff, crowd, STATES + ACTIONS * (left > 0))
@@ -119,13 +96,26 @@ def externality_of(
     constant = curve * (mean.square() - crowd.action_variance) - by["action_mean"] * mean
     level = level + constant.sum(-1)
     slope = zero + by["action_mean"] - 2 * curve * mean
-    for points, bandwidth, weights in uses:
-        level = level + crowd.smoothed(points, weights, bandwidth)(x)
-        level = level - (weights[..., 0] * crowd.density(points, bandwidth)).sum(-1, True)
+    effects = []
+    for reading, weights in uses:
+        level = level - _by_scenario(weights * reading.value)[:, None]
+        if reading.method == "action_average":
+            effects.append(partial(_in_chart, space, reading.influence(weights)))
+        else:
+            level = level + reading.influence(weights)(x)
     if slopes.keys() & {"particles", "actions"}:
         effect = _through_particles(payoff, crowd, slopes)(x)
         level, slope = level + effect[..., 0], slope + effect[..., 1:]
-    return Externality(level, slope, zero + curve)
+    return Externality(level, slope, zero + curve, tuple(effects))
+
+
+def _in_chart(space: StateSpace, effect: PairFunction, y: Tensor, u: Tensor) -> Tensor:
+    return effect(space.state(y).expand(*u.shape[:-1], -1), u)
+
+
+def _by_scenario(terms: Tensor) -> Tensor:
+    """Sum `terms` [..., C, m, j] to [C]."""
+    return terms[(None,) * (3 - terms.ndim)].movedim(-3, 0).flatten(1).sum(1)
 
 
 def _through_particles(
@@ -170,20 +160,20 @@ def _check_smooth(payoff: SocialPayoff, crowd: Crowd) -> None:
         "action_mean": spread,
         "actions": spread + 0.37 * (crowd.actions - crowd.action_mean),
     }
-    here = payoff(_Taped.like(crowd))
-    for name in (*STATES, *ACTIONS, "density"):
-        if name == "density":
-            nudged = [_Taped.like(crowd, gain=1 + side * _NUDGE) for side in (1, -1)]
-            terms = [_NUDGE * r.slopes[..., 0] * crowd.density(*r[:2]) for r in uses]
+    here = payoff(TapedCrowd.like(crowd))
+    for name in (*STATES, *ACTIONS, *READINGS):
+        if name in READINGS:
+            nudged = [TapedCrowd.like(crowd, gains={name: 1 + side * _NUDGE}) for side in (1, -1)]
+            terms = [_NUDGE * slope * each.value for each, slope in uses if each.method == name]
         else:
             member = getattr(crowd, name)
             uneven = 1 + 0.31 * torch.arange(member.shape[-1]).to(member)
             nudge = _NUDGE * scales.get(name, member) * uneven
-            nudged = [_Taped.like(crowd, **{name: member + side * nudge}) for side in (1, -1)]
+            nudged = [TapedCrowd.like(crowd, **{name: member + side * nudge}) for side in (1, -1)]
             terms = [nudge * slopes[name]] if name in slopes else []
         up, down = (payoff(other) - here for other in nudged)
-        said = sum((term.flatten(1).sum(1) for term in terms), torch.zeros_like(here))
-        size = sum((term.flatten(1).abs().sum(1) for term in terms), (up - down).abs() / 2)
+        said = sum((_by_scenario(term) for term in terms), torch.zeros_like(here))
+        size = sum((_by_scenario(term.abs()) for term in terms), (up - down).abs() / 2)
         slack = 0.25 * size + (up + down).abs() + 1e-9 * here.abs()
         if ((up - down) / 2 - said).abs().sum() > slack.sum():
             raise _refusal(
@@ -194,7 +184,7 @@ def _check_smooth(payoff: SocialPayoff, crowd: Crowd) -> None:
 
 def replaced_actions(crowd: Crowd, source: Crowd) -> Crowd:
     """Give `crowd` the actions of `source`, as the last crowd has those before it."""
-    return _Taped.like(crowd, **{name: getattr(source, name) for name in ACTIONS})
+    return TapedCrowd.like(crowd, actors=source, **{name: getattr(source, name) for name in ACTIONS})
 
 
 def _refusal(cause: str) -> SettingError:

@@ -47,7 +47,7 @@ class RewardTerm(ABC):
 
     @abstractmethod
     def __call__(self, x: Tensor, v: Tensor, u: Tensor) -> Tensor:
-        """Return it at the states `x` [C, n, d], for actions `u` with free coordinates `v`."""
+        """Return it at the chart's points `x` [C, n, d], for actions `u` with free coordinates `v`."""
 
     def among(self, part: slice) -> "RewardTerm":
         """Return the term for some of the states, if it is tied to them."""
@@ -78,9 +78,14 @@ def integrands_of(
     v: Tensor,
     terms: Iterable[RewardTerm] = (),
     with_common: bool = False,
+    space: ActionSpace | None = None,
 ) -> Integrands:
-    """Call the game at the states `x` [C, n, d], under free coordinates `v` [Q, C, n, k]."""
-    t, states, u = model.times[crowd.step], x.expand(len(v), *x.shape), model.action_space.action(v)
+    """Call the game at the points `x` [C, n, d] of its chart, under the actions `v` [Q, C, n, k].
+
+    Those are free coordinates of the game's action space, or of `space`.
+    """
+    t, u = model.times[crowd.step], (space or model.action_space).action(v)
+    states = model.state_space.state(x).expand(len(v), *x.shape)
     reward, drift, sigma_sq = model.dynamics.integrands(t, states, u, crowd, with_common)
     for term in terms:
         reward = reward + term(x, v, u)

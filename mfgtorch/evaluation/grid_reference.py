@@ -54,7 +54,7 @@ class GridReference(Reference):
             pairs.append((Gaussian(law.mean[0].cpu(), law.variance[0].cpu()), right))
         errors, exact = Distance.of(pairs, self.field.alive[:-1]), as_array(self.field.mean)
         variance = as_array(policy.summary(vector, field, rough=True).variance[:, 0])
-        period = field[0].period
+        period = field[0].space.period
         miss = float(field[0].space.difference(field.mean.cpu() - self.field.mean).abs().max())
         size = period or np.abs(exact).max()
         centred = size < 1e-3 * float(self.field.variance.max().sqrt())

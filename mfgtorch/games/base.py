@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from mfgtorch.errors import SettingError
 from mfgtorch.policies import AutoPolicy, LinearPolicy, Policy
 from mfgtorch.population import Crowd
-from mfgtorch.spaces import Gaussian
+from mfgtorch.spaces import Coordinate, Gaussian
 
 Bounds = tuple[float | Sequence[float], float | Sequence[float]]
 
@@ -40,6 +41,16 @@ class Coefficients(NamedTuple):
     reward: Tensor | float
 
 
+class _Dimension:
+    """The number of coordinates in a game's space `key`, or 1 if it declares none."""
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+
+    def __get__(self, game: Problem | None, owner: type) -> int:
+        return 1 if game is None else len(coordinates_of(game, self.key)) or 1
+
+
 class Game(Problem, ABC):
     """dX = b dt + σ dW + σ⁰ dW⁰, with the reward ∫ e^(-βt) r dt + e^(-βT) g, to be maximised.
 
@@ -48,13 +59,17 @@ class Game(Problem, ABC):
     broadcast against `x` and `u`. A function whose value is constant may return a number.
     """
 
+    state_space: tuple[Coordinate, ...]  # one of `Real`, `Positive` and `Circle` for each coordinate
+    action_space: tuple[Coordinate, ...]
+    state_dim: int = _Dimension("state_space")  # type: ignore[assignment]
+    action_dim: int = _Dimension("action_space")  # type: ignore[assignment]
     common_dim: int = 0  # the number of Brownian motions W⁰ that all agents share
     quadrature_nodes: int = 5  # Gauss-Hermite nodes for one action, where they prove enough
     noise_dim: int | None = None  # if set, `diffusion` is a matrix for this many Brownian motions
     discount: float = 0.0  # β
     action_bounds: Bounds | None = None  # (low, high); each a number, or one for each coordinate
     state_bounds: Bounds | None = None
-    boundary: str | None = None  # what the `state_bounds` do: "reflect" or "absorb"
+    boundary: str | None = None  # what the `state_bounds` do: "reflect", "absorb" or "clamp"
 
     @property
     def initial_dim(self) -> int:
@@ -113,3 +128,15 @@ class Game(Problem, ABC):
             self.diffusion(t, x, u, crowd),
             self.running_reward(t, x, u, crowd),
         )
+
+
+def coordinates_of(game: Problem, key: str) -> tuple[Coordinate, ...]:
+    """Read a game's `state_space` or `action_space`. One without a `Coordinate` is its own affair."""
+    space = getattr(game, key, None) if isinstance(game, Game) else None
+    items = tuple(space) if isinstance(space, tuple | list) else (space,)
+    if not any(issubclass(i if isinstance(i, type) else type(i), Coordinate) for i in items):
+        return ()
+    if not isinstance(space, tuple | list) or not all(isinstance(i, Coordinate) for i in items):
+        remedy = "give a tuple with one instance for each coordinate, such as (mfg.Positive(),)"
+        raise SettingError(key, space, remedy)
+    return items

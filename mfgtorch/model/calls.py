@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import GameError, NotFiniteError, UnknownPopulationError
+from mfgtorch.arrays import like
+from mfgtorch.errors import GameError, NotFiniteError, CrowdError
 from mfgtorch.games import Coefficients, Game
 from mfgtorch.model.faults import Call
 from mfgtorch.model.traits import spaces_of
@@ -44,6 +45,7 @@ class Calls:
         self._joint = type(game).pure is not Game.pure
         self._counts: dict[str, int] = {}
         self._writers: set[str] = set()  # they write to their input, so far without changing it
+        self._broadcasts: dict[str, bool] = {}  # whether they take one state for many actions
 
     @contextmanager
     def strictly(self) -> Iterator[None]:
@@ -93,7 +95,35 @@ class Calls:
             action = self.action_space.clamp(action)
         if torch.compiler.is_compiling():  # a compiled rollout that fails is repeated eagerly
             return getattr(self.game, name)(*[a for a in (t, x, action, crowd) if a is not None])
-        call, count = Call(self.game, name, t, x, action, crowd), self._counts.get(name, 0)
+        call = Call(self.game, name, t, x, action, crowd)
+        if _repeats_states(call) and self._broadcasts.get(name, True) and not self.strict:
+            with suppress(GameError):
+                return self._once(call)
+            self._broadcasts[name] = False
+        return self._checked(call)
+
+    def _once(self, call: Call) -> Any:
+        """Pass each state only once, so that work which does not read the action is not repeated.
+
+        The first time, that is compared with a call whose states and actions have the same shape.
+        """
+        x = call.x
+        value = self._checked(call._replace(x=x[:1]))
+        parts = [value] if call.name in self.shapes else value
+        parts = [_for_each_action(part, x) for part in parts]
+        if call.name not in self._broadcasts:
+            assert isinstance(call.action, Tensor)
+            plain = self._checked(call._replace(x=x[-2:], action=call.action[-2:]))
+            for part, wanted in zip(parts, [plain] if len(parts) == 1 else plain, strict=True):
+                part, wanted = like(x, part), like(x, wanted)
+                part = part[-2:] if part.ndim >= x.ndim - 1 else part
+                if part.shape != wanted.shape or not torch.allclose(part, wanted, 1e-9, 0, True):
+                    raise GameError
+            self._broadcasts[call.name] = True
+        return parts[0] if len(parts) == 1 else Coefficients(*parts)
+
+    def _checked(self, call: Call) -> Any:
+        name, count = call.name, self._counts.get(call.name, 0)
         self._counts[name] = count + 1
         inputs = call.tensors()
         versions = [tensor._version for tensor in inputs]
@@ -101,7 +131,7 @@ class Calls:
         before = call.copy() if compared else None
         try:
             value = call.evaluate()
-        except UnknownPopulationError as error:
+        except CrowdError as error:
             raise GameError(f"{type(self.game).__name__}.{name} {error}") from None
         except Exception as error:
             raise (before or call).failure(error) from error
@@ -115,13 +145,15 @@ class Calls:
             return value
         if not isinstance(value, tuple | list) or len(value) != len(Coefficients._fields):
             raise call.fault(f"returned {type(value).__name__}", "return mfg.Coefficients")
-        for part, like in zip(value, ("drift", "diffusion", "running_reward"), strict=True):
-            self._check(call, part, self.shapes[like])
+        for part, kind in zip(value, ("drift", "diffusion", "running_reward"), strict=True):
+            self._check(call, part, self.shapes[kind])
         return value
 
     def _check(self, call: Call, value: object, trailing: tuple[int, ...]) -> None:
         if isinstance(value, Tensor):
-            if value.shape not in ((*call.x.shape[:-1], *trailing), trailing, ()):
+            widest = call.action if isinstance(call.action, Tensor) else call.x
+            usual = ((*widest.shape[:-1], *trailing), (*call.x.shape[:-1], *trailing), trailing, ())
+            if value.shape not in usual:
                 _check_broadcast(call, value, trailing)
         elif not isinstance(value, int | float):
             raise call.fault(f"returned {type(value).__name__}", "return a torch tensor")
@@ -145,6 +177,18 @@ def shape_fault(call: Call, value: Tensor, wanted: tuple[int, ...]) -> GameError
         f"returned shape {list(value.shape)} for a batch of shape {list(call.x.shape)}",
         f"that would broadcast wrongly or not at all, so return shape {list(wanted)}",
     )
+
+
+def _repeats_states(call: Call) -> bool:
+    """Tell whether the same states meet several actions, which lie along the first axis."""
+    x, u = call.x, call.action
+    return isinstance(u, Tensor) and x.ndim == u.ndim > 3 and len(x) > 1 and not x.stride(0)
+
+
+def _for_each_action(value: Tensor | float, x: Tensor) -> Tensor | float:
+    """Repeat along the first axis a `value` that has it only once, since it reads no action."""
+    once = isinstance(value, Tensor) and value.ndim >= x.ndim - 1 and len(value) == 1
+    return value.expand(len(x), *value.shape[1:]) if once and isinstance(value, Tensor) else value
 
 
 def _check_broadcast(call: Call, value: Tensor, trailing: tuple[int, ...]) -> None:

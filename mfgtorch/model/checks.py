@@ -1,9 +1,12 @@
 """Checks of a game's functions: before training, after it, and where a solver has met a NaN."""
 
+import pickle
+import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +25,11 @@ from mfgtorch.spaces import Gaussian, Law, free_law
 Shapes = list[tuple[int, ...]]  # of each part of a function's value, for one agent
 _PLAYED = 256  # members of the final crowd that are checked in each step
 _COMPARED_STEPS = 64
+_REPEATED = 2**15  # state entries
+_RANDOM = (
+    "draws random numbers, which no solver can average over; let chance enter through `initial` "
+    "and `diffusion`, and write a constant risk of leaving as a `discount`"
+)
 
 
 def check_functions(models: Mapping[str, Model], differentiable: bool = False) -> None:
@@ -36,15 +44,17 @@ def check_functions(models: Mapping[str, Model], differentiable: bool = False) -
         for crowd in crowds:
             for call, shapes in _calls(model, x, u, crowd):
                 _check(model, call, shapes)
+                if call.name == "exits":
+                    _check_repeatable(model, call)
                 if differentiable:
                     _check_differentiable(call)
             if model.dynamics.closed_form and crowd.step < game.N:
                 _check_closed_form(model, model.times[crowd.step], x, u, crowd)
 
 
-def trial_crowds(models: Mapping[str, Model], step: int) -> dict[str, Crowd]:
+def trial_crowds(models: Mapping[str, Model], step: int, count: int = 64) -> dict[str, Crowd]:
     """Return a small crowd of each population at `step`: initial states with random actions."""
-    return together({name: _trial_crowd(model, step) for name, model in models.items()})
+    return together({name: _trial_crowd(model, step, count) for name, model in models.items()})
 
 
 @torch.no_grad()
@@ -111,14 +121,14 @@ def _actions(model: Model, generator: torch.Generator, batch: tuple[int, ...]) -
     return model.action_space.action(normal(generator, *batch, model.action_dim).to(model.device))
 
 
-def _trial_crowd(model: Model, step: int) -> Crowd:
+def _trial_crowd(model: Model, step: int, count: int) -> Crowd:
     """Draw some initial states with random actions, and check `initial` on the way."""
     game, generator, batch = model.game, stream(0, "crowd"), _batch(model.game)
     z = normal(generator, *batch, game.initial_dim).to(model.device)
     _check(model, Call(game, "initial", None, z, None, None), [(game.state_dim,)])
-    z = normal(generator, 1, batch[1], 64, game.initial_dim).to(z)
-    u = _actions(model, generator, (batch[1], 64))
-    return Crowd.acting(States.of(model.start(z)[0], game.period, step), u, torch.ones_like(u))
+    z = normal(generator, 1, batch[1], count, game.initial_dim).to(z)
+    u = _actions(model, generator, (batch[1], count))
+    return Crowd.trying(States.of(model.start(z)[0], model.state_space.periods, step), u)
 
 
 def _outline(crowd: Crowd) -> Tensor:
@@ -159,7 +169,9 @@ def _fault(game: Game, name: str, what: str) -> GameError:
 
 def _parts(value: Any, x: Tensor) -> list[Tensor]:
     parts = value if isinstance(value, tuple | list) else [value]
-    return [part if isinstance(part, Tensor) else x.new_tensor(part) for part in parts]
+    kinds = [torch.bool if isinstance(part, bool) else x.dtype for part in parts]
+    pairs = zip(parts, kinds, strict=True)
+    return [part if isinstance(part, Tensor) else x.new_tensor(part, dtype=k) for part, k in pairs]
 
 
 def _changed(call: Call, change: Callable[[Tensor], Tensor]) -> Call:
@@ -185,7 +197,7 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
     def last(batch: Tensor) -> Tensor:
         return batch[None, -1:, :, -1:]
 
-    x, outputs = call.x, values(call)
+    x, outputs, generators = call.x, values(call), _generator_states(call.x.device)
     for value, trailing in zip(outputs, shapes, strict=True):
         wanted = (*x.shape[:-1], *trailing)
         # Leaving may depend on the crowd alone.
@@ -197,8 +209,9 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
                 "returned a number", f"with noise_dim it is a matrix, {list(trailing)}"
             )
         if call.name == "exits":
-            if value.ndim and value.dtype != torch.bool:
-                raise call.fault(f"returned {value.dtype}", "return true or false, as x > 1 does")
+            if value.dtype != torch.bool:
+                what = f"returned {value.dtype}" if value.ndim else "returned a number"
+                raise call.fault(what, "return true or false, as x > 1 does; a rate is no exit")
         elif value.shape == wanted and value.dtype != x.dtype:
             raise call.fault(f"returned {value.dtype}", f"keep the dtype of its input, {x.dtype}")
     for value, alone in zip(outputs, values(_changed(call, last)), strict=True):
@@ -210,6 +223,24 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
                 "gives an agent another value in another batch; index and reduce along the last "
                 "axis only, read the population from `crowd`, and draw no random numbers",
             )
+    values(call)  # a function that seeds its own draws leaves the generators as it did before
+    if generators != _generator_states(x.device):
+        raise _fault(call.game, call.name, _RANDOM)
+
+
+def _generator_states(device: torch.device) -> bytes:
+    """Return the states of the global generators, which show a draw however rarely it matters."""
+    states = [torch.get_rng_state()]
+    states += [torch.cuda.get_rng_state(device)] if device.type == "cuda" else []
+    return pickle.dumps(([s.numpy() for s in states], np.random.get_state(), random.getstate()))
+
+
+def _check_repeatable(model: Model, call: Call) -> None:
+    """Ask many agents twice, which shows a rare draw from a generator of the game's own."""
+    many = _changed(call, lambda part: part.repeat(1, 1, 1 + _REPEATED // part.numel(), 1))
+    first, second = (like(call.x, model.calls(*many[1:])) for _ in range(2))
+    if not torch.equal(first, second):
+        raise _fault(call.game, call.name, _RANDOM)
 
 
 @torch.enable_grad()

@@ -1,12 +1,14 @@
 """Checks of what a game declares in its attributes."""
 
+import math
 import warnings
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
-from mfgtorch.games import BlackBox, Game, Problem, games_of
-from mfgtorch.model.traits import declared_box, defines, discounts_itself, exit_cause, spaces_of
+from mfgtorch.games import BlackBox, Game, Problem, coordinates_of, games_of
+from mfgtorch.model.traits import declared_box, defines, discounts_itself, exit_cause, own_weight
+from mfgtorch.spaces import BOUNDARIES, Real
 
-_BOUNDARIES = ("reflect", "absorb")
+_SHORTHAND = {"state": ("period", "state_bounds"), "action": ("action_bounds",)}
 _MOST_DECAY = 200.0  # βT; the weights of later steps would underflow
 
 
@@ -42,25 +44,59 @@ def _check_game(game: Game) -> None:
     check_count("quadrature_nodes", game.quadrature_nodes, least=2)
     if game.noise_dim is not None:
         check_count("noise_dim", game.noise_dim)
-    if discounts_itself(game, spaces_of(game)[1]):
-        warnings.warn(
-            f"{type(game).__name__} applies `discount` itself, so it is not applied again, and the "
-            "entropy is not discounted; rename it, or make it a rate that the rewards do not apply",
-            stacklevel=2,
-        )
-    else:
-        check_number("discount", game.discount, least=0, most=_MOST_DECAY / game.T)
-    if declared_box(game, "state_bounds"):
+    for kind in _SHORTHAND:
+        _check_space(game, kind)
+    _check_discount(game)
+    if game.state_bounds is not None and declared_box(game, "state_bounds"):
         if game.period is not None:
             raise SettingError("period", game.period, "a circle has no state_bounds; remove one")
         if game.boundary is None:
-            raise SettingError("boundary", None, "state_bounds need it; give reflect or absorb")
-        check_choice("boundary", game.boundary, _BOUNDARIES)
-    elif game.state_bounds is None and str(game.boundary) in _BOUNDARIES:
+            raise SettingError("boundary", None, "state_bounds need it; give reflect, absorb or clamp")
+        check_choice("boundary", game.boundary, BOUNDARIES)
+    elif game.state_bounds is None and str(game.boundary) in BOUNDARIES:
         raise SettingError("boundary", game.boundary, "it needs state_bounds=(low, high)")
     if defines(game, "exit_reward") and not exit_cause(game):
-        remedy = "nobody can leave this game; define exits, or give absorbing state_bounds"
+        remedy = "nobody can leave this game; define exits, or give an absorbing boundary"
         raise SettingError("exit_reward", "<function>", remedy)
+
+
+def _check_space(game: Game, kind: str) -> None:
+    """Refuse a space of states or of actions that another attribute, or its own use, contradicts."""
+    key = f"{kind}_space"
+    if not (coordinates := coordinates_of(game, key)):
+        return
+    if (dim := getattr(game, f"{kind}_dim")) != len(coordinates):
+        raise SettingError(f"{kind}_dim", dim, f"{key} has {len(coordinates)}; remove it")
+    for name in _SHORTHAND[kind]:
+        if getattr(game, name) is not None:
+            raise SettingError(name, getattr(game, name), f"{key} says that too; remove one")
+    for axis, each in enumerate(coordinates):
+        if not isinstance(each, Real):
+            continue
+        if kind == "action" and each.boundary:
+            raise SettingError(f"{key}[{axis}]", each, "an action has no boundary; leave it out")
+        if kind == "state" and each.bounded and not each.boundary:
+            remedy = "a state's bounds need a boundary; give reflect, absorb or clamp"
+            raise SettingError(f"{key}[{axis}]", each, remedy)
+
+
+def _check_discount(game: Game) -> None:
+    name = type(game).__name__
+    if discounts_itself(game):
+        warnings.warn(
+            f"{name} applies `discount` itself, so it is not applied again, and the "
+            "entropy is not discounted; rename it, or make it a rate that the rewards do not apply",
+            stacklevel=2,
+        )
+        return
+    check_number("discount", game.discount, least=0, most=_MOST_DECAY / game.T)
+    growth = own_weight(game)
+    if growth is not None and not math.isclose(growth, game.discount, rel_tol=1e-4):
+        warnings.warn(
+            f"{name} weighs its rewards by `discount` in a way of its own, and they are also "
+            "discounted at that rate; if that is once too often, rename it",
+            stacklevel=2,
+        )
 
 
 def _check_black_box(game: Problem) -> None:

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import like
-from mfgtorch.games import Game
+from mfgtorch.games import Coefficients, Game
 from mfgtorch.model.calls import Calls
-from mfgtorch.model.traits import controls_common_noise
+from mfgtorch.model.traits import controls_common_noise, spaces_of
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import (
     Bounded,
     Gaussian,
     Law,
     Shaped,
+    StateSpace,
     cloud_rule,
     cubature,
     dither_size,
@@ -65,7 +66,8 @@ def shock(scale: Tensor, draw: Tensor) -> Tensor:
 
 def has_closed_form(game: Game) -> bool:
     """Tell whether `relaxed` is given, and no subclass has since replaced what it integrates."""
-    if game.noise_dim or game.action_bounds is not None or controls_common_noise(game):
+    states, actions = spaces_of(game)
+    if game.noise_dim or actions.box or states.positive or controls_common_noise(game):
         return False
     for cls in type(game).__mro__:
         if "relaxed" in vars(cls):
@@ -85,10 +87,13 @@ class Motion(NamedTuple):
 
 
 class Dynamics:
-    """The paper's relaxed dynamics, or with `sampled` those under one action drawn each step."""
+    """The paper's relaxed dynamics, or with `sampled` those under one action drawn each step.
 
-    def __init__(self, calls: Calls, sampled: bool, device: torch.device) -> None:
-        self.game = game = calls.game
+    They are the dynamics of the chart of `space`, so those of ln x for a positive coordinate.
+    """
+
+    def __init__(self, calls: Calls, space: StateSpace, sampled: bool, device: torch.device) -> None:
+        self.space, self.game = space, (game := calls.game)
         self.calls, self.sampled, self.covariance = calls, sampled, Covariance(game)
         self.controlled = controls_common_noise(game)  # whether σ⁰ reads the action
         self.closed_form = has_closed_form(game)
@@ -123,7 +128,7 @@ class Dynamics:
 
     def pure(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, paid: bool = True) -> Motion:
         """Return the coefficients under the pure action `u`."""
-        drift, diffusion, reward = self.calls.pure(t, x, u, crowd, paid)
+        drift, diffusion, reward = self._charted(t, x, u, crowd, paid)
         if self.game.noise_dim or self.covariance.full:
             diffusion = self.covariance.root(self.covariance.squared(like(x, diffusion)))
         common = self.common(t, x, u, crowd) if self.controlled else None
@@ -136,7 +141,7 @@ class Dynamics:
 
         `with_common`, σ⁰ follows b in the second, and σ⁰σ⁰ᵀ adds to the third if it reads `u`.
         """
-        drift, diffusion, reward = (like(x, part) for part in self.calls.pure(t, x, u, crowd))
+        drift, diffusion, reward = (like(x, part) for part in self._charted(t, x, u, crowd))
         drift, sigma_sq = drift.expand_as(x), self.covariance.squared(diffusion)
         if with_common:
             common = self.common(t, x, u, crowd)
@@ -148,7 +153,31 @@ class Dynamics:
     def common(self, t: Tensor, x: Tensor, u: Tensor | None, crowd: Crowd) -> Tensor:
         """Return σ⁰, [..., d, c]."""
         scale = self.calls.common_diffusion(t, x, u if self.controlled else None, crowd)
-        return like(x, scale).expand(*x.shape, self.game.common_dim)
+        scale = like(x, scale).expand(*x.shape, self.game.common_dim)
+        return scale * self._slope(x)[..., None] if self.space.positive else scale
+
+    def _charted(
+        self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, paid: bool = True
+    ) -> Coefficients:
+        """Call the game, and carry its b and σ to the chart by Itô's formula."""
+        coefficients = self.calls.pure(t, x, u, crowd, paid)
+        if not self.space.positive:
+            return coefficients
+        (drift, diffusion, reward), slope = coefficients, self._slope(x)
+        if self.game.noise_dim:
+            diffusion = diffusion * slope[..., None]
+            variance = diffusion.square().expand(*slope.shape, self.game.noise_dim).sum(-1)
+        else:
+            diffusion = diffusion * slope
+            variance = diffusion.square()
+        if self.game.common_dim:
+            variance = variance + self.common(t, x, u, crowd).square().sum(-1)
+        drift = drift * slope - 0.5 * self.space.positive_mask(x) * variance
+        return Coefficients(drift, diffusion, reward)
+
+    def _slope(self, x: Tensor) -> Tensor:
+        """Return the chart's derivative at the states `x`."""
+        return torch.where(self.space.positive_mask(x), x, 1.0).reciprocal()
 
     def nodes(self, action: Law) -> tuple[Tensor, Tensor]:
         """Return standard normal points and their weights: [Q], or dithered where those fail."""
@@ -167,7 +196,7 @@ class Dynamics:
         points, weights = self.nodes(action)
         u = action.at(points)
         states, common = x.expand(len(u), *x.shape), None
-        drift, diffusion, reward = self.calls.pure(t, states, u, crowd, paid)
+        drift, diffusion, reward = self._charted(t, states, u, crowd, paid)
 
         def mean(values: Tensor) -> Tensor:
             if weights.ndim == 1:
@@ -199,7 +228,7 @@ class Dynamics:
         points, weights = torch.cat([self.points, points[near]]), weights[near]
         u = action.at(points.view(len(points), *[1] * (x.ndim - 1), -1))
         states = x.expand(len(u), *x.shape)
-        drift, diffusion, reward = self.calls.pure(t, states, u, crowd)
+        drift, diffusion, reward = self._charted(t, states, u, crowd)
         common = self.common(t, states, u, crowd) ** 2 if self.controlled else None
         for values in (drift, diffusion**2, reward, common):
             if isinstance(values, Tensor) and values.ndim >= x.ndim:

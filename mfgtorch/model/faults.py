@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +13,6 @@ from mfgtorch.model.traits import declared_box
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
 
-_CROWD = ("mean", "variance", "particles", "action_mean", "action_variance", "actions", "alive")
 _SHOWN = 6  # coordinates of one input
 
 
@@ -35,16 +33,15 @@ class Call(NamedTuple):
         """List every tensor that the function could write to."""
         tensors = self._inputs() if self.t is None else [*self._inputs(), self.t]
         if self.crowd is not None:
-            others = [c for c in self.crowd.company.values() if c.mean is not self.crowd.mean]
-            tensors += [getattr(crowd, name) for crowd in (self.crowd, *others) for name in _CROWD]
+            for crowd in (self.crowd, *self.crowd.company.values()):
+                tensors += crowd.tensors()
         return tensors
 
     def copy(self) -> "Call":
         """Return the same call on copies, which the function may spoil."""
-        crowd = self.crowd and _copy(self.crowd)
-        if self.crowd and crowd and crowd.company:
-            mean, company = self.crowd.mean, crowd.company.items()
-            crowd = crowd.among({n: crowd if c.mean is mean else _copy(c) for n, c in company})
+        crowd = self.crowd and self.crowd.cloned()
+        if crowd and crowd.company:
+            crowd = crowd.among({name: other.cloned() for name, other in crowd.company.items()})
         copied = self._with([part.detach().clone() for part in self._inputs()])
         return copied._replace(t=None if self.t is None else self.t.clone(), crowd=crowd)
 
@@ -149,10 +146,6 @@ class Call(NamedTuple):
             shown = shows(self._at(rows[low + slots % (middle - low)]))
             low, high = (low, middle) if shown else (middle, high)
         return low
-
-
-def _copy(crowd: Crowd) -> Crowd:
-    return replace(crowd, **{name: getattr(crowd, name).detach().clone() for name in _CROWD})
 
 
 def _same_with_nan(first: Tensor, second: Tensor) -> bool:

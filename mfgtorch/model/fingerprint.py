@@ -22,11 +22,12 @@ from mfgtorch.model.traits import (
     defines,
     exit_cause,
     optional_parts,
+    periods_of,
     spaces_of,
 )
 from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd
-from mfgtorch.spaces import state_space_of
+from mfgtorch.spaces import BOUNDARIES, Periods, StateSpace
 
 Sketch = dict[str, Any]
 _GROUPS, _EACH, _MEMBERS = 8, 32, 24  # of probes at one distance, and of the crowd
@@ -54,10 +55,21 @@ def sizes_of(problem: Problem) -> dict[str, float | None]:
                 values |= {f"{name}[{i}]": end for i, end in enumerate(box.low + box.high)}
             else:
                 values[name] = 1 if name.startswith("exit") else getattr(game, name)
-        if declared_box(game, "state_bounds"):
-            values["boundary"] = getattr(game, "boundary", None) == "absorb"
+        values |= _kinds_of(spaces_of(game)[0])
         sizes |= {prefix + name: None if v is None else float(v) for name, v in values.items()}
     return sizes
+
+
+def _kinds_of(space: StateSpace) -> dict[str, float | None]:
+    """Number what sets the coordinates apart, under the shorthand's names wherever that serves."""
+    rules = {axis: BOUNDARIES.index(rule) for axis, rule in enumerate(space.boundaries) if rule}
+    kinds: dict[str, float | None] = {"period": space.period}
+    if len(set(rules.values())) == 1:
+        kinds["boundary"], rules = min(rules.values()), {}
+    kinds |= {f"state_space[{axis}].boundary": rule for axis, rule in rules.items()}
+    kinds |= {f"state_space[{axis}].positive": 1 for axis in space.positive}
+    periods = enumerate(space.periods) if isinstance(space.periods, tuple) else ()
+    return kinds | {f"state_space[{axis}].period": period for axis, period in periods}
 
 
 def sketches_of(problem: Problem, device: torch.device) -> dict[str, Sketch]:
@@ -105,8 +117,8 @@ def _normal(count: int, dim: int, label: int) -> Tensor:
     return torch.special.ndtri(torch.from_numpy(levels).clamp(1e-4, 1 - 1e-4))
 
 
-def _crowd(x: Tensor, u: Tensor, period: float | None, step: int) -> Crowd:
-    x, u = state_space_of(period).wrap(x)[None], u[None]
+def _crowd(x: Tensor, u: Tensor, period: Periods, step: int) -> Crowd:
+    x, u = StateSpace(period).wrap(x)[None], u[None]
     mean, action = x.mean(1, keepdim=True), u.mean(1, keepdim=True)
     spreads = (x - mean).square().mean(1, True), 0.7 + (u - action).square().mean(1, True)
     law = (u, action, spreads[1], 1 / spreads[1], action / spreads[1], spreads[1].log())
@@ -148,7 +160,7 @@ class _Probes:
     def crowd(self, step: int, kind: int) -> Crowd:
         members = self.first[kind::8][:_MEMBERS] + _SHIFTS[kind] * self.unit
         actions = self.u[_EACH + kind :][:_MEMBERS] + _SHIFTS[kind]
-        crowd = _crowd(members, actions, self.game.period, step)
+        crowd = _crowd(members, actions, periods_of(self.game), step)
         return replace(crowd, alive=crowd.alive / (1 + kind)) if exit_cause(self.game) else crowd
 
     def outputs(self, company: Mapping[str, "_Probes"]) -> Iterator[tuple[str, Tensor]]:

@@ -10,6 +10,7 @@ from mfgtorch.games import Game
 from mfgtorch.model.calls import Calls
 from mfgtorch.model.dynamics import Dynamics
 from mfgtorch.model.stages import Discount, Exit, Stage
+from mfgtorch.model.support import Support
 from mfgtorch.model.traits import discount_of, exit_cause, spaces_of
 from mfgtorch.model.transition import Step, Transition
 from mfgtorch.population import Crowd
@@ -35,28 +36,35 @@ class Model:
         self.discount_rate, self.has_exits = discount_of(game), exit_cause(game) is not None
         self.discount_factor = math.exp(-self.discount_rate * self.delta)
         self.calls = Calls(game)
-        self.dynamics = Dynamics(self.calls, sampled, self.device)
+        self.dynamics = Dynamics(self.calls, self.state_space, sampled, self.device)
         self.covariance = self.dynamics.covariance
         stages: list[Stage] = [Discount(self.discount_factor)] if self.discount_rate else []
-        stages += [Exit(self.calls)] if self.has_exits else []
+        stages += [Exit(self.calls, self.state_space)] if self.has_exits else []
         self.transition = Transition(self.dynamics, self.state_space, tuple(stages), self.delta)
+        self.support = Support()  # `probe_supports` finds out more
 
     @property
     def has_boundary(self) -> bool:
-        """Whether walls or exits put a kink or a jump into the continuation value."""
-        return self.has_exits or self.state_space.walls is not None
+        """Whether the continuation value differs from the next value at walls, exits or seams."""
+        return self.has_exits or self.state_space.walls is not None or self.state_space.seamed
 
     def start(self, z: Tensor) -> Tensor:
         """Map standard normal noise to initial states."""
-        x, walls = self.state_space.wrap(self.calls.initial(z)), self.state_space.walls
-        if walls and not (inside := walls.holds(x)).all():
-            state = ", ".join(f"{value:.4g}" for value in x[~inside][0].tolist())
-            raise GameError(
-                f"{type(self.game).__name__}.initial starts agents outside state_bounds="
-                f"{self.game.state_bounds}, as at x=[{state}]; map z into the walls, as "
-                "low + (high - low) * torch.special.ndtr(z) does"
-            )
+        space, x = self.state_space, self.state_space.wrap(self.calls.initial(z))
+        if space.walls and not (inside := space.walls.holds(x)).all():
+            remedy = "map z into the walls, as low + (high - low) * torch.special.ndtr(z) does"
+            raise self._outside(x[~inside][0], remedy)
+        if space.positive and (outside := (x[..., space.positive] <= 0).any(-1)).any():
+            raise self._outside(x[outside][0], "map z to positive numbers, as z.exp() does")
         return x
+
+    def _outside(self, x: Tensor, remedy: str) -> GameError:
+        key = "state_space" if self.game.state_bounds is None else "state_bounds"
+        state = ", ".join(f"{value:.4g}" for value in x.tolist())
+        return GameError(
+            f"{type(self.game).__name__}.initial starts agents outside {key}="
+            f"{getattr(self.game, key)}, as at x=[{state}]; {remedy}"
+        )
 
     def step(
         self,

@@ -14,8 +14,9 @@ from torch import Tensor
 from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, as_array, as_states, like
 from mfgtorch.model.calls import Calls
-from mfgtorch.model.traits import declared_box, defines
+from mfgtorch.model.traits import defines
 from mfgtorch.population import Crowd
+from mfgtorch.spaces import StateSpace
 
 
 class Arrival(NamedTuple):
@@ -65,9 +66,8 @@ class Discount:
 class Exit:
     """Agents leave beyond absorbing walls and wherever the game's `exits` says, and are paid."""
 
-    def __init__(self, calls: Calls) -> None:
-        self.calls, game = calls, calls.game
-        self.walls = declared_box(game, "state_bounds") if game.boundary == "absorb" else None
+    def __init__(self, calls: Calls, space: StateSpace) -> None:
+        self.calls, self.space, self.walls, game = calls, space, space.absorbing(), calls.game
         self.has_doors, self.pays = defines(game, "exits"), defines(game, "exit_reward")
 
     def sample(self, arrival: Arrival, t: Tensor, crowd: Crowd, paid: bool) -> Arrival:
@@ -84,7 +84,8 @@ class Exit:
     def on(self, mesh: Mesh, t: Tensor, crowd: Crowd) -> MeshStage:
         def outcomes(points: Array) -> Array:
             x = as_states(points.copy()).to(crowd.mean).expand(len(crowd.mean), -1, -1)
-            _, gone, reward, _ = self.sample(Arrival(crowd.space.wrap(x)), t, crowd, True)
+            x = self.space.wrap(self.space.state(x))
+            _, gone, reward, _ = self.sample(Arrival(x), t, crowd, True)
             assert gone is not None
             reward = like(x, reward).expand_as(gone)
             least = reward.nan_to_num(0, 0, 0).min().clamp_max(0)  # far out it may be undefined

@@ -1,18 +1,28 @@
-"""What a game declares beyond the paper's: bounds, exits, a discount and kinds of noise."""
+"""What a game declares beyond the paper's: spaces, exits, a discount and kinds of noise."""
 
 import copy
 import inspect
 import math
+import numbers
 from contextlib import suppress
-from numbers import Real
 
 import numpy as np
 import torch
 
 from mfgtorch.errors import SettingError
-from mfgtorch.games import Environment, Game, Problem
+from mfgtorch.games import Environment, Game, Problem, coordinates_of
 from mfgtorch.population import Crowd, States
-from mfgtorch.spaces import ActionSpace, Box, StateSpace, action_space_of, state_space_of
+from mfgtorch.spaces import (
+    ActionSpace,
+    Box,
+    Circle,
+    Coordinate,
+    Periods,
+    Positive,
+    Real,
+    StateSpace,
+    action_space_of,
+)
 
 _SIZES = {"action_bounds": "action_dim", "state_bounds": "state_dim"}
 
@@ -26,10 +36,29 @@ def defines(game: Problem, name: str) -> bool:
 
 
 def declared_box(game: Problem, key: str) -> Box | None:
-    """Read the `action_bounds` or `state_bounds`. Return None if nothing is bounded."""
+    """Read the `action_bounds` or `state_bounds`, or their like in a space. None is no bound."""
+    if coordinates := coordinates_of(game, key.replace("bounds", "space")):
+        pairs = (_ends(each, key == "action_bounds") for each in coordinates)
+        ends = [list(side) for side in zip(*pairs, strict=True)]
+    else:
+        ends = _shorthand_ends(game, key)
+    if all(math.isinf(end) for side in ends for end in side):
+        return None
+    return Box(tuple(ends[0]), tuple(ends[1]))
+
+
+def _ends(coordinate: Coordinate, action: bool) -> tuple[float, float]:
+    if isinstance(coordinate, Real):
+        return float(coordinate.low), float(coordinate.high)
+    if not action:  # such a state keeps to its set without any wall
+        return -math.inf, math.inf
+    return 0.0, float(coordinate.period) if isinstance(coordinate, Circle) else math.inf
+
+
+def _shorthand_ends(game: Problem, key: str) -> list[list[float]]:
     bounds = getattr(game, key, None) if isinstance(game, Game | Environment) else None
     if bounds is None:
-        return None
+        return []
     dim, ends = getattr(game, _SIZES[key]), []
     with suppress(TypeError, ValueError):
         if not isinstance(bounds, str):
@@ -41,29 +70,38 @@ def declared_box(game: Problem, key: str) -> Box | None:
         raise SettingError(
             key, bounds, "give (low, high) in that order, with each low below its high"
         )
-    if all(map(math.isinf, ends[0] + ends[1])):
-        return None
-    return Box(tuple(ends[0]), tuple(ends[1]))
+    return ends
+
+
+def periods_of(game: Problem) -> Periods:
+    """Return the periods of the state's coordinates."""
+    coordinates = coordinates_of(game, "state_space")
+    if not coordinates:
+        return None if game.period is None else float(game.period)
+    periods = tuple(float(c.period) if isinstance(c, Circle) else 0.0 for c in coordinates)
+    return periods if len(set(periods)) > 1 else periods[0] or None
 
 
 def spaces_of(game: Problem) -> tuple[StateSpace, ActionSpace]:
     """Return the state space and the action space that `game` declares."""
     walls, bounds = (declared_box(game, key) for key in ("state_bounds", "action_bounds"))
-    return state_space_of(game.period, walls), action_space_of(bounds)
+    coordinates = coordinates_of(game, "state_space")
+    boundaries = [getattr(c, "boundary", None) for c in coordinates or [game] * game.state_dim]
+    positive = tuple(axis for axis, c in enumerate(coordinates) if isinstance(c, Positive))
+    states = StateSpace(periods_of(game), walls, tuple(boundaries) if walls else (), positive)
+    return states, action_space_of(bounds)
 
 
 def discount_of(game: Problem) -> float:
     """Return the discount rate β that solvers apply."""
-    if not isinstance(game, Game) or discounts_itself(game, spaces_of(game)[1]):
-        return 0.0
-    return float(game.discount)
+    return float(game.discount) if isinstance(game, Game) and not discounts_itself(game) else 0.0
 
 
 def exit_cause(game: Problem) -> str | None:
     """Name what lets agents leave the game, if anything does."""
     if defines(game, "exits"):
         return "exits"
-    return "absorbing walls" if declared_box(game, "state_bounds") and _absorbs(game) else None
+    return "absorbing walls" if isinstance(game, Game) and spaces_of(game)[0].absorbing() else None
 
 
 def optional_parts(game: Problem) -> list[str]:
@@ -78,10 +116,6 @@ def optional_parts(game: Problem) -> list[str]:
     return names + [name for name in ("exits", "exit_reward") if defines(game, name)]
 
 
-def _absorbs(game: Problem) -> bool:
-    return getattr(game, "boundary", None) == "absorb"
-
-
 def controls_common_noise(game: Game) -> bool:
     """Tell whether `common_diffusion` takes the action."""
     if not game.common_dim:
@@ -92,32 +126,41 @@ def controls_common_noise(game: Game) -> bool:
     return len(needed) > 3 or (len(positional) > 3 and positional[3].name == "crowd")
 
 
-def discounts_itself(game: Game, actions: ActionSpace) -> bool:
-    """Tell whether `discount` is a function, or weighs the late running rewards and not the first.
+def discounts_itself(game: Game) -> bool:
+    """Tell whether `discount` is a function, or a rate β that weighs the running reward by e^(-βt).
 
-    A reward that it scales at all times, as in ∫ β e^(-βt) r dt, does not count.
+    A reward that it scales at all times too, as in ∫ β e^(-βt) r dt, does not count.
     """
     if callable(game.discount):
         return True
-    if not isinstance(game.discount, Real) or not game.discount:
-        return False
-    try:
-        other = copy.copy(game)
-        vars(other)["discount"] = game.discount / 2
-        first, last = (
-            torch.allclose(_reward(game, step, actions), _reward(other, step, actions), 0, 0, True)
-            for step in (0, game.N - 1)
-        )
-    except Exception:  # the check of the game's functions names any fault
-        return False
-    return first and not last
+    weight = own_weight(game)
+    return weight is not None and math.isclose(weight, -game.discount, rel_tol=1e-4)
 
 
 @torch.no_grad()
-def _reward(game: Game, step: int, actions: ActionSpace) -> torch.Tensor:
+def own_weight(game: Game) -> float | None:
+    """Return the rate at which `discount` makes the whole running reward grow in time, if it does.
+
+    Halving `discount` must leave the first step's reward alone, and scale all of the last one's.
+    """
+    if not isinstance(game.discount, numbers.Real) or not game.discount or game.N < 2:
+        return None
+    try:
+        halved = copy.copy(game)
+        vars(halved)["discount"] = game.discount / 2
+        first, last = (_reward(game, s) / _reward(halved, s) for s in (0, game.N - 1))
+    except Exception:  # the check of the game's functions names any fault
+        return None
+    first, last = first[~first.isnan()], last[~last.isnan()]
+    if (first != 1).any() or not len(last) or not torch.allclose(last, last[0]) or last[0] == 1:
+        return None
+    return 2 * float(last[0].log()) / ((game.N - 1) * game.T / game.N)
+
+
+def _reward(game: Game, step: int) -> torch.Tensor:
     z = torch.linspace(-1.5, 2, 16, dtype=torch.float64)[None, :, None]
-    x, u = game.initial(z.repeat(1, 1, game.initial_dim)), z.repeat(1, 1, game.action_dim)
-    x, u = state_space_of(game.period).wrap(x), actions.action(u)
-    crowd = Crowd.acting(States.of(x, game.period, step), u, torch.ones_like(u))
-    t = z.new_tensor(step * game.T / game.N)
-    return torch.as_tensor(game.running_reward(t, x[None], u[None], crowd), dtype=z.dtype)
+    (states, actions), t = spaces_of(game), z.new_tensor(step * game.T / game.N)
+    x = states.wrap(game.initial(z.repeat(1, 1, game.initial_dim)))
+    u = actions.action(z.repeat(1, 1, game.action_dim))
+    crowd = Crowd.trying(States.of(x, states.periods, step), u)
+    return torch.as_tensor(game.running_reward(t, x[None], u[None], crowd), dtype=z.dtype).flatten()

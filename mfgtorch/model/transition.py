@@ -1,19 +1,21 @@
 """One time step: the Euler step, then its `Stage`s, then the state space's walls.
 
 `Transition` samples it. `MeshTransition` pushes a mass forwards through it, as the Fokker-Planck
-equation does, and takes a value's expectation backwards, as the Bellman equation does.
+equation does, and takes a value's expectation backwards, as the Bellman equation does. The Euler
+step's landing, like a mesh, is in the state space's chart.
 """
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Mesh, MeshFunction, push_mass
-from mfgtorch.arrays import Array, as_states
+from mfgtorch.approximation import Mesh, MeshFunction, along_axes, push_mass
+from mfgtorch.arrays import Array
 from mfgtorch.model.dynamics import Dynamics, Motion, shock
 from mfgtorch.model.stages import Arrival, MeshStage, Stage
 from mfgtorch.population import Crowd
@@ -41,8 +43,8 @@ class Transition:
     delta: float
 
     def mean(self, t: Tensor, x: Tensor, motion: Motion, crowd: Crowd, common: Tensor) -> Tensor:
-        """Return the next states before each agent's own noise. `common` [C, 1, c] is W⁰'s draw."""
-        moved = torch.add(x, motion.drift, alpha=self.delta)
+        """Return the landing before each agent's own noise. `common` [C, 1, c] is W⁰'s draw."""
+        moved = torch.add(self.space.chart(x), motion.drift, alpha=self.delta)
         if not self.dynamics.game.common_dim:
             return moved
         scale = self.dynamics.common(t, x, None, crowd) if motion.common is None else motion.common
@@ -59,10 +61,10 @@ class Transition:
 
     def arrive(self, t: Tensor, landing: Tensor, crowd: Crowd, paid: bool = True) -> Arrival:
         """Finish a step that began at the time `t` in `crowd`, from its Euler step's `landing`."""
-        arrival = Arrival(self.space.wrap(landing))
+        arrival = Arrival(self.space.wrap(self.space.state(landing)))
         for stage in self.stages:
             arrival = stage.sample(arrival, t + self.delta, crowd, paid)
-        return Arrival(self.space.reflect(arrival.x), *arrival[1:])
+        return Arrival(self.space.confine(arrival.x), *arrival[1:])
 
     def sample(
         self,
@@ -111,40 +113,41 @@ class Move(NamedTuple):
         return means.reshape(len(x), -1), variances.reshape(len(variances), -1)
 
 
-class Reflection:
-    """The walls of `space` on `mesh`. Steps land on a `padded` mesh, and are folded back."""
+class Walls:
+    """The walls of `space` on `mesh`. Steps land on a `padded` mesh, and are brought back."""
 
     def __init__(self, space: StateSpace, mesh: Mesh) -> None:
-        self.mesh, self.extra = mesh, _PADDING[mesh.dim] * mesh.cells * bool(mesh.walled.any())
-        self.padded = padded = mesh.padded(self.extra)
-        if self.extra:
-            images = space.reflect(as_states(padded.axes))[0].numpy().T
-            self._images = padded.place(images).round().astype(np.intp).clip(0, padded.cells - 1)
+        self.padded, self._matrices = mesh, []
+        if not space.walls:
+            return
+        axes = []
+        for i, (axis, *walls) in enumerate(zip(mesh.axes, *space.walls, strict=True)):
+            touched = np.equal((axis.low, axis.high), walls)
+            axes.append(axis.padded(*(_PADDING[mesh.dim] * axis.cells * touched).tolist()))
+            points = torch.from_numpy(axes[-1].centres)[:, None].expand(-1, mesh.dim)
+            self._matrices.append(axis.interpolation(space.confine(points)[:, i].numpy()))
+        self.padded = Mesh(tuple(axes))
+        self._adjoints = [matrix.T.tocsr() for matrix in self._matrices]
+
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(space: StateSpace, mesh: Mesh) -> "Walls":
+        return Walls(space, mesh)
 
     def push(self, mass: Array) -> Array:
         """Fold a table of mass on the padded mesh back to the mesh."""
-        if not self.extra:
-            return mass
-        homes = (self._images - self.extra).clip(0, self.mesh.cells - 1)
-        index = np.ravel_multi_index(np.ix_(*homes), self.mesh.shape).ravel()
-        return np.asarray(np.bincount(index, mass), np.float64)
+        return along_axes(self._adjoints, mass) if self._matrices else mass
 
     def expect(self, value: Array) -> Array:
         """Unfold a table of values on the mesh to the padded mesh."""
-        if not self.extra:
-            return value
-        function = MeshFunction(self.mesh, value)
-        table = function.table
-        for images in self._images:
-            table = function.extended(np.moveaxis(table, 0, -1), self.extra)[..., images]
-        return table.ravel()
+        return along_axes(self._matrices, value) if self._matrices else value
 
 
 class MeshTransition:
     """The `transition` that begins at the time `t` in `crowd`, on the cells of `mesh`."""
 
     def __init__(self, transition: Transition, mesh: Mesh, t: Tensor, crowd: Crowd) -> None:
-        walls = Reflection(transition.space, mesh)
+        walls = Walls.of(transition.space, mesh)
         self.mesh, self.padded, self.delta = mesh, walls.padded, transition.delta
         self.stages = transition.stages_on(self.padded, t, crowd)
         self.stages.append(MeshStage(walls.push, walls.expect))

@@ -15,9 +15,9 @@ from mfgtorch.spaces import (
     Distance,
     Gaussian,
     Law,
+    Periods,
     StateSpace,
     action_space_of,
-    state_space_of,
 )
 from mfgtorch.storage.records import LAYOUT
 
@@ -29,7 +29,7 @@ class Layout:
     steps: int
     state_dim: int
     action_dim: int
-    period: float | None = None
+    period: Periods = None
     common_noise: bool = False
     centre: tuple[float, ...] = (0.0,)
     spread: tuple[float, ...] = (1.0,)
@@ -37,11 +37,12 @@ class Layout:
     action_bounds: tuple[tuple[float, ...], ...] | None = None
     dense: bool = False  # whether the game has been seen to read a density
     populations: dict[str, dict[str, Any]] | None = None  # if there are several, each one's layout
+    positive: tuple[int, ...] = ()  # the state's coordinates that are `Positive`
 
     @property
     def state_space(self) -> StateSpace:
         """The geometry of the states, without any walls."""
-        return state_space_of(self.period)
+        return StateSpace(self.period, positive=self.positive)
 
     @property
     def action_space(self) -> ActionSpace:

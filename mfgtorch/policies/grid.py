@@ -6,60 +6,88 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.approximation import cubic_weights
+from mfgtorch.approximation import Axis, Levels, Mesh, Stretched, cubic_weights
 from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
-from mfgtorch.spaces import FAMILIES, Family, FreeLaw, law_of
+from mfgtorch.spaces import FAMILIES, Family, FreeLaw, Gaussian, law_of
 
 
 class GridPolicy(Resizable, StepwisePolicy):
-    """Interpolates each step's laws between the centres of equal cells.
+    """Interpolates each step's laws between the centres of a mesh's cells.
 
-    Beyond the grid the mean continues linearly, and the rest stays as at the edge.
+    Beyond the mesh the mean continues linearly, and the rest stays as at the edge. A coordinate
+    that takes a few values is read as the nearest of them.
     """
 
-    ends: Tensor  # [2, d], of the grid
+    ends: Tensor  # [2, d], of the mesh in the state's chart
+    stretch: Tensor  # [2, d], the focus and the scale of each axis; the scale of an even one is 0
+    levels: Tensor  # [d, L], filled up with infinity
     family_index: Tensor
+    pure: Tensor  # whether the table holds single actions themselves, not free coordinates
 
     def lay_out(self) -> None:
         self.table = nn.Parameter(torch.zeros(0, dtype=torch.float64))
-        self.register_buffer("ends", self.table.new_zeros(2, self.layout.state_dim))
+        for name in ("ends", "stretch"):
+            self.register_buffer(name, self.table.new_zeros(2, self.layout.state_dim))
+        self.register_buffer("levels", self.table.new_zeros(self.layout.state_dim, 0))
         self.register_buffer("family_index", torch.tensor(0))
+        self.register_buffer("pure", torch.tensor(False))
 
-    def assign(self, ends: Tensor, family: Family, table: Tensor) -> None:
-        """Take the laws' numbers, [N, cells along each axis, outputs]."""
-        self.ends, self.table.data = ends, table.contiguous()
+    def assign(self, mesh: Mesh, family: Family, table: Tensor, pure: bool = False) -> None:
+        """Take the laws' numbers on `mesh`, [N, cells along each axis, outputs]."""
+        self.table.data = table.contiguous()
+        self.ends, self.stretch = torch.zeros_like(self.ends), torch.zeros_like(self.stretch)
+        most = max(axis.cells * isinstance(axis, Levels) for axis in mesh.axes)
+        self.levels = self.ends.new_full((mesh.dim, most), math.inf)
+        for i, axis in enumerate(mesh.axes):
+            self.ends[:, i] = table.new_tensor([axis.low, axis.high])
+            if isinstance(axis, Stretched):
+                self.stretch[:, i] = table.new_tensor([axis.focus, axis.scale])
+            elif isinstance(axis, Levels):
+                self.levels[i, : axis.cells] = table.new_tensor(axis.values)
         self.family_index.fill_(FAMILIES.index(family))
+        self.pure.fill_(pure)
 
     def stand_still(self) -> None:
         """Play standard normal free coordinates everywhere, until a solver assigns a table."""
-        steps, dim, actions = self.layout.steps, self.layout.state_dim, self.layout.action_dim
-        ends = self.ends.new_tensor([[0.0], [self.layout.period or 1.0]]).repeat(1, dim)
-        self.assign(ends, None, ends.new_zeros(steps, *[4] * dim, 2 * actions))
+        layout = self.layout
+        mesh = Mesh((Axis(0.0, 1.0, 4),) * layout.state_dim)
+        self.assign(mesh, None, self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.action_dim))
 
     def law(self, step: int, points: Tensor) -> FreeLaw:
-        table, dim = self.table[step], self.layout.action_dim
-        cells, (low, high) = len(table), self.ends
-        place = (points - low) * (cells / (high - low)) - 0.5
-        inside = place if self.layout.period else place.clamp(1, cells - 2)
-        outputs = _interpolated(table, inside)
-        beyond = (place - inside).abs().amax(-1, keepdim=True)
+        table, dim, space = self.table[step], self.layout.action_dim, self.layout.state_space
+        y = space.chart(points)
+        pairs = [self._place(i, column) for i, column in enumerate(y.unbind(-1))]
+        inside, beyond = (torch.stack(part, -1) for part in zip(*pairs, strict=True))
+        outputs = _interpolated(table, inside, bool(self.pure))
         if beyond.any():
-            stride = cells / 16 / beyond.clamp_min(1e-300)
-            behind = _interpolated(table[..., :dim], inside - stride * (place - inside))
-            mean = outputs[..., :dim] + (outputs[..., :dim] - behind) * (beyond * 16 / cells)
+            cells = inside.new_tensor(table.shape[:-1])
+            far = (16 * beyond / cells).abs().amax(-1, keepdim=True)
+            behind = _interpolated(table[..., :dim], inside - beyond / far.clamp_min(1e-300), False)
+            mean = outputs[..., :dim] + (outputs[..., :dim] - behind) * far
             outputs = torch.cat([mean, outputs[..., dim:]], -1)
-        return law_of(outputs, dim, FAMILIES[int(self.family_index)])
+        law = law_of(outputs, dim, FAMILIES[int(self.family_index)])
+        return Gaussian(self.layout.action_space.free(law.mean), law.variance) if self.pure else law
+
+    def _place(self, axis: int, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Measure `y` in cells from the first centre: within the table, and beyond it."""
+        (low, high), (focus, scale) = self.ends[:, axis].tolist(), self.stretch[:, axis].tolist()
+        cells = self.table.shape[1 + axis]
+        if math.isinf(low):
+            return (y[..., None] - self.levels[axis]).abs().argmin(-1).to(y), torch.zeros_like(y)
+        if scale:
+            y, (low, high) = ((y - focus) / scale).asinh(), (math.asinh((e - focus) / scale) for e in (low, high))
+        place = (y - low) * (cells / (high - low)) - 0.5
+        inside = place if self.layout.state_space.period_of(axis) else place.clamp(1, cells - 2)
+        return inside, place - inside
 
 
-def _interpolated(table: Tensor, place: Tensor) -> Tensor:
+def _interpolated(table: Tensor, place: Tensor, limited: bool) -> Tensor:
     """Interpolate `table` at `place` [..., d], in cells. Its axes wrap around."""
     left = place.detach().nan_to_num().floor()
     weights, taps = cubic_weights(place - left), []
     for axis in range(place.shape[-1]):
-        cell = left[..., axis].long()
-        taps.append(
-            [((cell + i) % len(table), w[..., axis, None]) for i, w in enumerate(weights, -1)]
-        )
+        cell, cells = left[..., axis].long(), table.shape[axis]
+        taps.append([((cell + i) % cells, w[..., axis, None]) for i, w in enumerate(weights, -1)])
     total = place.new_zeros(())
     for corner in itertools.product(*taps):
         index, shares = zip(*corner, strict=True)

@@ -14,14 +14,14 @@ from mfgtorch.population import States
 
 def feature_count(layout: Layout) -> int:
     """Return the length of `features_of`."""
-    each = 1 if layout.period is None else 2
+    each = 2 if layout.state_space.period else 1
     return layout.state_dim * (each + layout.common_noise * (each if layout.seamless else 1))
 
 
 def features_of(layout: Layout, x: Tensor, crowd: States) -> Tensor:
     """Return what a network reads of the states `x` and the crowd, in numbers of size 1."""
-    spread, period = x.new_tensor(layout.spread), layout.period
-    parts = [(crowd.mean - x) / spread] if period is None else _on_circle(x, period)
+    spread, period = x.new_tensor(layout.spread), layout.state_space.period
+    parts = [layout.gap(crowd, x) / spread] if period is None else _on_circle(x, period)
     if layout.common_noise and period and layout.seamless:
         parts += _on_circle(crowd.mean, period)
     elif layout.common_noise:

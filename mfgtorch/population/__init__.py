@@ -1,6 +1,7 @@
 """The population's states and actions through time, and what a policy reads of them."""
 
+from mfgtorch.population.averages import PairFunction, pair_values, pairwise_mean, values_of
 from mfgtorch.population.crowd import Crowd, States, together
-from mfgtorch.population.features import coordinates, summary_of
+from mfgtorch.population.features import charted, coordinates, summary_of
 from mfgtorch.population.flow import MeanField
 from mfgtorch.population.survivors import check_remaining, check_survivors, donors, taken

@@ -15,8 +15,10 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import UnknownPopulationError, suggestion
+from mfgtorch.errors import CrowdError, suggestion
+from mfgtorch.population.averages import PairFunction, pairwise_mean, representatives, values_of
 from mfgtorch.population.density import bandwidth_of, kernel_density
+from mfgtorch.randomness import even_normal
 from mfgtorch.spaces import (
     EUCLIDEAN,
     Bounded,
@@ -24,14 +26,16 @@ from mfgtorch.spaces import (
     Gaussian,
     Law,
     Mapped,
+    Periods,
     StateSpace,
     Surrogate,
     average,
+    cubature,
     free_law,
-    state_space_of,
 )
 
 _LAWS = 256  # particles whose laws stand for the crowd's, where those are not normal
+_TENSORS = ("mean", "variance", "particles", "action_mean", "action_variance", "actions", "alive")
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class States:
     particles: Tensor  # [C, n, d]
     mean: Tensor  # [C, 1, d]
     variance: Tensor  # [C, 1, d]
-    period: float | None
+    period: Periods
     step: int = field(default=0, kw_only=True)
     alive: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [C, 1, 1]
     # Among few players the particles cannot be resampled. Their shares [C, n, 1] are then unequal.
@@ -60,13 +64,31 @@ class States:
     @property
     def space(self) -> StateSpace:
         """The geometry of the states, which says how to subtract and average them."""
-        return state_space_of(self.period)
+        return StateSpace(self.period)
 
     @staticmethod
-    def of(particles: Tensor, period: float | None = None, step: int = 0, **more: Any) -> "States":
+    def of(particles: Tensor, period: Periods = None, step: int = 0, **more: Any) -> "States":
         """Return the empirical law of `particles`."""
-        moments = state_space_of(period).moments(particles, more.get("shares"))
+        moments = StateSpace(period).moments(particles, more.get("shares"))
         return States(particles, *moments, period, step=step, **more)
+
+    def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return the population's mean of f(x), which maps [..., d] to [..., j], as [C, 1, j]."""
+        x = self.particles
+        return average(values_of("average", f(x), x.shape[:-1], x), self.shares)
+
+    def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
+        """Return the mean of f(`x`, y) over the population's states y, [..., d] → [..., j].
+
+        `f` gets two tensors that broadcast against each other.
+        """
+        return pairwise_mean(f, x, *self._representatives)
+
+    @cached_property
+    def _representatives(self) -> tuple[Tensor, Tensor]:
+        if self.shares is not None:
+            return self.particles, self.shares
+        return representatives(self.particles, self.space)
 
     def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
         """Estimate the density of μ at `x` by Gaussian kernels, [..., d] → [...]. It is positive.
@@ -105,7 +127,7 @@ def _population(crowd: "Crowd", name: str) -> "Crowd":
         return crowd.company[name].among(crowd.company)
     remedy = "solve the game as one of mfg.Populations"
     remedy = suggestion(str(name), crowd.company) if crowd.company else remedy
-    raise UnknownPopulationError(
+    raise CrowdError(
         f"reads crowd.of({name!r}), and no population has that name; {remedy}"
     )
 
@@ -125,6 +147,8 @@ class Crowd(States):
     precision: Tensor  # [C, 1, k]
     pull: Tensor  # [C, 1, k]
     base: Tensor  # [C, 1, k]
+    # Two opposite draws of each particle's action, [C, n, 2k]. None if all add one normal noise.
+    draws: Tensor | None = field(default=None, kw_only=True, repr=False, compare=False)
     # Some particles' laws, if they are not normal. Only evaluation needs them; they are not saved.
     laws: Mapped | None = field(default=None, repr=False, compare=False)
     # All populations by their names, this one included, where there are several.
@@ -156,10 +180,19 @@ class Crowd(States):
         )
 
     @staticmethod
+    def trying(states: States, u: Tensor) -> "Crowd":
+        """Build a crowd that takes the actions `u`, on which to try a game's functions."""
+        return replace(Crowd.acting(states, u, torch.ones_like(u)), draws=torch.cat([u, u], -1))
+
+    @staticmethod
     def playing(states: States, law: Law) -> "Crowd":
         """Build the crowd whose particles play `law`, which may have more axes of length 1."""
         extra = (0,) * (law.mean.ndim - states.particles.ndim)
         crowd, free = Crowd.acting(states, law.mean[extra], law.variance[extra]), free_law(law)
+        if not isinstance(law, Gaussian) or law.variance.shape[-2] > 1:
+            z = even_normal(*law.mean.shape[-2:]).to(law.mean)
+            z = torch.stack([z, -z]).view(2, *[1] * (law.mean.ndim - 2), *z.shape)
+            crowd = replace(crowd, draws=torch.cat(law.at(z).unbind(), -1)[extra])
         if isinstance(law, Bounded):
             other = Crowd.acting(states, free.mean[extra], free.variance[extra])
             crowd = replace(crowd, precision=other.precision, pull=other.pull, base=other.base)
@@ -167,6 +200,28 @@ class Crowd(States):
             return crowd
         parts = (free.mean, free.variance.expand_as(free.mean), free.form)
         return replace(crowd, laws=type(free)(*(p[extra][..., :_LAWS, :].clone() for p in parts)))
+
+    def action_average(self, f: PairFunction) -> Tensor:
+        """Return the population's mean of f(x, u), exploration included, as [C, 1, j]."""
+        if self.draws is None:
+            between = average((self.actions - self.action_mean).square(), self.shares)
+            z, weights = (part.to(between) for part in cubature(between.shape[-1], 7))
+            z = z.view(len(z), *[1] * (between.ndim - 1), -1)
+            u = self.actions + (self.action_variance - between).clamp_min(1e-300).sqrt() * z
+        else:
+            u, weights = torch.stack(self.draws.chunk(2, -1)), self.draws.new_full((2,), 0.5)
+        values = f(self.particles.expand(*u.shape[:-1], -1), u)
+        values = values_of("action_average", values, u.shape[:-1], u)
+        return average(torch.tensordot(weights, values, 1), self.shares)
+
+    def tensors(self) -> list[Tensor]:
+        """List what a game reads of the crowd, and must not write to."""
+        return [getattr(self, name) for name in _TENSORS]
+
+    def cloned(self) -> "Crowd":
+        """Return the same crowd, on copies of its `tensors`."""
+        copies: Any = {name: getattr(self, name).detach().clone() for name in _TENSORS}
+        return replace(self, **copies)
 
     def among(self, company: Mapping[str, "Crowd"]) -> Self:
         """Place this crowd beside other populations. The copy shares its cached densities."""
@@ -218,6 +273,9 @@ class Crowd(States):
             return share * (1 - share) * (mine - theirs).square()
 
         particles = torch.where(taken[:, None], other.particles, self.particles)
+        draws = None
+        if self.draws is not None and other.draws is not None:
+            draws = torch.where(taken[:, None], other.draws, self.draws)
         if self.period is None:
             mean = blend(self.mean, other.mean)
             variance = blend(self.variance, other.variance) + between(self.mean, other.mean)
@@ -231,6 +289,7 @@ class Crowd(States):
             step=self.step,
             alive=alive,
             actions=torch.where(taken[:, None], other.actions, self.actions),
+            draws=draws,
             action_mean=blend(self.action_mean, other.action_mean),
             action_variance=blend(self.action_variance, other.action_variance)
             + between(self.action_mean, other.action_mean),

@@ -83,14 +83,14 @@ class BoxDensity:
     """
 
     def __init__(self, points: Tensor, space: StateSpace, width: Tensor, weights: Tensor) -> None:
-        period, batch = space.period, points.shape[:-2]
-        self.periodic = period is not None
+        batch, periods = points.shape[:-2], [space.period_of(i) for i in range(points.shape[-1])]
+        self.periodic, lines = [bool(period) for period in periods], points.new_tensor(periods) == 0
         low, high = points.detach().nan_to_num(0, 0, 0).aminmax(dim=-2, keepdim=True)
-        extent = high - low if period is None else torch.full_like(low, period)
+        extent = torch.where(lines, high - low, low.new_tensor(periods))
         self.sides, self.cell = _cells(extent, width.detach(), self.periodic)
         width = torch.maximum(width, self.cell / _COARSE)
         # On a whole number of cells, so that the bins stay put as the particles move.
-        self.start = ((low - _MARGIN * width.detach()) / self.cell).floor() * (not self.periodic)
+        self.start = ((low - _MARGIN * width.detach()) / self.cell).floor() * lines
         size = math.prod(self.sides)
         self.rows = torch.arange(batch.numel(), device=low.device).view(*batch, 1) * size
         table = points.new_zeros(batch.numel() * size)
@@ -98,16 +98,16 @@ class BoxDensity:
             table = table.index_add(0, index.flatten(), (share * weights[..., 0]).flatten())
         table = table.view(batch.numel(), *self.sides)
         variances = ((width / self.cell).square() - 0.5).view(batch.numel(), -1)
-        for side, variance in zip(self.sides, variances.T, strict=True):
-            rows = table.view(len(table), side, -1).mT @ self._kernel(side, variance)
+        for side, variance, periodic in zip(self.sides, variances.T, self.periodic, strict=True):
+            rows = table.view(len(table), side, -1).mT @ self._kernel(side, variance, periodic)
             table = rows.contiguous()
         self.table = table.view(*batch, size) / self.cell.prod(-1) + _floor(weights, width)
 
-    def _kernel(self, side: int, variance: Tensor) -> Tensor:
+    def _kernel(self, side: int, variance: Tensor, periodic: bool) -> Tensor:
         """Return the matrices [scenarios, side, side] that smooth along one axis."""
         nodes = torch.arange(side, device=variance.device)
         reach = math.ceil(8 * float(variance.detach().nan_to_num(1).max()) ** 0.5 / side) + 1
-        laps = torch.arange(-reach, reach + 1, device=nodes.device) if self.periodic else nodes[:1]
+        laps = torch.arange(-reach, reach + 1, device=nodes.device) if periodic else nodes[:1]
         gaps = nodes + side * laps[:, None]
         row = (-0.5 * gaps.square() / variance[:, None, None]).clamp_min(-100).exp().sum(1)
         return (row / (2 * math.pi * variance[:, None]).sqrt())[:, (nodes[:, None] - nodes).abs()]
@@ -115,8 +115,9 @@ class BoxDensity:
     def _taps(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the flat indices of the nodes around `x`, and their shares."""
         axes, stride = [], math.prod(self.sides)
-        for side, place in zip(self.sides, (x / self.cell - self.start).unbind(-1), strict=True):
-            place = place if self.periodic else place.clamp(1, side - 2)
+        places = (x / self.cell - self.start).unbind(-1)
+        for side, place, periodic in zip(self.sides, places, self.periodic, strict=True):
+            place = place if periodic else place.clamp(1, side - 2)
             node, stride = place.detach().nan_to_num(1, 1, 1).round(), stride // side
             offset, index = place - node, node.long()
             shares = (
@@ -136,14 +137,14 @@ class BoxDensity:
         return sum(terms, x.new_zeros(()))
 
 
-def _cells(extent: Tensor, width: Tensor, periodic: bool) -> tuple[list[int], Tensor]:
+def _cells(extent: Tensor, width: Tensor, periodic: list[bool]) -> tuple[list[int], Tensor]:
     """Choose the nodes along each axis and the cells [..., 1, d]. A full table gets coarser."""
     dim, scenarios = extent.shape[-1], extent[..., 0].numel()
     spans = (extent / width).nan_to_num(1, 1e9).view(-1, dim).amax(0).tolist()
-    margin, cell = 0 if periodic else 2 * _MARGIN, _FINE
+    margins, cell = [0 if each else 2 * _MARGIN for each in periodic], _FINE
     while True:
         sides = [
-            max(math.ceil(span / cell + margin / min(cell, _COARSE)), 13) + 3 for span in spans
+            max(math.ceil(span / cell + margin / min(cell, _COARSE)), 13) + 3 for span, margin in zip(spans, margins, strict=True)
         ]
         if max(sides) <= 32 or (
             max(sides) <= _MOST_SIDE and scenarios * math.prod(sides) <= _MOST_ENTRIES
@@ -156,7 +157,8 @@ def _cells(extent: Tensor, width: Tensor, periodic: bool) -> tuple[list[int], Te
             "table; give a larger bandwidth",
             stacklevel=2,
         )
-    return sides, extent / extent.new_tensor(sides) if periodic else cell * width
+    circles = extent.new_tensor(periodic) > 0
+    return sides, torch.where(circles, extent / extent.new_tensor(sides), cell * width)
 
 
 class PairwiseDensity:

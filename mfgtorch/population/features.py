@@ -1,4 +1,4 @@
-"""What policies and value functions read of the crowd under common noise."""
+"""What fitted policies and value functions read of a state and of the crowd."""
 
 import torch
 from torch import Tensor
@@ -7,15 +7,23 @@ from mfgtorch.population.crowd import States
 from mfgtorch.spaces import StateSpace, average
 
 
+def charted(crowd: States, space: StateSpace) -> States:
+    """Describe the crowd in the chart of `space`, where only a whole torus wraps round."""
+    if not (space.positive or space.seamed):
+        return crowd
+    more = {"alive": crowd.alive, "shares": crowd.shares}
+    return States.of(space.chart(crowd.particles), None, crowd.step, **more)
+
+
 def summary_of(crowd: States) -> Tensor:
-    """Return the crowd's mean, or on a circle that of its cosines and sines, [..., 1, d or 2d]."""
+    """Return a `charted` crowd's mean, or that of its cosines and sines, [..., 1, d or 2d]."""
     return crowd.mean if crowd.period is None else average(crowd.space.embed(crowd.particles))
 
 
-def coordinates(x: Tensor, summary: Tensor | None, space: StateSpace) -> Tensor:
-    """Join the states `x`, relative to the crowd's mean on a line, with any `summary`."""
+def coordinates(y: Tensor, summary: Tensor | None, space: StateSpace) -> Tensor:
+    """Join the chart's points `y`, relative to the crowd's mean on a line, with any `summary`."""
     if summary is None:
-        return x
-    state = x if space.period else x - summary
+        return y
+    state = y if space.period else y - summary
     batch = torch.broadcast_shapes(state.shape[:-1], summary.shape[:-1])
     return torch.cat([state.expand(*batch, -1), summary.expand(*batch, -1)], -1)

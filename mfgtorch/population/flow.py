@@ -87,8 +87,9 @@ class MeanField:
     def thinned(self, count: int) -> "MeanField":
         """Keep the moments, and only the first `count` particles of each scenario."""
         crowds = tuple(
-            replace(c, particles=c.particles[:, :count], actions=c.actions[:, :count])
+            replace(c, particles=c.particles[:, :count], actions=c.actions[:, :count], draws=draws)
             for c in self.crowds
+            for draws in [None if c.draws is None else c.draws[:, :count]]
         )
         company = {name: flow.thinned(count) for name, flow in self.company.items()}
         return replace(self, crowds=crowds, company=company)
@@ -104,6 +105,9 @@ class MeanField:
             return {"populations": {name: flow.state_dict() for name, flow in self.company.items()}}
         saved = [CROWD.dump(crowd) for crowd in self.crowds]
         flows = {key: torch.stack([crowd[key] for crowd in saved]) for key in CROWD.keys}
+        draws = [crowd.draws for crowd in self.crowds if crowd.draws is not None]
+        if len(draws) == len(self):
+            flows["draws"] = torch.stack(draws)
         return {**flows, "common": self.common.clone(), "period": self[0].period}
 
     @staticmethod
@@ -116,5 +120,9 @@ class MeanField:
             )
         steps = zip(*(state[key].to(device, copy=True) for key in CROWD.keys), strict=True)
         saved = (dict(zip(CROWD.keys, step, strict=True)) for step in steps)
-        crowds = tuple(CROWD.parse(Crowd, crowd, period=state["period"]) for crowd in saved)
+        draws = state["draws"].to(device) if "draws" in state else [None] * len(state["mean"])
+        crowds = tuple(
+            CROWD.parse(Crowd, crowd, period=state["period"], draws=each)
+            for crowd, each in zip(saved, draws, strict=True)
+        )
         return MeanField(crowds, state["common"].to(device))

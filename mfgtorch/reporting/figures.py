@@ -114,7 +114,7 @@ def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> 
 def _flow(axes: Axes, result: Result, delta: float) -> None:
     field = result.mean_field
     states = np.stack([as_array(crowd.particles[0, :, 0]) for crowd in field.crowds])
-    period = field[0].period
+    period = field[0].space.period_of(0)
     low, high = (0, period) if period else np.quantile(states, [0.005, 0.995])
     pad = 0.5 if low == high else 0.0
     edges = np.linspace(low - pad, high + pad, 41)
@@ -189,10 +189,10 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
         # The share of the kernel within the crowd's extent, or the curve would sag at a wall.
         ends = torch.stack(crowd.particles[0, :, 0].aminmax())[:, None]
         shares = torch.special.ndtr((ends - x[0, :, 0]) / width).diff(dim=0)[0].clamp(min=0.5)
-        inside = 1.0 if crowd.period else shares
+        inside = 1.0 if crowd.space.period_of(0) else shares
         for name, (policy, field) in runs.items():
             mean, variance = policy(step, x.to(field[step].mean), field[step])
-            first = States.of(field[step].particles[..., :1].cpu(), crowd.period)
+            first = States.of(field[step].particles[..., :1].cpu(), crowd.space.period_of(0) or None)
             heights = first.density(x[..., :1], width)[0] / inside
             curves = (mean[0, :, 0], variance[0, :, 0].sqrt(), heights)
             for axes, curve in zip((action, exploration, density), curves, strict=True):

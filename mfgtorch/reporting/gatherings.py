@@ -61,7 +61,8 @@ def density(field: MeanField, step: int, ends: Array) -> Array:
     crowd = field[step]
     x = as_array(crowd.particles[0, :, : len(ends)])
     counts = np.histogramdd(x, _BINS, ends.tolist())[0]
-    smooth = gaussian_filter(counts, 2.0, mode="wrap" if crowd.period else "reflect")
+    modes = ["wrap" if crowd.space.period_of(i) else "reflect" for i in range(counts.ndim)]
+    smooth = gaussian_filter(counts, 2.0, mode=modes)
     return smooth * float(crowd.alive[0]) / (len(x) * (np.diff(ends) / _BINS).prod())
 
 
@@ -95,10 +96,11 @@ def _centres(ends: Array) -> Array:
 
 def _ends(field: MeanField, dim: int) -> Array:
     """Return the range [dim, 2] that holds nearly all of a flow."""
-    if period := field[0].period:
-        return np.tile([0.0, period], (dim, 1))
     x = np.concatenate([as_array(crowd.particles[0, :1024, :dim]) for crowd in field])
     ends = np.quantile(x, [0.0002, 0.9998], axis=0).T
+    for axis in range(dim):
+        if period := field[0].space.period_of(axis):
+            ends[axis] = 0, period
     return ends + np.where(np.diff(ends) > 0, 0, [-0.5, 0.5])
 
 

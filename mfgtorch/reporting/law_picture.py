@@ -20,7 +20,7 @@ def draw_laws(
     action: Axes, exploration: Axes, policy: Policy, field: MeanField, delta: float
 ) -> None:
     """Draw the first action along the first state. The other states stay at the crowd's mean."""
-    count, period = len(field) - 1, field[0].period
+    count, period = len(field) - 1, field[0].space.period_of(0)
     steps = np.unique(np.linspace(0, count - 1, min(count, _MOST_COLUMNS)).round().astype(int))
     states = np.stack([as_array(field[s].particles[0, :_PARTICLES, 0]) for s in steps])
     ends = np.quantile(states, [0.001, 0.999], axis=1)

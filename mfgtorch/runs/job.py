@@ -8,7 +8,7 @@ from mfgtorch.equilibrium import TRAINING_SHARE, Conflict, Feature, Solver, Task
 from mfgtorch.errors import SettingError, check_choice, check_count, check_instance
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Environment, Game, Populations, games_of
-from mfgtorch.model import Model, check_declarations, check_functions
+from mfgtorch.model import Model, check_declarations, check_functions, probe_supports
 from mfgtorch.policies import Policy, StepwisePolicy
 from mfgtorch.runs.choice import SOLVERS, beyond_named_policies, demands_of
 from mfgtorch.runs.limits import check_limits
@@ -77,6 +77,7 @@ class Job(Task):
         sampled, games = settings.actions == "sampled", games_of(problem).items()
         models = {n: Model(cast(Game, game), sampled, settings.device, n) for n, game in games}
         check_functions(models, self.taped)
+        probe_supports(models)
         return {
             name: GameSimulator(model, self.entropy, scenarios, settings.compile)
             for name, model in models.items()

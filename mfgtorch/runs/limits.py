@@ -64,7 +64,7 @@ class _Run(NamedTuple):
         """Estimate the bytes that are needed, with all live copies, by their use."""
         steps, dim, actions = (sizes[f"model.{k}"] for k in ("N", "state_dim", "action_dim"))
         common, initial = sizes.get("model.common_dim", 0), sizes.get("model.initial_dim", 0)
-        layout = Layout(steps, dim, actions, self.game.period, bool(common))
+        layout = Layout(steps, dim, actions, None, bool(common))
         particles = max(sizes["particles"], 2 * sizes.get("scenarios", 1))
         nodes = sizes.get("model.quadrature_nodes", 1) if actions == 1 else 2 * actions
         nodes *= _integrates(self.game, self.task.settings)

@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from mfgtorch.equilibrium import Contents, RollingCheckpoint, fit
 from mfgtorch.errors import SettingError
 from mfgtorch.evaluation.observer import Observer
+from mfgtorch.model import warn_of_particle_sums
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.reporting.loggers import Publisher
 from mfgtorch.reporting.tensorboard import TensorBoard
@@ -22,7 +23,7 @@ from mfgtorch.runs.interrupts import Guard
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.references import references_of
 from mfgtorch.runs.saved_policy import restore, savable
-from mfgtorch.simulation import joint_layout
+from mfgtorch.simulation import joint_layout, models_of
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.checkpoint import Checkpoint
 from mfgtorch.storage.records import LAYOUT
@@ -48,6 +49,7 @@ class Training:
         self.saved, self.attached = saved, attached
         saves = bool(folder) or any(isinstance(each, Saver) for each in attached.callbacks)
         simulators, policy, start = job.simulators(), copy.deepcopy(job.policy).cpu(), None
+        warn_of_particle_sums(models_of(simulators))
         if saved:
             self._resume(policy, saved)
         elif job.start:

@@ -14,7 +14,7 @@ from mfgtorch.policies import Layout, LinearPolicy, Policy
 from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.episodes import GROUPS, Episodes, OpaqueSimulator
 from mfgtorch.simulation.simulator import Request, layout_of
-from mfgtorch.spaces import Gaussian, draw_like, state_space_of
+from mfgtorch.spaces import Gaussian, StateSpace, draw_like
 
 _CHUNK = 2**15  # agents in one call of `simulate`
 _PILOTS = 1024  # agents in the first call, which checks the simulator
@@ -86,7 +86,7 @@ class _Agents:
                 f"{self.shown}; keep them finite for every action"
             )
         self.shown += 1
-        return state_space_of(game.period).wrap(states)
+        return StateSpace(game.period).wrap(states)
 
     def misuse(self) -> GameError:
         """Build the error for calls that come in the wrong number or order."""

@@ -10,7 +10,8 @@ from torch import Tensor
 from mfgtorch.model import Model, finite
 from mfgtorch.policies import Policy, plans_of
 from mfgtorch.population import Crowd, MeanField, States, donors, taken, together
-from mfgtorch.randomness import sobol
+from mfgtorch.randomness import even_ranks, fair_order, sobol
+from mfgtorch.spaces import StateSpace
 
 
 class Particles:
@@ -57,7 +58,7 @@ class Particles:
         return MeanField((*self.crowds, self.crowds[-1].moved(self._states())), self.common)
 
     def _states(self) -> States:
-        period = self.model.state_space.period
+        period = self.model.state_space.periods
         return States.of(self.x[0], period, len(self.crowds), alive=self.alive)
 
 
@@ -87,22 +88,27 @@ class Stratified:
     """
 
     def __init__(
-        self, generator: torch.Generator, scenarios: int, count: int, period: float | None
+        self, generator: torch.Generator, scenarios: int, count: int, space: StateSpace
     ) -> None:
-        self.generator, self.shape, self.period = generator, (scenarios, count), period
+        self.generator, self.shape, self.space = generator, (scenarios, count), space
         self._unwrapped: Tensor | None = None
 
     def start(self, dim: int) -> Tensor:
-        """Draw standard normal points [C, n, dim], of which every long prefix is even."""
-        points = self._points(dim)
+        """Draw standard normal points [C, n, dim], of which every long slice is fair."""
+        points, count = self._points(dim), self.shape[1]
+        if dim == 1:
+            points = points.sort(1).values[:, even_ranks(1, count)[0]]
+        else:
+            points = points[:, fair_order(count)]
         return _whitened(points, points[..., :0])
 
     def step(self, x: Tensor, dim: int) -> Tensor:
         """Draw the noise [C, n, dim] of the particles at `x`, [C, n, d]."""
         count, points = self.shape[1], self._points(dim).to(x)
-        if self.period is not None and self._unwrapped is not None:
+        x = self.space.chart(x)
+        if self.space.periods and self._unwrapped is not None:
             # One particle that crossed the seam would otherwise change the rank of all.
-            x = x + self.period * ((self._unwrapped - x) / self.period).round()
+            x = self._unwrapped + self.space.difference(x - self._unwrapped)
         self._unwrapped = x
         if x.shape[-1] == 1:
             order = x.argsort(dim=1, stable=True).expand_as(points)

@@ -15,6 +15,7 @@ from mfgtorch.model import Model
 from mfgtorch.policies import Policy, plans_of
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import Noise
+from mfgtorch.spaces import EUCLIDEAN
 
 _CAUTION = 1.0  # c in the guide h(x) = c d + Σ (x - m)² / Var μ; larger leans less
 _MOST_CONTROLS = 320  # their regression costs the square of their number
@@ -32,7 +33,7 @@ def importance_sampled(
     `piloting` is called if the pilot run goes beyond its first step.
     """
     dim, horizon = model.state_dim, model.steps
-    if model.state_space.period or model.has_boundary or model.covariance.full:
+    if model.state_space != EUCLIDEAN or model.has_exits or model.covariance.full:
         return noise
     plans = plans_of(policy)
     initial = (1 + 0.4 / math.sqrt(model.initial_dim)) * noise.initial

@@ -38,7 +38,7 @@ class Noise:
             torch.cat(weights, 1) if weights else None,
         )
 
-    def paths(self, part: slice) -> "Noise":
+    def paths(self, part: slice | Tensor) -> "Noise":
         """Select some of the paths."""
         weights = None if self.weights is None else self.weights[:, part]
         return Noise(self.initial[:, :, part], self.steps[:, :, :, part], weights)

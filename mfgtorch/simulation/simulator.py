@@ -13,7 +13,7 @@ from mfgtorch.games import Problem
 from mfgtorch.model import Model, discount_of, finite, reads_density, spaces_of
 from mfgtorch.policies import Layout, Policy, plans_of
 from mfgtorch.population import MeanField
-from mfgtorch.randomness import normal, sobol
+from mfgtorch.randomness import fair_order, normal, sobol
 from mfgtorch.simulation.forward import Particles, Stratified, simulate_forward
 from mfgtorch.simulation.importance import importance_sampled
 from mfgtorch.simulation.noise import Noise, NoiseSource
@@ -108,16 +108,17 @@ class Simulator:
 
 def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
     """Return the layout of `game`, given a sample [n, d] of its initial states."""
-    spread, box = start.std(0), spaces_of(game)[1].box
+    spread, (states, actions) = start.std(0), spaces_of(game)
     return Layout(
         int(game.N),
         int(game.state_dim),
         int(game.action_dim),
-        None if game.period is None else float(game.period),
+        states.periods,
         common_noise,
         centre=tuple(start.mean(0).tolist()),
         spread=tuple(torch.where(spread > 1e-12, spread, 1.0).tolist()),
-        action_bounds=None if box is None else tuple(box),
+        action_bounds=actions.box and tuple(actions.box),
+        positive=states.positive,
     )
 
 
@@ -192,6 +193,7 @@ class GameSimulator(Simulator):
     ) -> MeanField:
         count = _pairs(particles, self.scenarios)
         noise = self.source.balanced(generator, self.scenarios, count, mirror_start=True)
+        noise = noise.paths(fair_order(count))
         common = self._common(generator, self.scenarios) if previous is None else previous.common
         self.usage.count(particles=self.scenarios * count)
         inputs = (noise.initial, lambda s, _: noise.steps[s], common, previous if lagged else None)
@@ -208,7 +210,7 @@ class GameSimulator(Simulator):
     ) -> Particles:
         """Set up a population on `Stratified` noise, with `count` particles in each scenario."""
         model, width, common = self.model, self.source.width, self._common(generator, scenarios)
-        noise = Stratified(generator, scenarios, count, model.state_space.period)
+        noise = Stratified(generator, scenarios, count, model.state_space)
         start = noise.start(model.initial_dim).to(self.device)[None]
         self.usage.count(particles=scenarios * count)
         inputs = (start, lambda _, x: noise.step(x[0], width), common, beliefs)

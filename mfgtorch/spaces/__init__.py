@@ -6,6 +6,7 @@ Every law unpacks as (mean, variance), and has `at`, `sample`, `log_prob` and `e
 from mfgtorch.spaces.actions import ActionSpace, action_space_of
 from mfgtorch.spaces.bounded import Bounded, FreeLaw
 from mfgtorch.spaces.box import Box
+from mfgtorch.spaces.coordinates import BOUNDARIES, Circle, Coordinate, Positive, Real
 from mfgtorch.spaces.distance import ZERO_ACTION, Distance, RelativeNorm, action_unit, mean_and_sd
 from mfgtorch.spaces.gaussian import Gaussian, draw_like
 from mfgtorch.spaces.gibbs import LEAST_LOGIT, Gibbs, Values, gibbs
@@ -31,5 +32,5 @@ from mfgtorch.spaces.quadrature import (
     line_rule,
 )
 from mfgtorch.spaces.shaped import Shaped, normal_scores
-from mfgtorch.spaces.states import EUCLIDEAN, TURN, StateSpace, Torus, average, state_space_of
+from mfgtorch.spaces.states import EUCLIDEAN, TURN, Periods, StateSpace, average
 from mfgtorch.spaces.surrogate import Surrogate

@@ -22,10 +22,6 @@ class Box(NamedTuple):
         """Return the nearest points strictly inside the box."""
         return self.each(strictly_inside, x)
 
-    def reflect(self, x: Tensor) -> Tensor:
-        """Mirror the points at the walls, as often as it takes to bring them inside."""
-        return self.each(_reflect, x)
-
     def each(self, function: Callable[[Tensor, float, float], Tensor], x: Tensor) -> Tensor:
         """Apply `function(coordinate, low, high)` to each coordinate of `x`."""
         pairs = list(zip(*self, strict=True))
@@ -41,7 +37,8 @@ def strictly_inside(x: Tensor, low: float, high: float) -> Tensor:
     return x.clamp(low + next(margins), high - next(margins))
 
 
-def _reflect(x: Tensor, low: float, high: float) -> Tensor:
+def mirrored(x: Tensor, low: float, high: float) -> Tensor:
+    """Mirror `x` at the interval's ends, as often as it takes to bring it inside."""
     if math.isfinite(length := high - low):
         folded = (high - ((x - low) % (2 * length) - length).abs()).clamp(low, high)
         return torch.where((x < low) | (x > high), folded, x)

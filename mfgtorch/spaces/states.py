@@ -1,44 +1,106 @@
-"""State spaces: all of ℝᵈ, a box with walls, and a torus."""
+"""State spaces: products of lines, intervals with walls, half-lines and circles."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from mfgtorch.spaces.box import Box
+from mfgtorch.spaces.box import Box, mirrored
 
 TURN = 2 * math.pi
+# One period for all coordinates, or one for each with 0 for those that are no circles.
+Periods = float | tuple[float, ...] | None
 
 
+@dataclass(frozen=True)
 class StateSpace:
-    """The space ℝᵈ. Its subclasses override what walls or a period change."""
+    """The space ℝᵈ, unless some coordinates have `periods`, have `walls` or are `positive`.
 
-    period: float | None = None
+    The Euler step is taken in the `chart`, which is the logarithm for positive coordinates.
+    """
+
+    periods: Periods = None
     walls: Box | None = None
+    boundaries: tuple[str | None, ...] = ()  # what the walls of each coordinate do
+    positive: tuple[int, ...] = ()  # the indices of those coordinates
+
+    @property
+    def period(self) -> float | None:
+        """The period, if the space is a torus whose coordinates all have the same."""
+        return None if isinstance(self.periods, tuple) else self.periods
+
+    @property
+    def seamed(self) -> bool:
+        """Whether there are circles, though the space is no such torus."""
+        return isinstance(self.periods, tuple)
+
+    def period_of(self, axis: int) -> float:
+        """Return the period of one coordinate, or 0 if it is no circle."""
+        return self.periods[axis] if isinstance(self.periods, tuple) else self.periods or 0.0
+
+    def chart(self, x: Tensor) -> Tensor:
+        """Map states to the coordinates in which the Euler step is taken."""
+        return self._on_positive(torch.log, x) if self.positive else x
+
+    def state(self, y: Tensor) -> Tensor:
+        """Map points of the `chart` back to states."""
+        return self._on_positive(torch.exp, y) if self.positive else y
+
+    def positive_mask(self, x: Tensor) -> Tensor:
+        """Mark the positive coordinates of `x`, [d]."""
+        return x.new_tensor([axis in self.positive for axis in range(x.shape[-1])]) > 0
 
     def wrap(self, x: Tensor) -> Tensor:
         """Return the standard representatives of the points `x`."""
-        return x
+        return x if self.periods is None else self._circular(x % self._lengths(x), x)
 
-    def reflect(self, x: Tensor) -> Tensor:
-        """Mirror the points that have passed a wall."""
-        return x
+    def confine(self, x: Tensor) -> Tensor:
+        """Bring back the points that have passed a wall: onto it if it clamps, or else mirrored."""
+        if not self.walls:
+            return x
+        rules = zip(x.unbind(-1), *self.walls, self.boundaries, strict=True)
+        columns = [
+            column.clamp(low, high) if boundary == "clamp" else mirrored(column, low, high)
+            for column, low, high, boundary in rules
+        ]
+        return torch.stack(columns, -1)
 
     def clamp(self, x: Tensor) -> Tensor:
         """Return the nearest points inside the walls."""
-        return x
+        return self.walls.clamp(x) if self.walls else x
+
+    def absorbing(self) -> Box | None:
+        """Return the walls at which agents leave, if there are any."""
+        if not self.walls or "absorb" not in self.boundaries:
+            return None
+        rules = zip(*self.walls, self.boundaries, strict=True)
+        ends = [(lo, hi) if rule == "absorb" else (-math.inf, math.inf) for lo, hi, rule in rules]
+        return Box(*zip(*ends, strict=True))
 
     def difference(self, change: Tensor) -> Tensor:
         """Return the shortest displacement that has the same effect as `change`."""
-        return change
+        if self.periods is None:
+            return change
+        lengths = self._lengths(change)
+        return self._circular(change - lengths * torch.round(change / lengths), change)
 
     def embed(self, x: Tensor) -> Tensor:
-        """Map the points to a Euclidean space in which neighbours stay neighbours."""
-        return x
+        """Map states to the numbers whose means sum up a crowd: on a torus, cosines and sines."""
+        if not self.period:
+            return self.chart(x)
+        angles = x * (TURN / self.period)
+        return torch.cat([angles.cos(), angles.sin()], -1)
 
     def mean(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Return the mean [..., 1, d] of the points `x` [..., n, d]."""
-        return average(x, weights)
+        """Return the mean [..., 1, d] of `x` [..., n, d]. On a circle it is the resultant's."""
+        if self.periods is None:
+            return average(x, weights)
+        (cosine, sine), lengths = self._resultant(x, weights), self._lengths(x)
+        # The second remainder is for a tiny negative angle, which the first rounds up to a period.
+        direction = torch.atan2(sine, cosine) * (lengths / TURN) % lengths % lengths
+        return self._circular(direction, average(x, weights))
 
     def moments(self, x: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the mean of the points, and their mean squared distance from it."""
@@ -47,66 +109,42 @@ class StateSpace:
 
     def concentration(self, x: Tensor) -> Tensor:
         """Tell how well the points define their mean, from 0 to 1, [..., 1, d]."""
-        return torch.ones_like(x[..., :1, :])
+        ones = torch.ones_like(x[..., :1, :])
+        if self.periods is None:
+            return ones
+        return self._circular(torch.hypot(*self._resultant(x, None)), ones)
 
     def influence(self, x: Tensor, particles: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
         """Return how a little mass at `x` moves the `mean` of `particles`, and their squares."""
-        return x - mean, (x - mean).square()
-
-
-class WalledSpace(StateSpace):
-    """A box of states. Whether its walls reflect or absorb is up to the transition."""
-
-    walls: Box
-
-    def __init__(self, walls: Box) -> None:
-        self.walls = walls
-
-    def reflect(self, x: Tensor) -> Tensor:
-        return self.walls.reflect(x)
-
-    def clamp(self, x: Tensor) -> Tensor:
-        return self.walls.clamp(x)
-
-
-class Torus(StateSpace):
-    """Each coordinate lives on [0, `period`). The mean is the direction of the resultant."""
-
-    period: float
-
-    def __init__(self, period: float) -> None:
-        self.period = period
-
-    def wrap(self, x: Tensor) -> Tensor:
-        return torch.remainder(x, self.period)
-
-    def difference(self, change: Tensor) -> Tensor:
-        return change - self.period * torch.round(change / self.period)
-
-    def embed(self, x: Tensor) -> Tensor:
-        angles = x * (TURN / self.period)
-        return torch.cat([angles.cos(), angles.sin()], -1)
-
-    def mean(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
-        cosine, sine = average(self.embed(x), weights).chunk(2, -1)
-        # The second remainder is for a tiny negative angle, which the first rounds up to `period`.
-        return torch.atan2(sine, cosine) * (self.period / TURN) % self.period % self.period
-
-    def concentration(self, x: Tensor) -> Tensor:
-        return torch.hypot(*average(self.embed(x)).chunk(2, -1))
-
-    def influence(self, x: Tensor, particles: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
-        arc, radius = self.difference(x - mean), self.period / TURN
-        shift = radius * (arc / radius).sin() / self.concentration(particles).clamp_min(1e-9)
+        arc = self.difference(x - mean)
+        if self.periods is None:
+            return arc, arc.square()
+        radius = self._lengths(x) / TURN
+        turn = radius * (arc / radius).sin() / self.concentration(particles).clamp_min(1e-9)
+        shift = self._circular(turn, arc)
         return shift, arc.square() - 2 * average(self.difference(particles - mean)) * shift
+
+    def _resultant(self, x: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        angles = x * (TURN / self._lengths(x))
+        return average(angles.cos(), weights), average(angles.sin(), weights)
+
+    def _lengths(self, x: Tensor) -> Tensor | float:
+        """Return the periods, with 1 standing in for a coordinate that has none."""
+        if isinstance(self.periods, tuple):
+            return x.new_tensor([period or 1.0 for period in self.periods])
+        return self.periods or 1.0
+
+    def _circular(self, on_circles: Tensor, on_lines: Tensor) -> Tensor:
+        if not self.seamed:
+            return on_circles
+        return torch.where(on_lines.new_tensor(self.periods) > 0, on_circles, on_lines)
+
+    def _on_positive(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        columns = [function(c) if i in self.positive else c for i, c in enumerate(x.unbind(-1))]
+        return torch.stack(columns, -1)
 
 
 EUCLIDEAN = StateSpace()
-
-
-def state_space_of(period: float | None, walls: Box | None = None) -> StateSpace:
-    """Return the space that a game's `period` or `state_bounds` declare."""
-    return Torus(period) if period is not None else WalledSpace(walls) if walls else EUCLIDEAN
 
 
 def average(values: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -19,7 +19,7 @@ from mfgtorch.storage.migrations import MIGRATIONS
 from mfgtorch.storage.records import Record, State
 from mfgtorch.storage.solver_states import VERSIONS
 
-FORMAT = 5
+FORMAT = 6
 _FINGERPRINT = Record("sizes", "functions", "policy", "start")
 
 

@@ -49,6 +49,24 @@ def _from_4(checkpoint: State) -> None:
     learner["solver"] = solver and solver | {"version": 1}
 
 
+def _from_5(checkpoint: State) -> None:
+    """Record that no coordinate was positive, and that all cells were even.
+
+    The grid's meshes and searches have changed, so an unfinished run of it begins again.
+    """
+    learner, policy = checkpoint["learner"], checkpoint["state_dict"]
+    for layout in (learner["layout"], *(learner["layout"]["populations"] or {}).values()):
+        layout["positive"] = ()
+    for prefix in [key.removesuffix("ends") for key in policy if key.endswith(".ends")]:
+        if checkpoint["config"].get("solver") == "grid":
+            ends = policy[f"{prefix}ends"]
+            policy[f"{prefix}stretch"] = torch.zeros_like(ends)
+            policy[f"{prefix}levels"] = ends.new_zeros(ends.shape[1], 0)
+            policy[f"{prefix}pure"] = torch.tensor(False)
+    if learner["solver"] and learner["solver"]["name"] == "grid":
+        learner["solver"] = None
+
+
 def _fitted_value(method: State) -> State:
     populations = {}
     for name, side in method["sides"].items():
@@ -76,4 +94,4 @@ def _renamed(state: State, **names: str) -> State:
     return {names.get(key, key): value for key, value in state.items()}
 
 
-MIGRATIONS = (_from_1, _from_2, _from_3, _from_4)
+MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5)

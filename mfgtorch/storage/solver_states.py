@@ -6,7 +6,7 @@ from torch import Tensor
 
 from mfgtorch.storage.records import Record, State
 
-VERSIONS = {"policy_gradient": 1, "fitted_value": 1, "fitted_q": 1, "grid": 1}
+VERSIONS = {"policy_gradient": 1, "fitted_value": 1, "fitted_q": 1, "grid": 2}
 
 # All solvers
 COUNTS = Record("iterations", "steps")
@@ -41,8 +41,13 @@ MESH_REFINEMENT = Record(
     "changes", "quadrature",
 )  # fmt: skip
 GRID_POPULATION = Record("masses", "faults", "begun", "payoff")
-MESH = Record("low", "high", "cells")
-RESOLUTION = Record("nodes", "temperature", "multimodal")
+_AXIS = ("low", "high", "cells", "periodic", "centred")
+AXES = {
+    "even": Record(*_AXIS),
+    "stretched": Record(*_AXIS, "focus", "scale"),
+    "levels": Record(*_AXIS, "values"),
+}
+RESOLUTION = Record("nodes", "size", "quadratic", "windows", "multimodal")
 CELL_LAWS = Record(
     "low", "high", "mean", "variance", "action", "spread", "covariance", "marginals", "reward",
     "objective", "weights", "drift", "sigma_sq",

@@ -61,9 +61,9 @@ class BoundaryValue:
         low, high = (as_array(end[0].T) for end in ends)
         cells = round((TUNING.table_cells[dim - 1] * self.fitting.effort.samples) ** (1 / dim))
         cells = cells if summaries is None else round(math.sqrt(TUNING.cells_each * cells))
-        mesh = Mesh(low, high, cells)
+        mesh = Mesh.even(low, high, cells)
         if crowd.period:
-            mesh = Mesh(0 * low, np.full_like(high, crowd.period), cells, periodic=True)
+            mesh = Mesh.even(0 * low, np.full_like(high, crowd.period), cells, periodic=True)
         x = model.state_space.reflect(torch.from_numpy(mesh.points.T).to(both))
         if summaries is not None:  # beyond the crowds that it has seen, the fit says nothing
             least, most = summary_of(self.field[self.step + 1]).aminmax(dim=0)

@@ -1,24 +1,22 @@
 """The soft Bellman backup on a mesh, which gives the best response to a flow."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.bellman import Backup, RewardTerm, jacobian_terms
 from mfgtorch.entropy import Entropy
-from mfgtorch.model import Model, Move
+from mfgtorch.model import Move
 from mfgtorch.solvers.grid.checks import check_terminal, fault_at
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.problem import GridProblem, terminal_rewards
-from mfgtorch.solvers.grid.search import WindowSearch
-from mfgtorch.solvers.grid.subcell import subcell_correction
-from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.solvers.grid.search import Resolution, Search
+from mfgtorch.solvers.grid.subcell import roughness, subcell_correction
 
 
 class GridDecision(NamedTuple):
@@ -28,31 +26,6 @@ class GridDecision(NamedTuple):
     laws: CellLaws
     value: Array
     faults: Mask  # [2, size]: where the objective is unbounded, and where the game is undefined
-
-
-@dataclass
-class Resolution:
-    """How finely best responses are searched for, with `nodes` actions on an axis.
-
-    Without entropy the best laws are points, and narrow ones at a small `temperature` stand in.
-    """
-
-    nodes: int
-    temperature: float
-    multimodal: bool = False  # whether some step has had several optima
-
-    @staticmethod
-    def first(model: Model, entropy: Entropy) -> "Resolution":
-        return Resolution(TUNING.first_nodes[model.action_dim - 1], entropy.lambda_se or 1e-6)
-
-    def cool(self, laws: Sequence[CellLaws], masses: Array) -> None:
-        """Fit the width of the stand-ins for pure actions to the size of the actions in `laws`."""
-        pairs = list(zip(laws, np.abs(masses), strict=False))
-        size = sum(float((law.action**2 @ mass).sum()) for law, mass in pairs)
-        spread = sum(float((law.spread @ mass).sum()) for law, mass in pairs)
-        ratio = TUNING.point_width * math.sqrt(size / spread)
-        if not 1 / 3 < ratio < 3 and ratio > 1e-9:
-            self.temperature *= min(max(ratio, 1e-3), 1e3) ** 1.5
 
 
 class GridReward:
@@ -98,39 +71,59 @@ class GridBackup(Backup[Array, GridDecision]):
         value = reward(mesh.points)
         if not (known := np.isfinite(value)).all():
             check_terminal(model, crowd, crowd.mass * ~known, 0.5)
-            value = mesh.filled(value, known)
-        quiet = self._quiet(self.starts[-1] if self.starts else self._idle)
-        value = value + subcell_correction(mesh, value, lambda x, _: reward(x), quiet)
+            value = _shunned(mesh, value, known)
+        if (rough := roughness(mesh, value)) is not None:
+            quiet = self._quiet(self.starts[-1] if self.starts else self._idle)
+            value += subcell_correction(model.state_space, mesh, rough, lambda x, _: reward(x), quiet)
         return value + sum(extra.terminal() for extra in self.rewards)
 
     def __call__(self, step: int, next_value: Array) -> tuple[GridDecision, Array]:
         model, mesh, crowd = self.flow.model, self.flow.mesh, self.flow.crowds[step]
-        resolution, entropy = self.resolution, self.entropy
-        terms = jacobian_terms(model.action_space, resolution.temperature + entropy.lambda_ce)
+        terms = jacobian_terms(model.action_space, self.entropy.total)
         plain = GridProblem(model, crowd, self.flow.transitions[step].expect(next_value), terms)
         problem = plain
         for extra in self.rewards:
             problem = problem.plus(extra.term(problem))
 
-        search = WindowSearch(problem, resolution.temperature, entropy.lambda_se, resolution.nodes)
         start = self.starts[step] if self.starts else self._latest
-        laws = search.solve(mesh.points, start, self.scan or resolution.multimodal)
-        resolution.multimodal |= search.multimodal
-        known, unbounded = np.isfinite(laws.objective), laws.objective == np.inf
+        laws = Search(problem, self.entropy.lambda_se, self.resolution).solve(mesh, start, self.scan)
+        known, unbounded, objective = np.isfinite(laws.objective), laws.objective == np.inf, laws.objective
         if not known.any():
             raise fault_at(model, crowd, self._idle, slice(None), bool(unbounded.any()))
         if not known.all():
-            laws = CellLaws(*(mesh.filled(part, known) for part in laws))
+            laws, objective = laws.among(mesh.nearest(known)[0]), _shunned(mesh, objective, known)
+        constant = sum(extra.constant(problem, laws) for extra in self.rewards)
+        value = model.delta * (objective + self._within_cells(plain, laws) + constant)
+        self._latest = laws
+        return GridDecision(problem, laws, value, np.stack([unbounded, ~known & ~unbounded])), value
+
+    def _within_cells(self, problem: GridProblem, laws: CellLaws) -> Array | float:
+        """Return the `subcell_correction` of the running reward."""
+        mesh = self.flow.mesh
+        if roughness(mesh, laws.reward) is None:
+            return 0.0
+        # A jump of the actions is none of the reward, so look again under the same actions for all.
+        usual = np.quantile(laws.mean, [0.3, 0.8], axis=1).T[..., None] + np.zeros(mesh.size)
+        rewards = problem.integrands(mesh.points, usual).reward.sum(0)
+        if (rough := roughness(mesh, np.where(np.isfinite(rewards), rewards, np.nan))) is None:
+            return 0.0
 
         def reward(x: Array, cells: Index) -> Array:
-            return plain.integrands(x, laws.mean[:, None, cells]).reward
+            return problem.integrands(x, laws.mean[:, None, cells]).reward
 
-        within = subcell_correction(mesh, laws.reward, reward, self._quiet(laws))
-        constant = sum(extra.constant(problem, laws) for extra in self.rewards)
-        value, self._latest = model.delta * (laws.objective + within + constant), laws
-        return GridDecision(problem, laws, value, np.stack([unbounded, ~known & ~unbounded])), value
+        return subcell_correction(problem.model.state_space, mesh, rough, reward, self._quiet(laws))
 
     def _quiet(self, laws: CellLaws) -> bool:
         """Tell whether one step's noise is less than a cell along some axis."""
-        variance = self.flow.model.delta * laws.sigma_sq[: len(laws.drift)].max((1, 2))
-        return bool((variance < self.flow.mesh.width[:, 0] ** 2).any())
+        axes = self.flow.mesh.axes
+        variance = self.flow.model.delta * laws.sigma_sq[: len(axes)].max((1, 2))
+        widths = [np.diff(axis.centres).max(initial=0) for axis in axes]
+        return bool((variance < np.square(widths)).any())
+
+
+def _shunned(mesh: Mesh, values: Array, known: Mask) -> Array:
+    """Continue `values` beyond the `known` cells downwards, so that no agent is drawn there."""
+    nearest, distance = mesh.nearest(known)
+    box = values[nearest].reshape(mesh.shape)
+    slopes = [np.abs(np.gradient(box, axis=i)) for i, cells in enumerate(mesh.shape) if cells > 1]
+    return box.ravel() - 2 * distance * np.max(slopes, 0).ravel()[nearest]

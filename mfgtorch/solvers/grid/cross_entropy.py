@@ -22,10 +22,11 @@ def tabulated_bonus(crowd: GridCrowd, nodes: int, function: Callable[[Array], Ar
     """Stand in for a costly `function` of actions [k, m] by its table around those of `crowd`."""
     centre, spread = crowd.free
     half = TUNING.bonus_reach * np.sqrt(spread)
-    mesh = Mesh(centre - half, centre + half, 2 * nodes if len(centre) == 1 else nodes + 3)
+    mesh = Mesh.even(centre - half, centre + half, 2 * nodes if len(centre) == 1 else nodes + 3)
     table = function(mesh.points)
-    known = np.isfinite(table)
-    smooth = MeshFunction(mesh, table if known.all() else mesh.filled(table, known), cautious=False)
+    if not (known := np.isfinite(table)).all():
+        table = table[mesh.nearest(known)[0]]
+    smooth = MeshFunction(mesh, table, cautious=False)
 
     def bonus(v: Tensor) -> Tensor:
         actions = v.movedim(-1, 0).numpy().reshape(len(centre), -1)

@@ -1,71 +1,132 @@
 """A mass on a mesh, as the `Crowd` that a game reads."""
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.ndimage import correlate1d
-from scipy.stats import norm, qmc
+from scipy.stats import norm
 from torch import Tensor
 
-from mfgtorch.approximation import Mesh, kernel
-from mfgtorch.arrays import Array, as_states
-from mfgtorch.population import Crowd
-from mfgtorch.solvers.grid.laws import Moments
+from mfgtorch.approximation import Axis, Levels, Mesh, kernel
+from mfgtorch.arrays import Array, Index, as_states
+from mfgtorch.model import Model
+from mfgtorch.population import Crowd, PairFunction, pairwise_mean, values_of
+from mfgtorch.randomness import even_normal, even_ranks
+from mfgtorch.solvers.grid.laws import Moments, Nodes
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import Torus
+from mfgtorch.spaces import StateSpace
 
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
+_EAGER = ("mean", "variance", "alive", "action_mean", "action_variance")
+_OF_ACTIONS = ("actions", "draws", "precision", "pull", "base")
 
 
-@dataclass(frozen=True)
+@lru_cache(maxsize=8)
+def cell_states(space: StateSpace, mesh: Mesh) -> Array:
+    """Return the states [d, size] at the centres of a mesh in the chart of `space`."""
+    return space.state(torch.from_numpy(mesh.points.T)).numpy().T.copy()
+
+
+class _Acting(NamedTuple):
+    """The agents with the `mass`, whose laws have these `moments` and `nodes`."""
+
+    mass: Array
+    moments: Moments
+    nodes: Nodes
+
+
 class GridCrowd(Crowd):
-    """A crowd whose moments and density come from a `mass`, and whose particles are quantiles.
+    """A crowd whose moments, means and density are sums over a `mass`, which adds up to 1.
 
-    The mass adds up to 1. `free` holds the mean and the variance of all free coordinates.
+    Its `count` particles are quantiles. They are placed only once they are read.
     """
 
-    mesh: Mesh = field(kw_only=True, repr=False)
-    mass: Array = field(kw_only=True, repr=False)
-    free: Array = field(kw_only=True, repr=False)
-    _tables: dict[tuple[float | None, int], Array] = field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
+    mesh: Mesh
+    mass: Array
+    _model: Model
+    _count: int
+    _acting: _Acting
+    _tables: dict[tuple[float | None, int], Array]
 
-    @staticmethod
-    def on(mesh: Mesh, mass: Array, moments: Moments, step: int = 0, count: int = 0) -> "GridCrowd":
-        """Build the crowd whose actions have these `moments`, with `count` particles."""
-        states = _described(mesh, mass, count or min(16 * mesh.size, TUNING.particles))
-        actions = _actions(mesh, states["mass"], states["particles"], moments)
-        period = float(mesh.high[0, 0]) if mesh.periodic else None
-        return GridCrowd(**states, **actions, period=period, step=step, mesh=mesh)
+    def __init__(self, model: Model, mesh: Mesh, mass: Array, step: int, count: int) -> None:
+        alive, space = float(mass.sum()), model.state_space
+        if alive < 1 - 1e-9:  # an empty crowd is spread evenly
+            mass = mass / alive if alive > 0 else np.full_like(mass, 1 / len(mass))
+        x = cell_states(space, mesh)
+        if space.periods:
+            mean, variance = space.moments(torch.from_numpy(x.T), torch.from_numpy(mass))
+            mean, variance = mean[None], variance[None].clamp_min(0)
+        else:
+            centre = x @ mass
+            mean, variance = _row(centre), _row(np.maximum((x - centre[:, None]) ** 2 @ mass, 0))
+        vars(self).update(
+            mean=mean, variance=variance, alive=_row(np.array([alive if alive < 1 - 1e-9 else 1.0])),
+            period=space.periods, step=step, company={}, mesh=mesh, mass=mass, _model=model,
+            _count=count or min(16 * mesh.size, TUNING.particles), _tables={},
+        )  # fmt: skip
 
-    def taking(self, moments: Moments) -> "GridCrowd":
-        """Give the same states other actions."""
-        return replace(self, **_actions(self.mesh, self.mass, self.particles, moments))
+    def taking(self, moments: Moments, nodes: Nodes) -> "GridCrowd":
+        """Give the same states these action laws."""
+        twin, mean = copy.copy(self), moments.action @ self.mass
+        variance = ((moments.action - mean[:, None]) ** 2 + moments.spread) @ self.mass
+        for name in _OF_ACTIONS:
+            vars(twin).pop(name, None)
+        acting = _Acting(self.mass, moments, nodes)
+        vars(twin).update(action_mean=_row(mean), action_variance=_row(variance), _acting=acting)
+        return twin
 
     def carrying(self, mass: Array) -> "GridCrowd":
         """Put the same action law over the `mass` of the next step."""
-        states = _described(self.mesh, mass, self.particles.shape[1])
-        return replace(self, **states, step=self.step + 1)
+        crowd = GridCrowd(self._model, self.mesh, mass, self.step + 1, self._count)
+        for name in ("action_mean", "action_variance", "_acting"):
+            vars(crowd)[name] = getattr(self, name)
+        return crowd
+
+    def tensors(self) -> list[Tensor]:
+        return [getattr(self, name) for name in _EAGER]
+
+    def cloned(self) -> "GridCrowd":
+        twin = copy.copy(self)
+        vars(twin).update({name: getattr(self, name).clone() for name in _EAGER})
+        return twin
+
+    def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
+        _, x, shares = self._occupied(self.mass, TUNING.faint)
+        return shares.mT @ values_of("average", f(x), x.shape[:-1], x)
+
+    def action_average(self, f: PairFunction) -> Tensor:
+        cells, x, shares = self._occupied(self._acting.mass, TUNING.faint)
+        nodes, weights = self._acting.nodes(cells)
+        u = torch.from_numpy(nodes).permute(1, 2, 0)[:, None]
+        values = values_of("action_average", f(x.expand(len(u), *x.shape), u), u.shape[:-1], u)
+        return shares.mT @ (torch.tensor(weights)[:, None, :, None] * values).sum(0)
+
+    def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
+        return pairwise_mean(f, x, *self._occupied(self.mass, TUNING.unpaired)[1:])
 
     def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
         """Smooth the mass. With no bandwidth it stays as it is, the limit of Silverman's rule."""
         mesh, distinct = self.mesh, x[:1] if x.ndim > 2 and not x.stride(0) else x
-        points, extra = distinct.detach().reshape(-1, mesh.dim).numpy().T, 0
-        beyond = np.abs(mesh.place(points) - mesh.cells / 2).max() - mesh.cells / 2
-        if not mesh.periodic and beyond > 3:
-            extra = min(math.ceil(6 * (bandwidth or 0) / mesh.width.min()), 2 * mesh.cells) + 1
+        points, extra = self._charted(distinct), 0
+        for axis, row in zip(mesh.axes, points, strict=True):
+            if bandwidth and not axis.periodic and (row.min() < axis.low or row.max() > axis.high):
+                extra = max(extra, min(math.ceil(6 * bandwidth / axis.width), axis.cells) + 1)
+        wide = mesh.padded(extra)
         if (bandwidth, extra) not in self._tables:
-            table = np.pad(self.mass.reshape(mesh.shape), extra)
-            reach = bandwidth + 0 * mesh.width if bandwidth else (mesh.high - mesh.low) / 64
-            table = np.maximum(_smoothed(mesh.padded(extra), table, bandwidth), 0)
-            self._tables[bandwidth, extra] = table + _FLOOR / reach.prod()
-        density = torch.from_numpy(mesh.padded(extra).at(self._tables[bandwidth, extra], points))
+            table = self.mass.reshape(mesh.shape)
+            if extra:
+                sides = zip(mesh.shape, wide.shape, strict=True)
+                table = np.pad(table, [((new - old) // 2,) * 2 for old, new in sides])
+            spans = np.ptp(cell_states(self._model.state_space, mesh), axis=1)
+            volume = bandwidth**mesh.dim if bandwidth else np.prod(spans[spans > 0] / 64)
+            smooth = np.maximum(self._smoothed(wide, table, bandwidth), 0)
+            self._tables[bandwidth, extra] = smooth + _FLOOR / volume
+        density = torch.from_numpy(wide.at(self._tables[bandwidth, extra], points))
         return density.view(distinct.shape[:-1]).expand(x.shape[:-1]).contiguous()
 
     def smoothed(
@@ -73,82 +134,110 @@ class GridCrowd(Crowd):
     ) -> Callable[[Tensor], Tensor]:
         assert weights is not None
         mesh = self.mesh
-        table = mesh.binned(weights.numpy().ravel(), points[0].numpy().T)
-        table = _smoothed(mesh, table.reshape(mesh.shape), bandwidth)
-        return lambda x: torch.from_numpy(mesh.at(table, x[0].numpy().T))[None]
+        table = mesh.binned(weights.numpy().ravel(), self._charted(points))
+        table = self._smoothed(mesh, table.reshape(mesh.shape), bandwidth)
+        return lambda x: torch.from_numpy(mesh.at(table, self._charted(x)))[None]
+
+    @cached_property
+    def free(self) -> Array:
+        """The mean and the variance of all free coordinates, [2, k, 1]."""
+        mass, (mean, variance, *_), _ = self._acting
+        return (np.stack([mean, (mean - (mean @ mass)[:, None]) ** 2 + variance]) @ mass)[..., None]
+
+    @cached_property
+    def particles(self) -> Tensor:  # type: ignore[override]
+        space = self._model.state_space
+        x = space.state(as_states(_quantiles(self.mesh, self.mass, self._count)))
+        # Where cells are even, a cell's own width has added to the variance.
+        even = [type(axis) is Axis and not axis.periodic for axis in self.mesh.axes]
+        gaps = x - x.mean(1, keepdim=True)
+        matched = self.mean + gaps * (self.variance / (gaps.square().mean(1, True) + 1e-300)).sqrt()
+        return space.wrap(space.clamp(matched).where(torch.tensor(even) & ~space.positive_mask(x), x))
+
+    @cached_property
+    def actions(self) -> Tensor:  # type: ignore[override]
+        return self._at_particles(self._acting.moments.action)
+
+    @cached_property
+    def draws(self) -> Tensor:  # type: ignore[override]
+        mean, variance = map(self._at_particles, self._acting.moments[:2])
+        shift = variance.sqrt() * even_normal(*mean.shape[1:])
+        return torch.cat([self._model.action_space.action(mean + s) for s in (shift, -shift)], -1)
+
+    @cached_property
+    def precision(self) -> Tensor:  # type: ignore[override]
+        return _row(1 / self._acting.moments.variance @ self._acting.mass)
+
+    @cached_property
+    def pull(self) -> Tensor:  # type: ignore[override]
+        mass, (mean, variance, *_), _ = self._acting
+        return _row(mean / variance @ mass)
+
+    @cached_property
+    def base(self) -> Tensor:  # type: ignore[override]
+        mass, (mean, variance, *_), _ = self._acting
+        return _row(0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance) @ mass)
+
+    def _at_particles(self, tables: Array) -> Tensor:
+        return as_states(self.mesh.at(tables, self._charted(self.particles)))
+
+    def _charted(self, x: Tensor) -> Array:
+        return self._model.state_space.chart(x.detach()).reshape(-1, self.mesh.dim).numpy().T
+
+    def _occupied(self, mass: Array, left_out: float) -> tuple[Index, Tensor, Tensor]:
+        """Return the cells that agents reach, their states [1, m, d] and their shares [1, m, 1].
+
+        The scheme leaves faint masses next to those, where a function need not be defined.
+        """
+        x, size = cell_states(self._model.state_space, self.mesh), np.abs(mass)
+        cells = np.flatnonzero(size > left_out * size.max())
+        states, shares = torch.from_numpy(x[:, cells].copy()).T[None], mass[cells]
+        return cells, states, torch.from_numpy(shares / shares.sum())[None, :, None]
+
+    def _smoothed(self, mesh: Mesh, table: Array, bandwidth: float | None) -> Array:
+        """Return the kernel estimate [size] of the density, for the masses `table`."""
+        for i, axis in enumerate(mesh.axes):
+            logarithmic = i in self._model.state_space.positive
+            if type(axis) is not Axis or logarithmic:
+                matrix = _kernel_matrix(axis, logarithmic, bandwidth)
+                table = np.moveaxis(np.tensordot(matrix, table, (1, i)), 0, i)
+                continue
+            sd = (bandwidth or 0.0) / axis.width
+            if sd < axis.cells / 6 or axis.periodic:
+                weights = kernel(min(sd, axis.cells) ** 2)
+            else:  # most of the kernel lies beyond the mesh
+                weights = norm.pdf(np.arange(-axis.cells, axis.cells + 1), scale=sd)
+            mode: Any = "wrap" if axis.periodic else "constant"
+            table = correlate1d(table, weights / axis.width, i, mode=mode)
+        return table.ravel()
 
 
-def _smoothed(mesh: Mesh, table: Array, bandwidth: float | None) -> Array:
-    """Return the kernel estimate of the density, for the masses `table`."""
-    for axis, width in enumerate(mesh.width[:, 0]):
-        sd = (bandwidth or 0.0) / width
-        if sd < mesh.cells / 6 or mesh.periodic:
-            weights = kernel(min(sd, mesh.cells) ** 2)
-        else:  # most of the kernel lies beyond the mesh
-            weights = norm.pdf(np.arange(-mesh.cells, mesh.cells + 1), scale=sd)
-        table = correlate1d(table, weights, axis, mode="wrap" if mesh.periodic else "constant")
-    return table / mesh.width.prod()
+def _row(values: Array) -> Tensor:
+    return torch.from_numpy(values.reshape(1, 1, -1))
 
 
-def _actions(mesh: Mesh, mass: Array, particles: Tensor, moments: Moments) -> dict[str, Any]:
-    """Compute the fields of a `GridCrowd` that describe its actions."""
-    mean, variance, action, spread = moments
-    tables = {
-        "action_mean": action,
-        "action_variance": (action - (action @ mass)[:, None]) ** 2 + spread,
-        "precision": 1 / variance,
-        "pull": mean / variance,
-        "base": 0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance),
-    }
-    means = {name: torch.from_numpy((table @ mass)[None, None]) for name, table in tables.items()}
-    each = np.stack([mesh.at(row, particles[0].numpy().T) for row in action])
-    free = np.stack([mean, (mean - (mean @ mass)[:, None]) ** 2 + variance]) @ mass
-    return {**means, "actions": as_states(each), "free": free[..., None]}
-
-
-def _described(mesh: Mesh, mass: Array, count: int) -> dict[str, Any]:
-    """Compute the fields that describe the states. An empty crowd is spread evenly."""
-    alive = float(mass.sum())
-    if alive < 1 - 1e-9:
-        mass = mass / alive if alive > 0 else np.full_like(mass, 1 / len(mass))
-    particles, mean, variance = _states(mesh, mass, count)
-    return {
-        "particles": as_states(mesh.clamp(particles)),
-        "mean": as_states(mean),
-        "variance": as_states(variance),
-        "alive": torch.full((1, 1, 1), alive if alive < 1 - 1e-9 else 1.0, dtype=torch.float64),
-        "mass": mass,
-    }
-
-
-def _states(mesh: Mesh, mass: Array, count: int) -> tuple[Array, Array, Array]:
-    """Return `count` particles, the mean and the variance of `mass`."""
-    particles, centre = _quantiles(mesh, mass, count), (mesh.points @ mass)[:, None]
-    if mesh.periodic:
-        torus, points = Torus(float(mesh.high[0, 0])), as_states(mesh.points)[0]
-        mean, variance = torus.moments(points, torch.from_numpy(mass))
-        return particles, mean.numpy().T, variance.clamp_min(0).numpy().T
-    spread = np.maximum((mesh.points - centre) ** 2 @ mass, 0)[:, None]
-    particles -= particles.mean(1, keepdims=True)
-    size = (particles**2).mean(1, keepdims=True)
-    return centre + particles * np.sqrt(spread / (size + 1e-300)), centre, spread
-
-
-@lru_cache(maxsize=8)
-def _levels(dim: int, count: int) -> Array:
-    """Return points [dim, count] in the unit cube, of which every long prefix is even."""
-    power = math.ceil(math.log2(count))
-    return (qmc.Sobol(dim, scramble=False).random_base2(power)[:count] + 0.5 / 2**power).T
+@lru_cache(maxsize=4)
+def _kernel_matrix(axis: Axis, logarithmic: bool, bandwidth: float | None) -> Array:
+    """Return the density at each centre of uneven cells, of a unit mass in each."""
+    x, edges = axis.centres, axis.at(np.arange(axis.cells + 1) - 0.5)
+    x, widths = (np.exp(x), np.diff(np.exp(edges))) if logarithmic else (x, np.diff(edges))
+    if not bandwidth:
+        return np.eye(axis.cells) / (1.0 if isinstance(axis, Levels) else widths)
+    matrix = norm.pdf(x[:, None], x, bandwidth)
+    # A cell that is wider than the kernel spreads its mass over its own width.
+    return matrix / (1.0 if isinstance(axis, Levels) else np.maximum(widths @ matrix, 1))
 
 
 def _quantiles(mesh: Mesh, mass: Array, count: int) -> Array:
     """Place points [d, count] by the law `mass`: the first coordinate, then the second."""
-    mass, levels, edges = np.maximum(mass, 0), _levels(mesh.dim, count), np.arange(mesh.cells + 1)
+    levels, (rows, *columns) = (even_ranks(mesh.dim, count).numpy() + 0.5) / count, mesh.shape
+    mass = np.maximum(mass, 0)
     below = np.append(0, mesh.marginal(mass, 0).cumsum())
-    places = [np.interp(levels[0] * below[-1], below, edges)]
-    if mesh.dim == 2:
-        row = np.minimum(places[0].astype(np.intp), mesh.cells - 1)
+    places = [np.interp(levels[0] * below[-1], below, np.arange(rows + 1))]
+    if columns:
+        row = np.minimum(places[0].astype(np.intp), rows - 1)
         level = below[row] + levels[1] * (below[row + 1] - below[row])
         flat = np.interp(level, np.append(0, mass.cumsum()), np.arange(mesh.size + 1))
-        places.append((flat - row * mesh.cells).clip(0, mesh.cells))
-    return mesh.low + mesh.width * np.stack(places)
+        places.append((flat - row * columns[0]).clip(0, columns[0]))
+    pairs = zip(mesh.axes, places, strict=True)
+    return np.stack([axis.at(place - 0.5).clip(axis.low, axis.high) for axis, place in pairs])

@@ -1,6 +1,7 @@
 """The forward (Fokker-Planck) equation on a mesh: the masses of agents who follow given laws."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -11,18 +12,18 @@ from mfgtorch.arrays import Array
 from mfgtorch.model import MeshTransition, Model, Move
 from mfgtorch.population import Crowd, MeanField, together
 from mfgtorch.solvers.grid.crowd import GridCrowd
-from mfgtorch.solvers.grid.laws import CellLaws, Moments
+from mfgtorch.solvers.grid.laws import CellLaws, Moments, Nodes, action_nodes
 
 
 class Flow:
     """One population's masses and crowds, from the mass `start`, with `count` particles.
 
-    The last crowd has the actions of the one before, until it decides.
+    The last crowd has the actions of the one before, if any, until it decides.
     """
 
     def __init__(self, model: Model, mesh: Mesh, start: Array, count: int = 0) -> None:
         self.model, self.mesh, self._masses = model, mesh, [start]
-        self.crowds = [GridCrowd.on(mesh, start, Moments.idle(model, mesh.size), count=count)]
+        self.crowds = [GridCrowd(model, mesh, start, 0, count)]
         self.transitions: list[MeshTransition] = []
 
     @property
@@ -30,15 +31,15 @@ class Flow:
         """The tables [steps + 1, size]. Each adds up to the share that is still in the game."""
         return np.stack(self._masses)
 
-    def decide(self, moments: Moments) -> GridCrowd:
+    def decide(self, moments: Moments, nodes: Nodes) -> GridCrowd:
         """Give the last crowd its actions, and return it."""
-        self.crowds[-1] = self.crowds[-1].taking(moments)
+        self.crowds[-1] = self.crowds[-1].taking(moments, nodes)
         return self.crowds[-1]
 
     def join(self, company: Mapping[str, Crowd]) -> None:
         """Let the last crowd read the other populations of its step."""
-        name = self.model.name
-        self.crowds[-1] = cast(GridCrowd, together({**company, name: self.crowds[-1]})[name])
+        if name := self.model.name:
+            self.crowds[-1] = cast(GridCrowd, together({**company, name: self.crowds[-1]})[name])
 
     def move(self, move: Move) -> None:
         """Take the last crowd's step."""
@@ -56,14 +57,26 @@ class Flow:
         return np.stack(masses)
 
 
-def follow(flows: Mapping[str, Flow], laws: Mapping[str, Sequence[CellLaws]]) -> MeanField:
-    """Take the populations to the end, in step, and return their crowds."""
-    for step in zip(*laws.values(), strict=True):
-        pairs = dict(zip(flows, step, strict=True))
-        company = {name: flows[name].decide(law.moments) for name, law in pairs.items()}
-        for name, law in pairs.items():
-            flows[name].join(company)
-            flows[name].move(law.move)
+def follow(
+    flows: Mapping[str, Flow],
+    laws: Mapping[str, Sequence[CellLaws]],
+    shapes: Mapping[str, Sequence[CellLaws]],
+) -> MeanField:
+    """Take the populations to the end, in step. Their `laws` have any known `shapes`."""
+    for step in range(len(next(iter(laws.values())))):
+        company = {}
+        for name, flow in flows.items():
+            moments, shape = laws[name][step].moments, shapes[name][step] if shapes[name] else None
+            nodes = partial(action_nodes, moments, shape, flow.model.action_space)
+            company[name] = flow.decide(moments, nodes)
+        for name, flow in flows.items():
+            flow.join(company)
+            flow.move(laws[name][step].move)
+    return joined(flows)
+
+
+def joined(flows: Mapping[str, Flow]) -> MeanField:
+    """Return the crowds of populations that have taken all their steps."""
     company = {name: flow.crowds[-1] for name, flow in flows.items()}
     for flow in flows.values():
         flow.join(company)

@@ -7,10 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation import cartesian
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.model import Model, Move
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import ActionSpace
+
+# Maps some cells to actions [k, Q, n] and weights [Q, n] that integrate their laws.
+Nodes = Callable[[Index], tuple[Array, Array]]
 
 
 def mapped(function: Callable[[Tensor], Tensor], values: Array) -> Array:
@@ -29,6 +33,8 @@ class Moments(NamedTuple):
     @staticmethod
     def around(action: Array, spread: Array, space: ActionSpace) -> "Moments":
         """Complete the actions' moments by rough ones of the free coordinates."""
+        if not space.box:
+            return Moments(action, spread, action.copy(), spread.copy())
         u, variance = torch.from_numpy(action.T), torch.from_numpy(spread.T)
         parts = (*space.approximate(u, variance), space.clamp(u), variance)
         return Moments(*(part.numpy().T for part in parts))
@@ -65,6 +71,15 @@ class CellLaws(NamedTuple):
         blank = np.zeros(mean.shape[1])
         return CellLaws(mean - half, mean + half, *moments, blank, blank, blank, blank, *move)
 
+    @staticmethod
+    def points(
+        space: ActionSpace, u: Array, size: Array, reward: Array, objective: Array, move: Move
+    ) -> "CellLaws":
+        """Build the laws of the single actions `u`, which are narrow beside their usual `size`."""
+        moments = Moments.around(u, (TUNING.point_width * size) ** 2 + np.zeros(u.shape), space)
+        ends, shape = (moments.mean.copy() for _ in range(2)), np.ones((len(u), 1, u.shape[1]))
+        return CellLaws(*ends, *moments, np.zeros(u.shape[1]), shape, reward, objective, *move)
+
     @property
     def moments(self) -> Moments:
         return Moments(self.mean, self.variance, self.action, self.spread)
@@ -81,3 +96,25 @@ class CellLaws(NamedTuple):
         """Replace the laws of some of the cells."""
         for whole, part in zip(self, other, strict=True):
             whole[..., cells] = part
+
+
+def action_nodes(
+    moments: Moments, shape: CellLaws | None, space: ActionSpace, cells: Index
+) -> tuple[Array, Array]:
+    """Return the `Nodes` at `cells` of laws with these `moments`, and any known `shape`."""
+    (mean, variance, action, spread), dim = (part[:, None, cells] for part in moments), len(moments.mean)
+    if shape is None:
+        line, marginal = np.polynomial.hermite_e.hermegauss(5)
+        weights = cartesian([marginal / marginal.sum()] * dim).prod(0)
+        v = mean + np.sqrt(variance) * cartesian([line] * dim)[..., None]
+        return mapped(space.action, v), np.broadcast_to(weights[:, None], v.shape[1:])
+    shape = shape.among(cells)
+    line = np.linspace(0, 1, shape.marginals.shape[1])
+    v = shape.low[:, None] + (shape.high - shape.low)[:, None] * line[:, None]
+    y = (mapped(space.action, v) - shape.action[:, None]) / np.sqrt(shape.spread)[:, None]
+    index = np.arange(dim)[:, None], cartesian([np.arange(len(line))] * dim)
+    y, weights = y[index], shape.marginals[index].prod(0)
+    if dim == 2:
+        correlation = (shape.covariance / np.sqrt(shape.variance.prod(0))).clip(-1, 1)
+        y[1] = correlation * y[0] + np.sqrt(1 - correlation**2) * y[1]
+    return mapped(space.clamp, action + np.sqrt(spread) * y), weights

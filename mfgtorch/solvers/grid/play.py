@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import cartesian
-from mfgtorch.arrays import Array, as_states
+from mfgtorch.arrays import Array, Index, as_states
 from mfgtorch.bellman import RewardTerm, jacobian_terms
 from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model, Move
@@ -17,11 +17,12 @@ from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.backup import GridReward
 from mfgtorch.solvers.grid.cross_entropy import tabulated_bonus
+from mfgtorch.solvers.grid.crowd import cell_states
 from mfgtorch.solvers.grid.flow import Flow
-from mfgtorch.solvers.grid.laws import CellLaws, Moments
+from mfgtorch.solvers.grid.laws import CellLaws, Moments, mapped
 from mfgtorch.solvers.grid.problem import GridProblem, chunks, grid_integrands
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import FreeLaw, Shaped, among, free_law
+from mfgtorch.spaces import ActionSpace, FreeLaw, Shaped, among, free_law
 
 Company = Sequence[Mapping[str, Crowd]]  # the populations at each step; empty for a lone one
 
@@ -45,18 +46,18 @@ def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Com
     """Take the fresh `flow` to its end, with `nodes` actions along each coordinate."""
     model, mesh, play = flow.model, flow.mesh, Play(flow, [], [])
     for step in range(model.steps):
-        action = policy(step, as_states(mesh.points), flow.crowds[-1])
-        law = free_law(action)
+        action = policy(step, as_states(cell_states(model.state_space, mesh)), flow.crowds[-1])
+        law, count = free_law(action), nodes if entropy.exploring else 1
+        if isinstance(law, Shaped):
+            count = max(nodes, TUNING.shaped_nodes[model.action_dim - 1])
         moments = Moments(*(part[0].numpy().T for part in (*law, *action)))
-        flow.decide(moments)
+        flow.decide(moments, partial(_actions, model.action_space, law, count))
         flow.join(others[step])
         crowd, terms = flow.crowds[-1], jacobian_terms(model.action_space, entropy.total)
         if entropy.lambda_ce:
             surprise = partial(_surprise, law, entropy.lambda_ce * crowd.mass)
             play.bonuses.append(tabulated_bonus(crowd, nodes, surprise))
             terms += (play.bonuses[-1],)
-        shaped = 129 if model.action_dim == 1 else 21
-        count = max(nodes, shaped) if isinstance(law, Shaped) else nodes
         parts = [
             _averages(model, crowd, terms, mesh.points[:, part], among(law, part), count)
             for part in chunks(mesh.size, count**model.action_dim)
@@ -69,18 +70,30 @@ def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Com
     return play
 
 
-def _averages(
-    model: Model, crowd: Crowd, terms: Sequence[RewardTerm], x: Array, law: FreeLaw, count: int
-) -> tuple[Array, ...]:
-    """Return ∫rπ and the `Move`, by a trapezoid rule that has the law's own moments."""
-    z = cartesian([np.linspace(-TUNING.depth, TUNING.depth, count)] * law.mean.shape[-1])
+def _nodes(law: FreeLaw, count: int) -> tuple[Array, Array]:
+    """Return the nodes [k, Q, n] and weights [Q] of a trapezoid rule with the law's own moments."""
+    mean, sd = _by_coordinate(law.mean[None]), _by_coordinate(law.variance.sqrt()[None])
+    if count == 1:
+        return mean, np.ones(1)
+    z = cartesian([np.linspace(-TUNING.depth, TUNING.depth, count)] * len(mean))
     weights = np.exp(-0.5 * (z**2).sum(0))
     weights /= weights.sum()
     shape = law.with_moments(torch.zeros_like(law.mean), torch.ones_like(law.mean))
     y = _by_coordinate(shape.at(as_states(z)[0, :, None, None]))
     y = y - (weights @ y)[:, None]
-    y /= np.sqrt(weights @ y**2)[:, None]
-    u = _by_coordinate(law.mean[None]) + _by_coordinate(law.variance.sqrt()[None]) * y
+    return mean + sd * y / np.sqrt(weights @ y**2)[:, None], weights
+
+
+def _actions(space: ActionSpace, law: FreeLaw, count: int, cells: Index) -> tuple[Array, Array]:
+    v, weights = _nodes(among(law, torch.from_numpy(cells)), count)
+    return mapped(space.action, v), np.broadcast_to(weights[:, None], v.shape[1:])
+
+
+def _averages(
+    model: Model, crowd: Crowd, terms: Sequence[RewardTerm], x: Array, law: FreeLaw, count: int
+) -> tuple[Array, ...]:
+    """Return ∫rπ and the `Move`."""
+    u, weights = _nodes(law, count)
     table = grid_integrands(model, crowd, x, u, terms)
     each = np.broadcast_to(weights[:, None], u.shape[1:])
     if model.sampled:

@@ -13,6 +13,7 @@ from mfgtorch.arrays import Array
 from mfgtorch.model import Move
 from mfgtorch.policies import GridPolicy
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
+from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import (
     ZERO_ACTION,
     ActionSpace,
@@ -98,6 +99,9 @@ def tabulate(
     policy: GridPolicy, mesh: Mesh, laws: Sequence[CellLaws], masses: Array, exploring: bool
 ) -> GridPolicy:
     """Give `policy` the laws' moments, and their shapes or correlation, whichever matters more."""
+    if not exploring:  # a bound is then a kink of the action, but a leap of its free coordinate
+        rows = [np.concatenate([law.action, 0.5 * np.log(_narrow(policy, law))]).T for law in laws]
+        return _assigned(policy, mesh, None, np.stack(rows), pure=True)
     correlations = [_squared_correlation(law) for law in laws]
     negentropy, information = (
         float(np.mean([table @ np.abs(mass) for table, mass in zip(tables, masses, strict=False)]))
@@ -107,9 +111,9 @@ def tabulate(
         )
     )
     family: Family = None
-    if exploring and max(negentropy, information) > _NEGLIGIBLE:
+    if max(negentropy, information) > _NEGLIGIBLE:
         family = Shaped if negentropy > information else Correlated
-    rows, extra = [], 2 * bool(mesh.walled.any())
+    rows = []
     for law, square in zip(laws, correlations, strict=True):
         row = [law.mean, 0.5 * np.log(law.variance)]
         if family is Shaped:
@@ -117,16 +121,30 @@ def tabulate(
         elif family is Correlated:
             row.append((np.sign(law.covariance) * np.sqrt(square / (1 - square)))[None])
         table = np.concatenate(row).T
-        if exploring:  # the moments that count are those of the action
+        if policy.layout.action_bounds:  # the moments that count are those of the action
             free = law_of(torch.from_numpy(table), len(law.mean), family)
             wanted = (torch.from_numpy(part.T) for part in (law.action, law.spread))
             table = outputs_of(policy.layout.action_space.match(free, *wanted)).numpy()
-        # At a wall, agents stand beyond the outermost centres.
-        padding = [(extra, extra)] * mesh.dim + [(0, 0)]
-        rows.append(np.pad(table.reshape(*mesh.shape, -1), padding, "reflect", reflect_type="odd"))
-    wide = mesh.padded(extra)
-    ends = np.concatenate([wide.low, wide.high], 1).T.copy()
-    policy.assign(torch.from_numpy(ends), family, torch.from_numpy(np.stack(rows)))
+        rows.append(table)
+    return _assigned(policy, mesh, family, np.stack(rows))
+
+
+def _narrow(policy: GridPolicy, law: CellLaws) -> Array:
+    """Return the variance of the free coordinates of single actions, which bounds would widen."""
+    box = policy.layout.action_space.box
+    bounded = np.isfinite(box).any(0)[:, None] if box else False
+    return np.where(bounded, TUNING.point_width**2, law.spread)
+
+
+def _assigned(
+    policy: GridPolicy, mesh: Mesh, family: Family, tables: Array, pure: bool = False
+) -> GridPolicy:
+    """Give `policy` the `tables` [N, size, outputs], padded so that it reads them up to a wall."""
+    wide = mesh.padded(2)
+    padding = [((new - old) // 2,) * 2 for old, new in zip(mesh.shape, wide.shape, strict=True)]
+    box = tables.reshape(len(tables), *mesh.shape, -1)
+    box = np.pad(box, [(0, 0), *padding, (0, 0)], "reflect", reflect_type="odd")
+    policy.assign(wide, family, torch.from_numpy(box), pure)
     return policy
 
 

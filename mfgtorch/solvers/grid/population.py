@@ -2,29 +2,32 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.approximation import Mesh
+from mfgtorch.approximation import Axis, Levels, Mesh, Stretched
 from mfgtorch.arrays import Array, Mask
 from mfgtorch.bellman import backward_induction
 from mfgtorch.equilibrium import Anderson, Task
 from mfgtorch.errors import DivergenceError
 from mfgtorch.model import Model
 from mfgtorch.population import Crowd
-from mfgtorch.solvers.grid.backup import GridBackup, GridReward, Resolution
+from mfgtorch.solvers.grid.backup import GridBackup, GridReward
 from mfgtorch.solvers.grid.cross_entropy import AnticipatedSurprise
 from mfgtorch.solvers.grid.flow import Flow
+from mfgtorch.solvers.grid.initial import initial_mass
 from mfgtorch.solvers.grid.laws import CellLaws
 from mfgtorch.solvers.grid.planning import GridPlanner
 from mfgtorch.solvers.grid.policy_table import PolicyTable
-from mfgtorch.solvers.grid.ranges import InitialLaw
+from mfgtorch.solvers.grid.ranges import refitted, scouting_mesh
+from mfgtorch.solvers.grid.search import Resolution
+from mfgtorch.solvers.grid.tracers import following, trace
 from mfgtorch.storage.records import State
-from mfgtorch.storage.solver_states import CELL_LAWS, GRID_POPULATION, MESH, RESOLUTION, as_numpy
+from mfgtorch.storage.solver_states import AXES, CELL_LAWS, GRID_POPULATION, RESOLUTION, as_numpy
+
+_AXES: dict[str, type[Axis]] = {"even": Axis, "stretched": Stretched, "levels": Levels}
 
 
 class GridPopulation:
@@ -40,9 +43,10 @@ class GridPopulation:
 
     def __init__(self, model: Model, task: Task, company: Mapping[str, Crowd]) -> None:
         self.model, self.entropy, self.planning = model, task.entropy, task.planning
-        self.initial, self.resolution = InitialLaw(model), Resolution.first(model, task.entropy)
-        self.mesh = self.initial.scouting_mesh(company)
-        self.start = self.initial.on(self.mesh)
+        self.resolution = Resolution.first(model, task.entropy.exploring)
+        self.mesh = scouting_mesh(model, company)
+        self.refit: Mesh | None = None  # a mesh that would hold the crowd better
+        self.start = initial_mass(self.model, self.mesh)
         rows = 2 * (model.action_dim + model.state_dim) + model.covariance.full
         self.unknown = nn.Parameter(torch.zeros(self.mesh.size, model.steps * rows).double())
         self.believed: list[CellLaws] = []
@@ -84,6 +88,14 @@ class GridPopulation:
         self.laws = [d.laws for d in decisions]
         self.faults = np.stack([d.faults for d in decisions])
         self.payoff = float(self.start @ decisions[0].value)
+        self.resolution.measure(self.laws, self.masses)
+
+    def look_for_refit(self, tighten: bool) -> None:
+        """Set `refit`, from where agents go who follow the believed laws."""
+        model, mesh = self.model, self.mesh
+        if not all(axis.periodic for axis in mesh.axes):
+            traces = trace(model, self.flow.crowds, following(mesh, self.believed))
+            self.refit = refitted(model, mesh, traces, tighten)
 
     def set_residual(self, anderson: Anderson) -> None:
         """Give `anderson` the residual: the last best response less the unknown."""
@@ -107,18 +119,19 @@ class GridPopulation:
 
         anderson.transform(self.unknown, resampled)
         self.unknown.data = resampled(self.unknown.data)
-        self.mesh, self.start, self.laws = mesh, self.initial.on(mesh), []
+        self.mesh, self.start, self.laws = mesh, initial_mass(self.model, mesh), []
 
     def save_state(self) -> State:
         """Return all that the next iteration reads."""
         coarser = self.coarser and {
-            "mesh": MESH.dump(self.coarser.mesh),
+            "mesh": _saved(self.coarser.mesh),
             "tables": self.coarser.tables,
         }
         return {
             **GRID_POPULATION.dump(self),
             "unknown": self.unknown.data,
-            "mesh": MESH.dump(self.mesh),
+            "mesh": _saved(self.mesh),
+            "refit": self.refit and _saved(self.refit),
             "resolution": RESOLUTION.dump(self.resolution),
             "laws": [CELL_LAWS.dump(law) for law in self.laws],
             "coarser": coarser,
@@ -128,13 +141,22 @@ class GridPopulation:
         """Take up what `save_state` returned."""
         self.unknown.data, state = state["unknown"].clone(), as_numpy(state)
         GRID_POPULATION.restore(self, state)
-        self.mesh = MESH.parse(partial(replace, self.mesh), state["mesh"])
-        self.start = self.initial.on(self.mesh)
+        self.mesh, self.refit = _mesh(state["mesh"]), state["refit"] and _mesh(state["refit"])
+        self.start = initial_mass(self.model, self.mesh)
         self.resolution = RESOLUTION.parse(Resolution, state["resolution"])
         self.laws = [CELL_LAWS.parse(CellLaws, law) for law in state["laws"]]
         if coarser := state["coarser"]:
-            mesh = MESH.parse(partial(replace, self.mesh), coarser["mesh"])
+            mesh = _mesh(coarser["mesh"])
             self.coarser = PolicyTable(mesh, coarser["tables"], self.model.action_dim)
+
+
+def _saved(mesh: Mesh) -> list[State]:
+    kinds = [next(name for name, kind in _AXES.items() if type(a) is kind) for a in mesh.axes]
+    return [{"kind": k, **AXES[k].dump(axis)} for k, axis in zip(kinds, mesh.axes, strict=True)]
+
+
+def _mesh(saved: list[State]) -> Mesh:
+    return Mesh(tuple(AXES[axis["kind"]].parse(_AXES[axis["kind"]], axis) for axis in saved))
 
 
 def _laid_out(tables: Array) -> Tensor:

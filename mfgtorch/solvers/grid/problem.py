@@ -14,6 +14,7 @@ from mfgtorch.bellman import RewardTerm, integrands_of
 from mfgtorch.model import Model, Move
 from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.crowd import GridCrowd
+from mfgtorch.spaces import ActionSpace
 
 _PLANAR = [0, 3, 1]  # the two variances and the covariance, in a flat matrix
 _CHUNK = 2**16  # states times actions in one call of the game
@@ -52,13 +53,19 @@ class GridIntegrands(NamedTuple):
 
 
 def grid_integrands(
-    model: Model, crowd: Crowd, x: Array, v: Array, terms: Iterable[RewardTerm] = ()
+    model: Model,
+    crowd: Crowd,
+    x: Array,
+    v: Array,
+    terms: Iterable[RewardTerm] = (),
+    space: ActionSpace | None = None,
 ) -> GridIntegrands:
     """Call the game at `x` [d, n] under the actions `v` [k, Q, n]. An undefined one earns -∞."""
     # The coordinates stay first in memory, which makes sums over them several times faster.
     actions = torch.from_numpy(np.require(v, requirements=["C", "W"])).permute(1, 2, 0)[:, None]
     states = torch.from_numpy(np.ascontiguousarray(x)).T[None]
-    reward, drift, sigma_sq = map(as_array, integrands_of(model, crowd, states, actions, terms))
+    table = integrands_of(model, crowd, states, actions, terms, space=space)
+    reward, drift, sigma_sq = map(as_array, table)
 
     def laid_out(values: Array) -> Array:
         return np.ascontiguousarray(values[:, 0].transpose(2, 0, 1))
@@ -74,8 +81,8 @@ def grid_integrands(
 
 
 def terminal_rewards(model: Model, crowd: Crowd, x: Array) -> Array:
-    """Return g at the states `x` [d, n]."""
-    states = as_states(x)
+    """Return g at the points `x` [d, n] of the chart."""
+    states = model.state_space.state(as_states(x))
     reward = like(states, model.calls.terminal_reward(states, crowd))
     return np.broadcast_to(as_array(reward), (1, x.shape[1]))[0].copy()
 
@@ -88,6 +95,11 @@ class GridProblem:
     crowd: GridCrowd
     value: MeshFunction
     terms: tuple[RewardTerm, ...] = ()
+    space: ActionSpace | None = None  # whose free coordinates it is given, if not the game's
+
+    def direct(self) -> "GridProblem":
+        """Return the problem that is given the actions themselves."""
+        return replace(self, space=ActionSpace())
 
     def plus(self, term: RewardTerm) -> "GridProblem":
         """Add a term to the reward."""
@@ -95,7 +107,7 @@ class GridProblem:
 
     def integrands(self, x: Array, v: Array) -> GridIntegrands:
         """Call the game at the states `x` [d, n] under the actions `v` [k, Q, n]."""
-        return grid_integrands(self.model, self.crowd, x, v, self.terms)
+        return grid_integrands(self.model, self.crowd, x, v, self.terms, self.space)
 
     def continuation(self, x: Array, drift: Array, sigma_sq: Array) -> tuple[Array, Array, Array]:
         """Return W / δ after a step from `x` with these averages, the costates and W's Hessian."""

@@ -1,87 +1,148 @@
-"""Where to put a mesh: first far around the agents' start, then close around their flow."""
+"""Where to put a mesh: first far around agents who do nothing, then close around the crowd."""
 
+import math
 from collections.abc import Mapping
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import torch
+from scipy.special import ndtr
 
-from mfgtorch.approximation import Mesh, cartesian, push_mass
+from mfgtorch.approximation import Axis, Levels, Mesh, Stretched
 from mfgtorch.arrays import Array, as_states
-from mfgtorch.model import Model, Reflection
-from mfgtorch.population import Crowd, together
-from mfgtorch.randomness import sobol, stream
-from mfgtorch.solvers.grid.crowd import GridCrowd
+from mfgtorch.model import Model
+from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.laws import Moments
-from mfgtorch.solvers.grid.problem import grid_integrands
+from mfgtorch.solvers.grid.tracers import Traces, trace
 from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.spaces import Gaussian
+
+# An axis is judged by how well so many cells would resolve the crowd's quantiles at these scores.
+_SCORES, _CELLS = np.arange(-2.5, 2.6, 0.5), 48
+_SHARES = np.diff(ndtr(_SCORES / 1.3))  # the tails count for a little more than their mass
+_SCALES = np.geomspace(1e-6, 0.3, 24)  # of a stretched axis, beside its length
 
 
-@lru_cache(maxsize=4)
-def _normal_points(dim: int) -> tuple[Array, Array]:
-    """Return points [dim, m] and weights [m] that stand for the standard normal law."""
-    if dim > 2:
-        return sobol(stream(0, "grid"), dim, 2**17).numpy(), np.full(2**17, 2.0**-17)
-    z = cartesian([np.linspace(-6.5, 6.5, 2**14 if dim == 1 else 2**9)] * dim)
-    z = z[:, (z**2).sum(0) < 6.5**2]
-    weights = np.exp(-0.5 * (z**2).sum(0))
-    return z, weights / weights.sum()
+@dataclass
+class _Coordinate:
+    """The `traces` along the coordinate `index` of `model`."""
+
+    model: Model
+    traces: Traces
+    index: int
+
+    @property
+    def ends(self) -> Array:
+        return np.array([self.traces.least[self.index], self.traces.most[self.index]])
+
+    @cached_property
+    def limits(self) -> Array:
+        """How far an axis may reach: to a wall, but not as far as a singular edge."""
+        ends = (torch.from_numpy(end) for end in self.traces[:2])
+        limits = torch.stack(self.model.support.range(*ends)).numpy()[:, self.index]
+        return limits.clip(*self.walls)
+
+    @cached_property
+    def walls(self) -> Array:
+        walls = self.model.state_space.walls
+        return np.array(walls)[:, self.index] if walls else np.array([-np.inf, np.inf])
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array]:
+        """The crowd's quantiles, and the usual noise of a step from between each two of them."""
+        points, noise = self.traces.points[self.index], self.traces.noise[self.index]
+        if not len(points):
+            points, noise = self.ends, np.zeros(2)
+        order = np.argsort(points)
+        ranks = (ndtr(_SCORES) * (len(points) - 1)).astype(np.intp)
+        sums = np.append(0, noise[order].cumsum())[ranks]
+        return points[order][ranks], np.diff(sums) / np.maximum(np.diff(ranks), 1)
+
+    def fixed(self, cells: int) -> Axis | None:
+        """Return the axis, if it does not depend on where the crowd goes."""
+        if levels := self.model.support.levels.get(self.index):
+            return Levels.of(levels)
+        period = self.model.state_space.period_of(self.index)
+        return Axis(0.0, period, cells, periodic=True) if period else None
+
+    def coarseness(self, axis: Axis) -> float:
+        """Measure from 0 to 1 how coarse the cells of `axis` are, beside the crowd's own scales."""
+        gaps = np.diff(axis.warp(self._pieces[0]))
+        return float(self._coarseness(gaps, axis.width * axis.cells))
+
+    def axis(self, ends: Array, cells: int) -> Axis:
+        """Lay `cells` between `ends`. They are stretched if that is worth the cost of its steps."""
+        low, high = ends.clip(*self.limits).tolist()
+        clamps = "clamp" in self.model.state_space.boundaries[self.index : self.index + 1]
+        centred = (clamps and low == self.walls[0].item(), clamps and high == self.walls[1].item())
+        even, (quantiles, noise) = Axis(low, high, cells, centred=centred), self._pieces
+        foci, scales = np.append(quantiles, self.ends)[:, None, None], (high - low) * _SCALES[:, None]
+        warped = np.arcsinh((np.append(quantiles, [low, high]) - foci) / scales)
+        costs = self._coarseness(np.diff(warped[..., :-2]), np.diff(warped[..., -2:]))
+        # One step's noise must not reach over cells of very different widths.
+        nearest = np.clip(foci, quantiles[:-1], quantiles[1:]) - foci
+        middle = (quantiles[:-1] + quantiles[1:]) / 2 - foci
+        costs[(noise > TUNING.gentlest * np.hypot(scales, (nearest + middle) / 2)).any(-1)] = np.inf
+        focus, scale = np.unravel_index(costs.argmin(), costs.shape)
+        if TUNING.stretching[int(noise.any())] * costs.min() >= self.coarseness(even):
+            return even
+        return Stretched(low, high, cells, False, centred, foci[focus].item(), scales[scale].item())
+
+    def around(self, cells: int, margins: Array) -> Axis:
+        """Cover the traces, with `margins` that are shares of the cells."""
+        tight = self.axis(self.ends, cells)
+        ends = tight.at(np.array([-0.5 - margins[0] * cells, cells - 0.5 + margins[1] * cells]))
+        length = np.diff(self.ends)
+        return self.axis(ends.clip(self.ends[0] - length, self.ends[1] + length), cells)
+
+    def _coarseness(self, gaps: Array, length: Array | float) -> Array:
+        """Score the quantiles' `gaps` along an axis of this `length`. An atom needs no cells."""
+        quantiles = self._pieces[0]
+        shares = _SHARES * (np.diff(quantiles) > 1e-9 * np.ptp(quantiles))
+        return (shares / (1 + (_CELLS * gaps / length) ** 2)).sum(-1) / (shares.sum() + 1e-300)
 
 
-class InitialLaw:
-    """The game's initial law, as weighted points."""
-
-    def __init__(self, model: Model) -> None:
-        z, self.weights = _normal_points(model.initial_dim)
-        with model.calls.strictly():
-            x = model.start(as_states(z)[None])
-        self.model, self.points = model, x[0, 0].detach().numpy().T
-
-    def on(self, mesh: Mesh) -> Array:
-        """Tabulate the law on `mesh`."""
-        walls, still = Reflection(self.model.state_space, mesh), np.zeros((mesh.dim, 1))
-        return walls.push(push_mass(walls.padded, self.weights, self.points, still))
-
-    def scouting_mesh(self, company: Mapping[str, Crowd]) -> Mesh:
-        """Cover the circle, or a wide range around where noise and drift alone would lead."""
-        model, space = self.model, self.model.state_space
-        dim, cells = model.state_dim, TUNING.first_cells[model.state_dim - 1]
-        if space.period:
-            return Mesh(np.zeros((dim, 1)), np.full((dim, 1), float(space.period)), cells, True)
-        usual = self.points[:, self.weights > 1e-5 * self.weights.max()]
-        low, high = usual.min(1, keepdims=True), usual.max(1, keepdims=True)
-        centre, half = (low + high) / 2, (high - low) / 2
-        least = 1e-6 * np.abs(centre) + 1e-12
-        mesh = Mesh(low, high, cells, walls=space.walls)
-        mesh = mesh.over(centre - half - least, centre + half + least)
-        idle, mass = Moments.idle(model, mesh.size), self.on(mesh)
-        crowd = together({**company, model.name: GridCrowd.on(mesh, mass, idle)})[model.name]
-        _, drift, sigma_sq = grid_integrands(model, crowd, mesh.points, idle.mean[:, None])
-        T = model.game.T
-        sigma_sq = np.broadcast_to(sigma_sq[:dim], drift.shape)
-        half = half + T * np.abs(drift @ mass) + 4 * np.sqrt(T * np.abs(sigma_sq @ mass))
-        half = TUNING.scouting[dim - 1] * np.where(
-            half > least, half, np.maximum(np.abs(centre), 1)
-        )
-        return mesh.over(centre - half, centre + half)
+def scouting_mesh(model: Model, company: Mapping[str, Crowd]) -> Mesh:
+    """Cover a wide range around where noise and drift alone would lead, in the trial `company`."""
+    idle, crowd = Moments.idle(model, 1), company[model.name]
+    mean, variance = as_states(idle.action), as_states(idle.spread)
+    crowds = [replace(crowd, step=step) for step in range(model.steps)]
+    traces = trace(model, crowds, lambda _, y: Gaussian(mean.expand(1, y.shape[1], -1), variance))
+    # A coordinate that takes a few values leaves the others room for more cells.
+    dim, axes = max(model.state_dim - len(model.support.levels), 1) - 1, []
+    for index in range(model.state_dim):
+        along, cells = _Coordinate(model, traces, index), TUNING.first_cells[dim]
+        centre, half = along.ends.mean(), np.diff(along.ends).item() / 2
+        half = half if half > 1e-6 * abs(centre) + 1e-12 else max(abs(centre), 1)
+        ends = centre + TUNING.scouting[dim] * np.array([-half, half])
+        axes.append(along.fixed(cells) or along.axis(ends, cells))
+    return Mesh(tuple(axes))
 
 
-def refitted(mesh: Mesh, masses: Array, tighten: bool) -> Mesh | None:
-    """Return a mesh that holds the tables `masses` better, or None if this one will do."""
-    if mesh.periodic:
-        return None
-    low, high, change = mesh.low.copy(), mesh.high.copy(), False
-    for axis in range(mesh.dim):
-        marginal, span = np.abs(mesh.marginal(masses, axis)), float((high - low)[axis, 0])
-        ends = [marginal, marginal[:, ::-1]]
-        spills = np.array([end[:, :2].sum(1).max() for end in ends]) * ~mesh.walled[:, axis]
-        idle = np.array([(end.cumsum(1) < TUNING.tail).all(0).mean() for end in ends])
-        kept = 1 - idle.sum()
-        widening = np.where(spills > 1e-3, -1, -0.3)
-        moves = np.where(spills > TUNING.spill, widening, idle - TUNING.margin * kept)
-        moves = np.where(mesh.walled[:, axis], np.maximum(moves, 0), moves)
-        if (spills > TUNING.spill).any() or (tighten and 1 - moves.sum() < TUNING.loose):
-            moves = moves if tighten else np.minimum(moves, 0)
-            low[axis] += span * moves[0]
-            high[axis] -= span * moves[1]
-            change = True
-    return mesh.over(low, high) if change else None
+def outgrown(model: Model, mesh: Mesh, masses: Array) -> bool:
+    """Tell whether much of the `masses` has piled up at an end of the mesh that is no wall."""
+    walls = model.state_space.walls
+    for i, axis in enumerate(mesh.axes):
+        if not axis.periodic and not isinstance(axis, Levels):
+            is_open = np.not_equal((axis.low, axis.high), np.array(walls)[:, i] if walls else math.nan)
+            if (mesh.marginal(masses, i)[:, [0, -1]].max(0) * is_open > TUNING.spill).any():
+                return True
+    return False
+
+
+def refitted(model: Model, mesh: Mesh, traces: Traces, tighten: bool) -> Mesh | None:
+    """Return a mesh that holds the `traces` better, or None if this one will do."""
+    axes = list(mesh.axes)
+    for index, old in enumerate(mesh.axes):
+        along = _Coordinate(model, traces, index)
+        if along.fixed(old.cells) or np.diff(along.ends) < 1e-9 * (old.high - old.low):
+            continue
+        passed = np.array([along.ends[0] < old.low, along.ends[1] > old.high])
+        new = along.around(old.cells, np.where(passed, TUNING.widening, TUNING.margin))
+        if passed.any() and not tighten:  # the other end stays
+            new = along.axis(np.where(passed, (new.low, new.high), (old.low, old.high)), old.cells)
+        looser = along.coarseness(new) < TUNING.loose * along.coarseness(old)
+        if passed.any() or (tighten and (looser or new.high - new.low < (old.high - old.low) / 4)):
+            axes[index] = new
+    return None if tuple(axes) == mesh.axes else Mesh(tuple(axes))

@@ -1,12 +1,14 @@
 """Which games a grid can hold."""
 
+import math
+
 from mfgtorch.games import Game, Populations, Problem
 from mfgtorch.solvers.grid.tuning import TUNING
 
 
-def fits(game: Problem, cells: int, nodes: int) -> bool:
-    """Tell whether a grid with so many `cells` and `nodes` on each axis is within the limits."""
-    states = game.N * cells**game.state_dim
+def fits(game: Problem, shape: tuple[int, ...], nodes: int) -> bool:
+    """Tell whether a mesh of this `shape`, with `nodes` on each axis of actions, has room."""
+    states, cells = game.N * math.prod(shape), max(shape)
     entries = states * nodes**game.action_dim
     return (
         cells <= TUNING.most_side and states <= TUNING.most_cells and entries <= TUNING.most_entries
@@ -29,7 +31,7 @@ def why_no_grid(game: Problem) -> str | None:
             return f"a grid has room for 2 coordinates, and this game has {name}={dim}"
     cells = 2 * TUNING.first_cells[game.state_dim - 1]
     nodes = TUNING.first_nodes[game.action_dim - 1]
-    if not fits(game, cells, nodes):
+    if not fits(game, (cells,) * game.state_dim, nodes):
         size = cells**game.state_dim
         most = min(TUNING.most_cells, TUNING.most_entries // nodes**game.action_dim) // size
         return f"a grid for this game has room for {most:,} steps, and it has N={game.N}"

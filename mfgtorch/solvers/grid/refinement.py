@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from mfgtorch.approximation import Mesh
 from mfgtorch.solvers.grid.population import GridPopulation
-from mfgtorch.solvers.grid.ranges import refitted
+from mfgtorch.solvers.grid.ranges import outgrown
 from mfgtorch.solvers.grid.reach import fits
 from mfgtorch.solvers.grid.tuning import TUNING
 
@@ -34,59 +34,66 @@ class MeshRefinement:
         error = self.change + self.quadrature + self.residuals[-1]
         return error if math.isfinite(error) else None
 
-    def observe(self, residual: float, tolerance: float, scanning: bool) -> None:
-        """Note an iteration. If `scanning`, it has looked for other optima in any case."""
+    def observe(self, residual: float, tolerance: float, populations: GridPopulations) -> None:
+        """Note an iteration, and once it has settled see whether the meshes hold the crowds."""
         self.residuals = residuals = [*self.residuals, residual]
+        scanned, self.scan = self.scan, False
         if self.ranging:
             rough = len(residuals) > 1 and residual < TUNING.rough
-            self.settled, self.scan = rough or len(residuals) == TUNING.rough_iterations, False
-            return
-        wait = TUNING.patience * (1 if residual < TUNING.rough else 8)
-        recent = min(residuals[-wait:])
-        stalled = len(residuals) >= 2 * wait and recent > 0.7 * min(residuals[:-wait])
-        done = residual < 0.1 * tolerance or stalled
-        # A policy that has come a long way may have met optima that the first scan did not.
-        self.settled = done and (self.scan or scanning or max(residuals) < TUNING.rough)
-        self.restless, self.scan = self.settled and recent > TUNING.rough, done
+            spilt = any(outgrown(p.model, p.mesh, p.masses) for p in populations.values())
+            self.settled = rough or len(residuals) == TUNING.rough_iterations
+        else:
+            wait = TUNING.patience * (1 if residual < TUNING.rough else TUNING.long_patience)
+            recent, spilt = min(residuals[-wait:]), False
+            stalled = len(residuals) >= 2 * wait and recent > 0.7 * min(residuals[:-wait])
+            done = residual < TUNING.settled * tolerance or stalled
+            # A policy that has come a long way may have met optima that the first scan did not.
+            self.settled = done and (scanned or max(residuals) < TUNING.rough)
+            self.restless, self.scan = self.settled and recent > TUNING.rough, done
+        for population in populations.values():
+            population.refit = None
+            # Once the cells have been halved, the crowd moves too little to need another look.
+            if (self.settled or spilt) and self.ranges < TUNING.most_ranges and not self._halved:
+                population.look_for_refit(self.settled and self.tightenings < TUNING.most_tightenings)
+        self.settled |= any(population.refit for population in populations.values())
 
     def outcome(self, populations: GridPopulations, tolerance: float) -> str | None:
         """Return "tolerance" or "capacity" if no further mesh is to be tried."""
-        if self.ranging or not self.settled or (not self.restless and self._refits(populations)):
+        refits = any(population.refit for population in populations.values())
+        if self.ranging or not self.settled or (refits and not self.restless):
             return None
         if not self.restless and (self.error or math.inf) <= tolerance:
             return "tolerance"
-        futile = len(self.changes) > 2 and self.change > 0.7 * self.changes[-2]
-        room = all(
-            fits(p.model.game, 2 * p.mesh.cells, p.resolution.nodes) for p in populations.values()
-        )
+        futile = len(self.changes) > 2 and self.change > TUNING.futile * self.changes[-2]
+        room = all(_has_room(population, population.resolution.nodes) for population in populations.values())
         return "capacity" if self.restless or futile or not room else None
 
     def advance(self, populations: GridPopulations) -> dict[str, Mesh]:
-        """Choose the next meshes after a settled iteration, or none if the range is found."""
-        meshes = self._refits(populations)
+        """Choose the next meshes after a settled iteration."""
+        meshes = {name: p.refit for name, p in populations.items() if p.refit}
         halving = not (meshes or self.ranging)
         for population in populations.values():
             population.coarser = population.response if halving else None
         if halving:
-            meshes = {n: replace(p.mesh, cells=2 * p.mesh.cells) for n, p in populations.items()}
+            meshes = {name: population.mesh.finer() for name, population in populations.items()}
             self.changes = [*self.changes, self.change]
-        elif meshes:
-            pairs = [(mesh, populations[name].mesh) for name, mesh in meshes.items()]
-            self.tightenings += any((new.width < old.width).any() for new, old in pairs)
-            self.ranges += 1
         else:
-            self.ranging, self.ranges = False, 0
-        # In the plane a scan is too costly to repeat on each finer mesh.
-        self.scan = not halving or all(mesh.dim == 1 for mesh in meshes.values())
-        self.residuals, self.settled = [], False
+            wider = any(mesh.reaches_beyond(populations[name].mesh) for name, mesh in meshes.items())
+            self.ranging &= wider
+            self.ranges += bool(meshes)
+            self.tightenings += bool(meshes) and not wider
+        self.residuals, self.settled, self.scan = [], False, True
         return meshes
+
+    @property
+    def _halved(self) -> bool:
+        return bool(self.changes) and self.residuals[0] < TUNING.rough and math.isfinite(self.change)
 
     def choose_nodes(
         self, populations: GridPopulations, tolerance: float, respond: Callable[[], None]
     ) -> None:
         """Double the actions of each window for as long as that changes the best response."""
-        respond()
-        changes, unsettled = {}, dict(populations)
+        changes, unsettled = {}, {n: p for n, p in populations.items() if p.resolution.windows}
         while unsettled:
             before = {name: (p.resolution.nodes, p.response) for name, p in unsettled.items()}
             for population in unsettled.values():
@@ -95,18 +102,16 @@ class MeshRefinement:
             for name, (fewer, response) in before.items():
                 population, more = populations[name], 4 * fewer - 3
                 changes[name] = population.distance(response)
-                room = fits(population.model.game, 2 * population.mesh.cells, more)
+                room = _has_room(population, more)
                 if changes[name] < 0.1 * tolerance:
                     population.resolution.nodes = fewer
                 elif more <= TUNING.most_nodes and room:
                     continue
                 del unsettled[name]
-        self.quadrature = max(changes.values())
+        self.quadrature = max(changes.values(), default=0.0)
 
-    def _refits(self, populations: GridPopulations) -> dict[str, Mesh]:
-        """Return better ranges, for the populations that need one."""
-        if not self.ranging and self.ranges >= TUNING.most_ranges:
-            return {}
-        tighten = self.ranging and self.tightenings < TUNING.most_tightenings
-        meshes = {name: refitted(p.mesh, p.masses, tighten) for name, p in populations.items()}
-        return {name: mesh for name, mesh in meshes.items() if mesh}
+
+def _has_room(population: GridPopulation, nodes: int) -> bool:
+    """Tell whether the population's cells can be halved, with `nodes` in any windows."""
+    nodes = nodes if population.resolution.windows else 1
+    return fits(population.model.game, population.mesh.finer().shape, nodes)

@@ -1,210 +1,170 @@
-"""The best action law at every cell, over all densities."""
+"""The best action law at every cell: the nearest optimum, and then any better one elsewhere."""
 
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
-from mfgtorch.approximation import cartesian
-from mfgtorch.arrays import Array, Mask
-from mfgtorch.model import Move
-from mfgtorch.solvers.grid.costates import consistent_law, costates_near, mean_reward
-from mfgtorch.solvers.grid.laws import CellLaws, Moments, mapped
-from mfgtorch.solvers.grid.problem import GridIntegrands, GridProblem, chunks
+from mfgtorch.approximation import Levels, Mesh, cartesian
+from mfgtorch.arrays import Array, Index
+from mfgtorch.model import Model
+from mfgtorch.solvers.grid.laws import CellLaws
+from mfgtorch.solvers.grid.points import best_points
+from mfgtorch.solvers.grid.problem import GridProblem, chunks
+from mfgtorch.solvers.grid.quadratic import normal_laws
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import Gibbs, gibbs
-
-
-@cache
-def unit_nodes(nodes: int, dim: int) -> Array:
-    """Return the nodes of the unit window, [dim, nodes^dim]."""
-    return cartesian([np.linspace(0, 1, nodes)] * dim)
-
-
-class Refit(NamedTuple):
-    """Better windows, [k, n], and what was wrong with the old ones, [n]."""
-
-    low: Array
-    high: Array
-    fits: Mask  # they were right already
-    blind: Mask  # they missed the law's peak or its shape
-
-    @staticmethod
-    def of(logits: Array, low: Array, high: Array, nodes: int) -> "Refit":
-        """Refit the windows from `low` to `high`, given the `logits` [nodes^k, n] in them."""
-        dim, last, cells = len(low), nodes - 1, np.arange(logits.shape[1])
-        box = logits.reshape(*[nodes] * dim, -1)
-        profiles = box[None] if dim == 1 else np.stack([box.max(1), box.max(0)])
-        # Each end is treated as a lower end. For a normal law the depth is linear in the action.
-        depth = np.sqrt(-2 * np.concatenate([profiles, profiles[:, ::-1]]))
-        live, edge, rows = depth < TUNING.depth, depth[:, 0], np.arange(2 * dim)[:, None]
-        first = live.argmax(1)
-        inner = first.clip(1, last)
-        outer, near = depth[rows, inner - 1, cells], depth[rows, inner, cells]
-        shift = inner - np.abs(TUNING.depth - near) / np.maximum(outer - near, 1e-9)
-        narrow = np.tile(last - first[:dim] - first[dim:] < 3, (2, 1))
-        shift = np.where(narrow & (first > 0), first - 1, np.maximum(shift, -2 * last)) / last
-        shift[edge == 0] = -2
-        span = high - low
-        tiny = (span < 1e-11 * np.abs([low, high]).max(0)).any(0)  # rounding allows no narrower one
-        fits = ((edge > TUNING.shallowest) & (shift < TUNING.loosest)).all(0)
-        fits |= ~live.any((0, 1)) | (tiny & (edge > 0).all(0))
-        blind = (narrow | (edge == 0)).any(0)
-        return Refit(low + span * shift[:dim], high - span * shift[dim:], fits, blind)
+from mfgtorch.solvers.grid.windows import WindowSearch
 
 
 @dataclass
-class WindowSearch:
-    """Solves a `GridProblem` on a window of actions for each cell.
+class Resolution:
+    """What the searches have learned of a game, and how many `nodes` a window has on an axis."""
 
-    A window moves and scales until it holds the law, so the action's units do not matter.
-    Laws are found at the `temperature`, and their entropy is paid at the rate `paid`.
-    """
+    nodes: int
+    size: Array  # [k, 1], of the crowd's actions
+    quadratic: bool  # whether the game may be quadratic in the action
+    windows: bool = False  # whether some laws have needed a window
+    multimodal: bool = False  # whether some step has had several optima
+
+    @staticmethod
+    def first(model: Model, exploring: bool) -> "Resolution":
+        quadratic = not model.action_space.box and not (model.sampled and exploring)
+        nodes = TUNING.first_nodes[model.action_dim - 1]
+        return Resolution(nodes, np.ones((model.action_dim, 1)), quadratic)
+
+    def measure(self, laws: list[CellLaws], masses: Array) -> None:
+        """Take the size of the actions from `laws`, unless they are 0 up to rounding."""
+        squares = [law.action**2 @ np.abs(mass) for law, mass in zip(laws, masses, strict=False)]
+        size = np.sqrt(np.mean(squares, 0))[:, None]
+        self.size = np.where(size > 1e-9 * self.size, size, self.size)
+
+
+@dataclass
+class Search:
+    """Solves `problem` at the `temperature`, by the cheapest method that is right for each cell."""
 
     problem: GridProblem
-
     temperature: float
-    paid: float
-    nodes: int  # along each coordinate of a window
-    multimodal: bool = False  # whether `solve` has found a better optimum away from a first one
+    resolution: Resolution
 
-    def solve(self, x: Array, start: CellLaws, scan: bool) -> CellLaws:
-        """Find the optima at `x` that lie next to `start`, or with `scan` the best of all."""
-        parts = chunks(x.shape[1], self.nodes ** len(start.mean))
-        solved = [self._local(x[:, part], start.among(part)) for part in parts]
-        usable = np.concatenate([np.isfinite(laws.objective) for laws in solved])
-        if scan and usable.any():
-            ends = np.concatenate([np.stack([laws.low, laws.high]) for laws in solved], -1)
-            low, high = np.quantile(ends[..., usable], [0.02, 0.98], axis=(0, 2))[..., None]
-            for part, laws in zip(parts, solved, strict=True):
-                self._scan(x[:, part], laws, (low + high) / 2, high - low)
+    def solve(self, mesh: Mesh, start: CellLaws, scan: bool) -> CellLaws:
+        """Find the optima that lie next to `start`, or with `scan` the best of all."""
+        laws = self.nearest(mesh.points, start)
+        if scan and np.isfinite(laws.objective).any():
+            self._scan(mesh, laws)
+        for _ in range(TUNING.most_handovers * self.resolution.multimodal):
+            cells, neighbours = _beside_jumps(mesh, laws, self.resolution.size)
+            if not self._rival(mesh, laws, cells, laws.among(neighbours)):
+                break
+        return laws
+
+    def nearest(self, x: Array, start: CellLaws, lost: bool = False) -> CellLaws:
+        """Climb from `start` at the points `x`. A law that is `lost` lies anywhere in its window."""
+        resolution = self.resolution
+        if not resolution.quadratic:
+            return self._general(x, start, lost)
+        sizes = (self.temperature, resolution.size, resolution.nodes)
+        laws, solved, exact = normal_laws(self.problem, x, start, *sizes)
+        if x is self.problem.crowd.mesh.points:
+            resolution.quadratic = bool(2 * exact.sum() > len(exact))
+        if len(rest := np.flatnonzero(~solved)):
+            laws.put(rest, self._general(x[:, rest], start.among(rest), lost))
+        return laws
+
+    def _general(self, x: Array, start: CellLaws, lost: bool) -> CellLaws:
+        problem, resolution = self.problem, self.resolution
+        if not self.temperature:
+            return best_points(problem, x, start.action, resolution.size)
+        search, resolution.windows = WindowSearch(problem, self.temperature, resolution.nodes), True
+        parts = chunks(x.shape[1], resolution.nodes ** len(start.mean))
+        solved = [search.solve(x[:, part], start.among(part), lost) for part in parts]
         if len(solved) == 1:
             return solved[0]
         return CellLaws(*(np.concatenate(arrays, -1) for arrays in zip(*solved, strict=True)))
 
-    def _local(self, x: Array, start: CellLaws, lost: bool = False) -> CellLaws:
-        """Fit the windows. A law that is `lost` is first sought among the pure actions."""
-        problem, sampled = self.problem, self.problem.model.sampled
-        low, high, cells = start.low.copy(), start.high.copy(), np.arange(x.shape[1])
-        costates = problem.continuation(x, *start.move.moments())[1]
-        seeking, sought = np.full(len(cells), lost or sampled), np.full(len(cells), lost)
-        limit, whole = TUNING.runaway * np.abs([low, high]).max((0, 2))[:, None], None
-        trends, turns = np.zeros((2, len(cells)))
-        unit = unit_nodes(self.nodes, len(low))[..., None]
-        for _ in range(TUNING.most_rounds):
-            here, lower, upper = x[:, cells], low[:, cells], high[:, cells]
-            table = problem.integrands(here, lower[:, None] + (upper - lower)[:, None] * unit)
-            law, costates[:, cells] = self._weighed(here, table, costates[:, cells], seeking[cells])
-            laws = self._summary(here, table, law, lower, upper)
-            refit = Refit.of(law.logits, lower, upper, self.nodes)
-            flown = (refit.high - refit.low > limit).any(0)
-            laws.objective[flown & np.isfinite(laws.objective)] = np.inf
-            if whole is None:
-                whole = laws
-            else:
-                whole.put(cells, laws)
-            done = refit.fits & (sampled | ~seeking[cells])
-            if not sampled:
-                # A law that is held back by its window must begin the next search where it is.
-                held = refit.blind & ~seeking[cells]
-                if held.any():
-                    some = here[:, held], table.among(held), Gibbs(*(a[..., held] for a in law))
-                    costates[:, cells[held]] = costates_near(problem, *some)
-                seeking[cells] = refit.blind & (seeking[cells] | ~sought[cells])
-                sought[cells] |= seeking[cells]
-            trend = np.sign(((refit.high - refit.low) / (upper - lower)).prod(0) - 1)
-            turns[cells] += trend * trends[cells] < 0
-            low[:, cells], high[:, cells], trends[cells] = refit.low, refit.high, trend
-            cells = cells[~done & ~flown & (turns[cells] < TUNING.most_turns)]
-            if not len(cells):
-                break
-        assert whole is not None
-        return whole
+    def _scan(self, mesh: Mesh, laws: CellLaws) -> None:
+        """Look over a wide range of actions for better optima, and for a law's other modes.
 
-    def _weighed(
-        self, x: Array, table: GridIntegrands, costates: Array, seeking: Mask
-    ) -> tuple[Gibbs[Array], Array]:
-        """Return the laws and their costates. Those still `seeking` take each action as pure."""
-        problem = self.problem
-        if not seeking.any():
-            return consistent_law(problem, x, table, costates, self.temperature)
-        if seeking.all():
-            law = gibbs(problem.q_values(x, table), self.temperature)
-            return law, costates_near(problem, x, table, law)
-        shape = table.reward.shape
-        law = Gibbs(np.empty(shape), np.empty(shape), np.empty(shape[1]))
-        for some in (seeking, ~seeking):
-            part = self._weighed(x[:, some], table.among(some), costates[:, some], seeking[some])
-            for whole, values in zip((*law, costates), (*part[0], part[1]), strict=True):
-                whole[..., some] = values
-        return law, costates
-
-    def _summary(
-        self, x: Array, table: GridIntegrands, law: Gibbs[Array], low: Array, high: Array
-    ) -> CellLaws:
-        dim, span, problem = len(low), high - low, self.problem
-        box = law.weights.reshape(*[self.nodes] * dim, -1)
-        marginals = box[None] if dim == 1 else np.stack([box.sum(1), box.sum(0)])
-        line = unit_nodes(self.nodes, 1)[0]
-        centre = line @ marginals
-        gaps = line[:, None] - centre[:, None]
-        spread = np.einsum("kqn,kqn,kqn->kn", marginals, gaps, gaps) + 1e-4 / self.nodes**4
-        cross = spread[0] if dim == 1 else np.einsum("abn,an,bn->n", box, *gaps)
-        reward = mean_reward(law, table.reward)
-        if problem.model.sampled:
-            move = Move.of(law.weights, table.drift, table.sigma_sq)
-            objective = mean_reward(law, problem.q_values(x, table))
-        else:
-            drift, sigma_sq = table.average(law.weights)
-            move = Move.single(drift, sigma_sq)
-            objective = reward + problem.continuation(x, drift, sigma_sq)[0]
-        objective += self.paid * (law.entropy + np.log(span / (self.nodes - 1)).sum(0))
-        mean, variance = low + span * centre, span**2 * spread
-        moments = Moments(mean, variance, mean.copy(), variance.copy())
-        if (space := problem.model.action_space).box:
-            free = low[:, None] + span[:, None] * line[:, None]
-            u = mapped(space.action, free)
-            action = (marginals * u).sum(1)
-            squares = (marginals * (u - action[:, None]) ** 2).sum(1) + 1e-200
-            moments = moments._replace(action=action, spread=squares)
-            if self.paid != self.temperature:
-                log_jacobian = mapped(space.log_jacobian, free)
-                objective -= self.temperature * (marginals * log_jacobian).sum((0, 1))
-        covariance = span[0] * span[-1] * cross
-        return CellLaws(low, high, *moments, covariance, marginals, reward, objective, *move)
-
-    def _scan(self, x: Array, laws: CellLaws, centre: Array, span: Array) -> None:
-        """Look over one wide range of actions for a better optimum, and for a law's other modes."""
-        problem, dim = self.problem, len(centre)
-        angles = np.linspace(-TUNING.scan_warp, TUNING.scan_warp, 65 if dim == 1 else 17)
-        line = TUNING.scan_reach * np.sinh(angles) / np.sinh(TUNING.scan_warp)
-        nodes = centre + span * cartesian([line] * dim)
-        gaps = span * cartesian([np.gradient(line)] * dim)
-        table = problem.integrands(x, np.broadcast_to(nodes[..., None], (*nodes.shape, x.shape[1])))
+        It looks at some of the cells, and at all that have no law. Neighbours pass on what it finds.
+        """
+        problem = self.problem if self.temperature else self.problem.direct()
+        cells = np.union1d(_spread_cells(mesh), np.flatnonzero(laws.objective == -np.inf))
+        cells = cells[:: -(-len(cells) // TUNING.most_scanned)]
+        x, some, (nodes, gaps) = mesh.points[:, cells], laws.among(cells), self._scanned(laws)
+        table = problem.integrands(x, np.broadcast_to(nodes[..., None], (*nodes.shape, len(cells))))
         scores = np.fmax(problem.q_values(x, table), -np.inf)
         best, gap = (part[:, scores.argmax(0)] for part in (nodes, gaps))
-        far = (np.abs(best - laws.mean) > 1.5 * np.sqrt(laws.variance) + gap).any(0)
-        far |= laws.objective == -np.inf
-        self._rival(x, laws, far & np.isfinite(scores.max(0)), best - gap, best + gap, lost=True)
+        if self.temperature:
+            far = (np.abs(best - some.mean) > 1.5 * np.sqrt(some.variance) + gap).any(0)
+        else:
+            far = (np.abs(best - some.action) > gap).any(0) | (scores.max(0) > some.objective)
+        far = (far | (some.objective == -np.inf)) & np.isfinite(scores.max(0))
+        starts = some._replace(low=best - gap, high=best + gap, mean=best, action=best)
+        self._rival(mesh, laws, cells[far], starts.among(far), lost=True)
+        if not self.resolution.windows:
+            return
+        some = laws.among(cells)
         if not problem.model.sampled:
-            costates = problem.continuation(x, *laws.move.moments())[1]
-            scores = table.hamiltonian(costates)
+            scores = table.hamiltonian(problem.continuation(x, *some.move.moments())[1])
         live = scores > scores.max(0) - 0.5 * TUNING.shallowest**2 * self.temperature
         lower, upper = (nodes - gaps)[..., None], (nodes + gaps)[..., None]
-        outside = (live & ((upper < laws.low[:, None]) | (lower > laws.high[:, None]))).any((0, 1))
-        low = np.minimum(np.where(live, lower, np.inf).min(1), laws.low)
-        high = np.maximum(np.where(live, upper, -np.inf).max(1), laws.high)
-        self._rival(x, laws, outside, low, high, lost=False)
+        outside = (live & ((upper < some.low[:, None]) | (lower > some.high[:, None]))).any((0, 1))
+        low = np.minimum(np.where(live, lower, np.inf).min(1), some.low)
+        high = np.maximum(np.where(live, upper, -np.inf).max(1), some.high)
+        self._rival(mesh, laws, cells[outside], some._replace(low=low, high=high).among(outside))
+
+    def _scanned(self, laws: CellLaws) -> tuple[Array, Array]:
+        """Return the actions [k, Q] of a scan, which thin out like a sinh, and their spacings."""
+        usable, box, size = np.isfinite(laws.objective), self.problem.model.action_space.box, self.resolution.size
+        ends = [laws.low, laws.high] if self.temperature else [laws.action - size, laws.action + size]
+        low, high = np.quantile(np.stack(ends)[..., usable], [0.02, 0.98], axis=(0, 2))
+        angles = np.linspace(-TUNING.scan_warp, TUNING.scan_warp, 65 if len(low) == 1 else 17)
+        line = TUNING.scan_reach * np.sinh(angles) / np.sinh(TUNING.scan_warp)
+        lines = list((low + high)[:, None] / 2 + (high - low)[:, None] * line)
+        for i, (least, most) in enumerate(zip(*box, strict=True) if box and not self.temperature else ()):
+            even = np.isfinite(most - least)
+            lines[i] = np.linspace(least, most, len(line)) if even else lines[i].clip(least, most)
+        return cartesian(lines), cartesian([np.gradient(each) for each in lines])
 
     def _rival(
-        self, x: Array, laws: CellLaws, tried: Mask, low: Array, high: Array, lost: bool
-    ) -> None:
-        """Search again from other windows, and keep the better law."""
-        cells = np.flatnonzero(tried & (laws.objective < np.inf))
-        if not len(cells):
-            return
-        other = self._local(x[:, cells], laws._replace(low=low, high=high).among(cells), lost)
-        better = other.objective > laws.objective[cells] + 1e-3 * self.temperature
-        laws.put(cells[better], other.among(better))
-        self.multimodal |= bool(better.any())
+        self, mesh: Mesh, laws: CellLaws, cells: Index, starts: CellLaws, lost: bool = False
+    ) -> bool:
+        """Search at `cells` again from other `starts`, and tell whether that found better laws."""
+        tried = laws.objective[cells] < np.inf
+        if not tried.any():
+            return False
+        cells = cells[tried]
+        other, old = self.nearest(mesh.points[:, cells], starts.among(tried), lost), laws.among(cells)
+        better = other.objective > old.objective + 1e-3 * self.temperature
+        # The same optimum, found again a little more exactly, is nothing new.
+        moved = (np.abs(other.action - old.action) > TUNING.jump * self.resolution.size).any(0)
+        better &= moved | bool(self.temperature) | (old.objective == -np.inf)
+        order = np.flatnonzero(better)[np.argsort(other.objective[better])]  # the best comes last
+        laws.put(cells[order], other.among(order))
+        self.resolution.multimodal |= bool(len(order))
+        return bool(len(order))
+
+
+def _spread_cells(mesh: Mesh) -> Index:
+    """Choose evenly spread cells, with every level of a coordinate that has few."""
+    each = TUNING.scanned[mesh.dim - 1]
+    rows = [np.linspace(0, n - 1, min(n, each)).round() for n in mesh.shape]
+    rows = [np.arange(a.cells) if isinstance(a, Levels) else r for a, r in zip(mesh.axes, rows, strict=True)]
+    return np.ravel_multi_index(tuple(cartesian(rows).astype(np.intp)), mesh.shape)
+
+
+def _beside_jumps(mesh: Mesh, laws: CellLaws, size: Array) -> tuple[Index, Index]:
+    """Find the cells whose law is far from a neighbour's, and those neighbours."""
+    usable = np.isfinite(laws.objective)
+    marks = np.stack([laws.action / size, np.log(laws.high - laws.low + 1e-300)]).reshape(-1, *mesh.shape)
+    index, pairs = np.arange(mesh.size).reshape(mesh.shape), []
+    for i, axis in enumerate(mesh.axes):
+        steps = np.abs(np.roll(marks, -1, i + 1) - marks).max(0)
+        steps = np.where(np.roll(usable.reshape(mesh.shape), -1, i) == usable.reshape(mesh.shape), steps, np.inf)
+        if not axis.periodic:
+            np.moveaxis(steps, i, 0)[-1] = np.nan
+        beside = np.fmin(np.roll(steps, 1, i), np.roll(steps, -1, i))
+        jumps = steps > np.maximum(2 * beside, TUNING.jump)
+        pairs.append(np.stack([index[jumps], np.roll(index, -1, i)[jumps]]))
+    both = np.concatenate([*pairs, *(pair[::-1] for pair in pairs)], 1)
+    cells, neighbours = both[:, usable[both[1]]]
+    return cells, neighbours

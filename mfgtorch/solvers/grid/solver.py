@@ -87,7 +87,6 @@ class GridSolver(Solver):
         anderson = cast(Anderson, self.trainer.optimizers[0])
         if refinement.settled:
             self._refine(anderson)
-        scanning = all(population.resolution.multimodal for population in populations)
         self._respond(refinement.scan)
         changes = [p.distance(p.coarser) for p in populations if p.coarser]
         refinement.change = max(changes, default=math.nan)
@@ -96,10 +95,7 @@ class GridSolver(Solver):
         anderson.param_groups[0]["memory"] = self._memory({})
         self.step_optimizer()
         self.steps += 1
-        if refinement.ranging and not (refinement.residuals or self.entropy.exploring):
-            for population in populations:
-                population.resolution.cool(population.laws, population.masses)
-        refinement.observe(max(anderson.residual, anderson.length), self.tolerance, scanning)
+        refinement.observe(max(anderson.residual, anderson.length), self.tolerance, self.populations)
 
     def population(self, *_: object, **__: object) -> MeanField:
         """Return the tables' flow. Once they have settled, that can wait for the next mesh."""
@@ -117,8 +113,9 @@ class GridSolver(Solver):
         for each in self.populations.values():
             each.believed = each.table.laws(each.model.action_space, each.laws)
             each.flow = each.new_flow()
-        flows = {name: each.flow for name, each in self.populations.items()}
-        return follow(flows, {name: each.believed for name, each in self.populations.items()})
+        pairs = self.populations.items()
+        flows, laws = {n: p.flow for n, p in pairs}, {n: p.believed for n, p in pairs}
+        return follow(flows, laws, {name: population.laws for name, population in pairs})
 
     def _respond(self, scan: bool) -> None:
         for population in self.populations.values():
@@ -128,7 +125,12 @@ class GridSolver(Solver):
     def _refine(self, anderson: Anderson) -> None:
         """Go on with other meshes, or with the right number of actions once the range is found."""
         populations, refinement = self.populations, self.refinement
-        meshes = refinement.advance(populations)
+        ranging, meshes = refinement.ranging, refinement.advance(populations)
+        if ranging and not refinement.ranging:
+            for population in populations.values():
+                if population.resolution.windows:  # a cut law never settles
+                    check_uncut(population.flow, population.laws)
+            refinement.choose_nodes(populations, self.tolerance, lambda: self._respond(scan=False))
         if refinement.ranging and refinement.ranges >= TUNING.most_ranges:
             for each in populations.values():
                 check_reached(each.flow, each.laws, each.faults, each.masses)
@@ -139,15 +141,6 @@ class GridSolver(Solver):
             if name in meshes:
                 population.move_to(meshes[name], anderson)
         self.believe(self._follow())
-
-        def respond() -> None:
-            self._respond(scan=False)
-            self.believe(self._follow())
-
-        if not meshes:
-            for population in populations.values():
-                check_uncut(population.flow, population.laws)  # a cut law never settles
-            refinement.choose_nodes(populations, self.tolerance, respond)
         anderson.unlink()
 
     def _memory(self, meshes: Mapping[str, Mesh]) -> int:
@@ -186,11 +179,13 @@ class GridSolver(Solver):
     def conclude(self) -> dict[str, Conclusion]:
         self._tabulate()
         flows = {n: p.new_flow(self.settings.particles) for n, p in self.populations.items()}
-        field, conclusions = follow(flows, {n: p.laws for n, p in self.populations.items()}), {}
+        laws = {name: population.laws for name, population in self.populations.items()}
+        field, conclusions = follow(flows, laws, laws), {}
         saved = MeanField.from_state_dict(field.state_dict())  # its crowds need no mesh
         for name, each in self.populations.items():
             check_reached(flows[name], each.laws, each.faults, each.masses)
-            check_uncut(flows[name], each.laws)
+            if self.entropy.exploring:
+                check_uncut(flows[name], each.laws)
             check_remaining(field.of(name))
             others, policy = [crowd.company for crowd in field.crowds], self.policy.of(name)
             finer = replace(each.resolution)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.ndimage import correlate1d, maximum_filter
+import torch
+from scipy.ndimage import maximum_filter
 
-from mfgtorch.approximation import Mesh, cartesian, cubic_weights
+from mfgtorch.approximation import Levels, Mesh, cartesian, cubic_weights
 from mfgtorch.arrays import Array, Index
+from mfgtorch.spaces import StateSpace
 
 _POINTS = {1: 128, 2: 6}  # along each axis of a cell
 _MOST_POINTS = 2**16
@@ -15,47 +17,53 @@ _MOST_POINTS = 2**16
 
 @cache
 def _rule(dim: int) -> tuple[Array, Array]:
-    """Return offsets [d, Q] in cells, and weights [Q] that give a cubic's central value."""
+    """Return offsets [Q] in cells along one axis, and weights that give a cubic's central value."""
     way = (np.arange(_POINTS[dim]) + 0.5) / _POINTS[dim]
     offsets = (way - np.arange(-1, 3)[:, None]).ravel().astype(float)
-    weights = np.concatenate(cubic_weights(way)) / len(way)
-    return cartesian([offsets] * dim), cartesian([weights] * dim).prod(0)
+    return offsets, np.concatenate(cubic_weights(way)) / len(way)
 
 
-def rough_cells(mesh: Mesh, table: Array) -> Index:
-    """Find the cells where the fourth differences of `table` are as large as its second."""
-    box, roughness = table.reshape(mesh.shape), np.zeros(mesh.shape)
-    mode = "wrap" if mesh.periodic else "nearest"
-    for axis in range(mesh.dim):
-        second = correlate1d(box, [1, -2, 1], axis, mode=mode)
-        fourth = np.abs(correlate1d(second, [1, -2, 1], axis, mode=mode))
-        if not mesh.periodic:
-            np.moveaxis(fourth, axis, 0)[[0, 1, -2, -1]] = 0
-        usual = maximum_filter(np.abs(second), 3, mode=mode) + 1e-9 * np.abs(box)
-        usual += 0.05 * np.median(np.abs(np.diff(box, axis=axis)))
-        roughness = np.maximum(roughness, np.where(fourth > 0.6 * usual, fourth, 0))
-    if not roughness.any():
-        return np.zeros(0, np.intp)
-    size = maximum_filter(roughness, 3, mode=mode).ravel()
-    most = _MOST_POINTS // len(_rule(mesh.dim)[1]) * (1 if mesh.dim == 1 else 16)
-    cells = np.argsort(-size, kind="stable")[:most]
-    return cells[size[cells] > 1e-4 * size.max()]
+def roughness(mesh: Mesh, table: Array) -> Array | None:
+    """Return the fourth differences of `table` that are as large as its second, if any are."""
+    box, rough = table.reshape(mesh.shape), None
+    for i, axis in enumerate(mesh.axes):
+        if isinstance(axis, Levels):
+            continue
+        line = box.swapaxes(0, i)
+        line = np.concatenate([line[-2:], line, line[:2]]) if axis.periodic else line
+        first = line[1:] - line[:-1]
+        second = first[1:] - first[:-1]
+        fourth, size = np.abs(second[2:] - 2 * second[1:-1] + second[:-2]), np.abs(second)
+        usual = np.maximum(np.maximum(size[2:], size[:-2]), size[1:-1]) + 1e-9 * np.abs(line[2:-2])
+        if (fourth > 0.6 * usual).any():
+            fourth *= fourth > 0.6 * (usual + 0.05 * np.median(np.abs(first)))
+            rough = np.zeros(mesh.shape) if rough is None else rough
+            inner = rough.swapaxes(0, i)[slice(None) if axis.periodic else slice(2, -2)]
+            np.maximum(inner, fourth, out=inner)
+    return rough if rough is not None and rough.any() else None
 
 
 def subcell_correction(
-    mesh: Mesh, table: Array, function: Callable[[Array, Index], Array], quiet: bool
+    space: StateSpace,
+    mesh: Mesh,
+    rough: Array,
+    function: Callable[[Array, Index], Array],
+    quiet: bool,
 ) -> Array:
-    """Return what to add to a function's `table`, so that smooth weights integrate it rightly.
+    """Return what to add to a function's table where it is `rough`, so that weights integrate it.
 
     `function` maps points [d, m], and the cell that each belongs to, to its values. If the agents
     are `quiet` they could stop on an overshoot beside a jump, so then there is none.
     """
-    correction, (offsets, weights) = np.zeros(mesh.size), _rule(mesh.dim)
-    offsets = np.concatenate([offsets, 0 * offsets[:, :1]], 1) * mesh.width
-    rough, size = rough_cells(mesh, table), _MOST_POINTS // len(weights)
-    for cells in (rough[start : start + size] for start in range(0, len(rough), size)):
-        points = (mesh.points[:, cells, None] + offsets[:, None]).reshape(mesh.dim, -1)
-        points = points % mesh.high if mesh.periodic else mesh.clamp(points)
+    lines = [not isinstance(axis, Levels) for axis in mesh.axes]
+    rules = [_rule(sum(lines)) if line else (np.zeros(1), np.ones(1)) for line in lines]
+    offsets, weights = (cartesian(part) for part in zip(*rules, strict=True))
+    offsets, weights = np.concatenate([offsets, 0 * offsets[:, :1]], 1), weights.prod(0)
+    size, batch = maximum_filter(rough, 3, mode=mesh.modes).ravel(), _MOST_POINTS // len(weights)
+    chosen = np.argsort(-size, kind="stable")[: batch * (1 if mesh.dim == 1 else 16)]
+    chosen, correction = chosen[size[chosen] > 1e-4 * size.max()], np.zeros(mesh.size)
+    for cells in (chosen[start : start + batch] for start in range(0, len(chosen), batch)):
+        points = space.wrap(space.clamp(torch.from_numpy(mesh.around(cells, offsets).T))).numpy().T
         values = function(points, cells.repeat(offsets.shape[1])).reshape(len(cells), -1)
         mean = values[:, :-1] @ weights
         mean = mean.clip(values.min(1), values.max(1)) if quiet else mean

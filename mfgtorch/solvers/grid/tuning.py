@@ -22,15 +22,22 @@ class GridTuning:
     scouting: tuple[float, float] = (4.0, 2.0)
     most_ranges: int = 24
     most_tightenings: int = 3
-    tail: float = 1e-7  # the mass that a range leaves out
-    spill: float = 2e-6  # the mass in the outer cells that calls for a wider range
-    margin: float = 0.06  # beyond the crowd, as a share of the range
-    loose: float = 0.7  # a range is tightened if less than this share of it is in use
+    tracers: int = 256  # simulated agents, and as many again whose noise is wider
+    tracer_noise: float = 1.6  # by this factor, so that they reach tails of about 10⁻⁶
+    margin: float = 0.07  # beyond them, as a share of the cells
+    widening: float = 0.3  # the same at an end that they have passed
+    spill: float = 1e-3  # the mass in an outer cell that calls for a look at once
+    loose: float = 0.5  # an axis is replaced by one whose coarseness is this share of its own
+    stretching: tuple[float, float] = (1.5, 5.0)  # the gain that pays for it without and with noise
+    gentlest: float = 0.4  # the most that a stretched axis's cells may grow over a step's noise
     rough: float = 0.05  # the residual at which a range is judged
     rough_iterations: int = 12  # and the longest wait for that
 
     # The fixed point.
     patience: int = 8  # iterations without progress after which a small residual counts as noise
+    long_patience: int = 4  # times as many, after which a large one does not settle
+    settled: float = 0.2  # the residual at which a mesh has given its answer, in tolerances
+    futile: float = 0.7  # the share of the change that two more halvings must not leave
     least_memory: int = 3  # iterations that Anderson's rule remembers
     most_remembered: int = 2**24  # numbers
     iterations_per_checkpoint: int = 8  # a checkpoint can take longer than an iteration
@@ -42,15 +49,33 @@ class GridTuning:
     most_rounds: int = 40  # of fitting windows
     most_turns: int = 5  # from widening to narrowing or back, after which a window stays
     runaway: float = 1e9  # the growth of a window that shows an unbounded objective
+    shaped_nodes: tuple[int, int] = (65, 21)  # that integrate a policy's law which is not normal
     # The scan for other optima reaches so many spans of all windows, and thins out like a sinh.
     scan_reach: float = 5.0
     scan_warp: float = 2.8
+    scanned: tuple[int, int] = (48, 8)  # cells along each axis; neighbours hand over what they find
+    most_scanned: int = 256
+    most_handovers: int = 8
+    jump: float = 0.03  # between two optima, relative to the actions
     # Newton's method on the costates. Its steps are in standard deviations of the law.
     costate_steps: int = 30
     longest_step: float = 4.0
     settled_step: float = 1e-4
 
-    point_width: float = 2e-3  # of the laws that stand in for pure actions, relative to the actions
+    # A quadratic game is called at actions within some deviations, or shares of their size.
+    quadratic_reach: float = 0.3
+    quadratic_calls: int = 4
+    newton_steps: int = 24
+    last_step: float = 0.01  # which is taken unchecked, in those units
+    least_curvature: float = 0.2  # that a step counts on, beside the Hamiltonian's own
+
+    # Single actions, relative to their usual size.
+    point_width: float = 1e-3  # of the laws that stand for them
+    difference: float = 1e-3  # the least spacing of the differences
+
+    # The share of the fullest cell's mass below which a cell is left out of a mean, and of pairs.
+    faint: float = 1e-12
+    unpaired: float = 1e-6
     bonus_reach: float = 9.0  # of the cross-entropy's table, in deviations of the crowd's actions
     stray: float = 1e-4  # the mass that may stand where there is no best response
     uncut: float = 3.5  # the deviations of a law within which the game must be defined

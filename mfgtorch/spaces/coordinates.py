@@ -1,0 +1,60 @@
+"""The kinds of coordinate from which a game declares its `state_space` and its `action_space`."""
+
+import math
+import numbers
+from dataclasses import dataclass
+
+from mfgtorch.errors import SettingError, check_choice, check_number
+
+BOUNDARIES = ("reflect", "absorb", "clamp")
+
+
+class Coordinate:
+    """The set in which one coordinate of the state or of the action lies."""
+
+
+@dataclass(frozen=True)
+class Real(Coordinate):
+    """The numbers from `low` to `high`.
+
+    A state with a finite end needs a `boundary`: `"reflect"` mirrors an overshoot, `"clamp"` puts
+    it on the wall, and `"absorb"` ends the agent's game. An action has none.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+    boundary: str | None = None
+
+    def __post_init__(self) -> None:
+        for key, end in (("Real.low", self.low), ("Real.high", self.high)):
+            if isinstance(end, bool) or not isinstance(end, numbers.Real) or math.isnan(end):
+                raise SettingError(key, end, "give a number; inf is no bound")
+        if not self.low < self.high:
+            raise SettingError("Real.low", self.low, f"give a number below high={self.high}")
+        if self.boundary is not None:
+            check_choice("Real.boundary", self.boundary, BOUNDARIES)
+            if not self.bounded:
+                raise SettingError("Real.boundary", self.boundary, "it needs a finite low or high")
+
+    @property
+    def bounded(self) -> bool:
+        """Whether either end is finite."""
+        return math.isfinite(self.low) or math.isfinite(self.high)
+
+
+@dataclass(frozen=True)
+class Positive(Coordinate):
+    """The numbers above 0. A state's step is Euler's for ln x, with Itô's term.
+
+    The game, the policy and the crowd all speak of x itself.
+    """
+
+
+@dataclass(frozen=True)
+class Circle(Coordinate):
+    """The numbers in [0, `period`). A state wraps round, and an action is chosen within them."""
+
+    period: float
+
+    def __post_init__(self) -> None:
+        check_number("Circle.period", self.period, above=0)
