@@ -16,8 +16,9 @@ from mfgtorch.approximation.mesh import Mesh, cartesian
 from mfgtorch.arrays import Array
 
 SPLINE_VARIANCE = 1 / 3  # of the cubic B-spline, in cells squared
-_LEFT = 0.4  # of the variance; with less, the nodes of the quadrature would show beside a jump
-_NODES = {1: 5, 2: 3}  # along a stretched axis, by the number of coordinates
+# Along a stretched axis the nodes grow like the root of the cells, so that a finer mesh shows their
+# error too. They leave `_LEFT` over their number of the variance; less would show them beside a jump.
+_NODES, _LEFT = 0.6, 2.5
 _FAINT = 0.05  # a deviation, in cells, that is too small to take a difference over
 
 
@@ -50,9 +51,9 @@ class Landing(NamedTuple):
             weights, x, variance = _unsheared(x, variance)
         stretched = [i for i, axis in enumerate(mesh.axes) if isinstance(axis, Stretched)]
         if noisy := [i for i in stretched if variance[i].any()]:
-            rules = [_hermite(_NODES[mesh.dim] if i in noisy else 1) for i in range(mesh.dim)]
-            nodes, shares = (cartesian(part) for part in zip(*rules, strict=True))
-            taken = (1 - _LEFT) * np.isin(np.arange(mesh.dim), noisy)[:, None] * variance
+            sizes = [round(_NODES * n**0.5) if i in noisy else 1 for i, n in enumerate(mesh.shape)]
+            nodes, shares = (cartesian(part) for part in zip(*map(_hermite, sizes), strict=True))
+            taken = np.array([[(n > 1) * max(1 - _LEFT / n, 0.5)] for n in sizes]) * variance
             deviation = np.sqrt(np.maximum(taken, 0))
             x = (x[:, None] + nodes[..., None] * deviation[:, None]).reshape(mesh.dim, -1)
             variance = _repeated(variance - taken, nodes.shape[1])

@@ -164,6 +164,11 @@ class Solver(pl.LightningModule, ABC):
         """Freeze `field` for the coming inner loop."""
         self.field = field
 
+    def gap(self, belief: MeanField, fresh: MeanField) -> Tensor:
+        """Return the `field_gap` of every population."""
+        crossed, flows = self.entropy.lambda_ce > 0, fresh.flows.items()
+        return torch.cat([field_gap(belief.flows[name], flow, crossed) for name, flow in flows])
+
     def readings(self) -> dict[str, float]:
         """Return any other figures by which to follow the last outer iteration."""
         return {}
@@ -296,7 +301,7 @@ class MeanFieldUpdate(pl.Callback):
         generator = stream(solver.seed, "population", iteration)
         fresh = solver.population(generator, belief if rule.remembers else None, rule.lagged)
         pairs = {name: (belief.flows[name], flow) for name, flow in fresh.flows.items()}
-        gap = torch.cat([field_gap(*pair, solver.entropy.lambda_ce > 0) for pair in pairs.values()])
+        gap = solver.gap(belief, fresh)
         if not gap.isfinite().all():
             raise DivergenceError("the population's states are not finite")
         flows = {name: rule.combine(*pair, iteration, generator) for name, pair in pairs.items()}

@@ -73,7 +73,7 @@ class GridCrowd(Crowd):
     def taking(self, moments: Moments, nodes: Nodes) -> "GridCrowd":
         """Give the same states these action laws."""
         twin, mean = copy.copy(self), moments.action @ self.mass
-        variance = ((moments.action - mean[:, None]) ** 2 + moments.spread) @ self.mass
+        variance = np.abs(((moments.action - mean[:, None]) ** 2 + moments.spread) @ self.mass)
         for name in _OF_ACTIONS:
             vars(twin).pop(name, None)
         acting = _Acting(self.mass, moments, nodes)

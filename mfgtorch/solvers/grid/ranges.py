@@ -13,8 +13,9 @@ from mfgtorch.approximation import Axis, Levels, Mesh, Stretched
 from mfgtorch.arrays import Array, as_states
 from mfgtorch.model import Model
 from mfgtorch.population import Crowd
+from mfgtorch.randomness import normal, stream
 from mfgtorch.solvers.grid.laws import Moments
-from mfgtorch.solvers.grid.tracers import Traces, trace
+from mfgtorch.solvers.grid.tracers import Behaviour, Traces, trace
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import Gaussian
 
@@ -71,12 +72,14 @@ class _Coordinate:
         gaps = np.diff(axis.warp(self._pieces[0]))
         return float(self._coarseness(gaps, axis.width * axis.cells))
 
-    def axis(self, ends: Array, cells: int) -> Axis:
-        """Lay `cells` between `ends`. They are stretched if that is worth the cost of its steps."""
+    def axis(self, ends: Array, cells: int, gain: float) -> Axis:
+        """Lay `cells` between `ends`. They are stretched if that lowers the coarseness by `gain`."""
         low, high = ends.clip(*self.limits).tolist()
         clamps = "clamp" in self.model.state_space.boundaries[self.index : self.index + 1]
         centred = (clamps and low == self.walls[0].item(), clamps and high == self.walls[1].item())
         even, (quantiles, noise) = Axis(low, high, cells, centred=centred), self._pieces
+        if gain == math.inf:
+            return even
         foci, scales = np.append(quantiles, self.ends)[:, None, None], (high - low) * _SCALES[:, None]
         warped = np.arcsinh((np.append(quantiles, [low, high]) - foci) / scales)
         costs = self._coarseness(np.diff(warped[..., :-2]), np.diff(warped[..., -2:]))
@@ -85,16 +88,36 @@ class _Coordinate:
         middle = (quantiles[:-1] + quantiles[1:]) / 2 - foci
         costs[(noise > TUNING.gentlest * np.hypot(scales, (nearest + middle) / 2)).any(-1)] = np.inf
         focus, scale = np.unravel_index(costs.argmin(), costs.shape)
-        if TUNING.stretching[int(noise.any())] * costs.min() >= self.coarseness(even):
+        if gain * costs.min() >= self.coarseness(even):
             return even
         return Stretched(low, high, cells, False, centred, foci[focus].item(), scales[scale].item())
 
-    def around(self, cells: int, margins: Array) -> Axis:
+    def gain(self, idle: bool = False) -> float:
+        """Return 1 if the crowd itself needs a stretched axis, and otherwise infinity.
+
+        Noise makes its steps costly, and agents who are `idle` say little of where the crowd goes.
+        """
+        least = TUNING.stretching[int(idle or self._pieces[1].any())]
+        needed = np.diff(self.ends) and isinstance(self.axis(self.ends, _CELLS, least), Stretched)
+        return 1.0 if needed else math.inf
+
+    def around(self, cells: int, margins: Array, gain: float) -> Axis:
         """Cover the traces, with `margins` that are shares of the cells."""
-        tight = self.axis(self.ends, cells)
+        tight, length = self.axis(self.ends, cells, gain), np.diff(self.ends)
         ends = tight.at(np.array([-0.5 - margins[0] * cells, cells - 0.5 + margins[1] * cells]))
-        length = np.diff(self.ends)
-        return self.axis(ends.clip(self.ends[0] - length, self.ends[1] + length), cells)
+        return self.axis(ends.clip(self.ends[0] - length, self.ends[1] + length), cells, gain)
+
+    def scouting(self, cells: int, factor: float, steered: Traces) -> Axis:
+        """Cover `factor` times the traces' range, but no more than `steered` agents reach."""
+        centre, half, gain = self.ends.mean(), np.diff(self.ends).item() / 2, self.gain(idle=True)
+        reach = np.array([steered.least[self.index], steered.most[self.index]])
+        if half > 1e-6 * abs(centre) + 1e-12:
+            close = self.around(cells, np.full(2, TUNING.margin), gain)
+            reach = np.array([min(reach[0], close.low), max(reach[1], close.high)])
+        else:  # all stand still at one point
+            half = max(abs(centre), 1)
+            reach += np.array([-1, 1]) * TUNING.margin * half
+        return self.axis((centre + factor * np.array([-half, half])).clip(*reach), cells, gain)
 
     def _coarseness(self, gaps: Array, length: Array | float) -> Array:
         """Score the quantiles' `gaps` along an axis of this `length`. An atom needs no cells."""
@@ -109,15 +132,20 @@ def scouting_mesh(model: Model, company: Mapping[str, Crowd]) -> Mesh:
     mean, variance = as_states(idle.action), as_states(idle.spread)
     crowds = [replace(crowd, step=step) for step in range(model.steps)]
     traces = trace(model, crowds, lambda _, y: Gaussian(mean.expand(1, y.shape[1], -1), variance))
+    steered = traces.joined(trace(model, crowds, _wild(model)))
     # A coordinate that takes a few values leaves the others room for more cells.
     dim, axes = max(model.state_dim - len(model.support.levels), 1) - 1, []
     for index in range(model.state_dim):
         along, cells = _Coordinate(model, traces, index), TUNING.first_cells[dim]
-        centre, half = along.ends.mean(), np.diff(along.ends).item() / 2
-        half = half if half > 1e-6 * abs(centre) + 1e-12 else max(abs(centre), 1)
-        ends = centre + TUNING.scouting[dim] * np.array([-half, half])
-        axes.append(along.fixed(cells) or along.axis(ends, cells))
+        axes.append(along.fixed(cells) or along.scouting(cells, TUNING.scouting[dim], steered))
     return Mesh(tuple(axes))
+
+
+def _wild(model: Model) -> Behaviour:
+    """Return the behaviour of agents who each keep to one action, of any size."""
+    v = normal(stream(0, "wild"), 1, 2 * TUNING.tracers, model.action_dim)
+    u = model.action_space.action(v * 10 ** (torch.arange(v.shape[1])[:, None] % 5 - 1.0))
+    return lambda step, y: Gaussian(u, torch.zeros_like(u))
 
 
 def outgrown(model: Model, mesh: Mesh, masses: Array) -> bool:
@@ -139,9 +167,10 @@ def refitted(model: Model, mesh: Mesh, traces: Traces, tighten: bool) -> Mesh | 
         if along.fixed(old.cells) or np.diff(along.ends) < 1e-9 * (old.high - old.low):
             continue
         passed = np.array([along.ends[0] < old.low, along.ends[1] > old.high])
-        new = along.around(old.cells, np.where(passed, TUNING.widening, TUNING.margin))
+        gain = along.gain()
+        new = along.around(old.cells, np.where(passed, TUNING.widening, TUNING.margin), gain)
         if passed.any() and not tighten:  # the other end stays
-            new = along.axis(np.where(passed, (new.low, new.high), (old.low, old.high)), old.cells)
+            new = along.axis(np.where(passed, (new.low, new.high), (old.low, old.high)), old.cells, gain)
         looser = along.coarseness(new) < TUNING.loose * along.coarseness(old)
         if passed.any() or (tighten and (looser or new.high - new.low < (old.high - old.low) / 4)):
             axes[index] = new

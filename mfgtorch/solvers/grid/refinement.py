@@ -46,7 +46,8 @@ class MeshRefinement:
             wait = TUNING.patience * (1 if residual < TUNING.rough else TUNING.long_patience)
             recent, spilt = min(residuals[-wait:]), False
             stalled = len(residuals) >= 2 * wait and recent > 0.7 * min(residuals[:-wait])
-            done = residual < TUNING.settled * tolerance or stalled
+            coarse = TUNING.outweighed * self.change if self.change > tolerance else 0.0
+            done = residual < max(TUNING.settled * tolerance, min(coarse, TUNING.rough / 5)) or stalled
             # A policy that has come a long way may have met optima that the first scan did not.
             self.settled = done and (scanned or max(residuals) < TUNING.rough)
             self.restless, self.scan = self.settled and recent > TUNING.rough, done
@@ -57,8 +58,11 @@ class MeshRefinement:
                 population.look_for_refit(self.settled and self.tightenings < TUNING.most_tightenings)
         self.settled |= any(population.refit for population in populations.values())
 
-    def outcome(self, populations: GridPopulations, tolerance: float) -> str | None:
-        """Return "tolerance" or "capacity" if no further mesh is to be tried."""
+    def outcome(self, populations: GridPopulations, tolerance: float, bar: float) -> str | None:
+        """Return "tolerance" or "capacity" if no further mesh is to be tried.
+
+        Once the error is within the `bar`, no costly mesh is.
+        """
         refits = any(population.refit for population in populations.values())
         if self.ranging or not self.settled or (refits and not self.restless):
             return None
@@ -66,6 +70,8 @@ class MeshRefinement:
             return "tolerance"
         futile = len(self.changes) > 2 and self.change > TUNING.futile * self.changes[-2]
         room = all(_has_room(population, population.resolution.nodes) for population in populations.values())
+        cells = max(p.model.steps * p.mesh.finer().size for p in populations.values())
+        room &= cells <= TUNING.usual_cells or (self.error or math.inf) > bar
         return "capacity" if self.restless or futile or not room else None
 
     def advance(self, populations: GridPopulations) -> dict[str, Mesh]:

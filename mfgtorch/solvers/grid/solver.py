@@ -101,6 +101,10 @@ class GridSolver(Solver):
         """Return the tables' flow. Once they have settled, that can wait for the next mesh."""
         return self.field if self.refinement.settled else self._follow()
 
+    def gap(self, belief: MeanField, fresh: MeanField) -> Tensor:
+        """Return 0, since the belief is always the flow of the tables."""
+        return torch.zeros(1)
+
     def end_iteration(self, field: MeanField, gap: Tensor) -> Assessment:
         self.believe(field)
         self._untabulated = {n: (p.mesh, p.laws, p.masses) for n, p in self.populations.items()}
@@ -153,7 +157,8 @@ class GridSolver(Solver):
         return Anderson([population.unknown for population in self.populations.values()])
 
     def stop_reason(self) -> str | None:
-        return self.refinement.outcome(self.populations, self.tolerance) or self.exhausted()
+        outcome = self.refinement.outcome(self.populations, self.tolerance, self.settings.bar)
+        return outcome or self.exhausted()
 
     def exhausted(self) -> str | None:
         return self.reached()

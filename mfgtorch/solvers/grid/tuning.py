@@ -15,6 +15,7 @@ class GridTuning:
     most_side: int = 4096
     most_nodes: int = 257
     most_cells: int = 2**20  # over all steps
+    usual_cells: int = 2**18  # the same for an answer that has converged, if nobody asks for more
     most_entries: int = 2**27  # steps times cells times actions
     particles: int = 8192  # the most that a crowd shows the game during the iteration
 
@@ -27,16 +28,17 @@ class GridTuning:
     margin: float = 0.07  # beyond them, as a share of the cells
     widening: float = 0.3  # the same at an end that they have passed
     spill: float = 1e-3  # the mass in an outer cell that calls for a look at once
-    loose: float = 0.5  # an axis is replaced by one whose coarseness is this share of its own
+    loose: float = 0.6  # an axis is replaced by one whose coarseness is this share of its own
     stretching: tuple[float, float] = (1.5, 5.0)  # the gain that pays for it without and with noise
     gentlest: float = 0.4  # the most that a stretched axis's cells may grow over a step's noise
     rough: float = 0.05  # the residual at which a range is judged
     rough_iterations: int = 12  # and the longest wait for that
 
     # The fixed point.
-    patience: int = 8  # iterations without progress after which a small residual counts as noise
-    long_patience: int = 4  # times as many, after which a large one does not settle
+    patience: int = 4  # iterations without progress after which a small residual counts as noise
+    long_patience: int = 8  # times as many, after which a large one does not settle
     settled: float = 0.2  # the residual at which a mesh has given its answer, in tolerances
+    outweighed: float = 0.3  # or as a share of a change that calls for a finer mesh anyway
     futile: float = 0.7  # the share of the change that two more halvings must not leave
     least_memory: int = 3  # iterations that Anderson's rule remembers
     most_remembered: int = 2**24  # numbers
