@@ -15,7 +15,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 goal: nash
-solver: learner
+solver: auto
 seed: 0
 resume: null
 start: null

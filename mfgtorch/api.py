@@ -14,8 +14,8 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
-from mfgtorch.equilibrium import Hints, SelfConsistent, Settings, UpdateRule
-from mfgtorch.errors import RunError, SettingError, check_instance
+from mfgtorch.equilibrium import Feature, Hints, SelfConsistent, Settings, UpdateRule
+from mfgtorch.errors import RunError, SettingError, check_choice, check_instance
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.game_study import studies_of
 from mfgtorch.evaluation.options import Evaluation
@@ -24,10 +24,11 @@ from mfgtorch.model import declared_box
 from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy, policies_of
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.callbacks import UserCallbacks
-from mfgtorch.runs.choice import choose_solver
+from mfgtorch.runs.choice import NONE, SOLVERS, choose_solver, options_of
 from mfgtorch.runs.description import AUTO_TARGET, describe
 from mfgtorch.runs.interrupts import Interrupted
-from mfgtorch.runs.job import Job
+from mfgtorch.runs.job import NOT_ON_GRID, Job
+from mfgtorch.runs.nodes import target_of
 from mfgtorch.runs.runner import run
 from mfgtorch.runs.torch_state import plain_torch, thawed
 from mfgtorch.runs.trained import Start, read_trained
@@ -36,7 +37,7 @@ from mfgtorch.simulation import AllowanceError
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.steps import AdamStep
 from mfgtorch.storage import RunFolder
-from mfgtorch.storage.changes import NOT_SAVED
+from mfgtorch.storage.changes import NOT_SAVED, completed
 from mfgtorch.storage.checkpoint import saved_config
 
 _KINDS: dict[str, tuple[type, str]] = {
@@ -67,6 +68,7 @@ def solve(
     callbacks: Callback | Iterable[Callback] | None = None,
     logger: Logger | Iterable[Logger] | None = None,
     goal: str = "nash",
+    solver: str = "auto",
 ) -> Result:
     """Learn a Nash equilibrium of `game`. The defaults are those of the command line.
 
@@ -86,6 +88,8 @@ def solve(
         callbacks: Lightning callbacks. One epoch is one outer iteration.
         logger: Lightning loggers.
         goal: `"planner"` maximises the population's mean payoff, and compares the two answers.
+        solver: `"auto"` takes the cheapest solver that can serve, which is the grid for most games
+            of one or two coordinates. `"learner"` never takes the grid, and `"grid"` always does.
 
     Raises:
         SettingError: An argument cannot be used.
@@ -104,27 +108,47 @@ def solve(
     attached, folder = UserCallbacks.of(callbacks, logger), _folder(run_dir)
     saved = saved_config(folder) if resume and folder else None
     begun = _start(start)
-    if isinstance(policy, GridPolicy):
-        remedy = "no learner trains it; pass its result as start=, or call solve_on_grid"
-        raise SettingError("policy", "GridPolicy", remedy)
+    check_choice("solver", solver, SOLVERS)
     if hasattr(policy, "layout") and begun is None and not resume:
         warnings.warn(
             "policy= is only a template, so this trained policy starts afresh; to go on from it, "
             "pass its result as start=",
             stacklevel=3,
         )
-    rule, settings, preferred = mean_field or SelfConsistent(), settings or Settings(), None
-    if policy is None:
-        preferred = _preferred_policy(game, begun, saved)
-    tuned = (saved["optimizer"] if saved else optimizer) is not None
-    solver, policy, default = choose_solver(
-        game, goal, settings, rule, policy=policy, preferred=preferred, optimizer=tuned
+    if isinstance(policy, GridPolicy) and solver == "learner":
+        remedy = "no learner trains it; pass its result as start=, or remove solver=learner"
+        raise SettingError("policy", "GridPolicy", remedy)
+    rule, settings, evaluate = (
+        mean_field or SelfConsistent(),
+        settings or Settings(),
+        evaluate or Evaluation(),
+    )
+    if saved and solver == "auto":  # a run keeps the solver that it began with
+        solver = completed(saved)["solver"]
+    among = _candidates(solver, policy, begun, saved)
+    if isinstance(policy, GridPolicy):
+        policy = None
+    elif policy is not None and among == "grid":
+        raise SettingError("policy", type(policy).__name__, NOT_ON_GRID)
+    preferred = (
+        None if policy is not None or among == "grid" else _preferred_policy(game, begun, saved)
+    )
+    options = options_of(evaluate, (saved["optimizer"] if saved else optimizer) is not None)
+    method = choose_solver(
+        game,
+        goal,
+        settings,
+        rule,
+        solver=among,
+        policy=policy,
+        preferred=preferred,
+        options=options,
     )
     if begun is None and saved and saved["start"] is not None:
         begun = Start(saved["start"])
     job = Job(
-        thawed(game), entropy or ShannonEntropy(), policy, optimizer or default, rule, settings,
-        seed, goal, solver, evaluate or Evaluation(), begun,
+        thawed(game), entropy or ShannonEntropy(), method.policy, optimizer or method.optimizer,
+        rule, settings, seed, goal, method.solver, evaluate, begun, solver_setting=solver,
     )  # fmt: skip
     return _run(job, folder, resume, attached)
 
@@ -144,22 +168,18 @@ def solve_on_grid(
 ) -> Result:
     """Compute a Nash equilibrium or a planner's optimum on a grid, over all action densities.
 
-    The game may have up to two state and two action coordinates, and no common noise. The
-    arguments are those of `solve`.
+    The game may have up to two state and two action coordinates, and no common noise. It is
+    `solve` with `solver="grid"`.
 
     >>> import mfgtorch as mfg
     >>> result = mfg.solve_on_grid(mfg.LinearQuadratic(), settings=mfg.Settings(progress=False))
     >>> result.converged, round(float(result.gain[0]), 3)
     (True, 0.689)
     """
-    _check(game, entropy=entropy, settings=settings, evaluate=evaluate)
-    rule, settings = SelfConsistent(), settings or Settings()
-    solver, policy, _ = choose_solver(game, goal, settings, rule, solver="grid")
-    job = Job(
-        thawed(game), entropy or ShannonEntropy(), policy, None, rule, settings, 0, goal, solver,
-        evaluate or Evaluation(),
+    return solve(
+        game, entropy, settings=settings, evaluate=evaluate, run_dir=run_dir, resume=resume,
+        callbacks=callbacks, logger=logger, goal=goal, solver="grid",
     )  # fmt: skip
-    return _run(job, _folder(run_dir), resume, UserCallbacks.of(callbacks, logger))
 
 
 @plain_torch()
@@ -194,8 +214,9 @@ def estimate_exploitability(
     game, settings = thawed(game), settings or Settings()
     evaluate = Evaluation(players=() if players is None else (players,))
     rule, named = SelfConsistent(), not isinstance(policy, StepwisePolicy)
+    preferred, options = (policy, Feature.OPTIMIZER) if named else (AutoPolicy(), NONE)
     solver, template, method = choose_solver(
-        game, "nash", settings, rule, preferred=policy if named else AutoPolicy(), optimizer=named
+        game, "nash", settings, rule, preferred=preferred, options=options
     )
     method = method and replace(method, step=AdamStep())  # one that always fits
     job = Job(game, entropy, template, method, rule, settings, seed, "nash", solver, evaluate)
@@ -248,6 +269,18 @@ def _start(start: object) -> Start | None:
     assert isinstance(start, Result | Trained)
     name = getattr(start, "run_dir", None) or NOT_SAVED
     return Start(str(name), Trained(start.policy, start.mean_field, start.config))
+
+
+def _candidates(
+    solver: str, policy: Policy | None, start: Start | None, saved: dict[str, Any] | None
+) -> str:
+    """Narrow `solver=auto` down to the kind of policy that a run has begun with or starts from."""
+    if solver != "auto":
+        return solver
+    if saved:
+        return "grid" if saved["policy"]["_target_"] == target_of(GridPolicy) else "learner"
+    earlier = policy or (start.trained.policy if start and start.trained else None)
+    return "learner" if isinstance(earlier, AutoPolicy) else solver
 
 
 def _preferred_policy(game: Problem, start: Start | None, saved: dict[str, Any] | None) -> Policy:

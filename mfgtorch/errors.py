@@ -66,17 +66,12 @@ class NotFiniteError(GameError, DivergenceError):
     """One of a game's functions is not finite where agents go."""
 
 
-class NoBestResponseError(DivergenceError):
-    """The payoff is unbounded in the action, so no setting of the solver can help."""
+class RunawayError(DivergenceError):
+    """A solver's search for the best action has not ended. The game need not be at fault."""
 
     @staticmethod
-    def at(where: str) -> "NoBestResponseError":
-        """Build the error for a payoff that is unbounded `where`."""
-        return NoBestResponseError(
-            f"the game has no best response: {where} the reward plus the entropy bonus is "
-            "unbounded in the action. Give every action coordinate a running cost that grows "
-            "faster than what it earns, and under entropy=ee lower lambda_ce"
-        )
+    def at(where: str) -> "RunawayError":
+        return RunawayError(f"{where} the search for the best action ran away")
 
 
 class EveryoneLeftError(GameError, DivergenceError):

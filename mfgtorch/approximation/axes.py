@@ -27,7 +27,9 @@ class Axis:
     @cached_property
     def width(self) -> float:
         """The width of a cell, in the coordinate in which all are equal."""
-        return float(self.warp(self.high) - self.warp(self.low)) / (self.cells - sum(self.centred) / 2)
+        return float(self.warp(self.high) - self.warp(self.low)) / (
+            self.cells - sum(self.centred) / 2
+        )
 
     @cached_property
     def origin(self) -> float:
@@ -79,7 +81,9 @@ class Axis:
 
     def _pinned(self, y: Array, place: Array) -> Array:
         """Put a centre that belongs on an end exactly there, whatever the rounding."""
-        for centred, end, index in zip(self.centred, (self.low, self.high), (0, self.cells - 1), strict=True):
+        for centred, end, index in zip(
+            self.centred, (self.low, self.high), (0, self.cells - 1), strict=True
+        ):
             y = np.where(place == index, end, y) if centred else y
         return y
 

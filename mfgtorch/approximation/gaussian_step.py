@@ -189,7 +189,9 @@ class MeshFunction:
             far |= ladder.excess != 0
         if far.any():
             spread = landing.spread[:, far] if landing.spread.shape[1] > 1 else landing.spread
-            means[far] = self._jet(landing._replace(place=landing.place[:, far], spread=spread)).value
+            means[far] = self._jet(
+                landing._replace(place=landing.place[:, far], spread=spread)
+            ).value
         return landing.mixed(means)
 
     def jet(self, x: Array, variance: Array) -> Jet[Array]:
@@ -264,6 +266,8 @@ class MeshFunction:
         stride, offset, ends = max(cells // 16, 1), np.arange(1.0, extra + 1), []
         for part in (table, table[..., ::-1]):
             edge, inner, near, far = (part[..., i, None] for i in (0, 1, stride, 2 * stride))
-            curvature = self._outer_curvature(axis, (edge - 2 * near + far) / stride**2, edge - inner)
+            curvature = self._outer_curvature(
+                axis, (edge - 2 * near + far) / stride**2, edge - inner
+            )
             ends.append(edge + offset * (edge - inner + 0.5 * curvature * (offset + 1)))
         return np.concatenate([ends[0][..., ::-1], table, ends[1]], -1)

@@ -71,7 +71,9 @@ class Landing(NamedTuple):
     def mixed(self, values: Array) -> Array:
         """Average `values` [..., J m] over the J steps."""
         count = len(self.weights)
-        return values if count == 1 else self.weights @ values.reshape(*values.shape[:-1], count, -1)
+        return (
+            values if count == 1 else self.weights @ values.reshape(*values.shape[:-1], count, -1)
+        )
 
     def chained(self, jet: Jet[Array]) -> Jet[Array]:
         """Turn each step's derivatives by its place into the mixture's by its mean."""

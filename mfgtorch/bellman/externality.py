@@ -47,7 +47,9 @@ class Externality(RewardTerm):
         return sum((effect(x, u) for effect in self.effects), reward)
 
     def among(self, part: slice) -> "Externality":
-        return Externality(self.level[:, part], self.slope[:, part], self.curve[:, part], self.effects)
+        return Externality(
+            self.level[:, part], self.slope[:, part], self.curve[:, part], self.effects
+        )
 
 
 @torch.enable_grad()
@@ -184,7 +186,9 @@ def _check_smooth(payoff: SocialPayoff, crowd: Crowd) -> None:
 
 def replaced_actions(crowd: Crowd, source: Crowd) -> Crowd:
     """Give `crowd` the actions of `source`, as the last crowd has those before it."""
-    return TapedCrowd.like(crowd, actors=source, **{name: getattr(source, name) for name in ACTIONS})
+    return TapedCrowd.like(
+        crowd, actors=source, **{name: getattr(source, name) for name in ACTIONS}
+    )
 
 
 def _refusal(cause: str) -> SettingError:

@@ -10,7 +10,7 @@ from torch import Tensor
 from mfgtorch.approximation import ValueModel
 from mfgtorch.bellman.hamiltonian import Integrands, RewardTerm, integrands_of
 from mfgtorch.model import Model, outer, shock
-from mfgtorch.population import Crowd, MeanField, States, coordinates, summary_of
+from mfgtorch.population import Crowd, MeanField, States, charted, coordinates, summary_of
 from mfgtorch.spaces import Law, average, cubature
 
 _CALL = 2**15  # states times actions in one call of the game
@@ -34,7 +34,8 @@ class Shocks(NamedTuple):
         landed: Tensor | None,
     ) -> "Shocks":
         """Build it for particles that play `law`, and have `landed` before any walls."""
-        crowd, ahead, t, dynamics = field[step], field[step + 1], model.times[step], model.dynamics
+        crowd, t, dynamics = field[step], model.times[step], model.dynamics
+        ahead = charted(field[step + 1], model.state_space)
         draws, weights = (part.to(crowd.mean) for part in cubature(model.common_dim, nodes))
         draws, x = draws[:, None, None], crowd.particles
         scale = dynamics.integrate(t, x, law, crowd, False).common if law else None
@@ -42,7 +43,7 @@ class Shocks(NamedTuple):
         moves = math.sqrt(model.delta) * shock(scale, draws - field.common[step])
         if landed is None:
             mean = ahead.mean + moves.mean(-2, keepdim=True)
-            moved = summary_of(States(ahead.particles + moves, mean, ahead.variance, crowd.period))
+            moved = summary_of(States(ahead.particles + moves, mean, ahead.variance, ahead.period))
         else:
             before, after = (_survivors(model, x, crowd) for x in (landed, landed + moves))
             moved = summary_of(ahead) + (after - before).nan_to_num(0)
@@ -53,7 +54,7 @@ def _survivors(model: Model, landed: Tensor, crowd: Crowd) -> Tensor:
     """Summarise the agents who stay in the game after landing there. It is NaN if none do."""
     x, gone, *_ = model.transition.arrive(model.times[crowd.step], landed, crowd, paid=False)
     shares = torch.ones_like(x[..., :1]) if gone is None else (~gone[..., None]).to(x)
-    return average(crowd.space.embed(x), shares / shares.sum(-2, keepdim=True))
+    return average(model.state_space.embed(x), shares / shares.sum(-2, keepdim=True))
 
 
 class Continuation(NamedTuple):
@@ -67,7 +68,7 @@ class Continuation(NamedTuple):
 
 @dataclass(frozen=True)
 class BellmanProblem:
-    """At each of the states `x`, [C, n, d], maximise over laws π the objective
+    """At each of the points `x` [C, n, d] of the chart, maximise over laws π the objective
 
         ∫ r π + λ H(π) + W(x + δ ∫ b π, δ ∫ σ² π) / δ,
 
@@ -128,7 +129,8 @@ class BellmanProblem:
             common = drift[..., dim:].unflatten(-1, (dim, -1))
             sigma_sq = sigma_sq - outer(common) if dynamics.controlled else sigma_sq
         else:
-            common = dynamics.common(self.model.times[self.crowd.step], self.x, None, self.crowd)
+            x = self.model.state_space.state(self.x)
+            common = dynamics.common(self.model.times[self.crowd.step], x, None, self.crowd)
         means = mean.unsqueeze(-4) + math.sqrt(delta) * shock(common.unsqueeze(-5), shocks.draws)
         points = coordinates(means, shocks.summaries, self.crowd.space)
         sigma_sq = sigma_sq.unsqueeze(-4) if sigma_sq.ndim > 1 else sigma_sq

@@ -58,7 +58,9 @@ class TapedCrowd(Crowd):
     def action_average(self, f: PairFunction) -> Tensor:
         if self.actors is not None:
             return self.actors.action_average(f)
-        return self._read("action_average", self.source.action_average(f), lambda s: _weighted(f, s))
+        return self._read(
+            "action_average", self.source.action_average(f), lambda s: _weighted(f, s)
+        )
 
     def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
         once = _once(x)

@@ -70,6 +70,7 @@ class Conclusion(NamedTuple):
     flow: MeanField
     value: float | None
     exploitability: float | None
+    deviation: Policy | None  # which gains that
     cost: int  # in trajectories
 
 
@@ -86,7 +87,7 @@ class Solver(pl.LightningModule, ABC):
     activity: ClassVar[str] = "learning"  # what its progress bar says
     advice: ClassVar[str]  # what to try if it diverges
     iterations_per_checkpoint: ClassVar[int] = 1
-    logs_policy: ClassVar[bool] = True  # after each step; if not, only once it has finished
+    rival: ClassVar[str] = "solver=auto"  # the setting to try if simulation contradicts it
     field: MeanField
 
     def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:
@@ -159,6 +160,14 @@ class Solver(pl.LightningModule, ABC):
     @abstractmethod
     def load_state(self, state: State) -> None:
         """Take up what `save_state` returned."""
+
+    def iterate(self) -> Policy:
+        """Return `policy`, brought up to the last inner step."""
+        return self.policy
+
+    def promised_value(self, population: str = "") -> float | None:
+        """Return what the solver's Bellman equation says that its answer earns, if it has one."""
+        return None
 
     def believe(self, field: MeanField) -> None:
         """Freeze `field` for the coming inner loop."""

@@ -1,6 +1,6 @@
 """What a solver is asked to do, and the features that it may support."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Flag, auto
 from typing import Any
 
@@ -34,9 +34,10 @@ class Feature(Flag):
     INNER_STEPS = auto()
     DEVICE = auto()  # any but the CPU
     START = auto()
+    GRID_REFERENCE = auto()  # a comparison with the grid's answer
 
 
-RUN_OPTIONS = Feature.INNER_STEPS | Feature.DEVICE | Feature.START
+RUN_OPTIONS = Feature.INNER_STEPS | Feature.DEVICE | Feature.START | Feature.GRID_REFERENCE
 # A normal law whose variance depends on time alone cannot serve these.
 BEYOND_NAMED_POLICIES = (
     Feature.POPULATIONS | Feature.ACTION_BOUNDS | Feature.PLANNER | Feature.EXITS
@@ -55,6 +56,7 @@ class Task:
     settings: Settings
     seed: int
     goal: str
+    solver_setting: str = field(default="learner", kw_only=True)  # by which the solver was chosen
 
     @property
     def planning(self) -> bool:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mfgtorch.bellman import backward_induction
 from mfgtorch.equilibrium import Anderson
-from mfgtorch.errors import NoBestResponseError
+from mfgtorch.errors import RunawayError
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.scores import paired
 from mfgtorch.policies import AutoPolicy, Policy, blank_policy, distance, laws_over
@@ -65,7 +65,7 @@ class Audit:
         """
         try:
             return self._respond(anticipate=False)
-        except NoBestResponseError:
+        except RunawayError:
             if not self.simulator.entropy.lambda_ce:
                 raise
             return self._respond(anticipate=True)._replace(shortfall=None)
@@ -128,7 +128,7 @@ class Audit:
         for step, laws, _, quality, loss in decisions:
             assert loss is not None
             if quality.lost and not anticipate and self.simulator.entropy.lambda_ce:
-                raise NoBestResponseError
+                raise RunawayError
             deviation.head(step).assign(laws.basis, laws.family, laws.weights)
             losses.append(_batches(loss.payoff))
             pairs.insert(0, (loss.played, loss.best))

@@ -9,6 +9,7 @@ from typing import cast
 from mfgtorch.equilibrium import Hints, Settings
 from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.evaluation.audit import Audit, BestDeviation
+from mfgtorch.evaluation.contradictions import Trial
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
 from mfgtorch.evaluation.episode_study import EpisodeStudy
 from mfgtorch.evaluation.options import Evaluation
@@ -29,6 +30,7 @@ from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.steps import NaturalStep
 
 _PILOT = 256  # particles on which the quadrature is chosen
+_TRIED = 1024  # paths of a trial
 _STRIDE, _KNOTS = 0.1, 2  # of a deviation where agents can leave
 _FAR = 0.05  # from a best response
 _PLAYER_ENTRIES, _MOST_GAMES = 2**20, 2**13  # for each step of a deviation's training
@@ -117,6 +119,12 @@ class GameStudy(Study):
         shortfall = Interval(gain, max(gain - error, 0.0), gain + error)
         return BestDeviation(
             exact.deviation.to(self.model.device), shortfall, exact.figures.residual
+        )
+
+    def trial(self, flow: MeanField) -> Trial:
+        """Prepare the plain simulation of the policy in `flow`."""
+        return Trial(
+            self.simulator, self.policy, flow, self.affordable(_TRIED, 1 / 4, 64), self.seed
         )
 
     def value(self) -> Interval:

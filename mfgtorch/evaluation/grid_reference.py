@@ -25,7 +25,7 @@ class GridReference(Reference):
     def __init__(self, solver: Solver, name: str, conclusion: Conclusion, known: Reference) -> None:
         self.exploring, self.known = solver.entropy.exploring, known
         self.policy = policy = policies_of(solver.answer())[name]
-        field, error = conclusion.flow, solver.error_estimate
+        field, error = conclusion.flow.plain(), solver.error_estimate
         self.flow, self.field = field, field.thinned(_PARTICLES)
         self.laws = list(laws_over(policy, self.field))
         scalar = policy.layout.state_dim == policy.layout.action_dim == 1

@@ -31,19 +31,23 @@ class Observer(pl.Callback):
 
     Inner tags describe the current iterate, and outer tags the run's answer so far. Schedules
     of vector games show the first coordinate. There is one of `references` for each population.
+    Unless the run is `watched`, it only keeps the curves.
     """
 
-    def __init__(self, solver: Solver, references: Mapping[str, Reference]) -> None:
-        self.solver, self.references = solver, references
+    def __init__(self, solver: Solver, references: Mapping[str, Reference], watched: bool) -> None:
+        self.solver, self.references, self.watched = solver, references, watched
+        self._compares = any(type(known) is not Reference for known in references.values())
         self.scalars: dict[str, float] = {}
         self.curves: dict[str, list[Any]] = {}
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.scalars = {}
         for name, policy, vector, field in self.iterates(answer=False):
-            variance, gain, _offset = policy.summary(vector, field, rough=True)
             error = self.references[name].relative_error(policy, vector, field.mean)
             self._record(tag_of(name, "inner"), {"relative_error": error})
+            if not self.watched:
+                continue
+            variance, gain, _offset = policy.summary(vector, field, rough=True)
             self.scalars |= _each_step(tag_of(name, "variance"), variance[:, 0, 0])
             if isinstance(policy, ConstantGainPolicy) and gain is not None:
                 self.scalars["gain"] = float(gain[0, 0, 0, 0])
@@ -73,7 +77,8 @@ class Observer(pl.Callback):
         """Yield each population's policy, its parameters or the `answer`'s, and its flow."""
         solver = self.solver
         averaged = solver.assessment.vector if answer and solver.assessment else None
-        for name, policy in policies_of(solver.policy).items() if solver.logs_policy else ():
+        whole = solver.iterate() if self.watched or self._compares else solver.policy
+        for name, policy in policies_of(whole).items():
             vector = policy.vector() if averaged is None else averaged
             yield name, policy, vector, solver.field.of(name)
 

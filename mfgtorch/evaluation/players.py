@@ -36,7 +36,11 @@ class _Players:
 
     def states(self) -> States:
         """Describe those who are still there. The others' places hold copies, with no share."""
-        present, period, step = self.payoff.present, self.model.state_space.periods, len(self.crowds)
+        present, period, step = (
+            self.payoff.present,
+            self.model.state_space.periods,
+            len(self.crowds),
+        )
         if present is None:
             return States.of(self.x, period, step)
         self.x = taken(self.x, donors(self.x, ~present, step))

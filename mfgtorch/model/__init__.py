@@ -19,7 +19,7 @@ from mfgtorch.model.fingerprint import (
     sketches_of,
 )
 from mfgtorch.model.model import Model
-from mfgtorch.model.probes import probe_supports, warn_of_particle_sums
+from mfgtorch.model.probes import probe_supports, warn_of_crowd_use
 from mfgtorch.model.support import Support
 from mfgtorch.model.traits import declared_box, discount_of, exit_cause, optional_parts, spaces_of
 from mfgtorch.model.transition import MeshTransition, Move, Step, Walls

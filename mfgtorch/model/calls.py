@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import like
-from mfgtorch.errors import GameError, NotFiniteError, CrowdError
+from mfgtorch.errors import CrowdError, GameError, NotFiniteError
 from mfgtorch.games import Coefficients, Game
 from mfgtorch.model.faults import Call
 from mfgtorch.model.traits import spaces_of

@@ -85,7 +85,7 @@ def reads_density(models: Mapping[str, Model]) -> bool:
         crowd = first[name]
         model.calls.pure(model.times[0], crowd.particles, crowd.actions, crowd)
         model.calls.terminal_reward(crowd.particles, last[name])
-    return any(crowd.density_read for crowd in (*first.values(), *last.values()))
+    return any(crowd.bandwidths_read for crowd in (*first.values(), *last.values()))
 
 
 @torch.no_grad()

@@ -51,7 +51,9 @@ def _check_game(game: Game) -> None:
         if game.period is not None:
             raise SettingError("period", game.period, "a circle has no state_bounds; remove one")
         if game.boundary is None:
-            raise SettingError("boundary", None, "state_bounds need it; give reflect, absorb or clamp")
+            raise SettingError(
+                "boundary", None, "state_bounds need it; give reflect, absorb or clamp"
+            )
         check_choice("boundary", game.boundary, BOUNDARIES)
     elif game.state_bounds is None and str(game.boundary) in BOUNDARIES:
         raise SettingError("boundary", game.boundary, "it needs state_bounds=(low, high)")

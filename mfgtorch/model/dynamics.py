@@ -92,7 +92,9 @@ class Dynamics:
     They are the dynamics of the chart of `space`, so those of ln x for a positive coordinate.
     """
 
-    def __init__(self, calls: Calls, space: StateSpace, sampled: bool, device: torch.device) -> None:
+    def __init__(
+        self, calls: Calls, space: StateSpace, sampled: bool, device: torch.device
+    ) -> None:
         self.space, self.game = space, (game := calls.game)
         self.calls, self.sampled, self.covariance = calls, sampled, Covariance(game)
         self.controlled = controls_common_noise(game)  # whether σ⁰ reads the action

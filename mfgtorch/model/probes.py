@@ -1,4 +1,4 @@
-"""What calls of a game's functions show before any solver runs: its `Support`, and slow sums."""
+"""What calls of a game's functions show before any solver runs: its `Support`, and doubtful uses."""
 
 import math
 import warnings
@@ -154,8 +154,8 @@ class _Pairs(TorchFunctionMode):
 
 
 @torch.no_grad()
-def warn_of_particle_sums(models: Mapping[str, Model]) -> None:
-    """Warn of a function that pairs each agent with thousands of `crowd.particles`."""
+def warn_of_crowd_use(models: Mapping[str, Model]) -> None:
+    """Warn of a slow sum over `crowd.particles`, and of the density of a crowd that has none."""
     for name, crowd in trial_crowds(models, 0, _SUMMED).items():
         model = models[name]
         x, u = crowd.particles[None, :, :_ASKING], crowd.actions[None, :, :_ASKING]
@@ -172,3 +172,10 @@ def warn_of_particle_sums(models: Mapping[str, Model]) -> None:
                     "crowd.particles, which is slow; crowd.pairwise(f, x) does that much faster",
                     stacklevel=2,
                 )
+        atoms = any(len(_distinct(column)) <= _MOST_LEVELS for column in crowd.particles[0].T)
+        if atoms and None in crowd.bandwidths_read:
+            warnings.warn(
+                f"{type(model.game).__name__} reads crowd.density, which is infinite where agents "
+                "start at the same value, so the game's value means nothing; give a bandwidth",
+                stacklevel=2,
+            )

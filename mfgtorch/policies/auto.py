@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from mfgtorch.approximation import Basis
 from mfgtorch.policies.base import Layout
 from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
-from mfgtorch.population import States, coordinates, summary_of
+from mfgtorch.population import States, charted, coordinates, summary_of
 from mfgtorch.spaces import FAMILIES, Family, FreeLaw, law_of
 from mfgtorch.storage.records import BASIS
 
@@ -95,7 +95,7 @@ class AutoPolicy(StepwisePolicy):
 
     def lay_out(self) -> None:
         layout = self.layout
-        dim = layout.state_dim * (1 + layout.common_noise * (2 if layout.period else 1))
+        dim = layout.state_dim * (1 + layout.common_noise * (2 if layout.state_space.period else 1))
         self.heads = nn.ModuleList(Head(dim, layout.action_dim) for _ in range(layout.steps))
         space = layout.action_space
         idle = space.limit(space.free(torch.zeros(layout.action_dim, dtype=torch.float64)))
@@ -103,8 +103,15 @@ class AutoPolicy(StepwisePolicy):
             self.head(step).weights.data[0, : layout.action_dim] = idle
 
     def points(self, x: Tensor, crowd: States) -> Tensor:
+        space = self.layout.state_space
+        return self.features(
+            space.chart(x), charted(crowd, space) if self.layout.common_noise else crowd
+        )
+
+    def features(self, y: Tensor, crowd: States) -> Tensor:
+        """Return the `points` for the chart's points `y`, in a crowd that is `charted`."""
         summary = summary_of(crowd) if self.layout.common_noise else None
-        return coordinates(x, summary, self.layout.state_space)
+        return coordinates(y, summary, self.layout.state_space)
 
     def law(self, step: int, points: Tensor) -> FreeLaw:
         return self.head(step)(points)

@@ -51,7 +51,9 @@ class GridPolicy(Resizable, StepwisePolicy):
         """Play standard normal free coordinates everywhere, until a solver assigns a table."""
         layout = self.layout
         mesh = Mesh((Axis(0.0, 1.0, 4),) * layout.state_dim)
-        self.assign(mesh, None, self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.action_dim))
+        self.assign(
+            mesh, None, self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.action_dim)
+        )
 
     def law(self, step: int, points: Tensor) -> FreeLaw:
         table, dim, space = self.table[step], self.layout.action_dim, self.layout.state_space
@@ -75,7 +77,10 @@ class GridPolicy(Resizable, StepwisePolicy):
         if math.isinf(low):
             return (y[..., None] - self.levels[axis]).abs().argmin(-1).to(y), torch.zeros_like(y)
         if scale:
-            y, (low, high) = ((y - focus) / scale).asinh(), (math.asinh((e - focus) / scale) for e in (low, high))
+            y, (low, high) = (
+                ((y - focus) / scale).asinh(),
+                (math.asinh((e - focus) / scale) for e in (low, high)),
+            )
         place = (y - low) * (cells / (high - low)) - 0.5
         inside = place if self.layout.state_space.period_of(axis) else place.clamp(1, cells - 2)
         return inside, place - inside

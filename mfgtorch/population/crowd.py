@@ -103,9 +103,9 @@ class States:
         return self._densities[bandwidth](x)
 
     @property
-    def density_read(self) -> bool:
-        """Whether `density` has been called."""
-        return bool(self._densities)
+    def bandwidths_read(self) -> set[float | None]:
+        """The bandwidths with which `density` has been called."""
+        return set(self._densities)
 
     def smoothed(
         self, points: Tensor, weights: Tensor | None, bandwidth: float | None
@@ -127,9 +127,7 @@ def _population(crowd: "Crowd", name: str) -> "Crowd":
         return crowd.company[name].among(crowd.company)
     remedy = "solve the game as one of mfg.Populations"
     remedy = suggestion(str(name), crowd.company) if crowd.company else remedy
-    raise CrowdError(
-        f"reads crowd.of({name!r}), and no population has that name; {remedy}"
-    )
+    raise CrowdError(f"reads crowd.of({name!r}), and no population has that name; {remedy}")
 
 
 @dataclass(frozen=True)

@@ -144,7 +144,8 @@ def _cells(extent: Tensor, width: Tensor, periodic: list[bool]) -> tuple[list[in
     margins, cell = [0 if each else 2 * _MARGIN for each in periodic], _FINE
     while True:
         sides = [
-            max(math.ceil(span / cell + margin / min(cell, _COARSE)), 13) + 3 for span, margin in zip(spans, margins, strict=True)
+            max(math.ceil(span / cell + margin / min(cell, _COARSE)), 13) + 3
+            for span, margin in zip(spans, margins, strict=True)
         ]
         if max(sides) <= 32 or (
             max(sides) <= _MOST_SIDE and scenarios * math.prod(sides) <= _MOST_ENTRIES

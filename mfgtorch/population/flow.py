@@ -84,6 +84,10 @@ class MeanField:
         """The share still in the game, averaged over scenarios, [N + 1]."""
         return torch.stack([crowd.alive for crowd in self.crowds]).mean((1, 2, 3))
 
+    def plain(self) -> "MeanField":
+        """Return the flow as it would be loaded: particles and moments, and nothing of a solver."""
+        return MeanField.from_state_dict(self.state_dict(), self.common.device).of(self.name)
+
     def thinned(self, count: int) -> "MeanField":
         """Keep the moments, and only the first `count` particles of each scenario."""
         crowds = tuple(

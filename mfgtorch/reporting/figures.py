@@ -192,7 +192,9 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
         inside = 1.0 if crowd.space.period_of(0) else shares
         for name, (policy, field) in runs.items():
             mean, variance = policy(step, x.to(field[step].mean), field[step])
-            first = States.of(field[step].particles[..., :1].cpu(), crowd.space.period_of(0) or None)
+            first = States.of(
+                field[step].particles[..., :1].cpu(), crowd.space.period_of(0) or None
+            )
             heights = first.density(x[..., :1], width)[0] / inside
             curves = (mean[0, :, 0], variance[0, :, 0].sqrt(), heights)
             for axes, curve in zip((action, exploration, density), curves, strict=True):

@@ -106,6 +106,7 @@ class Result:
     skipped: dict[str, str] = field(default_factory=dict)
     populations: dict[str, "Result"] = field(default_factory=dict)
     anarchy: Goals | None = None
+    solver: str = ""  # "grid", "fitted_value", "fitted_q" or "policy_gradient"
 
     @property
     def price_of_anarchy(self) -> float | None:

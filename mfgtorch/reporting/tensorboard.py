@@ -4,12 +4,10 @@ Events are written synchronously, and each checkpoint records how long the event
 resumed run cuts them back to those lengths, so every reader sees each point once.
 """
 
-import math
 import os
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +21,8 @@ from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from mfgtorch.arrays import as_array
-from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.observer import Observer, tag_of
-from mfgtorch.policies import AutoPolicy
+from mfgtorch.policies import StepwisePolicy
 from mfgtorch.reporting.columns import VERDICT, columns, final_scalars, hyperparameters
 from mfgtorch.reporting.law_picture import law_png
 from mfgtorch.reporting.result import Result, results_of
@@ -178,7 +175,7 @@ class TensorBoard(pl.Callback):
             picture = self.pictures[name]
             png = picture.png(as_array(variance[:, 0, 0]))
             pictures[tag_of(name, "schedule")] = png, picture.size
-            if isinstance(policy, AutoPolicy):
+            if isinstance(policy, StepwisePolicy):
                 pictures[tag_of(name, "policy")] = law_png(policy, field, picture.delta)
         self.events.add(self.solver.iterations, _with_curves(self.observer.scalars), pictures)
 
@@ -193,19 +190,9 @@ class TensorBoard(pl.Callback):
             self.events.close()
 
 
-def write_verdict(folder: Path, result: Result, state: dict[str, Any], solver: Solver) -> None:
+def write_verdict(folder: Path, result: Result, state: dict[str, Any]) -> None:
     """Write a run's last events. `state` is that of `TensorBoard` in its checkpoint."""
     with closing(EventFile(folder, result.config, state["lengths"], None)) as events:
-        if not solver.logs_policy:
-            metrics = asdict(result.metrics) | {"value": None}  # that has been logged all along
-            scalars = {f"outer/{k}": v for k, v in metrics.items() if v not in (None, math.inf)}
-            pictures = {
-                tag_of(name, "policy"): law_png(
-                    part.policy, part.mean_field, solver.simulator.delta
-                )
-                for name, part in results_of(result).items()
-            }
-            events.add(result.outer_iterations, _with_curves(scalars), pictures)
         events.conclude(result)
 
 

@@ -13,20 +13,25 @@ from mfgtorch.equilibrium import (
     Solver,
     UpdateRule,
 )
+from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Environment, Game, Populations, Problem, games_of
 from mfgtorch.model import check_declarations, declared_box, exit_cause
-from mfgtorch.policies import AutoPolicy, Policy, StepwisePolicy
+from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy
 from mfgtorch.solvers.fitted_q.solver import FittedQSolver
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
+from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.solver import PolicyGradient
 
-# The candidates for each value of the `solver` setting. Of equally good ones the first is taken.
+# The candidates for each value of the `solver` setting. Of equally good ones the first is cheapest.
+_LEARNERS = (FittedValueSolver, FittedQSolver, PolicyGradient)
 SOLVERS: dict[str, tuple[type[Solver], ...]] = {
-    "learner": (FittedValueSolver, FittedQSolver, PolicyGradient),
+    "auto": (GridSolver, *_LEARNERS),
+    "learner": _LEARNERS,
     "grid": (GridSolver,),
 }
+NONE = Feature(0)
 
 
 class Method(NamedTuple):
@@ -46,28 +51,38 @@ def choose_solver(
     solver: str = "learner",
     policy: Policy | None = None,
     preferred: Policy | None = None,
-    optimizer: bool = False,
+    options: Feature = NONE,
 ) -> Method:
     """Choose the solver that lacks the least of what the run demands, the most binding first.
 
-    A given `policy` is such a demand, and so is an `optimizer`. The `preferred` policy gives way to
+    A given `policy` is such a demand, and so are the `options`. The `preferred` policy gives way to
     all of them. If the best solver still lacks something, `Job` refuses that by name.
     """
-    demanded = reduce(or_, demands_of(problem, goal, settings, rule), _kind_of(policy))
-    demanded |= Feature.OPTIMIZER if optimizer else Feature(0)
+    demanded = reduce(or_, demands_of(problem, goal, settings, rule), _kind_of(policy) | options)
     if demanded & BEYOND_NAMED_POLICIES and _kind_of(preferred) == Feature.NAMED_POLICY:
         preferred = None
+    candidates = SOLVERS[solver]
+    if solver == "auto" and isinstance(policy, GridPolicy):  # a run that has begun on the grid
+        candidates = SOLVERS["grid"]
+    elif solver == "auto" and (why_no_grid(problem) or _kind_of(preferred) == Feature.NAMED_POLICY):
+        candidates = _LEARNERS
 
     def lacks(candidate: type[Solver]) -> list[bool]:
         lacking = demanded & ~candidate.supports
-        unsuited = _kind_of(preferred) & ~candidate.supports
+        unsuited = candidate is not GridSolver and _kind_of(preferred) & ~candidate.supports
         return [*(feature in lacking for feature in Feature), bool(unsuited)]
 
-    chosen = min(SOLVERS[solver], key=lacks)
+    chosen = min(candidates, key=lacks)
     if policy is None:
-        suits = not lacks(chosen)[-1]
+        suits = not _kind_of(preferred) & ~chosen.supports
         policy = preferred if preferred and suits else chosen.default_policy(problem)
     return Method(chosen, policy, chosen.default_optimizer(problem, policy))
+
+
+def options_of(evaluate: Evaluation, optimizer: bool = False) -> Feature:
+    """Return what a run's `evaluate` settings and any `optimizer` demand of its solver."""
+    reference = Feature.GRID_REFERENCE if evaluate.reference else NONE
+    return reference | (Feature.OPTIMIZER if optimizer else NONE)
 
 
 def demands_of(
@@ -114,4 +129,4 @@ def _causes(problem: Problem, goal: str) -> dict[Feature, str | None]:
 def _kind_of(policy: Policy | None) -> Feature:
     if isinstance(policy, AutoPolicy):
         return Feature.AUTO_POLICY
-    return Feature(0) if isinstance(policy, StepwisePolicy | None) else Feature.NAMED_POLICY
+    return NONE if isinstance(policy, StepwisePolicy | None) else Feature.NAMED_POLICY

@@ -19,7 +19,7 @@ from mfgtorch.policies import (
     Policy,
     StepwisePolicy,
 )
-from mfgtorch.runs.choice import SOLVERS, Method, beyond_named_policies, choose_solver
+from mfgtorch.runs.choice import SOLVERS, Method, beyond_named_policies, choose_solver, options_of
 from mfgtorch.runs.job import GOALS, NOT_ON_GRID, Job
 from mfgtorch.runs.nodes import (
     arguments_of,
@@ -50,7 +50,7 @@ def describe(job: Job, source: Mapping[str, Any] | None = None) -> dict[str, Any
     unless the game is a dataclass, and it alone has the nodes of nested objects.
     """
     entropy, policy = job.entropy, policy_node(job.policy)
-    if source is not None and job.solver_setting != "grid":
+    if source is not None and not isinstance(job.policy, GridPolicy):
         policy |= {k: v for k, v in source["policy"].items() if any(targets_in(v))}
     enhanced = entropy.lambda_ce or isinstance(entropy, EnhancedEntropy)
     return {
@@ -93,7 +93,8 @@ def build(config: Mapping[str, Any], era: int | None = None) -> Job:
     """Build the job that `config` describes, and refuse unknown keys and bad values by name.
 
     A sweep keeps the defaults of its `era`, the format that it began in. In 1 the policy is the
-    game's parametric one, and in 2 so is a black box's, with `optimizer=black_box`.
+    game's parametric one, and in 2 so is a black box's, with `optimizer=black_box`. Up to 3
+    the solver is the learner.
     """
     for key in config.keys() - {*_KEYS, "origin"}:
         raise SettingError(key, config[key], f"unknown key; {suggestion(key, _KEYS)}")
@@ -105,28 +106,34 @@ def build(config: Mapping[str, Any], era: int | None = None) -> Job:
         game = instantiate("model", config["model"], Problem)
     entropy = _entropy(config)
     settings = construct("", Settings, {key: config[key] for key in _SETTINGS if key in config})
-    solver, goal = config.get("solver", "learner"), config.get("goal", "nash")
+    solver, goal = config.get("solver", "auto"), config.get("goal", "nash")
     check_choice("goal", goal, GOALS)
     check_choice("solver", solver, SOLVERS)
     rule = instantiate("mean_field", config["mean_field"], UpdateRule)
     tuned = era == 1 or (era == 2 and isinstance(game, BlackBox))
-    choose = partial(choose_solver, game, goal, settings, rule)
+    solver = "learner" if solver == "auto" and era in (1, 2, 3) else solver
+    evaluate = construct("evaluate", Evaluation, config.get("evaluate", {}))
+    choose = partial(choose_solver, game, goal, settings, rule, solver=solver)
     if solver == "grid":
         plain = partial(choose_solver, game, goal, Settings(), SelfConsistent())
-        _check_unset(game, config, _method(game, config, plain, False))
+        _check_unset(game, config, _method(game, config, plain, Evaluation(), False))
     with seeded(seed):
-        method = choose(solver=solver) if solver == "grid" else _method(game, config, choose, tuned)
-    if solver != "grid" and isinstance(method.policy, GridPolicy):
+        method = choose() if solver == "grid" else _method(game, config, choose, evaluate, tuned)
+    if solver == "learner" and isinstance(method.policy, GridPolicy):
         raise SettingError("solver", solver, "no learner trains a grid's policy; start a new run")
-    evaluate = construct("evaluate", Evaluation, config.get("evaluate", {}))
     begun = None if start is None else Start(str(start))
     return Job(
-        game, entropy, *method[1:], rule, settings, seed, goal, method.solver, evaluate, begun
-    )
+        game, entropy, *method[1:], rule, settings, seed, goal, method.solver, evaluate, begun,
+        solver_setting=solver,
+    )  # fmt: skip
 
 
 def _method(
-    game: Problem, config: Mapping[str, Any], choose: Callable[..., Method], tuned: bool
+    game: Problem,
+    config: Mapping[str, Any],
+    choose: Callable[..., Method],
+    evaluate: Evaluation,
+    tuned: bool,
 ) -> Method:
     """Build the policy and the optimizer, and let `choose` fill in whatever reads `auto`.
 
@@ -135,7 +142,7 @@ def _method(
     """
     node, keys = config["policy"], _chosen(config["optimizer"])
     if beyond_named_policies(game, config.get("goal", "nash")) and _only_defaults(game, config):
-        return choose()
+        return choose(options=options_of(evaluate))
     if isinstance(game, BlackBox | Environment) and _is_for_games(keys, config):
         keys = {}
     if isinstance(node, Mapping):
@@ -148,7 +155,7 @@ def _method(
             node = node_of(game.parametric_policy()) | options if options else {}
     policy = None if node == {} else instantiate("policy", node, Policy)
     tuned = keys is not None and bool(tuned or keys)
-    method = choose(policy=policy, preferred=AutoPolicy(), optimizer=tuned)
+    method = choose(policy=policy, preferred=AutoPolicy(), options=options_of(evaluate, tuned))
     if not method.policy.linear and method.optimizer and isinstance(keys, Mapping):
         keys = _only_typed(keys, config.get("origin", {}).get("overrides", ["optimizer"]))
     if keys in (None, {}):

@@ -10,14 +10,14 @@ from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Environment, Game, Populations, games_of
 from mfgtorch.model import Model, check_declarations, check_functions, probe_supports
 from mfgtorch.policies import Policy, StepwisePolicy
-from mfgtorch.runs.choice import SOLVERS, beyond_named_policies, demands_of
+from mfgtorch.runs.choice import beyond_named_policies, demands_of
 from mfgtorch.runs.limits import check_limits
 from mfgtorch.runs.trained import Start
 from mfgtorch.simulation import BlackBoxSimulator, EnvironmentSimulator, GameSimulator, Simulator
 from mfgtorch.solvers.fitted_q.budget import least_paths
 from mfgtorch.solvers.grid.reach import why_no_grid
 
-NOT_ON_GRID = "solver=grid has no use for it; remove it, or use the learner"
+NOT_ON_GRID = "solver=grid has no use for it; remove it, or use solver=learner"
 GOALS = ("nash", "planner")
 _SCENARIOS = 32  # of the common noise, by default
 
@@ -47,11 +47,6 @@ class Job(Task):
     @property
     def warm(self) -> bool:
         return self.start is not None
-
-    @property
-    def solver_setting(self) -> str:
-        """The value of the `solver` setting under which this solver is chosen."""
-        return next(name for name, solvers in SOLVERS.items() if self.solver in solvers)
 
     @property
     def compares_goals(self) -> bool:
@@ -172,17 +167,18 @@ class Job(Task):
 
     def _of_solver(self) -> list[Conflict]:
         """List the solver's own objections, and then the features that it lacks."""
-        solver, setting = self.solver, self.solver_setting
+        solver = self.solver
         demands = demands_of(self.problem, self.goal, self.settings, self.mean_field)
         if self.optimizer:
             demands[Feature.OPTIMIZER] = "optimizer", type(self.optimizer.estimator).__name__
         if self.start:
             demands[Feature.START] = "start", self.start.name
+        if self.evaluate.reference:
+            demands[Feature.GRID_REFERENCE] = "evaluate.reference", self.evaluate.reference
         lacking = [feature for feature in demands if feature not in solver.supports]
         return [
             *solver.objections(self),
             *((True, *demands[each], solver.remedies.get(each, NOT_ON_GRID)) for each in lacking),
-            (self.evaluate.reference == setting, "evaluate.reference", setting, NOT_ON_GRID),
         ]
 
 

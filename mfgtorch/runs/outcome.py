@@ -7,77 +7,84 @@ from typing import Any, cast
 import numpy as np
 
 from mfgtorch.equilibrium import Conclusion, Limit, Solver
+from mfgtorch.evaluation.contradictions import Claims, Trial
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.discontinuities import warn_of_jumps
 from mfgtorch.evaluation.game_study import GameStudy, studies_of
 from mfgtorch.evaluation.reference import Metrics
-from mfgtorch.evaluation.study import Attempts, Study, Verdict
+from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.policies import Policy, policies_of
-from mfgtorch.reporting.result import Result, Table, results_of
+from mfgtorch.population import MeanField
+from mfgtorch.reporting.result import Result, Table
 from mfgtorch.runs.training import Training
 
 _BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
+_UNEXAMINED = "the payoff of the policy, or of a deviation from it, is not finite"
 _SHARED = ("outer/error_estimate", "outer/trajectories", "outer/residual", "outer/level")
 
 
 def unfinished(training: Training, status: str) -> Result:
     """Return the answer of the last whole outer iteration, or the first policy, unevaluated."""
-    solver, observer, whole = training.solver, training.observer, training.solver.answer()
-    parts = {
-        name: Result(
-            status=status,
-            converged=False,
-            error_estimate=None,
-            stopped_by=None,
-            outer_iterations=solver.iterations,
-            steps=solver.steps,
-            trajectories=solver.usage.trajectories,
-            particles=solver.usage.particles,
-            policy=policy,
-            mean_field=solver.field.of(name),
-            learned=Table.of(policy, policy.summary(policy.vector(), solver.field.of(name))),
-            metrics=Metrics(),
-            discrete=observer.references[name].discrete,
-            continuous=observer.references[name].continuous,
-            curves=curves_of(observer.curves, name),
-            config=training.config,
-            run_dir=training.folder.path if training.folder else None,
-            total_trajectories=solver.usage.total,
-        )
-        for name, policy in policies_of(whole).items()
-    }
-    return united(parts, whole)
+    whole, field = training.solver.answer(), training.solver.field.plain()
+    policies = policies_of(whole).items()
+    return united({n: _bare(training, status, n, each, field.of(n)) for n, each in policies}, whole)
 
 
 def finished(training: Training) -> Result:
     """Return the answer with its standard errors, its evaluations and its verdict."""
     job, solver, conclusions = training.job, training.solver, training.solver.conclude()
-    result, studies = unfinished(training, "finished"), {}
-    if not conclusions or job.evaluate.exploitability or job.evaluate.players:
-        simulators = job.simulators()  # what these play does not count as the solver's
-        for simulator in simulators.values():
-            simulator.usage.allowance -= solver.usage.total
-        hints = solver.hints()
-        studies = studies_of(simulators, result.policy, job.settings, job.seed, hints, job.planning)
-    parts = {}
-    for name, part in results_of(result).items():
-        part = replace(part, stopped_by=solver.stop_reason() or "callback")
-        attempt = Attempts(cap=job.settings.evaluation_cap(solver.simulator.steps))
+    whole, simulators = solver.answer(), job.simulators()  # what these play is not the solver's
+    for simulator in simulators.values():
+        simulator.usage.allowance -= solver.usage.total
+    field = next(iter(conclusions.values())).flow.plain() if conclusions else solver.field
+    hints = solver.hints()._replace(flow=field) if conclusions else solver.hints()
+    studies, parts = studies_of(simulators, whole, job.settings, job.seed, hints, job.planning), {}
+    for name, policy in policies_of(whole).items():
+        part, study = _bare(training, "finished", name, policy, field.of(name)), studies[name]
+        errors, attempt = (
+            solver.standard_errors(name),
+            Attempts(cap=job.settings.evaluation_cap(solver.simulator.steps)),
+        )
         if conclusions:
-            part, wanted = _concluded(training, name, part, conclusions[name])
-        else:
-            part, wanted = _studied(training, name, part, studies[name], attempt)
-        if study := studies.get(name):
-            bound, estimate, gains = study.deviations(wanted, job.evaluate, attempt)
-            part = replace(
-                counted(part, study.usage.total),
-                exploitability_lower_bound=bound,
-                exploitability_estimate=estimate,
-                players={count: gain for count, gain in gains.items() if gain},
-                skipped=attempt.skipped,
+            part = _concluded(
+                training, name, part, cast(GameStudy, study), conclusions[name], attempt
             )
-        parts[name] = part
-    return united(parts, result.policy)
+        else:
+            part = _studied(training, name, part, study, attempt)
+        parts[name] = replace(
+            counted(part, study.usage.total),
+            stopped_by=solver.stop_reason() or "callback",
+            standard_errors=Table.of(policy, errors[0]) if errors else None,
+            degrees_of_freedom=errors[1] if errors else None,
+            skipped=attempt.skipped,
+        )
+    return united(parts, whole)
+
+
+def _bare(training: Training, status: str, name: str, policy: Policy, flow: MeanField) -> Result:
+    """Return one population's answer, with no evaluation."""
+    solver, observer = training.solver, training.observer
+    return Result(
+        status=status,
+        converged=False,
+        error_estimate=None,
+        stopped_by=None,
+        outer_iterations=solver.iterations,
+        steps=solver.steps,
+        trajectories=solver.usage.trajectories,
+        particles=solver.usage.particles,
+        policy=policy,
+        mean_field=flow,
+        learned=Table.of(policy, policy.summary(policy.vector(), flow)),
+        metrics=Metrics(),
+        discrete=observer.references[name].discrete,
+        continuous=observer.references[name].continuous,
+        curves=curves_of(observer.curves, name),
+        config=training.config,
+        run_dir=training.folder.path if training.folder else None,
+        total_trajectories=solver.usage.total,
+        solver=solver.name,
+    )
 
 
 def counted(result: Result, paths: int) -> Result:
@@ -91,10 +98,10 @@ def counted(result: Result, paths: int) -> Result:
 
 def _studied(
     training: Training, name: str, result: Result, study: Study, attempt: Attempts
-) -> tuple[Result, bool]:
-    """Evaluate one population by simulation, and tell whether its exploitability is wanted."""
+) -> Result:
+    """Evaluate one population by simulation."""
     job, solver, policy, flow = training.job, training.solver, result.policy, result.mean_field
-    errors, count = solver.standard_errors(name), flow[0].particles.shape[1]
+    count = flow[0].particles.shape[1]
     if not job.mean_field.remembers:
         flow = attempt("mean_field", lambda: study.population) or flow
     study.check_flow(flow)
@@ -109,30 +116,70 @@ def _studied(
     value = None if closed_form else attempt("value_estimate", study.value)
     if value and metrics.value is None:
         metrics = replace(metrics, value=value.estimate)
-    return replace(
-        _judged(result, verdict),
-        mean_field=flow.thinned(count),
-        metrics=metrics,
-        standard_errors=Table.of(policy, errors[0]) if errors else None,
-        degrees_of_freedom=errors[1] if errors else None,
-        value_estimate=value,
-    ), wanted
+    result = replace(result, mean_field=flow.thinned(count), metrics=metrics, value_estimate=value)
+    result = _deviating(result, study.deviations(wanted, job.evaluate, attempt))
+    if isinstance(study, GameStudy) and not closed_form:
+        claims = Claims(solver.promised_value(name), _gain(training, result), False, solver.rival)
+        verdict = _tried(verdict, study.trial(flow), claims, attempt)
+    return _judged(result, verdict)
 
 
 def _concluded(
-    training: Training, name: str, result: Result, conclusion: Conclusion
-) -> tuple[Result, bool]:
-    """Report one population by the solver's own figures, and tell whether more are wanted."""
-    (flow, value, exploitability, cost), policy = conclusion, result.policy
-    asked = training.job.evaluate.exploitability
-    exploitability = None if asked is False else exploitability
-    metrics = training.observer.references[name].metrics(policy, policy.vector(), flow)
+    training: Training,
+    name: str,
+    result: Result,
+    study: GameStudy,
+    conclusion: Conclusion,
+    attempt: Attempts,
+) -> Result:
+    """Report one population by the solver's own figures, and hold them against a simulation."""
+    (flow, value, gain, deviation, cost), policy = conclusion, result.policy
+    options, trial = training.job.evaluate, study.trial(flow)
+    metrics = training.observer.references[name].metrics(policy, policy.vector(), result.mean_field)
+    shown = None if options.exploitability is False else gain
+    result = replace(
+        counted(result, cost),
+        metrics=replace(metrics, value=value, exploitability=shown),
+        value_estimate=attempt("value_estimate", trial.value),
+    )
+    deviations = study.deviations(bool(options.exploitability), options, attempt)
+    if options.exploitability is None and gain is not None:
+        bound = deviation and attempt("exploitability_lower_bound", lambda: trial.gain(deviation))
+        # Its error is of the order of the policy's own, so of the figure itself near an equilibrium.
+        estimate = Interval(gain, 0.0, max(2 * gain, bound.low if bound else 0.0))
+        deviations = deviations._replace(bound=bound, estimate=estimate)
+    verdict, solver = _own_verdict(training.solver), training.solver
+    if value is None and verdict.limit is None:
+        verdict = Verdict(None, Limit("population", f"{_UNEXAMINED}; try {solver.rival}"))
+    claims = Claims(value, None if training.job.planning else gain, True, solver.rival)
+    return _judged(_deviating(result, deviations), _tried(verdict, trial, claims, attempt))
+
+
+def _deviating(result: Result, deviations: Deviations) -> Result:
+    bound, estimate, gains = deviations
+    players = {count: gain for count, gain in gains.items() if gain}
     return replace(
-        _judged(counted(result, cost), _own_verdict(training.solver)),
-        mean_field=flow,
-        learned=Table.of(policy, policy.summary(policy.vector(), flow)),
-        metrics=replace(metrics, value=value, exploitability=exploitability),
-    ), bool(asked)
+        result, exploitability_lower_bound=bound, exploitability_estimate=estimate, players=players
+    )
+
+
+def _gain(training: Training, result: Result) -> float | None:
+    """Return the best figure for what a deviation gains, which a planner does not mind."""
+    exact, estimate = result.metrics.exploitability, result.exploitability_estimate
+    return (
+        None
+        if training.job.planning
+        else estimate.estimate
+        if exact is None and estimate
+        else exact
+    )
+
+
+def _tried(verdict: Verdict, trial: Trial, claims: Claims, attempt: Attempts) -> Verdict:
+    """Withdraw a verdict of convergence, and its error estimate, if the `trial` contradicts it."""
+    if verdict.limit is None and (limit := attempt("trial", lambda: trial.contradiction(claims))):
+        return Verdict(None, limit)
+    return verdict
 
 
 def _own_verdict(solver: Solver) -> Verdict:

@@ -35,7 +35,7 @@ def _solved_on_grid(job: Job) -> Solver:
     policy, evaluate = GridPolicy(), Evaluation(anarchy=False)
     grid = Job(
         job.problem, job.entropy, policy, None, SelfConsistent(), settings, 0, job.goal,
-        GridSolver, evaluate,
+        GridSolver, evaluate, solver_setting="grid",
     )  # fmt: skip
     simulators = grid.simulators()
     policy.build(joint_layout(simulators))

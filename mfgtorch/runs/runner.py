@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mfgtorch.equilibrium import Solver
 from mfgtorch.errors import (
     DivergenceError,
     EveryoneLeftError,
-    NoBestResponseError,
     NotFiniteError,
+    RunawayError,
     RunError,
 )
 from mfgtorch.evaluation.grid_reference import GridReference
@@ -29,6 +30,7 @@ from mfgtorch.runs.job import Job
 from mfgtorch.runs.time_step import compared, finer_job
 from mfgtorch.runs.torch_state import plain_torch
 from mfgtorch.runs.training import Training
+from mfgtorch.simulation import models_of, unbounded_payoff
 from mfgtorch.storage import RunFolder, write_json
 from mfgtorch.storage.checkpoint import read_checkpoint
 
@@ -72,13 +74,28 @@ def _recorded(training: Training, trains: bool) -> Iterator[None]:
                 write_json(folder.result, outcome.unfinished(training, "interrupted").to_json())
         raise
     except DivergenceError as cause:
-        error, where = cause, f"the run diverged at inner step {solver.steps}"
-        if not isinstance(cause, NoBestResponseError | NotFiniteError | EveryoneLeftError):
-            error = DivergenceError(f"{where}: {cause}. {solver.advice}")
+        error = _explained(cause, solver)
         error.result = outcome.unfinished(training, "diverged")
         if folder:
             write_json(folder.result, error.result.to_json())
         raise error from None
+
+
+def _explained(cause: DivergenceError, solver: Solver) -> DivergenceError:
+    """Add the remedy. Only actions that show it convict a game of having no best response."""
+    if isinstance(cause, NotFiniteError | EveryoneLeftError):
+        return cause
+    for name, model in (
+        models_of(solver.simulators).items() if isinstance(cause, RunawayError) else ()
+    ):
+        if shown := unbounded_payoff(model, solver.entropy, solver.field.of(name).crowds):
+            return DivergenceError(
+                f"the game has no best response, since the payoff{name and f' of {name}'} is "
+                f"unbounded: {shown}. Give every action coordinate a running cost that grows "
+                "faster than what it earns, and under entropy=ee lower lambda_ce"
+            )
+    where = f"the run diverged at inner step {solver.steps}"
+    return DivergenceError(f"{where}: {cause}. {solver.advice}")
 
 
 def _with_time_step(result: Result, finer: Job) -> Result:
@@ -111,7 +128,7 @@ def _publish(training: Training, result: Result, folder: RunFolder) -> None:
     """Write the run's files. `result.json` comes last, so that it vouches for all the others."""
     last, delta = read_checkpoint(folder.checkpoint), training.solver.simulator.delta
     last.finished(result.mean_field.state_dict()).write(folder.checkpoint)
-    write_verdict(folder.path, result, last.callback(TensorBoard.__qualname__), training.solver)
+    write_verdict(folder.path, result, last.callback(TensorBoard.__qualname__))
     references = training.observer.references
     for name, part in results_of(result).items():
         reference, ending = references[name], f"_{name}.png" if name else ".png"

@@ -12,7 +12,7 @@ import torch
 from mfgtorch.entropy import Entropy
 from mfgtorch.equilibrium import WarmStart
 from mfgtorch.errors import MfgError, SettingError
-from mfgtorch.policies import AutoPolicy, Layout, Policy, policies_of
+from mfgtorch.policies import Layout, Policy, StepwisePolicy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.runs.saved_policy import rebuilt
@@ -90,7 +90,7 @@ class Start(NamedTuple):
         if not earlier.vector().isfinite().all():
             raise self._refusal("its policy is not finite; give a run that did not diverge")
         crossed = config["lambda_ce"] > 0
-        if isinstance(policy, AutoPolicy):
+        if isinstance(policy, StepwisePolicy):
             policy.build(layout)
             return WarmStart(earlier, crossed)
         # A network's features keep the units that it was trained in.

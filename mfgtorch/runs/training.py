@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from mfgtorch.equilibrium import Contents, RollingCheckpoint, fit
 from mfgtorch.errors import SettingError
 from mfgtorch.evaluation.observer import Observer
-from mfgtorch.model import warn_of_particle_sums
+from mfgtorch.model import warn_of_crowd_use
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.reporting.loggers import Publisher
 from mfgtorch.reporting.tensorboard import TensorBoard
@@ -49,7 +49,7 @@ class Training:
         self.saved, self.attached = saved, attached
         saves = bool(folder) or any(isinstance(each, Saver) for each in attached.callbacks)
         simulators, policy, start = job.simulators(), copy.deepcopy(job.policy).cpu(), None
-        warn_of_particle_sums(models_of(simulators))
+        warn_of_crowd_use(models_of(simulators))
         if saved:
             self._resume(policy, saved)
         elif job.start:
@@ -67,7 +67,8 @@ class Training:
             self.solver.restore(saved)
         else:
             self.solver.begin(start)
-        self.observer = Observer(self.solver, references_of(job))
+        watched = bool(folder or attached.callbacks or attached.loggers)
+        self.observer = Observer(self.solver, references_of(job), watched)
         if saved:
             self.observer.load_state_dict(saved.callback(self.observer.state_key))
 

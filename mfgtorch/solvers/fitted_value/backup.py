@@ -25,14 +25,14 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.equilibrium import FittedLaws
 from mfgtorch.model import Model, blame
 from mfgtorch.policies import AutoPolicy, Policy
-from mfgtorch.population import Crowd, MeanField
+from mfgtorch.population import Crowd, MeanField, charted
 from mfgtorch.randomness import stream
 from mfgtorch.solvers.fitted_value.boundary import BoundaryValue
 from mfgtorch.solvers.fitted_value.fitting import Fitting
 from mfgtorch.solvers.fitted_value.guards import check_members, usable_samples
 from mfgtorch.solvers.fitted_value.refinement import Effort
 from mfgtorch.solvers.fitted_value.rewards import Planner, anticipated_surprise
-from mfgtorch.solvers.fitted_value.samples import Samples, samples_of, spreads_of
+from mfgtorch.solvers.fitted_value.samples import Samples, limits_of, samples_of, spreads_of
 from mfgtorch.solvers.fitted_value.tuning import TUNING
 from mfgtorch.spaces import FreeLaw, Gaussian, Law, among, family_of, outputs_of
 
@@ -100,26 +100,29 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
     def __post_init__(self) -> None:
         model, least = self.model, self.entropy.total * self.model.delta
         self.steps, self.terminal_misfit = model.steps, 0.0
-        self._spreads = spreads_of(self.field)
+        self._crowds = [charted(crowd, model.state_space) for crowd in self.field]
+        self._spreads = spreads_of(self._crowds)
         self._sd = self._spreads.new_ones(model.action_dim)  # the last step's usual deviation
         self._planner = Planner(model, self.field, self.renew) if self.planning else None
         # The survivors' mean tells too little of a scenario, so finer features would fit chance.
         own_only = model.common_dim > 0 and model.has_exits
-        sizes = (model.state_space, model.steps, least, own_only)
+        sizes = (model.state_space, model.steps, least, own_only, tuple(model.support.levels))
         self._fitting = Fitting(self.effort, self.seed, self.renew, *sizes)
 
     def terminal_value(self) -> FittedValue:
         step, crowd, calls, bases = self.steps, self.field[-1], self.model.calls, self.bases
         samples = self._samples(step, 4)
-        reward = like(samples.x, calls.terminal_reward(samples.x, crowd)).expand_as(samples.weights)
+        x = self.model.state_space.state(samples.x)
+        reward = like(x, calls.terminal_reward(x, crowd)).expand_as(samples.weights)
         if not reward[:, : samples.members].isfinite().all():
             with calls.strictly():
-                calls.terminal_reward(samples.x[:, : samples.members], crowd)
-        check_members(reward, samples, "terminal_reward")
+                calls.terminal_reward(x[:, : samples.members], crowd)
+        check_members(reward, x[:, : samples.members], "terminal_reward")
         if self._planner:
             reward = reward + self._planner.terminal(samples.x)
         # The last step's ridges were found from these, so they are the best place to start.
-        known, points = self.policy.head(step - 1).basis, self.policy.points(samples.x, crowd)
+        known = self.policy.head(step - 1).basis
+        points = self.policy.features(samples.x, self._crowds[step])
         value, misfit = self._fitting.value(step, samples, points, reward, bases.terminal, known)
         bases.terminal, self.terminal_misfit = value.basis, misfit * float(crowd.alive.mean())
         return value
@@ -127,7 +130,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
     def __call__(self, step: int, next_value: FittedValue) -> tuple[FittedDecision, FittedValue]:
         model, samples, nodes = self.model, self._samples(step), self.effort.nodes
         problem, members = self._problem(step, samples, next_value), slice(samples.members)
-        played = model.action_space.adopt(self._player(step, samples.x, problem.crowd))
+        x = model.state_space.state(samples.x)
+        played = model.action_space.adopt(self._player(step, x, problem.crowd))
         start = self._start(problem.crowd, played)
         structure = structure_of(problem, start)
         if self.entropy.lambda_ce:
@@ -186,16 +190,16 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         return self.effort.samples * (times if self.model.state_dim <= 2 else 1)
 
     def _samples(self, step: int, times: int = 1) -> Samples:
-        crowd, spreads, space = self.field[step], self._spreads, self.model.state_space
-        generator = stream(self.seed, "samples", step)
-        samples = samples_of(crowd, spreads[step], self._count(times), generator, space)
+        model, crowd, spreads = self.model, self._crowds[step], self._spreads
+        generator, limits = stream(self.seed, "samples", step), limits_of(model, crowd)
+        samples = samples_of(crowd, spreads[step], self._count(times), generator, limits)
         if self.scouts is not None:
-            reach = TUNING.scout_reach * spreads.amax(0)
-            samples = samples.with_scouts(self.scouts[step].particles, crowd, reach)
+            scouts = model.state_space.chart(self.scouts[step].particles)
+            samples = samples.with_scouts(scouts, crowd, TUNING.scout_reach * spreads.amax(0))
         basis = self.policy.head(step).basis if step < self.steps else self.bases.terminal
         if basis is not None:
-            samples = samples.focused(basis, crowd, self.policy.points)
-        return samples._replace(x=space.clamp(samples.x))
+            samples = samples.focused(basis, crowd, self.policy.features)
+        return samples._replace(x=model.support.snap(samples.x.clamp(*limits)))
 
     def _start(self, crowd: Crowd, played: FreeLaw) -> FreeLaw:
         """Return the laws from which the search begins."""
@@ -221,8 +225,10 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
     ) -> tuple[FittedDecision, FittedValue]:
         """Regress the best `law` and its `value` on one basis."""
         members, space, crowd = slice(samples.members), self.model.action_space, self.field[step]
+        x = self.model.state_space.state(samples.x[:, members])
         if not (value[:, members] > -math.inf).all():
-            blame(self.model, samples.x[:, members], among(start, members), crowd)
+            blame(self.model, x, among(start, members), crowd)
+        check_members(value.clamp(max=0), x, f"in step {step} the game")
         usable, lost = usable_samples(step, samples, start, law, value)
         fitting = self._fitting
         shares = samples.crowd_weights() * usable
@@ -231,7 +237,10 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         targets = torch.cat([value[..., None], outputs_of(law)], -1)
         targets = torch.where(usable[..., None], targets, 0.0).flatten(0, 1)
         units = torch.cat([fitting.value_unit(targets[:, :1], shares), unit, torch.ones_like(unit)])
-        points, judged = self.policy.points(samples.x, crowd), targets[:, : len(units)]
+        points, judged = (
+            self.policy.features(samples.x, self._crowds[step]),
+            targets[:, : len(units)],
+        )
         basis, regression, renewed = fitting.regression(
             step, samples, points, usable, judged / units, self.policy.head(step).basis, known
         )

@@ -15,7 +15,7 @@ from mfgtorch.approximation import Basis, FittedValue, Mesh, TabulatedValue
 from mfgtorch.arrays import as_array, like
 from mfgtorch.model import Model
 from mfgtorch.policies import AutoPolicy
-from mfgtorch.population import MeanField, States, coordinates, summary_of
+from mfgtorch.population import MeanField, States, charted, coordinates, summary_of
 from mfgtorch.randomness import sobol, stream
 from mfgtorch.solvers.fitted_value.fitting import Fitting
 from mfgtorch.solvers.fitted_value.samples import sample_range, samples_of
@@ -48,7 +48,8 @@ class BoundaryValue:
         noise = noise[torch.randperm(len(noise), generator=generator)].view_as(x)
         motion = model.dynamics.pure(t, x, crowd.actions, crowd, paid=False)
         mean = model.transition.mean(t, x, motion, crowd, self.field.common[self.step])
-        landed = model.state_space.wrap(model.transition.diffuse(mean, motion.diffusion, noise))
+        landed = model.transition.diffuse(mean, motion.diffusion, noise)
+        landed = model.state_space.wrap(landed) if model.state_space.period else landed
         with model.calls.strictly():
             model.transition.arrive(t, landed, crowd)
         return landed
@@ -56,19 +57,20 @@ class BoundaryValue:
     def tabulated(self, value: FittedValue, summaries: Tensor | None) -> TabulatedValue:
         """Tabulate it from the next step's `value`, in crowds with any `summaries` [J, C, 1, S]."""
         model, crowd, dim = self.model, self.field[self.step], len(self.unit)
-        both = torch.cat([self.landed, crowd.particles], 1).flatten(0, 1)[None]
+        space = model.state_space
+        both = torch.cat([self.landed, space.chart(crowd.particles)], 1).flatten(0, 1)[None]
         ends = sample_range(both, both.mean(1, True), self.unit)
         low, high = (as_array(end[0].T) for end in ends)
         cells = round((TUNING.table_cells[dim - 1] * self.fitting.effort.samples) ** (1 / dim))
         cells = cells if summaries is None else round(math.sqrt(TUNING.cells_each * cells))
         mesh = Mesh.even(low, high, cells)
-        if crowd.period:
-            mesh = Mesh.even(0 * low, np.full_like(high, crowd.period), cells, periodic=True)
-        x = model.state_space.reflect(torch.from_numpy(mesh.points.T).to(both))
+        if space.period:
+            mesh = Mesh.even(0 * low, np.full_like(high, space.period), cells, periodic=True)
+        x = space.confine(space.wrap(torch.from_numpy(mesh.points.T).to(both)))
         if summaries is not None:  # beyond the crowds that it has seen, the fit says nothing
-            least, most = summary_of(self.field[self.step + 1]).aminmax(dim=0)
+            least, most = summary_of(charted(self.field[self.step + 1], space)).aminmax(dim=0)
             margin = 0.25 * (most - least)
-            x = coordinates(x, summaries.clamp(least - margin, most + margin), crowd.space)
+            x = coordinates(x, summaries.clamp(least - margin, most + margin), space)
         table = as_array(value.at(x))
         for stage in reversed(model.transition.stages_on(mesh, model.times[self.step], crowd)):
             table = stage.expect(table)
@@ -80,12 +82,13 @@ class BoundaryValue:
     ) -> FittedValue:
         """Fit it on `count` samples, and on `basis` if that still suits them."""
         model, step, ahead = self.model, self.step, self.field[self.step + 1]
-        crowd = ahead.moved(States.of(self.landed, ahead.period, step + 1))
+        crowd, seen = States.of(self.landed, ahead.space.period), charted(ahead, model.state_space)
         unit = torch.maximum(self.unit, crowd.variance.mean((0, 1)).sqrt())
         samples = samples_of(crowd, unit, count, stream(self.fitting.seed, "landing", step))
         if basis:
-            samples = samples.focused(basis, crowd, lambda x, _: policy.points(x, ahead))
+            samples = samples.focused(basis, crowd, lambda y, _: policy.features(y, seen))
+        samples = samples._replace(x=model.support.snap(samples.x))
         arrival = model.transition.arrive(model.times[step], samples.x, self.field[step])
         values = arrival.value(value.at(policy.points(arrival.x, ahead)))
-        points = policy.points(samples.x, ahead)
+        points = policy.features(samples.x, seen)
         return self.fitting.value(step, samples, points, values, basis, value.basis)[0]

@@ -25,6 +25,7 @@ class Fitting:
     steps: int
     least: float
     own_only: bool  # whether all but the quadratics read the agent's state alone
+    discrete: tuple[int, ...]  # the coordinates that take only a few values
 
     def regression(
         self,
@@ -75,7 +76,9 @@ class Fitting:
 
     def blur(self, samples: Samples) -> Tensor:
         """Return the least variance [d] that a fitted value is averaged over."""
-        return (self.effort.blur * samples.unit).square() / self.steps
+        blur = (self.effort.blur * samples.unit).square() / self.steps
+        blur[list(self.discrete)] = 0
+        return blur
 
     def value_unit(self, values: Tensor, weights: Tensor) -> Tensor:
         """Return the unit [1] for errors of the `values`."""

@@ -8,11 +8,13 @@ import torch
 
 from mfgtorch.approximation import Basis
 from mfgtorch.bellman import backward_induction
+from mfgtorch.entropy import Entropy
 from mfgtorch.equilibrium import Anderson, head_metric
 from mfgtorch.model import Model
 from mfgtorch.population import MeanField
+from mfgtorch.simulation import unbounded_payoff
 from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
-from mfgtorch.solvers.fitted_value.guards import RunawayGuard, pays_without_end
+from mfgtorch.solvers.fitted_value.guards import RunawayGuard
 from mfgtorch.solvers.fitted_value.tuning import TUNING
 from mfgtorch.storage.records import BASIS, State
 from mfgtorch.storage.solver_states import RUNAWAY_GUARD
@@ -74,9 +76,11 @@ class FittedPopulation:
     bases: Bases = field(default_factory=Bases)
     payoff: float = 0.0
 
-    def observe(self, summary: PassSummary, model: Model, flow: MeanField) -> None:
+    def observe(
+        self, summary: PassSummary, model: Model, entropy: Entropy, flow: MeanField
+    ) -> None:
         """Note a pass against `flow`, and end the run if the game has no best response."""
-        endless = partial(pays_without_end, model, flow)
+        endless = partial(unbounded_payoff, model, entropy, flow.crowds)
         self.guard.check(summary.lost, summary.lost_step, summary.size, endless)
         self.guard.check_not_empty(flow, model.name)
         self.payoff = summary.payoff

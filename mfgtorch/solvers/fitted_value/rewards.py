@@ -48,7 +48,7 @@ class Planner:
 
     def terminal(self, x: Tensor) -> Tensor:
         """Return what the terminal reward gains at the states `x`."""
-        return externality_of(self._final, self.field[-1], x, self.model.steps, self.check).level
+        return externality_of(self._final, self.field[-1], x, self.model, self.check).level
 
     def term(self, problem: BellmanProblem, law: Law, landed: Tensor | None) -> RewardTerm:
         """Return the reward at the states of `problem`, in a crowd whose members play `law`."""
@@ -58,11 +58,11 @@ class Planner:
         t, states = model.times[crowd.step], x.expand(len(u), *x.shape)
         table = Integrands(*model.dynamics.integrands(t, states, u, crowd, problem.with_common))
         _, drift, sigma_sq = table if model.sampled else table.average(weights)
-        _, p, q, _ = replace(problem, x=x).after(drift, sigma_sq)
+        _, p, q, _ = replace(problem, x=model.state_space.chart(x)).after(drift, sigma_sq)
         ends = WeightedStates.even(landed) if landed is not None and model.has_exits else None
         final = self._final if crowd.step == model.steps - 1 else None
         welfare = Welfare(model, WeightedStates.even(x), u, weights, p, q, ends, final)
-        return externality_of(welfare, crowd, problem.x, model.steps, self.check)
+        return externality_of(welfare, crowd, problem.x, model, self.check)
 
     @property
     def _final(self) -> FinalWelfare:

@@ -1,17 +1,21 @@
-"""The states at which a pass looks for the best action: the crowd's own, and some further out."""
+"""The states at which a pass looks for the best action: the crowd's own, and some further out.
+
+They lie in the chart of the state space, and the crowds here are `charted`.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mfgtorch.approximation import Basis
-from mfgtorch.population import Crowd, MeanField
+from mfgtorch.model import Model
+from mfgtorch.population import States
 from mfgtorch.randomness import sobol
 from mfgtorch.solvers.fitted_value.tuning import TUNING
-from mfgtorch.spaces import EUCLIDEAN, StateSpace
+from mfgtorch.spaces import StateSpace
 
 _ROUNDING = 1e-16  # all that moves a crowd that stands still at 0
 
@@ -30,7 +34,7 @@ class Samples(NamedTuple):
         weights[:, : self.members] = 1 / (len(weights) * self.members)
         return weights
 
-    def with_scouts(self, others: Tensor, crowd: Crowd, within: Tensor) -> "Samples":
+    def with_scouts(self, others: Tensor, crowd: States, within: Tensor) -> "Samples":
         """Add some of the states `others`, brought to `within` [d] of the crowd."""
         others = others[:, : self.members // 2]
         if not crowd.period:
@@ -41,7 +45,7 @@ class Samples(NamedTuple):
         )
 
     def focused(
-        self, basis: Basis, crowd: Crowd, points: Callable[[Tensor, Crowd], Tensor]
+        self, basis: Basis, crowd: States, points: Callable[[Tensor, States], Tensor]
     ) -> "Samples":
         """Add a few states in each piece of the ridges of `basis`, however rare they are.
 
@@ -69,8 +73,8 @@ class Samples(NamedTuple):
         along = along[..., :dim]
         moves = offset * along / along.square().sum(-1, keepdim=True).clamp_min(0.1)
         x, y = hosts + basis.scale[:dim] * moves, y[..., :dim] + moves
-        if crowd.period:
-            x, y = x % crowd.period, 0 * y
+        if period := crowd.space.period:
+            x, y = x % period, 0 * y
         elif dim <= TUNING.filled:
             low, high = (self.x - crowd.mean).flatten(0, 1).aminmax(dim=0)
             x = x.clamp(crowd.mean + low, crowd.mean + high)
@@ -106,10 +110,21 @@ def _outer_weights(y: Tensor) -> Tensor:
     return weight / (1 + y.square().mean(-1) / 9).square()
 
 
-def spreads_of(field: MeanField) -> Tensor:
+def limits_of(model: Model, crowd: States) -> tuple[Tensor, Tensor]:
+    """Return how far samples may lie: up to walls and seams, and well short of a singular edge."""
+    space, (least, most) = model.state_space, crowd.particles.flatten(0, 1).aminmax(dim=0)
+    low, high = (space.clamp(end) for end in model.support.range(least, most))
+    if space.seamed:
+        periods = low.new_tensor(space.periods)
+        low, high = low.where(periods == 0, 0.0), high.where(periods == 0, periods)
+    return low, high
+
+
+def spreads_of(crowds: Sequence[States]) -> Tensor:
     """Return the crowd's spread [N + 1, d], with a floor where it is a single point."""
-    spread, mean = field.variance.sqrt(), field.mean
-    if period := field[0].period:  # its mean says nothing of the crowd's size
+    spread = torch.stack([crowd.variance.mean((0, 1)) for crowd in crowds]).sqrt()
+    mean = torch.stack([crowd.mean.mean((0, 1)) for crowd in crowds])
+    if period := crowds[0].space.period:  # its mean says nothing of the crowd's size
         return torch.maximum(spread, (0.2 * spread.amax(0)).clamp_min(0.02 * period))
     floor = torch.maximum(0.2 * spread.amax(0), 0.05 * (mean.amax(0) - mean.amin(0)))
     size = mean.abs().amax(0)
@@ -118,20 +133,20 @@ def spreads_of(field: MeanField) -> Tensor:
 
 
 def samples_of(
-    crowd: Crowd,
+    crowd: States,
     unit: Tensor,
     count: int,
     generator: torch.Generator,
-    space: StateSpace = EUCLIDEAN,
+    limits: tuple[Tensor, Tensor] | None = None,
 ) -> Samples:
     """Draw about `count` states over all scenarios. They move continuously with the crowd."""
-    particles, period = crowd.particles, crowd.period
+    particles, period = crowd.particles, crowd.space.period
     scenarios, each, dim = particles.shape
     extra = max(2, count // (4 * scenarios))
     size, extra = 3 * extra, extra * (2 if 1 < dim <= TUNING.filled else 1)
     z = sobol(generator, dim, scenarios * extra).T.reshape(scenarios, extra, dim).to(unit)
     ends = sample_range((particles - crowd.mean).reshape(1, -1, dim), 0 * unit, unit)
-    low, high = (space.clamp(crowd.mean + end) for end in ends)
+    low, high = ((crowd.mean + end).clamp(*limits) if limits else crowd.mean + end for end in ends)
     if dim == 1:
         shifts = torch.rand(scenarios, 1, 1, generator=generator, dtype=unit.dtype).to(unit)
         levels = (torch.arange(size).to(unit)[:, None] + shifts) / size

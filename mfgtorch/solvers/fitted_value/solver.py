@@ -56,7 +56,7 @@ class FittedValueSolver(Solver):
     Several populations respond in turn, and take one joint step.
     """
 
-    name = "fitted_value"
+    name, rival = "fitted_value", "solver=grid for up to two coordinates"
     advice = "Keep the game's functions finite wherever agents can go, or raise model.N"
     supports = (
         Feature.GAME | Feature.AUTO_POLICY | Feature.COMMON_NOISE | Feature.UPDATE_RULE
@@ -122,7 +122,7 @@ class FittedValueSolver(Solver):
             planning=self.task.planning,
         )
         summary = set_residuals(backup, anderson)
-        population.observe(summary, model, flow)
+        population.observe(summary, model, self.entropy, flow)
         self.usage.count(effort.samples)
         return summary
 
@@ -157,6 +157,10 @@ class FittedValueSolver(Solver):
 
     def value(self, population: str = "") -> float:
         return self.populations[population].payoff
+
+    def promised_value(self, population: str = "") -> float | None:
+        shifted = self.task.planning or self.entropy.lambda_ce  # their rewards lack a constant
+        return None if shifted else self.value(population)
 
     def readings(self) -> dict[str, float]:
         return {"residual": self.refinement.residuals[-1], "level": self.refinement.level}

@@ -74,7 +74,9 @@ class GridBackup(Backup[Array, GridDecision]):
             value = _shunned(mesh, value, known)
         if (rough := roughness(mesh, value)) is not None:
             quiet = self._quiet(self.starts[-1] if self.starts else self._idle)
-            value += subcell_correction(model.state_space, mesh, rough, lambda x, _: reward(x), quiet)
+            value += subcell_correction(
+                model.state_space, mesh, rough, lambda x, _: reward(x), quiet
+            )
         return value + sum(extra.terminal() for extra in self.rewards)
 
     def __call__(self, step: int, next_value: Array) -> tuple[GridDecision, Array]:
@@ -86,8 +88,14 @@ class GridBackup(Backup[Array, GridDecision]):
             problem = problem.plus(extra.term(problem))
 
         start = self.starts[step] if self.starts else self._latest
-        laws = Search(problem, self.entropy.lambda_se, self.resolution).solve(mesh, start, self.scan)
-        known, unbounded, objective = np.isfinite(laws.objective), laws.objective == np.inf, laws.objective
+        laws = Search(problem, self.entropy.lambda_se, self.resolution).solve(
+            mesh, start, self.scan
+        )
+        known, unbounded, objective = (
+            np.isfinite(laws.objective),
+            laws.objective == np.inf,
+            laws.objective,
+        )
         if not known.any():
             raise fault_at(model, crowd, self._idle, slice(None), bool(unbounded.any()))
         if not known.all():

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfgtorch.arrays import Array, Mask, as_states, like
-from mfgtorch.errors import DivergenceError, NoBestResponseError
+from mfgtorch.errors import DivergenceError, RunawayError
 from mfgtorch.model import Model, blame
-from mfgtorch.solvers.grid.crowd import GridCrowd, cell_states
+from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.laws import CellLaws
 from mfgtorch.solvers.grid.problem import terminal_rewards
@@ -32,7 +32,7 @@ def check_uncut(flow: Flow, laws: Sequence[CellLaws]) -> None:
     model = flow.model
     for t, crowd, every in zip(model.times, flow.crowds, laws, strict=False):
         cells = crowd.mass > 1e-2 * crowd.mass.max()
-        law, x = every.among(cells), as_states(cell_states(model.state_space, flow.mesh)[:, cells])
+        law, x = every.among(cells), as_states(crowd.states[:, cells])
         for axis in np.concatenate([np.eye(model.action_dim), -np.eye(model.action_dim)]):
             v = law.mean + TUNING.uncut * axis[:, None] * np.sqrt(law.variance)
             u = model.action_space.action(as_states(v.clip(law.low, law.high)))
@@ -53,11 +53,11 @@ def fault_at(
     model: Model, crowd: GridCrowd, laws: CellLaws, cells: slice, unbounded: bool
 ) -> DivergenceError:
     """Build the error for `cells` without a best response, or raise one that names a function."""
-    x, where = cell_states(model.state_space, crowd.mesh)[:, cells], "every state"
+    x, where = crowd.states[:, cells], "every state"
     if x.shape[1] == 1:
         where = f"the state [{', '.join(f'{value:.4g}' for value in x[:, 0])}], which agents reach"
     if unbounded:
-        return NoBestResponseError.at(f"in step {crowd.step}, at {where},")
+        return RunawayError.at(f"in step {crowd.step}, at {where},")
     law = Gaussian(as_states(laws.mean[:, cells]), as_states(laws.variance[:, cells]))
     blame(model, as_states(x), law, crowd)
     return DivergenceError(f"in step {crowd.step} the game is not finite at {where}")

@@ -27,7 +27,7 @@ _OF_ACTIONS = ("actions", "draws", "precision", "pull", "base")
 
 
 @lru_cache(maxsize=8)
-def cell_states(space: StateSpace, mesh: Mesh) -> Array:
+def _cell_states(space: StateSpace, mesh: Mesh) -> Array:
     """Return the states [d, size] at the centres of a mesh in the chart of `space`."""
     return space.state(torch.from_numpy(mesh.points.T)).numpy().T.copy()
 
@@ -47,6 +47,7 @@ class GridCrowd(Crowd):
     """
 
     mesh: Mesh
+    states: Array  # [d, size], of the cells
     mass: Array
     _model: Model
     _count: int
@@ -57,7 +58,7 @@ class GridCrowd(Crowd):
         alive, space = float(mass.sum()), model.state_space
         if alive < 1 - 1e-9:  # an empty crowd is spread evenly
             mass = mass / alive if alive > 0 else np.full_like(mass, 1 / len(mass))
-        x = cell_states(space, mesh)
+        x = _cell_states(space, mesh)
         if space.periods:
             mean, variance = space.moments(torch.from_numpy(x.T), torch.from_numpy(mass))
             mean, variance = mean[None], variance[None].clamp_min(0)
@@ -66,7 +67,7 @@ class GridCrowd(Crowd):
             mean, variance = _row(centre), _row(np.maximum((x - centre[:, None]) ** 2 @ mass, 0))
         vars(self).update(
             mean=mean, variance=variance, alive=_row(np.array([alive if alive < 1 - 1e-9 else 1.0])),
-            period=space.periods, step=step, company={}, mesh=mesh, mass=mass, _model=model,
+            period=space.periods, step=step, company={}, mesh=mesh, states=x, mass=mass, _model=model,
             _count=count or min(16 * mesh.size, TUNING.particles), _tables={},
         )  # fmt: skip
 
@@ -122,7 +123,7 @@ class GridCrowd(Crowd):
             if extra:
                 sides = zip(mesh.shape, wide.shape, strict=True)
                 table = np.pad(table, [((new - old) // 2,) * 2 for old, new in sides])
-            spans = np.ptp(cell_states(self._model.state_space, mesh), axis=1)
+            spans = np.ptp(self.states, axis=1)
             volume = bandwidth**mesh.dim if bandwidth else np.prod(spans[spans > 0] / 64)
             smooth = np.maximum(self._smoothed(wide, table, bandwidth), 0)
             self._tables[bandwidth, extra] = smooth + _FLOOR / volume
@@ -152,7 +153,9 @@ class GridCrowd(Crowd):
         even = [type(axis) is Axis and not axis.periodic for axis in self.mesh.axes]
         gaps = x - x.mean(1, keepdim=True)
         matched = self.mean + gaps * (self.variance / (gaps.square().mean(1, True) + 1e-300)).sqrt()
-        return space.wrap(space.clamp(matched).where(torch.tensor(even) & ~space.positive_mask(x), x))
+        return space.wrap(
+            space.clamp(matched).where(torch.tensor(even) & ~space.positive_mask(x), x)
+        )
 
     @cached_property
     def actions(self) -> Tensor:  # type: ignore[override]
@@ -189,7 +192,7 @@ class GridCrowd(Crowd):
 
         The scheme leaves faint masses next to those, where a function need not be defined.
         """
-        x, size = cell_states(self._model.state_space, self.mesh), np.abs(mass)
+        x, size = self.states, np.abs(mass)
         cells = np.flatnonzero(size > left_out * size.max())
         states, shares = torch.from_numpy(x[:, cells].copy()).T[None], mass[cells]
         return cells, states, torch.from_numpy(shares / shares.sum())[None, :, None]

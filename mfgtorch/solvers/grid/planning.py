@@ -21,11 +21,10 @@ from mfgtorch.bellman import (
 from mfgtorch.model import Move
 from mfgtorch.population import PairFunction
 from mfgtorch.solvers.grid.backup import GridReward
-from mfgtorch.solvers.grid.crowd import GridCrowd, cell_states
+from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.laws import CellLaws, action_nodes, mapped
 from mfgtorch.solvers.grid.problem import GridProblem
-from mfgtorch.spaces import EUCLIDEAN, StateSpace
 
 _FAINT = 1e-12  # a mass that is left out
 
@@ -60,7 +59,7 @@ class GridPlanner(GridReward):
 
     def term(self, problem: GridProblem) -> RewardTerm:
         model, crowd, step = problem.model, problem.crowd, problem.crowd.step
-        cells, agents = _occupied(self.flow.model.state_space, crowd.mesh, crowd.mass)
+        cells, agents = _occupied(crowd.states, crowd.mass)
         x = crowd.mesh.points[:, cells]
         space, shape = model.action_space, self.shapes[step] if self.shapes else None
         u, weights = action_nodes(self.laws[step].moments, shape, space, cells)
@@ -73,7 +72,7 @@ class GridPlanner(GridReward):
         landed, transition = None, self.flow.transitions[step]
         if model.has_exits:
             mass = transition.land(self.laws[step].move, crowd.mass)
-            landed = _occupied(EUCLIDEAN, transition.padded, mass)[1]
+            landed = _occupied(transition.padded.points, mass)[1]
         final = self._final() if step == len(self.laws) - 1 else None
         actions = torch.from_numpy(u.transpose(1, 2, 0).copy())[:, None]
         shares = torch.tensor(weights)[:, None]
@@ -82,7 +81,7 @@ class GridPlanner(GridReward):
 
     def _final(self) -> FinalWelfare:
         crowd = self.flow.crowds[-1]
-        return FinalWelfare(self.flow.model, _occupied(self.flow.model.state_space, crowd.mesh, crowd.mass)[1], crowd)
+        return FinalWelfare(self.flow.model, _occupied(crowd.states, crowd.mass)[1], crowd)
 
     def _externality(self, payoff: SocialPayoff, crowd: GridCrowd) -> _MeshExternality:
         x = as_states(crowd.mesh.points)
@@ -91,8 +90,6 @@ class GridPlanner(GridReward):
         return _MeshExternality(crowd.mesh, tables, effect.effects)
 
 
-def _occupied(space: StateSpace, mesh: Mesh, mass: Array) -> tuple[Index, WeightedStates]:
+def _occupied(points: Array, mass: Array) -> tuple[Index, WeightedStates]:
     cells = np.flatnonzero(np.abs(mass) > _FAINT)
-    return cells, WeightedStates(
-        as_states(cell_states(space, mesh)[:, cells]), torch.from_numpy(mass[cells])[None]
-    )
+    return cells, WeightedStates(as_states(points[:, cells]), torch.from_numpy(mass[cells])[None])

@@ -17,12 +17,11 @@ from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.backup import GridReward
 from mfgtorch.solvers.grid.cross_entropy import tabulated_bonus
-from mfgtorch.solvers.grid.crowd import cell_states
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.laws import CellLaws, Moments, mapped
 from mfgtorch.solvers.grid.problem import GridProblem, chunks, grid_integrands
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import ActionSpace, FreeLaw, Shaped, among, free_law
+from mfgtorch.spaces import ActionSpace, FreeLaw, Shaped, among
 
 Company = Sequence[Mapping[str, Crowd]]  # the populations at each step; empty for a lone one
 
@@ -46,8 +45,8 @@ def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Com
     """Take the fresh `flow` to its end, with `nodes` actions along each coordinate."""
     model, mesh, play = flow.model, flow.mesh, Play(flow, [], [])
     for step in range(model.steps):
-        action = policy(step, as_states(cell_states(model.state_space, mesh)), flow.crowds[-1])
-        law, count = free_law(action), nodes if entropy.exploring else 1
+        action = policy(step, as_states(flow.crowds[-1].states), flow.crowds[-1])
+        law, count = model.action_space.adopt(action), nodes if entropy.exploring else 1
         if isinstance(law, Shaped):
             count = max(nodes, TUNING.shaped_nodes[model.action_dim - 1])
         moments = Moments(*(part[0].numpy().T for part in (*law, *action)))

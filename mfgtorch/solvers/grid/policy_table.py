@@ -9,9 +9,10 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from mfgtorch.approximation import Mesh
-from mfgtorch.arrays import Array
+from mfgtorch.arrays import Array, as_states
 from mfgtorch.model import Move
-from mfgtorch.policies import GridPolicy
+from mfgtorch.policies import GridPolicy, Layout, Schedule
+from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import (
@@ -83,6 +84,18 @@ class PolicyTable:
         scaled = [np.where(part < 1e100, part, 0) / np.sqrt(len(part)) for part in inverses]
         return np.concatenate(scaled)[:, None] * np.sqrt(mass)
 
+    def schedule(self, crowds: Sequence[GridCrowd]) -> Schedule:
+        """Fit a line to each step's mean action, and average its variance, under the `crowds`."""
+        rows = []
+        for crowd, mean, log_sd in zip(crowds, *self.parts[:2], strict=False):
+            gaps = crowd.space.difference(crowd.mean - as_states(crowd.states))[0].numpy()
+            design, root = np.c_[gaps, np.ones(len(gaps))], np.sqrt(np.abs(crowd.mass))[:, None]
+            line = np.linalg.lstsq(root * design, root * mean.T, rcond=None)[0]
+            rows.append((np.exp(2 * log_sd) @ crowd.mass, line[:-1].T, line[-1]))
+        return Schedule(
+            *(torch.from_numpy(np.stack(part))[:, None] for part in zip(*rows, strict=True))
+        )
+
     def distance(self, other: "PolicyTable", masses: Array, exploring: bool) -> float:
         """Return the `Distance` of `other` from these laws, under the flow `masses`."""
 
@@ -127,6 +140,17 @@ def tabulate(
             table = outputs_of(policy.layout.action_space.match(free, *wanted)).numpy()
         rows.append(table)
     return _assigned(policy, mesh, family, np.stack(rows))
+
+
+def policy_of(
+    layout: Layout, mesh: Mesh, laws: Sequence[CellLaws], masses: Array, exploring: bool
+) -> GridPolicy | None:
+    """Return a new policy that plays `laws`, if there are any."""
+    if not laws:
+        return None
+    policy = GridPolicy()
+    policy.build(layout)
+    return tabulate(policy, mesh, laws, masses, exploring).requires_grad_(False)
 
 
 def _narrow(policy: GridPolicy, law: CellLaws) -> Array:

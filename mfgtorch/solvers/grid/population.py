@@ -13,17 +13,20 @@ from mfgtorch.bellman import backward_induction
 from mfgtorch.equilibrium import Anderson, Task
 from mfgtorch.errors import DivergenceError
 from mfgtorch.model import Model
-from mfgtorch.population import Crowd
+from mfgtorch.policies import Policy
+from mfgtorch.population import Crowd, MeanField
 from mfgtorch.solvers.grid.backup import GridBackup, GridReward
 from mfgtorch.solvers.grid.cross_entropy import AnticipatedSurprise
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.initial import initial_mass
 from mfgtorch.solvers.grid.laws import CellLaws
 from mfgtorch.solvers.grid.planning import GridPlanner
+from mfgtorch.solvers.grid.play import played
 from mfgtorch.solvers.grid.policy_table import PolicyTable
 from mfgtorch.solvers.grid.ranges import refitted, scouting_mesh
 from mfgtorch.solvers.grid.search import Resolution
 from mfgtorch.solvers.grid.tracers import following, trace
+from mfgtorch.spaces import Gaussian
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import AXES, CELL_LAWS, GRID_POPULATION, RESOLUTION, as_numpy
 
@@ -72,6 +75,17 @@ class GridPopulation:
     def new_flow(self, particles: int = 0) -> Flow:
         """Return a flow that has not taken a step yet."""
         return Flow(self.model, self.mesh, self.start, particles)
+
+    def start_from(self, policy: Policy, field: MeanField) -> None:
+        """Take the tables of an earlier `policy`, on a mesh that also holds its flow `field`."""
+        model, space = self.model, self.model.state_space
+        traces = trace(
+            model, field.crowds, lambda s, y: Gaussian(*policy(s, space.state(y), field[s]))
+        )
+        self.mesh = refitted(model, self.mesh, traces, tighten=False) or self.mesh
+        self.start, others = initial_mass(model, self.mesh), [crowd.company for crowd in field]
+        laws = played(self.new_flow(), self.entropy, policy, self.resolution.nodes, others).laws
+        self.unknown.data = _laid_out(np.nan_to_num(PolicyTable.of(self.mesh, laws).tables))
 
     def respond(self, scan: bool) -> None:
         """Find the best response to `flow`, by backward induction."""

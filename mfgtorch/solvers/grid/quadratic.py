@@ -55,13 +55,19 @@ class _Quadratics(NamedTuple):
         slope = self.gradient + np.einsum("rijn,jn->rin", self.hessian, z)
         rise = np.einsum("rin,in->rn", self.gradient + slope, z)
         means = self.constant + 0.5 * (rise + np.einsum("rijn,ijn->rn", self.hessian, covariance))
-        noise = np.maximum(means[1 + dim :], _floors(dim, len(means))) if self.noise is None else self.noise
+        noise = (
+            np.maximum(means[1 + dim :], _floors(dim, len(means)))
+            if self.noise is None
+            else self.noise
+        )
         return means[0], means[1 : 1 + dim], noise, slope
 
 
 def _floors(dim: int, rows: int) -> Array:
     """Return the least that each row of σ² can be. A covariance may be negative."""
-    return np.array([0.0, 0.0, -np.inf][: min(dim, rows - 1 - dim)] + [-np.inf] * (rows > 1 + 2 * dim))[:, None]
+    return np.array(
+        [0.0, 0.0, -np.inf][: min(dim, rows - 1 - dim)] + [-np.inf] * (rows > 1 + 2 * dim)
+    )[:, None]
 
 
 class _Iterate(NamedTuple):
@@ -88,7 +94,9 @@ def normal_laws(
     covariance = np.eye(dim)[..., None] * (start.variance / unit**2 * bool(temperature))
     for _ in range(TUNING.quadratic_calls):
         quadratics, exact = _fitted(problem, x, centre, unit)
-        z, covariance, objective, solved = _climb(problem, x, quadratics, covariance, temperature, exact)
+        z, covariance, objective, solved = _climb(
+            problem, x, quadratics, covariance, temperature, exact
+        )
         # The law must lie where the quadratics have been seen to hold.
         far = solved & (np.abs(z) + 2 * np.sqrt(covariance.diagonal().T) > TUNING.depth).any(0)
         if not far.any():
@@ -104,7 +112,9 @@ def normal_laws(
         laws = CellLaws.points(problem.model.action_space, mean, size, reward, objective, move)
         return laws, solved & ~far, exact
     variance, cross = covariance.diagonal().T * unit**2, covariance[0, -1] * unit[0] * unit[-1]
-    objective = objective + temperature * (np.log(unit).sum(0) + dim / 2 * math.log(2 * math.pi * math.e))
+    objective = objective + temperature * (
+        np.log(unit).sum(0) + dim / 2 * math.log(2 * math.pi * math.e)
+    )
     laws = CellLaws.near(Moments(mean, variance, mean.copy(), variance.copy()), move)
     marginals = np.tile(_normal_weights(nodes)[:, None], (dim, 1, x.shape[1]))
     laws = laws._replace(covariance=cross, marginals=marginals, reward=reward, objective=objective)
@@ -166,7 +176,10 @@ def _climb(
         best.length[cells] = np.where(better, best.length[cells], 0.3 * old.length)
     solved = wanted & (best.length <= TUNING.last_step) & np.isfinite(best.objective)
     last = solved & (share == 1)  # that step is too short to need a check
-    z, covariance = np.where(last, best.z + best.step, best.z), np.where(last, best.target, best.covariance)
+    z, covariance = (
+        np.where(last, best.z + best.step, best.z),
+        np.where(last, best.target, best.covariance),
+    )
     return z, covariance, np.where(last, best.objective + best.gain, best.objective), solved
 
 
@@ -198,5 +211,7 @@ def _iterate(
         gain += 0.5 * (temperature * growth - (own * (target - covariance)).sum((0, 1)))
         length = np.maximum(length, np.abs(growth))
     bounded = costly if temperature else is_positive(curvature)
-    length = np.where(bounded, np.where(concave, length, np.maximum(length, 2 * TUNING.last_step)), np.inf)
+    length = np.where(
+        bounded, np.where(concave, length, np.maximum(length, 2 * TUNING.last_step)), np.inf
+    )
     return _Iterate(z, covariance.copy(), objective, step, target.copy(), gain, length)

@@ -80,7 +80,10 @@ class _Coordinate:
         even, (quantiles, noise) = Axis(low, high, cells, centred=centred), self._pieces
         if gain == math.inf:
             return even
-        foci, scales = np.append(quantiles, self.ends)[:, None, None], (high - low) * _SCALES[:, None]
+        foci, scales = (
+            np.append(quantiles, self.ends)[:, None, None],
+            (high - low) * _SCALES[:, None],
+        )
         warped = np.arcsinh((np.append(quantiles, [low, high]) - foci) / scales)
         costs = self._coarseness(np.diff(warped[..., :-2]), np.diff(warped[..., -2:]))
         # One step's noise must not reach over cells of very different widths.
@@ -153,7 +156,9 @@ def outgrown(model: Model, mesh: Mesh, masses: Array) -> bool:
     walls = model.state_space.walls
     for i, axis in enumerate(mesh.axes):
         if not axis.periodic and not isinstance(axis, Levels):
-            is_open = np.not_equal((axis.low, axis.high), np.array(walls)[:, i] if walls else math.nan)
+            is_open = np.not_equal(
+                (axis.low, axis.high), np.array(walls)[:, i] if walls else math.nan
+            )
             if (mesh.marginal(masses, i)[:, [0, -1]].max(0) * is_open > TUNING.spill).any():
                 return True
     return False
@@ -170,7 +175,9 @@ def refitted(model: Model, mesh: Mesh, traces: Traces, tighten: bool) -> Mesh | 
         gain = along.gain()
         new = along.around(old.cells, np.where(passed, TUNING.widening, TUNING.margin), gain)
         if passed.any() and not tighten:  # the other end stays
-            new = along.axis(np.where(passed, (new.low, new.high), (old.low, old.high)), old.cells, gain)
+            new = along.axis(
+                np.where(passed, (new.low, new.high), (old.low, old.high)), old.cells, gain
+            )
         looser = along.coarseness(new) < TUNING.loose * along.coarseness(old)
         if passed.any() or (tighten and (looser or new.high - new.low < (old.high - old.low) / 4)):
             axes[index] = new

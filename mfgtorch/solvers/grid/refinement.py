@@ -47,15 +47,22 @@ class MeshRefinement:
             recent, spilt = min(residuals[-wait:]), False
             stalled = len(residuals) >= 2 * wait and recent > 0.7 * min(residuals[:-wait])
             coarse = TUNING.outweighed * self.change if self.change > tolerance else 0.0
-            done = residual < max(TUNING.settled * tolerance, min(coarse, TUNING.rough / 5)) or stalled
+            done = (
+                residual < max(TUNING.settled * tolerance, min(coarse, TUNING.rough / 5)) or stalled
+            )
             # A policy that has come a long way may have met optima that the first scan did not.
-            self.settled = done and (scanned or max(residuals) < TUNING.rough)
-            self.restless, self.scan = self.settled and recent > TUNING.rough, done
+            self.settled = done and (scanned or not self.changes or max(residuals) < TUNING.rough)
+            self.restless, self.scan = (
+                self.settled and recent > TUNING.rough,
+                done and not self.settled,
+            )
         for population in populations.values():
             population.refit = None
             # Once the cells have been halved, the crowd moves too little to need another look.
             if (self.settled or spilt) and self.ranges < TUNING.most_ranges and not self._halved:
-                population.look_for_refit(self.settled and self.tightenings < TUNING.most_tightenings)
+                population.look_for_refit(
+                    self.settled and self.tightenings < TUNING.most_tightenings
+                )
         self.settled |= any(population.refit for population in populations.values())
 
     def outcome(self, populations: GridPopulations, tolerance: float, bar: float) -> str | None:
@@ -69,7 +76,10 @@ class MeshRefinement:
         if not self.restless and (self.error or math.inf) <= tolerance:
             return "tolerance"
         futile = len(self.changes) > 2 and self.change > TUNING.futile * self.changes[-2]
-        room = all(_has_room(population, population.resolution.nodes) for population in populations.values())
+        room = all(
+            _has_room(population, population.resolution.nodes)
+            for population in populations.values()
+        )
         cells = max(p.model.steps * p.mesh.finer().size for p in populations.values())
         room &= cells <= TUNING.usual_cells or (self.error or math.inf) > bar
         return "capacity" if self.restless or futile or not room else None
@@ -84,16 +94,21 @@ class MeshRefinement:
             meshes = {name: population.mesh.finer() for name, population in populations.items()}
             self.changes = [*self.changes, self.change]
         else:
-            wider = any(mesh.reaches_beyond(populations[name].mesh) for name, mesh in meshes.items())
+            wider = any(
+                mesh.reaches_beyond(populations[name].mesh) for name, mesh in meshes.items()
+            )
             self.ranging &= wider
             self.ranges += bool(meshes)
             self.tightenings += bool(meshes) and not wider
-        self.residuals, self.settled, self.scan = [], False, True
+        # The crowd is all but final once the cells are first halved, and so are the optima.
+        self.residuals, self.settled, self.scan = [], False, halving and len(self.changes) == 1
         return meshes
 
     @property
     def _halved(self) -> bool:
-        return bool(self.changes) and self.residuals[0] < TUNING.rough and math.isfinite(self.change)
+        return (
+            bool(self.changes) and self.residuals[0] < TUNING.rough and math.isfinite(self.change)
+        )
 
     def choose_nodes(
         self, populations: GridPopulations, tolerance: float, respond: Callable[[], None]

@@ -114,13 +114,21 @@ class Search:
 
     def _scanned(self, laws: CellLaws) -> tuple[Array, Array]:
         """Return the actions [k, Q] of a scan, which thin out like a sinh, and their spacings."""
-        usable, box, size = np.isfinite(laws.objective), self.problem.model.action_space.box, self.resolution.size
-        ends = [laws.low, laws.high] if self.temperature else [laws.action - size, laws.action + size]
+        usable, box, size = (
+            np.isfinite(laws.objective),
+            self.problem.model.action_space.box,
+            self.resolution.size,
+        )
+        ends = (
+            [laws.low, laws.high] if self.temperature else [laws.action - size, laws.action + size]
+        )
         low, high = np.quantile(np.stack(ends)[..., usable], [0.02, 0.98], axis=(0, 2))
         angles = np.linspace(-TUNING.scan_warp, TUNING.scan_warp, 65 if len(low) == 1 else 17)
         line = TUNING.scan_reach * np.sinh(angles) / np.sinh(TUNING.scan_warp)
         lines = list((low + high)[:, None] / 2 + (high - low)[:, None] * line)
-        for i, (least, most) in enumerate(zip(*box, strict=True) if box and not self.temperature else ()):
+        for i, (least, most) in enumerate(
+            zip(*box, strict=True) if box and not self.temperature else ()
+        ):
             even = np.isfinite(most - least)
             lines[i] = np.linspace(least, most, len(line)) if even else lines[i].clip(least, most)
         return cartesian(lines), cartesian([np.gradient(each) for each in lines])
@@ -133,7 +141,10 @@ class Search:
         if not tried.any():
             return False
         cells = cells[tried]
-        other, old = self.nearest(mesh.points[:, cells], starts.among(tried), lost), laws.among(cells)
+        other, old = (
+            self.nearest(mesh.points[:, cells], starts.among(tried), lost),
+            laws.among(cells),
+        )
         better = other.objective > old.objective + 1e-3 * self.temperature
         # The same optimum, found again a little more exactly, is nothing new.
         moved = (np.abs(other.action - old.action) > TUNING.jump * self.resolution.size).any(0)
@@ -148,18 +159,25 @@ def _spread_cells(mesh: Mesh) -> Index:
     """Choose evenly spread cells, with every level of a coordinate that has few."""
     each = TUNING.scanned[mesh.dim - 1]
     rows = [np.linspace(0, n - 1, min(n, each)).round() for n in mesh.shape]
-    rows = [np.arange(a.cells) if isinstance(a, Levels) else r for a, r in zip(mesh.axes, rows, strict=True)]
+    rows = [
+        np.arange(a.cells) if isinstance(a, Levels) else r
+        for a, r in zip(mesh.axes, rows, strict=True)
+    ]
     return np.ravel_multi_index(tuple(cartesian(rows).astype(np.intp)), mesh.shape)
 
 
 def _beside_jumps(mesh: Mesh, laws: CellLaws, size: Array) -> tuple[Index, Index]:
     """Find the cells whose law is far from a neighbour's, and those neighbours."""
     usable = np.isfinite(laws.objective)
-    marks = np.stack([laws.action / size, np.log(laws.high - laws.low + 1e-300)]).reshape(-1, *mesh.shape)
+    marks = np.stack([laws.action / size, np.log(laws.high - laws.low + 1e-300)]).reshape(
+        -1, *mesh.shape
+    )
     index, pairs = np.arange(mesh.size).reshape(mesh.shape), []
     for i, axis in enumerate(mesh.axes):
         steps = np.abs(np.roll(marks, -1, i + 1) - marks).max(0)
-        steps = np.where(np.roll(usable.reshape(mesh.shape), -1, i) == usable.reshape(mesh.shape), steps, np.inf)
+        steps = np.where(
+            np.roll(usable.reshape(mesh.shape), -1, i) == usable.reshape(mesh.shape), steps, np.inf
+        )
         if not axis.periodic:
             np.moveaxis(steps, i, 0)[-1] = np.nan
         beside = np.fmin(np.roll(steps, 1, i), np.roll(steps, -1, i))

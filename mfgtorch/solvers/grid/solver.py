@@ -38,14 +38,15 @@ from mfgtorch.equilibrium import (
 from mfgtorch.errors import DivergenceError
 from mfgtorch.games import Problem
 from mfgtorch.model import trial_crowds
-from mfgtorch.policies import GridPolicy, Policy
+from mfgtorch.policies import GridPolicy, Policy, Schedule, policies_of
 from mfgtorch.population import MeanField, check_remaining
-from mfgtorch.simulation import Simulator, models_of
+from mfgtorch.randomness import stream
+from mfgtorch.simulation import GameSimulator, Simulator, models_of, simulate_forward
 from mfgtorch.solvers.grid.checks import check_reached, check_uncut
 from mfgtorch.solvers.grid.exploitability import examine
 from mfgtorch.solvers.grid.flow import follow
 from mfgtorch.solvers.grid.laws import CellLaws
-from mfgtorch.solvers.grid.policy_table import tabulate
+from mfgtorch.solvers.grid.policy_table import policy_of, tabulate
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.grid.refinement import MeshRefinement
@@ -57,10 +58,10 @@ from mfgtorch.storage.solver_states import MESH_REFINEMENT
 class GridSolver(Solver):
     """Learns a `GridPolicy`. Several populations have a mesh each, and take one joint step."""
 
-    name, activity = "grid", "on a grid"
+    name, activity, rival = "grid", "on a grid", "solver=learner"
     advice = "Keep the game's functions finite wherever agents can go"
-    supports = Feature.GAME | BEYOND_NAMED_POLICIES
-    iterations_per_checkpoint, logs_policy = TUNING.iterations_per_checkpoint, False
+    supports = Feature.GAME | Feature.START | BEYOND_NAMED_POLICIES
+    iterations_per_checkpoint = TUNING.iterations_per_checkpoint
     policy: GridPolicy
 
     @torch.no_grad()
@@ -75,9 +76,19 @@ class GridSolver(Solver):
         self.refinement = MeshRefinement()
         self._untabulated: dict[str, tuple[Mesh, list[CellLaws], Array]] = {}
 
+    @torch.no_grad()
+    @np.errstate(all="ignore")
     def begin(self, start: WarmStart | None) -> None:
         for name in self.populations:
             self.policy.of(name).stand_still()
+        if start:
+            policies, generator = policies_of(start.policy), stream(self.seed, "population")
+            field = simulate_forward(*(
+                cast(GameSimulator, self.simulators[name]).stratified(policy, 1, TUNING.particles, generator)
+                for name, policy in policies.items()
+            ))  # fmt: skip
+            for name, population in self.populations.items():
+                population.start_from(policies[name], field.of(name))
         self.believe(self._follow())
 
     @torch.no_grad()
@@ -85,8 +96,10 @@ class GridSolver(Solver):
     def training_step(self, batch: object, index: int) -> None:
         populations, refinement = self.populations.values(), self.refinement
         anderson = cast(Anderson, self.trainer.optimizers[0])
-        if refinement.settled:
+        if refinement.settled and self._outcome() is None:
             self._refine(anderson)
+        elif refinement.settled:  # a run of a fixed length goes on with its last mesh
+            self.believe(self._follow())
         self._respond(refinement.scan)
         changes = [p.distance(p.coarser) for p in populations if p.coarser]
         refinement.change = max(changes, default=math.nan)
@@ -95,7 +108,10 @@ class GridSolver(Solver):
         anderson.param_groups[0]["memory"] = self._memory({})
         self.step_optimizer()
         self.steps += 1
-        refinement.observe(max(anderson.residual, anderson.length), self.tolerance, self.populations)
+        refinement.observe(
+            max(anderson.residual, anderson.length), self.tolerance, self.populations
+        )
+        self._untabulated = {n: (p.mesh, p.laws, p.masses) for n, p in self.populations.items()}
 
     def population(self, *_: object, **__: object) -> MeanField:
         """Return the tables' flow. Once they have settled, that can wait for the next mesh."""
@@ -107,7 +123,6 @@ class GridSolver(Solver):
 
     def end_iteration(self, field: MeanField, gap: Tensor) -> Assessment:
         self.believe(field)
-        self._untabulated = {n: (p.mesh, p.laws, p.masses) for n, p in self.populations.items()}
         return Assessment(self.refinement.error)
 
     @torch.no_grad()
@@ -157,8 +172,13 @@ class GridSolver(Solver):
         return Anderson([population.unknown for population in self.populations.values()])
 
     def stop_reason(self) -> str | None:
-        outcome = self.refinement.outcome(self.populations, self.tolerance, self.settings.bar)
-        return outcome or self.exhausted()
+        # As for a learner, `outer_iterations` is the run's length. `solver=grid` makes it a cap.
+        fixed = self.settings.outer_iterations and self.settings.tolerance is None
+        early = None if fixed and self.task.solver_setting == "auto" else self._outcome()
+        return early or self.exhausted()
+
+    def _outcome(self) -> str | None:
+        return self.refinement.outcome(self.populations, self.tolerance, self.settings.bar)
 
     def exhausted(self) -> str | None:
         return self.reached()
@@ -166,18 +186,33 @@ class GridSolver(Solver):
     def limit(self, tolerance: float) -> Limit | None:
         if self.refinement.restless:
             return Limit("population", "raise lambda_se, or weaken the game's interaction")
-        remedy = "no finer grid is allowed, so raise tolerance or use the learner"
-        return Limit("policy_class", remedy) if self.stop_reason() == "capacity" else None
+        remedy = "no finer grid is allowed, so raise tolerance or use solver=learner"
+        return Limit("policy_class", remedy) if self._outcome() == "capacity" else None
 
     def value(self, population: str = "") -> float:
         return self.populations[population].payoff
 
     def readings(self) -> dict[str, float]:
-        return {"residual": self.refinement.residuals[-1]}
+        return {"residual": self.refinement.residuals[-1], "level": len(self.refinement.changes)}
+
+    def iterate(self) -> Policy:
+        self._tabulate()
+        return self.policy
+
+    @np.errstate(all="ignore")
+    def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
+        """Return the change since the mesh before, as for a learner's levels."""
+        each = self.populations[population]
+        if each.coarser is None:
+            return None
+        coarser = replace(
+            each.response, tables=each.coarser.mesh.resampled(each.coarser.tables, each.mesh)
+        )
+        tables = [table.schedule(each.flow.crowds) for table in (each.response, coarser)]
+        return Schedule(*((new - old).abs() for new, old in zip(*tables, strict=True))), 1.0
 
     def answer(self) -> Policy:
-        self._tabulate()
-        return copy.deepcopy(self.policy).requires_grad_(False)
+        return copy.deepcopy(self.iterate()).requires_grad_(False)
 
     @torch.no_grad()
     @np.errstate(all="ignore")
@@ -186,7 +221,6 @@ class GridSolver(Solver):
         flows = {n: p.new_flow(self.settings.particles) for n, p in self.populations.items()}
         laws = {name: population.laws for name, population in self.populations.items()}
         field, conclusions = follow(flows, laws, laws), {}
-        saved = MeanField.from_state_dict(field.state_dict())  # its crowds need no mesh
         for name, each in self.populations.items():
             check_reached(flows[name], each.laws, each.faults, each.masses)
             if self.entropy.exploring:
@@ -194,9 +228,14 @@ class GridSolver(Solver):
             check_remaining(field.of(name))
             others, policy = [crowd.company for crowd in field.crowds], self.policy.of(name)
             finer = replace(each.resolution)
-            figures = examine(each.new_flow(), self.entropy, policy, others, finer, False).figures
+            figures, best, _ = examine(each.new_flow(), self.entropy, policy, others, finer, False)
             value, gain = (figures.value, figures.exploitability) if figures else (None, None)
-            conclusions[name] = Conclusion(saved.of(name), value, gain, 2 * each.mesh.size)
+            deviation = policy_of(
+                policy.layout, each.mesh, best, each.masses, self.entropy.exploring
+            )
+            conclusions[name] = Conclusion(
+                field.of(name), value, gain, deviation, 2 * each.mesh.size
+            )
         return conclusions
 
     def state_dict(self, *positional: Any, **named: Any) -> Any:

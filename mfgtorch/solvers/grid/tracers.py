@@ -30,7 +30,9 @@ class Traces(NamedTuple):
 
     def joined(self, other: "Traces") -> "Traces":
         ends = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
-        return Traces(*ends, *(np.concatenate(pair, 1) for pair in zip(self[2:], other[2:], strict=True)))
+        return Traces(
+            *ends, *(np.concatenate(pair, 1) for pair in zip(self[2:], other[2:], strict=True))
+        )
 
 
 def following(mesh: Mesh, laws: Sequence[CellLaws]) -> Behaviour:
@@ -69,7 +71,9 @@ def trace(model: Model, crowds: Sequence[Crowd], behaviour: Behaviour) -> Traces
             present &= ~arrival.gone[0]
         present &= space.chart(arrival.x)[0].isfinite().all(-1)
         x = arrival.x.where(present[:, None], x)
-    visited.append(torch.cat([space.chart(x), math.sqrt(model.delta) * sd], -1)[0, :count][present[:count]])
+    visited.append(
+        torch.cat([space.chart(x), math.sqrt(model.delta) * sd], -1)[0, :count][present[:count]]
+    )
     points, sample = torch.cat(reached), torch.cat(visited).numpy().T
     least, most = points[points.isfinite().all(-1)].aminmax(dim=0)
     return Traces(least.numpy(), most.numpy(), *np.split(sample, 2))

@@ -1,0 +1,127 @@
+"""The last word on a run: plain simulation of its answer must bear out what the solver says.
+
+It shares nothing with any solver but the game's functions, so it catches gross errors that two
+meshes or two fits have in common.
+"""
+
+import math
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.equilibrium import Limit
+from mfgtorch.evaluation.deviation import Interval
+from mfgtorch.evaluation.scores import paired
+from mfgtorch.policies import Policy
+from mfgtorch.population import Crowd, MeanField
+from mfgtorch.randomness import stream
+from mfgtorch.simulation import GameSimulator, Noise, Paths, follow_paths
+from mfgtorch.spaces import TURN
+
+_REPLICATES = 8
+_VALUE_SHARE = 0.03  # of the stake, by which two values may differ beyond the simulation's noise
+_GAIN_SHARE = 0.05  # of the stake, that a deviation may gain
+_FLOW_SLACK = 0.05  # between two means of bounded functions, beyond the noise
+_EXPLOSION = 1e6  # how much further than the usual agent the furthest may stray
+
+
+class Claims(NamedTuple):
+    """What a run says of its answer."""
+
+    value: float | None
+    exploitability: float | None
+    flow: bool  # whether its flow was computed, and not simulated
+    rival: str  # the setting that would try another solver
+
+
+class Trial:
+    """About so many `paths` of agents who follow `policy` in `field`, on noise of their own."""
+
+    def __init__(
+        self, simulator: GameSimulator, policy: Policy, field: MeanField, paths: int, seed: int
+    ) -> None:
+        self.simulator, self.policy, self.field = simulator, policy, field
+        generator, scenarios = stream(seed, "trial"), len(field[0].mean)
+        parts = 1 if scenarios > 1 else _REPLICATES
+        each = 2 * math.ceil(paths / (2 * parts * scenarios))
+        draws = (simulator.source.balanced(generator, scenarios, each, True) for _ in range(parts))
+        self.noise = Noise.joined(list(draws))
+
+    @cached_property
+    def paths(self) -> Paths:
+        return self._follow(self.policy)
+
+    @cached_property
+    def stake(self) -> float:
+        """What the usual agent earns and pays in all. No rare disaster can inflate it."""
+        return float(self.paths.rewards.abs().sum(0).nanmedian())
+
+    def value(self) -> Interval:
+        """Estimate the policy's payoff."""
+        return Interval.of(_replicates(self.paths))
+
+    def gain(self, deviation: Policy) -> Interval:
+        """Estimate what `deviation` gains, on the same noise."""
+        return Interval.of(_replicates(self._follow(deviation)) - _replicates(self.paths))
+
+    def contradiction(self, claims: Claims) -> Limit | None:
+        """Say how the paths contradict the `claims`, if they do."""
+        value, exploitability, flow, other = claims
+        if self._exploded():
+            remedy = "raise model.N, since the Euler step may be unstable, or weaken what feeds it"
+            return Limit("population", f"the crowd has exploded; {remedy}")
+        remedy = f"state any limit as a bound or a space and not as a penalty, or try {other}"
+        simulated = self.value()
+        slack = _VALUE_SHARE * self.stake + simulated.high - simulated.low
+        if value is not None and not abs(value - simulated.estimate) <= slack + 1e-9:
+            what = (
+                f"the solver's value is {value:.4g}, but its policy earns {simulated.estimate:.4g}"
+            )
+            return Limit("policy_class", f"{what}; {remedy}")
+        if exploitability is not None and not exploitability <= _GAIN_SHARE * self.stake + 1e-9:
+            what = f"a deviation gains {exploitability:.3g}, where {self.stake:.3g} is at stake"
+            return Limit("policy_class", f"{what}; {remedy}")
+        if flow and (step := self._parting()) is not None:
+            what = f"from step {step} on, simulated agents are not where the solver's crowd is"
+            return Limit("population", f"{what}; try {other}")
+        return None
+
+    def _follow(self, policy: Policy) -> Paths:
+        simulator = self.simulator
+        simulator.usage.count(self.noise.initial.shape[1:3].numel())
+        return follow_paths(simulator.model, simulator.entropy, policy, self.field, self.noise)
+
+    def _exploded(self) -> bool:
+        """Tell whether some agents have strayed absurdly far, beside the others and the start."""
+        y = self.simulator.model.state_space.chart(self.paths.states)
+        distances = (y - y[0].mean()).abs().amax(-1)[self.paths.present]
+        usual = max(float(distances.nanmedian()), float(y[:2].abs().max()), 1.0)
+        return not float(distances.max()) <= _EXPLOSION * usual
+
+    def _parting(self) -> int | None:
+        """Return the first step in which bounded functions of the state tell paths from crowd."""
+        field, paths = self.field, self.paths
+        spread = field[0].space.difference(field.mean - field.mean[0]).square() + field.variance
+        least = 0.1 * spread.amax(0).sqrt() + 1e-9 * field.mean.abs().amax(0) + 1e-300
+        for crowd, x, present in zip(field, paths.states, paths.present, strict=True):
+            marks = partial(_marks, crowd, torch.hypot(crowd.variance.sqrt(), least))
+            each = torch.where(present[..., None], marks(x), 0.0)
+            gap = each.mean(1) - (crowd.alive * crowd.average(marks))[:, 0]
+            if (gap.abs() > _FLOW_SLACK + 4 * each.std(1) / math.sqrt(x.shape[1])).any():
+                return crowd.step
+        return None
+
+
+def _marks(crowd: Crowd, scale: Tensor, x: Tensor) -> Tensor:
+    """Map states to bounded numbers that show a crowd's place, its spread and its size."""
+    periods = x.new_tensor([crowd.space.period_of(axis) for axis in range(x.shape[-1])])
+    angles = torch.where(periods > 0, TURN * x / periods, 2 * ((x - crowd.mean) / scale).atan())
+    return torch.cat([angles.sin(), angles.cos(), torch.ones_like(x[..., :1])], -1)
+
+
+def _replicates(paths: Paths) -> Tensor:
+    """Average the payoffs over independent parts: pairs of scenarios, or else sets of paths."""
+    payoffs = paths.rewards.sum(0)
+    return paired(payoffs.mean(1)) if len(payoffs) > 1 else payoffs.view(_REPLICATES, -1).mean(1)

@@ -1,0 +1,42 @@
+"""Whole paths of agents who follow one policy in a frozen flow."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.arrays import like
+from mfgtorch.entropy import Entropy
+from mfgtorch.model import Model
+from mfgtorch.policies import Policy, plans_of
+from mfgtorch.population import MeanField
+from mfgtorch.simulation.noise import Noise
+from mfgtorch.simulation.rollout import Payoff
+
+
+class Paths(NamedTuple):
+    """Each of n agents in C scenarios, at the steps 0 … N."""
+
+    states: Tensor  # [N + 1, C, n, d]; those of agents who have left are placeholders
+    present: Tensor  # [N + 1, C, n]
+    rewards: Tensor  # [N + 1, C, n], discounted and with the entropy; the last is the terminal one
+
+
+@torch.no_grad()
+def follow_paths(
+    model: Model, entropy: Entropy, policy: Policy, field: MeanField, noise: Noise
+) -> Paths:
+    """Simulate agents on `noise`. They react to `field`, and do not move it."""
+    x = model.start(noise.initial)
+    payoff, everyone = Payoff(model, torch.zeros_like(x[..., 0])), torch.ones_like(x[..., 0]) > 0
+    states, present, totals = [x], [everyone], [payoff.total]
+    inputs = (model.times, plans_of(policy), field.crowds, noise.steps, field.common)
+    for t, plan, crowd, own, common in zip(*inputs, strict=False):
+        action = policy.act(plan, x, crowd)
+        step = model.step(t, x, action, crowd, own, common)
+        payoff.add(t, step, entropy.reward(action, crowd))
+        states.append(x := step.x)
+        present.append(everyone if payoff.present is None else payoff.present)
+        totals.append(payoff.total)
+    totals.append(payoff.final(like(x, model.calls.terminal_reward(x, field[-1]))))
+    return Paths(torch.cat(states), torch.cat(present), torch.cat(totals).diff(dim=0))
