@@ -2,12 +2,13 @@
 
 from mfgtorch.approximation.axes import Axis, Levels, Stretched
 from mfgtorch.approximation.basis import Basis
+from mfgtorch.approximation.exponential import Exponential, fit_exponential
 from mfgtorch.approximation.gaussian_step import MeshFunction, kernel, push_mass
 from mfgtorch.approximation.mesh import Mesh, along_axes, cartesian, cubic_weights
 from mfgtorch.approximation.placement import place_rbfs
 from mfgtorch.approximation.potential import potential
 from mfgtorch.approximation.regression import NormalEquations, Regression, least_squares
-from mfgtorch.approximation.selection import select_basis
+from mfgtorch.approximation.selection import select_basis, slight_misfit
 from mfgtorch.approximation.shrinkage import Evidence, GroupedRegression, NoisyFit, noise_traces
 from mfgtorch.approximation.splines import over_time
 from mfgtorch.approximation.tabulated import TabulatedValue

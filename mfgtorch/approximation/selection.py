@@ -13,6 +13,11 @@ _ROUNDS = 12  # of splitting knots on a line
 _SLIGHT = 1e-3  # a misfit that is not worth another layer, at capacity 1
 
 
+def slight_misfit(capacity: float) -> float:
+    """Return the relative misfit that is not worth more features."""
+    return _SLIGHT / capacity**2
+
+
 def select_basis(
     quadratics: Basis,
     y: Tensor,
@@ -38,7 +43,7 @@ def select_basis(
     whole = float(misfit(quadratics).sum())
     if whole <= _EXACT**2:
         return quadratics
-    dim, slight = y.shape[1], (_SLIGHT / capacity**2) ** 2
+    dim, slight = y.shape[1], slight_misfit(capacity) ** 2
     count, axes = round(14 * capacity**0.5), torch.eye(dim).to(y)[:, : quadratics.wrapped or dim]
     if dim > 1 and not quadratics.wrapped:
         starts = axes[:, :0]

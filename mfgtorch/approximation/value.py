@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation.basis import Basis, Jet
+from mfgtorch.approximation.exponential import Exponential
 
 
 class ValueModel(Protocol):
@@ -24,7 +25,7 @@ class ValueModel(Protocol):
 
 
 class FittedValue(NamedTuple):
-    """A value function that is a weighted sum of the features of a basis.
+    """A value function that is a weighted sum of the features of a basis, and any `exponential`.
 
     Unless it is a quadratic, it is averaged over at least the variance `blur` [d]. That keeps a
     jump in a coordinate without noise wide enough for the features to follow.
@@ -34,10 +35,16 @@ class FittedValue(NamedTuple):
     weights: Tensor  # [size]
     blur: Tensor
     trusted: float = 0.95  # the share of the samples' box in which the fit is not capped
+    exponential: Exponential | None = None
 
     @property
     def quadratic(self) -> bool:
-        return self.basis.quadratic
+        return self.basis.quadratic and self.exponential is None
+
+    def scaled(self, factor: float) -> "FittedValue":
+        """Multiply V by a number."""
+        growth = self.exponential and self.exponential._replace(weight=factor * self.exponential.weight)
+        return self._replace(weights=factor * self.weights, exponential=growth)
 
     def at(self, points: Tensor) -> Tensor:
         """Evaluate V itself, [..., D] → [...], up to the very edge of the samples."""
@@ -61,6 +68,9 @@ class FittedValue(NamedTuple):
             value, gradient, hessian = basis.expectation(y, spread, self.weights)
         else:
             value, gradient, hessian = self._capped(y, spread, dim)
+        if self.exponential:
+            more = self.exponential.expectation(y, spread)
+            value, gradient, hessian = value + more[0], gradient + more[1], hessian + more[2]
         return Jet(
             value.view(batch),
             (gradient[:, :dim] / scale).view(*batch, dim),

@@ -84,6 +84,7 @@ class BellmanProblem:
     temperature: float
     terms: tuple[RewardTerm, ...] = ()
     shocks: Shocks | None = None
+    blur: Tensor | None = None  # a variance [d] that is added to that of every step
 
     def among(self, part: slice) -> "BellmanProblem":
         """Restrict the problem to some of the states."""
@@ -122,6 +123,8 @@ class BellmanProblem:
         delta, shocks, dynamics = self.model.delta, self.shocks, self.model.dynamics
         dim, covariance = self.x.shape[-1], self.model.covariance
         mean = torch.add(self.x, drift[..., :dim], alpha=delta)
+        if self.blur is not None:
+            sigma_sq = sigma_sq + (self.blur.diag().flatten() if covariance.full else self.blur) / delta
         if shocks is None:
             value, p, hessian = self.value.expected(mean, delta * sigma_sq, covariance.full)
             return Continuation(value / delta, p, covariance.costate(hessian), hessian)

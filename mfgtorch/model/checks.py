@@ -1,6 +1,5 @@
 """Checks of a game's functions: before training, after it, and where a solver has met a NaN."""
 
-import pickle
 import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
@@ -228,11 +227,12 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
         raise _fault(call.game, call.name, _RANDOM)
 
 
-def _generator_states(device: torch.device) -> bytes:
+def _generator_states(device: torch.device) -> list[object]:
     """Return the states of the global generators, which show a draw however rarely it matters."""
     states = [torch.get_rng_state()]
     states += [torch.cuda.get_rng_state(device)] if device.type == "cuda" else []
-    return pickle.dumps(([s.numpy() for s in states], np.random.get_state(), random.getstate()))
+    parts = [*(state.numpy() for state in states), *np.random.get_state()]
+    return [*(np.asarray(part).tobytes() for part in parts), random.getstate()]
 
 
 def _check_repeatable(model: Model, call: Call) -> None:

@@ -1,6 +1,7 @@
 """Everything that defines a run, checked as a whole."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -58,8 +59,8 @@ class Job(Task):
         """Whether autograd runs through the game."""
         return bool(self.optimizer and self.optimizer.taped)
 
-    def simulators(self) -> dict[str, Simulator]:
-        """Build each population's simulator, once the game's functions have passed their check."""
+    def simulators(self, models: Mapping[str, Model] | None = None) -> dict[str, Simulator]:
+        """Build each population's simulator, on `models` that have passed their check or new ones."""
         problem, settings = self.problem, self.settings
         simulator: Simulator | None = None
         if isinstance(problem, BlackBox):
@@ -70,9 +71,10 @@ class Job(Task):
             simulator.usage.allowance = settings.max_trajectories or math.inf
             return {"": simulator}
         sampled, games = settings.actions == "sampled", games_of(problem).items()
-        models = {n: Model(cast(Game, game), sampled, settings.device, n) for n, game in games}
-        check_functions(models, self.taped)
-        probe_supports(models)
+        if not models:
+            models = {n: Model(cast(Game, game), sampled, settings.device, n) for n, game in games}
+            check_functions(models, self.taped)
+            probe_supports(models)
         return {
             name: GameSimulator(model, self.entropy, scenarios, settings.compile)
             for name, model in models.items()

@@ -17,6 +17,7 @@ from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.runs.training import Training
+from mfgtorch.simulation import models_of
 
 _BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
 _UNEXAMINED = "the payoff of the policy, or of a deviation from it, is not finite"
@@ -33,7 +34,8 @@ def unfinished(training: Training, status: str) -> Result:
 def finished(training: Training) -> Result:
     """Return the answer with its standard errors, its evaluations and its verdict."""
     job, solver, conclusions = training.job, training.solver, training.solver.conclude()
-    whole, simulators = solver.answer(), job.simulators()  # what these play is not the solver's
+    # What these play does not count as the solver's.
+    whole, simulators = solver.answer(), job.simulators(models_of(solver.simulators))
     for simulator in simulators.values():
         simulator.usage.allowance -= solver.usage.total
     field = next(iter(conclusions.values())).flow.plain() if conclusions else solver.field

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Basis, FittedValue, ValueModel
+from mfgtorch.approximation import Basis, FittedValue, TabulatedValue
 from mfgtorch.arrays import like
 from mfgtorch.bellman import (
     ActionBonus,
@@ -35,6 +35,8 @@ from mfgtorch.solvers.fitted_value.rewards import Planner, anticipated_surprise
 from mfgtorch.solvers.fitted_value.samples import Samples, limits_of, samples_of, spreads_of
 from mfgtorch.solvers.fitted_value.tuning import TUNING
 from mfgtorch.spaces import FreeLaw, Gaussian, Law, among, family_of, outputs_of
+
+_PROBED = 16  # members of each scenario at whom the noise is compared under two actions
 
 
 class Quality(NamedTuple):
@@ -139,7 +141,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             problem = problem.plus(bonus)
         law, objective = best_laws(problem, start, structure, nodes)
         values = model.delta * objective
-        decision, value = self._fit(step, samples, start, law, values, next_value.basis)
+        decision, value = self._fit(step, samples, start, law, values, next_value)
         self._sd = law.variance[:, members].flatten(0, 1).nanmedian(0).values.sqrt()
         if self.incumbent is None:
             return decision, value
@@ -170,9 +172,9 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             controlling = law if model.dynamics.controlled else None
             shocks = Shocks.of(model, step, self.field, nodes, controlling, landed)
             shocks = shocks._replace(in_hamiltonian=asked)
-        value: ValueModel
+        value: FittedValue | TabulatedValue
         if not model.has_boundary:
-            value = next_value._replace(weights=model.discount_factor * next_value.weights)
+            value = next_value.scaled(model.discount_factor)
         elif boundary.tabulates:
             value = boundary.tabulated(next_value, shocks.summaries if shocks else None)
         else:
@@ -180,7 +182,9 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             value = boundary.fitted(next_value, self.policy, self._count(4), bases.get(step))
             bases[step] = value.basis
         terms = jacobian_terms(model.action_space, self.entropy.total)
-        parts = (samples.x, samples.weights, value, self.entropy.lambda_se, terms, shocks)
+        blur = None if value.quadratic or not value.blur.any() else _added_blur(model, crowd, value.blur)
+        value = value if blur is None else value._replace(blur=0 * blur)
+        parts = (samples.x, samples.weights, value, self.entropy.lambda_se, terms, shocks, blur)
         problem = BellmanProblem(model, crowd, *parts)
         if self._planner and law:
             return problem.plus(self._planner.term(problem, law, landed))
@@ -221,7 +225,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         return anticipated_surprise(members, law, self.entropy, not kind.quadratic, normalised)
 
     def _fit(
-        self, step: int, samples: Samples, start: FreeLaw, law: FreeLaw, value: Tensor, known: Basis
+        self, step: int, samples: Samples, start: FreeLaw, law: FreeLaw, value: Tensor, later: FittedValue
     ) -> tuple[FittedDecision, FittedValue]:
         """Regress the best `law` and its `value` on one basis."""
         members, space, crowd = slice(samples.members), self.model.action_space, self.field[step]
@@ -241,8 +245,10 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             self.policy.features(samples.x, self._crowds[step]),
             targets[:, : len(units)],
         )
+        exact = later.exponential and fitting.exponential(samples, points, usable, targets[:, :1], units[:1])
+        wanted = (judged / units)[:, bool(exact) :]  # that leaves the basis only the laws to fit
         basis, regression, renewed = fitting.regression(
-            step, samples, points, usable, judged / units, self.policy.head(step).basis, known
+            step, samples, points, usable, wanted, self.policy.head(step).basis, later.basis
         )
         weights = regression.solve(targets)
 
@@ -257,11 +263,27 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             root=regression.root(shares.nonzero()[:, 0]),
             unit=unit,
             misfit=misfit[1:],
-            value_misfit=float(misfit[0] / units[0] ** 2),
+            value_misfit=exact[1] if exact else float(misfit[0] / units[0] ** 2),
             lost=lost,
             payoff=float(shares @ targets[:, 0]),
             alive=float(crowd.alive.mean()),
         )
         laws = FittedLaws(basis, family_of(law), weights[:, 1:], points.flatten(0, 1), regression)
         value_function = FittedValue(basis, weights[:, 0], fitting.blur(samples))
-        return FittedDecision(step, laws, renewed, quality), value_function
+        return FittedDecision(step, laws, renewed, quality), exact[0] if exact else value_function
+
+
+def _added_blur(model: Model, crowd: Crowd, least: Tensor) -> Tensor | None:
+    """Return what the crowd's noise lacks of the variance `least`, if the action changes that noise.
+
+    A floor under each step's variance would then make small risks free.
+    """
+    x, u = crowd.particles[:, :_PROBED], crowd.actions[:, :_PROBED]
+    v = model.action_space.limit(model.action_space.free(u), 2.0)
+    both = torch.stack([u, model.action_space.action(1.3 * v + 0.7)])
+    motion = model.dynamics.pure(model.times[crowd.step], x.expand(2, *x.shape), both, crowd, False)
+    sd = like(x, motion.diffusion)
+    if sd.ndim < both.ndim or (torch.equal(*sd) and not model.dynamics.controlled):
+        return None
+    variance = (sd[0].square().sum(-1) if model.covariance.full else sd[0].square()).flatten(0, 1)
+    return (least - model.delta * variance.nanmedian(0).values).clamp_min(0)

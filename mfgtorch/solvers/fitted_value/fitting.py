@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Basis, FittedValue, Regression, select_basis
+from mfgtorch.approximation import Basis, FittedValue, Regression, fit_exponential, select_basis, slight_misfit
 from mfgtorch.randomness import stream
 from mfgtorch.solvers.fitted_value.refinement import Effort
 from mfgtorch.solvers.fitted_value.samples import Samples
 from mfgtorch.spaces import StateSpace
 
 _STILL = 1e-4  # in standard units
+_EXACT = 1e-7  # a relative misfit of the quadratics that is only rounding
+_GAIN = 0.1  # the share of their misfit that an exponential may leave
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,7 @@ class Fitting:
         known: Basis,
     ) -> tuple[Basis, Regression, bool]:
         """Keep `basis`, or select one from the `known` ridges. Return it with its regression."""
-        quadratics, flat = samples.frame(points, self.space), points.flatten(0, 1)
-        # A crowd that the common noise has not moved yet tells nothing of other means.
-        still = quadratics.standard(flat).abs().amax(0) < _STILL
-        flat = torch.where(still, quadratics.centre, flat)
+        quadratics, flat = self._framed(samples, points)
         weights = (samples.weights * usable).flatten()
         renewed = basis is None or self.renew or not _suits(basis, quadratics)
         if basis is None or renewed:
@@ -66,6 +65,8 @@ class Fitting:
         targets = values.nan_to_num(0, 0, 0).reshape(-1, 1)
         crowd_weights = samples.crowd_weights().flatten()
         units, usable = self.value_unit(targets, crowd_weights), values.isfinite()
+        if exact := self.exponential(samples, points, usable, targets, units):
+            return exact
         basis, regression, _ = self.regression(
             step, samples, points, usable, targets / units, basis, known
         )
@@ -73,6 +74,34 @@ class Fitting:
         misfit = crowd_weights @ (targets - regression.features @ weights).square()
         value = FittedValue(basis, weights[:, 0], self.blur(samples))
         return value, float(misfit * regression.optimism / units.square())
+
+    def exponential(
+        self, samples: Samples, points: Tensor, usable: Tensor, targets: Tensor, unit: Tensor
+    ) -> tuple[FittedValue, float] | None:
+        """Return a line plus an exponential, with its squared misfit, if they fit all but exactly."""
+        basis, flat = self._framed(samples, points)
+        y, weights = basis.standard(flat), (samples.weights * usable).flatten()
+        if basis.wrapped:
+            return None
+        # Near the centre, the curvature of w exp(a·y) is its slope times a.
+        near = Regression(basis, y, weights * (-0.5 * y.square().mean(1)).exp())
+        slope, curvature = basis.trend(near.solve(targets)[:, 0])
+        rough = float(near.weights @ near.residual(targets).square()[:, 0]) ** 0.5
+        if rough < _EXACT * unit:
+            return None
+        rate = curvature @ slope / slope.square().sum()
+        line, growth, misfit = fit_exponential(y, weights, targets[:, 0], rate)
+        if not misfit < min(slight_misfit(self.effort.capacity) * float(unit), _GAIN * rough):
+            return None
+        line = torch.nn.functional.pad(line, (0, basis.size - len(line)))
+        return FittedValue(basis, line, 0 * samples.unit, exponential=growth), (misfit / float(unit)) ** 2
+
+    def _framed(self, samples: Samples, points: Tensor) -> tuple[Basis, Tensor]:
+        """Return the quadratics for the `points` [C, n, D], and those points as rows."""
+        quadratics, flat = samples.frame(points, self.space), points.flatten(0, 1)
+        # A crowd that the common noise has not moved yet tells nothing of other means.
+        still = quadratics.standard(flat).abs().amax(0) < _STILL
+        return quadratics, torch.where(still, quadratics.centre, flat)
 
     def blur(self, samples: Samples) -> Tensor:
         """Return the least variance [d] that a fitted value is averaged over."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -183,12 +184,18 @@ def _negentropy(law: CellLaws) -> Array:
     return np.maximum(0.5 * np.log(2 * np.pi * np.e * law.variance) - entropy, 0).sum(0)
 
 
+@cache
+def _refinement(nodes: int) -> Array:
+    """Return the matrix that takes values at a window's nodes to their spline's at `_POINTS`."""
+    return np.asarray(CubicSpline(np.linspace(0, 1, nodes), np.eye(nodes))(np.linspace(0, 1, _POINTS)))
+
+
 def _form(law: CellLaws) -> Array:
     """Return the `Shaped` form [k pieces, n] with the quantiles of each coordinate."""
     logs, nodes = np.log(law.marginals), law.marginals.shape[1]
     line = np.linspace(0, 1, max(nodes, _POINTS))
     if len(line) > nodes:
-        logs = CubicSpline(np.linspace(0, 1, nodes), logs, axis=1)(line)
+        logs = _refinement(nodes) @ logs
     weights = torch.from_numpy(logs).softmax(1).permute(1, 2, 0)
     quantiles = Shaped.quantiles(weights, torch.from_numpy((line[1:] + line[:-1]) / 2))
     scale = torch.from_numpy((law.high - law.low) / np.sqrt(law.variance)).T
