@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -30,13 +31,13 @@ from mfgtorch.randomness import normal, stream
 from mfgtorch.simulation import GameSimulator, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
 from mfgtorch.solvers.fitted_value.refinement import Effort
-from mfgtorch.solvers.grid.backup import GridBackup, Resolution
+from mfgtorch.solvers.grid.backup import GridBackup
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.play import played
 from mfgtorch.solvers.grid.problem import GridProblem
-from mfgtorch.solvers.grid.ranges import InitialLaw
-from mfgtorch.solvers.grid.search import WindowSearch
+from mfgtorch.solvers.grid.initial import initial_mass
+from mfgtorch.solvers.grid.search import Resolution, Search
 
 STATES, TEMPERATURE = np.array([-0.8, 0.1, 0.9]), 0.3
 GAMES = {
@@ -89,16 +90,16 @@ def on_a_grid(model, crowd, mesh):
     terms = jacobian_terms(model.action_space, TEMPERATURE)
     problem = GridProblem(model, crowd, MeshFunction(mesh, next_value(mesh.points[0])), terms)
     start = CellLaws.near(Moments.idle(model, 3), Move.single(np.zeros((1, 3)), np.zeros((1, 1))))
-    search = WindowSearch(problem, TEMPERATURE, TEMPERATURE, 257)
+    search = Search(problem, TEMPERATURE, replace(Resolution.first(model, True), nodes=257))
     # One call takes at most 30 Newton steps. The solver goes on from the last laws, as here.
-    laws = search.solve(STATES[None], search.solve(STATES[None], start, True), True)
+    laws = search.nearest(STATES[None], search.nearest(STATES[None], start))
     return laws.action[0], laws.spread[0], laws.objective
 
 
 @pytest.mark.parametrize("maximise", [on_samples, on_a_grid])
 @pytest.mark.parametrize("game", GAMES.values(), ids=GAMES)
 def test_one_backup_finds_the_best_of_all_densities(game, maximise):
-    model, mesh = Model(game), Mesh(np.array([[-5.0]]), np.array([[6.0]]), 500)
+    model, mesh = Model(game), Mesh.even(np.array([[-5.0]]), np.array([[6.0]]), 500)
     mean, variance, objective = maximise(model, trial_crowds({"": model}, 0)[""], mesh)
     exact = np.array([brute_force(game, x) for x in STATES]).T
     assert mean == pytest.approx(exact[0], abs=3e-3)
@@ -140,8 +141,8 @@ def fitted_pass(model, x):
 
 
 def grid_pass(model, x):
-    mesh, resolution = Mesh(np.array([[-7.0]]), np.array([[7.0]]), 256), Resolution(17, 1.0)
-    flow, policy = Flow(model, mesh, InitialLaw(model).on(mesh)), linear_policy(GAME, 0.5, 0.25)
+    mesh, resolution = Mesh.even(np.array([[-7.0]]), np.array([[7.0]]), 256), Resolution.first(model, True)
+    flow, policy = Flow(model, mesh, initial_mass(model, mesh)), linear_policy(GAME, 0.5, 0.25)
     play = played(flow, ENTROPY, policy, 17, [{}] * 4)
     for decision in backward_induction(GridBackup(flow, ENTROPY, resolution, play.laws, [], True)):
         yield (mesh.at(table[0], x).item() for table in decision.laws.moments[2:])
@@ -186,6 +187,6 @@ def test_an_externality_is_the_derivative_by_the_population_s_law():
     m, a = float(crowd.mean), float(crowd.action_mean)
     exact = 2 * m * (x - m) + 3 * ((x - m) ** 2 - crowd.variance) + 3 * a**2 * (u - a)
     exact = exact + x.sin() - crowd.particles.sin().mean()
-    effect = externality_of(payoff, crowd, x, 1, check=True)
+    effect = externality_of(payoff, crowd, x, Model(trip()), check=True)
     torch.testing.assert_close(effect(x, u, u), exact[..., 0], atol=2e-3, rtol=0)
     assert math.isclose(float(effect.among(slice(1, 2)).level), float(effect.level[0, 1]))

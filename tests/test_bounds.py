@@ -48,7 +48,7 @@ def test_a_bounded_law_s_density_gives_its_moments_and_entropy(ends, mean, sd):
 @given(st.floats(-50, 50))
 def test_walls_mirror_as_often_as_it_takes(x):
     game = trip({"state_bounds": (-1, 2), "boundary": "reflect"})
-    actual = Model(game).state_space.reflect(torch.tensor([x], dtype=torch.float64))
+    actual = Model(game).state_space.confine(torch.tensor([x], dtype=torch.float64))
     while not -1 <= x <= 2:
         x = -2 - x if x < -1 else 4 - x
     assert float(actual) == pytest.approx(x)
@@ -142,7 +142,7 @@ def test_finite_games_see_who_has_left():
     [
         (trip({"action_bounds": (1, -1)}), {}, r"model.action_bounds=\(1, -1\).*in that order"),
         (trip({"action_bounds": (0, [1, 2])}), {}, "action_dim=1 of them"),
-        (trip({"state_bounds": (0, 1)}), {}, "model.boundary=None.*reflect or absorb"),
+        (trip({"state_bounds": (0, 1)}), {}, "model.boundary=None.*reflect, absorb or clamp"),
         (trip({"state_bounds": (0, 1), "boundary": "reflekt"}), {}, "did you mean reflect"),
         (trip({"boundary": "absorb"}), {}, "needs state_bounds"),
         (trip({"state_bounds": (0, 1), "boundary": "absorb"}), {}, "initial starts agents outside"),

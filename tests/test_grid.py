@@ -30,7 +30,7 @@ steps = given(
 
 def landing(dim, periodic, noise, varying, seed):
     mesh, rng = (
-        Mesh(np.zeros((dim, 1)), np.full((dim, 1), 12.0), 48, periodic),
+        Mesh.even(np.zeros((dim, 1)), np.full((dim, 1), 12.0), 48, periodic),
         np.random.default_rng(seed),
     )
     variance = noise * rng.uniform(0.2, 1, (dim, 7 if varying else 1))

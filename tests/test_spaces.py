@@ -12,7 +12,7 @@ from scipy import special, stats
 import mfgtorch as mfg
 from mfgtorch.approximation import NormalEquations, least_squares
 from mfgtorch.randomness import normal, stream
-from mfgtorch.spaces import EUCLIDEAN, ActionSpace, Box, Distance, Torus, gibbs
+from mfgtorch.spaces import EUCLIDEAN, ActionSpace, Box, Distance, StateSpace, gibbs
 from mfgtorch.spaces.actions import BoundedActions
 
 ACTIONS = {
@@ -78,13 +78,13 @@ def test_the_distance_is_a_relative_error_in_which_steps_count_by_their_agents()
 
 @given(seeds, st.floats(0, 3))
 def test_moments_on_a_circle_turn_with_the_crowd(seed, turn):
-    circle, x = Torus(3.0), 0.2 * normal(stream(seed), 50, 1)
+    circle, x = StateSpace(3.0), 0.2 * normal(stream(seed), 50, 1)
     mean, variance = circle.moments(circle.wrap(x + turn))
     assert float(circle.difference(mean - turn)) == pytest.approx(float(x.mean()), abs=0.02)
     assert float(variance) == pytest.approx(float(x.var(correction=0)), rel=0.02)
 
 
-@pytest.mark.parametrize("space", [EUCLIDEAN, Torus(3.0)])
+@pytest.mark.parametrize("space", [EUCLIDEAN, StateSpace(3.0)])
 def test_the_influence_of_a_point_is_the_derivative_of_the_moments(space):
     particles, x, mass = space.wrap(0.4 * normal(stream(0), 40, 1).exp()), number(2.4), 1e-7
     weights = torch.cat(

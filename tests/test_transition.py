@@ -51,7 +51,7 @@ class Setting:
         space, dim = model.state_space, model.state_dim
         low, high = (0.0, 1.0) if space.period else (-0.5, 0.6) if space.walls else (-2.0, 2.4)
         ends = (np.full((dim, 1), end) for end in (low, high))
-        self.mesh = Mesh(*ends, 220 if dim == 1 else 110, bool(space.period), space.walls)
+        self.mesh = Mesh.even(*ends, 220 if dim == 1 else 110, bool(space.period))
         x = as_states(self.mesh.points)
         self.mass = norm.pdf(space.difference(x - 0.1)[0].T, 0, 0.08).prod(0)
         self.mass /= self.mass.sum()

@@ -46,6 +46,7 @@ def _check_game(game: Game) -> None:
         check_count("noise_dim", game.noise_dim)
     for kind in _SHORTHAND:
         _check_space(game, kind)
+    declared_box(game, "action_bounds")
     _check_discount(game)
     if game.state_bounds is not None and declared_box(game, "state_bounds"):
         if game.period is not None:

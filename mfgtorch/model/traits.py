@@ -86,9 +86,10 @@ def spaces_of(game: Problem) -> tuple[StateSpace, ActionSpace]:
     """Return the state space and the action space that `game` declares."""
     walls, bounds = (declared_box(game, key) for key in ("state_bounds", "action_bounds"))
     coordinates = coordinates_of(game, "state_space")
-    boundaries = [getattr(c, "boundary", None) for c in coordinates or [game] * game.state_dim]
+    owners = coordinates or [game] * game.state_dim if walls else ()
+    boundaries = tuple(getattr(owner, "boundary", None) for owner in owners)
     positive = tuple(axis for axis, c in enumerate(coordinates) if isinstance(c, Positive))
-    states = StateSpace(periods_of(game), walls, tuple(boundaries) if walls else (), positive)
+    states = StateSpace(periods_of(game), walls, boundaries, positive)
     return states, action_space_of(bounds)
 
 

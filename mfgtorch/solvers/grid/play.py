@@ -13,7 +13,7 @@ from mfgtorch.arrays import Array, Index, as_states
 from mfgtorch.bellman import RewardTerm, jacobian_terms
 from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model, Move
-from mfgtorch.policies import Policy
+from mfgtorch.policies import Policy, StepwisePolicy
 from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.backup import GridReward
 from mfgtorch.solvers.grid.cross_entropy import tabulated_bonus
@@ -44,9 +44,10 @@ class Play(GridReward):
 def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Company) -> Play:
     """Take the fresh `flow` to its end, with `nodes` actions along each coordinate."""
     model, mesh, play = flow.model, flow.mesh, Play(flow, [], [])
+    pure = isinstance(policy, StepwisePolicy) and not entropy.exploring
     for step in range(model.steps):
         action = policy(step, as_states(flow.crowds[-1].states), flow.crowds[-1])
-        law, count = model.action_space.adopt(action), nodes if entropy.exploring else 1
+        law, count = model.action_space.adopt(action), 1 if pure else nodes
         if isinstance(law, Shaped):
             count = max(nodes, TUNING.shaped_nodes[model.action_dim - 1])
         moments = Moments(*(part[0].numpy().T for part in (*law, *action)))

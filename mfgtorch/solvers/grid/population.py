@@ -87,13 +87,13 @@ class GridPopulation:
         laws = played(self.new_flow(), self.entropy, policy, self.resolution.nodes, others).laws
         self.unknown.data = _laid_out(np.nan_to_num(PolicyTable.of(self.mesh, laws).tables))
 
-    def respond(self, scan: bool) -> None:
-        """Find the best response to `flow`, by backward induction."""
+    def respond(self, scan: bool, check: bool) -> None:
+        """Find the best response to `flow`. A planner's derivatives are verified with `check`."""
         self.masses, rewards = self.flow.masses, list[GridReward]()
         if not np.isfinite(self.masses).all():
             raise DivergenceError("the population's states are not finite")
         if self.planning:
-            rewards.append(GridPlanner(self.flow, self.believed, self.laws, self.begun and scan))
+            rewards.append(GridPlanner(self.flow, self.believed, self.laws, self.begun and check))
         if self.entropy.lambda_ce:
             rewards.append(AnticipatedSurprise(self.entropy, self.believed, self.resolution.nodes))
         starts = self.laws or (self.believed if self.begun else [])

@@ -72,13 +72,13 @@ class _Coordinate:
         gaps = np.diff(axis.warp(self._pieces[0]))
         return float(self._coarseness(gaps, axis.width * axis.cells))
 
-    def axis(self, ends: Array, cells: int, gain: float) -> Axis:
-        """Lay `cells` between `ends`. They are stretched if that lowers the coarseness by `gain`."""
+    def axis(self, ends: Array, cells: int, stretch: bool) -> Axis:
+        """Lay `cells` between `ends`. If they may `stretch`, they are as little coarse as can be."""
         low, high = ends.clip(*self.limits).tolist()
         clamps = "clamp" in self.model.state_space.boundaries[self.index : self.index + 1]
         centred = (clamps and low == self.walls[0].item(), clamps and high == self.walls[1].item())
         even, (quantiles, noise) = Axis(low, high, cells, centred=centred), self._pieces
-        if gain == math.inf:
+        if not stretch:
             return even
         foci, scales = (
             np.append(quantiles, self.ends)[:, None, None],
@@ -91,36 +91,41 @@ class _Coordinate:
         middle = (quantiles[:-1] + quantiles[1:]) / 2 - foci
         costs[(noise > TUNING.gentlest * np.hypot(scales, (nearest + middle) / 2)).any(-1)] = np.inf
         focus, scale = np.unravel_index(costs.argmin(), costs.shape)
-        if gain * costs.min() >= self.coarseness(even):
+        if costs.min() >= self.coarseness(even):
             return even
         return Stretched(low, high, cells, False, centred, foci[focus].item(), scales[scale].item())
 
-    def gain(self, idle: bool = False) -> float:
-        """Return 1 if the crowd itself needs a stretched axis, and otherwise infinity.
+    def stretches(self, cells: int, idle: bool = False) -> bool:
+        """Tell whether the crowd itself needs a stretched axis, whatever the margins around it.
 
-        Noise makes its steps costly, and agents who are `idle` say little of where the crowd goes.
+        Noise makes its steps costly and less exact, and `idle` agents say little of where the
+        crowd will go. Then it is only for a crowd that twice the even cells would not resolve.
         """
-        least = TUNING.stretching[int(idle or self._pieces[1].any())]
-        needed = np.diff(self.ends) and isinstance(self.axis(self.ends, _CELLS, least), Stretched)
-        return 1.0 if needed else math.inf
+        if not np.diff(self.ends):
+            return False
+        even, best = (self.axis(self.ends, 2 * cells, stretch) for stretch in (False, True))
+        wary, gaps = idle or self._pieces[1].any(), np.diff(self._pieces[0])
+        if wary and self._coarseness(gaps, _CELLS * even.width) < TUNING.unresolved:
+            return False
+        return TUNING.stretching[int(wary)] * self.coarseness(best) < self.coarseness(even)
 
-    def around(self, cells: int, margins: Array, gain: float) -> Axis:
+    def around(self, cells: int, margins: Array, stretch: bool) -> Axis:
         """Cover the traces, with `margins` that are shares of the cells."""
-        tight, length = self.axis(self.ends, cells, gain), np.diff(self.ends)
+        tight, length = self.axis(self.ends, cells, stretch), np.diff(self.ends)
         ends = tight.at(np.array([-0.5 - margins[0] * cells, cells - 0.5 + margins[1] * cells]))
-        return self.axis(ends.clip(self.ends[0] - length, self.ends[1] + length), cells, gain)
+        return self.axis(ends.clip(self.ends[0] - length, self.ends[1] + length), cells, stretch)
 
     def scouting(self, cells: int, factor: float, steered: Traces) -> Axis:
         """Cover `factor` times the traces' range, but no more than `steered` agents reach."""
-        centre, half, gain = self.ends.mean(), np.diff(self.ends).item() / 2, self.gain(idle=True)
+        centre, half, stretch = self.ends.mean(), np.diff(self.ends).item() / 2, self.stretches(cells, idle=True)
         reach = np.array([steered.least[self.index], steered.most[self.index]])
         if half > 1e-6 * abs(centre) + 1e-12:
-            close = self.around(cells, np.full(2, TUNING.margin), gain)
+            close = self.around(cells, np.full(2, TUNING.margin), stretch)
             reach = np.array([min(reach[0], close.low), max(reach[1], close.high)])
         else:  # all stand still at one point
             half = max(abs(centre), 1)
             reach += np.array([-1, 1]) * TUNING.margin * half
-        return self.axis((centre + factor * np.array([-half, half])).clip(*reach), cells, gain)
+        return self.axis((centre + factor * np.array([-half, half])).clip(*reach), cells, stretch)
 
     def _coarseness(self, gaps: Array, length: Array | float) -> Array:
         """Score the quantiles' `gaps` along an axis of this `length`. An atom needs no cells."""
@@ -172,11 +177,11 @@ def refitted(model: Model, mesh: Mesh, traces: Traces, tighten: bool) -> Mesh | 
         if along.fixed(old.cells) or np.diff(along.ends) < 1e-9 * (old.high - old.low):
             continue
         passed = np.array([along.ends[0] < old.low, along.ends[1] > old.high])
-        gain = along.gain()
-        new = along.around(old.cells, np.where(passed, TUNING.widening, TUNING.margin), gain)
+        stretch = along.stretches(old.cells)
+        new = along.around(old.cells, np.where(passed, TUNING.widening, TUNING.margin), stretch)
         if passed.any() and not tighten:  # the other end stays
             new = along.axis(
-                np.where(passed, (new.low, new.high), (old.low, old.high)), old.cells, gain
+                np.where(passed, (new.low, new.high), (old.low, old.high)), old.cells, stretch
             )
         looser = along.coarseness(new) < TUNING.loose * along.coarseness(old)
         if passed.any() or (tighten and (looser or new.high - new.low < (old.high - old.low) / 4)):

@@ -48,7 +48,7 @@ class Search:
 
     def solve(self, mesh: Mesh, start: CellLaws, scan: bool) -> CellLaws:
         """Find the optima that lie next to `start`, or with `scan` the best of all."""
-        laws = self.nearest(mesh.points, start)
+        laws = self.nearest(mesh.points, start, everywhere=True)
         if scan and np.isfinite(laws.objective).any():
             self._scan(mesh, laws)
         for _ in range(TUNING.most_handovers * self.resolution.multimodal):
@@ -57,14 +57,17 @@ class Search:
                 break
         return laws
 
-    def nearest(self, x: Array, start: CellLaws, lost: bool = False) -> CellLaws:
-        """Climb from `start` at the points `x`. A law that is `lost` lies anywhere in its window."""
+    def nearest(self, x: Array, start: CellLaws, lost: bool = False, everywhere: bool = False) -> CellLaws:
+        """Climb from `start` at the points `x`, which may be the cells `everywhere`.
+
+        A law that is `lost` may lie anywhere in its window.
+        """
         resolution = self.resolution
         if not resolution.quadratic:
             return self._general(x, start, lost)
         sizes = (self.temperature, resolution.size, resolution.nodes)
         laws, solved, exact = normal_laws(self.problem, x, start, *sizes)
-        if x is self.problem.crowd.mesh.points:
+        if everywhere:
             resolution.quadratic = bool(2 * exact.sum() > len(exact))
         if len(rest := np.flatnonzero(~solved)):
             laws.put(rest, self._general(x[:, rest], start.among(rest), lost))

@@ -35,13 +35,13 @@ from mfgtorch.equilibrium import (
     WarmStart,
     tolerance_of,
 )
-from mfgtorch.errors import DivergenceError
+from mfgtorch.errors import RunawayError
 from mfgtorch.games import Problem
 from mfgtorch.model import trial_crowds
 from mfgtorch.policies import GridPolicy, Policy, Schedule, policies_of
 from mfgtorch.population import MeanField, check_remaining
 from mfgtorch.randomness import stream
-from mfgtorch.simulation import GameSimulator, Simulator, models_of, simulate_forward
+from mfgtorch.simulation import GameSimulator, Simulator, models_of, simulate_forward, unbounded_payoff
 from mfgtorch.solvers.grid.checks import check_reached, check_uncut
 from mfgtorch.solvers.grid.exploitability import examine
 from mfgtorch.solvers.grid.flow import follow
@@ -138,7 +138,7 @@ class GridSolver(Solver):
 
     def _respond(self, scan: bool) -> None:
         for population in self.populations.values():
-            population.respond(scan)
+            population.respond(scan, check=scan or self.steps == 1)
             self.usage.count(population.mesh.size)
 
     def _refine(self, anderson: Anderson) -> None:
@@ -150,10 +150,8 @@ class GridSolver(Solver):
                 if population.resolution.windows:  # a cut law never settles
                     check_uncut(population.flow, population.laws)
             refinement.choose_nodes(populations, self.tolerance, lambda: self._respond(scan=False))
-        if refinement.ranging and refinement.ranges >= TUNING.most_ranges:
-            for each in populations.values():
-                check_reached(each.flow, each.laws, each.faults, each.masses)
-            raise DivergenceError("the crowd outgrows every range of the grid")
+        if refinement.ranging and refinement.ranges >= TUNING.usual_ranges:
+            self._check_growth()
         rows = 2 + 2 * self._memory(meshes)
         for name, population in populations.items():
             anderson.transform(population.unknown, lambda past: past[:, :rows])
@@ -161,6 +159,15 @@ class GridSolver(Solver):
                 population.move_to(meshes[name], anderson)
         self.believe(self._follow())
         anderson.unlink()
+
+    def _check_growth(self) -> None:
+        """End a run whose crowd keeps outgrowing its mesh, and at once if ever more pays."""
+        last = self.refinement.ranges >= TUNING.most_ranges
+        for each in self.populations.values():
+            if last:
+                check_reached(each.flow, each.laws, each.faults, each.masses)
+            if last or unbounded_payoff(each.model, self.entropy, each.flow.crowds):
+                raise RunawayError("the crowd outgrows every range of the grid")
 
     def _memory(self, meshes: Mapping[str, Mesh]) -> int:
         """Return the iterations that Anderson's rule has room for, on these `meshes`."""

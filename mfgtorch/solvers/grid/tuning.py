@@ -21,6 +21,7 @@ class GridTuning:
 
     # The range. The first is a multiple of that of agents who do nothing.
     scouting: tuple[float, float] = (4.0, 2.0)
+    usual_ranges: int = 3  # after which the payoff is suspected of being unbounded
     most_ranges: int = 24
     most_tightenings: int = 3
     tracers: int = 256  # simulated agents, and as many again whose noise is wider
@@ -29,7 +30,8 @@ class GridTuning:
     widening: float = 0.3  # the same at an end that they have passed
     spill: float = 1e-3  # the mass in an outer cell that calls for a look at once
     loose: float = 0.6  # an axis is replaced by one whose coarseness is this share of its own
-    stretching: tuple[float, float] = (1.5, 5.0)  # the gain that pays for it without and with noise
+    stretching: tuple[float, float] = (1.5, 3.0)  # the gain that pays for it without and with noise
+    unresolved: float = 0.25  # the coarseness of even cells from which noise allows that
     gentlest: float = 0.4  # the most that a stretched axis's cells may grow over a step's noise
     rough: float = 0.05  # the residual at which a range is judged
     rough_iterations: int = 12  # and the longest wait for that
