@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from mfgtorch.approximation.axes import Axis
+from mfgtorch.approximation.axes import Axis, Levels
 from mfgtorch.arrays import Array, Index, Mask
 
 _POINTS = {1: 128, 2: 8}  # along each axis of a cell that an edge runs through
@@ -56,6 +56,11 @@ class Mesh:
     @property
     def dim(self) -> int:
         return len(self.axes)
+
+    @cached_property
+    def lines(self) -> int:
+        """The number of axes that are not just a few levels."""
+        return sum(not isinstance(axis, Levels) for axis in self.axes)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """A policy that is a table over a grid of states: what the grid solver returns."""
 
-import itertools
 import math
 
 import torch
@@ -21,6 +20,7 @@ class GridPolicy(Resizable, StepwisePolicy):
     ends: Tensor  # [2, d], of the mesh in the state's chart
     stretch: Tensor  # [2, d], the focus and the scale of each axis; the scale of an even one is 0
     levels: Tensor  # [d, L], filled up with infinity
+    jumps: Tensor  # [N, cells along each axis], those next to a jump of the action; or empty
     family_index: Tensor
     pure: Tensor  # whether the table holds single actions themselves, not free coordinates
 
@@ -29,12 +29,13 @@ class GridPolicy(Resizable, StepwisePolicy):
         for name in ("ends", "stretch"):
             self.register_buffer(name, self.table.new_zeros(2, self.layout.state_dim))
         self.register_buffer("levels", self.table.new_zeros(self.layout.state_dim, 0))
+        self.register_buffer("jumps", torch.zeros(0, dtype=torch.bool))
         self.register_buffer("family_index", torch.tensor(0))
         self.register_buffer("pure", torch.tensor(False))
 
-    def assign(self, mesh: Mesh, family: Family, table: Tensor, pure: bool = False) -> None:
+    def assign(self, mesh: Mesh, family: Family, table: Tensor, jumps: Tensor, pure: bool = False) -> None:
         """Take the laws' numbers on `mesh`, [N, cells along each axis, outputs]."""
-        self.table.data = table.contiguous()
+        self.table.data, self.jumps = table.contiguous(), jumps if jumps.any() else jumps.new_zeros(0)
         self.ends, self.stretch = torch.zeros_like(self.ends), torch.zeros_like(self.stretch)
         most = max(axis.cells * isinstance(axis, Levels) for axis in mesh.axes)
         self.levels = self.ends.new_full((mesh.dim, most), math.inf)
@@ -51,20 +52,23 @@ class GridPolicy(Resizable, StepwisePolicy):
         """Play standard normal free coordinates everywhere, until a solver assigns a table."""
         layout = self.layout
         mesh = Mesh((Axis(0.0, 1.0, 4),) * layout.state_dim)
-        self.assign(
-            mesh, None, self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.action_dim)
-        )
+        table = self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.action_dim)
+        self.assign(mesh, None, table, torch.zeros(0, dtype=torch.bool))
 
     def law(self, step: int, points: Tensor) -> FreeLaw:
         table, dim, space = self.table[step], self.layout.action_dim, self.layout.state_space
         y = space.chart(points)
         pairs = [self._place(i, column) for i, column in enumerate(y.unbind(-1))]
         inside, beyond = (torch.stack(part, -1) for part in zip(*pairs, strict=True))
-        outputs = _interpolated(table, inside, bool(self.pure))
+        outputs = _interpolated(table, inside)
+        if self.jumps.numel():  # a mean of two optima is a poor action
+            cell = inside.detach().nan_to_num().round().long()
+            near = _at(self.jumps[step], cell)[..., None]
+            outputs = torch.where(near, _one_sided(table, inside, cell), outputs)
         if beyond.any():
             cells = inside.new_tensor(table.shape[:-1])
             far = (16 * beyond / cells).abs().amax(-1, keepdim=True)
-            behind = _interpolated(table[..., :dim], inside - beyond / far.clamp_min(1e-300), False)
+            behind = _interpolated(table[..., :dim], inside - beyond / far.clamp_min(1e-300))
             mean = outputs[..., :dim] + (outputs[..., :dim] - behind) * far
             outputs = torch.cat([mean, outputs[..., dim:]], -1)
         law = law_of(outputs, dim, FAMILIES[int(self.family_index)])
@@ -86,15 +90,29 @@ class GridPolicy(Resizable, StepwisePolicy):
         return inside, place - inside
 
 
-def _interpolated(table: Tensor, place: Tensor, limited: bool) -> Tensor:
-    """Interpolate `table` at `place` [..., d], in cells. Its axes wrap around."""
+def _at(table: Tensor, cell: Tensor) -> Tensor:
+    """Read `table` at the whole places `cell` [..., d]. Its axes wrap around."""
+    return table[(cell % cell.new_tensor(table.shape[: cell.shape[-1]])).unbind(-1)]
+
+
+def _interpolated(table: Tensor, place: Tensor) -> Tensor:
+    """Interpolate `table` cubically at `place` [..., d], in cells. Its axes wrap around."""
     left = place.detach().nan_to_num().floor()
-    weights, taps = cubic_weights(place - left), []
-    for axis in range(place.shape[-1]):
-        cell, cells = left[..., axis].long(), table.shape[axis]
-        taps.append([((cell + i) % cells, w[..., axis, None]) for i, w in enumerate(weights, -1)])
-    total = place.new_zeros(())
-    for corner in itertools.product(*taps):
-        index, shares = zip(*corner, strict=True)
-        total = total + math.prod(shares) * table[index]
+    weights, taps = torch.stack(cubic_weights(place - left), -1), torch.arange(-1, 3).to(left.device)
+    index, shares = taps.new_zeros(1), place.new_ones(1)
+    for axis, cells in enumerate(table.shape[:-1]):
+        around = (left[..., axis, None, None].long() + taps) % cells
+        index = (index[..., None] * cells + around).flatten(-2)
+        shares = (shares[..., None] * weights[..., axis, None, :]).flatten(-2)
+    rows = table.flatten(0, -2).index_select(0, index.flatten()).unflatten(0, index.shape)
+    return (shares[..., None, :] @ rows)[..., 0, :]
+
+
+def _one_sided(table: Tensor, place: Tensor, cell: Tensor) -> Tensor:
+    """Continue `table` from the nearest `cell` by the gentler slope, which no jump has a part in."""
+    values = total = _at(table, cell)
+    for axis, shift in enumerate(torch.eye(place.shape[-1]).to(cell)):
+        ahead, behind = _at(table, cell + shift) - values, values - _at(table, cell - shift)
+        slope = torch.where(ahead.abs() < behind.abs(), ahead, behind)
+        total = total + (place - cell)[..., axis, None] * slope
     return total

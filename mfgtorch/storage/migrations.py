@@ -62,6 +62,7 @@ def _from_5(checkpoint: State) -> None:
             ends = policy[f"{prefix}ends"]
             policy[f"{prefix}stretch"] = torch.zeros_like(ends)
             policy[f"{prefix}levels"] = ends.new_zeros(ends.shape[1], 0)
+            policy[f"{prefix}jumps"] = torch.zeros(0, dtype=torch.bool)
             policy[f"{prefix}pure"] = torch.tensor(False)
     if learner["solver"] and learner["solver"]["name"] == "grid":
         learner["solver"] = None

@@ -47,7 +47,8 @@ class GridReward:
 class GridBackup(Backup[Array, GridDecision]):
     """Responds to `flow`. Each search begins at `starts`, or else at the next step's laws.
 
-    With `scan`, it also looks for better optima far from there.
+    With `scan`, it also looks for better optima far from there. On a `scouting` mesh it does not
+    look within the cells.
     """
 
     def __init__(
@@ -58,10 +59,11 @@ class GridBackup(Backup[Array, GridDecision]):
         starts: Sequence[CellLaws],
         rewards: Sequence[GridReward],
         scan: bool,
+        scouting: bool = False,
     ) -> None:
         self.flow, self.entropy, self.resolution, self.scan = flow, entropy, resolution, scan
         self.starts, self.rewards, self.steps = starts, rewards, len(flow.transitions)
-        model, mesh = flow.model, flow.mesh
+        self.scouting, model, mesh = scouting, flow.model, flow.mesh
         still = Move.single(0 * mesh.points, np.zeros((mesh.dim + model.covariance.full, 1)))
         self._idle = self._latest = CellLaws.near(Moments.idle(model, mesh.size), still)
 
@@ -72,7 +74,7 @@ class GridBackup(Backup[Array, GridDecision]):
         if not (known := np.isfinite(value)).all():
             check_terminal(model, crowd, crowd.mass * ~known, 0.5)
             value = _shunned(mesh, value, known)
-        if (rough := roughness(mesh, value)) is not None:
+        if not self.scouting and (rough := roughness(mesh, value)) is not None:
             quiet = self._quiet(self.starts[-1] if self.starts else self._idle)
             value += subcell_correction(
                 model.state_space, mesh, rough, lambda x, _: reward(x), quiet
@@ -108,7 +110,7 @@ class GridBackup(Backup[Array, GridDecision]):
     def _within_cells(self, problem: GridProblem, laws: CellLaws) -> Array | float:
         """Return the `subcell_correction` of the running reward."""
         mesh = self.flow.mesh
-        if roughness(mesh, laws.reward) is None:
+        if self.scouting or roughness(mesh, laws.reward) is None:
             return 0.0
         # A jump of the actions is none of the reward, so look again under the same actions for all.
         usual = np.quantile(laws.mean, [0.3, 0.8], axis=1).T[..., None] + np.zeros(mesh.size)

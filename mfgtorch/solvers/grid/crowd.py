@@ -1,8 +1,10 @@
 """A mass on a mesh, as the `Crowd` that a game reads."""
 
 import copy
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ from scipy.ndimage import correlate1d
 from scipy.stats import norm
 from torch import Tensor
 
-from mfgtorch.approximation import Axis, Levels, Mesh, kernel
+from mfgtorch.approximation import Axis, Levels, Mesh, along_axes, kernel
 from mfgtorch.arrays import Array, Index, as_states
 from mfgtorch.model import Model
 from mfgtorch.population import Crowd, PairFunction, pairwise_mean, values_of
@@ -22,6 +24,7 @@ from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import StateSpace
 
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
+_FEWEST_CELLS = 8  # along an axis of a mesh that stands in for the crowd's in sums over pairs
 _EAGER = ("mean", "variance", "alive", "action_mean", "action_variance")
 _OF_ACTIONS = ("actions", "draws", "precision", "pull", "base")
 
@@ -97,18 +100,29 @@ class GridCrowd(Crowd):
         return twin
 
     def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
-        _, x, shares = self._occupied(self.mass, TUNING.faint)
+        _, x, shares = _occupied(self.states, self.mass, TUNING.faint)
         return shares.mT @ values_of("average", f(x), x.shape[:-1], x)
 
     def action_average(self, f: PairFunction) -> Tensor:
-        cells, x, shares = self._occupied(self._acting.mass, TUNING.faint)
+        cells, x, shares = _occupied(self.states, self._acting.mass, TUNING.faint)
         nodes, weights = self._acting.nodes(cells)
         u = torch.from_numpy(nodes).permute(1, 2, 0)[:, None]
         values = values_of("action_average", f(x.expand(len(u), *x.shape), u), u.shape[:-1], u)
         return shares.mT @ (torch.tensor(weights)[:, None, :, None] * values).sum(0)
 
     def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
-        return pairwise_mean(f, x, *self._occupied(self.mass, TUNING.unpaired)[1:])
+        """Sum over the cells. If the pairs are many, coarser cells that agree may stand in."""
+        whole = _occupied(self.states, self.mass, TUNING.unpaired)[1:]
+        count = (x[0] if x.ndim > 3 and not x.stride(0) else x)[..., 0].numel()
+        if count * whole[1].numel() <= TUNING.most_pairs:
+            return pairwise_mean(f, x, *whole)
+        # `f` may read tensors that broadcast against `x`, so its shape is kept in every call.
+        sums = (pairwise_mean(f, x, *coarse) for coarse in self._coarser())
+        for before, after in itertools.pairwise(sums):
+            # The error falls sixteenfold with each halving of the cells, where `f` is smooth.
+            if (after - before).norm() < 15 * TUNING.pair_error * after.norm():
+                return after
+        return pairwise_mean(f, x, *whole)
 
     def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
         """Smooth the mass. With no bandwidth it stays as it is, the limit of Silverman's rule."""
@@ -181,21 +195,22 @@ class GridCrowd(Crowd):
         mass, (mean, variance, *_), _ = self._acting
         return _row(0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance) @ mass)
 
+    def _coarser(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the states and shares of ever finer meshes that keep the mass's cubic moments."""
+        cells = _FEWEST_CELLS
+        while 2 * cells <= max(self.mesh.shape):
+            axes = [a if isinstance(a, Levels) else replace(a, cells=cells) for a in self.mesh.axes]
+            pairs = zip(axes, self.mesh.axes, strict=True)
+            mass = along_axes([new.interpolation(old.centres).T for new, old in pairs], self.mass)
+            states = _cell_states(self._model.state_space, Mesh(tuple(axes)))
+            yield _occupied(states, mass, TUNING.unpaired)[1:]
+            cells *= 2
+
     def _at_particles(self, tables: Array) -> Tensor:
         return as_states(self.mesh.at(tables, self._charted(self.particles)))
 
     def _charted(self, x: Tensor) -> Array:
         return self._model.state_space.chart(x.detach()).reshape(-1, self.mesh.dim).numpy().T
-
-    def _occupied(self, mass: Array, left_out: float) -> tuple[Index, Tensor, Tensor]:
-        """Return the cells that agents reach, their states [1, m, d] and their shares [1, m, 1].
-
-        The scheme leaves faint masses next to those, where a function need not be defined.
-        """
-        x, size = self.states, np.abs(mass)
-        cells = np.flatnonzero(size > left_out * size.max())
-        states, shares = torch.from_numpy(x[:, cells].copy()).T[None], mass[cells]
-        return cells, states, torch.from_numpy(shares / shares.sum())[None, :, None]
 
     def _smoothed(self, mesh: Mesh, table: Array, bandwidth: float | None) -> Array:
         """Return the kernel estimate [size] of the density, for the masses `table`."""
@@ -213,6 +228,17 @@ class GridCrowd(Crowd):
             mode: Any = "wrap" if axis.periodic else "constant"
             table = correlate1d(table, weights / axis.width, i, mode=mode)
         return table.ravel()
+
+
+def _occupied(states: Array, mass: Array, left_out: float) -> tuple[Index, Tensor, Tensor]:
+    """Return the cells that agents reach, their `states` [1, m, d] and their shares [1, m, 1].
+
+    The scheme leaves faint masses next to those, where a function need not be defined.
+    """
+    size = np.abs(mass)
+    cells = np.flatnonzero(size > left_out * size.max())
+    x, shares = torch.from_numpy(states[:, cells].copy()).T[None], mass[cells]
+    return cells, x, torch.from_numpy(shares / shares.sum())[None, :, None]
 
 
 def _row(values: Array) -> Tensor:

@@ -10,10 +10,11 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from mfgtorch.approximation import Mesh
-from mfgtorch.arrays import Array, as_states
+from mfgtorch.arrays import Array, Mask, as_states
 from mfgtorch.model import Move
 from mfgtorch.policies import GridPolicy, Layout, Schedule
 from mfgtorch.solvers.grid.crowd import GridCrowd
+from mfgtorch.solvers.grid.jumps import near_jumps
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import (
@@ -65,7 +66,7 @@ class PolicyTable:
             laws.append(CellLaws.near(moments, move))
         return laws
 
-    def units(self, masses: Array, exploring: bool) -> Array:
+    def units(self, masses: Array, exploring: bool, residual: Array) -> Array:
         """Return weights like `tables`, under which a change's norm is its relative size."""
         mass = np.abs(masses[:-1, None]) / len(self.tables)
         mean, log_sd, drift, sigma_sq = self.parts
@@ -83,7 +84,12 @@ class PolicyTable:
             0.5 / (noises + 1e-300),
         ]
         scaled = [np.where(part < 1e100, part, 0) / np.sqrt(len(part)) for part in inverses]
-        return np.concatenate(scaled)[:, None] * np.sqrt(mass)
+        scales = np.concatenate(scaled)[:, None]
+        if (near := self._beside_jumps(actions[:, None])[:, None]).any():
+            sizes = np.linalg.norm(scales * residual, axis=1, keepdims=True) * near
+            ratio = (mass * sizes).sum() ** 2 / ((mass * sizes**2).sum() + 1e-300)
+            mass = np.where(near, ratio * mass, mass)  # so that `residual` counts there in L¹
+        return scales * np.sqrt(mass)
 
     def schedule(self, crowds: Sequence[GridCrowd]) -> Schedule:
         """Fit a line to each step's mean action, and average its variance, under the `crowds`."""
@@ -106,16 +112,32 @@ class PolicyTable:
 
         right, laws = moments(self.tables), moments(other.mesh.resampled(other.tables, self.mesh))
         norm = RelativeNorm(right, torch.from_numpy(np.abs(masses[:-1])))
-        return Distance(*norm.squares(laws - right).sqrt().tolist()).worst(exploring)
+        near = torch.from_numpy(self._beside_jumps(norm.units[: self.actions, None].numpy()))
+        gaps, near = laws - right, near[..., None]
+        beside = float(norm.average((near * gaps / norm.units).abs())[: self.actions].mean())
+        return Distance(*norm.squares(gaps * ~near).sqrt().tolist()).worst(exploring) + beside
+
+    def _beside_jumps(self, size: Array) -> Mask:
+        """Mark in the plane the cells [N, size] beside a jump of the action.
+
+        No mesh that has room brings an error in L² down there. So those agents, who are all but
+        indifferent between two optima, count in L¹.
+        """
+        if self.mesh.lines < 2:
+            return np.zeros((len(self.tables), self.mesh.size), bool)
+        return np.stack([near_jumps(self.mesh, mean, size, 3) for mean in self.parts[0]])
 
 
 def tabulate(
     policy: GridPolicy, mesh: Mesh, laws: Sequence[CellLaws], masses: Array, exploring: bool
 ) -> GridPolicy:
     """Give `policy` the laws' moments, and their shapes or correlation, whichever matters more."""
+    squares = [(law.action**2 + law.spread) @ np.abs(mass) for law, mass in zip(laws, masses, strict=False)]
+    size = np.sqrt(np.mean(squares, 0))[:, None]
+    jumps = np.stack([near_jumps(mesh, law.action, size, 1) for law in laws])
     if not exploring:  # a bound is then a kink of the action, but a leap of its free coordinate
         rows = [np.concatenate([law.action, 0.5 * np.log(_narrow(policy, law))]).T for law in laws]
-        return _assigned(policy, mesh, None, np.stack(rows), pure=True)
+        return _assigned(policy, mesh, None, np.stack(rows), jumps, pure=True)
     correlations = [_squared_correlation(law) for law in laws]
     negentropy, information = (
         float(np.mean([table @ np.abs(mass) for table, mass in zip(tables, masses, strict=False)]))
@@ -140,7 +162,7 @@ def tabulate(
             wanted = (torch.from_numpy(part.T) for part in (law.action, law.spread))
             table = outputs_of(policy.layout.action_space.match(free, *wanted)).numpy()
         rows.append(table)
-    return _assigned(policy, mesh, family, np.stack(rows))
+    return _assigned(policy, mesh, family, np.stack(rows), jumps)
 
 
 def policy_of(
@@ -162,14 +184,15 @@ def _narrow(policy: GridPolicy, law: CellLaws) -> Array:
 
 
 def _assigned(
-    policy: GridPolicy, mesh: Mesh, family: Family, tables: Array, pure: bool = False
+    policy: GridPolicy, mesh: Mesh, family: Family, tables: Array, jumps: Mask, pure: bool = False
 ) -> GridPolicy:
     """Give `policy` the `tables` [N, size, outputs], padded so that it reads them up to a wall."""
     wide = mesh.padded(2)
     padding = [((new - old) // 2,) * 2 for old, new in zip(mesh.shape, wide.shape, strict=True)]
     box = tables.reshape(len(tables), *mesh.shape, -1)
     box = np.pad(box, [(0, 0), *padding, (0, 0)], "reflect", reflect_type="odd")
-    policy.assign(wide, family, torch.from_numpy(box), pure)
+    jumps = np.pad(jumps.reshape(len(tables), *mesh.shape), [(0, 0), *padding], "edge")
+    policy.assign(wide, family, torch.from_numpy(box), torch.from_numpy(jumps), pure)
     return policy
 
 

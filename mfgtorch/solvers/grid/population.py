@@ -87,7 +87,7 @@ class GridPopulation:
         laws = played(self.new_flow(), self.entropy, policy, self.resolution.nodes, others).laws
         self.unknown.data = _laid_out(np.nan_to_num(PolicyTable.of(self.mesh, laws).tables))
 
-    def respond(self, scan: bool, check: bool) -> None:
+    def respond(self, scan: bool, check: bool, scouting: bool) -> None:
         """Find the best response to `flow`. A planner's derivatives are verified with `check`."""
         self.masses, rewards = self.flow.masses, list[GridReward]()
         if not np.isfinite(self.masses).all():
@@ -97,7 +97,7 @@ class GridPopulation:
         if self.entropy.lambda_ce:
             rewards.append(AnticipatedSurprise(self.entropy, self.believed, self.resolution.nodes))
         starts = self.laws or (self.believed if self.begun else [])
-        backup = GridBackup(self.flow, self.entropy, self.resolution, starts, rewards, scan)
+        backup = GridBackup(self.flow, self.entropy, self.resolution, starts, rewards, scan, scouting)
         decisions = list(backward_induction(backup))[::-1]
         self.laws = [d.laws for d in decisions]
         self.faults = np.stack([d.faults for d in decisions])
@@ -118,10 +118,10 @@ class GridPopulation:
             for index in (1, 3):
                 table.parts[index][:] = response.parts[index]
             self.unknown.data, self.begun = _laid_out(table.tables), True
-        units = _laid_out(response.units(self.masses, self.entropy.exploring))
-        residual = _laid_out(response.tables - table.tables)
+        residual = response.tables - table.tables
+        units = _laid_out(response.units(self.masses, self.entropy.exploring, residual))
         anderson.set_residual(
-            self.unknown, residual, lambda s: (s.movedim(1, 0) * units).flatten(1)
+            self.unknown, _laid_out(residual), lambda s: (s.movedim(1, 0) * units).flatten(1)
         )
 
     def move_to(self, mesh: Mesh, anderson: Anderson) -> None:

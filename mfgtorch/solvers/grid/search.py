@@ -7,6 +7,7 @@ import numpy as np
 from mfgtorch.approximation import Levels, Mesh, cartesian
 from mfgtorch.arrays import Array, Index
 from mfgtorch.model import Model
+from mfgtorch.solvers.grid.jumps import jumps_in
 from mfgtorch.solvers.grid.laws import CellLaws
 from mfgtorch.solvers.grid.points import best_points
 from mfgtorch.solvers.grid.problem import GridProblem, chunks
@@ -172,20 +173,8 @@ def _spread_cells(mesh: Mesh) -> Index:
 def _beside_jumps(mesh: Mesh, laws: CellLaws, size: Array) -> tuple[Index, Index]:
     """Find the cells whose law is far from a neighbour's, and those neighbours."""
     usable = np.isfinite(laws.objective)
-    marks = np.stack([laws.action / size, np.log(laws.high - laws.low + 1e-300)]).reshape(
-        -1, *mesh.shape
-    )
-    index, pairs = np.arange(mesh.size).reshape(mesh.shape), []
-    for i, axis in enumerate(mesh.axes):
-        steps = np.abs(np.roll(marks, -1, i + 1) - marks).max(0)
-        steps = np.where(
-            np.roll(usable.reshape(mesh.shape), -1, i) == usable.reshape(mesh.shape), steps, np.inf
-        )
-        if not axis.periodic:
-            np.moveaxis(steps, i, 0)[-1] = np.nan
-        beside = np.fmin(np.roll(steps, 1, i), np.roll(steps, -1, i))
-        jumps = steps > np.maximum(2 * beside, TUNING.jump)
-        pairs.append(np.stack([index[jumps], np.roll(index, -1, i)[jumps]]))
-    both = np.concatenate([*pairs, *(pair[::-1] for pair in pairs)], 1)
+    marks = np.concatenate([laws.action / size, np.log(laws.high - laws.low + 1e-300)])
+    pairs = jumps_in(mesh, np.where(usable, marks, np.inf))
+    both = np.concatenate([pairs, pairs[::-1]], 1)
     cells, neighbours = both[:, usable[both[1]]]
     return cells, neighbours

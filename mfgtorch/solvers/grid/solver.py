@@ -138,7 +138,7 @@ class GridSolver(Solver):
 
     def _respond(self, scan: bool) -> None:
         for population in self.populations.values():
-            population.respond(scan, check=scan or self.steps == 1)
+            population.respond(scan, scan or self.steps == 1, self.refinement.ranging)
             self.usage.count(population.mesh.size)
 
     def _refine(self, anderson: Anderson) -> None:

@@ -55,8 +55,8 @@ def subcell_correction(
     `function` maps points [d, m], and the cell that each belongs to, to its values. If the agents
     are `quiet` they could stop on an overshoot beside a jump, so then there is none.
     """
-    lines = [not isinstance(axis, Levels) for axis in mesh.axes]
-    rules = [_rule(sum(lines)) if line else (np.zeros(1), np.ones(1)) for line in lines]
+    centre = np.zeros(1), np.ones(1)
+    rules = [centre if isinstance(axis, Levels) else _rule(mesh.lines) for axis in mesh.axes]
     offsets, weights = (cartesian(part) for part in zip(*rules, strict=True))
     offsets, weights = np.concatenate([offsets, 0 * offsets[:, :1]], 1), weights.prod(0)
     size, batch = maximum_filter(rough, 3, mode=mesh.modes).ravel(), _MOST_POINTS // len(weights)

@@ -61,6 +61,7 @@ class GridTuning:
     most_scanned: int = 256
     most_handovers: int = 8
     jump: float = 0.03  # between two optima, relative to the actions
+    clear_jump: float = 5.0  # times the step beside it, from which no smooth law is taken to pass
     # Newton's method on the costates. Its steps are in standard deviations of the law.
     costate_steps: int = 30
     longest_step: float = 4.0
@@ -80,6 +81,9 @@ class GridTuning:
     # The share of the fullest cell's mass below which a cell is left out of a mean, and of pairs.
     faint: float = 1e-12
     unpaired: float = 1e-6
+    # Beyond so many pairs, the crowd is put on fewer cells if some sums show no more than an error.
+    most_pairs: int = 2**19
+    pair_error: float = 1e-4
     bonus_reach: float = 9.0  # of the cross-entropy's table, in deviations of the crowd's actions
     stray: float = 1e-4  # the mass that may stand where there is no best response
     uncut: float = 3.5  # the deviations of a law within which the game must be defined
