@@ -18,7 +18,9 @@ from torch import Tensor
 import mfgtorch as mfg
 
 Ranges = Sequence[tuple[float, float]]
-_AGENTS, _PAIRED, _ZOOMS = 2**14, 2**11, 5
+_AGENTS, _ZOOMS = 2**14, 5
+_PAIRED = {1: 2**14, 2: 2**11}  # agents in a sum over pairs, by the number of coordinates
+_TOLL = 3.0  # for leaving the ranges by their own length, in ranges of the value
 
 
 @dataclass
@@ -42,7 +44,7 @@ class Agents:
 
     def pairwise(self, f: Callable[..., Tensor], x: Tensor) -> Tensor:
         once = x[0] if x.ndim > 2 else x  # the states are the same under every action
-        rows = [f(part[:, None], self.x[:_PAIRED]).mean(1) for part in once.split(64)]
+        rows = [f(part[:, None], self.x[: _PAIRED[x.shape[-1]]]).to(x).mean(1) for part in once.split(64)]
         return torch.cat(rows).expand(*x.shape[:-1], -1)
 
     def density(self, x: Tensor, bandwidth: float) -> Tensor:
@@ -56,13 +58,13 @@ def _coordinates(game: mfg.Game) -> Sequence[Any]:
     return getattr(game, "state_space", [mfg.Real()] * game.state_dim)
 
 
-def _stepped(game: mfg.Game, x: Tensor, u: Tensor, crowd: Agents, z: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the next states on the noise `z`, and who has been absorbed."""
+def _stepped(game: mfg.Game, x: Tensor, u: Tensor, crowd: Agents, z: Tensor, spacing: float = 0.0) -> tuple[Tensor, Tensor]:
+    """Return the next states on the noise `z`, and the share of its `spacing` that survives."""
     delta = game.T / game.N
     inputs: Any = (x.new_tensor(crowd.step * delta), x, u, crowd)
     b, s = (torch.as_tensor(f(*inputs)).to(x).expand_as(x) for f in (game.drift, game.diffusion))
     change = b * delta + s * delta**0.5 * z
-    columns, gone = [], torch.zeros_like(change[..., 0]) > 0
+    columns, stays = [], torch.ones_like(change[..., 0])
     for i, kind in enumerate(_coordinates(game)):
         y = x[..., i] + change[..., i]
         if isinstance(kind, mfg.Positive):
@@ -71,10 +73,12 @@ def _stepped(game: mfg.Game, x: Tensor, u: Tensor, crowd: Agents, z: Tensor) -> 
             y = y % kind.period
         elif kind.boundary:
             inside = y.clamp(kind.low, kind.high)
-            gone |= (y != inside) & (kind.boundary == "absorb")
+            if kind.boundary == "absorb":
+                room, width = torch.minimum(y - kind.low, kind.high - y), spacing * delta**0.5 * s[..., i]
+                stays = stays * (0.5 + room / (width.abs() + 1e-12)).clamp(0, 1)
             y = 2 * inside - y if kind.boundary == "reflect" else inside
         columns.append(y)
-    return torch.stack(columns, -1), gone
+    return torch.stack(columns, -1), stays
 
 
 def _flow(game: mfg.Game, result: mfg.Result) -> list[Agents]:
@@ -86,9 +90,9 @@ def _flow(game: mfg.Game, result: mfg.Result) -> list[Agents]:
     for step in range(game.N):
         u = result.policy(step, x, result.mean_field[step]).mean
         crowds.append(Agents(x, u, x.new_tensor([len(x) / _AGENTS]), step))
-        x, gone = _stepped(game, x, u, crowds[-1], noise[:, : game.state_dim])
-        x, noise = x[~gone], noise[~gone, game.state_dim :]
-    return [*crowds, Agents(x, u[~gone], x.new_tensor([len(x) / _AGENTS]), game.N)]
+        x, stays = _stepped(game, x, u, crowds[-1], noise[:, : game.state_dim])
+        x, noise = x[stays > 0], noise[stays > 0, game.state_dim :]
+    return [*crowds, Agents(x, u[stays > 0], x.new_tensor([len(x) / _AGENTS]), game.N)]
 
 
 class _Table:
@@ -104,12 +108,14 @@ class _Table:
 
     def fit(self, values: Tensor) -> None:
         box = values.view(*[self.cells] * len(self.low)).numpy()
+        self.toll = _TOLL * float(np.ptp(np.quantile(box, [0.1, 0.9])))
         self.spline = ndimage.spline_filter(np.pad(box, 8, "reflect", reflect_type="odd"))
 
     def __call__(self, x: Tensor) -> Tensor:
         shares = (self._chart(x) - self.low) / (self.high - self.low)
         place = (8 + (self.cells - 1) * shares.clamp(0, 1)).movedim(-1, 0).numpy()
-        return torch.from_numpy(ndimage.map_coordinates(self.spline, place, prefilter=False))
+        values = torch.from_numpy(ndimage.map_coordinates(self.spline, place, prefilter=False))
+        return values - self.toll * (shares - shares.clamp(0, 1)).abs().sum(-1)
 
     def _chart(self, x: Tensor) -> Tensor:
         return torch.where(self.logarithmic, x.log(), x)
@@ -130,8 +136,8 @@ def _best(
     for _ in range(_ZOOMS):
         u = (best + half * grid).clamp(low, high)
         states = x.expand(len(u), -1, -1)
-        after, gone = _stepped(game, states, u, crowd, z[:, None, None])
-        ahead = torch.tensordot(weights, later(after) * ~gone, 1)
+        after, stays = _stepped(game, states, u, crowd, z[:, None, None], float(line[1] - line[0]))
+        ahead = torch.tensordot(weights, later(after) * stays, 1)
         reward = game.running_reward(t, states, u, crowd)  # type: ignore[arg-type]
         values = (delta * reward + math.exp(-game.discount * delta) * ahead).nan_to_num(-math.inf)
         value, index = values.max(0)

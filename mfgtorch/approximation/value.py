@@ -56,6 +56,8 @@ class FittedValue(NamedTuple):
         scale, exact = basis.scale[:dim], basis.quadratic
         least = torch.zeros_like(self.blur) if exact else self.blur
         rows = variance[None] if variance.ndim == 1 else variance.expand(*batch, -1).flatten(0, -2)
+        if full and not exact and not rows[:, torch.eye(dim).flatten() == 0].any():
+            rows, full = rows[:, :: dim + 1], False  # independent noises are much cheaper
         if full:
             rows = rows.view(-1, dim, dim)
             lack = (least - rows.diagonal(dim1=1, dim2=2)).clamp_min(0)

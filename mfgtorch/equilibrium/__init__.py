@@ -5,7 +5,9 @@ from mfgtorch.equilibrium.fitted_policy import FittedLaws, head_metric
 from mfgtorch.equilibrium.rules import Damped, SelfConsistent, UpdateRule
 from mfgtorch.equilibrium.settings import DEFAULT_TOLERANCE, TRAINING_SHARE, Settings, tolerance_of
 from mfgtorch.equilibrium.solver import (
+    EXPLODED,
     LARGEST_GAP,
+    UNSETTLED,
     Assessment,
     Conclusion,
     Hints,

@@ -46,6 +46,17 @@ class Limit(NamedTuple):
     remedy: str
 
 
+EXPLODED = Limit(
+    "population",
+    "the crowd has exploded; weaken the noise or the feedback that grows with the state, or shorten T",
+)
+UNSETTLED = Limit(
+    "population",
+    "best responses keep swinging; give agents more noise of their own, so that those who are "
+    "alike can part ways, or weaken their interaction",
+)
+
+
 class WarmStart(NamedTuple):
     """An earlier answer to begin from."""
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.equilibrium import Limit
+from mfgtorch.equilibrium import EXPLODED, Limit
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.scores import paired
 from mfgtorch.policies import Policy
-from mfgtorch.population import Crowd, MeanField
+from mfgtorch.population import Crowd, MeanField, has_exploded
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Noise, Paths, follow_paths
 from mfgtorch.spaces import TURN
@@ -24,7 +24,6 @@ _REPLICATES = 8
 _VALUE_SHARE = 0.03  # of the stake, by which two values may differ beyond the simulation's noise
 _GAIN_SHARE = 0.05  # of the stake, that a deviation may gain
 _FLOW_SLACK = 0.05  # between two means of bounded functions, beyond the noise
-_EXPLOSION = 1e6  # how much further than the usual agent the furthest may stray
 
 
 class Claims(NamedTuple):
@@ -69,9 +68,9 @@ class Trial:
     def contradiction(self, claims: Claims) -> Limit | None:
         """Say how the paths contradict the `claims`, if they do."""
         value, exploitability, flow, other = claims
-        if self._exploded():
-            remedy = "raise model.N, since the Euler step may be unstable, or weaken what feeds it"
-            return Limit("population", f"the crowd has exploded; {remedy}")
+        y = self.simulator.model.state_space.chart(self.paths.states)
+        if has_exploded(y.where(self.paths.present[..., None], y[0])):
+            return EXPLODED
         remedy = f"state any limit as a bound or a space and not as a penalty, or try {other}"
         simulated = self.value()
         slack = _VALUE_SHARE * self.stake + simulated.high - simulated.low
@@ -92,13 +91,6 @@ class Trial:
         simulator = self.simulator
         simulator.usage.count(self.noise.initial.shape[1:3].numel())
         return follow_paths(simulator.model, simulator.entropy, policy, self.field, self.noise)
-
-    def _exploded(self) -> bool:
-        """Tell whether some agents have strayed absurdly far, beside the others and the start."""
-        y = self.simulator.model.state_space.chart(self.paths.states)
-        distances = (y - y[0].mean()).abs().amax(-1)[self.paths.present]
-        usual = max(float(distances.nanmedian()), float(y[:2].abs().max()), 1.0)
-        return not float(distances.max()) <= _EXPLOSION * usual
 
     def _parting(self) -> int | None:
         """Return the first step in which bounded functions of the state tell paths from crowd."""

@@ -28,6 +28,12 @@ class Support:
             y[..., axis] = values[(y[..., axis, None] - values).abs().argmin(-1)]
         return y
 
+    def beyond(self, y: Tensor) -> Tensor:
+        """Mark the coordinates of the points `y` [..., d] that have reached or passed an edge."""
+        if self.edges is None:
+            return torch.zeros_like(y, dtype=torch.bool)
+        return (y <= y.new_tensor(self.edges.low)) | (y >= y.new_tensor(self.edges.high))
+
     def range(self, least: Tensor, most: Tensor) -> tuple[Tensor, Tensor]:
         """Return how far to look beyond agents who lie between `least` and `most`, [..., d].
 

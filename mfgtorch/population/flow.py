@@ -12,6 +12,7 @@ from mfgtorch.population.crowd import Crowd
 from mfgtorch.storage.records import CROWD
 
 _PROBES = 4096  # particles of each step on which policies are compared
+_EXPLOSION = 1e6  # how much further than the usual agent the furthest may stray
 
 
 @dataclass(frozen=True)
@@ -130,3 +131,10 @@ class MeanField:
             for crowd, each in zip(saved, draws, strict=True)
         )
         return MeanField(crowds, state["common"].to(device))
+
+
+def has_exploded(y: Tensor) -> bool:
+    """Tell whether some of the states `y` [steps, ..., d] are absurdly far from the usual ones."""
+    distances = (y - y[0].mean()).abs().amax(-1)
+    usual = max(float(distances.nanmedian()), float(y[0].abs().max()), 1.0)
+    return not float(distances.max()) <= _EXPLOSION * usual

@@ -92,6 +92,11 @@ class Refinement:
         """The error estimate, which needs two settled levels."""
         return None if self.floor is None else self.floor + self.residuals[-1]
 
+    @property
+    def stuck(self) -> bool:
+        """Whether the residual has stalled far from 0, though this is not the first level."""
+        return self.level > 0 and self.settled and min(self.residuals[-TUNING.patience :]) > TUNING.stuck
+
     def observe(self, errors: PassErrors) -> None:
         """Note a backward pass."""
         left = max(errors.residual, errors.step)

@@ -22,6 +22,8 @@ from mfgtorch.equilibrium import (
     FEWEST_SCENARIOS,
     LARGEST_GAP,
     RUN_OPTIONS,
+    EXPLODED,
+    UNSETTLED,
     Anderson,
     Assessment,
     Feature,
@@ -33,7 +35,7 @@ from mfgtorch.equilibrium import (
     tolerance_of,
 )
 from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule, distance, laws_over, policies_of
-from mfgtorch.population import MeanField
+from mfgtorch.population import MeanField, has_exploded
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Simulator, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import FittedBackup
@@ -181,8 +183,10 @@ class FittedValueSolver(Solver):
 
     def exhausted(self) -> str | None:
         samples, settings = TUNING.default_samples * len(self.populations), self.settings
+        if settings.outer_iterations is None and self._exploded():
+            return "capacity"
         if settings.outer_iterations is None and self._too_coarse():
-            if self._at_finest_level():
+            if self._at_finest_level() or self.refinement.stuck:
                 return "capacity"
             if settings.tolerance is None and self.within(settings.bar):
                 samples //= 2  # nobody has asked for more, so do not wait as long for it
@@ -193,10 +197,12 @@ class FittedValueSolver(Solver):
 
     def limit(self, tolerance: float) -> Limit | None:
         refinement, cap = self.refinement, self.exhausted()
+        if self._exploded():
+            return EXPLODED
         if self.assessment and self.assessment.gap > LARGEST_GAP:
             return Limit("population", "use mean_field=self_consistent")
         if len(refinement.residuals) >= TUNING.restless and refinement.residuals[-1] > tolerance:
-            return Limit("population", "raise lambda_se, or weaken the game's interaction")
+            return UNSETTLED
         chosen = getattr(self.settings, cap or "", None) is not None
         if chosen or cap is None or refinement.floor is None or not self._too_coarse():
             return None
@@ -241,6 +247,13 @@ class FittedValueSolver(Solver):
             laws_over(p.of(name), flow) for p in (self.copies["coarser"], self.policy)
         )
         return distance(coarser, finer, flow).worst(self.entropy.exploring)
+
+    def _exploded(self) -> bool:
+        """Tell whether a crowd has exploded, once the first rough policies have had their turn."""
+        return self.steps >= TUNING.patience and any(
+            has_exploded(each.model.state_space.chart(torch.stack([c.particles for c in self.field.of(name)])))
+            for name, each in self.simulators.items()
+        )
 
     def _too_coarse(self) -> bool:
         """Tell whether this level has given all that it can, and that is not enough."""

@@ -78,6 +78,9 @@ class _Coordinate:
         clamps = "clamp" in self.model.state_space.boundaries[self.index : self.index + 1]
         centred = (clamps and low == self.walls[0].item(), clamps and high == self.walls[1].item())
         even, (quantiles, noise) = Axis(low, high, cells, centred=centred), self._pieces
+        if (edge := self._near_edge(even)) is not None:
+            scale = min(abs(low - edge), abs(high - edge))
+            return Stretched(low, high, cells, False, centred, edge, scale)
         if not stretch:
             return even
         foci, scales = (
@@ -127,6 +130,15 @@ class _Coordinate:
             reach += np.array([-1, 1]) * TUNING.margin * half
         return self.axis((centre + factor * np.array([-half, half])).clip(*reach), cells, stretch)
 
+    def _near_edge(self, even: Axis) -> float | None:
+        """Return a singular edge too near for `even` cells. The value is smooth in the log distance."""
+        edges = self.model.support.edges
+        low, high = np.array(edges)[:, self.index].tolist() if edges else (-math.inf, math.inf)
+        for edge, distance in ((low, even.low - low), (high, high - even.high)):
+            if 0 < distance < TUNING.edge_cells * even.width:
+                return float(edge)
+        return None
+
     def _coarseness(self, gaps: Array, length: Array | float) -> Array:
         """Score the quantiles' `gaps` along an axis of this `length`. An atom needs no cells."""
         quantiles = self._pieces[0]
@@ -139,8 +151,9 @@ def scouting_mesh(model: Model, company: Mapping[str, Crowd]) -> Mesh:
     idle, crowd = Moments.idle(model, 1), company[model.name]
     mean, variance = as_states(idle.action), as_states(idle.spread)
     crowds = [replace(crowd, step=step) for step in range(model.steps)]
-    traces = trace(model, crowds, lambda _, y: Gaussian(mean.expand(1, y.shape[1], -1), variance))
-    steered = traces.joined(trace(model, crowds, _wild(model)))
+    standing = Gaussian(mean.expand(1, 2 * TUNING.tracers, -1), variance)
+    traces = trace(model, crowds, lambda step, y: standing, crossing=1.0)
+    steered = traces.joined(trace(model, crowds, _wild(model), crossing=1.0))
     # A coordinate that takes a few values leaves the others room for more cells.
     dim, axes = max(model.state_dim - len(model.support.levels), 1) - 1, []
     for index in range(model.state_dim):

@@ -52,7 +52,7 @@ class Search:
         laws = self.nearest(mesh.points, start, everywhere=True)
         if scan and np.isfinite(laws.objective).any():
             self._scan(mesh, laws)
-        for _ in range(TUNING.most_handovers * self.resolution.multimodal):
+        for _ in range(TUNING.handovers[scan] * self.resolution.multimodal):
             cells, neighbours = _beside_jumps(mesh, laws, self.resolution.size)
             if not self._rival(mesh, laws, cells, laws.among(neighbours)):
                 break

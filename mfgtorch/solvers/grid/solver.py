@@ -24,6 +24,7 @@ from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
     MEMORY,
+    UNSETTLED,
     Anderson,
     Assessment,
     Conclusion,
@@ -192,7 +193,7 @@ class GridSolver(Solver):
 
     def limit(self, tolerance: float) -> Limit | None:
         if self.refinement.restless:
-            return Limit("population", "raise lambda_se, or weaken the game's interaction")
+            return UNSETTLED
         remedy = "no finer grid is allowed, so raise tolerance or use solver=learner"
         return Limit("policy_class", remedy) if self._outcome() == "capacity" else None
 

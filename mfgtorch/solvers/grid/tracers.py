@@ -45,35 +45,38 @@ def following(mesh: Mesh, laws: Sequence[CellLaws]) -> Behaviour:
     return act
 
 
-def trace(model: Model, crowds: Sequence[Crowd], behaviour: Behaviour) -> Traces:
+def trace(
+    model: Model, crowds: Sequence[Crowd], behaviour: Behaviour, crossing: float = TUNING.crossing
+) -> Traces:
     """Follow agents through the `crowds`. Half of them meet wider noise, and so reach the tails.
 
-    An agent for whom the game is not finite is left out from then on.
+    An agent for whom the game is not finite is left out from then on. So are all who pass a singular
+    edge, unless their share exceeds `crossing`.
     """
     space, count, width = model.state_space, TUNING.tracers, model.state_dim + model.action_dim
     draws = sobol(stream(0, "tracers"), model.initial_dim + model.steps * width, count).T[None]
     draws = torch.cat([draws, TUNING.tracer_noise * draws], 1)
     start, *noises = draws.split([model.initial_dim, *[width] * model.steps], -1)
-    x, present = model.start(start[None])[0], torch.ones(2 * count, dtype=torch.bool)
-    reached, visited = [space.chart(x)[0]], []
+    x = model.start(start[None])[0]
+    points, present, deviations = [space.chart(x)], [torch.ones_like(x[..., 0]) > 0], []
     for t, crowd, noise in zip(model.times, crowds, noises, strict=False):
-        y = space.chart(x)
-        motion = model.dynamics.motion(t, x, behaviour(crowd.step, y), crowd, noise, paid=False)
+        motion = model.dynamics.motion(t, x, behaviour(crowd.step, points[-1]), crowd, noise, False)
         mean = model.transition.mean(t, x, motion, crowd, noise[..., :0])
         landing = model.transition.diffuse(mean, motion.diffusion, noise)
-        sd = like(x, motion.diffusion)
-        sd = (sd.norm(dim=-1) if model.covariance.full else sd.abs()).expand_as(x)
-        present &= landing[0].isfinite().all(-1)
-        visited.append(torch.cat([y, math.sqrt(model.delta) * sd], -1)[0, :count][present[:count]])
-        arrival = model.transition.arrive(t, landing.where(present[:, None], y), crowd, paid=False)
-        reached.append(space.chart(arrival.x)[0, present])
-        if arrival.gone is not None:
-            present &= ~arrival.gone[0]
-        present &= space.chart(arrival.x)[0].isfinite().all(-1)
-        x = arrival.x.where(present[:, None], x)
-    visited.append(
-        torch.cat([space.chart(x), math.sqrt(model.delta) * sd], -1)[0, :count][present[:count]]
-    )
-    points, sample = torch.cat(reached), torch.cat(visited).numpy().T
-    least, most = points[points.isfinite().all(-1)].aminmax(dim=0)
-    return Traces(least.numpy(), most.numpy(), *np.split(sample, 2))
+        finite = space.state(landing).isfinite().all(-1) & space.chart(space.state(landing)).isfinite().all(-1)
+        x, gone, *_ = model.transition.arrive(t, landing.where(finite[..., None], points[-1]), crowd, False)
+        sd = math.sqrt(model.delta) * like(x, motion.diffusion)
+        deviations.append((sd.norm(dim=-1) if model.covariance.full else sd.abs()).expand_as(x))
+        points.append(space.chart(x))
+        present.append(present[-1] & (finite if gone is None else finite & ~gone))
+    y, noise, counted = torch.cat(points), torch.cat([*deviations, deviations[-1]]), torch.cat(present)
+    passed = (model.support.beyond(y).any(-1) & counted).cumsum(0) > 0
+    if passed[-1, :count].double().mean() <= crossing:
+        # Their way to the edge would draw the mesh there too.
+        counted[1:] &= ~passed[-1]
+    least, most = y[counted].aminmax(dim=0)
+    if model.has_exits:  # the mesh must also hold where those who leave have landed
+        landed = y[1:][counted[:-1] & ~passed[1:]]
+        least, most = torch.cat([landed, least[None], most[None]]).aminmax(dim=0)
+    fair = (part[:, :count][counted[:, :count]].numpy().T for part in (y, noise.nan_to_num(0, 0)))
+    return Traces(least.numpy(), most.numpy(), *fair)

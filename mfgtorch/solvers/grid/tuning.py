@@ -26,12 +26,14 @@ class GridTuning:
     most_tightenings: int = 3
     tracers: int = 256  # simulated agents, and as many again whose noise is wider
     tracer_noise: float = 1.6  # by this factor, so that they reach tails of about 10⁻⁶
+    crossing: float = 0.02  # the share that must pass a singular edge for the mesh to follow
     margin: float = 0.07  # beyond them, as a share of the cells
     widening: float = 0.3  # the same at an end that they have passed
     spill: float = 1e-3  # the mass in an outer cell that calls for a look at once
     loose: float = 0.6  # an axis is replaced by one whose coarseness is this share of its own
     stretching: tuple[float, float] = (1.5, 3.0)  # the gain that pays for it without and with noise
     unresolved: float = 0.25  # the coarseness of even cells from which noise allows that
+    edge_cells: float = 3.0  # even cells between an end and a singular edge, with fewer it is stretched
     gentlest: float = 0.4  # the most that a stretched axis's cells may grow over a step's noise
     rough: float = 0.05  # the residual at which a range is judged
     rough_iterations: int = 12  # and the longest wait for that
@@ -59,7 +61,7 @@ class GridTuning:
     scan_warp: float = 2.8
     scanned: tuple[int, int] = (48, 8)  # cells along each axis; neighbours hand over what they find
     most_scanned: int = 256
-    most_handovers: int = 8
+    handovers: tuple[int, int] = (2, 8)  # rounds of that, without a scan and after one
     jump: float = 0.03  # between two optima, relative to the actions
     clear_jump: float = 5.0  # times the step beside it, from which no smooth law is taken to pass
     # Newton's method on the costates. Its steps are in standard deviations of the law.
