@@ -44,7 +44,10 @@ class Agents:
 
     def pairwise(self, f: Callable[..., Tensor], x: Tensor) -> Tensor:
         once = x[0] if x.ndim > 2 else x  # the states are the same under every action
-        rows = [f(part[:, None], self.x[: _PAIRED[x.shape[-1]]]).to(x).mean(1) for part in once.split(64)]
+        rows = [
+            f(part[:, None], self.x[: _PAIRED[x.shape[-1]]]).to(x).mean(1)
+            for part in once.split(64)
+        ]
         return torch.cat(rows).expand(*x.shape[:-1], -1)
 
     def density(self, x: Tensor, bandwidth: float) -> Tensor:
@@ -58,7 +61,9 @@ def _coordinates(game: mfg.Game) -> Sequence[Any]:
     return getattr(game, "state_space", [mfg.Real()] * game.state_dim)
 
 
-def _stepped(game: mfg.Game, x: Tensor, u: Tensor, crowd: Agents, z: Tensor, spacing: float = 0.0) -> tuple[Tensor, Tensor]:
+def _stepped(
+    game: mfg.Game, x: Tensor, u: Tensor, crowd: Agents, z: Tensor, spacing: float = 0.0
+) -> tuple[Tensor, Tensor]:
     """Return the next states on the noise `z`, and the share of its `spacing` that survives."""
     delta = game.T / game.N
     inputs: Any = (x.new_tensor(crowd.step * delta), x, u, crowd)
@@ -74,7 +79,10 @@ def _stepped(game: mfg.Game, x: Tensor, u: Tensor, crowd: Agents, z: Tensor, spa
         elif kind.boundary:
             inside = y.clamp(kind.low, kind.high)
             if kind.boundary == "absorb":
-                room, width = torch.minimum(y - kind.low, kind.high - y), spacing * delta**0.5 * s[..., i]
+                room, width = (
+                    torch.minimum(y - kind.low, kind.high - y),
+                    spacing * delta**0.5 * s[..., i],
+                )
                 stays = stays * (0.5 + room / (width.abs() + 1e-12)).clamp(0, 1)
             y = 2 * inside - y if kind.boundary == "reflect" else inside
         columns.append(y)
@@ -103,7 +111,9 @@ class _Table:
         self.low, self.high = self._chart(torch.tensor(ranges, dtype=torch.float64).T)
         self.cells = 801 if len(ranges) == 1 else 121
         shares = torch.linspace(0, 1, self.cells, dtype=torch.float64)
-        y = torch.lerp(self.low, self.high, torch.cartesian_prod(*[shares] * len(ranges)).view(-1, len(ranges)))
+        y = torch.lerp(
+            self.low, self.high, torch.cartesian_prod(*[shares] * len(ranges)).view(-1, len(ranges))
+        )
         self.states = torch.where(self.logarithmic, y.exp(), y)
 
     def fit(self, values: Tensor) -> None:
@@ -129,9 +139,13 @@ def _best(
     t, (low, high) = x.new_tensor(crowd.step * delta), x.new_tensor(actions).T
     sigma = torch.as_tensor(game.diffusion(t, x, high.expand(len(x), -1), crowd)).expand_as(x)  # type: ignore[arg-type]
     line = torch.linspace(-4.5, 4.5, 91 if x.shape[1] == 1 else 9, dtype=torch.float64)
-    z = x.new_tensor(list(itertools.product(*(line.tolist() if noisy else [0.0] for noisy in sigma.any(0)))))
+    z = x.new_tensor(
+        list(itertools.product(*(line.tolist() if noisy else [0.0] for noisy in sigma.any(0))))
+    )
     weights = (-0.5 * z.square().sum(-1)).softmax(0)
-    grid = torch.cartesian_prod(*[torch.linspace(-1, 1, count).to(x)] * len(low)).view(-1, 1, len(low))
+    grid = torch.cartesian_prod(*[torch.linspace(-1, 1, count).to(x)] * len(low)).view(
+        -1, 1, len(low)
+    )
     best, half = ((low + high) / 2).expand(len(x), -1), (high - low) / 2
     for _ in range(_ZOOMS):
         u = (best + half * grid).clamp(low, high)

@@ -28,10 +28,12 @@ from .games.environment import Environment as Environment
 from .games.gallery.anarchy import Anarchy as Anarchy
 from .games.gallery.cournot import Cournot as Cournot
 from .games.gallery.crowd_aversion import CrowdAversion as CrowdAversion
+from .games.gallery.cucker_smale import CuckerSmale as CuckerSmale
 from .games.gallery.evacuation import Evacuation as Evacuation
 from .games.gallery.flocking import Flocking as Flocking
 from .games.gallery.kuramoto import Kuramoto as Kuramoto
 from .games.gallery.lq import LinearQuadratic as LinearQuadratic
+from .games.gallery.merton import Merton as Merton
 from .games.gallery.portfolio import Portfolio as Portfolio
 from .games.gallery.price_impact import PriceImpact as PriceImpact
 from .games.gallery.segregation import Segregation as Segregation

@@ -33,10 +33,10 @@ from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
 from mfgtorch.solvers.fitted_value.refinement import Effort
 from mfgtorch.solvers.grid.backup import GridBackup
 from mfgtorch.solvers.grid.flow import Flow
+from mfgtorch.solvers.grid.initial import initial_mass
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.play import played
 from mfgtorch.solvers.grid.problem import GridProblem
-from mfgtorch.solvers.grid.initial import initial_mass
 from mfgtorch.solvers.grid.search import Resolution, Search
 
 STATES, TEMPERATURE = np.array([-0.8, 0.1, 0.9]), 0.3
@@ -141,7 +141,10 @@ def fitted_pass(model, x):
 
 
 def grid_pass(model, x):
-    mesh, resolution = Mesh.even(np.array([[-7.0]]), np.array([[7.0]]), 256), Resolution.first(model, True)
+    mesh, resolution = (
+        Mesh.even(np.array([[-7.0]]), np.array([[7.0]]), 256),
+        Resolution.first(model, True),
+    )
     flow, policy = Flow(model, mesh, initial_mass(model, mesh)), linear_policy(GAME, 0.5, 0.25)
     play = played(flow, ENTROPY, policy, 17, [{}] * 4)
     for decision in backward_induction(GridBackup(flow, ENTROPY, resolution, play.laws, [], True)):

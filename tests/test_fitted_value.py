@@ -17,8 +17,7 @@ from mfgtorch.model import Model
 from mfgtorch.policies import blank_policy
 from mfgtorch.population import States
 from mfgtorch.randomness import normal, stream
-from mfgtorch.simulation import GameSimulator, simulate_forward
-from mfgtorch.simulation import unbounded_payoff
+from mfgtorch.simulation import GameSimulator, simulate_forward, unbounded_payoff
 from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
 from mfgtorch.solvers.fitted_value.boundary import BoundaryValue
 from mfgtorch.solvers.fitted_value.fitting import Fitting
@@ -132,4 +131,6 @@ def test_a_lasting_loss_of_the_best_response_ends_the_run_and_a_passing_one_does
 @pytest.mark.parametrize(("stiffness", "endless"), [(0.4, False), (0.6, True)])
 def test_a_prize_that_outgrows_the_cost_pays_without_end(stiffness, endless):
     game = trip(terminal_reward=lambda x, c: stiffness * x.square().sum(-1))  # against ½u², T = 1
-    assert bool(unbounded_payoff(Model(game), ENTROPY, flow_of(game, count=256)[1].crowds)) == endless
+    assert (
+        bool(unbounded_payoff(Model(game), ENTROPY, flow_of(game, count=256)[1].crowds)) == endless
+    )

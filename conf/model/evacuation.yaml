@@ -1,6 +1,5 @@
 # @package _global_
 lambda_se: 0.05
-tolerance: 0.05  # the default would take minutes
 
 model:
   _target_: mfgtorch.Evacuation

@@ -43,7 +43,9 @@ class FittedValue(NamedTuple):
 
     def scaled(self, factor: float) -> "FittedValue":
         """Multiply V by a number."""
-        growth = self.exponential and self.exponential._replace(weight=factor * self.exponential.weight)
+        growth = self.exponential and self.exponential._replace(
+            weight=factor * self.exponential.weight
+        )
         return self._replace(weights=factor * self.weights, exponential=growth)
 
     def at(self, points: Tensor) -> Tensor:

@@ -124,7 +124,9 @@ class BellmanProblem:
         dim, covariance = self.x.shape[-1], self.model.covariance
         mean = torch.add(self.x, drift[..., :dim], alpha=delta)
         if self.blur is not None:
-            sigma_sq = sigma_sq + (self.blur.diag().flatten() if covariance.full else self.blur) / delta
+            sigma_sq = (
+                sigma_sq + (self.blur.diag().flatten() if covariance.full else self.blur) / delta
+            )
         if shocks is None:
             value, p, hessian = self.value.expected(mean, delta * sigma_sq, covariance.full)
             return Continuation(value / delta, p, covariance.costate(hessian), hessian)

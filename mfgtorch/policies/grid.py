@@ -33,9 +33,14 @@ class GridPolicy(Resizable, StepwisePolicy):
         self.register_buffer("family_index", torch.tensor(0))
         self.register_buffer("pure", torch.tensor(False))
 
-    def assign(self, mesh: Mesh, family: Family, table: Tensor, jumps: Tensor, pure: bool = False) -> None:
+    def assign(
+        self, mesh: Mesh, family: Family, table: Tensor, jumps: Tensor, pure: bool = False
+    ) -> None:
         """Take the laws' numbers on `mesh`, [N, cells along each axis, outputs]."""
-        self.table.data, self.jumps = table.contiguous(), jumps if jumps.any() else jumps.new_zeros(0)
+        self.table.data, self.jumps = (
+            table.contiguous(),
+            jumps if jumps.any() else jumps.new_zeros(0),
+        )
         self.ends, self.stretch = torch.zeros_like(self.ends), torch.zeros_like(self.stretch)
         most = max(axis.cells * isinstance(axis, Levels) for axis in mesh.axes)
         self.levels = self.ends.new_full((mesh.dim, most), math.inf)
@@ -98,7 +103,10 @@ def _at(table: Tensor, cell: Tensor) -> Tensor:
 def _interpolated(table: Tensor, place: Tensor) -> Tensor:
     """Interpolate `table` cubically at `place` [..., d], in cells. Its axes wrap around."""
     left = place.detach().nan_to_num().floor()
-    weights, taps = torch.stack(cubic_weights(place - left), -1), torch.arange(-1, 3).to(left.device)
+    weights, taps = (
+        torch.stack(cubic_weights(place - left), -1),
+        torch.arange(-1, 3).to(left.device),
+    )
     index, shares = taps.new_zeros(1), place.new_ones(1)
     for axis, cells in enumerate(table.shape[:-1]):
         around = (left[..., axis, None, None].long() + taps) % cells

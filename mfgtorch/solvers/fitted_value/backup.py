@@ -182,7 +182,11 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             value = boundary.fitted(next_value, self.policy, self._count(4), bases.get(step))
             bases[step] = value.basis
         terms = jacobian_terms(model.action_space, self.entropy.total)
-        blur = None if value.quadratic or not value.blur.any() else _added_blur(model, crowd, value.blur)
+        blur = (
+            None
+            if value.quadratic or not value.blur.any()
+            else _added_blur(model, crowd, value.blur)
+        )
         value = value if blur is None else value._replace(blur=0 * blur)
         parts = (samples.x, samples.weights, value, self.entropy.lambda_se, terms, shocks, blur)
         problem = BellmanProblem(model, crowd, *parts)
@@ -225,7 +229,13 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         return anticipated_surprise(members, law, self.entropy, not kind.quadratic, normalised)
 
     def _fit(
-        self, step: int, samples: Samples, start: FreeLaw, law: FreeLaw, value: Tensor, later: FittedValue
+        self,
+        step: int,
+        samples: Samples,
+        start: FreeLaw,
+        law: FreeLaw,
+        value: Tensor,
+        later: FittedValue,
     ) -> tuple[FittedDecision, FittedValue]:
         """Regress the best `law` and its `value` on one basis."""
         members, space, crowd = slice(samples.members), self.model.action_space, self.field[step]
@@ -245,7 +255,9 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             self.policy.features(samples.x, self._crowds[step]),
             targets[:, : len(units)],
         )
-        exact = later.exponential and fitting.exponential(samples, points, usable, targets[:, :1], units[:1])
+        exact = later.exponential and fitting.exponential(
+            samples, points, usable, targets[:, :1], units[:1]
+        )
         wanted = (judged / units)[:, bool(exact) :]  # that leaves the basis only the laws to fit
         basis, regression, renewed = fitting.regression(
             step, samples, points, usable, wanted, self.policy.head(step).basis, later.basis

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Basis, FittedValue, Regression, fit_exponential, select_basis, slight_misfit
+from mfgtorch.approximation import (
+    Basis,
+    FittedValue,
+    Regression,
+    fit_exponential,
+    select_basis,
+    slight_misfit,
+)
 from mfgtorch.randomness import stream
 from mfgtorch.solvers.fitted_value.refinement import Effort
 from mfgtorch.solvers.fitted_value.samples import Samples
@@ -94,7 +101,9 @@ class Fitting:
         if not misfit < min(slight_misfit(self.effort.capacity) * float(unit), _GAIN * rough):
             return None
         line = torch.nn.functional.pad(line, (0, basis.size - len(line)))
-        return FittedValue(basis, line, 0 * samples.unit, exponential=growth), (misfit / float(unit)) ** 2
+        return FittedValue(basis, line, 0 * samples.unit, exponential=growth), (
+            misfit / float(unit)
+        ) ** 2
 
     def _framed(self, samples: Samples, points: Tensor) -> tuple[Basis, Tensor]:
         """Return the quadratics for the `points` [C, n, D], and those points as rows."""

@@ -95,7 +95,11 @@ class Refinement:
     @property
     def stuck(self) -> bool:
         """Whether the residual has stalled far from 0, though this is not the first level."""
-        return self.level > 0 and self.settled and min(self.residuals[-TUNING.patience :]) > TUNING.stuck
+        return (
+            self.level > 0
+            and self.settled
+            and min(self.residuals[-TUNING.patience :]) > TUNING.stuck
+        )
 
     def observe(self, errors: PassErrors) -> None:
         """Note a backward pass."""

@@ -19,10 +19,10 @@ from torch import Tensor
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
     DEFAULT_TOLERANCE,
+    EXPLODED,
     FEWEST_SCENARIOS,
     LARGEST_GAP,
     RUN_OPTIONS,
-    EXPLODED,
     UNSETTLED,
     Anderson,
     Assessment,
@@ -251,7 +251,11 @@ class FittedValueSolver(Solver):
     def _exploded(self) -> bool:
         """Tell whether a crowd has exploded, once the first rough policies have had their turn."""
         return self.steps >= TUNING.patience and any(
-            has_exploded(each.model.state_space.chart(torch.stack([c.particles for c in self.field.of(name)])))
+            has_exploded(
+                each.model.state_space.chart(
+                    torch.stack([c.particles for c in self.field.of(name)])
+                )
+            )
             for name, each in self.simulators.items()
         )
 

@@ -132,7 +132,9 @@ def tabulate(
     policy: GridPolicy, mesh: Mesh, laws: Sequence[CellLaws], masses: Array, exploring: bool
 ) -> GridPolicy:
     """Give `policy` the laws' moments, and their shapes or correlation, whichever matters more."""
-    squares = [(law.action**2 + law.spread) @ np.abs(mass) for law, mass in zip(laws, masses, strict=False)]
+    squares = [
+        (law.action**2 + law.spread) @ np.abs(mass) for law, mass in zip(laws, masses, strict=False)
+    ]
     size = np.sqrt(np.mean(squares, 0))[:, None]
     jumps = np.stack([near_jumps(mesh, law.action, size, 1) for law in laws])
     if not exploring:  # a bound is then a kink of the action, but a leap of its free coordinate
@@ -210,7 +212,9 @@ def _negentropy(law: CellLaws) -> Array:
 @cache
 def _refinement(nodes: int) -> Array:
     """Return the matrix that takes values at a window's nodes to their spline's at `_POINTS`."""
-    return np.asarray(CubicSpline(np.linspace(0, 1, nodes), np.eye(nodes))(np.linspace(0, 1, _POINTS)))
+    return np.asarray(
+        CubicSpline(np.linspace(0, 1, nodes), np.eye(nodes))(np.linspace(0, 1, _POINTS))
+    )
 
 
 def _form(law: CellLaws) -> Array:

@@ -97,7 +97,9 @@ class GridPopulation:
         if self.entropy.lambda_ce:
             rewards.append(AnticipatedSurprise(self.entropy, self.believed, self.resolution.nodes))
         starts = self.laws or (self.believed if self.begun else [])
-        backup = GridBackup(self.flow, self.entropy, self.resolution, starts, rewards, scan, scouting)
+        backup = GridBackup(
+            self.flow, self.entropy, self.resolution, starts, rewards, scan, scouting
+        )
         decisions = list(backward_induction(backup))[::-1]
         self.laws = [d.laws for d in decisions]
         self.faults = np.stack([d.faults for d in decisions])

@@ -120,7 +120,11 @@ class _Coordinate:
 
     def scouting(self, cells: int, factor: float, steered: Traces) -> Axis:
         """Cover `factor` times the traces' range, but no more than `steered` agents reach."""
-        centre, half, stretch = self.ends.mean(), np.diff(self.ends).item() / 2, self.stretches(cells, idle=True)
+        centre, half, stretch = (
+            self.ends.mean(),
+            np.diff(self.ends).item() / 2,
+            self.stretches(cells, idle=True),
+        )
         reach = np.array([steered.least[self.index], steered.most[self.index]])
         if half > 1e-6 * abs(centre) + 1e-12:
             close = self.around(cells, np.full(2, TUNING.margin), stretch)

@@ -58,7 +58,9 @@ class Search:
                 break
         return laws
 
-    def nearest(self, x: Array, start: CellLaws, lost: bool = False, everywhere: bool = False) -> CellLaws:
+    def nearest(
+        self, x: Array, start: CellLaws, lost: bool = False, everywhere: bool = False
+    ) -> CellLaws:
         """Climb from `start` at the points `x`, which may be the cells `everywhere`.
 
         A law that is `lost` may lie anywhere in its window.

@@ -42,7 +42,13 @@ from mfgtorch.model import trial_crowds
 from mfgtorch.policies import GridPolicy, Policy, Schedule, policies_of
 from mfgtorch.population import MeanField, check_remaining
 from mfgtorch.randomness import stream
-from mfgtorch.simulation import GameSimulator, Simulator, models_of, simulate_forward, unbounded_payoff
+from mfgtorch.simulation import (
+    GameSimulator,
+    Simulator,
+    models_of,
+    simulate_forward,
+    unbounded_payoff,
+)
 from mfgtorch.solvers.grid.checks import check_reached, check_uncut
 from mfgtorch.solvers.grid.exploitability import examine
 from mfgtorch.solvers.grid.flow import follow
