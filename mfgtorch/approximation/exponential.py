@@ -35,7 +35,7 @@ def fit_exponential(
 ) -> tuple[Tensor, Exponential, float]:
     """Fit `values` [n] by variable projection (Golub and Pereyra, 1973), from a first `rate`.
 
-    Return the line's coefficients [1 + D], the exponential, and the root of the mean squared misfit.
+    Return the line's coefficients [1 + D], the exponential, and the root mean square misfit.
     Misfits count relative to the exponential wherever that exceeds its value at the centre.
     """
     line, shares = torch.cat([torch.ones_like(y[:, :1]), y], 1), (weights / weights.sum()).sqrt()

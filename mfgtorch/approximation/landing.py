@@ -17,7 +17,7 @@ from mfgtorch.arrays import Array
 
 SPLINE_VARIANCE = 1 / 3  # of the cubic B-spline, in cells squared
 # Along a stretched axis the nodes grow like the root of the cells, so that a finer mesh shows their
-# error too. They leave `_LEFT` over their number of the variance; less would show them beside a jump.
+# error too. They leave `_LEFT` over their number of the variance; less would show beside a jump.
 _NODES, _LEFT = 0.6, 2.5
 _FAINT = 0.05  # a deviation, in cells, that is too small to take a difference over
 
@@ -86,7 +86,7 @@ class Landing(NamedTuple):
         hessian = self.mixed(hessian)
         if self.nodes is not None and self.deviation is not None:
             # Stein's identity needs no third derivative, which the chain rule would.
-            for i in np.flatnonzero(self.nodes.any(1)):
+            for i in np.flatnonzero(self.nodes.any(1)).tolist():
                 steps = gradient[i].reshape(len(self.weights), -1)
                 stein = (self.weights * self.nodes[i]) @ steps / (self.deviation[i] + 1e-300)
                 wide = self.deviation[i] * self.rate[i, : len(stein)] > _FAINT

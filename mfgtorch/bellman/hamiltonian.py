@@ -47,7 +47,7 @@ class RewardTerm(ABC):
 
     @abstractmethod
     def __call__(self, x: Tensor, v: Tensor, u: Tensor) -> Tensor:
-        """Return it at the chart's points `x` [C, n, d], for actions `u` with free coordinates `v`."""
+        """Return it at chart points `x` [C, n, d], for actions `u` with free coordinates `v`."""
 
     def among(self, part: slice) -> "RewardTerm":
         """Return the term for some of the states, if it is tied to them."""

@@ -48,7 +48,7 @@ class Limit(NamedTuple):
 
 EXPLODED = Limit(
     "population",
-    "the crowd has exploded; weaken the noise or the feedback that grows with the state, or shorten T",
+    "the crowd has exploded; weaken the noise or drift that grows with the state, or shorten T",
 )
 UNSETTLED = Limit(
     "population",

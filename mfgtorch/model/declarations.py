@@ -64,7 +64,7 @@ def _check_game(game: Game) -> None:
 
 
 def _check_space(game: Game, kind: str) -> None:
-    """Refuse a space of states or of actions that another attribute, or its own use, contradicts."""
+    """Refuse a space of states or actions that another attribute, or its use, contradicts."""
     key = f"{kind}_space"
     if not (coordinates := coordinates_of(game, key)):
         return

@@ -1,4 +1,4 @@
-"""What calls of a game's functions show before any solver runs: its `Support`, and doubtful uses."""
+"""What calls of a game show before any solver runs: its `Support`, and doubtful uses."""
 
 import math
 import warnings
@@ -93,7 +93,7 @@ def _distinct(values: Tensor) -> Tensor:
 
 
 def _edges(model: Model, y: Tensor, crowd: Crowd, levels: Mapping[int, object]) -> Box | None:
-    """Find along each line the nearest states beyond `y` at which no action keeps the game finite."""
+    """Find on each line the nearest states beyond `y` where no action keeps the game finite."""
     space, edges = model.state_space, [[-math.inf] * y.shape[1], [math.inf] * y.shape[1]]
     strides = torch.logspace(-3, 3, _RUNGS, dtype=torch.float64).to(y)
     for axis, column in enumerate(y.T):

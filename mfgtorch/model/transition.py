@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Mesh, MeshFunction, along_axes, push_mass
+from mfgtorch.approximation import Clamps, Mesh, MeshFunction, along_axes
 from mfgtorch.arrays import Array
 from mfgtorch.model.dynamics import Dynamics, Motion, shock
-from mfgtorch.model.stages import Arrival, MeshStage, Stage
+from mfgtorch.model.stages import Arrival, Exit, MeshStage, Stage
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import StateSpace
 
@@ -117,16 +117,17 @@ class Walls:
     """The walls of `space` on `mesh`. Steps land on a `padded` mesh, and are brought back."""
 
     def __init__(self, space: StateSpace, mesh: Mesh) -> None:
-        self.padded, self._matrices = mesh, []
-        if not space.walls:
-            return
-        axes = []
-        for i, (axis, *walls) in enumerate(zip(mesh.axes, *space.walls, strict=True)):
+        axes, self._matrices = [], []
+        ends = np.array([[-math.inf], [math.inf]]).repeat(mesh.dim, 1)
+        for i, walls in enumerate(zip(*space.walls or (), strict=True)):
+            axis = mesh.axes[i]
             touched = np.equal((axis.low, axis.high), walls)
+            ends[:, i] = np.where(touched & (space.boundaries[i] == "clamp"), walls, ends[:, i])
             axes.append(axis.padded(*(_PADDING[mesh.dim] * axis.cells * touched).tolist()))
             points = torch.from_numpy(axes[-1].centres)[:, None].expand(-1, mesh.dim)
             self._matrices.append(axis.interpolation(space.confine(points)[:, i].numpy()))
-        self.padded = Mesh(tuple(axes))
+        self.padded = Mesh(tuple(axes)) if axes else mesh
+        self.clamps = Clamps(self.padded, ends)
         self._adjoints = [matrix.T.tocsr() for matrix in self._matrices]
 
     @staticmethod
@@ -149,13 +150,16 @@ class MeshTransition:
     def __init__(self, transition: Transition, mesh: Mesh, t: Tensor, crowd: Crowd) -> None:
         walls = Walls.of(transition.space, mesh)
         self.mesh, self.padded, self.delta = mesh, walls.padded, transition.delta
+        # A game's `exits` sees where a step lands before any clamp has stopped it.
+        doors = any(isinstance(stage, Exit) and stage.has_doors for stage in transition.stages)
+        self._clamps = Walls.of(StateSpace(), self.padded).clamps if doors else walls.clamps
         self.stages = transition.stages_on(self.padded, t, crowd)
         self.stages.append(MeshStage(walls.push, walls.expect))
 
     def land(self, move: Move, mass: Array) -> Array:
         """Push `mass` through the Euler step alone, onto the padded mesh."""
         means, variances = move.landing(self.mesh.points, self.delta)
-        return push_mass(self.padded, (move.weights * mass).ravel(), means, variances)
+        return self._clamps.push((move.weights * mass).ravel(), means, variances)
 
     def push(self, move: Move, mass: Array) -> Array:
         """Return the next step's mass. It is not discounted."""
@@ -168,4 +172,4 @@ class MeshTransition:
         """Return the continuation value, as a function of where the Euler step lands."""
         for stage in reversed(self.stages):
             next_value = stage.expect(next_value)
-        return MeshFunction(self.padded, next_value)
+        return self._clamps.function(next_value)

@@ -117,7 +117,7 @@ def _interpolated(table: Tensor, place: Tensor) -> Tensor:
 
 
 def _one_sided(table: Tensor, place: Tensor, cell: Tensor) -> Tensor:
-    """Continue `table` from the nearest `cell` by the gentler slope, which no jump has a part in."""
+    """Continue `table` from the nearest `cell` by the gentler slope, so never by a jump's."""
     values = total = _at(table, cell)
     for axis, shift in enumerate(torch.eye(place.shape[-1]).to(cell)):
         ahead, behind = _at(table, cell + shift) - values, values - _at(table, cell - shift)

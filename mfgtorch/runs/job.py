@@ -60,7 +60,7 @@ class Job(Task):
         return bool(self.optimizer and self.optimizer.taped)
 
     def simulators(self, models: Mapping[str, Model] | None = None) -> dict[str, Simulator]:
-        """Build each population's simulator, on `models` that have passed their check or new ones."""
+        """Build each population's simulator, on checked `models` or on new ones."""
         problem, settings = self.problem, self.settings
         simulator: Simulator | None = None
         if isinstance(problem, BlackBox):

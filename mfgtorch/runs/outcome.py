@@ -146,8 +146,10 @@ def _concluded(
     )
     deviations = study.deviations(bool(options.exploitability), options, attempt)
     if options.exploitability is None and gain is not None:
-        bound = deviation and attempt("exploitability_lower_bound", lambda: trial.gain(deviation))
-        # Its error is of the order of the policy's own, so of the figure itself near an equilibrium.
+        bound = None
+        if deviation is not None:
+            bound = attempt("exploitability_lower_bound", lambda: trial.gain(deviation))
+        # Near an equilibrium its error, which is of the policy's order, is as large as itself.
         estimate = Interval(gain, 0.0, max(2 * gain, bound.low if bound else 0.0))
         deviations = deviations._replace(bound=bound, estimate=estimate)
     verdict, solver = _own_verdict(training.solver), training.solver

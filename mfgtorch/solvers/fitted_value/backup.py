@@ -286,7 +286,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
 
 
 def _added_blur(model: Model, crowd: Crowd, least: Tensor) -> Tensor | None:
-    """Return what the crowd's noise lacks of the variance `least`, if the action changes that noise.
+    """Return what the crowd's noise lacks of the variance `least`, if actions change it.
 
     A floor under each step's variance would then make small risks free.
     """

@@ -85,7 +85,7 @@ class Fitting:
     def exponential(
         self, samples: Samples, points: Tensor, usable: Tensor, targets: Tensor, unit: Tensor
     ) -> tuple[FittedValue, float] | None:
-        """Return a line plus an exponential, with its squared misfit, if they fit all but exactly."""
+        """Return a line plus an exponential, and its squared misfit, if that is all but 0."""
         basis, flat = self._framed(samples, points)
         y, weights = basis.standard(flat), (samples.weights * usable).flatten()
         if basis.wrapped:

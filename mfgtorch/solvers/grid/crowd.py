@@ -69,9 +69,9 @@ class GridCrowd(Crowd):
             centre = x @ mass
             mean, variance = _row(centre), _row(np.maximum((x - centre[:, None]) ** 2 @ mass, 0))
         vars(self).update(
-            mean=mean, variance=variance, alive=_row(np.array([alive if alive < 1 - 1e-9 else 1.0])),
-            period=space.periods, step=step, company={}, mesh=mesh, states=x, mass=mass, _model=model,
-            _count=count or min(16 * mesh.size, TUNING.particles), _tables={},
+            mean=mean, variance=variance, alive=_row(np.array([alive if alive < 1 - 1e-9 else 1.])),
+            period=space.periods, step=step, company={}, mesh=mesh, states=x, mass=mass,
+            _model=model, _count=count or min(16 * mesh.size, TUNING.particles), _tables={},
         )  # fmt: skip
 
     def taking(self, moments: Moments, nodes: Nodes) -> "GridCrowd":
@@ -160,7 +160,7 @@ class GridCrowd(Crowd):
         return (np.stack([mean, (mean - (mean @ mass)[:, None]) ** 2 + variance]) @ mass)[..., None]
 
     @cached_property
-    def particles(self) -> Tensor:  # type: ignore[override]
+    def particles(self) -> Tensor:
         space = self._model.state_space
         x = space.state(as_states(_quantiles(self.mesh, self.mass, self._count)))
         # Where cells are even, a cell's own width has added to the variance.
@@ -172,26 +172,26 @@ class GridCrowd(Crowd):
         )
 
     @cached_property
-    def actions(self) -> Tensor:  # type: ignore[override]
+    def actions(self) -> Tensor:
         return self._at_particles(self._acting.moments.action)
 
     @cached_property
-    def draws(self) -> Tensor:  # type: ignore[override]
+    def draws(self) -> Tensor:
         mean, variance = map(self._at_particles, self._acting.moments[:2])
         shift = variance.sqrt() * even_normal(*mean.shape[1:])
         return torch.cat([self._model.action_space.action(mean + s) for s in (shift, -shift)], -1)
 
     @cached_property
-    def precision(self) -> Tensor:  # type: ignore[override]
+    def precision(self) -> Tensor:
         return _row(1 / self._acting.moments.variance @ self._acting.mass)
 
     @cached_property
-    def pull(self) -> Tensor:  # type: ignore[override]
+    def pull(self) -> Tensor:
         mass, (mean, variance, *_), _ = self._acting
         return _row(mean / variance @ mass)
 
     @cached_property
-    def base(self) -> Tensor:  # type: ignore[override]
+    def base(self) -> Tensor:
         mass, (mean, variance, *_), _ = self._acting
         return _row(0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance) @ mass)
 
@@ -248,7 +248,7 @@ def _row(values: Array) -> Tensor:
 @lru_cache(maxsize=4)
 def _kernel_matrix(axis: Axis, logarithmic: bool, bandwidth: float | None) -> Array:
     """Return the density at each centre of uneven cells, of a unit mass in each."""
-    x, edges = axis.centres, axis.at(np.arange(axis.cells + 1) - 0.5)
+    x, edges = axis.centres, axis.at(np.arange(-0.5, axis.cells, dtype=float))
     x, widths = (np.exp(x), np.diff(np.exp(edges))) if logarithmic else (x, np.diff(edges))
     if not bandwidth:
         return np.eye(axis.cells) / (1.0 if isinstance(axis, Levels) else widths)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mfgtorch.approximation import Mesh, push_mass
+from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, as_states
 from mfgtorch.model import Model, Walls
 from mfgtorch.randomness import sobol, stream
@@ -15,7 +15,7 @@ _POINTS, _FEWEST, _MOST = 16, 2**13, 2**18  # for each cell, and in all
 
 @lru_cache(maxsize=4)
 def _normal_points(dim: int, count: int) -> tuple[Array, Array]:
-    """Return about `count` points [dim, m] and weights [m] that stand for the standard normal law."""
+    """Return about `count` points [dim, m] and weights [m] for the standard normal law."""
     if dim > 2:
         return sobol(stream(0, "grid"), dim, _MOST // 2).numpy(), np.full(_MOST // 2, 2 / _MOST)
     stride, size = 1, 1
@@ -35,4 +35,4 @@ def initial_mass(model: Model, mesh: Mesh) -> Array:
     with model.calls.strictly():
         y = model.state_space.chart(model.start(as_states(z)[None]))[0, 0].detach().numpy().T
     walls = Walls.of(model.state_space, mesh)
-    return walls.push(push_mass(walls.padded, weights, y, np.zeros((mesh.dim, 1))))
+    return walls.push(walls.clamps.push(weights, y, np.zeros((mesh.dim, 1))))

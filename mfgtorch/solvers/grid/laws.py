@@ -77,8 +77,8 @@ class CellLaws(NamedTuple):
     ) -> "CellLaws":
         """Build the laws of the single actions `u`, which are narrow beside their usual `size`."""
         moments = Moments.around(u, (TUNING.point_width * size) ** 2 + np.zeros(u.shape), space)
-        ends, shape = (moments.mean.copy() for _ in range(2)), np.ones((len(u), 1, u.shape[1]))
-        return CellLaws(*ends, *moments, np.zeros(u.shape[1]), shape, reward, objective, *move)
+        low, high, shape = moments.mean.copy(), moments.mean.copy(), np.ones_like(u)[:, None]
+        return CellLaws(low, high, *moments, np.zeros(u.shape[1]), shape, reward, objective, *move)
 
     @property
     def moments(self) -> Moments:
@@ -115,7 +115,10 @@ def action_nodes(
     line = np.linspace(0, 1, shape.marginals.shape[1])
     v = shape.low[:, None] + (shape.high - shape.low)[:, None] * line[:, None]
     y = (mapped(space.action, v) - shape.action[:, None]) / np.sqrt(shape.spread)[:, None]
-    index = np.arange(dim)[:, None], cartesian([np.arange(len(line))] * dim)
+    index = (
+        np.arange(dim)[:, None],
+        cartesian([np.arange(len(line), dtype=float)] * dim).astype(int),
+    )
     y, weights = y[index], shape.marginals[index].prod(0)
     if dim == 2:
         correlation = (shape.covariance / np.sqrt(shape.variance.prod(0))).clip(-1, 1)

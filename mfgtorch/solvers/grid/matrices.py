@@ -1,4 +1,4 @@
-"""Matrices of one or two rows at each of n cells, [k, k, n], which NumPy's own routines are slow on."""
+"""Matrices of one or two rows at each of n cells, [k, k, n], on which NumPy's own are slow."""
 
 import numpy as np
 

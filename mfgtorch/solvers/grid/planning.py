@@ -39,7 +39,8 @@ class _MeshExternality(RewardTerm):
 
     def __call__(self, x: Tensor, v: Tensor, u: Tensor) -> Tensor:
         here = as_states(self.mesh.at(self.tables, x[0].numpy().T))
-        return Externality(here[..., 0], *here[..., 1:].chunk(2, -1), self.effects)(x, v, u)
+        slope, curve = here[..., 1:].chunk(2, -1)
+        return Externality(here[..., 0], slope, curve, self.effects)(x, v, u)
 
 
 @dataclass(frozen=True)

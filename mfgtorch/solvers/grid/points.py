@@ -90,7 +90,7 @@ def best_points(problem: GridProblem, x: Array, start: Array, size: Array) -> Ce
     table = problem.integrands(x, both)
     scores = np.fmax(problem.q_values(x, table), -np.inf)
     weights = np.stack([scores[0] > scores[1], scores[0] <= scores[1]])
-    taken, objective = np.where(weights[0], both[:, 0], both[:, 1]), scores.max(0)
+    actions, objective = np.where(weights[0], both[:, 0], both[:, 1]), scores.max(0)
     objective[(np.abs(best) >= runaway).any(0) & (objective > -np.inf)] = np.inf
-    reward, move = np.where(weights[0], *table.reward), Move.single(*table.average(weights))
-    return CellLaws.points(space, taken, size, reward, objective, move)
+    paid, moved = np.where(weights[0], *table.reward), Move.single(*table.average(weights))
+    return CellLaws.points(space, actions, size, paid, objective, moved)

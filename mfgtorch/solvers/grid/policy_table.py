@@ -181,7 +181,7 @@ def policy_of(
 def _narrow(policy: GridPolicy, law: CellLaws) -> Array:
     """Return the variance of the free coordinates of single actions, which bounds would widen."""
     box = policy.layout.action_space.box
-    bounded = np.isfinite(box).any(0)[:, None] if box else False
+    bounded = np.isfinite(np.array(box)[..., None]).any(0) if box else False
     return np.where(bounded, TUNING.point_width**2, law.spread)
 
 

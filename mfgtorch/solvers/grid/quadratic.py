@@ -1,7 +1,7 @@
 """The best laws where the game is quadratic in a free action: normal ones, by Newton's method.
 
-One call of the game at a few actions gives each cell's quadratics, and shows whether they are exact.
-Without entropy the laws are points.
+One call of the game at a few actions gives each cell's quadratics, and shows whether they are
+exact. Without entropy the laws are points.
 """
 
 import math
@@ -48,26 +48,19 @@ class _Quadratics(NamedTuple):
     def among(self, cells: Mask) -> "_Quadratics":
         noise = self.noise
         noise = noise if noise is None or noise.shape[1] == 1 else noise[:, cells]
-        return _Quadratics(*(part[..., cells] for part in self[:3]), noise)
+        constant, gradient, hessian = (part[..., cells] for part in self[:3])
+        return _Quadratics(constant, gradient, hessian, noise)
 
     def at(self, z: Array, covariance: Array, dim: int) -> tuple[Array, Array, Array, Array]:
         """Return the means of r, b and σ² under N(`z`, `covariance`), and all gradients at `z`."""
         slope = self.gradient + np.einsum("rijn,jn->rin", self.hessian, z)
         rise = np.einsum("rin,in->rn", self.gradient + slope, z)
         means = self.constant + 0.5 * (rise + np.einsum("rijn,ijn->rn", self.hessian, covariance))
-        noise = (
-            np.maximum(means[1 + dim :], _floors(dim, len(means)))
-            if self.noise is None
-            else self.noise
-        )
+        noise = self.noise
+        if noise is None:
+            noise = means[1 + dim :]
+            noise[:dim] = noise[:dim].clip(0)  # the row after them is a covariance
         return means[0], means[1 : 1 + dim], noise, slope
-
-
-def _floors(dim: int, rows: int) -> Array:
-    """Return the least that each row of σ² can be. A covariance may be negative."""
-    return np.array(
-        [0.0, 0.0, -np.inf][: min(dim, rows - 1 - dim)] + [-np.inf] * (rows > 1 + 2 * dim)
-    )[:, None]
 
 
 class _Iterate(NamedTuple):

@@ -73,7 +73,7 @@ class _Coordinate:
         return float(self._coarseness(gaps, axis.width * axis.cells))
 
     def axis(self, ends: Array, cells: int, stretch: bool) -> Axis:
-        """Lay `cells` between `ends`. If they may `stretch`, they are as little coarse as can be."""
+        """Lay `cells` between `ends`. If they may `stretch`, they are as fine as can be."""
         low, high = ends.clip(*self.limits).tolist()
         clamps = "clamp" in self.model.state_space.boundaries[self.index : self.index + 1]
         centred = (clamps and low == self.walls[0].item(), clamps and high == self.walls[1].item())
@@ -135,7 +135,7 @@ class _Coordinate:
         return self.axis((centre + factor * np.array([-half, half])).clip(*reach), cells, stretch)
 
     def _near_edge(self, even: Axis) -> float | None:
-        """Return a singular edge too near for `even` cells. The value is smooth in the log distance."""
+        """Return a singular edge that is too near for `even` cells, to be graded towards."""
         edges = self.model.support.edges
         low, high = np.array(edges)[:, self.index].tolist() if edges else (-math.inf, math.inf)
         for edge, distance in ((low, even.low - low), (high, high - even.high)):

@@ -90,7 +90,7 @@ class Search:
     def _scan(self, mesh: Mesh, laws: CellLaws) -> None:
         """Look over a wide range of actions for better optima, and for a law's other modes.
 
-        It looks at some of the cells, and at all that have no law. Neighbours pass on what it finds.
+        It looks at some cells, and at all that have no law. Neighbours pass on what it finds.
         """
         problem = self.problem if self.temperature else self.problem.direct()
         cells = np.union1d(_spread_cells(mesh), np.flatnonzero(laws.objective == -np.inf))
@@ -164,11 +164,8 @@ class Search:
 def _spread_cells(mesh: Mesh) -> Index:
     """Choose evenly spread cells, with every level of a coordinate that has few."""
     each = TUNING.scanned[mesh.dim - 1]
-    rows = [np.linspace(0, n - 1, min(n, each)).round() for n in mesh.shape]
-    rows = [
-        np.arange(a.cells) if isinstance(a, Levels) else r
-        for a, r in zip(mesh.axes, rows, strict=True)
-    ]
+    counts = [a.cells if isinstance(a, Levels) else min(a.cells, each) for a in mesh.axes]
+    rows = [np.linspace(0, n - 1, c).round() for n, c in zip(mesh.shape, counts, strict=True)]
     return np.ravel_multi_index(tuple(cartesian(rows).astype(np.intp)), mesh.shape)
 
 

@@ -90,10 +90,12 @@ class GridSolver(Solver):
             self.policy.of(name).stand_still()
         if start:
             policies, generator = policies_of(start.policy), stream(self.seed, "population")
-            field = simulate_forward(*(
-                cast(GameSimulator, self.simulators[name]).stratified(policy, 1, TUNING.particles, generator)
+            simulators = cast(dict[str, GameSimulator], self.simulators)
+            parties = [
+                simulators[name].stratified(policy, 1, TUNING.particles, generator)
                 for name, policy in policies.items()
-            ))  # fmt: skip
+            ]
+            field = simulate_forward(*parties)
             for name, population in self.populations.items():
                 population.start_from(policies[name], field.of(name))
         self.believe(self._follow())

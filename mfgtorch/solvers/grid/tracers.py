@@ -50,8 +50,8 @@ def trace(
 ) -> Traces:
     """Follow agents through the `crowds`. Half of them meet wider noise, and so reach the tails.
 
-    An agent for whom the game is not finite is left out from then on. So are all who pass a singular
-    edge, unless their share exceeds `crossing`.
+    An agent for whom the game is not finite is left out from then on. So are all who pass a
+    singular edge, unless their share exceeds `crossing`.
     """
     space, count, width = model.state_space, TUNING.tracers, model.state_dim + model.action_dim
     draws = sobol(stream(0, "tracers"), model.initial_dim + model.steps * width, count).T[None]
