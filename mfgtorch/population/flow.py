@@ -12,7 +12,7 @@ from mfgtorch.population.crowd import Crowd
 from mfgtorch.storage.records import CROWD
 
 _PROBES = 4096  # particles of each step on which policies are compared
-_EXPLOSION = 1e6  # how much further than the usual agent the furthest may stray
+_EXPLOSION = 1e6  # the furthest agent's distance over the usual one's, and that over the start's
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,8 @@ class MeanField:
 
 
 def has_exploded(y: Tensor) -> bool:
-    """Tell whether some of the states `y` [steps, ..., d] are absurdly far from the usual ones."""
+    """Tell whether some of the states `y` [steps, ..., d] are absurdly far from the rest."""
     distances = (y - y[0].mean()).abs().amax(-1)
-    usual = max(float(distances.nanmedian()), float(y[0].abs().max()), 1.0)
+    start = max(float(y[0].abs().max()), 1.0)
+    usual = min(max(float(distances.nanmedian()), start), _EXPLOSION * start)
     return not float(distances.max()) <= _EXPLOSION * usual
