@@ -124,6 +124,12 @@ def open_wall(game: mfg.Evacuation, temperature: float) -> Answer:
     return street.respond(drifts, [reward] * game.N, -game.trapped, start)
 
 
+def merton(game: mfg.Merton) -> float:
+    """Lacker and Zariphopoulou's share of wealth under power utility, for one type."""
+    tolerance = 1 / game.gamma
+    return tolerance * game.mu / (game.sigma**2 * (1 + game.theta * (tolerance - 1)) + game.nu**2)
+
+
 def portfolio(game: mfg.Portfolio) -> float:
     """Lacker and Zariphopoulou's constant strategy."""
     return game.delta * game.mu / (game.sigma**2 * (1 - game.theta) + game.nu**2)

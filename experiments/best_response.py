@@ -33,7 +33,7 @@ class Agents:
     step: int
 
     def __post_init__(self) -> None:
-        self.mean, self.variance = self.x.mean(0), self.x.var(0)
+        self.mean, self.variance = self.x.mean(0), (self.x - self.x.mean(0)).square().mean(0)
         self.action_mean, self.particles = self.u.mean(0), self.x
 
     def average(self, f: Callable[..., Tensor]) -> Tensor:
@@ -61,6 +61,10 @@ def _coordinates(game: mfg.Game) -> Sequence[Any]:
     return getattr(game, "state_space", [mfg.Real()] * game.state_dim)
 
 
+def _product(line: Tensor, dim: int) -> Tensor:
+    return torch.cartesian_prod(*[line] * dim).view(-1, dim)
+
+
 def _stepped(
     game: mfg.Game, x: Tensor, u: Tensor, crowd: Agents, z: Tensor, spacing: float = 0.0
 ) -> tuple[Tensor, Tensor]:
@@ -79,10 +83,8 @@ def _stepped(
         elif kind.boundary:
             inside = y.clamp(kind.low, kind.high)
             if kind.boundary == "absorb":
-                room, width = (
-                    torch.minimum(y - kind.low, kind.high - y),
-                    spacing * delta**0.5 * s[..., i],
-                )
+                room = torch.minimum(y - kind.low, kind.high - y)
+                width = spacing * delta**0.5 * s[..., i]
                 stays = stays * (0.5 + room / (width.abs() + 1e-12)).clamp(0, 1)
             y = 2 * inside - y if kind.boundary == "reflect" else inside
         columns.append(y)
@@ -111,9 +113,7 @@ class _Table:
         self.low, self.high = self._chart(torch.tensor(ranges, dtype=torch.float64).T)
         self.cells = 801 if len(ranges) == 1 else 121
         shares = torch.linspace(0, 1, self.cells, dtype=torch.float64)
-        y = torch.lerp(
-            self.low, self.high, torch.cartesian_prod(*[shares] * len(ranges)).view(-1, len(ranges))
-        )
+        y = torch.lerp(self.low, self.high, _product(shares, len(ranges)))
         self.states = torch.where(self.logarithmic, y.exp(), y)
 
     def fit(self, values: Tensor) -> None:
@@ -139,13 +139,10 @@ def _best(
     t, (low, high) = x.new_tensor(crowd.step * delta), x.new_tensor(actions).T
     sigma = torch.as_tensor(game.diffusion(t, x, high.expand(len(x), -1), crowd)).expand_as(x)  # type: ignore[arg-type]
     line = torch.linspace(-4.5, 4.5, 91 if x.shape[1] == 1 else 9, dtype=torch.float64)
-    z = x.new_tensor(
-        list(itertools.product(*(line.tolist() if noisy else [0.0] for noisy in sigma.any(0))))
-    )
+    nodes = (line.tolist() if noisy else [0.0] for noisy in sigma.any(0))
+    z = x.new_tensor(list(itertools.product(*nodes)))
     weights = (-0.5 * z.square().sum(-1)).softmax(0)
-    grid = torch.cartesian_prod(*[torch.linspace(-1, 1, count).to(x)] * len(low)).view(
-        -1, 1, len(low)
-    )
+    grid = _product(torch.linspace(-1, 1, count).to(x), len(low))[:, None]
     best, half = ((low + high) / 2).expand(len(x), -1), (high - low) / 2
     for _ in range(_ZOOMS):
         u = (best + half * grid).clamp(low, high)

@@ -1,7 +1,8 @@
-"""The gallery's presets against their answers, on several seeds, with a picture of each."""
+"""The gallery's presets against their answers, with a picture of each."""
 
 import io
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from PIL import Image
 
 import mfgtorch as mfg
 from experiments import answers
+from experiments.best_response import distance_from_best_response
 from experiments.runs import in_parallel, markdown, parser
 from mfgtorch.config import compose
 from mfgtorch.model import Model
@@ -24,6 +26,7 @@ from mfgtorch.runs.description import build
 from mfgtorch.storage import write_atomically
 
 SEEDS = range(3)
+_RANDOM = ("portfolio", "merton")  # the grid solves the others, and has no seed
 KAPPAS = (0.4, 0.7, 0.9, 1.0, 1.1, 1.2, 1.3, 1.5, 1.8, 2.2)
 _WALKERS, _BETWEEN = 400, 3  # in the animation, and its frames for each step
 
@@ -49,7 +52,17 @@ def cournot(game: mfg.Cournot, result: mfg.Result, picture: Path | None) -> floa
 
 
 def portfolio(game: mfg.Portfolio, result: mfg.Result, picture: Path | None) -> float:
-    exact, field = answers.portfolio(game), result.mean_field
+    return _investors(game, result, picture, answers.portfolio, "Holding of the stock")
+
+
+def merton(game: mfg.Merton, result: mfg.Result, picture: Path | None) -> float:
+    return _investors(game, result, picture, answers.merton, "Share of wealth in the stock")
+
+
+def _investors(
+    game: Any, result: mfg.Result, picture: Path | None, answer: Callable[[Any], float], title: str
+) -> float:
+    exact, field = answer(game), result.mean_field
     held = torch.stack([crowd.actions.flatten() for crowd in field][:-1]).numpy()
     if picture:
         figure, (wealth, holding) = panels(1, 2, 4.6, 3.5)
@@ -61,14 +74,25 @@ def portfolio(game: mfg.Portfolio, result: mfg.Result, picture: Path | None) -> 
             times[:-1], *bands, color=LEARNED, alpha=0.4, label="learned: 95% of agents"
         )
         holding.axhline(exact, c="k", ls="--", lw=1, label="published")
-        holding.axhline(
-            answers.portfolio(replace(game, theta=0)), c=CONTINUOUS, ls=":", label="with θ = 0"
-        )
+        holding.plot(times[:-1], held.mean(1), "o", c=LEARNED, label="learned: the mean")
+        holding.axhline(answer(replace(game, theta=0)), c=CONTINUOUS, ls=":", label="with θ = 0")
         holding.set_ylim(0, 1.3 * exact)
         finish(wealth, "Mean wealth in 24 scenarios", "time", "wealth")
-        finish(holding, "Holding of the stock", "time", "action")
+        finish(holding, title, "time", "action")
         save(figure, picture)
     return float(np.sqrt(((held / exact - 1) ** 2).mean()))
+
+
+def cucker_smale(game: mfg.CuckerSmale, result: mfg.Result, picture: Path | None) -> float:
+    if picture:
+        figure, pair = panels(1, 2, 4.6, 3.5)
+        for axes, step in zip(pair, (0, game.N), strict=True):
+            x = result.mean_field[step].particles[0, :1500]
+            axes.plot(*x.T, ".", c=LEARNED, ms=3, alpha=0.5)
+            axes.set(xlim=(-5, 5), ylim=(-3.5, 3.5))
+            finish(axes, f"The flock at t = {step * game.T / game.N:g}", "position", "velocity")
+        save(figure, picture)
+    return distance_from_best_response(game, result, [(-8, 8), (-5, 5)], [(-10, 10)])
 
 
 def segregation(game: Any, result: mfg.Result, picture: Path | None) -> float:
@@ -91,11 +115,11 @@ def anarchy(game: mfg.Anarchy, result: mfg.Result, picture: Path | None) -> floa
 def evacuation(game: mfg.Evacuation, result: mfg.Result, picture: Path | None) -> float:
     if picture:
         _animate(game, result, picture.with_suffix(".gif"))
-    return _against_grid(game, result)
+    return _against_finer_grid(game, result)
 
 
 def kuramoto(game: mfg.Kuramoto, result: mfg.Result, picture: Path | None) -> float:
-    return _against_grid(game, result)
+    return _against_finer_grid(game, result)
 
 
 def synchrony(picture: Path) -> None:
@@ -122,9 +146,9 @@ def synchrony(picture: Path) -> None:
     save(figure, picture)
 
 
-def _against_grid(game: mfg.Game, result: mfg.Result) -> float:
-    entropy, quiet = mfg.ShannonEntropy(result.config["lambda_se"]), mfg.Settings(progress=False)
-    exact = mfg.solve_on_grid(game, entropy, settings=quiet)
+def _against_finer_grid(game: mfg.Game, result: mfg.Result) -> float:
+    finer = mfg.Settings(tolerance=(result.error_estimate or 0.02) / 2, progress=False)
+    exact = mfg.solve_on_grid(game, mfg.ShannonEntropy(result.config["lambda_se"]), settings=finer)
     field = exact.mean_field
     own = (result.policy(s, field.probes(s), result.mean_field[s]) for s in range(game.N))
     return distance(own, laws_over(exact.policy, field), field).action
@@ -176,7 +200,16 @@ def _draw_room(axes: Axes, game: mfg.Evacuation, table: Any, x: torch.Tensor, to
 
 GAMES: dict[str, Any] = {
     check.__name__: check
-    for check in (evacuation, portfolio, kuramoto, segregation, cournot, anarchy)
+    for check in (
+        evacuation,
+        portfolio,
+        merton,
+        cucker_smale,
+        kuramoto,
+        segregation,
+        cournot,
+        anarchy,
+    )
 }
 
 
@@ -198,7 +231,7 @@ def main() -> None:
     arguments.add_argument("names", nargs="*", default=["synchrony", *GAMES], help="some of them")
     given = arguments.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
-    tasks = [(n, seed, given.out) for n in given.names for seed in (SEEDS if n in GAMES else [0])]
+    tasks = [(n, seed, given.out) for n in given.names for seed in (SEEDS if n in _RANDOM else [0])]
     runs, rows = in_parallel(measure, tasks), []
     for name in (name for name in given.names if name in GAMES):
         own = [run for task, run in zip(tasks, runs, strict=True) if task[0] == name]

@@ -1,4 +1,4 @@
-"""`policy=auto` and the grid solver on games that are not quadratic, against a mesh."""
+"""Fitted value iteration and the grid solver on games that are not quadratic, against a mesh."""
 
 import itertools
 import time
@@ -24,7 +24,8 @@ def learn(task: tuple[str, float | None, int]) -> tuple[float, float, bool, floa
     """The error, the run's own estimate of it, whether it converged, and its seconds."""
     kind, tolerance, seed = task
     settings, start = mfg.Settings(tolerance=tolerance, progress=False), time.process_time()
-    result = mfg.solve(KINDS[kind](), mfg.ShannonEntropy(TEMPERATURE), settings=settings, seed=seed)
+    entropy = mfg.ShannonEntropy(TEMPERATURE)
+    result = mfg.solve(KINDS[kind](), entropy, settings=settings, seed=seed, solver="learner")
     seconds = time.process_time() - start
     return _exact(kind).error_of(result), result.error_estimate or np.inf, result.converged, seconds
 

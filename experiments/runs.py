@@ -15,6 +15,7 @@ import torch
 
 import mfgtorch as mfg
 from mfgtorch.config import compose
+from mfgtorch.policies import GridPolicy
 from mfgtorch.runs.description import build
 
 Task = TypeVar("Task")
@@ -52,13 +53,14 @@ def train(overrides: Sequence[str]) -> Run:
         result = mfg.solve(
             job.problem,
             job.entropy,
-            policy=job.policy,
+            policy=None if isinstance(job.policy, GridPolicy) else job.policy,
             optimizer=job.optimizer,
             mean_field=job.mean_field,
             settings=job.settings,
             evaluate=job.evaluate,
             seed=job.seed,
             goal=job.goal,
+            solver=job.solver_setting,
         )
     except mfg.DivergenceError as error:
         result = error.result

@@ -118,11 +118,8 @@ def solve(
     if isinstance(policy, GridPolicy) and solver == "learner":
         remedy = "no learner trains it; pass its result as start=, or remove solver=learner"
         raise SettingError("policy", "GridPolicy", remedy)
-    rule, settings, evaluate = (
-        mean_field or SelfConsistent(),
-        settings or Settings(),
-        evaluate or Evaluation(),
-    )
+    rule, settings = mean_field or SelfConsistent(), settings or Settings()
+    evaluate, preferred = evaluate or Evaluation(), None
     if saved and solver == "auto":  # a run keeps the solver that it began with
         solver = completed(saved)["solver"]
     among = _candidates(solver, policy, begun, saved)
@@ -130,20 +127,13 @@ def solve(
         policy = None
     elif policy is not None and among == "grid":
         raise SettingError("policy", type(policy).__name__, NOT_ON_GRID)
-    preferred = (
-        None if policy is not None or among == "grid" else _preferred_policy(game, begun, saved)
-    )
+    if policy is None and among != "grid":
+        preferred = _preferred_policy(game, begun, saved)
     options = options_of(evaluate, (saved["optimizer"] if saved else optimizer) is not None)
     method = choose_solver(
-        game,
-        goal,
-        settings,
-        rule,
-        solver=among,
-        policy=policy,
-        preferred=preferred,
+        game, goal, settings, rule, solver=among, policy=policy, preferred=preferred,
         options=options,
-    )
+    )  # fmt: skip
     if begun is None and saved and saved["start"] is not None:
         begun = Start(saved["start"])
     job = Job(
@@ -216,7 +206,7 @@ def estimate_exploitability(
     rule, named = SelfConsistent(), not isinstance(policy, StepwisePolicy)
     preferred, options = (policy, Feature.OPTIMIZER) if named else (AutoPolicy(), NONE)
     solver, template, method = choose_solver(
-        game, "nash", settings, rule, preferred=preferred, options=options
+        game, "nash", settings, rule, solver="learner", preferred=preferred, options=options
     )
     method = method and replace(method, step=AdamStep())  # one that always fits
     job = Job(game, entropy, template, method, rule, settings, seed, "nash", solver, evaluate)

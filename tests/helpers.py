@@ -12,9 +12,14 @@ from mfgtorch.model import Model
 from mfgtorch.simulation import GameSimulator
 
 
-def solve(game=None, entropy=None, *, settings=None, **options):
+def by_default(game=None, entropy=None, *, settings=None, **options):
     quiet = mfg.Settings(progress=False, **(settings or {}))
     return mfg.solve(game or mfg.LinearQuadratic(), entropy, settings=quiet, **options)
+
+
+def solve(game=None, entropy=None, **options):
+    """Solve by a learner, also where the default would be the grid."""
+    return by_default(game, entropy, solver="learner", **options)
 
 
 def on_grid(game=None, entropy=None, *, settings=None, **options):

@@ -12,6 +12,7 @@ from helpers import solve
 import mfgtorch as mfg
 from experiments.walkers import Walkers, equilibrium
 from mfgtorch.config import compose
+from mfgtorch.policies import GridPolicy
 from mfgtorch.runs.description import build
 
 EXAMPLE = ("--config-dir", ROOT / "examples", "model=commuters", "model.N=3")
@@ -22,7 +23,7 @@ FIXTURES = ROOT / "tests/fixtures"
 @pytest.mark.parametrize(
     ("number", "arguments"),
     [
-        (signal.SIGKILL, (*EXAMPLE, "entropy=ee")),
+        (signal.SIGKILL, (*EXAMPLE, "entropy=ee", "solver=learner")),
         (
             signal.SIGTERM,
             ("model=crowd_aversion", "model.N=3", "model.T=0.01", "mean_field=damped"),
@@ -75,9 +76,13 @@ def test_a_sweep_mixes_it_with_other_policies_and_finite_games(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "policy"),
     [
-        ("model=commuters", mfg.AutoPolicy),
-        ("model=crowd_aversion", mfg.AutoPolicy),
-        ("model=lq policy=auto", mfg.AutoPolicy),
+        ("model=commuters", GridPolicy),
+        ("model=crowd_aversion", GridPolicy),
+        ("model=lq policy=auto", GridPolicy),
+        ("model=lq policy=auto solver=learner", mfg.AutoPolicy),
+        ("model=commuters mean_field=damped", mfg.AutoPolicy),
+        ("model=commuters inner_steps=2", mfg.AutoPolicy),
+        ("model=merton", mfg.AutoPolicy),
         ("model=commuters optimizer=pathwise", mfg.LinearPolicy),
         ("model=commuters optimizer.paths=64", mfg.LinearPolicy),
         ("model=commuters optimizer/step=adam", mfg.LinearPolicy),
@@ -91,7 +96,7 @@ def test_it_is_the_default_until_a_setting_needs_gradients(overrides, policy, mo
     monkeypatch.syspath_prepend(ROOT / "examples")
     job = build(compose(overrides.split(), [ROOT / "examples"]))
     assert type(job.policy) is policy
-    assert (job.optimizer is None) == (policy is mfg.AutoPolicy)
+    assert (job.optimizer is None) == (policy in (mfg.AutoPolicy, GridPolicy))
 
 
 @pytest.mark.parametrize("override", ["optimizer.paths=64", "compile=true", "policy.width=8"])

@@ -35,8 +35,8 @@ def test_python_and_yaml_have_the_same_defaults(model):
     )
     python = replace(job, solver=solver, policy=policy, optimizer=optimizer)
     assert describe(job) == describe(python)
-    assert job.optimizer == (None if isinstance(policy, mfg.AutoPolicy) else mfg.Optimizer())
-    assert job.settings == mfg.Settings(tolerance=0.05 if model == "evacuation" else None)
+    assert job.optimizer == (mfg.Optimizer() if job.solver.name == "policy_gradient" else None)
+    assert job.settings == mfg.Settings()
 
 
 def test_no_entropy_overrides_a_preset_s_temperature():

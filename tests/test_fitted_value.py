@@ -49,7 +49,7 @@ def test_the_value_at_a_cliff_is_the_chance_of_staying(tabulated):
     game = trip({"state_bounds": (-math.inf, 1.5), "boundary": "absorb", "discount": 0.6})
     model, (played, field) = Model(game), flow_of(game, offset=1.8)
     effort, unit = Effort.at(1, played.layout, mfg.Settings()), spreads_of(field)[3]
-    fitting = Fitting(effort, 0, True, model.state_space, 3, 0.01, False)
+    fitting = Fitting(effort, 0, True, model.state_space, 3, 0.01, False, ())
     one = FittedValue(Basis.quadratics(0 * unit, unit, 0), torch.eye(3).double()[0], 0 * unit)
     boundary, policy = (
         BoundaryValue(model, field, 2, unit, fitting),

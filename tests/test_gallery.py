@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from helpers import on_grid, solve
+from helpers import by_default, on_grid, solve
 
 import mfgtorch as mfg
 from experiments import answers
+from experiments.best_response import distance_from_best_response
 from mfgtorch.config import compose
 from mfgtorch.runs.description import build
 
@@ -32,6 +33,25 @@ def test_portfolio(steps):
     result = solve(game, mfg.NoEntropy(), evaluate=UNCHECKED)
     held = torch.stack([crowd.actions for crowd in result.mean_field])
     assert (held / answers.portfolio(game) - 1).square().mean().sqrt() < 0.03
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"sigma": 0.0}, {"gamma": 0.5, "theta": 0.3, "mu": 0.03}, {"gamma": 1.0}], ids=str
+)
+def test_merton(keys):
+    game = mfg.Merton(N=3, **keys)
+    result = by_default(game, mfg.NoEntropy())
+    held = torch.stack([crowd.actions for crowd in result.mean_field])
+    assert result.converged
+    assert (held / answers.merton(game) - 1).square().mean().sqrt() < 0.01
+
+
+@pytest.mark.slow
+def test_cucker_smale():
+    game = mfg.CuckerSmale(N=3, T=1.0)
+    result = by_default(game, mfg.NoEntropy())
+    assert result.converged
+    assert distance_from_best_response(game, result, [(-7, 7), (-5, 5)], [(-10, 10)]) < 0.02
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

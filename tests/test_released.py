@@ -35,7 +35,9 @@ def test_a_released_run_resumes(folder, tmp_path):
 
 
 @pytest.mark.parametrize("folder", [f for f in FOLDERS if "grid" in f.name], ids=label)
-def test_a_released_run_of_the_grid_begins_again_and_reaches_the_same_laws(folder, tmp_path):
+def test_a_released_run_of_the_grid_begins_again(folder, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "run")
-    assert released.run(folder.name, copy, resume=True).status == "finished"
-    assert released.laws_in(copy) == pytest.approx(released.laws_in(folder), rel=1e-4, abs=1e-6)
+    resumed = released.run(folder.name, copy, more=1, resume=True)
+    fresh = released.run(folder.name, tmp_path / "fresh", more=1)
+    assert (resumed.status, resumed.outer_iterations) == ("finished", fresh.outer_iterations)
+    assert released.laws_in(copy) == released.laws_in(tmp_path / "fresh")

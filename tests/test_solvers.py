@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 import mfgtorch as mfg
 from experiments.walkers import Walkers
-from mfgtorch.equilibrium import SelfConsistent, fit
+from mfgtorch.equilibrium import Feature, SelfConsistent, fit
 from mfgtorch.runs.callbacks import UserCallbacks
 from mfgtorch.runs.choice import choose_solver
 from mfgtorch.runs.description import build
@@ -28,7 +28,7 @@ def tracking():
 
 RUNS = {
     "policy_gradient": lambda **given: mfg.solve(mfg.LinearQuadratic(N=2), optimizer=FEW, **given),
-    "fitted_value": lambda **given: mfg.solve(Walkers(N=2), **given),
+    "fitted_value": lambda **given: mfg.solve(Walkers(N=2), solver="learner", **given),
     "fitted_q": lambda **given: mfg.solve(tracking(), **given),
     "grid": lambda **given: mfg.solve_on_grid(Walkers(N=2), **given),
 }
@@ -47,7 +47,7 @@ def test_a_resumed_run_equals_an_unbroken_one(name, tmp_path):
     assert resumed.to_json() == whole.to_json()
     assert torch.equal(mfg.load(tmp_path).policy.vector(), whole.policy.vector())
     saved = torch.load(tmp_path / "checkpoints/last.ckpt", weights_only=True)["learner"]["solver"]
-    assert (saved["name"], saved["version"]) == (name, 1)
+    assert (saved["name"], saved["version"]) == (name, 2 if name == "grid" else 1)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -131,24 +131,32 @@ PAPER, BOUNDED = mfg.LinearQuadratic(), trip({"action_bounds": (0, 1)})
 @pytest.mark.parametrize(
     ("problem", "given", "solver", "policy"),
     [
-        (Trip(), {}, "fitted_value", "AutoPolicy"),
-        (Trip(), {"optimizer": True}, "policy_gradient", "LinearPolicy"),
+        (Trip(), {}, "grid", "GridPolicy"),
+        (BOUNDED, {"goal": "planner"}, "grid", "GridPolicy"),
+        (mfg.Populations(a=Trip(), b=Trip()), {}, "grid", "GridPolicy"),
+        (Trip(), {"solver": "learner"}, "fitted_value", "AutoPolicy"),
+        (Trip(), {"policy": mfg.AutoPolicy()}, "fitted_value", "AutoPolicy"),
+        (Trip(), {"rule": mfg.Damped()}, "fitted_value", "AutoPolicy"),
+        (Trip(), {"options": Feature.GRID_REFERENCE}, "fitted_value", "AutoPolicy"),
+        (trip({"state_dim": 3}), {}, "fitted_value", "AutoPolicy"),
+        (mfg.Portfolio(), {}, "fitted_value", "AutoPolicy"),
+        (Trip(), {"options": Feature.OPTIMIZER}, "policy_gradient", "LinearPolicy"),
         (Trip(), {"policy": mfg.NeuralPolicy()}, "policy_gradient", "NeuralPolicy"),
         (Trip(), {"settings": mfg.Settings(compile=True)}, "policy_gradient", "LinearPolicy"),
         (Trip(), {"solver": "grid"}, "grid", "GridPolicy"),
         (PAPER, {}, "policy_gradient", "ConstantGainPolicy"),
-        (PAPER, {"goal": "planner"}, "fitted_value", "AutoPolicy"),
+        (PAPER, {"goal": "planner"}, "grid", "GridPolicy"),
         (PAPER, {"policy": mfg.AutoPolicy()}, "fitted_value", "AutoPolicy"),
         (BOUNDED, {"settings": mfg.Settings(compile=True)}, "fitted_value", "AutoPolicy"),
         (environments.Tracker(), {}, "fitted_q", "AutoPolicy"),
         (environments.Tracker(), {"policy": mfg.LinearPolicy()}, "fitted_q", "LinearPolicy"),
         (environments.Tracker(), {"rule": mfg.Damped()}, "policy_gradient", "LinearPolicy"),
-        (tracking(), {"optimizer": True}, "fitted_q", "AutoPolicy"),
+        (tracking(), {"options": Feature.OPTIMIZER}, "fitted_q", "AutoPolicy"),
     ],
 )
 def test_the_solver_is_the_one_that_supports_what_is_asked(problem, given, solver, policy):
     usual = {"goal": "nash", "settings": mfg.Settings(), "rule": SelfConsistent()}
-    preferred = None if "solver" in given else problem.default_policy()
+    preferred = None if given.get("solver") == "grid" else problem.default_policy()
     method = choose_solver(problem, **usual | given, preferred=preferred)
     assert (method.solver.name, type(method.policy).__name__) == (solver, policy)
     assert (method.optimizer is not None) == (solver == "policy_gradient")

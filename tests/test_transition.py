@@ -20,6 +20,7 @@ GAMES = {
     "line": trip(),
     "circle": trip({"period": 1.0}),
     "mirrors": trip(WALLS | {"boundary": "reflect", "discount": 0.7}),
+    "clamps": trip(WALLS | {"boundary": "clamp"}),
     "cliffs": trip(
         WALLS | {"boundary": "absorb", "discount": 0.7}, exit_reward=lambda t, x, c: t + x[..., 0]
     ),

@@ -77,8 +77,9 @@ def auto(task: tuple[int | None, int]) -> tuple[float, float]:
     passes, seed = task
     evaluate = mfg.Evaluation(exploitability=False if passes else None)
     settings, start = mfg.Settings(passes, progress=False), time.process_time()
+    entropy = mfg.ShannonEntropy(TEMPERATURE)
     result = mfg.solve(
-        GAME, mfg.ShannonEntropy(TEMPERATURE), settings=settings, evaluate=evaluate, seed=seed
+        GAME, entropy, settings=settings, evaluate=evaluate, seed=seed, solver="learner"
     )
     return time.process_time() - start, _exact().error_of(result)
 

@@ -25,7 +25,7 @@ _ENTROPY, _SETTINGS = mfg.ShannonEntropy(0.2), mfg.Settings(progress=False)
 
 def _trained(game: Walkers) -> AutoPolicy:
     skip = mfg.Evaluation(exploitability=False)
-    policy = mfg.solve(game, _ENTROPY, settings=_SETTINGS, evaluate=skip).policy
+    policy = mfg.solve(game, _ENTROPY, settings=_SETTINGS, evaluate=skip, solver="learner").policy
     assert isinstance(policy, AutoPolicy)
     return policy
 

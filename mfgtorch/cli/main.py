@@ -32,6 +32,7 @@ Common keys:
   lambda_se, lambda_ce     the temperatures: 1, and 0 (se) or 0.5 (ee)
   model.<name>             the game's numbers; for lq: A B D Q Q_bar T N mean0 var0
   goal                     nash, or planner, which also gives the price of anarchy
+  solver                   auto, the cheapest that can serve; or learner, or grid
   tolerance                train until the solver's own relative error estimate is this small
   outer_iterations         train for exactly this many mean-field updates
   inner_steps              the solver's steps between two updates

@@ -57,6 +57,12 @@ class Trial:
         """What the usual agent earns and pays in all. No rare disaster can inflate it."""
         return float(self.paths.rewards.abs().sum(0).nanmedian())
 
+    def check_defined(self) -> None:
+        """Name any function of the game that fails on the paths, or is NaN there."""
+        if self.paths.rewards.isnan().any():
+            with self.simulator.model.calls.strictly():
+                self._follow(self.policy)
+
     def value(self) -> Interval:
         """Estimate the policy's payoff."""
         return Interval.of(_replicates(self.paths))

@@ -49,9 +49,8 @@ def pairwise_mean(f: PairFunction, x: Tensor, others: Tensor, weights: Tensor) -
     for values in pair_values(f, once, others):
         shares, start = weights[start : start + len(values)], start + len(values)
         if shares[0].numel() == 1:  # a product of matrices, in whatever layout the values have
-            total = total + (shares.flatten() @ values.movedim(-1, 0).flatten(2)).view(
-                -1, *values.shape[1:-1]
-            ).movedim(0, -1)
+            sums = shares.flatten() @ values.movedim(-1, 0).flatten(2)
+            total = total + sums.view(-1, *values.shape[1:-1]).movedim(0, -1)
         else:
             shape = (len(shares), *[1] * (values.ndim - shares.ndim), *shares.shape[1:])
             total = total + (shares.view(shape) * values).sum(0)

@@ -48,7 +48,7 @@ def choose_solver(
     settings: Settings,
     rule: UpdateRule,
     *,
-    solver: str = "learner",
+    solver: str = "auto",
     policy: Policy | None = None,
     preferred: Policy | None = None,
     options: Feature = NONE,

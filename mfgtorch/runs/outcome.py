@@ -43,10 +43,8 @@ def finished(training: Training) -> Result:
     studies, parts = studies_of(simulators, whole, job.settings, job.seed, hints, job.planning), {}
     for name, policy in policies_of(whole).items():
         part, study = _bare(training, "finished", name, policy, field.of(name)), studies[name]
-        errors, attempt = (
-            solver.standard_errors(name),
-            Attempts(cap=job.settings.evaluation_cap(solver.simulator.steps)),
-        )
+        errors = solver.standard_errors(name)
+        attempt = Attempts(cap=job.settings.evaluation_cap(solver.simulator.steps))
         if conclusions:
             part = _concluded(
                 training, name, part, cast(GameStudy, study), conclusions[name], attempt
@@ -137,6 +135,7 @@ def _concluded(
     """Report one population by the solver's own figures, and hold them against a simulation."""
     (flow, value, gain, deviation, cost), policy = conclusion, result.policy
     options, trial = training.job.evaluate, study.trial(flow)
+    trial.check_defined()  # the solver may have kept away from a fault that its agents meet
     metrics = training.observer.references[name].metrics(policy, policy.vector(), result.mean_field)
     shown = None if options.exploitability is False else gain
     result = replace(
@@ -170,13 +169,9 @@ def _deviating(result: Result, deviations: Deviations) -> Result:
 def _gain(training: Training, result: Result) -> float | None:
     """Return the best figure for what a deviation gains, which a planner does not mind."""
     exact, estimate = result.metrics.exploitability, result.exploitability_estimate
-    return (
-        None
-        if training.job.planning
-        else estimate.estimate
-        if exact is None and estimate
-        else exact
-    )
+    if training.job.planning:
+        return None
+    return estimate.estimate if exact is None and estimate else exact
 
 
 def _tried(verdict: Verdict, trial: Trial, claims: Claims, attempt: Attempts) -> Verdict:

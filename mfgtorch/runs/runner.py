@@ -85,9 +85,8 @@ def _explained(cause: DivergenceError, solver: Solver) -> DivergenceError:
     """Add the remedy. Only actions that show it convict a game of having no best response."""
     if isinstance(cause, NotFiniteError | EveryoneLeftError):
         return cause
-    for name, model in (
-        models_of(solver.simulators).items() if isinstance(cause, RunawayError) else ()
-    ):
+    suspects = models_of(solver.simulators) if isinstance(cause, RunawayError) else {}
+    for name, model in suspects.items():
         if shown := unbounded_payoff(model, solver.entropy, solver.field.of(name).crowds):
             return DivergenceError(
                 f"the game has no best response, since the payoff{name and f' of {name}'} is "

@@ -48,10 +48,8 @@ def unbounded_payoff(model: Model, entropy: Entropy, crowds: Sequence[Crowd]) ->
 
 def _paired(start: Tensor, width: int, generator: torch.Generator) -> Tensor:
     """Draw noise of unit size for the agents at `start`, in opposite pairs."""
-    count = start.shape[1]
-    half = even_normal(math.ceil(count / 2), width)[
-        torch.randperm(math.ceil(count / 2), generator=generator)
-    ]
+    count, pairs = start.shape[1], math.ceil(start.shape[1] / 2)
+    half = even_normal(pairs, width)[torch.randperm(pairs, generator=generator)]
     half = half * normal(generator, len(half), 1).sign()
     return torch.cat([half, -half])[:count].to(start)
 

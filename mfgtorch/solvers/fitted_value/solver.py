@@ -250,14 +250,11 @@ class FittedValueSolver(Solver):
 
     def _exploded(self) -> bool:
         """Tell whether a crowd has exploded, once the first rough policies have had their turn."""
-        return self.steps >= TUNING.patience and any(
-            has_exploded(
-                each.model.state_space.chart(
-                    torch.stack([c.particles for c in self.field.of(name)])
-                )
-            )
-            for name, each in self.simulators.items()
-        )
+        for name, each in self.simulators.items() if self.steps >= TUNING.patience else ():
+            states = torch.stack([crowd.particles for crowd in self.field.of(name)])
+            if has_exploded(each.model.state_space.chart(states)):
+                return True
+        return False
 
     def _too_coarse(self) -> bool:
         """Tell whether this level has given all that it can, and that is not enough."""

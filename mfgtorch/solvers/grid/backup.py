@@ -90,14 +90,10 @@ class GridBackup(Backup[Array, GridDecision]):
             problem = problem.plus(extra.term(problem))
 
         start = self.starts[step] if self.starts else self._latest
-        laws = Search(problem, self.entropy.lambda_se, self.resolution).solve(
-            mesh, start, self.scan
-        )
-        known, unbounded, objective = (
-            np.isfinite(laws.objective),
-            laws.objective == np.inf,
-            laws.objective,
-        )
+        search = Search(problem, self.entropy.lambda_se, self.resolution)
+        laws = search.solve(mesh, start, self.scan)
+        objective = laws.objective
+        known, unbounded = np.isfinite(objective), objective == np.inf
         if not known.any():
             raise fault_at(model, crowd, self._idle, slice(None), bool(unbounded.any()))
         if not known.all():

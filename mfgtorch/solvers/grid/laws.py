@@ -102,10 +102,8 @@ def action_nodes(
     moments: Moments, shape: CellLaws | None, space: ActionSpace, cells: Index
 ) -> tuple[Array, Array]:
     """Return the `Nodes` at `cells` of laws with these `moments`, and any known `shape`."""
-    (mean, variance, action, spread), dim = (
-        (part[:, None, cells] for part in moments),
-        len(moments.mean),
-    )
+    mean, variance, action, spread = (part[:, None, cells] for part in moments)
+    dim = len(mean)
     if shape is None:
         line, marginal = np.polynomial.hermite_e.hermegauss(5)
         weights = cartesian([marginal / marginal.sum()] * dim).prod(0)

@@ -169,10 +169,8 @@ def _climb(
         best.length[cells] = np.where(better, best.length[cells], 0.3 * old.length)
     solved = wanted & (best.length <= TUNING.last_step) & np.isfinite(best.objective)
     last = solved & (share == 1)  # that step is too short to need a check
-    z, covariance = (
-        np.where(last, best.z + best.step, best.z),
-        np.where(last, best.target, best.covariance),
-    )
+    z = np.where(last, best.z + best.step, best.z)
+    covariance = np.where(last, best.target, best.covariance)
     return z, covariance, np.where(last, best.objective + best.gain, best.objective), solved
 
 

@@ -83,10 +83,8 @@ class _Coordinate:
             return Stretched(low, high, cells, False, centred, edge, scale)
         if not stretch:
             return even
-        foci, scales = (
-            np.append(quantiles, self.ends)[:, None, None],
-            (high - low) * _SCALES[:, None],
-        )
+        foci = np.append(quantiles, self.ends)[:, None, None]
+        scales = (high - low) * _SCALES[:, None]
         warped = np.arcsinh((np.append(quantiles, [low, high]) - foci) / scales)
         costs = self._coarseness(np.diff(warped[..., :-2]), np.diff(warped[..., -2:]))
         # One step's noise must not reach over cells of very different widths.
@@ -120,11 +118,8 @@ class _Coordinate:
 
     def scouting(self, cells: int, factor: float, steered: Traces) -> Axis:
         """Cover `factor` times the traces' range, but no more than `steered` agents reach."""
-        centre, half, stretch = (
-            self.ends.mean(),
-            np.diff(self.ends).item() / 2,
-            self.stretches(cells, idle=True),
-        )
+        centre, half = self.ends.mean(), np.diff(self.ends).item() / 2
+        stretch = self.stretches(cells, idle=True)
         reach = np.array([steered.least[self.index], steered.most[self.index]])
         if half > 1e-6 * abs(centre) + 1e-12:
             close = self.around(cells, np.full(2, TUNING.margin), stretch)

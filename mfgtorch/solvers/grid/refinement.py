@@ -47,15 +47,12 @@ class MeshRefinement:
             recent, spilt = min(residuals[-wait:]), False
             stalled = len(residuals) >= 2 * wait and recent > 0.7 * min(residuals[:-wait])
             coarse = TUNING.outweighed * self.change if self.change > tolerance else 0.0
-            done = (
-                residual < max(TUNING.settled * tolerance, min(coarse, TUNING.rough / 5)) or stalled
-            )
+            small = max(TUNING.settled * tolerance, min(coarse, TUNING.rough / 5))
+            done = residual < small or stalled
             # A policy that has come a long way may have met optima that the first scan did not.
             self.settled = done and (scanned or not self.changes or max(residuals) < TUNING.rough)
-            self.restless, self.scan = (
-                self.settled and recent > TUNING.rough,
-                done and not self.settled,
-            )
+            self.restless = self.settled and recent > TUNING.rough
+            self.scan = done and not self.settled
         for population in populations.values():
             population.refit = None
             # Once the cells have been halved, the crowd moves too little to need another look.

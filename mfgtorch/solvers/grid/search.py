@@ -120,21 +120,16 @@ class Search:
 
     def _scanned(self, laws: CellLaws) -> tuple[Array, Array]:
         """Return the actions [k, Q] of a scan, which thin out like a sinh, and their spacings."""
-        usable, box, size = (
-            np.isfinite(laws.objective),
-            self.problem.model.action_space.box,
-            self.resolution.size,
-        )
-        ends = (
-            [laws.low, laws.high] if self.temperature else [laws.action - size, laws.action + size]
-        )
+        usable, size = np.isfinite(laws.objective), self.resolution.size
+        ends, box = [laws.low, laws.high], None  # the free coordinates of a law have no bounds
+        if not self.temperature:
+            ends = [laws.action - size, laws.action + size]
+            box = self.problem.model.action_space.box
         low, high = np.quantile(np.stack(ends)[..., usable], [0.02, 0.98], axis=(0, 2))
         angles = np.linspace(-TUNING.scan_warp, TUNING.scan_warp, 65 if len(low) == 1 else 17)
         line = TUNING.scan_reach * np.sinh(angles) / np.sinh(TUNING.scan_warp)
         lines = list((low + high)[:, None] / 2 + (high - low)[:, None] * line)
-        for i, (least, most) in enumerate(
-            zip(*box, strict=True) if box and not self.temperature else ()
-        ):
+        for i, (least, most) in enumerate(zip(*box or (), strict=True)):
             even = np.isfinite(most - least)
             lines[i] = np.linspace(least, most, len(line)) if even else lines[i].clip(least, most)
         return cartesian(lines), cartesian([np.gradient(each) for each in lines])
@@ -147,10 +142,8 @@ class Search:
         if not tried.any():
             return False
         cells = cells[tried]
-        other, old = (
-            self.nearest(mesh.points[:, cells], starts.among(tried), lost),
-            laws.among(cells),
-        )
+        old = laws.among(cells)
+        other = self.nearest(mesh.points[:, cells], starts.among(tried), lost)
         better = other.objective > old.objective + 1e-3 * self.temperature
         # The same optimum, found again a little more exactly, is nothing new.
         moved = (np.abs(other.action - old.action) > TUNING.jump * self.resolution.size).any(0)

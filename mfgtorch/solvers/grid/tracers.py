@@ -30,9 +30,8 @@ class Traces(NamedTuple):
 
     def joined(self, other: "Traces") -> "Traces":
         ends = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
-        return Traces(
-            *ends, *(np.concatenate(pair, 1) for pair in zip(self[2:], other[2:], strict=True))
-        )
+        samples = (np.concatenate(pair, 1) for pair in zip(self[2:], other[2:], strict=True))
+        return Traces(*ends, *samples)
 
 
 def following(mesh: Mesh, laws: Sequence[CellLaws]) -> Behaviour:
@@ -63,21 +62,15 @@ def trace(
         motion = model.dynamics.motion(t, x, behaviour(crowd.step, points[-1]), crowd, noise, False)
         mean = model.transition.mean(t, x, motion, crowd, noise[..., :0])
         landing = model.transition.diffuse(mean, motion.diffusion, noise)
-        finite = space.state(landing).isfinite().all(-1) & space.chart(
-            space.state(landing)
-        ).isfinite().all(-1)
-        x, gone, *_ = model.transition.arrive(
-            t, landing.where(finite[..., None], points[-1]), crowd, False
-        )
+        finite = space.chart(space.state(landing)).isfinite().all(-1)
+        landing = landing.where(finite[..., None], points[-1])
+        x, gone, *_ = model.transition.arrive(t, landing, crowd, False)
         sd = math.sqrt(model.delta) * like(x, motion.diffusion)
         deviations.append((sd.norm(dim=-1) if model.covariance.full else sd.abs()).expand_as(x))
         points.append(space.chart(x))
         present.append(present[-1] & (finite if gone is None else finite & ~gone))
-    y, noise, counted = (
-        torch.cat(points),
-        torch.cat([*deviations, deviations[-1]]),
-        torch.cat(present),
-    )
+    y, counted = torch.cat(points), torch.cat(present)
+    noise = torch.cat([*deviations, deviations[-1]])
     passed = (model.support.beyond(y).any(-1) & counted).cumsum(0) > 0
     if passed[-1, :count].double().mean() <= crossing:
         # Their way to the edge would draw the mesh there too.

@@ -33,9 +33,7 @@ class GridTuning:
     loose: float = 0.6  # an axis is replaced by one whose coarseness is this share of its own
     stretching: tuple[float, float] = (1.5, 3.0)  # the gain that pays for it without and with noise
     unresolved: float = 0.25  # the coarseness of even cells from which noise allows that
-    edge_cells: float = (
-        3.0  # even cells between an end and a singular edge, with fewer it is stretched
-    )
+    edge_cells: float = 3.0  # an axis with fewer even cells up to a singular edge is stretched
     gentlest: float = 0.4  # the most that a stretched axis's cells may grow over a step's noise
     rough: float = 0.05  # the residual at which a range is judged
     rough_iterations: int = 12  # and the longest wait for that
