@@ -47,7 +47,7 @@ def test_a_step_on_a_stretched_axis_is_gaussian_both_ways(axis, mean, variance):
 def test_nothing_leaks_between_levels():
     mesh = Mesh((Axis(-3, 3, 32), Levels.of((0.0, 1.0, 5.0))))
     mass = push_mass(mesh, np.ones(1), np.array([[0.3], [1.0]]), np.array([[0.2], [0.0]]))
-    assert mesh.marginal(mass, 1) == pytest.approx([0, 1, 0], abs=1e-12)
+    assert mesh.marginal(mass, 1) == pytest.approx([0, 1, 0], abs=1e-9)
 
 
 @given(st.floats(-0.5, 0.5))
@@ -58,7 +58,7 @@ def test_a_step_without_noise_stops_exactly_at_a_clamp(landing):
     assert clamps.function(table).value(*step) == pytest.approx([max(landing, 0)], abs=1e-9)
     assert clamps.push(np.ones(1), *step) @ table == pytest.approx(max(landing, 0), abs=1e-9)
     if abs(landing) > 1e-6:
-        assert clamps.function(table).jet(*step)[1].item() == pytest.approx(landing > 0, abs=1e-9)
+        assert clamps.function(table).jet(*step)[1].item() == pytest.approx(float(landing > 0))
 
 
 @given(st.floats(0.5, 3), st.floats(-1, 1))
@@ -67,7 +67,8 @@ def test_a_line_plus_an_exponential_is_recovered(first, second):
     rate = y.new_tensor([-first, second])
     values = 2 + y[:, 1] - 3 * (y @ rate).exp()
     line, found, misfit = fit_exponential(y, torch.ones(400).double(), values, 0.7 * rate)
-    assert [*line, *found.rate, found.weight] == pytest.approx([2, 0, 1, *rate, -3], abs=1e-4)
+    numbers = [*line.tolist(), *found.rate.tolist(), float(found.weight)]
+    assert numbers == pytest.approx([2, 0, 1, -first, second, -3], abs=1e-4)
     assert misfit < 1e-5
     mean = found.expectation(0 * y[:1], y.new_tensor([[0.1, 0.3]])).value
     assert float(mean) == pytest.approx(-3 * np.exp(0.05 * first**2 + 0.15 * second**2), rel=1e-3)

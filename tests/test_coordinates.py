@@ -78,9 +78,7 @@ def typed(**functions):
         "initial": lambda z: torch.stack([0.3 * z[..., 0], (z[..., 1] > 0).to(z)], -1),
         "drift": lambda t, x, u, c: torch.cat([u, 0 * u], -1),
         "diffusion": lambda t, x, u, c: x.new_tensor([0.3, 0.0]),
-        "terminal_reward": lambda x, c: (
-            -0.5 * (x[..., 0] - torch.cos(math.pi * (1 - x[..., 1]))) ** 2
-        ),
+        "terminal_reward": lambda x, c: -0.5 * (x[..., 0] + (math.pi * x[..., 1]).cos()) ** 2,
     }
     return trip({"state_dim": 2}, **usual | functions)
 

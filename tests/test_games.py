@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
-from helpers import solve
+from helpers import Trip, solve, trip
 
 import mfgtorch as mfg
 from experiments.black_box import PaperSimulator
 from experiments.runs import train
+from mfgtorch.model import Model, check_functions
 
 
 @pytest.mark.slow
@@ -122,3 +123,33 @@ def test_pathwise_refuses_a_game_that_hides_from_autograd():
 def test_a_faulty_black_box_is_named(simulate, message):
     with pytest.raises(mfg.GameError, match=rf"Faulty\.simulate .*{message}"):
         solve(type("Faulty", (PaperSimulator,), {"simulate": simulate})())
+
+
+def test_a_price_that_grows_at_the_discount_rate_is_still_discounted():
+    class Resource(Trip):
+        discount = 0.4
+
+        def running_reward(self, t, x, u, crowd):
+            return ((self.discount * t).exp() * u - u.square()).sum(-1)
+
+    class Weighted(Resource):
+        def running_reward(self, t, x, u, crowd):
+            return (-self.discount * t).exp() * (u - u.square()).sum(-1)
+
+    assert (Model(Resource()).discount_rate, Model(Weighted()).discount_rate) == (0.4, 0)
+
+
+OWN = torch.Generator().manual_seed(0)
+
+
+@pytest.mark.parametrize(
+    ("exits", "words"),
+    [
+        (lambda t, x, c: torch.rand(x.shape[:-1]) < 1e-9, "random numbers"),
+        (lambda t, x, c: torch.rand(x.shape[:-1], generator=OWN) < 1e-3, "random numbers"),
+        (lambda t, x, c: 0.1, "returned a number"),
+    ],
+)
+def test_a_chance_of_leaving_is_refused(exits, words):
+    with pytest.raises(mfg.GameError, match=rf"exits .*{words}"):
+        check_functions({"": Model(trip(exits=exits))})
