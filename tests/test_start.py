@@ -110,7 +110,7 @@ def test_from_the_command_line(tmp_path):
     line = ("start=first, [a]", "model.A=2.1", "seed=1")
     command(tmp_path, *line, "outer_iterations=1", "hydra.run.dir=run")
     assert result(tmp_path / "run")["metrics"]["variance_error"] < 0.05
-    assert "solver=grid has no use" in command(tmp_path, *line, "solver=grid", code=2)
+    assert "on a grid" in command(tmp_path, *line, "solver=grid")
     assert "does not fit" in command(tmp_path, *line, "policy=linear", code=2)
     command(tmp_path, *line, "outer_iterations=2", "hydra.run.dir=whole")
     (tmp_path / "first, [a]").rename(tmp_path / "gone")

@@ -4,10 +4,12 @@ Events are written synchronously, and each checkpoint records how long the event
 resumed run cuts them back to those lengths, so every reader sees each point once.
 """
 
+import math
 import os
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -111,7 +113,10 @@ class EventFile:
 
     def conclude(self, result: Result) -> None:
         """Write the verdict, and the answer's schedules with the game's steps on their axis."""
-        self.add(result.outer_iterations, final_scalars(result), {})
+        metrics = {f"outer/{name}": value for name, value in asdict(result.metrics).items()}
+        known = {tag: value for tag, value in metrics.items() if value not in (None, math.inf)}
+        late = {tag: value for tag, value in known.items() if tag not in result.curves}
+        self.add(result.outer_iterations, _with_curves(late) | final_scalars(result), {})
         self._write(result.outer_iterations, summary=text_pb("verdict", verdict(result)))
         for name, part in results_of(result).items():
             self._schedules(f"{_SCHEDULES}/{name}".rstrip("/"), part)
