@@ -48,6 +48,10 @@ class GameError(MfgError, ValueError):
     """One of a game's functions breaks the interface."""
 
 
+class RaisedError(GameError):
+    """One of a game's functions has raised an exception."""
+
+
 class CrowdError(GameError):
     """A game asks the crowd for what it cannot give. The message follows the function's name."""
 

@@ -66,9 +66,17 @@ def test_a_line_plus_an_exponential_is_recovered(first, second):
     y = torch.randn(400, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     rate = y.new_tensor([-first, second])
     values = 2 + y[:, 1] - 3 * (y @ rate).exp()
-    line, found, misfit = fit_exponential(y, torch.ones(400).double(), values, 0.7 * rate)
+    line, found, misfit = fit_exponential(y, torch.ones(400).double(), values, 0.7 * rate, 1.0)
     numbers = [*line.tolist(), *found.rate.tolist(), float(found.weight)]
     assert numbers == pytest.approx([2, 0, 1, -first, second, -3], abs=1e-4)
     assert misfit < 1e-5
     mean = found.expectation(0 * y[:1], y.new_tensor([[0.1, 0.3]])).value
     assert float(mean) == pytest.approx(-3 * np.exp(0.05 * first**2 + 0.15 * second**2), rel=1e-3)
+
+
+@given(st.floats(-2, 2), st.floats(0.1, 50))
+def test_no_exponential_passes_for_a_jump(place, rate):
+    y = torch.linspace(-4, 4, 400, dtype=torch.float64)[:, None]
+    values = (y[:, 0] > place).to(y)
+    misfit = fit_exponential(y, torch.ones_like(values), values, y.new_tensor([rate]), 1.0)[2]
+    assert not misfit < 0.05

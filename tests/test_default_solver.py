@@ -57,3 +57,17 @@ def test_a_learner_s_answer_is_continued_by_the_learner():
 def test_an_unknown_solver_is_refused():
     with pytest.raises(mfg.SettingError, match=r"solver.*auto"):
         by_default(Trip(), solver="mesh")
+
+
+def test_a_learner_takes_over_a_game_that_raises_where_only_the_grid_looks(tmp_path):
+    def reward(t, x, u, crowd):
+        assert crowd.step != 1 or x.abs().max() < 5
+        return -0.5 * u.square().sum(-1)
+
+    game = trip(running_reward=reward)
+    with pytest.warns(UserWarning, match="taken the grid's place.*AssertionError"):
+        result = by_default(game, WARM, run_dir=tmp_path)
+    assert (result.solver, result.converged) == ("fitted_value", True)
+    assert by_default(game, WARM, run_dir=tmp_path, resume=True).curves == result.curves
+    with pytest.raises(mfg.GameError, match="AssertionError"):
+        by_default(game, WARM, solver="grid")

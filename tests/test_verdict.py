@@ -163,7 +163,7 @@ def test_a_good_run_has_no_limit_and_a_small_exact_exploitability():
 
 def test_a_game_that_fails_far_from_its_crowd_keeps_its_run():
     def comfort(x, crowd):
-        assert x.abs().max() < 10
+        assert crowd.step < 2 or x.abs().max() < 10
         return -x.square().sum(-1)
 
     result = solve(variant(comfort=comfort), WARM)

@@ -31,12 +31,12 @@ class Exponential(NamedTuple):
 
 
 def fit_exponential(
-    y: Tensor, weights: Tensor, values: Tensor, rate: Tensor
+    y: Tensor, weights: Tensor, values: Tensor, rate: Tensor, unit: float
 ) -> tuple[Tensor, Exponential, float]:
     """Fit `values` [n] by variable projection (Golub and Pereyra, 1973), from a first `rate`.
 
     Return the line's coefficients [1 + D], the exponential, and the root mean square misfit.
-    Misfits count relative to the exponential wherever that exceeds its value at the centre.
+    That is relative to the values' `unit` plus their distance from the median.
     """
     line, shares = torch.cat([torch.ones_like(y[:, :1]), y], 1), (weights / weights.sum()).sqrt()
     for _ in range(_STEPS):
@@ -51,4 +51,6 @@ def fit_exponential(
         if not step.norm() > _SETTLED:
             break
         rate = rate + step * (0.5 * rate.norm() / step.norm()).clamp_max(1)
-    return fitted[:-1], found, float(left.norm())
+    size = unit + (values - values.median()).abs()
+    misfits = (values - line @ fitted[:-1] - fitted[-1] * growth[:, 0]) / size
+    return fitted[:-1], found, float((shares * misfits).norm())

@@ -138,6 +138,9 @@ def _sweep_job(
 def _finish(config: dict[str, Any], folder: RunFolder) -> tuple[SavedResult, str]:
     if not folder.holds_work():
         folder.write_config(config)
+    elif config["solver"] == "auto" and folder.has_own_config():
+        taken_over = folder.read_config()["solver"] == "learner"  # from a grid that has failed
+        config = config | {"solver": "learner" if taken_over else "auto"}
     job, config = prepare(config, era_of(Path(HydraConfig.get().sweep.dir)))
     if folder.result.exists():
         earlier = read_result(folder.result)

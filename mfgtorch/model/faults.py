@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import GameError, summary
+from mfgtorch.errors import GameError, RaisedError, summary
 from mfgtorch.games import Game
 from mfgtorch.model.traits import declared_box
 from mfgtorch.population import Crowd
@@ -90,6 +90,7 @@ class Call(NamedTuple):
             f"it raised {summary(error)}. Solvers also try states and actions far from the "
             "crowd's, so return a number or NaN for any of them",
             self._witness(Call._raises),
+            RaisedError,
         )
 
     def overwriting(self) -> GameError:

@@ -64,7 +64,11 @@ def choose_solver(
     candidates = SOLVERS[solver]
     if solver == "auto" and isinstance(policy, GridPolicy):  # a run that has begun on the grid
         candidates = SOLVERS["grid"]
-    elif solver == "auto" and (why_no_grid(problem) or _kind_of(preferred) == Feature.NAMED_POLICY):
+    elif solver == "auto" and (
+        demanded & ~GridSolver.supports
+        or _kind_of(preferred) == Feature.NAMED_POLICY
+        or why_no_grid(problem)
+    ):
         candidates = _LEARNERS
 
     def lacks(candidate: type[Solver]) -> list[bool]:

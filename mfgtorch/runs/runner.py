@@ -1,5 +1,6 @@
 """One run from its start to its files."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -11,11 +12,13 @@ from mfgtorch.errors import (
     DivergenceError,
     EveryoneLeftError,
     NotFiniteError,
+    RaisedError,
     RunawayError,
     RunError,
 )
 from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.study import Attempts
+from mfgtorch.policies import AutoPolicy, GridPolicy
 from mfgtorch.reporting.figures import save_beside, save_players, save_summary
 from mfgtorch.reporting.gatherings import save_crowds, save_goals
 from mfgtorch.reporting.loggers import log_verdict
@@ -24,7 +27,8 @@ from mfgtorch.reporting.tensorboard import TensorBoard, write_verdict
 from mfgtorch.runs import outcome
 from mfgtorch.runs.anarchy import counterpart, with_anarchy
 from mfgtorch.runs.callbacks import UserCallbacks
-from mfgtorch.runs.description import redescribed
+from mfgtorch.runs.choice import choose_solver
+from mfgtorch.runs.description import describe, redescribed
 from mfgtorch.runs.interrupts import Interrupted, interruptible
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.time_step import compared, finer_job
@@ -42,7 +46,36 @@ def run(
     source: Path | None = None,
     attached: UserCallbacks | None = None,
 ) -> Result:
-    """Run `job`, which `config` describes, in a locked `folder`, from the checkpoint `source`."""
+    """Run `job`, which `config` describes, in a locked `folder`, from the checkpoint `source`.
+
+    A grid calls the game much further from the crowd than a learner does. So if the grid was not
+    asked for and the game raises an exception, a learner begins afresh in its place.
+    """
+    try:
+        return _run(job, config, folder, source, attached)
+    except RaisedError as error:
+        if source or job.solver_setting != "auto" or not isinstance(job.policy, GridPolicy):
+            raise
+        fault = str(error)
+    method = choose_solver(
+        job.problem, job.goal, job.settings, job.mean_field, solver="learner", policy=AutoPolicy()
+    )
+    job = replace(job, solver=method.solver, policy=method.policy, solver_setting="learner")
+    if folder:
+        folder.checkpoint.unlink(missing_ok=True)
+    changes = {key: describe(job)[key] for key in ("solver", "policy")}
+    result = _run(job, config | changes, folder, None, attached)
+    warnings.warn(f"a slower solver has taken the grid's place, since {fault}", stacklevel=2)
+    return result
+
+
+def _run(
+    job: Job,
+    config: dict[str, Any],
+    folder: RunFolder | None,
+    source: Path | None,
+    attached: UserCallbacks | None,
+) -> Result:
     with plain_torch(job.settings.threads):
         saved = read_checkpoint(source, job.settings.device) if source else None
         finer = finer_job(job) if job.evaluate.time_step else None

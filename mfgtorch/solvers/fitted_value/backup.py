@@ -182,11 +182,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             value = boundary.fitted(next_value, self.policy, self._count(4), bases.get(step))
             bases[step] = value.basis
         terms = jacobian_terms(model.action_space, self.entropy.total)
-        blur = (
-            None
-            if value.quadratic or not value.blur.any()
-            else _added_blur(model, crowd, value.blur)
-        )
+        blurred = not value.quadratic and value.blur.any()
+        blur = _added_blur(model, crowd, value.blur) if blurred else None
         value = value if blur is None else value._replace(blur=0 * blur)
         parts = (samples.x, samples.weights, value, self.entropy.lambda_se, terms, shocks, blur)
         problem = BellmanProblem(model, crowd, *parts)
@@ -251,10 +248,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         targets = torch.cat([value[..., None], outputs_of(law)], -1)
         targets = torch.where(usable[..., None], targets, 0.0).flatten(0, 1)
         units = torch.cat([fitting.value_unit(targets[:, :1], shares), unit, torch.ones_like(unit)])
-        points, judged = (
-            self.policy.features(samples.x, self._crowds[step]),
-            targets[:, : len(units)],
-        )
+        points = self.policy.features(samples.x, self._crowds[step])
+        judged = targets[:, : len(units)]
         exact = later.exponential and fitting.exponential(
             samples, points, usable, targets[:, :1], units[:1]
         )

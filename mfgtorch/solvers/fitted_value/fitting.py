@@ -93,17 +93,15 @@ class Fitting:
         # Near the centre, the curvature of w exp(a·y) is its slope times a.
         near = Regression(basis, y, weights * (-0.5 * y.square().mean(1)).exp())
         slope, curvature = basis.trend(near.solve(targets)[:, 0])
-        rough = float(near.weights @ near.residual(targets).square()[:, 0]) ** 0.5
-        if rough < _EXACT * unit:
+        rough = float((near.weights @ near.residual(targets).square()).sqrt() / unit)
+        if rough < _EXACT:
             return None
         rate = curvature @ slope / slope.square().sum()
-        line, growth, misfit = fit_exponential(y, weights, targets[:, 0], rate)
-        if not misfit < min(slight_misfit(self.effort.capacity) * float(unit), _GAIN * rough):
+        line, growth, misfit = fit_exponential(y, weights, targets[:, 0], rate, float(unit))
+        if not misfit < min(slight_misfit(self.effort.capacity), _GAIN * rough):
             return None
         line = torch.nn.functional.pad(line, (0, basis.size - len(line)))
-        return FittedValue(basis, line, 0 * samples.unit, exponential=growth), (
-            misfit / float(unit)
-        ) ** 2
+        return FittedValue(basis, line, 0 * samples.unit, exponential=growth), misfit**2
 
     def _framed(self, samples: Samples, points: Tensor) -> tuple[Basis, Tensor]:
         """Return the quadratics for the `points` [C, n, D], and those points as rows."""
