@@ -92,5 +92,6 @@ def best_points(problem: GridProblem, x: Array, start: Array, size: Array) -> Ce
     weights = np.stack([scores[0] > scores[1], scores[0] <= scores[1]])
     actions, objective = np.where(weights[0], both[:, 0], both[:, 1]), scores.max(0)
     objective[(np.abs(best) >= runaway).any(0) & (objective > -np.inf)] = np.inf
-    paid, moved = np.where(weights[0], *table.reward), Move.single(*table.average(weights))
+    paid = np.where(weights[0], table.reward[0], table.reward[1])
+    moved = Move.single(*table.average(weights))
     return CellLaws.points(space, actions, size, paid, objective, moved)
