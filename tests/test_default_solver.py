@@ -68,6 +68,7 @@ def test_a_learner_takes_over_a_game_that_raises_where_only_the_grid_looks(tmp_p
     with pytest.warns(UserWarning, match="taken the grid's place.*AssertionError"):
         result = by_default(game, WARM, run_dir=tmp_path)
     assert (result.solver, result.converged) == ("fitted_value", True)
-    assert by_default(game, WARM, run_dir=tmp_path, resume=True).curves == result.curves
+    resumed = by_default(game, WARM, run_dir=tmp_path, resume=True)
+    assert torch.equal(resumed.policy.vector(), result.policy.vector())
     with pytest.raises(mfg.GameError, match="AssertionError"):
         by_default(game, WARM, solver="grid")
