@@ -115,7 +115,7 @@ class EventFile:
         """Write the verdict, and the answer's schedules with the game's steps on their axis."""
         metrics = {f"outer/{name}": value for name, value in asdict(result.metrics).items()}
         known = {tag: value for tag, value in metrics.items() if value not in (None, math.inf)}
-        late = {tag: value for tag, value in known.items() if tag not in result.curves}
+        late = {t: v for t, v in known.items() if np.isnan(result.curves.get(t, [])).all()}
         self.add(result.outer_iterations, _with_curves(late) | final_scalars(result), {})
         self._write(result.outer_iterations, summary=text_pb("verdict", verdict(result)))
         for name, part in results_of(result).items():
