@@ -50,6 +50,7 @@ from mfgtorch.simulation import (
     unbounded_payoff,
 )
 from mfgtorch.solvers.grid.checks import check_reached, check_uncut
+from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.exploitability import examine
 from mfgtorch.solvers.grid.flow import follow
 from mfgtorch.solvers.grid.laws import CellLaws
@@ -224,7 +225,8 @@ class GridSolver(Solver):
         coarser = replace(
             each.response, tables=each.coarser.mesh.resampled(each.coarser.tables, each.mesh)
         )
-        tables = [table.schedule(each.flow.crowds) for table in (each.response, coarser)]
+        crowds = [GridCrowd(each.model, each.mesh, m, s, 0) for s, m in enumerate(each.masses)]
+        tables = [table.schedule(crowds) for table in (each.response, coarser)]
         return Schedule(*((new - old).abs() for new, old in zip(*tables, strict=True))), 1.0
 
     def answer(self) -> Policy:
