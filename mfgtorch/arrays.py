@@ -34,3 +34,8 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 def matmul(first: Tensor, second: Tensor) -> Tensor:
     """Multiply matrices, without the overhead that `@` has for a batch of single numbers."""
     return first * second if first.shape[-1] == 1 else first @ second
+
+
+def unrepeated(x: Tensor, ndim: int) -> Tensor:
+    """Keep one copy of states that are expanded over actions, on a first axis beyond `ndim`."""
+    return x[:1] if x.ndim > ndim and not x.stride(0) else x

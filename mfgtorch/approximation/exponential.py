@@ -45,7 +45,7 @@ def fit_exponential(
         design, targets = torch.cat([line, growth], 1).T * root, (values * root)[None]
         (fitted,) = least_squares(design, targets, 1e-300, _RIDGE)
         left, found = targets - fitted @ design, Exponential(rate, fitted[-1])
-        # Gauss and Newton's step, with the linear coefficients free to follow.
+        # A Gauss-Newton step, with the linear coefficients free to follow.
         slopes = torch.cat([design, (growth * y).T * root])
         step = least_squares(slopes, left, 1e-300, _RIDGE)[0, -len(rate) :] / fitted[-1]
         if not step.norm() > _SETTLED:

@@ -23,7 +23,8 @@ _FAINT = 0.05  # a deviation, in cells, that is too small to take a difference o
 
 
 @cache
-def _hermite(count: int) -> tuple[Array, Array]:
+def gauss_hermite(count: int) -> tuple[Array, Array]:
+    """Return the Gauss-Hermite nodes and weights for the standard normal law."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
 
@@ -52,7 +53,9 @@ class Landing(NamedTuple):
         stretched = [i for i, axis in enumerate(mesh.axes) if isinstance(axis, Stretched)]
         if noisy := [i for i in stretched if variance[i].any()]:
             sizes = [round(_NODES * n**0.5) if i in noisy else 1 for i, n in enumerate(mesh.shape)]
-            nodes, shares = (cartesian(part) for part in zip(*map(_hermite, sizes), strict=True))
+            nodes, shares = (
+                cartesian(part) for part in zip(*map(gauss_hermite, sizes), strict=True)
+            )
             taken = np.array([[(n > 1) * max(1 - _LEFT / n, 0.5)] for n in sizes]) * variance
             deviation = np.sqrt(np.maximum(taken, 0))
             x = (x[:, None] + nodes[..., None] * deviation[:, None]).reshape(mesh.dim, -1)
@@ -103,7 +106,7 @@ class Landing(NamedTuple):
             if not variance[i].any():
                 _, rate[i], bend[i] = axis.places(x[i])
                 continue
-            nodes, weights = _hermite(3)
+            nodes, weights = gauss_hermite(3)
             points = x[i] + nodes[:, None] * np.sqrt(np.maximum(variance[i], 0))
             places, rates, bends = axis.places(points)
             self.place[i], rate[i], bend[i] = weights @ places, weights @ rates, weights @ bends
@@ -120,7 +123,7 @@ def _unsheared(x: Array, variance: Array) -> tuple[Array, Array, Array]:
     """Split a correlated step into J plain ones: weights [J], means [2, J m] and variances."""
     diagonal = np.maximum(variance[:2], 0)
     correlation = (variance[2] / (np.sqrt(diagonal.prod(0)) + 1e-300)).clip(-1, 1)
-    nodes, weights = _hermite(5 if np.abs(correlation).max() < 0.8 else 9)
+    nodes, weights = gauss_hermite(5 if np.abs(correlation).max() < 0.8 else 9)
     signs = np.stack([np.ones_like(correlation), np.sign(correlation)])
     shared = np.sqrt(np.abs(correlation) * diagonal) * signs
     means = x[:, None] + nodes[:, None] * shared[:, None]

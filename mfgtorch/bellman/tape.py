@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import unrepeated
 from mfgtorch.population import Crowd, PairFunction, pair_values
 
 READINGS = ("density", "average", "action_average", "pairwise")
@@ -42,7 +43,7 @@ class TapedCrowd(Crowd):
         return TapedCrowd(**members | changes, source=crowd)
 
     def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
-        once = _once(x)
+        once = unrepeated(x, 3)
 
         def influence(slopes: Tensor) -> Callable[[Tensor], Tensor]:
             both = torch.cat([once.detach().expand(*slopes.shape[:-1], -1), slopes], -1)
@@ -63,7 +64,7 @@ class TapedCrowd(Crowd):
         )
 
     def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
-        once = _once(x)
+        once = unrepeated(x, 3)
 
         def influence(slopes: Tensor) -> Callable[[Tensor], Tensor]:
             def effect(y: Tensor) -> Tensor:
@@ -85,10 +86,6 @@ class TapedCrowd(Crowd):
 
 def _weighted(f: Callable[..., Tensor], slopes: Tensor) -> Callable[..., Tensor]:
     return lambda *agent: (slopes * f(*agent)).sum(-1)
-
-
-def _once(x: Tensor) -> Tensor:
-    return x[:1] if x.ndim > 3 and not x.stride(0) else x
 
 
 def _repeated(values: Tensor, x: Tensor, once: Tensor) -> Tensor:

@@ -98,7 +98,7 @@ class Solver(pl.LightningModule, ABC):
     activity: ClassVar[str] = "learning"  # what its progress bar says
     advice: ClassVar[str]  # what to try if it diverges
     iterations_per_checkpoint: ClassVar[int] = 1
-    rival: ClassVar[str] = "solver=auto"  # the setting to try if simulation contradicts it
+    alternative: ClassVar[str] = "solver=auto"  # what to try if simulation contradicts it
     field: MeanField
 
     def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:

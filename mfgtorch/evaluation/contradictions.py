@@ -1,4 +1,4 @@
-"""The last word on a run: plain simulation of its answer must bear out what the solver says.
+"""A check by plain simulation, which must confirm what a solver says of its answer.
 
 It shares nothing with any solver but the game's functions, so it catches gross errors that two
 meshes or two fits have in common.
@@ -32,7 +32,7 @@ class Claims(NamedTuple):
     value: float | None
     exploitability: float | None
     flow: bool  # whether its flow was computed, and not simulated
-    rival: str  # the setting that would try another solver
+    alternative: str  # the setting that would try another solver
 
 
 class Trial:
@@ -88,7 +88,7 @@ class Trial:
         if exploitability is not None and not exploitability <= _GAIN_SHARE * self.stake + 1e-9:
             what = f"a deviation gains {exploitability:.3g}, where {self.stake:.3g} is at stake"
             return Limit("policy_class", f"{what}; {remedy}")
-        if flow and (step := self._parting()) is not None:
+        if flow and (step := self._first_mismatch()) is not None:
             what = f"from step {step} on, simulated agents are not where the solver's crowd is"
             return Limit("population", f"{what}; try {other}")
         return None
@@ -98,21 +98,21 @@ class Trial:
         simulator.usage.count(self.noise.initial.shape[1:3].numel())
         return follow_paths(simulator.model, simulator.entropy, policy, self.field, self.noise)
 
-    def _parting(self) -> int | None:
-        """Return the first step in which bounded functions of the state tell paths from crowd."""
+    def _first_mismatch(self) -> int | None:
+        """Return the first step at which the paths and the crowd differ on a test function."""
         field, paths = self.field, self.paths
         spread = field[0].space.difference(field.mean - field.mean[0]).square() + field.variance
         least = 0.1 * spread.amax(0).sqrt() + 1e-9 * field.mean.abs().amax(0) + 1e-300
         for crowd, x, present in zip(field, paths.states, paths.present, strict=True):
-            marks = partial(_marks, crowd, torch.hypot(crowd.variance.sqrt(), least))
-            each = torch.where(present[..., None], marks(x), 0.0)
-            gap = each.mean(1) - (crowd.alive * crowd.average(marks))[:, 0]
+            tests = partial(_test_functions, crowd, torch.hypot(crowd.variance.sqrt(), least))
+            each = torch.where(present[..., None], tests(x), 0.0)
+            gap = each.mean(1) - (crowd.alive * crowd.average(tests))[:, 0]
             if (gap.abs() > _FLOW_SLACK + 4 * each.std(1) / math.sqrt(x.shape[1])).any():
                 return crowd.step
         return None
 
 
-def _marks(crowd: Crowd, scale: Tensor, x: Tensor) -> Tensor:
+def _test_functions(crowd: Crowd, scale: Tensor, x: Tensor) -> Tensor:
     """Map states to bounded numbers that show a crowd's place, its spread and its size."""
     periods = x.new_tensor([crowd.space.period_of(axis) for axis in range(x.shape[-1])])
     angles = torch.where(periods > 0, TURN * x / periods, 2 * ((x - crowd.mean) / scale).atan())

@@ -59,9 +59,7 @@ class Game(Problem, ABC):
     broadcast against `x` and `u`. A function whose value is constant may return a number.
     """
 
-    state_space: tuple[
-        Coordinate, ...
-    ]  # one of `Real`, `Positive` and `Circle` for each coordinate
+    state_space: tuple[Coordinate, ...]  # a `Real`, `Positive` or `Circle` for each coordinate
     action_space: tuple[Coordinate, ...]
     state_dim: int = _Dimension("state_space")  # type: ignore[assignment]
     action_dim: int = _Dimension("action_space")  # type: ignore[assignment]

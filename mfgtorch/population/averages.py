@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import unrepeated
 from mfgtorch.errors import CrowdError
 from mfgtorch.spaces import StateSpace
 
@@ -44,7 +45,7 @@ def pair_values(f: PairFunction, x: Tensor, others: Tensor) -> Iterator[Tensor]:
 
 def pairwise_mean(f: PairFunction, x: Tensor, others: Tensor, weights: Tensor) -> Tensor:
     """Sum f(`x`, y) over the `others` y [..., n, d], with their `weights` [..., n, 1]."""
-    once = x[:1] if x.ndim > others.ndim and not x.stride(0) else x  # one for each action
+    once = unrepeated(x, others.ndim)
     weights, total, start = weights.movedim(-2, 0).unsqueeze(-2), x.new_zeros(()), 0
     for values in pair_values(f, once, others):
         shares, start = weights[start : start + len(values)], start + len(values)

@@ -24,7 +24,7 @@ from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.solver import PolicyGradient
 
-# The candidates for each value of the `solver` setting. Of equally good ones the first is cheapest.
+# The candidates for each value of the `solver` setting. Of equally good ones the first is taken.
 _LEARNERS = (FittedValueSolver, FittedQSolver, PolicyGradient)
 SOLVERS: dict[str, tuple[type[Solver], ...]] = {
     "auto": (GridSolver, *_LEARNERS),
@@ -61,22 +61,18 @@ def choose_solver(
     demanded = reduce(or_, demands_of(problem, goal, settings, rule), _kind_of(policy) | options)
     if demanded & BEYOND_NAMED_POLICIES and _kind_of(preferred) == Feature.NAMED_POLICY:
         preferred = None
-    candidates = SOLVERS[solver]
-    if solver == "auto" and isinstance(policy, GridPolicy):  # a run that has begun on the grid
-        candidates = SOLVERS["grid"]
-    elif solver == "auto" and (
-        demanded & ~GridSolver.supports
-        or _kind_of(preferred) == Feature.NAMED_POLICY
-        or why_no_grid(problem)
-    ):
-        candidates = _LEARNERS
+    if solver == "auto":
+        named = _kind_of(preferred) == Feature.NAMED_POLICY
+        begun = isinstance(policy, GridPolicy)  # a run that has begun on the grid stays there
+        serves = begun or not (demanded & ~GridSolver.supports or named or why_no_grid(problem))
+        solver = "grid" if serves else "learner"
 
     def lacks(candidate: type[Solver]) -> list[bool]:
         lacking = demanded & ~candidate.supports
-        unsuited = candidate is not GridSolver and _kind_of(preferred) & ~candidate.supports
+        unsuited = _kind_of(preferred) & ~candidate.supports
         return [*(feature in lacking for feature in Feature), bool(unsuited)]
 
-    chosen = min(candidates, key=lacks)
+    chosen = min(SOLVERS[solver], key=lacks)
     if policy is None:
         suits = not _kind_of(preferred) & ~chosen.supports
         policy = preferred if preferred and suits else chosen.default_policy(problem)

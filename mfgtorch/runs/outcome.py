@@ -119,7 +119,9 @@ def _studied(
     result = replace(result, mean_field=flow.thinned(count), metrics=metrics, value_estimate=value)
     result = _deviating(result, study.deviations(wanted, job.evaluate, attempt))
     if isinstance(study, GameStudy) and not closed_form:
-        claims = Claims(solver.promised_value(name), _gain(training, result), False, solver.rival)
+        claims = Claims(
+            solver.promised_value(name), _gain(training, result), False, solver.alternative
+        )
         verdict = _tried(verdict, study.trial(flow), claims, attempt)
     return _judged(result, verdict)
 
@@ -153,8 +155,8 @@ def _concluded(
         deviations = deviations._replace(bound=bound, estimate=estimate)
     verdict, solver = _own_verdict(training.solver), training.solver
     if value is None and verdict.limit is None:
-        verdict = Verdict(None, Limit("population", f"{_UNEXAMINED}; try {solver.rival}"))
-    claims = Claims(value, None if training.job.planning else gain, True, solver.rival)
+        verdict = Verdict(None, Limit("population", f"{_UNEXAMINED}; try {solver.alternative}"))
+    claims = Claims(value, None if training.job.planning else gain, True, solver.alternative)
     return _judged(_deviating(result, deviations), _tried(verdict, trial, claims, attempt))
 
 

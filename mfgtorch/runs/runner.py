@@ -63,7 +63,7 @@ def run(
     job = replace(job, solver=method.solver, policy=method.policy, solver_setting="learner")
     if folder:
         folder.checkpoint.unlink(missing_ok=True)
-    changes = {key: describe(job)[key] for key in ("solver", "policy")}
+    changes = {"solver": job.solver_setting, "policy": describe(job)["policy"]}
     result = _run(job, config | changes, folder, None, attached)
     warnings.warn(f"a slower solver has taken the grid's place, since {fault}", stacklevel=2)
     return result
@@ -115,7 +115,7 @@ def _recorded(training: Training, trains: bool) -> Iterator[None]:
 
 
 def _explained(cause: DivergenceError, solver: Solver) -> DivergenceError:
-    """Add the remedy. Only actions that show it convict a game of having no best response."""
+    """Add the remedy. Say that a game has no best response only if some actions show it."""
     if isinstance(cause, NotFiniteError | EveryoneLeftError):
         return cause
     suspects = models_of(solver.simulators) if isinstance(cause, RunawayError) else {}

@@ -58,7 +58,7 @@ class FittedValueSolver(Solver):
     Several populations respond in turn, and take one joint step.
     """
 
-    name, rival = "fitted_value", "solver=grid for up to two coordinates"
+    name, alternative = "fitted_value", "solver=grid for up to two coordinates"
     advice = "Keep the game's functions finite wherever agents can go, or raise model.N"
     supports = (
         Feature.GAME | Feature.AUTO_POLICY | Feature.COMMON_NOISE | Feature.UPDATE_RULE
@@ -250,7 +250,9 @@ class FittedValueSolver(Solver):
 
     def _exploded(self) -> bool:
         """Tell whether a crowd has exploded, once the first rough policies have had their turn."""
-        for name, each in self.simulators.items() if self.steps >= TUNING.patience else ():
+        if self.steps < TUNING.patience:
+            return False
+        for name, each in self.simulators.items():
             states = torch.stack([crowd.particles for crowd in self.field.of(name)])
             if has_exploded(each.model.state_space.chart(states)):
                 return True

@@ -73,7 +73,7 @@ class GridBackup(Backup[Array, GridDecision]):
         value = reward(mesh.points)
         if not (known := np.isfinite(value)).all():
             check_terminal(model, crowd, crowd.mass * ~known, 0.5)
-            value = _shunned(mesh, value, known)
+            value = _penalised(mesh, value, known)
         if not self.scouting and (rough := roughness(mesh, value)) is not None:
             quiet = self._quiet(self.starts[-1] if self.starts else self._idle)
             value += subcell_correction(
@@ -97,7 +97,7 @@ class GridBackup(Backup[Array, GridDecision]):
         if not known.any():
             raise fault_at(model, crowd, self._idle, slice(None), bool(unbounded.any()))
         if not known.all():
-            laws, objective = laws.among(mesh.nearest(known)[0]), _shunned(mesh, objective, known)
+            laws, objective = laws.among(mesh.nearest(known)[0]), _penalised(mesh, objective, known)
         constant = sum(extra.constant(problem, laws) for extra in self.rewards)
         value = model.delta * (objective + self._within_cells(plain, laws) + constant)
         self._latest = laws
@@ -127,7 +127,7 @@ class GridBackup(Backup[Array, GridDecision]):
         return bool((variance < np.square(widths)).any())
 
 
-def _shunned(mesh: Mesh, values: Array, known: Mask) -> Array:
+def _penalised(mesh: Mesh, values: Array, known: Mask) -> Array:
     """Continue `values` beyond the `known` cells downwards, so that no agent is drawn there."""
     nearest, distance = mesh.nearest(known)
     box = values[nearest].reshape(mesh.shape)

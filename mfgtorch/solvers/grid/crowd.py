@@ -15,7 +15,7 @@ from scipy.stats import norm
 from torch import Tensor
 
 from mfgtorch.approximation import Axis, Levels, Mesh, along_axes, kernel
-from mfgtorch.arrays import Array, Index, as_states
+from mfgtorch.arrays import Array, Index, as_states, unrepeated
 from mfgtorch.model import Model
 from mfgtorch.population import Crowd, PairFunction, pairwise_mean, values_of
 from mfgtorch.randomness import even_normal, even_ranks
@@ -113,7 +113,7 @@ class GridCrowd(Crowd):
     def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
         """Sum over the cells. If the pairs are many, coarser cells that agree may stand in."""
         whole = _occupied(self.states, self.mass, TUNING.unpaired)[1:]
-        count = (x[0] if x.ndim > 3 and not x.stride(0) else x)[..., 0].numel()
+        count = unrepeated(x, 3)[..., 0].numel()
         if count * whole[1].numel() <= TUNING.most_pairs:
             return pairwise_mean(f, x, *whole)
         # `f` may read tensors that broadcast against `x`, so its shape is kept in every call.
@@ -126,7 +126,7 @@ class GridCrowd(Crowd):
 
     def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
         """Smooth the mass. With no bandwidth it stays as it is, the limit of Silverman's rule."""
-        mesh, distinct = self.mesh, x[:1] if x.ndim > 2 and not x.stride(0) else x
+        mesh, distinct = self.mesh, unrepeated(x, 2)
         points, extra = self._charted(distinct), 0
         for axis, row in zip(mesh.axes, points, strict=True):
             if bandwidth and not axis.periodic and (row.min() < axis.low or row.max() > axis.high):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import cartesian
+from mfgtorch.approximation import cartesian, gauss_hermite
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.model import Model, Move
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -105,18 +105,15 @@ def action_nodes(
     mean, variance, action, spread = (part[:, None, cells] for part in moments)
     dim = len(mean)
     if shape is None:
-        line, marginal = np.polynomial.hermite_e.hermegauss(5)
-        weights = cartesian([marginal / marginal.sum()] * dim).prod(0)
+        line, marginal = gauss_hermite(5)
+        weights = cartesian([marginal] * dim).prod(0)
         v = mean + np.sqrt(variance) * cartesian([line] * dim)[..., None]
         return mapped(space.action, v), np.broadcast_to(weights[:, None], v.shape[1:])
     shape = shape.among(cells)
     line = np.linspace(0, 1, shape.marginals.shape[1])
     v = shape.low[:, None] + (shape.high - shape.low)[:, None] * line[:, None]
     y = (mapped(space.action, v) - shape.action[:, None]) / np.sqrt(shape.spread)[:, None]
-    index = (
-        np.arange(dim)[:, None],
-        cartesian([np.arange(len(line), dtype=float)] * dim).astype(int),
-    )
+    index = (np.arange(dim)[:, None], np.indices((len(line),) * dim).reshape(dim, -1))
     y, weights = y[index], shape.marginals[index].prod(0)
     if dim == 2:
         correlation = (shape.covariance / np.sqrt(shape.variance.prod(0))).clip(-1, 1)

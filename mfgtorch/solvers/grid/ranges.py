@@ -152,7 +152,7 @@ def scouting_mesh(model: Model, company: Mapping[str, Crowd]) -> Mesh:
     crowds = [replace(crowd, step=step) for step in range(model.steps)]
     standing = Gaussian(mean.expand(1, 2 * TUNING.tracers, -1), variance)
     traces = trace(model, crowds, lambda step, y: standing, crossing=1.0)
-    steered = traces.joined(trace(model, crowds, _wild(model), crossing=1.0))
+    steered = traces.joined(trace(model, crowds, _constant_actions(model), crossing=1.0))
     # A coordinate that takes a few values leaves the others room for more cells.
     dim, axes = max(model.state_dim - len(model.support.levels), 1) - 1, []
     for index in range(model.state_dim):
@@ -161,7 +161,7 @@ def scouting_mesh(model: Model, company: Mapping[str, Crowd]) -> Mesh:
     return Mesh(tuple(axes))
 
 
-def _wild(model: Model) -> Behaviour:
+def _constant_actions(model: Model) -> Behaviour:
     """Return the behaviour of agents who each keep to one action, of any size."""
     v = normal(stream(0, "wild"), 1, 2 * TUNING.tracers, model.action_dim)
     u = model.action_space.action(v * 10 ** (torch.arange(v.shape[1])[:, None] % 5 - 1.0))

@@ -66,7 +66,7 @@ from mfgtorch.storage.solver_states import MESH_REFINEMENT
 class GridSolver(Solver):
     """Learns a `GridPolicy`. Several populations have a mesh each, and take one joint step."""
 
-    name, activity, rival = "grid", "on a grid", "solver=learner"
+    name, activity, alternative = "grid", "on a grid", "solver=learner"
     advice = "Keep the game's functions finite wherever agents can go"
     supports = Feature.GAME | Feature.START | BEYOND_NAMED_POLICIES
     iterations_per_checkpoint = TUNING.iterations_per_checkpoint
@@ -222,11 +222,10 @@ class GridSolver(Solver):
         each = self.populations[population]
         if each.coarser is None:
             return None
-        coarser = replace(
-            each.response, tables=each.coarser.mesh.resampled(each.coarser.tables, each.mesh)
-        )
+        finer = each.response
+        coarser = replace(finer, tables=each.coarser.mesh.resampled(each.coarser.tables, each.mesh))
         crowds = [GridCrowd(each.model, each.mesh, m, s, 0) for s, m in enumerate(each.masses)]
-        tables = [table.schedule(crowds) for table in (each.response, coarser)]
+        tables = [table.schedule(crowds) for table in (finer, coarser)]
         return Schedule(*((new - old).abs() for new, old in zip(*tables, strict=True))), 1.0
 
     def answer(self) -> Policy:
