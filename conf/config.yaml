@@ -19,6 +19,7 @@ solver: auto
 seed: 0
 resume: null
 start: null
+safe_start: false
 
 outer_iterations: null
 inner_steps: null

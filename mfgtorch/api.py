@@ -20,7 +20,7 @@ from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.game_study import studies_of
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import Problem, games_of
-from mfgtorch.model import declared_box
+from mfgtorch.model import declared_box, thawed
 from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy, policies_of
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.callbacks import UserCallbacks
@@ -30,7 +30,7 @@ from mfgtorch.runs.interrupts import Interrupted
 from mfgtorch.runs.job import NOT_ON_GRID, Job
 from mfgtorch.runs.nodes import target_of
 from mfgtorch.runs.runner import run
-from mfgtorch.runs.torch_state import plain_torch, thawed
+from mfgtorch.runs.torch_state import plain_torch
 from mfgtorch.runs.trained import Start, read_trained
 from mfgtorch.runs.trained import Trained as Trained
 from mfgtorch.simulation import AllowanceError
@@ -135,7 +135,7 @@ def solve(
         options=options,
     )  # fmt: skip
     if begun is None and saved and saved["start"] is not None:
-        begun = Start(saved["start"])
+        begun = Start(saved["start"], safe=saved["safe_start"])
     job = Job(
         thawed(game), entropy or ShannonEntropy(), method.policy, optimizer or method.optimizer,
         rule, settings, seed, goal, method.solver, evaluate, begun, solver_setting=solver,
@@ -173,13 +173,18 @@ def solve_on_grid(
 
 
 @plain_torch()
-def load(run: str | PathLike[str]) -> Trained:
+def load(run: str | PathLike[str], *, safe: bool = False) -> Trained:
     """Read the policy and mean field of a run folder or checkpoint, without the game's code.
 
     A finished run gives what its `result.json` reports, and any other its answer so far.
+
+    A checkpoint can name any function, which loading then imports and may call. So open a
+    stranger's run with `safe=True`. That builds only mfgtorch's policies and the modules of
+    `torch.nn`, and refuses anything else by name. To start from it, pass the result as `start=`.
     """
     check_instance("run", run, str | PathLike, "the path of a run folder or a checkpoint")
-    return read_trained(Path(run).expanduser())
+    check_instance("safe", safe, bool, "true or false")
+    return read_trained(Path(run).expanduser(), safe)
 
 
 @plain_torch()

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from mfgtorch.spelling import from_python, in_python
+from mfgtorch.spelling import from_python, in_python, setting_in_python
 
 _LIBRARIES = (str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib")))
 
@@ -36,12 +36,13 @@ class SettingError(MfgError, ValueError):
         self.key, self.value, self.remedy = key, value, self._spelled(remedy)
 
     def __str__(self) -> str:
-        setting = f"{self.key}={'null' if self.value is None else self.value}"
-        return f"{self._spelled(setting)}: {self.remedy}"
+        value = "null" if self.value is None else str(self.value)
+        setting = setting_in_python(self.key, value) if self._from_python else f"{self.key}={value}"
+        return f"{setting}: {self.remedy}"
 
     def under(self, group: str) -> "SettingError":
         """Return the same error, with its key inside the config group `group`."""
-        return SettingError(f"{group}.{self.key}", self.value, self.remedy)
+        return SettingError(f"{group}.{self.key}", self.value, self.args[2])
 
 
 class GameError(MfgError, ValueError):

@@ -22,14 +22,19 @@ _CHOICES = {
     "mean_field=damped": "mean_field=mfg.Damped()",
     "entropy=ee": "mfg.EnhancedEntropy",
     "entropy=se": "mfg.ShannonEntropy",
-    "solver=grid": "mfg.solve_on_grid",
-    "solver=learner": "mfg.solve",
-    "device=cpu": 'mfg.Settings(device="cpu")',
+    "solver=grid": 'solver="grid"',
+    "solver=learner": 'solver="learner"',
+    "solver=auto": 'solver="auto"',
+    "goal=planner": 'goal="planner"',
+    "device=cpu": 'device="cpu"',
     "model.N": "the game's N",
 }
 _WORDS = {"true": "True", "false": "False", "null": "None"}
-_PHRASES = re.compile(rf"(?<![\w.=])({'|'.join(map(re.escape, _CHOICES))})(?![\w=(])")
-_LITERALS = re.compile(r"(?:(?<==)|(?<=give )|(?<=true or )|(?<=it to ))(true|false|null)\b")
+_PHRASES = "|".join(map(re.escape, _CHOICES))
+_LITERALS = r"(?:(?<==)|(?<=give )|(?<=true or )|(?<=it to ))(?:true|false|null)"
+_QUOTED = r"\b\w*(?:Error|Exception): .*?(?:, line \d+\)|$)"  # what `summary` has copied
+# A setting is a word of its own. Within a path or a longer value it is the user's text.
+_SETTINGS = re.compile(rf"{_QUOTED}|(?:(?<![^\s(])(?:{_PHRASES})|{_LITERALS})(?=[,;:.)]?(?:\s|$))")
 
 
 @contextmanager
@@ -49,8 +54,12 @@ def from_python() -> bool:
 
 def in_python(text: str) -> str:
     """Rewrite each setting in `text` as a Python call gives it."""
-    text = _PHRASES.sub(lambda match: _CHOICES[match[0]], text)
-    return _LITERALS.sub(lambda match: _WORDS[match[0]], text)
+    return _SETTINGS.sub(lambda match: (_CHOICES | _WORDS).get(match[0], match[0]), text)
+
+
+def setting_in_python(key: str, value: str) -> str:
+    """Write a refused setting as a Python call gives it. Any other value stays as it was typed."""
+    return _CHOICES.get(f"{key}={value}", f"{key}={_WORDS.get(value, value)}")
 
 
 def spelled(text: str) -> str:

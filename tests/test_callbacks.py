@@ -5,8 +5,9 @@ import csv
 import lightning as pl
 import pytest
 from commands import SHORT, command, result
-from helpers import Trip, solve
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from environments import Tracker
+from helpers import Trip, by_default, solve
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 import mfgtorch as mfg
@@ -95,3 +96,14 @@ def test_the_config_groups(tmp_path):
     assert "did you mean csv" in command(tmp_path, "resume=moved", "logger=cvs", code=2)
     command(tmp_path, "logger=csv", "solver=grid", "hydra.run.dir=grid")
     assert column(tmp_path / "grid/csv/version_0/metrics.csv", "outer/residual")[-1] < 1e-3
+
+
+@pytest.mark.parametrize("solver", ["grid", "fitted_value", "fitted_q", "policy_gradient"])
+def test_every_solver_has_a_learning_rate_to_monitor(solver, tmp_path):
+    game = {"fitted_q": Tracker(), "policy_gradient": mfg.LinearQuadratic()}.get(solver, Trip(N=2))
+    attached = {"callbacks": LearningRateMonitor(), "logger": CSVLogger(tmp_path, "log", 0)}
+    run = (by_default if solver == "grid" else solve)(
+        game, settings={"outer_iterations": 2}, evaluate=mfg.Evaluation(False), **attached
+    )
+    assert run.solver == solver
+    assert min(rate for rates in attached["callbacks"].lrs.values() for rate in rates) > 0

@@ -1,5 +1,6 @@
 """Bad input from Python and from users' files gets a short message in the user's own spelling."""
 
+import csv
 import re
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from commands import ROOT, command
-from helpers import Trip, solve
+from helpers import Trip, solve, trip
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -17,6 +18,7 @@ import mfgtorch as mfg
 from experiments.black_box import PaperSimulator
 from mfgtorch.cli.command import for_shell, resume_command
 from mfgtorch.spelling import in_python
+from mfgtorch.storage import write_csv
 
 
 @pytest.mark.parametrize(
@@ -49,9 +51,10 @@ def test_no_message_keeps_a_choice_of_the_command_line():
     choice = re.compile(
         r"\b(?:policy|optimizer(?:/step)?|solver|entropy|mean_field)=[a-z_]+\b(?!\.)"
     )
+    exempt = re.compile(r"(Limit|spelled)\(")
     for path in (ROOT / "mfgtorch").rglob("*.py"):
         if path.parent.name != "cli" and path.stem not in ("description", "spelling"):
-            lines = [line for line in path.read_text().splitlines() if "Limit(" not in line]
+            lines = [line for line in path.read_text().splitlines() if not exempt.search(line)]
             texts = re.findall(r'(?<!")"([^"\n`]+)"(?!")', "\n".join(lines))
             assert not [text for text in texts if " " in text and choice.search(in_python(text))]
 
@@ -106,3 +109,38 @@ def test_windows_gets_its_own_quoting(word):
         assert for_shell(f"x {word}") == subprocess.list2cmdline([f"x {word}"])
         assert resume_command(Path(r"C:\runs\a")).endswith(r" resume=C:\runs\a")
         assert resume_command(Path(r"C:\R&D,1")).endswith(r' "resume=C:\R&D,1"')
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mfg.Evaluation(time_step=1), "time_step=1: give True or False"),
+        (
+            lambda: mfg.load("runs/model.N=5,entropy=ee/x=true/a"),
+            "runs/model.N=5,entropy=ee/x=true/a",
+        ),
+        (lambda: mfg.Settings(device="cpu:x"), 'device=cpu:x: .* use device="cpu"$'),
+        (lambda: mfg.Settings(actions="policy=auto"), "actions=policy=auto: "),
+        (lambda: mfg.solve(Trip(), policy=mfg.AutoPolicy(), solver="grid"), 'use solver="learner"'),
+        (lambda: solve(trip(drift=lambda *_: int("a verbose=true b"))), "'a verbose=true b'"),
+    ],
+)
+def test_only_our_own_words_are_put_in_python_s_spelling(call, message):
+    with pytest.raises(mfg.MfgError, match=message):
+        call()
+
+
+@given(
+    st.text(
+        st.characters(exclude_categories=["Cs", "Cc"]) | st.sampled_from("=+-@\r\t"), min_size=1
+    )
+)
+def test_a_spreadsheet_gets_no_formula_and_every_number(tmp_path_factory, text):
+    path = tmp_path_factory.getbasetemp() / "cells.csv"
+    write_csv(path, [{text: text, "number": -1.5, "label": "-2e3"}])
+    with path.open(newline="", encoding="utf-8") as file:
+        header, row = csv.reader(file)
+    assert row[1:] == ["-1.5", "-2e3"] and header[0] == row[0]
+    if row[0].lstrip().startswith(("=", "+", "-", "@")):
+        assert float(row[0]) == float(text)
+    assert row[0].endswith(text.replace("\r", "\n"))

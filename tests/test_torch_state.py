@@ -191,3 +191,23 @@ def test_a_game_built_in_inference_mode_can_be_differentiated():
     with torch.inference_mode():
         result = solve(Scaled(N=2), **options)
     assert result.metrics == solve(Trip(N=2), **options).metrics
+
+
+@pytest.mark.slow
+def test_the_grid_takes_a_game_s_own_tensors_along_to_the_cpu():
+    class Placed(Trip):
+        def terminal_reward(self, x, crowd):
+            return -0.5 * (x - self.goals[0]).square().sum(-1)
+
+    class Stray(Trip):
+        def terminal_reward(self, x, crowd):
+            return -0.5 * (x - goal).square().sum(-1)
+
+    options = {"settings": BRIEF | {"device": str(DEVICE)}}
+    with Elsewhere():
+        game, goal = Placed(N=2), torch.ones(1, dtype=torch.float64, device=DEVICE)
+        game.goals = [goal]
+        placed = solve(game, evaluate=mfg.Evaluation(reference="grid"), **options)
+        stray = solve(Stray(N=2), **options)
+    assert placed.metrics.exploitability is not None and is_there(game.goals[0])
+    assert "the grid runs on the CPU" in stray.skipped["exploitability"]

@@ -14,10 +14,12 @@ from mfgtorch.cli.session import execute, import_solvers, prepare, resume_hint
 from mfgtorch.cli.user_files import readable_folder
 from mfgtorch.config import GROUPS, compose, explain, parse
 from mfgtorch.errors import MfgError, SettingError, suggestion
+from mfgtorch.runs.closing import closing_environments
 from mfgtorch.storage import RunFolder, read_result
 from mfgtorch.storage.changes import CHANGEABLE, check_same_problem, flatten, refusal
 
 
+@closing_environments()
 def resume_run(command: Command) -> None:
     """Continue, extend or re-evaluate one run."""
     assert command.resume is not None

@@ -18,6 +18,7 @@ from mfgtorch.cli.session import check_unchanged, execute, prepare, resume_hint
 from mfgtorch.cli.sweep import Carrier, JobFailedError, era_of, siblings, swept
 from mfgtorch.config import GROUPS, plain
 from mfgtorch.errors import GameError, MfgError, RunError, SettingError, check_choice
+from mfgtorch.runs.closing import closing_environments
 from mfgtorch.runs.interrupts import interruptible
 from mfgtorch.spelling import on_command_line
 from mfgtorch.storage import RunFolder, SavedResult, read_result, write_atomically
@@ -42,6 +43,7 @@ _OBJECTIVES = (
 
 
 @on_command_line()
+@closing_environments()
 def task(composed: DictConfig) -> float | None:
     """Run one job. A job of a sweep returns its `objective`."""
     hydra = HydraConfig.get()

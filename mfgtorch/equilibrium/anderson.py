@@ -28,6 +28,7 @@ class Anderson(torch.optim.Optimizer):
     A plain step overshoots wherever agents react strongly to the crowd. So each step combines the
     past `memory` ones in the way that would have cancelled the most of the residual. What is
     left is damped by the ratio of the last step to the change in the residual that it caused.
+    That damping is the optimizer's `lr`.
 
     An unknown is a matrix of [features, outputs]. Its state is one tensor [features, rows,
     outputs], which holds the last step and residual, then the earlier pairs of their changes.
@@ -35,7 +36,7 @@ class Anderson(torch.optim.Optimizer):
 
     def __init__(self, parameters: Iterable[nn.Parameter], memory: int = MEMORY) -> None:
         super().__init__(
-            parameters, {"memory": memory, "share": _FIRST_SHARE, "linked": False, "refusals": 0}
+            parameters, {"memory": memory, "lr": _FIRST_SHARE, "linked": False, "refusals": 0}
         )
         self.metrics: dict[Tensor, Metric] = {}
         self.residual = self.length = 0.0  # the relative sizes of the last residual and step
@@ -65,7 +66,7 @@ class Anderson(torch.optim.Optimizer):
         if group["linked"] and gram[2, 2] > 0:
             # Far from the answer a best response swings wildly, and short steps do not calm it.
             least = max(_LEAST_SHARE, _LEAST_FAR_SHARE * min(float(gram[0, 0]) ** 0.5, 1.0))
-            group["share"] = max(min(self.damping(gram), 1.0, 2 * group["share"]), least)
+            group["lr"] = max(min(self.damping(gram), 1.0, 2 * group["lr"]), least)
         # Rows: the residual, then pairs of a step and the change in the residual.
         changes, pulls = self.system(gram)
         unit = changes.diagonal().clamp_min(1e-300).rsqrt()
@@ -75,8 +76,8 @@ class Anderson(torch.optim.Optimizer):
         behind = torch.ones_like(changes).tril() - 0.5 * torch.eye(len(unit)).to(unit)
         scaled += torch.diag(_DISTRUST**2 * (behind @ gram[1::2, 1::2] @ behind.T).diagonal())
         mix = unit * NormalEquations(scaled).solve((unit * pulls)[:, None])[:, 0]
-        recipe = torch.full_like(gram[0], group["share"])
-        recipe[1::2], recipe[2::2] = -mix, -group["share"] * mix
+        recipe = torch.full_like(gram[0], group["lr"])
+        recipe[1::2], recipe[2::2] = -mix, -group["lr"] * mix
         # Going against a large residual leads to an equilibrium that repels all play nearby. Only
         # if that keeps happening may there be no other.
         if recipe @ gram[0] < 0 and gram[0, 0] > _FAR**2 and group["refusals"] < _MOST_REFUSALS:

@@ -51,6 +51,8 @@ class EpisodeStudy(Study):
 
     def judge(self, claim: Verdict, belief: MeanField, check: bool) -> Verdict:
         """Raise the error to the distance from the best response that fresh episodes show."""
+        if flaw := self.simulator.flaw():
+            return Verdict(None, Limit("noise", flaw))
         if claim.error is None or not check:
             return claim
         try:

@@ -17,7 +17,7 @@ from mfgtorch.evaluation.players import PlayersSimulator, Team
 from mfgtorch.evaluation.scores import Scores
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.evaluation.verdict import judge_in_game
-from mfgtorch.model import check_functions, check_played
+from mfgtorch.model import check_functions, check_played, moved_to_cpu
 from mfgtorch.policies import Policy, SmoothPolicy, StepwisePolicy, policies_of
 from mfgtorch.population import MeanField, check_remaining
 from mfgtorch.randomness import stream
@@ -98,7 +98,8 @@ class GameStudy(Study):
         """Compute the exact figures on a grid. The other evaluations then build on them."""
         entropy, steps = self.simulator.entropy, range(self.model.steps + 1)
         others = [self.known[step].company if self.known else {} for step in steps]
-        certificate = certify(self.model, entropy, self.policy, others, self.usage.count)
+        with moved_to_cpu(self.model.device):
+            certificate = certify(self.model, entropy, self.policy, others, self.usage.count)
         in_tails = self.model.action_space.box and entropy.lambda_ce
         if in_tails and certificate.figures.residual > _FAR > self.audit.best_response.residual:
             raise DivergenceError(

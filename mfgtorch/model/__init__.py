@@ -6,6 +6,7 @@ from mfgtorch.model.checks import (
     check_functions,
     check_played,
     check_same_functions,
+    moved_to_cpu,
     reads_density,
     trial_crowds,
 )
@@ -21,5 +22,6 @@ from mfgtorch.model.fingerprint import (
 from mfgtorch.model.model import Model
 from mfgtorch.model.probes import probe_supports, warn_of_crowd_use
 from mfgtorch.model.support import Support
+from mfgtorch.model.tensors import on_cpu, thawed
 from mfgtorch.model.traits import declared_box, discount_of, exit_cause, optional_parts, spaces_of
 from mfgtorch.model.transition import MeshTransition, Move, Step, Walls

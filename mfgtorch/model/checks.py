@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import like
-from mfgtorch.errors import GameError, NotFiniteError, summary
+from mfgtorch.errors import GameError, NotFiniteError, RaisedError, SettingError, summary
 from mfgtorch.games import Game
 from mfgtorch.model.calls import shape_fault
 from mfgtorch.model.faults import Call
@@ -49,6 +49,18 @@ def check_functions(models: Mapping[str, Model], differentiable: bool = False) -
                     _check_differentiable(call)
             if model.dynamics.closed_form and crowd.step < game.N:
                 _check_closed_form(model, model.times[crowd.step], x, u, crowd)
+
+
+@contextmanager
+def moved_to_cpu(device: torch.device | str) -> Iterator[None]:
+    """Blame the move, if a game that works on `device` raises an exception on the CPU."""
+    try:
+        yield
+    except RaisedError as error:
+        if torch.device(device) == torch.device("cpu") or "device" not in error.args[0]:
+            raise
+        remedy = "the grid runs on the CPU, and can move only the tensors in the game's attributes"
+        raise SettingError("device", device, f"{remedy}; keep them all there") from error
 
 
 def trial_crowds(models: Mapping[str, Model], step: int, count: int = 64) -> dict[str, Crowd]:
@@ -210,7 +222,7 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
         if call.name == "exits":
             if value.dtype != torch.bool:
                 what = f"returned {value.dtype}" if value.ndim else "returned a number"
-                raise call.fault(what, "return true or false, as x > 1 does; a rate is no exit")
+                raise call.fault(what, "return True or False, as x > 1 does; a rate is no exit")
         elif value.shape == wanted and value.dtype != x.dtype:
             raise call.fault(f"returned {value.dtype}", f"keep the dtype of its input, {x.dtype}")
     for value, alone in zip(outputs, values(_changed(call, last)), strict=True):

@@ -4,7 +4,7 @@ import math
 import warnings
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
-from mfgtorch.games import BlackBox, Game, Problem, coordinates_of, games_of
+from mfgtorch.games import BlackBox, Environment, Game, Problem, coordinates_of, games_of
 from mfgtorch.model.traits import declared_box, defines, discounts_itself, exit_cause, own_weight
 from mfgtorch.spaces import BOUNDARIES, Real
 
@@ -23,7 +23,10 @@ def check_declarations(problem: Problem) -> None:
                     remedy = "several populations cannot share a common noise yet; set it to 0"
                     raise SettingError("common_dim", game.common_dim, remedy)
             elif isinstance(game, BlackBox):
-                _check_black_box(game)
+                _warn_of_unread(game, ("action_bounds", "state_bounds", "discount"), "simulate")
+            elif isinstance(game, Environment):
+                for owner in (game, getattr(game.env, "unwrapped", game.env)):
+                    _warn_of_unread(owner, ("discount",), "step")
         except SettingError as error:
             raise error.under(f"model.{name}" if name else "model") from None
 
@@ -102,10 +105,11 @@ def _check_discount(game: Game) -> None:
         )
 
 
-def _check_black_box(game: Problem) -> None:
-    for key in ("action_bounds", "state_bounds", "discount"):
-        if getattr(game, key, None) is not None:
+def _warn_of_unread(owner: object, keys: tuple[str, ...], method: str) -> None:
+    """Warn of a simulator's attributes that would have an effect in a `Game`."""
+    for key in keys:
+        if getattr(owner, key, None) is not None:
             warnings.warn(
-                f"{type(game).__name__}.{key} has no effect, unless its own simulate applies it",
+                f"{type(owner).__name__}.{key} has no effect, unless its own {method} applies it",
                 stacklevel=2,
             )

@@ -159,7 +159,7 @@ def _print(groups: Groups, swept: list[str], shown: list[str]) -> None:
         ]
         table.add_row(*labels, *map(str, _counts(runs).values()), *cells)
     # A narrow console would cut digits off.
-    Console(markup=False, highlight=False, width=10_000).print(table)
+    Console(markup=False, highlight=False, emoji=False, width=10_000).print(table)
 
 
 def _draw(groups: Groups, swept: list[str], shown: list[str], path: Path) -> None:
@@ -174,9 +174,8 @@ def _draw(groups: Groups, swept: list[str], shown: list[str], path: Path) -> Non
             if mean is not None and math.isfinite(mean):
                 axes.errorbar(place, mean, half, fmt="o", c=LEARNED, capsize=4)
         crowded = sum(map(len, ticks)) > 40
-        axes.set_xticks(
-            range(len(ticks)), ticks, rotation=25 * crowded, fontsize=8 if crowded else 10
-        )
+        style = {"rotation": 25 * crowded, "fontsize": 8 if crowded else 10, "parse_math": False}
+        axes.set_xticks(range(len(ticks)), ticks, minor=False, **style)
         axes.set_xlim(-0.5, len(ticks) - 0.5)
         axes.yaxis.set_major_formatter("{x:g}")
         finish(

@@ -38,8 +38,11 @@ def finish(axes: Axes, title: str, x: str, y: str) -> None:
     """Label a panel, with a legend if it has named lines."""
     axes.set_title(title, fontsize=11, y=1.0)
     axes.set(xlabel=x, ylabel=y)
+    texts = [axes.title, axes.xaxis.label, axes.yaxis.label]
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize=8)
+        texts += axes.legend(frameon=False, fontsize=8).get_texts()
+    for text in texts:  # they may hold a user's names, in which $ is no mathematics
+        text.set_parse_math(False)
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -39,7 +39,8 @@ from mfgtorch.storage.changes import NOT_SAVED, flatten
 
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _PARTS = ("model", "entropy", "lambda_se", "lambda_ce", "policy", "optimizer", "mean_field")
-_KEYS = (*_PARTS, "goal", "solver", "seed", "start", *_SETTINGS, "evaluate", "callbacks", "logger")
+_OPTIONS = ("goal", "solver", "continuous", "seed", "start", "safe_start")
+_KEYS = (*_PARTS, *_OPTIONS, *_SETTINGS, "evaluate", "callbacks", "logger")
 AUTO_TARGET = "mfgtorch.AutoPolicy"
 
 
@@ -65,6 +66,7 @@ def describe(job: Job, source: Mapping[str, Any] | None = None) -> dict[str, Any
         "mean_field": node_of(job.mean_field),
         "seed": int(job.seed),
         "start": job.start and job.start.name,
+        "safe_start": bool(job.start and job.start.safe),
         **arguments_of(job.settings),
         "evaluate": arguments_of(job.evaluate),
         **{key: (source or {}).get(key) for key in ("callbacks", "logger")},
@@ -121,7 +123,10 @@ def build(config: Mapping[str, Any], era: int | None = None) -> Job:
         method = choose() if solver == "grid" else _method(game, config, choose, evaluate, tuned)
     if solver == "learner" and isinstance(method.policy, GridPolicy):
         raise SettingError("solver", solver, "no learner trains a grid's policy; start a new run")
-    begun = None if start is None else Start(str(start))
+    safe = coerce("safe_start", config.get("safe_start", False), bool)
+    if safe and start is None:
+        raise SettingError("safe_start", "true", "it is for start=; give one, or remove it")
+    begun = None if start is None else Start(str(start), safe=safe)
     return Job(
         game, entropy, *method[1:], rule, settings, seed, goal, method.solver, evaluate, begun,
         solver_setting=solver,

@@ -1,5 +1,6 @@
 """SIGINT and SIGTERM, as one exception that Lightning and Hydra both let through."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -23,10 +24,12 @@ class Guard:
     """Remembers the signal, in case foreign code swallows or replaces the exception."""
 
     def __init__(self, defer: bool) -> None:
-        self.defer = defer
+        self.defer, self.process = defer, os.getpid()
         self.number: int | None = None
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
+        if os.getpid() != self.process:  # a forked worker, such as an environment's
+            return _in_worker(number)
         again, self.number = self.number is not None, number
         if again or not self.defer:
             raise Interrupted(number)
@@ -35,6 +38,13 @@ class Guard:
         """Raise if a signal has come."""
         if self.number is not None:
             raise Interrupted(self.number) from None
+
+
+def _in_worker(number: int) -> None:
+    """Die quietly of SIGTERM. Ctrl-C reaches the parent too, which then closes its workers."""
+    if number == signal.SIGTERM:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
 
 
 @contextmanager

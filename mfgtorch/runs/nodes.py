@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import math
 import os
-import pkgutil
 import sys
 import types
 import typing
@@ -18,12 +17,14 @@ import torch
 from torch import Tensor, nn
 
 from mfgtorch.errors import MfgError, SettingError, suggestion, summary
-from mfgtorch.games import Populations, Problem
+from mfgtorch.games import Environment, Populations, Problem
 from mfgtorch.policies import Policy
 from mfgtorch.randomness import stream
+from mfgtorch.runs.closing import close_later
 from mfgtorch.solvers.policy_gradient.estimators import Estimator
 from mfgtorch.solvers.policy_gradient.steps import StepRule
 from mfgtorch.storage.changes import NOT_SAVED
+from mfgtorch.storage.names import UnsafeNameError, named
 from mfgtorch.storage.objects import MARKS, decode
 
 Part = TypeVar("Part")
@@ -59,7 +60,9 @@ def instantiate(key: str, node: object, base: type[Part], **defaults: Any) -> Pa
 def resolve(key: str, target: object) -> Any:
     """Import what the `_target_` of the node `key` names."""
     try:
-        return pkgutil.resolve_name(str(target))
+        return named(str(target))
+    except UnsafeNameError:
+        raise
     except Exception as error:
         remedy = "give module.Class, with the module in the working folder or the config folder"
         if not isinstance(error, ImportError | AttributeError | ValueError):
@@ -70,8 +73,8 @@ def resolve(key: str, target: object) -> Any:
 
 def parameters_of(cls: type) -> dict[str, inspect.Parameter]:
     """Return the named parameters of the constructor of `cls`."""
-    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return {n: p for n, p in signature_of(cls).parameters.items() if p.kind in named}
+    kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return {n: p for n, p in signature_of(cls).parameters.items() if p.kind in kinds}
 
 
 def signature_of(cls: type) -> inspect.Signature:
@@ -107,7 +110,10 @@ def construct(group: str, cls: type[Part], supplied: object) -> Part:
         missing = ", ".join(sorted(vars(cls)["__abstractmethods__"]))
         raise SettingError(f"{prefix}_target_", cls.__name__, f"define its methods {missing}")
     with _building(group, cls.__name__):
-        return cls(*positional, **arguments)
+        built = cls(*positional, **arguments)
+    if isinstance(built, Environment):
+        close_later(built.env)
+    return built
 
 
 def coerce(key: str, value: Any, hint: Any) -> Any:

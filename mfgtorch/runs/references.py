@@ -8,6 +8,7 @@ from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.reference import Reference, reference_for
 from mfgtorch.games import games_of
+from mfgtorch.model import moved_to_cpu, on_cpu
 from mfgtorch.policies import GridPolicy
 from mfgtorch.reporting.terminal import ProgressBar
 from mfgtorch.runs.interrupts import interruptible
@@ -23,7 +24,8 @@ def references_of(job: Job) -> dict[str, Reference]:
         known[""] = reference_for(job.problem, job.entropy, job.settings.actions == "sampled")
     if job.evaluate.reference is None:
         return known
-    solver = _solved_on_grid(job)
+    with moved_to_cpu(job.settings.device):
+        solver = _solved_on_grid(job)
     if limit := solver.own_limit():
         what = f"the grid has not converged, limited by its {limit.name.replace('_', ' ')}"
         raise SettingError("evaluate.reference", "grid", f"{what}; remove the setting")
@@ -34,7 +36,7 @@ def _solved_on_grid(job: Job) -> Solver:
     settings = Settings(max_transitions=job.settings.max_transitions, actions=job.settings.actions)
     policy, evaluate = GridPolicy(), Evaluation(anarchy=False)
     grid = Job(
-        job.problem, job.entropy, policy, None, SelfConsistent(), settings, 0, job.goal,
+        on_cpu(job.problem), job.entropy, policy, None, SelfConsistent(), settings, 0, job.goal,
         GridSolver, evaluate, solver_setting="grid",
     )  # fmt: skip
     simulators = grid.simulators()

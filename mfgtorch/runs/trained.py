@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +16,11 @@ from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.policies import Layout, Policy, StepwisePolicy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
-from mfgtorch.runs.saved_policy import rebuilt
+from mfgtorch.runs.saved_policy import rebuilt, safe_classes
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.storage.checkpoint import read_checkpoint
+from mfgtorch.storage.names import only
 from mfgtorch.storage.records import LAYOUT
 
 _SIZES = {"steps": "N", "state_dim": "state_dim", "action_dim": "action_dim", "period": "period"}
@@ -39,12 +41,13 @@ class Trained:
         return {n: Trained(part, self.mean_field.of(n), self.config) for n, part in policies if n}
 
 
-def read_trained(path: Path) -> Trained:
-    """Read the answer in a run folder or a checkpoint."""
+def read_trained(path: Path, safe: bool = False) -> Trained:
+    """Read the answer in a run folder or a checkpoint. If `safe`, build only `safe_classes`."""
     saved = read_checkpoint(RunFolder(path).checkpoint if path.is_dir() else path)
     (vector, field), layout = saved.answer, LAYOUT.parse(Layout, saved.progress["layout"])
     fingerprint = saved.fingerprint.policy if saved.fingerprint else None
-    policy = rebuilt(saved.config["policy"], layout, saved.policy, fingerprint)
+    with only(safe_classes()) if safe else nullcontext():
+        policy = rebuilt(saved.config["policy"], layout, saved.policy, fingerprint)
     if vector is not None:
         policy.load_vector(vector)
     return Trained(policy.requires_grad_(False), MeanField.from_state_dict(field), saved.config)
@@ -55,6 +58,7 @@ class Start(NamedTuple):
 
     name: str  # the folder, or `NOT_SAVED`
     trained: Trained | None = None
+    safe: bool = False  # whether to read it safely
 
     def read(self) -> "Start":
         """Return this start with its `trained` answer."""
@@ -68,7 +72,7 @@ class Start(NamedTuple):
             remedy = "no checkpoint is there; give one run's folder, or a checkpoint file"
             raise SettingError("start", self.name, remedy)
         try:
-            return Start(self.name, read_trained(path))
+            return self._replace(trained=read_trained(path, self.safe))
         except MfgError as error:
             raise SettingError("start", self.name, str(error)) from None
 

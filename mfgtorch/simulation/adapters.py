@@ -12,6 +12,8 @@ from mfgtorch.errors import GameError, MfgError, NotFiniteError, summary
 from mfgtorch.games import Environment
 
 _MODES = ("NextStep", "SameStep", "Disabled")
+_MOST_WRAPPERS = 64
+_CLEARING_STEPS = 3
 
 
 class StepResult(NamedTuple):
@@ -30,6 +32,7 @@ class Adapter(ABC):
     def __init__(self, problem: Environment) -> None:
         self.problem, self.env, self.count = problem, problem.env, problem.agents
         self.step = 0
+        self.absent = 0  # the agents who have taken no part in the episode so far
         self._method = "reset"
 
     @abstractmethod
@@ -39,6 +42,14 @@ class Adapter(ABC):
     @abstractmethod
     def advance(self, actions: NDArray[Any], playing: Mask) -> StepResult:
         """Take the `actions` [n, *shape]. Only the answers for those still `playing` count."""
+
+    def layers(self) -> str:
+        """Name the environment's class and those of its wrappers."""
+        env, names = self.env, list[str]()
+        while env is not None and len(names) < _MOST_WRAPPERS:
+            names.append(type(env).__name__)
+            env = vars(env).get("env")
+        return " ".join(names)
 
     def call(self, method: str, items: tuple[str, ...], *positional: Any, **named: Any) -> Any:
         """Call the environment's `method`, whose answer must have these `items`."""
@@ -72,6 +83,12 @@ class Adapter(ABC):
             fault = f"returned NaN or infinite {what} for {self.name_of(int(broken.argmax()))}"
             raise NotFiniteError(self.fault(fault, "keep them finite for every action").args[0])
 
+    def idle_actions(self) -> NDArray[Any]:
+        """Give every agent the same small action. At 0 a noise that it scales would vanish."""
+        space = self.problem.action_space
+        small = np.full((self.count, *space.shape), 0.1, space.dtype)
+        return np.clip(small, space.low, space.high)
+
     def name_of(self, index: int) -> str:
         return f"agent {index}"
 
@@ -95,9 +112,18 @@ class VectorAdapter(Adapter):
         if self.mode not in _MODES:
             remedy = "give a member of gymnasium.vector.AutoresetMode"
             raise GameError(f"{type(self.env).__name__} has autoreset_mode={mode!r}; {remedy}")
+        inner = self.env.unwrapped
+        self._keeps_pending = self.mode == "NextStep" and not getattr(inner, "shared_memory", True)
+        self._pending = True  # whether some agent's next step may be an autoreset
+
+    def layers(self) -> str:
+        agents = self.env.unwrapped.call("__repr__") if self.problem.looped else ()
+        return " ".join([super().layers(), *agents[:1]])
 
     def reset(self, seed: int) -> tuple[Array, Mask]:
         self.step = 0
+        if self._keeps_pending:
+            self._clear_autoresets(seed)
         return self._states(self.call("reset", _FIRST, seed=seed)[0]), np.ones(self.count, bool)
 
     def advance(self, actions: NDArray[Any], playing: Mask) -> StepResult:
@@ -109,6 +135,7 @@ class VectorAdapter(Adapter):
         terminated, truncated = flags[0] != 0, flags[1] != 0
         landed = shown = self._states(observations)
         ended = terminated | truncated
+        self._pending = bool(ended.any())
         if self.mode == "SameStep" and (ended & playing).any():
             landed = self._final(shown, info, np.flatnonzero(ended & playing))
         goes_on = (playing & ~ended).any() and self.step + 1 < self.problem.N
@@ -120,6 +147,17 @@ class VectorAdapter(Adapter):
                 remedy = "with autoreset disabled, reset only those in options['reset_mask']"
                 raise self.fault("moved agents who had not ended", remedy)
         return StepResult(landed, rewards, terminated, truncated, shown)
+
+    def _clear_autoresets(self, seed: int) -> None:
+        """Step until no autoreset is pending, which Gymnasium's `reset` may have left so."""
+        for _ in range(_CLEARING_STEPS):
+            if not self._pending:
+                return
+            self.call("reset", _FIRST, seed=seed)
+            self.advance(self.idle_actions(), np.zeros(self.count, bool))
+        if self._pending:
+            remedy = "such a step would be a hidden reset; give it shared_memory=True"
+            raise self.fault("keeps an autoreset pending across reset", remedy)
 
     def _states(self, observations: Any) -> Array:
         shape = (self.count, *self.problem.state_shape)
@@ -148,6 +186,7 @@ class ParallelAdapter(Adapter):
         self.names = list(self.env.possible_agents)
         self.places = {name: index for index, name in enumerate(self.names)}
         self.x = np.zeros((self.count, problem.state_dim))
+        self._unseen = set(self.names)
 
     def reset(self, seed: int) -> tuple[Array, Mask]:
         self.step, self.x = 0, np.zeros_like(self.x)
@@ -155,10 +194,14 @@ class ParallelAdapter(Adapter):
         if not live:
             raise self.fault("left env.agents empty", "list there the agents who take part")
         self._see(observations, live)
+        self._unseen = set(self.names).difference(live)
+        self.absent = len(self._unseen)
         return self.x, self._spread(live, np.ones(len(live))) != 0
 
     def advance(self, actions: NDArray[Any], playing: Mask) -> StepResult:
         acting = self._live()
+        self._unseen.difference_update(acting)
+        self.absent = len(self._unseen)
         by_agent = {name: np.asarray(actions[self.places[name]]) for name in acting}
         observations, *answers, _ = self.call("step", _NEXT, by_agent)
         rewards, *flags = (

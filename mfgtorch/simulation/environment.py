@@ -1,7 +1,5 @@
 """Plays episodes of an `Environment`. Its agents are the crowd, so they explore only as it does."""
 
-import math
-
 import numpy as np
 import torch
 
@@ -12,9 +10,16 @@ from mfgtorch.policies import Layout, Plan, Policy, plans_of
 from mfgtorch.population import MeanField, States
 from mfgtorch.simulation.adapters import Adapter, ParallelAdapter, VectorAdapter
 from mfgtorch.simulation.episodes import Episodes, OpaqueSimulator
+from mfgtorch.simulation.repeatability import (
+    RESCALED,
+    normalisers_of,
+    warn_of_normalisers,
+    warn_of_seeding,
+)
 from mfgtorch.simulation.simulator import layout_of
 
 _CALL, _LOOP = 250, 16  # the costs of one step of an episode, and of stepping one agent in Python
+_CHECKED = 0.05  # the share of a budget that the check of the seeding may take
 
 
 class EnvironmentSimulator(OpaqueSimulator):
@@ -31,20 +36,27 @@ class EnvironmentSimulator(OpaqueSimulator):
         self.cost = 1 + _CALL / game.agents + _LOOP * game.looped
 
     def layout(self) -> Layout:
+        adapter = self.adapter
         self.usage.count(pilots=self.crowd_size)
-        x, playing = self.adapter.reset(0)
+        x, playing = adapter.reset(0)
+        self.usage.count(pilots=-adapter.absent)
         try:
-            self.adapter.check_finite("observations", x, playing)
+            adapter.check_finite("observations", x, playing)
         except NotFiniteError as error:  # nothing has diverged yet
             raise GameError(str(error)) from None
-        start = torch.from_numpy(x[playing])
+        start, checked = torch.from_numpy(x[playing]), 2 * (self.crowd_size - adapter.absent)
+        if not warn_of_normalisers(adapter) and checked <= _CHECKED * self.usage.allowance:
+            self.usage.count(pilots=checked)
+            warn_of_seeding(adapter, (x, playing))
         return layout_of(self.game, start if len(start) > 1 else start.repeat(2, 1), False)
+
+    def flaw(self) -> str | None:
+        return RESCALED if "NormalizeReward" in normalisers_of(self.adapter) else None
 
     def observe(
         self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField | None = None
     ) -> Episodes:
-        self.usage.count(self.rounded_up(paths))
-        return self._episodes(policy, paths, generator)
+        return self._episodes(policy, paths, generator, "trajectories")
 
     def population(
         self,
@@ -54,8 +66,7 @@ class EnvironmentSimulator(OpaqueSimulator):
         previous: MeanField | None = None,
         lagged: bool = False,
     ) -> MeanField:
-        self.usage.count(particles=self.rounded_up(particles))
-        return self._episodes(policy, particles, generator).flow(policy, particles)
+        return self._episodes(policy, particles, generator, "particles").flow(policy, particles)
 
     def check_first(self, episodes: Episodes) -> None:
         last = int(episodes.length.max())
@@ -65,10 +76,17 @@ class EnvironmentSimulator(OpaqueSimulator):
             raise SettingError("model.N", self.steps, remedy)
 
     @torch.no_grad()
-    def _episodes(self, policy: Policy, paths: int, generator: torch.Generator) -> Episodes:
-        count = math.ceil(paths / self.crowd_size)
-        plans = plans_of(policy)
-        return Episodes.joined([self._episode(policy, plans, generator) for _ in range(count)])
+    def _episodes(
+        self, policy: Policy, paths: int, generator: torch.Generator, kind: str
+    ) -> Episodes:
+        """Play whole episodes while `paths` has room for one, and count those who took part."""
+        room, plans, episodes = self.rounded_up(paths), plans_of(policy), []
+        self.usage.count(**{kind: room})
+        while room >= self.crowd_size:
+            episodes.append(self._episode(policy, plans, generator))
+            room -= self.crowd_size - self.adapter.absent
+        self.usage.count(**{kind: -room})
+        return Episodes.joined(episodes)
 
     def _episode(self, policy: Policy, plans: list[Plan], generator: torch.Generator) -> Episodes:
         game = self.game

@@ -108,5 +108,9 @@ class OpaqueSimulator(Simulator):
         """Play agents who explore as `policy` does: in `field`, unless they are the crowd."""
         raise NotImplementedError
 
+    def flaw(self) -> str | None:
+        """Say what would make any answer that of another problem, if anything does."""
+        return None
+
     def check_first(self, episodes: Episodes) -> None:
         """Refuse a problem whose first `episodes` show that it was declared wrongly."""

@@ -30,8 +30,8 @@ def completed(config: Mapping[str, Any]) -> dict[str, Any]:
         "anarchy": None,
         **config.get("evaluate", {}),
     }
-    added = {"goal": "nash", "solver": "learner", "start": None, "callbacks": None, "logger": None}
-    added["max_trajectories"] = None
+    added: dict[str, Any] = {"goal": "nash", "solver": "learner", "safe_start": False}
+    added |= dict.fromkeys(("start", "callbacks", "logger", "max_trajectories"))
     return {**config, **{k: config.get(k, v) for k, v in added.items()}, "evaluate": evaluate}
 
 
@@ -59,10 +59,11 @@ def refusal(key: str, value: object, before: object) -> SettingError:
 def check_same_problem(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
     """Refuse, by name, the first setting that would make `wanted` another run than `saved`."""
     before, after = flatten(saved), flatten(wanted)
+    free = (*CHANGEABLE, "origin", "safe_start")
     for key, value in after.items():
         old = before.get(key, value)
         unknown = NOT_SAVED in (old, value) and key != "start"
-        if key.split(".")[0] not in (*CHANGEABLE, "origin") and not (unknown or _same(old, value)):
+        if key.split(".")[0] not in free and not (unknown or _same(old, value)):
             raise refusal(key, value, old)
 
 

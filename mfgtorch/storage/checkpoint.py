@@ -1,4 +1,7 @@
-"""The layout of a checkpoint. It is atomic, versioned and loaded without running any code."""
+"""The layout of a checkpoint. It is atomic, versioned, and read as plain data.
+
+Reading one runs no code. Building what its config names can: see `storage.names`.
+"""
 
 import io
 import os
@@ -19,7 +22,7 @@ from mfgtorch.storage.migrations import MIGRATIONS
 from mfgtorch.storage.records import Record, State
 from mfgtorch.storage.solver_states import VERSIONS
 
-FORMAT = 6
+FORMAT = 7
 _FINGERPRINT = Record("sizes", "functions", "policy", "start")
 
 

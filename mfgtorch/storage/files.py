@@ -46,10 +46,20 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     """Write a table with every key of any row as a column, atomically."""
     text = io.StringIO()
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+    lines = [columns, *([row.get(key) for key in columns] for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, line) for line in lines)
     write_atomically(path, text.getvalue().encode())
+
+
+def _cell(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    if not isinstance(value, str):
+        return value
+    text = value.replace("\r\n", "\n").replace("\r", "\n")  # a lone return would end the row
+    with suppress(ValueError):
+        float(text)
+        return text
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:

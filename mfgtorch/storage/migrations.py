@@ -68,6 +68,13 @@ def _from_5(checkpoint: State) -> None:
         learner["solver"] = None
 
 
+def _from_6(checkpoint: State) -> None:
+    """Call Anderson's damping its learning rate, which Lightning's callbacks read."""
+    for optimizer in checkpoint.get("optimizer_states", []):
+        groups = optimizer["param_groups"]
+        groups[:] = [_renamed(group, share="lr") for group in groups]
+
+
 def _fitted_value(method: State) -> State:
     populations = {}
     for name, side in method["sides"].items():
@@ -95,4 +102,4 @@ def _renamed(state: State, **names: str) -> State:
     return {names.get(key, key): value for key, value in state.items()}
 
 
-MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5)
+MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from mfgtorch.storage.changes import NOT_SAVED
+from mfgtorch.storage.names import named
 
 MARKS = ("_module_", "_name_", "_tensor_", "_array_")
 
@@ -64,7 +65,7 @@ def decode(data: Any, seen: list[object] | None = None) -> Any:
         seen.append(nn.Parameter(0.1 * torch.randn(data["_parameter_"], dtype=torch.float64)))
         return seen[-1]
     if "_tensor_" in data or "_buffer_" in data:
-        dtype = getattr(torch, data["dtype"].removeprefix("torch."))
+        dtype = vars(torch)[data["dtype"].removeprefix("torch.")]
         if "_buffer_" in data:
             return torch.ones(data["_buffer_"], dtype=dtype)
         return torch.tensor(data["_tensor_"], dtype=dtype)
@@ -73,7 +74,7 @@ def decode(data: Any, seen: list[object] | None = None) -> Any:
     if "_tuple_" in data:
         return tuple(decode(data["_tuple_"], seen))
     if "_name_" in data:
-        return pkgutil.resolve_name(data["_name_"])
+        return named(data["_name_"])
     return {key: decode(item, seen) for key, item in data.items()}
 
 
@@ -107,7 +108,7 @@ def _encode_module(module: nn.Module, seen: list[object]) -> dict[str, Any]:
 
 
 def _decode_module(data: dict[str, Any], seen: list[object]) -> nn.Module:
-    cls = pkgutil.resolve_name(decode(data["_module_"]))
+    cls = named(decode(data["_module_"]))
     if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
         raise ValueError(f"{data['_module_']} is not a subclass of nn.Module")
     module = object.__new__(cls)

@@ -23,7 +23,7 @@ class NoisyAnderson(Anderson):
 
     def __init__(self, parameters: Iterable[nn.Parameter]) -> None:
         super().__init__(parameters, TUNING.memory)
-        self.param_groups[0] |= {"share": 1.0, "noises": [], "promised": math.inf}
+        self.param_groups[0] |= {"lr": 1.0, "noises": [], "promised": math.inf}
         self.param_groups[0]["remaining"] = self.noise = 0.0
 
     @property
@@ -44,7 +44,7 @@ class NoisyAnderson(Anderson):
         super().step(closure)
         group["refusals"] *= self.residual < TUNING.far
         failed = self.residual > group["promised"]
-        short = self.length < _SHORT * group["share"] * self.residual
+        short = self.length < _SHORT * group["lr"] * self.residual
         clear = self.residual > TUNING.clear * self.noise
         group["promised"] = _KEPT * self.residual if short and clear else math.inf
         if failed and clear:
