@@ -4,6 +4,7 @@ from . import theory as theory
 from .api import Trained as Trained
 from .api import estimate_exploitability as estimate_exploitability
 from .api import load as load
+from .api import simulate as simulate
 from .api import solve as solve
 from .api import solve_on_grid as solve_on_grid
 from .entropy import EnhancedEntropy as EnhancedEntropy
@@ -24,6 +25,7 @@ from .games.base import Coefficients as Coefficients
 from .games.base import Game as Game
 from .games.black_box import Agents as Agents
 from .games.black_box import BlackBox as BlackBox
+from .games.empirical import Empirical as Empirical
 from .games.environment import Environment as Environment
 from .games.gallery.anarchy import Anarchy as Anarchy
 from .games.gallery.cournot import Cournot as Cournot
@@ -51,6 +53,7 @@ from .policies.neural import NeuralPolicy as NeuralPolicy
 from .population.crowd import Crowd as Crowd
 from .population.flow import MeanField as MeanField
 from .reporting.result import Result as Result
+from .reporting.trajectories import Trajectories as Trajectories
 from .solvers.policy_gradient.estimators import CoordinateEstimator as CoordinateEstimator
 from .solvers.policy_gradient.estimators import PathwiseEstimator as PathwiseEstimator
 from .solvers.policy_gradient.estimators import SphereEstimator as SphereEstimator

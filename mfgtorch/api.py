@@ -3,7 +3,7 @@
 import copy
 import signal
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -15,13 +15,15 @@ from torch import nn
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
 from mfgtorch.equilibrium import Feature, Hints, SelfConsistent, Settings, UpdateRule
-from mfgtorch.errors import RunError, SettingError, check_choice, check_instance
+from mfgtorch.errors import RunError, SettingError, check_choice, check_count, check_instance
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.game_study import studies_of
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games import Problem, games_of
-from mfgtorch.model import declared_box, thawed
+from mfgtorch.games import BlackBox, Problem, games_of
+from mfgtorch.model import check_declarations, declared_box, thawed
 from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy, policies_of
+from mfgtorch.randomness import stream
+from mfgtorch.reporting.progress import in_notebook
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.callbacks import UserCallbacks
 from mfgtorch.runs.choice import NONE, SOLVERS, choose_solver, options_of
@@ -30,6 +32,7 @@ from mfgtorch.runs.interrupts import Interrupted
 from mfgtorch.runs.job import NOT_ON_GRID, Job
 from mfgtorch.runs.nodes import target_of
 from mfgtorch.runs.runner import run
+from mfgtorch.runs.simulation import trajectories_of
 from mfgtorch.runs.torch_state import plain_torch
 from mfgtorch.runs.trained import Start, read_trained
 from mfgtorch.runs.trained import Trained as Trained
@@ -216,7 +219,7 @@ def estimate_exploitability(
     method = method and replace(method, step=AdamStep())  # one that always fits
     job = Job(game, entropy, template, method, rule, settings, seed, "nash", solver, evaluate)
     with plain_torch(settings.threads):
-        _check_fit(policy, game)
+        _check_fit(policy, games_of(game))
         policy = copy.deepcopy(policy).to(settings.device)
         try:
             studies = studies_of(job.simulators(), policy, settings, seed, Hints())
@@ -228,18 +231,51 @@ def estimate_exploitability(
             raise SettingError(key, getattr(settings, key), remedy) from None
 
 
-def _check_fit(policy: Policy, problem: Problem) -> None:
+@plain_torch()
+def simulate(
+    game: Problem, run: Result | Trained, *, agents: int = 1000, seed: int | None = None
+) -> Any:
+    """Simulate independent `agents` who follow the policy of `run` in its crowd.
+
+    It returns `Trajectories`, or for a run of several populations a dict of them by name. An
+    environment's agents are their own crowd. The `seed` is 0 unless given.
+
+    >>> import mfgtorch as mfg
+    >>> game = mfg.Cournot(N=4)
+    >>> result = mfg.solve(game, settings=mfg.Settings(progress=False))
+    >>> mfg.simulate(game, result, agents=100).states.shape
+    torch.Size([5, 100, 1])
+    """
+    _check(game)
+    check_instance("run", run, Result | Trained, "a Result, or a Trained from mfg.load")
+    check_count("agents", agents)
+    if seed is not None:
+        check_count("seed", seed, least=0)
+        if isinstance(game, BlackBox):
+            warnings.warn("a black box draws its own noise, so seed has no effect", stacklevel=3)
+    check_declarations(game)
+    games, own = games_of(game), run.mean_field.name
+    if own in games and not run.populations:  # one population's part of a run
+        games = {"": games[own]}
+    _check_fit(run.policy, games, "run")
+    paths = {
+        name: trajectories_of(games[name], part, agents, stream(seed or 0, "simulate", name or own))
+        for name, part in (run.populations or {"": run}).items()
+    }
+    return paths.get("", paths)
+
+
+def _check_fit(policy: Policy, games: Mapping[str, Problem], key: str = "policy") -> None:
     """Refuse a policy that is untrained, or was trained on other sizes or bounds."""
     parts = policies_of(policy).values() if hasattr(policy, "layout") else []
     layouts = [part.layout for part in parts]
     trained = [(e.steps, e.state_dim, e.action_dim, e.action_space.box) for e in layouts]
-    games = games_of(problem)
     wanted = [
         (g.N, g.state_dim, g.action_dim, declared_box(g, "action_bounds")) for g in games.values()
     ]
     if trained != wanted or list(policies_of(policy)) != list(games):
         remedy = "give one trained on a game of these sizes, action_bounds and populations"
-        raise SettingError("policy", type(policy).__name__, remedy)
+        raise SettingError(key, type(policy).__name__, remedy)
 
 
 def _check(game: object, **arguments: object) -> None:
@@ -309,6 +345,12 @@ def _solve_in(folder: RunFolder, job: Job, resume: bool, attached: UserCallbacks
     if resume and not folder.config.exists() and not folder.checkpoint.exists():
         raise RunError(f"resume=True: {folder.path} holds no run; check run_dir")
     with folder.locked():
+        if not resume and folder.holds_work() and folder.has_own_config() and in_notebook():
+            warnings.warn(  # a cell has been run again
+                f"the run in run_dir has moved to {folder.set_aside()}; to continue a run, pass "
+                "resume=True",
+                stacklevel=5,
+            )
         if not resume and folder.holds_work():
             raise RunError(f"{folder.path} holds a run; pass resume=True or another run_dir")
         return run(job, describe(job), folder, folder.saved_checkpoint(), attached)

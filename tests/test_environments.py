@@ -12,7 +12,6 @@ from pettingzoo.utils import parallel_to_aec
 import mfgtorch as mfg
 from mfgtorch.simulation import EnvironmentSimulator
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:.*same episode for two seeds")
 
 

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from mfgtorch.approximation.axes import Axis, Levels
+from mfgtorch.approximation.axes import Axis, Levels, Stretched
 from mfgtorch.arrays import Array, Index, Mask
+from mfgtorch.storage.records import State
+from mfgtorch.storage.solver_states import AXES
 
 _POINTS = {1: 128, 2: 8}  # along each axis of a cell that an edge runs through
+_KINDS: dict[str, type[Axis]] = {"even": Axis, "stretched": Stretched, "levels": Levels}
 
 
 def cartesian(axes: Sequence[Array]) -> Array:
@@ -151,6 +154,14 @@ class Mesh:
             ~known.reshape(self.shape), return_indices=True
         )
         return np.ravel_multi_index(tuple(index), self.shape).ravel(), distance.ravel()
+
+    def state_dict(self) -> list[State]:
+        names = {kind: name for name, kind in _KINDS.items()}
+        return [{"kind": names[type(a)], **AXES[names[type(a)]].dump(a)} for a in self.axes]
+
+    @staticmethod
+    def from_state_dict(saved: list[State]) -> "Mesh":
+        return Mesh(tuple(AXES[axis["kind"]].parse(_KINDS[axis["kind"]], axis) for axis in saved))
 
     def _corners(self, x: Array) -> list[tuple[Any, Any]]:
         """List the cells around the points `x`, with their shares."""

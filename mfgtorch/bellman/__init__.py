@@ -17,4 +17,11 @@ from mfgtorch.bellman.improvement import (
 )
 from mfgtorch.bellman.induction import Backup, backward_induction
 from mfgtorch.bellman.problem import BellmanProblem, Shocks
+from mfgtorch.bellman.value_functions import (
+    ValueFits,
+    ValueFunction,
+    ValueSum,
+    ValueTables,
+    value_function_from,
+)
 from mfgtorch.bellman.welfare import FinalWelfare, WeightedStates, Welfare

@@ -14,6 +14,8 @@ import lightning.pytorch as pl
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation import MeshTables
+from mfgtorch.bellman import ValueFunction
 from mfgtorch.equilibrium.rules import field_gap
 from mfgtorch.equilibrium.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
 from mfgtorch.equilibrium.task import Conflict, Feature, Task
@@ -22,7 +24,7 @@ from mfgtorch.games import Problem
 from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
-from mfgtorch.simulation import Simulator
+from mfgtorch.simulation import Episodes, Simulator
 from mfgtorch.storage.checkpoint import Checkpoint
 from mfgtorch.storage.records import LAYOUT, State
 from mfgtorch.storage.solver_states import ASSESSMENT, COUNTS, USAGE, versioned
@@ -73,6 +75,7 @@ class Hints(NamedTuple):
     layers: int | None = None
     evidence: dict[str, float] | None = None
     fitted: bool = True  # whether the budget has allowed a fit of each step
+    episodes: Episodes | None = None  # those of its last fit
 
 
 class Conclusion(NamedTuple):
@@ -83,6 +86,8 @@ class Conclusion(NamedTuple):
     exploitability: float | None
     deviation: Policy | None  # which gains that
     cost: int  # in trajectories
+    value_function: ValueFunction | None
+    masses: MeshTables
 
 
 class Solver(pl.LightningModule, ABC):

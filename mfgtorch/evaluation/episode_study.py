@@ -7,21 +7,20 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from mfgtorch.approximation import Evidence
-from mfgtorch.bellman import backward_induction
+from mfgtorch.bellman import ValueFunction, backward_induction
 from mfgtorch.equilibrium import Hints, Limit, Settings
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, replicate
+from mfgtorch.evaluation.episode_values import backup_on, evaluated
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.policies import AutoPolicy, Policy, blank_policy
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GROUPS, AllowanceError, Episodes, OpaqueSimulator, Request
-from mfgtorch.solvers.fitted_q.backup import QBackup
 from mfgtorch.solvers.fitted_q.report import PassReport
 from mfgtorch.solvers.fitted_q.tuning import TUNING
 
-_TRANSITIONS, _LAYERS = 2**21, 3  # for a policy whose solver is not known
+_TRANSITIONS = 2**21  # for a policy whose solver is not known
 _FEWEST_EPISODES = 3
 _SLACK = 2.0  # for the fits' errors, beyond their noise
 
@@ -85,13 +84,17 @@ class EpisodeStudy(Study):
         data, groups = self._episodes, self._episodes.episode % GROUPS
         if data.episodes < 2:  # one crowd does not show how crowds vary
             raise AllowanceError
-        paid, values = data.rewards + self._bonus(data), []
+        paid, values = data.rewards + self.simulator.bonuses(data, self.policy, self.population), []
         for rows in ((groups == group).nonzero()[:, 0] for group in groups.unique()):
             part = data.rows(rows)
             playing = part.length > torch.arange(len(paid), device=rows.device)[:, None]
             means = paid[:, rows].where(playing, 0.0).sum(1) / playing.sum(1).clamp_min(1)
             values.append(part.alive()[:-1] @ means)
         return Interval.of(torch.stack(values))
+
+    def value_function(self, flow: MeanField) -> ValueFunction:
+        data = self.hints.episodes or self._episodes
+        return evaluated(self.simulator, self.policy, flow, data, self.hints)
 
     def gain(self, players: int | None = None) -> Interval:
         """Play the fitted best response. In an environment no one agent can, so estimate it."""
@@ -127,10 +130,8 @@ class EpisodeStudy(Study):
     @cached_property
     def _response(self) -> tuple[PassReport, AutoPolicy]:
         data, simulator, findings = self._episodes, self.simulator, {}
-        best, evidence = blank_policy(self.policy.layout, simulator.device), self.hints.evidence
-        layers = _LAYERS if self.hints.layers is None else self.hints.layers
-        parts = (simulator.entropy, simulator.delta, layers, Evidence(evidence or {}))
-        backup = QBackup(data, self.policy, self.population, *parts)
+        best = blank_policy(self.policy.layout, simulator.device)
+        backup = backup_on(simulator, self.policy, self.population, data, self.hints)
         for step, laws, each in filter(None, backward_induction(backup)):
             findings[step] = each
             best.head(step).assign(laws.basis, laws.family, laws.weights)
@@ -143,11 +144,3 @@ class EpisodeStudy(Study):
         paths = self.affordable(-(-self.paths // (2 * REPLICATES)), 0.3 / REPLICATES, 1)
         request = Request(policy, field, paths, "plain", stream(self.seed, "value"))
         return replicate(self.simulator, request, policy.vector()[None])[:, 0]
-
-    @torch.no_grad()
-    def _bonus(self, data: Episodes) -> Tensor:
-        """Return the entropy's part of each step's payoff, [N, n]."""
-        crowds, entropy = self.population.crowds[:-1], self.simulator.entropy
-        laws = (self.policy(crowd.step, data.states[crowd.step, None], crowd) for crowd in crowds)
-        bonuses = map(entropy.reward, laws, crowds)
-        return self.simulator.delta * torch.cat([bonus.expand(1, data.size) for bonus in bonuses])

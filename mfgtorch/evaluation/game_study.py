@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import cast
 
+from mfgtorch.bellman import ValueFits, ValueFunction
 from mfgtorch.equilibrium import Hints, Settings
 from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.evaluation.audit import Audit, BestDeviation
@@ -18,10 +19,19 @@ from mfgtorch.evaluation.scores import Scores
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.evaluation.verdict import judge_in_game
 from mfgtorch.model import check_functions, check_played, moved_to_cpu
-from mfgtorch.policies import Policy, SmoothPolicy, StepwisePolicy, policies_of
+from mfgtorch.policies import (
+    AutoPolicy,
+    Policy,
+    SmoothPolicy,
+    StepwisePolicy,
+    blank_policy,
+    policies_of,
+)
 from mfgtorch.population import MeanField, check_remaining
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, OpaqueSimulator, Request, Simulator, simulate_forward
+from mfgtorch.solvers.fitted_value.backup import Bases
+from mfgtorch.solvers.fitted_value.evaluation import PolicyEvaluation
 from mfgtorch.solvers.fitted_value.refinement import Effort
 from mfgtorch.solvers.grid.exploitability import Certificate, Figures, certify
 from mfgtorch.solvers.grid.reach import why_no_grid
@@ -130,6 +140,20 @@ class GameStudy(Study):
 
     def value(self) -> Interval:
         return Interval.of(self._scores(self.policy))
+
+    def value_function(self, flow: MeanField) -> ValueFunction:
+        """Return the grid's values of the policy if there are any, and else fit them."""
+        if self.certificate and self.certificate.values:
+            return self.certificate.values
+        self.usage.count(self.effort.samples)
+        policy, seed = self.policy, stream(self.seed, "values").initial_seed()
+        featured = isinstance(policy, AutoPolicy)
+        lender = (
+            cast(AutoPolicy, policy) if featured else blank_policy(policy.layout, self.model.device)
+        )
+        parts = (self.model, self.simulator.entropy, lender, flow, self.effort, seed, Bases())
+        evaluation = PolicyEvaluation(*parts, anticipate=False, incumbent=policy)
+        return ValueFits(policy.layout, evaluation.values())
 
     def gain(self, players: int | None = None, fitted: bool = False) -> Interval:
         if players is not None:

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
-from mfgtorch.equilibrium import Limit, Settings
+from mfgtorch.bellman import ValueFunction
+from mfgtorch.equilibrium import Hints, Limit, Settings
 from mfgtorch.errors import DivergenceError, GameError, SettingError
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain, replicate
+from mfgtorch.evaluation.episode_values import evaluated
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
-from mfgtorch.simulation import AllowanceError, Request, Simulator
+from mfgtorch.simulation import AllowanceError, OpaqueSimulator, Request, Simulator
 from mfgtorch.solvers.grid.exploitability import Figures
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.steps import AdamStep
@@ -98,6 +100,15 @@ class Study:
         policy = self.policy
         request = Request(policy, self.population, paths, "importance", stream(self.seed, "value"))
         return Interval.of(replicate(self.simulator, request, policy.vector()[None])[:, 0])
+
+    def value_function(self, flow: MeanField) -> ValueFunction:
+        """Estimate the policy's value function in `flow`, from the steps of fresh episodes."""
+        assert isinstance(self.simulator, OpaqueSimulator)
+        paths = self.affordable(
+            min(_MOST_PARTICLES, _POPULATION_ENTRIES // 8 // self._entries), 1, 256
+        )
+        data = self.simulator.observe(self.policy, paths, stream(self.seed, "values"), flow)
+        return evaluated(self.simulator, self.policy, flow, data, Hints())
 
     def gain(self, players: int | None = None) -> Interval:
         """Measure what one agent gains by a deviation: in the continuum, or among `players`."""

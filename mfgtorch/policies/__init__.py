@@ -6,4 +6,4 @@ from mfgtorch.policies.grid import GridPolicy
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
 from mfgtorch.policies.network import NetworkPolicy
 from mfgtorch.policies.neural import NeuralPolicy
-from mfgtorch.policies.stepwise import StepwisePolicy, policies_of
+from mfgtorch.policies.stepwise import StepwisePolicy, check_single, policies_of

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from mfgtorch.errors import check_instance
+from mfgtorch.inputs import as_numbers, as_points, as_step
 from mfgtorch.population import MeanField, States
 from mfgtorch.spaces import (
     EUCLIDEAN,
@@ -175,12 +177,25 @@ class Policy(nn.Module):
         """Return the action law that one step of a plan gives at the states `x`."""
         return Gaussian(self.mean(plan.coefficients, x, crowd), plan.variance)
 
-    def forward(self, step: int, x: Tensor, crowd: States) -> Law:
-        """Return the action law at `step` for states [n, d], or [C, n, d] under common noise."""
+    def forward(self, step: int, x: Any, crowd: States) -> Law:
+        """Return the action law at `step` for states [n, d], or [C, n, d] under common noise.
+
+        `x` may be a tensor, a NumPy array or a list, and with one coordinate a flat row.
+        """
+        step, x = self.read(step, x, crowd)
         plan = self.plan_from({name: p[None] for name, p in self.named_parameters()}).at(step)
-        mean, variance = self.act(plan, x.to(plan.variance), crowd)
+        mean, variance = self.act(plan, x, crowd)
         mean = mean[0, 0] if x.ndim <= 2 and mean.shape[1] == 1 else mean[0]
         return Gaussian(mean, variance[0, 0].expand_as(mean))
+
+    def read(self, step: int, x: Any, crowd: States) -> tuple[int, Tensor]:
+        """Check the arguments of a call, and return the step and the states [..., d]."""
+        layout, wanted = self.layout, "one step's crowd, such as result.mean_field[step]"
+        check_instance("crowd", crowd, States | None, wanted)  # most policies do not read it
+        x = as_numbers("x", x)
+        points = as_points(x, layout.state_dim, next(self.parameters()))
+        one = x.shape == (layout.state_dim,)
+        return as_step(step, layout.steps), points.flatten() if one else points
 
 
 def plans_of(policy: Policy) -> list[Plan]:

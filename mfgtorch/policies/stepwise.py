@@ -84,13 +84,10 @@ class StepwisePolicy(Policy):
         laws = [self.law(step, part) for step, part in zip(steps.tolist(), points, strict=True)]
         return Gaussian(*map(torch.stack, zip(*laws, strict=True)))
 
-    def forward(self, step: int, x: Tensor, crowd: States) -> Law:
-        if names := self.layout.populations:
-            remedy = (
-                f"each has a policy of its own; call that of .populations[{next(iter(names))!r}]"
-            )
-            raise SettingError("populations", ", ".join(names), remedy)
-        points = self.points(torch.atleast_2d(x).to(next(self.parameters())), crowd)
+    def forward(self, step: int, x: Any, crowd: States) -> Law:
+        check_single(self.layout, "a policy")
+        step, x = self.read(step, x, crowd)
+        points = self.points(torch.atleast_2d(x), crowd)
         points = points[0] if x.ndim < points.ndim and len(points) == 1 else points
         return self.layout.action_space.law(self.law(step, points))
 
@@ -110,6 +107,13 @@ class StepwisePolicy(Policy):
             gain = least_squares((centred * unit).T, mean.T, 1e-12 * len(gap)) * unit
             rows.append((variance.mean(0), gain, mean.mean(0) - gain @ gap.mean(0)))
         return Schedule(*(torch.stack(column)[:, None] for column in zip(*rows, strict=True)))
+
+
+def check_single(layout: Layout, what: str) -> None:
+    """Refuse to give `what` for several populations at once."""
+    if names := layout.populations:
+        remedy = f"each has {what} of its own; call that of .populations[{next(iter(names))!r}]"
+        raise SettingError("populations", ", ".join(names), remedy)
 
 
 def policies_of(policy: Policy) -> dict[str, Policy]:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import CrowdError, suggestion
+from mfgtorch.inputs import as_numbers, as_points
 from mfgtorch.population.averages import PairFunction, pairwise_mean, representatives, values_of
 from mfgtorch.population.density import bandwidth_of, kernel_density
 from mfgtorch.randomness import even_normal
@@ -62,6 +63,10 @@ class States:
             object.__setattr__(self, "alive", torch.ones_like(self.mean[..., :1]))
 
     @property
+    def dim(self) -> int:
+        return self.mean.shape[-1]
+
+    @property
     def space(self) -> StateSpace:
         """The geometry of the states, which says how to subtract and average them."""
         return StateSpace(self.period)
@@ -77,11 +82,16 @@ class States:
         x = self.particles
         return average(values_of("average", f(x), x.shape[:-1], x), self.shares)
 
-    def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
+    def pairwise(self, f: PairFunction, x: Any) -> Tensor:
         """Return the mean of f(`x`, y) over the population's states y, [..., d] → [..., j].
 
         `f` gets two tensors that broadcast against each other.
         """
+        x = as_numbers("x", x)
+        dim = self.dim if x.ndim < 2 else x.shape[-1]  # another population may be asking
+        return self._pairwise(f, torch.atleast_2d(as_points(x, dim, self.mean)))
+
+    def _pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
         return pairwise_mean(f, x, *self._representatives)
 
     @cached_property
@@ -90,11 +100,17 @@ class States:
             return self.particles, self.shares
         return representatives(self.particles, self.space)
 
-    def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
+    def density(self, x: Any, bandwidth: float | None = None) -> Tensor:
         """Estimate the density of μ at `x` by Gaussian kernels, [..., d] → [...]. It is positive.
 
-        The bandwidth is Silverman's (1986) unless given.
+        The bandwidth is Silverman's (1986) unless given. `x` may be a tensor, a NumPy array or a
+        list, and with one coordinate a flat row. For states [n, d] each scenario has a row.
         """
+        x = as_numbers("x", x)
+        heights = self._density(torch.atleast_2d(as_points(x, self.dim, self.mean)), bandwidth)
+        return heights[0] if x.ndim == 1 < len(x) == heights.numel() else heights
+
+    def _density(self, x: Tensor, bandwidth: float | None) -> Tensor:
         if bandwidth not in self._densities:
             self._densities[bandwidth] = self.smoothed(self.particles, self.shares, bandwidth)
         if x.ndim > self.particles.ndim and len(x) > 1 and not x.stride(0):  # one for each action

@@ -1,5 +1,6 @@
 """The pictures in a run's folder."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,17 +8,20 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
+from torch import Tensor
 
 from mfgtorch.arrays import as_array
+from mfgtorch.bellman import ValueFunction
 from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.reference import Reference, named_solutions
-from mfgtorch.policies import GridPolicy, StepwisePolicy
-from mfgtorch.population import States
-from mfgtorch.reporting.law_picture import draw_laws
-from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save
+from mfgtorch.policies import StepwisePolicy
+from mfgtorch.population import MeanField, States
+from mfgtorch.reporting.law_picture import HeatMaps
+from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save, widen
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.schedule_picture import draw_references
 
+_BARS = "(± 2 standard errors)"
 _COLOURS = ("#009E73", "#0072B2", "#CC79A7")
 _STYLES: dict[str, dict[str, Any]] = {
     "learned": {"lw": 3.0, "alpha": 0.55},
@@ -26,22 +30,30 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
-    """Draw the policy, the population's flow and the errors, for the first coordinate."""
-    if isinstance(result.policy, StepwisePolicy):
-        figure, (action, exploration, flow, gain, schedule, errors) = panels(2, 3, 4.4, 3.5)
-        draw_laws(action, exploration, result.policy, result.mean_field, delta)
-        title = "Mean variance over the crowd"
-    else:
-        figure, (schedule, gain, flow, errors) = panels(2, 2, 4.8, 3.5)
-        title = "Exploration schedule (± 2 standard errors)"
-    _over_time(schedule, result, "variance", delta)
-    finish(schedule, title, "time", "variance")
+    """Draw the policy, its value, the flow and the errors, for the first coordinate."""
+    free, maps = isinstance(result.policy, StepwisePolicy), HeatMaps(result.mean_field, delta)
+    explores = free and result.has_exploration
+    figure, grid = panels(2, 3 + explores, 4.4, 3.5)
+    (first, value, flow), (second, curves, errors) = grid[:3], grid[3 + explores :][:3]
+    if free:
+        maps.draw_laws(result.policy, first, grid[3] if explores else None)
+    if result.has_exploration:
+        schedule = grid[-1] if free else first
+        _over_time(schedule, result, "variance", delta)
+        title = "Mean variance over the crowd" if free else f"Exploration schedule {_BARS}"
+        finish(schedule, title, "time", "variance")
     on_grid = "grid" in named_solutions(result.discrete, None)
-    if result.policy.linear and result.gain is not None and not on_grid:
-        _over_time(gain, result, "gain", delta)
-        finish(gain, "Gain (± 2 standard errors)", "time", "gain")
+    if not free and result.gain is not None and not on_grid:
+        _over_time(second, result, "gain", delta)
+        finish(second, f"Gain {_BARS}", "time", "gain")
     else:
-        _actions(gain, result, reference, delta)
+        _actions(second, result, reference, delta)
+    if values := result.supplement.values:
+        maps.draw_value(values, value)
+        _values(curves, values, result.mean_field, delta)
+    else:
+        for axes in (value, curves):
+            _blank(axes, "this run has no value function")
     _flow(flow, result, delta)
     _errors(errors, result)
     save(figure, path)
@@ -84,31 +96,49 @@ def _over_time(axes: Axes, result: Result, name: str, delta: float) -> None:
         fmt="o",
         c=LEARNED,
         ms=size,
-        label="grid" if isinstance(result.policy, GridPolicy) else "learned",
+        label="grid" if result.solver == "grid" else "learned",
     )
-    low, high = axes.get_ylim()
-    least = 0.1 * np.abs(values).max()  # so that a constant is not magnified into noise
-    if high - low < least:
-        axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
+    widen(axes)
+
+
+def _lines(field: MeanField, last: int) -> Iterator[tuple[int, Tensor, float]]:
+    """Yield three steps up to the `last`, each with states across its crowd and a shade."""
+    for step, shade in {0: 0.35, (last + 1) // 2: 0.65, last: 1.0}.items():
+        crowd = field[step]
+        x = crowd.mean.repeat(1, 100, 1)
+        low, high = np.quantile(as_array(crowd.particles[0, :, 0]), [0.002, 0.998])
+        x[..., 0] = torch.linspace(low, high, 100, dtype=torch.float64)
+        yield step, x, shade
 
 
 def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> None:
-    steps = len(result.variance)
-    for step, shade in ((0, 0.35), (steps // 2, 0.65), (steps - 1, 1.0)):
-        crowd = result.mean_field[step]
-        x = crowd.mean.repeat(1, 100, 1)
-        seen = as_array(crowd.particles[0, :, 0])
-        low, high = np.quantile(seen, [0.002, 0.998])
-        x[..., 0] = torch.linspace(low, high, 100, dtype=torch.float64)
-        grid, mean = as_array(x[0, :, 0]), result.policy(step, x, crowd).mean
+    field, last = result.mean_field, len(result.variance) - 1
+    for step, x, shade in _lines(field, last):
+        grid, mean = as_array(x[0, :, 0]), result.policy(step, x, field[step]).mean
         axes.plot(
             grid, as_array(mean[0, :, 0]), c=LEARNED, alpha=shade, label=f"t = {step * delta:.3g}"
         )
-        exact = reference.action(step, x, crowd.mean)
+        exact = reference.action(step, x, field[step].mean)
         if exact is not None:
-            label = "equilibrium" if step == steps - 1 else None
+            label = "equilibrium" if step == last else None
             axes.plot(grid, as_array(exact[0, :, 0]), "--", c=DISCRETE, lw=1, label=label)
+    widen(axes)
     finish(axes, "Mean action", "state", "action")
+
+
+@torch.no_grad()
+def _values(axes: Axes, values: ValueFunction, field: MeanField, delta: float) -> None:
+    for step, x, shade in _lines(field, len(field) - 1):
+        if not values.unknown(step):
+            curve, label = as_array(values.at(step, x, field[step])[0]), f"t = {step * delta:.3g}"
+            axes.plot(as_array(x[0, :, 0]), curve, c=LEARNED, alpha=shade, label=label)
+    widen(axes)
+    finish(axes, "Value", "state", "payoff from there on")
+
+
+def _blank(axes: Axes, text: str) -> None:
+    axes.set(xticks=[], yticks=[])
+    axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
 
 
 def _flow(axes: Axes, result: Result, delta: float) -> None:
@@ -165,8 +195,7 @@ def _errors(axes: Axes, result: Result) -> None:
     axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter("{x:g}")
     if not axes.lines:
-        axes.set(xticks=[], yticks=[])
-        axes.text(0.5, 0.5, "too short a run to measure any", ha="center", transform=axes.transAxes)
+        _blank(axes, "too short a run to measure any")
     state = "converged" if result.converged else "not converged"
     finish(axes, f"Errors ({state})", "outer iteration", "")
 
@@ -174,7 +203,7 @@ def _errors(axes: Axes, result: Result) -> None:
 @torch.no_grad()
 def save_beside(result: Result, reference: GridReference, delta: float, path: Path) -> None:
     """Draw both answers at three times. The other states stay at the equilibrium's mean."""
-    figure, (action, exploration, density) = panels(1, 3, 4.6, 3.8)
+    figure, (action, density, *exploration) = panels(1, 2 + result.has_exploration, 4.6, 3.8)
     last = len(result.mean_field) - 2
     runs = {
         "learned": (result.policy, result.mean_field),
@@ -196,14 +225,15 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
                 field[step].particles[..., :1].cpu(), crowd.space.period_of(0) or None
             )
             heights = first.density(x[..., :1], width)[0] / inside
-            curves = (mean[0, :, 0], variance[0, :, 0].sqrt(), heights)
-            for axes, curve in zip((action, exploration, density), curves, strict=True):
+            curves = (mean[0, :, 0], heights, variance[0, :, 0].sqrt())
+            for axes, curve in zip((action, density, *exploration), curves, strict=False):
                 axes.plot(line, as_array(curve), c=colour)[0].update(_STYLES[name])
         action.plot([], [], c=colour, label=f"t = {step * delta:.3g}")
     for name, style in _STYLES.items():
-        exploration.plot([], [], c="0.3", label=name)[0].update(style)
-    exploration.set_ylim(0, 1.3 * exploration.get_ylim()[1])
+        density.plot([], [], c="0.3", label=name)[0].update(style)
+    for axes in exploration:
+        axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
+        finish(axes, "Exploration", "state", "standard deviation")
     finish(action, "Mean action", "state", "action")
-    finish(exploration, "Exploration", "state", "standard deviation")
     finish(density, "The population's density", "state", "density")
     save(figure, path)

@@ -12,11 +12,20 @@ from mfgtorch.storage import write_atomically
 LEARNED, DISCRETE, CONTINUOUS = "#0072B2", "#D55E00", "#555555"
 
 
+class NotebookFigure(Figure):
+    """A figure that Jupyter shows even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def panels(
     rows: int, columns: int, width: float = 4.4, height: float = 3.4
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure with a grid of panels, each of the given size in inches."""
-    figure = Figure(figsize=(columns * width, rows * height), dpi=100)
+    figure = NotebookFigure(figsize=(columns * width, rows * height), dpi=100)
     FigureCanvasAgg(figure)
     margins = {  # fixed, since an automatic layout draws the figure twice
         "left": 0.8 / (columns * width),
@@ -43,6 +52,14 @@ def finish(axes: Axes, title: str, x: str, y: str) -> None:
         texts += axes.legend(frameon=False, fontsize=8).get_texts()
     for text in texts:  # they may hold a user's names, in which $ is no mathematics
         text.set_parse_math(False)
+
+
+def widen(axes: Axes) -> None:
+    """Give the vertical axis some height, so that a constant is not magnified into noise."""
+    low, high = axes.get_ylim()
+    least = 0.1 * max(abs(low), abs(high))
+    if high - low < least:
+        axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -1,5 +1,6 @@
 """A run's typed result."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,9 @@ from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import Metrics, Solution
 from mfgtorch.policies import ConstantGainPolicy, Policy, Schedule
 from mfgtorch.population import MeanField
+from mfgtorch.reporting import display
+from mfgtorch.reporting.answer import Answer
+from mfgtorch.reporting.supplement import Supplement
 from mfgtorch.storage import result_document
 
 
@@ -71,8 +75,8 @@ class Goals:
         return self.nash.converged and self.planner.converged
 
 
-@dataclass(frozen=True)
-class Result:
+@dataclass(frozen=True, repr=False)
+class Result(Answer):
     """A run's answer, its verdict and its evaluations. docs/results.md defines each figure."""
 
     status: str  # "finished", "diverged" or "interrupted"
@@ -83,14 +87,14 @@ class Result:
     steps: int
     trajectories: int
     particles: int
-    policy: Policy = field(repr=False)
+    policy: Policy
     mean_field: MeanField
     learned: Table
     metrics: Metrics
-    discrete: Solution | None = field(repr=False)
-    continuous: Solution | None = field(repr=False)
-    curves: dict[str, list[Any]] = field(repr=False)
-    config: dict[str, Any] = field(repr=False)
+    discrete: Solution | None
+    continuous: Solution | None
+    curves: dict[str, list[Any]]
+    config: dict[str, Any]
     run_dir: Path | None
     standard_errors: Table | None = None
     degrees_of_freedom: float | None = None
@@ -107,6 +111,13 @@ class Result:
     populations: dict[str, "Result"] = field(default_factory=dict)
     anarchy: Goals | None = None
     solver: str = ""  # "grid", "fitted_value", "fitted_q" or "policy_gradient"
+    supplements: Mapping[str, Supplement] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
     @property
     def price_of_anarchy(self) -> float | None:

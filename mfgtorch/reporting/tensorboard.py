@@ -181,7 +181,9 @@ class TensorBoard(pl.Callback):
             png = picture.png(as_array(variance[:, 0, 0]))
             pictures[tag_of(name, "schedule")] = png, picture.size
             if isinstance(policy, StepwisePolicy):
-                pictures[tag_of(name, "policy")] = law_png(policy, field, picture.delta)
+                pictures[tag_of(name, "policy")] = law_png(
+                    policy, field, picture.delta, self.solver.entropy.exploring
+                )
         self.events.add(self.solver.iterations, _with_curves(self.observer.scalars), pictures)
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,53 +1,21 @@
-"""One progress bar while training, and a short table afterwards."""
+"""The short table that the command line prints after a run."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
-import lightning as pl
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import named_solutions
-from mfgtorch.policies import GridPolicy, StepwisePolicy
+from mfgtorch.policies import StepwisePolicy
+from mfgtorch.reporting.display import verdict
 from mfgtorch.reporting.result import Result, results_of
 
 _ROWS = 5  # steps of one schedule in the table
-_LIMITS = {
-    "policy_class": "the policy class",
-    "noise": "noise",
-    "budget": "the budget",
-    "population": "a population that does not settle",
-}
-
-
-class ProgressBar(pl.Callback):
-    """Shows the iterations that `solver` has done, and its own error estimate."""
-
-    def __init__(self, solver: Solver) -> None:
-        self.solver, console = solver, Console(stderr=True)
-        columns = (TextColumn(solver.activity), BarColumn(24), TextColumn("{task.description}"))
-        self.bar = Progress(*columns, TimeElapsedColumn(), console=console, refresh_per_second=4)
-        self.task = self.bar.add_task("", total=solver.settings.outer_iterations)
-        self.bar.start()
-
-    def on_train_epoch_end(self, *_: Any) -> None:
-        done, residual = self.solver.iterations, self.solver.readings().get("residual", math.nan)
-        error = self.solver.error_estimate
-        text = "" if math.isnan(residual) else f", residual {residual:.2%}"
-        text = text if error is None else f", own estimate {error:.2%}"
-        self.bar.update(self.task, completed=done, description=f"iteration {done}{text}")
-
-    def on_train_end(self, *_: Any) -> None:
-        self.bar.update(self.task, total=self.solver.iterations)
-
-    def close(self) -> None:
-        self.bar.stop()
 
 
 def _first(values: Any, step: int) -> float | None:
@@ -80,10 +48,10 @@ def show(result: Result) -> None:
 
 def _table(result: Result, title: str) -> Table:
     known = named_solutions(result.discrete, result.continuous)
-    heading = "grid" if isinstance(result.policy, GridPolicy) else "learned"
+    heading = "grid" if result.solver == "grid" else "learned"
     table = Table(title, heading, "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
     steps = np.unique(np.linspace(0, len(result.variance) - 1, _ROWS).round().astype(int))
-    for name in ("gain", "variance"):
+    for name in ("gain", "variance") if result.has_exploration else ("gain",):
         values = getattr(result.learned, name)
         for step in [] if values is None else steps if np.ndim(values) else [0]:
             table.add_row(
@@ -115,7 +83,8 @@ def _anarchy(result: Result) -> Iterator[str]:
 
 def _errors(result: Result) -> Iterator[str]:
     if isinstance(result.policy, StepwisePolicy):
-        yield "the gains are the policy's best linear fit, and the variances its means"
+        means = ", and the variances its means" if result.has_exploration else ""
+        yield f"the gains are the policy's best linear fit{means}"
     elif "grid" in named_solutions(result.discrete, result.continuous):
         yield "the grid's gains are its policy's best linear fit, and its variances are means"
     metrics = result.metrics
@@ -159,17 +128,3 @@ def _time_step(result: Result) -> Iterator[str]:
         note = "" if error is None else f"; the runs' own errors add up to {error:.2%}"
         doubt = "" if moved.converged else "; that run has NOT converged"
         yield f"with twice the steps: {', '.join(parts)}{note}{doubt}"
-
-
-def verdict(result: Result) -> str:
-    """Say in one line whether to trust the run."""
-    estimate = "unavailable" if result.error_estimate is None else f"{result.error_estimate:.2%}"
-    effort = f"{result.outer_iterations} outer iterations"
-    if not isinstance(result.policy, GridPolicy):
-        effort += f", {result.trajectories:,} trajectories, {result.total_trajectories:,} in all"
-    if result.converged:
-        return f"converged: error estimate {estimate} ({effort})"
-    limit = _LIMITS[result.limited_by or "budget"]
-    return (
-        f"NOT converged: error estimate {estimate} ({effort}); limited by {limit}: {result.remedy}"
-    )

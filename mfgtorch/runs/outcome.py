@@ -6,6 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from mfgtorch.approximation import MeshTables
+from mfgtorch.bellman import ValueFunction
 from mfgtorch.equilibrium import Conclusion, Limit, Solver
 from mfgtorch.evaluation.contradictions import Claims, Trial
 from mfgtorch.evaluation.deviation import Interval
@@ -16,6 +18,7 @@ from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, Table
+from mfgtorch.reporting.supplement import Supplement
 from mfgtorch.runs.training import Training
 from mfgtorch.simulation import models_of
 
@@ -84,6 +87,7 @@ def _bare(training: Training, status: str, name: str, policy: Policy, flow: Mean
         run_dir=training.folder.path if training.folder else None,
         total_trajectories=solver.usage.total,
         solver=solver.name,
+        supplements={name: Supplement(solver.simulator.delta)},
     )
 
 
@@ -123,7 +127,8 @@ def _studied(
             solver.promised_value(name), _gain(training, result), False, solver.alternative
         )
         verdict = _tried(verdict, study.trial(flow), claims, attempt)
-    return _judged(result, verdict)
+    values = attempt("value_function", lambda: study.value_function(flow))
+    return _judged(_supplemented(result, name, values), verdict)
 
 
 def _concluded(
@@ -135,7 +140,7 @@ def _concluded(
     attempt: Attempts,
 ) -> Result:
     """Report one population by the solver's own figures, and hold them against a simulation."""
-    (flow, value, gain, deviation, cost), policy = conclusion, result.policy
+    (flow, value, gain, deviation, cost, values, masses), policy = conclusion, result.policy
     options, trial = training.job.evaluate, study.trial(flow)
     trial.check_defined()  # the solver may have kept away from a fault that its agents meet
     metrics = training.observer.references[name].metrics(policy, policy.vector(), result.mean_field)
@@ -156,8 +161,17 @@ def _concluded(
     verdict, solver = _own_verdict(training.solver), training.solver
     if value is None and verdict.limit is None:
         verdict = Verdict(None, Limit("population", f"{_UNEXAMINED}; try {solver.alternative}"))
+    values = values or attempt("value_function", lambda: study.value_function(result.mean_field))
+    result = _supplemented(result, name, values, masses)
     claims = Claims(value, None if training.job.planning else gain, True, solver.alternative)
     return _judged(_deviating(result, deviations), _tried(verdict, trial, claims, attempt))
+
+
+def _supplemented(
+    result: Result, name: str, values: ValueFunction | None, masses: MeshTables | None = None
+) -> Result:
+    supplement = replace(result.supplements[name], values=values, masses=masses)
+    return replace(result, supplements={name: supplement})
 
 
 def _deviating(result: Result, deviations: Deviations) -> Result:
@@ -229,6 +243,7 @@ def united(parts: dict[str, Result], policy: Policy) -> Result:
             f"{n}.{what}": why for n, part in parts.items() for what, why in part.skipped.items()
         },
         populations=parts,
+        supplements={name: part.supplements[name] for name, part in parts.items()},
     )
 
 

@@ -10,7 +10,7 @@ from mfgtorch.evaluation.reference import Reference, reference_for
 from mfgtorch.games import games_of
 from mfgtorch.model import moved_to_cpu, on_cpu
 from mfgtorch.policies import GridPolicy
-from mfgtorch.reporting.terminal import ProgressBar
+from mfgtorch.reporting.progress import ProgressBar
 from mfgtorch.runs.interrupts import interruptible
 from mfgtorch.runs.job import Job
 from mfgtorch.simulation import joint_layout

@@ -159,7 +159,8 @@ def _with_other_goal(result: Result, job: Job, parent: RunFolder | None) -> Resu
 def _publish(training: Training, result: Result, folder: RunFolder) -> None:
     """Write the run's files. `result.json` comes last, so that it vouches for all the others."""
     last, delta = read_checkpoint(folder.checkpoint), training.solver.simulator.delta
-    last.finished(result.mean_field.state_dict()).write(folder.checkpoint)
+    supplements = {name: each.state_dict() for name, each in result.supplements.items()}
+    last.finished(result.mean_field.state_dict(), supplements).write(folder.checkpoint)
     write_verdict(folder.path, result, last.callback(TensorBoard.__qualname__))
     references = training.observer.references
     for name, part in results_of(result).items():

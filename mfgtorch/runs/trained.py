@@ -3,8 +3,9 @@
 import copy
 import hashlib
 import math
+from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.policies import Layout, Policy, StepwisePolicy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
+from mfgtorch.reporting.answer import Answer
+from mfgtorch.reporting.supplement import Supplement
 from mfgtorch.runs.saved_policy import rebuilt, safe_classes
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.changes import NOT_SAVED
@@ -26,31 +29,41 @@ from mfgtorch.storage.records import LAYOUT
 _SIZES = {"steps": "N", "state_dim": "state_dim", "action_dim": "action_dim", "period": "period"}
 
 
-@dataclass(frozen=True)
-class Trained:
+@dataclass(frozen=True, repr=False)
+class Trained(Answer):
     """A run's policy and mean field: `policy(s, x, mean_field[s])` is the action law at step s."""
 
     policy: Policy
     mean_field: MeanField
     config: dict[str, Any]
+    supplements: Mapping[str, Supplement] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        game = str(self.config["model"]["_target_"]).rpartition(".")[2]
+        return f"Trained({game}, N = {self.policy.layout.steps}, {type(self.policy).__name__})"
 
     @property
     def populations(self) -> dict[str, "Trained"]:
         """Each population's own answer, if there are several."""
-        policies = policies_of(self.policy).items()
-        return {n: Trained(part, self.mean_field.of(n), self.config) for n, part in policies if n}
+        policies, flow = policies_of(self.policy).items(), self.mean_field
+        return {n: replace(self, policy=part, mean_field=flow.of(n)) for n, part in policies if n}
 
 
 def read_trained(path: Path, safe: bool = False) -> Trained:
     """Read the answer in a run folder or a checkpoint. If `safe`, build only `safe_classes`."""
     saved = read_checkpoint(RunFolder(path).checkpoint if path.is_dir() else path)
-    (vector, field), layout = saved.answer, LAYOUT.parse(Layout, saved.progress["layout"])
+    (vector, flow), layout = saved.answer, LAYOUT.parse(Layout, saved.progress["layout"])
     fingerprint = saved.fingerprint.policy if saved.fingerprint else None
     with only(safe_classes()) if safe else nullcontext():
         policy = rebuilt(saved.config["policy"], layout, saved.policy, fingerprint)
     if vector is not None:
         policy.load_vector(vector)
-    return Trained(policy.requires_grad_(False), MeanField.from_state_dict(field), saved.config)
+    supplements = {
+        name: Supplement.from_state_dict(state, layout.of(name))
+        for name, state in saved.supplements.items()
+    }
+    flow = MeanField.from_state_dict(flow)
+    return Trained(policy.requires_grad_(False), flow, saved.config, supplements)
 
 
 class Start(NamedTuple):

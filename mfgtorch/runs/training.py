@@ -15,8 +15,8 @@ from mfgtorch.evaluation.observer import Observer
 from mfgtorch.model import warn_of_crowd_use
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.reporting.loggers import Publisher
+from mfgtorch.reporting.progress import ProgressBar
 from mfgtorch.reporting.tensorboard import TensorBoard
-from mfgtorch.reporting.terminal import ProgressBar
 from mfgtorch.runs.callbacks import UserCallbacks
 from mfgtorch.runs.identity import check_same_run, fingerprint_of
 from mfgtorch.runs.interrupts import Guard

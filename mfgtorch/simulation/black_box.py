@@ -96,11 +96,12 @@ class _Agents:
         )
 
 
-class _Explorers(_Agents):
+class _Recorded(_Agents):
     """Agents whose paths are kept.
 
-    Each one's mean is scattered, and its variance is cut by as much on average. So together they
-    take the policy's own actions, and what they find holds for it, whatever the shape of the game.
+    Given a `generator` they explore: each one's mean is scattered, and its variance is cut by as
+    much on average. So together they take the policy's own actions, and what they find holds for
+    it, whatever the shape of the game.
     """
 
     def __init__(
@@ -109,7 +110,7 @@ class _Explorers(_Agents):
         policy: Policy,
         paths: int,
         field: MeanField,
-        generator: torch.Generator,
+        generator: torch.Generator | None,
     ) -> None:
         super().__init__(simulator, policy, policy.vector()[None], paths, field)
         self._generator, self._states, self._laws = generator, list[Tensor](), list[Gaussian]()
@@ -131,9 +132,10 @@ class _Explorers(_Agents):
 
     def _hand_over(self, action: Gaussian) -> Gaussian:
         mean, variance = (part.expand_as(action.mean)[0, 0] for part in action)
-        mean = mean + (_SCATTER * variance).sqrt() * draw_like(mean, self._generator)
-        wider = torch.rand(mean.shape, generator=self._generator, dtype=torch.float32) < 0.5
-        variance = variance * (1 - _SCATTER + _SWING * (2 * wider.to(mean) - 1))
+        if self._generator:
+            mean = mean + (_SCATTER * variance).sqrt() * draw_like(mean, self._generator)
+            wider = torch.rand(mean.shape, generator=self._generator, dtype=torch.float32) < 0.5
+            variance = variance * (1 - _SCATTER + _SWING * (2 * wider.to(mean) - 1))
         self._laws.append(Gaussian(mean, variance))
         return Gaussian(mean[None, None], variance[None, None])
 
@@ -189,15 +191,25 @@ class BlackBoxSimulator(OpaqueSimulator):
         self._play(agents)
         return MeanField(tuple(agents.record), agents.bonus.new_zeros(self.steps, 1, 1, 0))
 
-    @torch.no_grad()
     def observe(
         self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField | None
     ) -> Episodes:
         assert field is not None
+        return self._episodes(policy, paths, field, generator)
+
+    def follow(
+        self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField
+    ) -> Episodes:
+        return self._episodes(policy, paths, field, None)
+
+    @torch.no_grad()
+    def _episodes(
+        self, policy: Policy, paths: int, field: MeanField, generator: torch.Generator | None
+    ) -> Episodes:
         self.usage.count(paths)
         calls = math.ceil(paths / _CHUNK)
         sizes = [(paths + call) // calls for call in range(calls)]
-        batches = (_Explorers(self, policy, size, field, generator) for size in sizes)
+        batches = (_Recorded(self, policy, size, field, generator) for size in sizes)
         return Episodes.joined([agents.episodes(self._play(agents)) for agents in batches])
 
     def _totals(self, agents: _Agents) -> Tensor:

@@ -108,6 +108,20 @@ class OpaqueSimulator(Simulator):
         """Play agents who explore as `policy` does: in `field`, unless they are the crowd."""
         raise NotImplementedError
 
+    def follow(
+        self, policy: Policy, paths: int, generator: torch.Generator, field: MeanField
+    ) -> Episodes:
+        """Play agents who do just what `policy` says."""
+        return self.observe(policy, paths, generator, field)
+
+    @torch.no_grad()
+    def bonuses(self, data: Episodes, policy: Policy, field: MeanField) -> Tensor:
+        """Return the entropy's part of each step's payoff, [N, n]."""
+        crowds = field.crowds[:-1]
+        laws = (policy(crowd.step, data.states[crowd.step, None], crowd) for crowd in crowds)
+        bonuses = map(self.entropy.reward, laws, crowds)
+        return self.delta * torch.cat([bonus.expand(1, data.size) for bonus in bonuses])
+
     def flaw(self) -> str | None:
         """Say what would make any answer that of another problem, if anything does."""
         return None

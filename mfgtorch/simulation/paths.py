@@ -12,6 +12,7 @@ from mfgtorch.policies import Policy, plans_of
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.noise import Noise
 from mfgtorch.simulation.rollout import Payoff
+from mfgtorch.spaces import Law
 
 
 class Paths(NamedTuple):
@@ -20,6 +21,7 @@ class Paths(NamedTuple):
     states: Tensor  # [N + 1, C, n, d]; those of agents who have left are placeholders
     present: Tensor  # [N + 1, C, n]
     rewards: Tensor  # [N + 1, C, n], discounted and with the entropy; the last is the terminal one
+    laws: list[Law]  # of the actions at the steps before N, each [1, C, n]
 
 
 @torch.no_grad()
@@ -29,14 +31,14 @@ def follow_paths(
     """Simulate agents on `noise`. They react to `field`, and do not move it."""
     x = model.start(noise.initial)
     payoff, everyone = Payoff(model, torch.zeros_like(x[..., 0])), torch.ones_like(x[..., 0]) > 0
-    states, present, totals = [x], [everyone], [payoff.total]
+    states, present, totals, laws = [x], [everyone], [payoff.total], []
     inputs = (model.times, plans_of(policy), field.crowds, noise.steps, field.common)
     for t, plan, crowd, own, common in zip(*inputs, strict=False):
-        action = policy.act(plan, x, crowd)
+        laws.append(action := policy.act(plan, x, crowd))
         step = model.step(t, x, action, crowd, own, common)
         payoff.add(t, step, entropy.reward(action, crowd))
         states.append(x := step.x)
         present.append(everyone if payoff.present is None else payoff.present)
         totals.append(payoff.total)
     totals.append(payoff.final(like(x, model.calls.terminal_reward(x, field[-1]))))
-    return Paths(torch.cat(states), torch.cat(present), torch.cat(totals).diff(dim=0))
+    return Paths(torch.cat(states), torch.cat(present), torch.cat(totals).diff(dim=0), laws)

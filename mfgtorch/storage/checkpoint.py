@@ -69,6 +69,18 @@ class Checkpoint:
         return self.progress["assessment"]["vector"], flow
 
     @property
+    def supplements(self) -> dict[str, State]:
+        """Each population's `Supplement`. An unfinished or an old run tells only its time step."""
+        if saved := (self.content.get("solution") or {}).get("supplements"):
+            return saved
+        layout, fingerprint = self.progress["layout"], self.fingerprint
+        sizes = fingerprint.sizes if fingerprint else self.config["model"]
+        horizon = next((value for key, value in sizes.items() if key.split(".")[-1] == "T"), None)
+        delta = horizon / layout["steps"] if isinstance(horizon, int | float) else None
+        bare = {"delta": delta, "values": None, "masses": None}
+        return dict.fromkeys(layout["populations"] or [""], bare)
+
+    @property
     def fingerprint(self) -> Fingerprint | None:
         """The run's fingerprint, which is None before format 3."""
         saved = self.content.get("fingerprint")
@@ -82,9 +94,10 @@ class Checkpoint:
         """Put the same training under another config, with no final answer yet."""
         return Checkpoint(self.content | {"config": config, "solution": None})
 
-    def finished(self, mean_field: State) -> "Checkpoint":
-        """Add the flow that the finished run has reported."""
-        return Checkpoint(self.content | {"solution": {"mean_field": mean_field}})
+    def finished(self, mean_field: State, supplements: dict[str, State]) -> "Checkpoint":
+        """Add what the finished run has reported."""
+        solution = {"mean_field": mean_field, "supplements": supplements}
+        return Checkpoint(self.content | {"solution": solution})
 
     def write(self, path: Path) -> None:
         """Replace `path` in one step, or leave it as it was."""

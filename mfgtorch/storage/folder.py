@@ -1,5 +1,6 @@
 """A run's folder: its file names and its lock."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,6 +16,10 @@ from mfgtorch.storage.files import write_atomically, write_error
 from mfgtorch.storage.result import read_result
 
 _CONFIG_HEADER = "# mfgtorch run, format 1\n"
+_OWN = (
+    "result.json", "checkpoints", "levels", "nash", "planner", "events.out.tfevents.*", "crowd.png",
+    "anarchy.png", "summary*.png", "reference*.png", "players*.png", "error.txt", "config.yaml",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,18 @@ class RunFolder:
                 self.config.unlink(missing_ok=True)
                 (self.path / ".lock").unlink(missing_ok=True)
                 self.path.rmdir()
+
+    def set_aside(self) -> Path:
+        """Move the run's own files to a new folder inside this one, and return that."""
+        paths = (self.path / f"earlier_{number}" for number in itertools.count(1))
+        aside = next(path for path in paths if not path.exists())
+        try:
+            aside.mkdir()
+            for path in [path for pattern in _OWN for path in self.path.glob(pattern)]:
+                path.rename(aside / path.name)
+        except OSError as error:
+            raise write_error(aside, error) from None
+        return aside
 
     def trouble(self) -> str | None:
         """Say why the run has no finished result, or return None if it has one."""

@@ -37,3 +37,4 @@ CROWD = Record(
     "precision", "pull", "base",
 )  # fmt: skip
 BASIS = Record("centre", "scale", "box", "directions", "knots", "pieces", bumps="rbfs")
+EXPONENTIAL = Record("rate", "weight")

@@ -214,7 +214,8 @@ class FittedQSolver(Solver):
     def hints(self) -> Hints:
         episodes = min(self.last_paths, GROUPS * self.simulator.crowd_size)
         paths = max(self.last_paths // 4, self.budget.first, episodes)
-        return Hints(None, None, paths, self.layers, self.evidence, self.last_paths > 0)
+        data = self.replay.joined() if self.replay.batches else None
+        return Hints(None, None, paths, self.layers, self.evidence, self.last_paths > 0, data)
 
     def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
         if self.probes is None or self.errors.unreached > 1e-3 or not math.isfinite(self.error):

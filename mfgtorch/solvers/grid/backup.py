@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgtorch.approximation import Mesh
+from mfgtorch.approximation import Mesh, MeshFunction
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.bellman import Backup, RewardTerm, jacobian_terms
 from mfgtorch.entropy import Entropy
@@ -103,6 +103,18 @@ class GridBackup(Backup[Array, GridDecision]):
         self._latest = laws
         return GridDecision(problem, laws, value, np.stack([unbounded, ~known & ~unbounded])), value
 
+    def evaluated(self, played: Sequence[CellLaws], decisions: Sequence[GridDecision]) -> Array:
+        """Solve the Bellman equation of the laws `played`, given this backup's own `decisions`."""
+        delta, mesh, values = self.flow.model.delta, self.flow.mesh, [self.terminal_value()]
+        for laws, best, transition in list(
+            zip(played, decisions, self.flow.transitions, strict=True)
+        )[::-1]:
+            within_cells = best.value - delta * best.laws.objective
+            value = earned(laws, transition.expect(values[-1]), mesh, delta) + within_cells
+            known = np.isfinite(value)
+            values.append(value if known.all() else _penalised(mesh, value, known))
+        return np.stack(values[::-1])
+
     def _within_cells(self, problem: GridProblem, laws: CellLaws) -> Array | float:
         """Return the `subcell_correction` of the running reward."""
         mesh = self.flow.mesh
@@ -125,6 +137,12 @@ class GridBackup(Backup[Array, GridDecision]):
         variance = self.flow.model.delta * laws.sigma_sq[: len(axes)].max((1, 2))
         widths = [np.diff(axis.centres).max(initial=0) for axis in axes]
         return bool((variance < np.square(widths)).any())
+
+
+def earned(laws: CellLaws, continuation: MeshFunction, mesh: Mesh, delta: float) -> Array:
+    """Return each cell's reward in one step under `laws`, plus the `continuation` value."""
+    ahead = continuation.value(*laws.move.landing(mesh.points, delta))
+    return delta * laws.reward + (laws.weights * ahead.reshape(-1, mesh.size)).sum(0)
 
 
 def _penalised(mesh: Mesh, values: Array, known: Mask) -> Array:

@@ -110,7 +110,7 @@ class GridCrowd(Crowd):
         values = values_of("action_average", f(x.expand(len(u), *x.shape), u), u.shape[:-1], u)
         return shares.mT @ (torch.tensor(weights)[:, None, :, None] * values).sum(0)
 
-    def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
+    def _pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
         """Sum over the cells. If the pairs are many, coarser cells that agree may stand in."""
         whole = _occupied(self.states, self.mass, TUNING.unpaired)[1:]
         count = unrepeated(x, 3)[..., 0].numel()
@@ -124,7 +124,7 @@ class GridCrowd(Crowd):
                 return after
         return pairwise_mean(f, x, *whole)
 
-    def density(self, x: Tensor, bandwidth: float | None = None) -> Tensor:
+    def _density(self, x: Tensor, bandwidth: float | None) -> Tensor:
         """Smooth the mass. With no bandwidth it stays as it is, the limit of Silverman's rule."""
         mesh, distinct = self.mesh, unrepeated(x, 2)
         points, extra = self._charted(distinct), 0

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.approximation import Axis, Levels, Mesh, Stretched
+from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, Mask
 from mfgtorch.bellman import backward_induction
 from mfgtorch.equilibrium import Anderson, Task
@@ -28,9 +28,7 @@ from mfgtorch.solvers.grid.search import Resolution
 from mfgtorch.solvers.grid.tracers import following, trace
 from mfgtorch.spaces import Gaussian
 from mfgtorch.storage.records import State
-from mfgtorch.storage.solver_states import AXES, CELL_LAWS, GRID_POPULATION, RESOLUTION, as_numpy
-
-_AXES: dict[str, type[Axis]] = {"even": Axis, "stretched": Stretched, "levels": Levels}
+from mfgtorch.storage.solver_states import CELL_LAWS, GRID_POPULATION, RESOLUTION, as_numpy
 
 
 class GridPopulation:
@@ -140,14 +138,14 @@ class GridPopulation:
     def save_state(self) -> State:
         """Return all that the next iteration reads."""
         coarser = self.coarser and {
-            "mesh": _saved(self.coarser.mesh),
+            "mesh": self.coarser.mesh.state_dict(),
             "tables": self.coarser.tables,
         }
         return {
             **GRID_POPULATION.dump(self),
             "unknown": self.unknown.data,
-            "mesh": _saved(self.mesh),
-            "refit": self.refit and _saved(self.refit),
+            "mesh": self.mesh.state_dict(),
+            "refit": self.refit and self.refit.state_dict(),
             "resolution": RESOLUTION.dump(self.resolution),
             "laws": [CELL_LAWS.dump(law) for law in self.laws],
             "coarser": coarser,
@@ -157,22 +155,14 @@ class GridPopulation:
         """Take up what `save_state` returned."""
         self.unknown.data, state = state["unknown"].clone(), as_numpy(state)
         GRID_POPULATION.restore(self, state)
-        self.mesh, self.refit = _mesh(state["mesh"]), state["refit"] and _mesh(state["refit"])
+        self.mesh = Mesh.from_state_dict(state["mesh"])
+        self.refit = state["refit"] and Mesh.from_state_dict(state["refit"])
         self.start = initial_mass(self.model, self.mesh)
         self.resolution = RESOLUTION.parse(Resolution, state["resolution"])
         self.laws = [CELL_LAWS.parse(CellLaws, law) for law in state["laws"]]
         if coarser := state["coarser"]:
-            mesh = _mesh(coarser["mesh"])
+            mesh = Mesh.from_state_dict(coarser["mesh"])
             self.coarser = PolicyTable(mesh, coarser["tables"], self.model.action_dim)
-
-
-def _saved(mesh: Mesh) -> list[State]:
-    kinds = [next(name for name, kind in _AXES.items() if type(a) is kind) for a in mesh.axes]
-    return [{"kind": k, **AXES[k].dump(axis)} for k, axis in zip(kinds, mesh.axes, strict=True)]
-
-
-def _mesh(saved: list[State]) -> Mesh:
-    return Mesh(tuple(AXES[axis["kind"]].parse(_AXES[axis["kind"]], axis) for axis in saved))
 
 
 def _laid_out(tables: Array) -> Tensor:

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Mesh
+from mfgtorch.approximation import Mesh, MeshTables
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
@@ -245,13 +245,21 @@ class GridSolver(Solver):
             check_remaining(field.of(name))
             others, policy = [crowd.company for crowd in field.crowds], self.policy.of(name)
             finer = replace(each.resolution)
-            figures, best, _ = examine(each.new_flow(), self.entropy, policy, others, finer, False)
+            figures, best, _, values = examine(
+                each.new_flow(), self.entropy, policy, others, finer, False
+            )
             value, gain = (figures.value, figures.exploitability) if figures else (None, None)
             deviation = policy_of(
                 policy.layout, each.mesh, best, each.masses, self.entropy.exploring
             )
             conclusions[name] = Conclusion(
-                field.of(name), value, gain, deviation, 2 * each.mesh.size
+                field.of(name),
+                value,
+                gain,
+                deviation,
+                2 * each.mesh.size,
+                values,
+                MeshTables(each.mesh, flows[name].masses),
             )
         return conclusions
 

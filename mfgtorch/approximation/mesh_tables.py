@@ -1,0 +1,60 @@
+"""A table on one mesh for each step: a value function, or a flow of masses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from mfgtorch.approximation.axes import Axis, Levels
+from mfgtorch.approximation.gaussian_step import MeshFunction
+from mfgtorch.approximation.mesh import Mesh
+from mfgtorch.arrays import Array
+from mfgtorch.storage.records import State
+from mfgtorch.storage.solver_states import as_numpy
+
+
+@dataclass(frozen=True)
+class MeshTables:
+    """The `tables` [steps + 1, size] on `mesh`."""
+
+    mesh: Mesh
+    tables: Array
+
+    def at(self, step: int, y: Array) -> Array:
+        """Interpolate at the points `y` [d, m]. Beyond the mesh it goes on as a parabola."""
+        function = MeshFunction(self.mesh, self.tables[step], cautious=False)
+        return function.value(y, np.zeros((self.mesh.dim, 1)))
+
+    def rebinned(self, edges: Sequence[Array]) -> Array:
+        """Share masses out between other cells, which have these `edges` along each axis."""
+        masses = self.tables.reshape(-1, *self.mesh.shape)
+        for i, (axis, wanted) in enumerate(zip(self.mesh.axes, edges, strict=True), 1):
+            if isinstance(axis, Levels):
+                cells = np.searchsorted(wanted, axis.centres) - 1
+                into = cells[:, None] == np.arange(len(wanted) - 1)
+                masses = np.moveaxis(np.moveaxis(masses, i, -1) @ into, -1, i)
+                continue
+            own, first = edges_of(axis), np.zeros_like(masses.take([0], i))
+            with np.errstate(all="ignore"):  # slopes between empty cells
+                below = PchipInterpolator(own, np.concatenate([first, masses.cumsum(i)], i), i)
+            masses = np.diff(below(wanted.clip(own[0], own[-1])), axis=i)
+        return masses
+
+    def every(self, stride: int) -> "MeshTables":
+        """Keep the tables of every `stride`-th step."""
+        return MeshTables(self.mesh, self.tables[::stride].copy())
+
+    def state_dict(self) -> State:
+        return {"mesh": self.mesh.state_dict(), "tables": self.tables}
+
+    @staticmethod
+    def from_state_dict(state: State) -> "MeshTables":
+        return MeshTables(Mesh.from_state_dict(state["mesh"]), as_numpy(state["tables"]))
+
+
+def edges_of(axis: Axis) -> Array:
+    """Return the edges of the cells. Those between levels lie half-way."""
+    if isinstance(axis, Levels):
+        return np.r_[-np.inf, (axis.centres[1:] + axis.centres[:-1]) / 2, np.inf]
+    return axis.at(np.arange(axis.cells + 1) - 0.5).clip(axis.low, axis.high)

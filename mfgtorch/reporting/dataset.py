@@ -1,0 +1,59 @@
+"""An answer as an xarray Dataset."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from mfgtorch.arrays import as_array
+from mfgtorch.reporting.sections import Along, Sections
+
+Variables = dict[str, tuple[tuple[str, ...], Any]]
+_AXES = ("time", "scenario")
+
+
+def dataset_of(parts: Mapping[str, Sections]) -> xr.Dataset:
+    """Tabulate each population. Several have a dimension of that name."""
+    tables = [_dataset(sections) for sections in parts.values()]
+    if len(tables) == 1:
+        return tables[0]
+    return xr.concat(tables, "population", join="exact").assign_coords(population=list(parts))
+
+
+def _dataset(sections: Sections) -> xr.Dataset:
+    dim, variables = len(sections.rulers), _moments(sections)
+    if dim <= 2:
+        variables |= _functions(sections, tuple(range(dim)))
+    for axis in range(dim * (dim > 2)):
+        variables |= {f"{n}_x{axis}": v for n, v in _functions(sections, (axis,)).items()}
+    coordinates = {f"x{axis}": ruler.points for axis, ruler in enumerate(sections.rulers)}
+    table = xr.Dataset(variables, {"time": sections.times, **coordinates})
+    lone = [name for name in ("scenario", "action", "state") if table.sizes[name] == 1]
+    return table.squeeze(lone)
+
+
+def _functions(sections: Sections, along: Along) -> Variables:
+    steps, axes = range(len(sections.flow)), (*_AXES, *(f"x{axis}" for axis in along))
+    means, deviations = zip(*(sections.laws(step, along) for step in steps), strict=True)
+    return {
+        "density": (axes, np.stack([sections.density(step, along) for step in steps])),
+        "value": (axes, np.stack([sections.value(step, along) for step in steps])),
+        "action_mean": ((*axes, "action"), np.stack(means)),
+        "action_sd": ((*axes, "action"), np.stack(deviations)),
+    }
+
+
+def _moments(sections: Sections) -> Variables:
+    def over_time(name: str) -> Any:
+        return as_array(torch.stack([getattr(crowd, name)[:, 0] for crowd in sections.flow]))
+
+    actions = over_time("action_mean")
+    actions[-1] = np.nan
+    return {
+        "mean": ((*_AXES, "state"), over_time("mean")),
+        "variance": ((*_AXES, "state"), over_time("variance")),
+        "alive": (_AXES, over_time("alive")[..., 0]),
+        "crowd_action_mean": ((*_AXES, "action"), actions),
+    }

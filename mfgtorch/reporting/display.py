@@ -1,0 +1,73 @@
+"""A result in a few lines: its verdict and its main figures, as text and as HTML."""
+
+import html
+import math
+from typing import TYPE_CHECKING
+
+from mfgtorch.spelling import in_python
+
+if TYPE_CHECKING:
+    from mfgtorch.reporting.result import Result
+
+_LIMITS = {
+    "policy_class": "the policy class",
+    "noise": "noise",
+    "budget": "the budget",
+    "population": "a population that does not settle",
+    "time_step": "the time step",
+}
+_MOST_POPULATIONS = 6
+
+
+def verdict(result: "Result") -> str:
+    """Say in one line whether to trust the run."""
+    if result.status != "finished":
+        return f"NOT converged: {result.status}"
+    estimate = "unavailable" if result.error_estimate is None else f"{result.error_estimate:.2%}"
+    effort = f"{result.outer_iterations} outer iterations"
+    if result.solver != "grid":
+        effort += f", {result.trajectories:,} trajectories, {result.total_trajectories:,} in all"
+    if result.converged:
+        return f"converged: error estimate {estimate} ({effort})"
+    limit = _LIMITS[result.limited_by or "budget"]
+    return (
+        f"NOT converged: error estimate {estimate} ({effort}); limited by {limit}: {result.remedy}"
+    )
+
+
+def as_text(result: "Result") -> str:
+    """Return the verdict, and a line for each of the main figures."""
+    lines = [f"  {name}: {text}" for name, text in _figures(result).items()]
+    return "\n".join([f"Result, {in_python(verdict(result))}", *lines])
+
+
+def as_html(result: "Result") -> str:
+    """Return the same as a table."""
+    rows = "".join(
+        f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+        f'<td style="text-align:left">{html.escape(text)}</td></tr>'
+        for name, text in _figures(result).items()
+    )
+    colour = "#009E73" if result.converged else "#D55E00"
+    state, _, rest = html.escape(in_python(verdict(result))).partition(":")
+    heading = f'<p><strong style="color:{colour}">{state}</strong>:{rest}</p>'
+    # These classes keep MathJax from reading a $ in a user's name.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{rows}</table></div>'
+
+
+def _figures(result: "Result") -> dict[str, str]:
+    game = str(result.config["model"]["_target_"]).rpartition(".")[2]
+    figures = {"game": f"{game}, N = {result.policy.layout.steps}", "solver": result.solver}
+    numbers: dict[str, object] = {"gain": result.gain, "value": result.metrics.value}
+    for name, part in list(result.populations.items())[:_MOST_POPULATIONS]:
+        numbers[f"value for {name}"] = part.metrics.value
+    numbers["price of anarchy"] = result.price_of_anarchy
+    figures |= {name: f"{n:.6g}" for name, n in numbers.items() if isinstance(n, float)}
+    exact, estimate = result.metrics.exploitability, result.exploitability_estimate
+    if exact is not None:
+        figures["exploitability"] = "unbounded" if exact == math.inf else f"{exact:.3g}"
+    elif estimate:
+        figures["exploitability"] = f"{estimate.estimate:.3g}, estimated"
+    if result.skipped:
+        figures["skipped"] = ", ".join(result.skipped)
+    return figures | ({"run folder": str(result.run_dir)} if result.run_dir else {})
