@@ -16,6 +16,7 @@ defaults:
 
 goal: nash
 solver: auto
+continuous: false
 seed: 0
 resume: null
 start: null

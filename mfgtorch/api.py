@@ -21,7 +21,14 @@ from mfgtorch.evaluation.game_study import studies_of
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Problem, games_of
 from mfgtorch.model import check_declarations, declared_box, thawed
-from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy, policies_of
+from mfgtorch.policies import (
+    AutoPolicy,
+    GridPolicy,
+    Policy,
+    StepwisePolicy,
+    euler_policy,
+    policies_of,
+)
 from mfgtorch.randomness import stream
 from mfgtorch.reporting.progress import in_notebook
 from mfgtorch.reporting.result import Result
@@ -72,6 +79,7 @@ def solve(
     logger: Logger | Iterable[Logger] | None = None,
     goal: str = "nash",
     solver: str = "auto",
+    continuous: bool = False,
 ) -> Result:
     """Learn a Nash equilibrium of `game`. The defaults are those of the command line.
 
@@ -93,6 +101,8 @@ def solve(
         goal: `"planner"` maximises the population's mean payoff, and compares the two answers.
         solver: `"auto"` takes the cheapest solver that can serve, which is the grid for most games
             of one or two coordinates. `"learner"` never takes the grid, and `"grid"` always does.
+        continuous: Give the answer as the time step goes to 0, at the game's own steps. It solves
+            finer games and extrapolates, and the error estimate then includes the time step.
 
     Raises:
         SettingError: An argument cannot be used.
@@ -112,6 +122,7 @@ def solve(
     saved = saved_config(folder) if resume and folder else None
     begun = _start(start)
     check_choice("solver", solver, SOLVERS)
+    policy = policy and euler_policy(policy)
     if hasattr(policy, "layout") and begun is None and not resume:
         warnings.warn(
             "policy= is only a template, so this trained policy starts afresh; to go on from it, "
@@ -142,6 +153,7 @@ def solve(
     job = Job(
         thawed(game), entropy or ShannonEntropy(), method.policy, optimizer or method.optimizer,
         rule, settings, seed, goal, method.solver, evaluate, begun, solver_setting=solver,
+        continuous=continuous,
     )  # fmt: skip
     return _run(job, folder, resume, attached)
 
@@ -158,6 +170,7 @@ def solve_on_grid(
     callbacks: Callback | Iterable[Callback] | None = None,
     logger: Logger | Iterable[Logger] | None = None,
     goal: str = "nash",
+    continuous: bool = False,
 ) -> Result:
     """Compute a Nash equilibrium or a planner's optimum on a grid, over all action densities.
 
@@ -171,7 +184,7 @@ def solve_on_grid(
     """
     return solve(
         game, entropy, settings=settings, evaluate=evaluate, run_dir=run_dir, resume=resume,
-        callbacks=callbacks, logger=logger, goal=goal, solver="grid",
+        callbacks=callbacks, logger=logger, goal=goal, solver="grid", continuous=continuous,
     )  # fmt: skip
 
 
@@ -299,7 +312,7 @@ def _start(start: object) -> Start | None:
     check_instance("start", start, Result | Trained, "a Result, a Trained or a run folder")
     assert isinstance(start, Result | Trained)
     name = getattr(start, "run_dir", None) or NOT_SAVED
-    return Start(str(name), Trained(start.policy, start.mean_field, start.config))
+    return Start(str(name), Trained(euler_policy(start.policy), start.mean_field, start.config))
 
 
 def _candidates(

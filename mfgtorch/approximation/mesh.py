@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -91,6 +91,11 @@ class Mesh:
     def finer(self) -> "Mesh":
         """Halve the cells."""
         return Mesh(tuple(axis.finer() for axis in self.axes))
+
+    def coarser(self) -> "Mesh":
+        """Double the cells' widths."""
+        halved = (a if isinstance(a, Levels) else replace(a, cells=a.cells // 2) for a in self.axes)
+        return Mesh(tuple(halved))
 
     def padded(self, extra: int) -> "Mesh":
         """Add `extra` cells at both ends of each axis that has ends."""

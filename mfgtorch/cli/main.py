@@ -33,6 +33,7 @@ Common keys:
   model.<name>             the game's numbers; for lq: A B D Q Q_bar T N mean0 var0
   goal                     nash, or planner, which also gives the price of anarchy
   solver                   auto, the cheapest that can serve; or learner, or grid
+  continuous               true gives the answer as the time step goes to 0
   tolerance                train until the solver's own relative error estimate is this small
   outer_iterations         train for exactly this many mean-field updates
   inner_steps              the solver's steps between two updates

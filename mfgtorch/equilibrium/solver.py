@@ -44,7 +44,7 @@ class Assessment(NamedTuple):
 class Limit(NamedTuple):
     """What keeps a run from converging, and which setting to change."""
 
-    name: str  # "policy_class", "noise", "budget" or "population"
+    name: str  # "policy_class", "noise", "budget", "population" or "time_step"
     remedy: str
 
 
@@ -64,6 +64,7 @@ class WarmStart(NamedTuple):
 
     policy: Policy
     crossed: bool  # whether it was learned under cross-entropy
+    coarser: "Solver | None" = None  # that has found it, if that was with half the steps
 
 
 class Hints(NamedTuple):
@@ -229,7 +230,11 @@ class Solver(pl.LightningModule, ABC):
         tolerance = self.settings.tolerance
         if tolerance is None and self.settings.outer_iterations is None:
             tolerance = self.default_tolerance()
-        if tolerance is not None and self.may_stop() and self.within(tolerance):
+        if (
+            tolerance is not None
+            and self.may_stop()
+            and self.within(self.task.sharpened(tolerance))
+        ):
             return "tolerance"
         return self.exhausted()
 

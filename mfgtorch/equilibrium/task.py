@@ -11,6 +11,7 @@ from mfgtorch.games import Problem
 from mfgtorch.policies import Policy
 
 FEWEST_SCENARIOS = 8  # from which a regression can tell how a value depends on the crowd's mean
+_EXTRAPOLATED_SHARE = 0.3  # first-order weights on two or three levels have the norms 2.2 and 3.3
 Conflict = tuple[bool, str, object, str]  # whether it holds, the key, its value and the remedy
 
 
@@ -57,6 +58,11 @@ class Task:
     seed: int
     goal: str
     solver_setting: str = field(default="learner", kw_only=True)  # by which the solver was chosen
+    continuous: bool = field(default=False, kw_only=True)  # whether it will be extrapolated
+
+    def sharpened(self, tolerance: float) -> float:
+        """Return the error to train for. Extrapolation enlarges it, and adds one of its own."""
+        return tolerance * (_EXTRAPOLATED_SHARE if self.continuous else 1.0)
 
     @property
     def planning(self) -> bool:

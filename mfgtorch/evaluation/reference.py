@@ -72,6 +72,10 @@ class Reference:
     discrete: Solution | None = None
     continuous: Solution | None = None
 
+    def in_continuous_time(self) -> "Reference":
+        """Return what is known of the answer as the time step goes to 0."""
+        return self
+
     def relative_error(self, policy: Policy, vector: Tensor, mean: Tensor) -> float | None:
         """Return the paper's |J(policy, m) - J*| / |J*| under the mean flow [N + 1, d]."""
         return None
@@ -121,6 +125,10 @@ class QuadraticReference(Reference):
         gain, variance, offset = policy.per_step(terms.N)
         self.continuous = Solution(gain, variance, terms.copies * value, offset)
 
+    def in_continuous_time(self) -> Reference:
+        assert self.continuous is not None
+        return RiccatiReference(self.continuous)
+
     def relative_error(self, policy: Policy, vector: Tensor, mean: Tensor) -> float | None:
         parts = self._coordinates(policy, vector)
         if parts is None or not self.discrete.value:
@@ -139,11 +147,8 @@ class QuadraticReference(Reference):
             super().metrics(policy, vector, field),
             mean_flow_error=float(miss / (np.abs(exact.mean).max() or 1.0)),
             relative_error=self.relative_error(policy, vector, field.mean),
+            gain_error=_gain_error(policy, vector, field, exact),
         )
-        gain = policy.summary(vector, field, rough=True).gain
-        if gain is not None:
-            best = exact.gain[:, None, None] * np.eye(self.terms.copies)
-            metrics = replace(metrics, gain_error=worst_relative(as_array(gain[:, 0]), best))
         parts = self._coordinates(policy, vector)
         if parts is None:
             return metrics
@@ -181,6 +186,29 @@ class QuadraticReference(Reference):
                     self.terms, self.entropy, part, crowd, sampled=self.sampled
                 )
         return total
+
+
+class RiccatiReference(Reference):
+    """Errors against the `continuous` equilibrium of a linear-quadratic game."""
+
+    def __init__(self, continuous: Solution) -> None:
+        self.continuous = continuous
+
+    def action(self, step: int, x: Tensor, mean: Tensor) -> Tensor:
+        exact: Any = self.continuous
+        return float(exact.gain[step]) * (mean - x) + float(exact.offset[step])
+
+    def metrics(self, policy: Policy, vector: Tensor, field: MeanField) -> Metrics:
+        error = _gain_error(policy, vector, field, self.continuous)
+        return replace(super().metrics(policy, vector, field), gain_error=error)
+
+
+def _gain_error(policy: Policy, vector: Tensor, field: MeanField, exact: Any) -> float | None:
+    gain = policy.summary(vector, field, rough=True).gain
+    if gain is None:
+        return None
+    best = exact.gain[:, None, None] * np.eye(gain.shape[-1])
+    return worst_relative(as_array(gain[:, 0]), best)
 
 
 class CircleReference(Reference):

@@ -6,6 +6,7 @@ from mfgtorch.model.checks import (
     check_functions,
     check_played,
     check_same_functions,
+    check_step_unread,
     moved_to_cpu,
     reads_density,
     trial_crowds,

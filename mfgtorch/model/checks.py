@@ -88,6 +88,34 @@ def check_same_functions(coarse: Mapping[str, Model], finer: Mapping[str, Model]
                 raise GameError(f"its {name} depends on N, or on crowd.step")
 
 
+class _StepReadError(Exception):
+    """A game has asked a `_Timeless` crowd for its step."""
+
+
+class _Timeless(Crowd):
+    def __getattribute__(self, name: str) -> Any:
+        if name == "step":
+            raise _StepReadError
+        return super().__getattribute__(name)
+
+
+@torch.no_grad()
+def check_step_unread(models: Mapping[str, Model]) -> None:
+    """Refuse a game that reads `crowd.step`, which has no meaning in continuous time."""
+    steps = next(iter(models.values())).steps
+    for step in sorted({0, steps // 2, steps - 1, steps}):
+        crowds = trial_crowds(models, step)
+        watched = {name: object.__new__(_Timeless) for name in crowds}
+        for name, crowd in crowds.items():
+            vars(watched[name]).update(vars(crowd), company=watched if name else {})
+        for name, crowd in crowds.items():
+            for call, _ in _calls(models[name], crowd.particles, crowd.actions, crowd):
+                try:
+                    call._replace(crowd=watched[name]).evaluate()
+                except _StepReadError:
+                    raise _fault(call.game, call.name, "reads crowd.step; use t") from None
+
+
 @torch.no_grad()
 def reads_density(models: Mapping[str, Model]) -> bool:
     """Tell whether the first step or the terminal reward of any game asks for a density."""

@@ -1,5 +1,7 @@
 """The policy whose features the solver chooses: `policy=auto`."""
 
+import copy
+
 import torch
 from torch import Tensor, nn
 
@@ -101,6 +103,9 @@ class AutoPolicy(StepwisePolicy):
         idle = space.limit(space.free(torch.zeros(layout.action_dim, dtype=torch.float64)))
         for step in range(layout.steps):
             self.head(step).weights.data[0, : layout.action_dim] = idle
+
+    def repeat_steps(self) -> None:
+        self.heads = nn.ModuleList(copy.deepcopy(head) for head in self.heads for _ in range(2))
 
     def points(self, x: Tensor, crowd: States) -> Tensor:
         space = self.layout.state_space

@@ -1,7 +1,8 @@
 """What every policy shares: a flat parameter vector, evaluated for a batch of vectors at once."""
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -54,6 +55,13 @@ class Layout:
     def of(self, name: str) -> "Layout":
         """Return the layout of the population `name`. A lone one has the empty name."""
         return LAYOUT.parse(Layout, self.populations[name]) if self.populations else self
+
+    def doubled(self) -> "Layout":
+        """Return the layout with twice the steps."""
+        parts = self.populations and {
+            n: LAYOUT.dump(self.of(n).doubled()) for n in self.populations
+        }
+        return replace(self, steps=2 * self.steps, populations=parts)
 
     def gap(self, crowd: States, x: Tensor) -> Tensor:
         """Return m - x, the displacement from the states `x` to the crowd's mean."""
@@ -140,6 +148,18 @@ class Policy(nn.Module):
         start = self.draw(generator)
         for name, parameter in self.named_parameters():
             parameter.copy_(torch.as_tensor(start.get(name, 0.0), dtype=parameter.dtype))
+
+    @torch.no_grad()
+    def doubled(self) -> Self:
+        """Return a policy for twice the steps that acts much as this one does."""
+        twin, old = copy.deepcopy(self).cpu(), dict(self.named_parameters())
+        twin.build(self.layout.doubled())
+        for name, parameter in twin.named_parameters():
+            values = old[name].cpu()
+            for axis, size in enumerate(parameter.shape):  # one that has grown stands for time
+                values = values.index_select(axis, torch.arange(size) * values.shape[axis] // size)
+            parameter.copy_(values)
+        return twin
 
     def vector(self) -> Tensor:
         """Return a copy of all parameters, [P]."""

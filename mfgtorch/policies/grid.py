@@ -60,6 +60,11 @@ class GridPolicy(Resizable, StepwisePolicy):
         table = self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.action_dim)
         self.assign(mesh, None, table, torch.zeros(0, dtype=torch.bool))
 
+    def repeat_steps(self) -> None:
+        self.table.data, self.jumps = (
+            t.repeat_interleave(2, 0) for t in (self.table.data, self.jumps)
+        )
+
     def law(self, step: int, points: Tensor) -> FreeLaw:
         table, dim, space = self.table[step], self.layout.action_dim, self.layout.state_space
         y = space.chart(points)

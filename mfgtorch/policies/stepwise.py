@@ -1,5 +1,6 @@
 """The base of the policies that hold a law of any shape for each step."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, Self, cast
 
@@ -44,6 +45,19 @@ class StepwisePolicy(Policy):
 
     def lay_out(self) -> None:
         """Create the parameters of a single population's policy."""
+        raise NotImplementedError
+
+    def doubled(self) -> Self:
+        twin = copy.deepcopy(self)
+        twin.layout = self.layout.doubled()
+        for name in self.layout.populations or [""]:
+            part = twin.of(name)
+            part.layout = twin.layout.of(name)
+            part.repeat_steps()
+        return twin
+
+    def repeat_steps(self) -> None:
+        """Play each step's laws twice, in a single population's policy."""
         raise NotImplementedError
 
     def of(self, name: str) -> Self:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgtorch.errors import RunError, SettingError
 from mfgtorch.inputs import as_points, as_step
-from mfgtorch.policies import Policy, StepwisePolicy, check_single, policies_of
+from mfgtorch.policies import Policy, StepwisePolicy, check_single, euler_policy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.answer_picture import answer_figure
 from mfgtorch.reporting.sections import Sections
@@ -32,11 +32,14 @@ class Answer:
     mean_field: MeanField
     config: dict[str, Any]
     supplements: Mapping[str, Supplement]
+    finest_flow: MeanField | None  # of the finest Euler game, if the answer is extrapolated
 
     @property
     def has_exploration(self) -> bool:
         """Whether the laws' variances mean anything. Without entropy they may be a mere probe."""
-        return self.config["lambda_se"] > 0 or not isinstance(self.policy, StepwisePolicy)
+        return self.config["lambda_se"] > 0 or not isinstance(
+            euler_policy(self.policy), StepwisePolicy
+        )
 
     @property
     def supplement(self) -> Supplement:

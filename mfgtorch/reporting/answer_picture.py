@@ -6,9 +6,11 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from mfgtorch.arrays import Array
 from mfgtorch.reporting.plotting import finish, panels, widen
+from mfgtorch.reporting.rulers import Ruler
 from mfgtorch.reporting.sections import Along, Sections
 
 _CURVES, _MAPS = 4, 3  # times
@@ -61,6 +63,16 @@ def _title(*parts: str) -> str:
     return ", ".join(filter(None, parts))
 
 
+def _scale(axes: Axes, letter: str, ruler: Ruler) -> None:
+    """Give a positive coordinate a logarithmic axis, with a few plain labels."""
+    if ruler.logarithmic:
+        axes.set(**{f"{letter}scale": "log"})
+        axis, decades = getattr(axes, f"{letter}axis"), (ruler.high - ruler.low) / np.log(10)
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+
+
 def _curves(line: list[Axes], sections: Sections, level: int | None, notes: list[str]) -> None:
     ruler, steps = sections.rulers[0], [*_steps(sections, _CURVES), len(sections.flow) - 1]
     if len(steps) > _CURVES:  # the last two are too close to tell apart
@@ -80,8 +92,9 @@ def _curves(line: list[Axes], sections: Sections, level: int | None, notes: list
     if level is not None:
         notes = [*notes, f"x1 = {sections.rulers[1].points[level]:.3g}"]
     for axes, name in zip(line, tables, strict=False):
-        if ruler.logarithmic:
-            axes.set_xscale("log")
+        _scale(axes, "x", ruler)
+        if name == _DENSITY:
+            axes.set_ylim(bottom=0)
         widen(axes)
         title = _title(name, *notes) if name == _DENSITY else name
         finish(axes, title, "x0" if len(sections.rulers) > 1 else "state", "")
@@ -93,14 +106,15 @@ def _maps(line: list[Axes], sections: Sections, step: int | None, notes: list[st
     faint = tables[_DENSITY] < _TAIL * tables[_DENSITY].max()
     for axes, (name, table) in zip(line, tables.items(), strict=False):
         table = table if name == _DENSITY else np.where(faint, np.nan, table)
-        signed, reach = "action" in name, np.nanmax(np.abs(table), initial=1e-12)
+        signed, reach = "action" in name, np.quantile(np.nan_to_num(np.abs(table)), 0.999) + 1e-12
         colours = "RdBu_r" if signed else "Blues" if name == _DENSITY else "viridis"
         image = axes.pcolormesh(across.points, up.points, table.T, cmap=colours)
         low, high = image.get_clim()
         margin = max(0.0, 0.05 * reach - 0.5 * (high - low))  # a constant must not look like noise
         image.set_clim(*((-reach, reach) if signed else (low - margin, high + margin)))
         axes.figure.colorbar(image, ax=axes, pad=0.02, format="{x:.3g}")
-        scales = ["log" if ruler.logarithmic else "linear" for ruler in (across, up)]
-        axes.set(facecolor="0.9", xscale=scales[0], yscale=scales[1])
+        axes.set_facecolor("0.9")
+        _scale(axes, "x", across)
+        _scale(axes, "y", up)
         when = f"t = {sections.times[step]:.3g}"
         finish(axes, _title(name, when, *notes) if name == _DENSITY else name, "x0", "x1")

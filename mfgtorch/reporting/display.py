@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from mfgtorch.spelling import in_python
 
 if TYPE_CHECKING:
-    from mfgtorch.reporting.result import Result
+    from mfgtorch.reporting.result import Extrapolation, Result
 
 _LIMITS = {
     "policy_class": "the policy class",
@@ -35,6 +35,15 @@ def verdict(result: "Result") -> str:
     )
 
 
+def extrapolated(limit: "Extrapolation") -> str:
+    """Say in one line how an answer in continuous time was found."""
+    order = "" if limit.order is None else f", of order {limit.order:.2f}"
+    errors = (
+        f"{limit.time_step_error:.2%} from the step and {limit.solver_error:.2%} from the solver"
+    )
+    return f"from N = {', '.join(map(str, limit.steps))}{order}; errors {errors}"
+
+
 def as_text(result: "Result") -> str:
     """Return the verdict, and a line for each of the main figures."""
     lines = [f"  {name}: {text}" for name, text in _figures(result).items()]
@@ -58,6 +67,8 @@ def as_html(result: "Result") -> str:
 def _figures(result: "Result") -> dict[str, str]:
     game = str(result.config["model"]["_target_"]).rpartition(".")[2]
     figures = {"game": f"{game}, N = {result.policy.layout.steps}", "solver": result.solver}
+    if result.extrapolation:
+        figures["continuous time"] = extrapolated(result.extrapolation)
     numbers: dict[str, object] = {"gain": result.gain, "value": result.metrics.value}
     for name, part in list(result.populations.items())[:_MOST_POPULATIONS]:
         numbers[f"value for {name}"] = part.metrics.value

@@ -14,7 +14,7 @@ from mfgtorch.arrays import as_array
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.reference import Reference, named_solutions
-from mfgtorch.policies import StepwisePolicy
+from mfgtorch.policies import StepwisePolicy, euler_policy
 from mfgtorch.population import MeanField, States
 from mfgtorch.reporting.law_picture import HeatMaps
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save, widen
@@ -31,7 +31,8 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
     """Draw the policy, its value, the flow and the errors, for the first coordinate."""
-    free, maps = isinstance(result.policy, StepwisePolicy), HeatMaps(result.mean_field, delta)
+    free = isinstance(euler_policy(result.policy), StepwisePolicy)
+    maps = HeatMaps(result.mean_field, delta)
     explores = free and result.has_exploration
     figure, grid = panels(2, 3 + explores, 4.4, 3.5)
     (first, value, flow), (second, curves, errors) = grid[:3], grid[3 + explores :][:3]

@@ -73,9 +73,10 @@ class _NotebookBar:
 class ProgressBar(pl.Callback):
     """Shows the iterations that `solver` has done, and its own error estimate."""
 
-    def __init__(self, solver: Solver, note: str = "") -> None:
+    def __init__(self, solver: Solver) -> None:
         self.solver, self.text = solver, ""
-        self.bar = (_NotebookBar if in_notebook() else _TerminalBar)(solver.activity + note)
+        steps = f", N = {solver.simulator.steps}" * solver.task.continuous
+        self.bar = (_NotebookBar if in_notebook() else _TerminalBar)(solver.activity + steps)
 
     def on_train_epoch_end(self, *_: Any) -> None:
         done, residual = self.solver.iterations, self.solver.readings().get("residual", math.nan)

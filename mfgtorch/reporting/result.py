@@ -58,6 +58,17 @@ class TimeStep:
 
 
 @dataclass(frozen=True)
+class Extrapolation:
+    """How an answer in continuous time was found. Its two errors add up to `error_estimate`."""
+
+    steps: tuple[int, ...]  # N of each Euler game that was solved
+    weights: tuple[float, ...]  # of their answers
+    order: float | None  # of convergence, as measured; None if the time step makes no difference
+    time_step_error: float
+    solver_error: float
+
+
+@dataclass(frozen=True)
 class Goals:
     """The answers for both goals."""
 
@@ -112,6 +123,8 @@ class Result(Answer):
     anarchy: Goals | None = None
     solver: str = ""  # "grid", "fitted_value", "fitted_q" or "policy_gradient"
     supplements: Mapping[str, Supplement] = field(default_factory=dict)
+    extrapolation: Extrapolation | None = None
+    finest_flow: MeanField | None = None
 
     def __repr__(self) -> str:
         return display.as_text(self)

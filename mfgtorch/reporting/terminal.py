@@ -11,8 +11,8 @@ from rich.table import Table
 
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import named_solutions
-from mfgtorch.policies import StepwisePolicy
-from mfgtorch.reporting.display import verdict
+from mfgtorch.policies import StepwisePolicy, euler_policy
+from mfgtorch.reporting.display import extrapolated, verdict
 from mfgtorch.reporting.result import Result, results_of
 
 _ROWS = 5  # steps of one schedule in the table
@@ -41,6 +41,8 @@ def show(result: Result) -> None:
         lines = [*_errors(part), *_left(part), *_gains(part), *_time_step(part)]
         console.print("\n".join(lines), soft_wrap=True, end="\n" * (bool(lines) + bool(name)))
     lines = [*_anarchy(result), *(f"skipped {n}: {reason}" for n, reason in result.skipped.items())]
+    if result.extrapolation:
+        lines.insert(0, f"continuous time: {extrapolated(result.extrapolation)}")
     console.print(
         "\n".join([*lines, verdict(result), f"run folder: {result.run_dir}"]), soft_wrap=True
     )
@@ -82,7 +84,7 @@ def _anarchy(result: Result) -> Iterator[str]:
 
 
 def _errors(result: Result) -> Iterator[str]:
-    if isinstance(result.policy, StepwisePolicy):
+    if isinstance(euler_policy(result.policy), StepwisePolicy):
         means = ", and the variances its means" if result.has_exploration else ""
         yield f"the gains are the policy's best linear fit{means}"
     elif "grid" in named_solutions(result.discrete, result.continuous):

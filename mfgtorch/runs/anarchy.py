@@ -23,7 +23,7 @@ def counterpart(job: Job) -> Job:
     evaluate = Evaluation(job.evaluate.exploitability, anarchy=False)
     return Job(
         job.problem, job.entropy, policy, None, job.mean_field, settings, job.seed, goal,
-        method.solver, evaluate, solver_setting=job.solver_setting,
+        method.solver, evaluate, solver_setting=job.solver_setting, continuous=job.continuous,
     )  # fmt: skip
 
 

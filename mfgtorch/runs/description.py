@@ -61,6 +61,7 @@ def describe(job: Job, source: Mapping[str, Any] | None = None) -> dict[str, Any
         "lambda_ce": float(entropy.lambda_ce),
         "goal": job.goal,
         "solver": job.solver_setting,
+        "continuous": job.continuous,
         "policy": policy,
         "optimizer": job.optimizer and arguments_of(job.optimizer),
         "mean_field": node_of(job.mean_field),
@@ -129,7 +130,7 @@ def build(config: Mapping[str, Any], era: int | None = None) -> Job:
     begun = None if start is None else Start(str(start), safe=safe)
     return Job(
         game, entropy, *method[1:], rule, settings, seed, goal, method.solver, evaluate, begun,
-        solver_setting=solver,
+        solver_setting=solver, continuous=config.get("continuous", False),
     )  # fmt: skip
 
 

@@ -36,6 +36,7 @@ class Job(Task):
         check_instance("model", self.problem, Game | BlackBox | Environment | Populations, wanted)
         _check_complete(self.policy)
         check_count("seed", self.seed, least=0)
+        check_instance("continuous", self.continuous, bool, "true or false")
         check_choice("goal", self.goal, GOALS)
         check_declarations(self.problem)
         for name, game in games_of(self.problem).items():
@@ -119,6 +120,25 @@ class Job(Task):
                 "it is for a black box or an environment; cap a game with max_transitions",
             ),
             *(self._of_simulator() if opaque else []),
+            *(self._of_continuous() if self.continuous else []),
+        ]  # fmt: skip
+
+    def _of_continuous(self) -> list[Conflict]:
+        """List what has no meaning in continuous time, or cannot be given more steps."""
+        evaluate, budget = self.evaluate, self.settings.max_trajectories
+        asked = {"players": list(evaluate.players), "reference": evaluate.reference}
+        asked["time_step"] = "true" if evaluate.time_step else None
+        euler = "it is for the game's own steps, and not for continuous=true; remove one"
+        return [
+            *((bool(value), f"evaluate.{key}", value, euler) for key, value in asked.items()),
+            (
+                isinstance(self.problem, Environment),
+                "continuous", "true", "an environment's steps are its own; remove it",
+            ),
+            (
+                budget is not None,
+                "continuous", "true", "its finer runs would pass max_trajectories; remove one",
+            ),
         ]  # fmt: skip
 
     def _of_simulator(self) -> list[Conflict]:

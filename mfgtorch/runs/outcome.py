@@ -208,6 +208,12 @@ def _judged(result: Result, verdict: Verdict) -> Result:
     )
 
 
+def overruled(result: Result, limit: Limit, error: float | None = None) -> Result:
+    """Say of `result`, and of each of its populations, that it has not converged."""
+    parts = {name: overruled(part, limit, error) for name, part in result.populations.items()}
+    return _judged(replace(result, populations=parts), Verdict(error, limit))
+
+
 def united(parts: dict[str, Result], policy: Policy) -> Result:
     """Join the populations' results, with the worst of their verdicts and exploitabilities."""
     if "" in parts:

@@ -28,10 +28,12 @@ from mfgtorch.runs import outcome
 from mfgtorch.runs.anarchy import counterpart, with_anarchy
 from mfgtorch.runs.callbacks import UserCallbacks
 from mfgtorch.runs.choice import choose_solver
+from mfgtorch.runs.continuous import in_continuous_time
 from mfgtorch.runs.description import describe, redescribed
+from mfgtorch.runs.extrapolation import saved_limit
 from mfgtorch.runs.interrupts import Interrupted, interruptible
 from mfgtorch.runs.job import Job
-from mfgtorch.runs.time_step import compared, finer_job
+from mfgtorch.runs.time_step import check_refinable, compared, finer_job
 from mfgtorch.runs.torch_state import plain_torch
 from mfgtorch.runs.training import Training
 from mfgtorch.simulation import models_of, unbounded_payoff
@@ -78,16 +80,18 @@ def _run(
 ) -> Result:
     with plain_torch(job.settings.threads):
         saved = read_checkpoint(source, job.settings.device) if source else None
-        finer = finer_job(job) if job.evaluate.time_step else None
         other = counterpart(job) if job.compares_goals else None
         training = Training(job, config, folder, saved, attached or UserCallbacks())
+        if job.continuous or job.evaluate.time_step:
+            check_refinable(job, models_of(training.solver.simulators))
         training.open_folder(source)
         trains = training.solver.stop_reason() is None
         with _recorded(training, trains), interruptible() as guard:
             if trains:
                 training.train(guard)
             result = outcome.finished(training)
-            result = _with_time_step(result, finer) if finer else result
+            result = in_continuous_time(training, result, guard) if job.continuous else result
+            result = _with_time_step(result, job) if job.evaluate.time_step else result
             result = _with_other_goal(result, other, folder) if other else result
             if folder:
                 _publish(training, result, folder)
@@ -130,8 +134,9 @@ def _explained(cause: DivergenceError, solver: Solver) -> DivergenceError:
     return DivergenceError(f"{where}: {cause}. {solver.advice}")
 
 
-def _with_time_step(result: Result, finer: Job) -> Result:
-    """Add the comparison with a run of the `finer` job."""
+def _with_time_step(result: Result, job: Job) -> Result:
+    """Add the comparison with a run of twice the steps."""
+    finer = replace(finer_job(job), settings=replace(job.settings, progress=False))
     attempt = Attempts(dict(result.skipped))
     other = attempt("time_step", lambda: run(finer, result.config, None))
     if other is None:
@@ -160,11 +165,14 @@ def _publish(training: Training, result: Result, folder: RunFolder) -> None:
     """Write the run's files. `result.json` comes last, so that it vouches for all the others."""
     last, delta = read_checkpoint(folder.checkpoint), training.solver.simulator.delta
     supplements = {name: each.state_dict() for name, each in result.supplements.items()}
-    last.finished(result.mean_field.state_dict(), supplements).write(folder.checkpoint)
+    last.finished(result.mean_field.state_dict(), supplements, saved_limit(result)).write(
+        folder.checkpoint
+    )
     write_verdict(folder.path, result, last.callback(TensorBoard.__qualname__))
     references = training.observer.references
     for name, part in results_of(result).items():
         reference, ending = references[name], f"_{name}.png" if name else ".png"
+        reference = reference.in_continuous_time() if result.extrapolation else reference
         save_summary(part, reference, delta, folder.path / f"summary{ending}")
         if isinstance(reference, GridReference):
             save_beside(part, reference, delta, folder.path / f"reference{ending}")
@@ -174,3 +182,4 @@ def _publish(training: Training, result: Result, folder: RunFolder) -> None:
     if result.anarchy:
         save_goals(result.anarchy, delta, folder.path / "anarchy.png")
     write_json(folder.result, result.to_json())
+    folder.discard_levels()

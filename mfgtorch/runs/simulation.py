@@ -1,6 +1,7 @@
 """Plays a finished run's policy in its crowd, for the user to look at the paths."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import cast
 
@@ -11,17 +12,12 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError
 from mfgtorch.games import BlackBox, Environment, Game, Problem
 from mfgtorch.model import Model
-from mfgtorch.policies import Policy
+from mfgtorch.policies import ExtrapolatedPolicy, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.answer import Answer
 from mfgtorch.reporting.trajectories import Trajectories
-from mfgtorch.simulation import (
-    BlackBoxSimulator,
-    EnvironmentSimulator,
-    Episodes,
-    GameSimulator,
-    follow_paths,
-)
+from mfgtorch.runs.time_step import with_steps
+from mfgtorch.simulation import BlackBoxSimulator, EnvironmentSimulator, GameSimulator, follow_paths
 
 _MOST_ENTRIES = 2**27  # of all the paths
 _CHUNK_ENTRIES, _CHUNK = 2**22, 2**13  # of those that are simulated at once, and their agents
@@ -39,21 +35,36 @@ def trajectories_of(
     if delta and not math.isclose(delta * game.N, game.T):
         raise SettingError("T", game.T, f"the run has T={delta * game.N:g}; give the same game")
     entropy = Entropy(run.config["lambda_se"], run.config["lambda_ce"])
-    policy, flow = run.policy, run.mean_field
-    if isinstance(game, Game):
-        parts = _in_game(game, run, entropy, agents, generator)
+    policy, flow, fine = run.policy, run.mean_field, game
+    if isinstance(policy, ExtrapolatedPolicy) and run.finest_flow:
+        policy, flow = policy.level(-1), run.finest_flow.of(flow.name)
+        fine = with_steps(game, policy.layout.steps)
+    if isinstance(fine, Game):
+        model = Model(fine, run.config["actions"] == "sampled", flow.common.device, flow.name)
+        chunks = _in_game(model, policy, flow, entropy, agents, generator)
     else:
-        parts = [_in_simulator(game, policy, flow, entropy, agents, generator)]
+        chunks = _in_simulator(fine, policy, flow, entropy, agents, generator)
+    parts = [_thinned(chunk, fine.N // game.N) for chunk in chunks]
     return Trajectories.of(game.T / game.N, parts, torch.arange(agents) % len(flow[0].mean))
+
+
+def _thinned(chunk: list[Tensor], stride: int) -> list[Tensor]:
+    """Keep every `stride`-th step of paths, with the rewards of those in between."""
+    states, actions, rewards, alive = chunk
+    paid = torch.cat([rewards[:-1].unflatten(0, (-1, stride)).sum(1), rewards[-1:]])
+    return [states[::stride].clone(), actions[::stride].clone(), paid, alive[::stride].clone()]
 
 
 @torch.no_grad()
 def _in_game(
-    game: Game, run: Answer, entropy: Entropy, agents: int, generator: torch.Generator
-) -> list[list[Tensor]]:
-    policy, flow = run.policy, run.mean_field
-    model = Model(game, run.config["actions"] == "sampled", flow.common.device, flow.name)
-    scenarios, parts = len(flow[0].mean), []
+    model: Model,
+    policy: Policy,
+    flow: MeanField,
+    entropy: Entropy,
+    agents: int,
+    generator: torch.Generator,
+) -> Iterator[list[Tensor]]:
+    scenarios = len(flow[0].mean)
     simulator = GameSimulator(model, entropy, scenarios)
     simulator.calibrate(policy, flow)
     each = math.ceil(agents / scenarios)
@@ -69,8 +80,7 @@ def _in_game(
         pairs = zip(paths.laws, draws, strict=True)
         actions = torch.cat([law.at(z) if model.sampled else law.mean for law, z in pairs])
         columns = (paths.states, actions, paths.rewards, paths.present)
-        parts.append([column.transpose(1, 2).flatten(1, 2) for column in columns])
-    return parts
+        yield [column.transpose(1, 2).flatten(1, 2) for column in columns]
 
 
 def _in_simulator(
@@ -80,17 +90,16 @@ def _in_simulator(
     entropy: Entropy,
     agents: int,
     generator: torch.Generator,
-) -> list[Tensor]:
+) -> Iterator[list[Tensor]]:
     device = flow.common.device
     simulator = (
         BlackBoxSimulator(game, entropy, device)
         if isinstance(game, BlackBox)
         else EnvironmentSimulator(cast(Environment, game), entropy, device)
     )
-    batches = [simulator.follow(policy, agents, generator, flow)]
-    while (played := sum(batch.size for batch in batches)) < agents:  # some may have sat out
-        batches.append(simulator.follow(policy, agents - played, generator, flow))
-    data, steps = Episodes.joined(batches), torch.arange(game.N + 1, device=device)[:, None]
-    alive = (steps < data.length) | (data.length == game.N)
-    rewards = (data.rewards + simulator.bonuses(data, policy, flow)).where(alive[:-1], 0.0)
-    return [data.states, data.actions, torch.cat([rewards, 0 * rewards[:1]]), alive]
+    steps = torch.arange(game.N + 1, device=device)[:, None]
+    while agents > 0:
+        data = simulator.follow(policy, min(agents, _CHUNK), generator, flow)
+        alive, agents = (steps < data.length) | (data.length == game.N), agents - data.size
+        rewards = (data.rewards + simulator.bonuses(data, policy, flow)).where(alive[:-1], 0.0)
+        yield [data.states, data.actions, torch.cat([rewards, 0 * rewards[:1]]), alive]

@@ -2,35 +2,40 @@
 
 import copy
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games import Populations, Problem
-from mfgtorch.model import check_same_functions
+from mfgtorch.games import Populations, Problem, games_of
+from mfgtorch.model import Model, check_same_functions, check_step_unread
 from mfgtorch.policies import distance, laws_over
 from mfgtorch.reporting.result import Result, TimeStep
 from mfgtorch.runs.job import Job
-from mfgtorch.simulation import models_of
 
 
 def finer_job(job: Job) -> Job:
-    """Return the same run with twice the steps, or refuse if the game does not allow that."""
+    """Return the same run with twice the steps, and with only the usual evaluations."""
+    # The two values must come from the same method.
+    plain = Evaluation(False if job.evaluate.exploitability is False else None, anarchy=False)
+    return dataclasses.replace(
+        job, problem=with_steps(job.problem, 2 * job.problem.N), evaluate=plain
+    )
+
+
+def check_refinable(job: Job, models: Mapping[str, Model]) -> None:
+    """Refuse the setting that asks for more steps, if the game of these `models` cannot have them."""
+    key = "continuous" if job.continuous else "evaluate.time_step"
     try:
-        settings = dataclasses.replace(job.settings, progress=False)
-        # The two values must come from the same method.
-        plain = Evaluation(False if job.evaluate.exploitability is False else None, anarchy=False)
-        finer = dataclasses.replace(
-            job, problem=_doubled(job.problem), settings=settings, evaluate=plain
-        )
-        if models := models_of(job.simulators()):
-            check_same_functions(models, models_of(finer.simulators()))
+        if job.continuous:
+            check_step_unread(models)
+        games: Any = games_of(finer_job(job).problem)
+        twins = {n: Model(games[n], m.sampled, m.device, n) for n, m in models.items()}
+        if twins:
+            check_same_functions(models, twins)
     except (MfgError, AttributeError) as error:
-        remedy = (
-            f"the game cannot run with model.N={2 * job.problem.N} ({error}); remove the setting"
-        )
-        raise SettingError("evaluate.time_step", "true", remedy) from None
-    return finer
+        cause = f"the game cannot run with model.N={2 * job.problem.N} ({error})"
+        raise SettingError(key, "true", f"{cause}; remove the setting") from None
 
 
 def compared(result: Result, finer: Result, exploring: bool) -> TimeStep:
@@ -51,13 +56,14 @@ def compared(result: Result, finer: Result, exploring: bool) -> TimeStep:
     )
 
 
-def _doubled(game: Problem) -> Any:
+def with_steps(game: Problem, steps: int) -> Any:
+    """Return a copy of `game` with so many steps."""
     if isinstance(game, Populations):
-        return Populations(**{name: _doubled(part) for name, part in game.games.items()})
+        return Populations(**{name: with_steps(part, steps) for name, part in game.games.items()})
     if dataclasses.is_dataclass(game) and any(
         field.name == "N" and field.init for field in dataclasses.fields(game)
     ):
-        return dataclasses.replace(game, N=2 * game.N)
+        return dataclasses.replace(game, N=steps)
     twin = copy.copy(game)
-    object.__setattr__(twin, "N", 2 * game.N)
+    object.__setattr__(twin, "N", steps)
     return twin

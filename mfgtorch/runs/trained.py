@@ -12,9 +12,16 @@ from typing import Any, NamedTuple
 import torch
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.equilibrium import WarmStart
+from mfgtorch.equilibrium import Solver, WarmStart
 from mfgtorch.errors import MfgError, SettingError
-from mfgtorch.policies import Layout, Policy, StepwisePolicy, policies_of
+from mfgtorch.policies import (
+    ExtrapolatedPolicy,
+    Layout,
+    Policy,
+    StepwisePolicy,
+    euler_policy,
+    policies_of,
+)
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.reporting.answer import Answer
@@ -37,6 +44,7 @@ class Trained(Answer):
     mean_field: MeanField
     config: dict[str, Any]
     supplements: Mapping[str, Supplement] = field(default_factory=dict)
+    finest_flow: MeanField | None = None
 
     def __repr__(self) -> str:
         game = str(self.config["model"]["_target_"]).rpartition(".")[2]
@@ -54,16 +62,26 @@ def read_trained(path: Path, safe: bool = False) -> Trained:
     saved = read_checkpoint(RunFolder(path).checkpoint if path.is_dir() else path)
     (vector, flow), layout = saved.answer, LAYOUT.parse(Layout, saved.progress["layout"])
     fingerprint = saved.fingerprint.policy if saved.fingerprint else None
+    limit = saved.extrapolation
     with only(safe_classes()) if safe else nullcontext():
         policy = rebuilt(saved.config["policy"], layout, saved.policy, fingerprint)
+        finer = [
+            rebuilt(saved.config["policy"], LAYOUT.parse(Layout, sizes), state, None)
+            for sizes, state in (limit.levels if limit else [])
+        ]
     if vector is not None:
         policy.load_vector(vector)
+    if limit:
+        policy = ExtrapolatedPolicy([policy, *finer], limit.weights, limit.pure)
     supplements = {
         name: Supplement.from_state_dict(state, layout.of(name))
         for name, state in saved.supplements.items()
     }
-    flow = MeanField.from_state_dict(flow)
-    return Trained(policy.requires_grad_(False), flow, saved.config, supplements)
+    crowds, finest = (
+        MeanField.from_state_dict(flow),
+        limit and MeanField.from_state_dict(limit.flow),
+    )
+    return Trained(policy.requires_grad_(False), crowds, saved.config, supplements, finest)
 
 
 class Start(NamedTuple):
@@ -72,6 +90,7 @@ class Start(NamedTuple):
     name: str  # the folder, or `NOT_SAVED`
     trained: Trained | None = None
     safe: bool = False  # whether to read it safely
+    coarser: Solver | None = None  # that has found it, if that was with half the steps
 
     def read(self) -> "Start":
         """Return this start with its `trained` answer."""
@@ -85,9 +104,10 @@ class Start(NamedTuple):
             remedy = "no checkpoint is there; give one run's folder, or a checkpoint file"
             raise SettingError("start", self.name, remedy)
         try:
-            return self._replace(trained=read_trained(path, self.safe))
+            trained = read_trained(path, self.safe)
         except MfgError as error:
             raise SettingError("start", self.name, str(error)) from None
+        return self._replace(trained=replace(trained, policy=euler_policy(trained.policy)))
 
     def digest(self) -> str | None:
         """Return a hash that tells one start from another, if it has been read."""
@@ -109,7 +129,7 @@ class Start(NamedTuple):
         crossed = config["lambda_ce"] > 0
         if isinstance(policy, StepwisePolicy):
             policy.build(layout)
-            return WarmStart(earlier, crossed)
+            return WarmStart(earlier, crossed, self.coarser)
         # A network's features keep the units that it was trained in.
         policy.build(replace(layout, centre=earlier.layout.centre, spread=earlier.layout.spread))
         if type(policy) is not type(earlier) or _shapes(policy) != _shapes(earlier):

@@ -30,7 +30,10 @@ from mfgtorch.storage.records import LAYOUT
 
 
 class Training:
-    """A solver at its start or at the `saved` checkpoint. Building one writes nothing."""
+    """A solver at its start or at the `saved` checkpoint. Building one writes nothing.
+
+    One that has no `folder` can still keep a `checkpoint`.
+    """
 
     def __init__(
         self,
@@ -39,6 +42,7 @@ class Training:
         folder: RunFolder | None,
         saved: Checkpoint | None,
         attached: UserCallbacks,
+        checkpoint: Path | None = None,
     ) -> None:
         if saved and saved.progress["solver"] is None:  # an old run of the grid has no state
             check_same_run(job, config, saved)
@@ -47,7 +51,8 @@ class Training:
             job = replace(job, start=job.start.read())
         self.job, self.config, self.folder = job, dict(config), folder
         self.saved, self.attached = saved, attached
-        saves = bool(folder) or any(isinstance(each, Saver) for each in attached.callbacks)
+        self.checkpoint = folder.checkpoint if folder else checkpoint
+        saves = bool(self.checkpoint) or any(isinstance(each, Saver) for each in attached.callbacks)
         simulators, policy, start = job.simulators(), copy.deepcopy(job.policy).cpu(), None
         warn_of_crowd_use(models_of(simulators))
         if saved:
@@ -98,9 +103,9 @@ class Training:
             if self.fingerprint:
                 callbacks.append(Contents(self.config, self.fingerprint))
             callbacks += attached.callbacks
-            if folder:
-                callbacks.append(RollingCheckpoint(folder.checkpoint))
-            resumed = (folder.checkpoint, self.saved) if folder and self.saved else None
+            if self.checkpoint:
+                callbacks.append(RollingCheckpoint(self.checkpoint))
+            resumed = (self.checkpoint, self.saved) if self.checkpoint and self.saved else None
             fit(self.solver, callbacks, attached.loggers, folder.path if folder else None, resumed)
 
     def _resume(self, policy: Policy, saved: Checkpoint) -> None:

@@ -11,6 +11,7 @@ CHANGEABLE = (
     "tolerance",
     "max_transitions",
     "max_trajectories",
+    "continuous",
     "evaluate",
     "progress",
     "threads",
@@ -31,6 +32,7 @@ def completed(config: Mapping[str, Any]) -> dict[str, Any]:
         **config.get("evaluate", {}),
     }
     added: dict[str, Any] = {"goal": "nash", "solver": "learner", "safe_start": False}
+    added["continuous"] = False
     added |= dict.fromkeys(("start", "callbacks", "logger", "max_trajectories"))
     return {**config, **{k: config.get(k, v) for k, v in added.items()}, "evaluate": evaluate}
 

@@ -24,6 +24,7 @@ from mfgtorch.storage.solver_states import VERSIONS
 
 FORMAT = 7
 _FINGERPRINT = Record("sizes", "functions", "policy", "start")
+_LIMIT = Record("levels", "weights", "pure", "flow")
 
 
 class Fingerprint(NamedTuple):
@@ -33,6 +34,15 @@ class Fingerprint(NamedTuple):
     functions: dict[str, State]  # none for a black box
     policy: list[float] | None  # None for the built-in classes
     start: str | None
+
+
+class SavedLimit(NamedTuple):
+    """What an answer in continuous time adds to the policy of the game's own steps."""
+
+    levels: list[tuple[State, State]]  # each finer policy's layout and `state_dict`
+    weights: tuple[float, ...]  # of that policy and these
+    pure: bool
+    flow: State  # of the finest
 
 
 @dataclass(frozen=True)
@@ -81,6 +91,11 @@ class Checkpoint:
         return dict.fromkeys(layout["populations"] or [""], bare)
 
     @property
+    def extrapolation(self) -> SavedLimit | None:
+        saved = (self.content.get("solution") or {}).get("extrapolation")
+        return _LIMIT.parse(SavedLimit, saved) if saved else None
+
+    @property
     def fingerprint(self) -> Fingerprint | None:
         """The run's fingerprint, which is None before format 3."""
         saved = self.content.get("fingerprint")
@@ -94,9 +109,12 @@ class Checkpoint:
         """Put the same training under another config, with no final answer yet."""
         return Checkpoint(self.content | {"config": config, "solution": None})
 
-    def finished(self, mean_field: State, supplements: dict[str, State]) -> "Checkpoint":
+    def finished(
+        self, mean_field: State, supplements: dict[str, State], limit: SavedLimit | None
+    ) -> "Checkpoint":
         """Add what the finished run has reported."""
         solution = {"mean_field": mean_field, "supplements": supplements}
+        solution["extrapolation"] = _LIMIT.dump(limit) if limit else {}
         return Checkpoint(self.content | {"solution": solution})
 
     def write(self, path: Path) -> None:

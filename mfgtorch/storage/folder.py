@@ -48,6 +48,16 @@ class RunFolder:
         """Return the folder of the same game for another goal."""
         return RunFolder(self.path / goal)
 
+    def level(self, steps: int) -> Path:
+        """Return the checkpoint of the same game with more steps, which an unfinished run keeps."""
+        return self.path / "levels" / f"{steps}.level"
+
+    def discard_levels(self) -> None:
+        with suppress(OSError):
+            for path in (self.path / "levels").glob("*.level"):
+                path.unlink()
+            (self.path / "levels").rmdir()
+
     def saved_checkpoint(self) -> Path | None:
         """Return the checkpoint's path, if the run got far enough to write one."""
         return self.checkpoint if self.checkpoint.exists() else None

@@ -14,6 +14,7 @@ _TABLE = Record("gain", "variance", "offset")
 _INTERVAL = Record("estimate", "low", "high")
 _SOLUTION = Record("gain", "variance", "value", "offset", "mean", "error_estimate")
 _TIME_STEP = Record("action", "deviation", "value", "error_estimate", "converged")
+_EXTRAPOLATION = Record("steps", "weights", "order", "time_step_error", "solver_error")
 _METRICS = Record(
     "value", "exploitability", "relative_error", "gain_error", "variance_error", "action_error",
     "mean_flow_error", "density_error", "deviation_error",
@@ -96,6 +97,7 @@ def _answer(result: Any) -> dict[str, Any]:
         **{key: each and _INTERVAL.dump(each) for key, each in _INTERVALS.dump(result).items()},
         "players": [{"players": n, **_INTERVAL.dump(gain)} for n, gain in result.players.items()],
         "time_step": result.time_step and _TIME_STEP.dump(result.time_step),
+        "extrapolation": result.extrapolation and _EXTRAPOLATION.dump(result.extrapolation),
         "skipped": result.skipped,
         "reference": {k: v and _reference(v) for k, v in known.items()}
         if any(known.values())
@@ -126,6 +128,6 @@ def _strict(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

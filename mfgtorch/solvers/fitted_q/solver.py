@@ -153,7 +153,7 @@ class FittedQSolver(Solver):
     def _assess(self, data: Episodes, report: PassReport, anderson: NoisyAnderson) -> None:
         """Judge the answer after a step, and plan the next fit."""
         replay, errors = self.replay, self.errors
-        goal = tolerance_of(self.settings, DEFAULT_TOLERANCE)
+        goal = self.task.sharpened(tolerance_of(self.settings, DEFAULT_TOLERANCE))
         self.probes = Probes.of(self.field, data, self.free, report)
         self.class_error = 0.0 if self.free is self.policy else self.probes.fit(self.policy, report)
         error = errors.total(max(errors.residual, anderson.remaining))

@@ -262,7 +262,7 @@ class FittedValueSolver(Solver):
         """Tell whether this level has given all that it can, and that is not enough."""
         settings, error = self.settings, self.refinement.error
         default = DEFAULT_TOLERANCE if settings.outer_iterations is None else TUNING.open_tolerance
-        wanted = tolerance_of(settings, default)
+        wanted = self.task.sharpened(tolerance_of(settings, default))
         return self.refinement.settled and (error is None or error > wanted)
 
     def _at_finest_level(self) -> bool:

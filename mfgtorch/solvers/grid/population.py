@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from mfgtorch.solvers.grid.planning import GridPlanner
 from mfgtorch.solvers.grid.play import played
 from mfgtorch.solvers.grid.policy_table import PolicyTable
 from mfgtorch.solvers.grid.ranges import refitted, scouting_mesh
+from mfgtorch.solvers.grid.reach import fits
 from mfgtorch.solvers.grid.search import Resolution
 from mfgtorch.solvers.grid.tracers import following, trace
 from mfgtorch.spaces import Gaussian
@@ -84,6 +86,15 @@ class GridPopulation:
         self.start, others = initial_mass(model, self.mesh), [crowd.company for crowd in field]
         laws = played(self.new_flow(), self.entropy, policy, self.resolution.nodes, others).laws
         self.unknown.data = _laid_out(np.nan_to_num(PolicyTable.of(self.mesh, laws).tables))
+
+    def halve_steps_of(self, other: "GridPopulation") -> None:
+        """Take the answer of a population with half the steps, on its last mesh but one."""
+        mesh, self.resolution = (other.coarser or other).mesh, replace(other.resolution)
+        while not fits(self.model.game, mesh.finer().shape, 1):
+            mesh = mesh.coarser()
+        tables = other.mesh.resampled(other.response.tables, mesh).repeat(2, 0)
+        self.mesh, self.start = mesh, initial_mass(self.model, mesh)
+        self.unknown.data, self.begun = _laid_out(tables), True
 
     def respond(self, scan: bool, check: bool, scouting: bool) -> None:
         """Find the best response to `flow`. A planner's derivatives are verified with `check`."""

@@ -79,8 +79,7 @@ class GridSolver(Solver):
         models = models_of(simulators)
         company = trial_crowds(models, 0)
         self.populations = {n: GridPopulation(model, task, company) for n, model in models.items()}
-        default = TUNING.tolerance[policy.layout.state_dim - 1]
-        self.tolerance = tolerance_of(task.settings, default)
+        self.tolerance = task.sharpened(tolerance_of(task.settings, self.default_tolerance()))
         self.refinement = MeshRefinement()
         self._untabulated: dict[str, tuple[Mesh, list[CellLaws], Array]] = {}
 
@@ -89,7 +88,11 @@ class GridSolver(Solver):
     def begin(self, start: WarmStart | None) -> None:
         for name in self.populations:
             self.policy.of(name).stand_still()
-        if start:
+        if start and isinstance(start.coarser, GridSolver):
+            self.refinement = MeshRefinement(False, quadrature=start.coarser.refinement.quadrature)
+            for name, population in self.populations.items():
+                population.halve_steps_of(start.coarser.populations[name])
+        elif start:
             policies, generator = policies_of(start.policy), stream(self.seed, "population")
             simulators = cast(dict[str, GameSimulator], self.simulators)
             parties = [
@@ -187,6 +190,9 @@ class GridSolver(Solver):
 
     def configure_optimizers(self) -> Anderson:
         return Anderson([population.unknown for population in self.populations.values()])
+
+    def default_tolerance(self) -> float:
+        return TUNING.tolerance[self.policy.layout.state_dim - 1]
 
     def stop_reason(self) -> str | None:
         # As for a learner, `outer_iterations` is the run's length. `solver=grid` makes it a cap.

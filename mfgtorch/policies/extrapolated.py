@@ -1,0 +1,78 @@
+"""The policy in continuous time: a weighted sum of the policies of ever finer Euler games."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from mfgtorch.policies.base import Plan, Policy
+from mfgtorch.policies.stepwise import StepwisePolicy, check_single, policies_of
+from mfgtorch.population import States
+from mfgtorch.spaces import FreeLaw, Gaussian, Law, family_of, free_law, law_of, outputs_of
+
+
+class ExtrapolatedPolicy(StepwisePolicy):
+    """Acts at the steps of the first of `levels`. The others have multiples of those steps.
+
+    Each number of the free coordinates' law is summed with the `weights`, which add up to 1. If the
+    laws are `pure`, they stand for single actions, and it is those that are summed.
+    """
+
+    def __init__(self, levels: Sequence[Policy], weights: Sequence[float], pure: bool) -> None:
+        super().__init__()
+        self.layout, self.weights, self.pure = levels[0].layout, tuple(weights), pure
+        self.levels = nn.ModuleList(levels)
+        each = [policies_of(level) for level in levels]
+        self.parts = nn.ModuleList(
+            ExtrapolatedPolicy([level[name] for level in each], weights, pure)
+            for name in self.layout.populations or ()
+        )
+
+    def level(self, index: int) -> Policy:
+        """Return the policy of one Euler game: 0 for the game's own, and -1 for the finest."""
+        return cast(Policy, self.levels[index])
+
+    def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
+        steps, laws = plan.coefficients[0][..., 0], []
+        for level, stride, _ in self._terms():
+            own = level.plan_from({name: p[None] for name, p in level.named_parameters()})
+            rows = [part[stride * steps] for part in (*own.coefficients, own.variance)]
+            laws.append(level.act(Plan(tuple(rows[:-1]), rows[-1]), x, crowd))
+        summed = self._summed(laws)
+        return summed if steps.ndim else self.layout.action_space.law(summed)
+
+    def forward(self, step: int, x: Any, crowd: States) -> Law:
+        check_single(self.layout, "a policy")
+        step, x = self.read(step, x, crowd)
+        return self.combined([level(stride * step, x, crowd) for level, stride, _ in self._terms()])
+
+    def combined(self, laws: Sequence[Law]) -> Law:
+        """Sum the `laws` of the levels that have a weight."""
+        return self.layout.action_space.law(self._summed(laws))
+
+    def _terms(self) -> list[tuple[Policy, int, float]]:
+        pairs = ((self.level(index), weight) for index, weight in enumerate(self.weights) if weight)
+        return [(level, level.layout.steps // self.layout.steps, w) for level, w in pairs]
+
+    def _summed(self, laws: Sequence[Law]) -> FreeLaw:
+        space, free = self.layout.action_space, [free_law(law) for law in laws]
+
+        def total(parts: Sequence[Tensor]) -> Tensor:
+            return torch.stack(list(parts), -1) @ parts[0].new_tensor(
+                [w for w in self.weights if w]
+            )
+
+        if self.pure:  # near a bound the free coordinates leap
+            mean = space.free(total([space.action(law.mean) for law in free]))
+            return free[-1].with_moments(space.limit(mean), free[-1].variance)
+        dim, family = self.layout.action_dim, family_of(free[-1])
+        if all(family_of(law) is family for law in free):
+            return law_of(total([outputs_of(law) for law in free]), dim, family)
+        moments = law_of(total([outputs_of(Gaussian(*law)) for law in free]), dim, None)
+        return free[-1].with_moments(*moments)
+
+
+def euler_policy(policy: Policy) -> Policy:
+    """Return `policy`, or if it is extrapolated that of the game's own steps."""
+    return policy.level(0) if isinstance(policy, ExtrapolatedPolicy) else policy

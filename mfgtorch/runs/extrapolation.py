@@ -1,0 +1,192 @@
+"""Joins the answers of ever finer Euler games into one in continuous time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+
+from mfgtorch.approximation import MeshTables, edges_of
+from mfgtorch.arrays import Array
+from mfgtorch.bellman import ValueSum
+from mfgtorch.evaluation.deviation import Interval
+from mfgtorch.evaluation.reference import Reference
+from mfgtorch.evaluation.richardson import Estimate
+from mfgtorch.policies import ExtrapolatedPolicy, Policy
+from mfgtorch.population import Crowd, MeanField, extrapolated_states
+from mfgtorch.randomness import stream
+from mfgtorch.reporting.result import Extrapolation, Result, Table, results_of
+from mfgtorch.reporting.supplement import Supplement
+from mfgtorch.runs.outcome import united
+from mfgtorch.simulation import GameSimulator, Simulator, models_of, simulate_forward
+from mfgtorch.spaces import StateSpace
+from mfgtorch.storage.checkpoint import SavedLimit
+from mfgtorch.storage.records import LAYOUT
+
+_COUNTS = ("trajectories", "particles", "total_trajectories", "evaluation_trajectories")
+
+
+class Level(NamedTuple):
+    """The answer of one Euler game, and what has played it."""
+
+    result: Result
+    simulators: Mapping[str, Simulator]
+
+    @property
+    def steps(self) -> int:
+        return self.result.policy.layout.steps
+
+
+def flows_of(levels: Sequence[Level], name: str) -> list[MeanField]:
+    """Return one population's flow in each level, at the steps of the first.
+
+    Each level has met other paths of any common noise, so the others play again on the finest's.
+    """
+    finest, steps, flows = levels[-1].result.mean_field.of(name), levels[0].steps, []
+    for level in levels:
+        flow = level.result.mean_field.of(name)
+        if finest.common.numel() and level is not levels[-1]:
+            simulator, sizes = (
+                cast(GameSimulator, level.simulators[name]),
+                finest[0].particles.shape,
+            )
+            noise = stream(level.result.config["seed"], "levels")
+            particles = simulator.stratified(level.result.policy, *sizes[:2], noise)
+            particles.common = _coarsened(finest, level.steps)
+            flow = simulate_forward(particles)
+        flows.append(MeanField(flow.crowds[:: level.steps // steps], _coarsened(flow, steps)))
+    return flows
+
+
+def _coarsened(flow: MeanField, steps: int) -> torch.Tensor:
+    """Add up the common noise of `flow` to that of fewer `steps`."""
+    stride = len(flow.common) // steps
+    return flow.common.unflatten(0, (steps, stride)).sum(1) / math.sqrt(stride)
+
+
+@torch.no_grad()
+def extrapolated(
+    levels: Sequence[Level], estimate: Estimate, references: Mapping[str, Reference]
+) -> Result:
+    """Sum the policies, flows, tables and values. The exploitability is the finest game's."""
+    first, weights = levels[0].result, estimate.rule.weights(len(levels))
+    kept = [index for index, weight in enumerate(weights) if weight or not index]
+    pure = not first.has_exploration
+    policy = ExtrapolatedPolicy(
+        [levels[i].result.policy for i in kept], weights[kept].tolist(), pure
+    )
+    summary = Extrapolation(
+        tuple(level.steps for level in levels), tuple(weights.tolist()), estimate.order,
+        estimate.time_step, estimate.solver,
+    )  # fmt: skip
+    models, used, flows = models_of(levels[0].simulators), weights != 0, {}
+    for name, part in results_of(first).items():
+        space = models[name].state_space if models else part.policy.layout.state_space
+        each = [flow for flow, counts in zip(flows_of(levels, name), used, strict=True) if counts]
+        flows[name] = _flow(each, weights[used], space, policy.of(name))
+    field, parts = MeanField.joint(flows), {}
+    for name in flows:
+        results = [results_of(level.result)[name] for level in levels]
+        part = _summed(results, weights, policy.of(name), field.of(name), references[name])
+        finest = levels[-1].result.mean_field.of(name)
+        parts[name] = replace(
+            part, error_estimate=estimate.error, extrapolation=summary, finest_flow=finest
+        )
+    return united(parts, policy)
+
+
+def _flow(
+    flows: Sequence[MeanField], weights: Array, space: StateSpace, policy: Policy
+) -> MeanField:
+    shares, crowds = flows[0].common.new_tensor(weights), list[Crowd]()
+    for step, same in enumerate(zip(*flows, strict=True)):
+        states = extrapolated_states(same, shares, space, step)
+        if step == policy.layout.steps:
+            crowds.append(crowds[-1].moved(states))
+            continue
+        mean, variance = (
+            torch.stack([getattr(crowd, name) for crowd in same], -1) @ shares
+            for name in ("action_mean", "action_variance")
+        )
+        crowd = Crowd.playing(states, policy(step, states.particles, states))
+        crowds.append(replace(crowd, action_mean=mean, action_variance=variance.clamp_min(0)))
+    return MeanField(tuple(crowds), flows[-1].common).plain()
+
+
+def _summed(
+    results: Sequence[Result], weights: Array, policy: Policy, flow: MeanField, known: Reference
+) -> Result:
+    """Extrapolate one population's figures."""
+    first, finest, steps = results[0], results[-1], policy.layout.steps
+    counts: Any = {name: sum(getattr(result, name) for result in results) for name in _COUNTS}
+    results, weights = results[-np.count_nonzero(weights) :], weights[weights != 0]
+    values, errors = [r.metrics.value for r in results], [r.standard_errors for r in results]
+    value = None if None in values else float(weights @ np.array(values))
+    metrics = known.metrics(policy, policy.vector(), flow)
+    return replace(
+        first,
+        **counts,
+        policy=policy,
+        mean_field=flow,
+        learned=_table([result.learned for result in results], weights, steps, 1),
+        standard_errors=None if None in errors else _table(errors, weights, steps, 2),
+        metrics=replace(metrics, value=value, exploitability=finest.metrics.exploitability),
+        discrete=None,
+        value_estimate=_interval([result.value_estimate for result in results], weights),
+        exploitability_estimate=finest.exploitability_estimate,
+        exploitability_lower_bound=finest.exploitability_lower_bound,
+        skipped=finest.skipped,
+        supplements={flow.name: _supplement(results, weights, steps, first.supplement.delta)},
+    )
+
+
+def _table(tables: Sequence[Any], weights: Array, steps: int, power: int) -> Table:
+    """Sum tables, or with the `power` 2 their independent errors."""
+
+    def column(name: str) -> Any:
+        parts = [getattr(table, name) for table in tables]
+        if parts[0] is None:
+            return None
+        rows = np.stack([part[:: len(part) // steps] if np.ndim(part) else part for part in parts])
+        total = np.tensordot(weights**power, rows**power, 1) ** (1 / power)
+        return total if total.ndim else float(total)
+
+    return Table(*map(column, ("gain", "variance", "offset")))
+
+
+def _interval(intervals: Sequence[Interval | None], weights: Array) -> Interval | None:
+    known = [(each.estimate, each.high - each.estimate) for each in intervals if each]
+    if len(known) < len(intervals):
+        return None
+    terms = weights * np.array(known).T
+    estimate, half = float(terms[0].sum()), float(np.linalg.norm(terms[1]))
+    return Interval(estimate, estimate - half, estimate + half)
+
+
+def _supplement(
+    results: Sequence[Result], weights: Array, steps: int, delta: float | None
+) -> Supplement:
+    pairs = [(result.supplement, result.policy.layout.steps // steps) for result in results]
+    values = [each.values.every(stride) for each, stride in pairs if each.values]
+    tables = [each.masses.every(stride) for each, stride in pairs if each.masses]
+    function = (
+        ValueSum(tuple(values), tuple(weights.tolist())) if len(values) == len(pairs) else None
+    )
+    if not tables:
+        return Supplement(delta, function)
+    mesh = tables[-1].mesh
+    masses = np.stack([each.rebinned([edges_of(axis) for axis in mesh.axes]) for each in tables])
+    summed = np.tensordot(weights, masses, 1).reshape(steps + 1, -1)
+    return Supplement(delta, function, MeshTables(mesh, summed))
+
+
+def saved_limit(result: Result) -> SavedLimit | None:
+    """Return what a checkpoint must hold of an extrapolated `result`."""
+    policy = result.policy
+    if not isinstance(policy, ExtrapolatedPolicy) or result.finest_flow is None:
+        return None
+    finer = [policy.level(index) for index in range(1, len(policy.weights))]
+    levels = [(LAYOUT.dump(level.layout), level.state_dict()) for level in finer]
+    return SavedLimit(levels, policy.weights, policy.pure, result.finest_flow.state_dict())
