@@ -1,20 +1,19 @@
-"""The grid solver beside the finite-difference package mfgsolver, on `crowd_aversion`."""
+"""`continuous=true` beside the finite-difference package mfgsolver, on `crowd_aversion`."""
 
 import json
-import math
+import statistics
 import subprocess
 import time
 from pathlib import Path
 from typing import Any
 
-import torch
-
 import mfgtorch as mfg
 from experiments.runs import markdown, parser
 from mfgtorch.storage import write_csv
-from mfgtorch.theory import circle
 
-STEPS, EXTRAPOLATED = (50, 200, 500), (25, 50)
+# The game's own N, and the tolerance. The last is the default.
+CALLS = ((5, 0.05), (16, 0.05), (10, None))
+REPEATS = 5  # of both sides in turn, since the machine's speed drifts
 
 
 def theirs(python: Path) -> list[dict[str, Any]]:
@@ -28,42 +27,26 @@ def theirs(python: Path) -> list[dict[str, Any]]:
     return rows
 
 
-def solved(steps: int) -> mfg.Result:
-    """With the defaults, so it finds its own cells, stops itself and checks its answer."""
-    return mfg.solve_on_grid(mfg.CrowdAversion(N=steps), settings=mfg.Settings(progress=False))
-
-
-def ours(steps: int) -> dict[str, Any]:
-    """One solve."""
-    start = time.process_time()
-    result = solved(steps)
-    seconds, error = time.process_time() - start, result.metrics.action_error
-    return {"method": f"solver=grid, N = {steps}", "error": error, "seconds": seconds}
-
-
-@torch.no_grad()
-def extrapolated(steps: int) -> dict[str, Any]:
-    """Two solves, and Richardson's rule on their mean actions at the times that they share."""
-    start = time.process_time()
-    x = (torch.arange(400, dtype=torch.float64)[None, :, None] + 0.5) / 400
-    coarse, fine = (
-        torch.stack([r.policy(k * s, x, r.mean_field[k * s]).mean for s in range(steps)])
-        for k, r in ((1, solved(steps)), (2, solved(2 * steps)))
-    )
-    seconds = time.process_time() - start
-    exact, density = circle.mean_action(x.numpy()), circle.density(mfg.CrowdAversion(), x.numpy())
-    wrong = (((2 * fine - coarse).numpy() - exact) ** 2 * density).mean()
-    error = math.sqrt(wrong / (exact**2 * density).mean())
-    method = f"solver=grid, N = {steps} and {2 * steps}, extrapolated"
-    return {"method": method, "error": error, "seconds": seconds}
+def ours(steps: int, tolerance: float | None) -> dict[str, Any]:
+    """The whole public call, which finds its own cells, stops itself and checks its answer."""
+    start, settings = time.process_time(), mfg.Settings(tolerance=tolerance, progress=False)
+    result = mfg.solve(mfg.CrowdAversion(N=steps), settings=settings, continuous=True)
+    seconds, limit = time.process_time() - start, result.extrapolation
+    assert result.converged and limit
+    method = f"mfgtorch, N = {steps} to {limit.steps[-1]}, tolerance={tolerance}"
+    return {"method": method, "error": result.metrics.action_error, "seconds": seconds}
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("python", type=Path, help="that of an environment with mfgsolver")
     options = arguments.parse_args()
-    solved(2)  # imports are no part of the race
-    rows = [*theirs(options.python), *map(ours, STEPS), *map(extrapolated, EXTRAPOLATED)]
+    ours(*CALLS[0])  # imports are no part of the race
+    races = [[*theirs(options.python), *(ours(*call) for call in CALLS)] for _ in range(REPEATS)]
+    rows = [
+        same[0] | {"seconds": statistics.median(row["seconds"] for row in same)}
+        for same in zip(*races, strict=True)
+    ]
     write_csv(options.out / "benchmark_grid.csv", rows)
     print(markdown(rows))
 

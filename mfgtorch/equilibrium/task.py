@@ -11,7 +11,8 @@ from mfgtorch.games import Problem
 from mfgtorch.policies import Policy
 
 FEWEST_SCENARIOS = 8  # from which a regression can tell how a value depends on the crowd's mean
-_EXTRAPOLATED_SHARE = 0.3  # first-order weights on two or three levels have the norms 2.2 and 3.3
+# First-order weights on two levels have the norm 2.2. A default tolerance need only be come near.
+_ASKED_SHARE, _USUAL_SHARE = 0.3, 0.5
 Conflict = tuple[bool, str, object, str]  # whether it holds, the key, its value and the remedy
 
 
@@ -62,7 +63,8 @@ class Task:
 
     def sharpened(self, tolerance: float) -> float:
         """Return the error to train for. Extrapolation enlarges it, and adds one of its own."""
-        return tolerance * (_EXTRAPOLATED_SHARE if self.continuous else 1.0)
+        share = _ASKED_SHARE if self.settings.tolerance else _USUAL_SHARE
+        return tolerance * (share if self.continuous else 1.0)
 
     @property
     def planning(self) -> bool:

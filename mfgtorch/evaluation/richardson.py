@@ -4,6 +4,7 @@ The error of the Euler scheme is a series in δ, or in √δ where agents meet a
 clamps (Gobet, 2000). Which series holds, and how many of its terms, is measured and not assumed.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from mfgtorch.arrays import Array
 FEWEST_LEVELS = 3  # that show an order
 ORDERS = (1.0, 0.5)
 _MOST_TERMS = 2
-_SLOWEST = 0.85  # the share of a change that the next one is taken to be, at most
+_FASTEST, _SLOWEST = 0.3, 0.9  # the share of a change that the next one is taken to be
+_MARGIN = 1.25  # since that share tends to grow as a slower term takes over
 _NEAR = 0.25  # between a measured order and that of a series which may be used
 
 
@@ -50,4 +52,57 @@ def best_estimate(parts: Sequence[Array], errors: Array) -> Estimate:
     Each of `parts` [levels, m] is one aspect of the answers, scaled so that the norm of a change
     is its relative size. `errors` [levels] are the solver's own estimates.
     """
-    raise NotImplementedError
+    rules = [Rule(order, terms) for terms in range(_MOST_TERMS + 1) for order in ORDERS]
+    rules, levels = [rule for rule in rules if rule.terms + 2 <= len(errors)], len(errors)
+
+    def solver(rule: Rule) -> float:
+        return float(np.linalg.norm(rule.weights(levels) * errors))
+
+    left = {rule: max(_remainder(rule, part, errors) for part in parts) for rule in rules}
+    best = min(rules, key=lambda rule: left[rule] + solver(rule))
+    remainder, order = left[best], _order(parts, errors)
+    # One more term cannot be checked yet. Where the order is the series' own, it only helps.
+    further = best._replace(terms=best.terms + 1)
+    if order is not None and further not in rules and further.terms <= _MOST_TERMS:
+        clear = abs(order - best.order) < _NEAR and solver(further) - solver(best) < remainder / 8
+        best = further if clear else best
+    return Estimate(best, remainder, solver(best), order)
+
+
+def _changes(rule: Rule, part: Array) -> Array:
+    """Return how the rule's answer has changed with each level that it can compare, [count, m]."""
+    answers = [rule.weights(count) @ part[:count] for count in range(rule.terms + 1, len(part) + 1)]
+    return np.diff(answers, axis=0)
+
+
+def _noise(rule: Rule, errors: Array) -> float:
+    """Return how large the last of those changes could be from the solver's errors alone."""
+    return float(np.linalg.norm(_changes(rule, np.diag(errors))[-1]))
+
+
+def _remainder(rule: Rule, part: Array, errors: Array) -> float:
+    """Add up the changes that are still to come, if each follows from the last as that one did.
+
+    It is then shorter by a `ratio`, and turned by an angle. Changes turn where they lie in a layer
+    at a wall that gets ever thinner, and they then add up to less than a geometric series.
+    """
+    changes = _changes(rule, part)
+    size = float(np.linalg.norm(changes[-1]))
+    # A rule with one change only is taken to be no faster than that with a term less.
+    before, last = (
+        changes if len(changes) > 1 else _changes(rule._replace(terms=rule.terms - 1), part)
+    )[-2:]
+    lengths = np.linalg.norm([before, last], axis=1) + 1e-300
+    ratio = min(max(lengths[1] / lengths[0], _FASTEST), _SLOWEST)
+    alignment = ratio * max(float(before @ last / lengths[0] / lengths[1]), -0.5)
+    factor = ratio * math.sqrt((1 + alignment) / (1 - alignment) / (1 - ratio**2))
+    beyond_noise = math.sqrt(max(size**2 - _noise(rule, errors) ** 2, 0.0))
+    return _MARGIN * float(max(factor * beyond_noise, min(factor, 1.0) * size))
+
+
+def _order(parts: Sequence[Array], errors: Array) -> float | None:
+    """Measure the order of convergence in the part that has changed the most of late."""
+    plain = Rule(1.0, 0)
+    sizes = [np.linalg.norm(_changes(plain, part)[-2:], axis=1) for part in parts]
+    before, last = max(sizes, key=lambda pair: pair[1])
+    return math.log2(before / last) if min(before, last) > _noise(plain, errors) + 1e-9 else None

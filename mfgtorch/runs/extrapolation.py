@@ -38,6 +38,11 @@ class Level(NamedTuple):
     def steps(self) -> int:
         return self.result.policy.layout.steps
 
+    def space(self, name: str) -> StateSpace:
+        """Return one population's state space, with its walls if they are known."""
+        models, layout = models_of(self.simulators), self.result.policy.layout
+        return models[name].state_space if models else layout.state_space
+
 
 def flows_of(levels: Sequence[Level], name: str) -> list[MeanField]:
     """Return one population's flow in each level, at the steps of the first.
@@ -81,11 +86,10 @@ def extrapolated(
         tuple(level.steps for level in levels), tuple(weights.tolist()), estimate.order,
         estimate.time_step, estimate.solver,
     )  # fmt: skip
-    models, used, flows = models_of(levels[0].simulators), weights != 0, {}
-    for name, part in results_of(first).items():
-        space = models[name].state_space if models else part.policy.layout.state_space
+    used, flows = weights != 0, {}
+    for name in results_of(first):
         each = [flow for flow, counts in zip(flows_of(levels, name), used, strict=True) if counts]
-        flows[name] = _flow(each, weights[used], space, policy.of(name))
+        flows[name] = _flow(each, weights[used], levels[0].space(name), policy.of(name))
     field, parts = MeanField.joint(flows), {}
     for name in flows:
         results = [results_of(level.result)[name] for level in levels]

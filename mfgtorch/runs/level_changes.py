@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.arrays import as_array
+from mfgtorch.arrays import Array, as_array
 from mfgtorch.evaluation.richardson import Estimate, best_estimate
-from mfgtorch.population import Crowd, MeanField, charted
+from mfgtorch.policies import Policy
+from mfgtorch.population import MeanField, States, charted, extrapolated_states
 from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.runs.extrapolation import Level, flows_of
 from mfgtorch.spaces import TURN, RelativeNorm, StateSpace, mean_and_sd
@@ -20,34 +21,45 @@ _STEPS, _PROBES = 32, 1024  # at which the policies are compared, at most
 @torch.no_grad()
 def estimate_of(levels: Sequence[Level]) -> Estimate:
     """Choose how to extrapolate, from the levels' policies, flows and values."""
+    errors = np.array([level.result.error_estimate for level in levels], dtype=float)
+
+    def best(parts: list[Tensor]) -> Estimate:
+        return best_estimate([as_array(part.flatten(1).nan_to_num(0)) for part in parts], errors)
+
     parts: list[Tensor] = []
     for name in results_of(levels[0].result):
         results, flows = [results_of(each.result)[name] for each in levels], flows_of(levels, name)
-        parts += [
-            *_policies(results, flows[-1]),
-            _flows(flows, results[0].policy.layout.state_space),
-        ]
-        parts += _values(results, flows[-1])
-    errors = np.array([level.result.error_estimate for level in levels], dtype=float)
-    return best_estimate([as_array(part.flatten(1).nan_to_num(0)) for part in parts], errors)
+        space = levels[0].space(name)
+        own = [_flows(flows, space), *_values(results, flows[-1])]
+        # Policies differ the most beside a wall, where an Euler game has too many agents.
+        weights = best(own).rule.weights(len(levels))
+        parts += [*own, *_policies(results, _limit(flows, weights, space))]
+    return best(parts)
 
 
-def _probes(crowd: Crowd) -> Tensor:
+def _limit(flows: Sequence[MeanField], weights: Array, space: StateSpace) -> list[States]:
+    """Extrapolate the crowds of the steps at which policies are compared."""
+    count, shares = len(flows[0]) - 1, flows[0].common.new_tensor(weights[weights != 0])
+    steps = np.unique(np.linspace(0, count - 1, min(count, _STEPS)).round().astype(int)).tolist()
+    crowds = {step: [flow[step] for flow in flows[-len(shares) :]] for step in steps}
+    return [extrapolated_states(same, shares, space, step) for step, same in crowds.items()]
+
+
+def _probes(crowd: States) -> Tensor:
     return crowd.particles[:, : max(4, _PROBES // len(crowd.mean))]
 
 
-def _policies(results: Sequence[Result], flow: MeanField) -> Iterator[Tensor]:
+def _policies(results: Sequence[Result], crowds: Sequence[States]) -> Iterator[Tensor]:
     """Yield the mean actions under the `RelativeNorm`, and their deviations if there is entropy."""
-    count = len(flow) - 1
-    steps = np.unique(np.linspace(0, count - 1, min(count, _STEPS)).round().astype(int)).tolist()
 
-    def table(result: Result) -> Tensor:
-        policy, stride = result.policy, result.policy.layout.steps // count
-        laws = (policy(stride * step, _probes(flow[step]), flow[step]) for step in steps)
+    def table(policy: Policy) -> Tensor:
+        stride = policy.layout.steps // results[0].policy.layout.steps
+        laws = (policy(stride * crowd.step, _probes(crowd), crowd) for crowd in crowds)
         return torch.stack([mean_and_sd(law).flatten(0, 1) for law in laws])
 
-    tables = torch.stack([table(result) for result in results])
-    norm = RelativeNorm(tables[-1].nan_to_num(0), flow.alive[steps, None])
+    tables = torch.stack([table(result.policy) for result in results])
+    alive = torch.stack([crowd.alive.mean() for crowd in crowds])
+    norm = RelativeNorm(tables[-1].nan_to_num(0), alive[:, None])
     scaled = tables / norm.units * (norm.weights[..., None] / (len(norm.units) / 2)).sqrt()
     yield from scaled.chunk(2, -1)[: 1 + (results[0].config["lambda_se"] > 0)]
 
@@ -63,7 +75,7 @@ def _flows(flows: Sequence[MeanField], space: StateSpace) -> Tensor:
     return torch.cat([(tables / units * shares).flatten(1), alive / math.sqrt(len(mean))], 1)
 
 
-def _moments(crowd: Crowd, space: StateSpace) -> Tensor:
+def _moments(crowd: States, space: StateSpace) -> Tensor:
     """Return the mean and the variance [2, d] over all scenarios, or on a circle the resultant."""
     periods = crowd.mean.new_tensor([space.period_of(axis) for axis in range(crowd.dim)])
     angles, seen = TURN * crowd.particles / periods, charted(crowd, space)

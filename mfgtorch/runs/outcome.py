@@ -80,8 +80,8 @@ def _bare(training: Training, status: str, name: str, policy: Policy, flow: Mean
         mean_field=flow,
         learned=Table.of(policy, policy.summary(policy.vector(), flow)),
         metrics=Metrics(),
-        discrete=observer.references[name].discrete,
-        continuous=observer.references[name].continuous,
+        discrete=training.references[name].discrete,
+        continuous=training.references[name].continuous,
         curves=curves_of(observer.curves, name),
         config=training.config,
         run_dir=training.folder.path if training.folder else None,
@@ -109,7 +109,7 @@ def _studied(
     if not job.mean_field.remembers:
         flow = attempt("mean_field", lambda: study.population) or flow
     study.check_flow(flow)
-    metrics = training.observer.references[name].metrics(policy, policy.vector(), flow)
+    metrics = training.references[name].metrics(policy, policy.vector(), flow)
     asked, closed_form = job.evaluate.exploitability, metrics.value is not None
     wanted = study.checks_by_default(attempt) if asked is None else asked
     if wanted and not closed_form and (exact := study.exact(attempt)):
@@ -143,7 +143,7 @@ def _concluded(
     (flow, value, gain, deviation, cost, values, masses), policy = conclusion, result.policy
     options, trial = training.job.evaluate, study.trial(flow)
     trial.check_defined()  # the solver may have kept away from a fault that its agents meet
-    metrics = training.observer.references[name].metrics(policy, policy.vector(), result.mean_field)
+    metrics = training.references[name].metrics(policy, policy.vector(), result.mean_field)
     shown = None if options.exploitability is False else gain
     result = replace(
         counted(result, cost),

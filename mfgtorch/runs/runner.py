@@ -169,7 +169,7 @@ def _publish(training: Training, result: Result, folder: RunFolder) -> None:
         folder.checkpoint
     )
     write_verdict(folder.path, result, last.callback(TensorBoard.__qualname__))
-    references = training.observer.references
+    references = training.references
     for name, part in results_of(result).items():
         reference, ending = references[name], f"_{name}.png" if name else ".png"
         reference = reference.in_continuous_time() if result.extrapolation else reference

@@ -24,7 +24,7 @@ def finer_job(job: Job) -> Job:
 
 
 def check_refinable(job: Job, models: Mapping[str, Model]) -> None:
-    """Refuse the setting that asks for more steps, if the game of these `models` cannot have them."""
+    """Refuse the setting that asks for more steps, if the `models` cannot have them."""
     key = "continuous" if job.continuous else "evaluate.time_step"
     try:
         if job.continuous:

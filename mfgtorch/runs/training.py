@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from mfgtorch.equilibrium import Contents, RollingCheckpoint, fit
 from mfgtorch.errors import SettingError
 from mfgtorch.evaluation.observer import Observer
+from mfgtorch.evaluation.reference import Reference
 from mfgtorch.model import warn_of_crowd_use
 from mfgtorch.policies import Layout, Policy
 from mfgtorch.reporting.loggers import Publisher
@@ -32,7 +33,8 @@ from mfgtorch.storage.records import LAYOUT
 class Training:
     """A solver at its start or at the `saved` checkpoint. Building one writes nothing.
 
-    One that has no `folder` can still keep a `checkpoint`.
+    One that only serves another run has no `folder` and nothing `attached`. Nobody reads its
+    curves, but it can keep a `checkpoint`.
     """
 
     def __init__(
@@ -41,7 +43,7 @@ class Training:
         config: dict[str, Any],
         folder: RunFolder | None,
         saved: Checkpoint | None,
-        attached: UserCallbacks,
+        attached: UserCallbacks | None,
         checkpoint: Path | None = None,
     ) -> None:
         if saved and saved.progress["solver"] is None:  # an old run of the grid has no state
@@ -50,9 +52,10 @@ class Training:
         if job.start and not saved:
             job = replace(job, start=job.start.read())
         self.job, self.config, self.folder = job, dict(config), folder
-        self.saved, self.attached = saved, attached
+        self.saved, self.attached = saved, attached or UserCallbacks()
         self.checkpoint = folder.checkpoint if folder else checkpoint
-        saves = bool(self.checkpoint) or any(isinstance(each, Saver) for each in attached.callbacks)
+        callbacks, loggers = self.attached.callbacks, self.attached.loggers
+        saves = bool(self.checkpoint) or any(isinstance(each, Saver) for each in callbacks)
         simulators, policy, start = job.simulators(), copy.deepcopy(job.policy).cpu(), None
         warn_of_crowd_use(models_of(simulators))
         if saved:
@@ -72,8 +75,9 @@ class Training:
             self.solver.restore(saved)
         else:
             self.solver.begin(start)
-        watched = bool(folder or attached.callbacks or attached.loggers)
-        self.observer = Observer(self.solver, references_of(job), watched)
+        self.references = references_of(job)
+        known = self.references if attached else dict.fromkeys(self.references, Reference())
+        self.observer = Observer(self.solver, known, bool(folder or callbacks or loggers))
         if saved:
             self.observer.load_state_dict(saved.callback(self.observer.state_key))
 
