@@ -142,7 +142,7 @@ def solve(
     elif policy is not None and among == "grid":
         raise SettingError("policy", type(policy).__name__, NOT_ON_GRID)
     if policy is None and among != "grid":
-        preferred = _preferred_policy(game, begun, saved)
+        preferred = _preferred_policy(game, begun, saved, continuous)
     options = options_of(evaluate, (saved["optimizer"] if saved else optimizer) is not None)
     method = choose_solver(
         game, goal, settings, rule, solver=among, policy=policy, preferred=preferred,
@@ -327,11 +327,14 @@ def _candidates(
     return "learner" if isinstance(earlier, AutoPolicy) else solver
 
 
-def _preferred_policy(game: Problem, start: Start | None, saved: dict[str, Any] | None) -> Policy:
+def _preferred_policy(
+    game: Problem, start: Start | None, saved: dict[str, Any] | None, continuous: bool
+) -> Policy:
     """Return the start's kind of policy, or else the game's, or that of the `saved` config."""
     if start and start.trained and not isinstance(start.trained.policy, GridPolicy):
         return start.trained.policy
-    policy = AutoPolicy() if start else game.default_policy()
+    # Policy gradient's cost grows with the square of the steps.
+    policy = AutoPolicy() if start or continuous else game.default_policy()
     named = saved and saved["policy"]["_target_"] != AUTO_TARGET
     return game.parametric_policy() if named and isinstance(policy, AutoPolicy) else policy
 

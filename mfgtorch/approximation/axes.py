@@ -13,6 +13,8 @@ from scipy import sparse
 
 from mfgtorch.arrays import Array
 
+_FAR = 100.0  # a stretched coordinate beyond which its square would overflow
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -39,6 +41,13 @@ class Axis:
     @cached_property
     def centres(self) -> Array:
         return self.at(np.arange(self.cells, dtype=float))
+
+    def beyond(self, end: Any, cells: Array) -> tuple[Array, Array, Array]:
+        """Measure the way of so many `cells` from the place `end`, in widths of the cell there.
+
+        Also return its first two derivatives by the cells.
+        """
+        return cells, np.ones_like(cells), np.zeros_like(cells)
 
     def warp(self, y: Any) -> Any:
         """Map points to the coordinate in which all cells are equal."""
@@ -93,25 +102,27 @@ class Stretched(Axis):
     """Cells that are even in asinh((y - `focus`) / `scale`) (Tavella and Randall, 2000).
 
     They are finest within `scale` of the focus, and further out grow in proportion to their
-    distance. Beyond the ends, places go on evenly.
+    distance.
     """
 
     focus: float = 0.0
     scale: float = 1.0
 
+    def beyond(self, end: Any, cells: Array) -> tuple[Array, Array, Array]:
+        start = self.origin + self.width * end
+        angle, unit = np.clip(start + self.width * cells, -_FAR, _FAR), np.cosh(start)
+        sinh = np.sinh(angle) / unit
+        return (sinh - np.tanh(start)) / self.width, np.cosh(angle) / unit, self.width * sinh
+
     def warp(self, y: Any) -> Any:
         return np.arcsinh((y - self.focus) / self.scale)
 
-    def place(self, y: Array) -> Array:
-        return self.places(y)[0]
-
     def places(self, y: Array) -> tuple[Array, Array, Array]:
         """Return the places of `y`, with their first and second derivatives."""
-        inside = np.minimum(np.maximum(y, self.low), self.high)
-        offset = inside - self.focus
+        offset = y - self.focus
         square = offset * offset + self.scale**2
         rate = 1 / (self.width * np.sqrt(square))
-        return super().place(inside) + rate * (y - inside), rate, -rate * offset / square
+        return self.place(y), rate, -rate * offset / square
 
     def at(self, place: Array) -> Array:
         y = self.focus + self.scale * np.sinh(self.origin + self.width * place)

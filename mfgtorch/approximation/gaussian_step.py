@@ -214,17 +214,26 @@ class MeshFunction:
                 curvature = hessian[i, i]
                 np.minimum(curvature, 0, out=curvature, where=ladder.excess > 0)
                 value = value + 0.5 * ladder.excess * curvature
-        if beyond.any():
-            if mesh.dim == 2 and self.cautious:  # a saddle would rise without end beyond a corner
-                hessian[[0, 1], [1, 0]] *= ~beyond.all(0)
-            for i, axis in enumerate(mesh.axes):
-                rise = gradient[i] * np.sign(beyond[i])
-                curvature = self._outer_curvature(axis, hessian[i, i], rise)
-                np.copyto(hessian[i, i], curvature, where=beyond[i] != 0)
-            turn = (hessian * beyond).sum(1)
-            value = value + (beyond * (gradient + 0.5 * turn)).sum(0)
-            gradient = gradient + turn
-        return Jet(value, gradient, hessian)
+        jet = Jet(value, gradient, hessian)
+        return self._continued(jet, landing.place - beyond, beyond) if beyond.any() else jet
+
+    def _continued(self, jet: Jet[Array], edges: Array, beyond: Array) -> Jet[Array]:
+        """Go on from the places `edges` by the cells `beyond`, on a parabola in the coordinates."""
+        (value, gradient, hessian), axes = jet, self.mesh.axes
+        if len(axes) == 2 and self.cautious:  # a saddle would rise without end beyond a corner
+            hessian[[0, 1], [1, 0]] *= ~beyond.all(0)
+        rows = zip(axes, edges, beyond, strict=True)
+        ways, rates, bends = np.stack([axis.beyond(edge, cells) for axis, edge, cells in rows], 1)
+        for i, axis in enumerate(axes):
+            hessian[i, i] -= gradient[i] * axis.beyond(edges[i], 0 * edges[i])[2]
+            curvature = self._outer_curvature(axis, hessian[i, i], gradient[i] * np.sign(beyond[i]))
+            np.copyto(hessian[i, i], curvature, where=beyond[i] != 0)
+        turn = (hessian * ways).sum(1)
+        value, gradient = value + (ways * (gradient + 0.5 * turn)).sum(0), gradient + turn
+        hessian = hessian * (rates * rates[:, None])
+        for i, term in enumerate(gradient * bends):
+            hessian[i, i] += term
+        return Jet(value, gradient * rates, hessian)
 
     def _derivatives(self, footprint: _Footprint) -> Array:
         """Differentiate in units of cells, with an axis of orders for each coordinate."""
@@ -264,10 +273,13 @@ class MeshFunction:
         if axis.periodic or isinstance(axis, Levels):
             return table.take(np.arange(-extra, cells + extra), -1, mode="wrap")
         stride, offset, ends = max(cells // 16, 1), np.arange(1.0, extra + 1), []
-        for part in (table, table[..., ::-1]):
+        for part, end, outwards in ((table, 0, -1), (table[..., ::-1], cells - 1, 1)):
             edge, inner, near, far = (part[..., i, None] for i in (0, 1, stride, 2 * stride))
-            curvature = self._outer_curvature(
-                axis, (edge - 2 * near + far) / stride**2, edge - inner
-            )
-            ends.append(edge + offset * (edge - inner + 0.5 * curvature * (offset + 1)))
+            places = outwards * np.r_[-1.0, -stride, -2 * stride, offset]
+            ways = outwards * axis.beyond(end, places)[0]
+            (first, middle, last), way = -ways[:3], ways[3:]
+            curvature = 2 * ((far - near) / (last - middle) - (near - edge) / middle) / last
+            slope = (edge - inner) / first
+            curvature = self._outer_curvature(axis, curvature, slope)
+            ends.append(edge + way * (slope + 0.5 * curvature * (way + first)))
         return np.concatenate([ends[0][..., ::-1], table, ends[1]], -1)

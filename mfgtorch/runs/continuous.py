@@ -31,7 +31,7 @@ def in_continuous_time(training: Training, first: Result, guard: Guard) -> Resul
     """Return the limit of `first`, which `training` has found at the game's own steps."""
     settings, attempt = training.job.settings, Attempts()
     tolerance = tolerance_of(settings, training.solver.default_tolerance() or DEFAULT_TOLERANCE)
-    levels, estimates = [Level(first, training.solver.simulators)], list[Estimate]()
+    levels, estimates = [Level.of(first, training.solver)], list[Estimate]()
     latest, failure = training, _failure(first)
     while not failure and not _enough(estimates, levels, tolerance, settings):
         finer = attempt("continuous", partial(_finer, latest, levels[-1].result, training, guard))
@@ -41,9 +41,9 @@ def in_continuous_time(training: Training, first: Result, guard: Guard) -> Resul
             break
         latest, result = finer
         failure = _failure(result)
-        if failure or (estimates and (result.error_estimate or 0.0) > estimates[-1].error):
+        if failure or (estimates and (latest.solver.error_estimate or 0.0) > estimates[-1].error):
             break  # that level could only make the answer worse
-        levels.append(Level(result, latest.solver.simulators))
+        levels.append(Level.of(result, latest.solver))
         estimates += [estimate_of(levels)] if len(levels) >= FEWEST_LEVELS else []
     if not estimates:
         assert failure is not None

@@ -147,7 +147,8 @@ def _method(
     settings that need policy gradient, and to an old sweep that is `tuned` for that.
     """
     node, keys = config["policy"], _chosen(config["optimizer"])
-    if beyond_named_policies(game, config.get("goal", "nash")) and _only_defaults(game, config):
+    unsuited = beyond_named_policies(game, config.get("goal", "nash")) or config.get("continuous")
+    if unsuited and _only_defaults(game, config):
         return choose(options=options_of(evaluate))
     if isinstance(game, BlackBox | Environment) and _is_for_games(keys, config):
         keys = {}

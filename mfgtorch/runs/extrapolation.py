@@ -11,6 +11,7 @@ import torch
 from mfgtorch.approximation import MeshTables, edges_of
 from mfgtorch.arrays import Array
 from mfgtorch.bellman import ValueSum
+from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import Reference
 from mfgtorch.evaluation.richardson import Estimate
@@ -29,10 +30,15 @@ _COUNTS = ("trajectories", "particles", "total_trajectories", "evaluation_trajec
 
 
 class Level(NamedTuple):
-    """The answer of one Euler game, and what has played it."""
+    """The answer of one Euler game, what has played it, and its solver's own error estimate."""
 
     result: Result
     simulators: Mapping[str, Simulator]
+    scatter: float
+
+    @staticmethod
+    def of(result: Result, solver: Solver) -> "Level":
+        return Level(result, solver.simulators, solver.error_estimate or 0.0)
 
     @property
     def steps(self) -> int:
@@ -128,6 +134,11 @@ def _summed(
     results, weights = results[-np.count_nonzero(weights) :], weights[weights != 0]
     values, errors = [r.metrics.value for r in results], [r.standard_errors for r in results]
     value = None if None in values else float(weights @ np.array(values))
+    supplement = _supplement(results, weights, steps, first.supplement.delta)
+    simulated = finest.value_estimate and finest.value_estimate.estimate == finest.metrics.value
+    if supplement.values and simulated and not supplement.values.unknown(0):
+        # That value has only been simulated, and the weights would enlarge its noise.
+        value = float(supplement.values.at(0, flow[0].particles, flow[0]).mean())
     metrics = known.metrics(policy, policy.vector(), flow)
     return replace(
         first,
@@ -142,7 +153,7 @@ def _summed(
         exploitability_estimate=finest.exploitability_estimate,
         exploitability_lower_bound=finest.exploitability_lower_bound,
         skipped=finest.skipped,
-        supplements={flow.name: _supplement(results, weights, steps, first.supplement.delta)},
+        supplements={flow.name: supplement},
     )
 
 

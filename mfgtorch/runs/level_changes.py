@@ -21,7 +21,7 @@ _STEPS, _PROBES = 32, 1024  # at which the policies are compared, at most
 @torch.no_grad()
 def estimate_of(levels: Sequence[Level]) -> Estimate:
     """Choose how to extrapolate, from the levels' policies, flows and values."""
-    errors = np.array([level.result.error_estimate for level in levels], dtype=float)
+    errors = np.array([level.scatter for level in levels])
 
     def best(parts: list[Tensor]) -> Estimate:
         return best_estimate([as_array(part.flatten(1).nan_to_num(0)) for part in parts], errors)
@@ -34,7 +34,10 @@ def estimate_of(levels: Sequence[Level]) -> Estimate:
         # Policies differ the most beside a wall, where an Euler game has too many agents.
         weights = best(own).rule.weights(len(levels))
         parts += [*own, *_policies(results, _limit(flows, weights, space))]
-    return best(parts)
+    # What a check has found beyond that is common to the levels, so no weights enlarge it.
+    estimate = best(parts)
+    checked = [level.result.error_estimate or 0.0 for level in levels[-1 - estimate.rule.terms :]]
+    return estimate._replace(solver=max(estimate.solver, *checked))
 
 
 def _limit(flows: Sequence[MeanField], weights: Array, space: StateSpace) -> list[States]:

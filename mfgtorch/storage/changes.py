@@ -11,7 +11,6 @@ CHANGEABLE = (
     "tolerance",
     "max_transitions",
     "max_trajectories",
-    "continuous",
     "evaluate",
     "progress",
     "threads",

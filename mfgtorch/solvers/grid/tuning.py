@@ -34,7 +34,9 @@ class GridTuning:
     stretching: tuple[float, float] = (1.5, 3.0)  # the gain that pays for it without and with noise
     unresolved: float = 0.25  # the coarseness of even cells from which noise allows that
     edge_cells: float = 3.0  # an axis with fewer even cells up to a singular edge is stretched
-    gentlest: float = 0.4  # the most that a stretched axis's cells may grow over a step's noise
+    # The most that a stretched axis's cells may grow over a step's noise. Beyond it the outer nodes
+    # of that noise reach the focus, and finer cells then make the curvature worse.
+    gentlest: float = 0.17
     rough: float = 0.05  # the residual at which a range is judged
     rough_iterations: int = 12  # and the longest wait for that
 
