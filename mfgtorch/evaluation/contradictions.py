@@ -15,10 +15,9 @@ from mfgtorch.equilibrium import EXPLODED, Limit
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.scores import paired
 from mfgtorch.policies import Policy
-from mfgtorch.population import Crowd, MeanField, has_exploded
+from mfgtorch.population import MeanField, bounded_features, has_exploded
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Noise, Paths, follow_paths
-from mfgtorch.spaces import TURN
 
 _REPLICATES = 8
 _VALUE_SHARE = 0.03  # of the stake, by which two values may differ beyond the simulation's noise
@@ -104,19 +103,12 @@ class Trial:
         spread = field[0].space.difference(field.mean - field.mean[0]).square() + field.variance
         least = 0.1 * spread.amax(0).sqrt() + 1e-9 * field.mean.abs().amax(0) + 1e-300
         for crowd, x, present in zip(field, paths.states, paths.present, strict=True):
-            tests = partial(_test_functions, crowd, torch.hypot(crowd.variance.sqrt(), least))
+            tests = partial(bounded_features, crowd, torch.hypot(crowd.variance.sqrt(), least))
             each = torch.where(present[..., None], tests(x), 0.0)
             gap = each.mean(1) - (crowd.alive * crowd.average(tests))[:, 0]
             if (gap.abs() > _FLOW_SLACK + 4 * each.std(1) / math.sqrt(x.shape[1])).any():
                 return crowd.step
         return None
-
-
-def _test_functions(crowd: Crowd, scale: Tensor, x: Tensor) -> Tensor:
-    """Map states to bounded numbers that show a crowd's place, its spread and its size."""
-    periods = x.new_tensor([crowd.space.period_of(axis) for axis in range(x.shape[-1])])
-    angles = torch.where(periods > 0, TURN * x / periods, 2 * ((x - crowd.mean) / scale).atan())
-    return torch.cat([angles.sin(), angles.cos(), torch.ones_like(x[..., :1])], -1)
 
 
 def _replicates(paths: Paths) -> Tensor:

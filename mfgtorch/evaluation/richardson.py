@@ -33,6 +33,13 @@ class Rule(NamedTuple):
         return np.r_[np.zeros(levels - len(last)), last]
 
 
+class Aspect(NamedTuple):
+    """One aspect of the answers, scaled so that the norm of a change is its relative size."""
+
+    table: Array  # [levels, m]
+    sampling: Array | float = 0.0  # each level's noise, which says nothing of the time step
+
+
 class Estimate(NamedTuple):
     """A rule, with the relative errors of what it gives."""
 
@@ -46,21 +53,17 @@ class Estimate(NamedTuple):
         return self.time_step + self.solver
 
 
-def best_estimate(parts: Sequence[Array], errors: Array) -> Estimate:
-    """Choose the rule with the least error.
-
-    Each of `parts` [levels, m] is one aspect of the answers, scaled so that the norm of a change
-    is its relative size. `errors` [levels] are the solver's own estimates.
-    """
+def best_estimate(aspects: Sequence[Aspect], errors: Array) -> Estimate:
+    """Choose the rule with the least error. `errors` [levels] are the solver's own estimates."""
     rules = [Rule(order, terms) for terms in range(_MOST_TERMS + 1) for order in ORDERS]
     rules, levels = [rule for rule in rules if rule.terms + 2 <= len(errors)], len(errors)
 
     def solver(rule: Rule) -> float:
         return float(np.linalg.norm(rule.weights(levels) * errors))
 
-    left = {rule: max(_remainder(rule, part, errors) for part in parts) for rule in rules}
+    left = {rule: max(_remainder(rule, each, errors) for each in aspects) for rule in rules}
     best = min(rules, key=lambda rule: left[rule] + solver(rule))
-    remainder, order = left[best], _order(parts, errors)
+    remainder, order = left[best], _order(aspects, errors)
     # One more term cannot be checked yet. Where the order is the series' own, it only helps.
     further = best._replace(terms=best.terms + 1)
     if order is not None and further not in rules and further.terms <= _MOST_TERMS:
@@ -75,34 +78,41 @@ def _changes(rule: Rule, part: Array) -> Array:
     return np.diff(answers, axis=0)
 
 
-def _noise(rule: Rule, errors: Array) -> float:
-    """Return how large the last of those changes could be from the solver's errors alone."""
-    return float(np.linalg.norm(_changes(rule, np.diag(errors))[-1]))
+def _noise(rule: Rule, errors: Array) -> Array:
+    """Return how large those changes could be from the levels' `errors` alone."""
+    return np.linalg.norm(_changes(rule, np.diag(errors)), axis=1)
 
 
-def _remainder(rule: Rule, part: Array, errors: Array) -> float:
+def _sizes(rule: Rule, aspect: Aspect) -> Array:
+    """Return the lengths of those changes, without the aspect's sampling noise."""
+    noise = _noise(rule, aspect.sampling + np.zeros(len(aspect.table)))
+    return np.sqrt(((_changes(rule, aspect.table) ** 2).sum(1) - noise**2).clip(0))
+
+
+def _remainder(rule: Rule, aspect: Aspect, errors: Array) -> float:
     """Add up the changes that are still to come, if each follows from the last as that one did.
 
     It is then shorter by a `ratio`, and turned by an angle. Changes turn where they lie in a layer
     at a wall that gets ever thinner, and they then add up to less than a geometric series.
     """
-    changes = _changes(rule, part)
-    size = float(np.linalg.norm(changes[-1]))
+    changes, size = _changes(rule, aspect.table), _sizes(rule, aspect)[-1]
     # A rule with one change only is taken to be no faster than that with a term less.
     before, last = (
-        changes if len(changes) > 1 else _changes(rule._replace(terms=rule.terms - 1), part)
+        changes if len(changes) > 1 else _changes(rule._replace(terms=rule.terms - 1), aspect.table)
     )[-2:]
     lengths = np.linalg.norm([before, last], axis=1) + 1e-300
     ratio = min(max(lengths[1] / lengths[0], _FASTEST), _SLOWEST)
     alignment = ratio * max(float(before @ last / lengths[0] / lengths[1]), -0.5)
     factor = ratio * math.sqrt((1 + alignment) / (1 - alignment) / (1 - ratio**2))
-    beyond_noise = math.sqrt(max(size**2 - _noise(rule, errors) ** 2, 0.0))
+    beyond_noise = math.sqrt(max(size**2 - _noise(rule, errors)[-1] ** 2, 0.0))
     return _MARGIN * float(max(factor * beyond_noise, min(factor, 1.0) * size))
 
 
-def _order(parts: Sequence[Array], errors: Array) -> float | None:
-    """Measure the order of convergence in the part that has changed the most of late."""
+def _order(aspects: Sequence[Aspect], errors: Array) -> float | None:
+    """Measure the order of convergence in the aspect that has changed the most of late."""
     plain = Rule(1.0, 0)
-    sizes = [np.linalg.norm(_changes(plain, part)[-2:], axis=1) for part in parts]
+    sizes = [_sizes(plain, aspect)[-2:] for aspect in aspects]
     before, last = max(sizes, key=lambda pair: pair[1])
-    return math.log2(before / last) if min(before, last) > _noise(plain, errors) + 1e-9 else None
+    return (
+        math.log2(before / last) if min(before, last) > _noise(plain, errors)[-1] + 1e-9 else None
+    )

@@ -1,10 +1,10 @@
-"""What fitted policies and value functions read of a state and of the crowd."""
+"""What fitted policies, value functions and checks read of a state and of the crowd."""
 
 import torch
 from torch import Tensor
 
 from mfgtorch.population.crowd import States
-from mfgtorch.spaces import StateSpace, average
+from mfgtorch.spaces import TURN, StateSpace, average
 
 
 def charted(crowd: States, space: StateSpace) -> States:
@@ -27,3 +27,10 @@ def coordinates(y: Tensor, summary: Tensor | None, space: StateSpace) -> Tensor:
     state = y if space.period else y - summary
     batch = torch.broadcast_shapes(state.shape[:-1], summary.shape[:-1])
     return torch.cat([state.expand(*batch, -1), summary.expand(*batch, -1)], -1)
+
+
+def bounded_features(crowd: States, scale: Tensor, x: Tensor) -> Tensor:
+    """Map states to bounded numbers whose means show a crowd's place, its spread and its size."""
+    periods = x.new_tensor([crowd.space.period_of(axis) for axis in range(x.shape[-1])])
+    angles = torch.where(periods > 0, TURN * x / periods, 2 * ((x - crowd.mean) / scale).atan())
+    return torch.cat([angles.sin(), angles.cos(), torch.ones_like(x[..., :1])], -1)
