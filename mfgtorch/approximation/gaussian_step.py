@@ -215,9 +215,9 @@ class MeshFunction:
                 np.minimum(curvature, 0, out=curvature, where=ladder.excess > 0)
                 value = value + 0.5 * ladder.excess * curvature
         jet = Jet(value, gradient, hessian)
-        return self._continued(jet, landing.place - beyond, beyond) if beyond.any() else jet
+        return self._beyond(jet, landing.place - beyond, beyond) if beyond.any() else jet
 
-    def _continued(self, jet: Jet[Array], edges: Array, beyond: Array) -> Jet[Array]:
+    def _beyond(self, jet: Jet[Array], edges: Array, beyond: Array) -> Jet[Array]:
         """Go on from the places `edges` by the cells `beyond`, on a parabola in the coordinates."""
         (value, gradient, hessian), axes = jet, self.mesh.axes
         if len(axes) == 2 and self.cautious:  # a saddle would rise without end beyond a corner

@@ -57,4 +57,4 @@ def edges_of(axis: Axis) -> Array:
     """Return the edges of the cells. Those between levels lie half-way."""
     if isinstance(axis, Levels):
         return np.r_[-np.inf, (axis.centres[1:] + axis.centres[:-1]) / 2, np.inf]
-    return axis.at(np.arange(axis.cells + 1) - 0.5).clip(axis.low, axis.high)
+    return axis.at(np.arange(-0.5, axis.cells, dtype=float)).clip(axis.low, axis.high)

@@ -32,7 +32,7 @@ class HeatMaps:
         edges = np.linspace(low - pad, high + pad, _ROWS + 1)
         self.centres, self.extent = (
             (edges[1:] + edges[:-1]) / 2,
-            (0, count * delta, *edges[[0, -1]]),
+            (0, count * delta, edges[0], edges[-1]),
         )
         # Far from the crowd an answer is only a guess.
         self.away = ((edges[1:, None] < ends[0]) | (edges[:-1, None] > ends[1])) & (not period)

@@ -64,7 +64,7 @@ class Sections:
     def times(self) -> Array:
         if self.supplement.delta is None:
             raise RunError("this checkpoint does not tell the game's T; resume the run to add it")
-        return self.supplement.delta * np.arange(len(self.flow))
+        return self.supplement.delta * np.arange(len(self.flow), dtype=float)
 
     def density(self, step: int, along: Along) -> Array:
         """Return the marginal density of those who are still in the game."""

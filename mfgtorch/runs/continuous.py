@@ -87,7 +87,8 @@ def _finer(
     """Solve the game of `coarser` with twice the steps, from its `answer` or from a checkpoint."""
     trained = Trained(answer.policy.doubled(), answer.mean_field, answer.config)
     job = replace(finer_job(coarser.job), start=Start(NOT_SAVED, trained, coarser=coarser.solver))
-    config, path = redescribed(job, main.config), main.folder and main.folder.level(job.problem.N)
+    config = redescribed(job, main.config)
+    path = main.folder.level(job.problem.N) if main.folder else None
     level = partial(Training, job, config, None, attached=None, checkpoint=path)
     training = None
     if path and path.exists():

@@ -64,7 +64,7 @@ def flows_of(levels: Sequence[Level], name: str) -> list[MeanField]:
                 finest[0].particles.shape,
             )
             noise = stream(level.result.config["seed"], "levels")
-            particles = simulator.stratified(level.result.policy, *sizes[:2], noise)
+            particles = simulator.stratified(level.result.policy, sizes[0], sizes[1], noise)
             particles.common = _coarsened(finest, level.steps)
             flow = simulate_forward(particles)
         flows.append(MeanField(flow.crowds[:: level.steps // steps], _coarsened(flow, steps)))
@@ -131,7 +131,7 @@ def _summed(
     """Extrapolate one population's figures."""
     first, finest, steps = results[0], results[-1], policy.layout.steps
     counts: Any = {name: sum(getattr(result, name) for result in results) for name in _COUNTS}
-    results, weights = results[-np.count_nonzero(weights) :], weights[weights != 0]
+    results, weights = results[-int(np.count_nonzero(weights)) :], weights[weights != 0]
     values, errors = [r.metrics.value for r in results], [r.standard_errors for r in results]
     value = None if None in values else float(weights @ np.array(values))
     supplement = _supplement(results, weights, steps, first.supplement.delta)

@@ -50,7 +50,7 @@ def _probes(crowd: States) -> Tensor:
 
 
 def _policies(results: Sequence[Result], crowds: Sequence[States]) -> list[Aspect]:
-    """Return the mean actions under the `RelativeNorm`, and their deviations if there is entropy."""
+    """Return the mean actions under the `RelativeNorm`, and with entropy their deviations."""
 
     def table(policy: Policy) -> Tensor:
         stride = policy.layout.steps // results[0].policy.layout.steps

@@ -27,7 +27,7 @@ def check_refinable(job: Job, models: Mapping[str, Model]) -> None:
     """Refuse the setting that asks for more steps, if the `models` cannot have them."""
     key = "continuous" if job.continuous else "evaluate.time_step"
     try:
-        if job.continuous:
+        if job.continuous and models:
             check_step_unread(models)
         games: Any = games_of(finer_job(job).problem)
         twins = {n: Model(games[n], m.sampled, m.device, n) for n, m in models.items()}

@@ -46,7 +46,7 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     """Write a table with every key of any row as a column, atomically."""
     text = io.StringIO()
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, *([row.get(key) for key in columns] for row in rows)]
+    lines: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(_cell, line) for line in lines)
     write_atomically(path, text.getvalue().encode())
 
