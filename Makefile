@@ -4,7 +4,7 @@ FLOORS ?= .venv-floors
 ARGS ?= entropy=ee lambda_ce=0.5
 PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: train test test-slow test-all lint docs wheel clusters floors
+.PHONY: train test test-slow test-all lint docs site wheel clusters floors
 
 train: $(VENV)/.installed
 	$(VENV)/bin/python train.py $(ARGS)
@@ -26,6 +26,10 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed
 	$(VENV)/bin/python docs/build_api.py
+
+# It executes the notebooks, and any warning fails it.
+site: $(VENV)/.installed-dev
+	$(VENV)/bin/python -m sphinx --quiet --fresh-env --fail-on-warning --nitpicky docs build/site
 
 wheel: $(VENV)/.installed-dev
 	bash .ci/check-wheel $(VENV)

@@ -30,8 +30,9 @@ SECTIONS = {
 }
 # The members that users read, call or write. Others may change.
 MEMBERS = {
-    "Result": "status gain variance price_of_anarchy to_json",
-    "Trained": "populations",
+    "Result": "status gain variance price_of_anarchy value_function to_xarray plot to_json",
+    "Trained": "populations value_function to_xarray plot",
+    "Trajectories": "times states actions rewards alive scenario to_dataframe",
     "Settings": "outer_iterations inner_steps tolerance max_transitions max_trajectories particles "
     "scenarios actions threads",
     "Evaluation": "exploitability players reference time_step anarchy",

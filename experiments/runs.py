@@ -61,6 +61,7 @@ def train(overrides: Sequence[str]) -> Run:
             seed=job.seed,
             goal=job.goal,
             solver=job.solver_setting,
+            continuous=job.continuous,
         )
     except mfg.DivergenceError as error:
         result = error.result

@@ -81,7 +81,7 @@ class Answer:
     def to_xarray(self, points: int | None = None) -> "xarray.Dataset":
         """Tabulate the density, the value and the action over time and state, with the moments.
 
-        Each coordinate has so many `points`. docs/answers.md gives the layout.
+        Each coordinate has so many `points`.
         """
         from mfgtorch.reporting.dataset import dataset_of  # xarray is slow to import
 

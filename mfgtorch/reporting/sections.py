@@ -124,7 +124,7 @@ class Sections:
         return self._rebinned[along]
 
     def _particle_masses(self, step: int, along: Along) -> Array:
-        """Smooth a histogram by twicing (Stuetzle and Mittal, 1979), which adds no variance."""
+        """Smooth a histogram by twicing (Tukey, 1977), which adds no variance."""
         rulers, space = [self.rulers[i] for i in along], self.policy.layout.state_space
         y = as_array(space.chart(self.flow[step].particles))[..., list(along)]
         count, lines = y.shape[1], sum(not ruler.levels for ruler in rulers)
