@@ -25,7 +25,6 @@ _CHOICES = {
     "solver=grid": 'solver="grid"',
     "solver=learner": 'solver="learner"',
     "solver=auto": 'solver="auto"',
-    "goal=planner": 'goal="planner"',
     "device=cpu": 'device="cpu"',
     "model.N": "the game's N",
 }

@@ -31,7 +31,7 @@ def test_the_headline_command(tmp_path):
     assert run["reference"]["continuous"]["gain"] == 1.125
     assert [len(run["policy"]["variance"]), *map(len, run["mean_field"].values())] == [5, 6, 6]
     assert yaml.safe_load((folder / "config.yaml").read_text())["lambda_ce"] == 0.5
-    assert Image.open(folder / "summary.png").size == (960, 700)
+    assert Image.open(folder / "summary.png").size == (1320, 700)
 
 
 def test_tensorboard_holds_every_promised_series(tmp_path):

@@ -36,7 +36,7 @@ def evaluated(
     flat, value = Basis.quadratics(origin, origin + 1, 0), backup.terminal_value()
     flat = flat.covering(torch.cat([crowd.particles[0] for crowd in flow]))
     fits: list[FittedValue | None] = [FittedValue(flat, origin.new_zeros(flat.size), origin)]
-    shown = paid_by_step(data)
+    shown = paid_by_step(data) and not data.remainder.any()  # which a shared-out total leaves
     for step in reversed(range(simulator.steps)):
         decision, value = backup(step, value)
         known = decision and (shown or not step)

@@ -40,7 +40,7 @@ class Aspect(NamedTuple):
     sampling: Array | float = 0.0  # each level's noise, which says nothing of the time step
 
 
-class Estimate(NamedTuple):
+class RuleErrors(NamedTuple):
     """A rule, with the relative errors of what it gives."""
 
     rule: Rule
@@ -53,7 +53,7 @@ class Estimate(NamedTuple):
         return self.time_step + self.solver
 
 
-def best_estimate(aspects: Sequence[Aspect], errors: Array) -> Estimate:
+def best_estimate(aspects: Sequence[Aspect], errors: Array) -> RuleErrors:
     """Choose the rule with the least error. `errors` [levels] are the solver's own estimates."""
     rules = [Rule(order, terms) for terms in range(_MOST_TERMS + 1) for order in ORDERS]
     rules, levels = [rule for rule in rules if rule.terms + 2 <= len(errors)], len(errors)
@@ -69,7 +69,7 @@ def best_estimate(aspects: Sequence[Aspect], errors: Array) -> Estimate:
     if order is not None and further not in rules and further.terms <= _MOST_TERMS:
         clear = abs(order - best.order) < _NEAR and solver(further) - solver(best) < remainder / 8
         best = further if clear else best
-    return Estimate(best, remainder, solver(best), order)
+    return RuleErrors(best, remainder, solver(best), order)
 
 
 def _changes(rule: Rule, part: Array) -> Array:

@@ -85,13 +85,13 @@ class Answer:
         """
         from mfgtorch.reporting.dataset import dataset_of  # xarray is slow to import
 
-        return dataset_of(self.sections(points, shared=True))
+        return dataset_of(self._sections(points, shared=True))
 
     def plot(self) -> Figure:
         """Draw the density, the mean action, the value and any exploration, at several times."""
-        return answer_figure(self.sections())
+        return answer_figure(self._sections())
 
-    def sections(self, points: int | None = None, shared: bool = False) -> dict[str, Sections]:
+    def _sections(self, points: int | None = None, shared: bool = False) -> dict[str, Sections]:
         """Lay out each population's answer on points that cover it, or all if they are `shared`."""
         policies = policies_of(self.policy)
         names = {name: name or self.mean_field.name for name in policies}

@@ -6,7 +6,7 @@ from functools import partial
 
 from mfgtorch.equilibrium import DEFAULT_TOLERANCE, Limit, Settings, tolerance_of
 from mfgtorch.errors import MfgError
-from mfgtorch.evaluation.richardson import FEWEST_LEVELS, Estimate
+from mfgtorch.evaluation.richardson import FEWEST_LEVELS, RuleErrors
 from mfgtorch.evaluation.study import Attempts
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs import outcome
@@ -31,7 +31,7 @@ def in_continuous_time(training: Training, first: Result, guard: Guard) -> Resul
     """Return the limit of `first`, which `training` has found at the game's own steps."""
     settings, attempt = training.job.settings, Attempts()
     tolerance = tolerance_of(settings, training.solver.default_tolerance() or DEFAULT_TOLERANCE)
-    levels, estimates = [Level.of(first, training.solver)], list[Estimate]()
+    levels, estimates = [Level.of(first, training.solver)], list[RuleErrors]()
     latest, failure = training, _failure(first)
     while not failure and not _enough(estimates, levels, tolerance, settings):
         finer = attempt("continuous", partial(_finer, latest, levels[-1].result, training, guard))
@@ -66,7 +66,7 @@ def _failure(result: Result) -> Limit | None:
 
 
 def _enough(
-    estimates: list[Estimate], levels: list[Level], tolerance: float, settings: Settings
+    estimates: list[RuleErrors], levels: list[Level], tolerance: float, settings: Settings
 ) -> bool:
     """Tell whether the error is small, or another level would not be worth its cost."""
     if not estimates:

@@ -14,7 +14,7 @@ from mfgtorch.bellman import ValueSum
 from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import Reference
-from mfgtorch.evaluation.richardson import Estimate
+from mfgtorch.evaluation.richardson import RuleErrors
 from mfgtorch.policies import ExtrapolatedPolicy, Policy
 from mfgtorch.population import Crowd, MeanField, extrapolated_states
 from mfgtorch.randomness import stream
@@ -79,7 +79,7 @@ def _coarsened(flow: MeanField, steps: int) -> torch.Tensor:
 
 @torch.no_grad()
 def extrapolated(
-    levels: Sequence[Level], estimate: Estimate, references: Mapping[str, Reference]
+    levels: Sequence[Level], estimate: RuleErrors, references: Mapping[str, Reference]
 ) -> Result:
     """Sum the policies, flows, tables and values. The exploitability is the finest game's."""
     first, weights = levels[0].result, estimate.rule.weights(len(levels))

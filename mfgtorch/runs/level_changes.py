@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import Array, as_array
-from mfgtorch.evaluation.richardson import Aspect, Estimate, best_estimate
+from mfgtorch.evaluation.richardson import Aspect, RuleErrors, best_estimate
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField, States, bounded_features, extrapolated_states
 from mfgtorch.reporting.result import Result, results_of
@@ -20,7 +20,7 @@ _SAMPLING = 0.7  # the usual deviation of one particle's `bounded_features`
 
 
 @torch.no_grad()
-def estimate_of(levels: Sequence[Level]) -> Estimate:
+def estimate_of(levels: Sequence[Level]) -> RuleErrors:
     """Choose how to extrapolate, from the levels' policies, flows and values."""
     errors = np.array([level.scatter for level in levels])
 

@@ -165,9 +165,8 @@ def _publish(training: Training, result: Result, folder: RunFolder) -> None:
     """Write the run's files. `result.json` comes last, so that it vouches for all the others."""
     last, delta = read_checkpoint(folder.checkpoint), training.solver.simulator.delta
     supplements = {name: each.state_dict() for name, each in result.supplements.items()}
-    last.finished(result.mean_field.state_dict(), supplements, saved_limit(result)).write(
-        folder.checkpoint
-    )
+    last = last.finished(result.mean_field.state_dict(), supplements, saved_limit(result))
+    last.write(folder.checkpoint)
     write_verdict(folder.path, result, last.callback(TensorBoard.__qualname__))
     references = training.references
     for name, part in results_of(result).items():

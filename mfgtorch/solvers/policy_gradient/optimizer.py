@@ -98,8 +98,12 @@ def conflicts_of(task: Task) -> list[Conflict]:
             "a black box shares neither noise nor gradients; remove it, or use optimizer=black_box",
         ),
         (
-            (task.warm or task.continuous) and method.restart,
-            "optimizer.restart", "true", "it would discard a warm start; remove one of the two",
+            task.warm and method.restart,
+            "optimizer.restart", "true", "it would discard the start; remove one of the two",
+        ),
+        (
+            task.continuous and method.restart,
+            "optimizer.restart", "true", "continuous=true needs warm starts; remove one of the two",
         ),
         (
             isinstance(method.step, NewtonStep) and not policy.linear,
