@@ -112,4 +112,5 @@ def measure(task: tuple[str, str]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     parser(__doc__).parse_args()
-    print(markdown(in_parallel(measure, [(n, s) for n in GAMES for s in ("auto", "learner")])))
+    tasks = [(name, "learner") for name in list(GAMES)[:2]] + [(name, "auto") for name in GAMES]
+    print(markdown(in_parallel(measure, tasks)))

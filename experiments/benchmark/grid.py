@@ -12,7 +12,7 @@ from experiments.runs import markdown, parser
 from mfgtorch.storage import write_csv
 
 # The game's own N, and the tolerance. The last is the default.
-CALLS = ((5, 0.05), (16, 0.05), (10, None))
+CALLS = ((4, 0.05), (6, 0.05), (10, None))
 REPEATS = 5  # of both sides in turn, since the machine's speed drifts
 
 

@@ -130,11 +130,17 @@ class _Coordinate:
         return self.axis((centre + factor * np.array([-half, half])).clip(*reach), cells, stretch)
 
     def _near_edge(self, even: Axis) -> float | None:
-        """Return a singular edge that is too near for `even` cells, to be graded towards."""
+        """Return a singular edge that is too near for `even` cells, to be graded towards.
+
+        Where one step's noise reaches the edge, it has smoothed away what finer cells could show.
+        """
+        quantiles, noise = self._pieces
+        middles = (quantiles[1:] + quantiles[:-1]) / 2
         edges = self.model.support.edges
         low, high = np.array(edges)[:, self.index].tolist() if edges else (-math.inf, math.inf)
         for edge, distance in ((low, even.low - low), (high, high - even.high)):
-            if 0 < distance < TUNING.edge_cells * even.width:
+            reached = (TUNING.edge_reach * noise > np.abs(middles - edge)).any()
+            if 0 < distance < TUNING.edge_cells * even.width and not reached:
                 return float(edge)
         return None
 

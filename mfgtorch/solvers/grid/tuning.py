@@ -34,6 +34,7 @@ class GridTuning:
     stretching: tuple[float, float] = (1.5, 3.0)  # the gain that pays for it without and with noise
     unresolved: float = 0.25  # the coarseness of even cells from which noise allows that
     edge_cells: float = 3.0  # an axis with fewer even cells up to a singular edge is stretched
+    edge_reach: float = 2.0  # unless so many deviations of a step take the crowd there
     # The most that a stretched axis's cells may grow over a step's noise. Beyond it the outer nodes
     # of that noise reach the focus, and finer cells then make the curvature worse.
     gentlest: float = 0.17
