@@ -112,5 +112,6 @@ def measure(task: tuple[str, str]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     parser(__doc__).parse_args()
-    tasks = [(name, "learner") for name in list(GAMES)[:2]] + [(name, "auto") for name in GAMES]
+    tasks = [(name, solver) for name in GAMES for solver in ("learner", "auto")]
+    tasks.remove(("crowd_aversion", "learner"))
     print(markdown(in_parallel(measure, tasks)))
