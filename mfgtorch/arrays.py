@@ -36,6 +36,11 @@ def matmul(first: Tensor, second: Tensor) -> Tensor:
     return first * second if first.shape[-1] == 1 else first @ second
 
 
+def spaced_steps(last: int, most: int) -> list[int]:
+    """Return at most `most` evenly spaced steps from 0 to `last`."""
+    return np.unique(np.linspace(0, last, most).round().astype(int)).tolist()
+
+
 def unrepeated(x: Tensor, ndim: int) -> Tensor:
     """Keep one copy of states that are expanded over actions, on a first axis beyond `ndim`."""
     return x[:1] if x.ndim > ndim and not x.stride(0) else x

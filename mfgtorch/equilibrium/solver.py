@@ -64,7 +64,7 @@ class WarmStart(NamedTuple):
 
     policy: Policy
     crossed: bool  # whether it was learned under cross-entropy
-    coarser: "Solver | None" = None  # that has found it, if that was with half the steps
+    coarser: "Solver | None" = None  # the solver of the game with half the steps, if there is one
 
 
 class Hints(NamedTuple):

@@ -11,7 +11,8 @@ from mfgtorch.games import Problem
 from mfgtorch.policies import Policy
 
 FEWEST_SCENARIOS = 8  # from which a regression can tell how a value depends on the crowd's mean
-# First-order weights on two levels have the norm 2.2. A default tolerance need only be come near.
+# The share of the tolerance that each level is solved to, since first-order weights on two levels
+# enlarge errors 2.2 times. A user's tolerance must be met, while a default may be missed a little.
 _ASKED_SHARE, _USUAL_SHARE = 0.3, 0.5
 Conflict = tuple[bool, str, object, str]  # whether it holds, the key, its value and the remedy
 

@@ -35,7 +35,7 @@ class ExtrapolatedPolicy(StepwisePolicy):
 
     def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
         steps, laws = plan.coefficients[0][..., 0], []
-        for level, stride, _ in self._terms():
+        for level, stride in self._used_levels():
             own = level.plan_from({name: p[None] for name, p in level.named_parameters()})
             rows = [part[stride * steps] for part in (*own.coefficients, own.variance)]
             laws.append(level.act(Plan(tuple(rows[:-1]), rows[-1]), x, crowd))
@@ -45,23 +45,20 @@ class ExtrapolatedPolicy(StepwisePolicy):
     def forward(self, step: int, x: Any, crowd: States) -> Law:
         check_single(self.layout, "a policy")
         step, x = self.read(step, x, crowd)
-        return self.combined([level(stride * step, x, crowd) for level, stride, _ in self._terms()])
-
-    def combined(self, laws: Sequence[Law]) -> Law:
-        """Sum the `laws` of the levels that have a weight."""
+        laws = [level(stride * step, x, crowd) for level, stride in self._used_levels()]
         return self.layout.action_space.law(self._summed(laws))
 
-    def _terms(self) -> list[tuple[Policy, int, float]]:
-        pairs = ((self.level(index), weight) for index, weight in enumerate(self.weights) if weight)
-        return [(level, level.layout.steps // self.layout.steps, w) for level, w in pairs]
+    def _used_levels(self) -> list[tuple[Policy, int]]:
+        """List the levels that have a weight, each with its steps in one step of this policy."""
+        levels = (self.level(index) for index, weight in enumerate(self.weights) if weight)
+        return [(level, level.layout.steps // self.layout.steps) for level in levels]
 
     def _summed(self, laws: Sequence[Law]) -> FreeLaw:
         space, free = self.layout.action_space, [free_law(law) for law in laws]
+        weights = [weight for weight in self.weights if weight]
 
         def total(parts: Sequence[Tensor]) -> Tensor:
-            return torch.stack(list(parts), -1) @ parts[0].new_tensor(
-                [w for w in self.weights if w]
-            )
+            return torch.stack(list(parts), -1) @ parts[0].new_tensor(weights)
 
         if self.pure:  # near a bound the free coordinates leap
             mean = space.free(total([space.action(law.mean) for law in free]))

@@ -55,10 +55,7 @@ class Answer:
         """
         layout = self.policy.layout
         check_single(layout, "a value function")
-        step, values = (
-            as_step(step, layout.steps + 1),
-            self.supplement.values,
-        )
+        step, values = as_step(step, layout.steps + 1), self.supplement.values
         if values is None:
             raise RunError(_NO_VALUES)
         if reason := values.unknown(step):

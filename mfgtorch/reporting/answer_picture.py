@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from mfgtorch.arrays import Array
+from mfgtorch.arrays import Array, spaced_steps
 from mfgtorch.reporting.plotting import finish, panels, widen
 from mfgtorch.reporting.rulers import Ruler
 from mfgtorch.reporting.sections import Along, Sections
 
-_CURVES, _MAPS = 4, 3  # times
+_CURVES, _MAPS = 5, 3  # how many times are drawn
 _MOST_LEVELS = 4  # of a second coordinate, that get a row each
 _TAIL = 1e-3  # of a crowd, beyond which nothing is drawn
 _DENSITY, _VALUE, _EXPLORATION = "Density", "Value", "Exploration (standard deviation)"
@@ -40,13 +40,9 @@ def _is_plane(sections: Sections) -> bool:
 def _rows(sections: Sections) -> list[int | None]:
     """List the steps that have a row of maps, or else the levels that have a row of curves."""
     if _is_plane(sections):
-        return list(_steps(sections, _MAPS))
+        return list(spaced_steps(len(sections.flow) - 2, _MAPS))
     levels = len(sections.rulers[1].levels) if len(sections.rulers) == 2 else 0
     return [*range(levels)] if 1 < levels <= _MOST_LEVELS else [None]
-
-
-def _steps(sections: Sections, count: int) -> list[int]:
-    return np.unique(np.linspace(0, len(sections.flow) - 2, count).round().astype(int)).tolist()
 
 
 def _tables(sections: Sections, step: int, along: Along) -> dict[str, Array]:
@@ -74,9 +70,7 @@ def _scale(axes: Axes, letter: str, ruler: Ruler) -> None:
 
 
 def _curves(line: list[Axes], sections: Sections, level: int | None, notes: list[str]) -> None:
-    ruler, steps = sections.rulers[0], [*_steps(sections, _CURVES), len(sections.flow) - 1]
-    if len(steps) > _CURVES:  # the last two are too close to tell apart
-        steps = np.unique(np.linspace(0, steps[-1], _CURVES + 1).round().astype(int)).tolist()
+    ruler, steps = sections.rulers[0], spaced_steps(len(sections.flow) - 1, _CURVES)
     for step in steps:
         tables = _tables(sections, step, (0,) if level is None else (0, 1))
         tables = tables if level is None else {name: t[:, level] for name, t in tables.items()}

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from scipy.ndimage import gaussian_filter
 
-from mfgtorch.arrays import Array, as_array
+from mfgtorch.arrays import Array, as_array, spaced_steps
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.plotting import finish, panels, save
 from mfgtorch.reporting.result import Goals
@@ -23,7 +23,7 @@ def save_crowds(field: MeanField, delta: float, path: Path) -> None:
     planar = {name: flow for name, flow in flows.items() if flow[0].mean.shape[-1] > 1}
     if not planar and len(flows) == 1:
         return
-    steps = np.unique(np.linspace(0, len(field) - 1, _SHOTS).round().astype(int))
+    steps = spaced_steps(len(field) - 1, _SHOTS)
     figure, grid = panels(1, len(steps), 3.6, 3.5)
     shown = planar or flows
     ends = np.stack([_ends(flow, 2 if planar else 1) for flow in shown.values()])

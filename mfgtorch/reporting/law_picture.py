@@ -1,6 +1,5 @@
 """The mean action, the exploration and the value over time and state, wherever the crowd goes."""
 
-import io
 import math
 from collections.abc import Callable
 
@@ -9,11 +8,11 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from mfgtorch.arrays import Array, as_array
+from mfgtorch.arrays import Array, as_array, spaced_steps
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
-from mfgtorch.reporting.plotting import finish, panels
+from mfgtorch.reporting.plotting import finish, panels, png_of
 
 _ROWS, _MOST_COLUMNS, _PARTICLES = 96, 50, 4096
 
@@ -23,17 +22,14 @@ class HeatMaps:
 
     def __init__(self, field: MeanField, delta: float) -> None:
         self.field, count, period = field, len(field) - 1, field[0].space.period_of(0)
-        steps = np.linspace(0, count - 1, min(count, _MOST_COLUMNS)).round().astype(int)
-        self.steps = np.unique(steps).tolist()
+        self.steps = spaced_steps(count - 1, _MOST_COLUMNS)
         states = np.stack([as_array(field[s].particles[0, :_PARTICLES, 0]) for s in self.steps])
         ends = np.quantile(states, [0.001, 0.999], axis=1)
         low, high = (0, period) if period else (ends.min(), ends.max())
         pad = 0.5 if low == high else 0.0
         edges = np.linspace(low - pad, high + pad, _ROWS + 1)
-        self.centres, self.extent = (
-            (edges[1:] + edges[:-1]) / 2,
-            (0, count * delta, edges[0], edges[-1]),
-        )
+        self.centres = (edges[1:] + edges[:-1]) / 2
+        self.extent = (0, count * delta, edges[0], edges[-1])
         # Far from the crowd an answer is only a guess.
         self.away = ((edges[1:, None] < ends[0]) | (edges[:-1, None] > ends[1])) & (not period)
 
@@ -93,9 +89,8 @@ class HeatMaps:
 def _limits(values: Array) -> tuple[float, float]:
     known = values[np.isfinite(values)]
     least, most = (known.min(), known.max()) if known.size else (0.0, 1.0)
-    margin = max(
-        0.0, 0.05 * abs(most) - 0.5 * (most - least)
-    )  # a constant must not look like noise
+    # A constant must not look like noise.
+    margin = max(0.0, 0.05 * abs(most) - 0.5 * (most - least))
     return least - margin, most + margin
 
 
@@ -105,6 +100,4 @@ def law_png(
     """Return the policy's panels as a PNG, and its size."""
     figure, (action, *exploration) = panels(1, 1 + exploring, 4.4, 3.0)
     HeatMaps(field, delta).draw_laws(policy, action, exploration[0] if exploring else None)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return buffer.getvalue(), figure.canvas.get_width_height()
+    return png_of(figure), figure.canvas.get_width_height()

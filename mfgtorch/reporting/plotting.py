@@ -16,9 +16,14 @@ class NotebookFigure(Figure):
     """A figure that Jupyter shows even if pyplot has never been imported."""
 
     def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
+        return png_of(self)
+
+
+def png_of(figure: Figure) -> bytes:
+    """Render `figure` as a PNG."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
 
 
 def panels(
@@ -64,6 +69,4 @@ def widen(axes: Axes) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     """Write a PNG atomically."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    write_atomically(path, buffer.getvalue())
+    write_atomically(path, png_of(figure))

@@ -83,9 +83,7 @@ def _ends(masses: MeshTables, axis: int) -> Array:
     """Return the edges of the outermost cells that hold more than a tail, at any step."""
     marginals = masses.mesh.marginal(masses.tables, axis)
     below = marginals.cumsum(1) / marginals.sum(1, keepdims=True).clip(1e-300)
-    first, last = (
-        (below > _TAIL).any(0).argmax(),
-        (below[below[:, -1] > 0] < 1 - _TAIL).sum(1).max(),
-    )
+    first = (below > _TAIL).any(0).argmax()
+    last = (below[below[:, -1] > 0] < 1 - _TAIL).sum(1).max()
     edges = edges_of(masses.mesh.axes[axis])
     return edges[[first, min(last + 1, len(edges) - 1)]]

@@ -9,6 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from mfgtorch.arrays import spaced_steps
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import named_solutions
 from mfgtorch.policies import StepwisePolicy, euler_policy
@@ -52,7 +53,7 @@ def _table(result: Result, title: str) -> Table:
     known = named_solutions(result.discrete, result.continuous)
     heading = "grid" if result.solver == "grid" else "learned"
     table = Table(title, heading, "std. error", *known, box=box.SIMPLE_HEAD, show_edge=False)
-    steps = np.unique(np.linspace(0, len(result.variance) - 1, _ROWS).round().astype(int))
+    steps = spaced_steps(len(result.variance) - 1, _ROWS)
     for name in ("gain", "variance") if result.has_exploration else ("gain",):
         values = getattr(result.learned, name)
         for step in [] if values is None else steps if np.ndim(values) else [0]:

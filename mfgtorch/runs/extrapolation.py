@@ -30,11 +30,11 @@ _COUNTS = ("trajectories", "particles", "total_trajectories", "evaluation_trajec
 
 
 class Level(NamedTuple):
-    """The answer of one Euler game, what has played it, and its solver's own error estimate."""
+    """The answer of one Euler game, its simulators, and its solver's own error estimate."""
 
     result: Result
     simulators: Mapping[str, Simulator]
-    scatter: float
+    solver_error: float
 
     @staticmethod
     def of(result: Result, solver: Solver) -> "Level":
@@ -59,10 +59,8 @@ def flows_of(levels: Sequence[Level], name: str) -> list[MeanField]:
     for level in levels:
         flow = level.result.mean_field.of(name)
         if finest.common.numel() and level is not levels[-1]:
-            simulator, sizes = (
-                cast(GameSimulator, level.simulators[name]),
-                finest[0].particles.shape,
-            )
+            simulator = cast(GameSimulator, level.simulators[name])
+            sizes = finest[0].particles.shape
             noise = stream(level.result.config["seed"], "levels")
             particles = simulator.stratified(level.result.policy, sizes[0], sizes[1], noise)
             particles.common = _coarsened(finest, level.steps)

@@ -14,7 +14,7 @@ from mfgtorch.policies import Policy, StepwisePolicy
 from mfgtorch.runs.choice import beyond_named_policies, demands_of
 from mfgtorch.runs.limits import check_limits
 from mfgtorch.runs.trained import Start
-from mfgtorch.simulation import BlackBoxSimulator, EnvironmentSimulator, GameSimulator, Simulator
+from mfgtorch.simulation import GameSimulator, Simulator, opaque_simulator
 from mfgtorch.solvers.fitted_q.budget import least_paths
 from mfgtorch.solvers.grid.reach import why_no_grid
 
@@ -63,12 +63,7 @@ class Job(Task):
     def simulators(self, models: Mapping[str, Model] | None = None) -> dict[str, Simulator]:
         """Build each population's simulator, on checked `models` or on new ones."""
         problem, settings = self.problem, self.settings
-        simulator: Simulator | None = None
-        if isinstance(problem, BlackBox):
-            simulator = BlackBoxSimulator(problem, self.entropy, settings.device)
-        elif isinstance(problem, Environment):
-            simulator = EnvironmentSimulator(problem, self.entropy, settings.device)
-        if simulator:
+        if simulator := opaque_simulator(problem, self.entropy, settings.device):
             simulator.usage.allowance = settings.max_trajectories or math.inf
             return {"": simulator}
         sampled, games = settings.actions == "sampled", games_of(problem).items()

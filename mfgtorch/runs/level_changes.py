@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.arrays import Array, as_array
+from mfgtorch.arrays import Array, as_array, spaced_steps
 from mfgtorch.evaluation.richardson import Aspect, RuleErrors, best_estimate
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField, States, bounded_features, extrapolated_states
@@ -22,7 +22,7 @@ _SAMPLING = 0.7  # the usual deviation of one particle's `bounded_features`
 @torch.no_grad()
 def estimate_of(levels: Sequence[Level]) -> RuleErrors:
     """Choose how to extrapolate, from the levels' policies, flows and values."""
-    errors = np.array([level.scatter for level in levels])
+    errors = np.array([level.solver_error for level in levels])
 
     aspects: list[Aspect] = []
     for name in results_of(levels[0].result):
@@ -40,7 +40,7 @@ def estimate_of(levels: Sequence[Level]) -> RuleErrors:
 def _limit(flows: Sequence[MeanField], weights: Array, space: StateSpace) -> list[States]:
     """Extrapolate the crowds of the steps at which policies are compared."""
     count, shares = len(flows[0]) - 1, flows[0].common.new_tensor(weights[weights != 0])
-    steps = np.unique(np.linspace(0, count - 1, min(count, _STEPS)).round().astype(int)).tolist()
+    steps = spaced_steps(count - 1, _STEPS)
     crowds = {step: [flow[step] for flow in flows[-len(shares) :]] for step in steps}
     return [extrapolated_states(same, shares, space, step) for step, same in crowds.items()]
 

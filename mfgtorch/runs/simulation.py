@@ -10,14 +10,14 @@ from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError
-from mfgtorch.games import BlackBox, Environment, Game, Problem
+from mfgtorch.games import Game, Problem
 from mfgtorch.model import Model
 from mfgtorch.policies import ExtrapolatedPolicy, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.answer import Answer
 from mfgtorch.reporting.trajectories import Trajectories
 from mfgtorch.runs.time_step import with_steps
-from mfgtorch.simulation import BlackBoxSimulator, EnvironmentSimulator, GameSimulator, follow_paths
+from mfgtorch.simulation import GameSimulator, OpaqueSimulator, follow_paths, opaque_simulator
 
 _MOST_ENTRIES = 2**27  # of all the paths
 _CHUNK_ENTRIES, _CHUNK = 2**22, 2**13  # of those that are simulated at once, and their agents
@@ -39,11 +39,13 @@ def trajectories_of(
     if isinstance(policy, ExtrapolatedPolicy) and run.finest_flow:
         policy, flow = policy.level(-1), run.finest_flow.of(flow.name)
         fine = with_steps(game, policy.layout.steps)
-    if isinstance(fine, Game):
-        model = Model(fine, run.config["actions"] == "sampled", flow.common.device, flow.name)
-        chunks = _in_game(model, policy, flow, entropy, agents, generator)
+    device, sampled = flow.common.device, run.config["actions"] == "sampled"
+    if opaque := opaque_simulator(fine, entropy, device):
+        chunks = _in_simulator(opaque, policy, flow, agents, generator)
     else:
-        chunks = _in_simulator(fine, policy, flow, entropy, agents, generator)
+        model = Model(cast(Game, fine), sampled, device, flow.name)
+        simulator = GameSimulator(model, entropy, len(flow[0].mean))
+        chunks = _in_game(simulator, policy, flow, agents, generator)
     parts = [_thinned(chunk, fine.N // game.N) for chunk in chunks]
     return Trajectories.of(game.T / game.N, parts, torch.arange(agents) % len(flow[0].mean))
 
@@ -57,15 +59,13 @@ def _thinned(chunk: list[Tensor], stride: int) -> list[Tensor]:
 
 @torch.no_grad()
 def _in_game(
-    model: Model,
+    simulator: GameSimulator,
     policy: Policy,
     flow: MeanField,
-    entropy: Entropy,
     agents: int,
     generator: torch.Generator,
 ) -> Iterator[list[Tensor]]:
-    scenarios = len(flow[0].mean)
-    simulator = GameSimulator(model, entropy, scenarios)
+    model, entropy, scenarios = simulator.model, simulator.entropy, len(flow[0].mean)
     simulator.calibrate(policy, flow)
     each = math.ceil(agents / scenarios)
     size = max(min(_CHUNK, _CHUNK_ENTRIES // (model.steps * model.state_dim)) // scenarios, 1)
@@ -84,22 +84,16 @@ def _in_game(
 
 
 def _in_simulator(
-    game: Problem,
+    simulator: OpaqueSimulator,
     policy: Policy,
     flow: MeanField,
-    entropy: Entropy,
     agents: int,
     generator: torch.Generator,
 ) -> Iterator[list[Tensor]]:
-    device = flow.common.device
-    simulator = (
-        BlackBoxSimulator(game, entropy, device)
-        if isinstance(game, BlackBox)
-        else EnvironmentSimulator(cast(Environment, game), entropy, device)
-    )
-    steps = torch.arange(game.N + 1, device=device)[:, None]
+    last = simulator.steps
+    steps = torch.arange(last + 1, device=flow.common.device)[:, None]
     while agents > 0:
         data = simulator.follow(policy, min(agents, _CHUNK), generator, flow)
-        alive, agents = (steps < data.length) | (data.length == game.N), agents - data.size
+        alive, agents = (steps < data.length) | (data.length == last), agents - data.size
         rewards = (data.rewards + simulator.bonuses(data, policy, flow)).where(alive[:-1], 0.0)
         yield [data.states, data.actions, torch.cat([rewards, 0 * rewards[:1]]), alive]

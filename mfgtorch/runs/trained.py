@@ -77,10 +77,8 @@ def read_trained(path: Path, safe: bool = False) -> Trained:
         name: Supplement.from_state_dict(state, layout.of(name))
         for name, state in saved.supplements.items()
     }
-    crowds, finest = (
-        MeanField.from_state_dict(flow),
-        limit and MeanField.from_state_dict(limit.flow),
-    )
+    crowds = MeanField.from_state_dict(flow)
+    finest = limit and MeanField.from_state_dict(limit.flow)
     return Trained(policy.requires_grad_(False), crowds, saved.config, supplements, finest)
 
 
@@ -90,7 +88,7 @@ class Start(NamedTuple):
     name: str  # the folder, or `NOT_SAVED`
     trained: Trained | None = None
     safe: bool = False  # whether to read it safely
-    coarser: Solver | None = None  # that has found it, if that was with half the steps
+    coarser: Solver | None = None  # the solver of the game with half the steps, if there is one
 
     def read(self) -> "Start":
         """Return this start with its `trained` answer."""

@@ -106,9 +106,8 @@ class GridBackup(Backup[Array, GridDecision]):
     def evaluated(self, played: Sequence[CellLaws], decisions: Sequence[GridDecision]) -> Array:
         """Solve the Bellman equation of the laws `played`, given this backup's own `decisions`."""
         delta, mesh, values = self.flow.model.delta, self.flow.mesh, [self.terminal_value()]
-        for laws, best, transition in list(
-            zip(played, decisions, self.flow.transitions, strict=True)
-        )[::-1]:
+        steps = list(zip(played, decisions, self.flow.transitions, strict=True))
+        for laws, best, transition in reversed(steps):
             within_cells = best.value - delta * best.laws.objective
             value = earned(laws, transition.expect(values[-1]), mesh, delta) + within_cells
             known = np.isfinite(value)
