@@ -1,0 +1,134 @@
+"""A residual network for a function of the step and a point, in units of its own.
+
+Each step has its own centre and scale of the inputs and outputs, and its own affine shortcut, so
+an affine function is held exactly. The trunk is shared by all steps. Its first layer also reads
+squares of projections, and its last multiplies projections by gates, since distances and gains
+that vary with the state are what feedback laws are made of.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+_RANK = 16  # projections that are squared, and as many that are gated
+
+
+class Trunk(NamedTuple):
+    """The weights that all steps share."""
+
+    first: Tensor  # [D, W + 2r]
+    squares: Tensor  # [r, W]
+    hidden: tuple[tuple[Tensor, Tensor], ...]  # [W, W] and [W]
+    gate: tuple[Tensor, Tensor]  # [W, r] and [r]
+    last: Tensor  # [W + r, O]
+
+
+class Slice(NamedTuple):
+    """The network at one step. Calling it maps points [..., D] to outputs [..., O]."""
+
+    trunk: Trunk
+    bias: Tensor
+    slope: Tensor
+    intercept: Tensor
+    centre: Tensor
+    gain: Tensor
+    offset: Tensor
+    unit: Tensor
+
+    def standard(self, points: Tensor) -> Tensor:
+        """Return the points in the network's own units and precision, [n, D]."""
+        return ((points - self.centre) * self.gain).to(self.bias.dtype).flatten(0, -2)
+
+    def features(self, y: Tensor) -> Tensor:
+        """Return the trunk's last layer at the `standard` points `y`."""
+        first, squares, hidden, (gate, gate_bias), _ = self.trunk
+        rank, width = squares.shape
+        h, squared, gated = torch.addmm(self.bias, y, first).split([width, rank, rank], -1)
+        h = silu(torch.addmm(h, squared.square(), squares))
+        for weight, bias in hidden:
+            h = h + silu(torch.addmm(bias, h, weight))
+        return torch.cat([h, torch.addmm(gate_bias, h, gate) * gated], -1)
+
+    def outputs(self, y: Tensor, features: Tensor) -> Tensor:
+        """Return the outputs [n, O] in the caller's units and precision."""
+        affine = torch.addmm(self.intercept, y, self.slope)
+        own = torch.addmm(affine, features, self.trunk.last, alpha=0.5)
+        return torch.addcmul(self.offset, own.to(self.unit.dtype), self.unit)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        y = self.standard(points)
+        return self.outputs(y, self.features(y)).unflatten(0, points.shape[:-1])
+
+
+class Network(nn.Module):
+    """Its weights are float32, and what goes in and comes out is float64.
+
+    Each bias is a row of its layer's matrix, so that an optimizer preconditions them together.
+    """
+
+    centre: Tensor
+    gain: Tensor
+    offset: Tensor
+    unit: Tensor
+
+    def __init__(self, steps: int, inputs: int, outputs: int, width: int, depth: int) -> None:
+        super().__init__()
+
+        def weights(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(shape, dtype=torch.float32))
+
+        self.first = weights(inputs + 2, width + 2 * _RANK)  # the last rows read 1 and the time
+        self.clock, self.squares = weights(steps, width), weights(_RANK, width)
+        self.hidden = nn.ParameterList(weights(width + 1, width) for _ in range(depth))
+        self.gate, self.last = weights(width + 1, _RANK), weights(width + _RANK, outputs)
+        self.affine = weights(steps, inputs + 1, outputs)
+        for name, size, value in (
+            ("centre", inputs, 0.0),
+            ("gain", inputs, 1.0),
+            ("offset", outputs, 0.0),
+            ("unit", outputs, 1.0),
+        ):
+            self.register_buffer(name, torch.full((steps, size), value, dtype=torch.float64))
+
+    @property
+    def feature_count(self) -> int:
+        """The width of the trunk's last layer."""
+        return len(self.last)
+
+    @torch.no_grad()
+    def restart(self, generator: torch.Generator) -> None:
+        """Draw the trunk afresh. The outputs then equal `offset`."""
+        for matrix in (self.first, self.squares, *self.hidden, self.gate):
+            drawn = torch.randn(matrix.shape, generator=generator, dtype=torch.float32)
+            matrix.copy_(drawn / math.sqrt(3 * len(matrix)))
+        for tensor in (self.clock, self.last, self.affine):
+            tensor.zero_()
+
+    def slices(self) -> list[Slice]:
+        """Return the network at each step. One backward pass serves all of them."""
+        first, one, time = self.first.split([len(self.first) - 2, 1, 1])
+        times = torch.linspace(-1, 1, len(self.clock), dtype=first.dtype, device=first.device)
+        biases = one + times[:, None] * time + nn.functional.pad(self.clock, (0, 2 * _RANK))
+        hidden = tuple(_with_bias(matrix) for matrix in self.hidden)
+        trunk = Trunk(first, self.squares, hidden, _with_bias(self.gate), self.last)
+        slopes, intercepts = self.affine.split([len(first), 1], 1)
+        columns = (biases, slopes, intercepts, self.centre, self.gain, self.offset, self.unit)
+        return [Slice(trunk, *row) for row in zip(*(c.unbind() for c in columns), strict=True)]
+
+    @torch.no_grad()
+    def repeat_steps(self) -> None:
+        """Hold each step's function for two steps."""
+        times = torch.linspace(-1, 1, len(self.clock)).to(self.first)
+        width = self.clock.shape[1]
+        self.clock += times[:, None] * self.first[-1, :width]
+        self.first[-1, :width] = 0.0
+        for tensor in (self.clock, self.affine, self.centre, self.gain, self.offset, self.unit):
+            tensor.data = tensor.repeat_interleave(2, 0)
+
+
+def _with_bias(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    weight, bias = matrix.split([len(matrix) - 1, 1])
+    return weight, bias
