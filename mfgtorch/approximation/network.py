@@ -109,14 +109,22 @@ class Network(nn.Module):
 
     def slices(self) -> list[Slice]:
         """Return the network at each step. One backward pass serves all of them."""
+        trunk, columns = self._laid_out()
+        return [Slice(trunk, *row) for row in zip(*(c.unbind() for c in columns), strict=True)]
+
+    def at(self, step: int) -> Slice:
+        """Return the network at one step."""
+        trunk, columns = self._laid_out()
+        return Slice(trunk, *(column[step] for column in columns))
+
+    def _laid_out(self) -> tuple[Trunk, tuple[Tensor, ...]]:
         first, one, time = self.first.split([len(self.first) - 2, 1, 1])
         times = torch.linspace(-1, 1, len(self.clock), dtype=first.dtype, device=first.device)
         biases = one + times[:, None] * time + nn.functional.pad(self.clock, (0, 2 * _RANK))
         hidden = tuple(_with_bias(matrix) for matrix in self.hidden)
         trunk = Trunk(first, self.squares, hidden, _with_bias(self.gate), self.last)
         slopes, intercepts = self.affine.split([len(first), 1], 1)
-        columns = (biases, slopes, intercepts, self.centre, self.gain, self.offset, self.unit)
-        return [Slice(trunk, *row) for row in zip(*(c.unbind() for c in columns), strict=True)]
+        return trunk, (biases, slopes, intercepts, self.centre, self.gain, self.offset, self.unit)
 
     @torch.no_grad()
     def repeat_steps(self) -> None:

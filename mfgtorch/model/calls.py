@@ -30,7 +30,7 @@ class Calls:
     """
 
     def __init__(self, game: Game) -> None:
-        self.game, self.strict = game, False
+        self.game, self.strict, self._trusting = game, False, False
         dim, self.action_space = game.state_dim, spaces_of(game)[1]
         self.shapes: dict[str, tuple[int, ...]] = {
             "initial": (dim,),
@@ -55,6 +55,15 @@ class Calls:
             yield
         finally:
             self.strict = before
+
+    @contextmanager
+    def trusting(self) -> Iterator[None]:
+        """Compare no input inside the block, since that reads numbers back from the device."""
+        before, self._trusting = self._trusting, True
+        try:
+            yield
+        finally:
+            self._trusting = before
 
     def initial(self, z: Tensor) -> Tensor:
         return self("initial", None, z, None, None)
@@ -127,7 +136,8 @@ class Calls:
         self._counts[name] = count + 1
         inputs = call.tensors()
         versions = [tensor._version for tensor in inputs]
-        compared = self.strict or name in self._writers or not count % _COMPARED
+        due = not (self._trusting or count % _COMPARED)
+        compared = self.strict or name in self._writers or due
         before = call.copy() if compared else None
         try:
             value = call.evaluate()

@@ -161,6 +161,10 @@ class Policy(nn.Module):
             parameter.copy_(values)
         return twin
 
+    def like(self) -> Tensor:
+        """Return a tensor of the precision of its states and actions, on its device."""
+        return next(self.parameters())
+
     def vector(self) -> Tensor:
         """Return a copy of all parameters, [P]."""
         return torch.cat([p.detach().flatten() for p in self.parameters()])
@@ -213,7 +217,7 @@ class Policy(nn.Module):
         layout, wanted = self.layout, "one step's crowd, such as result.mean_field[step]"
         check_instance("crowd", crowd, States | None, wanted)  # most policies do not read it
         x = as_numbers("x", x)
-        points = as_points(x, layout.state_dim, next(self.parameters()))
+        points = as_points(x, layout.state_dim, self.like())
         one = x.shape == (layout.state_dim,)
         return as_step(step, layout.steps), points.flatten() if one else points
 

@@ -39,9 +39,13 @@ class StepwisePolicy(Policy):
         if not layout.populations:
             self.lay_out()
             return
-        self.parts = nn.ModuleList(type(self)() for _ in layout.populations)
+        self.parts = nn.ModuleList(type(self)(**self.options()) for _ in layout.populations)
         for name in layout.populations:
             self.of(name).build(layout.of(name))
+
+    def options(self) -> dict[str, Any]:
+        """Return the constructor's arguments for each population's policy."""
+        return {}
 
     def lay_out(self) -> None:
         """Create the parameters of a single population's policy."""
@@ -88,7 +92,7 @@ class StepwisePolicy(Policy):
         weights = next(iter(parameters.values()))
         shape = (self.layout.steps, len(weights))
         steps = torch.arange(self.layout.steps)[:, None].expand(shape)
-        return Plan((steps,), weights.new_ones(*shape, 1, 1, self.layout.action_dim))
+        return Plan((steps,), self.like().new_ones(*shape, 1, 1, self.layout.action_dim))
 
     def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
         steps, points = plan.coefficients[0][..., 0], self.points(x, crowd)

@@ -100,7 +100,7 @@ class Stratified:
             points = points.sort(1).values[:, even_ranks(1, count)[0]]
         else:
             points = points[:, fair_order(count)]
-        return _whitened(points, points[..., :0])
+        return whitened(points, points[..., :0])
 
     def step(self, x: Tensor, dim: int) -> Tensor:
         """Draw the noise [C, n, dim] of the particles at `x`, [C, n, d]."""
@@ -112,14 +112,14 @@ class Stratified:
         self._unwrapped = x
         if x.shape[-1] == 1:
             order = x.argsort(dim=1, stable=True).expand_as(points)
-            return _whitened(torch.empty_like(points).scatter_(1, order, points), x)
-        return _whitened(points[:, torch.randperm(count, generator=self.generator)], x)
+            return whitened(torch.empty_like(points).scatter_(1, order, points), x)
+        return whitened(points[:, torch.randperm(count, generator=self.generator)], x)
 
     def _points(self, dim: int) -> Tensor:
         return sobol(self.generator, dim, math.prod(self.shape)).T.reshape(*self.shape, dim)
 
 
-def _whitened(points: Tensor, x: Tensor) -> Tensor:
+def whitened(points: Tensor, x: Tensor) -> Tensor:
     """Give `points` mean 0, unit covariance and no correlation with `x`, if they are enough."""
     count, dim = x.shape[-2:]
     if count < 4 * (dim + points.shape[-1]):

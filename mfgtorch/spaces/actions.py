@@ -137,7 +137,7 @@ def _exponential(v: Tensor) -> Tensor:
     """Return -ln Φ(-v), several times faster than torch's `log_ndtr` does."""
     tail = 0.5 * torch.special.erfc(v.abs().clamp_max(_FAR) * math.sqrt(0.5))
     quantile = -torch.where(v < 0, torch.log1p(-tail), tail.log())
-    if v.numel() and not v.max() <= _FAR:
+    if v.numel() and not (v.device.type == "cpu" and v.max() <= _FAR):
         far = v.clamp_min(_FAR)
         quantile = quantile + 0.5 * (far.square() - _FAR**2) + (far / _FAR).log()
     return quantile

@@ -1,0 +1,231 @@
+"""Agents' paths as a differentiable function of their choices, for all populations at once.
+
+States have the axes [C, n, d]. Nothing here reads a number back from the device.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from mfgtorch.arrays import like
+from mfgtorch.entropy import Entropy
+from mfgtorch.model import Model
+from mfgtorch.model.dynamics import Motion
+from mfgtorch.policies import DeepPolicy, Plan, Policy, plans_of
+from mfgtorch.population import Crowd, MeanField, States, together
+from mfgtorch.randomness import even_normal
+from mfgtorch.spaces import Gaussian, Law, free_law
+
+_PROBES = 32  # states of each step at which the form of the dynamics is tried
+
+
+class Choice(NamedTuple):
+    """A normal law of the free coordinates. Without entropy `mean` is the action itself."""
+
+    mean: Tensor
+    log_sd: Tensor
+
+
+Act = Callable[[int, Tensor, States], Choice]  # reads the step, the states and the crowd
+
+
+class Shocks(Protocol):
+    """The standard normal noise of one population's walk."""
+
+    def own(self, step: int, x: Tensor) -> Tensor:
+        """Return the noise [C, n, d] of the agents at `x`."""
+
+    def exploration(self, step: int) -> Tensor:
+        """Return the points [C, n, k] at which the action's law is sampled."""
+
+    def common(self, step: int) -> Tensor:
+        """Return the common noise, [C, 1, c]."""
+
+
+class Walker:
+    """Takes one population's steps under the relaxed dynamics, by the cheapest exact route.
+
+    If the drift is affine in the action and the diffusion does not read it, only the reward has to
+    be averaged over the action's law. One opposite pair of draws then does that without bias.
+    """
+
+    def __init__(self, model: Model, entropy: Entropy) -> None:
+        self.model, self.entropy, self.affine = model, entropy, False
+
+    @torch.no_grad()
+    def calibrate(self, act: Act, flow: MeanField) -> None:
+        """Find out, by calling the game in `flow`, whether the dynamics have that form."""
+        dynamics = self.model.dynamics
+        self.affine = self.entropy.exploring and not (dynamics.controlled or dynamics.closed_form)
+        for t, crowd in zip(self.model.times, flow, strict=False):
+            if not self.affine:
+                return
+            x = crowd.particles[:, :_PROBES]
+            law = self.law(act(crowd.step, x, crowd))
+            z = 2 * even_normal(x.shape[1], self.model.action_dim).to(x)
+            ends = law.at(z), law.at(-z.roll(1, 0))
+            (_, b, sigma_sq), (_, other, _), (_, between, same) = (
+                dynamics.integrands(t, x, u, crowd) for u in (*ends, torch.lerp(*ends, 0.3))
+            )
+            bent = (torch.lerp(b, other, 0.3) - between).norm() > 1e-9 * b.norm()
+            self.affine = not (bent or (sigma_sq - same).norm() > 1e-9 * same.norm())
+
+    def law(self, choice: Choice) -> Law:
+        """Return the law of the actions."""
+        normal = Gaussian(choice.mean, (2 * choice.log_sd).exp())
+        return self.model.action_space.law(normal) if self.entropy.exploring else normal
+
+    def crowd(self, states: States, choice: Choice) -> Crowd:
+        """Return the crowd that makes this choice."""
+        if self.entropy.exploring:
+            return Crowd.playing(states, self.law(choice))
+        return Crowd.acting(states, choice.mean, (2 * choice.log_sd[..., :1, :]).exp())
+
+    def motion(self, step: int, x: Tensor, choice: Choice, crowd: Crowd, z: Tensor) -> Motion:
+        """Return the step's coefficients. The reward includes the entropy's bonus."""
+        model, entropy, t = self.model, self.entropy, self.model.times[step]
+        if not entropy.exploring:
+            return model.dynamics.pure(t, x, choice.mean, crowd)
+        law = self.law(choice)
+        if not self.affine:
+            motion = model.dynamics.motion(t, x, law, crowd, z)
+            return motion._replace(reward=motion.reward + entropy.reward(law, crowd))
+        motion = model.dynamics.pure(t, x, law.mean, crowd, paid=False)
+        space, spread = model.action_space, choice.log_sd.exp() * z
+        v = torch.stack([choice.mean + spread, choice.mean - spread])
+        pair = model.calls("running_reward", t, x.expand(2, *x.shape), space.action(v), crowd)
+        pair = like(x, pair).expand(v.shape[:-1])
+        if space.box:
+            pair = pair + entropy.total * space.log_jacobian(v).sum(-1)
+        # The bonus's gradient gets the draw's own noise, so that the two cancel at the best
+        # variance ("sticking the landing"; Roeder, Wu and Duvenaud, 2017).
+        variance = free_law(law).variance
+        variance = torch.lerp(variance.detach(), variance, z.square())
+        bonus = entropy.reward(Gaussian(choice.mean, variance), crowd)
+        return motion._replace(reward=pair.mean(0) + bonus)
+
+    def land(
+        self, step: int, x: Tensor, motion: Motion, crowd: Crowd, own: Tensor, common: Tensor
+    ) -> Tensor:
+        """Return the next states."""
+        t = self.model.times[step]
+        return self.model.transition.sample(t, x, motion, crowd, own, common, paid=False).x
+
+    def states(self, step: int, x: Tensor) -> States:
+        """Return the law of the agents at `x`."""
+        return States.of(x, self.model.state_space.periods, step)
+
+
+@dataclass
+class Track:
+    """One population's walk. Each list starts at the walk's first step."""
+
+    states: list[Tensor]
+    choices: list[Choice] = field(default_factory=list)
+    crowds: list[Crowd] = field(default_factory=list)
+    motions: list[Motion] = field(default_factory=list)
+    mirrored: list[Tensor] = field(default_factory=list)  # where the opposite noise would lead
+    payoff: Tensor = field(init=False)  # [C, n], discounted to the first step
+
+    def __post_init__(self) -> None:
+        self.payoff = self.states[0].new_zeros(self.states[0].shape[:-1])
+
+
+class Party(NamedTuple):
+    """Agents of one population, about to walk."""
+
+    walker: Walker
+    act: Act
+    start: Tensor
+    shocks: Shocks
+
+
+def walk(
+    parties: Mapping[str, Party],
+    first: int = 0,
+    flow: MeanField | None = None,
+    planning: bool = False,
+    mirror: bool = False,
+) -> dict[str, Track]:
+    """Walk from the step `first` to the end, in `flow` or else as the crowd themselves.
+
+    Gradients pass through that crowd only when `planning`. With `mirror`, each step also lands
+    under the opposite noise, and the terminal reward is the mean over both last landings.
+    """
+    tracks = {name: Track([party.start]) for name, party in parties.items()}
+    model, weight = next(iter(parties.values())).walker.model, dict.fromkeys(parties, 1.0)
+
+    def kept(tensor: Tensor) -> Tensor:
+        return tensor if planning else tensor.detach()
+
+    for step in range(first, model.steps):
+        crowds = {}
+        for name, (walker, act, _, _) in parties.items():
+            x = tracks[name].states[-1]
+            seen = walker.states(step, kept(x)) if flow is None else flow.flows[name][step]
+            tracks[name].choices.append(choice := act(step, x, seen))
+            if flow is None:
+                crowds[name] = walker.crowd(seen, Choice(*map(kept, choice)))
+        crowds = together(crowds or {name: each[step] for name, each in _flows(flow).items()})
+        for name, (walker, _, _, shocks) in parties.items():
+            track, crowd = tracks[name], crowds[name]
+            x, common = track.states[-1], shocks.common(step)
+            motion = walker.motion(step, x, track.choices[-1], crowd, shocks.exploration(step))
+            own = shocks.own(step, x.detach())
+            track.states.append(walker.land(step, x, motion, crowd, own, common))
+            if mirror:
+                track.mirrored.append(walker.land(step, x, motion, crowd, -own, -common))
+            track.payoff = torch.add(track.payoff, motion.reward, alpha=weight[name] * model.delta)
+            track.crowds.append(crowd)
+            track.motions.append(motion)
+            weight[name] *= walker.model.discount_factor
+    ends = [{name: track.states[-1] for name, track in tracks.items()}]
+    ends += [{name: track.mirrored[-1] for name, track in tracks.items()}] if mirror else []
+    for end in reversed(ends):
+        crowds = {name: each[-1] for name, each in _flows(flow).items()} or {
+            name: tracks[name].crowds[-1].moved(parties[name].walker.states(model.steps, kept(x)))
+            for name, x in end.items()
+        }
+        crowds = together(crowds)
+        for name, x in end.items():
+            reward = parties[name].walker.model.calls.terminal_reward(x, crowds[name])
+            tracks[name].payoff = tracks[name].payoff + reward * (weight[name] / len(ends))
+    for name, track in tracks.items():
+        track.crowds.append(crowds[name])
+    return tracks
+
+
+def _flows(flow: MeanField | None) -> Mapping[str, MeanField]:
+    return {} if flow is None else flow.flows
+
+
+def flow_of(tracks: Mapping[str, Track], common: Tensor) -> MeanField:
+    """Return the flow of a whole walk whose agents were the crowd."""
+    return MeanField.joint({n: MeanField(tuple(t.crowds), common) for n, t in tracks.items()})
+
+
+def act_of(policy: Policy) -> Act:
+    """Return the choices of one population's `policy`, at its present parameters."""
+    if isinstance(policy, DeepPolicy):
+        slices, space = policy.network.slices(), policy.layout.action_space
+        projected = bool(space.box) and not policy.exploring
+
+        def act(step: int, x: Tensor, crowd: States) -> Choice:
+            mean, log_sd = slices[step](policy.points(x, crowd)).chunk(2, -1)
+            return Choice(space.clamp(mean) if projected else mean, log_sd)
+
+        return act
+    return act_by_plans(policy, plans_of(policy))
+
+
+def act_by_plans(policy: Policy, plans: list[Plan]) -> Act:
+    """Return the choices of a policy whose parameters are laid out in `plans`."""
+
+    def act(step: int, x: Tensor, crowd: States) -> Choice:
+        mean, variance = free_law(policy.act(plans[step], x[None], crowd))
+        return Choice(mean[0], 0.5 * variance[0].log().expand_as(mean[0]))
+
+    return act
