@@ -119,10 +119,15 @@ class Stratified:
         return sobol(self.generator, dim, math.prod(self.shape)).T.reshape(*self.shape, dim)
 
 
+def can_whiten(points: Tensor, x: Tensor) -> bool:
+    """Tell whether the `points` are many enough to stay about normal when they are `whitened`."""
+    return x.shape[-2] >= 4 * (x.shape[-1] + points.shape[-1])
+
+
 def whitened(points: Tensor, x: Tensor) -> Tensor:
     """Give `points` mean 0, unit covariance and no correlation with `x`, if they are enough."""
     count, dim = x.shape[-2:]
-    if count < 4 * (dim + points.shape[-1]):
+    if not can_whiten(points, x):
         return points
     both = torch.cat([x, points], -1)
     both = both - both.mean(-2, keepdim=True)

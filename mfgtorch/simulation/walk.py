@@ -55,11 +55,16 @@ class Walker:
     def __init__(self, model: Model, entropy: Entropy) -> None:
         self.model, self.entropy, self.affine = model, entropy, False
 
+    @property
+    def may_be_affine(self) -> bool:
+        """Whether that route would be of use, if the dynamics turned out to allow it."""
+        dynamics = self.model.dynamics
+        return self.entropy.exploring and not (dynamics.controlled or dynamics.closed_form)
+
     @torch.no_grad()
     def calibrate(self, act: Act, flow: MeanField) -> None:
         """Find out, by calling the game in `flow`, whether the dynamics have that form."""
-        dynamics = self.model.dynamics
-        self.affine = self.entropy.exploring and not (dynamics.controlled or dynamics.closed_form)
+        dynamics, self.affine = self.model.dynamics, self.may_be_affine
         for t, crowd in zip(self.model.times, flow, strict=False):
             if not self.affine:
                 return
@@ -200,6 +205,23 @@ def walk(
 
 def _flows(flow: MeanField | None) -> Mapping[str, MeanField]:
     return {} if flow is None else flow.flows
+
+
+def gradients_of(tracks: Mapping[str, Track], factor: float = 1.0) -> dict[str, Choice]:
+    """Return `factor` times the gradient of all payoffs by each agent's choices, [N, C, n, k]."""
+    choices = [part for track in tracks.values() for choice in track.choices for part in choice]
+    total = torch.stack([track.payoff.sum() for track in tracks.values()]).sum()
+    found = iter(derivatives(factor * total, choices))
+    pairs = {n: [(next(found), next(found)) for _ in track.choices] for n, track in tracks.items()}
+    return {n: Choice(*map(torch.stack, zip(*each, strict=True))) for n, each in pairs.items()}
+
+
+def derivatives(total: Tensor, inputs: list[Tensor]) -> list[Tensor]:
+    """Differentiate `total`, with zeros for the inputs that do not matter to it."""
+    moving = [tensor for tensor in inputs if tensor.requires_grad and total.requires_grad]
+    found = torch.autograd.grad(total, moving, materialize_grads=True) if moving else ()
+    by_identity = dict(zip(map(id, moving), found, strict=True))
+    return [by_identity[id(t)] if id(t) in by_identity else torch.zeros_like(t) for t in inputs]
 
 
 def flow_of(tracks: Mapping[str, Track], common: Tensor) -> MeanField:

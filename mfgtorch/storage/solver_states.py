@@ -17,6 +17,9 @@ ASSESSMENT = Record("error", "gap", "vector")
 HISTORY = Record("iterations", "records", "damping", "reversals")
 WARM_UP = Record("active", "iterations", "calm")
 
+# Its network route
+PACE = Record("steps", "doublings", "blow_ups", "scale", "noisy")
+
 # Fitted value iteration
 REFINEMENT = Record(
     "level", "residuals", "settled", "misfit", "value_misfit", "coarser_misfit", "floor"

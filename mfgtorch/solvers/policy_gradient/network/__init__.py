@@ -1,0 +1,1 @@
+"""The network route: pathwise policy gradient that finds its own units, batch, step and end."""

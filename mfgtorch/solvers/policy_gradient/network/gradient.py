@@ -1,0 +1,109 @@
+"""The pathwise gradient of all populations' payoffs, on one batch."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mfgtorch.policies import Policy, policies_of
+from mfgtorch.population import MeanField
+from mfgtorch.simulation.batches import Windows
+from mfgtorch.simulation.walk import Party, Track, Walker, derivatives, walk
+from mfgtorch.solvers.policy_gradient.network.actors import actor_of
+from mfgtorch.solvers.policy_gradient.network.critic import Critic
+
+Batch = Mapping[str, tuple[Tensor, Windows]]  # each population's initial states and noise
+
+
+class Learner(nn.Module):
+    """One population's actor and critic. Only the critic and the `stiffness` are its own state."""
+
+    stiffness: Tensor  # [k], the usual gradient by an action, for each unit of that action
+
+    def __init__(self, policy: Policy, walker: Walker) -> None:
+        super().__init__()
+        self.walker, self.model = walker, (model := walker.model)
+        self.actor = actor = actor_of(policy, walker.entropy.exploring)
+        self.critic = Critic(model.steps - 1, actor.inputs, actor.features, model.state_dim)
+        self.register_buffer("stiffness", torch.ones(model.action_dim, dtype=torch.float64))
+        self.to(model.device)
+
+    def control(self, track: Track) -> tuple[Tensor, Tensor]:
+        """Return the critic's control variate, and the costates that it predicts on `track`."""
+        steps, chart = range(1, self.model.steps), self.model.state_space.chart
+        predicted = self.critic(self.actor.readings[1:])
+        with torch.no_grad():
+            readings = []
+            for step in steps:
+                x = track.mirrored[step - 1]
+                crowd = self.walker.states(step, x) if self.model.common_dim else track.crowds[step]
+                readings.append(self.actor.read(step, x, crowd))
+            costates = torch.stack([-predicted, self.critic(readings)]) * self.critic.unit
+        landings = chart(torch.stack([*track.states[1:-1], *track.mirrored[:-1]]))
+        return 0.5 * (costates.flatten() @ landings.flatten()), predicted
+
+    @torch.no_grad()
+    def costates(self, track: Track, gradients: Tensor, predicted: Tensor) -> Tensor:
+        """Turn the `gradients` by the inner states into samples of the chart's costates."""
+        space = self.model.state_space
+        if space.positive:
+            x = torch.stack(track.states[1:-1]).flatten(1, 2)
+            gradients = gradients * torch.where(space.positive_mask(x), x, 1.0)
+        return gradients + 0.5 * predicted * self.critic.unit
+
+
+class Seen(NamedTuple):
+    """What one batch has shown of one population."""
+
+    track: Track
+    actions: Tensor  # [N, m, k], each agent's gradient by its mean actions
+    costates: Tensor | None  # [N - 1, m, d]
+
+
+class Gradient:
+    """Differentiates the walks of `policy`. With `noisy` it uses and trains the critics."""
+
+    def __init__(self, policy: Policy, walkers: Mapping[str, Walker], planning: bool) -> None:
+        parts = policies_of(policy)
+        self.learners = {name: Learner(parts[name], walker) for name, walker in walkers.items()}
+        self.own, self.planning, self.noisy = list(policy.parameters()), planning, True
+        self.parameters = self.own + [p for e in self.learners.values() for p in e.parameters()]
+
+    def walk(self, batch: Batch, flow: MeanField | None, mirror: bool = False) -> dict[str, Track]:
+        """Let the policy play one batch."""
+        for learner in self.learners.values():
+            learner.actor.begin()
+        parties = {n: Party(e.walker, e.actor, *batch[n]) for n, e in self.learners.items()}
+        return walk(parties, flow=flow, planning=self.planning, mirror=mirror)
+
+    def __call__(self, batch: Batch, flow: MeanField | None, scale: float) -> dict[str, Seen]:
+        """Set `grad` of all `parameters`. The policy's is that of the payoff times -1 / `scale`."""
+        tracks, predictions = self.walk(batch, flow, self.noisy), {}
+        total = torch.stack([track.payoff.sum() for track in tracks.values()]).sum()
+        watched: list[Tensor] = []
+        for name, track in tracks.items():
+            if self.noisy and len(track.choices) > 1:
+                control, predictions[name] = self.learners[name].control(track)
+                total = total + control
+            watched += [*(choice.mean for choice in track.choices), *track.states[1:-1]]
+        weight = 1 / (scale * track.payoff.numel())
+        found = iter(derivatives(-weight * total, [*self.own, *watched]))
+        for parameter in self.own:
+            parameter.grad = next(found)
+        seen, losses = {}, []
+        for name, track in tracks.items():
+            learner, costates = self.learners[name], None
+            actions = torch.stack([next(found) for _ in track.choices]).flatten(1, 2) / -weight
+            inner = [next(found) for _ in track.choices[1:]]
+            if (held := learner.actor.at_bounds(actions, learner.stiffness)) is not None:
+                losses.append(-weight * held)
+            if name in predictions:
+                by_state = torch.stack(inner).flatten(1, 2) / -weight
+                costates = learner.costates(track, by_state, predictions[name])
+                losses.append(learner.critic.misfit(predictions[name], costates))
+            learner.zero_grad()
+            seen[name] = Seen(track, actions, costates)
+        if losses:
+            torch.autograd.backward(losses, inputs=self.parameters)
+        return seen

@@ -1,0 +1,42 @@
+"""The constants of the network route. All are pure numbers, since it works in units of its own."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # One gradient step
+    rate: float = 0.015  # SOAP's, at the start
+    betas: tuple[float, float] = (0.95, 0.99)
+    precondition_every: int = 20
+    warm_up: int = 20  # steps over which the rate rises
+    half_life: int = 300  # steps after which it has halved
+    averaging: float = 12.0  # the answer averages about the last 1 / `averaging` of the steps
+    clip: float = 5.0  # the longest gradient, against the usual length
+
+    # Batches
+    paths: int = 256
+    most_doublings: int = 3
+    fewest_scenarios: int = 16
+    scenario_paths: int = 1024  # in all scenarios together, under common noise
+    flow_life: int = 10  # steps for which a crowd whose density is read stays frozen
+
+    # Pilots
+    secants: int = 8
+    pilot_paths: int = 2048
+    pilot_steps: int = 30
+    most_pilots: int = 6
+    settled: float = 2.0  # a factor by which scales may still change when the pilots end
+
+    # The run
+    steps_per_iteration: int = 100
+    most_steps: int = 8000
+    most_blow_ups: int = 4
+    check_growth: float = 1.4  # the error is estimated whenever the steps have grown so much
+    first_check: int = 200
+    least_tolerance: float = 0.005
+    tolerance_per_step: float = 1e-5  # the default tolerance grows with the effort spent
+    progress: float = 0.85  # an error above this share of the last one has stalled
+
+
+TUNING = Tuning()
