@@ -117,6 +117,14 @@ class Network(nn.Module):
         trunk, columns = self._laid_out()
         return Slice(trunk, *(column[step] for column in columns))
 
+    def features_from(self, first: int, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `standard` and `features` for the steps from `first` on, of `points` [S, m, D]."""
+        trunk, columns = self._laid_out()
+        bias, *rest = (column[first:, None] for column in columns)
+        each = Slice(trunk, bias.expand(-1, points.shape[1], -1).flatten(0, 1), *rest)
+        y = each.standard(points)
+        return y.view(points.shape), each.features(y).unflatten(0, points.shape[:2])
+
     def _laid_out(self) -> tuple[Trunk, tuple[Tensor, ...]]:
         first, one, time = self.first.split([len(self.first) - 2, 1, 1])
         times = torch.linspace(-1, 1, len(self.clock), dtype=first.dtype, device=first.device)

@@ -15,7 +15,7 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model
 from mfgtorch.model.dynamics import Motion
 from mfgtorch.policies import DeepPolicy, Plan, Policy, plans_of
-from mfgtorch.population import Crowd, MeanField, States, together
+from mfgtorch.population import Crowd, DeferredCrowd, MeanField, States, together
 from mfgtorch.randomness import even_normal
 from mfgtorch.spaces import Gaussian, Law, free_law
 
@@ -85,9 +85,15 @@ class Walker:
 
     def crowd(self, states: States, choice: Choice) -> Crowd:
         """Return the crowd that makes this choice."""
-        if self.entropy.exploring:
-            return Crowd.playing(states, self.law(choice))
-        return Crowd.acting(states, choice.mean, (2 * choice.log_sd[..., :1, :]).exp())
+        graph = torch.is_grad_enabled()
+
+        def build() -> Crowd:
+            with torch.set_grad_enabled(graph):
+                if self.entropy.exploring:
+                    return Crowd.playing(states, self.law(choice))
+                return Crowd.acting(states, choice.mean, (2 * choice.log_sd[..., :1, :]).exp())
+
+        return DeferredCrowd.at(states, build)
 
     def motion(self, step: int, x: Tensor, choice: Choice, crowd: Crowd, z: Tensor) -> Motion:
         """Return the step's coefficients. The reward includes the entropy's bonus."""

@@ -1,6 +1,7 @@
 """A policy while it is trained. It acts, and keeps what it has read for the critic."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,11 @@ class Reading(NamedTuple):
     features: Tensor  # [m, F]
 
 
+def stacked(readings: Sequence[Reading]) -> Reading:
+    """Join the readings of several steps along a new first axis."""
+    return Reading(*map(torch.stack, zip(*readings, strict=True)))
+
+
 class Actor(ABC):
     """Call `begin` before each walk. `readings` then gains one entry in each step."""
 
@@ -35,8 +41,8 @@ class Actor(ABC):
         """Act."""
 
     @abstractmethod
-    def read(self, step: int, x: Tensor, crowd: States) -> Reading:
-        """Read states without acting."""
+    def read(self, states: Sequence[tuple[Tensor, States]]) -> Reading:
+        """Read the `states` and crowds of all steps but the first, without acting."""
 
     def at_bounds(self, gradients: Tensor, stiffness: Tensor) -> Tensor | None:
         """Return the objective of the actions that a bound has held, if any can be held."""
@@ -64,9 +70,9 @@ class DeepActor(Actor):
         mean, log_sd = outputs.unflatten(0, x.shape[:-1]).chunk(2, -1)
         return Choice(self.space.clamp(mean) if self.projected else mean, log_sd)
 
-    def read(self, step: int, x: Tensor, crowd: States) -> Reading:
-        y = self.slices[step].standard(self.policy.points(x, crowd))
-        return Reading(y, self.slices[step].features(y))
+    def read(self, states: Sequence[tuple[Tensor, States]]) -> Reading:
+        points = torch.stack([self.policy.points(x, crowd) for x, crowd in states])
+        return Reading(*self.policy.network.features_from(1, points.flatten(1, 2)))
 
     def at_bounds(self, gradients: Tensor, stiffness: Tensor) -> Tensor | None:
         """A projection passes no gradient, so an action that met a bound would stay there.
@@ -100,8 +106,8 @@ class NamedActor(Actor):
         self.readings.append(self._reading(x, crowd, choice))
         return choice
 
-    def read(self, step: int, x: Tensor, crowd: States) -> Reading:
-        return self._reading(x, crowd, self.act(step, x, crowd))
+    def read(self, states: Sequence[tuple[Tensor, States]]) -> Reading:
+        return stacked([self._reading(*at, self.act(s, *at)) for s, at in enumerate(states, 1)])
 
     @torch.no_grad()
     def _reading(self, x: Tensor, crowd: States, choice: Choice) -> Reading:

@@ -6,8 +6,6 @@ since X̃ and X have one law. It cancels the part of the gradient's noise that i
 shock. So a poor critic costs variance, and never bias.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
@@ -26,9 +24,9 @@ class Critic(nn.Module):
         self.head = nn.Parameter(torch.zeros(features, dim, dtype=torch.float32))
         self.register_buffer("unit", torch.ones(steps, 1, dim, dtype=torch.float64))
 
-    def forward(self, readings: Sequence[Reading]) -> Tensor:
+    def forward(self, readings: Reading) -> Tensor:
         """Return the costates [S, m, d], in `unit`s."""
-        inputs, features = map(torch.stack, zip(*readings, strict=True))
+        inputs, features = readings
         slope, intercept = self.affine.split([inputs.shape[-1], 1], 1)
         return torch.baddbmm(intercept, inputs, slope) + 0.5 * features @ self.head
 

@@ -10,7 +10,7 @@ from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.batches import Windows
 from mfgtorch.simulation.walk import Party, Track, Walker, derivatives, walk
-from mfgtorch.solvers.policy_gradient.network.actors import actor_of
+from mfgtorch.solvers.policy_gradient.network.actors import actor_of, stacked
 from mfgtorch.solvers.policy_gradient.network.critic import Critic
 
 Batch = Mapping[str, tuple[Tensor, Windows]]  # each population's initial states and noise
@@ -31,15 +31,15 @@ class Learner(nn.Module):
 
     def control(self, track: Track) -> tuple[Tensor, Tensor]:
         """Return the critic's control variate, and the costates that it predicts on `track`."""
-        steps, chart = range(1, self.model.steps), self.model.state_space.chart
-        predicted = self.critic(self.actor.readings[1:])
+        model, chart = self.model, self.model.state_space.chart
+        predicted = self.critic(stacked(self.actor.readings[1:]))
         with torch.no_grad():
-            readings = []
-            for step in steps:
-                x = track.mirrored[step - 1]
-                crowd = self.walker.states(step, x) if self.model.common_dim else track.crowds[step]
-                readings.append(self.actor.read(step, x, crowd))
-            costates = torch.stack([-predicted, self.critic(readings)]) * self.critic.unit
+            states = [
+                (x, self.walker.states(step, x) if model.common_dim else track.crowds[step])
+                for step, x in enumerate(track.mirrored[:-1], 1)
+            ]
+            mirrored = self.critic(self.actor.read(states))
+            costates = torch.stack([-predicted, mirrored]) * self.critic.unit
         landings = chart(torch.stack([*track.states[1:-1], *track.mirrored[:-1]]))
         return 0.5 * (costates.flatten() @ landings.flatten()), predicted
 

@@ -142,7 +142,7 @@ class Pilots:
 
         def attempt() -> tuple[Tensor, ...]:
             seen.update(trainer.gradient(batch, None, trainer.pace.scale))
-            return tuple(part for e in seen.values() for part in (e.track.payoff, e.actions))
+            return tuple(part for e in seen.values() for part in (e.track.payoff.detach(), e.actions))
 
         finite(trainer.model.calls, attempt)
         return seen
