@@ -14,6 +14,9 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 _RANK = 16  # projections that are squared, and as many that are gated
+# The trunk reads no further, in standard deviations. A feedback that grew faster than linearly
+# would throw a stray agent further with each step.
+_REACH = 5.0
 
 
 class Trunk(NamedTuple):
@@ -46,7 +49,8 @@ class Slice(NamedTuple):
         """Return the trunk's last layer at the `standard` points `y`."""
         first, squares, hidden, (gate, gate_bias), _ = self.trunk
         rank, width = squares.shape
-        h, squared, gated = torch.addmm(self.bias, y, first).split([width, rank, rank], -1)
+        projections = torch.addmm(self.bias, y.clamp(-_REACH, _REACH), first)
+        h, squared, gated = projections.split([width, rank, rank], -1)
         h = silu(torch.addmm(h, squared.square(), squares))
         for weight, bias in hidden:
             h = h + silu(torch.addmm(bias, h, weight))

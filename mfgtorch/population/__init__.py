@@ -4,6 +4,12 @@ from mfgtorch.population.averages import PairFunction, pair_values, pairwise_mea
 from mfgtorch.population.crowd import Crowd, States, together
 from mfgtorch.population.deferred import DeferredCrowd
 from mfgtorch.population.extrapolation import extrapolated_states
-from mfgtorch.population.features import bounded_features, charted, coordinates, summary_of
+from mfgtorch.population.features import (
+    bounded_features,
+    charted,
+    coordinates,
+    plain_features,
+    summary_of,
+)
 from mfgtorch.population.flow import MeanField, has_exploded
 from mfgtorch.population.survivors import check_remaining, check_survivors, donors, taken

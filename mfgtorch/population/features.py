@@ -34,3 +34,13 @@ def bounded_features(crowd: States, scale: Tensor, x: Tensor) -> Tensor:
     periods = x.new_tensor([crowd.space.period_of(axis) for axis in range(x.shape[-1])])
     angles = torch.where(periods > 0, TURN * x / periods, 2 * ((x - crowd.mean) / scale).atan())
     return torch.cat([angles.sin(), angles.cos(), torch.ones_like(x[..., :1])], -1)
+
+
+def plain_features(space: StateSpace, x: Tensor, crowd: States | None) -> Tensor:
+    """Return the embedded states `x` [C, n, d], and their mean and log spread in any `crowd`."""
+    y = space.embed(x)
+    if crowd is None:
+        return y
+    mean, variance = StateSpace().moments(space.embed(crowd.particles), crowd.shares)
+    spread = torch.where(variance > 1e-18 * mean.square(), variance, 1.0).log()
+    return torch.cat(torch.broadcast_tensors(y - mean, mean, spread), -1)

@@ -1,7 +1,7 @@
 """Noise for many walks, drawn ahead and kept on the device."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,10 +64,8 @@ class Windows:
     offsets: Sequence[Sequence[int]]
 
     def own(self, step: int, x: Tensor) -> Tensor:
-        noise, agents = self._window(self.pool.own, self.offsets[step][0]), self.pool.size.agents
-        if self.pool.white and can_whiten(noise, x):
-            return whitened(noise, self.pool.model.state_space.chart(x))
-        return (noise - noise.mean(-2, keepdim=True)) * math.sqrt(agents / (agents - 1))
+        noise = self._window(self.pool.own, self.offsets[step][0])
+        return balanced(noise, self.pool.model.state_space.chart(x), self.pool.white)
 
     def exploration(self, step: int) -> Tensor:
         return self._window(self.pool.exploration, self.offsets[step][1])
@@ -81,3 +79,22 @@ class Windows:
 
     def _window(self, pool: Tensor, offset: int) -> Tensor:
         return pool[offset : offset + self.pool.size.paths].unflatten(0, self.pool.size)
+
+
+Batch = Mapping[str, tuple[Tensor, Windows]]  # each population's initial states and noise
+
+
+def draw_batches(
+    models: Mapping[str, Model], size: Size, count: int, generator: torch.Generator, white: bool
+) -> list[Batch]:
+    """Draw `count` batches of all populations."""
+    pools = {name: Batches(model, size, count, generator, white) for name, model in models.items()}
+    return [{name: pool[index] for name, pool in pools.items()} for index in range(count)]
+
+
+def balanced(noise: Tensor, y: Tensor, white: bool) -> Tensor:
+    """Centre the `noise` of agents at the points `y` [C, n, d], or make it `white` if they allow."""
+    if white and can_whiten(noise, y):
+        return whitened(noise, y)
+    agents = y.shape[-2]
+    return (noise - noise.mean(-2, keepdim=True)) * math.sqrt(agents / (agents - 1))

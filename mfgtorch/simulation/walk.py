@@ -230,6 +230,12 @@ def derivatives(total: Tensor, inputs: list[Tensor]) -> list[Tensor]:
     return [by_identity[id(t)] if id(t) in by_identity else torch.zeros_like(t) for t in inputs]
 
 
+def meets_noise(track: Track) -> bool:
+    """Tell whether the opposite noise would have led anywhere else, on a mirrored walk."""
+    pairs = zip(track.states[1:], track.mirrored, strict=True)
+    return any(not torch.allclose(x, other, rtol=1e-12, atol=1e-100) for x, other in pairs)
+
+
 def flow_of(tracks: Mapping[str, Track], common: Tensor) -> MeanField:
     """Return the flow of a whole walk whose agents were the crowd."""
     return MeanField.joint({n: MeanField(tuple(t.crowds), common) for n, t in tracks.items()})

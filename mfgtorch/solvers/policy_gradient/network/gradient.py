@@ -8,12 +8,10 @@ from torch import Tensor, nn
 
 from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import MeanField
-from mfgtorch.simulation.batches import Windows
+from mfgtorch.simulation.batches import Batch
 from mfgtorch.simulation.walk import Party, Track, Walker, derivatives, walk
 from mfgtorch.solvers.policy_gradient.network.actors import actor_of, stacked
 from mfgtorch.solvers.policy_gradient.network.critic import Critic
-
-Batch = Mapping[str, tuple[Tensor, Windows]]  # each population's initial states and noise
 
 
 class Learner(nn.Module):

@@ -11,10 +11,10 @@ from mfgtorch.policies import DeepPolicy, Policy, policies_of
 from mfgtorch.policies.deep import NO_LOG_SD
 from mfgtorch.population import States
 from mfgtorch.randomness import normal
-from mfgtorch.simulation.batches import Size
-from mfgtorch.simulation.walk import Act, Choice, Party, Track, act_of, flow_of, walk
+from mfgtorch.simulation.batches import Batch, Size
+from mfgtorch.simulation.walk import Act, Choice, Party, Track, act_of, flow_of, meets_noise, walk
 from mfgtorch.solvers.policy_gradient.network.actors import DeepActor
-from mfgtorch.solvers.policy_gradient.network.gradient import Batch, Seen
+from mfgtorch.solvers.policy_gradient.network.gradient import Seen
 from mfgtorch.solvers.policy_gradient.network.scales import find_units, focus, rescale
 from mfgtorch.solvers.policy_gradient.network.trainer import Trainer
 from mfgtorch.solvers.policy_gradient.network.tuning import TUNING
@@ -49,7 +49,8 @@ class Pilots:
             self._imitate(teacher)
         self._measure(learned=False)
         for pilot in range(TUNING.most_pilots):
-            trainer.run(TUNING.pilot_steps, self.generator)
+            if trainer.run(TUNING.pilot_steps, self.generator) is None:
+                continue
             trainer.iterate.load_state_dict(trainer.policy.state_dict())
             if self._measure(learned=True) < TUNING.settled and pilot:
                 break
@@ -131,7 +132,7 @@ class Pilots:
                 learner.stiffness.copy_(pull / unit)
             stake += float((learner.stiffness * unit.square()).sum()) * len(actions)
         trainer.pace.scale = stake + trainer.entropy.total * trainer.model.delta or 1.0
-        trainer.pace.noisy = any(_meets_noise(each.track) for each in seen.values())
+        trainer.pace.noisy = any(meets_noise(each.track) for each in seen.values())
         trainer.restart()
         return change
 
@@ -142,12 +143,9 @@ class Pilots:
 
         def attempt() -> tuple[Tensor, ...]:
             seen.update(trainer.gradient(batch, None, trainer.pace.scale))
-            return tuple(part for e in seen.values() for part in (e.track.payoff.detach(), e.actions))
+            return tuple(
+                part for e in seen.values() for part in (e.track.payoff.detach(), e.actions)
+            )
 
         finite(trainer.model.calls, attempt)
         return seen
-
-
-def _meets_noise(track: Track) -> bool:
-    pairs = zip(track.states[1:], track.mirrored, strict=True)
-    return any(not torch.allclose(x, other, rtol=1e-12, atol=1e-100) for x, other in pairs)

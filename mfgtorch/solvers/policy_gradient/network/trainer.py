@@ -18,10 +18,10 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model
 from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import MeanField
-from mfgtorch.simulation.batches import Batches, Size
+from mfgtorch.simulation.batches import Batch, Size, draw_batches
 from mfgtorch.simulation.simulator import Usage
 from mfgtorch.simulation.walk import Walker, flow_of
-from mfgtorch.solvers.policy_gradient.network.gradient import Batch, Gradient
+from mfgtorch.solvers.policy_gradient.network.gradient import Gradient
 from mfgtorch.solvers.policy_gradient.network.tuning import TUNING
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import PACE
@@ -92,9 +92,7 @@ class Trainer:
         self, size: Size, count: int, generator: torch.Generator, white: bool = False
     ) -> list[Batch]:
         """Draw `count` batches of all populations."""
-        white = white or self.model.common_dim > 0
-        pools = {n: Batches(m, size, count, generator, white) for n, m in self.models.items()}
-        return [{name: pool[index] for name, pool in pools.items()} for index in range(count)]
+        return draw_batches(self.models, size, count, generator, white or self.model.common_dim > 0)
 
     def run(self, count: int, generator: torch.Generator) -> dict[str, float] | None:
         """Take `count` steps. Return the mean payoffs, or None if the steps had to be undone."""

@@ -1,0 +1,173 @@
+"""Gathers improvements over the steps, in rounds, until they bound the error well enough."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.policies import Policy, policies_of
+from mfgtorch.population import MeanField
+from mfgtorch.simulation.batches import Batch, Size, draw_batches
+from mfgtorch.simulation.lookahead.feedback import Correctable, Feedback
+from mfgtorch.simulation.lookahead.newton import Improvement, improve
+from mfgtorch.simulation.lookahead.norms import Mean, Norms
+from mfgtorch.simulation.lookahead.replicas import Futures, Probes
+from mfgtorch.simulation.walk import Choice, Party, Track, Walker, act_of, meets_noise, walk
+
+_STEPS = 12  # from which agents look ahead
+_MARGIN = 1.1  # for what Newton's step misses
+_SHARP = 1.25  # a bound this near its estimate gains little from more rounds
+_FEEDBACK_PATHS = 2048
+
+
+class Effort(NamedTuple):
+    """The probes of one step in one round, and the futures of each."""
+
+    probes: Size
+    groups: int
+    pairs: int
+
+
+# Noise calls for many futures of few probes. Probes that are their own crowd must be many.
+_NOISY = Effort(Size(1, 64), 8, 6)
+_NOISELESS = Effort(Size(1, 256), 2, 1)
+_PLANNED = Effort(Size(1, 256), 6, 2)
+_COMMON = Effort(Size(6, 128), 4, 1)
+
+
+class Estimate(NamedTuple):
+    """One population's relative error."""
+
+    bound: float  # which holds with a confidence of about 97%
+    value: float  # the best guess
+    shape: float  # the part that no normal law can remove
+    gain: Mean  # the exploitability, to second order
+
+
+class Lookahead:
+    """Examines `policy`, whose parameters must need no gradient and whose flow is `flow`."""
+
+    def __init__(
+        self,
+        walkers: Mapping[str, Walker],
+        policy: Policy,
+        flow: MeanField,
+        planning: bool,
+        generator: torch.Generator,
+        count: Callable[[int], None],
+    ) -> None:
+        self.walkers, self.flow, self.planning = walkers, flow, planning
+        self.generator, self.count = generator, count
+        self.model = model = next(iter(walkers.values())).model
+        self.acts = {name: act_of(part) for name, part in policies_of(policy).items()}
+        # Where the crowd's future depends on the noise or on the choice, the probes are a crowd.
+        self.frozen = None if planning or model.common_dim else flow
+        chosen = torch.linspace(0, model.steps - 1, min(_STEPS, model.steps)).round().long()
+        self.steps: list[int] = chosen.tolist()
+        self.nearest: list[int] = (
+            (torch.arange(model.steps)[:, None] - chosen).abs().argmin(1).tolist()
+        )
+        self.found: dict[str, list[Improvement]] = {name: [] for name in walkers}
+        self.scales = {name: _size_of_actions(flow.of(name)) for name in walkers}
+
+    @torch.no_grad()
+    def estimate(self, wanted: float, rounds: int, thorough: bool = False) -> dict[str, Estimate]:
+        """Add up to `rounds` rounds, while it is in doubt whether the error is within `wanted`.
+
+        The crowd's reaction is only measured if the error could be, or if it must be `thorough`.
+        """
+        for _ in range(rounds):
+            self._round()
+            estimates = {name: self._estimate(name, 0.0) for name in self.walkers}
+            bound, value = (max(each[i] for each in estimates.values()) for i in range(2))
+            if not bound > max(wanted, _SHARP * _MARGIN * value) or (value > wanted > 0):
+                break
+        if math.isfinite(bound) and (thorough or bound <= wanted):
+            return {name: self._estimate(name, self.feedback.excess(name)) for name in self.walkers}
+        return estimates
+
+    @cached_property
+    @torch.no_grad()
+    def feedback(self) -> Feedback:
+        """The crowd's reaction. It needs one round of `estimate`."""
+        teams = {}
+        for name, walker in self.walkers.items():
+            norms, inverses = self._norms(name), [self.found[name][i].inverse for i in self.nearest]
+            sensitivity = norms.average(lambda each: each.sensitivity[None, None])
+            unit = norms.units.chunk(2)[0] / sensitivity.sqrt()
+            teams[name] = Correctable(walker, self.acts[name], inverses, self.scales[name], unit)
+        size = Size(1, max(_FEEDBACK_PATHS, 16 * self.model.state_dim))
+        size = Size(64, self._agents(64)) if self.model.common_dim else size
+        return Feedback(teams, self._batches(size, 2), self.planning, self.count)
+
+    @cached_property
+    def _effort(self) -> Effort:
+        if self.model.common_dim:
+            return _COMMON._replace(probes=Size(_COMMON.probes.scenarios, self._agents(128)))
+        if not any(map(meets_noise, self._walk(Size(1, 64), mirror=True).values())):
+            return _NOISELESS
+        return _PLANNED if self.planning else _NOISY
+
+    def _agents(self, least: int) -> int:
+        return min(max(least, 8 * self.model.state_dim), 2 * least)
+
+    def _batches(self, size: Size, count: int) -> list[Batch]:
+        models = {name: walker.model for name, walker in self.walkers.items()}
+        return draw_batches(models, size, count, self.generator, white=True)
+
+    def _walk(self, size: Size, mirror: bool = False) -> dict[str, Track]:
+        self.count(size.paths * len(self.walkers))
+        (batch,) = self._batches(size, 1)
+        parties = {n: Party(walker, self.acts[n], *batch[n]) for n, walker in self.walkers.items()}
+        return walk(parties, flow=self.frozen, mirror=mirror)
+
+    def _round(self) -> None:
+        (scenarios, agents), groups, pairs = self._effort
+        # Each step has probes of its own, so that the steps' errors are independent.
+        many = len(self.steps)
+        tracks = self._walk(
+            Size(1, many * agents) if self.frozen else Size(many * scenarios, agents)
+        )
+        for name, walker in self.walkers.items():
+            parts = (self.acts[name], self.frozen, self.planning, self.generator, self.count)
+            futures, track = Futures(name, walker, *parts), tracks[name]
+            for index, step in enumerate(self.steps):
+                x, *choice = (
+                    each.reshape(many, scenarios, agents, -1)[index]
+                    for each in (track.states[step], *track.choices[step])
+                )
+                crowd = track.crowds[step]
+                if not self.frozen:
+                    crowd = walker.crowd(walker.states(step, x), Choice(*choice))
+                probes = Probes(x, Choice(*choice), crowd)
+                self.found[name].append(improve(futures, probes, self.scales[name], groups, pairs))
+
+    def _norms(self, name: str) -> Norms:
+        found, exploring = self.found[name], self.walkers[name].entropy.exploring
+        rounds = len(found) // len(self.steps)
+        shares = [
+            self.nearest.count(i) / (rounds * self.model.steps) for i in range(len(self.steps))
+        ]
+        return Norms(found, shares * rounds, None if exploring else self.scales[name])
+
+    def _estimate(self, name: str, excess: float) -> Estimate:
+        found, walker = self.found[name], self.walkers[name]
+        if not all((each.changes.square().sum() + each.shape.sum()).isfinite() for each in found):
+            return Estimate(math.inf, math.inf, 0.0, Mean(math.inf, 0.0))
+        norms = self._norms(name)
+        parts = list(zip(norms.squares(), norms.shapes(), (excess, 0.0), strict=True))
+        bound = max(square.high + shape + more for square, shape, more in parts)
+        value = max(max(square.value, 0.0) + shape + more for square, shape, more in parts)
+        factors = [walker.model.discount_factor**step * self.model.steps for step in self.steps]
+        gains = [each.gains * factors[i % len(factors)] for i, each in enumerate(found)]
+        shape = math.sqrt(max(norms.shapes()))
+        return Estimate(_MARGIN * math.sqrt(bound), math.sqrt(value), shape, norms.mean(gains))
+
+
+def _size_of_actions(flow: MeanField) -> Tensor:
+    squares = torch.stack([crowd.actions.square().mean((0, 1)) for crowd in flow.crowds[:-1]])
+    size = squares.mean(0).sqrt()
+    return torch.where(size > 0, size, 1.0)

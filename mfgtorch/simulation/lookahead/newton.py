@@ -1,0 +1,95 @@
+"""One step of policy iteration at single states, by Newton's method on the Q-function.
+
+Policy iteration converges quadratically (Puterman and Brumelle, 1979), so near a best response
+this step is the policy's whole distance from it.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.approximation import least_squares
+from mfgtorch.randomness import normal
+from mfgtorch.simulation.lookahead.replicas import Futures, Probes
+from mfgtorch.simulation.lookahead.shape import shape_change
+from mfgtorch.simulation.walk import Choice, Walker
+from mfgtorch.spaces import mean_and_sd
+
+_NUDGE = 0.05  # in standard deviations, or without entropy in the actions' unit
+_NUDGES_EACH, _FEWEST_NUDGES = 32, 4  # for each coordinate of a choice, and for each probe
+_LOCAL = 3.0  # the most by which one state's curvature is taken to differ from the step's
+_FLAT = 1e-6  # the least curvature, against the largest
+_SMALL = 1e-4  # the share of a step at which the change of the moments is read
+
+
+class Improvement(NamedTuple):
+    """What the probes [C, n] of one step would change, by G independent groups of futures."""
+
+    laws: Tensor  # [C, n, 2k], the actions' means and deviations
+    changes: Tensor  # [G, C, n, 2k], of those
+    gains: Tensor  # [C, n], in payoff
+    shape: Tensor  # [C, n', 2k], the further change if the law need not be normal
+    inverse: Tensor  # [k, k], the inverse curvature by the mean, in the units of `scale_of`
+    sensitivity: Tensor  # [k], the mean square of the action's derivative by its free coordinate
+
+
+def scale_of(walker: Walker, choice: Choice, unit: Tensor) -> Tensor:
+    """Return the units of the mean in which the curvature is most alike between states."""
+    return choice.log_sd.exp() if walker.entropy.exploring else unit.expand_as(choice.mean)
+
+
+def cross(first: Tensor, second: Tensor) -> Tensor:
+    """Average the products over all pairs of different groups, in which their noise cancels."""
+    count = len(first)
+    return (first.sum(0) * second.sum(0) - (first * second).sum(0)) / (count * (count - 1))
+
+
+def improve(futures: Futures, probes: Probes, unit: Tensor, groups: int, pairs: int) -> Improvement:
+    """Look ahead from `probes`, with `groups` of so many `pairs` of futures each."""
+    walker, (mean, _) = futures.walker, probes.choice
+    exploring, space, dim = walker.entropy.exploring, walker.model.action_space, mean.shape[-1]
+    # Without entropy the deviation is no choice, and its scale of 0 leaves it out.
+    scale = scale_of(walker, probes.choice, unit)
+    scale, size = torch.cat([scale, torch.full_like(scale, exploring)], -1), dim * (1 + exploring)
+    wanted = max(_FEWEST_NUDGES, math.ceil(_NUDGES_EACH * size / mean.shape[:-1].numel()))
+    signs = normal(futures.generator, min(wanted, 2 * groups * pairs), *scale.shape).sign()
+    nudges = _NUDGE * scale * signs.to(scale)
+    if space.box and not exploring:
+        ahead = mean + nudges[..., :dim]
+        nudges[..., :dim] *= torch.where(space.clamp(ahead) == ahead, 1.0, -1.0)
+    slopes = futures.slopes(probes, groups * pairs, nudges)
+    falls = (slopes.choice[: len(nudges)] - slopes.nudged) * scale
+    inverse, local = _curvature((nudges / scale)[..., :size], falls[..., :size])
+    gradients = slopes.choice.unflatten(0, (groups, -1)).mean(1)[..., :size]
+    scale, laws = scale[..., :size], mean_and_sd(walker.law(probes.choice))
+    free = torch.ones_like(scale)
+    if space.box and not exploring:
+        free = (space.clamp(mean + gradients.mean(0).sign() * scale) != mean).to(scale)
+    steps = (gradients * scale * free) @ inverse * scale * free / local
+    if exploring:
+        moved = Choice(*(torch.cat(probes.choice, -1) + _SMALL * steps).chunk(2, -1))
+        changes = (mean_and_sd(walker.law(moved)) - laws) / _SMALL
+        shape = shape_change(walker, probes, slopes, futures.generator)
+        sensitivity = (laws[..., dim:] / scale[..., :dim]).square().mean((0, 1))
+    else:
+        steps = space.clamp(mean + steps) - mean
+        changes = torch.cat([steps, torch.zeros_like(steps)], -1)
+        shape, sensitivity = torch.zeros_like(laws[:, :1]), torch.ones_like(unit)
+    gains = 0.5 * cross(gradients, steps).sum(-1)
+    return Improvement(laws, changes, gains, shape, inverse[:dim, :dim], sensitivity)
+
+
+def _curvature(nudges: Tensor, falls: Tensor) -> tuple[Tensor, Tensor]:
+    """Regress the gradients' `falls` on the `nudges` [R, C, n, p].
+
+    Return the inverse of that matrix, and each probe's curvature [C, n, 1] against it.
+    """
+    rows = [each.flatten(0, -2).T.nan_to_num(0, 0, 0) for each in (nudges, falls)]
+    hessian = least_squares(*rows, 1e-9 * _NUDGE**2)
+    sizes, axes = torch.linalg.eigh(0.5 * (hessian + hessian.T))
+    sizes = sizes.abs().clamp_min(_FLAT * float(sizes.abs().max()) + 1e-100)
+    inverse = (axes / sizes) @ axes.T
+    local = (falls @ inverse * nudges).sum((0, -1)) / nudges.square().sum((0, -1))
+    return inverse, local.clamp(1 / _LOCAL, _LOCAL)[..., None]
