@@ -17,8 +17,8 @@ from mfgtorch.entropy import Entropy, ShannonEntropy
 from mfgtorch.equilibrium import Feature, Hints, SelfConsistent, Settings, UpdateRule
 from mfgtorch.errors import RunError, SettingError, check_choice, check_count, check_instance
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.evaluation.game_study import studies_of
 from mfgtorch.evaluation.options import Evaluation
+from mfgtorch.evaluation.studies import studies_of
 from mfgtorch.games import BlackBox, Problem, games_of
 from mfgtorch.model import check_declarations, declared_box, thawed
 from mfgtorch.policies import (
@@ -335,7 +335,7 @@ def _preferred_policy(
         return start.trained.policy
     # Policy gradient's cost grows with the square of the steps.
     policy = AutoPolicy() if start or continuous else game.default_policy()
-    named = saved and saved["policy"]["_target_"] != AUTO_TARGET
+    named = saved and saved["policy"]["_target_"] not in (AUTO_TARGET, target_of(DeepPolicy))
     return game.parametric_policy() if named and isinstance(policy, AutoPolicy) else policy
 
 

@@ -8,7 +8,7 @@ from mfgtorch.approximation.gaussian_step import MeshFunction, kernel, push_mass
 from mfgtorch.approximation.landing import gauss_hermite
 from mfgtorch.approximation.mesh import Mesh, along_axes, cartesian, cubic_weights
 from mfgtorch.approximation.mesh_tables import MeshTables, edges_of
-from mfgtorch.approximation.network import Network, Slice
+from mfgtorch.approximation.network import Network, affine_fit, soap, standardising
 from mfgtorch.approximation.placement import place_rbfs
 from mfgtorch.approximation.potential import potential
 from mfgtorch.approximation.regression import NormalEquations, Regression, least_squares

@@ -7,12 +7,16 @@ that vary with the state are what feedback laws are made of.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from mfgtorch.approximation.regression import least_squares
+
+_ROUNDING = 1e-9  # a spread below this share of the mean is none
 _RANK = 16  # projections that are squared, and as many that are gated
 # The trunk reads no further, in standard deviations. A feedback that grew faster than linearly
 # would throw a stray agent further with each step.
@@ -62,6 +66,10 @@ class Slice(NamedTuple):
         own = torch.addmm(affine, features, self.trunk.last, alpha=0.5)
         return torch.addcmul(self.offset, own.to(self.unit.dtype), self.unit)
 
+    def reaches(self, points: Tensor) -> bool:
+        """Tell whether the trunk reads all the `points` as they are."""
+        return bool((self.standard(points).abs() <= _REACH).all())
+
     def __call__(self, points: Tensor) -> Tensor:
         y = self.standard(points)
         return self.outputs(y, self.features(y)).unflatten(0, points.shape[:-1])
@@ -97,6 +105,14 @@ class Network(nn.Module):
         ):
             self.register_buffer(name, torch.full((steps, size), value, dtype=torch.float64))
 
+    @staticmethod
+    def from_state_dict(state: Mapping[str, Tensor]) -> "Network":
+        """Rebuild a trained network, with the sizes of its saved weights."""
+        (steps, inputs), depth = state["centre"].shape, sum("hidden" in name for name in state)
+        network = Network(steps, inputs, state["unit"].shape[1], state["clock"].shape[1], depth)
+        network.load_state_dict(state)
+        return network.requires_grad_(False)
+
     @property
     def feature_count(self) -> int:
         """The width of the trunk's last layer."""
@@ -120,6 +136,12 @@ class Network(nn.Module):
         """Return the network at one step."""
         trunk, columns = self._laid_out()
         return Slice(trunk, *(column[step] for column in columns))
+
+    def in_own_units(self, points: Tensor) -> Tensor:
+        """Return the outputs at all steps' `points` [N, m, D], before `unit` and `offset`."""
+        y, features = self.features_from(0, points)
+        slopes, intercepts = self.affine.split([y.shape[-1], 1], 1)
+        return torch.baddbmm(intercepts, y, slopes) + 0.5 * features @ self.last
 
     def features_from(self, first: int, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return `standard` and `features` for the steps from `first` on, of `points` [S, m, D]."""
@@ -152,3 +174,27 @@ class Network(nn.Module):
 def _with_bias(matrix: Tensor) -> tuple[Tensor, Tensor]:
     weight, bias = matrix.split([len(matrix) - 1, 1])
     return weight, bias
+
+
+def affine_fit(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Regress `targets` [S, m, T] on `inputs` [S, m, D] of size 1. The intercept comes last."""
+    design = nn.functional.pad(inputs.to(targets), (0, 1), value=1.0)
+    coefficients = least_squares(design.mT, targets.mT, 1e-3 * design.shape[1]).mT
+    return coefficients, targets - design @ coefficients
+
+
+def standardising(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a `centre` and a `gain` for `points` [N, m, D]. An input without spread is not read."""
+    centre, variance = points.mean(1), points.var(1)
+    spread = variance > _ROUNDING**2 * centre.square()
+    # A narrow crowd that travels far would otherwise leave its scale whenever its path changed.
+    variance = variance + 0.01 * points.flatten(0, 1).var(0)
+    return centre, torch.where(spread, variance.rsqrt(), 0.0)
+
+
+def soap(parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
+    """Return the SOAP optimizer (Vyas et al., 2025), for gradients of a size near 1 in all."""
+    from pytorch_optimizer import SOAP  # it takes most of a second to import
+
+    options = {"betas": (0.95, 0.99), "precondition_frequency": 20, "eps": 1e-10}
+    return cast(torch.optim.Optimizer, SOAP(list(parameters), weight_decay=0.0, **options))

@@ -20,6 +20,7 @@ from mfgtorch.bellman.problem import BellmanProblem, Shocks
 from mfgtorch.bellman.value_functions import (
     ValueFits,
     ValueFunction,
+    ValueNetwork,
     ValueSum,
     ValueTables,
     value_function_from,

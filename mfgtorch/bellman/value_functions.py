@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Basis, Exponential, FittedValue, MeshTables
+from mfgtorch.approximation import Basis, Exponential, FittedValue, MeshTables, Network
 from mfgtorch.arrays import as_array
 from mfgtorch.policies import Layout
-from mfgtorch.population import States, charted, coordinates, summary_of
+from mfgtorch.population import States, charted, coordinates, plain_features, summary_of
 from mfgtorch.storage.records import BASIS, EXPONENTIAL, State
 
 _CHUNK = 2**14  # states in one call of a fit
@@ -103,6 +103,31 @@ class ValueFits(ValueFunction):
 
 
 @dataclass(frozen=True)
+class ValueNetwork(ValueFunction):
+    """A network of the step and the `plain_features`, read at every `stride`-th of its steps."""
+
+    layout: Layout
+    network: Network
+    stride: int = 1
+
+    def at(self, step: int, x: Tensor, crowd: States) -> Tensor:
+        return self.network.to(x.device).at(step * self.stride)(self._points(x, crowd))[..., 0]
+
+    def covers(self, step: int, x: Tensor, crowd: States) -> bool:
+        return self.network.to(x.device).at(step * self.stride).reaches(self._points(x, crowd))
+
+    def every(self, stride: int) -> "ValueNetwork":
+        return ValueNetwork(self.layout, self.network, self.stride * stride)
+
+    def state_dict(self) -> State:
+        return {"kind": "network", "weights": self.network.state_dict(), "stride": self.stride}
+
+    def _points(self, x: Tensor, crowd: States) -> Tensor:
+        layout = self.layout
+        return plain_features(layout.state_space, x, crowd if layout.common_noise else None)
+
+
+@dataclass(frozen=True)
 class ValueSum(ValueFunction):
     """A weighted sum of value functions, such as an extrapolation."""
 
@@ -133,6 +158,8 @@ def value_function_from(state: State, layout: Layout) -> ValueFunction:
         return ValueTables(layout, MeshTables.from_state_dict(state))
     if state["kind"] == "fits":
         return ValueFits(layout, tuple(f and _parsed(f) for f in state["fits"]), state["reason"])
+    if state["kind"] == "network":
+        return ValueNetwork(layout, Network.from_state_dict(state["weights"]), state["stride"])
     parts = tuple(value_function_from(part, layout) for part in state["parts"])
     return ValueSum(parts, state["weights"])
 

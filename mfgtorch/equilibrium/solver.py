@@ -99,6 +99,8 @@ class Solver(pl.LightningModule, ABC):
     """
 
     name: ClassVar[str]
+    state_name: ClassVar[str] = ""  # of its saved state, where two routes share a `name`
+    differentiates: ClassVar[bool] = False  # whether autograd always runs through the game
     supports: ClassVar[Feature]
     remedies: ClassVar[Mapping[Feature, str]] = {}  # for features that it does not support
     activity: ClassVar[str] = "learning"  # what its progress bar says
@@ -211,6 +213,10 @@ class Solver(pl.LightningModule, ABC):
         """Return each population's figures, if the solver can compute them without sampling."""
         return {}
 
+    def stall(self) -> str | None:
+        """Say why a solver of another kind would do better, if this one has seen a reason."""
+        return None
+
     def default_tolerance(self) -> float | None:
         """Return the error estimate that would end the run now, if the user asked for nothing."""
         return DEFAULT_TOLERANCE
@@ -280,7 +286,7 @@ class Solver(pl.LightningModule, ABC):
             "layout": LAYOUT.dump(self.policy.layout),
             "mean_field": self.field.state_dict(),
             "assessment": ASSESSMENT.dump(self.assessment),
-            "solver": versioned(self.name, self.save_state()),
+            "solver": versioned(self.state_name or self.name, self.save_state()),
         }
 
     def restore(self, checkpoint: Checkpoint) -> None:

@@ -24,6 +24,8 @@ class Feature(Flag):
     BLACK_BOX = auto()
     ENVIRONMENT = auto()
     AUTO_POLICY = auto()
+    DEEP_POLICY = auto()
+    SMALL_NETWORK = auto()  # a named policy whose mean is a network
     NAMED_POLICY = auto()  # a normal law with parameters of its own, such as `LinearPolicy`
     POPULATIONS = auto()
     ACTION_BOUNDS = auto()
@@ -35,12 +37,15 @@ class Feature(Flag):
     COMPILE = auto()
     UPDATE_RULE = auto()  # any but `SelfConsistent`
     INNER_STEPS = auto()
+    SAMPLED = auto()  # actions that are drawn, in place of the relaxed dynamics
     DEVICE = auto()  # any but the CPU
     START = auto()
     GRID_REFERENCE = auto()  # a comparison with the grid's answer
 
 
-RUN_OPTIONS = Feature.INNER_STEPS | Feature.DEVICE | Feature.START | Feature.GRID_REFERENCE
+RUN_OPTIONS = (
+    Feature.INNER_STEPS | Feature.SAMPLED | Feature.DEVICE | Feature.START | Feature.GRID_REFERENCE
+)
 # A normal law whose variance depends on time alone cannot serve these.
 BEYOND_NAMED_POLICIES = (
     Feature.POPULATIONS | Feature.ACTION_BOUNDS | Feature.PLANNER | Feature.EXITS

@@ -12,24 +12,16 @@ from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.evaluation.audit import Audit, BestDeviation
 from mfgtorch.evaluation.contradictions import Trial
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
-from mfgtorch.evaluation.episode_study import EpisodeStudy
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.players import PlayersSimulator, Team
 from mfgtorch.evaluation.scores import Scores
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.evaluation.verdict import judge_in_game
 from mfgtorch.model import check_functions, check_played, moved_to_cpu
-from mfgtorch.policies import (
-    AutoPolicy,
-    Policy,
-    SmoothPolicy,
-    StepwisePolicy,
-    blank_policy,
-    policies_of,
-)
+from mfgtorch.policies import AutoPolicy, Policy, SmoothPolicy, StepwisePolicy, blank_policy
 from mfgtorch.population import MeanField, check_remaining
 from mfgtorch.randomness import stream
-from mfgtorch.simulation import GameSimulator, OpaqueSimulator, Request, Simulator, simulate_forward
+from mfgtorch.simulation import GameSimulator, Request, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import Bases
 from mfgtorch.solvers.fitted_value.evaluation import PolicyEvaluation
 from mfgtorch.solvers.fitted_value.refinement import Effort
@@ -40,7 +32,7 @@ from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.steps import NaturalStep
 
 _PILOT = 256  # particles on which the quadrature is chosen
-_TRIED = 1024  # paths of a trial
+_TRIED, _TRIED_ENTRIES = 1024, 2**22  # paths of a trial, and the numbers in one of its steps
 _STRIDE, _KNOTS = 0.1, 2  # of a deviation where agents can leave
 _FAR = 0.05  # from a best response
 _PLAYER_ENTRIES, _MOST_GAMES = 2**20, 2**13  # for each step of a deviation's training
@@ -134,8 +126,9 @@ class GameStudy(Study):
 
     def trial(self, flow: MeanField) -> Trial:
         """Prepare the plain simulation of the policy in `flow`."""
+        paths = min(_TRIED, max(_TRIED_ENTRIES // self.model.dynamics.entries, 64))
         return Trial(
-            self.simulator, self.policy, flow, self.affordable(_TRIED, 1 / 4, 64), self.seed
+            self.simulator, self.policy, flow, self.affordable(paths, 1 / 4, 64), self.seed
         )
 
     def value(self) -> Interval:
@@ -239,28 +232,3 @@ class GameStudy(Study):
         except GameError:
             return False
         return True
-
-
-def studies_of(
-    simulators: Mapping[str, Simulator],
-    policy: Policy,
-    settings: Settings,
-    seed: int,
-    hints: Hints,
-    planning: bool = False,
-) -> dict[str, Study]:
-    """Return a study for each population, of the kind that suits its simulator."""
-    if isinstance(opaque := simulators.get(""), OpaqueSimulator):
-        if hints.paths or opaque.interacts or isinstance(policy, StepwisePolicy):
-            return {"": EpisodeStudy(opaque, policy, settings, seed, hints)}
-        return {"": Study(opaque, policy, settings, seed)}
-    policies = policies_of(policy)
-    teams = {n: Team(cast(GameSimulator, each), policies[n]) for n, each in simulators.items()}
-    if hints.flow is None and len(teams) > 1:
-        count = 1 << (2 * max(settings.particles, Settings.particles) - 1).bit_length()
-        populations = (
-            team.simulator.stratified(team.policy, 1, count, stream(seed, "final", name))
-            for name, team in teams.items()
-        )
-        hints = hints._replace(flow=simulate_forward(*populations))
-    return {name: GameStudy(teams, name, settings, seed, hints, planning) for name in teams}

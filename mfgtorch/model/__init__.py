@@ -20,6 +20,7 @@ from mfgtorch.model.fingerprint import (
     sizes_of,
     sketches_of,
 )
+from mfgtorch.model.form import form_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.probes import probe_supports, warn_of_crowd_use
 from mfgtorch.model.support import Support

@@ -1,5 +1,6 @@
 """A policy whose mean is a small neural network."""
 
+import inspect
 import math
 from collections.abc import Mapping
 
@@ -7,8 +8,10 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import over_time
-from mfgtorch.errors import check_count, check_number
+from mfgtorch.errors import SettingError, check_count, check_number
 from mfgtorch.policies.base import Layout, Plan, Policy
+from mfgtorch.policies.deep import DeepPolicy
+from mfgtorch.policies.reader import CrowdFeatures
 from mfgtorch.population import States
 
 
@@ -35,23 +38,43 @@ def _on_circle(x: Tensor, period: float) -> list[Tensor]:
 
 
 class NeuralPolicy(Policy):
-    """A tanh network with a linear shortcut for the mean, and a spline for the log-variance.
+    """A network for the action's law, trained by policy gradient through simulated paths.
 
-    It reads the time and the distance to the population's mean, or the sine and cosine of a
-    periodic state. Under common noise it also reads that mean. It starts at the action 0.
+    By default it is a residual network of `depth` 2 and `width` 64, for the mean and the variance,
+    in units that the solver finds. Under common noise it reads the crowd's mean, spread and shape,
+    and any `features(crowd)` of your own, [scenarios, 1, j].
+
+    With `knots` or `initial_variance`, or under an `optimizer`, it is a small tanh network with the
+    sizes in this signature. Its log-variance is then a spline in time. It reads the time and the
+    distance to the population's mean, or the sine and cosine of a periodic state, and under common
+    noise that mean.
     """
 
     linear = False
 
     def __init__(
-        self, width: int = 16, depth: int = 1, knots: int = 6, initial_variance: float = 0.25
+        self,
+        width: int = 16,
+        depth: int = 1,
+        knots: int = 6,
+        initial_variance: float = 0.25,
+        features: CrowdFeatures | None = None,
     ) -> None:
         super().__init__()
         for key, count in (("width", width), ("depth", depth), ("knots", knots)):
             check_count(key, count)
         check_number("initial_variance", initial_variance, above=0)
+        if not (features is None or callable(features)):
+            raise SettingError("features", features, "give a function of the crowd")
         self.width, self.depth, self.knots = width, depth, knots
-        self.initial_variance = initial_variance
+        self.initial_variance, self.features = initial_variance, features
+
+    def deepened(self) -> DeepPolicy | None:
+        """Return the residual network that the given arguments describe, if they describe one."""
+        positional, named = self._arguments
+        given = inspect.signature(NeuralPolicy.__init__).bind(self, *positional, **named).arguments
+        options = {name: getattr(self, name) for name in given.keys() - {"self"}}
+        return None if options.keys() & {"knots", "initial_variance"} else DeepPolicy(**options)
 
     def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
         inputs = feature_count(layout)

@@ -16,22 +16,32 @@ from mfgtorch.equilibrium import (
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Environment, Game, Populations, Problem, games_of
 from mfgtorch.model import check_declarations, declared_box, exit_cause
-from mfgtorch.policies import AutoPolicy, GridPolicy, Policy, StepwisePolicy
+from mfgtorch.policies import (
+    AutoPolicy,
+    DeepPolicy,
+    GridPolicy,
+    NetworkPolicy,
+    NeuralPolicy,
+    Policy,
+    StepwisePolicy,
+)
 from mfgtorch.solvers.fitted_q.solver import FittedQSolver
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.grid.solver import GridSolver
+from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.solver import PolicyGradient
 
 # The candidates for each value of the `solver` setting. Of equally good ones the first is taken.
-_LEARNERS = (FittedValueSolver, FittedQSolver, PolicyGradient)
+_LEARNERS = (FittedValueSolver, FittedQSolver, NetworkSolver, PolicyGradient)
 SOLVERS: dict[str, tuple[type[Solver], ...]] = {
     "auto": (GridSolver, *_LEARNERS),
     "learner": _LEARNERS,
     "grid": (GridSolver,),
 }
 NONE = Feature(0)
+_NAMED = Feature.NAMED_POLICY | Feature.SMALL_NETWORK
 
 
 class Method(NamedTuple):
@@ -59,10 +69,10 @@ def choose_solver(
     all of them. If the best solver still lacks something, `Job` refuses that by name.
     """
     demanded = reduce(or_, demands_of(problem, goal, settings, rule), _kind_of(policy) | options)
-    if demanded & BEYOND_NAMED_POLICIES and _kind_of(preferred) == Feature.NAMED_POLICY:
+    if demanded & BEYOND_NAMED_POLICIES and _kind_of(preferred) & _NAMED:
         preferred = None
     if solver == "auto":
-        named = _kind_of(preferred) == Feature.NAMED_POLICY
+        named = _kind_of(preferred) & (_NAMED | Feature.DEEP_POLICY)
         begun = isinstance(policy, GridPolicy)  # a run that has begun on the grid stays there
         serves = begun or not (demanded & ~GridSolver.supports or named or why_no_grid(problem))
         solver = "grid" if serves else "learner"
@@ -76,6 +86,8 @@ def choose_solver(
     if policy is None:
         suits = not _kind_of(preferred) & ~chosen.supports
         policy = preferred if preferred and suits else chosen.default_policy(problem)
+    if chosen is NetworkSolver and type(policy) is NeuralPolicy:
+        policy = policy.deepened() or policy
     return Method(chosen, policy, chosen.default_optimizer(problem, policy))
 
 
@@ -102,6 +114,7 @@ def demands_of(
         (settings.compile, Feature.COMPILE, ("compile", "true")),
         (rule != SelfConsistent(), Feature.UPDATE_RULE, ("mean_field", type(rule).__name__)),
         (settings.inner_steps, Feature.INNER_STEPS, ("inner_steps", settings.inner_steps)),
+        (settings.actions == "sampled", Feature.SAMPLED, ("actions", settings.actions)),
         (settings.device != "cpu", Feature.DEVICE, ("device", settings.device)),
     ]
     return {feature: setting for needed, feature, setting in rows if needed}
@@ -129,4 +142,8 @@ def _causes(problem: Problem, goal: str) -> dict[Feature, str | None]:
 def _kind_of(policy: Policy | None) -> Feature:
     if isinstance(policy, AutoPolicy):
         return Feature.AUTO_POLICY
+    if isinstance(policy, DeepPolicy):
+        return Feature.DEEP_POLICY
+    if isinstance(policy, NeuralPolicy | NetworkPolicy):
+        return Feature.SMALL_NETWORK
     return NONE if isinstance(policy, StepwisePolicy | None) else Feature.NAMED_POLICY

@@ -10,13 +10,15 @@ from mfgtorch.errors import SettingError, check_choice, check_count, check_insta
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Environment, Game, Populations, games_of
 from mfgtorch.model import Model, check_declarations, check_functions, probe_supports
-from mfgtorch.policies import Policy, StepwisePolicy
+from mfgtorch.policies import NeuralPolicy, Policy, StepwisePolicy
 from mfgtorch.runs.choice import beyond_named_policies, demands_of
-from mfgtorch.runs.limits import check_limits
+from mfgtorch.runs.limits import bytes_needed, check_limits
 from mfgtorch.runs.trained import Start
 from mfgtorch.simulation import GameSimulator, Simulator, opaque_simulator
 from mfgtorch.solvers.fitted_q.budget import least_paths
+from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.grid.reach import why_no_grid
+from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 
 NOT_ON_GRID = "solver=grid has no use for it; remove it, or use solver=learner"
 GOALS = ("nash", "planner")
@@ -39,12 +41,37 @@ class Job(Task):
         check_instance("continuous", self.continuous, bool, "true or false")
         check_choice("goal", self.goal, GOALS)
         check_declarations(self.problem)
-        for name, game in games_of(self.problem).items():
-            check_limits(self, self.solver, game, max(self.evaluate.players, default=0), name)
+        # Where a network may take their place, the size of fitted values is no reason to refuse.
+        self._check_limits(NetworkSolver if self.may_use_network else self.solver)
         for conflicts in (self._of_problem, self._of_policy, self._of_solver):
             for broken, key, value, remedy in conflicts():
                 if broken:
                     raise SettingError(key, value, remedy)
+
+    def check_size(self, note: str) -> None:
+        """Refuse a run that is too large for the solver that it has, with a further `note`."""
+        try:
+            self._check_limits(self.solver)
+        except SettingError as error:
+            raise SettingError(error.key, error.value, f"{error.remedy}; {note}") from None
+
+    def _check_limits(self, solver: type[Solver]) -> None:
+        for name, game in games_of(self.problem).items():
+            check_limits(self, solver, game, max(self.evaluate.players, default=0), name)
+
+    @property
+    def may_use_network(self) -> bool:
+        """Whether its solver is that of fitted values, and no setting rules out a network."""
+        if self.solver is not FittedValueSolver or self.optimizer or self.start:
+            return False
+        demands = demands_of(self.problem, self.goal, self.settings, self.mean_field)
+        return all(feature in NetworkSolver.supports for feature in demands)
+
+    @property
+    def fitted_bytes(self) -> int:
+        """The memory that fitted values would need, for the largest population."""
+        games = games_of(self.problem).values()
+        return max(bytes_needed(self, FittedValueSolver, game) for game in games)
 
     @property
     def warm(self) -> bool:
@@ -58,7 +85,7 @@ class Job(Task):
     @property
     def taped(self) -> bool:
         """Whether autograd runs through the game."""
-        return bool(self.optimizer and self.optimizer.taped)
+        return self.solver.differentiates or bool(self.optimizer and self.optimizer.taped)
 
     def simulators(self, models: Mapping[str, Model] | None = None) -> dict[str, Simulator]:
         """Build each population's simulator, on checked `models` or on new ones."""
@@ -169,7 +196,14 @@ class Job(Task):
     def _of_policy(self) -> list[Conflict]:
         """List the policy and the optimizer, if the game is beyond a named policy."""
         cause = beyond_named_policies(self.problem, self.goal)
+        small = isinstance(self.policy, NeuralPolicy)
         return [
+            (
+                small and self.policy.features is not None,
+                "policy.features", "a function",
+                "the small network cannot read it; remove knots, initial_variance and any "
+                "optimizer settings",
+            ),
             (
                 bool(cause) and not isinstance(self.policy, StepwisePolicy),
                 "policy", type(self.policy).__name__,

@@ -75,6 +75,12 @@ class _Run(NamedTuple):
         return needs | self.solver.memory(self.task, layout, sizes)
 
 
+def bytes_needed(task: Task, solver: type[Solver], game: Problem) -> int:
+    """Estimate the memory that `solver` would need for one population's `game`."""
+    run = _Run(task, solver, game, 0)
+    return sum(run.needs(run.sizes()).values())
+
+
 def check_limits(
     task: Task, solver: type[Solver], game: Problem, players: int = 0, population: str = ""
 ) -> None:

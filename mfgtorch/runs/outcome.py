@@ -12,8 +12,9 @@ from mfgtorch.equilibrium import Conclusion, Limit, Solver
 from mfgtorch.evaluation.contradictions import Claims, Trial
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.discontinuities import warn_of_jumps
-from mfgtorch.evaluation.game_study import GameStudy, studies_of
+from mfgtorch.evaluation.game_study import GameStudy
 from mfgtorch.evaluation.reference import Metrics
+from mfgtorch.evaluation.studies import studies_of
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import MeanField

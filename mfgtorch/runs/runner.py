@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +28,12 @@ from mfgtorch.reporting.tensorboard import TensorBoard, write_verdict
 from mfgtorch.runs import outcome
 from mfgtorch.runs.anarchy import counterpart, with_anarchy
 from mfgtorch.runs.callbacks import UserCallbacks
+from mfgtorch.runs.changeover import Stalled, changed_over, check_stall, first_choice
 from mfgtorch.runs.choice import choose_solver
 from mfgtorch.runs.continuous import in_continuous_time
 from mfgtorch.runs.description import describe, redescribed
 from mfgtorch.runs.extrapolation import saved_limit
-from mfgtorch.runs.interrupts import Interrupted, interruptible
+from mfgtorch.runs.interrupts import Guard, Interrupted, interruptible
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.time_step import check_refinable, compared, finer_job
 from mfgtorch.runs.torch_state import plain_torch
@@ -50,25 +52,35 @@ def run(
 ) -> Result:
     """Run `job`, which `config` describes, in a locked `folder`, from the checkpoint `source`.
 
-    A grid calls the game much further from the crowd than a learner does. So if the grid was not
-    asked for and the game raises an exception, a learner begins afresh in its place.
+    Where the choice of the solver is left open, one that stalls gives way to another, which begins
+    afresh. A grid calls the game much further from the crowd than a learner does, so it also gives
+    way if the game raises an exception.
     """
+    with plain_torch(job.settings.threads):
+        job, config = first_choice(job, config, read_checkpoint(source).config if source else None)
     try:
         return _run(job, config, folder, source, attached)
+    except Stalled as stall:
+        job, config = changed_over(job, config, str(stall))
+        fault = None
     except RaisedError as error:
         if source or job.solver_setting != "auto" or not isinstance(job.policy, GridPolicy):
             raise
-        fault = str(error)
+        (job, config), fault = _without_grid(job, config), str(error)
+    if folder:
+        folder.checkpoint.unlink(missing_ok=True)
+    result = _run(job, config, folder, None, attached)
+    if fault:
+        warnings.warn(f"a slower solver has taken the grid's place, since {fault}", stacklevel=2)
+    return result
+
+
+def _without_grid(job: Job, config: dict[str, Any]) -> tuple[Job, dict[str, Any]]:
     method = choose_solver(
         job.problem, job.goal, job.settings, job.mean_field, solver="learner", policy=AutoPolicy()
     )
     job = replace(job, solver=method.solver, policy=method.policy, solver_setting="learner")
-    if folder:
-        folder.checkpoint.unlink(missing_ok=True)
-    changes = {"solver": job.solver_setting, "policy": describe(job)["policy"]}
-    result = _run(job, config | changes, folder, None, attached)
-    warnings.warn(f"a slower solver has taken the grid's place, since {fault}", stacklevel=2)
-    return result
+    return job, config | {"solver": job.solver_setting, "policy": describe(job)["policy"]}
 
 
 def _run(
@@ -88,7 +100,7 @@ def _run(
         trains = training.solver.stop_reason() is None
         with _recorded(training, trains), interruptible() as guard:
             if trains:
-                training.train(guard)
+                _train(training, guard)
             result = outcome.finished(training)
             result = in_continuous_time(training, result, guard) if job.continuous else result
             result = _with_time_step(result, job) if job.evaluate.time_step else result
@@ -97,6 +109,17 @@ def _run(
                 _publish(training, result, folder)
             log_verdict(training.attached.loggers, result)
             return result
+
+
+def _train(training: Training, guard: Guard) -> None:
+    """Train, and watch for a stall."""
+    watch = partial(check_stall, training.job, training.config, training.solver)
+    try:
+        training.train(guard, watch)
+    except DivergenceError as cause:
+        watch(cause)
+        raise
+    watch()
 
 
 @contextmanager

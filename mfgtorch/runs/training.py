@@ -1,6 +1,7 @@
 """Wires a job to its solver, its callbacks and its checkpoint."""
 
 import copy
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -92,10 +93,11 @@ class Training:
             self.saved = saved.reconfigured(self.config)
             self.saved.write(folder.checkpoint)
 
-    def train(self, guard: Guard) -> None:
-        """Train until the settings, a callback or a signal end the run."""
+    def train(self, guard: Guard, watch: Callable[[], None] = lambda: None) -> None:
+        """Train until the settings, a callback, a signal or an error from `watch` end the run."""
         folder, observer, attached = self.folder, self.observer, self.attached
         callbacks = [LambdaCallback(on_train_batch_start=lambda *_: guard.check()), observer]
+        callbacks.append(LambdaCallback(on_train_epoch_start=lambda *_: watch()))
         with ExitStack() as stack:
             if self.job.settings.progress:
                 callbacks.append(stack.enter_context(closing(ProgressBar(self.solver))))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -62,6 +62,11 @@ class Windows:
 
     pool: Batches
     offsets: Sequence[Sequence[int]]
+    given: Tensor | None = None  # the common noise, if it is not the pool's
+
+    def meeting(self, common: Tensor) -> "Windows":
+        """Return the same noise, in the scenarios whose common noise is `common` [N, C, 1, c]."""
+        return replace(self, given=common)
 
     def own(self, step: int, x: Tensor) -> Tensor:
         noise = self._window(self.pool.own, self.offsets[step][0])
@@ -71,6 +76,8 @@ class Windows:
         return self._window(self.pool.exploration, self.offsets[step][1])
 
     def common(self, step: int) -> Tensor:
+        if self.given is not None:
+            return self.given[step]
         return self._window(self.pool.common, self.offsets[step][2])[:, :1]
 
     def commons(self) -> Tensor:

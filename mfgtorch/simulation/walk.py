@@ -4,6 +4,7 @@ States have the axes [C, n, d]. Nothing here reads a number back from the device
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -14,9 +15,10 @@ from mfgtorch.arrays import like
 from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model
 from mfgtorch.model.dynamics import Motion
-from mfgtorch.policies import DeepPolicy, Plan, Policy, plans_of
+from mfgtorch.policies import DeepPolicy, Plan, Policy, plans_of, policies_of
 from mfgtorch.population import Crowd, DeferredCrowd, MeanField, States, together
 from mfgtorch.randomness import even_normal
+from mfgtorch.simulation.batches import Batch
 from mfgtorch.spaces import Gaussian, Law, free_law
 
 _PROBES = 32  # states of each step at which the form of the dynamics is tried
@@ -239,6 +241,20 @@ def meets_noise(track: Track) -> bool:
 def flow_of(tracks: Mapping[str, Track], common: Tensor) -> MeanField:
     """Return the flow of a whole walk whose agents were the crowd."""
     return MeanField.joint({n: MeanField(tuple(t.crowds), common) for n, t in tracks.items()})
+
+
+@torch.no_grad()
+def walked_flow(walkers: Mapping[str, Walker], policy: Policy, batch: Batch) -> MeanField:
+    """Return the flow of a `batch` that follows `policy`, and name any function that is not finite."""
+    parts = policies_of(policy)
+    parties = {n: Party(walker, act_of(parts[n]), *batch[n]) for n, walker in walkers.items()}
+    tracks = walk(parties)
+    if not all(track.states[-1].isfinite().all() for track in tracks.values()):
+        with ExitStack() as stack:
+            for walker in walkers.values():
+                stack.enter_context(walker.model.calls.strictly())
+            walk(parties)
+    return flow_of(tracks, next(iter(batch.values()))[1].commons()).plain()
 
 
 def act_of(policy: Policy) -> Act:

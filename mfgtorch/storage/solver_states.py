@@ -6,7 +6,7 @@ from torch import Tensor
 
 from mfgtorch.storage.records import Record, State
 
-VERSIONS = {"policy_gradient": 1, "fitted_value": 1, "fitted_q": 1, "grid": 2}
+VERSIONS = {"policy_gradient": 1, "fitted_value": 1, "fitted_q": 1, "network": 1, "grid": 2}
 
 # All solvers
 COUNTS = Record("iterations", "steps")
@@ -19,6 +19,7 @@ WARM_UP = Record("active", "iterations", "calm")
 
 # Its network route
 PACE = Record("steps", "doublings", "blow_ups", "scale", "noisy")
+CHECK = Record("steps", "bound", "value", "shape")
 
 # Fitted value iteration
 REFINEMENT = Record(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.policies import Policy, policies_of
+from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.batches import Batch, Size, draw_batches
 from mfgtorch.simulation.lookahead.feedback import Correctable, Feedback
@@ -48,12 +48,12 @@ class Estimate(NamedTuple):
 
 
 class Lookahead:
-    """Examines `policy`, whose parameters must need no gradient and whose flow is `flow`."""
+    """Examines the `policies`, whose parameters must need no gradient and whose flow is `flow`."""
 
     def __init__(
         self,
         walkers: Mapping[str, Walker],
-        policy: Policy,
+        policies: Mapping[str, Policy],
         flow: MeanField,
         planning: bool,
         generator: torch.Generator,
@@ -62,7 +62,7 @@ class Lookahead:
         self.walkers, self.flow, self.planning = walkers, flow, planning
         self.generator, self.count = generator, count
         self.model = model = next(iter(walkers.values())).model
-        self.acts = {name: act_of(part) for name, part in policies_of(policy).items()}
+        self.acts = {name: act_of(part) for name, part in policies.items()}
         # Where the crowd's future depends on the noise or on the choice, the probes are a crowd.
         self.frozen = None if planning or model.common_dim else flow
         chosen = torch.linspace(0, model.steps - 1, min(_STEPS, model.steps)).round().long()

@@ -195,6 +195,16 @@ class FittedValueSolver(Solver):
             samples -= TUNING.passes_per_level * next_level
         return self.reached(samples * self.simulator.steps)
 
+    def stall(self) -> str | None:
+        refinement = self.refinement
+        if self._exploded():
+            return "the crowd exploded"
+        if refinement.misfit > TUNING.hopeless or refinement.value_misfit > 2 * TUNING.hopeless:
+            return "their features miss much of the answer"
+        if self.exhausted() and not self.within(self.settings.bar):
+            return "their finest level was not fine enough"
+        return None
+
     def limit(self, tolerance: float) -> Limit | None:
         refinement, cap = self.refinement, self.exhausted()
         if self._exploded():

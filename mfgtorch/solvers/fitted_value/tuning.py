@@ -29,6 +29,7 @@ class FittedValueTuning:
     patience: int = 4
     noise: float = 0.03
     unsettled: float = 0.2  # a residual above which features are chosen afresh in each pass
+    hopeless: float = 0.15  # a misfit of the policy that finer levels do not make up for
     stuck: float = 0.1  # a stalled residual that more samples will not cure
     restless: int = 12  # passes at one level after which the population is blamed
     open_tolerance: float = 1e-3  # what a run of a fixed length refines towards

@@ -47,7 +47,7 @@ class PolicyGradient(Solver):
     supports = (
         Feature.GAME | Feature.BLACK_BOX | Feature.NAMED_POLICY | Feature.COMMON_NOISE
         | Feature.OPTIMIZER | Feature.FEW_SCENARIOS | Feature.COMPILE | Feature.UPDATE_RULE
-        | RUN_OPTIONS
+        | Feature.SMALL_NETWORK | RUN_OPTIONS
     )  # fmt: skip
 
     def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:

@@ -9,7 +9,7 @@ shock. So a poor critic costs variance, and never bias.
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.approximation import least_squares
+from mfgtorch.approximation import affine_fit
 from mfgtorch.solvers.policy_gradient.network.actors import Reading
 
 
@@ -43,10 +43,3 @@ class Critic(nn.Module):
         self.affine.copy_(coefficients)
         self.head.zero_()
         return residuals * self.unit
-
-
-def affine_fit(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Regress `targets` [S, m, T] on `inputs` [S, m, D] of size 1. The intercept comes last."""
-    design = nn.functional.pad(inputs.to(targets), (0, 1), value=1.0)
-    coefficients = least_squares(design.mT, targets.mT, 1e-3 * design.shape[1]).mT
-    return coefficients, targets - design @ coefficients

@@ -7,18 +7,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation import affine_fit, standardising
 from mfgtorch.policies import DeepPolicy
 from mfgtorch.policies.deep import NO_LOG_SD
 from mfgtorch.population import States
 from mfgtorch.simulation.walk import Act, Choice, Track, gradients_of
-from mfgtorch.solvers.policy_gradient.network.critic import affine_fit
 from mfgtorch.solvers.policy_gradient.network.tuning import TUNING
 from mfgtorch.spaces import ActionSpace
 
 Walk = Callable[[Mapping[str, Act]], dict[str, Track]]  # always on the same noise
 
 _LARGEST_CHANGE = 10.0  # of a unit, in one secant step
-_ROUNDING = 1e-9  # a spread below this share of the mean is none
 
 
 class _Search:
@@ -103,10 +102,7 @@ def rescale(
     and the largest factor by which a scale has changed.
     """
     network, dim, reader = policy.network, policy.layout.action_dim, policy.reader
-    centre, variance = points.mean(1), points.var(1)
-    spread = variance > _ROUNDING**2 * centre.square()
-    # A narrow crowd that travels far would otherwise leave its scale whenever its path changed.
-    gain = torch.where(spread, (variance + 0.01 * points.flatten(0, 1).var(0)).rsqrt(), 0.0)
+    centre, gain = standardising(points)
     gain[:, reader.size - reader.learned :] = 1.0
     offset, unit = outputs.mean(1), network.unit.clone()
     if learned:

@@ -14,9 +14,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation import soap
 from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model
-from mfgtorch.policies import Policy, policies_of
+from mfgtorch.policies import Layout, Policy, policies_of
+from mfgtorch.policies.deep import DEPTH, WIDTH
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.batches import Batch, Size, draw_batches
 from mfgtorch.simulation.simulator import Usage
@@ -67,15 +69,7 @@ class Trainer:
 
     def restart(self) -> None:
         """Begin with a new optimizer, at the present `iterate`."""
-        from pytorch_optimizer import SOAP  # noqa: PLC0415 (slow to import)
-
-        self.optimizer = SOAP(
-            self.gradient.parameters,
-            betas=TUNING.betas,
-            weight_decay=0.0,
-            precondition_frequency=TUNING.precondition_every,
-            eps=1e-12,
-        )
+        self.optimizer = soap(self.gradient.parameters)
         self.pace.steps, self.length = 0, self.iterate.like().new_zeros(2)
         self.policy.load_state_dict(self.iterate.state_dict())
 
@@ -173,6 +167,7 @@ class Trainer:
         return {
             "pace": PACE.dump(self.pace),
             "length": self.length,
+            "affine": {name: walker.affine for name, walker in self.walkers.items()},
             "iterate": self.iterate.state_dict(),
             "learners": {n: each.state_dict() for n, each in self.gradient.learners.items()},
             "optimizer": self.optimizer.state_dict(),
@@ -184,6 +179,7 @@ class Trainer:
         self.iterate.load_state_dict(state["iterate"])
         for name, learner in self.gradient.learners.items():
             learner.load_state_dict(state["learners"][name])
+            learner.walker.affine = state["affine"][name]
         self.optimizer.load_state_dict(state["optimizer"])
 
 
@@ -191,3 +187,13 @@ def _length(gradients: list[Tensor], like: Tensor) -> Tensor:
     if not gradients:
         return like.new_zeros(())
     return torch.stack([gradient.norm().to(like) for gradient in gradients]).norm()
+
+
+def memory_of(layout: Layout, sizes: Mapping[str, int]) -> int:
+    """Estimate the bytes of the largest batch's tape, and of the weights with SOAP's state."""
+    width, depth = sizes.get("policy.width", WIDTH), sizes.get("policy.depth", DEPTH)
+    dim, actions = layout.state_dim * (1 + 2 * layout.common_noise), layout.action_dim
+    paths = max(TUNING.pilot_paths, 16 * layout.state_dim) * (1 + 3 * layout.common_noise)
+    tape = layout.steps * paths * (4 * width * (3 * depth + 6) + 100 * (dim + actions))
+    weights = depth * width**2 + layout.steps * dim * (dim + 2 * actions) + 6 * layout.steps**2
+    return tape + 4 * 12 * weights

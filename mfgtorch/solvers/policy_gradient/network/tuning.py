@@ -7,8 +7,6 @@ from dataclasses import dataclass
 class Tuning:
     # One gradient step
     rate: float = 0.015  # SOAP's, at the start
-    betas: tuple[float, float] = (0.95, 0.99)
-    precondition_every: int = 20
     warm_up: int = 20  # steps over which the rate rises
     half_life: int = 300  # steps after which it has halved
     averaging: float = 12.0  # the answer averages about the last 1 / `averaging` of the steps
@@ -36,6 +34,8 @@ class Tuning:
     first_check: int = 200
     least_tolerance: float = 0.005
     tolerance_per_step: float = 1e-5  # the default tolerance grows with the effort spent
+    steps_per_round: int = 1000  # an estimate may take one more round after so many steps
+    margin: float = 0.8  # the share of the largest error allowed that is aimed at
     progress: float = 0.85  # an error above this share of the last one has stalled
 
 

@@ -1,0 +1,47 @@
+"""The form of a game's functions, found by calling them along lines."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgtorch.arrays import like
+from mfgtorch.model.checks import trial_crowds
+from mfgtorch.model.model import Model
+
+
+class Form(NamedTuple):
+    """What holds for all populations, in their states and actions together."""
+
+    affine_drift: bool
+    quadratic: bool  # the rewards and σ², with no bound, wall or circle
+    noisy: bool  # whether every agent has some noise of its own
+
+    @property
+    def linear_quadratic(self) -> bool:
+        return self.affine_drift and self.quadratic
+
+
+@torch.no_grad()
+def form_of(models: Mapping[str, Model]) -> Form:
+    """Probe the games at their first, middle and last steps."""
+    steps, found = next(iter(models.values())).steps, []
+    for step in sorted({0, steps // 2, steps - 1}):
+        for name, crowd in trial_crowds(models, step).items():
+            model = models[name]
+            shares = torch.linspace(0, 1, 4).to(crowd.mean).view(-1, 1, 1, 1).mul(3).round() / 3
+            x, u = (torch.lerp(p, p.roll(1, -2), shares) for p in (crowd.particles, crowd.actions))
+            reward, drift, sigma_sq = model.dynamics.integrands(model.times[step], x, u, crowd)
+            end = like(x, model.calls.terminal_reward(x, crowd)).expand_as(reward)
+            sigma_sq = sigma_sq.expand(*x.shape[:-1], -1)
+            space = model.state_space
+            flat = not (space.walls or space.periods or space.positive or model.action_space.box)
+            quadratic = flat and all(_has_degree(each, 2) for each in (reward, end, sigma_sq))
+            found.append((_has_degree(drift, 1), quadratic, bool((sigma_sq.sum(-1) > 0).any())))
+    return Form(*map(all, zip(*found, strict=True)))
+
+
+def _has_degree(values: Tensor, degree: int) -> bool:
+    """Tell whether `values` [4, ...], at even points of lines, are polynomials along them."""
+    return bool(values.diff(degree + 1, 0).norm() <= 1e-9 * values.norm())

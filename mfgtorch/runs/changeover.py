@@ -1,0 +1,137 @@
+"""The choice between fitted values and a network, made from measurements.
+
+Fitted values are exact for linear-quadratic games, see jumps and exits, and give laws of any
+shape. A network needs no basis, so it serves where a basis would be too large or does not fit.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from mfgtorch.equilibrium import Solver
+from mfgtorch.errors import DivergenceError, GameError
+from mfgtorch.evaluation.discontinuities import jumping_function
+from mfgtorch.model import check_functions, form_of
+from mfgtorch.policies import AutoPolicy, DeepPolicy, blank_policy, policies_of
+from mfgtorch.population import MeanField
+from mfgtorch.randomness import stream
+from mfgtorch.runs.job import Job
+from mfgtorch.runs.limits import MOST_BYTES
+from mfgtorch.runs.nodes import target_of
+from mfgtorch.runs.saved_policy import policy_node
+from mfgtorch.simulation import GameSimulator, models_of, simulate_forward
+from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
+from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
+
+Config = dict[str, Any]
+
+_ROOMY = 10**9  # bytes of fitted values, beyond which they are also slower than a network
+_TRIED = 64  # particles on which jumps are looked for
+_CHOICES = "solver_choices"  # the key, in a config's origin, of the reasons for each change
+
+
+class Stalled(Exception):
+    """A solver gives way to the other, for this reason."""
+
+
+def first_choice(job: Job, config: Config, saved: Config | None) -> tuple[Job, Config]:
+    """Return the job and config to begin with. A run with a `saved` config keeps its choice."""
+    if saved:
+        reasons = saved.get("origin", {}).get(_CHOICES, [])
+        deep = saved["policy"]["_target_"] == target_of(DeepPolicy)
+        if reasons and deep and job.solver is FittedValueSolver:
+            job, config = _with_other_solver(job, config)
+        return job, _with_reasons(config, reasons)
+    config = _with_reasons(config, [])
+    if not job.may_use_network or not (reason := _reason_for_network(job)):
+        return job, config
+    if (blind := _blind_spot(job)) is None:
+        return changed_over(job, config, reason)
+    job.check_size(f"a network could not take its place, since {blind}")
+    return job, config
+
+
+def changed_over(job: Job, config: Config, reason: str) -> tuple[Job, Config]:
+    """Return the job and config for the other solver."""
+    job, other = _with_other_solver(job, config)
+    return job, _with_reasons(other, [*_reasons(config), reason])
+
+
+def check_stall(job: Job, config: Config, solver: Solver, cause: Exception | None = None) -> None:
+    """Raise `Stalled` if `solver` has stalled or diverged with `cause`, and the other can serve."""
+    settings, changes = job.settings, len(_reasons(config))
+    if job.solver_setting != "auto" or settings.outer_iterations or settings.max_transitions:
+        return
+    reason = solver.stall() if cause is None else f"it diverged: {cause}"
+    if job.may_use_network and not changes and reason and _blind_spot(job) is None:
+        raise Stalled(f"fitted values stalled, since {reason}")
+    # A network that fitted values have given way to is the last resort.
+    if job.solver is not NetworkSolver or changes != 1 or _reasons(config)[0].startswith("fitted"):
+        return
+    if not reason and solver.stop_reason():
+        reason = _jump(solver.simulators, policies_of(solver.answer()), solver.field)
+    if reason and job.fitted_bytes <= _ROOMY:
+        raise Stalled(f"the network stalled, since {reason}")
+
+
+def _reason_for_network(job: Job) -> str | None:
+    """Say why fitted values are not worth a try, if they are not."""
+    needed = job.fitted_bytes
+    large = f"a basis would need {needed / 1e9:.3g} GB"
+    if needed > MOST_BYTES:
+        return large
+    if job.solver_setting != "auto":
+        return None
+    models = models_of(job.simulators())
+    form = form_of(models)
+    if form.linear_quadratic or max(model.state_dim for model in models.values()) <= 2:
+        return None
+    if needed > _ROOMY:
+        return large
+    # Values fitted at samples are read off the crowd then, where nothing holds them in place.
+    if not form.affine_drift:
+        return "the drift is not affine"
+    return None if form.noisy else "agents have no noise of their own"
+
+
+def _blind_spot(job: Job) -> str | None:
+    """Name what autograd could not see of the game, on agents who act at random."""
+    simulators = job.simulators()
+    try:
+        check_functions(models_of(simulators), differentiable=True)
+    except GameError as error:
+        return str(error)
+    policies, populations = {}, []
+    for name, each in simulators.items():
+        assert isinstance(each, GameSimulator)
+        policies[name] = blank_policy(each.layout(), each.device)
+        scenarios = min(each.scenarios, 4)
+        populations.append(each.stratified(policies[name], scenarios, _TRIED, stream(0, "blind")))
+    try:
+        return _jump(simulators, policies, simulate_forward(*populations))
+    except (DivergenceError, GameError) as error:
+        return str(error)
+
+
+def _jump(simulators: Any, policies: Any, flow: MeanField) -> str | None:
+    for name, model in models_of(simulators).items():
+        if function := jumping_function(model, policies[name], flow.of(name)):
+            return f"{type(model.game).__name__}.{function} has a jump"
+    return None
+
+
+def _with_other_solver(job: Job, config: Config) -> tuple[Job, Config]:
+    if job.solver is NetworkSolver:
+        job = replace(job, solver=FittedValueSolver, policy=AutoPolicy())
+    else:
+        job = replace(job, solver=NetworkSolver, policy=DeepPolicy())
+    return job, config | {"policy": policy_node(job.policy)}
+
+
+def _reasons(config: Config) -> list[str]:
+    return list(config.get("origin", {}).get(_CHOICES, []))
+
+
+def _with_reasons(config: Config, reasons: list[str]) -> Config:
+    if not reasons and not _reasons(config):
+        return config
+    return config | {"origin": config.get("origin", {}) | {_CHOICES: reasons}}
