@@ -23,6 +23,7 @@ from mfgtorch.games import BlackBox, Problem, games_of
 from mfgtorch.model import check_declarations, declared_box, thawed
 from mfgtorch.policies import (
     AutoPolicy,
+    DeepPolicy,
     GridPolicy,
     Policy,
     StepwisePolicy,

@@ -28,7 +28,7 @@ def normal(generator: torch.Generator, *shape: int) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=torch.float64)
 
 
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=8)
 def _net(dim: int, count: int) -> Tensor:
     """Return a fixed scrambled Sobol net as integers, [dim, count]."""
     engine = qmc.Sobol(dim, bits=_BITS, seed=np.random.default_rng(0))
@@ -38,13 +38,20 @@ def _net(dim: int, count: int) -> Tensor:
 
 def sobol(generator: torch.Generator, dim: int, count: int) -> Tensor:
     """Draw standard normal Sobol points under a random digital shift, [dim, count]."""
+    return sobol_nets(generator, 1, dim, count)[0].T
+
+
+def sobol_nets(generator: torch.Generator, nets: int, dim: int, count: int) -> Tensor:
+    """Draw so many independent sets of `sobol` points, [nets, count, dim]."""
     covered = min(dim, qmc.Sobol.MAXDIM)
-    shift = torch.randint(2**_BITS, (covered, 1), generator=generator, dtype=torch.int32)
+    if not covered:
+        return torch.zeros(nets, count, 0, dtype=torch.float64)
+    shift = torch.randint(2**_BITS, (nets, covered, 1), generator=generator, dtype=torch.int32)
     points = (_net(covered, count) ^ shift).double().add_(0.5).mul_(2.0 ** (1 - _BITS)).sub_(1)
     points = points.erfinv_().mul_(math.sqrt(2))
     if dim > covered:
-        return torch.cat([points, normal(generator, dim - covered, count)])
-    return points
+        points = torch.cat([points, normal(generator, nets, dim - covered, count)], 1)
+    return points.mT
 
 
 @lru_cache(maxsize=8)

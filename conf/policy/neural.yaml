@@ -1,10 +1,13 @@
 # @package _global_
+# A residual network that tunes itself. Setting `knots`, `initial_variance` or a key under
+# `optimizer` selects the small network instead.
 defaults:
-  - override /optimizer: pathwise
+  - override /optimizer: auto
 
 policy:
   _target_: mfgtorch.NeuralPolicy
-  width: 16
-  depth: 1
-  knots: 6
-  initial_variance: 0.25
+  width: auto
+  depth: auto
+  knots: auto
+  initial_variance: auto
+  features: auto

@@ -184,7 +184,7 @@ def affine_fit(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def standardising(points: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a `centre` and a `gain` for `points` [N, m, D]. An input without spread is not read."""
+    """Return a `centre` and a `gain` for `points` [N, m, D]. Constant inputs are not read."""
     centre, variance = points.mean(1), points.var(1)
     spread = variance > _ROUNDING**2 * centre.square()
     # A narrow crowd that travels far would otherwise leave its scale whenever its path changed.

@@ -20,7 +20,7 @@ from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.storage import RunFolder, find_runs, read_json, write_json
 from mfgtorch.storage.changes import CHANGEABLE
 
-_RECORD, _FORMAT = "sweep.json", 4  # earlier formats had other default solvers
+_RECORD, _FORMAT = "sweep.json", 5  # earlier formats had other default solvers
 _ENGINE = ("launcher", "hydra")  # may change between attempts: results do not depend on them
 
 

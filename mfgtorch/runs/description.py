@@ -15,6 +15,7 @@ from mfgtorch.policies import (
     AutoPolicy,
     GridPolicy,
     LinearPolicy,
+    NetworkPolicy,
     NeuralPolicy,
     Policy,
     StepwisePolicy,
@@ -29,6 +30,7 @@ from mfgtorch.runs.nodes import (
     node_of,
     parameters_of,
     seeded,
+    target_of,
     targets_in,
 )
 from mfgtorch.runs.saved_policy import policy_node
@@ -97,7 +99,7 @@ def build(config: Mapping[str, Any], era: int | None = None) -> Job:
 
     A sweep keeps the defaults of its `era`, the format that it began in. In 1 the policy is the
     game's parametric one, and in 2 so is a black box's, with `optimizer=black_box`. Up to 3
-    the solver is the learner.
+    the solver is the learner, and up to 4 a network has the pathwise optimizer.
     """
     for key in config.keys() - {*_KEYS, "origin"}:
         raise SettingError(key, config[key], f"unknown key; {suggestion(key, _KEYS)}")
@@ -114,6 +116,7 @@ def build(config: Mapping[str, Any], era: int | None = None) -> Job:
     check_choice("solver", solver, SOLVERS)
     rule = instantiate("mean_field", config["mean_field"], UpdateRule)
     tuned = era == 1 or (era == 2 and isinstance(game, BlackBox))
+    tuned |= era in (2, 3, 4) and _is_network(config["policy"])
     solver = "learner" if solver == "auto" and era in (1, 2, 3) else solver
     evaluate = construct("evaluate", Evaluation, config.get("evaluate", {}))
     choose = partial(choose_solver, game, goal, settings, rule, solver=solver)
@@ -169,6 +172,11 @@ def _method(
         return method
     merged = _merged(arguments_of(method.optimizer or Optimizer()), keys)
     return method._replace(optimizer=construct("optimizer", Optimizer, merged))
+
+
+def _is_network(node: Any) -> bool:
+    networks = (target_of(NeuralPolicy), target_of(NetworkPolicy))
+    return isinstance(node, Mapping) and node.get("_target_") in networks
 
 
 def _is_for_games(method: Any, config: Mapping[str, Any]) -> bool:

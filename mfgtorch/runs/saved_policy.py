@@ -124,7 +124,7 @@ def _candidates(policy: Policy, first: Node) -> Iterator[Node]:
 
 def _is_ours(policy: Policy) -> bool:
     ours = type(policy).__module__.startswith("mfgtorch.")
-    return ours and not isinstance(policy, NetworkPolicy)
+    return ours and not (isinstance(policy, NetworkPolicy) or getattr(policy, "features", None))
 
 
 def _plain(value: Any) -> Any:

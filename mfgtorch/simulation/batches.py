@@ -100,7 +100,7 @@ def draw_batches(
 
 
 def balanced(noise: Tensor, y: Tensor, white: bool) -> Tensor:
-    """Centre the `noise` of agents at the points `y` [C, n, d], or make it `white` if they allow."""
+    """Centre the `noise` of agents at the points `y` [C, n, d], or make it `white` if possible."""
     if white and can_whiten(noise, y):
         return whitened(noise, y)
     agents = y.shape[-2]

@@ -245,7 +245,7 @@ def flow_of(tracks: Mapping[str, Track], common: Tensor) -> MeanField:
 
 @torch.no_grad()
 def walked_flow(walkers: Mapping[str, Walker], policy: Policy, batch: Batch) -> MeanField:
-    """Return the flow of a `batch` that follows `policy`, and name any function that is not finite."""
+    """Return the flow of a `batch` that follows `policy`. A NaN is traced to its source."""
     parts = policies_of(policy)
     parties = {n: Party(walker, act_of(parts[n]), *batch[n]) for n, walker in walkers.items()}
     tracks = walk(parties)

@@ -75,6 +75,10 @@ def _from_6(checkpoint: State) -> None:
         groups[:] = [_renamed(group, share="lr") for group in groups]
 
 
+def _from_7(checkpoint: State) -> None:
+    """Nothing has to change. The format has only gained the network's state and values."""
+
+
 def _fitted_value(method: State) -> State:
     populations = {}
     for name, side in method["sides"].items():
@@ -102,4 +106,4 @@ def _renamed(state: State, **names: str) -> State:
     return {names.get(key, key): value for key, value in state.items()}
 
 
-MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6)
+MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7)

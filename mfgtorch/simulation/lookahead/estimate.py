@@ -32,10 +32,10 @@ class Effort(NamedTuple):
 
 
 # Noise calls for many futures of few probes. Probes that are their own crowd must be many.
-_NOISY = Effort(Size(1, 64), 8, 6)
+_NOISY = Effort(Size(1, 48), 3, 32)
 _NOISELESS = Effort(Size(1, 256), 2, 1)
-_PLANNED = Effort(Size(1, 256), 6, 2)
-_COMMON = Effort(Size(6, 128), 4, 1)
+_PLANNED = Effort(Size(1, 256), 3, 8)
+_COMMON = Effort(Size(4, 64), 2, 16)
 
 
 class Estimate(NamedTuple):
@@ -106,7 +106,7 @@ class Lookahead:
     @cached_property
     def _effort(self) -> Effort:
         if self.model.common_dim:
-            return _COMMON._replace(probes=Size(_COMMON.probes.scenarios, self._agents(128)))
+            return _COMMON._replace(probes=Size(_COMMON.probes.scenarios, self._agents(64)))
         if not any(map(meets_noise, self._walk(Size(1, 64), mirror=True).values())):
             return _NOISELESS
         return _PLANNED if self.planning else _NOISY

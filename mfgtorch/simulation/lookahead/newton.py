@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import least_squares
-from mfgtorch.randomness import normal
 from mfgtorch.simulation.lookahead.replicas import Futures, Probes
 from mfgtorch.simulation.lookahead.shape import shape_change
 from mfgtorch.simulation.walk import Choice, Walker
 from mfgtorch.spaces import mean_and_sd
 
 _NUDGE = 0.05  # in standard deviations, or without entropy in the actions' unit
-_NUDGES_EACH, _FEWEST_NUDGES = 32, 4  # for each coordinate of a choice, and for each probe
+_NUDGES_EACH, _FEWEST_NUDGES = 16, 4  # for each coordinate of a choice, and for each probe
 _LOCAL = 3.0  # the most by which one state's curvature is taken to differ from the step's
 _FLAT = 1e-6  # the least curvature, against the largest
 _SMALL = 1e-4  # the share of a step at which the change of the moments is read
@@ -54,12 +53,13 @@ def improve(futures: Futures, probes: Probes, unit: Tensor, groups: int, pairs: 
     scale = scale_of(walker, probes.choice, unit)
     scale, size = torch.cat([scale, torch.full_like(scale, exploring)], -1), dim * (1 + exploring)
     wanted = max(_FEWEST_NUDGES, math.ceil(_NUDGES_EACH * size / mean.shape[:-1].numel()))
-    signs = normal(futures.generator, min(wanted, 2 * groups * pairs), *scale.shape).sign()
+    sizes = (min(wanted, 2 * groups * pairs), *scale.shape)
+    signs = 2 * torch.randint(2, sizes, generator=futures.generator) - 1
     nudges = _NUDGE * scale * signs.to(scale)
     if space.box and not exploring:
         ahead = mean + nudges[..., :dim]
         nudges[..., :dim] *= torch.where(space.clamp(ahead) == ahead, 1.0, -1.0)
-    slopes = futures.slopes(probes, groups * pairs, nudges)
+    slopes = futures.slopes(probes, groups, pairs, nudges)
     falls = (slopes.choice[: len(nudges)] - slopes.nudged) * scale
     inverse, local = _curvature((nudges / scale)[..., :size], falls[..., :size])
     gradients = slopes.choice.unflatten(0, (groups, -1)).mean(1)[..., :size]

@@ -11,7 +11,7 @@ from torch import Tensor
 from mfgtorch.arrays import like
 from mfgtorch.model.dynamics import Motion, outer
 from mfgtorch.population import Crowd, MeanField, States
-from mfgtorch.randomness import normal
+from mfgtorch.randomness import sobol_nets
 from mfgtorch.simulation.batches import balanced
 from mfgtorch.simulation.walk import Act, Choice, Party, Walker, derivatives, walk
 
@@ -48,24 +48,33 @@ class Futures:
     generator: torch.Generator
     count: Callable[[int], None]  # is told the paths that are about to be walked
 
-    def slopes(self, probes: Probes, pairs: int, nudges: Tensor) -> Slopes:
-        """Follow `pairs` of opposite futures, and the first ones again after `nudges`."""
-        model, agents = self.walker.model, probes.x.shape[:-1].numel()
+    def slopes(self, probes: Probes, groups: int, pairs: int, nudges: Tensor) -> Slopes:
+        """Follow `groups` of `pairs` of opposite futures, and the first again after `nudges`."""
+        model, agents = self.walker.model, probes.x.shape[:-1]
+        steps = model.steps - probes.crowd.step
         each = _ENTRIES_EACH + _ENTRIES_PER_COORDINATE * (model.state_dim + model.action_dim)
         each += 0 if self.walker.affine else _ENTRIES_PER_COORDINATE * model.dynamics.entries
-        room = _TAPE_ENTRIES // (each * agents * (model.steps - probes.crowd.step))
-        chunk = max(1, room // 2 - min(room // 4, len(nudges) // 2))
-        parts = [
-            self._walk(probes, min(chunk, pairs - first), nudges[2 * first : 2 * (first + chunk)])
-            for first in range(0, pairs, chunk)
+        room = _TAPE_ENTRIES // (each * agents.numel() * steps)
+        chunk = max(1, room - min(room // 2, len(nudges)))
+        tables = [
+            _paths(self.generator, groups, pairs, shape).to(model.device)
+            for shape in (
+                (*agents, steps, model.state_dim),
+                (*agents, 1, model.action_dim * self.walker.affine),
+                (agents[0], 1, steps, model.common_dim),
+            )
         ]
+        parts = []
+        for first in range(0, 2 * groups * pairs, chunk):
+            some = slice(first, first + chunk)
+            noise = [torch.cat([t[some], t[some][: len(nudges[some])]]) for t in tables]
+            parts.append(self._walk(probes, _Shocks(self, probes.crowd.step, *noise), nudges[some]))
         choice, nudged, drift, sigma_sq = map(torch.cat, zip(*parts, strict=True))
         return Slopes(choice, nudged, drift.mean(0), sigma_sq.mean(0))
 
     @torch.enable_grad()
-    def _walk(self, probes: Probes, pairs: int, nudges: Tensor) -> Slopes:
-        first, futures = probes.crowd.step, 2 * pairs
-        shocks = _Shocks(self, probes.x.shape[:-1], pairs, len(nudges))
+    def _walk(self, probes: Probes, shocks: "_Shocks", nudges: Tensor) -> Slopes:
+        first, futures = probes.crowd.step, shocks.shape[0] - len(nudges)
         self.count(shocks.shape.numel())
         chosen = torch.cat(probes.choice, -1)
         leaf = shocks.laid(torch.cat([chosen.expand(futures, -1, -1, -1), chosen + nudges]))
@@ -82,33 +91,51 @@ class Futures:
         return Slopes(choice[:futures], choice[futures:], drift[:futures], sigma_sq[:futures])
 
 
-class _Shocks:
-    """Opposite pairs of noise, and then the first `repeats` of them once more."""
+def _paths(generator: torch.Generator, groups: int, pairs: int, shape: tuple[int, ...]) -> Tensor:
+    """Draw standard normal noise [R, C, n, steps, width], in independent groups of opposite pairs.
 
-    def __init__(self, futures: Futures, agents: torch.Size, pairs: int, repeats: int) -> None:
-        self.futures, self.model = futures, futures.walker.model
-        self.pairs, self.repeats = pairs, repeats
-        self.shape = torch.Size([2 * pairs + repeats, *agents])
+    Each group of each probe is a shifted Sobol net. Its best coordinates go to the slowest waves
+    in time, which matter most (Acworth, Broadie and Glasserman, 1998).
+    """
+    scenarios, agents, steps, width = shape
+    z = sobol_nets(generator, groups * scenarios * agents, steps * width, pairs)
+    z = z.reshape(groups, scenarios, agents, pairs, steps, width).movedim(3, 1)
+    odd = torch.arange(1, 2 * steps, 2).to(z)
+    waves = torch.cos(odd[:, None] * odd * (math.pi / (4 * steps + 2))) / math.sqrt(
+        steps / 2 + 0.25
+    )
+    z = waves @ z
+    return torch.stack([z, -z], 2).flatten(0, 2)
+
+
+@dataclass(frozen=True)
+class _Shocks:
+    """The noise of R futures from the step `first` on, in tables [R, C, n or 1, steps, ·]."""
+
+    futures: Futures
+    first: int
+    own_noise: Tensor
+    draws: Tensor  # of the actions, alike in all steps
+    common_noise: Tensor
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.own_noise.shape[:3]
 
     def laid(self, values: Tensor) -> Tensor:
         """Lay out `values` [R, C, n, ·]. Where the probes are a crowd, a future is a scenario."""
         return values.flatten(0, 1) if self.futures.flow is None else values.flatten(0, 2)[None]
 
     def own(self, step: int, x: Tensor) -> Tensor:
-        noise = self._draw(self.shape[2], self.model.state_dim)
-        chart = self.model.state_space.chart
+        noise = self.laid(self.own_noise[..., step - self.first, :])
+        chart = self.futures.walker.model.state_space.chart
         return balanced(noise, chart(x), white=True) if self.futures.flow is None else noise
 
     def exploration(self, step: int) -> Tensor:
-        return self._draw(self.shape[2], self.model.action_dim * self.futures.walker.affine)
+        return self.laid(self.draws[..., 0, :])
 
     def common(self, step: int) -> Tensor:
-        return self._draw(1, self.model.common_dim)
-
-    def _draw(self, agents: int, width: int) -> Tensor:
-        z = normal(self.futures.generator, self.pairs, self.shape[1], agents, width)
-        z = torch.stack([z, -z], 1).flatten(0, 1)
-        return self.laid(torch.cat([z, z[: self.repeats]])).to(self.model.device)
+        return self.laid(self.common_noise[..., step - self.first, :])
 
 
 class _Watched(Walker):

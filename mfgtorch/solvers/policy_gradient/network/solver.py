@@ -71,9 +71,7 @@ class NetworkSolver(Solver):
         self.ascent = Trainer(models_of(simulators), *parts)
         self.checks: list[Check] = []
         self.payoffs = dict.fromkeys(simulators, math.nan)
-        self.copies: dict[
-            str, Policy
-        ] = {}  # no attributes, or their weights would count as its own
+        self.copies: dict[str, Policy] = {}  # as attributes, their weights would count as its own
 
     def begin(self, start: WarmStart | None) -> None:
         pilots = Pilots(self.ascent, stream(self.seed, "pilots"))
@@ -119,7 +117,7 @@ class NetworkSolver(Solver):
         self.field = field
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        """Return one that does nothing. Lightning counts its steps, and `ascent` has the real one."""
+        """Return one that does nothing, for Lightning to count. `ascent` has the real one."""
         return torch.optim.SGD(self.policy.parameters(), lr=0.0)
 
     def value(self, population: str = "") -> float:
