@@ -20,7 +20,7 @@ from mfgtorch.simulation.batches import Batch, Size, draw_batches
 from mfgtorch.simulation.lookahead import Estimate, Lookahead
 from mfgtorch.simulation.walk import Act, Party, Track, Walker, act_of, walk, walked_flow
 
-_ROUNDS = 3  # of the lookahead, at most
+_ROUNDS = 6  # of the lookahead, at most
 _REPLICATES, _PATHS = 8, 1024  # of a value
 _COMMON_SIZE = Size(32, 128)
 _VALUE_ENTRIES = 2**23
@@ -57,7 +57,8 @@ class NetworkStudy(GameStudy):
 
     @cached_property
     def estimate(self) -> Estimate:
-        return self.lookahead.estimate(self.settings.bar, _ROUNDS, thorough=True)[self.model.name]
+        bar = self.settings.bar
+        return self.lookahead.estimate(bar, bar, _ROUNDS, thorough=True)[self.model.name]
 
     def judge(self, claim: Verdict, belief: MeanField, check: bool) -> Verdict:
         try:
@@ -101,7 +102,7 @@ class NetworkStudy(GameStudy):
         if self.certificate and not fitted:
             return super().exploitability(bound)
         gain, least = self._as_a_player.gain, max(bound.low, 0.0) if bound else 0.0
-        return Interval(max(gain.value, least), least, max(_SLACK * gain.high, least))
+        return Interval(max(gain.value, least), least, max(_SLACK * gain.above(), least))
 
     @cached_property
     def _as_a_player(self) -> Estimate:
@@ -110,7 +111,7 @@ class NetworkStudy(GameStudy):
             return self.estimate
         policies, generator = {"": self.policy}, stream(self.seed, "selfish")
         parts = (self.population, False, generator, self.usage.count)
-        return Lookahead(self.walkers, policies, *parts).estimate(0.0, 1)[""]
+        return Lookahead(self.walkers, policies, *parts).estimate(0.0, 0.0, 1)[""]
 
     def _batches(self, size: Size, count: int, use: str) -> list[Batch]:
         self.usage.count(count * size.paths)

@@ -19,7 +19,7 @@ WARM_UP = Record("active", "iterations", "calm")
 
 # Its network route
 PACE = Record("steps", "doublings", "blow_ups", "scale", "noisy")
-CHECK = Record("steps", "bound", "value", "shape")
+CHECK = Record("steps", "bound", "likely", "value", "shape")
 
 # Fitted value iteration
 REFINEMENT = Record(

@@ -13,14 +13,24 @@ from mfgtorch.population import MeanField
 from mfgtorch.simulation.batches import Batch, Size, draw_batches
 from mfgtorch.simulation.lookahead.feedback import Correctable, Feedback
 from mfgtorch.simulation.lookahead.newton import Improvement, improve
-from mfgtorch.simulation.lookahead.norms import Mean, Norms
+from mfgtorch.simulation.lookahead.norms import CONFIDENCE, Mean, Norms
 from mfgtorch.simulation.lookahead.replicas import Futures, Probes
-from mfgtorch.simulation.walk import Choice, Party, Track, Walker, act_of, meets_noise, walk
+from mfgtorch.simulation.walk import (
+    Choice,
+    Party,
+    Track,
+    Walker,
+    act_of,
+    flow_of,
+    meets_noise,
+    walk,
+)
 
 _STEPS = 12  # from which agents look ahead
 _MARGIN = 1.1  # for what Newton's step misses
-_SHARP = 1.25  # a bound this near its estimate gains little from more rounds
 _FEEDBACK_PATHS = 2048
+# The noise of a frozen crowd would count as the policy's error, so that crowd is a large one.
+_FROZEN_PARTICLES, _FROZEN_ENTRIES = 2**15, 2**22
 
 
 class Effort(NamedTuple):
@@ -34,14 +44,15 @@ class Effort(NamedTuple):
 # Noise calls for many futures of few probes. Probes that are their own crowd must be many.
 _NOISY = Effort(Size(1, 48), 3, 32)
 _NOISELESS = Effort(Size(1, 256), 2, 1)
-_PLANNED = Effort(Size(1, 256), 3, 8)
-_COMMON = Effort(Size(4, 64), 2, 16)
+_PLANNED = Effort(Size(1, 1024), 3, 4)
+_COMMON = Effort(Size(3, 64), 2, 32)
 
 
 class Estimate(NamedTuple):
     """One population's relative error."""
 
     bound: float  # which holds with a confidence of about 97%
+    likely: float  # the same at 84%, and without any margin
     value: float  # the best guess
     shape: float  # the part that no normal law can remove
     gain: Mean  # the exploitability, to second order
@@ -64,7 +75,7 @@ class Lookahead:
         self.model = model = next(iter(walkers.values())).model
         self.acts = {name: act_of(part) for name, part in policies.items()}
         # Where the crowd's future depends on the noise or on the choice, the probes are a crowd.
-        self.frozen = None if planning or model.common_dim else flow
+        self.among_probes = planning or model.common_dim > 0
         chosen = torch.linspace(0, model.steps - 1, min(_STEPS, model.steps)).round().long()
         self.steps: list[int] = chosen.tolist()
         self.nearest: list[int] = (
@@ -74,18 +85,22 @@ class Lookahead:
         self.scales = {name: _size_of_actions(flow.of(name)) for name in walkers}
 
     @torch.no_grad()
-    def estimate(self, wanted: float, rounds: int, thorough: bool = False) -> dict[str, Estimate]:
-        """Add up to `rounds` rounds, while it is in doubt whether the error is within `wanted`.
+    def estimate(
+        self, aim: float, bar: float, rounds: int, thorough: bool = False
+    ) -> dict[str, Estimate]:
+        """Add up to `rounds` rounds, while noise alone could keep the error from passing.
 
-        The crowd's reaction is only measured if the error could be, or if it must be `thorough`.
+        It passes if it is likely within `aim`, and bounded by `bar`. The crowd's reaction is only
+        measured then, or if the estimate must be `thorough`.
         """
         for _ in range(rounds):
             self._round()
             estimates = {name: self._estimate(name, 0.0) for name in self.walkers}
-            bound, value = (max(each[i] for each in estimates.values()) for i in range(2))
-            if not bound > max(wanted, _SHARP * _MARGIN * value) or (value > wanted > 0):
+            bound, likely, value = (max(each[i] for each in estimates.values()) for i in range(3))
+            passes = likely <= aim and bound <= bar
+            if passes or value > min(aim, bar / _MARGIN):
                 break
-        if math.isfinite(bound) and (thorough or bound <= wanted):
+        if passes or (thorough and math.isfinite(bound)):
             return {name: self._estimate(name, self.feedback.excess(name)) for name in self.walkers}
         return estimates
 
@@ -107,8 +122,8 @@ class Lookahead:
     def _effort(self) -> Effort:
         if self.model.common_dim:
             return _COMMON._replace(probes=Size(_COMMON.probes.scenarios, self._agents(64)))
-        if not any(map(meets_noise, self._walk(Size(1, 64), mirror=True).values())):
-            return _NOISELESS
+        if not any(map(meets_noise, self._walk(Size(1, 64), self.flow, mirror=True).values())):
+            return _NOISELESS._replace(probes=_PLANNED.probes) if self.planning else _NOISELESS
         return _PLANNED if self.planning else _NOISY
 
     def _agents(self, least: int) -> int:
@@ -118,21 +133,28 @@ class Lookahead:
         models = {name: walker.model for name, walker in self.walkers.items()}
         return draw_batches(models, size, count, self.generator, white=True)
 
-    def _walk(self, size: Size, mirror: bool = False) -> dict[str, Track]:
+    def _walk(self, size: Size, flow: MeanField | None, mirror: bool = False) -> dict[str, Track]:
         self.count(size.paths * len(self.walkers))
         (batch,) = self._batches(size, 1)
         parties = {n: Party(walker, self.acts[n], *batch[n]) for n, walker in self.walkers.items()}
-        return walk(parties, flow=self.frozen, mirror=mirror)
+        return walk(parties, flow=flow, mirror=mirror)
+
+    def _large_flow(self) -> MeanField:
+        entries = self.model.steps * sum(w.model.state_dim for w in self.walkers.values())
+        particles = min(_FROZEN_PARTICLES, _FROZEN_ENTRIES // entries)
+        if particles <= self.flow[0].particles.shape[1]:
+            return self.flow
+        return flow_of(self._walk(Size(1, particles), None), self.flow.common)
 
     def _round(self) -> None:
         (scenarios, agents), groups, pairs = self._effort
         # Each step has probes of its own, so that the steps' errors are independent.
-        many = len(self.steps)
+        many, frozen = len(self.steps), None if self.among_probes else self._large_flow()
         tracks = self._walk(
-            Size(1, many * agents) if self.frozen else Size(many * scenarios, agents)
+            Size(1, many * agents) if frozen else Size(many * scenarios, agents), frozen
         )
         for name, walker in self.walkers.items():
-            parts = (self.acts[name], self.frozen, self.planning, self.generator, self.count)
+            parts = (self.acts[name], frozen, self.planning, self.generator, self.count)
             futures, track = Futures(name, walker, *parts), tracks[name]
             for index, step in enumerate(self.steps):
                 x, *choice = (
@@ -140,7 +162,7 @@ class Lookahead:
                     for each in (track.states[step], *track.choices[step])
                 )
                 crowd = track.crowds[step]
-                if not self.frozen:
+                if not frozen:
                     crowd = walker.crowd(walker.states(step, x), Choice(*choice))
                 probes = Probes(x, Choice(*choice), crowd)
                 self.found[name].append(improve(futures, probes, self.scales[name], groups, pairs))
@@ -156,15 +178,17 @@ class Lookahead:
     def _estimate(self, name: str, excess: float) -> Estimate:
         found, walker = self.found[name], self.walkers[name]
         if not all((each.changes.square().sum() + each.shape.sum()).isfinite() for each in found):
-            return Estimate(math.inf, math.inf, 0.0, Mean(math.inf, 0.0))
+            return Estimate(math.inf, math.inf, math.inf, 0.0, Mean(math.inf, 0.0))
         norms = self._norms(name)
         parts = list(zip(norms.squares(), norms.shapes(), (excess, 0.0), strict=True))
-        bound = max(square.high + shape + more for square, shape, more in parts)
-        value = max(max(square.value, 0.0) + shape + more for square, shape, more in parts)
+        bound, likely, value = (
+            math.sqrt(max(square.above(errors) + shape + more for square, shape, more in parts))
+            for errors in (CONFIDENCE, 1.0, 0.0)
+        )
         factors = [walker.model.discount_factor**step * self.model.steps for step in self.steps]
         gains = [each.gains * factors[i % len(factors)] for i, each in enumerate(found)]
         shape = math.sqrt(max(norms.shapes()))
-        return Estimate(_MARGIN * math.sqrt(bound), math.sqrt(value), shape, norms.mean(gains))
+        return Estimate(_MARGIN * bound, likely, value, shape, norms.mean(gains))
 
 
 def _size_of_actions(flow: MeanField) -> Tensor:

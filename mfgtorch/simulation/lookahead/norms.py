@@ -10,7 +10,7 @@ from torch import Tensor
 from mfgtorch.simulation.lookahead.newton import Improvement, cross
 from mfgtorch.spaces import ZERO_ACTION
 
-_CONFIDENCE = 2.0  # standard errors
+CONFIDENCE = 2.0  # standard errors
 _LEAST_SHARE = 0.1  # of the usual direction's squared action, that is added to each direction's
 _SHRUNK = 0.04  # the least share of its squared size that an action is taken to keep
 
@@ -21,13 +21,9 @@ class Mean(NamedTuple):
     value: float
     standard_error: float
 
-    @property
-    def high(self) -> float:
-        return max(self.value, 0.0) + _CONFIDENCE * self.standard_error
-
-    @property
-    def low(self) -> float:
-        return max(self.value - _CONFIDENCE * self.standard_error, 0.0)
+    def above(self, errors: float = CONFIDENCE) -> float:
+        """Add so many standard errors, to an estimate of something that cannot be negative."""
+        return max(self.value, 0.0) + errors * self.standard_error
 
 
 class Norms:
@@ -65,7 +61,7 @@ class Norms:
         """Return the squared errors of the mean actions and of their deviations."""
         each = [cross(*[found.changes / self.units] * 2).chunk(2, -1) for found in self.found]
         action, deviation = (self.mean([pair[i].mean(-1) for pair in each]) for i in range(2))
-        return max(action, self._in_worst_direction(), key=lambda mean: mean.high), deviation
+        return max(action, self._in_worst_direction(), key=Mean.above), deviation
 
     def shapes(self) -> list[float]:
         """Return the same two squares for what the laws lose by being normal."""

@@ -101,10 +101,8 @@ def _paths(generator: torch.Generator, groups: int, pairs: int, shape: tuple[int
     z = sobol_nets(generator, groups * scenarios * agents, steps * width, pairs)
     z = z.reshape(groups, scenarios, agents, pairs, steps, width).movedim(3, 1)
     odd = torch.arange(1, 2 * steps, 2).to(z)
-    waves = torch.cos(odd[:, None] * odd * (math.pi / (4 * steps + 2))) / math.sqrt(
-        steps / 2 + 0.25
-    )
-    z = waves @ z
+    waves = torch.cos(odd[:, None] * odd * (math.pi / (4 * steps + 2)))
+    z = (waves / math.sqrt(steps / 2 + 0.25)) @ z
     return torch.stack([z, -z], 2).flatten(0, 2)
 
 

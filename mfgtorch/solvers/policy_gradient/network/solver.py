@@ -45,6 +45,7 @@ class Check(NamedTuple):
 
     steps: int
     bound: float
+    likely: float
     value: float
     shape: float
 
@@ -129,18 +130,20 @@ class NetworkSolver(Solver):
     def hints(self) -> Hints:
         return Hints(flow=self.field)
 
-    def default_tolerance(self) -> float:
-        return self._tolerance_at(self.steps * TUNING.steps_per_iteration)
+    def default_tolerance(self) -> float | None:
+        """The bound is often mostly its own noise, so the likely error is what has to be small."""
+        small = self.checks and self.checks[-1].likely <= self._aim(self._effort)
+        return self.settings.bar if small else None
 
     def may_stop(self) -> bool:
         """Keep a margin, since the verdict rests on another estimate."""
         return self.within(TUNING.margin * self.settings.bar)
 
     def exhausted(self) -> str | None:
-        settings, steps = self.settings, self.steps * TUNING.steps_per_iteration
+        settings = self.settings
         if settings.outer_iterations is None and settings.max_transitions is None:
             stuck = self._stalled(TUNING.most_doublings + 1)
-            if stuck or steps >= TUNING.most_steps or self.stall():
+            if stuck or self._effort >= TUNING.most_effort or self.stall():
                 return "capacity"
         return self.reached()
 
@@ -195,22 +198,31 @@ class NetworkSolver(Solver):
             for old, new in pairs
         )
 
-    def _tolerance_at(self, steps: float) -> float:
+    @property
+    def _effort(self) -> float:
+        """The work so far, in steps of the first batch. A step's overhead is that of some paths."""
+        steps, paths = self.steps * TUNING.steps_per_iteration, self.usage.trajectories
+        overhead = TUNING.overhead_paths
+        return (steps * overhead + paths / len(self.simulators)) / (overhead + TUNING.paths)
+
+    def _aim(self, effort: float) -> float:
         """Ask for less the longer it takes, since the error falls ever more slowly."""
-        return max(TUNING.least_tolerance, TUNING.tolerance_per_step * steps)
+        return self.task.sharpened(max(TUNING.least_aim, TUNING.aim_per_step * effort))
 
     def _check(self, steps: int) -> Check:
-        # This estimate stands until the next one, by when the tolerance has grown.
-        tolerance = tolerance_of(self.settings, self._tolerance_at(TUNING.check_growth * steps))
-        wanted = min(self.task.sharpened(tolerance), TUNING.margin * self.settings.bar)
+        # This estimate stands until the next one, by when the aim has grown.
+        aim = tolerance_of(self.settings, self._aim(TUNING.check_growth * self._effort))
+        bar = self.task.sharpened(TUNING.margin * self.settings.bar)
         lookahead = Lookahead(
             *(self.ascent.walkers, policies_of(self.copies["answer"]), self.field),
             self.task.planning,
             stream(self.seed, "check", steps),
             lambda paths: self.usage.count(pilots=paths),
         )
-        estimates = lookahead.estimate(wanted, 1 + steps // TUNING.steps_per_round).values()
-        return Check(steps, *(max(each[i] for each in estimates) for i in range(3)))
+        estimates = lookahead.estimate(
+            aim, bar, 1 + int(self._effort / TUNING.steps_per_round)
+        ).values()
+        return Check(steps, *(max(each[i] for each in estimates) for i in range(4)))
 
     def _stalled(self, checks: int) -> bool:
         """Tell whether the error has hardly fallen over so many of the last checks."""

@@ -28,13 +28,14 @@ class Tuning:
 
     # The run
     steps_per_iteration: int = 100
-    most_steps: int = 8000
+    overhead_paths: int = 512  # as many paths take as long as a step's fixed costs
+    most_effort: int = 5000  # in steps of the first batch
     most_blow_ups: int = 4
-    check_growth: float = 1.4  # the error is estimated whenever the steps have grown so much
-    first_check: int = 200
-    least_tolerance: float = 0.005
-    tolerance_per_step: float = 1e-5  # the default tolerance grows with the effort spent
-    steps_per_round: int = 1000  # an estimate may take one more round after so many steps
+    check_growth: float = 1.5  # the error is estimated whenever the steps have grown so much
+    first_check: int = 300
+    least_aim: float = 0.005
+    aim_per_step: float = 1.2e-5  # the error that is aimed at grows with the effort spent
+    steps_per_round: int = 700  # an estimate may take one more round after so many steps
     margin: float = 0.8  # the share of the largest error allowed that is aimed at
     progress: float = 0.85  # an error above this share of the last one has stalled
 
