@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import unrepeated
-from mfgtorch.population import Crowd, PairFunction, pair_values
+from mfgtorch.errors import CrowdError
+from mfgtorch.population import MOST_KERNEL_COORDINATES, Crowd, PairFunction, pair_values
 
 READINGS = ("density", "average", "action_average", "pairwise")
 
@@ -52,6 +53,14 @@ class TapedCrowd(Crowd):
 
         density = self._read("density", self.source.density(once, bandwidth)[..., None], influence)
         return _repeated(density, x, once)[..., 0].contiguous()
+
+    def log_density(self, x: Tensor) -> Tensor:
+        if self.dim <= MOST_KERNEL_COORDINATES:
+            return self.density(x).log()
+        raise CrowdError(
+            "reads crowd.log_density in more than three coordinates, where only a network can "
+            "plan with it; use policy=neural"
+        )
 
     def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
         return self._read("average", self.source.average(f), lambda s: _weighted(f, s))

@@ -7,6 +7,7 @@ from mfgtorch.model.checks import (
     check_played,
     check_same_functions,
     check_step_unread,
+    densities_read,
     moved_to_cpu,
     reads_density,
     trial_crowds,

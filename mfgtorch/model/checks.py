@@ -117,14 +117,19 @@ def check_step_unread(models: Mapping[str, Model]) -> None:
 
 
 @torch.no_grad()
-def reads_density(models: Mapping[str, Model]) -> bool:
-    """Tell whether the first step or the terminal reward of any game asks for a density."""
+def densities_read(models: Mapping[str, Model]) -> dict[str, set[float | str | None]]:
+    """List each population's `bandwidths_read`, in the first step and the terminal reward."""
     first, last = (trial_crowds(models, step) for step in (0, next(iter(models.values())).steps))
     for name, model in models.items():
         crowd = first[name]
         model.calls.pure(model.times[0], crowd.particles, crowd.actions, crowd)
         model.calls.terminal_reward(crowd.particles, last[name])
-    return any(crowd.bandwidths_read for crowd in (*first.values(), *last.values()))
+    return {name: first[name].bandwidths_read | last[name].bandwidths_read for name in models}
+
+
+def reads_density(models: Mapping[str, Model]) -> bool:
+    """Tell whether any game asks for a density."""
+    return any(densities_read(models).values())
 
 
 @torch.no_grad()

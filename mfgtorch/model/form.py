@@ -30,7 +30,7 @@ def form_of(models: Mapping[str, Model]) -> Form:
     for step in sorted({0, steps // 2, steps - 1}):
         for name, crowd in trial_crowds(models, step).items():
             model = models[name]
-            shares = torch.linspace(0, 1, 4).to(crowd.mean).view(-1, 1, 1, 1).mul(3).round() / 3
+            shares = torch.arange(4).to(crowd.mean).view(-1, 1, 1, 1) / 3
             x, u = (torch.lerp(p, p.roll(1, -2), shares) for p in (crowd.particles, crowd.actions))
             reward, drift, sigma_sq = model.dynamics.integrands(model.times[step], x, u, crowd)
             end = like(x, model.calls.terminal_reward(x, crowd)).expand_as(reward)
@@ -38,6 +38,7 @@ def form_of(models: Mapping[str, Model]) -> Form:
             space = model.state_space
             flat = not (space.walls or space.periods or space.positive or model.action_space.box)
             quadratic = flat and all(_has_degree(each, 2) for each in (reward, end, sigma_sq))
+            quadratic &= not crowd.bandwidths_read
             found.append((_has_degree(drift, 1), quadratic, bool((sigma_sq.sum(-1) > 0).any())))
     return Form(*map(all, zip(*found, strict=True)))
 

@@ -1,7 +1,7 @@
 """The population's states and actions through time, and what a policy reads of them."""
 
 from mfgtorch.population.averages import PairFunction, pair_values, pairwise_mean, values_of
-from mfgtorch.population.crowd import Crowd, States, together
+from mfgtorch.population.crowd import MIXTURE, Crowd, States, together
 from mfgtorch.population.deferred import DeferredCrowd
 from mfgtorch.population.extrapolation import extrapolated_states
 from mfgtorch.population.features import (
@@ -12,4 +12,5 @@ from mfgtorch.population.features import (
     summary_of,
 )
 from mfgtorch.population.flow import MeanField, has_exploded
+from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES
 from mfgtorch.population.survivors import check_remaining, check_survivors, donors, taken

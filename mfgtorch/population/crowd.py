@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from mfgtorch.errors import CrowdError, suggestion
 from mfgtorch.inputs import as_numbers, as_points
 from mfgtorch.population.averages import PairFunction, pairwise_mean, representatives, values_of
 from mfgtorch.population.density import bandwidth_of, kernel_density
+from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES, Mixture
 from mfgtorch.randomness import even_normal
 from mfgtorch.spaces import (
     EUCLIDEAN,
@@ -35,6 +36,7 @@ from mfgtorch.spaces import (
     free_law,
 )
 
+MIXTURE = "mixture"
 _LAWS = 256  # particles whose laws stand for the crowd's, where those are not normal
 _TENSORS = ("mean", "variance", "particles", "action_mean", "action_variance", "actions", "alive")
 
@@ -54,7 +56,7 @@ class States:
     alive: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [C, 1, 1]
     # Among few players the particles cannot be resampled. Their shares [C, n, 1] are then unequal.
     shares: Tensor | None = field(default=None, kw_only=True, repr=False, compare=False)
-    _densities: dict[float | None, Callable[[Tensor], Tensor]] = field(
+    _densities: dict[float | str | None, Callable[[Tensor], Tensor]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
 
@@ -110,6 +112,23 @@ class States:
         heights = self._density(torch.atleast_2d(as_points(x, self.dim, self.mean)), bandwidth)
         return heights[0] if x.ndim == 1 < len(x) == heights.numel() else heights
 
+    def log_density(self, x: Any) -> Tensor:
+        """Estimate the logarithm of the density of μ at `x`, with the shapes of `density`.
+
+        In up to three coordinates it is that of `density`. In more it is that of a mixture of
+        normal laws, whose error a run adds to its error estimate.
+        """
+        if self.dim <= MOST_KERNEL_COORDINATES:
+            return self.density(x).log()
+        x = torch.atleast_2d(as_points(as_numbers("x", x), self.dim, self.mean))
+        return self.mixture(x)
+
+    @property
+    def mixture(self) -> Mixture:
+        if MIXTURE not in self._densities:
+            self._densities[MIXTURE] = Mixture(self.particles, self.space, self.shares)
+        return cast(Mixture, self._densities[MIXTURE])
+
     def _density(self, x: Tensor, bandwidth: float | None) -> Tensor:
         if bandwidth not in self._densities:
             self._densities[bandwidth] = self.smoothed(self.particles, self.shares, bandwidth)
@@ -119,8 +138,8 @@ class States:
         return self._densities[bandwidth](x)
 
     @property
-    def bandwidths_read(self) -> set[float | None]:
-        """The bandwidths with which `density` has been called."""
+    def bandwidths_read(self) -> set[float | str | None]:
+        """The bandwidths with which `density` has been called, and `MIXTURE` if that was read."""
         return set(self._densities)
 
     def smoothed(

@@ -10,9 +10,9 @@ from typing import Any
 from mfgtorch.equilibrium import Solver
 from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.evaluation.discontinuities import jumping_function
-from mfgtorch.model import check_functions, form_of
+from mfgtorch.model import check_functions, densities_read, form_of
 from mfgtorch.policies import AutoPolicy, DeepPolicy, blank_policy, policies_of
-from mfgtorch.population import MeanField
+from mfgtorch.population import MIXTURE, MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.limits import MOST_BYTES
@@ -87,6 +87,8 @@ def _reason_for_network(job: Job) -> str | None:
         return None
     if needed > _ROOMY:
         return large
+    if any(MIXTURE in each for each in densities_read(models).values()):
+        return "the density is a mixture's"
     # Values fitted at samples are read off the crowd then, where nothing holds them in place.
     if not form.affine_drift:
         return "the drift is not affine"

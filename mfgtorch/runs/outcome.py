@@ -10,6 +10,7 @@ from mfgtorch.approximation import MeshTables
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.equilibrium import Conclusion, Limit, Solver
 from mfgtorch.evaluation.contradictions import Claims, Trial
+from mfgtorch.evaluation.density_error import with_density_error
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.discontinuities import warn_of_jumps
 from mfgtorch.evaluation.game_study import GameStudy
@@ -116,6 +117,7 @@ def _studied(
     if wanted and not closed_form and (exact := study.exact(attempt)):
         metrics = replace(metrics, exploitability=exact.exploitability, value=exact.value)
     verdict = study.judge(_own_verdict(solver), solver.field, wanted)
+    verdict = with_density_error(verdict, models_of(solver.simulators), flow, job.settings.bar)
     if job.taped and warn_of_jumps(cast(GameStudy, study).model, policy, flow):
         verdict = verdict._replace(limit=_BLIND)
     value = None if closed_form else attempt("value_estimate", study.value)
