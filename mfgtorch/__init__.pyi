@@ -28,6 +28,7 @@ from .games.black_box import BlackBox as BlackBox
 from .games.empirical import Empirical as Empirical
 from .games.environment import Environment as Environment
 from .games.gallery.anarchy import Anarchy as Anarchy
+from .games.gallery.congestion import Congestion as Congestion
 from .games.gallery.cournot import Cournot as Cournot
 from .games.gallery.crowd_aversion import CrowdAversion as CrowdAversion
 from .games.gallery.cucker_smale import CuckerSmale as CuckerSmale
@@ -38,6 +39,7 @@ from .games.gallery.lq import LinearQuadratic as LinearQuadratic
 from .games.gallery.merton import Merton as Merton
 from .games.gallery.portfolio import Portfolio as Portfolio
 from .games.gallery.price_impact import PriceImpact as PriceImpact
+from .games.gallery.quadcopters import Quadcopters as Quadcopters
 from .games.gallery.segregation import Segregation as Segregation
 from .games.gallery.systemic_risk import SystemicRisk as SystemicRisk
 from .games.populations import Populations as Populations

@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /entropy: none
+
+model:
+  _target_: mfgtorch.Quadcopters
+  shyness: 2.0
+  pillar: 6.0
+  sigma: 0.2
+  T: 4.0
+  N: 16
