@@ -85,9 +85,8 @@ class Mixture:
         component, axis = worst // z.shape[-1], worst % z.shape[-1]
         along = z[rows, component, :, axis]
         heavy = (tails > skews.abs())[rows, component, axis, None]  # then the core parts from them
-        part = (
-            fit.shares[rows, component] * (4 * torch.where(heavy, along.abs() - 1, along)).sigmoid()
-        )
+        sides = torch.where(heavy, along.abs() - 1, along)
+        part = fit.shares[rows, component] * (4 * sides).sigmoid()
         rest = fit.shares.index_put((rows, component), -part, accumulate=True)
         return torch.cat([rest, part[:, None]], -2)
 

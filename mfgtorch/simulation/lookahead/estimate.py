@@ -28,6 +28,8 @@ from mfgtorch.simulation.walk import (
 
 _STEPS = 12  # from which agents look ahead
 _MARGIN = 1.1  # for what Newton's step misses
+# A thorough estimate takes so many rounds, unless its standard error is already so small.
+_THOROUGH_ROUNDS, _SHARP = 2, 1.1
 _FEEDBACK_PATHS = 2048
 # The noise of a frozen crowd would count as the policy's error, so that crowd is a large one.
 _FROZEN_PARTICLES, _FROZEN_ENTRIES = 2**15, 2**22
@@ -93,11 +95,13 @@ class Lookahead:
         It passes if it is likely within `aim`, and bounded by `bar`. The crowd's reaction is only
         measured then, or if the estimate must be `thorough`.
         """
-        for _ in range(rounds):
+        for done in range(1, rounds + 1):
             self._round()
             estimates = {name: self._estimate(name, 0.0) for name in self.walkers}
             bound, likely, value = (max(each[i] for each in estimates.values()) for i in range(3))
             passes = likely <= aim and bound <= bar
+            if thorough and done < _THOROUGH_ROUNDS and likely > _SHARP * value:
+                continue
             if passes or value > min(aim, bar / _MARGIN):
                 break
         if passes or (thorough and math.isfinite(bound)):

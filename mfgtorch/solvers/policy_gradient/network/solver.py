@@ -225,6 +225,8 @@ class NetworkSolver(Solver):
         return Check(steps, *(max(each[i] for each in estimates) for i in range(4)))
 
     def _stalled(self, checks: int) -> bool:
-        """Tell whether the error has hardly fallen over so many of the last checks."""
-        values = [check.value for check in self.checks[-checks - 1 :]]
-        return len(values) > checks and values[-1] > TUNING.progress * values[0]
+        """Tell whether the error has clearly stopped falling, over so many of the last checks."""
+        if len(self.checks) <= checks:
+            return False
+        before, now = self.checks[-checks - 1], self.checks[-1]
+        return 2 * now.value - now.likely > TUNING.progress * before.value

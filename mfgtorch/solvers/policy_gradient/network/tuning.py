@@ -34,7 +34,7 @@ class Tuning:
     check_growth: float = 1.5  # the error is estimated whenever the steps have grown so much
     first_check: int = 300
     least_aim: float = 0.005
-    aim_per_step: float = 1.2e-5  # the error that is aimed at grows with the effort spent
+    aim_per_step: float = 1.8e-5  # the error that is aimed at grows with the effort spent
     steps_per_round: int = 700  # an estimate may take one more round after so many steps
     margin: float = 0.8  # the share of the largest error allowed that is aimed at
     progress: float = 0.85  # an error above this share of the last one has stalled
