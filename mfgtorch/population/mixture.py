@@ -40,16 +40,16 @@ class Mixture:
         y, count = self._standard(particles), particles.shape[-2]
         self.weights = torch.full_like(y[..., :1], 1 / count) if shares is None else shares
         self.y, taken = y.detach(), torch.ones_like(y[..., :1].detach()).mT
+        self.law, price = _law(y, self.weights.mT), _PRICE * math.comb(y.shape[-1] + 2, 2) / count
         with torch.no_grad():
-            dim = y.shape[-1]
-            price = _PRICE * (dim + 1) * (dim + 2) / 2 / count
-            best = self._refit(taken, 1)
-            while taken.shape[-2] < _MOST_COMPONENTS and (split := self._split(best)) is not None:
+            best, split = None, self._split(self.law, taken)
+            while split is not None and split.shape[-2] <= _MOST_COMPONENTS:
                 fit = self._refit(split, _ROUNDS)
-                if not fit.likelihood > best.likelihood + price:
+                if not fit.likelihood > (best or self._refit(taken, 1)).likelihood + price:
                     break
-                best, taken = fit, fit.shares
-        self.law = _law(y, taken * self.weights.mT)
+                best, split = fit, self._split(fit.law, fit.shares)
+        if best:
+            self.law = _law(y, best.shares * self.weights.mT)
 
     def __call__(self, x: Tensor) -> Tensor:
         y = self._standard(x)
@@ -68,16 +68,17 @@ class Mixture:
         likelihood = (heights.logsumexp(-2) * self.weights[..., 0]).sum(-1).mean()
         return _Fit(law, shares, float(likelihood))
 
-    def _split(self, fit: _Fit) -> Tensor | None:
+    def _split(self, law: MixtureSameFamily, shares: Tensor) -> Tensor | None:
         """Divide each scenario's least normal component, if they are clearly not normal."""
-        weights, laws = (fit.shares * self.weights.mT)[..., None], fit.law.component_distribution
+        weights, laws = (shares * self.weights.mT)[..., None], law.component_distribution
         counts = weights.sum(-2) * self.y.shape[-2]
         weights = weights / weights.sum(-2, keepdim=True).clamp_min(1e-300)
         gaps = self.y[:, None] - laws.loc[:, 0, :, None]
         z = torch.cat(_frames(gaps, laws.covariance_matrix[:, 0]), -1)
-        skews = average(z**3, weights)[..., 0, :] * (counts / 6).sqrt()
-        tails = (average(z**4, weights)[..., 0, :] - 3) * (counts / 24).sqrt()
-        flat = average(z.square(), weights)[..., 0, :] < 0.5  # there is no spread to split
+        square, rows = z.square(), weights.mT
+        skews = (rows @ (square * z))[..., 0, :] * (counts / 6).sqrt()
+        tails = ((rows @ square.square())[..., 0, :] - 3) * (counts / 24).sqrt()
+        flat = (rows @ square)[..., 0, :] < 0.5  # there is no spread to split
         oddness = torch.maximum(skews.abs(), tails.abs()).masked_fill(flat, 0.0).flatten(1)
         if not oddness.amax(-1).mean() > _CLEAR:
             return None
@@ -86,8 +87,8 @@ class Mixture:
         along = z[rows, component, :, axis]
         heavy = (tails > skews.abs())[rows, component, axis, None]  # then the core parts from them
         sides = torch.where(heavy, along.abs() - 1, along)
-        part = fit.shares[rows, component] * (4 * sides).sigmoid()
-        rest = fit.shares.index_put((rows, component), -part, accumulate=True)
+        part = shares[rows, component] * (4 * sides).sigmoid()
+        rest = shares.index_put((rows, component), -part, accumulate=True)
         return torch.cat([rest, part[:, None]], -2)
 
     def score_error(self) -> float:

@@ -21,7 +21,7 @@ class Congestion(Game):
     d: int = 50
     gamma: float = 1.0
     T: float = 1.0
-    N: int = 20
+    N: int = 32
 
     def __post_init__(self) -> None:
         check_count("d", self.d)

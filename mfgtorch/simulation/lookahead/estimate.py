@@ -28,8 +28,9 @@ from mfgtorch.simulation.walk import (
 
 _STEPS = 12  # from which agents look ahead
 _MARGIN = 1.1  # for what Newton's step misses
-# A thorough estimate takes so many rounds, unless its standard error is already so small.
-_THOROUGH_ROUNDS, _SHARP = 2, 1.1
+_SCOUT_PAIRS = 4  # of a first round, which settles the cases with little noise or a large error
+# A thorough estimate takes so many more rounds, unless it is sharp or negligible already.
+_THOROUGH_ROUNDS, _SHARP, _NEGLIGIBLE = 2, 1.1, 0.005
 _FEEDBACK_PATHS = 2048
 # The noise of a frozen crowd would count as the policy's error, so that crowd is a large one.
 _FROZEN_PARTICLES, _FROZEN_ENTRIES = 2**15, 2**22
@@ -95,14 +96,20 @@ class Lookahead:
         It passes if it is likely within `aim`, and bounded by `bar`. The crowd's reaction is only
         measured then, or if the estimate must be `thorough`.
         """
-        for done in range(1, rounds + 1):
-            self._round()
+        frozen = None
+        for done in range(self._effort.pairs <= _SCOUT_PAIRS, rounds + 1):
+            if done == 1:  # the scouts' few futures were not enough, and would only add noise
+                self.found = {name: [] for name in self.walkers}
+            if not self.among_probes and (frozen is None or done > 1):
+                frozen = self._large_flow()
+            self._round(frozen, self._effort.pairs if done else _SCOUT_PAIRS)
             estimates = {name: self._estimate(name, 0.0) for name in self.walkers}
             bound, likely, value = (max(each[i] for each in estimates.values()) for i in range(3))
-            passes = likely <= aim and bound <= bar
-            if thorough and done < _THOROUGH_ROUNDS and likely > _SHARP * value:
+            passes, sharp = likely <= aim and bound <= bar, likely <= _SHARP * value
+            if thorough and done < _THOROUGH_ROUNDS and not sharp and likely > _NEGLIGIBLE:
                 continue
-            if passes or value > min(aim, bar / _MARGIN):
+            doubt = 0.0 if done else CONFIDENCE * (likely - value)
+            if passes or sharp or not value - doubt <= min(aim, bar / _MARGIN):
                 break
         if passes or (thorough and math.isfinite(bound)):
             return {name: self._estimate(name, self.feedback.excess(name)) for name in self.walkers}
@@ -150,10 +157,10 @@ class Lookahead:
             return self.flow
         return flow_of(self._walk(Size(1, particles), None), self.flow.common)
 
-    def _round(self) -> None:
-        (scenarios, agents), groups, pairs = self._effort
+    def _round(self, frozen: MeanField | None, pairs: int) -> None:
+        (scenarios, agents), groups, _ = self._effort
         # Each step has probes of its own, so that the steps' errors are independent.
-        many, frozen = len(self.steps), None if self.among_probes else self._large_flow()
+        many = len(self.steps)
         tracks = self._walk(
             Size(1, many * agents) if frozen else Size(many * scenarios, agents), frozen
         )

@@ -4,7 +4,6 @@ Policy iteration converges quadratically (Puterman and Brumelle, 1979), so near 
 this step is the policy's whole distance from it.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -17,7 +16,7 @@ from mfgtorch.simulation.walk import Choice, Walker
 from mfgtorch.spaces import mean_and_sd
 
 _NUDGE = 0.05  # in standard deviations, or without entropy in the actions' unit
-_NUDGES_EACH, _FEWEST_NUDGES = 16, 4  # for each coordinate of a choice, and for each probe
+_NUDGES_EACH, _FEWEST_NUDGES = 6, 2  # for each coordinate of a choice, and for each probe
 _LOCAL = 3.0  # the most by which one state's curvature is taken to differ from the step's
 _FLAT = 1e-6  # the least curvature, against the largest
 _SMALL = 1e-4  # the share of a step at which the change of the moments is read
@@ -52,10 +51,12 @@ def improve(futures: Futures, probes: Probes, unit: Tensor, groups: int, pairs: 
     # Without entropy the deviation is no choice, and its scale of 0 leaves it out.
     scale = scale_of(walker, probes.choice, unit)
     scale, size = torch.cat([scale, torch.full_like(scale, exploring)], -1), dim * (1 + exploring)
-    wanted = max(_FEWEST_NUDGES, math.ceil(_NUDGES_EACH * size / mean.shape[:-1].numel()))
-    sizes = (min(wanted, 2 * groups * pairs), *scale.shape)
+    # Futures whose noises cancel each other share a nudge.
+    alike = min(4, 2 * pairs)
+    wanted = max(_FEWEST_NUDGES, pairs // 4, _NUDGES_EACH * size // mean.shape[:-1].numel())
+    sizes = (min(wanted, 2 * groups * pairs // alike), *scale.shape)
     signs = 2 * torch.randint(2, sizes, generator=futures.generator) - 1
-    nudges = _NUDGE * scale * signs.to(scale)
+    nudges = (_NUDGE * scale * signs.to(scale)).repeat_interleave(alike, 0)
     if space.box and not exploring:
         ahead = mean + nudges[..., :dim]
         nudges[..., :dim] *= torch.where(space.clamp(ahead) == ahead, 1.0, -1.0)

@@ -48,22 +48,32 @@ class Futures:
     generator: torch.Generator
     count: Callable[[int], None]  # is told the paths that are about to be walked
 
+    def steers_noise(self, probes: Probes) -> bool:
+        """Tell whether the action changes the noise of the step that `probes` are about to take."""
+        model, u = self.walker.model, self.walker.law(probes.choice).mean
+        if model.dynamics.controlled:
+            return True
+        t, actions = model.times[probes.crowd.step], (u, 0.5 * u, 1.5 * u)
+        own, *others = (model.dynamics.integrands(t, probes.x, v, probes.crowd)[2] for v in actions)
+        return any(bool(((own - other).abs() > 1e-9 * own.abs()).any()) for other in others)
+
     def slopes(self, probes: Probes, groups: int, pairs: int, nudges: Tensor) -> Slopes:
         """Follow `groups` of `pairs` of opposite futures, and the first again after `nudges`."""
         model, agents = self.walker.model, probes.x.shape[:-1]
-        steps = model.steps - probes.crowd.step
+        steps, steered = model.steps - probes.crowd.step, self.steers_noise(probes)
         each = _ENTRIES_EACH + _ENTRIES_PER_COORDINATE * (model.state_dim + model.action_dim)
         each += 0 if self.walker.affine else _ENTRIES_PER_COORDINATE * model.dynamics.entries
         room = _TAPE_ENTRIES // (each * agents.numel() * steps)
         chunk = max(1, room - min(room // 2, len(nudges)))
-        tables = [
-            _paths(self.generator, groups, pairs, shape).to(model.device)
+        own, common, draws = (
+            _paths(self.generator, groups, pairs, shape, steered).to(model.device)
             for shape in (
                 (*agents, steps, model.state_dim),
-                (*agents, 1, model.action_dim * self.walker.affine),
                 (agents[0], 1, steps, model.common_dim),
+                (*agents, 1, model.action_dim * self.walker.affine),
             )
-        ]
+        )
+        tables = own, draws, common
         parts = []
         for first in range(0, 2 * groups * pairs, chunk):
             some = slice(first, first + chunk)
@@ -91,18 +101,27 @@ class Futures:
         return Slopes(choice[:futures], choice[futures:], drift[:futures], sigma_sq[:futures])
 
 
-def _paths(generator: torch.Generator, groups: int, pairs: int, shape: tuple[int, ...]) -> Tensor:
+def _paths(
+    generator: torch.Generator, groups: int, pairs: int, shape: tuple[int, ...], steered: bool
+) -> Tensor:
     """Draw standard normal noise [R, C, n, steps, width], in independent groups of opposite pairs.
 
     Each group of each probe is a shifted Sobol net. Its best coordinates go to the slowest waves
     in time, which matter most (Acworth, Broadie and Glasserman, 1998).
+
+    If the action has `steered` the noise, the gradient by it holds the first shock's square and its
+    products with all later ones. So that shock has a sign of its own, and exactly the right size.
     """
     scenarios, agents, steps, width = shape
-    z = sobol_nets(generator, groups * scenarios * agents, steps * width, pairs)
-    z = z.reshape(groups, scenarios, agents, pairs, steps, width).movedim(3, 1)
-    odd = torch.arange(1, 2 * steps, 2).to(z)
-    waves = torch.cos(odd[:, None] * odd * (math.pi / (4 * steps + 2)))
-    z = (waves / math.sqrt(steps / 2 + 0.25)) @ z
+    apart = int(steered and pairs >= 4)
+    z = sobol_nets(generator, groups * scenarios * agents, steps * width, pairs >> apart)
+    z = z.reshape(groups, scenarios, agents, pairs >> apart, steps, width).movedim(3, 1)
+    odd = torch.arange(1, 2 * (steps - apart), 2).to(z)
+    waves = torch.cos(odd[:, None] * odd * (math.pi / (4 * len(odd) + 2)))
+    first, z = z[..., :apart, :], (waves / math.sqrt(len(odd) / 2 + 0.25)) @ z[..., apart:, :]
+    if apart:
+        first = first * first.square().mean(1, keepdim=True).rsqrt()
+        z = torch.stack([torch.cat([first, z], -2), torch.cat([first, -z], -2)], 2).flatten(1, 2)
     return torch.stack([z, -z], 2).flatten(0, 2)
 
 
