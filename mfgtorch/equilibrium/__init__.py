@@ -3,7 +3,13 @@
 from mfgtorch.equilibrium.anderson import MEMORY, Anderson
 from mfgtorch.equilibrium.fitted_policy import FittedLaws, head_metric
 from mfgtorch.equilibrium.rules import Damped, SelfConsistent, UpdateRule
-from mfgtorch.equilibrium.settings import DEFAULT_TOLERANCE, TRAINING_SHARE, Settings, tolerance_of
+from mfgtorch.equilibrium.settings import (
+    DEFAULT_TOLERANCE,
+    LOOSEST_TOLERANCE,
+    TRAINING_SHARE,
+    Settings,
+    tolerance_of,
+)
 from mfgtorch.equilibrium.solver import (
     EXPLODED,
     LARGEST_GAP,

@@ -61,6 +61,9 @@ class NetworkStudy(GameStudy):
         return self.lookahead.estimate(bar, bar, _ROUNDS, thorough=True)[self.model.name]
 
     def judge(self, claim: Verdict, belief: MeanField, check: bool) -> Verdict:
+        if self.certificate:  # a grid has no noise, and its best response is a global one
+            error, limit = super().judge(Verdict(0.0, None), belief, check)
+            return Verdict(error, limit and (claim.limit or limit))
         try:
             error = self.estimate.bound
         except AllowanceError:
@@ -68,10 +71,6 @@ class NetworkStudy(GameStudy):
             return Verdict(None, claim.limit or Limit("budget", remedy))
         if not math.isfinite(error):
             return Verdict(None, _NOT_FINITE)
-        exact = None if self.planning else self.certificate
-        if exact and not exact.figures.residual <= max(error, self.settings.bar):
-            remedy = "the grid finds a better response far from this one; use solver=grid"
-            return Verdict(exact.figures.residual, Limit("policy_class", remedy))
         if error <= self.settings.bar:
             return Verdict(error, None)
         return Verdict(error, claim.limit or Limit("noise", "set outer_iterations, to train on"))

@@ -108,7 +108,7 @@ class Lookahead:
             passes, sharp = likely <= aim and bound <= bar, likely <= _SHARP * value
             if thorough and done < _THOROUGH_ROUNDS and not sharp and likely > _NEGLIGIBLE:
                 continue
-            doubt = 0.0 if done else CONFIDENCE * (likely - value)
+            doubt = (1.0 if done else CONFIDENCE) * (likely - value)
             if passes or sharp or not value - doubt <= min(aim, bar / _MARGIN):
                 break
         if passes or (thorough and math.isfinite(bound)):

@@ -19,6 +19,7 @@ from mfgtorch.simulation.lookahead.newton import scale_of
 from mfgtorch.simulation.walk import Act, Choice, Party, Track, Walker, gradients_of, walk
 
 _KRYLOV, _PUSH = 3, 0.02  # steps of GMRES, and the size of the corrections that it tries
+_TOUCH = 1e-6  # of an action's size, within which it is at a bound
 
 
 @dataclass
@@ -75,10 +76,10 @@ class Correctable:
 
     def _inside(self, mean: Tensor) -> Tensor:
         """Mark the actions that no bound holds."""
-        box = self.walker.model.action_space.box
-        if not box or self.walker.entropy.exploring:
+        space, near = self.walker.model.action_space, _TOUCH * self.scale
+        if not space.box or self.walker.entropy.exploring:
             return torch.ones_like(mean, dtype=torch.bool)
-        return (mean.new_tensor(box[0]) < mean) & (mean < mean.new_tensor(box[1]))
+        return (space.clamp(mean - near) == mean - near) & (space.clamp(mean + near) == mean + near)
 
 
 class Feedback:

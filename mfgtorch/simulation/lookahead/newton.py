@@ -16,7 +16,7 @@ from mfgtorch.simulation.walk import Choice, Walker
 from mfgtorch.spaces import mean_and_sd
 
 _NUDGE = 0.05  # in standard deviations, or without entropy in the actions' unit
-_NUDGES_EACH, _FEWEST_NUDGES = 6, 2  # for each coordinate of a choice, and for each probe
+_NUDGES_EACH, _FEWEST_NUDGES = 8, 2  # for each coordinate of a choice, and for each probe
 _LOCAL = 3.0  # the most by which one state's curvature is taken to differ from the step's
 _FLAT = 1e-6  # the least curvature, against the largest
 _SMALL = 1e-4  # the share of a step at which the change of the moments is read
@@ -52,7 +52,7 @@ def improve(futures: Futures, probes: Probes, unit: Tensor, groups: int, pairs: 
     scale = scale_of(walker, probes.choice, unit)
     scale, size = torch.cat([scale, torch.full_like(scale, exploring)], -1), dim * (1 + exploring)
     # Futures whose noises cancel each other share a nudge.
-    alike = min(4, 2 * pairs)
+    alike = 4 if pairs >= 4 else 2
     wanted = max(_FEWEST_NUDGES, pairs // 4, _NUDGES_EACH * size // mean.shape[:-1].numel())
     sizes = (min(wanted, 2 * groups * pairs // alike), *scale.shape)
     signs = 2 * torch.randint(2, sizes, generator=futures.generator) - 1
@@ -62,7 +62,8 @@ def improve(futures: Futures, probes: Probes, unit: Tensor, groups: int, pairs: 
         nudges[..., :dim] *= torch.where(space.clamp(ahead) == ahead, 1.0, -1.0)
     slopes = futures.slopes(probes, groups, pairs, nudges)
     falls = (slopes.choice[: len(nudges)] - slopes.nudged) * scale
-    inverse, local = _curvature((nudges / scale)[..., :size], falls[..., :size])
+    falls = falls.unflatten(0, (-1, alike)).mean(1)
+    inverse, local = _curvature((nudges / scale)[::alike, ..., :size], falls[..., :size])
     gradients = slopes.choice.unflatten(0, (groups, -1)).mean(1)[..., :size]
     scale, laws = scale[..., :size], mean_and_sd(walker.law(probes.choice))
     free = torch.ones_like(scale)
@@ -92,5 +93,8 @@ def _curvature(nudges: Tensor, falls: Tensor) -> tuple[Tensor, Tensor]:
     sizes, axes = torch.linalg.eigh(0.5 * (hessian + hessian.T))
     sizes = sizes.abs().clamp_min(_FLAT * float(sizes.abs().max()) + 1e-100)
     inverse = (axes / sizes) @ axes.T
-    local = (falls @ inverse * nudges).sum((0, -1)) / nudges.square().sum((0, -1))
-    return inverse, local.clamp(1 / _LOCAL, _LOCAL)[..., None]
+    each = (falls @ inverse * nudges).sum(-1) / nudges.square().sum(-1)
+    # The probes' differences are kept as far as they are not noise (empirical Bayes).
+    local, noise = each.mean(0), each.var(0).mean() / len(each)
+    trust = (1 - noise / local.var()).nan_to_num(0).clamp(0, 1)
+    return inverse, (1 + trust * (local - 1)).clamp(1 / _LOCAL, _LOCAL)[..., None]

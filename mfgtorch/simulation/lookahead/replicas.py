@@ -16,6 +16,7 @@ from mfgtorch.simulation.batches import balanced
 from mfgtorch.simulation.walk import Act, Choice, Party, Walker, derivatives, walk
 
 _TAPE_ENTRIES = 2**25  # numbers that one walk may keep for its backward pass
+_WHITENED = 16  # the fewest points whose second moments are matched
 _ENTRIES_EACH, _ENTRIES_PER_COORDINATE = 300, 12  # of one agent in one step
 
 
@@ -107,7 +108,8 @@ def _paths(
     """Draw standard normal noise [R, C, n, steps, width], in independent groups of opposite pairs.
 
     Each group of each probe is a shifted Sobol net. Its best coordinates go to the slowest waves
-    in time, which matter most (Acworth, Broadie and Glasserman, 1998).
+    in time, which matter most (Acworth, Broadie and Glasserman, 1998). They are given exactly the
+    right second moments, at the price of a few percent in the fourth.
 
     If the action has `steered` the noise, the gradient by it holds the first shock's square and its
     products with all later ones. So that shock has a sign of its own, and exactly the right size.
@@ -115,8 +117,14 @@ def _paths(
     scenarios, agents, steps, width = shape
     apart = int(steered and pairs >= 4)
     z = sobol_nets(generator, groups * scenarios * agents, steps * width, pairs >> apart)
+    if (points := pairs >> apart) >= _WHITENED:
+        best, rest = z.tensor_split([points // 2], -1)
+        root = torch.linalg.cholesky_ex(best.mT @ best / points).L
+        z = torch.cat(
+            [torch.linalg.solve_triangular(root.mT, best, upper=True, left=False), rest], -1
+        )
     z = z.reshape(groups, scenarios, agents, pairs >> apart, steps, width).movedim(3, 1)
-    odd = torch.arange(1, 2 * (steps - apart), 2).to(z)
+    odd = 2 * torch.arange(steps - apart).to(z) + 1
     waves = torch.cos(odd[:, None] * odd * (math.pi / (4 * len(odd) + 2)))
     first, z = z[..., :apart, :], (waves / math.sqrt(len(odd) / 2 + 0.25)) @ z[..., apart:, :]
     if apart:

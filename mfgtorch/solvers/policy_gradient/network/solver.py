@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.equilibrium import (
+    LOOSEST_TOLERANCE,
     Assessment,
     Feature,
     Hints,
@@ -142,7 +143,7 @@ class NetworkSolver(Solver):
     def exhausted(self) -> str | None:
         settings = self.settings
         if settings.outer_iterations is None and settings.max_transitions is None:
-            stuck = self._stalled(TUNING.most_doublings + 1)
+            stuck = self._stalled(TUNING.most_doublings + 1) or self._drowned
             if stuck or self._effort >= TUNING.most_effort or self.stall():
                 return "capacity"
         return self.reached()
@@ -158,6 +159,8 @@ class NetworkSolver(Solver):
             return NOT_NORMAL
         if self.exhausted() != "capacity":
             return None
+        if self._drowned:
+            return Limit("noise", f"the check is too noisy for this game; use {self.alternative}")
         if self._stalled(2):
             return Limit("policy_class", "the error has stopped falling; raise policy.width")
         return Limit("budget", "set outer_iterations, to train for longer")
@@ -204,6 +207,14 @@ class NetworkSolver(Solver):
         steps, paths = self.steps * TUNING.steps_per_iteration, self.usage.trajectories
         overhead = TUNING.overhead_paths
         return (steps * overhead + paths / len(self.simulators)) / (overhead + TUNING.paths)
+
+    @property
+    def _drowned(self) -> bool:
+        """Whether, after ample training, the estimate shows nothing but its own large noise."""
+        if not self.checks or self._effort < TUNING.ample_effort:
+            return False
+        _, _, likely, value, _ = self.checks[-1]
+        return likely**2 - value**2 > max(value**2 / 2, (1.2 * LOOSEST_TOLERANCE) ** 2)
 
     def _aim(self, effort: float) -> float:
         """Ask for less the longer it takes, since the error falls ever more slowly."""

@@ -30,6 +30,7 @@ class Tuning:
     steps_per_iteration: int = 100
     overhead_paths: int = 512  # as many paths take as long as a step's fixed costs
     most_effort: int = 5000  # in steps of the first batch
+    ample_effort: int = 1800
     most_blow_ups: int = 4
     check_growth: float = 1.5  # the error is estimated whenever the steps have grown so much
     first_check: int = 300
