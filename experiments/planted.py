@@ -104,7 +104,8 @@ class Planted(mfg.Game):
         """The relative error of the mean action in the exact crowd, as runs define it."""
         generator, delta = stream(0, "exact"), self.T / self.N
         shape = (32, 512) if self.shock else (1, 2**15)
-        x, misses, sizes = self.initial(normal(generator, *shape, self.d)), 0.0, 0.0
+        x = self.initial(normal(generator, *shape, self.d))
+        misses, sizes = x.new_zeros(2, self.k)
         for step in range(self.N):
             crowd = States.of(x, step=step)
             action = self.equilibrium_action(step * delta, x, crowd)
@@ -113,7 +114,7 @@ class Planted(mfg.Game):
             noise = self.sigma * normal(generator, *x.shape)
             noise = noise + self._common(x, crowd) * normal(generator, len(x), 1, 1)
             x = x + delta * self.drift(x, x, action, crowd) + math.sqrt(delta) * noise
-        return float(torch.as_tensor(misses / sizes).mean().sqrt())
+        return float((misses / sizes).mean().sqrt())
 
     def _common(self, x: Tensor, crowd: States) -> Tensor:
         if not self.shock:
@@ -127,5 +128,5 @@ class Shaken(Planted):
 
     shock: float = 0.4
 
-    def common_diffusion(self, t: Tensor, x: Tensor, u: Tensor | None, crowd: Any) -> Tensor:
+    def common_diffusion(self, t: Tensor, x: Tensor, crowd: Any) -> Tensor:  # type: ignore[override]
         return self._common(x, crowd)[..., None]

@@ -8,7 +8,7 @@ that vary with the state are what feedback laws are made of.
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -165,7 +165,7 @@ class Network(nn.Module):
         """Hold each step's function for two steps."""
         times = torch.linspace(-1, 1, len(self.clock)).to(self.first)
         width = self.clock.shape[1]
-        self.clock += times[:, None] * self.first[-1, :width]
+        self.clock.add_(times[:, None] * self.first[-1, :width])
         self.first[-1, :width] = 0.0
         for tensor in (self.clock, self.affine, self.centre, self.gain, self.offset, self.unit):
             tensor.data = tensor.repeat_interleave(2, 0)
@@ -196,5 +196,6 @@ def soap(parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
     """Return the SOAP optimizer (Vyas et al., 2025), for gradients of a size near 1 in all."""
     from pytorch_optimizer import SOAP  # it takes most of a second to import
 
-    options = {"betas": (0.95, 0.99), "precondition_frequency": 20, "eps": 1e-10}
-    return cast(torch.optim.Optimizer, SOAP(list(parameters), weight_decay=0.0, **options))
+    return SOAP(
+        list(parameters), betas=(0.95, 0.99), weight_decay=0.0, precondition_frequency=20, eps=1e-10
+    )

@@ -9,6 +9,10 @@ from torch import Tensor
 from mfgtorch.arrays import like
 from mfgtorch.model.checks import trial_crowds
 from mfgtorch.model.model import Model
+from mfgtorch.population import Crowd
+from mfgtorch.randomness import normal, stream
+
+_STIRS = 4  # steps, so that an action reaches a coordinate through three others
 
 
 class Form(NamedTuple):
@@ -31,7 +35,8 @@ def form_of(models: Mapping[str, Model]) -> Form:
         for name, crowd in trial_crowds(models, step).items():
             model = models[name]
             shares = torch.arange(4).to(crowd.mean).view(-1, 1, 1, 1) / 3
-            x, u = (torch.lerp(p, p.roll(1, -2), shares) for p in (crowd.particles, crowd.actions))
+            points = _stirred(model, crowd), crowd.actions
+            x, u = (torch.lerp(each, each.roll(1, -2), shares) for each in points)
             reward, drift, sigma_sq = model.dynamics.integrands(model.times[step], x, u, crowd)
             end = like(x, model.calls.terminal_reward(x, crowd)).expand_as(reward)
             sigma_sq = sigma_sq.expand(*x.shape[:-1], -1)
@@ -43,6 +48,19 @@ def form_of(models: Mapping[str, Model]) -> Form:
     return Form(*map(all, zip(*found, strict=True)))
 
 
+def _stirred(model: Model, crowd: Crowd) -> Tensor:
+    """Move the initial states by random actions, since some coordinates start at one value."""
+    x, t, generator = crowd.particles, model.times[crowd.step], stream(0, "form")
+    common = x.new_zeros(len(x), 1, model.common_dim)
+    for stir in range(_STIRS):
+        motion = model.dynamics.pure(t, x, crowd.actions.roll(stir, -2), crowd, paid=False)
+        noise = normal(generator, *x.shape).to(x)
+        moved = model.transition.sample(t, x, motion, crowd, noise, common, paid=False).x
+        x = torch.where(moved.isfinite().all(-1, keepdim=True), moved, x)
+    return x
+
+
 def _has_degree(values: Tensor, degree: int) -> bool:
     """Tell whether `values` [4, ...], at even points of lines, are polynomials along them."""
-    return bool(values.diff(degree + 1, 0).norm() <= 1e-9 * values.norm())
+    bends, size = (each.nan_to_num(0).norm() for each in (values.diff(degree + 1, 0), values))
+    return bool(bends <= 1e-9 * size)

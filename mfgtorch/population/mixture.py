@@ -5,7 +5,7 @@ that component is split there, and all are refitted by EM (Dempster, Laird and R
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -70,7 +70,8 @@ class Mixture:
 
     def _split(self, law: MixtureSameFamily, shares: Tensor) -> Tensor | None:
         """Divide each scenario's least normal component, if they are clearly not normal."""
-        weights, laws = (shares * self.weights.mT)[..., None], law.component_distribution
+        weights = (shares * self.weights.mT)[..., None]
+        laws = cast(MultivariateNormal, law.component_distribution)
         counts = weights.sum(-2) * self.y.shape[-2]
         weights = weights / weights.sum(-2, keepdim=True).clamp_min(1e-300)
         gaps = self.y[:, None] - laws.loc[:, 0, :, None]

@@ -60,8 +60,7 @@ class Walker:
     @property
     def may_be_affine(self) -> bool:
         """Whether that route would be of use, if the dynamics turned out to allow it."""
-        dynamics = self.model.dynamics
-        return self.entropy.exploring and not (dynamics.controlled or dynamics.closed_form)
+        return self.entropy.exploring and not self.model.dynamics.closed_form
 
     @torch.no_grad()
     def calibrate(self, act: Act, flow: MeanField) -> None:
@@ -75,7 +74,8 @@ class Walker:
             z = 2 * even_normal(x.shape[1], self.model.action_dim).to(x)
             ends = law.at(z), law.at(-z.roll(1, 0))
             (_, b, sigma_sq), (_, other, _), (_, between, same) = (
-                dynamics.integrands(t, x, u, crowd) for u in (*ends, torch.lerp(*ends, 0.3))
+                dynamics.integrands(t, x, u, crowd, dynamics.controlled)
+                for u in (*ends, torch.lerp(*ends, 0.3))
             )
             bent = (torch.lerp(b, other, 0.3) - between).norm() > 1e-9 * b.norm()
             self.affine = not (bent or (sigma_sq - same).norm() > 1e-9 * same.norm())

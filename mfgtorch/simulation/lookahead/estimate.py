@@ -61,6 +61,12 @@ class Estimate(NamedTuple):
     gain: Mean  # the exploitability, to second order
 
 
+def worst_of(estimates: Mapping[str, Estimate]) -> tuple[float, float, float, float]:
+    """Return the largest `bound`, `likely`, `value` and `shape` of all populations."""
+    bound, likely, value, shape = map(max, zip(*(e[:4] for e in estimates.values()), strict=True))
+    return bound, likely, value, shape
+
+
 class Lookahead:
     """Examines the `policies`, whose parameters must need no gradient and whose flow is `flow`."""
 
@@ -104,7 +110,7 @@ class Lookahead:
                 frozen = self._large_flow()
             self._round(frozen, self._effort.pairs if done else _SCOUT_PAIRS)
             estimates = {name: self._estimate(name, 0.0) for name in self.walkers}
-            bound, likely, value = (max(each[i] for each in estimates.values()) for i in range(3))
+            bound, likely, value = worst_of(estimates)[:3]
             passes, sharp = likely <= aim and bound <= bar, likely <= _SHARP * value
             if thorough and done < _THOROUGH_ROUNDS and not sharp and likely > _NEGLIGIBLE:
                 continue

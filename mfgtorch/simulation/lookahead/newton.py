@@ -88,8 +88,8 @@ def _curvature(nudges: Tensor, falls: Tensor) -> tuple[Tensor, Tensor]:
 
     Return the inverse of that matrix, and each probe's curvature [C, n, 1] against it.
     """
-    rows = [each.flatten(0, -2).T.nan_to_num(0, 0, 0) for each in (nudges, falls)]
-    hessian = least_squares(*rows, 1e-9 * _NUDGE**2)
+    moves, drops = [each.flatten(0, -2).T.nan_to_num(0, 0, 0) for each in (nudges, falls)]
+    hessian = least_squares(moves, drops, 1e-9 * _NUDGE**2)
     sizes, axes = torch.linalg.eigh(0.5 * (hessian + hessian.T))
     sizes = sizes.abs().clamp_min(_FLAT * float(sizes.abs().max()) + 1e-100)
     inverse = (axes / sizes) @ axes.T

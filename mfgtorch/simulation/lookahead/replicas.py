@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -52,10 +53,10 @@ class Futures:
     def steers_noise(self, probes: Probes) -> bool:
         """Tell whether the action changes the noise of the step that `probes` are about to take."""
         model, u = self.walker.model, self.walker.law(probes.choice).mean
-        if model.dynamics.controlled:
-            return True
-        t, actions = model.times[probes.crowd.step], (u, 0.5 * u, 1.5 * u)
-        own, *others = (model.dynamics.integrands(t, probes.x, v, probes.crowd)[2] for v in actions)
+        at = partial(model.dynamics.integrands, model.times[probes.crowd.step], probes.x)
+        own, *others = (
+            at(factor * u, probes.crowd, model.dynamics.controlled)[2] for factor in (1.0, 0.5, 1.5)
+        )
         return any(bool(((own - other).abs() > 1e-9 * own.abs()).any()) for other in others)
 
     def slopes(self, probes: Probes, groups: int, pairs: int, nudges: Tensor) -> Slopes:
@@ -120,9 +121,8 @@ def _paths(
     if (points := pairs >> apart) >= _WHITENED:
         best, rest = z.tensor_split([points // 2], -1)
         root = torch.linalg.cholesky_ex(best.mT @ best / points).L
-        z = torch.cat(
-            [torch.linalg.solve_triangular(root.mT, best, upper=True, left=False), rest], -1
-        )
+        best = torch.linalg.solve_triangular(root.mT, best, upper=True, left=False)
+        z = torch.cat([best, rest], -1)
     z = z.reshape(groups, scenarios, agents, pairs >> apart, steps, width).movedim(3, 1)
     odd = 2 * torch.arange(steps - apart).to(z) + 1
     waves = torch.cos(odd[:, None] * odd * (math.pi / (4 * len(odd) + 2)))

@@ -101,8 +101,8 @@ class Pilots:
             track = tracks[name]
             points = [policy.points(crowd.particles, crowd) for crowd in track.crowds[:-1]]
             outputs = [torch.cat(choice, -1) for choice in track.choices]
-            tables = (torch.stack(each).flatten(1, 2) for each in (points, outputs))
-            rescale(policy, *tables, self.generator, learned=True)
+            read, given = (torch.stack(each).flatten(1, 2) for each in (points, outputs))
+            rescale(policy, read, given, self.generator, learned=True)
 
     def _measure(self, learned: bool | None) -> float:
         """Measure all scales on a large batch, and return the largest factor of a change.

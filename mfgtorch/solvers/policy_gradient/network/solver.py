@@ -25,7 +25,7 @@ from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Simulator, models_of
 from mfgtorch.simulation.batches import Size
-from mfgtorch.simulation.lookahead import Lookahead
+from mfgtorch.simulation.lookahead import Lookahead, worst_of
 from mfgtorch.simulation.walk import walked_flow
 from mfgtorch.solvers.policy_gradient.network.pilots import Pilots
 from mfgtorch.solvers.policy_gradient.network.trainer import Trainer, memory_of
@@ -230,10 +230,8 @@ class NetworkSolver(Solver):
             stream(self.seed, "check", steps),
             lambda paths: self.usage.count(pilots=paths),
         )
-        estimates = lookahead.estimate(
-            aim, bar, 1 + int(self._effort / TUNING.steps_per_round)
-        ).values()
-        return Check(steps, *(max(each[i] for each in estimates) for i in range(4)))
+        rounds = 1 + int(self._effort / TUNING.steps_per_round)
+        return Check(steps, *worst_of(lookahead.estimate(aim, bar, rounds)))
 
     def _stalled(self, checks: int) -> bool:
         """Tell whether the error has clearly stopped falling, over so many of the last checks."""

@@ -149,8 +149,8 @@ class Trainer:
     def _clip(self) -> Tensor:
         """Shorten a rare long gradient, and drop one that is not finite. Tell if it was finite."""
         own = len(self.gradient.own)
-        groups = self.gradient.parameters[:own], self.gradient.parameters[own:]
-        groups = [[p.grad for p in group if p.grad is not None] for group in groups]
+        parts = self.gradient.parameters[:own], self.gradient.parameters[own:]
+        groups = [[p.grad for p in group if p.grad is not None] for group in parts]
         lengths = torch.stack([_length(group, self.length) for group in groups])
         finite = lengths.isfinite()
         usual = torch.where(self.length > 0, self.length, lengths)
