@@ -51,9 +51,9 @@ class NetworkStudy(GameStudy):
 
     @cached_property
     def lookahead(self) -> Lookahead:
-        policies = {name: team.policy for name, team in self.teams.items()}
+        acts = {name: act_of(team.policy) for name, team in self.teams.items()}
         generator, flow = stream(self.seed, "lookahead"), self.population
-        return Lookahead(self.walkers, policies, flow, self.planning, generator, self.usage.count)
+        return Lookahead(self.walkers, acts, flow, self.planning, generator, self.usage.count)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -108,9 +108,9 @@ class NetworkStudy(GameStudy):
         """The estimate for an agent who does not mind the others, as a planner does."""
         if not self.planning:
             return self.estimate
-        policies, generator = {"": self.policy}, stream(self.seed, "selfish")
+        acts, generator = {"": act_of(self.policy)}, stream(self.seed, "selfish")
         parts = (self.population, False, generator, self.usage.count)
-        return Lookahead(self.walkers, policies, *parts).estimate(0.0, 0.0, 1)[""]
+        return Lookahead(self.walkers, acts, *parts).estimate(0.0, 0.0, 1)[""]
 
     def _batches(self, size: Size, count: int, use: str) -> list[Batch]:
         self.usage.count(count * size.paths)

@@ -8,23 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.batches import Batch, Size, draw_batches
 from mfgtorch.simulation.lookahead.feedback import Correctable, Feedback
 from mfgtorch.simulation.lookahead.newton import Improvement, improve
 from mfgtorch.simulation.lookahead.norms import CONFIDENCE, Mean, Norms
 from mfgtorch.simulation.lookahead.replicas import Futures, Probes
-from mfgtorch.simulation.walk import (
-    Choice,
-    Party,
-    Track,
-    Walker,
-    act_of,
-    flow_of,
-    meets_noise,
-    walk,
-)
+from mfgtorch.simulation.walk import Act, Choice, Party, Track, Walker, flow_of, meets_noise, walk
 
 _STEPS = 12  # from which agents look ahead
 _MARGIN = 1.1  # for what Newton's step misses
@@ -68,21 +58,20 @@ def worst_of(estimates: Mapping[str, Estimate]) -> tuple[float, float, float, fl
 
 
 class Lookahead:
-    """Examines the `policies`, whose parameters must need no gradient and whose flow is `flow`."""
+    """Examines the policies that make the choices `acts`, and whose flow is `flow`."""
 
     def __init__(
         self,
         walkers: Mapping[str, Walker],
-        policies: Mapping[str, Policy],
+        acts: Mapping[str, Act],
         flow: MeanField,
         planning: bool,
         generator: torch.Generator,
         count: Callable[[int], None],
     ) -> None:
         self.walkers, self.flow, self.planning = walkers, flow, planning
-        self.generator, self.count = generator, count
+        self.acts, self.generator, self.count = acts, generator, count
         self.model = model = next(iter(walkers.values())).model
-        self.acts = {name: act_of(part) for name, part in policies.items()}
         # Where the crowd's future depends on the noise or on the choice, the probes are a crowd.
         self.among_probes = planning or model.common_dim > 0
         chosen = torch.linspace(0, model.steps - 1, min(_STEPS, model.steps)).round().long()

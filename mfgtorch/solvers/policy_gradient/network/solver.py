@@ -26,7 +26,7 @@ from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Simulator, models_of
 from mfgtorch.simulation.batches import Size
 from mfgtorch.simulation.lookahead import Lookahead, worst_of
-from mfgtorch.simulation.walk import walked_flow
+from mfgtorch.simulation.walk import act_of, walked_flow
 from mfgtorch.solvers.policy_gradient.network.pilots import Pilots
 from mfgtorch.solvers.policy_gradient.network.trainer import Trainer, memory_of
 from mfgtorch.solvers.policy_gradient.network.tuning import TUNING
@@ -224,9 +224,9 @@ class NetworkSolver(Solver):
         # This estimate stands until the next one, by when the aim has grown.
         aim = tolerance_of(self.settings, self._aim(TUNING.check_growth * self._effort))
         bar = self.task.sharpened(TUNING.margin * self.settings.bar)
+        acts = {name: act_of(part) for name, part in policies_of(self.copies["answer"]).items()}
         lookahead = Lookahead(
-            *(self.ascent.walkers, policies_of(self.copies["answer"]), self.field),
-            self.task.planning,
+            *(self.ascent.walkers, acts, self.field, self.task.planning),
             stream(self.seed, "check", steps),
             lambda paths: self.usage.count(pilots=paths),
         )
