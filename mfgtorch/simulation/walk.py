@@ -6,6 +6,7 @@ States have the axes [C, n, d]. Nothing here reads a number back from the device
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -73,10 +74,9 @@ class Walker:
             law = self.law(act(crowd.step, x, crowd))
             z = 2 * even_normal(x.shape[1], self.model.action_dim).to(x)
             ends = law.at(z), law.at(-z.roll(1, 0))
-            (_, b, sigma_sq), (_, other, _), (_, between, same) = (
-                dynamics.integrands(t, x, u, crowd, dynamics.controlled)
-                for u in (*ends, torch.lerp(*ends, 0.3))
-            )
+            at = partial(dynamics.integrands, t, x, crowd=crowd, with_common=dynamics.controlled)
+            (_, b, sigma_sq), (_, other, _) = map(at, ends)
+            _, between, same = at(torch.lerp(*ends, 0.3))
             bent = (torch.lerp(b, other, 0.3) - between).norm() > 1e-9 * b.norm()
             self.affine = not (bent or (sigma_sq - same).norm() > 1e-9 * same.norm())
 
