@@ -15,6 +15,7 @@ from torch import Tensor
 import mfgtorch as mfg
 from mfgtorch.population import States
 from mfgtorch.randomness import normal, stream
+from mfgtorch.simulation.forward import whitened
 
 _WAVES = 4
 
@@ -103,15 +104,15 @@ class Planted(mfg.Game):
     def error_of(self, policy: Any) -> float:
         """The relative error of the mean action in the exact crowd, as runs define it."""
         generator, delta = stream(0, "exact"), self.T / self.N
-        shape = (32, 512) if self.shock else (1, 2**15)
-        x = self.initial(normal(generator, *shape, self.d))
+        z = normal(generator, *((64, 1024) if self.shock else (1, 2**15)), self.d)
+        x = self.initial(whitened(z, z[..., :0]))  # so that the particles stand for a continuum
         misses, sizes = x.new_zeros(2, self.k)
         for step in range(self.N):
             crowd = States.of(x, step=step)
             action = self.equilibrium_action(step * delta, x, crowd)
             misses += (policy(step, x, crowd).mean - action).square().mean((0, 1))
             sizes += action.square().mean((0, 1))
-            noise = self.sigma * normal(generator, *x.shape)
+            noise = self.sigma * whitened(normal(generator, *x.shape), x)
             noise = noise + self._common(x, crowd) * normal(generator, len(x), 1, 1)
             x = x + delta * self.drift(x, x, action, crowd) + math.sqrt(delta) * noise
         return float((misses / sizes).mean().sqrt())

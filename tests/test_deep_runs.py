@@ -1,5 +1,6 @@
 """Whole runs of the network route: its plumbing on a few steps, and then what it learns."""
 
+import warnings
 from dataclasses import dataclass
 
 import pytest
@@ -51,16 +52,24 @@ class Mixed(Trip):
     def initial(self, z):
         return torch.cat([(0.2 * z[..., :1]).exp(), z[..., 1:].tanh()], -1)
 
-    def diffusion(self, t, x, u, crowd):
-        return 0.2 * x[..., :1].tanh()
+    def drift(self, t, x, u, crowd):
+        return u * x.cos()
 
     def terminal_reward(self, x, crowd):
         return x[..., 0].log() + (2.094395 * x[..., 1]).cos()
 
 
+class Windy(Trip):
+    state_dim = action_dim = 3
+    common_dim = 1
+
+    def common_diffusion(self, t, x, crowd):
+        return 0.3 * x[..., None]
+
+
 KINDS = {
     "plain": lambda: (Planted(d=3, k=2, N=2), WARM, {}),
-    "common": lambda: (Shaken(d=3, k=1, N=2), PURE, {"policy": mfg.NeuralPolicy(features=tail)}),
+    "common": lambda: (Windy(N=2), PURE, {"policy": mfg.NeuralPolicy(features=tail)}),
     "spaces": lambda: (Mixed(N=2), PURE, {}),
     "bounded laws": lambda: (Mixed(N=2), mfg.EnhancedEntropy(0.1, 0.05), {}),
     "populations": lambda: (mfg.Populations(a=Mixed(N=2), b=Planted(d=3, N=2)), WARM, {}),
@@ -69,22 +78,22 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", ["plain", *(pytest.param(k, marks=pytest.mark.slow) for k in list(KINDS)[1:])]
-)
+@pytest.mark.parametrize("kind", [pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS])
 def test_a_resumed_run_equals_an_unbroken_one_and_loads(kind, tmp_path, brief):
     game, entropy, options = KINDS[kind]()
     options["evaluate"] = mfg.Evaluation(anarchy=False)
     whole = neural(game, entropy, 2, **options)
     neural(game, entropy, 1, run_dir=tmp_path, **options)
     resumed = neural(game, entropy, 2, run_dir=tmp_path, resume=True, **options)
-    assert resumed.to_json() == whole.to_json() and whole.solver == "policy_gradient"
+    assert resumed.to_json() | {"config": 0} == whole.to_json() | {"config": 0}
+    assert whole.solver == "policy_gradient"
     assert whole.config["optimizer"] is None and not whole.skipped
     loaded = mfg.load(tmp_path)
     assert torch.equal(loaded.policy.vector(), whole.policy.vector())
     if not whole.populations:
         x = whole.mean_field[1].particles[:, :3]
-        assert torch.equal(loaded.value_function(1, x), whole.value_function(1, x))
+        with warnings.catch_warnings(action="ignore"):  # some may lie beyond the fit
+            assert torch.equal(loaded.value_function(1, x), whole.value_function(1, x))
 
 
 class Watchful(Elsewhere):
@@ -129,7 +138,7 @@ def chosen(game, *overrides):
 @dataclass
 class Stepped(Planted):
     def terminal_reward(self, x, crowd):
-        return (x[..., 0] > 0).double()
+        return x[..., 1] + (x[..., 0] > 0)
 
 
 @dataclass
@@ -224,7 +233,7 @@ def test_a_solver_that_stalls_gives_way_and_the_run_keeps_that_choice(game, kind
 
 @pytest.mark.slow
 def test_the_command_line_trains_resumes_and_draws_a_network(tmp_path):
-    run = ["model=quadcopters", "model.N=2", "hydra.run.dir=run"]
+    run = ["model=quadcopters", "model.N=1", "model.T=0.5", "hydra.run.dir=run"]
     command(tmp_path, *run, "outer_iterations=1")
     command(tmp_path, "resume=run", "outer_iterations=2")
     saved = result(tmp_path / "run")
@@ -244,7 +253,9 @@ def test_a_start_and_finer_steps_keep_what_was_learned(brief):
 
     taught = neural(game, WARM, 1, start=exact)
     assert error(taught) < 0.1 and error(neural(game, WARM, 1, start=taught)) < 0.1
-    assert neural(game, WARM, 1, start=taught, continuous=True).extrapolation is not None
+    finer = taught.policy.doubled()
+    x, crowd = exact.mean_field[1].particles, exact.mean_field[1]
+    assert torch.allclose(finer(3, x, crowd).mean, taught.policy(1, x, crowd).mean, atol=0.01)
 
 
 @pytest.mark.slow

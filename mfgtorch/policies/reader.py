@@ -20,13 +20,14 @@ CrowdFeatures = Callable[[States], Tensor]
 
 _HIDDEN, _LEARNED = 16, 4
 _POOLED = 1024  # particles of each scenario whose shape is read
+_LEAST_CHANGE = 0.25  # of the crowd's mean, in its spreads, or of its log variance, as a unit
 _ROUNDING = 1e-9  # a spread below this share of the mean is none
 
 
 class Reader(nn.Module):
     """Maps states [..., C, n, d] in a crowd to a network's inputs, [..., C, n, `size`].
 
-    The first d inputs follow the state's coordinates, and the last `learned` ones the shape.
+    The first d inputs follow the state's coordinates, and the last few the crowd's shape.
     """
 
     def __init__(self, layout: Layout, features: CrowdFeatures | None = None) -> None:
@@ -34,7 +35,7 @@ class Reader(nn.Module):
         self.space, self.features, self.common = layout.state_space, features, layout.common_noise
         self.circles = [axis for axis in range(layout.state_dim) if self.space.period_of(axis)]
         own = layout.state_dim + len(self.circles)
-        self.learned, self.size = _LEARNED * self.common, own
+        self.own = self.size = own
         if features is not None and not self.common:
             remedy = "without common noise the step tells all about the crowd; leave them out"
             raise SettingError("policy.features", _name(features), remedy)
@@ -57,6 +58,16 @@ class Reader(nn.Module):
         summary = self.summary(crowd)
         y = y - summary[..., : y.shape[-1]]
         return torch.cat([y, summary.expand(*y.shape[:-1], -1)], -1)
+
+    def limited(self, gain: Tensor) -> Tensor:
+        """Keep the inputs' `gain` [N, size] from magnifying a crowd's noise."""
+        if not self.common:
+            return gain
+        own = self.own
+        state, mean, spread, given, shape = gain.tensor_split([own, 2 * own, 3 * own, -_LEARNED], 1)
+        mean = torch.where(state > 0, mean.minimum(state / _LEAST_CHANGE), mean)
+        spread = spread.clamp_max(1 / _LEAST_CHANGE)
+        return torch.cat([state, mean, spread, given, torch.ones_like(shape)], 1)
 
     def embedded(self, x: Tensor) -> Tensor:
         """Return the chart's points, with a sine for each circle and their cosines at the end."""

@@ -15,7 +15,7 @@ from mfgtorch.simulation.lookahead.replicas import Probes, Slopes
 from mfgtorch.simulation.walk import Walker
 
 _DRAWS, _DRAWS_EACH = 512, 16  # at least, and for each action coordinate
-_PROBES = 32
+_PROBES, _ENTRIES = 32, 2**19
 _WIDE, _WIDE_SHARE = 3.0, 0.25  # some draws are so much wider, to find another peak
 
 
@@ -24,9 +24,9 @@ def shape_change(
 ) -> Tensor:
     """Return the change [C, n', 2k] of the actions' means and deviations, at the first probes."""
     model, entropy, space = walker.model, walker.entropy, walker.model.action_space
-    some, dim = slice(max(1, _PROBES // len(probes.x))), model.action_dim
+    z, weights = (each.to(probes.x) for each in _draws(model.action_dim, generator))
+    some = slice(max(1, min(_PROBES, _ENTRIES // z.numel()) // len(probes.x)))
     x, mean, log_sd = (each[:, some] for each in (probes.x, *probes.choice))
-    z, weights = (each.to(x) for each in _draws(dim, generator))
     v = mean + log_sd.exp() * z[:, None, None]
     u, t = space.action(v), model.times[probes.crowd.step]
     reward, drift, sigma_sq = model.dynamics.integrands(

@@ -17,6 +17,8 @@ from mfgtorch.spaces import ActionSpace
 
 Walk = Callable[[Mapping[str, Act]], dict[str, Track]]  # always on the same noise
 
+# The search comes from below, since beyond a function's first bend a secant means nothing.
+_FIRST_UNIT, _LEAST_STAKE = 1e-3, 0.1
 _LARGEST_CHANGE = 10.0  # of a unit, in one secant step
 
 
@@ -27,7 +29,7 @@ class _Search:
         self.space, self.temperature = policy.layout.action_space, temperature
         self.mean, self.log_sd = policy.network.offset[0].clone().chunk(2)
         self.widest = _widths(self.space, temperature > 0, self.mean)
-        self.unit = torch.ones_like(self.mean).minimum(self.widest)
+        self.unit = torch.full_like(self.mean, _FIRST_UNIT).minimum(self.widest)
 
     def act(self, signs: Tensor | None, step: int, x: Tensor, crowd: States) -> Choice:
         mean = self.mean if signs is None else self.mean + signs * self.unit
@@ -39,7 +41,11 @@ class _Search:
         """Take a secant step, from the gradients `base` and their `change` as actions `moved`."""
         curvature = ((change * moved).mean((0, 1, 2)) / moved.square().mean((0, 1))).abs()
         pull = base.mean.square().mean((0, 1, 2)).sqrt()
-        ratio = torch.where(pull > 0, pull / curvature / self.unit, 1.0).nan_to_num(0.0)
+        # An action that nothing pulls at yet is still given room to cost a share of the others.
+        stake = (pull * self.unit).nan_to_num(0.0).mean()
+        wanted = torch.maximum(pull / curvature, (_LEAST_STAKE * stake / curvature).sqrt())
+        wanted = torch.where((stake > 0) & (pull + curvature > 0), wanted, self.widest.clamp_max(1))
+        ratio = torch.where((pull + curvature).isfinite(), wanted / self.unit, 0.0).nan_to_num(1e9)
         ratio = ratio.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE).minimum(self.widest / self.unit)
         self.unit, steps = self.unit * ratio, ratio.log()
         if self.temperature:  # for a curvature h the gradient is λ - hσ², and λ / h is best
@@ -103,7 +109,7 @@ def rescale(
     """
     network, dim, reader = policy.network, policy.layout.action_dim, policy.reader
     centre, gain = standardising(points)
-    gain[:, reader.size - reader.learned :] = 1.0
+    gain = reader.limited(gain)
     offset, unit = outputs.mean(1), network.unit.clone()
     if learned:
         size = outputs[..., :dim].var(1) + 0.1 * offset[:, :dim].square()

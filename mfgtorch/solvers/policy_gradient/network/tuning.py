@@ -20,7 +20,7 @@ class Tuning:
     flow_life: int = 10  # steps for which a crowd whose density is read stays frozen
 
     # Pilots
-    secants: int = 8
+    secants: int = 12
     pilot_paths: int = 2048
     pilot_steps: int = 30
     most_pilots: int = 6
