@@ -168,7 +168,7 @@ def test_auto_chooses_from_what_it_measures(name, keys, overrides, reason):
 
 def test_a_game_that_neither_can_hold_is_refused_with_both_reasons():
     with pytest.raises(mfg.SettingError, match=r"GB.*a network could not.*has a jump"):
-        chosen({"_target_": "test_deep_runs.Stepped", "d": 60})
+        chosen({"_target_": "test_deep_runs.Stepped", "d": 120})
 
 
 def test_a_network_that_is_asked_for_says_what_it_cannot_see(brief):

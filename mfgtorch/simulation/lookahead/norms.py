@@ -11,7 +11,7 @@ from mfgtorch.simulation.lookahead.newton import Improvement, cross
 from mfgtorch.spaces import ZERO_ACTION
 
 CONFIDENCE = 2.0  # standard errors
-_LEAST_SHARE = 0.1  # of the usual direction's squared action, that is added to each direction's
+_LEAST_SHARE = 0.1  # of the usual squared action, below which no direction's is taken to be
 _SHRUNK = 0.04  # the least share of its squared size that an action is taken to keep
 
 
@@ -39,11 +39,12 @@ class Norms:
         played = self.average(lambda each: each.laws.square())
         better = self.average(lambda each: cross(*[each.laws + each.changes] * 2))
         mean, sd = better.clamp(_SHRUNK * played, played).chunk(2)
-        least = ZERO_ACTION * sd
-        if scale is not None:  # an action of 0 is measured against one that costs a little
+        ease = sd
+        if scale is not None:
             ease = self.average(lambda each: each.inverse.diagonal()[None, None]) * scale.square()
-            least = ZERO_ACTION * ease * (mean / ease).mean()
-        self.units = torch.cat([mean + least, sd]).sqrt() + 1e-150
+        # An action that is hardly used is measured against one that costs a share of the others.
+        least = _LEAST_SHARE * ease * (mean / ease).mean()
+        self.units = torch.cat([(mean + ZERO_ACTION * sd).maximum(least), sd]).sqrt() + 1e-150
 
     def average(self, of: Callable[[Improvement], Tensor]) -> Tensor:
         """Average values [C, n, ...] over all probes."""
