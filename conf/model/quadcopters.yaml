@@ -7,5 +7,5 @@ model:
   shyness: 2.0
   pillar: 6.0
   sigma: 0.2
-  T: 4.0
-  N: 16
+  T: 3.0
+  N: 12

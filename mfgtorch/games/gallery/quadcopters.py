@@ -29,8 +29,8 @@ class Quadcopters(Game):
     shyness: float = 2.0
     pillar: float = 6.0
     sigma: float = 0.2
-    T: float = 4.0
-    N: int = 16
+    T: float = 3.0
+    N: int = 12
     state_dim, action_dim, initial_dim = 12, 4, 3
     place, radius = (0.7, -0.7), 0.9  # of the pillar
 

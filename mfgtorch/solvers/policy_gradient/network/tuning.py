@@ -6,9 +6,9 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Tuning:
     # One gradient step
-    rate: float = 0.015  # SOAP's, at the start
+    rate: float = 0.025  # SOAP's, at the start
     warm_up: int = 20  # steps over which the rate rises
-    half_life: int = 300  # steps after which it has halved
+    half_life: int = 200  # steps after which it has halved
     averaging: float = 12.0  # the answer averages about the last 1 / `averaging` of the steps
     clip: float = 5.0  # the longest gradient, against the usual length
 
