@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.patches import Circle
 from PIL import Image
 
 import mfgtorch as mfg
 from experiments import answers
 from experiments.best_response import distance_from_best_response
 from experiments.runs import in_parallel, markdown, parser
+from experiments.wide_answers import best_paths_error, congestion_error, feedback_of
 from mfgtorch.config import compose
 from mfgtorch.model import Model
 from mfgtorch.policies import distance, laws_over
@@ -26,7 +28,7 @@ from mfgtorch.runs.description import build
 from mfgtorch.storage import write_atomically
 
 SEEDS = range(3)
-_RANDOM = ("portfolio", "merton")  # the grid solves the others, and has no seed
+_RANDOM = ("portfolio", "merton")  # they are cheap enough for several seeds, and the grid has none
 KAPPAS = (0.4, 0.7, 0.9, 1.0, 1.1, 1.2, 1.3, 1.5, 1.8, 2.2)
 _WALKERS, _BETWEEN = 400, 3  # in the animation, and its frames for each step
 
@@ -93,6 +95,31 @@ def cucker_smale(game: mfg.CuckerSmale, result: mfg.Result, picture: Path | None
             finish(axes, f"The flock at t = {step * game.T / game.N:g}", "position", "velocity")
         save(figure, picture)
     return distance_from_best_response(game, result, [(-8, 8), (-5, 5)], [(-10, 10)])
+
+
+def quadcopters(game: mfg.Quadcopters, result: mfg.Result, picture: Path | None) -> float:
+    if picture:
+        figure, (above, tilts) = panels(1, 2, 4.6, 4.0)
+        x = torch.stack([crowd.particles[0, :150] for crowd in result.mean_field])
+        above.add_patch(Circle(game.place, game.radius, color="0.8", label="the pillar"))
+        above.plot(x[..., 0], x[..., 1], c=LEARNED, lw=0.6, alpha=0.25)
+        times = np.linspace(0, game.T, game.N + 1)
+        for step, colour in zip((0, 2 * game.N // 3, game.N), COLOURS, strict=False):
+            above.plot(*x[step, :, :2].T, ".", c=colour, ms=4, label=f"t = {times[step]:g}")
+        above.set_aspect("equal")
+        for axis, name, colour in zip((3, 4, 5), ("yaw", "pitch", "roll"), COLOURS, strict=False):
+            bands = np.quantile(x[..., axis], [0.05, 0.95], axis=1)
+            tilts.fill_between(times, *bands, color=colour, alpha=0.4, label=name)
+        finish(above, "The swarm from above", "x", "y")
+        finish(tilts, "Angles of 90% of the swarm", "time", "radians")
+        save(figure, picture)
+    return best_paths_error(game, feedback_of(result.policy))
+
+
+def congestion(game: mfg.Congestion, result: mfg.Result, picture: Path | None) -> float:
+    act = feedback_of(result.policy)
+    print(f"congestion: {congestion_error(game, act, continuous=True):.2%} from -αx", flush=True)
+    return congestion_error(game, act)
 
 
 def segregation(game: Any, result: mfg.Result, picture: Path | None) -> float:
@@ -201,6 +228,8 @@ def _draw_room(axes: Axes, game: mfg.Evacuation, table: Any, x: torch.Tensor, to
 GAMES: dict[str, Any] = {
     check.__name__: check
     for check in (
+        congestion,
+        quadcopters,
         evacuation,
         portfolio,
         merton,

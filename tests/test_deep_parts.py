@@ -147,7 +147,7 @@ def test_pilots_find_the_units_of_states_actions_and_exploration(size, monkeypat
         (mfg.Flocking(), (True, True, True)),
         (mfg.LinearQuadratic(), (True, True, True)),
         (mfg.Congestion(d=4), (True, False, True)),
-        (mfg.Quadcopters(), (False, False, True)),  # its drift is affine where it starts
+        (mfg.Quadcopters(sigma=0.2), (False, False, True)),  # its drift is affine where it starts
         (Shaken(sigma=0.0), (False, False, False)),
     ],
 )

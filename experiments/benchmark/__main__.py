@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmark import evolution, network, ppo, scaling, tabular, throughput
+from experiments.benchmark import evolution, network, ppo, scaling, tabular, throughput, wide
 from experiments.paper.sheet import Sheet
 from experiments.runs import in_parallel, markdown, parser, train
 from mfgtorch.storage import write_atomically, write_csv
@@ -86,6 +86,8 @@ def main() -> None:
     out = options.out
     parts = {
         "network": lambda: network.race(out),
+        "wide": lambda: wide.race(out),
+        "growth": wide.growth,
         "scaling": scaling.scaling,
         "ppo": lambda: ppo.race(out),
         "race": lambda: _race(out),

@@ -28,7 +28,7 @@ class Quadcopters(Game):
 
     shyness: float = 2.0
     pillar: float = 6.0
-    sigma: float = 0.2
+    sigma: float = 0.0
     T: float = 3.0
     N: int = 12
     state_dim, action_dim, initial_dim = 12, 4, 3
