@@ -19,7 +19,7 @@ def feedback_of(policy: Any) -> Feedback:
 
 
 def congestion(game: mfg.Congestion) -> tuple[Any, Any]:
-    """Each step's gain and variance in the Euler game. The crowd stays normal, so ln ρ is a square."""
+    """Each step's gain and variance in the Euler game, where the crowd stays normal."""
     delta, variances = game.T / game.N, np.full(game.N + 1, 1 / game.alpha)
     for _ in range(500):
         curvature, gains = game.alpha, np.zeros(game.N)

@@ -84,9 +84,10 @@ def test_the_api_reference_is_that_of_today_s_docstrings():
 
 def test_the_table_of_features_is_what_the_solvers_support():
     text = (ROOT / "docs/method.md").read_text().partition("| Feature |")[2].partition("\n\n")[0]
-    header, _, *rows = [[c.strip(" `") for c in r.split("|")[-5:-1]] for r in text.splitlines()]
-    solvers = {solver.name: solver for group in SOLVERS.values() for solver in group}
-    assert rows == [["yes" * (f in solvers[name].supports) for name in header] for f in Feature]
+    header, _, *rows = [[c.strip(" `") for c in r.split("|")[-6:-1]] for r in text.splitlines()]
+    solvers = {each.state_name or each.name: each for group in SOLVERS.values() for each in group}
+    columns = [solvers[name.removeprefix("its ").removesuffix(" route")] for name in header]
+    assert rows == [["yes" * (f in solver.supports) for solver in columns] for f in Feature]
 
 
 def test_every_citation_in_the_source_is_in_the_bibliography():

@@ -10,7 +10,7 @@ from experiments.honesty import Jam
 from experiments.walkers import Herd, Strays, Walkers, equilibrium
 from mfgtorch import theory
 from mfgtorch.equilibrium import Hints
-from mfgtorch.evaluation.game_study import studies_of
+from mfgtorch.evaluation.studies import studies_of
 from mfgtorch.model import Model
 from mfgtorch.simulation import GameSimulator
 

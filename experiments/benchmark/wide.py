@@ -40,7 +40,7 @@ class Peer:
 
 
 def adam(task: tuple[str, Peer, int]) -> Mark:
-    """Each batch is also the crowd. The noise comes in opposite pairs, and gradients are clipped."""
+    """Each batch is also the crowd. Noise comes in opposite pairs, and gradients are clipped."""
     (name, peer, seed), width = task, task[1].width
     (game, error_of), _ = GAMES[name], torch.manual_seed(seed)
     delta, hidden = game.T / game.N, (nn.SiLU(), nn.Linear(width, width), nn.SiLU())
@@ -99,9 +99,8 @@ def race(out: Path) -> list[dict[str, Any]]:
     peers, sheet, rows = {name: _tuned(name) for name in GAMES}, Sheet(1, 2, 5.2), []
     tasks = [(n, replace(peers[n], steps=steps), SEED) for steps in STEPS for n in GAMES]
     theirs = np.array(in_parallel(adam, tasks)).reshape(len(STEPS), len(GAMES), 2)
-    for name, own, other in zip(
-        GAMES, in_parallel(ours, GAMES), theirs.swapaxes(0, 1), strict=True
-    ):
+    curves = in_parallel(ours, GAMES)
+    for name, own, other in zip(GAMES, curves, theirs.swapaxes(0, 1), strict=True):
         axes = sheet.next(name, "seconds", "error of the action", log=True)
         axes.set_xscale("log")
         for label, marks in (("mfgtorch", np.array(own[:-1])), ("a network and Adam", other)):

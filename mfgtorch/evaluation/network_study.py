@@ -17,7 +17,7 @@ from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import AllowanceError
 from mfgtorch.simulation.batches import Batch, Size, draw_batches
-from mfgtorch.simulation.lookahead import Estimate, Lookahead
+from mfgtorch.simulation.lookahead import ErrorEstimate, Lookahead
 from mfgtorch.simulation.walk import Act, Party, Track, Walker, act_of, walk, walked_flow
 
 _ROUNDS = 6  # of the lookahead, at most
@@ -56,7 +56,7 @@ class NetworkStudy(GameStudy):
         return Lookahead(self.walkers, acts, flow, self.planning, generator, self.usage.count)
 
     @cached_property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> ErrorEstimate:
         bar = self.settings.bar
         return self.lookahead.estimate(bar, bar, _ROUNDS, thorough=True)[self.model.name]
 
@@ -104,7 +104,7 @@ class NetworkStudy(GameStudy):
         return Interval(max(gain.value, least), least, max(_SLACK * gain.above(), least))
 
     @cached_property
-    def _as_a_player(self) -> Estimate:
+    def _as_a_player(self) -> ErrorEstimate:
         """The estimate for an agent who does not mind the others, as a planner does."""
         if not self.planning:
             return self.estimate

@@ -58,7 +58,7 @@ class Batches:
 
 @dataclass(frozen=True)
 class Windows:
-    """One batch's `Shocks`."""
+    """One batch's `WalkNoise`."""
 
     pool: Batches
     offsets: Sequence[Sequence[int]]

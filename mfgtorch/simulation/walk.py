@@ -35,7 +35,7 @@ class Choice(NamedTuple):
 Act = Callable[[int, Tensor, States], Choice]  # reads the step, the states and the crowd
 
 
-class Shocks(Protocol):
+class WalkNoise(Protocol):
     """The standard normal noise of one population's walk."""
 
     def own(self, step: int, x: Tensor) -> Tensor:
@@ -153,7 +153,7 @@ class Party(NamedTuple):
     walker: Walker
     act: Act
     start: Tensor
-    shocks: Shocks
+    shocks: WalkNoise
 
 
 def walk(

@@ -3,4 +3,4 @@
 It fits no function of the state, so it shares no blind spot with a network or a basis.
 """
 
-from mfgtorch.simulation.lookahead.estimate import Estimate, Lookahead, worst_of
+from mfgtorch.simulation.lookahead.estimate import ErrorEstimate, Lookahead, worst_of

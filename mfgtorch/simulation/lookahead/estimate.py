@@ -10,10 +10,10 @@ from torch import Tensor
 
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.batches import Batch, Size, draw_batches
-from mfgtorch.simulation.lookahead.feedback import Correctable, Feedback
-from mfgtorch.simulation.lookahead.newton import Improvement, improve
+from mfgtorch.simulation.lookahead.feedback import Correctable, Reaction
+from mfgtorch.simulation.lookahead.newton import NewtonChange, improve
 from mfgtorch.simulation.lookahead.norms import CONFIDENCE, Mean, Norms
-from mfgtorch.simulation.lookahead.replicas import Futures, Probes
+from mfgtorch.simulation.lookahead.replicas import Futures, ProbeAgents
 from mfgtorch.simulation.walk import Act, Choice, Party, Track, Walker, flow_of, meets_noise, walk
 
 _STEPS = 12  # from which agents look ahead
@@ -26,7 +26,7 @@ _FEEDBACK_PATHS = 2048
 _FROZEN_PARTICLES, _FROZEN_ENTRIES = 2**15, 2**22
 
 
-class Effort(NamedTuple):
+class _Effort(NamedTuple):
     """The probes of one step in one round, and the futures of each."""
 
     probes: Size
@@ -34,14 +34,14 @@ class Effort(NamedTuple):
     pairs: int
 
 
-# Noise calls for many futures of few probes. Probes that are their own crowd must be many.
-_NOISY = Effort(Size(1, 48), 3, 32)
-_NOISELESS = Effort(Size(1, 256), 2, 1)
-_PLANNED = Effort(Size(1, 1024), 3, 4)
-_COMMON = Effort(Size(3, 64), 2, 32)
+# Noise calls for many futures of few probes. ProbeAgents that are their own crowd must be many.
+_NOISY = _Effort(Size(1, 48), 3, 32)
+_NOISELESS = _Effort(Size(1, 256), 2, 1)
+_PLANNED = _Effort(Size(1, 1024), 3, 4)
+_COMMON = _Effort(Size(3, 64), 2, 32)
 
 
-class Estimate(NamedTuple):
+class ErrorEstimate(NamedTuple):
     """One population's relative error."""
 
     bound: float  # which holds with a confidence of about 97%
@@ -51,7 +51,7 @@ class Estimate(NamedTuple):
     gain: Mean  # the exploitability, to second order
 
 
-def worst_of(estimates: Mapping[str, Estimate]) -> tuple[float, float, float, float]:
+def worst_of(estimates: Mapping[str, ErrorEstimate]) -> tuple[float, float, float, float]:
     """Return the largest `bound`, `likely`, `value` and `shape` of all populations."""
     bound, likely, value, shape = map(max, zip(*(e[:4] for e in estimates.values()), strict=True))
     return bound, likely, value, shape
@@ -79,13 +79,13 @@ class Lookahead:
         self.nearest: list[int] = (
             (torch.arange(model.steps)[:, None] - chosen).abs().argmin(1).tolist()
         )
-        self.found: dict[str, list[Improvement]] = {name: [] for name in walkers}
+        self.found: dict[str, list[NewtonChange]] = {name: [] for name in walkers}
         self.scales = {name: _size_of_actions(flow.of(name)) for name in walkers}
 
     @torch.no_grad()
     def estimate(
         self, aim: float, bar: float, rounds: int, thorough: bool = False
-    ) -> dict[str, Estimate]:
+    ) -> dict[str, ErrorEstimate]:
         """Add up to `rounds` rounds, while noise alone could keep the error from passing.
 
         It passes if it is likely within `aim`, and bounded by `bar`. The crowd's reaction is only
@@ -103,8 +103,8 @@ class Lookahead:
             passes, sharp = likely <= aim and bound <= bar, likely <= _SHARP * value
             if thorough and done < _THOROUGH_ROUNDS and not sharp and likely > _NEGLIGIBLE:
                 continue
-            doubt = (1.0 if done else CONFIDENCE) * (likely - value)
-            if passes or sharp or not value - doubt <= min(aim, bar / _MARGIN):
+            fails = done and not 2 * value - likely <= min(aim, bar / _MARGIN)
+            if passes or sharp or fails:
                 break
         if passes or (thorough and math.isfinite(bound)):
             return {name: self._estimate(name, self.feedback.excess(name)) for name in self.walkers}
@@ -112,7 +112,7 @@ class Lookahead:
 
     @cached_property
     @torch.no_grad()
-    def feedback(self) -> Feedback:
+    def feedback(self) -> Reaction:
         """The crowd's reaction. It needs one round of `estimate`."""
         teams = {}
         for name, walker in self.walkers.items():
@@ -122,10 +122,10 @@ class Lookahead:
             teams[name] = Correctable(walker, self.acts[name], inverses, self.scales[name], unit)
         size = Size(1, max(_FEEDBACK_PATHS, 16 * self.model.state_dim))
         size = Size(64, self._agents(64)) if self.model.common_dim else size
-        return Feedback(teams, self._batches(size, 2), self.planning, self.count)
+        return Reaction(teams, self._batches(size, 2), self.planning, self.count)
 
     @cached_property
-    def _effort(self) -> Effort:
+    def _effort(self) -> _Effort:
         if self.model.common_dim:
             return _COMMON._replace(probes=Size(_COMMON.probes.scenarios, self._agents(64)))
         if not any(map(meets_noise, self._walk(Size(1, 64), self.flow, mirror=True).values())):
@@ -170,7 +170,7 @@ class Lookahead:
                 crowd = track.crowds[step]
                 if not frozen:
                     crowd = walker.crowd(walker.states(step, x), Choice(*choice))
-                probes = Probes(x, Choice(*choice), crowd)
+                probes = ProbeAgents(x, Choice(*choice), crowd)
                 self.found[name].append(improve(futures, probes, self.scales[name], groups, pairs))
 
     def _norms(self, name: str) -> Norms:
@@ -181,10 +181,10 @@ class Lookahead:
         ]
         return Norms(found, shares * rounds, None if exploring else self.scales[name])
 
-    def _estimate(self, name: str, excess: float) -> Estimate:
+    def _estimate(self, name: str, excess: float) -> ErrorEstimate:
         found, walker = self.found[name], self.walkers[name]
         if not all((each.changes.square().sum() + each.shape.sum()).isfinite() for each in found):
-            return Estimate(math.inf, math.inf, math.inf, 0.0, Mean(math.inf, 0.0))
+            return ErrorEstimate(math.inf, math.inf, math.inf, 0.0, Mean(math.inf, 0.0))
         norms = self._norms(name)
         parts = list(zip(norms.squares(), norms.shapes(), (excess, 0.0), strict=True))
         bound, likely, value = (
@@ -194,7 +194,7 @@ class Lookahead:
         factors = [walker.model.discount_factor**step * self.model.steps for step in self.steps]
         gains = [each.gains * factors[i % len(factors)] for i, each in enumerate(found)]
         shape = math.sqrt(max(norms.shapes()))
-        return Estimate(_MARGIN * bound, likely, value, shape, norms.mean(gains))
+        return ErrorEstimate(_MARGIN * bound, likely, value, shape, norms.mean(gains))
 
 
 def _size_of_actions(flow: MeanField) -> Tensor:

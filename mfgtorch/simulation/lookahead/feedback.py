@@ -28,7 +28,7 @@ class Correctable:
 
     walker: Walker
     act: Act
-    inverses: list[Tensor]  # each step's `Improvement.inverse`
+    inverses: list[Tensor]  # each step's `NewtonChange.inverse`
     scale: Tensor  # [k], the unit that those were measured in
     unit: Tensor  # [k], of the errors of the free coordinates
 
@@ -82,7 +82,7 @@ class Correctable:
         return (space.clamp(mean - near) == mean - near) & (space.clamp(mean + near) == mean + near)
 
 
-class Feedback:
+class Reaction:
     """Solves on two independent `batches`, so that the product of the answers is free of noise."""
 
     def __init__(

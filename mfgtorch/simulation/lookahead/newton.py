@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import least_squares
-from mfgtorch.simulation.lookahead.replicas import Futures, Probes
+from mfgtorch.simulation.lookahead.replicas import Futures, ProbeAgents
 from mfgtorch.simulation.lookahead.shape import shape_change
 from mfgtorch.simulation.walk import Choice, Walker
 from mfgtorch.spaces import mean_and_sd
@@ -22,7 +22,7 @@ _FLAT = 1e-6  # the least curvature, against the largest
 _SMALL = 1e-4  # the share of a step at which the change of the moments is read
 
 
-class Improvement(NamedTuple):
+class NewtonChange(NamedTuple):
     """What the probes [C, n] of one step would change, by G independent groups of futures."""
 
     laws: Tensor  # [C, n, 2k], the actions' means and deviations
@@ -44,7 +44,9 @@ def cross(first: Tensor, second: Tensor) -> Tensor:
     return (first.sum(0) * second.sum(0) - (first * second).sum(0)) / (count * (count - 1))
 
 
-def improve(futures: Futures, probes: Probes, unit: Tensor, groups: int, pairs: int) -> Improvement:
+def improve(
+    futures: Futures, probes: ProbeAgents, unit: Tensor, groups: int, pairs: int
+) -> NewtonChange:
     """Look ahead from `probes`, with `groups` of so many `pairs` of futures each."""
     walker, (mean, _) = futures.walker, probes.choice
     exploring, space, dim = walker.entropy.exploring, walker.model.action_space, mean.shape[-1]
@@ -80,7 +82,7 @@ def improve(futures: Futures, probes: Probes, unit: Tensor, groups: int, pairs: 
         changes = torch.cat([steps, torch.zeros_like(steps)], -1)
         shape, sensitivity = torch.zeros_like(laws[:, :1]), torch.ones_like(unit)
     gains = 0.5 * cross(gradients, steps).sum(-1)
-    return Improvement(laws, changes, gains, shape, inverse[:dim, :dim], sensitivity)
+    return NewtonChange(laws, changes, gains, shape, inverse[:dim, :dim], sensitivity)
 
 
 def _curvature(nudges: Tensor, falls: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,7 +93,11 @@ def _curvature(nudges: Tensor, falls: Tensor) -> tuple[Tensor, Tensor]:
     moves, drops = [each.flatten(0, -2).T.nan_to_num(0, 0, 0) for each in (nudges, falls)]
     hessian = least_squares(moves, drops, 1e-9 * _NUDGE**2)
     sizes, axes = torch.linalg.eigh(0.5 * (hessian + hessian.T))
-    sizes = sizes.abs().clamp_min(_FLAT * float(sizes.abs().max()) + 1e-100)
+    # Noise spreads the eigenvalues, and would put some near 0 (Wigner's semicircle).
+    sizes, (size, count) = sizes.abs(), moves.shape
+    blur = (drops - hessian @ moves).square().mean() * 2 * size / max(count - size, 1)
+    least = torch.minimum(blur.sqrt() / _NUDGE, sizes.median() / 2)
+    sizes = sizes.clamp_min(float(least + _FLAT * sizes.max()) + 1e-100)
     inverse = (axes / sizes) @ axes.T
     each = (falls @ inverse * nudges).sum(-1) / nudges.square().sum(-1)
     # The probes' differences are kept as far as they are not noise (empirical Bayes).

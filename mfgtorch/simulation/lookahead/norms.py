@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.simulation.lookahead.newton import Improvement, cross
+from mfgtorch.simulation.lookahead.newton import NewtonChange, cross
 from mfgtorch.spaces import ZERO_ACTION
 
 CONFIDENCE = 2.0  # standard errors
@@ -33,7 +33,7 @@ class Norms:
     """
 
     def __init__(
-        self, found: Sequence[Improvement], weights: Sequence[float], scale: Tensor | None
+        self, found: Sequence[NewtonChange], weights: Sequence[float], scale: Tensor | None
     ) -> None:
         self.found, self.weights, self.dim = found, weights, len(found[0].inverse)
         played = self.average(lambda each: each.laws.square())
@@ -46,7 +46,7 @@ class Norms:
         least = _LEAST_SHARE * ease * (mean / ease).mean()
         self.units = torch.cat([(mean + ZERO_ACTION * sd).maximum(least), sd]).sqrt() + 1e-150
 
-    def average(self, of: Callable[[Improvement], Tensor]) -> Tensor:
+    def average(self, of: Callable[[NewtonChange], Tensor]) -> Tensor:
         """Average values [C, n, ...] over all probes."""
         pairs = zip(self.weights, self.found, strict=True)
         return torch.stack([weight * of(each).mean((0, 1)) for weight, each in pairs]).sum(0)

@@ -21,7 +21,7 @@ _WHITENED = 16  # the fewest points whose second moments are matched
 _ENTRIES_EACH, _ENTRIES_PER_COORDINATE = 300, 12  # of one agent in one step
 
 
-class Probes(NamedTuple):
+class ProbeAgents(NamedTuple):
     """Agents [C, n] about to make their `choice` at one step, in `crowd`."""
 
     x: Tensor
@@ -50,7 +50,7 @@ class Futures:
     generator: torch.Generator
     count: Callable[[int], None]  # is told the paths that are about to be walked
 
-    def steers_noise(self, probes: Probes) -> bool:
+    def steers_noise(self, probes: ProbeAgents) -> bool:
         """Tell whether the action changes the noise of the step that `probes` are about to take."""
         model, u = self.walker.model, self.walker.law(probes.choice).mean
         at = partial(model.dynamics.integrands, model.times[probes.crowd.step], probes.x)
@@ -59,7 +59,7 @@ class Futures:
         )
         return any(bool(((own - other).abs() > 1e-9 * own.abs()).any()) for other in others)
 
-    def slopes(self, probes: Probes, groups: int, pairs: int, nudges: Tensor) -> Slopes:
+    def slopes(self, probes: ProbeAgents, groups: int, pairs: int, nudges: Tensor) -> Slopes:
         """Follow `groups` of `pairs` of opposite futures, and the first again after `nudges`."""
         model, agents = self.walker.model, probes.x.shape[:-1]
         steps, steered = model.steps - probes.crowd.step, self.steers_noise(probes)
@@ -85,7 +85,7 @@ class Futures:
         return Slopes(choice, nudged, drift.mean(0), sigma_sq.mean(0))
 
     @torch.enable_grad()
-    def _walk(self, probes: Probes, shocks: "_Shocks", nudges: Tensor) -> Slopes:
+    def _walk(self, probes: ProbeAgents, shocks: "_Shocks", nudges: Tensor) -> Slopes:
         first, futures = probes.crowd.step, shocks.shape[0] - len(nudges)
         self.count(shocks.shape.numel())
         chosen = torch.cat(probes.choice, -1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import least_squares
 from mfgtorch.randomness import sobol
-from mfgtorch.simulation.lookahead.replicas import Probes, Slopes
+from mfgtorch.simulation.lookahead.replicas import ProbeAgents, Slopes
 from mfgtorch.simulation.walk import Walker
 
 _DRAWS, _DRAWS_EACH = 512, 16  # at least, and for each action coordinate
@@ -20,7 +20,7 @@ _WIDE, _WIDE_SHARE = 3.0, 0.25  # some draws are so much wider, to find another 
 
 
 def shape_change(
-    walker: Walker, probes: Probes, slopes: Slopes, generator: torch.Generator
+    walker: Walker, probes: ProbeAgents, slopes: Slopes, generator: torch.Generator
 ) -> Tensor:
     """Return the change [C, n', 2k] of the actions' means and deviations, at the first probes."""
     model, entropy, space = walker.model, walker.entropy, walker.model.action_space

@@ -61,7 +61,7 @@ class FittedQSolver(Solver):
     name = "fitted_q"
     advice = "Give every action a cost that grows faster than what it earns, or bound the actions"
     supports = (
-        Feature.BLACK_BOX | Feature.ENVIRONMENT | Feature.AUTO_POLICY | Feature.NAMED_POLICY
+        Feature.BLACK_BOX | Feature.ENVIRONMENT | Feature.AUTO_POLICY | Feature.SMALL_NETWORK | Feature.NAMED_POLICY
         | Feature.ACTION_BOUNDS | RUN_OPTIONS
     )  # fmt: skip
     remedies: ClassVar = {

@@ -68,7 +68,7 @@ class GridSolver(Solver):
 
     name, activity, alternative = "grid", "on a grid", "solver=learner"
     advice = "Keep the game's functions finite wherever agents can go"
-    supports = Feature.GAME | Feature.START | BEYOND_NAMED_POLICIES
+    supports = Feature.GAME | Feature.START | Feature.SAMPLED | BEYOND_NAMED_POLICIES
     iterations_per_checkpoint = TUNING.iterations_per_checkpoint
     policy: GridPolicy
 

@@ -13,16 +13,16 @@ from mfgtorch.population import States
 from mfgtorch.simulation.walk import Choice, act_by_plans
 
 
-class Reading(NamedTuple):
+class Percept(NamedTuple):
     """What a policy has made of m agents' states, in numbers of size 1."""
 
     inputs: Tensor  # [m, D]
     features: Tensor  # [m, F]
 
 
-def stacked(readings: Sequence[Reading]) -> Reading:
+def stacked(readings: Sequence[Percept]) -> Percept:
     """Join the readings of several steps along a new first axis."""
-    return Reading(*map(torch.stack, zip(*readings, strict=True)))
+    return Percept(*map(torch.stack, zip(*readings, strict=True)))
 
 
 class Actor(ABC):
@@ -30,7 +30,7 @@ class Actor(ABC):
 
     inputs: int
     features: int
-    readings: list[Reading]
+    readings: list[Percept]
 
     @abstractmethod
     def begin(self) -> None:
@@ -41,7 +41,7 @@ class Actor(ABC):
         """Act."""
 
     @abstractmethod
-    def read(self, states: Sequence[tuple[Tensor, States]]) -> Reading:
+    def read(self, states: Sequence[tuple[Tensor, States]]) -> Percept:
         """Read the `states` and crowds of all steps but the first, without acting."""
 
     def at_bounds(self, gradients: Tensor, stiffness: Tensor) -> Tensor | None:
@@ -64,15 +64,15 @@ class DeepActor(Actor):
         y = network.standard(points)
         features = network.features(y)
         outputs = network.outputs(y, features)
-        self.readings.append(Reading(y.detach(), features.detach()))
+        self.readings.append(Percept(y.detach(), features.detach()))
         self.points.append(points.detach())
         self.outputs.append(outputs.detach())
         mean, log_sd = outputs.unflatten(0, x.shape[:-1]).chunk(2, -1)
         return Choice(self.space.clamp(mean) if self.projected else mean, log_sd)
 
-    def read(self, states: Sequence[tuple[Tensor, States]]) -> Reading:
+    def read(self, states: Sequence[tuple[Tensor, States]]) -> Percept:
         points = torch.stack([self.policy.points(x, crowd) for x, crowd in states])
-        return Reading(*self.policy.network.features_from(1, points.flatten(1, 2)))
+        return Percept(*self.policy.network.features_from(1, points.flatten(1, 2)))
 
     def at_bounds(self, gradients: Tensor, stiffness: Tensor) -> Tensor | None:
         """A projection passes no gradient, so an action that met a bound would stay there.
@@ -106,13 +106,13 @@ class NamedActor(Actor):
         self.readings.append(self._reading(x, crowd, choice))
         return choice
 
-    def read(self, states: Sequence[tuple[Tensor, States]]) -> Reading:
+    def read(self, states: Sequence[tuple[Tensor, States]]) -> Percept:
         return stacked([self._reading(*at, self.act(s, *at)) for s, at in enumerate(states, 1)])
 
     @torch.no_grad()
-    def _reading(self, x: Tensor, crowd: States, choice: Choice) -> Reading:
+    def _reading(self, x: Tensor, crowd: States, choice: Choice) -> Percept:
         parts = features_of(self.policy.layout, x, crowd), choice.mean.detach()
-        return Reading(*(part.flatten(0, -2).float() for part in parts))
+        return Percept(*(part.flatten(0, -2).float() for part in parts))
 
 
 def actor_of(policy: Policy, exploring: bool) -> Actor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from mfgtorch.approximation import affine_fit
-from mfgtorch.solvers.policy_gradient.network.actors import Reading
+from mfgtorch.solvers.policy_gradient.network.actors import Percept
 
 
 class Critic(nn.Module):
@@ -24,7 +24,7 @@ class Critic(nn.Module):
         self.head = nn.Parameter(torch.zeros(features, dim, dtype=torch.float32))
         self.register_buffer("unit", torch.ones(steps, 1, dim, dtype=torch.float64))
 
-    def forward(self, readings: Reading) -> Tensor:
+    def forward(self, readings: Percept) -> Tensor:
         """Return the costates [S, m, d], in `unit`s."""
         inputs, features = readings
         slope, intercept = self.affine.split([inputs.shape[-1], 1], 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Tuning:
+class NetworkTuning:
     # One gradient step
     rate: float = 0.025  # SOAP's, at the start
     warm_up: int = 20  # steps over which the rate rises
@@ -29,8 +29,8 @@ class Tuning:
     # The run
     steps_per_iteration: int = 100
     overhead_paths: int = 512  # as many paths take as long as a step's fixed costs
-    most_effort: int = 5000  # in steps of the first batch
-    ample_effort: int = 1800
+    most_effort: int = 3500  # in steps of the first batch
+    ample_effort: int = 1800  # after which an estimate that is all noise ends the run
     most_blow_ups: int = 4
     check_growth: float = 1.5  # the error is estimated whenever the steps have grown so much
     first_check: int = 300
@@ -41,4 +41,4 @@ class Tuning:
     progress: float = 0.85  # an error above this share of the last one has stalled
 
 
-TUNING = Tuning()
+TUNING = NetworkTuning()
