@@ -71,6 +71,7 @@ def measure(task: tuple[str, str, int]) -> dict[str, Any]:
         GAMES[game](),
         entropy,
         policy=policy() if policy else None,
+        optimizer=mfg.Optimizer.pathwise() if policy is mfg.NeuralPolicy else None,
         settings=mfg.Settings(**settings),
         evaluate=mfg.Evaluation(exploitability=True, reference="grid"),
         seed=seed,

@@ -61,8 +61,8 @@ class FittedQSolver(Solver):
     name = "fitted_q"
     advice = "Give every action a cost that grows faster than what it earns, or bound the actions"
     supports = (
-        Feature.BLACK_BOX | Feature.ENVIRONMENT | Feature.AUTO_POLICY | Feature.SMALL_NETWORK | Feature.NAMED_POLICY
-        | Feature.ACTION_BOUNDS | RUN_OPTIONS
+        Feature.BLACK_BOX | Feature.ENVIRONMENT | Feature.AUTO_POLICY | Feature.SMALL_NETWORK
+        | Feature.NAMED_POLICY | Feature.ACTION_BOUNDS | RUN_OPTIONS & ~Feature.SAMPLED
     )  # fmt: skip
     remedies: ClassVar = {
         Feature.OPTIMIZER: "this run is learned without one, by fitted Q-iteration; remove it",
