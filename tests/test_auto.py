@@ -207,6 +207,7 @@ def test_a_game_with_no_best_response_says_so_promptly(functions):
 
 def test_autograd_is_not_trusted_across_a_jump():
     options = {"policy": mfg.NeuralPolicy(), "settings": {"outer_iterations": 2}}
+    options["optimizer"] = mfg.Optimizer.pathwise()
     mixed = variant(terminal_reward=lambda x, c: ((x > 0.5).to(x) - x**2).sum(-1))
     with pytest.warns(UserWarning, match="terminal_reward has a jump"):
         assert not learn(mixed, **options).converged

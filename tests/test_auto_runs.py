@@ -96,7 +96,8 @@ def test_it_is_the_default_until_a_setting_needs_gradients(overrides, policy, mo
     monkeypatch.syspath_prepend(ROOT / "examples")
     job = build(compose(overrides.split(), [ROOT / "examples"]))
     assert type(job.policy) is policy
-    assert (job.optimizer is None) == (policy in (mfg.AutoPolicy, GridPolicy))
+    tunes_itself = overrides.endswith("policy.width=8")
+    assert (job.optimizer is None) == (tunes_itself or policy in (mfg.AutoPolicy, GridPolicy))
 
 
 @pytest.mark.parametrize("override", ["optimizer.paths=64", "compile=true", "policy.width=8"])

@@ -81,7 +81,7 @@ def test_the_black_box_presets_agree():
         ("optimizer.paths=1e9 optimizer.max_paths=1e9", "optimizer.max_paths=1000000000: .*GB"),
         ("model.N=1000 particles=1e6", "particles=1000000: with model.N=1000 .*GB"),
         ("policy=neural policy.width=1e9", "policy.width=1000000000: .*GB"),
-        ("policy=neural policy.width=4000 policy.depth=2", "policy.width=4000: .*GB"),
+        ("policy=neural policy.width=4000 policy.depth=20", "policy.width=4000: .*GB"),
         ("policy=neural policy.depth=1e9", "policy.depth=1000000000: .*at most 64"),
         ("policy=smooth policy.knots=1e9", "policy.knots=1000000000: .*at most"),
         ("model=systemic_risk model.rho=0.5 scenarios=1e9", "scenarios=1000000000: .*GB"),

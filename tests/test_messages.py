@@ -36,7 +36,10 @@ from mfgtorch.storage import write_csv
         ({"settings": {"tolerance": 0.1}}, r"mfg\.Settings"),
         ({"run_dir": 3}, "path of a folder"),
         ({"policy": mfg.NeuralPolicy(), "optimizer": mfg.Optimizer()}, r"Optimizer\.pathwise\(\)"),
-        ({"policy": mfg.NeuralPolicy(), "entropy": mfg.NoEntropy()}, r"step=mfg\.AdamStep\(\)"),
+        (
+            {"optimizer": mfg.Optimizer.pathwise(), "entropy": mfg.NoEntropy()},
+            r"step=mfg\.AdamStep\(\)",
+        ),
         ({"game": PaperSimulator(), "optimizer": mfg.Optimizer()}, r"Optimizer\.black_box\(\)"),
     ],
 )

@@ -141,7 +141,7 @@ PAPER, BOUNDED = mfg.LinearQuadratic(), trip({"action_bounds": (0, 1)})
         (trip({"state_dim": 3}), {}, "fitted_value", "AutoPolicy"),
         (mfg.Portfolio(), {}, "fitted_value", "AutoPolicy"),
         (Trip(), {"options": Feature.OPTIMIZER}, "policy_gradient", "LinearPolicy"),
-        (Trip(), {"policy": mfg.NeuralPolicy()}, "policy_gradient", "NeuralPolicy"),
+        (Trip(), {"policy": mfg.NeuralPolicy()}, "policy_gradient", "DeepPolicy"),
         (Trip(), {"settings": mfg.Settings(compile=True)}, "policy_gradient", "LinearPolicy"),
         (Trip(), {"solver": "grid"}, "grid", "GridPolicy"),
         (PAPER, {}, "policy_gradient", "ConstantGainPolicy"),
@@ -159,4 +159,4 @@ def test_the_solver_is_the_one_that_supports_what_is_asked(problem, given, solve
     preferred = None if given.get("solver") == "grid" else problem.default_policy()
     method = choose_solver(problem, **usual | given, preferred=preferred)
     assert (method.solver.name, type(method.policy).__name__) == (solver, policy)
-    assert (method.optimizer is not None) == (solver == "policy_gradient")
+    assert (method.optimizer is not None) == (solver == "policy_gradient" and "Deep" not in policy)

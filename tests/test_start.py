@@ -73,7 +73,7 @@ def test_auto_takes_any_start(first):
     [
         ({"game": mfg.LinearQuadratic(N=6)}, "has N=5, and this game 6"),
         ({"game": mfg.Flocking(d=2, N=5)}, "state_dim=1"),
-        ({"policy": mfg.NeuralPolicy()}, "ConstantGainPolicy does not fit"),
+        ({"policy": mfg.NeuralPolicy(knots=3)}, "ConstantGainPolicy does not fit"),
         ({"optimizer": mfg.Optimizer(restart=True)}, "discard the start"),
         ({"evaluate": mfg.Evaluation(time_step=True)}, "time_step"),
         ({"start": "nowhere"}, "no checkpoint is there"),

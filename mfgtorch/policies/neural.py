@@ -74,7 +74,9 @@ class NeuralPolicy(Policy):
         positional, named = self._arguments
         given = inspect.signature(NeuralPolicy.__init__).bind(self, *positional, **named).arguments
         options = {name: getattr(self, name) for name in given.keys() - {"self"}}
-        return None if options.keys() & {"knots", "initial_variance"} else DeepPolicy(**options)
+        # One that has been trained in the small form keeps it.
+        small = options.keys() & {"knots", "initial_variance"} or hasattr(self, "layout")
+        return None if small else DeepPolicy(**options)
 
     def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
         inputs = feature_count(layout)

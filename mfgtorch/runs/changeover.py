@@ -4,6 +4,7 @@ Fitted values are exact for linear-quadratic games, see jumps and exits, and giv
 shape. A network needs no basis, so it serves where a basis would be too large or does not fit.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +12,14 @@ from mfgtorch.equilibrium import Solver
 from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.evaluation.discontinuities import jumping_function
 from mfgtorch.model import check_functions, densities_read, form_of
-from mfgtorch.policies import AutoPolicy, DeepPolicy, blank_policy, policies_of
+from mfgtorch.policies import AutoPolicy, DeepPolicy, Policy, blank_policy, policies_of
 from mfgtorch.population import MIXTURE, MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.limits import MOST_BYTES
 from mfgtorch.runs.nodes import target_of
 from mfgtorch.runs.saved_policy import policy_node
-from mfgtorch.simulation import GameSimulator, models_of, simulate_forward
+from mfgtorch.simulation import GameSimulator, Simulator, models_of, simulate_forward
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 
@@ -59,7 +60,8 @@ def changed_over(job: Job, config: Config, reason: str) -> tuple[Job, Config]:
 def check_stall(job: Job, config: Config, solver: Solver, cause: Exception | None = None) -> None:
     """Raise `Stalled` if `solver` has stalled or diverged with `cause`, and the other can serve."""
     settings, changes = job.settings, len(_reasons(config))
-    if job.solver_setting != "auto" or settings.outer_iterations or settings.max_transitions:
+    capped = settings.outer_iterations or settings.max_transitions
+    if job.solver_setting != "auto" or job.start or capped:
         return
     reason = solver.stall() if cause is None else f"it diverged: {cause}"
     if job.may_use_network and not changes and reason and _blind_spot(job) is None:
@@ -81,6 +83,9 @@ def _reason_for_network(job: Job) -> str | None:
         return large
     if job.solver_setting != "auto":
         return None
+    if job.start:
+        trained = job.start.read().trained
+        return "its start is a network" if trained and type(trained.policy) is DeepPolicy else None
     models = models_of(job.simulators())
     form = form_of(models)
     if form.linear_quadratic or max(model.state_dim for model in models.values()) <= 2:
@@ -114,7 +119,9 @@ def _blind_spot(job: Job) -> str | None:
         return str(error)
 
 
-def _jump(simulators: Any, policies: Any, flow: MeanField) -> str | None:
+def _jump(
+    simulators: Mapping[str, Simulator], policies: Mapping[str, Policy], flow: MeanField
+) -> str | None:
     for name, model in models_of(simulators).items():
         if function := jumping_function(model, policies[name], flow.of(name)):
             return f"{type(model.game).__name__}.{function} has a jump"

@@ -62,7 +62,7 @@ class Job(Task):
     @property
     def may_use_network(self) -> bool:
         """Whether its solver is that of fitted values, and no setting rules out a network."""
-        if self.solver is not FittedValueSolver or self.optimizer or self.start:
+        if self.solver is not FittedValueSolver or self.optimizer:
             return False
         demands = demands_of(self.problem, self.goal, self.settings, self.mean_field)
         return all(feature in NetworkSolver.supports for feature in demands)
