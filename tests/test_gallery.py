@@ -6,7 +6,7 @@ import torch
 from helpers import by_default, on_grid, solve
 
 import mfgtorch as mfg
-from experiments import answers
+from experiments import answers, wide_answers
 from experiments.best_response import distance_from_best_response
 from mfgtorch.config import compose
 from mfgtorch.runs.description import build
@@ -117,3 +117,17 @@ def test_anarchy(solver):
         [-3.55826, -3.40813], 2e-3
     )
     assert result.price_of_anarchy == pytest.approx(3.55826 / 3.40813, abs=3e-3)
+
+
+def test_the_density_test_s_euler_game_tends_to_its_published_action():
+    game = mfg.Congestion(N=400)
+    assert game.alpha == pytest.approx(0.618034)
+    assert wide_answers.congestion(game)[0] == pytest.approx(0.618034, rel=0.005)
+
+
+@pytest.mark.slow
+def test_congestion():
+    game, short = mfg.Congestion(d=6, N=3), mfg.Settings(outer_iterations=2, progress=False)
+    result = mfg.solve(game, mfg.NoEntropy(), settings=short)
+    assert result.converged
+    assert wide_answers.congestion_error(game, wide_answers.feedback_of(result.policy)) < 0.02

@@ -21,7 +21,7 @@ class Quadcopters(Game):
     """The state is the place, the yaw, pitch and roll, and the speeds of all six.
 
     The action is the thrust beyond hovering and three torques, and costs ½‖u‖². Each flies from
-    about (-2, -2, -1) to (2, 2, 1), and is to arrive level and at rest. On the way it pays for
+    about (-2, -2, -1) to (2, 2, 1), and pays for any tilt and speed there. On the way it pays for
     being near the pillar, and `shyness` for being near the swarm's centre. Gusts of size `sigma`
     change its speed.
     """
