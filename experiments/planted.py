@@ -129,5 +129,5 @@ class Shaken(Planted):
 
     shock: float = 0.4
 
-    def common_diffusion(self, t: Tensor, x: Tensor, crowd: Any) -> Tensor:  # type: ignore[override]
+    def common_diffusion(self, t: Tensor, x: Tensor, crowd: Any) -> Tensor:
         return self._common(x, crowd)[..., None]
