@@ -27,7 +27,7 @@ STEPS, TUNING_STEPS = (125, 250, 500, 1000, 2000, 4000), 500
 
 @dataclass(frozen=True)
 class Peer:
-    """A tanh network of time and state with two hidden layers, and its training."""
+    """A network of time and state with two hidden layers, and its training."""
 
     width: int
     paths: int

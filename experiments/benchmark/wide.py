@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch import Tensor, nn
 
 import mfgtorch as mfg
+from experiments.benchmark.network import Peer
 from experiments.paper.sheet import Sheet
 from experiments.runs import in_parallel, markdown, parser
 from experiments.wide_answers import best_paths_error, congestion_error, feedback_of
@@ -29,18 +30,8 @@ STEPS, TUNING_STEPS = (300, 1000, 3000), 300
 Mark = tuple[float, float]  # seconds and error
 
 
-@dataclass(frozen=True)
-class Peer:
-    """A SiLU network of time and state with two hidden layers, and its training."""
-
-    width: int
-    paths: int
-    rate: float  # it decays to 0 along a cosine
-    steps: int = TUNING_STEPS
-
-
 def adam(task: tuple[str, Peer, int]) -> Mark:
-    """Each batch is also the crowd. Noise comes in opposite pairs, and gradients are clipped."""
+    """Train a SiLU network on antithetic noise, with clipped gradients. A batch is the crowd."""
     (name, peer, seed), width = task, task[1].width
     (game, error_of), _ = GAMES[name], torch.manual_seed(seed)
     delta, hidden = game.T / game.N, (nn.SiLU(), nn.Linear(width, width), nn.SiLU())
@@ -90,7 +81,8 @@ def ours(name: str) -> list[Mark]:
 def _tuned(name: str) -> Peer:
     """The setting with the least error times the root of its time, as if noise limited it."""
     sizes = ((64, 256), (128, 512))
-    peers = [Peer(*size, rate) for size, rate in itertools.product(sizes, (0.003, 0.01, 0.03))]
+    settings = itertools.product(sizes, (0.003, 0.01, 0.03))
+    peers = [Peer(*size, rate, TUNING_STEPS) for size, rate in settings]
     seconds, errors = np.array(in_parallel(adam, [(name, p, TUNING_SEED) for p in peers])).T
     return peers[int(np.nanargmin(errors * np.sqrt(seconds)))]
 

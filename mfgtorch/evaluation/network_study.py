@@ -37,7 +37,7 @@ class NetworkStudy(GameStudy):
         if flow is None:
             size = _COMMON_SIZE if self.model.common_dim else Size(1, self.settings.particles)
             walkers = {self.model.name: Walker(self.model, self.simulator.entropy)}
-            flow = walked_flow(walkers, self.policy, self._batches(size, 1, "final")[0])
+            flow = walked_flow(walkers, self.policy, self._batch(size, "final"))
         self.simulator.calibrate(self.policy, flow)
         return flow
 
@@ -84,7 +84,7 @@ class NetworkStudy(GameStudy):
         paths = _VALUE_ENTRIES // (self.model.steps * (16 + self.model.state_dim))
         paths, agents = min(max(paths, _PATHS), 16 * _PATHS), _COMMON_SIZE.agents
         size = Size(paths // agents, agents) if self.model.common_dim else Size(1, paths)
-        track = self._walk(act_of(self.policy), self._batches(size, 1, "values")[0], flow)
+        track = self._walk(act_of(self.policy), self._batch(size, "values"), flow)
         return fit_values(self.model, self.policy.layout, track, stream(self.seed, "fit"))
 
     def gain(self, players: int | None = None, fitted: bool = False) -> Interval:
@@ -112,31 +112,27 @@ class NetworkStudy(GameStudy):
         parts = (self.population, False, generator, self.usage.count)
         return Lookahead(self.walkers, acts, *parts).estimate(0.0, 0.0, 1)[""]
 
-    def _batches(self, size: Size, count: int, use: str) -> list[Batch]:
-        self.usage.count(count * size.paths)
+    def _batch(self, size: Size, *labels: str | int) -> Batch:
+        self.usage.count(size.paths)
         models = {self.model.name: self.model}
-        return draw_batches(models, size, count, stream(self.seed, use), white=True)
+        return draw_batches(models, size, 1, stream(self.seed, *labels), white=True)[0]
 
     @torch.no_grad()
     def _walk(self, act: Act, batch: Batch, flow: MeanField, frozen: bool = False) -> Track:
         """Walk in `flow`. Unless that is `frozen`, common noise makes a crowd of its own."""
         name, (start, shocks) = self.model.name, batch[self.model.name]
-        party = Party(
-            self.walkers[name], act, start, shocks.meeting(flow.common) if frozen else shocks
-        )
-        return walk({name: party}, flow=None if self.model.common_dim and not frozen else flow)[
-            name
-        ]
+        shocks = shocks.meeting(flow.common) if frozen else shocks
+        others = None if self.model.common_dim and not frozen else flow
+        return walk({name: Party(self.walkers[name], act, start, shocks)}, flow=others)[name]
 
     def _payoffs(self, act: Act, flow: MeanField | None = None) -> Tensor:
         """Return independent estimates of the payoff, in a frozen `flow` if one is given."""
         size = _COMMON_SIZE if self.model.common_dim else Size(1, _PATHS)
         if flow is not None:
             size = Size(scenarios := len(flow[0].mean), max(2, _PATHS // scenarios))
-        models, parts = {self.model.name: self.model}, []
+        parts = []
         for index in range(_REPLICATES):  # batches of one pool would share their noise
-            self.usage.count(size.paths)
-            (batch,) = draw_batches(models, size, 1, stream(self.seed, "value", index), white=True)
+            batch = self._batch(size, "value", index)
             track = self._walk(act, batch, flow or self.population, flow is not None)
             parts.append(track.payoff.mean())
         return torch.stack(parts)

@@ -88,7 +88,7 @@ class Reader(nn.Module):
             mean, variance = StateSpace().moments(y, crowd.shares)
         else:
             mean, variance = crowd.mean, crowd.variance
-        # A shared factor has no spread, so its logarithm stands still at this floor.
+        # A shared factor has no spread, so its log variance is read as 0.
         least = _ROUNDING**2 * mean.detach().square()
         spread = variance > least
         variance = torch.where(spread, variance, 1.0)

@@ -94,7 +94,7 @@ def _reason_for_network(job: Job) -> str | None:
         return large
     if any(MIXTURE in each for each in densities_read(models).values()):
         return "the density is a mixture's"
-    # Values fitted at samples are read off the crowd then, where nothing holds them in place.
+    # In these two cases fitted values must be extrapolated beyond their samples.
     if not form.affine_drift:
         return "the drift is not affine"
     return None if form.noisy else "agents have no noise of their own"

@@ -34,7 +34,7 @@ class _Effort(NamedTuple):
     pairs: int
 
 
-# Noise calls for many futures of few probes. ProbeAgents that are their own crowd must be many.
+# Noise calls for many futures of few probes. Probes that are their own crowd must be many.
 _NOISY = _Effort(Size(1, 48), 3, 32)
 _NOISELESS = _Effort(Size(1, 256), 2, 1)
 _PLANNED = _Effort(Size(1, 1024), 3, 4)

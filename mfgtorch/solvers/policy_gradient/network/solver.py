@@ -143,7 +143,7 @@ class NetworkSolver(Solver):
     def exhausted(self) -> str | None:
         settings = self.settings
         if settings.outer_iterations is None and settings.max_transitions is None:
-            stuck = self._stalled(TUNING.most_doublings + 1) or self._drowned
+            stuck = self._stalled(TUNING.most_doublings + 1) or self._too_noisy
             if stuck or self._effort >= TUNING.most_effort or self.stall():
                 return "capacity"
         return self.reached()
@@ -159,7 +159,7 @@ class NetworkSolver(Solver):
             return NOT_NORMAL
         if self.exhausted() != "capacity":
             return None
-        if self._drowned:
+        if self._too_noisy:
             return Limit("noise", f"the check is too noisy for this game; use {self.alternative}")
         if self._stalled(2):
             return Limit("policy_class", "the error has stopped falling; raise policy.width")
@@ -209,7 +209,7 @@ class NetworkSolver(Solver):
         return (steps * overhead + paths / len(self.simulators)) / (overhead + TUNING.paths)
 
     @property
-    def _drowned(self) -> bool:
+    def _too_noisy(self) -> bool:
         """Whether, after ample training, the estimate shows nothing but its own large noise."""
         if not self.checks or self._effort < TUNING.ample_effort:
             return False
