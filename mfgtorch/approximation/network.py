@@ -18,15 +18,16 @@ from mfgtorch.approximation.regression import least_squares
 
 _ROUNDING = 1e-9  # a spread below this share of the mean is none
 _RANK = 16  # projections that are squared, and as many that are gated
-# The trunk reads no further, in standard deviations. A feedback that grew faster than linearly
-# would throw a stray agent further with each step.
+# The trunk reads no further, in standard deviations, and beyond that its gates stand still. A
+# feedback that grew faster than linearly would throw a stray agent further with each step.
 _REACH = 5.0
 
 
 class Trunk(NamedTuple):
     """The weights that all steps share."""
 
-    first: Tensor  # [D, W + 2r]
+    first: Tensor  # [D, W + r]
+    gated: Tensor  # [D, r]
     squares: Tensor  # [r, W]
     hidden: tuple[tuple[Tensor, Tensor], ...]  # [W, W] and [W]
     gate: tuple[Tensor, Tensor]  # [W, r] and [r]
@@ -38,6 +39,7 @@ class Slice(NamedTuple):
 
     trunk: Trunk
     bias: Tensor
+    gated_bias: Tensor
     slope: Tensor
     intercept: Tensor
     centre: Tensor
@@ -51,14 +53,14 @@ class Slice(NamedTuple):
 
     def features(self, y: Tensor) -> Tensor:
         """Return the trunk's last layer at the `standard` points `y`."""
-        first, squares, hidden, (gate, gate_bias), _ = self.trunk
-        rank, width = squares.shape
+        first, gated, squares, hidden, (gate, gate_bias), _ = self.trunk
         projections = torch.addmm(self.bias, y.clamp(-_REACH, _REACH), first)
-        h, squared, gated = projections.split([width, rank, rank], -1)
+        h, squared = projections.split(squares.shape[::-1], -1)
         h = silu(torch.addmm(h, squared.square(), squares))
         for weight, bias in hidden:
             h = h + silu(torch.addmm(bias, h, weight))
-        return torch.cat([h, torch.addmm(gate_bias, h, gate) * gated], -1)
+        gates = torch.addmm(gate_bias, h, gate)
+        return torch.cat([h, gates * torch.addmm(self.gated_bias, y, gated)], -1)
 
     def outputs(self, y: Tensor, features: Tensor) -> Tensor:
         """Return the outputs [n, O] in the caller's units and precision."""
@@ -146,8 +148,9 @@ class Network(nn.Module):
     def features_from(self, first: int, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return `standard` and `features` for the steps from `first` on, of `points` [S, m, D]."""
         trunk, columns = self._laid_out()
-        bias, *rest = (column[first:, None] for column in columns)
-        each = Slice(trunk, bias.expand(-1, points.shape[1], -1).flatten(0, 1), *rest)
+        rows = [column[first:, None] for column in columns]
+        biases = (bias.expand(-1, points.shape[1], -1).flatten(0, 1) for bias in rows[:2])
+        each = Slice(trunk, *biases, *rows[2:])
         y = each.standard(points)
         return y.view(points.shape), each.features(y).unflatten(0, points.shape[:2])
 
@@ -156,9 +159,12 @@ class Network(nn.Module):
         times = torch.linspace(-1, 1, len(self.clock), dtype=first.dtype, device=first.device)
         biases = one + times[:, None] * time + nn.functional.pad(self.clock, (0, 2 * _RANK))
         hidden = tuple(_with_bias(matrix) for matrix in self.hidden)
-        trunk = Trunk(first, self.squares, hidden, _with_bias(self.gate), self.last)
-        slopes, intercepts = self.affine.split([len(first), 1], 1)
-        return trunk, (biases, slopes, intercepts, self.centre, self.gain, self.offset, self.unit)
+        sizes = [first.shape[1] - _RANK, _RANK]
+        plain, gated = first.split(sizes, 1)
+        trunk = Trunk(plain, gated, self.squares, hidden, _with_bias(self.gate), self.last)
+        affine = self.affine.split([len(first), 1], 1)
+        units = self.centre, self.gain, self.offset, self.unit
+        return trunk, (*biases.split(sizes, 1), *affine, *units)
 
     @torch.no_grad()
     def repeat_steps(self) -> None:

@@ -107,7 +107,8 @@ class Lookahead:
             if passes or sharp or fails:
                 break
         if passes or (thorough and math.isfinite(bound)):
-            return {name: self._estimate(name, self.feedback.excess(name)) for name in self.walkers}
+            square = sum(self._norms(name).squares()[0].above() for name in self.walkers)
+            return {n: self._estimate(n, self.feedback.excess(n, square)) for n in self.walkers}
         return estimates
 
     @cached_property
@@ -121,7 +122,7 @@ class Lookahead:
             unit = norms.units.chunk(2)[0] / sensitivity.sqrt()
             teams[name] = Correctable(walker, self.acts[name], inverses, self.scales[name], unit)
         size = Size(1, max(_FEEDBACK_PATHS, 16 * self.model.state_dim))
-        size = Size(64, self._agents(64)) if self.model.common_dim else size
+        size = Size(128, self._agents(32)) if self.model.common_dim else size
         return Reaction(teams, self._batches(size, 2), self.planning, self.count)
 
     @cached_property

@@ -5,7 +5,7 @@ distance from the equilibrium is (I - K)⁻¹ a. A few steps of GMRES (Saad and 
 for the part of a that is affine in the state, which is the part that moves a crowd most.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -94,11 +94,17 @@ class Reaction:
     ) -> None:
         self.teams, self.planning, self.count = teams, planning, count
         self.steps = [self._respond(batch, None) for batch in batches]
-        self.distances = list(map(self._solve, batches, self.steps))
+        self.distances, gains = zip(*map(self._solve, batches, self.steps), strict=True)
+        self.amplification = max(gains)
 
-    def excess(self, name: str) -> float:
-        """Return what the crowd's reaction adds to the squared relative error of `name`."""
-        return max(_product(self.distances, name) - _product(self.steps, name), 0.0)
+    def excess(self, name: str, square: float) -> float:
+        """Return what the crowd's reaction adds to the squared relative error of `name`.
+
+        One path for each agent makes this noisy, so it is capped by what the reaction could make
+        of the `square` of all populations' Newton steps, which is known far better.
+        """
+        found = _product(self.distances, name) - max(_product(self.steps, name), 0.0)
+        return max(min(found, (self.amplification**2 - 1) * square), 0.0)
 
     def deviation(self, name: str) -> Act:
         """Return the policy after its Newton step, shrunk as far as that step is noise."""
@@ -118,7 +124,9 @@ class Reaction:
         slopes = gradients_of(tracks)
         return {n: t.step(tracks[n], slopes[n].mean, given[n]) for n, t in self.teams.items()}
 
-    def _solve(self, batch: Batch, step: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _solve(self, batch: Batch, step: dict[str, Tensor]) -> tuple[dict[str, Tensor], float]:
+        """Return (I - K)⁻¹ `step`, and the most that it lengthens any direction that was tried."""
+
         def joined(parts: Mapping[str, Tensor]) -> Tensor:
             return torch.cat([part.flatten() for part in parts.values()])
 
@@ -137,10 +145,12 @@ class Reaction:
             after = joined(self._respond(batch, parted(length * directions[-1])))
             images.append((wanted - after) / length)
         if not directions:
-            return step
-        weights = least_squares(torch.stack(images), wanted[None], 1e-9)[0]
-        return parted(wanted + weights @ (torch.stack(directions) - torch.stack(images)))
+            return step, 1.0
+        tried, found = torch.stack(directions), torch.stack(images)
+        weights = least_squares(found, wanted[None], 1e-9)[0]
+        least = torch.linalg.svdvals(found.nan_to_num(0, 0, 0))[-1]
+        return parted(wanted + weights @ (tried - found)), float(1 / least.clamp_min(1e-9))
 
 
-def _product(pair: list[dict[str, Tensor]], name: str) -> float:
+def _product(pair: Sequence[dict[str, Tensor]], name: str) -> float:
     return float((pair[0][name] * pair[1][name]).sum(1).mean())
