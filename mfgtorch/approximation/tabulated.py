@@ -64,4 +64,4 @@ class TabulatedValue(NamedTuple):
         (axis,) = self.mesh.axes
         if axis.periodic:
             return points[..., :1] % axis.high + self.offsets
-        return points.sum(-1, keepdim=True).clamp(axis.low, axis.high) + self.offsets
+        return points[..., :2].sum(-1, keepdim=True).clamp(axis.low, axis.high) + self.offsets

@@ -32,6 +32,7 @@ class Shocks(NamedTuple):
         nodes: int,
         law: Law | None,
         landed: Tensor | None,
+        with_alive: bool = False,
     ) -> "Shocks":
         """Build it for particles that play `law`, and have `landed` before any walls."""
         crowd, t, dynamics = field[step], model.times[step], model.dynamics
@@ -43,18 +44,20 @@ class Shocks(NamedTuple):
         moves = math.sqrt(model.delta) * shock(scale, draws - field.common[step])
         if landed is None:
             mean = ahead.mean + moves.mean(-2, keepdim=True)
-            moved = summary_of(States(ahead.particles + moves, mean, ahead.variance, ahead.period))
-        else:
-            before, after = (_survivors(model, x, crowd) for x in (landed, landed + moves))
-            moved = summary_of(ahead) + (after - before).nan_to_num(0)
-        return Shocks(draws, weights, moved, dynamics.controlled)
+            moved = States(ahead.particles + moves, mean, ahead.variance, ahead.period)
+            return Shocks(draws, weights, summary_of(moved, False), dynamics.controlled)
+        before, after = (_survivors(model, x, crowd) for x in (landed, landed + moves))
+        summary = summary_of(ahead, with_alive)
+        change = (after - before).nan_to_num(0)[..., : summary.shape[-1]]
+        return Shocks(draws, weights, summary + change, dynamics.controlled)
 
 
 def _survivors(model: Model, landed: Tensor, crowd: Crowd) -> Tensor:
-    """Summarise the agents who stay in the game after landing there. It is NaN if none do."""
+    """Return the mean of those who stay after landing there, NaN if none do, and then `alive`."""
     x, gone, *_ = model.transition.arrive(model.times[crowd.step], landed, crowd, paid=False)
-    shares = torch.ones_like(x[..., :1]) if gone is None else (~gone[..., None]).to(x)
-    return average(model.state_space.embed(x), shares / shares.sum(-2, keepdim=True))
+    stay = torch.ones_like(x[..., :1]) if gone is None else (~gone[..., None]).to(x)
+    mean = average(model.state_space.embed(x), stay / stay.sum(-2, keepdim=True))
+    return torch.cat([mean, crowd.alive * stay.mean(-2, keepdim=True)], -1)
 
 
 class Continuation(NamedTuple):

@@ -97,8 +97,8 @@ class ValueFits(ValueFunction):
         return fit
 
     def _points(self, x: Tensor, crowd: States) -> Tensor:
-        space = self.layout.state_space
-        summary = summary_of(charted(crowd, space)) if self.layout.common_noise else None
+        space, alive = self.layout.state_space, self.layout.reads_alive
+        summary = summary_of(charted(crowd, space), alive) if self.layout.common_noise else None
         return coordinates(space.chart(x), summary, space)
 
 

@@ -6,10 +6,7 @@ from mfgtorch.model.checks import (
     check_functions,
     check_played,
     check_same_functions,
-    check_step_unread,
-    densities_read,
     moved_to_cpu,
-    reads_density,
     trial_crowds,
 )
 from mfgtorch.model.declarations import check_declarations
@@ -24,6 +21,12 @@ from mfgtorch.model.fingerprint import (
 from mfgtorch.model.form import form_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.probes import probe_supports, warn_of_crowd_use
+from mfgtorch.model.readings import (
+    check_step_unread,
+    densities_read,
+    reads_density,
+    reads_random_alive,
+)
 from mfgtorch.model.support import Support
 from mfgtorch.model.tensors import on_cpu, thawed
 from mfgtorch.model.traits import declared_box, discount_of, exit_cause, optional_parts, spaces_of

@@ -41,7 +41,7 @@ def check_functions(models: Mapping[str, Model], differentiable: bool = False) -
         z = normal(generator, *_batch(game), game.initial_dim).to(model.device)
         x, u = model.start(z), _actions(model, generator, _batch(game))
         for crowd in crowds:
-            for call, shapes in _calls(model, x, u, crowd):
+            for call, shapes in calls_at(model, x, u, crowd):
                 _check(model, call, shapes)
                 if call.name == "exits":
                     _check_repeatable(model, call)
@@ -75,7 +75,7 @@ def check_same_functions(coarse: Mapping[str, Model], finer: Mapping[str, Model]
     def outputs(models: Mapping[str, Model], step: int) -> Iterator[tuple[str, Tensor]]:
         for name, crowd in trial_crowds(models, step).items():
             model = models[name]
-            for call, _ in _calls(model, crowd.particles, crowd.actions, crowd):
+            for call, _ in calls_at(model, crowd.particles, crowd.actions, crowd):
                 if call.name != "relaxed":
                     t = call.t if call.t is None else model.times[step]
                     yield call.name, like(call.x, model.calls(call.name, t, *call[3:]))
@@ -86,50 +86,6 @@ def check_same_functions(coarse: Mapping[str, Model], finer: Mapping[str, Model]
         for (name, first), (_, second) in pairs:
             if not torch.allclose(first, second, equal_nan=True):
                 raise GameError(f"its {name} depends on N, or on crowd.step")
-
-
-class _StepReadError(Exception):
-    """A game has asked a `_Timeless` crowd for its step."""
-
-
-class _Timeless(Crowd):
-    def __getattribute__(self, name: str) -> Any:
-        if name == "step":
-            raise _StepReadError
-        return super().__getattribute__(name)
-
-
-@torch.no_grad()
-def check_step_unread(models: Mapping[str, Model]) -> None:
-    """Refuse a game that reads `crowd.step`, which has no meaning in continuous time."""
-    steps = next(iter(models.values())).steps
-    for step in sorted({0, steps // 2, steps - 1, steps}):
-        crowds = trial_crowds(models, step)
-        watched = {name: object.__new__(_Timeless) for name in crowds}
-        for name, crowd in crowds.items():
-            vars(watched[name]).update(vars(crowd), company=watched if name else {})
-        for name, crowd in crowds.items():
-            for call, _ in _calls(models[name], crowd.particles, crowd.actions, crowd):
-                try:
-                    call._replace(crowd=watched[name]).evaluate()
-                except _StepReadError:
-                    raise _fault(call.game, call.name, "reads crowd.step; use t") from None
-
-
-@torch.no_grad()
-def densities_read(models: Mapping[str, Model]) -> dict[str, set[float | str | None]]:
-    """List each population's `bandwidths_read`, in the first step and the terminal reward."""
-    first, last = (trial_crowds(models, step) for step in (0, next(iter(models.values())).steps))
-    for name, model in models.items():
-        crowd = first[name]
-        model.calls.pure(model.times[0], crowd.particles, crowd.actions, crowd)
-        model.calls.terminal_reward(crowd.particles, last[name])
-    return {name: first[name].bandwidths_read | last[name].bandwidths_read for name in models}
-
-
-def reads_density(models: Mapping[str, Model]) -> bool:
-    """Tell whether any game asks for a density."""
-    return any(densities_read(models).values())
 
 
 @torch.no_grad()
@@ -187,7 +143,7 @@ def _narrow(u: Tensor) -> Gaussian:
     return Gaussian(u, u.new_full((1, 1, 1, u.shape[-1]), 0.01))
 
 
-def _calls(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Call, Shapes]]:
+def calls_at(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Call, Shapes]]:
     """List the calls that the step of `crowd` makes, with the shapes that they must return."""
     game, shapes = model.game, model.calls.shapes
     if crowd.step == game.N:

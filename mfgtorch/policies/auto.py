@@ -82,7 +82,8 @@ class AutoPolicy(StepwisePolicy):
     """A law for each step whose mean, variance and shape all depend on the state.
 
     It has no options: the solver chooses its features, and adds to them as it needs. Under common
-    noise it also reads the crowd's mean. It starts at the allowed action nearest to 0.
+    noise it also reads the crowd's mean, and `alive` if the game does. It starts at the allowed
+    action nearest to 0.
     """
 
     def __init__(self) -> None:
@@ -98,6 +99,7 @@ class AutoPolicy(StepwisePolicy):
     def lay_out(self) -> None:
         layout = self.layout
         dim = layout.state_dim * (1 + layout.common_noise * (2 if layout.state_space.period else 1))
+        dim += layout.reads_alive
         self.heads = nn.ModuleList(Head(dim, layout.action_dim) for _ in range(layout.steps))
         space = layout.action_space
         idle = space.limit(space.free(torch.zeros(layout.action_dim, dtype=torch.float64)))
@@ -115,7 +117,7 @@ class AutoPolicy(StepwisePolicy):
 
     def features(self, y: Tensor, crowd: States) -> Tensor:
         """Return the `points` for the chart's points `y`, in a crowd that is `charted`."""
-        summary = summary_of(crowd) if self.layout.common_noise else None
+        summary = summary_of(crowd, self.layout.reads_alive) if self.layout.common_noise else None
         return coordinates(y, summary, self.layout.state_space)
 
     def law(self, step: int, points: Tensor) -> FreeLaw:

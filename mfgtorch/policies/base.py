@@ -41,6 +41,7 @@ class Layout:
     dense: bool = False  # whether the game has been seen to read a density
     populations: dict[str, dict[str, Any]] | None = None  # if there are several, each one's layout
     positive: tuple[int, ...] = ()  # the state's coordinates that are `Positive`
+    reads_alive: bool = False  # if the game does, and a common noise decides how many agents leave
 
     @property
     def state_space(self) -> StateSpace:

@@ -15,16 +15,17 @@ def charted(crowd: States, space: StateSpace) -> States:
     return States.of(space.chart(crowd.particles), None, crowd.step, **more)
 
 
-def summary_of(crowd: States) -> Tensor:
-    """Return a `charted` crowd's mean, or that of its cosines and sines, [..., 1, d or 2d]."""
-    return crowd.mean if crowd.period is None else average(crowd.space.embed(crowd.particles))
+def summary_of(crowd: States, with_alive: bool) -> Tensor:
+    """Return a `charted` crowd's mean, or that of its cosines and sines, and perhaps `alive`."""
+    mean = crowd.mean if crowd.period is None else average(crowd.space.embed(crowd.particles))
+    return torch.cat([mean, crowd.alive.expand(*mean.shape[:-1], 1)], -1) if with_alive else mean
 
 
 def coordinates(y: Tensor, summary: Tensor | None, space: StateSpace) -> Tensor:
     """Join the chart's points `y`, relative to the crowd's mean on a line, with any `summary`."""
     if summary is None:
         return y
-    state = y if space.period else y - summary
+    state = y if space.period else y - summary[..., : y.shape[-1]]
     batch = torch.broadcast_shapes(state.shape[:-1], summary.shape[:-1])
     return torch.cat([state.expand(*batch, -1), summary.expand(*batch, -1)], -1)
 

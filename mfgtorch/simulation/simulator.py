@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgtorch.entropy import Entropy
 from mfgtorch.games import Problem
-from mfgtorch.model import Model, discount_of, finite, reads_density, spaces_of
+from mfgtorch.model import Model, discount_of, finite, reads_density, reads_random_alive, spaces_of
 from mfgtorch.policies import Layout, Policy, plans_of
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import fair_order, normal, sobol
@@ -125,8 +125,10 @@ def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
 def joint_layout(simulators: Mapping[str, Simulator]) -> Layout:
     """Return the layout of a policy for all populations. A lone one has the empty name."""
     models = models_of(simulators)
-    dense = bool(models) and reads_density(models)
-    layouts = {name: replace(each.layout(), dense=dense) for name, each in simulators.items()}
+    dense, alive = bool(models) and reads_density(models), reads_random_alive(models)
+    layouts = {
+        n: replace(s.layout(), dense=dense, reads_alive=alive) for n, s in simulators.items()
+    }
     if "" in layouts:
         return layouts[""]
     sizes = [(layout.steps, layout.state_dim, layout.action_dim) for layout in layouts.values()]

@@ -97,6 +97,13 @@ class Walker:
 
         return DeferredCrowd.at(states, build)
 
+    def unpaid(self, step: int, x: Tensor, choice: Choice, crowd: Crowd, z: Tensor) -> Motion:
+        """Return the step's coefficients without its reward, which is often the dearest."""
+        dynamics, t, law = self.model.dynamics, self.model.times[step], self.law(choice)
+        if self.affine or not self.entropy.exploring:
+            return dynamics.pure(t, x, law.mean, crowd, paid=False)
+        return dynamics.motion(t, x, law, crowd, z, paid=False)
+
     def motion(self, step: int, x: Tensor, choice: Choice, crowd: Crowd, z: Tensor) -> Motion:
         """Return the step's coefficients. The reward includes the entropy's bonus."""
         model, entropy, t = self.model, self.entropy, self.model.times[step]
@@ -162,11 +169,13 @@ def walk(
     flow: MeanField | None = None,
     planning: bool = False,
     mirror: bool = False,
+    paid: bool = True,
 ) -> dict[str, Track]:
     """Walk from the step `first` to the end, in `flow` or else as the crowd themselves.
 
     Gradients pass through that crowd only when `planning`. With `mirror`, each step also lands
     under the opposite noise, and the terminal reward is the mean over both last landings.
+    Unless the walk is `paid`, its payoff leaves out the running reward.
     """
     tracks = {name: Track([party.start]) for name, party in parties.items()}
     model, weight = next(iter(parties.values())).walker.model, dict.fromkeys(parties, 1.0)
@@ -186,7 +195,8 @@ def walk(
         for name, (walker, _, _, shocks) in parties.items():
             track, crowd = tracks[name], crowds[name]
             x, common = track.states[-1], shocks.common(step)
-            motion = walker.motion(step, x, track.choices[-1], crowd, shocks.exploration(step))
+            move = walker.motion if paid else walker.unpaid
+            motion = move(step, x, track.choices[-1], crowd, shocks.exploration(step))
             own = shocks.own(step, x.detach())
             track.states.append(walker.land(step, x, motion, crowd, own, common))
             if mirror:
@@ -248,7 +258,7 @@ def walked_flow(walkers: Mapping[str, Walker], policy: Policy, batch: Batch) -> 
     """Return the flow of a `batch` that follows `policy`. A NaN is traced to its source."""
     parts = policies_of(policy)
     parties = {n: Party(walker, act_of(parts[n]), *batch[n]) for n, walker in walkers.items()}
-    tracks = walk(parties)
+    tracks = walk(parties, paid=False)
     if not all(track.states[-1].isfinite().all() for track in tracks.values()):
         with ExitStack() as stack:
             for walker in walkers.values():

@@ -79,6 +79,13 @@ def _from_7(checkpoint: State) -> None:
     """Nothing has to change. The format has only gained the network's state and values."""
 
 
+def _from_8(checkpoint: State) -> None:
+    """Record that no policy read the share of agents still in the game."""
+    layout = checkpoint["learner"]["layout"]
+    for each in (layout, *(layout["populations"] or {}).values()):
+        each["reads_alive"] = False
+
+
 def _fitted_value(method: State) -> State:
     populations = {}
     for name, side in method["sides"].items():
@@ -106,4 +113,4 @@ def _renamed(state: State, **names: str) -> State:
     return {names.get(key, key): value for key, value in state.items()}
 
 
-MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7)
+MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8)

@@ -144,7 +144,7 @@ class Lookahead:
         self.count(size.paths * len(self.walkers))
         (batch,) = self._batches(size, 1)
         parties = {n: Party(walker, self.acts[n], *batch[n]) for n, walker in self.walkers.items()}
-        return walk(parties, flow=flow, mirror=mirror)
+        return walk(parties, flow=flow, mirror=mirror, paid=False)
 
     def _large_flow(self) -> MeanField:
         entries = self.model.steps * sum(w.model.state_dim for w in self.walkers.values())

@@ -17,7 +17,7 @@ from mfgtorch.simulation.batches import balanced
 from mfgtorch.simulation.walk import Act, Choice, Party, Walker, derivatives, walk
 
 _TAPE_ENTRIES = 2**25  # numbers that one walk may keep for its backward pass
-_WHITENED = 16  # the fewest points whose second moments are matched
+_WHITENED = 8  # the fewest points whose second moments are matched
 _ENTRIES_EACH, _ENTRIES_PER_COORDINATE = 300, 12  # of one agent in one step
 
 
@@ -67,15 +67,7 @@ class Futures:
         each += 0 if self.walker.affine else _ENTRIES_PER_COORDINATE * model.dynamics.entries
         room = _TAPE_ENTRIES // (each * agents.numel() * steps)
         chunk = max(1, room - min(room // 2, len(nudges)))
-        own, common, draws = (
-            _paths(self.generator, groups, pairs, shape, steered).to(model.device)
-            for shape in (
-                (*agents, steps, model.state_dim),
-                (agents[0], 1, steps, model.common_dim),
-                (*agents, 1, model.action_dim * self.walker.affine),
-            )
-        )
-        tables = own, draws, common
+        tables = self._noise(agents, steps, groups, pairs, steered)
         parts = []
         for first in range(0, 2 * groups * pairs, chunk):
             some = slice(first, first + chunk)
@@ -83,6 +75,27 @@ class Futures:
             parts.append(self._walk(probes, _Shocks(self, probes.crowd.step, *noise), nudges[some]))
         choice, nudged, drift, sigma_sq = map(torch.cat, zip(*parts, strict=True))
         return Slopes(choice, nudged, drift.mean(0), sigma_sq.mean(0))
+
+    def _noise(
+        self, agents: torch.Size, steps: int, groups: int, pairs: int, steered: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Draw the own noise, the actions' draws and the common noise of all futures.
+
+        Each is met again with the opposite common noise, so that their products cancel.
+        """
+        model = self.walker.model
+        twice = model.common_dim > 0 and pairs >= 8
+        own, common, draws = (
+            _paths(self.generator, groups, pairs >> twice, shape, steered).to(model.device)
+            for shape in (
+                (*agents, steps, model.state_dim),
+                (agents[0], 1, steps, model.common_dim),
+                (*agents, 1, model.action_dim * self.walker.affine),
+            )
+        )
+        if not twice:
+            return own, draws, common
+        return _again(own, 1), _again(draws, 1), _again(common, -1)
 
     @torch.enable_grad()
     def _walk(self, probes: ProbeAgents, shocks: "_Shocks", nudges: Tensor) -> Slopes:
@@ -101,6 +114,12 @@ class Futures:
         found = derivatives(payoff.sum(), [leaf, *walker.leaves])
         choice, drift, sigma_sq = (each.reshape(*shocks.shape, -1) for each in found)
         return Slopes(choice[:futures], choice[futures:], drift[:futures], sigma_sq[:futures])
+
+
+def _again(table: Tensor, sign: int) -> Tensor:
+    """Repeat each four rows of `table`, whose noises cancel each other, with this `sign`."""
+    fours = table.unflatten(0, (-1, 4))
+    return torch.cat([fours, sign * fours], 1).flatten(0, 1)
 
 
 def _paths(

@@ -68,7 +68,8 @@ class BoundaryValue:
             mesh = Mesh.even(0 * low, np.full_like(high, space.period), cells, periodic=True)
         x = space.confine(space.wrap(torch.from_numpy(mesh.points.T).to(both)))
         if summaries is not None:  # beyond the crowds that it has seen, the fit says nothing
-            least, most = summary_of(charted(self.field[self.step + 1], space)).aminmax(dim=0)
+            ahead = charted(self.field[self.step + 1], space)
+            least, most = summary_of(ahead, self.fitting.with_alive).aminmax(dim=0)
             margin = 0.25 * (most - least)
             x = coordinates(x, summaries.clamp(least - margin, most + margin), space)
         table = as_array(value.at(x))

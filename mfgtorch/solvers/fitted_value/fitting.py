@@ -35,6 +35,7 @@ class Fitting:
     least: float
     own_only: bool  # whether all but the quadratics read the agent's state alone
     discrete: tuple[int, ...]  # the coordinates that take only a few values
+    with_alive: bool = False  # whether that is the last coordinate of the points
 
     def regression(
         self,
@@ -53,7 +54,7 @@ class Fitting:
         if basis is None or renewed:
             generator, kept = stream(self.seed, "directions", step), weights > 0
             y, capacity = quadratics.standard(flat[kept]), self.effort.capacity
-            only = _own_directions(quadratics, samples.x.shape[-1]) if self.own_only else None
+            only = self._own_directions(quadratics, samples) if self.own_only else None
             basis = select_basis(
                 quadratics, y, weights[kept], targets[kept], capacity, known, generator, only
             )
@@ -105,7 +106,7 @@ class Fitting:
 
     def _framed(self, samples: Samples, points: Tensor) -> tuple[Basis, Tensor]:
         """Return the quadratics for the `points` [C, n, D], and those points as rows."""
-        quadratics, flat = samples.frame(points, self.space), points.flatten(0, 1)
+        quadratics, flat = samples.frame(points, self.space, self.with_alive), points.flatten(0, 1)
         # A crowd that the common noise has not moved yet tells nothing of other means.
         still = quadratics.standard(flat).abs().amax(0) < _STILL
         return quadratics, torch.where(still, quadratics.centre, flat)
@@ -121,11 +122,12 @@ class Fitting:
         variance = weights @ (values - weights @ values).square()
         return (variance + self.least**2 + 1e-12 * values.square().mean(0) + 1e-300).sqrt()
 
-
-def _own_directions(quadratics: Basis, dim: int) -> Tensor:
-    """Return the directions of the state x, in the coordinates (x - m, m)."""
-    axes = torch.eye(dim).to(quadratics.scale).repeat(len(quadratics.scale) // dim, 1)
-    return torch.nn.functional.normalize(axes * quadratics.scale[:, None], dim=0)
+    def _own_directions(self, quadratics: Basis, samples: Samples) -> Tensor:
+        """Return the directions of the state x, in the coordinates (x - m, m) and any `alive`."""
+        dim, scale = samples.x.shape[-1], quadratics.scale
+        axes = torch.eye(dim).to(scale).repeat((len(scale) - self.with_alive) // dim, 1)
+        axes = torch.nn.functional.pad(axes, (0, 0, 0, int(self.with_alive)))
+        return torch.nn.functional.normalize(axes * scale[:, None], dim=0)
 
 
 def _suits(basis: Basis, quadratics: Basis) -> bool:

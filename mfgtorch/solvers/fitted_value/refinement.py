@@ -33,7 +33,7 @@ class Effort(NamedTuple):
         if layout.dense and layout.state_dim in (2, 3) and not layout.common_noise:
             particles *= TUNING.density_particles
         if layout.common_noise:
-            usual = TUNING.scenarios * layout.state_dim << (level + 1) // 2
+            usual = TUNING.scenarios * (layout.state_dim + layout.reads_alive) << (level + 1) // 2
             scenarios = settings.scenarios or usual
         room = TUNING.most_entries // (layout.steps * (layout.state_dim + layout.action_dim))
         particles = max(min(particles, room), settings.particles, 2 * scenarios)

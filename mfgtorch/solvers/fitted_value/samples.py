@@ -82,11 +82,13 @@ class Samples(NamedTuple):
             x=torch.cat([self.x, x], 1), weights=torch.cat([self.weights, _outer_weights(y)], 1)
         )
 
-    def frame(self, points: Tensor, space: StateSpace) -> Basis:
+    def frame(self, points: Tensor, space: StateSpace, with_alive: bool) -> Basis:
         """Return the quadratics in standard units for `points` [C, n, D], which stand for `x`."""
         dim, members = self.x.shape[-1], points[:, : self.members].flatten(0, 1)
         centre = members.mean(0)
-        scale = torch.ones_like(centre) if space.period else self.unit.repeat(len(centre) // dim)
+        scale, lengths = torch.ones_like(centre), len(centre) - with_alive
+        if not space.period:
+            scale[:lengths] = self.unit.repeat(lengths // dim)
         spread = (members - centre)[:, dim:].square().mean(0).sqrt()
         scale[dim:] = torch.hypot(spread, 0.3 * scale[dim:])
         basis = Basis.on(space, centre, scale, dim).covering(points.flatten(0, 1))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.simulation.batches import Batch
-from mfgtorch.simulation.walk import Party, Track, Walker, derivatives, walk
+from mfgtorch.simulation.walk import Party, Track, Walker, derivatives, flow_of, walk
 from mfgtorch.solvers.policy_gradient.network.actors import actor_of, stacked
 from mfgtorch.solvers.policy_gradient.network.critic import Critic
 
@@ -60,28 +60,33 @@ class Seen(NamedTuple):
 
 
 class Gradient:
-    """Differentiates the walks of `policy`. With `noisy` it uses and trains the critics."""
+    """Differentiates the walks of `policy`."""
 
     def __init__(self, policy: Policy, walkers: Mapping[str, Walker], planning: bool) -> None:
         parts = policies_of(policy)
         self.learners = {name: Learner(parts[name], walker) for name, walker in walkers.items()}
-        self.own, self.planning, self.noisy = list(policy.parameters()), planning, True
+        self.own, self.planning = list(policy.parameters()), planning
         self.parameters = self.own + [p for e in self.learners.values() for p in e.parameters()]
 
-    def walk(self, batch: Batch, flow: MeanField | None, mirror: bool = False) -> dict[str, Track]:
-        """Let the policy play one batch."""
-        for learner in self.learners.values():
-            learner.actor.begin()
-        parties = {n: Party(e.walker, e.actor, *batch[n]) for n, e in self.learners.items()}
-        return walk(parties, flow=flow, planning=self.planning, mirror=mirror)
+    @torch.no_grad()
+    def flow(self, batch: Batch) -> MeanField:
+        """Return the flow of one batch that follows the policy."""
+        _, shocks = next(iter(batch.values()))
+        return flow_of(walk(self._parties(batch), paid=False), shocks.commons())
 
-    def __call__(self, batch: Batch, flow: MeanField | None, scale: float) -> dict[str, Seen]:
-        """Set `grad` of all `parameters`. The policy's is that of the payoff times -1 / `scale`."""
-        tracks, predictions = self.walk(batch, flow, self.noisy), {}
+    def __call__(
+        self, batch: Batch, flow: MeanField | None, scale: float, noisy: bool
+    ) -> dict[str, Seen]:
+        """Set `grad` of all `parameters`. The policy's is that of the payoff times -1 / `scale`.
+
+        If agents are `noisy`, the critics are used and trained.
+        """
+        tracks = walk(self._parties(batch), flow=flow, planning=self.planning, mirror=noisy)
+        predictions = {}
         total = torch.stack([track.payoff.sum() for track in tracks.values()]).sum()
         watched: list[Tensor] = []
         for name, track in tracks.items():
-            if self.noisy and len(track.choices) > 1:
+            if noisy and len(track.choices) > 1:
                 control, predictions[name] = self.learners[name].control(track)
                 total = total + control
             watched += [*(choice.mean for choice in track.choices), *track.states[1:-1]]
@@ -105,3 +110,8 @@ class Gradient:
         if losses:
             torch.autograd.backward(losses, inputs=self.parameters)
         return seen
+
+    def _parties(self, batch: Batch) -> dict[str, Party]:
+        for learner in self.learners.values():
+            learner.actor.begin()
+        return {n: Party(e.walker, e.actor, *batch[n]) for n, e in self.learners.items()}

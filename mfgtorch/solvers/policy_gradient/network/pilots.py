@@ -1,6 +1,7 @@
 """Short trial runs, which give a network its units before the training proper."""
 
 from collections.abc import Mapping
+from enum import Enum, auto
 from functools import partial
 
 import torch
@@ -12,12 +13,20 @@ from mfgtorch.policies.deep import NO_LOG_SD
 from mfgtorch.population import States
 from mfgtorch.randomness import normal
 from mfgtorch.simulation.batches import Batch, Size
-from mfgtorch.simulation.walk import Act, Choice, Party, Track, act_of, flow_of, meets_noise, walk
+from mfgtorch.simulation.walk import Act, Choice, Party, Track, act_of, meets_noise, walk
 from mfgtorch.solvers.policy_gradient.network.actors import DeepActor
 from mfgtorch.solvers.policy_gradient.network.gradient import Seen
-from mfgtorch.solvers.policy_gradient.network.scales import find_units, focus, rescale
+from mfgtorch.solvers.policy_gradient.network.scales import find_units, focus, rescale, stiffness_of
 from mfgtorch.solvers.policy_gradient.network.trainer import Trainer
 from mfgtorch.solvers.policy_gradient.network.tuning import TUNING
+
+
+class _Stage(Enum):
+    """The policy that scales are measured under."""
+
+    IDLE = auto()  # its inputs get their units
+    LEARNED = auto()  # its outputs get theirs too
+    GIVEN = auto()  # it is left alone
 
 
 class Pilots:
@@ -47,12 +56,12 @@ class Pilots:
         find_units(self.deep, partial(self._walk, batch), signs, entropy.total, trainer.model.delta)
         if teacher is not None:
             self._imitate(teacher)
-        self._measure(learned=False)
+        self._measure(_Stage.IDLE)
         for pilot in range(TUNING.most_pilots):
             if trainer.run(TUNING.pilot_steps, self.generator) is None:
                 continue
             trainer.iterate.load_state_dict(trainer.policy.state_dict())
-            if self._measure(learned=True) < TUNING.settled and pilot:
+            if self._measure(_Stage.LEARNED) < TUNING.settled and pilot:
                 break
 
     def as_it_is(self) -> None:
@@ -61,7 +70,7 @@ class Pilots:
         if not (self.deep or self.trainer.entropy.exploring):
             getattr(policy, policy.variance_name).detach().fill_(2 * NO_LOG_SD)
         self._calibrate(self._batch(self.trainer.size()))
-        self._measure(learned=None)
+        self._measure(_Stage.GIVEN)
 
     def _batch(self, size: Size) -> Batch:
         self.trainer.usage.count(pilots=size.paths * len(self.trainer.models))
@@ -80,10 +89,10 @@ class Pilots:
 
     @torch.no_grad()
     def _calibrate(self, batch: Batch) -> None:
-        trainer, (_, shocks) = self.trainer, next(iter(batch.values()))
+        trainer = self.trainer
         for walker in trainer.walkers.values():  # quadrature would be slow for many actions
             walker.affine = walker.may_be_affine
-        flow = flow_of(trainer.gradient.walk(batch, None), shocks.commons())
+        flow = trainer.gradient.flow(batch)
         for name, part in policies_of(trainer.iterate).items():
             trainer.walkers[name].calibrate(act_of(part), flow.of(name))
 
@@ -104,20 +113,16 @@ class Pilots:
             read, given = (torch.stack(each).flatten(1, 2) for each in (points, outputs))
             rescale(policy, read, given, self.generator, learned=True)
 
-    def _measure(self, learned: bool | None) -> float:
-        """Measure all scales on a large batch, and return the largest factor of a change.
-
-        With `learned` None the policy is left alone.
-        """
-        trainer, change, stake = self.trainer, 1.0, 0.0
-        trainer.gradient.noisy = True
+    def _measure(self, stage: _Stage) -> float:
+        """Measure all scales on a large batch, and return the largest factor of a change."""
+        trainer, change, stake, learned = self.trainer, 1.0, 0.0, stage is _Stage.LEARNED
         seen = self._gradient(self._large_batch())
         for name, (_, actions, costates) in seen.items():
             learner = trainer.gradient.learners[name]
             actor, unit = learner.actor, actions.new_ones(())
             inputs = torch.stack([reading.inputs for reading in actor.readings])
             if isinstance(actor, DeepActor):
-                if learned is not None:
+                if stage is not _Stage.GIVEN:
                     points = torch.stack(actor.points).flatten(1, 2)
                     tables = points, torch.stack(actor.outputs)
                     inputs, factor = rescale(actor.policy, *tables, self.generator, learned)
@@ -127,9 +132,8 @@ class Pilots:
                 residuals = learner.critic.refit(inputs[1:], costates)
                 if learned:
                     focus(self.deep[name], residuals)
-            pull = actions.square().mean((0, 1)).sqrt()
-            if not learned:  # afterwards the gradient is mostly noise
-                learner.stiffness.copy_(pull / unit)
+            if not (learned and learner.stiffness.all()):  # later gradients are mostly noise
+                learner.stiffness.copy_(stiffness_of(actions, unit))
             stake += float((learner.stiffness * unit.square()).sum()) * len(actions)
         trainer.pace.scale = stake + trainer.entropy.total * trainer.model.delta or 1.0
         trainer.pace.noisy = any(meets_noise(each.track) for each in seen.values())
@@ -142,7 +146,7 @@ class Pilots:
         trainer, seen = self.trainer, dict[str, Seen]()
 
         def attempt() -> tuple[Tensor, ...]:
-            seen.update(trainer.gradient(batch, None, trainer.pace.scale))
+            seen.update(trainer.gradient(batch, None, trainer.pace.scale, noisy=True))
             return tuple(
                 part for e in seen.values() for part in (e.track.payoff.detach(), e.actions)
             )

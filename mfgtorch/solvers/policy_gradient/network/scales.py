@@ -56,6 +56,15 @@ class _Search:
         return float(steps.abs().max())
 
 
+def stiffness_of(gradients: Tensor, unit: Tensor) -> Tensor:
+    """Return the curvature [k] at which the `gradients` [N, m, k] call for a step of one `unit`.
+
+    An action that nothing pulls at yet has the curvature that the search gave it room for.
+    """
+    stakes = gradients.square().mean((0, 1)).sqrt() * unit
+    return stakes.maximum(_LEAST_STAKE * stakes.mean()) / unit.square()
+
+
 def _widths(space: ActionSpace, exploring: bool, like: Tensor) -> Tensor:
     """Return the largest useful unit of each action. Between bounds, free coordinates have 1."""
     if not space.box:
@@ -115,6 +124,9 @@ def rescale(
         size = outputs[..., :dim].var(1) + 0.1 * offset[:, :dim].square()
         size = size + 0.01 * (2 * offset[:, dim:]).exp()
         unit[:, :dim] = (0.5 * (size + size.mean(0))).sqrt().maximum(unit[:, :dim] / 3)
+        if not policy.exploring:  # outputs beyond a bound are no actions
+            widest = _widths(policy.layout.action_space, False, unit[0, :dim])
+            unit[:, :dim] = unit[:, :dim].minimum(2 * widest)
     both = (gain > 0) & (network.gain > 0)
     changes = [
         torch.where(both, gain / network.gain, 1.0).log().square().mean(0).sqrt().exp(),

@@ -19,10 +19,9 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model
 from mfgtorch.policies import Layout, Policy, policies_of
 from mfgtorch.policies.deep import DEPTH, WIDTH
-from mfgtorch.population import MeanField
 from mfgtorch.simulation.batches import Batch, Size, draw_batches
 from mfgtorch.simulation.simulator import Usage
-from mfgtorch.simulation.walk import Walker, flow_of
+from mfgtorch.simulation.walk import Walker
 from mfgtorch.solvers.policy_gradient.network.gradient import Gradient
 from mfgtorch.solvers.policy_gradient.network.tuning import TUNING
 from mfgtorch.storage.records import State
@@ -115,12 +114,11 @@ class Trainer:
     def ascend(self, batches: list[Batch], crowds: list[Batch]) -> Tensor:
         """Take one step on each batch, and return the payoffs, which are NaN for a failed step."""
         pace, flow, payoffs = self.pace, None, []
-        self.gradient.noisy = pace.noisy
         average = [parameter.detach() for parameter in self.policy.parameters()]
         for index, batch in enumerate(batches):
             if crowds and index % TUNING.flow_life == 0:
-                flow = self._flow(crowds[index // TUNING.flow_life])
-            seen = self.gradient(batch, flow, pace.scale)
+                flow = self.gradient.flow(crowds[index // TUNING.flow_life])
+            seen = self.gradient(batch, flow, pace.scale, pace.noisy)
             sound = self._clip()
             self.optimizer.param_groups[0]["lr"] = pace.rate
             self.optimizer.step()
@@ -139,11 +137,6 @@ class Trainer:
             for model in self.models.values():
                 stack.enter_context(model.calls.trusting())
             yield
-
-    @torch.no_grad()
-    def _flow(self, batch: Batch) -> MeanField:
-        _, shocks = next(iter(batch.values()))
-        return flow_of(self.gradient.walk(batch, None), shocks.commons())
 
     @torch.no_grad()
     def _clip(self) -> Tensor:
