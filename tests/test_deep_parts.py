@@ -112,8 +112,8 @@ def test_any_critic_leaves_the_gradient_s_mean_alone():
     for seed in range(24):
         (batch,) = draw_batches({"": simulator.model}, Size(1, 256), 1, stream(seed), False)
         found = []
-        for gradient.noisy in (False, True):
-            gradient(batch, None, 1.0)
+        for noisy in (False, True):
+            gradient(batch, None, 1.0, noisy)
             found.append(policy.network.affine.grad[0, :, 0].double())
         differences.append(found[1] - found[0])
     assert all(within_errors(column, 0.0) for column in torch.stack(differences).T)

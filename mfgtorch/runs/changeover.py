@@ -94,6 +94,8 @@ def _reason_for_network(job: Job) -> str | None:
         return large
     if any(MIXTURE in each for each in densities_read(models).values()):
         return "the density is a mixture's"
+    if any(model.common_dim for model in models.values()):
+        return "a basis would have to span the crowd's coordinates too"
     # In these two cases fitted values must be extrapolated beyond their samples.
     if not form.affine_drift:
         return "the drift is not affine"
