@@ -56,6 +56,8 @@ def _jumps(function: Callable[[Tensor], Tensor | float], points: Tensor) -> bool
         rises = heights.diff(dim=0)
         size = rises.abs().amax((0, 1, 2)) if size is None else size
         odd = (rises - rises.median(0).values).abs().div(size + 1e-300).sum(-1, keepdim=True)
+        if odd.max() < _JUMP / 2:  # all segments are straight
+            return False
         left = odd.argmax(0) < 2
         low, high = torch.where(left, low, places[2]), torch.where(left, places[2], high)
     assert size is not None

@@ -199,7 +199,9 @@ class FittedValueSolver(Solver):
         refinement = self.refinement
         if self._exploded():
             return "the crowd exploded"
-        if refinement.misfit > TUNING.hopeless or refinement.value_misfit > 2 * TUNING.hopeless:
+        wide = self.policy.layout.state_dim > TUNING.radial_dim
+        hopeless = TUNING.hopeless_for_ridges if wide else TUNING.hopeless
+        if refinement.misfit > hopeless or refinement.value_misfit > 2 * TUNING.hopeless:
             return "their features miss much of the answer"
         if self.exhausted() and not self.within(self.settings.bar):
             return "their finest level was not fine enough"

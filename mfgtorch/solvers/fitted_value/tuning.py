@@ -30,6 +30,9 @@ class FittedValueTuning:
     noise: float = 0.03
     unsettled: float = 0.2  # a residual above which features are chosen afresh in each pass
     hopeless: float = 0.15  # a misfit of the policy that finer levels do not make up for
+    # The same beyond so many coordinates, where only ridges serve. Finer levels add no other form.
+    hopeless_for_ridges: float = 0.035
+    radial_dim: int = 4
     stuck: float = 0.1  # a stalled residual that more samples will not cure
     restless: int = 12  # passes at one level after which the population is blamed
     open_tolerance: float = 1e-3  # what a run of a fixed length refines towards
