@@ -51,11 +51,12 @@ class DeepPolicy(StepwisePolicy):
 
     @torch.no_grad()
     def idle(self, exploring: bool) -> None:
-        """Play the allowed action nearest to 0, with next to no noise."""
+        """Play the action nearest to 0 that is well within its bounds, with next to no noise."""
         space, dim, network = self.layout.action_space, self.layout.action_dim, self.network
         nought = network.offset.new_zeros(dim)
         self.exploring.fill_(exploring)
-        mean = space.limit(space.free(nought), 1.0) if exploring else space.clamp(nought)
+        mean = space.limit(space.free(nought), 1.0)
+        mean = mean if exploring else space.action(mean)
         log_sd = math.log(0.01) if exploring else NO_LOG_SD
         network.offset.copy_(torch.cat([mean, nought + log_sd]))
         network.unit.copy_(torch.cat([nought + 1, nought + exploring]))

@@ -23,6 +23,7 @@ from mfgtorch.simulation.batches import Batch
 from mfgtorch.spaces import Gaussian, Law, free_law
 
 _PROBES = 32  # states of each step at which the form of the dynamics is tried
+_INSET = 1e-9  # the share of its way to the middle of its bounds by which an action is moved
 
 
 class Choice(NamedTuple):
@@ -57,6 +58,8 @@ class Walker:
 
     def __init__(self, model: Model, entropy: Entropy) -> None:
         self.model, self.entropy, self.affine = model, entropy, False
+        origin = torch.zeros(model.action_dim, dtype=torch.float64, device=model.device)
+        self._middle = model.action_space.action(origin) if model.action_space.box else None
 
     @property
     def may_be_affine(self) -> bool:
@@ -99,16 +102,18 @@ class Walker:
 
     def unpaid(self, step: int, x: Tensor, choice: Choice, crowd: Crowd, z: Tensor) -> Motion:
         """Return the step's coefficients without its reward, which is often the dearest."""
-        dynamics, t, law = self.model.dynamics, self.model.times[step], self.law(choice)
-        if self.affine or not self.entropy.exploring:
-            return dynamics.pure(t, x, law.mean, crowd, paid=False)
-        return dynamics.motion(t, x, law, crowd, z, paid=False)
+        dynamics, t = self.model.dynamics, self.model.times[step]
+        if not self.entropy.exploring:
+            return dynamics.pure(t, x, self._inside(choice.mean), crowd, paid=False)
+        if self.affine:
+            return dynamics.pure(t, x, self.law(choice).mean, crowd, paid=False)
+        return dynamics.motion(t, x, self.law(choice), crowd, z, paid=False)
 
     def motion(self, step: int, x: Tensor, choice: Choice, crowd: Crowd, z: Tensor) -> Motion:
         """Return the step's coefficients. The reward includes the entropy's bonus."""
         model, entropy, t = self.model, self.entropy, self.model.times[step]
         if not entropy.exploring:
-            return model.dynamics.pure(t, x, choice.mean, crowd)
+            return model.dynamics.pure(t, x, self._inside(choice.mean), crowd)
         law = self.law(choice)
         if not self.affine:
             motion = model.dynamics.motion(t, x, law, crowd, z)
@@ -137,6 +142,10 @@ class Walker:
     def states(self, step: int, x: Tensor) -> States:
         """Return the law of the agents at `x`."""
         return States.of(x, self.model.state_space.periods, step)
+
+    def _inside(self, u: Tensor) -> Tensor:
+        """Move an action off its bounds, on which a reward such as ln u has no gradient."""
+        return u if self._middle is None else torch.lerp(u, self._middle, _INSET)
 
 
 @dataclass

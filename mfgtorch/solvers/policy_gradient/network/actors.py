@@ -12,6 +12,8 @@ from mfgtorch.policies.neural import feature_count, features_of
 from mfgtorch.population import States
 from mfgtorch.simulation.walk import Choice, act_by_plans
 
+_FURTHEST = 3.0  # from a bound, in the action's units, that an output is drawn to
+
 
 class Percept(NamedTuple):
     """What a policy has made of m agents' states, in numbers of size 1."""
@@ -79,6 +81,7 @@ class DeepActor(Actor):
 
         Its output w is drawn to u + g / `stiffness` instead, where u is the projection of w and g
         the gradient [N, m, k] by u. That is the normal map of the constraint (Robinson, 1992).
+        The move is limited to some units of the action, since g may be all but infinite there.
         """
         if not self.projected:
             return None
@@ -86,7 +89,11 @@ class DeepActor(Actor):
         outputs = torch.stack([each.outputs(y, each.features(y)) for each, (y, _) in steps])
         wanted = outputs.chunk(2, -1)[0]
         excess = (wanted - self.space.clamp(wanted)).detach()
-        return (torch.where(excess != 0, gradients - stiffness * excess, 0.0) * wanted).sum()
+        most = _FURTHEST * stiffness * self.policy.network.unit[:, None].chunk(2, -1)[0]
+        return (
+            torch.where(excess != 0, gradients.clamp(-most, most) - stiffness * excess, 0.0)
+            * wanted
+        ).sum()
 
 
 class NamedActor(Actor):
