@@ -1,13 +1,14 @@
 """Runs of `policy=auto` as files and commands, and the older runs and commands beside it."""
 
 import json
+import math
 import shutil
 import signal
 
 import pytest
 import torch
 from commands import ROOT, Running, command, events, result
-from helpers import solve
+from helpers import Trip, solve
 
 import mfgtorch as mfg
 from experiments.walkers import Walkers, equilibrium
@@ -158,3 +159,29 @@ def test_a_format_2_run_still_opens_and_resumes(tmp_path):
     settings = {"outer_iterations": 8, "particles": 256}
     resumed = solve(Walkers(N=2), settings=settings, run_dir=old, resume=True)
     assert equilibrium(Walkers(N=2)).error_of(resumed) < 0.05
+
+
+def test_under_common_noise_a_policy_reads_alive_if_the_game_does(tmp_path):
+    class Defaults(Trip):
+        state_bounds, boundary, common_dim = (0.0, math.inf), "absorb", 1
+
+        def initial(self, z):
+            return 0.5 * (0.3 * z).exp()
+
+        def drift(self, t, x, u, crowd):
+            return 0.0
+
+        def common_diffusion(self, t, x, crowd):
+            return 0.4
+
+    class Wary(Defaults):
+        def running_reward(self, t, x, u, crowd):
+            return -(u - crowd.alive).square().sum(-1)
+
+    short = {"settings": {"outer_iterations": 2}, "evaluate": mfg.Evaluation(exploitability=False)}
+    assert not solve(Defaults(N=1), **short).policy.layout.reads_alive
+    solve(Wary(N=3), run_dir=tmp_path, **short)
+    found = mfg.load(tmp_path)
+    crowd = found.mean_field[2]
+    assert crowd.alive.std() > 0.05
+    assert (found.policy(2, crowd.particles, crowd).mean - crowd.alive).abs().max() < 1e-3

@@ -20,6 +20,7 @@ from mfgtorch.simulation.batches import Size, draw_batches
 from mfgtorch.simulation.walk import Choice, Party, Walker, walk
 from mfgtorch.solvers.policy_gradient.network.gradient import Gradient
 from mfgtorch.solvers.policy_gradient.network.pilots import Pilots
+from mfgtorch.solvers.policy_gradient.network.scales import stiffness_of
 from mfgtorch.solvers.policy_gradient.network.trainer import Trainer
 
 
@@ -153,3 +154,23 @@ def test_pilots_find_the_units_of_states_actions_and_exploration(size, monkeypat
 )
 def test_a_game_s_form_is_found_by_calling_it(game, form):
     assert form_of({"": Model(game)}) == form
+
+
+def test_an_action_that_nothing_pulls_at_is_stiff_all_the_same():
+    gradients = torch.tensor([[[2.0, 0.0], [-2.0, 0.0]]])
+    assert stiffness_of(gradients, torch.tensor([0.5, 0.1])).tolist() == pytest.approx([4, 5])
+
+
+def test_a_reward_that_is_infinite_on_a_bound_has_a_gradient_there():
+    class Thrifty(Trip):
+        action_bounds = (0.0, 1.0)
+
+        def running_reward(self, t, x, u, crowd):
+            return u.log().sum(-1)
+
+    walker = Walker(Model(Thrifty(N=1)), mfg.NoEntropy())
+    x, u = torch.zeros(1, 2, 1).double(), torch.tensor([[[0.0], [0.5]]]).double().requires_grad_()
+    choice = Choice(u, 0 * x)
+    crowd = walker.crowd(walker.states(0, x), choice)
+    walker.motion(0, x, choice, crowd, x).reward.sum().backward()
+    assert 1e6 < u.grad[0, 0, 0] < math.inf and float(u.grad[0, 1, 0]) == pytest.approx(2)

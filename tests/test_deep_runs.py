@@ -156,6 +156,8 @@ class Outside(Planted):
         ("mfgtorch.Flocking", {"d": 10}, [], None),
         ("mfgtorch.Quadcopters", {}, ["solver=learner"], None),
         ("mfgtorch.Quadcopters", {}, ["actions=sampled"], None),
+        ("test_deep_runs.Windy", {}, [], None),
+        ("experiments.planted.Shaken", {}, [], "the crowd's coordinates"),
         ("test_deep_runs.Stepped", {}, [], None),
         ("test_deep_runs.Outside", {}, [], None),
     ],

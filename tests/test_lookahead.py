@@ -12,7 +12,7 @@ from mfgtorch.model import Model
 from mfgtorch.randomness import stream
 from mfgtorch.simulation.batches import Size, draw_batches
 from mfgtorch.simulation.lookahead import Lookahead
-from mfgtorch.simulation.lookahead.replicas import _paths
+from mfgtorch.simulation.lookahead.replicas import Replicas, _paths
 from mfgtorch.simulation.walk import Choice, Party, Walker, flow_of, walk
 
 
@@ -38,7 +38,7 @@ def planted(game, change, variance=1e-12):
 
 
 @pytest.mark.parametrize("steered", [False, True])
-def test_futures_have_the_moments_of_independent_normal_noise(steered):
+def test_replicas_have_the_moments_of_independent_normal_noise(steered):
     z = _paths(stream(0), 2, 32, (1, 200, 3, 2), steered).flatten(0, 2).flatten(1)
     assert z.mean(0).abs().max() < 1e-12
     assert torch.allclose(z.T @ z / len(z), torch.eye(6).double(), atol=0.03)
@@ -82,6 +82,16 @@ def test_the_crowd_s_reaction_enlarges_the_error():
 
     found = estimate(Herd(N=2), mfg.NoEntropy(), lambda s, x, c: Choice(0 * x + 0.9, 0 * x - 9))
     assert 0.09 < found.value < 0.12, "a best response is only 0.01 away"
+
+
+@pytest.mark.parametrize("steered", [False, True])
+def test_products_of_own_and_common_noise_cancel_within_each_group(steered):
+    walker = Walker(Model(Shaken(d=3, k=2, N=2)), mfg.NoEntropy())
+    replicas = Replicas("", walker, None, None, False, stream(0), None)
+    own, _, common = replicas._noise(torch.Size([3, 5]), 2, 2, 16, steered)
+    own, common = (each.flatten(-2).unflatten(0, (2, 32)) for each in (own, common))
+    assert (own[..., None] * common[..., None, :]).mean(1).abs().max() < 1e-12
+    assert common.square().mean() == pytest.approx(1, rel=0.3)
 
 
 def test_a_planner_s_error_counts_the_effect_on_the_others():

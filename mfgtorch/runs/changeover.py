@@ -28,6 +28,7 @@ Config = dict[str, Any]
 _ROOMY = 10**9  # bytes of fitted values, beyond which they are also slower than a network
 _TRIED = 64  # particles on which jumps are looked for
 _CHOICES = "solver_choices"  # the key, in a config's origin, of the reasons for each change
+_FITTED_STALLED = "fitted values stalled"
 
 
 class Stalled(Exception):
@@ -65,9 +66,9 @@ def check_stall(job: Job, config: Config, solver: Solver, cause: Exception | Non
         return
     reason = solver.stall() if cause is None else f"it diverged: {cause}"
     if job.may_use_network and not changes and reason and _blind_spot(job) is None:
-        raise Stalled(f"fitted values stalled, since {reason}")
+        raise Stalled(f"{_FITTED_STALLED}, since {reason}")
     # A network that fitted values have given way to is the last resort.
-    if job.solver is not NetworkSolver or changes != 1 or _reasons(config)[0].startswith("fitted"):
+    if job.solver is not NetworkSolver or changes != 1 or _FITTED_STALLED in _reasons(config)[0]:
         return
     if not reason and solver.stop_reason():
         reason = _jump(solver.simulators, policies_of(solver.answer()), solver.field)

@@ -13,12 +13,12 @@ from mfgtorch.simulation.batches import Batch, Size, draw_batches
 from mfgtorch.simulation.lookahead.feedback import Correctable, Reaction
 from mfgtorch.simulation.lookahead.newton import NewtonChange, improve
 from mfgtorch.simulation.lookahead.norms import CONFIDENCE, Mean, Norms
-from mfgtorch.simulation.lookahead.replicas import Futures, ProbeAgents
+from mfgtorch.simulation.lookahead.replicas import ProbeAgents, Replicas
 from mfgtorch.simulation.walk import Act, Choice, Party, Track, Walker, flow_of, meets_noise, walk
 
 _STEPS = 12  # from which agents look ahead
 _MARGIN = 1.1  # for what Newton's step misses
-_SCOUT_PAIRS = 4  # of a first round, which settles the cases with little noise or a large error
+_PILOT_PAIRS = 4  # of a pilot round, which settles the cases with little noise or a large error
 # A thorough estimate takes so many more rounds, unless it is sharp or negligible already.
 _THOROUGH_ROUNDS, _SHARP, _NEGLIGIBLE = 2, 1.1, 0.005
 _FEEDBACK_PATHS = 2048
@@ -27,14 +27,14 @@ _FROZEN_PARTICLES, _FROZEN_ENTRIES = 2**15, 2**22
 
 
 class _Effort(NamedTuple):
-    """The probes of one step in one round, and the futures of each."""
+    """The probes of one step in one round, and the replicas of each."""
 
     probes: Size
     groups: int
     pairs: int
 
 
-# Noise calls for many futures of few probes. Probes that are their own crowd must be many.
+# Noise calls for many replicas of few probes. Probes that are their own crowd must be many.
 _NOISY = _Effort(Size(1, 48), 3, 32)
 _NOISELESS = _Effort(Size(1, 256), 2, 1)
 _PLANNED = _Effort(Size(1, 1024), 3, 4)
@@ -92,24 +92,24 @@ class Lookahead:
         measured then, or if the estimate must be `thorough`.
         """
         frozen = None
-        for done in range(self._effort.pairs <= _SCOUT_PAIRS, rounds + 1):
-            if done == 1:  # the scouts' few futures were not enough, and would only add noise
+        first = 0 if self._effort.pairs > _PILOT_PAIRS else 1  # round 0 is the pilot
+        for index in range(first, rounds + 1):
+            if index == 1:  # the pilot's few replicas would only add noise to later rounds
                 self.found = {name: [] for name in self.walkers}
-            if not self.among_probes and (frozen is None or done > 1):
+            if not self.among_probes and (frozen is None or index > 1):
                 frozen = self._large_flow()
-            self._round(frozen, self._effort.pairs if done else _SCOUT_PAIRS)
+            self._round(frozen, self._effort.pairs if index else _PILOT_PAIRS)
             estimates = {name: self._estimate(name, 0.0) for name in self.walkers}
-            bound, likely, value = worst_of(estimates)[:3]
+            bound, likely, value, _ = worst_of(estimates)
             passes, sharp = likely <= aim and bound <= bar, likely <= _SHARP * value
-            if thorough and done < _THOROUGH_ROUNDS and not sharp and likely > _NEGLIGIBLE:
-                continue
-            fails = done and not 2 * value - likely <= min(aim, bar / _MARGIN)
-            if passes or sharp or fails:
+            hopeless = index > 0 and not 2 * value - likely <= min(aim, bar / _MARGIN)
+            owed = thorough and index < _THOROUGH_ROUNDS and likely > _NEGLIGIBLE
+            if sharp or ((passes or hopeless) and not owed):
                 break
-        if passes or (thorough and math.isfinite(bound)):
-            square = sum(self._norms(name).squares()[0].above() for name in self.walkers)
-            return {n: self._estimate(n, self.feedback.excess(n, square)) for n in self.walkers}
-        return estimates
+        if not (passes or (thorough and math.isfinite(bound))):
+            return estimates
+        square = sum(self._norms(name).squares()[0].above() for name in self.walkers)
+        return {n: self._estimate(n, self.feedback.excess(n, square)) for n in self.walkers}
 
     @cached_property
     @torch.no_grad()
@@ -162,7 +162,7 @@ class Lookahead:
         )
         for name, walker in self.walkers.items():
             parts = (self.acts[name], frozen, self.planning, self.generator, self.count)
-            futures, track = Futures(name, walker, *parts), tracks[name]
+            replicas, track = Replicas(name, walker, *parts), tracks[name]
             for index, step in enumerate(self.steps):
                 x, *choice = (
                     each.reshape(many, scenarios, agents, -1)[index]
@@ -172,7 +172,7 @@ class Lookahead:
                 if not frozen:
                     crowd = walker.crowd(walker.states(step, x), Choice(*choice))
                 probes = ProbeAgents(x, Choice(*choice), crowd)
-                self.found[name].append(improve(futures, probes, self.scales[name], groups, pairs))
+                self.found[name].append(improve(replicas, probes, self.scales[name], groups, pairs))
 
     def _norms(self, name: str) -> Norms:
         found, exploring = self.found[name], self.walkers[name].entropy.exploring

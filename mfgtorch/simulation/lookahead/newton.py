@@ -10,20 +10,23 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import least_squares
-from mfgtorch.simulation.lookahead.replicas import Futures, ProbeAgents
+from mfgtorch.simulation.lookahead.replicas import ProbeAgents, Replicas
 from mfgtorch.simulation.lookahead.shape import shape_change
 from mfgtorch.simulation.walk import Choice, Walker
 from mfgtorch.spaces import mean_and_sd
 
-_NUDGE = 0.05  # in standard deviations, or without entropy in the actions' unit
-_NUDGES_EACH, _FEWEST_NUDGES = 8, 2  # for each coordinate of a choice, and for each probe
+_PERTURBATION = 0.05  # in standard deviations, or without entropy in the actions' unit
+_PERTURBATIONS_EACH, _FEWEST_PERTURBATIONS = (
+    8,
+    2,
+)  # for each coordinate of a choice, and for each probe
 _LOCAL = 3.0  # the most by which one state's curvature is taken to differ from the step's
 _FLAT = 1e-6  # the least curvature, against the largest
 _SMALL = 1e-4  # the share of a step at which the change of the moments is read
 
 
 class NewtonChange(NamedTuple):
-    """What the probes [C, n] of one step would change, by G independent groups of futures."""
+    """What the probes [C, n] of one step would change, by G independent groups of replicas."""
 
     laws: Tensor  # [C, n, 2k], the actions' means and deviations
     changes: Tensor  # [G, C, n, 2k], of those
@@ -45,27 +48,29 @@ def cross(first: Tensor, second: Tensor) -> Tensor:
 
 
 def improve(
-    futures: Futures, probes: ProbeAgents, unit: Tensor, groups: int, pairs: int
+    replicas: Replicas, probes: ProbeAgents, unit: Tensor, groups: int, pairs: int
 ) -> NewtonChange:
-    """Look ahead from `probes`, with `groups` of so many `pairs` of futures each."""
-    walker, (mean, _) = futures.walker, probes.choice
+    """Look ahead from `probes`, with `groups` of so many `pairs` of replicas each."""
+    walker, (mean, _) = replicas.walker, probes.choice
     exploring, space, dim = walker.entropy.exploring, walker.model.action_space, mean.shape[-1]
     # Without entropy the deviation is no choice, and its scale of 0 leaves it out.
     scale = scale_of(walker, probes.choice, unit)
     scale, size = torch.cat([scale, torch.full_like(scale, exploring)], -1), dim * (1 + exploring)
-    # Futures whose noises cancel each other share a nudge.
+    # Replicas whose noises cancel each other share a perturbation.
     alike = 4 if pairs >= 4 else 2
-    wanted = max(_FEWEST_NUDGES, pairs // 4, _NUDGES_EACH * size // mean.shape[:-1].numel())
+    wanted = max(
+        _FEWEST_PERTURBATIONS, pairs // 4, _PERTURBATIONS_EACH * size // mean.shape[:-1].numel()
+    )
     sizes = (min(wanted, 2 * groups * pairs // alike), *scale.shape)
-    signs = 2 * torch.randint(2, sizes, generator=futures.generator) - 1
-    nudges = (_NUDGE * scale * signs.to(scale)).repeat_interleave(alike, 0)
+    signs = 2 * torch.randint(2, sizes, generator=replicas.generator) - 1
+    perturbations = (_PERTURBATION * scale * signs.to(scale)).repeat_interleave(alike, 0)
     if space.box and not exploring:
-        ahead = mean + nudges[..., :dim]
-        nudges[..., :dim] *= torch.where(space.clamp(ahead) == ahead, 1.0, -1.0)
-    slopes = futures.slopes(probes, groups, pairs, nudges)
-    falls = (slopes.choice[: len(nudges)] - slopes.nudged) * scale
+        ahead = mean + perturbations[..., :dim]
+        perturbations[..., :dim] *= torch.where(space.clamp(ahead) == ahead, 1.0, -1.0)
+    slopes = replicas.slopes(probes, groups, pairs, perturbations)
+    falls = (slopes.choice[: len(perturbations)] - slopes.perturbed) * scale
     falls = falls.unflatten(0, (-1, alike)).mean(1)
-    inverse, local = _curvature((nudges / scale)[::alike, ..., :size], falls[..., :size])
+    inverse, local = _curvature((perturbations / scale)[::alike, ..., :size], falls[..., :size])
     gradients = slopes.choice.unflatten(0, (groups, -1)).mean(1)[..., :size]
     scale, laws = scale[..., :size], mean_and_sd(walker.law(probes.choice))
     free = torch.ones_like(scale)
@@ -75,7 +80,7 @@ def improve(
     if exploring:
         moved = Choice(*(torch.cat(probes.choice, -1) + _SMALL * steps).chunk(2, -1))
         changes = (mean_and_sd(walker.law(moved)) - laws) / _SMALL
-        shape = shape_change(walker, probes, slopes, futures.generator)
+        shape = shape_change(walker, probes, slopes, replicas.generator)
         sensitivity = (laws[..., dim:] / scale[..., :dim]).square().mean((0, 1))
     else:
         steps = space.clamp(mean + steps) - mean
@@ -85,21 +90,21 @@ def improve(
     return NewtonChange(laws, changes, gains, shape, inverse[:dim, :dim], sensitivity)
 
 
-def _curvature(nudges: Tensor, falls: Tensor) -> tuple[Tensor, Tensor]:
-    """Regress the gradients' `falls` on the `nudges` [R, C, n, p].
+def _curvature(perturbations: Tensor, falls: Tensor) -> tuple[Tensor, Tensor]:
+    """Regress the gradients' `falls` on the `perturbations` [R, C, n, p].
 
     Return the inverse of that matrix, and each probe's curvature [C, n, 1] against it.
     """
-    moves, drops = [each.flatten(0, -2).T.nan_to_num(0, 0, 0) for each in (nudges, falls)]
-    hessian = least_squares(moves, drops, 1e-9 * _NUDGE**2)
+    moves, drops = [each.flatten(0, -2).T.nan_to_num(0, 0, 0) for each in (perturbations, falls)]
+    hessian = least_squares(moves, drops, 1e-9 * _PERTURBATION**2)
     sizes, axes = torch.linalg.eigh(0.5 * (hessian + hessian.T))
     # Noise spreads the eigenvalues, and would put some near 0 (Wigner's semicircle).
     sizes, (size, count) = sizes.abs(), moves.shape
     blur = (drops - hessian @ moves).square().mean() * 2 * size / max(count - size, 1)
-    least = torch.minimum(blur.sqrt() / _NUDGE, sizes.median() / 2)
+    least = torch.minimum(blur.sqrt() / _PERTURBATION, sizes.median() / 2)
     sizes = sizes.clamp_min(float(least + _FLAT * sizes.max()) + 1e-100)
     inverse = (axes / sizes) @ axes.T
-    each = (falls @ inverse * nudges).sum(-1) / nudges.square().sum(-1)
+    each = (falls @ inverse * perturbations).sum(-1) / perturbations.square().sum(-1)
     # The probes' differences are kept as far as they are not noise (empirical Bayes).
     local, noise = each.mean(0), each.var(0).mean() / len(each)
     trust = (1 - noise / local.var()).nan_to_num(0).clamp(0, 1)

@@ -1,4 +1,7 @@
-"""Gradients of the Q-function at single states, each from many futures of that one agent."""
+"""Gradients of the Q-function at single states, each from many replicas of that one agent.
+
+A replica starts at the agent's state and follows a sample path of its own.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,16 +33,16 @@ class ProbeAgents(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Gradients of the payoff from a step on, for R futures of each probe."""
+    """Gradients of the payoff from a step on, for R replicas of each probe."""
 
     choice: Tensor  # [R, C, n, 2k]
-    nudged: Tensor  # [R', C, n, 2k], those of the first futures again, after nudged choices
-    drift: Tensor  # [C, n, d], averaged over the futures, like the next
+    perturbed: Tensor  # [R', C, n, 2k], those of the first replicas again, after perturbed choices
+    drift: Tensor  # [C, n, d], averaged over the replicas, like the next
     sigma_sq: Tensor  # [C, n, d or d²]
 
 
 @dataclass(frozen=True)
-class Futures:
+class Replicas:
     """Follows the population `name`: in `flow`, or if that is None as a crowd of the probes."""
 
     name: str
@@ -59,27 +62,29 @@ class Futures:
         )
         return any(bool(((own - other).abs() > 1e-9 * own.abs()).any()) for other in others)
 
-    def slopes(self, probes: ProbeAgents, groups: int, pairs: int, nudges: Tensor) -> Slopes:
-        """Follow `groups` of `pairs` of opposite futures, and the first again after `nudges`."""
+    def slopes(self, probes: ProbeAgents, groups: int, pairs: int, perturbations: Tensor) -> Slopes:
+        """Follow `groups` of `pairs` of opposite replicas, and the first again once perturbed."""
         model, agents = self.walker.model, probes.x.shape[:-1]
         steps, steered = model.steps - probes.crowd.step, self.steers_noise(probes)
         each = _ENTRIES_EACH + _ENTRIES_PER_COORDINATE * (model.state_dim + model.action_dim)
         each += 0 if self.walker.affine else _ENTRIES_PER_COORDINATE * model.dynamics.entries
         room = _TAPE_ENTRIES // (each * agents.numel() * steps)
-        chunk = max(1, room - min(room // 2, len(nudges)))
+        chunk = max(1, room - min(room // 2, len(perturbations)))
         tables = self._noise(agents, steps, groups, pairs, steered)
         parts = []
         for first in range(0, 2 * groups * pairs, chunk):
             some = slice(first, first + chunk)
-            noise = [torch.cat([t[some], t[some][: len(nudges[some])]]) for t in tables]
-            parts.append(self._walk(probes, _Shocks(self, probes.crowd.step, *noise), nudges[some]))
-        choice, nudged, drift, sigma_sq = map(torch.cat, zip(*parts, strict=True))
-        return Slopes(choice, nudged, drift.mean(0), sigma_sq.mean(0))
+            noise = [torch.cat([t[some], t[some][: len(perturbations[some])]]) for t in tables]
+            parts.append(
+                self._walk(probes, _Shocks(self, probes.crowd.step, *noise), perturbations[some])
+            )
+        choice, perturbed, drift, sigma_sq = map(torch.cat, zip(*parts, strict=True))
+        return Slopes(choice, perturbed, drift.mean(0), sigma_sq.mean(0))
 
     def _noise(
         self, agents: torch.Size, steps: int, groups: int, pairs: int, steered: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Draw the own noise, the actions' draws and the common noise of all futures.
+        """Draw the own noise, the actions' draws and the common noise of all replicas.
 
         Each is met again with the opposite common noise, so that their products cancel.
         """
@@ -98,11 +103,11 @@ class Futures:
         return _again(own, 1), _again(draws, 1), _again(common, -1)
 
     @torch.enable_grad()
-    def _walk(self, probes: ProbeAgents, shocks: "_Shocks", nudges: Tensor) -> Slopes:
-        first, futures = probes.crowd.step, shocks.shape[0] - len(nudges)
+    def _walk(self, probes: ProbeAgents, shocks: "_Shocks", perturbations: Tensor) -> Slopes:
+        first, replicas = probes.crowd.step, shocks.shape[0] - len(perturbations)
         self.count(shocks.shape.numel())
         chosen = torch.cat(probes.choice, -1)
-        leaf = shocks.laid(torch.cat([chosen.expand(futures, -1, -1, -1), chosen + nudges]))
+        leaf = shocks.laid(torch.cat([chosen.expand(replicas, -1, -1, -1), chosen + perturbations]))
         leaf, walker = leaf.requires_grad_(), _Watched(self.walker, first)
 
         def act(step: int, x: Tensor, crowd: States) -> Choice:
@@ -113,7 +118,7 @@ class Futures:
         payoff = walk(party, first, self.flow, self.planning)[self.name].payoff
         found = derivatives(payoff.sum(), [leaf, *walker.leaves])
         choice, drift, sigma_sq = (each.reshape(*shocks.shape, -1) for each in found)
-        return Slopes(choice[:futures], choice[futures:], drift[:futures], sigma_sq[:futures])
+        return Slopes(choice[:replicas], choice[replicas:], drift[:replicas], sigma_sq[:replicas])
 
 
 def _again(table: Tensor, sign: int) -> Tensor:
@@ -154,9 +159,9 @@ def _paths(
 
 @dataclass(frozen=True)
 class _Shocks:
-    """The noise of R futures from the step `first` on, in tables [R, C, n or 1, steps, ·]."""
+    """The noise of R replicas from the step `first` on, in tables [R, C, n or 1, steps, ·]."""
 
-    futures: Futures
+    replicas: Replicas
     first: int
     own_noise: Tensor
     draws: Tensor  # of the actions, alike in all steps
@@ -167,13 +172,13 @@ class _Shocks:
         return self.own_noise.shape[:3]
 
     def laid(self, values: Tensor) -> Tensor:
-        """Lay out `values` [R, C, n, ·]. Where the probes are a crowd, a future is a scenario."""
-        return values.flatten(0, 1) if self.futures.flow is None else values.flatten(0, 2)[None]
+        """Lay out `values` [R, C, n, ·]. Where the probes are a crowd, a replica is a scenario."""
+        return values.flatten(0, 1) if self.replicas.flow is None else values.flatten(0, 2)[None]
 
     def own(self, step: int, x: Tensor) -> Tensor:
         noise = self.laid(self.own_noise[..., step - self.first, :])
-        chart = self.futures.walker.model.state_space.chart
-        return balanced(noise, chart(x), white=True) if self.futures.flow is None else noise
+        chart = self.replicas.walker.model.state_space.chart
+        return balanced(noise, chart(x), white=True) if self.replicas.flow is None else noise
 
     def exploration(self, step: int) -> Tensor:
         return self.laid(self.draws[..., 0, :])
