@@ -87,16 +87,22 @@ def _tuned(name: str) -> Peer:
     return peers[int(np.nanargmin(errors * np.sqrt(seconds)))]
 
 
+def _draw(sheet: Sheet, name: str, own: np.ndarray, other: np.ndarray) -> None:
+    axes, ticks = sheet.next(name, "seconds", "error of the action", log=True), (10, 30, 100)
+    axes.set_xscale("log")
+    axes.set_xticks(ticks, [str(tick) for tick in ticks])
+    axes.set_xticks([], minor=True)
+    for label, marks in (("mfgtorch", own), ("a network and Adam", other)):
+        sheet.band(label, marks[:, 0], marks[None, :, 1], "o-")
+
+
 def race(out: Path) -> list[dict[str, Any]]:
     peers, sheet, rows = {name: _tuned(name) for name in GAMES}, Sheet(1, 2, 5.2), []
     tasks = [(n, replace(peers[n], steps=steps), SEED) for steps in STEPS for n in GAMES]
     theirs = np.array(in_parallel(adam, tasks)).reshape(len(STEPS), len(GAMES), 2)
     curves = in_parallel(ours, GAMES)
     for name, own, other in zip(GAMES, curves, theirs.swapaxes(0, 1), strict=True):
-        axes = sheet.next(name, "seconds", "error of the action", log=True)
-        axes.set_xscale("log")
-        for label, marks in (("mfgtorch", np.array(own[:-1])), ("a network and Adam", other)):
-            sheet.band(label, marks[:, 0], marks[None, :, 1], "o-")
+        _draw(sheet, name, np.array(own[:-1]), other)
         (seconds, error), peer = other[-1], peers[name]
         rows.append(
             {
