@@ -35,10 +35,11 @@ class _Effort(NamedTuple):
 
 
 # Noise calls for many replicas of few probes. Probes that are their own crowd must be many.
-_NOISY = _Effort(Size(1, 48), 3, 32)
+# Groups are few and large, since matching their moments has a bias that falls with their size.
+_NOISY = _Effort(Size(1, 40), 2, 64)
 _NOISELESS = _Effort(Size(1, 256), 2, 1)
 _PLANNED = _Effort(Size(1, 1024), 3, 4)
-_COMMON = _Effort(Size(3, 64), 2, 32)
+_COMMON = _Effort(Size(3, 64), 2, 64)
 
 
 class ErrorEstimate(NamedTuple):
@@ -104,7 +105,8 @@ class Lookahead:
             passes, sharp = likely <= aim and bound <= bar, likely <= _SHARP * value
             hopeless = index > 0 and not 2 * value - likely <= min(aim, bar / _MARGIN)
             owed = thorough and index < _THOROUGH_ROUNDS and likely > _NEGLIGIBLE
-            if sharp or ((passes or hopeless) and not owed):
+            undecided = thorough and _MARGIN * value < bar < bound
+            if (sharp and not undecided) or ((passes or hopeless) and not owed):
                 break
         if not (passes or (thorough and math.isfinite(bound))):
             return estimates

@@ -20,7 +20,7 @@ from mfgtorch.simulation.batches import balanced
 from mfgtorch.simulation.walk import Act, Choice, Party, Walker, derivatives, walk
 
 _TAPE_ENTRIES = 2**25  # numbers that one walk may keep for its backward pass
-_WHITENED = 8  # the fewest points whose second moments are matched
+_WHITENED = 16  # the fewest points whose second moments are matched
 _ENTRIES_EACH, _ENTRIES_PER_COORDINATE = 300, 12  # of one agent in one step
 
 

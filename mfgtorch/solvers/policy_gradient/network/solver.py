@@ -107,10 +107,13 @@ class NetworkSolver(Solver):
         self._keep_answer()
         self.believe(field)
         steps, checks = self.steps * TUNING.steps_per_iteration, self.checks
-        if steps >= (TUNING.check_growth * checks[-1].steps if checks else TUNING.first_check):
+        if steps >= self._next_check():
+            before = checks[-1].steps if checks else 0
             checks.append(self._check(steps))
-            pace = self.ascent.pace
-            pace.doublings = min(pace.doublings + self._stalled(1), TUNING.most_doublings)
+            pace, full = self.ascent.pace, steps >= TUNING.check_growth * before
+            pace.doublings = min(
+                pace.doublings + (full and self._stalled(1)), TUNING.most_doublings
+            )
         return Assessment(checks[-1].bound if checks and checks[-1].bound < math.inf else None)
 
     def believe(self, field: MeanField) -> None:
@@ -220,6 +223,14 @@ class NetworkSolver(Solver):
         """Ask for less the longer it takes, since the error falls ever more slowly."""
         return self.task.sharpened(max(TUNING.least_aim, TUNING.aim_per_step * effort))
 
+    def _next_check(self) -> float:
+        """Return the steps after which to check. A near miss of the margin is tried again soon."""
+        if not self.checks:
+            return TUNING.first_check
+        last, bar = self.checks[-1], self.settings.bar
+        near = TUNING.margin * bar < last.bound <= bar
+        return last.steps * (TUNING.near_growth if near else TUNING.check_growth)
+
     def _check(self, steps: int) -> Check:
         # This estimate stands until the next one, by when the aim has grown.
         aim = tolerance_of(self.settings, self._aim(TUNING.check_growth * self._effort))
@@ -233,9 +244,13 @@ class NetworkSolver(Solver):
         rounds = 1 + int(self._effort / TUNING.steps_per_round)
         return Check(steps, *worst_of(lookahead.estimate(aim, bar, rounds)))
 
-    def _stalled(self, checks: int) -> bool:
-        """Tell whether the error has clearly stopped falling, over so many of the last checks."""
-        if len(self.checks) <= checks:
+    def _stalled(self, spans: int) -> bool:
+        """Tell whether the error has clearly stopped falling, over so many `spans` of a check."""
+        if not self.checks:
             return False
-        before, now = self.checks[-checks - 1], self.checks[-1]
+        now = self.checks[-1]
+        earlier = [c for c in self.checks if c.steps * TUNING.check_growth**spans <= now.steps]
+        if not earlier:
+            return False
+        before = earlier[-1]
         return 2 * now.value - now.likely > TUNING.progress * before.value

@@ -33,6 +33,7 @@ class NetworkTuning:
     ample_effort: int = 1800  # after which an estimate that is all noise ends the run
     most_blow_ups: int = 4
     check_growth: float = 1.5  # the error is estimated whenever the steps have grown so much
+    near_growth: float = 1.15  # the same after a near miss
     first_check: int = 300
     least_aim: float = 0.005
     aim_per_step: float = 1.8e-5  # the error that is aimed at grows with the effort spent
