@@ -13,26 +13,25 @@ from mfgtorch.population import Crowd
 
 
 class _ReadError(Exception):
-    """A game has asked a `_Watched` crowd for the member that it watches."""
-
-
-class _Watched(Crowd):
-    def __getattribute__(self, name: str) -> Any:
-        if name == super().__getattribute__("__dict__")["watched"]:
-            raise _ReadError
-        return super().__getattribute__(name)
+    """A game has asked a crowd for the member that is being watched."""
 
 
 @torch.no_grad()
 def _reader_of(member: str, models: Mapping[str, Model]) -> Call | None:
     """Return a call of a game's function that reads this `member` of a crowd, if there is one."""
+
+    class Watched(Crowd):
+        def __getattribute__(self, name: str) -> Any:
+            if name == member:
+                raise _ReadError
+            return super().__getattribute__(name)
+
     steps = next(iter(models.values())).steps
     for step in sorted({0, steps // 2, steps - 1, steps}):
         crowds = trial_crowds(models, step)
-        watched = {name: object.__new__(_Watched) for name in crowds}
+        watched = {name: object.__new__(Watched) for name in crowds}
         for name, crowd in crowds.items():
-            members = object.__getattribute__(watched[name], "__dict__")
-            members.update(vars(crowd), company=watched if name else {}, watched=member)
+            vars(watched[name]).update(vars(crowd), company=watched if name else {})
         for name, crowd in crowds.items():
             for call, _ in calls_at(models[name], crowd.particles, crowd.actions, crowd):
                 try:
