@@ -90,10 +90,8 @@ class DeepActor(Actor):
         wanted = outputs.chunk(2, -1)[0]
         excess = (wanted - self.space.clamp(wanted)).detach()
         most = _FURTHEST * stiffness * self.policy.network.unit[:, None].chunk(2, -1)[0]
-        return (
-            torch.where(excess != 0, gradients.clamp(-most, most) - stiffness * excess, 0.0)
-            * wanted
-        ).sum()
+        pull = gradients.clamp(-most, most) - stiffness * excess
+        return (torch.where(excess != 0, pull, 0.0) * wanted).sum()
 
 
 class NamedActor(Actor):
