@@ -156,7 +156,7 @@ def test_a_game_s_form_is_found_by_calling_it(game, form):
     assert form_of({"": Model(game)}) == form
 
 
-def test_an_action_that_nothing_pulls_at_is_stiff_all_the_same():
+def test_an_action_with_no_gradient_yet_gets_a_positive_curvature():
     gradients = torch.tensor([[[2.0, 0.0], [-2.0, 0.0]]])
     assert stiffness_of(gradients, torch.tensor([0.5, 0.1])).tolist() == pytest.approx([4, 5])
 

@@ -64,4 +64,5 @@ class TabulatedValue(NamedTuple):
         (axis,) = self.mesh.axes
         if axis.periodic:
             return points[..., :1] % axis.high + self.offsets
+        # The state is the sum of the first two coordinates, x - m and m.
         return points[..., :2].sum(-1, keepdim=True).clamp(axis.low, axis.high) + self.offsets

@@ -163,7 +163,8 @@ def calls_at(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Cal
     return shaped
 
 
-def _fault(game: Game, name: str, what: str) -> GameError:
+def fault_in(game: Game, name: str, what: str) -> GameError:
+    """Return the error that says `what` is wrong with the game's function `name`."""
     return GameError(f"{type(game).__name__}.{name} {what}")
 
 
@@ -217,7 +218,7 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
     for value, alone in zip(outputs, values(_changed(call, last)), strict=True):
         together = last(value) if value.ndim >= x.ndim - 1 else value
         if alone.shape != together.shape or not torch.allclose(alone, together, equal_nan=True):
-            raise _fault(
+            raise fault_in(
                 call.game,
                 call.name,
                 "gives an agent another value in another batch; index and reduce along the last "
@@ -225,7 +226,7 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
             )
     values(call)  # a function that seeds its own draws leaves the generators as it did before
     if generators != _generator_states(x.device):
-        raise _fault(call.game, call.name, _RANDOM)
+        raise fault_in(call.game, call.name, _RANDOM)
 
 
 def _generator_states(device: torch.device) -> list[object]:
@@ -241,7 +242,7 @@ def _check_repeatable(model: Model, call: Call) -> None:
     many = _changed(call, lambda part: part.repeat(1, 1, 1 + _REPEATED // part.numel(), 1))
     first, second = (like(call.x, model.calls(*many[1:])) for _ in range(2))
     if not torch.equal(first, second):
-        raise _fault(call.game, call.name, _RANDOM)
+        raise fault_in(call.game, call.name, _RANDOM)
 
 
 @torch.enable_grad()
@@ -251,11 +252,11 @@ def _check_differentiable(call: Call) -> None:
         taped = _changed(call, lambda part: part.clone().requires_grad_().clone()).evaluate()
     except Exception as error:
         what = f"failed under autograd, with {summary(error)}; {remedy}"
-        raise _fault(call.game, call.name, what) from error
+        raise fault_in(call.game, call.name, what) from error
     flipped = _changed(call, lambda part: part.flip(0)).evaluate()
     for value, other in zip(_parts(taped, call.x), _parts(flipped, call.x), strict=True):
         if not value.requires_grad and not torch.equal(value, other):
-            raise _fault(call.game, call.name, f"is not differentiable by autograd; {remedy}")
+            raise fault_in(call.game, call.name, f"is not differentiable by autograd; {remedy}")
 
 
 def _check_closed_form(model: Model, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> None:
@@ -267,7 +268,7 @@ def _check_closed_form(model: Model, t: Tensor, x: Tensor, u: Tensor, crowd: Cro
         gap = (first.abs() - second.abs() if part == "diffusion" else first - second).abs()
         # The median forgives the few actions that sit on a kink, where quadrature is inexact.
         if gap.median() > 1e-5 * second.abs().median() + 1e-12:
-            raise _fault(
+            raise fault_in(
                 model.game,
                 "relaxed",
                 f"gives a {part} that differs from quadrature by {gap.median():.2g}; mend it, "
@@ -278,4 +279,4 @@ def _check_closed_form(model: Model, t: Tensor, x: Tensor, u: Tensor, crowd: Cro
 def _check_unused_common_noise(game: Game) -> None:
     owners = [owner for owner in (game, *type(game).__mro__) if owner is not Game]
     if not any("common_dim" in vars(owner) for owner in owners):
-        raise _fault(game, "common_diffusion", "is defined but never used; set common_dim = 1")
+        raise fault_in(game, "common_diffusion", "is defined but never used; set common_dim = 1")

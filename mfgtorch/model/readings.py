@@ -5,8 +5,7 @@ from typing import Any
 
 import torch
 
-from mfgtorch.errors import GameError
-from mfgtorch.model.checks import calls_at, trial_crowds
+from mfgtorch.model.checks import calls_at, fault_in, trial_crowds
 from mfgtorch.model.faults import Call
 from mfgtorch.model.model import Model
 from mfgtorch.population import Crowd
@@ -44,7 +43,7 @@ def _reader_of(member: str, models: Mapping[str, Model]) -> Call | None:
 def check_step_unread(models: Mapping[str, Model]) -> None:
     """Refuse a game that reads `crowd.step`, which has no meaning in continuous time."""
     if call := _reader_of("step", models):
-        raise GameError(f"{type(call.game).__name__}.{call.name} reads crowd.step; use t")
+        raise fault_in(call.game, call.name, "reads crowd.step; use t")
 
 
 def reads_random_alive(models: Mapping[str, Model]) -> bool:

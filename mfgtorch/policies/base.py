@@ -41,7 +41,7 @@ class Layout:
     dense: bool = False  # whether the game has been seen to read a density
     populations: dict[str, dict[str, Any]] | None = None  # if there are several, each one's layout
     positive: tuple[int, ...] = ()  # the state's coordinates that are `Positive`
-    reads_alive: bool = False  # if the game does, and a common noise decides how many agents leave
+    reads_alive: bool = False  # whether the policy reads `crowd.alive`, under common noise
 
     @property
     def state_space(self) -> StateSpace:

@@ -16,7 +16,10 @@ def charted(crowd: States, space: StateSpace) -> States:
 
 
 def summary_of(crowd: States, with_alive: bool) -> Tensor:
-    """Return a `charted` crowd's mean, or that of its cosines and sines, and perhaps `alive`."""
+    """Return a `charted` crowd's mean, or that of its cosines and sines, [..., 1, d or 2d].
+
+    With `with_alive`, the share of agents still in the game is one more coordinate at the end.
+    """
     mean = crowd.mean if crowd.period is None else average(crowd.space.embed(crowd.particles))
     return torch.cat([mean, crowd.alive.expand(*mean.shape[:-1], 1)], -1) if with_alive else mean
 

@@ -16,10 +16,8 @@ from mfgtorch.simulation.walk import Choice, Walker
 from mfgtorch.spaces import mean_and_sd
 
 _PERTURBATION = 0.05  # in standard deviations, or without entropy in the actions' unit
-_PERTURBATIONS_EACH, _FEWEST_PERTURBATIONS = (
-    8,
-    2,
-)  # for each coordinate of a choice, and for each probe
+_PERTURBATIONS_EACH = 8  # for each coordinate of a choice
+_FEWEST_PERTURBATIONS = 2  # for each probe
 _LOCAL = 3.0  # the most by which one state's curvature is taken to differ from the step's
 _FLAT = 1e-6  # the least curvature, against the largest
 _SMALL = 1e-4  # the share of a step at which the change of the moments is read

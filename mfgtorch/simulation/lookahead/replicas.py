@@ -86,7 +86,8 @@ class Replicas:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Draw the own noise, the actions' draws and the common noise of all replicas.
 
-        Each is met again with the opposite common noise, so that their products cancel.
+        Each own path is paired with a common path and its antithetic one, so that the products of
+        the two noises cancel.
         """
         model = self.walker.model
         twice = model.common_dim > 0 and pairs >= 8

@@ -109,8 +109,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         # The survivors' mean tells too little of a scenario, so finer features would fit chance.
         own_only = model.common_dim > 0 and model.has_exits
         sizes = (model.state_space, model.steps, least, own_only, tuple(model.support.levels))
-        self._alive = self.policy.layout.reads_alive
-        self._fitting = Fitting(self.effort, self.seed, self.renew, *sizes, self._alive)
+        with_alive = self.policy.layout.reads_alive
+        self._fitting = Fitting(self.effort, self.seed, self.renew, *sizes, with_alive)
 
     def terminal_value(self) -> FittedValue:
         step, crowd, calls, bases = self.steps, self.field[-1], self.model.calls, self.bases
@@ -171,7 +171,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         if model.common_dim:
             nodes = 3 if next_value.quadratic and not model.has_boundary else 7
             controlling = law if model.dynamics.controlled else None
-            shocks = Shocks.of(model, step, self.field, nodes, controlling, landed, self._alive)
+            with_alive = self._fitting.with_alive
+            shocks = Shocks.of(model, step, self.field, nodes, controlling, landed, with_alive)
             shocks = shocks._replace(in_hamiltonian=asked)
         value: FittedValue | TabulatedValue
         if not model.has_boundary:

@@ -35,7 +35,7 @@ class Fitting:
     least: float
     own_only: bool  # whether all but the quadratics read the agent's state alone
     discrete: tuple[int, ...]  # the coordinates that take only a few values
-    with_alive: bool = False  # whether that is the last coordinate of the points
+    with_alive: bool = False  # whether `crowd.alive` is the last coordinate of the points
 
     def regression(
         self,

@@ -59,7 +59,7 @@ class _Search:
 def stiffness_of(gradients: Tensor, unit: Tensor) -> Tensor:
     """Return the curvature [k] at which the `gradients` [N, m, k] call for a step of one `unit`.
 
-    An action that nothing pulls at yet has the curvature that the search gave it room for.
+    An action whose gradient is still 0 gets the floor that `find_units` assumed for it.
     """
     stakes = gradients.square().mean((0, 1)).sqrt() * unit
     return stakes.maximum(_LEAST_STAKE * stakes.mean()) / unit.square()

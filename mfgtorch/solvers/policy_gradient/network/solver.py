@@ -108,12 +108,11 @@ class NetworkSolver(Solver):
         self.believe(field)
         steps, checks = self.steps * TUNING.steps_per_iteration, self.checks
         if steps >= self._next_check():
-            before = checks[-1].steps if checks else 0
+            early = bool(checks) and steps < TUNING.check_growth * checks[-1].steps
             checks.append(self._check(steps))
-            pace, full = self.ascent.pace, steps >= TUNING.check_growth * before
-            pace.doublings = min(
-                pace.doublings + (full and self._stalled(1)), TUNING.most_doublings
-            )
+            if not early and self._stalled(1):
+                pace = self.ascent.pace
+                pace.doublings = min(pace.doublings + 1, TUNING.most_doublings)
         return Assessment(checks[-1].bound if checks and checks[-1].bound < math.inf else None)
 
     def believe(self, field: MeanField) -> None:
@@ -224,7 +223,7 @@ class NetworkSolver(Solver):
         return self.task.sharpened(max(TUNING.least_aim, TUNING.aim_per_step * effort))
 
     def _next_check(self) -> float:
-        """Return the steps after which to check. A near miss of the margin is tried again soon."""
+        """Return when to check next, which is sooner if only the safety margin was missed."""
         if not self.checks:
             return TUNING.first_check
         last, bar = self.checks[-1], self.settings.bar
@@ -244,13 +243,11 @@ class NetworkSolver(Solver):
         rounds = 1 + int(self._effort / TUNING.steps_per_round)
         return Check(steps, *worst_of(lookahead.estimate(aim, bar, rounds)))
 
-    def _stalled(self, spans: int) -> bool:
-        """Tell whether the error has clearly stopped falling, over so many `spans` of a check."""
-        if not self.checks:
-            return False
-        now = self.checks[-1]
-        earlier = [c for c in self.checks if c.steps * TUNING.check_growth**spans <= now.steps]
+    def _stalled(self, intervals: int) -> bool:
+        """Tell whether the error has clearly stopped falling, over so many check `intervals`."""
+        growth = TUNING.check_growth**intervals
+        earlier = [check for check in self.checks if check.steps * growth <= self.checks[-1].steps]
         if not earlier:
             return False
-        before = earlier[-1]
+        before, now = earlier[-1], self.checks[-1]
         return 2 * now.value - now.likely > TUNING.progress * before.value
