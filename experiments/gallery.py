@@ -14,7 +14,7 @@ from matplotlib.patches import Circle
 from PIL import Image
 
 import mfgtorch as mfg
-from experiments import answers
+from experiments import answers, chains
 from experiments.best_response import distance_from_best_response
 from experiments.runs import in_parallel, markdown, parser
 from experiments.wide_answers import best_paths_error, congestion_error, feedback_of
@@ -139,6 +139,46 @@ def anarchy(game: mfg.Anarchy, result: mfg.Result, picture: Path | None) -> floa
     return float(np.abs(np.divide(figures, [(0.73772, -3.55826), (0.40025, -3.40813)]) - 1).max())
 
 
+def epidemic(game: mfg.Epidemic, result: mfg.Result, picture: Path | None) -> float:
+    temperature = result.config["lambda_se"]
+    if picture:
+        entropy, quiet = mfg.ShannonEntropy(temperature), mfg.Settings(progress=False)
+        planned = mfg.solve(game, entropy, goal="planner", settings=quiet)
+        figure, (ill, careful) = panels(1, 2, 4.6, 3.5)
+        for name, run, style in (("equilibrium", result, "-"), ("planner", planned, "--")):
+            table = run.to_xarray()
+            label = f"{name}, value {run.metrics.value:.3g}"
+            ill.plot(table.time, table.density.sel(x0=1), style, c=DISCRETE, label=label)
+            for state, who, colour in ((0, "susceptible", LEARNED), (1, "infected", DISCRETE)):
+                shares = table.action_mean.sel(x0=state)
+                careful.plot(table.time, shares, style, c=colour, label=who * (run is result))
+        finish(ill, "The share that is ill", "day", "")
+        finish(careful, "The share that keeps distance", "day", "")
+        save(figure, picture)
+    return chains.epidemic(game, temperature).error_of(result)
+
+
+def market_maker(game: mfg.MarketMaker, result: mfg.Result, picture: Path | None) -> float:
+    exact = chains.market_maker(game, result.config["lambda_se"])
+    if picture:
+        figure, (quotes, stocks) = panels(1, 2, 4.6, 3.5)
+        table, held = result.to_xarray(), np.arange(-game.limit, game.limit + 1)
+        for side, (name, open_) in enumerate((("bid", held < held[-1]), ("ask", held > held[0]))):
+            own, known = (
+                each[game.N // 2, open_, side] for each in (table.action_mean, exact.action)
+            )
+            quotes.plot(held[open_], own, "o", c=COLOURS[side], label=name)
+            quotes.plot(held[open_], known, "k--", lw=1)
+        for step, colour in zip((game.N // 5, game.N // 2, game.N), COLOURS, strict=False):
+            label = f"t = {step * game.T / game.N:g}"
+            stocks.plot(held, table.density[step], "o", c=colour, label=label)
+            stocks.plot(held, exact.mass[step], "--", c=colour, lw=1)
+        finish(quotes, "Quotes half-way (dashed: exact)", "inventory", "distance from the price")
+        finish(stocks, "The dealers", "inventory", "share")
+        save(figure, picture)
+    return exact.error_of(result)
+
+
 def evacuation(game: mfg.Evacuation, result: mfg.Result, picture: Path | None) -> float:
     if picture:
         _animate(game, result, picture.with_suffix(".gif"))
@@ -238,6 +278,8 @@ GAMES: dict[str, Any] = {
         segregation,
         cournot,
         anarchy,
+        epidemic,
+        market_maker,
     )
 }
 

@@ -34,6 +34,7 @@ CASES: dict[str, tuple[Callable[[], mfg.Game], float, bool]] = {
     "a toll, environment": (Toll, 0.2, False),
     "cournot, environment": (functools.partial(mfg.Cournot, N=10, discount=0.0), 0.02, False),
 }
+CONTROLS = {"pendulum": ("Pendulum-v1", 10.0, 200), "cartpole": ("CartPole-v1", 10.0, 500)}
 
 
 def measure(task: tuple[str, int]) -> dict[str, Any]:
@@ -83,17 +84,20 @@ def summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def pendulum(seed: int) -> dict[str, Any]:
+def control(task: tuple[str, int]) -> dict[str, Any]:
     """The mean return of 500 fresh episodes."""
-    problem = mfg.Environment(gym.make_vec("Pendulum-v1", 256), T=10.0, N=200)
+    (name, horizon, steps), seed = CONTROLS[task[0]], task[1]
+    problem = mfg.Environment(gym.make_vec(name, 256), T=horizon, N=steps)
     start, quiet = time.perf_counter(), mfg.Settings(progress=False)
     result = mfg.solve(problem, mfg.ShannonEntropy(0.1), settings=quiet, seed=seed)
-    seconds, env, total = time.perf_counter() - start, gym.make_vec("Pendulum-v1", 500), 0.0
+    seconds, env, total = time.perf_counter() - start, gym.make_vec(name, 500), 0.0
     x, generator = env.reset(seed=10**6)[0], torch.Generator().manual_seed(0)
-    for step in range(200):
+    playing, space = np.ones(500, bool), env.action_space
+    for step in range(steps):
         law = result.policy(step, torch.from_numpy(x), result.mean_field[step])
-        x, rewards, *_ = env.step(law.sample(generator).float().numpy())
-        total += rewards.mean()
+        actions = law.sample(generator).numpy().reshape(space.shape or -1).astype(space.dtype)
+        x, rewards, terminated, *_ = env.step(actions)
+        total, playing = total + (rewards * playing).mean(), playing & ~terminated
     return {
         "seed": seed,
         "return": total,
@@ -104,10 +108,10 @@ def pendulum(seed: int) -> dict[str, Any]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("part", nargs="?", choices=("games", "pendulum"), default="games")
+    arguments.add_argument("part", nargs="?", choices=("games", *CONTROLS), default="games")
     options = arguments.parse_args()
-    if options.part == "pendulum":
-        rows = runs = in_parallel(pendulum, SEEDS)
+    if options.part in CONTROLS:
+        rows = runs = in_parallel(control, [(options.part, seed) for seed in SEEDS])
     else:
         runs = in_parallel(measure, itertools.product(CASES, SEEDS))
         rows = [summary([run for run in runs if run["case"] == case]) for case in CASES]

@@ -32,10 +32,12 @@ from .games.gallery.congestion import Congestion as Congestion
 from .games.gallery.cournot import Cournot as Cournot
 from .games.gallery.crowd_aversion import CrowdAversion as CrowdAversion
 from .games.gallery.cucker_smale import CuckerSmale as CuckerSmale
+from .games.gallery.epidemic import Epidemic as Epidemic
 from .games.gallery.evacuation import Evacuation as Evacuation
 from .games.gallery.flocking import Flocking as Flocking
 from .games.gallery.kuramoto import Kuramoto as Kuramoto
 from .games.gallery.lq import LinearQuadratic as LinearQuadratic
+from .games.gallery.market_maker import MarketMaker as MarketMaker
 from .games.gallery.merton import Merton as Merton
 from .games.gallery.portfolio import Portfolio as Portfolio
 from .games.gallery.price_impact import PriceImpact as PriceImpact
@@ -43,6 +45,7 @@ from .games.gallery.quadcopters import Quadcopters as Quadcopters
 from .games.gallery.segregation import Segregation as Segregation
 from .games.gallery.systemic_risk import SystemicRisk as SystemicRisk
 from .games.populations import Populations as Populations
+from .games.tabular import Tabular as Tabular
 from .policies.auto import AutoPolicy as AutoPolicy
 from .policies.base import Layout as Layout
 from .policies.base import Plan as Plan
@@ -65,6 +68,7 @@ from .solvers.policy_gradient.steps import GradientStep as GradientStep
 from .solvers.policy_gradient.steps import NaturalStep as NaturalStep
 from .solvers.policy_gradient.steps import NewtonStep as NewtonStep
 from .spaces.coordinates import Circle as Circle
+from .spaces.coordinates import Finite as Finite
 from .spaces.coordinates import Positive as Positive
 from .spaces.coordinates import Real as Real
 from .spaces.gaussian import Gaussian as Gaussian

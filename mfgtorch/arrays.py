@@ -44,3 +44,9 @@ def spaced_steps(last: int, most: int) -> list[int]:
 def unrepeated(x: Tensor, ndim: int) -> Tensor:
     """Keep one copy of states that are expanded over actions, on a first axis beyond `ndim`."""
     return x[:1] if x.ndim > ndim and not x.stride(0) else x
+
+
+def picked(values: Tensor, index: Tensor) -> Tensor:
+    """Index `values[..., index]`, with the two broadcast against each other."""
+    batch = torch.broadcast_shapes(values.shape[:-1], index.shape)
+    return values.expand(*batch, -1).gather(-1, index.expand(batch)[..., None])[..., 0]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfgtorch.errors import SettingError, check_number
 from mfgtorch.population import Crowd
-from mfgtorch.spaces import Bounded, Law, Mapped, dithered_nodes
+from mfgtorch.spaces import Bounded, Categorical, Law, Mapped, dithered_nodes
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,11 @@ class Entropy:
 
     def reward(self, action: Law, crowd: Crowd) -> Tensor:
         """Return the bonus per unit of time. It broadcasts against the agents' batch shape."""
+        if isinstance(action, Categorical):
+            bonus = self.lambda_se * action.entropy()
+            if self.lambda_ce:
+                bonus = bonus - self.lambda_ce * (action.probs * crowd.pull).sum(-1)
+            return bonus
         if isinstance(action, Bounded):  # both entropies change alike under its map
             free = self.reward(action.free, crowd)
             return free + self.total * action.mean_log_jacobian() if self.total else free

@@ -74,8 +74,7 @@ def test_a_horizon_beyond_the_episodes_is_refused():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: gym.make_vec("CartPole-v1", 2), "action space is a Discrete"),
-        (lambda: gym.make_vec("FrozenLake-v1", 2), "observation space is a Discrete"),
+        (lambda: gym.make_vec("Blackjack-v1", 2), "observation space is a Tuple"),
         (lambda: Crowd(tracking, actions=gym.spaces.Dict(a=LINE)), "action space is a Dict"),
         (lambda: Crowd(tracking, actions=gym.spaces.Box(0, 3, (1,), int)), "must be floats"),
         (lambda: gym.make("Pendulum-v1"), "one agent.*make_vec"),
@@ -154,3 +153,37 @@ def test_a_parallel_environment_that_forgets_an_agent_is_named():
 
     with pytest.raises(mfg.GameError, match="returned no rewards for agent_2 in step 0"):
         episodes_of(Forgetful([Counter(0) for _ in range(3)]))
+
+
+class Doors(gym.Env):
+    """It shows 5 or 6. The door -1 pays for the first, the door 1 for the second, and 0 half."""
+
+    observation_space = gym.spaces.Discrete(2, start=5)
+    action_space = gym.spaces.Discrete(3, start=-1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.shown = 5 + int(self.np_random.integers(2))
+        return self.shown, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        return self.shown, 0.5 + 0.5 * int(action) * (2 * self.shown - 11), False, False, {}
+
+
+@pytest.mark.parametrize("kind", ["vector", "parallel"])
+def test_discrete_observations_and_actions_get_the_softmax(kind):
+    agents = [Doors() for _ in range(64)]
+    env = Zoo(agents) if kind == "parallel" else gym.vector.SyncVectorEnv([Doors] * 64)
+    result = solve(mfg.Environment(env, T=1.0, N=1), 0.5, max_trajectories=12_000)
+    law = result.policy(0, torch.tensor([[0.0], [1.0]]).double(), result.mean_field[0])
+    best = torch.tensor([[2.0, 1.0, 0.0], [0.0, 1.0, 2.0]]).softmax(1)
+    assert result.converged and (law.probs - best).abs().max() < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_the_warm_start_balances_a_pole(seed):
+    problem = mfg.Environment(gym.make_vec("CartPole-v1", 256), T=2.0, N=100)
+    result = solve(problem, 0.1, seed, outer_iterations=4)
+    assert result.metrics.value > 70  # random play gets 22, and 100 is the most

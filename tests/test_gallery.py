@@ -6,7 +6,7 @@ import torch
 from helpers import by_default, on_grid, solve
 
 import mfgtorch as mfg
-from experiments import answers, wide_answers
+from experiments import answers, chains, wide_answers
 from experiments.best_response import distance_from_best_response
 from mfgtorch.config import compose
 from mfgtorch.runs.description import build
@@ -131,3 +131,19 @@ def test_congestion():
     result = mfg.solve(game, mfg.NoEntropy(), settings=short)
     assert result.converged
     assert wide_answers.congestion_error(game, wide_answers.feedback_of(result.policy)) < 0.02
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("game", "answer"),
+    [
+        (mfg.Epidemic(infected=0.1, T=20.0, N=10), chains.epidemic),
+        (mfg.MarketMaker(limit=2, start=1, T=0.4, N=4), chains.market_maker),
+    ],
+    ids=["epidemic", "market_maker"],
+)
+def test_games_with_finite_states(game, answer, solver):
+    exact, result = answer(game, 0.05), solver(game, mfg.ShannonEntropy(0.05))
+    assert result.converged
+    assert exact.error_of(result) < 0.01
+    assert result.metrics.value == pytest.approx(exact.value, rel=3e-3)

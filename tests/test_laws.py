@@ -106,7 +106,7 @@ def test_integrals_stay_right_across_a_kink(mean, dim):
     law = Gaussian(means, torch.ones_like(means))
     crowd = standing(law)
     dynamics.rough = dynamics.misses(ZERO, crowd.particles, law, crowd)
-    drift, _, reward, _ = dynamics.integrate(ZERO, crowd.particles, law, crowd)
+    drift, _, reward, *_ = dynamics.integrate(ZERO, crowd.particles, law, crowd)
     size = stats.foldnorm(abs(mean)).mean()
     assert float(reward.mean()) == pytest.approx(-dim * size, abs=2e-3)
     assert float(drift.mean()) == pytest.approx((size + mean) / 2, abs=2e-3)

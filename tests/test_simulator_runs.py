@@ -215,4 +215,4 @@ def test_default_runs_agree_with_the_grid(case):
 
 @pytest.mark.slow
 def test_the_pendulum_swings_up():
-    assert simulators.pendulum(7)["return"] > -300
+    assert simulators.control(("pendulum", 7))["return"] > -300

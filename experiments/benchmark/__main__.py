@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmark import evolution, network, ppo, scaling, tabular, throughput, wide
+from experiments.benchmark import (
+    evolution,
+    finite,
+    network,
+    ppo,
+    scaling,
+    tabular,
+    throughput,
+    wide,
+)
 from experiments.paper.sheet import Sheet
 from experiments.runs import in_parallel, markdown, parser, train
 from mfgtorch.storage import write_atomically, write_csv
@@ -92,6 +101,7 @@ def main() -> None:
         "ppo": lambda: ppo.race(out),
         "race": lambda: _race(out),
         "tabular": _against_tables,
+        "finite": lambda: finite.race(out),
         "throughput": throughput.throughput,
         "start_up": throughput.start_up,
     }

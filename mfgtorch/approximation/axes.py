@@ -143,12 +143,16 @@ class Levels(Axis):
     def width(self) -> float:
         return 1.0
 
+    @cached_property
+    def centres(self) -> Array:
+        return np.array(self.values, float)
+
     def place(self, y: Array) -> Array:
         middles = (self.centres[1:] + self.centres[:-1]) / 2
         return np.searchsorted(middles, y).astype(float)
 
     def at(self, place: Array) -> Array:
-        return np.take(self.values, place.round().astype(np.intp), mode="clip")
+        return self.centres.take(place.round().astype(np.intp), mode="clip")
 
     def finer(self) -> "Levels":
         return self

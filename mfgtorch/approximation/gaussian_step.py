@@ -4,7 +4,8 @@ A point is spread over four cells along each axis by the cubic B-spline, whose v
 of a cell squared. A kernel adds the rest of the step's variance, or takes the excess away. So the
 first three moments are exact even without noise, and the error is of fourth order in the cell.
 
-In the plane, a variance may have a third row: the covariance of the two coordinates.
+In the plane, a variance may have a further row: the covariance of the two coordinates. Nothing is
+spread along `Levels`: each of their combinations has a layer of its own in the tables.
 """
 
 import itertools
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from mfgtorch.approximation.axes import Axis, Levels
+from mfgtorch.approximation.axes import Axis
 from mfgtorch.approximation.basis import Jet
 from mfgtorch.approximation.landing import SPLINE_VARIANCE, Landing
 from mfgtorch.approximation.mesh import Mesh
@@ -86,9 +87,10 @@ class _Ladder(NamedTuple):
 
 
 class _Footprint:
-    """Where the steps of a `landing` touch a mesh's tables.
+    """Where the steps of a `landing` touch the tables of a mesh, which has only lines.
 
-    Such a table has the axes [rungs, cells and margins] for each coordinate in turn.
+    Such a table has the axes [rungs, cells and margins] for each coordinate in turn, after any for
+    its layers.
     """
 
     def __init__(self, mesh: Mesh, landing: Landing, orders: int) -> None:
@@ -107,9 +109,6 @@ class _Footprint:
         # Flat indices [4^d, m] and their shares, for each combination of rungs.
         self.corners: list[tuple[Index, Array | None]] = []
         for i, axis in enumerate(mesh.axes):
-            if isinstance(axis, Levels):
-                self.weights[i] = 0
-                self.weights[i, 0, 1] = 1
             self.ladders.append(ladder := _Ladder.of(axis, mesh.dim, landing.spread[i]))
             left, side, share = floor[i].astype(np.intp), axis.cells + 2 * _MARGIN, ladder.share
             left = left % axis.cells if axis.periodic else left
@@ -123,6 +122,9 @@ class _Footprint:
                 ((outer[:, None] * block + inner).reshape(-1, len(left)), _times(first, second))
                 for (outer, first), (inner, second) in itertools.product(self.corners, choices)
             ] or list(choices)
+        if landing.layer is not None:
+            start = landing.layer * math.prod(self.shape)
+            self.corners = [(index + start, share) for index, share in self.corners]
 
 
 def _times(first: Array | None, second: Array | None) -> Any:
@@ -132,18 +134,21 @@ def _times(first: Array | None, second: Array | None) -> Any:
 
 def push_mass(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
     """Tabulate a `mass` [m] that lands at N(`x`, `variance`). The edges keep what passes."""
-    landing = Landing.of(mesh, x, variance)
-    footprint, mass = _Footprint(mesh, landing, 1), np.outer(landing.weights, mass).ravel()
+    if not mesh.lines:
+        return np.bincount(mesh.layer_of(x), mass, mesh.size).astype(float)
+    landing, section = Landing.of(mesh, x, variance), mesh.section
+    layers = () if landing.layer is None else (mesh.size // section.size,)
+    footprint, mass = _Footprint(section, landing, 1), np.outer(landing.weights, mass).ravel()
     weights = mass[None]
     for along in footprint.weights[:, 0]:
         weights = (weights[:, None] * along).reshape(-1, len(mass))
-    size = math.prod(footprint.shape)
+    size = math.prod(layers + footprint.shape)
     table = sum(
         np.bincount(index.ravel(), _times(weights, share).ravel(), size)
         for index, share in footprint.corners
     )
-    landed = np.reshape(table, footprint.shape)
-    for axis, ladder in zip(mesh.axes[::-1], footprint.ladders[::-1], strict=True):
+    landed = np.reshape(table, layers + footprint.shape)
+    for axis, ladder in zip(section.axes[::-1], footprint.ladders[::-1], strict=True):
         kernels = [kernel(rung - SPLINE_VARIANCE) for rung in ladder.rungs]
         reach = len(kernels[-1]) // 2
         spread = np.zeros((*landed.shape[:-2], landed.shape[-1] + 2 * reach))
@@ -152,8 +157,8 @@ def push_mass(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
             wide = np.zeros((*landed.shape[:-2], landed.shape[-1] + 4 * half))
             wide[..., 2 * half : -2 * half] = landed[..., rung, :]
             spread[..., reach - half : spread.shape[-1] - reach + half] += _blurred(wide, weights)
-        landed = np.moveaxis(_folded(axis, spread, reach + _MARGIN), -1, 0)
-    return landed.ravel()
+        landed = np.moveaxis(_folded(axis, spread, reach + _MARGIN), -1, len(layers))
+    return mesh.unlayered(landed) if layers else landed.ravel()
 
 
 def _folded(axis: Axis, wide: Array, extra: int) -> Array:
@@ -182,26 +187,36 @@ class MeshFunction:
 
     def value(self, x: Array, variance: Array) -> Array:
         """Return E f(`x` + √`variance` z) for `x` [d, m] and `variance` [d, m or 1]."""
+        if not self.mesh.lines:
+            return self.table.take(self.mesh.layer_of(x))
         landing = Landing.of(self.mesh, x, variance)
-        footprint = _Footprint(self.mesh, landing, 1)
+        footprint = _Footprint(self.mesh.section, landing, 1)
         means, far = self._derivatives(footprint).ravel(), footprint.beyond.any(0)
         for ladder in footprint.ladders:
             far |= ladder.excess != 0
         if far.any():
             spread = landing.spread[:, far] if landing.spread.shape[1] > 1 else landing.spread
-            means[far] = self._jet(
-                landing._replace(place=landing.place[:, far], spread=spread)
-            ).value
+            layer = None if landing.layer is None else landing.layer[far]
+            some = landing._replace(place=landing.place[:, far], spread=spread, layer=layer)
+            means[far] = self._jet(some).value
         return landing.mixed(means)
 
     def jet(self, x: Array, variance: Array) -> Jet[Array]:
         """Return `value` with its gradient [d, m] and Hessian [d, d, m] by `x`."""
+        lines, (dim, count) = self.mesh.lines, x.shape
+        if not lines:
+            return Jet(self.value(x, variance), np.zeros(x.shape), np.zeros((dim, dim, count)))
         landing = Landing.of(self.mesh, x, variance)
-        return landing.chained(self._jet(landing))
+        jet = landing.chained(self._jet(landing))
+        if len(lines) == dim:
+            return jet
+        gradient, hessian = np.zeros(x.shape), np.zeros((dim, dim, count))
+        gradient[lines], hessian[np.ix_(lines, lines)] = jet.gradient, jet.hessian
+        return Jet(jet.value, gradient, hessian)
 
     def _jet(self, landing: Landing) -> Jet[Array]:
         """Return the value of each of the landing's steps, with its derivatives by the place."""
-        mesh = self.mesh
+        mesh = self.mesh.section
         footprint = _Footprint(mesh, landing, 3)
         derivatives, beyond = self._derivatives(footprint), footprint.beyond
         if mesh.dim == 1:
@@ -219,7 +234,7 @@ class MeshFunction:
 
     def _beyond(self, jet: Jet[Array], edges: Array, beyond: Array) -> Jet[Array]:
         """Go on from the places `edges` by the cells `beyond`, on a parabola in the coordinates."""
-        (value, gradient, hessian), axes = jet, self.mesh.axes
+        (value, gradient, hessian), axes = jet, self.mesh.section.axes
         if len(axes) == 2 and self.cautious:  # a saddle would rise without end beyond a corner
             hessian[[0, 1], [1, 0]] *= ~beyond.all(0)
         rows = zip(axes, edges, beyond, strict=True)
@@ -242,17 +257,18 @@ class MeshFunction:
             self._tables[key] = self._smoothed(key).ravel()
         table, weights = self._tables[key], footprint.weights
         block = reduce(np.add, (_times(table.take(i), share) for i, share in footprint.corners))
-        if self.mesh.dim == 1:
+        if len(weights) == 1:
             return np.einsum("oam,am->om", weights[0], block)
         inner = np.einsum("pbm,abm->pam", weights[1], np.reshape(block, (4, 4, -1)))
         return np.einsum("oam,pam->opm", weights[0], inner)
 
     def _smoothed(self, ladders: tuple[tuple[float, ...], ...]) -> Array:
-        table = self.table
-        for axis, rungs in zip(self.mesh.axes, ladders, strict=True):
+        layered = len(self.mesh.lines) < self.mesh.dim
+        table = self.mesh.layered(self.table) if layered else self.table
+        for axis, rungs in zip(self.mesh.section.axes, ladders, strict=True):
             kernels = [kernel(rung - SPLINE_VARIANCE) for rung in rungs]
             reach = len(kernels[-1]) // 2 + 1
-            wide = self._extended(axis, np.moveaxis(table, 0, -1), reach + _MARGIN)
+            wide = self._extended(axis, np.moveaxis(table, int(layered), -1), reach + _MARGIN)
             parts = []
             for weights in kernels:
                 half = len(weights) // 2 + int(weights[0] < 0)
@@ -270,7 +286,7 @@ class MeshFunction:
     def _extended(self, axis: Axis, table: Array, extra: int) -> Array:
         """Extrapolate `table` by `extra` cells at both ends of its last axis."""
         cells = axis.cells
-        if axis.periodic or isinstance(axis, Levels):
+        if axis.periodic:
             return table.take(np.arange(-extra, cells + extra), -1, mode="wrap")
         stride, offset, ends = max(cells // 16, 1), np.arange(1.0, extra + 1), []
         for part, end, outwards in ((table, 0, -1), (table[..., ::-1], cells - 1, 1)):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgtorch.approximation.axes import Levels, Stretched
+from mfgtorch.approximation.axes import Stretched
 from mfgtorch.approximation.basis import Jet
 from mfgtorch.approximation.mesh import Mesh, cartesian
-from mfgtorch.arrays import Array
+from mfgtorch.arrays import Array, Index
 
 SPLINE_VARIANCE = 1 / 3  # of the cubic B-spline, in cells squared
 # Along a stretched axis the nodes grow like the root of the cells, so that a finer mesh shows their
@@ -32,7 +32,8 @@ def gauss_hermite(count: int) -> tuple[Array, Array]:
 class Landing(NamedTuple):
     """J steps for each of m points. `place` is [d, J m], and `spread` [d, J m or 1] is in cells².
 
-    The next three are derivatives by the step's mean, of which `rate` is at least [d, 1].
+    Here d counts the mesh's lines. The next three are derivatives by the step's mean, of which
+    `rate` is at least [d, 1].
     """
 
     weights: Array  # [J]
@@ -43,10 +44,15 @@ class Landing(NamedTuple):
     widening: Array | None = None  # of the spread
     nodes: Array | None = None  # [d, J], along the stretched axes
     deviation: Array | None = None  # [d, m or 1], which those nodes stand for
+    layer: Index | None = None  # [J m], if the mesh has `Levels`
 
     @staticmethod
     def of(mesh: Mesh, x: Array, variance: Array) -> "Landing":
-        """Split the steps to N(`x`, `variance`). A third row of that is a covariance."""
+        """Split the steps to N(`x`, `variance`). A further row of that is a covariance."""
+        if len(lines := mesh.lines) < mesh.dim:
+            rows = lines + [mesh.dim] * (len(variance) > mesh.dim and len(lines) == 2)
+            landing = Landing.of(mesh.section, x[lines], variance[rows])
+            return landing._replace(layer=np.tile(mesh.layer_of(x), len(landing.weights)))
         weights, nodes, deviation, count = np.ones(1), None, None, x.shape[1]
         if len(variance) > len(x):
             weights, x, variance = _unsheared(x, variance)
@@ -63,9 +69,6 @@ class Landing(NamedTuple):
             nodes, deviation = nodes.repeat(len(weights), 1), deviation[:, :count]
             weights = np.outer(shares.prod(0), weights).ravel()
         landing = Landing(weights, mesh.place(x), variance / mesh.width**2, 1 / mesh.width)
-        for i, axis in enumerate(mesh.axes):
-            if isinstance(axis, Levels):
-                landing.spread[i] = SPLINE_VARIANCE
         if not stretched:
             return landing
         landing = landing._replace(nodes=nodes, deviation=deviation)

@@ -46,7 +46,10 @@ def along_axes(matrices: Sequence[Any], tables: Array) -> Array:
 
 @dataclass(frozen=True)
 class Mesh:
-    """The cells of one or two `axes`. A table is [..., size], and points are [d, m]."""
+    """The cells of the `axes`, of which all but two at most are `Levels`.
+
+    A table is [..., size], and points are [d, m].
+    """
 
     axes: tuple[Axis, ...]
 
@@ -61,9 +64,43 @@ class Mesh:
         return len(self.axes)
 
     @cached_property
-    def lines(self) -> int:
-        """The number of axes that are not just a few levels."""
-        return sum(not isinstance(axis, Levels) for axis in self.axes)
+    def lines(self) -> list[int]:
+        """The indices of the axes that are not just a few levels."""
+        return [i for i, axis in enumerate(self.axes) if not isinstance(axis, Levels)]
+
+    @property
+    def rank(self) -> int:
+        """Whether the mesh is as costly as a line, 1, or as a plane, 2."""
+        return max(len(self.lines), 1)
+
+    @cached_property
+    def section(self) -> "Mesh":
+        """The mesh of the `lines` alone. There is one such layer for each combination of levels."""
+        return Mesh(tuple(self.axes[i] for i in self.lines))
+
+    def layer_of(self, x: Array) -> Index:
+        """Number the layers in which the points `x` lie."""
+        layer = np.zeros(x.shape[1], np.intp)
+        for axis, row in zip(self.axes, x, strict=True):
+            if isinstance(axis, Levels):
+                layer = layer * axis.cells + axis.place(row).astype(np.intp)
+        return layer
+
+    def layered(self, table: Array) -> Array:
+        """Lay out a `table` [size] as [layers, cells along each line]."""
+        box = np.moveaxis(table.reshape(self.shape), self.lines, range(-len(self.lines), 0))
+        return box.reshape(-1, *self.section.shape)
+
+    def unlayered(self, layers: Array) -> Array:
+        """Invert `layered`."""
+        levels = [axis.cells for axis in self.axes if isinstance(axis, Levels)]
+        box = layers.reshape(*levels, *self.section.shape)
+        return np.moveaxis(box, range(-len(self.lines), 0), self.lines).ravel()
+
+    def cell_of(self, x: Array) -> Index:
+        """Number the cells whose centres are the points `x`."""
+        places = self.place(x).round().astype(np.intp)
+        return np.asarray(np.ravel_multi_index(tuple(places), self.shape, mode="clip"))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -116,9 +153,9 @@ class Mesh:
         return np.stack([axis.at((index[:, None] + shift).ravel()) for axis, index, shift in rows])
 
     def marginal(self, mass: Array, axis: int) -> Array:
-        """Sum `mass` over the other axis, [..., cells]."""
+        """Sum `mass` over the other axes, [..., cells]."""
         square = mass.reshape(*mass.shape[:-1], *self.shape)
-        return square if self.dim == 1 else square.sum(-1 - axis)
+        return np.asarray(square.sum(tuple(i - self.dim for i in range(self.dim) if i != axis)))
 
     def at(self, tables: Array, x: Array) -> Array:
         """Interpolate `tables` linearly at the points `x`. Beyond the mesh they are constant."""
@@ -134,14 +171,19 @@ class Mesh:
 
         A cell in which that row changes gets the function's mean over the cell.
         """
-        tables, count = function(self.points), _POINTS[self.dim]
+        tables, count = function(self.points), _POINTS[self.rank]
         marks = tables[0].reshape(-1, *self.shape)
         most, least = (
-            f(marks, (1, *[3] * self.dim), mode=["nearest", *self.modes])
+            f(
+                marks,
+                (1, *(1 + 2 * (i in self.lines) for i in range(self.dim))),
+                mode=["nearest", *self.modes],
+            )
             for f in (ndimage.maximum_filter, ndimage.minimum_filter)
         )
         if len(cells := np.flatnonzero((most > least).any(0))):
-            offsets = cartesian([(np.arange(count) + 0.5) / count - 0.5] * self.dim)
+            line = (np.arange(count) + 0.5) / count - 0.5
+            offsets = cartesian([line if i in self.lines else np.zeros(1) for i in range(self.dim)])
             values = function(self.around(cells, offsets))
             tables[..., cells] = values.reshape(*tables.shape[:2], len(cells), -1).mean(-1)
         return tables
@@ -176,5 +218,6 @@ class Mesh:
             place = place % axis.cells if axis.periodic else np.minimum(np.maximum(place, 0), last)
             left = place.astype(np.intp)
             sides = [(left % axis.cells, left + 1 - place), ((left + 1) % axis.cells, place - left)]
+            sides = sides[:1] if isinstance(axis, Levels) else sides
             corners = [(i * axis.cells + j, a * b) for i, a in corners for j, b in sides]
         return corners

@@ -32,8 +32,10 @@ class MeshTables:
         for i, (axis, wanted) in enumerate(zip(self.mesh.axes, edges, strict=True), 1):
             if isinstance(axis, Levels):
                 cells = np.searchsorted(wanted, axis.centres) - 1
-                into = cells[:, None] == np.arange(len(wanted) - 1)
-                masses = np.moveaxis(np.moveaxis(masses, i, -1) @ into, -1, i)
+                rows, inside = np.moveaxis(masses, i, 0), (cells >= 0) & (cells < len(wanted) - 1)
+                summed = np.zeros((len(wanted) - 1, *rows.shape[1:]))
+                np.add.at(summed, cells[inside], rows[inside])
+                masses = np.moveaxis(summed, 0, i)
                 continue
             own, first = edges_of(axis), np.zeros_like(masses.take([0], i))
             with np.errstate(all="ignore"):  # slopes between empty cells

@@ -47,7 +47,9 @@ class TabulatedValue(NamedTuple):
         batch, dim = points.shape[:-1], len(self.blur)
         rows = variance[None] if variance.ndim == 1 else variance.expand(*batch, -1).flatten(0, -2)
         diagonal = torch.maximum(rows[:, :: dim + 1] if full else rows, self.blur)
-        rows = torch.cat([diagonal, rows[:, 1:2]], 1) if full else diagonal
+        lines = self.mesh.lines
+        crossed = [lines[0] * dim + lines[1]] if full and len(lines) == 2 else []
+        rows = torch.cat([diagonal, rows[:, crossed]], 1)
         x = self._placed(points).flatten(0, -2)
         known = x.isfinite().all(-1) & rows.isfinite().all(-1)
         arrays = (part.nan_to_num(0, 0, 0).T.contiguous().cpu().numpy() for part in (x, rows))

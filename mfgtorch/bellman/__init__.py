@@ -1,6 +1,14 @@
 """The soft Bellman equation: its backup, the reward terms that it takes, and backward induction."""
 
-from mfgtorch.bellman.externality import Externality, SocialPayoff, externality_of
+from mfgtorch.bellman.choices import ActionTable, ChoiceTable, best_choices, refuse_barred_actions
+from mfgtorch.bellman.events import Anchor, settle
+from mfgtorch.bellman.externality import (
+    Externality,
+    SocialPayoff,
+    differentiation_failure,
+    externality_of,
+    planner_refusal,
+)
 from mfgtorch.bellman.hamiltonian import (
     ActionBonus,
     Integrands,
@@ -10,6 +18,7 @@ from mfgtorch.bellman.hamiltonian import (
 )
 from mfgtorch.bellman.improvement import (
     ActionStructure,
+    anchored,
     best_laws,
     mean_hamiltonian,
     objective_of,

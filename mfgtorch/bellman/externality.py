@@ -46,7 +46,7 @@ class Externality(RewardTerm):
         reward = self.level + (u * (self.slope + self.curve * u)).sum(-1)
         return sum((effect(x, u) for effect in self.effects), reward)
 
-    def among(self, part: slice) -> "Externality":
+    def among(self, part: slice | Tensor) -> "Externality":
         return Externality(
             self.level[:, part], self.slope[:, part], self.curve[:, part], self.effects
         )
@@ -62,7 +62,7 @@ def _slopes(
     try:
         total = payoff(taped).sum()
     except GameError as error:
-        raise _refusal(f"that fails here: {str(error).partition('. Solvers')[0]}") from error
+        raise differentiation_failure(error) from error
     if not total.requires_grad:
         return {}, []
     gradients = torch.autograd.grad(
@@ -72,7 +72,9 @@ def _slopes(
     uses = zip(taped.tape, gradients[len(names) :], strict=True)
     readings = [(reading, slope) for reading, slope in uses if slope is not None]
     if not all(s.isfinite().all() for s in (*members.values(), *(s for _, s in readings))):
-        raise _refusal("that derivative is not finite; clamp the argument of any root or logarithm")
+        raise planner_refusal(
+            "that derivative is not finite; clamp the argument of any root or logarithm"
+        )
     return members, readings
 
 
@@ -178,7 +180,7 @@ def _check_smooth(payoff: SocialPayoff, crowd: Crowd) -> None:
         size = sum((_by_scenario(term.abs()) for term in terms), (up - down).abs() / 2)
         slack = 0.25 * size + (up + down).abs() + 1e-9 * here.abs()
         if ((up - down) / 2 - said).abs().sum() > slack.sum():
-            raise _refusal(
+            raise planner_refusal(
                 f"autograd misses how the payoff depends on crowd.{name}; read it with torch "
                 "functions, and smooth any comparison with it, as by a sigmoid"
             )
@@ -191,5 +193,11 @@ def replaced_actions(crowd: Crowd, source: Crowd) -> Crowd:
     )
 
 
-def _refusal(cause: str) -> SettingError:
+def planner_refusal(cause: str) -> SettingError:
+    """Return the error for a game that a planner cannot differentiate."""
     return SettingError("goal", "planner", f"it differentiates the game by the crowd, but {cause}")
+
+
+def differentiation_failure(error: GameError) -> SettingError:
+    """Return that error for a game whose function has raised `error` under autograd."""
+    return planner_refusal(f"that fails here: {str(error).partition('. Solvers')[0]}")

@@ -49,7 +49,7 @@ class RewardTerm(ABC):
     def __call__(self, x: Tensor, v: Tensor, u: Tensor) -> Tensor:
         """Return it at chart points `x` [C, n, d], for actions `u` with free coordinates `v`."""
 
-    def among(self, part: slice) -> "RewardTerm":
+    def among(self, part: slice | Tensor) -> "RewardTerm":
         """Return the term for some of the states, if it is tied to them."""
         return self
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgtorch.bellman.choices import ActionTable, ChoiceTable, best_choices, refuse_barred_actions
+from mfgtorch.bellman.events import Anchor, settle
 from mfgtorch.bellman.gibbs import action_nodes, gibbs_law
 from mfgtorch.bellman.newton import NormalLaws, newton_ascent
 from mfgtorch.bellman.problem import BellmanProblem
@@ -28,6 +30,7 @@ _ENTRIES = 2**19  # of the tables for one chunk of states
 _PROBES = 128  # states at which the structure is tested
 _CANDIDATES = 16  # other states' actions that are tried where there may be several optima
 _ROUNDING = 1e-11
+_BARRED = -14.0  # a logit that stands for an action which is not allowed
 
 
 class ActionStructure(NamedTuple):
@@ -57,6 +60,8 @@ def _tests(dim: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
 
 def structure_of(problem: BellmanProblem, start: FreeLaw) -> ActionStructure:
     """Find the structure by calling the game around the laws `start`, at some states."""
+    if problem.model.action_space.choices:
+        return ActionStructure(quadratic=False, coupled=True)
     points, *tests = _tests(start.mean.shape[-1], start.mean.device)
     probes = min(_PROBES, _ENTRIES / (len(points) * problem.x.shape[-1]))
     some = slice(None, None, math.ceil(problem.weights.numel() / probes))
@@ -70,13 +75,38 @@ def structure_of(problem: BellmanProblem, start: FreeLaw) -> ActionStructure:
     return ActionStructure(finite and not curved, coupled)
 
 
+def anchor_at(problem: BellmanProblem, law: FreeLaw) -> Anchor:
+    """Return the `Anchor` of the laws `law`, in a game with events."""
+    u, weights = problem.model.dynamics.nodes(problem.model.action_space.law(law))
+    return Anchor.of(problem, u, weights[..., 0])
+
+
+def anchored(problem: BellmanProblem, law: FreeLaw) -> BellmanProblem:
+    """Add any events to `problem`, in a way that is exact for the laws `law`."""
+    return anchor_at(problem, law).applied(problem) if _needs_anchor(problem) else problem
+
+
+def _needs_anchor(problem: BellmanProblem) -> bool:
+    """Tell whether there are events, and each action does not have a step of its own."""
+    return bool(problem.model.events) and not problem.model.sampled
+
+
 def mean_hamiltonian(
     problem: BellmanProblem, law: FreeLaw, rough: bool
-) -> tuple[Surrogate, Tensor, Tensor]:
+) -> tuple[Surrogate | ActionTable, Tensor, Tensor]:
     """Average each action's Hamiltonian over a crowd that plays `law`.
 
     Also return the crowd's means [C, 1] of each agent's own Hamiltonian, and of that average one.
     """
+    problem = anchored(problem, law)
+    if choices := problem.model.action_space.choices:
+        (table, allowed), probs = ChoiceTable.of(problem), law.mean.softmax(-1).movedim(-1, 0)
+        if not allowed.all():
+            raise refuse_barred_actions()
+        scores = table.hamiltonian(*problem.continuation(table.average(probs))[1:3])
+        means = scores.mean(-1, keepdim=True)
+        each, common = ((probs * part).sum(0).mean(-1, keepdim=True) for part in (scores, means))
+        return ActionTable(means.movedim(0, -1), choices), each, common
     if rough:
         points, weights = dithered_nodes(law.mean)
         weights = weights[..., 0]
@@ -92,6 +122,8 @@ def mean_hamiltonian(
 
     centre = law.mean.mean(-2, keepdim=True)
     spread = ((law.mean - centre).square() + law.variance).mean(-2, keepdim=True).sqrt()
+    if problem.model.action_space.box:  # it levels off towards a bound, which no parabola does
+        spread = spread.clamp_min(1)
     surrogate = Surrogate(hamiltonian, centre, spread, rough)
     each = average.hamiltonian(continuation.p, continuation.q)
     common = (weights.view(points.shape[:-1]) * surrogate(law.at(points))).sum(0)
@@ -102,6 +134,32 @@ def best_laws(
     problem: BellmanProblem, start: FreeLaw, structure: ActionStructure, count: int
 ) -> tuple[FreeLaw, Tensor]:
     """Search from `start` for the best laws, and return them with their objective [C, n]."""
+    if not _needs_anchor(problem):
+        return _best_laws(problem, start, structure, count)
+    latest = [start]
+
+    def solve(anchor: Anchor) -> tuple[FreeLaw, Tensor]:
+        law, objective = _best_laws(anchor.applied(problem), latest[-1], structure, count)
+        if problem.temperature and (law.mean + law.variance).isfinite().all():
+            latest.append(law)
+        return law, objective
+
+    (law, objective), lack = settle(
+        anchor_at(problem, start), solve, lambda answer: anchor_at(problem, answer[0])
+    )
+    return law, objective + lack
+
+
+def _best_laws(
+    problem: BellmanProblem, start: FreeLaw, structure: ActionStructure, count: int
+) -> tuple[FreeLaw, Tensor]:
+    if problem.model.action_space.choices:
+        choices = ChoiceTable.of(problem)
+        logits, objective = best_choices(problem, choices)
+        # A regression could not follow the true logit of an action that is not allowed.
+        least = logits.masked_fill(~choices.allowed, 0.0).amin(0).clamp_max(_BARRED)
+        logits = logits.where(choices.allowed, least).movedim(0, -1)
+        return Gaussian(logits - logits.mean(-1, keepdim=True), torch.ones_like(logits)), objective
     dim, device = start.mean.shape[-1], start.mean.device
     stencil = Stencil.of(dim, structure.coupled, device)
     shaped = problem.temperature > 0 and not structure.quadratic
@@ -136,7 +194,10 @@ def objective_of(
     problem: BellmanProblem, law: FreeLaw, structure: ActionStructure, count: int
 ) -> Tensor:
     """Evaluate the objective [C, n] of `law`, by quadrature like that of `best_laws`."""
-    dim, shape = law.mean.shape[-1], law
+    problem, dim, shape = anchored(problem, law), law.mean.shape[-1], law
+    if problem.model.action_space.choices:
+        choices = ChoiceTable.of(problem)
+        return choices.objective(problem, choices.logits(law.mean.movedim(-1, 0)))
     if structure.quadratic:
         points, weights = (part.to(law.mean) for part in cubature(dim, 3))
         shape = Gaussian(*law) if isinstance(law, Shaped) else law

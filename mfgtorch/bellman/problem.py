@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import ValueModel
 from mfgtorch.bellman.hamiltonian import Integrands, RewardTerm, integrands_of
-from mfgtorch.model import Model, outer, shock
+from mfgtorch.model import Events, Model, outer, shock
 from mfgtorch.population import Crowd, MeanField, States, charted, coordinates, summary_of
 from mfgtorch.spaces import Law, average, cubature
 
@@ -88,11 +88,14 @@ class BellmanProblem:
     terms: tuple[RewardTerm, ...] = ()
     shocks: Shocks | None = None
     blur: Tensor | None = None  # a variance [d] that is added to that of every step
+    events: Events | None = None  # [C, n, E], that W is also a mean over; see `bellman.events`
 
-    def among(self, part: slice) -> "BellmanProblem":
+    def among(self, part: slice | Tensor) -> "BellmanProblem":
         """Restrict the problem to some of the states."""
         terms = tuple(term.among(part) for term in self.terms)
-        return replace(self, x=self.x[:, part], weights=self.weights[:, part], terms=terms)
+        events = self.events and Events(*(each[:, part] for each in self.events))
+        x, weights = self.x[:, part], self.weights[:, part]
+        return replace(self, x=x, weights=weights, terms=terms, events=events)
 
     def plus(self, term: RewardTerm) -> "BellmanProblem":
         """Add a term to the reward."""
@@ -113,6 +116,13 @@ class BellmanProblem:
         noise = sigma_sq[0] if sigma_sq[0].ndim == 1 else torch.cat(sigma_sq)
         return Integrands(torch.cat(reward), torch.cat(drift), noise)
 
+    def events_under(self, u: Tensor) -> list[Events]:
+        """Return the game's events under the actions `u`, [Q, C, n, k]."""
+        if not (events := self.model.events):
+            return []
+        x = self.model.state_space.state(self.x).expand(len(u), *self.x.shape)
+        return events.at(self.model.times[self.crowd.step], x, u, self.crowd)
+
     def continuation(self, mean: Integrands) -> Continuation:
         """Return what follows a law with these averages. Sampled actions have it in `reward`."""
         if not self.model.sampled:
@@ -121,8 +131,25 @@ class BellmanProblem:
         q = zero[..., :1].expand(*zero.shape[:-1], mean.sigma_sq.shape[-1])
         return Continuation(zero[..., 0], zero, q, torch.diag_embed(zero))
 
-    def after(self, drift: Tensor, sigma_sq: Tensor) -> Continuation:
-        """Return what follows an Euler step with this b and σ²."""
+    def after(self, drift: Tensor, sigma_sq: Tensor, events: Events | None = None) -> Continuation:
+        """Return what follows an Euler step with this b and σ², and these or its own `events`."""
+        if (events := events or self.events) is None:
+            return self._landed(drift, sigma_sq)
+        chances = events.chances(self.model.delta)
+        chances = torch.cat([1 - chances.sum(-1, keepdim=True), chances], -1)
+        each = self.outcomes(drift, sigma_sq, events.sizes)
+        chances = chances.expand(*each.value.shape[1:], -1).movedim(-1, 0)
+        shares = (chances[(..., *[None] * (part.ndim - chances.ndim))] for part in each)
+        return Continuation(*((s * part).sum(0) for s, part in zip(shares, each, strict=True)))
+
+    def outcomes(self, drift: Tensor, sigma_sq: Tensor, sizes: Tensor) -> Continuation:
+        """Return what follows with no event, and after each of the `sizes`, along a first axis."""
+        sizes = torch.nn.functional.pad(sizes, (0, drift.shape[-1] - sizes.shape[-1], 1, 0))
+        return self._landed(
+            (drift.unsqueeze(-2) + sizes / self.model.delta).movedim(-2, 0), sigma_sq
+        )
+
+    def _landed(self, drift: Tensor, sigma_sq: Tensor) -> Continuation:
         delta, shocks, dynamics = self.model.delta, self.shocks, self.model.dynamics
         dim, covariance = self.x.shape[-1], self.model.covariance
         mean = torch.add(self.x, drift[..., :dim], alpha=delta)
@@ -155,6 +182,8 @@ class BellmanProblem:
 
     def _integrands(self, v: Tensor) -> Integrands:
         table = integrands_of(self.model, self.crowd, self.x, v, self.terms, self.with_common)
-        if self.model.sampled:
-            return table._replace(reward=table.reward + self.after(*table[1:]).value)
-        return table
+        if not self.model.sampled:
+            return table
+        events = self.events_under(self.model.action_space.action(v))
+        ahead = self.after(table.drift, table.sigma_sq, Events.joined(events) if events else None)
+        return table._replace(reward=table.reward + ahead.value)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mfgtorch.arrays import unrepeated
 from mfgtorch.errors import CrowdError
-from mfgtorch.population import MOST_KERNEL_COORDINATES, Crowd, PairFunction, pair_values
+from mfgtorch.population import Crowd, PairFunction, pair_values
 
 READINGS = ("density", "average", "action_average", "pairwise")
 
@@ -55,7 +55,7 @@ class TapedCrowd(Crowd):
         return _repeated(density, x, once)[..., 0].contiguous()
 
     def log_density(self, x: Tensor) -> Tensor:
-        if self.dim <= MOST_KERNEL_COORDINATES:
+        if not self.needs_mixture:
             return self.density(x).log()
         raise CrowdError(
             "reads crowd.log_density in more than three coordinates, where only a network can "

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import like
+from mfgtorch.bellman.events import Anchor, EventPrices
 from mfgtorch.bellman.externality import replaced_actions
+from mfgtorch.bellman.hamiltonian import Integrands
+from mfgtorch.bellman.problem import BellmanProblem
 from mfgtorch.errors import SettingError
-from mfgtorch.model import Model
+from mfgtorch.model import Events, Model
 from mfgtorch.population import Crowd
 
 
@@ -52,6 +55,29 @@ class Welfare:
     q: Tensor
     landed: WeightedStates | None = None  # where the step ends, if agents can leave
     final: FinalWelfare | None = None  # in the last step, whose actions the final crowd repeats
+    prices: EventPrices | None = None
+
+    @staticmethod
+    def of(
+        problem: BellmanProblem,
+        u: Tensor,
+        weights: Tensor,
+        landed: WeightedStates | None,
+        final: FinalWelfare | None,
+    ) -> "Welfare":
+        """Price the actions `u` of agents at the states of `problem`, who have its weights."""
+        model, x = problem.model, problem.model.state_space.state(problem.x)
+        t, states = model.times[problem.crowd.step], x.expand(len(u), *x.shape)
+        parts = model.dynamics.integrands(t, states, u, problem.crowd, problem.with_common)
+        table = Integrands(*(part.nan_to_num(0, 0, 0) for part in parts))
+        _, drift, sigma_sq = table if model.sampled else table.average(weights)
+        events, prices = None, None
+        if each := problem.events_under(u):
+            prices = EventPrices.of(problem, drift, sigma_sq, each)
+            events = Events.joined(each) if model.sampled else Anchor.of(problem, u, weights).events
+        _, p, q, _ = problem.after(drift, sigma_sq, events)
+        agents = WeightedStates(x, problem.weights)
+        return Welfare(model, agents, u, weights, p, q, landed, final, prices)
 
     def __call__(self, crowd: Crowd) -> Tensor:
         model, x = self.model, self.agents.x
@@ -61,6 +87,10 @@ class Welfare:
             t, states, self.actions, crowd, with_common
         )
         hamiltonian = reward + (self.p * drift).sum(-1) + (self.q * noise).sum(-1)
+        if self.prices:
+            hamiltonian = hamiltonian + self.prices(model.events.at(t, states, self.actions, crowd))
+        if model.action_space.choices:
+            hamiltonian = hamiltonian.where(reward != -torch.inf, 0.0)
         total = self.agents.mean((self.weights * hamiltonian).sum(0))
         if self.landed is not None:
             total = total + self.landed.mean(self._exit_rewards(self.landed.x, crowd)) / model.delta

@@ -89,6 +89,8 @@ class Conclusion(NamedTuple):
     cost: int  # in trajectories
     value_function: ValueFunction | None
     masses: MeshTables
+    unexamined: str | None = None  # why it has no figures, if that is no fault of the answer
+    stake: float = 0.0  # the uniform policy's exploitability, if the solver has it
 
 
 class Solver(pl.LightningModule, ABC):

@@ -31,6 +31,8 @@ class Feature(Flag):
     ACTION_BOUNDS = auto()
     PLANNER = auto()
     EXITS = auto()
+    EVENTS = auto()  # switching or jumps
+    FINITE_ACTIONS = auto()
     COMMON_NOISE = auto()
     OPTIMIZER = auto()
     FEW_SCENARIOS = auto()
@@ -49,7 +51,8 @@ RUN_OPTIONS = (
 # A normal law whose variance depends on time alone cannot serve these.
 BEYOND_NAMED_POLICIES = (
     Feature.POPULATIONS | Feature.ACTION_BOUNDS | Feature.PLANNER | Feature.EXITS
-)
+    | Feature.EVENTS | Feature.FINITE_ACTIONS
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

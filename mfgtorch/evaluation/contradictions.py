@@ -32,6 +32,7 @@ class Claims(NamedTuple):
     exploitability: float | None
     flow: bool  # whether its flow was computed, and not simulated
     alternative: str  # the setting that would try another solver
+    stake: float = 0.0  # a floor for the trial's own, since an equilibrium's rewards may all be 0
 
 
 class Trial:
@@ -72,20 +73,20 @@ class Trial:
 
     def contradiction(self, claims: Claims) -> Limit | None:
         """Say how the paths contradict the `claims`, if they do."""
-        value, exploitability, flow, other = claims
+        value, exploitability, flow, other, least = claims
         y = self.simulator.model.state_space.chart(self.paths.states)
         if has_exploded(y.where(self.paths.present[..., None], y[0])):
             return EXPLODED
         remedy = f"state any limit as a bound or a space and not as a penalty, or try {other}"
-        simulated = self.value()
-        slack = _VALUE_SHARE * self.stake + simulated.high - simulated.low
+        simulated, stake = self.value(), max(self.stake, least)
+        slack = _VALUE_SHARE * stake + simulated.high - simulated.low
         if value is not None and not abs(value - simulated.estimate) <= slack + 1e-9:
             what = (
                 f"the solver's value is {value:.4g}, but its policy earns {simulated.estimate:.4g}"
             )
             return Limit("policy_class", f"{what}; {remedy}")
-        if exploitability is not None and not exploitability <= _GAIN_SHARE * self.stake + 1e-9:
-            what = f"a deviation gains {exploitability:.3g}, where {self.stake:.3g} is at stake"
+        if exploitability is not None and not exploitability <= _GAIN_SHARE * stake + 1e-9:
+            what = f"a deviation gains {exploitability:.3g}, where {stake:.3g} is at stake"
             return Limit("policy_class", f"{what}; {remedy}")
         if flow and (step := self._first_mismatch()) is not None:
             what = f"from step {step} on, simulated agents are not where the solver's crowd is"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy.special import stdtrit
@@ -34,12 +34,12 @@ class Deviation(Policy):
         self._parts = (base, correction)  # a tuple keeps their parameters out of this module's
         self._fixed = base.plan(base.vector()[None])
         self.linear = correction.linear
-        correction.layout = base.layout
+        correction.layout = replace(base.layout, action_dim=base.layout.free_dim)
         self.build(base.layout)
         self.to(self._fixed.variance.device)
 
     def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
-        return self._parts[1].shapes(layout)
+        return self._parts[1].shapes(self._parts[1].layout)
 
     def draw(self, generator: torch.Generator) -> dict[str, Tensor | float]:
         return self._parts[1].draw(generator)

@@ -25,7 +25,7 @@ from mfgtorch.simulation import GameSimulator, Request, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import Bases
 from mfgtorch.solvers.fitted_value.evaluation import PolicyEvaluation
 from mfgtorch.solvers.fitted_value.refinement import Effort
-from mfgtorch.solvers.grid.exploitability import Certificate, Figures, certify
+from mfgtorch.solvers.grid.exploitability import IN_TAILS, Certificate, Figures, certify
 from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.policy_gradient.estimators import CoordinateEstimator
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
@@ -33,7 +33,7 @@ from mfgtorch.solvers.policy_gradient.steps import NaturalStep
 
 _PILOT = 256  # particles on which the quadrature is chosen
 _TRIED, _TRIED_ENTRIES = 1024, 2**22  # paths of a trial, and the numbers in one of its steps
-_STRIDE, _KNOTS = 0.1, 2  # of a deviation where agents can leave
+_STRIDE, _KNOTS = 0.1, 2  # of a deviation where agents leave or jump
 _FAR = 0.05  # from a best response
 _PLAYER_ENTRIES, _MOST_GAMES = 2**20, 2**13  # for each step of a deviation's training
 _SLACK = 1.5  # between the audit's figure and the upper end of its interval
@@ -104,9 +104,7 @@ class GameStudy(Study):
             certificate = certify(self.model, entropy, self.policy, others, self.usage.count)
         in_tails = self.model.action_space.box and entropy.lambda_ce
         if in_tails and certificate.figures.residual > _FAR > self.audit.best_response.residual:
-            raise DivergenceError(
-                "the best response only collects cross-entropy in the laws' thin tails at a bound"
-            )
+            raise DivergenceError(IN_TAILS)
         self.certificate = certificate
         return certificate.figures
 
@@ -181,12 +179,15 @@ class GameStudy(Study):
         field = self.population  # it settles the quadrature, which the cost depends on
         simulator = PlayersSimulator(self.teams, self.model.name, players)
         cost = players * len(self.teams) * simulator.steps * self.model.dynamics.entries
-        exits = any(team.simulator.model.has_exits for team in self.teams.values())
-        differentiable = not exits and self._differentiable
+        models = [team.simulator.model for team in self.teams.values()]
+        discontinuous = any(
+            m.has_exits or m.events or (m.sampled and m.action_space.choices) for m in models
+        )
+        differentiable = not discontinuous and self._differentiable
         games = _PLAYER_ENTRIES // (cost if differentiable else 4 * cost)
         games = 1 << (min(max(games, 8), _MOST_GAMES).bit_length() - 1)
         method, correction = Optimizer(), None
-        if exits:  # leaving is a jump, which only long strides in a few numbers can see
+        if discontinuous:  # only long strides in a few numbers can see a jump of the payoff
             method = self._scaled(Optimizer(CoordinateEstimator(_STRIDE), NaturalStep()))
             correction = SmoothPolicy(_KNOTS, initial_variance=1.0)
         elif differentiable:

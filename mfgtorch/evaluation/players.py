@@ -36,17 +36,15 @@ class _Players:
 
     def states(self) -> States:
         """Describe those who are still there. The others' places hold copies, with no share."""
-        present, period, step = (
-            self.payoff.present,
-            self.model.state_space.periods,
-            len(self.crowds),
-        )
+        present, space, step = self.payoff.present, self.model.state_space, len(self.crowds)
         if present is None:
-            return States.of(self.x, period, step)
+            return States.within(space, self.x, step)
         self.x = taken(self.x, donors(self.x, ~present, step))
         counted = (present | ~present.any(-1, keepdim=True))[..., None].to(self.x)
         alive = present[..., None].to(self.x).mean(-2, keepdim=True)
-        return States.of(self.x, period, step, alive=alive, shares=counted / counted.sum(-2, True))
+        return States.within(
+            space, self.x, step, alive=alive, shares=counted / counted.sum(-2, True)
+        )
 
     def decide(self, deviation: tuple[Policy, Plan] | None) -> None:
         """Choose everyone's actions. The first player takes the `deviation`, if there is one."""
@@ -58,7 +56,10 @@ class _Players:
             self.first = deviation[0].act(deviation[1], x[:, :, :1], states)
             self.rest = self.policy.act(plan, x[:, :, 1:], states)
             self.action = joined([self.first, self.rest])
-        self.crowds.append(Crowd.acting(states, *self.action))
+        if self.model.action_space.choices:
+            self.crowds.append(Crowd.playing(states, self.action))
+        else:
+            self.crowds.append(Crowd.acting(states, *self.action))
 
     def move(self, crowd: Crowd, entropy: Entropy, common: Tensor) -> None:
         s, others, deviates = crowd.step, crowd, self.rest is not self.first

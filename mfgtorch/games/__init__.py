@@ -4,3 +4,4 @@ from mfgtorch.games.base import Coefficients, Game, Problem, coordinates_of
 from mfgtorch.games.black_box import BlackBox
 from mfgtorch.games.environment import Environment
 from mfgtorch.games.populations import Populations, games_of
+from mfgtorch.games.tabular import Tabular

@@ -57,9 +57,14 @@ class Game(Problem, ABC):
     Every function is batched: `x` is [..., d], `u` is [..., k] and `t` is a tensor without axes.
     Reduce over the last axis only. `crowd` holds the population at time `t`, and its moments
     broadcast against `x` and `u`. A function whose value is constant may return a number.
+
+    A game may also define events, as functions of (t, x, u, crowd). With a `Finite` state,
+    `switching` gives the rates [..., n] into each of its values; several finite coordinates count
+    as one, in row-major order. `jump_rates` [..., J] and `jump_sizes` [..., J, d] give jumps. At
+    most one event follows each Euler step, with δ times its mean rate as its probability.
     """
 
-    state_space: tuple[Coordinate, ...]  # a `Real`, `Positive` or `Circle` for each coordinate
+    state_space: tuple[Coordinate, ...]  # a `Real`, `Positive`, `Circle` or `Finite` for each
     action_space: tuple[Coordinate, ...]
     state_dim: int = _Dimension("state_space")  # type: ignore[assignment]
     action_dim: int = _Dimension("action_space")  # type: ignore[assignment]
@@ -83,13 +88,13 @@ class Game(Problem, ABC):
     def initial(self, z: Tensor) -> Tensor:
         """Map standard normal noise [..., initial_dim] to initial states [..., d]."""
 
-    @abstractmethod
     def drift(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
-        """Return the drift b, [..., d]."""
+        """Return the drift b, [..., d]. It is needed unless all states are `Finite`, as is σ."""
+        return 0.0
 
-    @abstractmethod
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
         """Return the volatility σ: [..., d] for independent noises, or [..., d, noise_dim]."""
+        return 0.0
 
     @abstractmethod
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:

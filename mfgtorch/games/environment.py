@@ -19,7 +19,8 @@ class Environment(Problem):
 
     `env` is a Gymnasium vector environment whose sub-environments are the agents, or a PettingZoo
     parallel environment. An agent's observation is its state. Its payoff is the sum of its rewards,
-    plus T/N times the entropy bonus of each step that it plays.
+    plus T/N times the entropy bonus of each step that it plays. A `Discrete` or `MultiDiscrete`
+    space has `Finite` coordinates, which count from its `start`.
     """
 
     def __init__(self, env: Any, *, T: float, N: int) -> None:
@@ -30,16 +31,25 @@ class Environment(Problem):
         self.agents, observed, self.action_space = _spaces(env, self.parallel)
         inner, kinds = getattr(env, "unwrapped", env), ("SyncVectorEnv", "AsyncVectorEnv")
         self.looped = self.parallel or any(_is(inner, "gymnasium.vector", kind) for kind in kinds)
-        self.state_shape: tuple[int, ...] = _checked("observation", observed).shape
-        self.state_dim = math.prod(self.state_shape)
-        self.action_dim = math.prod(_checked("action", self.action_space).shape)
+        spaces = {
+            "state": _checked("observation", observed),
+            "action": _checked("action", self.action_space),
+        }
+        self.state_shape: tuple[int, ...] = observed.shape
+        self.state_dim, self.action_dim = (math.prod(space.shape) for space in spaces.values())
+        self.counts = {kind: _counts(space) for kind, space in spaces.items()}
+        # A discrete space may begin anywhere, and its finite coordinates begin at 0.
+        self.starts = {kind: np.ravel(getattr(s, "start", 0)) for kind, s in spaces.items()}
+        self.action_bounds = None if self.counts["action"] else self._bounds()
+
+    def _bounds(self) -> tuple[list[float], list[float]]:
         low, high = (
             np.ravel(e).astype(float) for e in (self.action_space.low, self.action_space.high)
         )
         if self.action_space.dtype.kind != "f" or not (low < high).all():
             remedy = "its actions must be floats, with each low below its high"
             raise SettingError("env", f"<{self.action_space}>", remedy)
-        self.action_bounds = (
+        return (
             np.where(low < -_ENDLESS, -math.inf, low).tolist(),
             np.where(high > _ENDLESS, math.inf, high).tolist(),
         )
@@ -77,9 +87,20 @@ def _spaces(env: Any, parallel: bool) -> tuple[int, Any, Any]:
     return 1 + len(others), env.observation_space(first), env.action_space(first)
 
 
+def _counts(space: Any) -> tuple[int, ...]:
+    """Count the values of each coordinate of a discrete `space`. A `Box` has no counts."""
+    if _is(space, "gymnasium.spaces", "Discrete"):
+        return (int(space.n),)
+    return (
+        tuple(map(int, space.nvec.flat)) if _is(space, "gymnasium.spaces", "MultiDiscrete") else ()
+    )
+
+
 def _checked(kind: str, space: Any) -> Any:
-    if not _is(space, "gymnasium.spaces", "Box"):
-        remedy = "wrap it in FlattenObservation" if kind == "observation" else "give it a Box"
-        fault = f"its {kind} space is a {type(space).__name__}, and only a Box is supported"
+    if not (_counts(space) or _is(space, "gymnasium.spaces", "Box")):
+        remedy = "wrap it in FlattenObservation" if kind == "observation" else "give it one of them"
+        fault = (
+            f"its {kind} space is a {type(space).__name__}, and no Box, Discrete or MultiDiscrete"
+        )
         raise SettingError("env", f"<{space}>", f"{fault}; {remedy}")
     return space

@@ -11,6 +11,7 @@ from mfgtorch.model.checks import (
 )
 from mfgtorch.model.declarations import check_declarations
 from mfgtorch.model.dynamics import has_closed_form, outer, shock
+from mfgtorch.model.events import Events
 from mfgtorch.model.fingerprint import (
     changed_function,
     matches_fingerprint,
@@ -29,5 +30,13 @@ from mfgtorch.model.readings import (
 )
 from mfgtorch.model.support import Support
 from mfgtorch.model.tensors import on_cpu, thawed
-from mfgtorch.model.traits import declared_box, discount_of, exit_cause, optional_parts, spaces_of
+from mfgtorch.model.traits import (
+    counts_of,
+    declared_box,
+    discount_of,
+    event_functions,
+    exit_cause,
+    optional_parts,
+    spaces_of,
+)
 from mfgtorch.model.transition import MeshTransition, Move, Step, Walls

@@ -19,6 +19,7 @@ from mfgtorch.spaces import Gaussian
 Outcome = TypeVar("Outcome", bound=Tensor | tuple[Any, ...])
 
 _COMPARED = 16  # one call in so many has its input compared, since NumPy writes leave no trace
+_ANY = -1  # in a shape, the number of jumps, which the game chooses
 _RUNAWAY = 1e12  # an input beyond this is the solver's fault
 
 
@@ -31,7 +32,7 @@ class Calls:
 
     def __init__(self, game: Game) -> None:
         self.game, self.strict, self._trusting = game, False, False
-        dim, self.action_space = game.state_dim, spaces_of(game)[1]
+        dim, (self.state_space, self.action_space) = game.state_dim, spaces_of(game)
         self.shapes: dict[str, tuple[int, ...]] = {
             "initial": (dim,),
             "drift": (dim,),
@@ -41,7 +42,12 @@ class Calls:
             "common_diffusion": (dim, game.common_dim),
             "exits": (),
             "exit_reward": (),
+            "switching": (self.state_space.modes.size,),
+            "jump_rates": (_ANY,),
+            "jump_sizes": (_ANY, dim),
         }
+        # Games with finite coordinates are written with indicators, and 0.3 * (x == 1) is float32.
+        self.widens = bool(self.state_space.counts or self.action_space.choices)
         self._joint = type(game).pure is not Game.pure
         self._counts: dict[str, int] = {}
         self._writers: set[str] = set()  # they write to their input, so far without changing it
@@ -85,6 +91,8 @@ class Calls:
         """Return b, σ and r under the action `u`. The reward is 0 unless `paid`."""
         if paid and self._joint:
             return self("pure", t, x, u, crowd)
+        if self.state_space.all_finite:
+            return Coefficients(0.0, 0.0, self("running_reward", t, x, u, crowd) if paid else 0.0)
         return Coefficients(
             self("drift", t, x, u, crowd),
             self("diffusion", t, x, u, crowd),
@@ -152,7 +160,8 @@ class Calls:
             self._writers.add(name)
         if name in self.shapes:
             self._check(call, value, self.shapes[name])
-            return value
+            widened = self.widens and name != "exits" and isinstance(value, Tensor)
+            return value.to(call.x.dtype) if widened else value
         if not isinstance(value, tuple | list) or len(value) != len(Coefficients._fields):
             raise call.fault(f"returned {type(value).__name__}", "return mfg.Coefficients")
         for part, kind in zip(value, ("drift", "diffusion", "running_reward"), strict=True):
@@ -160,6 +169,7 @@ class Calls:
         return value
 
     def _check(self, call: Call, value: object, trailing: tuple[int, ...]) -> None:
+        trailing = filled(trailing, value, call.x)
         if isinstance(value, Tensor):
             widest = call.action if isinstance(call.action, Tensor) else call.x
             usual = ((*widest.shape[:-1], *trailing), (*call.x.shape[:-1], *trailing), trailing, ())
@@ -168,7 +178,22 @@ class Calls:
         elif not isinstance(value, int | float):
             raise call.fault(f"returned {type(value).__name__}", "return a torch tensor")
         if self.strict:
-            _check_finite(call, torch.as_tensor(value, dtype=call.x.dtype), trailing)
+            value = torch.as_tensor(value, dtype=call.x.dtype)
+            if self.action_space.choices and call.action is not None and not trailing:
+                value = value.where(value != -math.inf, 0.0)  # an action that is not allowed
+            if call.name == "switching":
+                own = self.state_space.mode_of(call.x)[..., None]
+                value = value.to(own.device).where(torch.arange(trailing[0]).to(own) != own, 0.0)
+            _check_finite(call, value, trailing)
+
+
+def filled(shape: tuple[int, ...], value: object, x: Tensor) -> tuple[int, ...]:
+    """Put into a `shape` for one agent the number of jumps that `value` has, at the states `x`."""
+    if _ANY not in shape:
+        return shape
+    sizes = value.shape if isinstance(value, Tensor) else ()
+    has_axis = len(sizes) == len(shape) or len(sizes) > x.ndim + len(shape) - 2
+    return (sizes[-len(shape)] if has_axis else 1, *shape[1:])
 
 
 def finite(calls: Calls, simulate: Callable[[], Outcome]) -> Outcome:

@@ -12,7 +12,7 @@ from torch import Tensor
 from mfgtorch.arrays import like
 from mfgtorch.errors import GameError, NotFiniteError, RaisedError, SettingError, summary
 from mfgtorch.games import Game
-from mfgtorch.model.calls import shape_fault
+from mfgtorch.model.calls import filled, shape_fault
 from mfgtorch.model.faults import Call
 from mfgtorch.model.model import Model
 from mfgtorch.model.traits import defines
@@ -25,6 +25,7 @@ Shapes = list[tuple[int, ...]]  # of each part of a function's value, for one ag
 _PLAYED = 256  # members of the final crowd that are checked in each step
 _COMPARED_STEPS = 64
 _REPEATED = 2**15  # state entries
+_MOVING = ("drift", "diffusion", "common_diffusion")
 _RANDOM = (
     "draws random numbers, which no solver can average over; let chance enter through `initial` "
     "and `diffusion`, and write a constant risk of leaving as a `discount`"
@@ -47,6 +48,8 @@ def check_functions(models: Mapping[str, Model], differentiable: bool = False) -
                     _check_repeatable(model, call)
                 if differentiable:
                     _check_differentiable(call)
+            if model.events and crowd.step < game.N:  # its functions must agree with each other
+                model.events.at(model.times[crowd.step], x, u, crowd)
             if model.dynamics.closed_form and crowd.step < game.N:
                 _check_closed_form(model, model.times[crowd.step], x, u, crowd)
 
@@ -91,17 +94,23 @@ def check_same_functions(coarse: Mapping[str, Model], finer: Mapping[str, Model]
 @torch.no_grad()
 def check_played(model: Model, policy: Policy, field: MeanField) -> None:
     """Name a function that is not finite for some of the crowd. Training can miss a rare state."""
-    noise = normal(stream(0, "played"), model.state_dim + model.action_dim)
+    noise = normal(stream(0, "played"), model.noise_width())
     with model.calls.strictly():
         for t, crowd in zip(model.times, field.crowds, strict=False):
             x = _outline(crowd)
-            model.dynamics.motion(t, x, policy(crowd.step, x, crowd), crowd, noise.to(x))
+            law = policy(crowd.step, x, crowd)
+            model.dynamics.motion(t, x, law, crowd, noise.to(x))
+            model.dynamics.check_events(t, x, law, crowd)
         model.calls.terminal_reward(field[-1].particles, field[-1])
 
 
 def blame(model: Model, x: Tensor, law: Law, crowd: Crowd) -> None:
     """Name a function that is not finite at the states `x`, for actions ever further from `law`."""
     t, (mean, variance) = model.times[crowd.step], free_law(law)
+    if model.action_space.choices:
+        with model.calls.strictly():
+            model.dynamics.integrate(t, x, model.dynamics.uniform(t, x, crowd), crowd)
+        return
     axes = torch.eye(mean.shape[-1]).to(x)[:, None, None]
     with model.calls.strictly():
         for reach in (0, 0.5, 1, 2, 4, 8, 16, 256):
@@ -128,7 +137,7 @@ def _trial_crowd(model: Model, step: int, count: int) -> Crowd:
     _check(model, Call(game, "initial", None, z, None, None), [(game.state_dim,)])
     z = normal(generator, 1, batch[1], count, game.initial_dim).to(z)
     u = _actions(model, generator, (batch[1], count))
-    return Crowd.trying(States.of(model.start(z)[0], model.state_space.periods, step), u)
+    return Crowd.trying(States.within(model.state_space, model.start(z)[0], step), u)
 
 
 def _outline(crowd: Crowd) -> Tensor:
@@ -149,7 +158,8 @@ def calls_at(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Cal
     if crowd.step == game.N:
         return [(Call(game, "terminal_reward", None, x, None, crowd), [()])]
     t, names = model.times[crowd.step], ("drift", "diffusion", "running_reward")
-    calls = [Call(game, name, t, x, u, crowd) for name in names]
+    used = [*(name for name in names if defines(game, name)), *model.events.names]
+    calls = [Call(game, name, t, x, u, crowd) for name in used]
     if game.common_dim:
         calls.append(
             Call(game, "common_diffusion", t, x, u if model.dynamics.controlled else None, crowd)
@@ -200,6 +210,7 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
 
     x, outputs, generators = call.x, values(call), _generator_states(call.x.device)
     for value, trailing in zip(outputs, shapes, strict=True):
+        trailing = filled(trailing, value, x)
         wanted = (*x.shape[:-1], *trailing)
         # Leaving may depend on the crowd alone.
         constants = [(), (x.shape[-3], 1) if call.name.startswith("exit") else trailing]
@@ -209,11 +220,13 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
             raise call.fault(
                 "returned a number", f"with noise_dim it is a matrix, {list(trailing)}"
             )
+        if call.name in _MOVING and (finite := model.state_space.finite):
+            _check_still(call, value.movedim(-len(trailing), 0) if value.ndim else value, finite)
         if call.name == "exits":
             if value.dtype != torch.bool:
                 what = f"returned {value.dtype}" if value.ndim else "returned a number"
                 raise call.fault(what, "return True or False, as x > 1 does; a rate is no exit")
-        elif value.shape == wanted and value.dtype != x.dtype:
+        elif value.shape == wanted and value.dtype != x.dtype and not model.calls.widens:
             raise call.fault(f"returned {value.dtype}", f"keep the dtype of its input, {x.dtype}")
     for value, alone in zip(outputs, values(_changed(call, last)), strict=True):
         together = last(value) if value.ndim >= x.ndim - 1 else value
@@ -227,6 +240,14 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
     values(call)  # a function that seeds its own draws leaves the generators as it did before
     if generators != _generator_states(x.device):
         raise fault_in(call.game, call.name, _RANDOM)
+
+
+def _check_still(call: Call, value: Tensor, finite: list[int]) -> None:
+    """Refuse a `value` [d, ...] that moves a `finite` coordinate. A number is for the real ones."""
+    meant = value[finite] if value.ndim else value * (len(finite) == call.x.shape[-1])
+    if meant.any():
+        remedy = "return 0 for it, and change it by switching, or by jump_rates and jump_sizes"
+        raise call.fault("moves a Finite coordinate", remedy)
 
 
 def _generator_states(device: torch.device) -> list[object]:

@@ -5,10 +5,23 @@ import warnings
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
 from mfgtorch.games import BlackBox, Environment, Game, Problem, coordinates_of, games_of
-from mfgtorch.model.traits import declared_box, defines, discounts_itself, exit_cause, own_weight
+from mfgtorch.model.traits import (
+    JUMPS,
+    counts_of,
+    declared_box,
+    defines,
+    discounts_itself,
+    event_functions,
+    exit_cause,
+    own_weight,
+    spaces_of,
+    takes_step_arguments,
+)
 from mfgtorch.spaces import BOUNDARIES, Real
 
 _SHORTHAND = {"state": ("period", "state_bounds"), "action": ("action_bounds",)}
+# Finite sets. `switching` has a rate for each pair of modes, and a law a logit for each action.
+_MOST_MODES, _MOST_SWITCHED, _MOST_CHOICES = 2**24, 2048, 4096
 _MOST_DECAY = 200.0  # βT; the weights of later steps would underflow
 
 
@@ -50,6 +63,8 @@ def _check_game(game: Game) -> None:
     for kind in _SHORTHAND:
         _check_space(game, kind)
     declared_box(game, "action_bounds")
+    _check_finite_sets(game)
+    _check_events(game)
     _check_discount(game)
     if game.state_bounds is not None and declared_box(game, "state_bounds"):
         if game.period is not None:
@@ -84,6 +99,54 @@ def _check_space(game: Game, kind: str) -> None:
         if kind == "state" and each.bounded and not each.boundary:
             remedy = "a state's bounds need a boundary; give reflect, absorb or clamp"
             raise SettingError(f"{key}[{axis}]", each, remedy)
+
+
+def _check_finite_sets(game: Game) -> None:
+    states, actions = spaces_of(game)
+    if not states.all_finite:
+        for name in [name for name in ("drift", "diffusion") if not defines(game, name)]:
+            remedy = "define it; only a game whose states are all mfg.Finite does without"
+            raise SettingError(name, "<missing>", remedy)
+    if not all(counts_of(game, "action")):
+        remedy = "its coordinates must be all Finite or none; give the real ones a few values too"
+        raise SettingError("action_space", game.action_space, remedy)
+    if actions.choices and actions.choices.size > _MOST_CHOICES:
+        remedy = f"it has {actions.choices.size:,} actions; give at most {_MOST_CHOICES:,}"
+        raise SettingError("action_space", game.action_space, remedy)
+    if states.modes.size > _MOST_MODES:
+        remedy = f"it has {states.modes.size:,} finite values; give at most {_MOST_MODES:,}"
+        raise SettingError("state_space", game.state_space, remedy)
+    if states.counts and game.initial_belief is not None:
+        remedy = "a Finite state cannot be moved to another mean; remove it"
+        raise SettingError("initial_belief", game.initial_belief, remedy)
+    for name in [name for name in ("common_dim", "noise_dim") if getattr(game, name)]:
+        if states.all_finite:
+            remedy = "no noise moves a Finite state, and this game has no other; remove it"
+            raise SettingError(name, getattr(game, name), remedy)
+
+
+def _check_events(game: Game) -> None:
+    """Refuse events that cannot be read. A game with nothing finite may mean something else."""
+    states, used = spaces_of(game)[0], event_functions(game)
+    if "switching" in used and not takes_step_arguments(game, "switching"):
+        remedy = "with a Finite state it must be a method of (t, x, u, crowd); or rename it"
+        raise SettingError("switching", game.switching, remedy)  # type: ignore[attr-defined]
+    if "switching" in used and states.modes.size > _MOST_SWITCHED:
+        remedy = (
+            f"it would give {states.modes.size:,} rates at each state, and the limit is "
+            f"{_MOST_SWITCHED:,}; give the few transitions as jump_rates and jump_sizes"
+        )
+        raise SettingError("switching", "<function>", remedy)
+    for name in [name for name in ("switching", *JUMPS) if name not in used]:
+        if not takes_step_arguments(game, name):
+            continue
+        remedy = "declare a mfg.Finite coordinate in state_space"
+        if name in JUMPS:
+            remedy = "define both jump_rates and jump_sizes, of (t, x, u, crowd)"
+        if states.counts or counts_of(game, "action"):
+            raise SettingError(name, "<function>", f"it would have no effect; {remedy}")
+        what = f"{type(game).__name__}.{name} has no effect, unless the game itself calls it"
+        warnings.warn(f"{what}; {remedy}", stacklevel=2)
 
 
 def _check_discount(game: Game) -> None:

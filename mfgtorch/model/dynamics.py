@@ -1,5 +1,6 @@
 """A game's drift, diffusion and reward under pure actions, and averaged over action laws."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,10 +9,14 @@ from torch import Tensor
 from mfgtorch.arrays import like
 from mfgtorch.games import Coefficients, Game
 from mfgtorch.model.calls import Calls
-from mfgtorch.model.traits import controls_common_noise, spaces_of
+from mfgtorch.model.events import EventRates, Events
+from mfgtorch.model.faults import Call
+from mfgtorch.model.traits import controls_common_noise, event_functions, spaces_of
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import (
+    IMPOSSIBLE,
     Bounded,
+    Categorical,
     Gaussian,
     Law,
     Shaped,
@@ -24,6 +29,7 @@ from mfgtorch.spaces import (
     line_rule,
 )
 
+_NO_ACTION = "is -inf for every action", "allow at least one at each state that agents can reach"
 _AGREEMENT = 2e-3  # of a coarse rule with a fine one, as a share of the integrand's spread
 
 
@@ -33,6 +39,9 @@ class Covariance:
     def __init__(self, game: Game) -> None:
         self.dim, self.sources = game.state_dim, game.noise_dim
         self.full = self.dim > 1 and bool(self.sources or controls_common_noise(game))
+        # The real coordinates come first. A mesh holds the covariance of these two.
+        counts = spaces_of(game)[0].counts or (0,) * self.dim
+        self.pair = sorted(sorted(range(self.dim), key=lambda axis: counts[axis] > 0)[:2])
 
     def squared(self, diffusion: Tensor) -> Tensor:
         """Square what `Game.diffusion` returns. A constant has no batch axes."""
@@ -69,6 +78,8 @@ def has_closed_form(game: Game) -> bool:
     states, actions = spaces_of(game)
     if game.noise_dim or actions.box or states.positive or controls_common_noise(game):
         return False
+    if states.counts or actions.choices or event_functions(game):
+        return False
     for cls in type(game).__mro__:
         if "relaxed" in vars(cls):
             return cls is not Game
@@ -84,6 +95,7 @@ class Motion(NamedTuple):
     diffusion: Tensor | float
     reward: Tensor | float
     common: Tensor | None = None  # σ⁰, if it reads the action
+    events: Events | None = None
 
 
 class Dynamics:
@@ -99,20 +111,25 @@ class Dynamics:
         self.calls, self.sampled, self.covariance = calls, sampled, Covariance(game)
         self.controlled = controls_common_noise(game)  # whether σ⁰ reads the action
         self.closed_form = has_closed_form(game)
+        self.events = EventRates(calls, float(game.T) / int(game.N))
         points, weights = cubature(game.action_dim, game.quadrature_nodes)
         self.points, self.weights = points.to(device), weights.to(device)
         # Whether those few nodes are in use, and whether they have been seen to fail.
-        self.adaptive = not (sampled or self.closed_form or calls.action_space.box)
-        self.rough = False
+        free = not (calls.action_space.box or calls.action_space.choices)
+        self.adaptive = free and not (sampled or self.closed_form or self.events)
+        self.rough = bool(self.events)  # rates mostly have a kink, at 0 or at a cap
 
     @property
     def entries(self) -> int:
         """The numbers that one agent adds to each intermediate tensor of a step."""
+        each, choices = self.game.state_dim, self.calls.action_space.choices
+        each += self.space.modes.size * ("switching" in self.events.names)
+        if choices:
+            return each * choices.size
         if self.sampled or self.closed_form:
-            return self.game.state_dim
+            return each
         few = self.adaptive and not self.rough
-        nodes = len(self.points) if few else dither_size(self.game.action_dim)
-        return self.game.state_dim * nodes
+        return each * (len(self.points) if few else dither_size(self.game.action_dim))
 
     def motion(
         self, t: Tensor, x: Tensor, action: Law, crowd: Crowd, noise: Tensor, paid: bool = True
@@ -122,11 +139,41 @@ class Dynamics:
         A game's closed form sees only two moments, so it serves the normal law alone.
         """
         x = x.expand(*free_law(action).mean.shape[:-1], -1)
+        action = self.restricted(t, x, action, crowd)
         if self.sampled:
-            return self.pure(t, x, action.at(noise[..., self.game.state_dim :]), crowd, paid)
+            return self.pure(t, x, action.at(self.exploration(noise)), crowd, paid)
         if self.closed_form and isinstance(action, Gaussian):
             return Motion(*self.calls.relaxed(t, x, action, crowd))
         return self.integrate(t, x, action, crowd, paid)
+
+    def exploration(self, noise: Tensor) -> Tensor:
+        """Select of a step's `noise` the numbers from which an action is drawn."""
+        return noise[..., self.game.state_dim :][..., : self.game.action_dim]
+
+    def restricted(self, t: Tensor, x: Tensor, action: Law, crowd: Crowd) -> Law:
+        """Condition a law of finite actions on those that are allowed at the states `x`.
+
+        A policy that is fitted or interpolated leaves the others a little probability.
+        """
+        if not isinstance(action, Categorical):
+            return action
+        u = action.nodes()[0]
+        states = x.expand(*u.shape[:-1], -1)
+        barred = like(x, self.calls("running_reward", t, states, u, crowd)) == -math.inf
+        if not barred.any():
+            return action
+        barred = barred.expand(u.shape[:-1]).movedim(0, -1)
+        if self.calls.strict and barred.all(-1).any():
+            call = Call(self.game, "running_reward", t, states, u, crowd)
+            raise call.fault(*_NO_ACTION, int(barred.all(-1).flatten().int().argmax()))
+        return Categorical.of(action.logits.masked_fill(barred, 2 * IMPOSSIBLE), action.choices)
+
+    def uniform(self, t: Tensor, x: Tensor, crowd: Crowd) -> Law:
+        """Return the uniform law on the finite actions that are allowed at the states `x`."""
+        choices = self.calls.action_space.choices
+        assert choices is not None
+        everything = Categorical.of(x.new_zeros(*x.shape[:-1], choices.size), choices)
+        return self.restricted(t, x, everything, crowd)
 
     def pure(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, paid: bool = True) -> Motion:
         """Return the coefficients under the pure action `u`."""
@@ -134,7 +181,8 @@ class Dynamics:
         if self.game.noise_dim or self.covariance.full:
             diffusion = self.covariance.root(self.covariance.squared(like(x, diffusion)))
         common = self.common(t, x, u, crowd) if self.controlled else None
-        return Motion(drift, diffusion, reward, common)
+        events = Events.joined(self.events.at(t, x, u, crowd)) if self.events else None
+        return Motion(drift, diffusion, reward, common, events)
 
     def integrands(
         self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, with_common: bool = False
@@ -156,6 +204,7 @@ class Dynamics:
         """Return σ⁰, [..., d, c]."""
         scale = self.calls.common_diffusion(t, x, u if self.controlled else None, crowd)
         scale = like(x, scale).expand(*x.shape, self.game.common_dim)
+        scale = scale * self._real(x)[:, None] if self.space.counts else scale
         return scale * self._slope(x)[..., None] if self.space.positive else scale
 
     def _charted(
@@ -163,6 +212,10 @@ class Dynamics:
     ) -> Coefficients:
         """Call the game, and carry its b and σ to the chart by Itô's formula."""
         coefficients = self.calls.pure(t, x, u, crowd, paid)
+        if self.space.counts:  # a plain number stands for the real coordinates
+            (drift, diffusion, reward), real = coefficients, self._real(x)
+            diffusion = diffusion * (real[:, None] if self.game.noise_dim else real)
+            coefficients = Coefficients(drift * real, diffusion, reward)
         if not self.space.positive:
             return coefficients
         (drift, diffusion, reward), slope = coefficients, self._slope(x)
@@ -177,16 +230,24 @@ class Dynamics:
         drift = drift * slope - 0.5 * self.space.positive_mask(x) * variance
         return Coefficients(drift, diffusion, reward)
 
+    def _real(self, x: Tensor) -> Tensor:
+        """Return 1 for each real coordinate, and 0 for each finite one."""
+        return x.new_tensor([not count for count in self.space.counts])
+
     def _slope(self, x: Tensor) -> Tensor:
         """Return the chart's derivative at the states `x`."""
         return torch.where(self.space.positive_mask(x), x, 1.0).reciprocal()
 
     def nodes(self, action: Law) -> tuple[Tensor, Tensor]:
-        """Return standard normal points and their weights: [Q], or dithered where those fail."""
+        """Return actions [Q, ..., k] that integrate the laws, and weights: [Q], or [Q, ..., 1]."""
+        if isinstance(action, Categorical):
+            return action.nodes()
         mean = free_law(action).mean
         if self.rough or isinstance(action, Shaped | Bounded):
-            return dithered_nodes(mean)
-        return self.points.view(len(self.points), *[1] * (mean.ndim - 1), -1), self.weights
+            points, weights = dithered_nodes(mean)
+            return action.at(points), weights
+        points = self.points.view(len(self.points), *[1] * (mean.ndim - 1), -1)
+        return action.at(points), self.weights
 
     def integrate(
         self, t: Tensor, x: Tensor, action: Law, crowd: Crowd, paid: bool = True
@@ -195,14 +256,15 @@ class Dynamics:
 
         Agents explore independently, so the variance of σ⁰ under π joins their own noise.
         """
-        points, weights = self.nodes(action)
-        u = action.at(points)
+        u, weights = self.nodes(action)
         states, common = x.expand(len(u), *x.shape), None
         drift, diffusion, reward = self._charted(t, states, u, crowd, paid)
 
         def mean(values: Tensor) -> Tensor:
             if weights.ndim == 1:
                 return torch.tensordot(weights, values.to(u), 1)
+            if isinstance(action, Categorical):  # an action that is never taken may be undefined
+                values = values.where(weights > 0, 0.0)
             return (weights * values).sum(0)
 
         if isinstance(drift, Tensor) and drift.ndim == u.ndim:
@@ -219,7 +281,13 @@ class Dynamics:
             diffusion = self.covariance.root(mean(diffusion.square()))
         if isinstance(reward, Tensor) and reward.ndim:
             reward = mean(reward[..., None])[..., 0]
-        return Motion(drift, diffusion, reward, common)
+        events = self.events.mean(t, x, u, weights, crowd) if self.events else None
+        return Motion(drift, diffusion, reward, common, events)
+
+    def check_events(self, t: Tensor, x: Tensor, action: Law, crowd: Crowd) -> None:
+        """Refuse rates and jumps that cannot be, for agents at `x` who play `action`."""
+        if self.events:
+            self.events.check(t, x, *self.nodes(self.restricted(t, x, action, crowd)), crowd)
 
     def misses(self, t: Tensor, x: Tensor, action: Gaussian, crowd: Crowd) -> bool:
         """Tell whether the few fixed nodes disagree with a fine rule, as they do across a kink."""

@@ -14,15 +14,16 @@ import torch
 from torch import Tensor
 
 from mfgtorch.games import Game, Problem, games_of
-from mfgtorch.model.calls import Calls
+from mfgtorch.model.calls import Calls, filled
 from mfgtorch.model.faults import Call
 from mfgtorch.model.traits import (
     controls_common_noise,
+    counts_of,
     declared_box,
     defines,
+    event_functions,
     exit_cause,
     optional_parts,
-    periods_of,
     spaces_of,
 )
 from mfgtorch.policies import Policy
@@ -54,8 +55,11 @@ def sizes_of(problem: Problem) -> dict[str, float | None]:
             if name.endswith("bounds") and (box := declared_box(game, name)):
                 values |= {f"{name}[{i}]": end for i, end in enumerate(box.low + box.high)}
             else:
-                values[name] = 1 if name.startswith("exit") else getattr(game, name)
+                values[name] = 1 if callable(getattr(game, name)) else getattr(game, name)
         values |= _kinds_of(spaces_of(game)[0])
+        for kind in ("state", "action"):
+            counts = enumerate(counts_of(game, kind))
+            values |= {f"{kind}_space[{axis}].n": count for axis, count in counts if count}
         sizes |= {prefix + name: None if v is None else float(v) for name, v in values.items()}
     return sizes
 
@@ -160,7 +164,9 @@ class _Probes:
     def crowd(self, step: int, kind: int) -> Crowd:
         members = self.first[kind::8][:_MEMBERS] + _SHIFTS[kind] * self.unit
         actions = self.u[_EACH + kind :][:_MEMBERS] + _SHIFTS[kind]
-        crowd = _crowd(members, actions, periods_of(self.game), step)
+        states, space = spaces_of(self.game)
+        actions = space.clamp(actions) if space.choices else actions
+        crowd = _crowd(states.snap(members), actions, states.periods, step)
         return replace(crowd, alive=crowd.alive / (1 + kind)) if exit_cause(self.game) else crowd
 
     def outputs(self, company: Mapping[str, "_Probes"]) -> Iterator[tuple[str, Tensor]]:
@@ -169,7 +175,7 @@ class _Probes:
         yield "initial", self.initial[None]
         crowds = [(step, step % len(_SHIFTS)) for step in range(steps)]
         crowds += [(steps - 1, kind) for kind in range(len(_SHIFTS))]
-        acting = ["drift", "diffusion", "running_reward"]
+        acting = ["drift", "diffusion", "running_reward", *event_functions(game)]
         names = acting + ["common_diffusion"] * bool(game.common_dim)
         names += [name for name in ("exits", "exit_reward") if defines(game, name)]
         acting += ["common_diffusion"] * controls_common_noise(game)
@@ -193,10 +199,13 @@ def _values(call: Call, shape: tuple[int, ...]) -> Tensor:
     try:
         with torch.no_grad(), np.errstate(all="ignore"):
             value = torch.as_tensor(call.copy().evaluate(), dtype=x.dtype, device=x.device)
-        return value.expand(*x.shape[:-1], *shape).reshape(x.shape[2], -1)
+        table = value.expand(*x.shape[:-1], *filled(shape, value, x))[0, 0]
+        if call.name.startswith("jump"):  # the number of jumps may differ from call to call
+            table = torch.tensordot(table, _normal(table.shape[1], 1, 5)[:, 0].to(x), ([1], [0]))
+        return table.reshape(x.shape[2], -1)
     except Exception:
         if x.shape[2] == _EACH:
-            return x.new_full((_EACH, math.prod(shape)), math.nan)
+            return x.new_full((_EACH, math.prod(filled(shape, None, x))), math.nan)
     actions = action.split(_EACH, 2) if isinstance(action, Tensor) else [None] * _GROUPS
     groups = zip(x.split(_EACH, 2), actions, strict=True)
     return torch.cat([_values(call._replace(x=part, action=u), shape) for part, u in groups])

@@ -11,6 +11,7 @@ from mfgtorch.model.checks import trial_crowds
 from mfgtorch.model.model import Model
 from mfgtorch.population import Crowd
 from mfgtorch.randomness import normal, stream
+from mfgtorch.spaces import EUCLIDEAN
 
 _STIRS = 4  # steps, so that an action reaches a coordinate through three others
 
@@ -37,11 +38,12 @@ def form_of(models: Mapping[str, Model]) -> Form:
             shares = torch.arange(4).to(crowd.mean).view(-1, 1, 1, 1) / 3
             points = _stirred(model, crowd), crowd.actions
             x, u = (torch.lerp(each, each.roll(1, -2), shares) for each in points)
+            x = model.state_space.snap(x)
             reward, drift, sigma_sq = model.dynamics.integrands(model.times[step], x, u, crowd)
             end = like(x, model.calls.terminal_reward(x, crowd)).expand_as(reward)
             sigma_sq = sigma_sq.expand(*x.shape[:-1], -1)
             space = model.state_space
-            flat = not (space.walls or space.periods or space.positive or model.action_space.box)
+            flat = space == EUCLIDEAN and not (model.action_space.box or model.events)
             quadratic = flat and all(_has_degree(each, 2) for each in (reward, end, sigma_sq))
             quadratic &= not crowd.bandwidths_read
             found.append((_has_degree(drift, 1), quadratic, bool((sigma_sq.sum(-1) > 0).any())))
@@ -54,7 +56,7 @@ def _stirred(model: Model, crowd: Crowd) -> Tensor:
     common = x.new_zeros(len(x), 1, model.common_dim)
     for stir in range(_STIRS):
         motion = model.dynamics.pure(t, x, crowd.actions.roll(stir, -2), crowd, paid=False)
-        noise = normal(generator, *x.shape).to(x)
+        noise = normal(generator, *x.shape[:-1], model.noise_width(sampled=False)).to(x)
         moved = model.transition.sample(t, x, motion, crowd, noise, common, paid=False).x
         x = torch.where(moved.isfinite().all(-1, keepdim=True), moved, x)
     return x

@@ -37,20 +37,32 @@ class Model:
         self.discount_factor = math.exp(-self.discount_rate * self.delta)
         self.calls = Calls(game)
         self.dynamics = Dynamics(self.calls, self.state_space, sampled, self.device)
-        self.covariance = self.dynamics.covariance
+        self.covariance, self.events = self.dynamics.covariance, self.dynamics.events
         stages: list[Stage] = [Discount(self.discount_factor)] if self.discount_rate else []
         stages += [Exit(self.calls, self.state_space)] if self.has_exits else []
         self.transition = Transition(self.dynamics, self.state_space, tuple(stages), self.delta)
-        self.support = Support()  # `probe_supports` finds out more
+        counts = enumerate(self.state_space.counts)
+        levels = {axis: tuple(map(float, range(count))) for axis, count in counts if count}
+        self.support = Support(levels)  # `probe_supports` finds out more
 
     @property
     def has_boundary(self) -> bool:
         """Whether the continuation value differs from the next value at walls, exits or seams."""
         return self.has_exits or self.state_space.walls is not None or self.state_space.seamed
 
+    def noise_width(self, sampled: bool = True) -> int:
+        """Count the numbers that one agent's step reads, for its noise, action and any event."""
+        return self.state_dim + sampled * self.action_dim + bool(self.events)
+
     def start(self, z: Tensor) -> Tensor:
         """Map standard normal noise to initial states."""
-        space, x = self.state_space, self.state_space.wrap(self.calls.initial(z))
+        space, x = self.state_space, self.calls.initial(z)
+        if space.counts and (outside := (space.snap(x) != x).any(-1)).any():
+            remedy = (
+                "give whole numbers, as (n * torch.special.ndtr(z)).floor().clamp_max(n - 1) does"
+            )
+            raise self._outside(x[outside][0], remedy)
+        x = space.wrap(x)
         if space.walls and not (inside := space.walls.holds(x)).all():
             remedy = "map z into the walls, as low + (high - low) * torch.special.ndtr(z) does"
             raise self._outside(x[~inside][0], remedy)

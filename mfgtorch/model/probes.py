@@ -33,17 +33,20 @@ def probe_supports(models: Mapping[str, Model]) -> None:
     """Give each model the `Support` that its functions show."""
     for name, crowd in trial_crowds(models, 0).items():
         model = models[name]
+        if model.state_space.all_finite:
+            continue
         z = 1.3 * sobol(stream(0, "support"), model.initial_dim, _STARTS).T.to(model.device)
         with suppress(GameError):  # the solver names any such fault, if agents meet it
             y = model.state_space.chart(model.start(z[None, None]))[0, 0]
-            levels = _levels(model, y, crowd)
+            levels = _levels(model, y, crowd) | model.support.levels
             edged = model.state_dim <= _MOST_EDGED
             model.support = Support(levels, _edges(model, y, crowd, levels) if edged else None)
 
 
 def _levels(model: Model, y: Tensor, crowd: Crowd) -> dict[int, tuple[float, ...]]:
     """Find the coordinates that start at a few values, and that no step takes off a few values."""
-    levels = {axis: _distinct(column) for axis, column in enumerate(y.T)}
+    finite = model.state_space.finite
+    levels = {axis: _distinct(column) for axis, column in enumerate(y.T) if axis not in finite}
     for _ in range(_LEVEL_ROUNDS):
         levels = {axis: values for axis, values in levels.items() if len(values) <= _MOST_LEVELS}
         reached = _reached(model, y, crowd, levels)
@@ -80,6 +83,7 @@ def _reached(model: Model, y: Tensor, crowd: Crowd, levels: dict[int, Tensor]) -
             axis: _distinct(torch.cat([values, first[:, axis]]))
             for axis, values in levels.items()
             if len(values) <= _MOST_LEVELS and torch.equal(first[:, axis], second[:, axis])
+            if motion.events is None or not motion.events.sizes[..., axis].any()
         }
         if not levels:
             break
@@ -133,6 +137,8 @@ def _defined_rungs(model: Model, y: Tensor, axis: int, ladder: Tensor, crowd: Cr
             return defined
         return half + _defined_rungs(model, y, axis, ladder[half:], crowd)
     finite = torch.ones_like(x[..., 0], dtype=torch.bool)
+    if model.action_space.choices:  # other actions may be allowed there
+        parts = parts._replace(reward=like(x, parts.reward).nan_to_num(math.nan, math.inf, 0.0))
     for part in (like(x, part) for part in (*parts, last)):
         if part.ndim >= finite.ndim:
             finite &= part.isfinite().reshape(*finite.shape, -1).all(-1)
@@ -172,7 +178,8 @@ def warn_of_crowd_use(models: Mapping[str, Model]) -> None:
                     "crowd.particles, which is slow; crowd.pairwise(f, x) does that much faster",
                     stacklevel=2,
                 )
-        atoms = any(len(_distinct(column)) <= _MOST_LEVELS for column in crowd.particles[0].T)
+        real = [c for i, c in enumerate(crowd.particles[0].T) if i not in model.state_space.finite]
+        atoms = any(len(_distinct(column)) <= _MOST_LEVELS for column in real)
         if atoms and None in crowd.bandwidths_read:
             warnings.warn(
                 f"{type(model.game).__name__} reads crowd.density, which is infinite where agents "

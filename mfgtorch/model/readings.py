@@ -59,6 +59,7 @@ def densities_read(models: Mapping[str, Model]) -> dict[str, set[float | str | N
     for name, model in models.items():
         crowd = first[name]
         model.calls.pure(model.times[0], crowd.particles, crowd.actions, crowd)
+        model.events.at(model.times[0], crowd.particles, crowd.actions, crowd)
         model.calls.terminal_reward(crowd.particles, last[name])
     return {name: first[name].bandwidths_read | last[name].bandwidths_read for name in models}
 

@@ -25,7 +25,8 @@ class Support:
         y = y.clone() if self.levels else y
         for axis, levels in self.levels.items():
             values = y.new_tensor(levels)
-            y[..., axis] = values[(y[..., axis, None] - values).abs().argmin(-1)]
+            middles = (values[1:] + values[:-1]) / 2
+            y[..., axis] = values[torch.bucketize(y[..., axis].contiguous(), middles)]
         return y
 
     def beyond(self, y: Tensor) -> Tensor:

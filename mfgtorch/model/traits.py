@@ -1,4 +1,4 @@
-"""What a game declares beyond the paper's: spaces, exits, a discount and kinds of noise."""
+"""What a game declares beyond the paper's: spaces, exits, events, a discount and kinds of noise."""
 
 import copy
 import inspect
@@ -17,6 +17,7 @@ from mfgtorch.spaces import (
     Box,
     Circle,
     Coordinate,
+    Finite,
     Periods,
     Positive,
     Real,
@@ -24,6 +25,7 @@ from mfgtorch.spaces import (
     action_space_of,
 )
 
+JUMPS = ("jump_rates", "jump_sizes")
 _SIZES = {"action_bounds": "action_dim", "state_bounds": "state_dim"}
 
 
@@ -50,7 +52,7 @@ def declared_box(game: Problem, key: str) -> Box | None:
 def _ends(coordinate: Coordinate, action: bool) -> tuple[float, float]:
     if isinstance(coordinate, Real):
         return float(coordinate.low), float(coordinate.high)
-    if not action:  # such a state keeps to its set without any wall
+    if not action or isinstance(coordinate, Finite):  # it keeps to its set without any wall
         return -math.inf, math.inf
     return 0.0, float(coordinate.period) if isinstance(coordinate, Circle) else math.inf
 
@@ -89,8 +91,33 @@ def spaces_of(game: Problem) -> tuple[StateSpace, ActionSpace]:
     owners = coordinates or [game] * game.state_dim if walls else ()
     boundaries = tuple(getattr(owner, "boundary", None) for owner in owners)
     positive = tuple(axis for axis, c in enumerate(coordinates) if isinstance(c, Positive))
-    states = StateSpace(periods_of(game), walls, boundaries, positive)
-    return states, action_space_of(bounds)
+    states = StateSpace(periods_of(game), walls, boundaries, positive, counts_of(game, "state"))
+    return states, action_space_of(bounds, counts_of(game, "action"))
+
+
+def counts_of(game: Problem, kind: str) -> tuple[int, ...]:
+    """Count each coordinate's values, for the "state" or the "action", if any is `Finite`."""
+    if isinstance(game, Environment):
+        return game.counts[kind]
+    coordinates = coordinates_of(game, f"{kind}_space")
+    counts = tuple(int(c.n) if isinstance(c, Finite) else 0 for c in coordinates)
+    return counts if any(counts) else ()
+
+
+def takes_step_arguments(game: Problem, name: str) -> bool:
+    """Tell whether a `Game` has a member `name` that can be called with (t, x, u, crowd)."""
+    try:
+        inspect.signature(getattr(game, name)).bind(*range(4))
+    except (AttributeError, TypeError, ValueError):
+        return False
+    return isinstance(game, Game)
+
+
+def event_functions(game: Problem) -> list[str]:
+    """List the functions that give a game's events. Members that only share their names do not."""
+    switches = isinstance(game, Game) and counts_of(game, "state") and hasattr(game, "switching")
+    jumps = all(takes_step_arguments(game, name) for name in JUMPS)
+    return ["switching"] * bool(switches) + list(JUMPS) * jumps
 
 
 def discount_of(game: Problem) -> float:
@@ -114,6 +141,7 @@ def optional_parts(game: Problem) -> list[str]:
         names.append("discount")
     if game.noise_dim:
         names.append("noise_dim")
+    names += event_functions(game)
     return names + [name for name in ("exits", "exit_reward") if defines(game, name)]
 
 
@@ -163,5 +191,5 @@ def _reward(game: Game, step: int) -> torch.Tensor:
     (states, actions), t = spaces_of(game), z.new_tensor(step * game.T / game.N)
     x = states.wrap(game.initial(z.repeat(1, 1, game.initial_dim)))
     u = actions.action(z.repeat(1, 1, game.action_dim))
-    crowd = Crowd.trying(States.of(x, states.periods, step), u)
+    crowd = Crowd.trying(States.within(states, x, step), u)
     return torch.as_tensor(game.running_reward(t, x[None], u[None], crowd), dtype=z.dtype).flatten()

@@ -1,4 +1,4 @@
-"""One time step: the Euler step, then its `Stage`s, then the state space's walls.
+"""One time step: the Euler step, then any event, then its `Stage`s, then the state space's walls.
 
 `Transition` samples it. `MeshTransition` pushes a mass forwards through it, as the Fokker-Planck
 equation does, and takes a value's expectation backwards, as the Bellman equation does. The Euler
@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import Clamps, Mesh, MeshFunction, along_axes
-from mfgtorch.arrays import Array
+from mfgtorch.arrays import Array, as_array
 from mfgtorch.model.dynamics import Dynamics, Motion, shock
+from mfgtorch.model.events import Events
 from mfgtorch.model.stages import Arrival, Exit, MeshStage, Stage
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import StateSpace
@@ -59,8 +60,17 @@ class Transition:
             return torch.add(mean, shock(diffusion, draw), alpha=root)
         return torch.addcmul(mean, diffusion, draw, value=root)
 
+    def land(
+        self, t: Tensor, x: Tensor, motion: Motion, crowd: Crowd, noise: Tensor, common: Tensor
+    ) -> Tensor:
+        """Take the Euler step and any event, which the last of the `noise` decides."""
+        landing = self.diffuse(self.mean(t, x, motion, crowd, common), motion.diffusion, noise)
+        if motion.events is None:
+            return landing
+        return landing + motion.events.drawn(self.delta, noise[..., -1:])
+
     def arrive(self, t: Tensor, landing: Tensor, crowd: Crowd, paid: bool = True) -> Arrival:
-        """Finish a step that began at the time `t` in `crowd`, from its Euler step's `landing`."""
+        """Finish a step that began at the time `t` in `crowd`, from where it would `land`."""
         arrival = Arrival(self.space.wrap(self.space.state(landing)))
         for stage in self.stages:
             arrival = stage.sample(arrival, t + self.delta, crowd, paid)
@@ -77,7 +87,7 @@ class Transition:
         paid: bool = True,
     ) -> Step:
         """Take the whole step from the states `x`, on each agent's `noise` and the `common` one."""
-        landing = self.diffuse(self.mean(t, x, motion, crowd, common), motion.diffusion, noise)
+        landing = self.land(t, x, motion, crowd, noise, common)
         x, gone, reward, _ = self.arrive(t, landing, crowd, paid)
         return Step(x, motion.reward if gone is None else motion.reward + reward / self.delta, gone)
 
@@ -103,6 +113,20 @@ class Move(NamedTuple):
         """Build a move with tables of its own, also where σ² is a constant."""
         return Move(weights, drift.copy(), sigma_sq + np.zeros(drift.shape[1:]))
 
+    def then(self, events: Events, delta: float) -> "Move":
+        """Add `events` [Q or 1, 1, n, E] to the Q Euler steps, as further parts of the mixture."""
+        shape = (len(self.weights), 1, self.weights.shape[-1], events.rates.shape[-1])
+        chances = as_array(events.chances(delta).expand(shape))[:, 0].transpose(2, 0, 1)
+        sizes = as_array(events.sizes.expand(*shape, -1))[:, 0].transpose(3, 2, 0, 1)
+        chances = np.concatenate([1 - chances.sum(0, keepdims=True), chances])
+        sizes = np.concatenate([0 * sizes[:, :1], sizes], 1)
+        drift, count = self.drift[:, None] + sizes / delta, shape[2]
+        return Move(
+            (chances * self.weights).reshape(-1, count),
+            drift.reshape(len(drift), -1, count),
+            np.tile(self.sigma_sq, (1, len(chances), 1)),
+        )
+
     def moments(self) -> tuple[Array, Array]:
         """Return the mean b and σ², [d, n]."""
         return (self.weights * self.drift).sum(1), (self.weights * self.sigma_sq).sum(1)
@@ -121,9 +145,9 @@ class Walls:
         ends = np.array([[-math.inf], [math.inf]]).repeat(mesh.dim, 1)
         for i, walls in enumerate(zip(*space.walls or (), strict=True)):
             axis = mesh.axes[i]
-            touched = np.equal((axis.low, axis.high), walls)
+            touched = np.equal((axis.low, axis.high), walls) & np.isfinite(walls)
             ends[:, i] = np.where(touched & (space.boundaries[i] == "clamp"), walls, ends[:, i])
-            axes.append(axis.padded(*(_PADDING[mesh.dim] * axis.cells * touched).tolist()))
+            axes.append(axis.padded(*(_PADDING[mesh.rank] * axis.cells * touched).tolist()))
             points = torch.from_numpy(axes[-1].centres)[:, None].expand(-1, mesh.dim)
             self._matrices.append(axis.interpolation(space.confine(points)[:, i].numpy()))
         self.padded = Mesh(tuple(axes)) if axes else mesh

@@ -83,7 +83,7 @@ class AutoPolicy(StepwisePolicy):
 
     It has no options: the solver chooses its features, and adds to them as it needs. Under common
     noise it also reads the crowd's mean, and `alive` if the game does. It starts at the allowed
-    action nearest to 0.
+    action nearest to 0, or with all finite actions equally likely.
     """
 
     def __init__(self) -> None:
@@ -100,11 +100,11 @@ class AutoPolicy(StepwisePolicy):
         layout = self.layout
         dim = layout.state_dim * (1 + layout.common_noise * (2 if layout.state_space.period else 1))
         dim += layout.reads_alive
-        self.heads = nn.ModuleList(Head(dim, layout.action_dim) for _ in range(layout.steps))
+        self.heads = nn.ModuleList(Head(dim, layout.free_dim) for _ in range(layout.steps))
         space = layout.action_space
-        idle = space.limit(space.free(torch.zeros(layout.action_dim, dtype=torch.float64)))
+        idle = space.limit(space.free(torch.zeros(layout.free_dim, dtype=torch.float64)))
         for step in range(layout.steps):
-            self.head(step).weights.data[0, : layout.action_dim] = idle
+            self.head(step).weights.data[0, : layout.free_dim] = idle
 
     def repeat_steps(self) -> None:
         self.heads = nn.ModuleList(copy.deepcopy(head) for head in self.heads for _ in range(2))
@@ -112,7 +112,7 @@ class AutoPolicy(StepwisePolicy):
     def points(self, x: Tensor, crowd: States) -> Tensor:
         space = self.layout.state_space
         return self.features(
-            space.chart(x), charted(crowd, space) if self.layout.common_noise else crowd
+            space.chart(space.snap(x)), charted(crowd, space) if self.layout.common_noise else crowd
         )
 
     def features(self, y: Tensor, crowd: States) -> Tensor:

@@ -1,6 +1,7 @@
 """What every policy shares: a flat parameter vector, evaluated for a batch of vectors at once."""
 
 import copy
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -42,16 +43,24 @@ class Layout:
     populations: dict[str, dict[str, Any]] | None = None  # if there are several, each one's layout
     positive: tuple[int, ...] = ()  # the state's coordinates that are `Positive`
     reads_alive: bool = False  # whether the policy reads `crowd.alive`, under common noise
+    state_counts: tuple[int, ...] = ()  # the values of each `Finite` coordinate, and 0 for others
+    action_counts: tuple[int, ...] = ()  # the same; if one is `Finite`, all are
+
+    @property
+    def free_dim(self) -> int:
+        """The number of a law's free means: one for each coordinate, or each finite action."""
+        return math.prod(self.action_counts) if self.action_counts else self.action_dim
 
     @property
     def state_space(self) -> StateSpace:
         """The geometry of the states, without any walls."""
-        return StateSpace(self.period, positive=self.positive)
+        return StateSpace(self.period, positive=self.positive, counts=self.state_counts)
 
     @property
     def action_space(self) -> ActionSpace:
         """The actions that are allowed."""
-        return action_space_of(Box(*self.action_bounds) if self.action_bounds else None)
+        box = Box(*self.action_bounds) if self.action_bounds else None
+        return action_space_of(box, self.action_counts)
 
     def of(self, name: str) -> "Layout":
         """Return the layout of the population `name`. A lone one has the empty name."""

@@ -16,7 +16,7 @@ class ExtrapolatedPolicy(StepwisePolicy):
     """Acts at the steps of the first of `levels`. The others have multiples of those steps.
 
     Each number of the free coordinates' law is summed with the `weights`, which add up to 1. If the
-    laws are `pure`, they stand for single actions, and it is those that are summed.
+    laws are `pure`, they have no entropy, and their `unregularised` numbers are summed.
     """
 
     def __init__(self, levels: Sequence[Policy], weights: Sequence[float], pure: bool) -> None:
@@ -60,10 +60,10 @@ class ExtrapolatedPolicy(StepwisePolicy):
         def total(parts: Sequence[Tensor]) -> Tensor:
             return torch.stack(list(parts), -1) @ parts[0].new_tensor(weights)
 
-        if self.pure:  # near a bound the free coordinates leap
-            mean = space.free(total([space.action(law.mean) for law in free]))
+        if self.pure:
+            mean = space.from_unregularised(total([space.unregularised(law.mean) for law in free]))
             return free[-1].with_moments(space.limit(mean), free[-1].variance)
-        dim, family = self.layout.action_dim, family_of(free[-1])
+        dim, family = self.layout.free_dim, family_of(free[-1])
         if all(family_of(law) is family for law in free):
             return law_of(total([outputs_of(law) for law in free]), dim, family)
         moments = law_of(total([outputs_of(Gaussian(*law)) for law in free]), dim, None)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.approximation import Axis, Levels, Mesh, Stretched, cubic_weights
+from mfgtorch.approximation import Levels, Mesh, Stretched, cubic_weights
 from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
 from mfgtorch.spaces import FAMILIES, Family, FreeLaw, Gaussian, law_of
 
@@ -22,7 +22,7 @@ class GridPolicy(Resizable, StepwisePolicy):
     levels: Tensor  # [d, L], filled up with infinity
     jumps: Tensor  # [N, cells along each axis], those next to a jump of the action; or empty
     family_index: Tensor
-    pure: Tensor  # whether the table holds single actions themselves, not free coordinates
+    pure: Tensor  # whether the table holds the `unregularised` numbers of laws without entropy
 
     def lay_out(self) -> None:
         self.table = nn.Parameter(torch.zeros(0, dtype=torch.float64))
@@ -56,8 +56,8 @@ class GridPolicy(Resizable, StepwisePolicy):
     def stand_still(self) -> None:
         """Play standard normal free coordinates everywhere, until a solver assigns a table."""
         layout = self.layout
-        mesh = Mesh((Axis(0.0, 1.0, 4),) * layout.state_dim)
-        table = self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.action_dim)
+        mesh = Mesh((Levels.of((0.0,)),) * layout.state_dim)
+        table = self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.free_dim)
         self.assign(mesh, None, table, torch.zeros(0, dtype=torch.bool))
 
     def repeat_steps(self) -> None:
@@ -66,11 +66,12 @@ class GridPolicy(Resizable, StepwisePolicy):
         )
 
     def law(self, step: int, points: Tensor) -> FreeLaw:
-        table, dim, space = self.table[step], self.layout.action_dim, self.layout.state_space
+        table, dim, space = self.table[step], self.layout.free_dim, self.layout.state_space
         y = space.chart(points)
         pairs = [self._place(i, column) for i, column in enumerate(y.unbind(-1))]
         inside, beyond = (torch.stack(part, -1) for part in zip(*pairs, strict=True))
-        outputs = _interpolated(table, inside)
+        exact = self.ends[0].isinf().tolist()
+        outputs = _interpolated(table, inside, exact)
         if self.jumps.numel():  # a mean of two optima is a poor action
             cell = inside.detach().nan_to_num().round().long()
             near = _at(self.jumps[step], cell)[..., None]
@@ -78,18 +79,23 @@ class GridPolicy(Resizable, StepwisePolicy):
         if beyond.any():
             cells = inside.new_tensor(table.shape[:-1])
             far = (16 * beyond / cells).abs().amax(-1, keepdim=True)
-            behind = _interpolated(table[..., :dim], inside - beyond / far.clamp_min(1e-300))
+            back = inside - beyond / far.clamp_min(1e-300)
+            behind = _interpolated(table[..., :dim], back, exact)
             mean = outputs[..., :dim] + (outputs[..., :dim] - behind) * far
             outputs = torch.cat([mean, outputs[..., dim:]], -1)
         law = law_of(outputs, dim, FAMILIES[int(self.family_index)])
-        return Gaussian(self.layout.action_space.free(law.mean), law.variance) if self.pure else law
+        if not self.pure:
+            return law
+        return Gaussian(self.layout.action_space.from_unregularised(law.mean), law.variance)
 
     def _place(self, axis: int, y: Tensor) -> tuple[Tensor, Tensor]:
         """Measure `y` in cells from the first centre: within the table, and beyond it."""
         (low, high), (focus, scale) = self.ends[:, axis].tolist(), self.stretch[:, axis].tolist()
         cells = self.table.shape[1 + axis]
         if math.isinf(low):
-            return (y[..., None] - self.levels[axis]).abs().argmin(-1).to(y), torch.zeros_like(y)
+            levels = self.levels[axis, :cells]
+            nearest = torch.bucketize(y.contiguous(), (levels[1:] + levels[:-1]) / 2)
+            return nearest.to(y), torch.zeros_like(y)
         if scale:
             y, (low, high) = (
                 ((y - focus) / scale).asinh(),
@@ -105,8 +111,11 @@ def _at(table: Tensor, cell: Tensor) -> Tensor:
     return table[(cell % cell.new_tensor(table.shape[: cell.shape[-1]])).unbind(-1)]
 
 
-def _interpolated(table: Tensor, place: Tensor) -> Tensor:
-    """Interpolate `table` cubically at `place` [..., d], in cells. Its axes wrap around."""
+def _interpolated(table: Tensor, place: Tensor, exact: list[bool]) -> Tensor:
+    """Interpolate `table` cubically at `place` [..., d], in cells. Its axes wrap around.
+
+    Along the axes that are `exact`, all places are whole numbers.
+    """
     left = place.detach().nan_to_num().floor()
     weights, taps = (
         torch.stack(cubic_weights(place - left), -1),
@@ -114,9 +123,10 @@ def _interpolated(table: Tensor, place: Tensor) -> Tensor:
     )
     index, shares = taps.new_zeros(1), place.new_ones(1)
     for axis, cells in enumerate(table.shape[:-1]):
-        around = (left[..., axis, None, None].long() + taps) % cells
+        used = slice(1, 2) if exact[axis] else slice(None)
+        around = (left[..., axis, None, None].long() + taps[used]) % cells
         index = (index[..., None] * cells + around).flatten(-2)
-        shares = (shares[..., None] * weights[..., axis, None, :]).flatten(-2)
+        shares = (shares[..., None] * weights[..., axis, None, used]).flatten(-2)
     rows = table.flatten(0, -2).index_select(0, index.flatten()).unflatten(0, index.shape)
     return (shares[..., None, :] @ rows)[..., 0, :]
 

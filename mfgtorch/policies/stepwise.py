@@ -92,7 +92,7 @@ class StepwisePolicy(Policy):
         weights = next(iter(parameters.values()))
         shape = (self.layout.steps, len(weights))
         steps = torch.arange(self.layout.steps)[:, None].expand(shape)
-        return Plan((steps,), self.like().new_ones(*shape, 1, 1, self.layout.action_dim))
+        return Plan((steps,), self.like().new_ones(*shape, 1, 1, self.layout.free_dim))
 
     def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
         steps, points = plan.coefficients[0][..., 0], self.points(x, crowd)

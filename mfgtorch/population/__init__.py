@@ -11,6 +11,7 @@ from mfgtorch.population.features import (
     plain_features,
     summary_of,
 )
+from mfgtorch.population.finite import FiniteCrowd, joint_law_of
 from mfgtorch.population.flow import MeanField, has_exploded
 from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES
 from mfgtorch.population.survivors import check_remaining, check_survivors, donors, taken

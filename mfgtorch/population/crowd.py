@@ -15,15 +15,18 @@ from typing import Any, Self, TypeVar, cast
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import picked
 from mfgtorch.errors import CrowdError, suggestion
 from mfgtorch.inputs import as_numbers, as_points
 from mfgtorch.population.averages import PairFunction, pairwise_mean, representatives, values_of
 from mfgtorch.population.density import bandwidth_of, kernel_density
 from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES, Mixture
+from mfgtorch.population.modes import density_by_mode
 from mfgtorch.randomness import even_normal
 from mfgtorch.spaces import (
     EUCLIDEAN,
     Bounded,
+    Categorical,
     Correlated,
     Gaussian,
     Law,
@@ -31,6 +34,7 @@ from mfgtorch.spaces import (
     Periods,
     StateSpace,
     Surrogate,
+    among,
     average,
     cubature,
     free_law,
@@ -56,6 +60,7 @@ class States:
     alive: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [C, 1, 1]
     # Among few players the particles cannot be resampled. Their shares [C, n, 1] are then unequal.
     shares: Tensor | None = field(default=None, kw_only=True, repr=False, compare=False)
+    counts: tuple[int, ...] = field(default=(), kw_only=True, repr=False)  # as in `StateSpace`
     _densities: dict[float | str | None, Callable[[Tensor], Tensor]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -78,6 +83,11 @@ class States:
         """Return the empirical law of `particles`."""
         moments = StateSpace(period).moments(particles, more.get("shares"))
         return States(particles, *moments, period, step=step, **more)
+
+    @staticmethod
+    def within(space: StateSpace, particles: Tensor, step: int = 0, **more: Any) -> "States":
+        """Return the empirical law of `particles` that lie in `space`."""
+        return States.of(particles, space.periods, step, counts=space.counts, **more)
 
     def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
         """Return the population's mean of f(x), which maps [..., d] to [..., j], as [C, 1, j]."""
@@ -105,8 +115,9 @@ class States:
     def density(self, x: Any, bandwidth: float | None = None) -> Tensor:
         """Estimate the density of μ at `x` by Gaussian kernels, [..., d] → [...]. It is positive.
 
-        The bandwidth is Silverman's (1986) unless given. `x` may be a tensor, a NumPy array or a
-        list, and with one coordinate a flat row. For states [n, d] each scenario has a row.
+        The bandwidth is Silverman's (1986) unless given. `Finite` coordinates are counted, so
+        with no others this is the share of the agents at `x`. `x` may be a tensor, a NumPy array
+        or a list, and with one coordinate a flat row. For states [n, d] each scenario has a row.
         """
         x = as_numbers("x", x)
         heights = self._density(torch.atleast_2d(as_points(x, self.dim, self.mean)), bandwidth)
@@ -118,10 +129,15 @@ class States:
         In up to three coordinates it is that of `density`. In more it is that of a mixture of
         normal laws, whose error a run adds to its error estimate.
         """
-        if self.dim <= MOST_KERNEL_COORDINATES:
+        if not self.needs_mixture:
             return self.density(x).log()
         x = torch.atleast_2d(as_points(as_numbers("x", x), self.dim, self.mean))
         return self.mixture(x)
+
+    @property
+    def needs_mixture(self) -> bool:
+        """Whether `log_density` has too many coordinates for kernels."""
+        return self.dim > MOST_KERNEL_COORDINATES and not self.counts
 
     @property
     def mixture(self) -> Mixture:
@@ -146,6 +162,9 @@ class States:
         self, points: Tensor, weights: Tensor | None, bandwidth: float | None
     ) -> Callable[[Tensor], Tensor]:
         """Sum the kernels of `density` at `points` [C, m, d], with `weights` [C, m, 1]."""
+        if self.counts:
+            space = StateSpace(self.period, counts=self.counts)
+            return density_by_mode(points, weights, space, self.particles, bandwidth)
         width = bandwidth_of(self.particles, self.space, bandwidth)
         return kernel_density(points, self.space, width, weights)
 
@@ -171,7 +190,8 @@ class Crowd(States):
 
     For normal laws, averaged over the population, -ln α(u) = Σ ½ `precision` u² - `pull` u +
     `base`. These three are linear in the population, so they stay exact when populations are mixed.
-    For bounded actions they and `laws` are of the free coordinates.
+    For bounded actions they and `laws` are of the free coordinates. For finite actions `pull` is
+    the mean of ln α, with an entry for each action.
     """
 
     actions: Tensor  # [C, n, k], each particle's mean action
@@ -184,6 +204,8 @@ class Crowd(States):
     draws: Tensor | None = field(default=None, kw_only=True, repr=False, compare=False)
     # Some particles' laws, if they are not normal. Only evaluation needs them; they are not saved.
     laws: Mapped | None = field(default=None, repr=False, compare=False)
+    # Each particle's law, if the actions are finite.
+    choices: Categorical | None = field(default=None, kw_only=True, repr=False, compare=False)
     # All populations by their names, this one included, where there are several.
     company: Mapping[str, "Crowd"] = field(default_factory=dict, repr=False, compare=False)
     of = _Of()
@@ -204,6 +226,7 @@ class Crowd(States):
             step=states.step,
             alive=states.alive,
             shares=states.shares,
+            counts=states.counts,
             actions=mean,
             action_mean=action_mean,
             action_variance=over((mean - action_mean).square() + variance),
@@ -222,6 +245,11 @@ class Crowd(States):
         """Build the crowd whose particles play `law`, which may have more axes of length 1."""
         extra = (0,) * (law.mean.ndim - states.particles.ndim)
         crowd, free = Crowd.acting(states, law.mean[extra], law.variance[extra]), free_law(law)
+        if isinstance(law, Categorical):
+            choices = Categorical.of(law.logits[extra], law.choices)
+            pull = average(choices.logits, states.shares)
+            ones = torch.ones_like(pull)
+            return replace(crowd, choices=choices, pull=pull, precision=ones, base=0 * ones)
         if not isinstance(law, Gaussian) or law.variance.shape[-2] > 1:
             z = even_normal(*law.mean.shape[-2:]).to(law.mean)
             z = torch.stack([z, -z]).view(2, *[1] * (law.mean.ndim - 2), *z.shape)
@@ -236,6 +264,11 @@ class Crowd(States):
 
     def action_average(self, f: PairFunction) -> Tensor:
         """Return the population's mean of f(x, u), exploration included, as [C, 1, j]."""
+        if self.choices is not None:
+            x, u, shares = self.cases()
+            values = f(x.expand(*u.shape[:-1], -1), u)
+            values = values_of("action_average", values, u.shape[:-1], u)
+            return (shares * values.where(shares != 0, 0.0)).sum(0).sum(-2, keepdim=True)
         if self.draws is None:
             between = average((self.actions - self.action_mean).square(), self.shares)
             z, weights = (part.to(between) for part in cubature(between.shape[-1], 7))
@@ -246,6 +279,32 @@ class Crowd(States):
         values = f(self.particles.expand(*u.shape[:-1], -1), u)
         values = values_of("action_average", values, u.shape[:-1], u)
         return average(torch.tensordot(weights, values, 1), self.shares)
+
+    def cases(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the joint law of the states and finite actions, as weighted pairs.
+
+        The states are [C, m, d], the actions [Q, C, m, k] and their shares [Q, C, m, 1].
+        """
+        x, shares = self.particles, self.shares
+        shares = torch.full_like(x[..., :1], 1 / x.shape[-2]) if shares is None else shares
+        if self.choices is None:  # a trial crowd, whose agents each take one action
+            return x, self.actions[None], shares[None]
+        u, weights = self.choices.nodes()
+        return x, u, weights * shares
+
+    def at_step(self, step: int) -> "Crowd":
+        """Return the same crowd, as that of another step."""
+        return replace(self, step=step)
+
+    def thinned(self, count: int) -> "Crowd":
+        """Keep the moments, and only the first `count` particles of each scenario."""
+        return replace(
+            self,
+            particles=self.particles[:, :count],
+            actions=self.actions[:, :count],
+            draws=None if self.draws is None else self.draws[:, :count],
+            choices=self.choices and cast(Categorical, among(self.choices, slice(count))),
+        )
 
     def tensors(self) -> list[Tensor]:
         """List what a game reads of the crowd, and must not write to."""
@@ -267,10 +326,14 @@ class Crowd(States):
         if self.mean.device == torch.device(device):
             return self
         moved: Any = {n: v.to(device) for n, v in vars(self).items() if isinstance(v, Tensor)}
+        if choices := self.choices:
+            moved["choices"] = Categorical.of(choices.logits.to(device), choices.choices)
         return replace(self, **moved, laws=None, company={})
 
     def surprise(self, u: Tensor) -> Tensor:
         """Return -ln α(u), averaged over the population, [..., k] → [...]."""
+        if self.choices is not None:
+            return -picked(self.pull, self.choices.choices.index(u))
         normal = (u * (0.5 * self.precision * u - self.pull) + self.base).sum(-1)
         return normal if self.laws is None else normal + self.excess_surprise(u)
 
@@ -309,6 +372,10 @@ class Crowd(States):
         draws = None
         if self.draws is not None and other.draws is not None:
             draws = torch.where(taken[:, None], other.draws, self.draws)
+        choices = None
+        if self.choices and other.choices:
+            logits = torch.where(taken[:, None], other.choices.logits, self.choices.logits)
+            choices = Categorical.of(logits, self.choices.choices)
         if self.period is None:
             mean = blend(self.mean, other.mean)
             variance = blend(self.variance, other.variance) + between(self.mean, other.mean)
@@ -323,6 +390,8 @@ class Crowd(States):
             alive=alive,
             actions=torch.where(taken[:, None], other.actions, self.actions),
             draws=draws,
+            choices=choices,
+            counts=self.counts,
             action_mean=blend(self.action_mean, other.action_mean),
             action_variance=blend(self.action_variance, other.action_variance)
             + between(self.action_mean, other.action_mean),

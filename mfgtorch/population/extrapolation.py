@@ -31,10 +31,31 @@ def extrapolated_states(
     quantiles = total([_quantiles(each, ordered.shape[1]) for each in points]).sort(1).values
     tied = torch.nn.functional.pad(ordered.diff(dim=1) == 0, (0, 0, 1, 1))
     moved = torch.where(tied[:, 1:] | tied[:, :-1], 0.0, quantiles - ordered)  # atoms stay
+    moved[..., space.finite] = 0
     shifts = torch.empty_like(moved).scatter_(1, ranks, moved)
     particles = space.state(space.chart(finest.particles) + shifts)
-    particles, mean = (space.clamp(space.wrap(part)) for part in (particles, mean))
-    return States(particles, mean, variance, finest.period, step=step, alive=alive)
+    particles, mean = space.clamp(space.wrap(particles)), space.clamp(finest.space.wrap(mean))
+    if space.counts:
+        shares = total([_mode_shares(space, crowd.particles) for crowd in crowds]).clamp_min(0)
+        particles = _resampled(space, particles, shares)
+    return States(
+        particles, mean, variance, finest.period, step=step, alive=alive, counts=space.counts
+    )
+
+
+def _mode_shares(space: StateSpace, x: Tensor) -> Tensor:
+    """Return the share of the particles `x` [C, n, d] in each mode, [C, modes]."""
+    each = torch.full_like(x[..., 0], 1 / x.shape[1])
+    return x.new_zeros(len(x), space.modes.size).scatter_add(1, space.mode_of(x), each)
+
+
+def _resampled(space: StateSpace, x: Tensor, shares: Tensor) -> Tensor:
+    """Give the modes these `shares`, by systematic resampling (Kitagawa, 1996)."""
+    modes, order = space.mode_of(x).sort(dim=1, stable=True)
+    below = (shares / _mode_shares(space, x)).gather(1, modes).cumsum(1)
+    levels = (torch.arange(x.shape[1]).to(x) + 0.5) / x.shape[1] * below[:, -1:]
+    drawn = order.gather(1, torch.searchsorted(below, levels))
+    return x.take_along_dim(torch.empty_like(order).scatter_(1, order, drawn)[..., None], 1)
 
 
 def _quantiles(points: Tensor, count: int) -> Tensor:

@@ -1,14 +1,16 @@
 """The population through time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from mfgtorch.errors import SettingError, suggestion
 from mfgtorch.population.crowd import Crowd
+from mfgtorch.population.finite import TABLES, FiniteCrowd
+from mfgtorch.spaces import Categorical, FiniteSet
 from mfgtorch.storage.records import CROWD
 
 _PROBES = 4096  # particles of each step on which policies are compared
@@ -28,13 +30,19 @@ class MeanField:
     company: Mapping[str, "MeanField"] = field(default_factory=dict)  # the flows of all of them
 
     def __post_init__(self) -> None:
-        numbered = (c if c.step == s else replace(c, step=s) for s, c in enumerate(self.crowds))
+        numbered = (c if c.step == s else c.at_step(s) for s, c in enumerate(self.crowds))
         if self.company:
             flows = self.company.items()
             numbered = (
                 c.among({name: flow[c.step] for name, flow in flows}) for c in tuple(numbered)
             )
         object.__setattr__(self, "crowds", tuple(numbered))
+
+    @staticmethod
+    def without_common_noise(crowds: Sequence[Crowd]) -> "MeanField":
+        """Return the flow of `crowds` that meet no common noise."""
+        like = crowds[0].tensors()[0]
+        return MeanField(tuple(crowds), like.new_zeros(len(crowds) - 1, 1, 1, 0))
 
     @staticmethod
     def joint(flows: Mapping[str, "MeanField"], name: str | None = None) -> "MeanField":
@@ -91,11 +99,7 @@ class MeanField:
 
     def thinned(self, count: int) -> "MeanField":
         """Keep the moments, and only the first `count` particles of each scenario."""
-        crowds = tuple(
-            replace(c, particles=c.particles[:, :count], actions=c.actions[:, :count], draws=draws)
-            for c in self.crowds
-            for draws in [None if c.draws is None else c.draws[:, :count]]
-        )
+        crowds = tuple(crowd.thinned(count) for crowd in self.crowds)
         company = {name: flow.thinned(count) for name, flow in self.company.items()}
         return replace(self, crowds=crowds, company=company)
 
@@ -108,12 +112,18 @@ class MeanField:
         """Return the flow as plain tensors and numbers, for a checkpoint."""
         if self.company:
             return {"populations": {name: flow.state_dict() for name, flow in self.company.items()}}
+        if isinstance(self[0], FiniteCrowd):
+            return {"finite": _saved_tables(cast(Sequence[FiniteCrowd], self.crowds))}
         saved = [CROWD.dump(crowd) for crowd in self.crowds]
         flows = {key: torch.stack([crowd[key] for crowd in saved]) for key in CROWD.keys}
         draws = [crowd.draws for crowd in self.crowds if crowd.draws is not None]
         if len(draws) == len(self):
             flows["draws"] = torch.stack(draws)
-        return {**flows, "common": self.common.clone(), "period": self[0].period}
+        space: dict[str, Any] = {"period": self[0].period, "counts": self[0].counts}
+        if laws := [crowd.choices for crowd in self.crowds if crowd.choices]:
+            flows["logits"] = torch.stack([law.logits for law in laws])
+            space["options"] = laws[0].choices.counts
+        return {**flows, "common": self.common.clone(), **space}
 
     @staticmethod
     def from_state_dict(state: dict[str, Any], device: torch.device | str = "cpu") -> "MeanField":
@@ -123,14 +133,36 @@ class MeanField:
             return MeanField.joint(
                 {n: MeanField.from_state_dict(part, device) for n, part in parts}
             )
+        if tables := state.get("finite"):
+            return MeanField.without_common_noise(_parsed_tables(tables, device))
         steps = zip(*(state[key].to(device, copy=True) for key in CROWD.keys), strict=True)
         saved = (dict(zip(CROWD.keys, step, strict=True)) for step in steps)
-        draws = state["draws"].to(device) if "draws" in state else [None] * len(state["mean"])
+        none: list[Any] = [None] * len(state["mean"])
+        draws, laws = state["draws"].to(device) if "draws" in state else none, none
+        if "logits" in state:
+            options = FiniteSet(tuple(state["options"]))
+            laws = [Categorical.of(logits, options) for logits in state["logits"].to(device)]
+        space = {"period": state["period"], "counts": tuple(state.get("counts", ()))}
         crowds = tuple(
-            CROWD.parse(Crowd, crowd, period=state["period"], draws=each)
-            for crowd, each in zip(saved, draws, strict=True)
+            CROWD.parse(Crowd, crowd, draws=each, choices=law, **space)
+            for crowd, each, law in zip(saved, draws, laws, strict=True)
         )
         return MeanField(crowds, state["common"].to(device))
+
+
+def _saved_tables(crowds: Sequence[FiniteCrowd]) -> dict[str, Any]:
+    first = crowds[0]
+    sizes = {"states": first.states.counts, "options": first.options.counts, "count": first.count}
+    return sizes | {key: torch.stack([getattr(c, key) for c in crowds]) for key in TABLES}
+
+
+def _parsed_tables(saved: dict[str, Any], device: torch.device | str) -> list[FiniteCrowd]:
+    states, options = (FiniteSet(tuple(saved[key])) for key in ("states", "options"))
+    steps = enumerate(zip(*(saved[key].to(device, copy=True) for key in TABLES), strict=True))
+    return [
+        FiniteCrowd(states, options, mass, joint, logits, step, saved["count"])
+        for step, (mass, joint, logits) in steps
+    ]
 
 
 def has_exploded(y: Tensor) -> bool:

@@ -1,4 +1,4 @@
-"""The picture that `plot` returns: curves along the first coordinate, or maps of the plane."""
+"""The picture that `plot` returns: curves along a coordinate or over time, or maps of the plane."""
 
 from collections.abc import Mapping
 
@@ -15,6 +15,7 @@ from mfgtorch.reporting.sections import Along, Sections
 
 _CURVES, _MAPS = 5, 3  # how many times are drawn
 _MOST_LEVELS = 4  # of a second coordinate, that get a row each
+_MOST_STATES, _MOST_ACTIONS = 8, 5  # finite ones, that get a curve over time or a panel each
 _TAIL = 1e-3  # of a crowd, beyond which nothing is drawn
 _DENSITY, _VALUE, _EXPLORATION = "Density", "Value", "Exploration (standard deviation)"
 
@@ -27,32 +28,55 @@ def answer_figure(parts: Mapping[str, Sections]) -> Figure:
     for number, (name, sections, row) in enumerate(rows):
         line = grid[number * columns : (number + 1) * columns]
         notes = [name, "in one scenario" * (len(sections.flow[0].mean) > 1)]
-        (_maps if _is_plane(sections) else _curves)(line, sections, row, notes)
+        draw = _maps if _is_plane(sections) else _courses if _is_small(sections) else _curves
+        draw(line, sections, row, notes)
         for axes in line:
             axes.set_visible(axes.has_data() or bool(axes.texts))
     return figure
 
 
 def _is_plane(sections: Sections) -> bool:
-    return len(sections.rulers) == 2 and not any(ruler.levels for ruler in sections.rulers)
+    counts, rulers = sections.policy.layout.state_counts, sections.rulers
+    many = bool(counts) and min(counts) > _MOST_LEVELS
+    return len(rulers) == 2 and (many or not any(ruler.levels for ruler in rulers))
+
+
+def _is_small(sections: Sections) -> bool:
+    counts = sections.policy.layout.state_counts
+    return len(counts) == 1 and counts[0] <= _MOST_STATES
+
+
+def _split(sections: Sections) -> int | None:
+    """Return the coordinate whose few levels get a row each."""
+    main = sections.policy.layout.state_space.main
+    few = (i for i, r in enumerate(sections.rulers) if 1 < len(r.levels) <= _MOST_LEVELS)
+    return next((axis for axis in few if axis != main), None)
 
 
 def _rows(sections: Sections) -> list[int | None]:
     """List the steps that have a row of maps, or else the levels that have a row of curves."""
     if _is_plane(sections):
         return list(spaced_steps(len(sections.flow) - 2, _MAPS))
-    levels = len(sections.rulers[1].levels) if len(sections.rulers) == 2 else 0
-    return [*range(levels)] if 1 < levels <= _MOST_LEVELS else [None]
+    axis = _split(sections)
+    return [None] if axis is None else [*range(len(sections.rulers[axis].levels))]
 
 
 def _tables(sections: Sections, step: int, along: Along) -> dict[str, Array]:
-    """Return what is drawn, by its title. That is the first two actions at most."""
+    """Return what is drawn, by its title. That is the first two action coordinates at most."""
+    tables, counts = (
+        {_DENSITY: sections.density(step, along)[0]},
+        sections.policy.layout.action_counts,
+    )
     mean, sd = (part[0] for part in sections.laws(step, along))
-    names = ["Mean action"] if mean.shape[-1] == 1 else ["Mean action u0", "Mean action u1"]
-    tables = {_DENSITY: sections.density(step, along)[0]}
-    tables |= {name: mean[..., index] for index, name in enumerate(names)}
+    if len(counts) == 1 and counts[0] <= _MOST_ACTIONS:
+        probs = sections.probabilities(step, along)[0]
+        shown = range(counts[0] == 2, counts[0])
+        tables |= {f"Probability of u = {index}": probs[..., index] for index in shown}
+    else:
+        names = ["Mean action"] if mean.shape[-1] == 1 else ["Mean action u0", "Mean action u1"]
+        tables |= {name: mean[..., index] for index, name in enumerate(names)}
     tables[_VALUE] = sections.value(step, along)[0]
-    return tables | ({_EXPLORATION: sd[..., 0]} if sections.exploring else {})
+    return tables | ({_EXPLORATION: sd[..., 0]} if sections.exploring and not counts else {})
 
 
 def _title(*parts: str) -> str:
@@ -69,11 +93,24 @@ def _scale(axes: Axes, letter: str, ruler: Ruler) -> None:
         axis.set_minor_formatter("")
 
 
+def _courses(line: list[Axes], sections: Sections, _: int | None, notes: list[str]) -> None:
+    steps = [_tables(sections, step, (0,)) for step in range(len(sections.flow))]
+    empty = np.stack([tables[_DENSITY] for tables in steps], 1) == 0
+    for axes, name in zip(line, steps[0], strict=False):
+        table = np.stack([tables[name] for tables in steps], 1)
+        for state, course in enumerate(np.where(empty & (name != _DENSITY), np.nan, table)):
+            axes.plot(sections.times, course, label=f"x = {state}" if name == _DENSITY else None)
+        widen(axes)
+        finish(axes, _title("Share", *notes) if name == _DENSITY else name, "time", "")
+
+
 def _curves(line: list[Axes], sections: Sections, level: int | None, notes: list[str]) -> None:
-    ruler, steps = sections.rulers[0], spaced_steps(len(sections.flow) - 1, _CURVES)
+    main, split = sections.policy.layout.state_space.main, _split(sections)
+    ruler, steps = sections.rulers[main], spaced_steps(len(sections.flow) - 1, _CURVES)
     for step in steps:
-        tables = _tables(sections, step, (0,) if level is None else (0, 1))
-        tables = tables if level is None else {name: t[:, level] for name, t in tables.items()}
+        tables = _tables(sections, step, (main,) if split is None else tuple(sorted((main, split))))
+        if split is not None and level is not None:
+            tables = {name: (t.T if split > main else t)[level] for name, t in tables.items()}
         below = np.cumsum(tables[_DENSITY] * ruler.widths)
         above = below[-1] - np.r_[0, below[:-1]]
         seen = (np.minimum(below, above) >= _TAIL * below[-1]) | ruler.periodic
@@ -81,17 +118,17 @@ def _curves(line: list[Axes], sections: Sections, level: int | None, notes: list
         for axes, (name, table) in zip(line, tables.items(), strict=False):
             shown = seen | (name == _DENSITY)  # far from the crowd the rest is only a guess
             label = f"t = {sections.times[step]:.3g}" if name == _DENSITY else None
-            style = "o" if ruler.levels or shown.sum() == 1 else "-"
+            style = "o" if shown.sum() == 1 else ".-" if ruler.levels else "-"
             axes.plot(ruler.points[shown], table[shown], style, c=colour, label=label)
-    if level is not None:
-        notes = [*notes, f"x1 = {sections.rulers[1].points[level]:.3g}"]
+    if split is not None and level is not None:
+        notes = [*notes, f"x{split} = {sections.rulers[split].points[level]:.3g}"]
     for axes, name in zip(line, tables, strict=False):
         _scale(axes, "x", ruler)
         if name == _DENSITY:
             axes.set_ylim(bottom=0)
         widen(axes)
         title = _title(name, *notes) if name == _DENSITY else name
-        finish(axes, title, "x0" if len(sections.rulers) > 1 else "state", "")
+        finish(axes, title, f"x{main}" if len(sections.rulers) > 1 else "state", "")
 
 
 def _maps(line: list[Axes], sections: Sections, step: int | None, notes: list[str]) -> None:

@@ -37,12 +37,16 @@ def _dataset(sections: Sections) -> xr.Dataset:
 def _functions(sections: Sections, along: Along) -> Variables:
     steps, axes = range(len(sections.flow)), (*_AXES, *(f"x{axis}" for axis in along))
     means, deviations = zip(*(sections.laws(step, along) for step in steps), strict=True)
-    return {
+    variables: Variables = {
         "density": (axes, np.stack([sections.density(step, along) for step in steps])),
         "value": (axes, np.stack([sections.value(step, along) for step in steps])),
         "action_mean": ((*axes, "action"), np.stack(means)),
         "action_sd": ((*axes, "action"), np.stack(deviations)),
     }
+    if sections.policy.layout.action_counts:
+        tables = np.stack([sections.probabilities(step, along) for step in steps])
+        variables["action_probability"] = ((*axes, "choice"), tables)
+    return variables
 
 
 def _moments(sections: Sections) -> Variables:

@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 from torch import Tensor
 
-from mfgtorch.arrays import as_array
+from mfgtorch.arrays import Array, as_array
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.reference import Reference, named_solutions
 from mfgtorch.policies import StepwisePolicy, euler_policy
-from mfgtorch.population import MeanField, States
+from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.reporting.law_picture import HeatMaps
+from mfgtorch.reporting.lines import across, cell_edges, label_of, positions, space_of
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save, widen
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.schedule_picture import draw_references
@@ -30,7 +31,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
-    """Draw the policy, its value, the flow and the errors, for the first coordinate."""
+    """Draw the policy, its value, the flow and the errors, along the main coordinate."""
     free = isinstance(euler_policy(result.policy), StepwisePolicy)
     maps = HeatMaps(result.mean_field, delta)
     explores = free and result.has_exploration
@@ -102,39 +103,44 @@ def _over_time(axes: Axes, result: Result, name: str, delta: float) -> None:
     widen(axes)
 
 
-def _lines(field: MeanField, last: int) -> Iterator[tuple[int, Tensor, float]]:
-    """Yield three steps up to the `last`, each with states across its crowd and a shade."""
+def _lines(field: MeanField, last: int) -> Iterator[tuple[int, Array, Tensor, float]]:
+    """Yield three steps up to the `last`, each with points and states across it, and a shade."""
     for step, shade in {0: 0.35, (last + 1) // 2: 0.65, last: 1.0}.items():
-        crowd = field[step]
-        x = crowd.mean.repeat(1, 100, 1)
-        low, high = np.quantile(as_array(crowd.particles[0, :, 0]), [0.002, 0.998])
-        x[..., 0] = torch.linspace(low, high, 100, dtype=torch.float64)
-        yield step, x, shade
+        yield step, *across(field[step], 100), shade
+
+
+def _style(field: MeanField) -> str:
+    return ".-" if space_of(field[0]).all_finite else "-"
 
 
 def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> None:
     field, last = result.mean_field, len(result.variance) - 1
-    for step, x, shade in _lines(field, last):
-        grid, mean = as_array(x[0, :, 0]), result.policy(step, x, field[step]).mean
+    for step, grid, x, shade in _lines(field, last):
+        mean = result.policy(step, x, field[step]).mean
         axes.plot(
-            grid, as_array(mean[0, :, 0]), c=LEARNED, alpha=shade, label=f"t = {step * delta:.3g}"
+            grid,
+            as_array(mean[0, :, 0]),
+            _style(field),
+            c=LEARNED,
+            alpha=shade,
+            label=f"t = {step * delta:.3g}",
         )
         exact = reference.action(step, x, field[step].mean)
         if exact is not None:
             label = "equilibrium" if step == last else None
             axes.plot(grid, as_array(exact[0, :, 0]), "--", c=DISCRETE, lw=1, label=label)
     widen(axes)
-    finish(axes, "Mean action", "state", "action")
+    finish(axes, "Mean action", label_of(field[0]), "action")
 
 
 @torch.no_grad()
 def _values(axes: Axes, values: ValueFunction, field: MeanField, delta: float) -> None:
-    for step, x, shade in _lines(field, len(field) - 1):
+    for step, grid, x, shade in _lines(field, len(field) - 1):
         if not values.unknown(step):
             curve, label = as_array(values.at(step, x, field[step])[0]), f"t = {step * delta:.3g}"
-            axes.plot(as_array(x[0, :, 0]), curve, c=LEARNED, alpha=shade, label=label)
+            axes.plot(grid, curve, _style(field), c=LEARNED, alpha=shade, label=label)
     widen(axes)
-    finish(axes, "Value", "state", "payoff from there on")
+    finish(axes, "Value", label_of(field[0]), "payoff from there on")
 
 
 def _blank(axes: Axes, text: str) -> None:
@@ -144,11 +150,9 @@ def _blank(axes: Axes, text: str) -> None:
 
 def _flow(axes: Axes, result: Result, delta: float) -> None:
     field = result.mean_field
-    states = np.stack([as_array(crowd.particles[0, :, 0]) for crowd in field.crowds])
-    period = field[0].space.period_of(0)
-    low, high = (0, period) if period else np.quantile(states, [0.005, 0.995])
-    pad = 0.5 if low == high else 0.0
-    edges = np.linspace(low - pad, high + pad, 41)
+    states, space = np.stack([positions(crowd) for crowd in field]), space_of(field[0])
+    low, high = np.quantile(states, [0.005, 0.995])
+    edges = cell_edges(field[0], low, high, 40)
     alive = np.array([float(crowd.alive[0]) for crowd in field])
     counts = np.stack([np.histogram(row, edges)[0] for row in states]) * alive[:, None]
     times = delta * np.arange(len(field))
@@ -162,15 +166,16 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
         vmin=0,
         interpolation="nearest",
     )
-    if not period:
-        means = [float(crowd.mean[0, 0, 0]) for crowd in field.crowds]
+    if not space.period_of(space.main):
+        means = [float(crowd.mean[0, 0, space.main]) for crowd in field.crowds]
         axes.plot(times, means, c=DISCRETE, label="mean")
         if result.discrete and "grid" in named_solutions(result.discrete, None):
-            exact = np.asarray(result.discrete.mean).reshape(len(field), -1)[:, 0]
+            exact = np.asarray(result.discrete.mean).reshape(len(field), -1)[:, space.main]
             axes.plot(times, exact, "--", c=CONTINUOUS, label="the grid's")
+    axes.locator_params(axis="y", integer=space.all_finite)
     scenario = ", in one scenario" if len(field[0].particles) > 1 else ""
     scenario += f" ({alive[-1]:.0%} stay)" if alive[-1] < 1 else ""
-    finish(axes, f"The population's density{scenario}", "time", "state")
+    finish(axes, f"The population's density{scenario}", "time", label_of(field[0]))
 
 
 def _errors(axes: Axes, result: Result) -> None:
@@ -212,20 +217,10 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
     }
     for step, colour in zip(sorted({0, last // 2, last}), _COLOURS, strict=False):
         crowd = reference.flow[step]
-        low, high = np.quantile(as_array(crowd.particles[0, :, 0]), [0.002, 0.998])
-        x = crowd.mean.repeat(1, 200, 1)
-        x[..., 0] = torch.linspace(low, high, 200, dtype=torch.float64)
-        line, width = as_array(x[0, :, 0]), float(high - low) / 30 + 1e-9
-        # The share of the kernel within the crowd's extent, or the curve would sag at a wall.
-        ends = torch.stack(crowd.particles[0, :, 0].aminmax())[:, None]
-        shares = torch.special.ndtr((ends - x[0, :, 0]) / width).diff(dim=0)[0].clamp(min=0.5)
-        inside = 1.0 if crowd.space.period_of(0) else shares
+        line, x = across(crowd, 200)
         for name, (policy, field) in runs.items():
             mean, variance = policy(step, x.to(field[step].mean), field[step])
-            first = States.of(
-                field[step].particles[..., :1].cpu(), crowd.space.period_of(0) or None
-            )
-            heights = first.density(x[..., :1], width)[0] / inside
+            heights = _heights(field[step], line, crowd)
             curves = (mean[0, :, 0], heights, variance[0, :, 0].sqrt())
             for axes, curve in zip((action, density, *exploration), curves, strict=False):
                 axes.plot(line, as_array(curve), c=colour)[0].update(_STYLES[name])
@@ -234,7 +229,20 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
         density.plot([], [], c="0.3", label=name)[0].update(style)
     for axes in exploration:
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
-        finish(axes, "Exploration", "state", "standard deviation")
-    finish(action, "Mean action", "state", "action")
-    finish(density, "The population's density", "state", "density")
+        finish(axes, "Exploration", label_of(crowd), "standard deviation")
+    finish(action, "Mean action", label_of(crowd), "action")
+    finish(density, "The population's density", label_of(crowd), "density")
     save(figure, path)
+
+
+def _heights(crowd: Crowd, line: Array, within: Crowd) -> Tensor:
+    """Return the density of the main coordinate on a `line` across the crowd `within`."""
+    space, points, own = space_of(crowd), torch.from_numpy(line), torch.from_numpy(positions(crowd))
+    if space.all_finite:
+        return (own == points[:, None]).double().mean(1)
+    period, width = space.period_of(space.main), (line[-1] - line[0]) / 30 + 1e-9
+    heights = States.of(own[None, :, None], period or None).density(points[:, None], width)[0]
+    # The share of the kernel within the crowd's extent, or the curve would sag at a wall.
+    ends = torch.stack(torch.from_numpy(positions(within)).aminmax())[:, None]
+    shares = torch.special.ndtr((ends - points) / width).diff(dim=0)[0].clamp(min=0.5)
+    return heights if period else heights / shares

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
 from mfgtorch.arrays import Array, as_array, spaced_steps
@@ -37,6 +38,9 @@ def save_crowds(field: MeanField, delta: float, path: Path) -> None:
         for name, part in tables.items():
             x, y = (np.zeros(0), np.zeros(0)) if planar else (_centres(ends), part[column])
             axes.plot(x, y, c=colours[name], label=name if name and not column else None)
+        for axis, count in zip((axes.xaxis, axes.yaxis), field[0].counts, strict=False):
+            if count:
+                axis.set_major_locator(MaxNLocator(6, integer=True))
         if not planar:
             axes.set_ylim(0, 1.05 * max(table.max() for part in tables.values() for table in part))
         left = [float(flow.alive[step]) for flow in shown.values()]
@@ -60,9 +64,12 @@ def density(field: MeanField, step: int, ends: Array) -> Array:
     """Return a smoothed histogram of the first scenario between `ends` [d, 2], of mass `alive`."""
     crowd = field[step]
     x = as_array(crowd.particles[0, :, : len(ends)])
-    counts = np.histogramdd(x, _BINS, ends.tolist())[0]
+    finite = (np.array(crowd.counts or (0, 0)) > 0)[: len(ends)]
+    bins = np.where(finite, np.diff(ends)[:, 0].round().clip(1, _BINS), _BINS).astype(int)
+    counts = np.histogramdd(x, bins, ends.tolist())[0] * bins.prod() / _BINS ** len(ends)
     modes = ["wrap" if crowd.space.period_of(i) else "reflect" for i in range(counts.ndim)]
-    smooth = gaussian_filter(counts, 2.0, mode=modes)
+    smooth = gaussian_filter(counts, 2.0 * ~finite, mode=modes)
+    smooth = smooth[np.ix_(*(np.arange(_BINS) * count // _BINS for count in bins))]
     return smooth * float(crowd.alive[0]) / (len(x) * (np.diff(ends) / _BINS).prod())
 
 
@@ -101,6 +108,8 @@ def _ends(field: MeanField, dim: int) -> Array:
     for axis in range(dim):
         if period := field[0].space.period_of(axis):
             ends[axis] = 0, period
+        if any(field[0].counts[axis : axis + 1]):
+            ends[axis] = np.round(ends[axis]) + np.array([-0.5, 0.5])
     return ends + np.where(np.diff(ends) > 0, 0, [-0.5, 0.5])
 
 

@@ -12,22 +12,21 @@ from mfgtorch.arrays import Array, as_array, spaced_steps
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
+from mfgtorch.reporting.lines import cell_edges, label_of, positions, space_of, through
 from mfgtorch.reporting.plotting import finish, panels, png_of
 
 _ROWS, _MOST_COLUMNS, _PARTICLES = 96, 50, 4096
 
 
 class HeatMaps:
-    """Draws along the first state, in the first scenario. The others stay at the crowd's mean."""
+    """Draws along the main coordinate, in the first scenario."""
 
     def __init__(self, field: MeanField, delta: float) -> None:
-        self.field, count, period = field, len(field) - 1, field[0].space.period_of(0)
-        self.steps = spaced_steps(count - 1, _MOST_COLUMNS)
-        states = np.stack([as_array(field[s].particles[0, :_PARTICLES, 0]) for s in self.steps])
+        self.field, count, space = field, len(field) - 1, space_of(field[0])
+        self.steps, period = spaced_steps(count - 1, _MOST_COLUMNS), space.period_of(space.main)
+        states = np.stack([positions(field[step])[:_PARTICLES] for step in self.steps])
         ends = np.quantile(states, [0.001, 0.999], axis=1)
-        low, high = (0, period) if period else (ends.min(), ends.max())
-        pad = 0.5 if low == high else 0.0
-        edges = np.linspace(low - pad, high + pad, _ROWS + 1)
+        edges = cell_edges(field[0], ends.min(), ends.max(), _ROWS)
         self.centres = (edges[1:] + edges[:-1]) / 2
         self.extent = (0, count * delta, edges[0], edges[-1])
         # Far from the crowd an answer is only a guess.
@@ -64,9 +63,7 @@ class HeatMaps:
         """Tabulate a `function` that returns [tables, rows], as [tables, rows, columns]."""
         columns = []
         for step in self.steps:
-            x = self.field[step].mean.repeat(1, _ROWS, 1)
-            x[..., 0] = torch.from_numpy(self.centres)
-            columns.append(as_array(function(step, x)))
+            columns.append(as_array(function(step, through(self.field[step], self.centres))))
         return np.where(self.away, math.nan, np.stack(columns, -1))
 
     def _draw(
@@ -83,7 +80,8 @@ class HeatMaps:
         )
         axes.set_facecolor("0.9")
         axes.figure.colorbar(image, ax=axes, pad=0.02, format="{x:.3g}")
-        finish(axes, title, "time", "state")
+        axes.locator_params(axis="y", integer=space_of(self.field[0]).all_finite)
+        finish(axes, title, "time", label_of(self.field[0]))
 
 
 def _limits(values: Array) -> tuple[float, float]:

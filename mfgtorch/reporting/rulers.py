@@ -17,7 +17,7 @@ _MOST_LEVELS = 32
 
 @dataclass(frozen=True)
 class Ruler:
-    """Even points in the chart from `low` to `high`, or the few `levels` of a coordinate.
+    """Even points in the chart from `low` to `high`, or the `levels` of a coordinate.
 
     Each point stands for the cell around it, so the trapezoid rule adds up a density exactly.
     """
@@ -35,6 +35,12 @@ class Ruler:
     ) -> "Ruler":
         """Cover the crowd at all steps, along one coordinate."""
         logarithmic = axis in space.positive
+        if axis in space.finite:
+            low, high = 0, space.counts[axis] - 1
+            if high > count:  # only those among which the crowd is
+                taken = np.concatenate([as_array(c.particles[..., axis]).ravel() for c in flow])
+                low, high = int(taken.min()), int(taken.max())
+            return Ruler(low, high, count, tuple(map(float, range(low, high + 1))))
         if masses:
             along = masses.mesh.axes[axis]
             levels = along.centres if isinstance(along, Levels) else None

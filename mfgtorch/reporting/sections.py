@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.rulers import Ruler
 from mfgtorch.reporting.supplement import Supplement
+from mfgtorch.spaces import Categorical, Law
 
 Along = tuple[int, ...]  # the coordinates that vary; the others stay at the crowd's usual state
 _POINTS = {1: 201, 2: 65}  # along each axis of a table, by its number of axes
@@ -88,12 +89,23 @@ class Sections:
         if step == layout.steps:
             nothing = self._shaped(x.new_full((*x.shape[:2], layout.action_dim), math.nan), along)
             return Laws(nothing, nothing)
-        laws = [
-            self.policy(step, part, self.flow[step]) for part in x.split(_CHUNK // len(x) + 1, 1)
-        ]
+        laws = self._laws(step, x)
         mean = torch.cat([law.mean for law in laws], 1)
         sd = torch.cat([law.variance.sqrt().expand_as(law.mean) for law in laws], 1)
         return Laws(self._shaped(mean, along), self._shaped(sd * self.exploring, along))
+
+    @torch.no_grad()
+    def probabilities(self, step: int, along: Along) -> Array:
+        """Return those of finite actions, [C, points along each axis, A], or NaN as `laws` does."""
+        x, layout = self._states(step, along), self.policy.layout
+        if step == layout.steps:
+            return self._shaped(x.new_full((*x.shape[:2], layout.free_dim), math.nan), along)
+        laws = [cast(Categorical, law) for law in self._laws(step, x)]
+        return self._shaped(torch.cat([law.probs for law in laws], 1), along)
+
+    def _laws(self, step: int, x: Tensor) -> list[Law]:
+        parts = x.split(_CHUNK // len(x) + 1, 1)
+        return [self.policy(step, part, self.flow[step]) for part in parts]
 
     def _states(self, step: int, along: Along) -> Tensor:
         crowd = self.flow[step]

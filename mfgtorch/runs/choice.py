@@ -15,7 +15,7 @@ from mfgtorch.equilibrium import (
 )
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Environment, Game, Populations, Problem, games_of
-from mfgtorch.model import check_declarations, declared_box, exit_cause
+from mfgtorch.model import check_declarations, counts_of, declared_box, event_functions, exit_cause
 from mfgtorch.policies import (
     AutoPolicy,
     DeepPolicy,
@@ -27,7 +27,8 @@ from mfgtorch.policies import (
 )
 from mfgtorch.solvers.fitted_q.solver import FittedQSolver
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
-from mfgtorch.solvers.grid.reach import why_no_grid
+from mfgtorch.solvers.grid.finite.solver import FiniteSolver
+from mfgtorch.solvers.grid.reach import is_finite, why_no_grid
 from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
@@ -83,12 +84,18 @@ def choose_solver(
         return [*(feature in lacking for feature in Feature), bool(unsuited)]
 
     chosen = min(SOLVERS[solver], key=lacks)
+    chosen = grid_solver_for(problem) if chosen is GridSolver else chosen
     if policy is None:
         suits = not _kind_of(preferred) & ~chosen.supports
         policy = preferred if preferred and suits else chosen.default_policy(problem)
     if chosen is NetworkSolver and type(policy) is NeuralPolicy:
         policy = policy.deepened() or policy
     return Method(chosen, policy, chosen.default_optimizer(problem, policy))
+
+
+def grid_solver_for(problem: Problem) -> type[Solver]:
+    """Return the grid's route for `problem`."""
+    return FiniteSolver if is_finite(problem) else GridSolver
 
 
 def options_of(evaluate: Evaluation, optimizer: bool = False) -> Feature:
@@ -126,16 +133,24 @@ def beyond_named_policies(problem: Problem, goal: str) -> str | None:
 
 
 def _causes(problem: Problem, goal: str) -> dict[Feature, str | None]:
-    if isinstance(problem, Populations):
-        return {Feature.POPULATIONS: "several populations"}
-    if isinstance(problem, Game):
+    if isinstance(problem, Game | Populations):
         check_declarations(problem)
+    games = games_of(problem).values()
+    events = [name for game in games for name in event_functions(game)]
+    chooses = any(counts_of(game, "action") for game in games)
+    discrete = {
+        Feature.EVENTS: events[0] if events else None,
+        Feature.FINITE_ACTIONS: "Finite actions" if chooses else None,
+    }
+    if isinstance(problem, Populations):
+        return {Feature.POPULATIONS: "several populations", **discrete}
     bounded = declared_box(problem, "action_bounds")
     plans = goal == "planner" and isinstance(problem, Game)
     return {
         Feature.ACTION_BOUNDS: "action_bounds" if bounded else None,
         Feature.PLANNER: "goal=planner" if plans else None,
         Feature.EXITS: exit_cause(problem),
+        **discrete,
     }
 
 

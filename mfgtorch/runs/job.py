@@ -8,7 +8,7 @@ from typing import cast
 from mfgtorch.equilibrium import TRAINING_SHARE, Conflict, Feature, Solver, Task
 from mfgtorch.errors import SettingError, check_choice, check_count, check_instance
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games import BlackBox, Environment, Game, Populations, games_of
+from mfgtorch.games import BlackBox, Environment, Game, Populations, Tabular, games_of
 from mfgtorch.model import Model, check_declarations, check_functions, probe_supports
 from mfgtorch.policies import NeuralPolicy, Policy, StepwisePolicy
 from mfgtorch.runs.choice import beyond_named_policies, demands_of
@@ -110,6 +110,7 @@ class Job(Task):
         opaque, budget = isinstance(problem, BlackBox | Environment), settings.max_trajectories
         planner = ("goal", "planner") if self.planning else ("evaluate.anarchy", "true")
         plans, beyond_grid = self.planning or self.compares_goals, why_no_grid(problem)
+        tabular = any(isinstance(game, Tabular) for game in games_of(problem).values())
         return [
             (
                 plans and opaque,
@@ -142,6 +143,7 @@ class Job(Task):
                 "it is for a black box or an environment; cap a game with max_transitions",
             ),
             *(self._of_simulator() if opaque else []),
+            *(self._of_tabular() if tabular else []),
             *(self._of_continuous() if self.continuous else []),
         ]  # fmt: skip
 
@@ -162,6 +164,17 @@ class Job(Task):
                 "continuous", "true", "its finer runs would pass max_trajectories; remove one",
             ),
         ]  # fmt: skip
+
+    def _of_tabular(self) -> list[Conflict]:
+        """List the settings that an MFGLib environment rules out."""
+        players = self.evaluate.players
+        steps = "an MFGLib environment's steps are its own; remove it"
+        alone = "an MFGLib environment reads one crowd at a time; write the game with mfg.Finite"
+        return [
+            (self.continuous, "continuous", "true", steps),
+            (self.evaluate.time_step, "evaluate.time_step", "true", steps),
+            (bool(players), "evaluate.players", list(players), alone),
+        ]
 
     def _of_simulator(self) -> list[Conflict]:
         """List the settings that a black box or an environment rules out."""

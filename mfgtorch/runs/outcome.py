@@ -143,8 +143,8 @@ def _concluded(
     attempt: Attempts,
 ) -> Result:
     """Report one population by the solver's own figures, and hold them against a simulation."""
-    (flow, value, gain, deviation, cost, values, masses), policy = conclusion, result.policy
-    options, trial = training.job.evaluate, study.trial(flow)
+    flow, value, gain, deviation, cost, values, masses, unexamined, stake = conclusion
+    options, trial, policy = training.job.evaluate, study.trial(flow), result.policy
     trial.check_defined()  # the solver may have kept away from a fault that its agents meet
     metrics = training.references[name].metrics(policy, policy.vector(), result.mean_field)
     shown = None if options.exploitability is False else gain
@@ -162,11 +162,13 @@ def _concluded(
         estimate = Interval(gain, 0.0, max(2 * gain, bound.low if bound else 0.0))
         deviations = deviations._replace(bound=bound, estimate=estimate)
     verdict, solver = _own_verdict(training.solver), training.solver
-    if value is None and verdict.limit is None:
+    if unexamined:
+        attempt.skipped["exploitability"] = unexamined
+    elif value is None and verdict.limit is None:
         verdict = Verdict(None, Limit("population", f"{_UNEXAMINED}; try {solver.alternative}"))
     values = values or attempt("value_function", lambda: study.value_function(result.mean_field))
     result = _supplemented(result, name, values, masses)
-    claims = Claims(value, None if training.job.planning else gain, True, solver.alternative)
+    claims = Claims(value, None if training.job.planning else gain, True, solver.alternative, stake)
     return _judged(_deviating(result, deviations), _tried(verdict, trial, claims, attempt))
 
 
@@ -188,9 +190,16 @@ def _deviating(result: Result, deviations: Deviations) -> Result:
 def _gain(training: Training, result: Result) -> float | None:
     """Return the best figure for what a deviation gains, which a planner does not mind."""
     exact, estimate = result.metrics.exploitability, result.exploitability_estimate
-    if training.job.planning:
+    if training.job.planning or _in_tails(training, result):
         return None
     return estimate.estimate if exact is None and estimate else exact
+
+
+def _in_tails(training: Training, result: Result) -> bool:
+    """Tell whether the gain is unbounded since cross-entropy pays for thin tails at a bound."""
+    estimate, layout = result.exploitability_estimate, result.policy.layout
+    unbounded = result.metrics.exploitability is None and estimate and math.isinf(estimate.estimate)
+    return bool(unbounded and layout.action_bounds and training.solver.entropy.lambda_ce)
 
 
 def _tried(verdict: Verdict, trial: Trial, claims: Claims, attempt: Attempts) -> Verdict:

@@ -76,7 +76,7 @@ def _in_game(
         if paths.rewards.isnan().any():
             with model.calls.strictly():
                 follow()
-        draws = noise.steps[..., model.state_dim :]
+        draws = model.dynamics.exploration(noise.steps)
         pairs = zip(paths.laws, draws, strict=True)
         actions = torch.cat([law.at(z) if model.sampled else law.mean for law, z in pairs])
         columns = (paths.states, actions, paths.rewards, paths.present)

@@ -34,6 +34,7 @@ from mfgtorch.storage.names import only
 from mfgtorch.storage.records import LAYOUT
 
 _SIZES = {"steps": "N", "state_dim": "state_dim", "action_dim": "action_dim", "period": "period"}
+_SIZES |= {"state_counts": "finite states", "action_counts": "finite actions"}
 
 
 @dataclass(frozen=True, repr=False)

@@ -85,9 +85,26 @@ class Adapter(ABC):
 
     def idle_actions(self) -> NDArray[Any]:
         """Give every agent the same small action. At 0 a noise that it scales would vanish."""
-        space = self.problem.action_space
-        small = np.full((self.count, *space.shape), 0.1, space.dtype)
-        return np.clip(small, space.low, space.high)
+        return self.as_actions(np.full((self.count, self.problem.action_dim), 0.1))
+
+    def as_actions(self, u: Array) -> NDArray[Any]:
+        """Convert actions [n, k] to those of the environment's own space, [n, *shape]."""
+        problem, space = self.problem, self.problem.action_space
+        actions = u.round() + problem.starts["action"] if problem.counts["action"] else u
+        actions = actions.reshape(len(u), *space.shape).astype(space.dtype)
+        return actions if problem.counts["action"] else np.clip(actions, space.low, space.high)
+
+    def as_states(self, what: str, observations: Any, count: int) -> Array:
+        """Convert so many `observations` to states [count, d]."""
+        problem = self.problem
+        x = self.numbers(what, observations, (count, *problem.state_shape)).reshape(count, -1)
+        if not (counts := problem.counts["state"]):
+            return x
+        x -= problem.starts["state"]
+        if (outside := (x != x.round().clip(0, np.subtract(counts, 1))).any(1)).any():
+            shown = (x[outside][0] + problem.starts["state"]).tolist()
+            raise self.fault(f"returned the observation {shown}", "keep to its observation space")
+        return x
 
     def name_of(self, index: int) -> str:
         return f"agent {index}"
@@ -160,8 +177,7 @@ class VectorAdapter(Adapter):
             raise self.fault("keeps an autoreset pending across reset", remedy)
 
     def _states(self, observations: Any) -> Array:
-        shape = (self.count, *self.problem.state_shape)
-        return self.numbers("observations", observations, shape).reshape(self.count, -1)
+        return self.as_states("observations", observations, self.count)
 
     def _final(self, shown: Array, info: Any, ended: NDArray[np.intp]) -> Array:
         landed = shown.copy()
@@ -173,8 +189,7 @@ class VectorAdapter(Adapter):
         except (LookupError, TypeError):
             remedy = "in the same-step autoreset mode, give infos['final_obs']"
             raise self.fault("returned no final observations", remedy) from None
-        shape = (len(ended), *self.problem.state_shape)
-        landed[ended] = self.numbers("final observations", finals, shape).reshape(len(ended), -1)
+        landed[ended] = self.as_states("final observations", finals, len(ended))
         return landed
 
 
@@ -202,7 +217,9 @@ class ParallelAdapter(Adapter):
         acting = self._live()
         self._unseen.difference_update(acting)
         self.absent = len(self._unseen)
-        by_agent = {name: np.asarray(actions[self.places[name]]) for name in acting}
+        by_agent = {name: actions[self.places[name]] for name in acting}
+        if not self.problem.counts["action"]:  # a Box holds arrays, even without axes
+            by_agent = {name: np.asarray(action) for name, action in by_agent.items()}
         observations, *answers, _ = self.call("step", _NEXT, by_agent)
         rewards, *flags = (
             self._spread(acting, self._gathered(what, values, acting, ()))
@@ -241,4 +258,6 @@ class ParallelAdapter(Adapter):
         if names:
             states = self._gathered("observations", observations, names, self.problem.state_shape)
             self.x = self.x.copy()
-            self.x[[self.places[name] for name in names]] = states.reshape(len(names), -1)
+            self.x[[self.places[name] for name in names]] = self.as_states(
+                "observations", states, len(names)
+            )

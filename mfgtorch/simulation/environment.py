@@ -91,8 +91,7 @@ class EnvironmentSimulator(OpaqueSimulator):
     def _episode(self, policy: Policy, plans: list[Plan], generator: torch.Generator) -> Episodes:
         game = self.game
         adapter = self.adapter
-        space = self.game.action_space
-        count = self.crowd_size
+        count, space = self.crowd_size, policy.layout.state_space
         x, entered = adapter.reset(int(torch.randint(2**31, (), generator=generator)))
         adapter.check_finite("observations", x, entered)
         states = np.zeros((self.steps + 1, count, game.state_dim))
@@ -101,11 +100,12 @@ class EnvironmentSimulator(OpaqueSimulator):
         playing, left, states[0, entered] = entered.copy(), np.zeros(count, bool), x[entered]
         for step, plan in enumerate(plans):
             adapter.step, seen = step, torch.from_numpy(np.nan_to_num(x, posinf=0, neginf=0))
-            crowd = States.of(seen[None, torch.from_numpy(playing)].to(self.device), None, step)
+            crowd = States.within(
+                space, seen[None, torch.from_numpy(playing)].to(self.device), step
+            )
             drawn = policy.act(plan, seen.to(self.device)[None, None], crowd).sample(generator)
-            u = drawn.cpu().numpy().reshape(count, *space.shape).astype(space.dtype)
-            u = np.clip(u, space.low, space.high)
-            actions[step] = u.reshape(count, -1)
+            u = adapter.as_actions(drawn.cpu().numpy().reshape(count, -1))
+            actions[step] = u.reshape(count, -1) - game.starts["action"]
             landed, paid, terminated, truncated, x = adapter.advance(u, playing)
             adapter.check_finite("observations", landed, playing)
             adapter.check_finite("rewards", paid, playing)

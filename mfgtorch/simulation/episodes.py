@@ -81,7 +81,9 @@ class Episodes(NamedTuple):
         for step in range(steps + 1):
             x = self.states[step, self.length >= min(step + 1, steps)]
             x = x if len(x) else crowds[-1].particles[0]
-            states = States.of(x[None], policy.layout.period, step, alive=alive[step].view(1, 1, 1))
+            states = States.within(
+                policy.layout.state_space, x[None], step, alive=alive[step].view(1, 1, 1)
+            )
             states = replace(states, particles=x[None, places * len(x) // len(places)])
             if step == steps:
                 crowds.append(crowds[-1].moved(states))

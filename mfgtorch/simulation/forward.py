@@ -58,8 +58,7 @@ class Particles:
         return MeanField((*self.crowds, self.crowds[-1].moved(self._states())), self.common)
 
     def _states(self) -> States:
-        period = self.model.state_space.periods
-        return States.of(self.x[0], period, len(self.crowds), alive=self.alive)
+        return States.within(self.model.state_space, self.x[0], len(self.crowds), alive=self.alive)
 
 
 @torch.no_grad()
@@ -82,9 +81,10 @@ class Stratified:
     """Deals each step's Sobol points to the particles, given where they stand.
 
     On a line they are dealt in the order of the states, so that neighbours spread out evenly
-    (array-RQMC; L'Ecuyer, Lécot and Tuffin, 2008). Otherwise they are dealt at random. In both
-    cases they are then made exactly white and uncorrelated with the states, so that linear dynamics
-    get exact moments. For a given generator the flow is continuous in the policy.
+    (array-RQMC; L'Ecuyer, Lécot and Tuffin, 2008), and so they are within each finite value.
+    Otherwise they are dealt at random. In both cases they are then made exactly white and
+    uncorrelated with the states, so that linear dynamics get exact moments. For a given generator
+    and without events, the flow is continuous in the policy.
     """
 
     def __init__(
@@ -110,10 +110,16 @@ class Stratified:
             # One particle that crossed the seam would otherwise change the rank of all.
             x = self._unwrapped + self.space.difference(x - self._unwrapped)
         self._unwrapped = x
-        if x.shape[-1] == 1:
-            order = x.argsort(dim=1, stable=True).expand_as(points)
-            return whitened(torch.empty_like(points).scatter_(1, order, points), x)
-        return whitened(points[:, torch.randperm(count, generator=self.generator)], x)
+        finite = self.space.finite
+        real = [axis for axis in range(x.shape[-1]) if axis not in finite]
+        if len(real) > 1:
+            return whitened(points[:, torch.randperm(count, generator=self.generator)], x)
+        order = x[..., (real or finite)[0]].argsort(dim=1, stable=True)
+        if finite:
+            modes = self.space.mode_of(x).gather(1, order)
+            order = order.gather(1, modes.argsort(dim=1, stable=True))
+        dealt = torch.empty_like(points).scatter_(1, order[..., None].expand_as(points), points)
+        return whitened(dealt, x)
 
     def _points(self, dim: int) -> Tensor:
         return sobol(self.generator, dim, math.prod(self.shape)).T.reshape(*self.shape, dim)

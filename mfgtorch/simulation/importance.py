@@ -35,6 +35,8 @@ def importance_sampled(
     dim, horizon = model.state_dim, model.steps
     if model.state_space != EUCLIDEAN or model.has_exits or model.covariance.full:
         return noise
+    if model.events:  # the pilot would leave them out
+        return noise
     plans = plans_of(policy)
     initial = (1 + 0.4 / math.sqrt(model.initial_dim)) * noise.initial
     log_weight = 0.5 * (noise.initial.square() - initial.square()).sum(-1)

@@ -25,7 +25,7 @@ class Noise:
     """The randomness of G groups of n paths in each of C scenarios."""
 
     initial: Tensor  # [G, C, n, initial_dim]
-    steps: Tensor  # [N, G, C, n, width]: d Brownian increments, then k draws for sampled actions
+    steps: Tensor  # [N, G, C, n, width]: as `Model.noise_width` counts them
     weights: Tensor | None = None  # [C, n] importance weights, with mean 1 in each scenario
 
     @staticmethod
@@ -52,6 +52,8 @@ class NoiseSource:
     initial_dim: int
     width: int
     device: torch.device
+    # Matching moments bends the marginal laws, from which finite states and events are read.
+    matched: bool = True
 
     def plain(self, generator: torch.Generator, groups: int, scenarios: int, paths: int) -> Noise:
         """Draw independent pseudo-random paths."""
@@ -64,7 +66,7 @@ class NoiseSource:
     def balanced(
         self, generator: torch.Generator, scenarios: int, paths: int, mirror_start: bool = False
     ) -> Noise:
-        """Draw one group of Sobol paths in antithetic pairs, with matched second moments.
+        """Draw one group of Sobol paths in antithetic pairs, with any `matched` second moments.
 
         The two paths of a pair start together, which cancels the part of a gradient's noise
         that is odd in the increments. With `mirror_start` they start at opposite points, which
@@ -75,7 +77,9 @@ class NoiseSource:
         # A net has a few poor pairs of coordinates. Shuffling spreads them over the steps.
         order = torch.randperm(self.steps * self.width, generator=generator) + self.initial_dim
         points = torch.cat([points[: self.initial_dim], points[order]])
-        if mirror_start:
+        if not self.matched:
+            start, steps = points.tensor_split([self.initial_dim])
+        elif mirror_start:
             start, steps = _whiten(points).tensor_split([self.initial_dim])
         else:
             start, steps = points.tensor_split([self.initial_dim])

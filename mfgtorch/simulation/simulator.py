@@ -119,6 +119,8 @@ def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
         spread=tuple(torch.where(spread > 1e-12, spread, 1.0).tolist()),
         action_bounds=actions.box and tuple(actions.box),
         positive=states.positive,
+        state_counts=states.counts,
+        action_counts=actions.choices.counts if actions.choices else (),
     )
 
 
@@ -147,8 +149,9 @@ class GameSimulator(Simulator):
         self.model = model
         self.scenarios = scenarios
         self.rollout = Rollout(model, entropy, compiled)
-        width = model.state_dim + model.sampled * model.action_dim
-        self.source = NoiseSource(model.steps, model.initial_dim, width, self.device)
+        width = model.noise_width(model.sampled)
+        smooth = not (model.events or model.state_space.counts or model.action_space.choices)
+        self.source = NoiseSource(model.steps, model.initial_dim, width, self.device, smooth)
 
     def regularise(self, entropy: Entropy) -> None:
         self.entropy = self.rollout.entropy = entropy

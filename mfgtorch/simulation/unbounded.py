@@ -22,6 +22,8 @@ _AGENTS, _STARTS, _AXES = 16, 8, 4  # that are tried: members of the crowd, step
 @torch.no_grad()
 def unbounded_payoff(model: Model, entropy: Entropy, crowds: Sequence[Crowd]) -> str | None:
     """Describe ever larger actions that earn ever more in these `crowds`, if some are found."""
+    if model.action_space.choices:
+        return None
     start, space = crowds[0].particles[:, :_AGENTS], model.action_space
     names, means, deviations = zip(*_trials(model, crowds), strict=True)
     factors = start.new_tensor(_FACTORS).view(-1, 1, 1, 1, 1)
@@ -32,7 +34,7 @@ def unbounded_payoff(model: Model, entropy: Entropy, crowds: Sequence[Crowd]) ->
             mean = (factors * torch.stack([each[step] for each in means])).flatten(0, 1)
             spread = (factors * torch.stack([each[step] for each in deviations])).flatten(0, 1)
             law = space.law(Gaussian(mean, (spread + 1e-3).square().expand_as(mean)))
-            noise = _paired(start, model.state_dim + model.action_dim, generator)
+            noise = _paired(start, model.noise_width(), generator)
             moved = model.step(t, x, law, crowd, noise, _paired(start, model.common_dim, generator))
             payoff.add(t, moved, entropy.reward(law, crowd))
             x = moved.x

@@ -141,7 +141,7 @@ class Walker:
 
     def states(self, step: int, x: Tensor) -> States:
         """Return the law of the agents at `x`."""
-        return States.of(x, self.model.state_space.periods, step)
+        return States.within(self.model.state_space, x, step)
 
     def _inside(self, u: Tensor) -> Tensor:
         """Move an action off its bounds, on which a reward such as ln u has no gradient."""

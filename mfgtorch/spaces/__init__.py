@@ -6,8 +6,10 @@ Every law unpacks as (mean, variance), and has `at`, `sample`, `log_prob` and `e
 from mfgtorch.spaces.actions import ActionSpace, action_space_of
 from mfgtorch.spaces.bounded import Bounded, FreeLaw
 from mfgtorch.spaces.box import Box
-from mfgtorch.spaces.coordinates import BOUNDARIES, Circle, Coordinate, Positive, Real
+from mfgtorch.spaces.categorical import IMPOSSIBLE, Categorical
+from mfgtorch.spaces.coordinates import BOUNDARIES, Circle, Coordinate, Finite, Positive, Real
 from mfgtorch.spaces.distance import ZERO_ACTION, Distance, RelativeNorm, action_unit, mean_and_sd
+from mfgtorch.spaces.finite import FiniteSet
 from mfgtorch.spaces.gaussian import Gaussian, draw_like
 from mfgtorch.spaces.gibbs import LEAST_LOGIT, Gibbs, Values, gibbs
 from mfgtorch.spaces.laws import (

@@ -1,4 +1,4 @@
-"""Action spaces: all of ℝᵏ, and a box.
+"""Action spaces: all of ℝᵏ, a box, and a finite set.
 
 Solvers search over free coordinates v in ℝᵏ, where nothing is forbidden. The space maps them to
 actions u, and their laws to laws of actions.
@@ -11,7 +11,9 @@ from torch import Tensor
 
 from mfgtorch.spaces.bounded import Bounded, FreeLaw
 from mfgtorch.spaces.box import Box, strictly_inside
+from mfgtorch.spaces.categorical import Categorical
 from mfgtorch.spaces.distance import action_unit
+from mfgtorch.spaces.finite import FiniteSet
 from mfgtorch.spaces.gaussian import Gaussian
 from mfgtorch.spaces.laws import Law, free_law
 
@@ -25,6 +27,7 @@ class ActionSpace:
     """The space ℝᵏ, whose free coordinates are the actions themselves."""
 
     box: Box | None = None
+    choices: FiniteSet | None = None  # all the actions, if they are finitely many
 
     def action(self, v: Tensor) -> Tensor:
         """Map free coordinates [..., k] to actions."""
@@ -49,6 +52,17 @@ class ActionSpace:
     def law(self, free: FreeLaw) -> Law:
         """Return the law of the actions whose free coordinates have the law `free`."""
         return free
+
+    def unregularised(self, mean: Tensor) -> Tensor:
+        """Map the free means of a law without entropy to numbers that can be interpolated.
+
+        Those are the action itself, since near a bound its free coordinates leap.
+        """
+        return self.action(mean)
+
+    def from_unregularised(self, numbers: Tensor) -> Tensor:
+        """Invert `unregularised`."""
+        return self.free(numbers)
 
     def approximate(self, mean: Tensor, variance: Tensor, edge: float = EDGE) -> Gaussian:
         """Return a law of the free coordinates whose actions have roughly these moments."""
@@ -128,8 +142,47 @@ class BoundedActions(ActionSpace):
         return usual.rsqrt(), (sensitivity if exploring else 1 / square) / usual
 
 
-def action_space_of(box: Box | None) -> ActionSpace:
-    """Return the space that a game's `action_bounds` declare."""
+class FiniteActions(ActionSpace):
+    """The `choices`. A single action is its own free coordinates, and a law has its logits."""
+
+    choices: FiniteSet
+
+    def __init__(self, choices: FiniteSet) -> None:
+        self.choices = choices
+
+    def action(self, v: Tensor) -> Tensor:
+        return self.choices.nearest(v)
+
+    def clamp(self, u: Tensor) -> Tensor:
+        return self.choices.nearest(u)
+
+    def law(self, free: FreeLaw) -> Categorical:
+        return Categorical.of(free.mean, self.choices)
+
+    def unregularised(self, mean: Tensor) -> Tensor:
+        """Return the probabilities, since such a law may still be mixed."""
+        return mean.softmax(-1)
+
+    def from_unregularised(self, numbers: Tensor) -> Tensor:
+        return Categorical.from_probs(numbers, self.choices).free.mean.log_softmax(-1)
+
+    def adopt(self, law: Law) -> FreeLaw:
+        return free_law(law)
+
+    def error_scale(self, law: FreeLaw, weights: Tensor, exploring: bool) -> tuple[Tensor, Tensor]:
+        if not exploring:  # the logits are then the Q-values, in a unit far below their gaps
+            unit = action_unit(law.mean, law.variance, weights)
+            return unit, unit.square()
+        probs = law.mean.softmax(-1).nan_to_num(0).flatten(0, 1)
+        sensitivity = probs * (1 - probs)  # Fisher's information, without its correlations
+        usual = (weights.flatten() @ sensitivity / weights.sum()).clamp_min(_LEAST_SENSITIVITY)
+        return usual.rsqrt(), sensitivity / usual
+
+
+def action_space_of(box: Box | None, counts: tuple[int, ...] = ()) -> ActionSpace:
+    """Return the space with these bounds, or with so many values along each coordinate."""
+    if counts:
+        return FiniteActions(FiniteSet(counts))
     return BoundedActions(box) if box else ActionSpace()
 
 

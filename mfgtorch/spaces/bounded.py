@@ -1,7 +1,6 @@
 """A law on a box of actions: the image of a law of the free coordinates."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import TYPE_CHECKING
@@ -13,6 +12,7 @@ from torch import Tensor
 from mfgtorch.spaces.gaussian import Gaussian
 from mfgtorch.spaces.mapped import Correlated, Mapped
 from mfgtorch.spaces.shaped import SCORES
+from mfgtorch.spaces.unpacking import UnpacksAsMoments
 
 if TYPE_CHECKING:
     from mfgtorch.spaces.actions import BoundedActions
@@ -33,7 +33,7 @@ def _nodes(device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class Bounded:
+class Bounded(UnpacksAsMoments):
     """A law of bounded actions. Its moments, density and entropy are those of the action."""
 
     free: FreeLaw
@@ -105,12 +105,3 @@ class Bounded:
         u = self.space.action(v)
         mean = self.space.clamp(torch.tensordot(weights, u, 1))
         return mean, torch.tensordot(weights, (u - mean).square(), 1) + 1e-200
-
-    def __iter__(self) -> Iterator[Tensor]:
-        return iter(self._moments)
-
-    def __len__(self) -> int:
-        return 2
-
-    def __getitem__(self, index: int) -> Tensor:
-        return self._moments[index]

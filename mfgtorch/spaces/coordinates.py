@@ -4,7 +4,7 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from mfgtorch.errors import SettingError, check_choice, check_number
+from mfgtorch.errors import SettingError, check_choice, check_count, check_number
 
 BOUNDARIES = ("reflect", "absorb", "clamp")
 
@@ -58,3 +58,17 @@ class Circle(Coordinate):
 
     def __post_init__(self) -> None:
         check_number("Circle.period", self.period, above=0)
+
+
+@dataclass(frozen=True)
+class Finite(Coordinate):
+    """The numbers 0 to `n` - 1, as floats.
+
+    As a state it has no drift or diffusion, and changes only by switching or by jumps. As an
+    action its entropy is against counting, and one that is not allowed has the reward -inf.
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        check_count("Finite.n", self.n)

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from mfgtorch.spaces.bounded import Bounded, FreeLaw
+from mfgtorch.spaces.categorical import Categorical
 from mfgtorch.spaces.gaussian import Gaussian
 from mfgtorch.spaces.mapped import Correlated, Mapped
 from mfgtorch.spaces.shaped import Shaped
 
-Law = FreeLaw | Bounded
+Law = FreeLaw | Bounded | Categorical
 Family = type[Mapped] | None  # of a law of the free coordinates; None stands for `Gaussian`
 AnyLaw = TypeVar("AnyLaw", FreeLaw, Law)
 
@@ -21,7 +22,7 @@ FAMILIES: tuple[Family, ...] = (None, Shaped, Correlated)  # checkpoints hold th
 
 def free_law(law: Law) -> FreeLaw:
     """Return the law of the free coordinates behind `law`."""
-    return law.free if isinstance(law, Bounded) else law
+    return law.free if isinstance(law, Bounded | Categorical) else law
 
 
 def family_of(law: FreeLaw) -> Family:
@@ -43,6 +44,8 @@ def law_of(outputs: Tensor, dim: int, family: Family) -> FreeLaw:
 
 def with_free_law(law: AnyLaw, free: FreeLaw) -> AnyLaw:
     """Return the law on the space of `law` whose free coordinates have the law `free`."""
+    if isinstance(law, Categorical):
+        return Categorical.of(free.mean, law.choices)
     return replace(law, free=free) if isinstance(law, Bounded) else free
 
 

@@ -1,7 +1,6 @@
 """Laws that are a map of a standard normal variable: their base, and the correlated normal law."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,10 +9,11 @@ import torch
 from torch import Tensor
 
 from mfgtorch.spaces.gaussian import Gaussian, draw_like
+from mfgtorch.spaces.unpacking import UnpacksAsMoments
 
 
 @dataclass(frozen=True)
-class Mapped(ABC):
+class Mapped(UnpacksAsMoments, ABC):
     """u = `mean` + √`variance` S(z), where each coordinate of S(z) has mean 0 and variance 1.
 
     Any real `form` [..., count] gives a valid S, and zeros give the identity. So a form can be
@@ -62,15 +62,6 @@ class Mapped(ABC):
     def with_moments(self, mean: Tensor, variance: Tensor) -> Self:
         """Return the law of the same shape with other moments."""
         return replace(self, mean=mean, variance=variance)
-
-    def __iter__(self) -> Iterator[Tensor]:
-        return iter((self.mean, self.variance))
-
-    def __len__(self) -> int:
-        return 2
-
-    def __getitem__(self, index: int) -> Tensor:
-        return (self.mean, self.variance)[index]
 
 
 class Correlated(Mapped):

@@ -13,6 +13,7 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
+from mfgtorch.arrays import picked
 from mfgtorch.spaces.mapped import Mapped
 
 _HALF = np.array([0.35, 0.7, 1.05, 1.4, 1.8, 2.3, 3.0, 4.0, 5.5])
@@ -56,12 +57,6 @@ def normal_scores(weights: Tensor) -> Tensor:
     return torch.where(below < above, score, -score)
 
 
-def _pick(values: Tensor, piece: Tensor) -> Tensor:
-    """Index `values[..., piece]`, with the two broadcast against each other."""
-    batch = torch.broadcast_shapes(values.shape[:-1], piece.shape)
-    return values.expand(*batch, -1).gather(-1, piece.expand(batch)[..., None])[..., 0]
-
-
 class Shaped(Mapped):
     """A piecewise linear map of a normal law, whose `form` holds the logarithms of the slopes."""
 
@@ -98,13 +93,13 @@ class Shaped(Mapped):
     def _forward(self, z: Tensor) -> Tensor:
         slopes, intercepts, _ = self._pieces
         piece = torch.bucketize(z.contiguous(), _ramps(z.device).knots)
-        return torch.addcmul(_pick(intercepts, piece), _pick(slopes, piece), z)
+        return torch.addcmul(picked(intercepts, piece), picked(slopes, piece), z)
 
     def _backward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         slopes, intercepts, values = self._pieces
         piece = (y[..., None] > values).sum(-1)
-        slope = _pick(slopes, piece)
-        return (y - _pick(intercepts, piece)) / slope, slope.log().sum(-1)
+        slope = picked(slopes, piece)
+        return (y - picked(intercepts, piece)) / slope, slope.log().sum(-1)
 
     def excess_entropy(self) -> Tensor:
         return (self._pieces[0].log() @ _ramps(self.form.device).mass).sum(-1)

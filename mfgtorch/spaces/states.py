@@ -1,4 +1,4 @@
-"""State spaces: products of lines, intervals with walls, half-lines and circles."""
+"""State spaces: products of lines, intervals with walls, half-lines, circles and finite sets."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.spaces.box import Box, mirrored
+from mfgtorch.spaces.finite import FiniteSet
 
 TURN = 2 * math.pi
 # One period for all coordinates, or one for each with 0 for those that are no circles.
@@ -16,7 +17,7 @@ Periods = float | tuple[float, ...] | None
 
 @dataclass(frozen=True)
 class StateSpace:
-    """The space ℝᵈ, unless some coordinates have `periods`, have `walls` or are `positive`.
+    """The space ℝᵈ, unless some coordinates have `periods`, `walls` or `counts`, or are `positive`.
 
     The Euler step is taken in the `chart`, which is the logarithm for positive coordinates.
     """
@@ -25,6 +26,38 @@ class StateSpace:
     walls: Box | None = None
     boundaries: tuple[str | None, ...] = ()  # what the walls of each coordinate do
     positive: tuple[int, ...] = ()  # the indices of those coordinates
+    counts: tuple[int, ...] = ()  # each coordinate's values, or 0; empty if none is finite
+
+    @property
+    def finite(self) -> list[int]:
+        """The indices of the finite coordinates."""
+        return [axis for axis, count in enumerate(self.counts) if count]
+
+    @property
+    def all_finite(self) -> bool:
+        """Whether no coordinate is real."""
+        return bool(self.counts) and all(self.counts)
+
+    @property
+    def modes(self) -> FiniteSet:
+        """The values that the finite coordinates take together."""
+        return FiniteSet(tuple(filter(None, self.counts)))
+
+    @property
+    def main(self) -> int:
+        """The coordinate to draw along: the first real one, or else the one with most values."""
+        counts = self.counts or (0,)
+        return counts.index(0 if 0 in counts else max(counts))
+
+    def mode_of(self, x: Tensor) -> Tensor:
+        """Number the `modes` of the states `x`, [..., d] → [...]."""
+        return self.modes.index(x if self.all_finite else x[..., self.finite])
+
+    def snap(self, x: Tensor) -> Tensor:
+        """Move the finite coordinates of `x` to their nearest values."""
+        if not self.counts:
+            return x
+        return torch.where(x.new_tensor(self.counts) > 0, FiniteSet(self.counts).nearest(x), x)
 
     @property
     def period(self) -> float | None:
@@ -54,6 +87,7 @@ class StateSpace:
 
     def wrap(self, x: Tensor) -> Tensor:
         """Return the standard representatives of the points `x`."""
+        x = self.snap(x)
         return x if self.periods is None else self._circular(x % self._lengths(x), x)
 
     def confine(self, x: Tensor) -> Tensor:

@@ -86,6 +86,14 @@ def _from_8(checkpoint: State) -> None:
         each["reads_alive"] = False
 
 
+def _from_9(checkpoint: State) -> None:
+    """Record that no state or action was finite, in the layouts of all levels."""
+    limit = (checkpoint.get("solution") or {}).get("extrapolation") or {}
+    for layout in (checkpoint["learner"]["layout"], *(each[0] for each in limit.get("levels", []))):
+        for each in (layout, *(layout["populations"] or {}).values()):
+            each.update(state_counts=(), action_counts=())
+
+
 def _fitted_value(method: State) -> State:
     populations = {}
     for name, side in method["sides"].items():
@@ -113,4 +121,4 @@ def _renamed(state: State, **names: str) -> State:
     return {names.get(key, key): value for key, value in state.items()}
 
 
-MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8)
+MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9)

@@ -30,7 +30,8 @@ class Record:
 # What `mfgtorch.load` reads. Each solver's own records are in `solver_states`.
 LAYOUT = Record(
     "steps", "state_dim", "action_dim", "period", "common_noise", "centre", "spread", "seamless",
-    "action_bounds", "dense", "populations", "positive", "reads_alive",
+    "action_bounds", "dense", "populations", "positive", "reads_alive", "state_counts",
+    "action_counts",
 )  # fmt: skip
 CROWD = Record(
     "particles", "mean", "variance", "alive", "actions", "action_mean", "action_variance",

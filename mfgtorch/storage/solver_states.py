@@ -6,7 +6,9 @@ from torch import Tensor
 
 from mfgtorch.storage.records import Record, State
 
-VERSIONS = {"policy_gradient": 1, "fitted_value": 1, "fitted_q": 1, "network": 1, "grid": 2}
+VERSIONS = {
+    "policy_gradient": 1, "fitted_value": 1, "fitted_q": 1, "network": 1, "grid": 2, "finite": 1,
+}  # fmt: skip
 
 # All solvers
 COUNTS = Record("iterations", "steps")
@@ -56,6 +58,16 @@ CELL_LAWS = Record(
     "low", "high", "mean", "variance", "action", "spread", "covariance", "marginals", "reward",
     "objective", "weights", "drift", "sigma_sq",
 )  # fmt: skip
+
+
+# Its route for finite games
+PATHS = {
+    "damped": Record("logits", "rounds"),
+    "descent": Record("logits", "beta"),
+    "cooling": Record("logits", "beta", "earlier", "earlier_beta", "fall"),
+    "proximal": Record("logits", "beta", "record", "idle"),
+    "least_squares": Record("logits", "beta", "unknown", "radius", "stage"),
+}
 
 
 def versioned(name: str, state: State) -> State:

@@ -20,7 +20,9 @@ from mfgtorch.simulation import GROUPS, Episodes
 from mfgtorch.solvers.fitted_q.decomposition import decomposed
 from mfgtorch.solvers.fitted_q.design import (
     Design,
+    Sizes,
     design_size,
+    encoded,
     layer_sizes,
     layered_basis,
     layers_for,
@@ -89,7 +91,8 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
     def __post_init__(self) -> None:
         self.steps, self._space = self.policy.layout.steps, self.policy.layout.state_space
         self._groups, order = self.data.groups().sort(stable=True)
-        self.data = decomposed(self.data.rows(order), self._space)
+        data = decomposed(self.data.rows(order), self._space)
+        self.data = data._replace(actions=encoded(self.policy.layout.action_space, data.actions))
         self._effect = mean_effect(self.data, self._groups, self._space)
         self._future = torch.zeros_like(self.data.remainder)  # what later fits have left
 
@@ -112,13 +115,19 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
         usual, counts = self._law(step, x)[1], layer_sizes(x.shape[1], layers)
         some, mass = spread_out(x, max(TUNING.probes, TUNING.probes_each * sum(counts)), space)
         basis = layered_basis(x[some], space, counts)
-        design = Design.of(basis, layers, data.relaxed, x[some], u[some], usual[some])
+        design = Design.of(
+            basis, layers, Sizes.of(self.policy.layout, data.relaxed), x[some], u[some], usual[some]
+        )
         moves = space.difference(landed - x).T - self._effect[0] @ u.T
         sizes = self._groups[rows].bincount(minlength=GROUPS).tolist()
         parts = (moves, self._effect[1], targets, data.remainder[rows], self._future[rows], sizes)
         fit = fit_q_function(design, Observations(x, u, variance, usual, *parts), self.evidence)
         self._future[rows] += fit.residual
-        points = torch.cat([crowd_members(self.field[step]), x[some]])
+        probes = x[some]
+        if space.all_finite:
+            probes = space.modes.points(x.device)
+            mass = space.mode_of(x).bincount(minlength=len(probes)).to(x) / len(x)
+        points = torch.cat([crowd_members(self.field[step]), probes])
         return self._improve(step, design, fit, points, mass)
 
     def _improve(
@@ -129,7 +138,7 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
         (old, usual), crowd = self._law(step, points), self.field[step]
         free = Gaussian(*(part[0] for part in free_law(old)))
         parts = (self.entropy, self.delta, space, crowd, free, usual, fit.shaped)
-        improvement, dim = Improvement(design, *parts), usual.shape[1]
+        improvement, dim = Improvement(design, *parts), self.policy.layout.action_dim
         states, y = design.states(points, usual), basis.standard(points)
         best = improvement.best(design.terms(fit.action[:1], states))
         values = improvement.q_values(design.terms(fit.value, states), old)
@@ -141,7 +150,7 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
         fits = design.terms(torch.cat([fit.action, fit.audit, fit.finest]), states[:, :members])
         played = among(old, slice(members))
         improved, fitted = (
-            space.law(law_of(numbers, dim, family))
+            space.law(law_of(numbers, usual.shape[1], family))
             for numbers in (outputs[:, :members], regression.features[None, :members] @ weights)
         )
         laws = [mean_and_sd(law)[0] for law in (played, improved, fitted)]
@@ -157,6 +166,9 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
         )
         # To second order a law's shortfall is the temperature times its divergence from the best.
         slips = (noise / unit).square().sum(0).mean(0)
+        reached, begun = space.unregularised(best.law.mean[0]), usual
+        if space.choices:
+            reached, begun = (probs @ space.choices.points(y.device) for probs in (reached, begun))
         findings = Findings(
             old=laws[0],
             best=laws[1],
@@ -164,7 +176,7 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
             noise=noise,
             audit=audit,
             finest=finest[0],
-            lag=_lag(space.action(best.law.mean[0]), best.progress, usual, mass),
+            lag=_lag(reached, best.progress, begun, mass),
             coupling=best.coupling[:members],
             shortfall=(after - before).mean(1),
             spurious=self.delta * self.entropy.lambda_se * (slips.sum() - 0.5 * slips[:dim].sum()),
@@ -175,9 +187,9 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
         return decision, (basis, regression.solve(values.T))
 
     def _law(self, step: int, x: Tensor) -> tuple[Law, Tensor]:
-        """Return the policy's laws [1, n], and its usual actions [n, k]."""
+        """Return the policy's laws [1, n], and its usual actions [n, k] as they are `encoded`."""
         law = self.policy(step, x[None], self.field[step])
-        return law, self.policy.layout.action_space.action(free_law(law).mean)[0]
+        return law, self.policy.layout.action_space.unregularised(free_law(law).mean)[0]
 
     def _layers(self, samples: int) -> int:
         """Return as many of the wanted layers as the `samples` can bear, or -1."""

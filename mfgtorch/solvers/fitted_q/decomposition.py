@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import NormalEquations
 from mfgtorch.simulation import Episodes
-from mfgtorch.solvers.fitted_q.design import Design, layered_basis, spread_out
+from mfgtorch.solvers.fitted_q.design import Design, Sizes, layered_basis, spread_out
 from mfgtorch.spaces import StateSpace
 
 _MOST_FEATURES, _MOST_RBFS = 1500, 24  # of all steps together; of one, for each state coordinate
@@ -38,16 +38,16 @@ def decomposed(data: Episodes, space: StateSpace) -> Episodes:
     dim, actions = data.states.shape[2], data.actions.shape[2]
     terms, quadratics = math.comb(actions + 2, 2), math.comb(dim * (not space.period) + 2, 2)
     room = min(_MOST_FEATURES, data.size // _PATHS_EACH[0])
+    last_space, space = space, StateSpace(space.periods)  # a table for each step would be too large
     rbfs = min(room // (steps * terms + 2) - quadratics, _MOST_RBFS * dim)
     some = _informative(data, playing, min(data.size, _PATHS_EACH[1] * max(room, 1)))
     few = some[:: -(-len(some) // _PLACING)]
     ends = data.states[data.length, torch.arange(data.size, device=totals.device)]
     lonely = spread_out(ends, len(few), space)[0]
     some = torch.cat([some, lonely])
+    sizes = Sizes(dim, dim * (not space.period), 0, actions, False, data.relaxed)
     designs = {
-        step: Design.of(
-            layered_basis(x, space, [rbfs]), 0, data.relaxed, x, u, u.mean(0).expand_as(u)
-        )
+        step: Design.of(layered_basis(x, space, [rbfs]), 0, sizes, x, u, u.mean(0).expand_as(u))
         for step in range(steps if rbfs >= 0 else 0)
         for x, u in [(part[step, few][playing[step, few]] for part in data[:2])]
         if len(x) > 2 * (quadratics + rbfs)
@@ -63,7 +63,7 @@ def decomposed(data: Episodes, space: StateSpace) -> Episodes:
             by_action[terms:],
         )
 
-    last = layered_basis(ends[lonely], space, [min(2 * max(rbfs, 8), len(lonely) // 16)])
+    last = layered_basis(ends[lonely], last_space, [min(2 * max(rbfs, 8), len(lonely) // 16)])
     columns = []
     for states, by_action, others in (parts(step, some) for step in designs):
         columns += [(by_action[:, None] * states).flatten(0, 1), others]

@@ -15,12 +15,13 @@ from torch import Tensor
 from mfgtorch.approximation import Basis, place_rbfs
 from mfgtorch.policies import Layout
 from mfgtorch.solvers.fitted_q.tuning import TUNING
-from mfgtorch.spaces import Correlated, Gaussian, Law, StateSpace
+from mfgtorch.spaces import ActionSpace, Categorical, Correlated, Gaussian, Law, StateSpace
 
 _QUANTILES = 48  # of a law, over which the actions' radial functions are averaged
 _LARGEST = 256  # block just beyond the quadratics; those grow as the cube of the dimensions
 _CANDIDATES, _LANDMARKS, _NEAR = 2**15, 128, 0.3  # to tell how crowded it is around a state
 _LONELIEST = 12  # states that are too few to fit
+_NARROW = 0.1  # the width of the radial function of a finite state
 _ROWS = 4096  # at a time, so that they stay in the processor's cache
 
 
@@ -30,7 +31,12 @@ def layer_sizes(dim: int, layers: int) -> list[int]:
 
 
 def layered_basis(x: Tensor, space: StateSpace, counts: list[int]) -> Basis:
-    """Return quadratics for the states `x` [n, d], and layers of so many radial functions."""
+    """Return quadratics for the states `x` [n, d], and layers of so many radial functions.
+
+    Finite states get a narrow one each in place of those, which makes a table.
+    """
+    if space.all_finite:
+        return _table(space.modes.points(x.device))
     centre, spread = x.mean(0), x.std(0, correction=0)
     spread = torch.where(spread > 1e-9 * centre.abs(), spread, 1 + centre.abs())
     basis = Basis.on(space, centre, spread, x.shape[1]).covering(x)
@@ -38,6 +44,14 @@ def layered_basis(x: Tensor, space: StateSpace, counts: list[int]) -> Basis:
     y, mass = y[y[:, 0].argsort(stable=True)], torch.ones_like(y[:, 0])
     layers = [place_rbfs(y, mass, count, basis.wrapped) for count in counts if count]
     return basis._replace(rbfs=torch.cat([basis.rbfs, *layers], 1))
+
+
+def _table(states: Tensor) -> Basis:
+    centre = states.mean(0)
+    unit = centre.max().clamp_min(1)
+    basis = Basis.quadratics(centre, unit.expand_as(centre), 0).covering(states)
+    widths = (_NARROW / unit).expand(1, len(states))
+    return basis._replace(rbfs=torch.cat([basis.standard(states).T, widths]))
 
 
 def spread_out(x: Tensor, count: int, space: StateSpace) -> tuple[Tensor, Tensor]:
@@ -72,14 +86,49 @@ class Block(NamedTuple):
         return len(self.actions) * len(self.states)
 
 
-def blocks_of(dim: int, free: int, actions: int, relaxed: bool, layers: int) -> list[Block]:
-    """List the blocks for `dim` state coordinates, of which `free` are not periodic."""
+class Sizes(NamedTuple):
+    """What the blocks of a design depend on."""
+
+    dim: int
+    free: int  # of the state's coordinates, those that are not periodic
+    states: int  # the number of states if they are all finite, or else 0
+    actions: int  # the number of the action's coordinates, or of finite actions
+    finite: bool  # whether the actions are finite; each then has only its indicator
+    relaxed: bool
+
+    @staticmethod
+    def of(layout: Layout, relaxed: bool) -> "Sizes":
+        space, dim = layout.state_space, layout.state_dim
+        states, finite = space.modes.size * space.all_finite, bool(layout.action_counts)
+        return Sizes(dim, dim * (not layout.period), states, layout.free_dim, finite, relaxed)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the states or the actions are all finite."""
+        return bool(self.states or self.finite)
+
+    @property
+    def functions(self) -> tuple[int, int, int, int]:
+        """The numbers of the action's functions: constant, linear, quadratic and further ones."""
+        count = self.actions * (not self.finite)
+        further = count * (1 if self.relaxed else TUNING.action_rbfs)
+        return 1, self.actions, math.comb(count + 1, 2), further
+
+
+def blocks_of(sizes: Sizes, layers: int) -> list[Block]:
+    """List the blocks of a design with so many `layers`."""
+    dim, free, states, actions, finite, relaxed = sizes
 
     def ranges(*sizes: int) -> list[range]:
         return [range(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
-    pairs, extra = math.comb(actions + 1, 2), actions * (1 if relaxed else TUNING.action_rbfs)
-    one, z, squares, rest = ranges(1, actions, pairs, extra)
+    (one, z, squares, rest), pairs = ranges(*sizes.functions), math.comb(actions + 1, 2)
+    if states:
+        table = ranges(math.comb(free + 2, 2), states)[1]
+        kinds = {"level": one, "slope": z, "curvature": squares}
+        blocks = [Block(one, range(1), "level", 0)]
+        blocks += [Block(terms, table, kind, 0) for kind, terms in kinds.items() if terms]
+        return blocks + [Block(rest, table, "shape", 2)] * (not finite)
     constant, linear, quadratic, *rbfs, usual, products = ranges(
         1, free, math.comb(free + 1, 2), *layer_sizes(dim, layers), actions, actions * free + pairs
     )
@@ -101,7 +150,9 @@ def blocks_of(dim: int, free: int, actions: int, relaxed: bool, layers: int) -> 
             blocks += [
                 Block(terms, part, kind, depth) for terms, kind in curved[: 1 + (depth == 2)]
             ]
-    if not relaxed and layers:
+    if finite:  # the usual probabilities are no nonlinearity of an action
+        blocks = [block for block in blocks if block.states.start < usual.start]
+    elif not relaxed and layers:
         blocks += [Block(rest, part, "shape", 2) for part in (constant, usual)]
     return [
         block for block in blocks if block.size and (block.depth != 1 or block.size <= _LARGEST)
@@ -110,13 +161,12 @@ def blocks_of(dim: int, free: int, actions: int, relaxed: bool, layers: int) -> 
 
 def design_size(layout: Layout, relaxed: bool, layers: int) -> int:
     """Count the features of a design with so many `layers`."""
-    dim = layout.state_dim
-    blocks = blocks_of(dim, dim * (not layout.period), layout.action_dim, relaxed, layers)
-    return sum(block.size for block in blocks)
+    return sum(block.size for block in blocks_of(Sizes.of(layout, relaxed), layers))
 
 
 def layers_for(layout: Layout, relaxed: bool, most: int, room: float) -> int:
     """Return the `most` layers, or as many as have `room` for their features."""
+    most = 0 if layout.state_space.all_finite else most
     return next((n for n in range(most, 0, -1) if design_size(layout, relaxed, n) <= room), 0)
 
 
@@ -126,19 +176,20 @@ class Design:
 
     Unless the data say otherwise the fit is a quadratic in both, whatever that action is. If
     `relaxed`, an action is a law's mean and variance, and z² stands for its mean under that law.
-    Otherwise radial functions follow a value that is not quadratic in the action.
+    Otherwise radial functions follow a value that is not quadratic in the action. A finite action
+    enters by its indicators, whose usual values are the probabilities.
     """
 
     basis: Basis
     layers: int
-    relaxed: bool
+    sizes: Sizes
     line: Tensor  # [1 + D, k], the best linear fit of the usual actions
     unit: Tensor  # [k], of z
     knots: Tensor  # [2, k, shapes], the centres and widths of the actions' radial functions
 
     @staticmethod
     def of(
-        basis: Basis, layers: int, relaxed: bool, x: Tensor, u: Tensor, usual: Tensor
+        basis: Basis, layers: int, sizes: Sizes, x: Tensor, u: Tensor, usual: Tensor
     ) -> "Design":
         """Fit the design to actions like `u` [n, k] at the states `x`, around the `usual` ones."""
         spread, unit = u.std(0, correction=0), (u - usual).square().mean(0).sqrt()
@@ -150,12 +201,23 @@ class Design:
         y, middle = basis.standard(x)[:, basis.wrapped :], usual.mean(0)
         slope = torch.linalg.pinv(y - y.mean(0), 1e-6) @ (usual - middle)
         line = torch.cat([(middle - y.mean(0) @ slope)[None], slope])
-        return Design(basis, layers, relaxed, line, unit + least, knots)
+        unit = torch.ones_like(unit) if sizes.finite else unit + least
+        return Design(basis, layers, sizes, line, unit, knots)
+
+    @property
+    def relaxed(self) -> bool:
+        return self.sizes.relaxed
+
+    @property
+    def exact(self) -> int:
+        """The number of leading features that the samples are sure to determine."""
+        if self.sizes.discrete:  # some state or action may never be seen
+            return self.blocks[0].size
+        return sum(block.size for block in self.blocks if not block.depth)
 
     @cached_property
     def blocks(self) -> list[Block]:
-        dim, free = len(self.basis.centre), self.basis.box.shape[1]
-        return blocks_of(dim, free, len(self.unit), self.relaxed, self.layers)
+        return blocks_of(self.sizes, self.layers)
 
     def states(self, x: Tensor, usual: Tensor) -> Tensor:
         """Evaluate the functions [S, n] of the states [n, d]. The basis's features come first."""
@@ -165,6 +227,8 @@ class Design:
     def actions(self, u: Tensor, variance: Tensor, usual: Tensor, shaped: bool = True) -> Tensor:
         """Evaluate the functions [H, ...] of the actions. If `shaped`, radial ones come last."""
         z = ((u - usual) / self.unit).movedim(-1, 0)
+        if self.sizes.finite:
+            return torch.cat([torch.ones_like(z[:1]), z])
         functions = [torch.ones_like(z[:1]), z, _pairs(z)]
         if self.relaxed:
             spread, dim = (variance / self.unit.square()).movedim(-1, 0), len(z)
@@ -174,6 +238,8 @@ class Design:
 
     def expected(self, law: Law, usual: Tensor, shaped: bool) -> Tensor:
         """Average the functions of the action under `law`."""
+        if isinstance(law, Categorical):
+            return self.actions(law.probs, law.probs, usual)
         mean, variance = law.mean, law.variance.expand_as(law.mean)
         functions, dim = self.actions(mean, variance, usual, False), len(self.unit)
         if self.relaxed:
@@ -204,9 +270,7 @@ class Design:
 
     def terms(self, weights: Tensor, states: Tensor) -> Tensor:
         """Return the factors [B, H, n] of the action's functions, for the `weights` [B, F]."""
-        dim = len(self.unit)
-        height = 1 + dim + math.comb(dim + 1, 2) + dim * (1 if self.relaxed else TUNING.action_rbfs)
-        table = weights.new_zeros(len(weights), height, len(states))
+        table = weights.new_zeros(len(weights), sum(self.sizes.functions), len(states))
         table[:, self._places[:, 0], self._places[:, 1]] = weights
         for feature, action, state in self._ties:
             table[:, action, state] += weights[:, feature]
@@ -232,6 +296,8 @@ class Design:
     @cached_property
     def _ties(self) -> list[tuple[int, int, int]]:
         """The slopes that a constant curvature adds where the usual action leaves its line."""
+        if self.sizes.discrete:
+            return []
         dim, pairs = len(self.unit), combinations_with_replacement(range(len(self.unit)), 2)
         first = self._places.tolist().index([1 + dim, 0])
         return [
@@ -242,6 +308,8 @@ class Design:
 
     def _states(self, x: Tensor, usual: Tensor) -> Tensor:
         y = self.basis.standard(x)
+        if self.sizes.discrete:
+            return self.basis.features(y).T
         free = y[:, self.basis.wrapped :]
         departure = ((usual - self.line[0] - free @ self.line[1:]) / self.unit).T
         products = (departure[:, None] * free.T).flatten(0, 1)
@@ -251,6 +319,13 @@ class Design:
         centres, widths = self.knots.view(*self.knots.shape, *[1] * (u.ndim - 1))
         gaps = (u.movedim(-1, 0)[:, None] - centres).div_(widths)
         return gaps.square_().mul_(-0.5).clamp_min_(-60).exp_().flatten(0, 1)
+
+
+def encoded(space: ActionSpace, u: Tensor) -> Tensor:
+    """Return actions as a design reads them: finite ones as their indicators, [..., A]."""
+    if not space.choices:
+        return u
+    return torch.nn.functional.one_hot(space.choices.index(u), space.choices.size).to(u)
 
 
 def _pairs(values: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ from mfgtorch.simulation import GROUPS, Episodes
 from mfgtorch.solvers.fitted_q.backup import crowd_members
 from mfgtorch.solvers.fitted_q.design import layer_sizes, layered_basis
 from mfgtorch.solvers.fitted_q.report import PassReport
-from mfgtorch.spaces import mean_and_sd
+from mfgtorch.solvers.fitted_q.tuning import TUNING
+from mfgtorch.spaces import Categorical, mean_and_sd
 
 _LEAST_SPREAD = 0.1  # of a start's exploration, beside its actions
 _STATES_EACH = 100  # for each layer of radial functions
@@ -26,10 +27,13 @@ def take_over(policy: AutoPolicy, other: Policy, field: MeanField) -> None:
     for step, crowd in enumerate(field.crowds[:-1]):
         x = crowd.particles[0, :2048]
         law = other(step, x, crowd)
-        mean, sd = law.mean, law.variance.sqrt()
-        sd = sd.clamp_min(_LEAST_SPREAD * mean.square().mean(0).sqrt() + 1e-100)
-        mean, variance = space.approximate(mean, sd.square(), 3.0)
-        sd = variance.sqrt().clamp_min(0.01 if space.box else 0)
+        if isinstance(law, Categorical):
+            mean, sd = law.logits.clamp_min(-TUNING.rarest), law.free.variance
+        else:
+            mean, sd = law.mean, law.variance.sqrt()
+            sd = sd.clamp_min(_LEAST_SPREAD * mean.square().mean(0).sqrt() + 1e-100)
+            mean, variance = space.approximate(mean, sd.square(), 3.0)
+            sd = variance.sqrt().clamp_min(0.01 if space.box else 0)
         layers = 0 if other.linear and not layout.period else min(3, len(x) // _STATES_EACH)
         basis = layered_basis(x, layout.state_space, layer_sizes(layout.state_dim, layers))
         regression = Regression(basis, basis.standard(x), torch.ones_like(x[:, 0]))

@@ -14,9 +14,20 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.population import Crowd
 from mfgtorch.solvers.fitted_q.design import Design
 from mfgtorch.solvers.fitted_q.tuning import TUNING
-from mfgtorch.spaces import ActionSpace, Correlated, FreeLaw, Gaussian, Law, Shaped, gibbs
+from mfgtorch.spaces import (
+    ActionSpace,
+    Categorical,
+    Correlated,
+    FiniteSet,
+    FreeLaw,
+    Gaussian,
+    Law,
+    Shaped,
+    gibbs,
+)
 
 _NODES, _SPAN = 41, 6.0  # actions along each coordinate, and their reach in standard deviations
+_HALVINGS = 32  # of a step of the logits
 
 
 class Improved(NamedTuple):
@@ -45,6 +56,8 @@ class Improvement:
 
     def best(self, terms: Tensor) -> Improved:
         """Return the best laws under the fit `terms` [1, H, n], as `Design.terms` gives it."""
+        if self.space.choices:
+            return self._softmax(terms, self.space.choices)
         return self._gibbs(terms) if self.space.box or self.shaped else self._normal(terms)
 
     def q_values(self, terms: Tensor, law: Law) -> Tensor:
@@ -92,6 +105,21 @@ class Improvement:
 
         progress = (TUNING.reach / length[0, :, 0]).clamp_max(1)
         return Improved(law, shift, torch.zeros_like(sd[:, 0]), progress)
+
+    def _softmax(self, terms: Tensor, choices: FiniteSet) -> Improved:
+        """Move the logits towards the Q-values over the temperature."""
+        parts = (self.space, self.crowd, self.entropy, self.delta, TUNING.divergence)
+        law, share = mirror_step(self.old.mean, terms[0, 1:].T, *parts)
+        progress = torch.full_like(self.old.mean[:, :1], share)
+        gaps = choices.points(terms.device) - law.mean[0, :, None]
+        sd = law.variance[0, :, None].sqrt()
+        scores = torch.cat([gaps, 0.5 * (gaps.square() / sd - sd)], -1)
+        response = scores * (law.probs[0] / self._temperature)[..., None]
+
+        def shift(changes: Tensor) -> Tensor:
+            return torch.einsum("ban,nao->bno", changes[:, 1:], response[: changes.shape[-1]])
+
+        return Improved(law.free, shift, 0 * progress[:, 0], progress[:, 0])
 
     def _gibbs(self, terms: Tensor) -> Improved:
         """Take Gibbs's law along each coordinate, with the others at their usual actions."""
@@ -141,6 +169,33 @@ class Improvement:
         if entropy.lambda_ce:
             bonus = bonus + entropy.lambda_ce * self.crowd.surprise(v[:, None])[:, 0]
         return bonus / entropy.lambda_se
+
+
+def mirror_step(
+    logits: Tensor,
+    q: Tensor,
+    space: ActionSpace,
+    crowd: Crowd,
+    entropy: Entropy,
+    delta: float,
+    divergence: float,
+) -> tuple[Categorical, float]:
+    """Move `logits` [n, A] towards the best ones for `q` (Geist, Scherrer and Pietquin, 2019).
+
+    Return the laws [1, n], within a mean Kullback-Leibler `divergence` of the old ones, and the
+    share of the way that they have gone. All states have the same, so one whose actions differ
+    little keeps exploring. No action dies out.
+    """
+    assert space.choices
+    if entropy.lambda_ce:
+        q = q - delta * entropy.lambda_ce * crowd.pull[0]
+    old, shares = logits.log_softmax(-1), 0.5 ** torch.arange(_HALVINGS).to(q)
+    tried = torch.lerp(old, q / (delta * entropy.lambda_se), shares[:, None, None])
+    tried = (tried - tried.amax(-1, keepdim=True)).clamp_min(-TUNING.rarest).log_softmax(-1)
+    divergences = (tried.exp() * (tried - old)).sum(-1).mean(-1)
+    index = min(int((divergences > divergence).sum()), _HALVINGS - 1)
+    new = tried[index] - tried[index].mean(-1, keepdim=True)
+    return Categorical.of(new[None], space.choices), float(shares[index])
 
 
 def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -78,9 +78,8 @@ def fit_q_function(design: Design, steps: Observations, evidence: Evidence) -> Q
     root = _sample_weights(coarse, steps, design, some)
     root = root * design.basis.excess(design.basis.standard(steps.x))[:, 0].pow(-4)
     sizes = [block.size for block in blocks]
-    exact = sum(block.size for block in blocks if not block.depth)
     features = design.features(states, actions * root)
-    regression = GroupedRegression(features, steps.sizes, sizes, exact)
+    regression = GroupedRegression(features, steps.sizes, sizes, design.exact)
 
     def marked(test: Callable[[Block], bool]) -> Tensor:
         return root.new_tensor([test(block) for block in blocks])

@@ -103,6 +103,8 @@ def set_q_residuals(
     unit = report.norm.units.chunk(2)[0]
     if box:  # the weights are those of the free coordinates
         unit = torch.where(unit.new_tensor(box).isfinite().any(0), 1.0, unit)
+    elif policy.layout.action_counts:  # a logit moves a probability by a quarter at most
+        unit = unit.new_full((policy.layout.free_dim,), 4.0)
     for step, share in enumerate(alive / alive.mean()):
         weights = policy.head(step).weights
         residual, root = residuals.get(step) or (torch.zeros_like(weights), 0 * weights[:, :1])

@@ -12,7 +12,7 @@ policy does not play: it is fitted to a free one after each step (`imitation`).
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, cast
 
 import torch
@@ -32,10 +32,12 @@ from mfgtorch.equilibrium import (
     WarmStart,
     tolerance_of,
 )
+from mfgtorch.errors import SettingError
 from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule, blank_policy
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GROUPS, Episodes, OpaqueSimulator, Simulator
+from mfgtorch.solvers.fitted_q.advantage import AdvantageStep, starts_by_policy_gradient
 from mfgtorch.solvers.fitted_q.anderson import NoisyAnderson
 from mfgtorch.solvers.fitted_q.backup import QBackup
 from mfgtorch.solvers.fitted_q.budget import Budget
@@ -62,7 +64,8 @@ class FittedQSolver(Solver):
     advice = "Give every action a cost that grows faster than what it earns, or bound the actions"
     supports = (
         Feature.BLACK_BOX | Feature.ENVIRONMENT | Feature.AUTO_POLICY | Feature.SMALL_NETWORK
-        | Feature.NAMED_POLICY | Feature.ACTION_BOUNDS | RUN_OPTIONS & ~Feature.SAMPLED
+        | Feature.NAMED_POLICY | Feature.ACTION_BOUNDS | Feature.FINITE_ACTIONS
+        | RUN_OPTIONS & ~Feature.SAMPLED
     )  # fmt: skip
     remedies: ClassVar = {
         Feature.OPTIMIZER: "this run is learned without one, by fitted Q-iteration; remove it",
@@ -72,6 +75,7 @@ class FittedQSolver(Solver):
 
     def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:
         super().__init__(task, simulators, policy)
+        _check_table(policy.layout)
         self.budget = Budget(self.simulator, policy.layout, task.settings)
         self.replay, self.errors = ReplayBuffer(self.budget.first), FitErrors()
         self.error, self.payoff = math.inf, math.nan
@@ -140,7 +144,10 @@ class FittedQSolver(Solver):
         anderson.noise = math.hypot(self.errors.noise, self.errors.misfit)
         self.budget.fitted += data.size * self.budget.price(self._features)
         self.evidence, self.last_paths = evidence.significant(), data.size
-        self.guarded = self.guarded and self.errors.total(0.0) > TUNING.far
+        # A policy that never fails shows no risk, so its first fits overshoot, and need others.
+        few = self.budget.room(self._features) < TUNING.fewest_steps * data.size
+        unchecked = few and starts_by_policy_gradient(self.policy.layout)
+        self.guarded = self.guarded and (self.errors.total(0.0) > TUNING.far or unchecked)
         if self.guarded:
             self.free.zero_grad()
             self.free.load_state_dict(before)
@@ -166,22 +173,43 @@ class FittedQSolver(Solver):
 
     def _warm_up(self) -> bool:
         """Take a step of the stationary warm start, if the game's steps are alike."""
-        replay, noise = self.replay, stream(self.seed, "opening", self.steps)
-        fit = StationaryFit(Transitions.of(replay.batches, noise), self.policy.layout)
-        self.warming_up = alike = fit.alike
+        replay, layout = self.replay, self.policy.layout
+        noise, fit = stream(self.seed, "opening", self.steps), None
+        # A start by policy gradient asks only once whether the steps are alike.
+        if not (self.guarded and starts_by_policy_gradient(layout)):
+            fit = StationaryFit(Transitions.of(replay.batches, noise), layout)
+        self.warming_up = alike = fit is None or fit.alike
         if alike:
-            self.budget.fitted += fit.work
-            backup = StationaryBackup(
-                fit, self.free, self.field, self.entropy, self.simulator.delta
-            )
-            moving = backup.improve() > TUNING.warm_change
-            self.warming_up = moving and self.steps + 1 < TUNING.warm_steps
-            self.layers, self.payoff = fit.layers, float(replay.batches[-1].rewards.sum(0).mean())
-            replay.moved, self.guarded = [math.inf] * len(replay.batches), True
+            self.payoff, self.guarded = float(replay.batches[-1].rewards.sum(0).mean()), True
+            if fit is None or starts_by_policy_gradient(layout):
+                self.warming_up = self._policy_gradient_step(noise)
+            else:
+                self.warming_up = self._stationary_step(fit)
         if not self.warming_up:
             replay.forget(0.0)
             replay.wanted = max(replay.wanted, TUNING.enough * alike)
         return alike
+
+    def _stationary_step(self, fit: StationaryFit) -> bool:
+        """Improve every step's laws under `fit`, and tell whether the warm start goes on."""
+        backup = StationaryBackup(fit, self.free, self.field, self.entropy, self.simulator.delta)
+        moving = backup.improve() > TUNING.warm_change
+        self.layers, self.replay.moved = fit.layers, [math.inf] * len(self.replay.batches)
+        self.budget.fitted += fit.work
+        return moving and self.steps + 1 < TUNING.warm_steps
+
+    def _policy_gradient_step(self, generator: torch.Generator) -> bool:
+        """Take a step of natural policy gradient, and tell whether the warm start goes on."""
+        step = AdvantageStep(self.replay.joined(), self.free)
+        step.take(self.field[0], self.entropy, self.simulator.delta, self._trials(generator))
+        self.replay.forget(-math.inf)  # every batch, since this method is on-policy
+        self.budget.fitted += step.work
+        return bool(step.spread > 0) and self.steps + 1 < TUNING.advantage_steps
+
+    def _trials(self, generator: torch.Generator) -> Iterator[Episodes]:
+        """Play small batches of the policy as it then is, while they leave room for a crowd."""
+        while self.budget.room(self._features) >= 2 * self.budget.first:
+            yield self.simulator.observe(self.free, self.budget.first, generator, self.field)
 
     def population(
         self, generator: torch.Generator, previous: MeanField | None = None, lagged: bool = False
@@ -289,3 +317,16 @@ class FittedQSolver(Solver):
         if paths <= 0 or room < TUNING.fewest_paths + size:
             return 0
         return simulator.rounded_up(max(paths, TUNING.fewest_paths))
+
+
+def _check_table(layout: Layout) -> None:
+    """Refuse finite states that are too many for a Q-function with an entry for each."""
+    if (
+        layout.state_space.all_finite
+        and (size := design_size(layout, False, 0)) > TUNING.most_table
+    ):
+        remedy = (
+            f"their Q-function would need {size:,} features, and the limit is "
+            f"{TUNING.most_table:,}; give observations as a Box of numbers that describe them"
+        )
+        raise SettingError("env", f"<{layout.state_space.modes.size:,} observations>", remedy)

@@ -40,6 +40,7 @@ class FittedQTuning:
     action_rbfs: int = 8  # along each coordinate of an action that is taken
     samples_each: int = 10  # for each feature
     most_features: int = 400
+    most_table: int = 1536  # features, where the states are finite
     penalty: float = 1e-5
     members: int = 256  # of the crowd, at which errors are measured
     probes: int = 768  # further states at which laws and values are fitted, or `probes_each`
@@ -54,6 +55,8 @@ class FittedQTuning:
     flattest: float = 0.25  # the least curvature that a move believes
     hurried: float = 1.7  # a move of the mean that shows the best law to be far off
     tilt: float = 2.0  # the largest spread of the change in a log-density
+    divergence: float = 0.2  # the largest mean Kullback-Leibler divergence of finite actions' laws
+    rarest: float = 9.0  # the most that a finite action's logit lies below the best one's
 
     # Anderson acceleration under noise.
     memory: int = 8
@@ -72,6 +75,12 @@ class FittedQTuning:
     warm_change: float = 0.1
     warm_samples: int = 2**16
     warm_features: int = 1000
+    advantage_steps: int = 12  # at most, where the start is by natural policy gradient
+    advantage_divergences: tuple[float, ...] = (0.1, 0.025, 0.006)  # of the steps that it tries
+    advantage_samples: int = 2**17
+    advantage_layers: int = 1
+    damping: float = 1e-2  # of the Fisher matrix
+    gae_lambda: float = 0.97  # the λ of generalised advantage estimation
     alike: float = 0.02  # the largest share of a variance that the time may explain
     enough: int = 6000  # paths on which each step's own fit can improve on that start
 

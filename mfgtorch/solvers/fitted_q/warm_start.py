@@ -18,7 +18,9 @@ from mfgtorch.population import MeanField
 from mfgtorch.simulation import Episodes
 from mfgtorch.solvers.fitted_q.design import (
     Design,
+    Sizes,
     design_size,
+    encoded,
     layer_sizes,
     layered_basis,
     layers_for,
@@ -30,6 +32,7 @@ from mfgtorch.spaces import Gaussian, family_of, free_law, outputs_of
 _SAMPLES_EACH = 40  # for each feature
 _PROBES, _PROBES_EACH = 512, 6  # the least, and for each radial function
 _MOST_LAYERS = (3, 5)  # in one dimension, and in more
+_STEADY = 1e-3  # the least variance of a reward or a move, as a share of its mean square
 _PERIODS = 8  # into which the steps of a batch are divided, to compare them
 
 
@@ -71,6 +74,7 @@ class StationaryFit:
     """One regression for all steps: of the reward, and of every feature of the next state."""
 
     def __init__(self, seen: Transitions, layout: Layout) -> None:
+        seen = seen._replace(u=encoded(layout.action_space, seen.u))
         self.seen, self.layout, relaxed = seen, layout, seen.variance.shape[1] > 0
         room = min(TUNING.warm_features, len(seen.x) / _SAMPLES_EACH)
         self.layers = layers_for(layout, relaxed, _MOST_LAYERS[layout.state_dim > 1], room)
@@ -79,7 +83,12 @@ class StationaryFit:
         stride = -(-len(seen.x) // max(_PROBES, _PROBES_EACH * sum(counts)))
         self.points, usual = seen.x[::stride], seen.u.mean(0).expand_as(seen.u)
         self.usual, basis = usual[::stride], layered_basis(self.points, layout.state_space, counts)
-        design = Design.of(basis, self.layers, relaxed, self.points, seen.u[::stride], self.usual)
+        design = Design.of(
+            basis, self.layers, Sizes.of(layout, relaxed), self.points, seen.u[::stride], self.usual
+        )
+        if layout.state_space.all_finite:
+            self.points = layout.state_space.modes.points(seen.x.device)
+            self.usual = usual[:1].expand(len(self.points), -1)
         actions = design.actions(seen.u, seen.variance, usual)
         features = design.features(design.states(seen.x, usual), actions)
         features[[b.kind == "shape" for b in design.blocks for _ in range(b.size)]] = 0
@@ -90,7 +99,8 @@ class StationaryFit:
         targets = torch.cat([checked, ahead], 1).T
         weights = least_squares(features, targets, TUNING.penalty * len(seen.x)).T
         observed, self.ahead = weights.tensor_split([checked.shape[1]], 1)
-        self.design, self.reward, self._spread = design, observed[:, :1], checked.var(0)
+        self.design, self.reward = design, observed[:, :1]
+        self._spread = checked.var(0) + _STEADY * checked.square().mean(0)
         self._left = checked - features.T @ observed
         self._quadratics = features[: sum(b.size for b in design.blocks if not b.depth)].T.clone()
 
@@ -148,6 +158,8 @@ class StationaryBackup(Backup[Tensor, Tensor]):
         if not fit.seen.stays.all():
             self._range = torch.stack([self._range[0].clamp_max(0), self._range[1].clamp_min(0)])
         value = self._regression.solve(improvement.q_values(terms, law).clamp(*self._range).T)
+        if space.choices:
+            old, best = (space.law(each) for each in (old, best))  # type: ignore[assignment]
         return torch.stack([best.mean - old.mean, best.mean]).square().sum((1, 2, 3)), value
 
     def improve(self) -> float:

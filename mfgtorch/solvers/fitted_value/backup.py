@@ -16,6 +16,7 @@ from mfgtorch.bellman import (
     BellmanProblem,
     RewardTerm,
     Shocks,
+    anchored,
     best_laws,
     jacobian_terms,
     objective_of,
@@ -104,7 +105,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         self.steps, self.terminal_misfit = model.steps, 0.0
         self._crowds = [charted(crowd, model.state_space) for crowd in self.field]
         self._spreads = spreads_of(self._crowds)
-        self._sd = self._spreads.new_ones(model.action_dim)  # the last step's usual deviation
+        # The last step's usual deviation.
+        self._sd = self._spreads.new_ones(self.policy.layout.free_dim)
         self._planner = Planner(model, self.field, self.renew) if self.planning else None
         # The survivors' mean tells too little of a scenario, so finer features would fit chance.
         own_only = model.common_dim > 0 and model.has_exits
@@ -136,7 +138,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         x = model.state_space.state(samples.x)
         played = model.action_space.adopt(self._player(step, x, problem.crowd))
         start = self._start(problem.crowd, played)
-        structure = structure_of(problem, start)
+        structure = structure_of(anchored(problem, start), start)
         if self.entropy.lambda_ce:
             bonus = self._surprise(problem.among(members), among(start, members), structure)
             problem = problem.plus(bonus)
@@ -211,6 +213,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
     def _start(self, crowd: Crowd, played: FreeLaw) -> FreeLaw:
         """Return the laws from which the search begins."""
         (mean, variance), space = played, self.model.action_space
+        if space.choices:  # all of them are tried
+            return played
         if self.first or not self.entropy.exploring:  # on a bound it would feel no slope
             mean = space.limit(mean, 2.0)
         if not self.entropy.exploring:  # the best law is a point, and this is its probe
@@ -264,7 +268,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         fitted, means = regression.features @ weights[:, : len(units)], slice(1, 1 + len(unit))
         errors = judged - fitted
         if not self.entropy.exploring:  # points on a bound have no slope to scale them by
-            errors[:, means] = space.action(judged[:, means]) - space.action(fitted[:, means])
+            pure = (space.unregularised(each[:, means]) for each in (judged, fitted))
+            errors[:, means] = torch.sub(*pure)
         squares = errors.square()
         squares[:, means] *= sensitivity
         misfit = shares @ squares * regression.optimism

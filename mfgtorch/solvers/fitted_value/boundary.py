@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Basis, FittedValue, Mesh, TabulatedValue
+from mfgtorch.approximation import Basis, FittedValue, Levels, Mesh, TabulatedValue
 from mfgtorch.arrays import as_array, like
 from mfgtorch.model import Model
 from mfgtorch.policies import AutoPolicy
@@ -20,6 +20,8 @@ from mfgtorch.randomness import sobol, stream
 from mfgtorch.solvers.fitted_value.fitting import Fitting
 from mfgtorch.solvers.fitted_value.samples import sample_range, samples_of
 from mfgtorch.solvers.fitted_value.tuning import TUNING
+
+_MOST_LAYERS = 64  # of a table, one for each value of the finite coordinates
 
 
 @dataclass(frozen=True)
@@ -35,20 +37,21 @@ class BoundaryValue:
     @property
     def tabulates(self) -> bool:
         """Whether tables can hold it. Under common noise each crowd that may come needs one."""
-        return self.model.state_dim == 1 or (
-            self.model.state_dim == 2 and not self.model.common_dim
-        )
+        model, finite = self.model, self.model.state_space.finite
+        if model.common_dim:
+            return model.state_dim == 1
+        return model.state_dim - len(finite) <= 2 and model.state_space.modes.size <= _MOST_LAYERS
 
     @cached_property
     def landed(self) -> Tensor:
         """Where the crowd's mean actions take it before any wall, [C, n, d]."""
         model, crowd, t = self.model, self.field[self.step], self.model.times[self.step]
         x, generator = crowd.particles, stream(self.fitting.seed, "landed", self.step)
-        noise = sobol(generator, x.shape[-1], x.shape[:-1].numel()).T.to(x)
-        noise = noise[torch.randperm(len(noise), generator=generator)].view_as(x)
+        noise = sobol(generator, model.noise_width(sampled=False), x.shape[:-1].numel()).T.to(x)
+        noise = noise[torch.randperm(len(noise), generator=generator)].view(*x.shape[:-1], -1)
         motion = model.dynamics.pure(t, x, crowd.actions, crowd, paid=False)
-        mean = model.transition.mean(t, x, motion, crowd, self.field.common[self.step])
-        landed = model.transition.diffuse(mean, motion.diffusion, noise)
+        landed = model.transition.land(t, x, motion, crowd, noise, self.field.common[self.step])
+        landed = model.state_space.snap(landed)
         landed = model.state_space.wrap(landed) if model.state_space.period else landed
         with model.calls.strictly():
             model.transition.arrive(t, landed, crowd)
@@ -61,11 +64,14 @@ class BoundaryValue:
         both = torch.cat([self.landed, space.chart(crowd.particles)], 1).flatten(0, 1)[None]
         ends = sample_range(both, both.mean(1, True), self.unit)
         low, high = (as_array(end[0].T) for end in ends)
-        cells = round((TUNING.table_cells[dim - 1] * self.fitting.effort.samples) ** (1 / dim))
+        lines = max(dim - len(space.finite), 1)
+        cells = round((TUNING.table_cells[lines - 1] * self.fitting.effort.samples) ** (1 / lines))
         cells = cells if summaries is None else round(math.sqrt(TUNING.cells_each * cells))
         mesh = Mesh.even(low, high, cells)
         if space.period:
             mesh = Mesh.even(0 * low, np.full_like(high, space.period), cells, periodic=True)
+        levels = {i: Levels.of(model.support.levels[i]) for i in space.finite}
+        mesh = Mesh(tuple(levels.get(i, axis) for i, axis in enumerate(mesh.axes)))
         x = space.confine(space.wrap(torch.from_numpy(mesh.points.T).to(both)))
         if summaries is not None:  # beyond the crowds that it has seen, the fit says nothing
             ahead = charted(self.field[self.step + 1], space)

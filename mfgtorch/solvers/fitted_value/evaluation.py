@@ -3,7 +3,7 @@
 import torch
 
 from mfgtorch.approximation import FittedValue
-from mfgtorch.bellman import objective_of, structure_of
+from mfgtorch.bellman import anchored, objective_of, structure_of
 from mfgtorch.solvers.fitted_value.backup import FittedBackup
 
 
@@ -22,7 +22,8 @@ class PolicyEvaluation(FittedBackup):
         model, samples = self.model, self._samples(step)
         problem, x = self._problem(step, samples, next_value), model.state_space.state(samples.x)
         played = model.action_space.adopt(self._player(step, x, problem.crowd))
-        structure = structure_of(problem, self._start(problem.crowd, played))
+        start = self._start(problem.crowd, played)
+        structure = structure_of(anchored(problem, start), start)
         if self.entropy.lambda_ce:
             problem = problem.plus(self._surprise(problem, played, structure))
         values = model.delta * objective_of(problem, played, structure, self.effort.nodes)

@@ -35,7 +35,7 @@ def set_residuals(backup: FittedBackup, anderson: Anderson) -> PassSummary:
     """Find the best response, and give `anderson` the residual of each step's weights."""
     policy, space, steps = backup.policy, backup.model.action_space, []
     for step, laws, renewed, quality, shortfall in backward_induction(backup):
-        head, dim = policy.head(step), policy.layout.action_dim
+        head, dim = policy.head(step), policy.layout.free_dim
         laws.adopt_basis(head, anderson, renewed)
         weights = head.weights.data
         if shortfall:  # the policy takes over from the incumbent

@@ -8,7 +8,6 @@ from mfgtorch.bellman import (
     ActionBonus,
     BellmanProblem,
     FinalWelfare,
-    Integrands,
     RewardTerm,
     WeightedStates,
     Welfare,
@@ -34,7 +33,9 @@ def anticipated_surprise(
     level = hamiltonian.constant
     if normalised:
         level = (entropy.total * individual - entropy.lambda_ce * average) / entropy.lambda_se
-        level = level + entropy.total * law.entropy().mean(-1, keepdim=True)
+        space = problem.model.action_space
+        own = (space.law(law) if space.choices else law).entropy()
+        level = level + entropy.total * own.mean(-1, keepdim=True)
     return ActionBonus(lambda v: -entropy.lambda_ce / entropy.total * (hamiltonian(v) - level))
 
 
@@ -53,15 +54,13 @@ class Planner:
     def term(self, problem: BellmanProblem, law: Law, landed: Tensor | None) -> RewardTerm:
         """Return the reward at the states of `problem`, in a crowd whose members play `law`."""
         model, crowd, x = self.model, problem.crowd, problem.crowd.particles
-        points, weights = model.dynamics.nodes(law)
-        u, weights = law.at(points), weights.view(points.shape[:-1])
-        t, states = model.times[crowd.step], x.expand(len(u), *x.shape)
-        table = Integrands(*model.dynamics.integrands(t, states, u, crowd, problem.with_common))
-        _, drift, sigma_sq = table if model.sampled else table.average(weights)
-        _, p, q, _ = replace(problem, x=model.state_space.chart(x)).after(drift, sigma_sq)
+        t, agents = model.times[crowd.step], WeightedStates.even(x)
+        u, weights = model.dynamics.nodes(model.dynamics.restricted(t, x, law, crowd))
+        weights = weights.view(-1, 1, 1) if weights.ndim == 1 else weights[..., 0]
         ends = WeightedStates.even(landed) if landed is not None and model.has_exits else None
         final = self._final if crowd.step == model.steps - 1 else None
-        welfare = Welfare(model, WeightedStates.even(x), u, weights, p, q, ends, final)
+        members = replace(problem, x=model.state_space.chart(x), weights=agents.shares)
+        welfare = Welfare.of(members, u, weights, ends, final)
         return externality_of(welfare, crowd, problem.x, model, self.check)
 
     @property

@@ -92,6 +92,7 @@ class Samples(NamedTuple):
         spread = (members - centre)[:, dim:].square().mean(0).sqrt()
         scale[dim:] = torch.hypot(spread, 0.3 * scale[dim:])
         basis = Basis.on(space, centre, scale, dim).covering(points.flatten(0, 1))
+        basis.box[:, space.finite] *= 2  # a value is capped near the box's ends
         shared = basis.box[:, dim - basis.wrapped :]  # new scenarios often lie beyond the few seen
         shared.copy_(shared.sign() * (1.5 * shared.abs()).clamp_min(4))
         return basis
@@ -116,6 +117,9 @@ def limits_of(model: Model, crowd: States) -> tuple[Tensor, Tensor]:
     """Return how far samples may lie: up to walls and seams, and well short of a singular edge."""
     space, (least, most) = model.state_space, crowd.particles.flatten(0, 1).aminmax(dim=0)
     low, high = (space.clamp(end) for end in model.support.range(least, most))
+    if space.counts:
+        counts = low.new_tensor(space.counts)
+        low, high = low.where(counts == 0, -0.499), high.where(counts == 0, counts - 0.501)
     if space.seamed:
         periods = low.new_tensor(space.periods)
         low, high = low.where(periods == 0, 0.0), high.where(periods == 0, periods)

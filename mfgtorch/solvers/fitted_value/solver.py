@@ -213,6 +213,10 @@ class FittedValueSolver(Solver):
             return EXPLODED
         if self.assessment and self.assessment.gap > LARGEST_GAP:
             return Limit("population", "use mean_field=self_consistent")
+        layouts = [each.layout for each in policies_of(self.policy).values()]
+        if not self.entropy.exploring and any(layout.action_counts for layout in layouts):
+            remedy = "no fit follows the best of finite actions; give entropy=se a small lambda_se"
+            return Limit("policy_class", remedy)
         if len(refinement.residuals) >= TUNING.restless and refinement.residuals[-1] > tolerance:
             return UNSETTLED
         chosen = getattr(self.settings, cap or "", None) is not None

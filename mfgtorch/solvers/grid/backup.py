@@ -8,13 +8,13 @@ import numpy as np
 
 from mfgtorch.approximation import Mesh, MeshFunction
 from mfgtorch.arrays import Array, Index, Mask
-from mfgtorch.bellman import Backup, RewardTerm, jacobian_terms
+from mfgtorch.bellman import Anchor, Backup, RewardTerm, jacobian_terms, settle
 from mfgtorch.entropy import Entropy
 from mfgtorch.model import Move
 from mfgtorch.solvers.grid.checks import check_terminal, fault_at
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
-from mfgtorch.solvers.grid.problem import GridProblem, terminal_rewards
+from mfgtorch.solvers.grid.problem import GridProblem, grid_integrands, terminal_rewards
 from mfgtorch.solvers.grid.search import Resolution, Search
 from mfgtorch.solvers.grid.subcell import roughness, subcell_correction
 
@@ -85,13 +85,8 @@ class GridBackup(Backup[Array, GridDecision]):
         model, mesh, crowd = self.flow.model, self.flow.mesh, self.flow.crowds[step]
         terms = jacobian_terms(model.action_space, self.entropy.total)
         plain = GridProblem(model, crowd, self.flow.transitions[step].expect(next_value), terms)
-        problem = plain
-        for extra in self.rewards:
-            problem = problem.plus(extra.term(problem))
-
         start = self.starts[step] if self.starts else self._latest
-        search = Search(problem, self.entropy.lambda_se, self.resolution)
-        laws = search.solve(mesh, start, self.scan)
+        problem, laws = self._solved(plain, start)
         objective = laws.objective
         known, unbounded = np.isfinite(objective), objective == np.inf
         if not known.any():
@@ -103,13 +98,35 @@ class GridBackup(Backup[Array, GridDecision]):
         self._latest = laws
         return GridDecision(problem, laws, value, np.stack([unbounded, ~known & ~unbounded])), value
 
+    def _solved(self, plain: GridProblem, start: CellLaws) -> tuple[GridProblem, CellLaws]:
+        """Add the further rewards and any events to a step's problem, and find its best laws."""
+        model, starts = plain.model, [start]
+        anchor = plain.anchor_at(start) if model.events and not model.sampled else None
+        problem, terms = plain.anchored(anchor) if anchor else plain, list[RewardTerm]()
+        for extra in self.rewards:
+            terms.append(extra.term(problem.plus(*terms)))
+
+        def solve(anchor: Anchor | None) -> tuple[GridProblem, CellLaws]:
+            whole = (plain.anchored(anchor) if anchor else plain).plus(*terms)
+            search = Search(whole, self.entropy.lambda_se, self.resolution)
+            laws = search.solve(self.flow.mesh, starts[-1], self.scan and len(starts) == 1)
+            starts.append(laws if np.isfinite(laws.objective).all() else start)
+            return whole, laws
+
+        if anchor is None:
+            return solve(None)
+        (problem, laws), lack = settle(anchor, solve, lambda found: plain.anchor_at(found[1]))
+        return problem, laws._replace(objective=laws.objective + np.asarray(lack).ravel())
+
     def evaluated(self, played: Sequence[CellLaws], decisions: Sequence[GridDecision]) -> Array:
-        """Solve the Bellman equation of the laws `played`, given this backup's own `decisions`."""
+        """Solve the Bellman equation of the flow's laws, `played`, given the best `decisions`."""
         delta, mesh, values = self.flow.model.delta, self.flow.mesh, [self.terminal_value()]
-        steps = list(zip(played, decisions, self.flow.transitions, strict=True))
-        for laws, best, transition in reversed(steps):
+        steps = list(zip(played, self.flow.moves, decisions, self.flow.transitions, strict=True))
+        for laws, move, best, transition in reversed(steps):
             within_cells = best.value - delta * best.laws.objective
-            value = earned(laws, transition.expect(values[-1]), mesh, delta) + within_cells
+            value = (
+                earned(laws.reward, move, transition.expect(values[-1]), mesh, delta) + within_cells
+            )
             known = np.isfinite(value)
             values.append(value if known.all() else _penalised(mesh, value, known))
         return np.stack(values[::-1])
@@ -119,29 +136,38 @@ class GridBackup(Backup[Array, GridDecision]):
         mesh = self.flow.mesh
         if self.scouting or roughness(mesh, laws.reward) is None:
             return 0.0
+
+        def rewards_at(x: Array, v: Array) -> Array:
+            return grid_integrands(problem.model, problem.crowd, x, v, problem.terms).reward
+
         # A jump of the actions is none of the reward, so look again under the same actions for all.
-        usual = np.quantile(laws.mean, [0.3, 0.8], axis=1).T[..., None] + np.zeros(mesh.size)
-        rewards = problem.integrands(mesh.points, usual).reward.sum(0)
+        actions = laws.mean
+        if choices := problem.model.action_space.choices:
+            actions = choices.points().numpy()[laws.mean.argmax(0)].T
+        usual = np.quantile(actions, [0.3, 0.8], axis=1).T[..., None] + np.zeros(mesh.size)
+        rewards = rewards_at(mesh.points, usual).sum(0)
         if (rough := roughness(mesh, np.where(np.isfinite(rewards), rewards, np.nan))) is None:
             return 0.0
 
         def reward(x: Array, cells: Index) -> Array:
-            return problem.integrands(x, laws.mean[:, None, cells]).reward
+            return rewards_at(x, actions[:, None, cells])
 
         return subcell_correction(problem.model.state_space, mesh, rough, reward, self._quiet(laws))
 
     def _quiet(self, laws: CellLaws) -> bool:
         """Tell whether one step's noise is less than a cell along some axis."""
-        axes = self.flow.mesh.axes
-        variance = self.flow.model.delta * laws.sigma_sq[: len(axes)].max((1, 2))
-        widths = [np.diff(axis.centres).max(initial=0) for axis in axes]
+        mesh = self.flow.mesh
+        variance = self.flow.model.delta * laws.sigma_sq[mesh.lines].max((1, 2))
+        widths = [np.diff(axis.centres).max(initial=0) for axis in mesh.section.axes]
         return bool((variance < np.square(widths)).any())
 
 
-def earned(laws: CellLaws, continuation: MeshFunction, mesh: Mesh, delta: float) -> Array:
-    """Return each cell's reward in one step under `laws`, plus the `continuation` value."""
-    ahead = continuation.value(*laws.move.landing(mesh.points, delta))
-    return delta * laws.reward + (laws.weights * ahead.reshape(-1, mesh.size)).sum(0)
+def earned(
+    reward: Array, move: Move, continuation: MeshFunction, mesh: Mesh, delta: float
+) -> Array:
+    """Return each cell's `reward` in one step, plus the `continuation` value after its `move`."""
+    ahead = continuation.value(*move.landing(mesh.points, delta))
+    return delta * reward + (move.weights * ahead.reshape(-1, mesh.size)).sum(0)
 
 
 def _penalised(mesh: Mesh, values: Array, known: Mask) -> Array:

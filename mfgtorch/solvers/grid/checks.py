@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfgtorch.arrays import Array, Mask, as_states, like
+from mfgtorch.arrays import Array, Index, Mask, as_states, like
 from mfgtorch.errors import DivergenceError, RunawayError
 from mfgtorch.model import Model, blame
 from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.flow import Flow
-from mfgtorch.solvers.grid.laws import CellLaws
+from mfgtorch.solvers.grid.laws import CellLaws, as_tensors
 from mfgtorch.solvers.grid.problem import terminal_rewards
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import Gaussian
@@ -30,6 +30,8 @@ def check_reached(flow: Flow, laws: Sequence[CellLaws], faults: Mask, masses: Ar
 def check_uncut(flow: Flow, laws: Sequence[CellLaws]) -> None:
     """Refuse laws that a NaN cuts off. The search takes it for an action that is forbidden."""
     model = flow.model
+    if model.action_space.choices:
+        return _check_choices(flow)
     for t, crowd, every in zip(model.times, flow.crowds, laws, strict=False):
         cells = crowd.mass > 1e-2 * crowd.mass.max()
         law, x = every.among(cells), as_states(crowd.states[:, cells])
@@ -39,6 +41,29 @@ def check_uncut(flow: Flow, laws: Sequence[CellLaws]) -> None:
             if any(like(x, part).isnan().any() for part in model.calls.pure(t, x, u, crowd)):
                 with model.calls.strictly():
                     model.calls.pure(t, x, u, crowd)
+
+
+def _check_choices(flow: Flow) -> None:
+    """Refuse a finite action for which the game is NaN or +∞. Only -∞ says that it is barred."""
+    model = flow.model
+    for crowd in flow.crowds[:-1]:
+        x = as_states(crowd.states[:, _reached(crowd.mass)])
+        blame(model, x, Gaussian(x, x), crowd)
+
+
+def check_events(flow: Flow, laws: Sequence[CellLaws]) -> None:
+    """Refuse rates and jumps that cannot be, at the cells that agents reach under their `laws`."""
+    model = flow.model
+    for t, crowd, law in zip(model.times if model.events else (), flow.crowds, laws, strict=False):
+        cells = _reached(crowd.mass)
+        u, weights = as_tensors(law.nodes(model.action_space, cells))
+        model.events.check(t, as_states(crowd.states[:, cells]), u, weights[..., None], crowd)
+
+
+def _reached(mass: Array) -> Index:
+    """List the cells, apart from the emptiest ones, which together hold no more than may stray."""
+    order = np.argsort(mass)
+    return np.sort(order[np.maximum(mass[order], 0).cumsum() > TUNING.stray])
 
 
 def check_terminal(model: Model, crowd: GridCrowd, lost: Array, most: float) -> None:

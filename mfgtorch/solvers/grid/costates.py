@@ -80,13 +80,15 @@ def _newton_step(
     # A change in p moves the mean drift by the drift's covariance over λ, which changes p again.
     covariance = np.einsum("iqn,jqn->ijn", spread * law.weights, spread)
     loop = np.einsum("ijn,jkn->ikn", hessian, covariance) * (problem.model.delta / temperature)
-    if dim == 1:
-        step[0] /= np.maximum(1 - loop[0, 0], 0.2)
-    else:
-        (a, b), (c, d) = np.eye(2)[..., None] - loop
-        determinant = a * d - b * c
-        newton = np.stack([d * step[0] - b * step[1], a * step[1] - c * step[0]]) / determinant
-        step[:2] = np.where((determinant > 0.1) & (a + d > 0), newton, step[:2])
+    lines = problem.value.mesh.lines
+    if len(lines) == 1:
+        (line,) = lines
+        step[line] /= np.maximum(1 - loop[line, line], 0.2)
+    elif lines:
+        (a, b), (c, d) = np.eye(2)[..., None] - loop[lines][:, lines]
+        determinant, (first, second) = a * d - b * c, step[lines]
+        newton = np.stack([d * first - b * second, a * second - c * first]) / determinant
+        step[lines] = np.where((determinant > 0.1) & (a + d > 0), newton, step[lines])
     moved = np.einsum("dn,dqn->qn", step[:dim], spread)
     if table.sigma_sq.shape[1] > 1:
         moved += np.einsum("dn,dqn->qn", step[dim:], table.sigma_sq - sigma_sq[:, None])

@@ -9,17 +9,25 @@ from torch import Tensor
 
 from mfgtorch.approximation import Mesh, MeshFunction
 from mfgtorch.arrays import Array, Index
-from mfgtorch.bellman import ActionBonus, RewardTerm
+from mfgtorch.bellman import ActionBonus, ActionTable, RewardTerm, refuse_barred_actions
 from mfgtorch.entropy import Entropy
 from mfgtorch.solvers.grid.backup import GridReward
 from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.laws import CellLaws
 from mfgtorch.solvers.grid.problem import GridProblem, chunks
 from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.spaces import ActionSpace
 
 
-def tabulated_bonus(crowd: GridCrowd, nodes: int, function: Callable[[Array], Array]) -> RewardTerm:
+def tabulated_bonus(
+    crowd: GridCrowd, space: ActionSpace, nodes: int, function: Callable[[Array], Array]
+) -> RewardTerm:
     """Stand in for a costly `function` of actions [k, m] by its table around those of `crowd`."""
+    if space.choices:
+        values = torch.from_numpy(function(space.choices.points().numpy().T))
+        if not values.isfinite().all():
+            raise refuse_barred_actions()
+        return ActionBonus(ActionTable(values[None, None], space.choices).__call__)
     centre, spread = crowd.free
     half = TUNING.bonus_reach * np.sqrt(spread)
     mesh = Mesh.even(centre - half, centre + half, 2 * nodes if len(centre) == 1 else nodes + 3)
@@ -69,7 +77,7 @@ class AnticipatedSurprise(GridReward):
             self._top = total[np.isfinite(total)].max(initial=-1e300)
             return -self.entropy.lambda_ce / self.entropy.total * (total - self._top)
 
-        return tabulated_bonus(problem.crowd, self.nodes, bonus)
+        return tabulated_bonus(problem.crowd, problem.model.action_space, self.nodes, bonus)
 
     def constant(self, problem: GridProblem, laws: CellLaws) -> float:
         if not problem.model.has_exits:

@@ -19,14 +19,14 @@ from mfgtorch.arrays import Array, Index, as_states, unrepeated
 from mfgtorch.model import Model
 from mfgtorch.population import Crowd, PairFunction, pairwise_mean, values_of
 from mfgtorch.randomness import even_normal, even_ranks
-from mfgtorch.solvers.grid.laws import Moments, Nodes
+from mfgtorch.solvers.grid.laws import Moments, Nodes, as_tensors
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import StateSpace
+from mfgtorch.spaces import Categorical, StateSpace
 
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
 _FEWEST_CELLS = 8  # along an axis of a mesh that stands in for the crowd's in sums over pairs
 _EAGER = ("mean", "variance", "alive", "action_mean", "action_variance")
-_OF_ACTIONS = ("actions", "draws", "precision", "pull", "base")
+_OF_ACTIONS = ("actions", "draws", "choices", "precision", "pull", "base")
 
 
 @lru_cache(maxsize=8)
@@ -69,7 +69,8 @@ class GridCrowd(Crowd):
             centre = x @ mass
             mean, variance = _row(centre), _row(np.maximum((x - centre[:, None]) ** 2 @ mass, 0))
         vars(self).update(
-            mean=mean, variance=variance, alive=_row(np.array([alive if alive < 1 - 1e-9 else 1.])),
+            counts=space.counts, mean=mean, variance=variance,
+            alive=_row(np.array([alive if alive < 1 - 1e-9 else 1.])),
             period=space.periods, step=step, company={}, mesh=mesh, states=x, mass=mass,
             _model=model, _count=count or min(16 * mesh.size, TUNING.particles), _tables={},
         )  # fmt: skip
@@ -110,6 +111,11 @@ class GridCrowd(Crowd):
         values = values_of("action_average", f(x.expand(len(u), *x.shape), u), u.shape[:-1], u)
         return shares.mT @ (torch.tensor(weights)[:, None, :, None] * values).sum(0)
 
+    def cases(self) -> tuple[Tensor, Tensor, Tensor]:
+        u, weights = as_tensors(self._acting.nodes(slice(None)))
+        shares = weights * torch.from_numpy(self._acting.mass).clamp_min(0)
+        return as_states(self.states), u, shares[..., None]
+
     def _pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
         """Sum over the cells. If the pairs are many, coarser cells that agree may stand in."""
         whole = _occupied(self.states, self.mass, TUNING.unpaired)[1:]
@@ -137,8 +143,8 @@ class GridCrowd(Crowd):
             if extra:
                 sides = zip(mesh.shape, wide.shape, strict=True)
                 table = np.pad(table, [((new - old) // 2,) * 2 for old, new in sides])
-            spans = np.ptp(self.states, axis=1)
-            volume = bandwidth**mesh.dim if bandwidth else np.prod(spans[spans > 0] / 64)
+            spans = np.ptp(np.delete(self.states, self._model.state_space.finite, 0), axis=1)
+            volume = bandwidth ** len(spans) if bandwidth else np.prod(spans[spans > 0] / 64)
             smooth = np.maximum(self._smoothed(wide, table, bandwidth), 0)
             self._tables[bandwidth, extra] = smooth + _FLOOR / volume
         density = torch.from_numpy(wide.at(self._tables[bandwidth, extra], points))
@@ -176,7 +182,16 @@ class GridCrowd(Crowd):
         return self._at_particles(self._acting.moments.action)
 
     @cached_property
-    def draws(self) -> Tensor:
+    def choices(self) -> Categorical | None:
+        if not (choices := self._model.action_space.choices):
+            return None
+        probs = self._at_particles(np.exp(self._acting.moments.mean))
+        return Categorical.from_probs(probs, choices)
+
+    @cached_property
+    def draws(self) -> Tensor | None:
+        if self._model.action_space.choices:
+            return None
         mean, variance = map(self._at_particles, self._acting.moments[:2])
         shift = variance.sqrt() * even_normal(*mean.shape[1:])
         return torch.cat([self._model.action_space.action(mean + s) for s in (shift, -shift)], -1)
@@ -198,7 +213,7 @@ class GridCrowd(Crowd):
     def _coarser(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the states and shares of ever finer meshes that keep the mass's cubic moments."""
         cells = _FEWEST_CELLS
-        while 2 * cells <= max(self.mesh.shape):
+        while 2 * cells <= max(self.mesh.section.shape, default=0):
             axes = [a if isinstance(a, Levels) else replace(a, cells=cells) for a in self.mesh.axes]
             pairs = zip(axes, self.mesh.axes, strict=True)
             mass = along_axes([new.interpolation(old.centres).T for new, old in pairs], self.mass)
@@ -215,6 +230,8 @@ class GridCrowd(Crowd):
     def _smoothed(self, mesh: Mesh, table: Array, bandwidth: float | None) -> Array:
         """Return the kernel estimate [size] of the density, for the masses `table`."""
         for i, axis in enumerate(mesh.axes):
+            if i in self._model.state_space.finite:
+                continue
             logarithmic = i in self._model.state_space.positive
             if type(axis) is not Axis or logarithmic:
                 matrix = _kernel_matrix(axis, logarithmic, bandwidth)
@@ -258,15 +275,14 @@ def _kernel_matrix(axis: Axis, logarithmic: bool, bandwidth: float | None) -> Ar
 
 
 def _quantiles(mesh: Mesh, mass: Array, count: int) -> Array:
-    """Place points [d, count] by the law `mass`: the first coordinate, then the second."""
-    levels, (rows, *columns) = (even_ranks(mesh.dim, count).numpy() + 0.5) / count, mesh.shape
-    mass = np.maximum(mass, 0)
-    below = np.append(0, mesh.marginal(mass, 0).cumsum())
-    places = [np.interp(levels[0] * below[-1], below, np.arange(rows + 1))]
-    if columns:
-        row = np.minimum(places[0].astype(np.intp), rows - 1)
-        level = below[row] + levels[1] * (below[row + 1] - below[row])
-        flat = np.interp(level, np.append(0, mass.cumsum()), np.arange(mesh.size + 1))
-        places.append((flat - row * columns[0]).clip(0, columns[0]))
+    """Place points [d, count] by the law `mass`: each coordinate, given those before it."""
+    levels, mass = (even_ranks(mesh.dim, count).numpy() + 0.5) / count, np.maximum(mass, 0)
+    places, row, rows = [], np.zeros(count, np.intp), 1
+    for share, cells in zip(levels, mesh.shape, strict=True):
+        rows, first = rows * cells, row * cells
+        below = np.append(0, mass.reshape(rows, -1).sum(1).cumsum())
+        level = below[first] + share * (below[first + cells] - below[first])
+        places.append((np.interp(level, below, np.arange(rows + 1)) - first).clip(0, cells))
+        row = first + np.minimum(places[-1].astype(np.intp), cells - 1)
     pairs = zip(mesh.axes, places, strict=True)
     return np.stack([axis.at(place - 0.5).clip(axis.low, axis.high) for axis, place in pairs])

@@ -5,14 +5,15 @@ from functools import partial
 from typing import cast
 
 import numpy as np
-import torch
 
 from mfgtorch.approximation import Mesh
-from mfgtorch.arrays import Array
-from mfgtorch.model import MeshTransition, Model, Move
+from mfgtorch.arrays import Array, as_states
+from mfgtorch.model import Events, MeshTransition, Model, Move
 from mfgtorch.population import Crowd, MeanField, together
 from mfgtorch.solvers.grid.crowd import GridCrowd
-from mfgtorch.solvers.grid.laws import CellLaws, Moments, Nodes, action_nodes
+from mfgtorch.solvers.grid.laws import CellLaws, Moments, Nodes, action_nodes, as_tensors
+from mfgtorch.solvers.grid.problem import grid_integrands
+from mfgtorch.spaces import ActionSpace
 
 
 class Flow:
@@ -25,6 +26,7 @@ class Flow:
         self.model, self.mesh, self._masses = model, mesh, [start]
         self.crowds = [GridCrowd(model, mesh, start, 0, count)]
         self.transitions: list[MeshTransition] = []
+        self.moves: list[Move] = []  # with their events
 
     @property
     def masses(self) -> Array:
@@ -41,20 +43,35 @@ class Flow:
         if name := self.model.name:
             self.crowds[-1] = cast(GridCrowd, together({**company, name: self.crowds[-1]})[name])
 
-    def move(self, move: Move) -> None:
-        """Take the last crowd's step."""
+    def move(self, euler: Move, nodes: Nodes) -> None:
+        """Take the last crowd's step, under laws that have this `euler` step and these `nodes`."""
         model, crowd = self.model, self.crowds[-1]
         transition = MeshTransition(model.transition, self.mesh, model.times[crowd.step], crowd)
         self.transitions.append(transition)
-        self._masses.append(transition.push(move, self._masses[-1]))
+        self.moves.append(self._with_events(crowd, euler, nodes))
+        self._masses.append(transition.push(self.moves[-1], self._masses[-1]))
         self.crowds.append(crowd.carrying(self._masses[-1]))
 
     def of_deviation(self, laws: Sequence[CellLaws]) -> Array:
         """Return the masses of a few agents who follow `laws` among these crowds."""
         masses = self._masses[:1]
-        for transition, law in zip(self.transitions, laws, strict=True):
-            masses.append(transition.push(law.move, masses[-1]))
+        for crowd, transition, law in zip(self.crowds, self.transitions, laws, strict=False):
+            move = self._with_events(crowd, law.move, partial(law.nodes, self.model.action_space))
+            masses.append(transition.push(move, masses[-1]))
         return np.stack(masses)
+
+    def _with_events(self, crowd: GridCrowd, euler: Move, nodes: Nodes) -> Move:
+        model = self.model
+        if not model.events:
+            return euler
+        every, t, x = nodes(slice(None)), model.times[crowd.step], as_states(crowd.states)
+        u, weights = as_tensors(every)
+        if not model.sampled:
+            rates, sizes = model.events.mean(t, x, u, weights[..., None], crowd).compact()
+            return euler.then(Events(rates[None], sizes[None]), model.delta)
+        table = grid_integrands(model, crowd, self.mesh.points, every[0], space=ActionSpace())
+        each = Events.joined(model.events.at(t, x.expand(len(u), *x.shape), u, crowd))
+        return Move.of(every[1], table.drift, table.sigma_sq).then(each, model.delta)
 
 
 def follow(
@@ -64,14 +81,14 @@ def follow(
 ) -> MeanField:
     """Take the populations to the end, in step. Their `laws` have any known `shapes`."""
     for step in range(len(next(iter(laws.values())))):
-        company = {}
+        company, nodes = {}, {}
         for name, flow in flows.items():
             moments, shape = laws[name][step].moments, shapes[name][step] if shapes[name] else None
-            nodes = partial(action_nodes, moments, shape, flow.model.action_space)
-            company[name] = flow.decide(moments, nodes)
+            nodes[name] = partial(action_nodes, moments, shape, flow.model.action_space)
+            company[name] = flow.decide(moments, nodes[name])
         for name, flow in flows.items():
             flow.join(company)
-            flow.move(laws[name][step].move)
+            flow.move(laws[name][step].move, nodes[name])
     return joined(flows)
 
 
@@ -80,5 +97,5 @@ def joined(flows: Mapping[str, Flow]) -> MeanField:
     company = {name: flow.crowds[-1] for name, flow in flows.items()}
     for flow in flows.values():
         flow.join(company)
-    quiet = torch.zeros(len(flow.transitions), 1, 1, 0, dtype=torch.float64)
-    return MeanField.joint({name: MeanField(tuple(f.crowds), quiet) for name, f in flows.items()})
+    fields = {name: MeanField.without_common_noise(flow.crowds) for name, flow in flows.items()}
+    return MeanField.joint(fields)

@@ -1,16 +1,24 @@
 """A game's initial law, as a table of masses."""
 
+import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import ndtr
 
-from mfgtorch.approximation import Mesh
-from mfgtorch.arrays import Array, as_states
+from mfgtorch.approximation import Mesh, cartesian
+from mfgtorch.arrays import Array, Index, as_states
 from mfgtorch.model import Model, Walls
 from mfgtorch.randomness import sobol, stream
 
 _REACH = 6.5  # of the normal noise
 _POINTS, _FEWEST, _MOST = 16, 2**13, 2**18  # for each cell, and in all
+# For finite states. All of these are powers of 2, so that the bisection's points are exact.
+_FARTHEST = 8.0  # the largest noise that is read
+_SHARPEST = 2.0**-38  # the width to which a change of the state is located
+_FIRST_PARTS, _PARTS = 2**12, 2**5
+_LINES, _TRIALS, _COUNTED = 8, 2**12, 2**21
 
 
 @lru_cache(maxsize=4)
@@ -30,9 +38,49 @@ def _normal_points(dim: int, count: int) -> tuple[Array, Array]:
 
 def initial_mass(model: Model, mesh: Mesh) -> Array:
     """Tabulate the initial law on `mesh`."""
+    if model.state_space.all_finite:
+        return finite_masses(model)
     count = min(max(_POINTS * mesh.size, _FEWEST * model.initial_dim**2), _MOST)
     z, weights = _normal_points(model.initial_dim, count)
     with model.calls.strictly():
         y = model.state_space.chart(model.start(as_states(z)[None]))[0, 0].detach().numpy().T
     walls = Walls.of(model.state_space, mesh)
     return walls.push(walls.clamps.push(weights, y, np.zeros((mesh.dim, 1))))
+
+
+def finite_masses(model: Model) -> Array:
+    """Return the initial share of each state, where all are finite.
+
+    The state is a step function of the noise. Its steps along each axis are found by bisection,
+    which gives exact shares if they cut the noise's space into boxes. Otherwise they are counted.
+    """
+    size, dim = model.state_space.modes.size, model.initial_dim
+
+    def states(z: Array) -> Index:
+        with model.calls.strictly():
+            return model.state_space.mode_of(model.start(as_states(z)[None]))[0, 0].numpy()
+
+    trials = sobol(stream(0, "grid"), dim, _TRIALS).numpy()
+    cuts = [_cuts(states, trials[:, : 1 if dim == 1 else _LINES], axis) for axis in range(dim)]
+    if math.prod(len(each) + 1 for each in cuts) <= _COUNTED:
+        edges = [np.r_[-_FARTHEST, each, _FARTHEST] for each in cuts]
+        found = states(cartesian([(each[1:] + each[:-1]) / 2 for each in edges]))
+        places = [np.searchsorted(each, row) for each, row in zip(cuts, trials, strict=True)]
+        if (found.reshape([len(each) + 1 for each in cuts])[tuple(places)] == states(trials)).all():
+            shares = cartesian([np.diff(ndtr(np.r_[-np.inf, each, np.inf])) for each in cuts])
+            return np.bincount(found, shares.prod(0), size).astype(float)
+    parts = np.array_split(sobol(stream(0, "grid"), dim, _COUNTED).numpy(), 16, 1)
+    return np.asarray(sum(np.bincount(states(z), minlength=size) for z in parts)) / _COUNTED
+
+
+def _cuts(states: Callable[[Array], Index], lines: Array, axis: int) -> Array:
+    """Find where the `states` change along `axis`, on the lines through the points `lines`."""
+    low = np.full(lines.shape[1], -_FARTHEST)
+    width, parts = 2 * _FARTHEST, _FIRST_PARTS
+    while width > _SHARPEST and 0 < len(low) <= _COUNTED // parts:
+        width /= parts
+        z = lines[..., None].repeat(parts + 1, -1)
+        z[axis] = low[:, None] + width * np.arange(parts + 1)
+        line, part = np.diff(states(z.reshape(len(z), -1)).reshape(len(low), -1)).nonzero()
+        low, lines, parts = z[axis, line, part], lines[:, line], _PARTS
+    return np.unique(low + width / 2)

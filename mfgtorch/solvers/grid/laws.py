@@ -11,10 +11,10 @@ from mfgtorch.approximation import cartesian, gauss_hermite
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.model import Model, Move
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import ActionSpace
+from mfgtorch.spaces import ActionSpace, Categorical
 
 # Maps some cells to actions [k, Q, n] and weights [Q, n] that integrate their laws.
-Nodes = Callable[[Index], tuple[Array, Array]]
+Nodes = Callable[[Index | slice], tuple[Array, Array]]
 
 
 def mapped(function: Callable[[Tensor], Tensor], values: Array) -> Array:
@@ -23,7 +23,10 @@ def mapped(function: Callable[[Tensor], Tensor], values: Array) -> Array:
 
 
 class Moments(NamedTuple):
-    """Tables [k, n] of the free coordinates' means and variances, then of the actions'."""
+    """Tables [k, n] of the free coordinates' means and variances, then of the actions'.
+
+    For finite actions the first two have a row for each action, and the means are the logits.
+    """
 
     mean: Array
     variance: Array
@@ -32,7 +35,9 @@ class Moments(NamedTuple):
 
     @staticmethod
     def around(action: Array, spread: Array, space: ActionSpace) -> "Moments":
-        """Complete the actions' moments by rough ones of the free coordinates."""
+        """Complete what `tabulated` returns by rough moments of the free coordinates."""
+        if space.choices:
+            return Moments.of(Categorical.from_probs(torch.from_numpy(action.T), space.choices))
         if not space.box:
             return Moments(action, spread, action.copy(), spread.copy())
         u, variance = torch.from_numpy(action.T), torch.from_numpy(spread.T)
@@ -40,11 +45,22 @@ class Moments(NamedTuple):
         return Moments(*(part.numpy().T for part in parts))
 
     @staticmethod
+    def of(law: Categorical) -> "Moments":
+        """Tabulate the laws [n] of finite actions."""
+        return Moments(*(part.numpy().T for part in (law.logits, law.free.variance, *law)))
+
+    @staticmethod
     def idle(model: Model, count: int) -> "Moments":
         """Return roughly those of standard normal free coordinates, at `count` cells."""
         zero, space = np.zeros((model.action_dim, count)), model.action_space
+        if space.choices:
+            return Moments.around(np.ones((space.choices.size, count)), zero, space)
         spread = np.exp(2 * mapped(space.log_jacobian, zero))
         return Moments(zero, zero + 1, mapped(space.action, zero), spread)
+
+    def tabulated(self, space: ActionSpace) -> tuple[Array, Array]:
+        """Return the `action` and its `spread`, or for finite actions their probabilities and 1."""
+        return (np.exp(self.mean), self.variance) if space.choices else (self.action, self.spread)
 
 
 class CellLaws(NamedTuple):
@@ -88,6 +104,10 @@ class CellLaws(NamedTuple):
     def move(self) -> Move:
         return Move(self.weights, self.drift, self.sigma_sq)
 
+    def nodes(self, space: ActionSpace, cells: Index | slice = slice(None)) -> tuple[Array, Array]:
+        """Return their `Nodes`. Laws that are only `near` others have no shape yet."""
+        return action_nodes(self.moments, self if self.marginals.ndim > 1 else None, space, cells)
+
     def among(self, cells: Index | Mask | slice) -> "CellLaws":
         """Select the laws of some of the cells."""
         return CellLaws(*(part[..., cells] for part in self))
@@ -99,9 +119,12 @@ class CellLaws(NamedTuple):
 
 
 def action_nodes(
-    moments: Moments, shape: CellLaws | None, space: ActionSpace, cells: Index
+    moments: Moments, shape: CellLaws | None, space: ActionSpace, cells: Index | slice
 ) -> tuple[Array, Array]:
     """Return the `Nodes` at `cells` of laws with these `moments`, and any known `shape`."""
+    if space.choices:
+        weights, u = np.exp(moments.mean[:, cells]), space.choices.points().numpy().T
+        return u[..., None].repeat(weights.shape[1], -1), weights
     mean, variance, action, spread = (part[:, None, cells] for part in moments)
     dim = len(mean)
     if shape is None:
@@ -119,3 +142,9 @@ def action_nodes(
         correlation = (shape.covariance / np.sqrt(shape.variance.prod(0))).clip(-1, 1)
         y[1] = correlation * y[0] + np.sqrt(1 - correlation**2) * y[1]
     return mapped(space.clamp, action + np.sqrt(spread) * y), weights
+
+
+def as_tensors(nodes: tuple[Array, Array]) -> tuple[Tensor, Tensor]:
+    """Lay out `Nodes` as actions [Q, 1, n, k] and weights [Q, 1, n]."""
+    u, weights = nodes
+    return torch.tensor(u.transpose(1, 2, 0))[:, None], torch.tensor(weights)[:, None]

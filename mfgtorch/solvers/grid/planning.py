@@ -18,12 +18,11 @@ from mfgtorch.bellman import (
     Welfare,
     externality_of,
 )
-from mfgtorch.model import Move
 from mfgtorch.population import PairFunction
 from mfgtorch.solvers.grid.backup import GridReward
 from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.flow import Flow
-from mfgtorch.solvers.grid.laws import CellLaws, action_nodes, mapped
+from mfgtorch.solvers.grid.laws import CellLaws, action_nodes, as_tensors
 from mfgtorch.solvers.grid.problem import GridProblem
 
 _FAINT = 1e-12  # a mass that is left out
@@ -60,25 +59,18 @@ class GridPlanner(GridReward):
 
     def term(self, problem: GridProblem) -> RewardTerm:
         model, crowd, step = problem.model, problem.crowd, problem.crowd.step
-        cells, agents = _occupied(crowd.states, crowd.mass)
-        x = crowd.mesh.points[:, cells]
-        space, shape = model.action_space, self.shapes[step] if self.shapes else None
-        u, weights = action_nodes(self.laws[step].moments, shape, space, cells)
-        move = self.laws[step].among(cells).move
-        if model.sampled:
-            move = Move.of(weights, *problem.integrands(x, mapped(space.free, u))[1:])
-        _, slope, hessian = problem.value.jet(*move.landing(x, model.delta))
-        half = 0.5 * (hessian.reshape(4, -1) if model.covariance.full else hessian.diagonal().T)
-        p, q = (as_states(part).view(-1, 1, len(cells), len(part)) for part in (slope, half))
+        cells, shape = (
+            _occupied(crowd.states, crowd.mass)[0],
+            self.shapes[step] if self.shapes else None,
+        )
+        nodes = action_nodes(self.laws[step].moments, shape, model.action_space, cells)
         landed, transition = None, self.flow.transitions[step]
         if model.has_exits:
-            mass = transition.land(self.laws[step].move, crowd.mass)
+            mass = transition.land(self.flow.moves[step], crowd.mass)
             landed = _occupied(transition.padded.points, mass)[1]
         final = self._final() if step == len(self.laws) - 1 else None
-        actions = torch.from_numpy(u.transpose(1, 2, 0).copy())[:, None]
-        shares = torch.tensor(weights)[:, None]
-        welfare = Welfare(model, agents, actions, shares, p, q, landed, final)
-        return self._externality(welfare, crowd)
+        members = problem.general(crowd.mesh.points[:, cells], crowd.mass[cells])
+        return self._externality(Welfare.of(members, *as_tensors(nodes), landed, final), crowd)
 
     def _final(self) -> FinalWelfare:
         crowd = self.flow.crowds[-1]

@@ -18,10 +18,19 @@ from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.backup import GridReward
 from mfgtorch.solvers.grid.cross_entropy import tabulated_bonus
 from mfgtorch.solvers.grid.flow import Flow
-from mfgtorch.solvers.grid.laws import CellLaws, Moments, mapped
+from mfgtorch.solvers.grid.laws import CellLaws, Moments, Nodes, mapped
 from mfgtorch.solvers.grid.problem import GridProblem, chunks, grid_integrands
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import ActionSpace, FreeLaw, Shaped, among
+from mfgtorch.spaces import (
+    ActionSpace,
+    Categorical,
+    FreeLaw,
+    Gaussian,
+    Law,
+    Shaped,
+    among,
+    free_law,
+)
 
 Company = Sequence[Mapping[str, Crowd]]  # the populations at each step; empty for a lone one
 
@@ -46,31 +55,49 @@ def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Com
     model, mesh, play = flow.model, flow.mesh, Play(flow, [], [])
     pure = isinstance(policy, StepwisePolicy) and not entropy.exploring
     for step in range(model.steps):
-        action = policy(step, as_states(flow.crowds[-1].states), flow.crowds[-1])
+        states = as_states(flow.crowds[-1].states)
+        action = policy(step, states, flow.crowds[-1])
         law, count = model.action_space.adopt(action), 1 if pure else nodes
         if isinstance(law, Shaped):
             count = max(nodes, TUNING.shaped_nodes[model.action_dim - 1])
+        finite = isinstance(action, Categorical)
+        law = Gaussian(action.logits, law.variance) if isinstance(action, Categorical) else law
         moments = Moments(*(part[0].numpy().T for part in (*law, *action)))
-        flow.decide(moments, partial(_actions, model.action_space, law, count))
+        actions: Nodes = partial(_actions, model.action_space, law, count)
+        flow.decide(moments, actions)
         flow.join(others[step])
         crowd, terms = flow.crowds[-1], jacobian_terms(model.action_space, entropy.total)
         if entropy.lambda_ce:
-            surprise = partial(_surprise, law, entropy.lambda_ce * crowd.mass)
-            play.bonuses.append(tabulated_bonus(crowd, nodes, surprise))
+            seen = action if finite else law
+            surprise = partial(_surprise, seen, entropy.lambda_ce * crowd.mass)
+            play.bonuses.append(tabulated_bonus(crowd, model.action_space, nodes, surprise))
             terms += (play.bonuses[-1],)
+        if finite:
+            action = model.dynamics.restricted(model.times[step], states, action, crowd)
+            law, count = free_law(action), 1
+            actions = partial(_actions, model.action_space, law, count)
         parts = [
             _averages(model, crowd, terms, mesh.points[:, part], among(law, part), count)
             for part in chunks(mesh.size, count**model.action_dim)
         ]
         reward, *move = (np.concatenate(arrays, -1) for arrays in zip(*parts, strict=True))
-        reward += entropy.lambda_se * law.entropy()[0].numpy()
+        reward += entropy.lambda_se * (action if finite else law).entropy()[0].numpy()
         play.laws.append(CellLaws.near(moments, Move(*move))._replace(reward=reward))
-        flow.move(play.laws[-1].move)
+        flow.move(play.laws[-1].move, actions)
     flow.join(others[-1])
     return play
 
 
-def _nodes(law: FreeLaw, count: int) -> tuple[Array, Array]:
+def _nodes(space: ActionSpace, law: FreeLaw, count: int) -> tuple[Array, Array]:
+    """Return free coordinates [k, Q, n] and weights [Q, n] that integrate `law`."""
+    if space.choices:
+        u, shares = Categorical.of(law.mean, space.choices).nodes()
+        return _by_coordinate(u).copy(), shares[:, 0, :, 0].numpy()
+    v, weights = _trapezoid(law, count)
+    return v, np.broadcast_to(weights[:, None], v.shape[1:])
+
+
+def _trapezoid(law: FreeLaw, count: int) -> tuple[Array, Array]:
     """Return the nodes [k, Q, n] and weights [Q] of a trapezoid rule with the law's own moments."""
     mean, sd = _by_coordinate(law.mean[None]), _by_coordinate(law.variance.sqrt()[None])
     if count == 1:
@@ -84,23 +111,25 @@ def _nodes(law: FreeLaw, count: int) -> tuple[Array, Array]:
     return mean + sd * y / np.sqrt(weights @ y**2)[:, None], weights
 
 
-def _actions(space: ActionSpace, law: FreeLaw, count: int, cells: Index) -> tuple[Array, Array]:
-    v, weights = _nodes(among(law, torch.from_numpy(cells)), count)
-    return mapped(space.action, v), np.broadcast_to(weights[:, None], v.shape[1:])
+def _actions(
+    space: ActionSpace, law: FreeLaw, count: int, cells: Index | slice
+) -> tuple[Array, Array]:
+    some = among(law, cells if isinstance(cells, slice) else torch.from_numpy(cells))
+    v, weights = _nodes(space, some, count)
+    return mapped(space.action, v), weights
 
 
 def _averages(
     model: Model, crowd: Crowd, terms: Sequence[RewardTerm], x: Array, law: FreeLaw, count: int
 ) -> tuple[Array, ...]:
     """Return ∫rπ and the `Move`."""
-    u, weights = _nodes(law, count)
+    u, each = _nodes(model.action_space, law, count)
     table = grid_integrands(model, crowd, x, u, terms)
-    each = np.broadcast_to(weights[:, None], u.shape[1:])
     if model.sampled:
         move = Move.of(each, table.drift, table.sigma_sq)
     else:
         move = Move.single(*table.average(each))
-    return weights @ table.reward, *move
+    return (each * np.where(each > 0, table.reward, 0)).sum(0), *move
 
 
 def _by_coordinate(actions: Tensor) -> Array:
@@ -108,7 +137,7 @@ def _by_coordinate(actions: Tensor) -> Array:
     return actions[:, 0].permute(2, 0, 1).numpy()
 
 
-def _surprise(law: FreeLaw, mass: Array, u: Array) -> Array:
+def _surprise(law: Law, mass: Array, u: Array) -> Array:
     """Sum -ln π(u) over the cells, with the weights `mass`."""
     cells = torch.from_numpy(np.flatnonzero(np.abs(mass) > 1e-12 * mass.max()))
     law, mass = among(law, cells), mass[cells]

@@ -18,6 +18,7 @@ from mfgtorch.solvers.grid.jumps import near_jumps
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import (
+    IMPOSSIBLE,
     ZERO_ACTION,
     ActionSpace,
     Correlated,
@@ -35,23 +36,30 @@ _POINTS = 129  # at least, of a distribution function
 
 @dataclass(frozen=True)
 class PolicyTable:
-    """The tables [N, rows, size] of the mean actions, their log deviations, ∫bπ and ∫σ²π."""
+    """The tables [N, rows, size] of the mean actions, their log deviations, ∫bπ and ∫σ²π.
+
+    Finite actions have their probabilities in place of the means, and no deviations.
+    """
 
     mesh: Mesh
     tables: Array
-    actions: int  # the action's coordinates
+    space: ActionSpace
+    actions: int  # the rows of the means
 
     @staticmethod
-    def of(mesh: Mesh, laws: Sequence[CellLaws]) -> "PolicyTable":
-        rows = [[law.action, 0.5 * np.log(law.spread), *law.move.moments()] for law in laws]
-        return PolicyTable(mesh, np.stack([np.concatenate(row) for row in rows]), len(laws[0].mean))
+    def of(mesh: Mesh, laws: Sequence[CellLaws], space: ActionSpace) -> "PolicyTable":
+        rows = []
+        for law in laws:
+            mean, spread = law.moments.tabulated(space)
+            rows.append(np.concatenate([mean, 0.5 * np.log(spread), *law.move.moments()]))
+        return PolicyTable(mesh, np.stack(rows), space, len(laws[0].mean))
 
     @property
     def parts(self) -> list[Array]:
         """The four kinds of tables."""
         return np.split(self.tables, np.cumsum([self.actions, self.actions, self.mesh.dim]), 1)
 
-    def laws(self, space: ActionSpace, shapes: Sequence[CellLaws] | None = None) -> list[CellLaws]:
+    def laws(self, shapes: Sequence[CellLaws] | None = None) -> list[CellLaws]:
         """Return each step's moments and move. Sampled actions scatter as in `shapes`."""
         laws = []
         for step, (mean, log_sd, drift, sigma_sq) in enumerate(zip(*self.parts, strict=True)):
@@ -62,7 +70,7 @@ class PolicyTable:
                 centre, size = (part[:, None] for part in shape.moments())
                 scaled = shape.sigma_sq * (move.sigma_sq / (size + 1e-300))
                 move = Move(shape.weights, shape.drift + (move.drift - centre), scaled)
-            moments = Moments.around(mean, np.exp(2 * log_sd.clip(-100, 100)), space)
+            moments = Moments.around(mean, np.exp(2 * log_sd.clip(-100, 100)), self.space)
             laws.append(CellLaws.near(moments, move))
         return laws
 
@@ -75,7 +83,7 @@ class PolicyTable:
             return np.sqrt((mass * squares).sum((0, 2)))
 
         noises = size(sigma_sq**2)
-        noises[len(drift[0]) :] = np.sqrt(noises[: len(drift[0])].prod())  # of the covariance
+        noises[len(drift[0]) :] = np.sqrt(np.sort(noises[: len(drift[0])])[-2:].prod())
         actions = size(mean**2 + ZERO_ACTION * np.exp(2 * log_sd.clip(-100, 100)))
         inverses = [
             1 / actions,
@@ -94,11 +102,11 @@ class PolicyTable:
     def schedule(self, crowds: Sequence[GridCrowd]) -> Schedule:
         """Fit a line to each step's mean action, and average its variance, under the `crowds`."""
         rows = []
-        for crowd, mean, log_sd in zip(crowds, *self.parts[:2], strict=False):
+        for crowd, law in zip(crowds, self.laws(), strict=False):
             gaps = crowd.space.difference(crowd.mean - as_states(crowd.states))[0].numpy()
             design, root = np.c_[gaps, np.ones(len(gaps))], np.sqrt(np.abs(crowd.mass))[:, None]
-            line = np.linalg.lstsq(root * design, root * mean.T, rcond=None)[0]
-            rows.append((np.exp(2 * log_sd) @ crowd.mass, line[:-1].T, line[-1]))
+            line = np.linalg.lstsq(root * design, root * law.action.T, rcond=None)[0]
+            rows.append((law.spread @ crowd.mass, line[:-1].T, line[-1]))
         return Schedule(
             *(torch.from_numpy(np.stack(part))[:, None] for part in zip(*rows, strict=True))
         )
@@ -123,7 +131,7 @@ class PolicyTable:
         No mesh that has room brings an error in L² down there. So those agents, who are all but
         indifferent between two optima, count in L¹.
         """
-        if self.mesh.lines < 2:
+        if self.mesh.rank < 2:
             return np.zeros((len(self.tables), self.mesh.size), bool)
         return np.stack([near_jumps(self.mesh, mean, size, 3) for mean in self.parts[0]])
 
@@ -132,6 +140,8 @@ def tabulate(
     policy: GridPolicy, mesh: Mesh, laws: Sequence[CellLaws], masses: Array, exploring: bool
 ) -> GridPolicy:
     """Give `policy` the laws' moments, and their shapes or correlation, whichever matters more."""
+    if policy.layout.action_counts:
+        return tabulate_choices(policy, mesh, np.stack([law.mean for law in laws]), exploring)
     squares = [
         (law.action**2 + law.spread) @ np.abs(mass) for law, mass in zip(laws, masses, strict=False)
     ]
@@ -167,6 +177,16 @@ def tabulate(
     return _assigned(policy, mesh, family, np.stack(rows), jumps)
 
 
+def tabulate_choices(policy: GridPolicy, mesh: Mesh, logits: Array, exploring: bool) -> GridPolicy:
+    """Give `policy` the `logits` [N, A, size], or without entropy their probabilities."""
+    tables = logits if exploring else np.exp(logits)
+    # An action that is barred on one side of a cell's edge is not to be averaged across it.
+    marks = (logits <= IMPOSSIBLE).astype(float) if exploring else tables
+    jumps = np.stack([near_jumps(mesh, each, np.ones(1), 1) for each in marks])
+    rows = np.concatenate([tables, 0 * tables], 1).swapaxes(1, 2)
+    return _assigned(policy, mesh, None, rows, jumps, pure=not exploring)
+
+
 def policy_of(
     layout: Layout, mesh: Mesh, laws: Sequence[CellLaws], masses: Array, exploring: bool
 ) -> GridPolicy | None:
@@ -192,7 +212,10 @@ def _assigned(
     wide = mesh.padded(2)
     padding = [((new - old) // 2,) * 2 for old, new in zip(mesh.shape, wide.shape, strict=True)]
     box = tables.reshape(len(tables), *mesh.shape, -1)
-    box = np.pad(box, [(0, 0), *padding, (0, 0)], "reflect", reflect_type="odd")
+    if policy.layout.action_counts and jumps.any():  # no line runs through a barred action's logit
+        box = np.pad(box, [(0, 0), *padding, (0, 0)], "edge")
+    else:
+        box = np.pad(box, [(0, 0), *padding, (0, 0)], "reflect", reflect_type="odd")
     jumps = np.pad(jumps.reshape(len(tables), *mesh.shape), [(0, 0), *padding], "edge")
     policy.assign(wide, family, torch.from_numpy(box), torch.from_numpy(jumps), pure)
     return policy

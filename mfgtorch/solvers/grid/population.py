@@ -20,7 +20,7 @@ from mfgtorch.solvers.grid.backup import GridBackup, GridReward
 from mfgtorch.solvers.grid.cross_entropy import AnticipatedSurprise
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.initial import initial_mass
-from mfgtorch.solvers.grid.laws import CellLaws
+from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.planning import GridPlanner
 from mfgtorch.solvers.grid.play import played
 from mfgtorch.solvers.grid.policy_table import PolicyTable
@@ -50,7 +50,8 @@ class GridPopulation:
         self.mesh = scouting_mesh(model, company)
         self.refit: Mesh | None = None  # a mesh that would hold the crowd better
         self.start = initial_mass(self.model, self.mesh)
-        rows = 2 * (model.action_dim + model.state_dim) + model.covariance.full
+        self.actions = len(Moments.idle(model, 1).mean)
+        rows = 2 * (self.actions + model.state_dim) + model.covariance.full
         self.unknown = nn.Parameter(torch.zeros(self.mesh.size, model.steps * rows).double())
         self.believed: list[CellLaws] = []
         self.laws: list[CellLaws] = []
@@ -61,12 +62,12 @@ class GridPopulation:
     def table(self) -> PolicyTable:
         """A copy of the unknown."""
         tables = self.unknown.detach().numpy().T.reshape(self.model.steps, -1, self.mesh.size)
-        return PolicyTable(self.mesh, tables.copy(), self.model.action_dim)
+        return PolicyTable(self.mesh, tables.copy(), self.model.action_space, self.actions)
 
     @property
     def response(self) -> PolicyTable:
         """The last best response, as a table."""
-        return PolicyTable.of(self.mesh, self.laws)
+        return PolicyTable.of(self.mesh, self.laws, self.model.action_space)
 
     def distance(self, other: PolicyTable) -> float:
         """Return the distance of `other` from the last best response."""
@@ -85,12 +86,13 @@ class GridPopulation:
         self.mesh = refitted(model, self.mesh, traces, tighten=False) or self.mesh
         self.start, others = initial_mass(model, self.mesh), [crowd.company for crowd in field]
         laws = played(self.new_flow(), self.entropy, policy, self.resolution.nodes, others).laws
-        self.unknown.data = _laid_out(np.nan_to_num(PolicyTable.of(self.mesh, laws).tables))
+        tables = PolicyTable.of(self.mesh, laws, model.action_space).tables
+        self.unknown.data = _laid_out(np.nan_to_num(tables))
 
     def halve_steps_of(self, other: "GridPopulation") -> None:
         """Take the answer of a population with half the steps, on its last mesh but one."""
         mesh, self.resolution = (other.coarser or other).mesh, replace(other.resolution)
-        while not fits(self.model.game, mesh.finer().shape, 1):
+        while not fits(self.model.game, mesh.finer(), 1) and mesh.lines:
             mesh = mesh.coarser()
         tables = other.mesh.resampled(other.response.tables, mesh).repeat(2, 0)
         self.mesh, self.start = mesh, initial_mass(self.model, mesh)
@@ -118,7 +120,7 @@ class GridPopulation:
     def look_for_refit(self, tighten: bool) -> None:
         """Set `refit`, from where agents go who follow the believed laws."""
         model, mesh = self.model, self.mesh
-        if not all(axis.periodic for axis in mesh.axes):
+        if not all(axis.periodic for axis in mesh.section.axes):
             traces = trace(model, self.flow.crowds, following(mesh, self.believed))
             self.refit = refitted(model, mesh, traces, tighten)
 
@@ -173,7 +175,7 @@ class GridPopulation:
         self.laws = [CELL_LAWS.parse(CellLaws, law) for law in state["laws"]]
         if coarser := state["coarser"]:
             mesh = Mesh.from_state_dict(coarser["mesh"])
-            self.coarser = PolicyTable(mesh, coarser["tables"], self.model.action_dim)
+            self.coarser = replace(self.table, mesh=mesh, tables=coarser["tables"])
 
 
 def _laid_out(tables: Array) -> Tensor:

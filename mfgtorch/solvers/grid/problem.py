@@ -1,22 +1,24 @@
 """The maximisation inside one soft Bellman backup, in the layout that is fastest on a grid."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from mfgtorch.approximation import MeshFunction
+from mfgtorch.approximation import Mesh, MeshFunction, TabulatedValue
 from mfgtorch.arrays import Array, Mask, as_array, as_states, like
-from mfgtorch.bellman import RewardTerm, integrands_of
-from mfgtorch.model import Model, Move
+from mfgtorch.bellman import Anchor, BellmanProblem, RewardTerm, integrands_of
+from mfgtorch.model import Events, Model, Move
 from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.crowd import GridCrowd
+from mfgtorch.solvers.grid.laws import CellLaws, as_tensors
 from mfgtorch.spaces import ActionSpace
 
-_PLANAR = [0, 3, 1]  # the two variances and the covariance, in a flat matrix
 _CHUNK = 2**16  # states times actions in one call of the game
 
 
@@ -70,7 +72,9 @@ def grid_integrands(
     def laid_out(values: Array) -> Array:
         return np.ascontiguousarray(values[:, 0].transpose(2, 0, 1))
 
-    sigma_sq = sigma_sq[..., _PLANAR] if model.covariance.full else sigma_sq
+    if model.covariance.full:  # of the flat matrix, keep the variances and one covariance
+        dim, (row, column) = len(x), model.covariance.pair
+        sigma_sq = sigma_sq[..., [*range(0, dim * dim, dim + 1), row * dim + column]]
     sigma_sq = laid_out(sigma_sq) if sigma_sq.ndim > 1 else sigma_sq[:, None, None]
     drift, reward = laid_out(drift), reward[:, 0]
     if not np.isfinite(reward.sum() + drift.sum() + sigma_sq.sum()):
@@ -88,6 +92,17 @@ def terminal_rewards(model: Model, crowd: Crowd, x: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class _AtCells(RewardTerm):
+    """A `term` that is tied to all the cells of `mesh`, for any of them."""
+
+    term: RewardTerm
+    mesh: Mesh
+
+    def __call__(self, x: Tensor, v: Tensor, u: Tensor) -> Tensor:
+        return self.term.among(torch.from_numpy(self.mesh.cell_of(x[0].numpy().T)))(x, v, u)
+
+
+@dataclass(frozen=True)
 class GridProblem:
     """One step in `crowd`. `value` is that of ending the Euler step at a point."""
 
@@ -96,30 +111,93 @@ class GridProblem:
     value: MeshFunction
     terms: tuple[RewardTerm, ...] = ()
     space: ActionSpace | None = None  # whose free coordinates it is given, if not the game's
+    anchor: Anchor | None = None  # in a game with events
 
     def direct(self) -> "GridProblem":
         """Return the problem that is given the actions themselves."""
         return replace(self, space=ActionSpace())
 
-    def plus(self, term: RewardTerm) -> "GridProblem":
-        """Add a term to the reward."""
-        return replace(self, terms=(*self.terms, term))
+    def plus(self, *terms: RewardTerm) -> "GridProblem":
+        """Add terms to the reward."""
+        return replace(self, terms=(*self.terms, *terms)) if terms else self
+
+    def general(self, x: Array, mass: Array) -> BellmanProblem:
+        """Return it in the form that other solvers share, at the points `x` with this `mass`.
+
+        It has neither terms nor an anchor.
+        """
+        value = TabulatedValue(
+            self.crowd.mesh, self.value, torch.zeros(len(x), dtype=torch.float64)
+        )
+        weights = torch.from_numpy(mass)[None]
+        return BellmanProblem(self.model, self.crowd, as_states(x), weights, value, 0.0)
+
+    def anchor_at(self, laws: CellLaws) -> Anchor:
+        """Return the `Anchor` of the `laws` of all cells."""
+        problem = self.general(self.crowd.mesh.points, np.abs(self.crowd.mass))
+        return Anchor.of(problem, *as_tensors(laws.nodes(self.model.action_space)))
+
+    def anchored(self, anchor: Anchor) -> "GridProblem":
+        """Add the events of `anchor`, and the reward for changing them."""
+        problem = replace(self, anchor=anchor)
+        return problem.plus(_AtCells(anchor, self.crowd.mesh)) if anchor.steered else problem
 
     def integrands(self, x: Array, v: Array) -> GridIntegrands:
         """Call the game at the states `x` [d, n] under the actions `v` [k, Q, n]."""
-        return grid_integrands(self.model, self.crowd, x, v, self.terms, self.space)
+        model = self.model
+        table = grid_integrands(model, self.crowd, x, v, self.terms, self.space)
+        if not (model.sampled and model.events):
+            return table
+        # Each action has an Euler step and events of its own, so what those add is a reward.
+        u = (self.space or model.action_space).action(as_tensors((v, v[0]))[0])
+        events = Events.joined(self.general(x, x[0]).events_under(u))
+        plain = Move.of(np.ones(v.shape[1:]), table.drift, table.sigma_sq)
+        with_events, without = (
+            (move.weights * self._ahead(x, move)).reshape(-1, *v.shape[1:]).sum(0)
+            for move in (plain.then(events, model.delta), plain)
+        )
+        return table._replace(reward=table.reward + with_events - without)
 
     def continuation(self, x: Array, drift: Array, sigma_sq: Array) -> tuple[Array, Array, Array]:
         """Return W / δ after a step from `x` with these averages, the costates and W's Hessian."""
         delta = self.model.delta
-        value, p, hessian = self.value.jet(x + delta * drift, delta * sigma_sq)
-        cross = [hessian[:1, -1]] if self.model.covariance.full else []
+        value, p, hessian = self._mixed(self.value.jet, x, x + delta * drift, delta * sigma_sq)
+        cross = [hessian[(*self.model.covariance.pair, None)]] if self.model.covariance.full else []
         return value / delta, np.concatenate([p, 0.5 * hessian.diagonal().T, *cross]), hessian
 
     def q_values(self, x: Array, table: GridIntegrands) -> Array:
         """Return r + W / δ under each pure action, [Q, n]."""
-        ahead = self.value.value(*Move(*table).landing(x, self.model.delta))
-        return table.reward + ahead.reshape(table.reward.shape) / self.model.delta
+        return table.reward + self._ahead(x, Move(*table))
+
+    def _ahead(self, x: Array, move: Move) -> Array:
+        """Return W / δ after each part of `move`, [Q, n]."""
+        landing = move.landing(x, self.model.delta)
+        (ahead,) = self._mixed(lambda *step: (self.value.value(*step),), x, *landing)
+        return ahead.reshape(-1, x.shape[1]) / self.model.delta
+
+    def _mixed(
+        self, function: Callable[..., tuple[Array, ...]], x: Array, mean: Array, variance: Array
+    ) -> tuple[Array, ...]:
+        """Average a `function` of Euler steps [d, Q n] from the cells `x` over their events."""
+        if self.anchor is None:
+            return function(mean, variance)
+        cells = np.tile(self.crowd.mesh.cell_of(x), mean.shape[1] // x.shape[1])
+        chances, sizes = (part[..., cells] for part in self._outcomes)
+        variance = variance if variance.shape[1] == 1 else np.tile(variance, len(chances))
+        each = function((mean[:, None] + sizes).reshape(len(x), -1), variance)
+        return tuple(
+            (part.reshape(*part.shape[:-1], *chances.shape) * chances).sum(-2) for part in each
+        )
+
+    @cached_property
+    def _outcomes(self) -> tuple[Array, Array]:
+        """The chances [1 + E, size] and displacements [d, 1 + E, size] of no event and of each."""
+        assert self.anchor is not None
+        points, (rates, sizes) = self.crowd.mesh.points, self.anchor.events
+        move = Move.single(0 * points, 0 * points).then(
+            Events(rates[None], sizes[None]), self.model.delta
+        )
+        return move.weights, self.model.delta * move.drift
 
 
 def chunks(states: int, actions: int) -> list[slice]:

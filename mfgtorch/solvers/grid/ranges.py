@@ -151,8 +151,15 @@ class _Coordinate:
         return (shares / (1 + (_CELLS * gaps / length) ** 2)).sum(-1) / (shares.sum() + 1e-300)
 
 
+def finite_mesh(model: Model) -> Mesh:
+    """Return the mesh with a cell for each state, where all are finite."""
+    return Mesh(tuple(Levels.of(levels) for levels in model.support.levels.values()))
+
+
 def scouting_mesh(model: Model, company: Mapping[str, Crowd]) -> Mesh:
     """Cover a wide range around where noise and drift alone would lead, in the trial `company`."""
+    if model.state_space.all_finite:
+        return finite_mesh(model)
     idle, crowd = Moments.idle(model, 1), company[model.name]
     mean, variance = as_states(idle.action), as_states(idle.spread)
     crowds = [replace(crowd, step=step) for step in range(model.steps)]

@@ -2,37 +2,70 @@
 
 import math
 
-from mfgtorch.games import Game, Populations, Problem
+from mfgtorch.approximation import Mesh
+from mfgtorch.games import Game, Populations, Problem, games_of
+from mfgtorch.model import counts_of, event_functions
 from mfgtorch.solvers.grid.tuning import TUNING
 
 
-def fits(game: Problem, shape: tuple[int, ...], nodes: int) -> bool:
-    """Tell whether a mesh of this `shape`, with `nodes` on each axis of actions, has room."""
-    states, cells = game.N * math.prod(shape), max(shape)
-    entries = states * nodes**game.action_dim
-    return (
-        cells <= TUNING.most_side and states <= TUNING.most_cells and entries <= TUNING.most_entries
+def is_finite(problem: Problem) -> bool:
+    """Tell whether every population is a `Game` whose states and actions are all finite."""
+    return all(
+        isinstance(game, Game) and (counts := counts_of(game, kind)) and all(counts)
+        for game in games_of(problem).values()
+        for kind in ("state", "action")
     )
 
 
-def why_no_grid(game: Problem) -> str | None:
-    """Say why `game` cannot be put on a grid, or return None if it can."""
-    if isinstance(game, Populations):
-        reasons = {name: why_no_grid(part) for name, part in game.games.items()}
-        return next((f"for {name}, {reason}" for name, reason in reasons.items() if reason), None)
+def fits(game: Problem, mesh: Mesh, nodes: int) -> bool:
+    """Tell whether `mesh`, with `nodes` on each axis of real actions, has room."""
+    side = max(mesh.section.shape, default=0)
+    return side <= TUNING.most_side and _most_steps(game, mesh.size, nodes) >= game.N
+
+
+def why_no_grid(problem: Problem) -> str | None:
+    """Say why `problem` cannot be put on a grid, or return None if it can."""
+    reason = _why_no_chain if is_finite(problem) else _why_no_mesh
+    reasons = {name: reason(game) for name, game in games_of(problem).items()}
+    whose = "for {}, " if isinstance(problem, Populations) else ""
+    return next((whose.format(name) + text for name, text in reasons.items() if text), None)
+
+
+def _why_no_mesh(game: Problem) -> str | None:
     if not isinstance(game, Game):
         return "a grid needs a Game's functions, and this is a black box"
     if game.common_dim:
         return (
             f"a grid cannot follow a common noise, and this game has common_dim={game.common_dim}"
         )
-    for name in ("state_dim", "action_dim"):
-        if (dim := getattr(game, name)) > 2:
-            return f"a grid has room for 2 coordinates, and this game has {name}={dim}"
-    cells = 2 * TUNING.first_cells[game.state_dim - 1]
-    nodes = TUNING.first_nodes[game.action_dim - 1]
-    if not fits(game, (cells,) * game.state_dim, nodes):
-        size = cells**game.state_dim
-        most = min(TUNING.most_cells, TUNING.most_entries // nodes**game.action_dim) // size
+    finite = {kind: list(filter(None, counts_of(game, kind))) for kind in ("state", "action")}
+    lines, actions = (getattr(game, f"{kind}_dim") - len(each) for kind, each in finite.items())
+    for kind, dim in (("state", lines), ("action", actions)):
+        if dim > 2:
+            has = f"{dim} real ones in its state" if finite[kind] else f"{kind}_dim={dim}"
+            return f"a grid has room for 2 coordinates, and this game has {has}"
+    size = math.prod(finite["state"]) * (2 * TUNING.first_cells[lines - 1]) ** lines
+    if (most := _most_steps(game, size, TUNING.first_nodes[actions - 1])) < game.N:
         return f"a grid for this game has room for {most:,} steps, and it has N={game.N}"
     return None
+
+
+def _why_no_chain(game: Problem) -> str | None:
+    pairs = math.prod(counts_of(game, "state") + counts_of(game, "action"))
+    if game.N * pairs > TUNING.most_pairs_of_chain:
+        most = TUNING.most_pairs_of_chain // pairs
+        return (
+            f"tables of its states and actions have room for {most:,} steps, and it has N={game.N}"
+        )
+    return None
+
+
+def _most_steps(game: Problem, size: int, nodes: int) -> int:
+    """Return the most steps for which a mesh of this `size` has room."""
+    modes = math.prod(filter(None, counts_of(game, "state")))
+    if "switching" in event_functions(game) and size * modes > TUNING.most_switches:
+        return 0
+    choices = counts_of(game, "action")
+    # Each finite action has rows of its own in the tables, where a window's nodes have none.
+    actions = math.prod(choices) * TUNING.first_nodes[0] if choices else nodes**game.action_dim
+    return min(TUNING.most_cells, TUNING.most_entries // actions) // size

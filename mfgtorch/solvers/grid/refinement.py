@@ -132,4 +132,4 @@ class MeshRefinement:
 def _has_room(population: GridPopulation, nodes: int) -> bool:
     """Tell whether the population's cells can be halved, with `nodes` in any windows."""
     nodes = nodes if population.resolution.windows else 1
-    return fits(population.model.game, population.mesh.finer().shape, nodes)
+    return fits(population.model.game, population.mesh.finer(), nodes)

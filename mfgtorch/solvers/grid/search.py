@@ -7,6 +7,7 @@ import numpy as np
 from mfgtorch.approximation import Levels, Mesh, cartesian
 from mfgtorch.arrays import Array, Index
 from mfgtorch.model import Model
+from mfgtorch.solvers.grid.choices import choice_laws
 from mfgtorch.solvers.grid.jumps import jumps_in
 from mfgtorch.solvers.grid.laws import CellLaws
 from mfgtorch.solvers.grid.points import best_points
@@ -29,7 +30,7 @@ class Resolution:
     @staticmethod
     def first(model: Model, exploring: bool) -> "Resolution":
         quadratic = not model.action_space.box and not (model.sampled and exploring)
-        nodes = TUNING.first_nodes[model.action_dim - 1]
+        nodes = 1 if model.action_space.choices else TUNING.first_nodes[model.action_dim - 1]
         return Resolution(nodes, np.ones((model.action_dim, 1)), quadratic)
 
     def measure(self, laws: list[CellLaws], masses: Array) -> None:
@@ -49,6 +50,8 @@ class Search:
 
     def solve(self, mesh: Mesh, start: CellLaws, scan: bool) -> CellLaws:
         """Find the optima that lie next to `start`, or with `scan` the best of all."""
+        if self.problem.model.action_space.choices:
+            return choice_laws(self.problem, self.temperature)
         laws = self.nearest(mesh.points, start, everywhere=True)
         if scan and np.isfinite(laws.objective).any():
             self._scan(mesh, laws)
@@ -156,7 +159,7 @@ class Search:
 
 def _spread_cells(mesh: Mesh) -> Index:
     """Choose evenly spread cells, with every level of a coordinate that has few."""
-    each = TUNING.scanned[mesh.dim - 1]
+    each = TUNING.scanned[mesh.rank - 1]
     counts = [a.cells if isinstance(a, Levels) else min(a.cells, each) for a in mesh.axes]
     rows = [np.linspace(0, n - 1, c).round() for n, c in zip(mesh.shape, counts, strict=True)]
     return np.ravel_multi_index(tuple(cartesian(rows).astype(np.intp)), mesh.shape)

@@ -49,9 +49,9 @@ from mfgtorch.simulation import (
     simulate_forward,
     unbounded_payoff,
 )
-from mfgtorch.solvers.grid.checks import check_reached, check_uncut
+from mfgtorch.solvers.grid.checks import check_events, check_reached, check_uncut
 from mfgtorch.solvers.grid.crowd import GridCrowd
-from mfgtorch.solvers.grid.exploitability import examine
+from mfgtorch.solvers.grid.exploitability import IN_TAILS, examine
 from mfgtorch.solvers.grid.flow import follow
 from mfgtorch.solvers.grid.laws import CellLaws
 from mfgtorch.solvers.grid.policy_table import policy_of, tabulate
@@ -143,7 +143,7 @@ class GridSolver(Solver):
     def _follow(self) -> MeanField:
         """Solve the Fokker-Planck equation under the present tables."""
         for each in self.populations.values():
-            each.believed = each.table.laws(each.model.action_space, each.laws)
+            each.believed = each.table.laws(each.laws)
             each.flow = each.new_flow()
         pairs = self.populations.items()
         flows, laws = {n: p.flow for n, p in pairs}, {n: p.believed for n, p in pairs}
@@ -192,7 +192,9 @@ class GridSolver(Solver):
         return Anderson([population.unknown for population in self.populations.values()])
 
     def default_tolerance(self) -> float:
-        return TUNING.tolerance[self.policy.layout.state_dim - 1]
+        models = [population.model for population in self.populations.values()]
+        lines = max(model.state_dim - len(model.state_space.finite) for model in models)
+        return TUNING.tolerance[lines > 1]
 
     def stop_reason(self) -> str | None:
         # As for a learner, `outer_iterations` is the run's length. `solver=grid` makes it a cap.
@@ -248,12 +250,16 @@ class GridSolver(Solver):
             check_reached(flows[name], each.laws, each.faults, each.masses)
             if self.entropy.exploring:
                 check_uncut(flows[name], each.laws)
+            check_events(flows[name], each.laws)
             check_remaining(field.of(name))
             others, policy = [crowd.company for crowd in field.crowds], self.policy.of(name)
             finer = replace(each.resolution)
             figures, best, _, values = examine(
                 each.new_flow(), self.entropy, policy, others, finer, False
             )
+            bounded = bool(each.model.action_space.box and self.entropy.lambda_ce)
+            in_tails = bounded and (figures is None or figures.residual > TUNING.in_tails)
+            figures, best, values = (None, [], None) if in_tails else (figures, best, values)
             value, gain = (figures.value, figures.exploitability) if figures else (None, None)
             deviation = policy_of(
                 policy.layout, each.mesh, best, each.masses, self.entropy.exploring
@@ -266,6 +272,7 @@ class GridSolver(Solver):
                 2 * each.mesh.size,
                 values,
                 MeshTables(each.mesh, flows[name].masses),
+                IN_TAILS if in_tails else None,
             )
         return conclusions
 

@@ -56,11 +56,11 @@ def subcell_correction(
     are `quiet` they could stop on an overshoot beside a jump, so then there is none.
     """
     centre = np.zeros(1), np.ones(1)
-    rules = [centre if isinstance(axis, Levels) else _rule(mesh.lines) for axis in mesh.axes]
+    rules = [centre if isinstance(axis, Levels) else _rule(mesh.rank) for axis in mesh.axes]
     offsets, weights = (cartesian(part) for part in zip(*rules, strict=True))
     offsets, weights = np.concatenate([offsets, 0 * offsets[:, :1]], 1), weights.prod(0)
     size, batch = maximum_filter(rough, 3, mode=mesh.modes).ravel(), _MOST_POINTS // len(weights)
-    chosen = np.argsort(-size, kind="stable")[: batch * (1 if mesh.dim == 1 else 16)]
+    chosen = np.argsort(-size, kind="stable")[: batch * (1 if mesh.rank == 1 else 16)]
     chosen, correction = chosen[size[chosen] > 1e-4 * size.max()], np.zeros(mesh.size)
     for cells in (chosen[start : start + batch] for start in range(0, len(chosen), batch)):
         points = space.wrap(space.clamp(torch.from_numpy(mesh.around(cells, offsets).T))).numpy().T

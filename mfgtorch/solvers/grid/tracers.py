@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, as_states, like
-from mfgtorch.model import Model
+from mfgtorch.model import Events, Model
 from mfgtorch.population import Crowd
 from mfgtorch.randomness import sobol, stream
 from mfgtorch.solvers.grid.laws import CellLaws
@@ -52,16 +52,20 @@ def trace(
     An agent for whom the game is not finite is left out from then on. So are all who pass a
     singular edge, unless their share exceeds `crossing`.
     """
-    space, count, width = model.state_space, TUNING.tracers, model.state_dim + model.action_dim
+    space, count, width = model.state_space, TUNING.tracers, model.noise_width()
     draws = sobol(stream(0, "tracers"), model.initial_dim + model.steps * width, count).T[None]
     draws = torch.cat([draws, TUNING.tracer_noise * draws], 1)
     start, *noises = draws.split([model.initial_dim, *[width] * model.steps], -1)
     x = model.start(start[None])[0]
     points, present, deviations = [space.chart(x)], [torch.ones_like(x[..., 0]) > 0], []
+    leaps: list[Tensor] = []
     for t, crowd, noise in zip(model.times, crowds, noises, strict=False):
         motion = model.dynamics.motion(t, x, behaviour(crowd.step, points[-1]), crowd, noise, False)
-        mean = model.transition.mean(t, x, motion, crowd, noise[..., :0])
-        landing = model.transition.diffuse(mean, motion.diffusion, noise)
+        landing = model.transition.land(t, x, motion, crowd, noise, noise[..., :0])
+        if motion.events is not None and "jump_sizes" in model.events.names:
+            leaps.append(
+                _leaps(model, points[-1], motion.events)[:, :count][present[-1][:, :count]]
+            )
         finite = space.chart(space.state(landing)).isfinite().all(-1)
         landing = landing.where(finite[..., None], points[-1])
         x, gone, *_ = model.transition.arrive(t, landing, crowd, False)
@@ -76,8 +80,21 @@ def trace(
         # Their way to the edge would draw the mesh there too.
         counted[1:] &= ~passed[-1]
     least, most = y[counted].aminmax(dim=0)
+    if leaps:  # a rare jump can matter more than its few tracers show
+        ends = torch.cat(leaps).flatten(0, 1)
+        ends = ends[ends.isfinite().all(-1) & ~model.support.beyond(ends).any(-1)]
+        least, most = torch.cat([ends, least[None], most[None]]).aminmax(dim=0)
     if model.has_exits:  # the mesh must also hold where those who leave have landed
         landed = y[1:][counted[:-1] & ~passed[1:]]
         least, most = torch.cat([landed, least[None], most[None]]).aminmax(dim=0)
     fair = (part[:, :count][counted[:, :count]].numpy().T for part in (y, noise.nan_to_num(0, 0)))
     return Traces(least.numpy(), most.numpy(), *fair)
+
+
+def _leaps(model: Model, y: Tensor, events: Events) -> Tensor:
+    """Return the lowest and the highest points [1, n, 2, d] that one event leads to from `y`."""
+    likely = (events.chances(model.delta) > TUNING.rarest)[..., None]
+    sizes = events.sizes.where(likely, 0.0).expand(*y.shape[:-1], -1, -1)
+    space = model.state_space
+    ends = y[..., None, :] + torch.stack(sizes.aminmax(dim=-2), -2)
+    return space.chart(space.clamp(space.wrap(space.state(ends))))

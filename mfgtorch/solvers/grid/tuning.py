@@ -17,6 +17,8 @@ class GridTuning:
     most_cells: int = 2**20  # over all steps
     usual_cells: int = 2**18  # the same for an answer that has converged, if nobody asks for more
     most_entries: int = 2**27  # steps times cells times actions
+    most_switches: int = 2**21  # cells times the values that each can switch to
+    most_pairs_of_chain: int = 2**23  # steps times states times actions, where all are finite
     particles: int = 8192  # the most that a crowd shows the game during the iteration
 
     # The range. The first is a multiple of that of agents who do nothing.
@@ -27,6 +29,7 @@ class GridTuning:
     tracers: int = 256  # simulated agents, and as many again whose noise is wider
     tracer_noise: float = 1.6  # by this factor, so that they reach tails of about 10⁻⁶
     crossing: float = 0.02  # the share that must pass a singular edge for the mesh to follow
+    rarest: float = 1e-7  # the chance in one step of a jump whose landing the mesh must hold
     margin: float = 0.07  # beyond them, as a share of the cells
     widening: float = 0.3  # the same at an end that they have passed
     spill: float = 1e-3  # the mass in an outer cell that calls for a look at once
@@ -97,6 +100,7 @@ class GridTuning:
     most_checked_cells: tuple[int, int] = (1024, 128)
     agreement: float = 0.05
     slight: float = 0.005
+    in_tails: float = 0.05  # a residual that only cross-entropy at a bound explains
 
 
 TUNING = GridTuning()

@@ -63,7 +63,9 @@ class NetworkSolver(Solver):
         | Feature.START | Feature.GRID_REFERENCE
     )  # fmt: skip
     remedies: ClassVar = dict.fromkeys(Feature, _OTHER_ROUTE) | {
-        Feature.EXITS: "autograd cannot see agents leave; use policy=auto"
+        Feature.EXITS: "autograd cannot see agents leave; use policy=auto",
+        Feature.EVENTS: "autograd cannot see agents switch or jump; use policy=auto",
+        Feature.FINITE_ACTIONS: "a network has no law of Finite actions; use policy=auto",
     }
     simulators: Mapping[str, GameSimulator]
 

@@ -1,0 +1,85 @@
+"""A law on a finite set of actions."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mfgtorch.arrays import picked
+from mfgtorch.spaces.finite import FiniteSet
+from mfgtorch.spaces.gaussian import Gaussian, draw_like
+from mfgtorch.spaces.unpacking import UnpacksAsMoments
+
+IMPOSSIBLE = -1e4  # a logit whose probability is exactly 0, but which can still be averaged
+
+
+@dataclass(frozen=True)
+class Categorical(UnpacksAsMoments):
+    """The softmax of logits [..., A] over the `choices`. It unpacks as (mean, variance).
+
+    The logits are the means of `free`, so that solvers fit, shift and mix them as they do the
+    free means of any law. The variances of `free` are 1, and mean nothing.
+    """
+
+    free: Gaussian
+    choices: FiniteSet
+
+    @staticmethod
+    def of(logits: Tensor, choices: FiniteSet) -> "Categorical":
+        return Categorical(Gaussian(logits, torch.ones_like(logits)), choices)
+
+    @staticmethod
+    def from_probs(probs: Tensor, choices: FiniteSet) -> "Categorical":
+        """Build the law from probabilities, which interpolation may have left just below 0."""
+        return Categorical.of(probs.clamp_min(0).log().clamp_min(IMPOSSIBLE), choices)
+
+    @cached_property
+    def logits(self) -> Tensor:
+        """The logarithms of `probs`, but no less than `IMPOSSIBLE`."""
+        return self.free.mean.log_softmax(-1).clamp_min(IMPOSSIBLE)
+
+    @cached_property
+    def probs(self) -> Tensor:
+        """The probability of each action, in row-major order, [..., A]."""
+        return self.logits.exp()
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.probs @ self._actions
+
+    @cached_property
+    def variance(self) -> Tensor:
+        return (self.probs @ self._actions.square() - self.mean.square()).clamp_min(0) + 1e-200
+
+    def nodes(self) -> tuple[Tensor, Tensor]:
+        """Return every action for every agent, [A, ..., k], and its probability, [A, ..., 1]."""
+        weights = self.probs.movedim(-1, 0)[..., None]
+        actions = self._actions.view(len(weights), *[1] * (weights.ndim - 2), -1)
+        return actions.expand(*weights.shape[:-1], -1), weights
+
+    def at(self, z: Tensor) -> Tensor:
+        """Map standard normal points to actions, by the quantile of their first coordinate."""
+        below = self.probs.cumsum(-1)
+        level = torch.special.ndtr(z[..., :1]).clamp_max(1 - 1e-15) * below[..., -1:]
+        return self._actions[(below[..., :-1] <= level).sum(-1)]
+
+    def sample(self, generator: torch.Generator | None = None) -> Tensor:
+        """Draw one action for each agent."""
+        return self.at(draw_like(self.logits[..., :1], generator))
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        """Return the log-probability, [..., k] → [...]. It is -∞ for what is never chosen."""
+        u = u.to(self.logits)
+        index = self.choices.index(u)
+        found = picked(self.logits, index)
+        return found.where((self._actions[index] == u).all(-1) & (found.exp() > 0), -math.inf)
+
+    def entropy(self) -> Tensor:
+        """Return the entropy against the counting measure, [...]."""
+        return -(self.probs * self.logits).sum(-1)
+
+    @property
+    def _actions(self) -> Tensor:
+        return self.choices.points(self.free.mean.device)
