@@ -92,6 +92,19 @@ class EveryoneLeftError(GameError, DivergenceError):
         )
 
 
+class NoEquilibriumError(GameError, DivergenceError):
+    """No price clears a market, or the crowd has no stationary law."""
+
+    @staticmethod
+    def restless(population: str, evidence: str) -> "NoEquilibriumError":
+        """Build the error for a crowd that spreads or moves without end."""
+        whose = f" of {population}" if population else ""
+        return NoEquilibriumError(
+            f"the crowd{whose} has no stationary law: {evidence}. Give agents a reason to come "
+            "back, such as more impatience, a wall or an exit, or give a finite T"
+        )
+
+
 def summary(error: BaseException) -> str:
     """Describe an exception in one line, with the last line of the user's code that it passed."""
     frames = [

@@ -15,5 +15,6 @@ from mfgtorch.approximation.regression import NormalEquations, Regression, least
 from mfgtorch.approximation.selection import select_basis, slight_misfit
 from mfgtorch.approximation.shrinkage import Evidence, GroupedRegression, NoisyFit, noise_traces
 from mfgtorch.approximation.splines import over_time
+from mfgtorch.approximation.step_matrix import Kronecker, Rungs, footprint_matrix, kernel_matrices
 from mfgtorch.approximation.tabulated import TabulatedValue
 from mfgtorch.approximation.value import FittedValue, ValueModel

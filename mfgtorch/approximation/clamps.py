@@ -67,6 +67,9 @@ class _Clamped(MeshFunction):
         self.clamps = clamps
         self._smooth: dict[tuple[int, ...], MeshFunction] = {}
 
+    def mixed(self, chances: Array) -> MeshFunction:
+        return _Clamped(self.clamps, self._mixed_table(chances))
+
     def value(self, x: Array, variance: Array) -> Array:
         if not (axes := self.clamps.quiet(variance)):
             return super().value(x, variance)

@@ -22,10 +22,10 @@ from mfgtorch.approximation.landing import SPLINE_VARIANCE, Landing
 from mfgtorch.approximation.mesh import Mesh
 from mfgtorch.arrays import Array, Index
 
-_MARGIN = 2  # cells that the B-spline reaches beyond the mesh
+MARGIN = 2  # cells that the B-spline reaches beyond the mesh
 _FINEST = 4096  # cells, beyond which the rungs of a ladder get no closer
 _MOST_RISE = 0.1  # how far beyond the mesh a value may go on rising, in lengths of the mesh
-_TAPS = np.arange(_MARGIN - 1, _MARGIN + 3)[:, None]
+_TAPS = np.arange(MARGIN - 1, MARGIN + 3)[:, None]
 # The B-spline's four weights, then their first and second derivatives, by the powers 0 to 3.
 _POLYNOMIALS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 _SPLINE = np.stack(
@@ -86,7 +86,7 @@ class _Ladder(NamedTuple):
         return _Ladder(tuple(rungs.tolist()), below, share, variance - held)
 
 
-class _Footprint:
+class Footprint:
     """Where the steps of a `landing` touch the tables of a mesh, which has only lines.
 
     Such a table has the axes [rungs, cells and margins] for each coordinate in turn, after any for
@@ -110,7 +110,7 @@ class _Footprint:
         self.corners: list[tuple[Index, Array | None]] = []
         for i, axis in enumerate(mesh.axes):
             self.ladders.append(ladder := _Ladder.of(axis, mesh.dim, landing.spread[i]))
-            left, side, share = floor[i].astype(np.intp), axis.cells + 2 * _MARGIN, ladder.share
+            left, side, share = floor[i].astype(np.intp), axis.cells + 2 * MARGIN, ladder.share
             left = left % axis.cells if axis.periodic else left
             indices = (ladder.below * side + left) + _TAPS
             choices: list[tuple[Any, Any]] = [(indices, None)]
@@ -126,6 +126,13 @@ class _Footprint:
             start = landing.layer * math.prod(self.shape)
             self.corners = [(index + start, share) for index, share in self.corners]
 
+    def shares(self, mass: Array) -> list[Array]:
+        """Divide a `mass` [m] between the indices of each of the `corners`."""
+        weights = mass[None]
+        for along in self.weights[:, 0]:
+            weights = (weights[:, None] * along).reshape(-1, len(mass))
+        return [_times(weights, share) for _, share in self.corners]
+
 
 def _times(first: Array | None, second: Array | None) -> Any:
     """Multiply two factors, of which None counts as 1."""
@@ -138,15 +145,10 @@ def push_mass(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
         return np.bincount(mesh.layer_of(x), mass, mesh.size).astype(float)
     landing, section = Landing.of(mesh, x, variance), mesh.section
     layers = () if landing.layer is None else (mesh.size // section.size,)
-    footprint, mass = _Footprint(section, landing, 1), np.outer(landing.weights, mass).ravel()
-    weights = mass[None]
-    for along in footprint.weights[:, 0]:
-        weights = (weights[:, None] * along).reshape(-1, len(mass))
+    footprint, mass = Footprint(section, landing, 1), np.outer(landing.weights, mass).ravel()
     size = math.prod(layers + footprint.shape)
-    table = sum(
-        np.bincount(index.ravel(), _times(weights, share).ravel(), size)
-        for index, share in footprint.corners
-    )
+    pairs = zip(footprint.corners, footprint.shares(mass), strict=True)
+    table = sum(np.bincount(index.ravel(), shares.ravel(), size) for (index, _), shares in pairs)
     landed = np.reshape(table, layers + footprint.shape)
     for axis, ladder in zip(section.axes[::-1], footprint.ladders[::-1], strict=True):
         kernels = [kernel(rung - SPLINE_VARIANCE) for rung in ladder.rungs]
@@ -157,7 +159,7 @@ def push_mass(mesh: Mesh, mass: Array, x: Array, variance: Array) -> Array:
             wide = np.zeros((*landed.shape[:-2], landed.shape[-1] + 4 * half))
             wide[..., 2 * half : -2 * half] = landed[..., rung, :]
             spread[..., reach - half : spread.shape[-1] - reach + half] += _blurred(wide, weights)
-        landed = np.moveaxis(_folded(axis, spread, reach + _MARGIN), -1, len(layers))
+        landed = np.moveaxis(_folded(axis, spread, reach + MARGIN), -1, len(layers))
     return mesh.unlayered(landed) if layers else landed.ravel()
 
 
@@ -185,12 +187,19 @@ class MeshFunction:
         self.mesh, self.table, self.cautious = mesh, table.reshape(mesh.shape), cautious
         self._tables: dict[tuple[tuple[float, ...], ...], Array] = {}
 
+    def mixed(self, chances: Array) -> "MeshFunction":
+        """Return the function whose layers are means of these, with the `chances` [L, L]."""
+        return MeshFunction(self.mesh, self._mixed_table(chances), self.cautious)
+
+    def _mixed_table(self, chances: Array) -> Array:
+        return self.mesh.unlayered(np.tensordot(chances, self.mesh.layered(self.table), 1))
+
     def value(self, x: Array, variance: Array) -> Array:
         """Return E f(`x` + √`variance` z) for `x` [d, m] and `variance` [d, m or 1]."""
         if not self.mesh.lines:
             return self.table.take(self.mesh.layer_of(x))
         landing = Landing.of(self.mesh, x, variance)
-        footprint = _Footprint(self.mesh.section, landing, 1)
+        footprint = Footprint(self.mesh.section, landing, 1)
         means, far = self._derivatives(footprint).ravel(), footprint.beyond.any(0)
         for ladder in footprint.ladders:
             far |= ladder.excess != 0
@@ -217,7 +226,7 @@ class MeshFunction:
     def _jet(self, landing: Landing) -> Jet[Array]:
         """Return the value of each of the landing's steps, with its derivatives by the place."""
         mesh = self.mesh.section
-        footprint = _Footprint(mesh, landing, 3)
+        footprint = Footprint(mesh, landing, 3)
         derivatives, beyond = self._derivatives(footprint), footprint.beyond
         if mesh.dim == 1:
             value, gradient, hessian = derivatives[0], derivatives[1:2], derivatives[2:3, None]
@@ -250,7 +259,7 @@ class MeshFunction:
             hessian[i, i] += term
         return Jet(value, gradient * rates, hessian)
 
-    def _derivatives(self, footprint: _Footprint) -> Array:
+    def _derivatives(self, footprint: Footprint) -> Array:
         """Differentiate in units of cells, with an axis of orders for each coordinate."""
         key = tuple(ladder.rungs for ladder in footprint.ladders)
         if key not in self._tables:
@@ -268,7 +277,7 @@ class MeshFunction:
         for axis, rungs in zip(self.mesh.section.axes, ladders, strict=True):
             kernels = [kernel(rung - SPLINE_VARIANCE) for rung in rungs]
             reach = len(kernels[-1]) // 2 + 1
-            wide = self._extended(axis, np.moveaxis(table, int(layered), -1), reach + _MARGIN)
+            wide = self._extended(axis, np.moveaxis(table, int(layered), -1), reach + MARGIN)
             parts = []
             for weights in kernels:
                 half = len(weights) // 2 + int(weights[0] < 0)

@@ -94,7 +94,7 @@ def gibbs_law(
     law = law._replace(objective=torch.where(start.objective.isfinite(), objective, math.nan))
     if coupled:
         # The moments that count are those of the action.
-        space = problem.model.action_space
+        space = problem.action_space
         actions = space.action(u[:-1])
         mean = (weights[..., None] * actions).sum(0)
         variance = (weights[..., None] * (actions - mean).square()).sum(0)

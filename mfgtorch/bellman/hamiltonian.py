@@ -64,11 +64,20 @@ class ActionBonus(RewardTerm):
         return self.function(v)
 
 
-def jacobian_terms(space: ActionSpace, temperature: float) -> tuple[RewardTerm, ...]:
-    """Return the entropy that the map to a box of actions adds, as a reward, if there is any."""
-    if not (space.box and temperature):
-        return ()
-    return (ActionBonus(lambda v: temperature * space.log_jacobian(v).sum(-1)),)
+@dataclass(frozen=True)
+class _Jacobian(RewardTerm):
+    model: Model
+    crowd: Crowd
+    temperature: float
+
+    def __call__(self, x: Tensor, v: Tensor, u: Tensor) -> Tensor:
+        space = self.model.actions_at(self.model.state_space.state(x), self.crowd)
+        return self.temperature * space.log_jacobian(v).sum(-1)
+
+
+def jacobian_terms(model: Model, crowd: Crowd, temperature: float) -> tuple[RewardTerm, ...]:
+    """Return the entropy that the map to bounded actions adds, as a reward, if there is any."""
+    return (_Jacobian(model, crowd, temperature),) if model.action_space.box and temperature else ()
 
 
 def integrands_of(
@@ -84,8 +93,11 @@ def integrands_of(
 
     Those are free coordinates of the game's action space, or of `space`.
     """
-    t, u = model.times[crowd.step], (space or model.action_space).action(v)
-    states = model.state_space.state(x).expand(len(v), *x.shape)
+    t, states = model.times[crowd.step], model.state_space.state(x)
+    u, states = (
+        (space or model.actions_at(states, crowd)).action(v),
+        states.expand(len(v), *x.shape),
+    )
     reward, drift, sigma_sq = model.dynamics.integrands(t, states, u, crowd, with_common)
     for term in terms:
         reward = reward + term(x, v, u)

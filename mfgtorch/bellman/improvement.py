@@ -77,7 +77,7 @@ def structure_of(problem: BellmanProblem, start: FreeLaw) -> ActionStructure:
 
 def anchor_at(problem: BellmanProblem, law: FreeLaw) -> Anchor:
     """Return the `Anchor` of the laws `law`, in a game with events."""
-    u, weights = problem.model.dynamics.nodes(problem.model.action_space.law(law))
+    u, weights = problem.model.dynamics.nodes(problem.action_space.law(law))
     return Anchor.of(problem, u, weights[..., 0])
 
 

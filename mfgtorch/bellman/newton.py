@@ -98,7 +98,7 @@ def _probe(
     move = torch.where(concave[..., None], move, gradient / torch.maximum(total.abs(), floor))
 
     if not temperature:  # the best action may then lie on a bound
-        limit = problem.model.action_space.limit
+        limit = problem.action_space.limit
         ahead = mean + sd * gradient.sign()
         pinned = (limit(ahead) != ahead) & ((limit(ahead) - mean).abs() < 1e-9 * sd)
         if dim > 1 and pinned.any():

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from mfgtorch.approximation import ValueModel
 from mfgtorch.bellman.hamiltonian import Integrands, RewardTerm, integrands_of
 from mfgtorch.model import Events, Model, outer, shock
 from mfgtorch.population import Crowd, MeanField, States, charted, coordinates, summary_of
-from mfgtorch.spaces import Law, average, cubature
+from mfgtorch.spaces import ActionSpace, Law, average, cubature
 
 _CALL = 2**15  # states times actions in one call of the game
 
@@ -101,6 +102,11 @@ class BellmanProblem:
         """Add a term to the reward."""
         return replace(self, terms=(*self.terms, term))
 
+    @cached_property
+    def action_space(self) -> ActionSpace:
+        """The actions that are allowed at these states."""
+        return self.model.actions_at(self.model.state_space.state(self.x), self.crowd)
+
     @property
     def with_common(self) -> bool:
         """Whether σ⁰ is among the integrands."""
@@ -184,6 +190,6 @@ class BellmanProblem:
         table = integrands_of(self.model, self.crowd, self.x, v, self.terms, self.with_common)
         if not self.model.sampled:
             return table
-        events = self.events_under(self.model.action_space.action(v))
+        events = self.events_under(self.action_space.action(v))
         ahead = self.after(table.drift, table.sigma_sq, Events.joined(events) if events else None)
         return table._replace(reward=table.reward + ahead.value)

@@ -2,6 +2,8 @@
 
 from mfgtorch.equilibrium.anderson import MEMORY, Anderson
 from mfgtorch.equilibrium.fitted_policy import FittedLaws, head_metric
+from mfgtorch.equilibrium.market import Market, Prices, price_units
+from mfgtorch.equilibrium.roots import Iterate, RootSearch
 from mfgtorch.equilibrium.rules import Damped, SelfConsistent, UpdateRule
 from mfgtorch.equilibrium.settings import (
     DEFAULT_TOLERANCE,
@@ -24,6 +26,7 @@ from mfgtorch.equilibrium.solver import (
 )
 from mfgtorch.equilibrium.task import (
     BEYOND_NAMED_POLICIES,
+    BEYOND_NETWORKS,
     FEWEST_SCENARIOS,
     RUN_OPTIONS,
     Conflict,

@@ -49,6 +49,11 @@ class Anderson(torch.optim.Optimizer):
         """Note that the map has changed, so the next change in the residual teaches nothing."""
         self.param_groups[0]["linked"] = False
 
+    def forget(self) -> None:
+        """Note that the map has changed so much that no earlier step teaches anything."""
+        self.state.clear()
+        self.param_groups[0].update(linked=False, lr=_FIRST_SHARE)
+
     def transform(self, parameter: Tensor, linear: Callable[[Tensor], Tensor]) -> None:
         """Carry a parameter's past into its new basis."""
         if parameter in self.state:

@@ -15,16 +15,18 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import MeshTables
+from mfgtorch.arrays import as_array
 from mfgtorch.bellman import ValueFunction
+from mfgtorch.equilibrium.market import Market
 from mfgtorch.equilibrium.rules import field_gap
 from mfgtorch.equilibrium.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
 from mfgtorch.equilibrium.task import Conflict, Feature, Task
 from mfgtorch.errors import DivergenceError
 from mfgtorch.games import Problem
-from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule
+from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule, StepwisePolicy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
-from mfgtorch.simulation import Episodes, Simulator
+from mfgtorch.simulation import Episodes, Simulator, models_of
 from mfgtorch.storage.checkpoint import Checkpoint
 from mfgtorch.storage.records import LAYOUT, State
 from mfgtorch.storage.solver_states import ASSESSMENT, COUNTS, USAGE, versioned
@@ -65,6 +67,7 @@ class WarmStart(NamedTuple):
     policy: Policy
     crossed: bool  # whether it was learned under cross-entropy
     coarser: "Solver | None" = None  # the solver of the game with half the steps, if there is one
+    flow: MeanField | None = None  # the earlier answer's own
 
 
 class Hints(NamedTuple):
@@ -88,7 +91,7 @@ class Conclusion(NamedTuple):
     deviation: Policy | None  # which gains that
     cost: int  # in trajectories
     value_function: ValueFunction | None
-    masses: MeshTables
+    masses: MeshTables | None  # None if the flow has been sampled, so that all are estimates
     unexamined: str | None = None  # why it has no figures, if that is no fault of the answer
     stake: float = 0.0  # the uniform policy's exploitability, if the solver has it
 
@@ -121,6 +124,7 @@ class Solver(pl.LightningModule, ABC):
         for simulator in simulators.values():
             simulator.usage = self.usage
         self.simulators = simulators
+        self.market = Market.of(models_of(simulators))
         self.iterations = self.steps = 0
         self.assessment: Assessment | None = None
 
@@ -267,6 +271,17 @@ class Solver(pl.LightningModule, ABC):
         return self.assessment.error if self.assessment else None
 
     @property
+    def prices(self) -> Tensor | None:
+        """The present prices [N, p], if the game has any."""
+        return torch.from_numpy(self.market.prices) if self.market else None
+
+    def take_prices(self, start: WarmStart | None) -> None:
+        """Begin at the prices of any earlier answer."""
+        if self.market and start:
+            policy = next(iter(policies_of(start.policy).values()))
+            self.market.prices = as_array(cast(StepwisePolicy, policy).prices).copy()
+
+    @property
     def transitions(self) -> int:
         """The time steps of all trajectories whose reward was returned."""
         return self.usage.trajectories * self.simulator.steps
@@ -289,6 +304,7 @@ class Solver(pl.LightningModule, ABC):
             "mean_field": self.field.state_dict(),
             "assessment": ASSESSMENT.dump(self.assessment),
             "solver": versioned(self.state_name or self.name, self.save_state()),
+            "market": self.market and self.market.save_state(),
         }
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -298,6 +314,8 @@ class Solver(pl.LightningModule, ABC):
         COUNTS.restore(self, saved)
         USAGE.restore(self.usage, saved)
         self.assessment = ASSESSMENT.parse(Assessment, saved["assessment"])
+        if self.market:
+            self.market.load_state(saved["market"])
         self.load_state(saved["solver"]["state"])
         self.believe(MeanField.from_state_dict(saved["mean_field"], self.simulator.device))
 

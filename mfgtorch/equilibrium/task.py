@@ -33,6 +33,9 @@ class Feature(Flag):
     EXITS = auto()
     EVENTS = auto()  # switching or jumps
     FINITE_ACTIONS = auto()
+    STATIONARY = auto()  # a game without an end
+    VARYING_BOUNDS = auto()  # of the action, by state or crowd
+    PRICES = auto()
     COMMON_NOISE = auto()
     OPTIMIZER = auto()
     FEW_SCENARIOS = auto()
@@ -48,10 +51,12 @@ class Feature(Flag):
 RUN_OPTIONS = (
     Feature.INNER_STEPS | Feature.SAMPLED | Feature.DEVICE | Feature.START | Feature.GRID_REFERENCE
 )
+# These need a Bellman backup.
+BEYOND_NETWORKS = Feature.STATIONARY | Feature.VARYING_BOUNDS | Feature.PRICES
 # A normal law whose variance depends on time alone cannot serve these.
 BEYOND_NAMED_POLICIES = (
     Feature.POPULATIONS | Feature.ACTION_BOUNDS | Feature.PLANNER | Feature.EXITS
-    | Feature.EVENTS | Feature.FINITE_ACTIONS
+    | Feature.EVENTS | Feature.FINITE_ACTIONS | BEYOND_NETWORKS
 )  # fmt: skip
 
 

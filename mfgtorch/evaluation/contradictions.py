@@ -5,6 +5,7 @@ meshes or two fits have in common.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -15,11 +16,11 @@ from mfgtorch.equilibrium import EXPLODED, Limit
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.scores import paired
 from mfgtorch.policies import Policy
-from mfgtorch.population import MeanField, bounded_features, has_exploded
+from mfgtorch.population import Crowd, MeanField, bounded_features, has_exploded
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Noise, Paths, follow_paths
 
-_REPLICATES = 8
+REPLICATES = 8
 _VALUE_SHARE = 0.03  # of the stake, by which two values may differ beyond the simulation's noise
 _GAIN_SHARE = 0.05  # of the stake, that a deviation may gain
 _FLOW_SLACK = 0.05  # between two means of bounded functions, beyond the noise
@@ -38,12 +39,14 @@ class Claims(NamedTuple):
 class Trial:
     """About so many `paths` of agents who follow `policy` in `field`, on noise of their own."""
 
+    repeats = 1.0  # how many times as long the game is as the paths
+
     def __init__(
         self, simulator: GameSimulator, policy: Policy, field: MeanField, paths: int, seed: int
     ) -> None:
         self.simulator, self.policy, self.field = simulator, policy, field
         generator, scenarios = stream(seed, "trial"), len(field[0].mean)
-        parts = 1 if scenarios > 1 else _REPLICATES
+        parts = 1 if scenarios > 1 else REPLICATES
         each = 2 * math.ceil(paths / (2 * parts * scenarios))
         draws = (simulator.source.balanced(generator, scenarios, each, True) for _ in range(parts))
         self.noise = Noise.joined(list(draws))
@@ -85,6 +88,7 @@ class Trial:
                 f"the solver's value is {value:.4g}, but its policy earns {simulated.estimate:.4g}"
             )
             return Limit("policy_class", f"{what}; {remedy}")
+        stake *= self.repeats
         if exploitability is not None and not exploitability <= _GAIN_SHARE * stake + 1e-9:
             what = f"a deviation gains {exploitability:.3g}, where {stake:.3g} is at stake"
             return Limit("policy_class", f"{what}; {remedy}")
@@ -101,18 +105,23 @@ class Trial:
     def _first_mismatch(self) -> int | None:
         """Return the first step at which the paths and the crowd differ on a test function."""
         field, paths = self.field, self.paths
+        crowds, counted = self._expected()
         spread = field[0].space.difference(field.mean - field.mean[0]).square() + field.variance
         least = 0.1 * spread.amax(0).sqrt() + 1e-9 * field.mean.abs().amax(0) + 1e-300
-        for crowd, x, present in zip(field, paths.states, paths.present, strict=True):
+        for step, (crowd, x, present) in enumerate(zip(crowds, paths.states, counted, strict=True)):
             tests = partial(bounded_features, crowd, torch.hypot(crowd.variance.sqrt(), least))
             each = torch.where(present[..., None], tests(x), 0.0)
             gap = each.mean(1) - (crowd.alive * crowd.average(tests))[:, 0]
             if (gap.abs() > _FLOW_SLACK + 4 * each.std(1) / math.sqrt(x.shape[1])).any():
-                return crowd.step
+                return step
         return None
+
+    def _expected(self) -> tuple[Sequence[Crowd], Tensor]:
+        """Return the crowd of each step, and mark the paths that belong to it."""
+        return self.field.crowds, self.paths.present
 
 
 def _replicates(paths: Paths) -> Tensor:
     """Average the payoffs over independent parts: pairs of scenarios, or else sets of paths."""
     payoffs = paths.rewards.sum(0)
-    return paired(payoffs.mean(1)) if len(payoffs) > 1 else payoffs.view(_REPLICATES, -1).mean(1)
+    return paired(payoffs.mean(1)) if len(payoffs) > 1 else payoffs.view(REPLICATES, -1).mean(1)

@@ -15,6 +15,7 @@ from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.players import PlayersSimulator, Team
 from mfgtorch.evaluation.scores import Scores
+from mfgtorch.evaluation.stationary_trial import StationaryTrial
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.evaluation.verdict import judge_in_game
 from mfgtorch.model import check_functions, check_played, moved_to_cpu
@@ -122,12 +123,11 @@ class GameStudy(Study):
             exact.deviation.to(self.model.device), shortfall, exact.figures.residual
         )
 
-    def trial(self, flow: MeanField) -> Trial:
-        """Prepare the plain simulation of the policy in `flow`."""
+    def trial(self, flow: MeanField, values: ValueFunction | None = None) -> Trial:
+        """Prepare the plain simulation of the policy in `flow`. Endless paths need its `values`."""
         paths = min(_TRIED, max(_TRIED_ENTRIES // self.model.dynamics.entries, 64))
-        return Trial(
-            self.simulator, self.policy, flow, self.affordable(paths, 1 / 4, 64), self.seed
-        )
+        parts = (self.simulator, self.policy, flow, self.affordable(paths, 1 / 4, 64), self.seed)
+        return StationaryTrial(*parts, values) if self.model.stationary else Trial(*parts)
 
     def value(self) -> Interval:
         return Interval.of(self._scores(self.policy))

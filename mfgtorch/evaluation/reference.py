@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgtorch.arrays import Array, as_array
 from mfgtorch.entropy import Entropy
-from mfgtorch.games import Problem
+from mfgtorch.games import Problem, is_stationary
 from mfgtorch.games.gallery.crowd_aversion import CrowdAversion
 from mfgtorch.games.gallery.lq import LinearQuadratic
 from mfgtorch.model import optional_parts
@@ -233,6 +233,8 @@ class CircleReference(Reference):
 
 def reference_for(game: Problem, entropy: Entropy, sampled: bool = False) -> Reference:
     """Return what is known about the equilibrium of `game`."""
+    if is_stationary(game):
+        return Reference()
     terms = as_quadratic(game)
     if terms is not None:
         return QuadraticReference(game, terms, entropy, sampled)

@@ -17,8 +17,9 @@ Bounds = tuple[float | Sequence[float], float | Sequence[float]]
 class Problem:
     """The sizes that a `Game` and a `BlackBox` both declare."""
 
-    T: float  # the horizon
-    N: int  # the number of Euler steps
+    T: float  # the horizon; that of a `Game` may be infinite
+    N: int  # the number of Euler steps, if the horizon is finite
+    dt: float  # their length, if it is not
     state_dim: int = 1
     action_dim: int = 1
     period: float | None = None  # if set, every state coordinate lives on [0, period)
@@ -62,17 +63,27 @@ class Game(Problem, ABC):
     `switching` gives the rates [..., n] into each of its values; several finite coordinates count
     as one, in row-major order. `jump_rates` [..., J] and `jump_sizes` [..., J, d] give jumps. At
     most one event follows each Euler step, with δ times its mean rate as its probability.
+
+    With `T = math.inf` the game is stationary. It has a `dt` in place of `N` and of a terminal
+    reward, and `initial` is only the first guess of the crowd. With no `discount` the long-run
+    average reward counts. Agents who leave are replaced by draws of `entrants(z, crowd)`, which
+    is `initial` unless it is defined.
+
+    `action_bounds` may be a method of (t, x, crowd) that returns (low, high), each a number or
+    [..., k]. A game with a `price_space` reads its prices as `crowd.price`, and defines
+    `excess_demand(t, crowd)`, [C, 1, p], which those prices bring to 0 in every step.
     """
 
     state_space: tuple[Coordinate, ...]  # a `Real`, `Positive`, `Circle` or `Finite` for each
     action_space: tuple[Coordinate, ...]
+    price_space: tuple[Coordinate, ...]  # a `Real` or `Positive` for each market
     state_dim: int = _Dimension("state_space")  # type: ignore[assignment]
     action_dim: int = _Dimension("action_space")  # type: ignore[assignment]
     common_dim: int = 0  # the number of Brownian motions W⁰ that all agents share
     quadrature_nodes: int = 5  # Gauss-Hermite nodes for one action, where they prove enough
     noise_dim: int | None = None  # if set, `diffusion` is a matrix for this many Brownian motions
     discount: float = 0.0  # β
-    action_bounds: Bounds | None = None  # (low, high); each a number, or one for each coordinate
+    action_bounds: Any = None  # (low, high), each a number or one for each coordinate; or a method
     state_bounds: Bounds | None = None
     boundary: str | None = None  # what the `state_bounds` do: "reflect", "absorb" or "clamp"
 
@@ -100,9 +111,9 @@ class Game(Problem, ABC):
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
         """Return the running reward r, [...], without the entropy bonus."""
 
-    @abstractmethod
     def terminal_reward(self, x: Tensor, crowd: Crowd) -> Tensor | float:
-        """Return the terminal reward g, [...]."""
+        """Return the terminal reward g, [...]. It is needed if the horizon is finite."""
+        return 0.0
 
     def common_diffusion(self, *arguments: Any, **named: Any) -> Tensor | float:
         """Return the common noise's volatility σ⁰, [..., d, common_dim].
@@ -136,7 +147,7 @@ class Game(Problem, ABC):
 
 
 def coordinates_of(game: Problem, key: str) -> tuple[Coordinate, ...]:
-    """Read a game's `state_space` or `action_space`, if that holds a `Coordinate`."""
+    """Read a game's `state_space`, `action_space` or `price_space`, if that holds a `Coordinate`."""
     space = getattr(game, key, None) if isinstance(game, Game) else None
     items = tuple(space) if isinstance(space, tuple | list) else (space,)
     if not any(issubclass(i if isinstance(i, type) else type(i), Coordinate) for i in items):

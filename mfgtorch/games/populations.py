@@ -2,13 +2,15 @@
 
 from mfgtorch.errors import SettingError, check_instance
 from mfgtorch.games.base import Game, Problem
+from mfgtorch.games.clock import is_stationary
 from mfgtorch.policies import AutoPolicy, Policy
 
 
 class Populations(Problem):
     """Several games on one clock. Each keyword names a population and gives its game.
 
-    A game reads another population as `crowd.of(name)`. They may differ in all but `T` and `N`.
+    A game reads another population as `crowd.of(name)`. They may differ in all but their time
+    steps. They trade in the same markets, whose excess demand is the sum of theirs.
     """
 
     def __init__(self, **games: Game) -> None:
@@ -22,7 +24,7 @@ class Populations(Problem):
             check_instance(name, game, Game, "an instance of a Game subclass")
         self.games = games
         (first, one), *others = games.items()
-        for key in ("T", "N"):
+        for key in ("T", "dt" if is_stationary(one) else "N"):
             shared = getattr(one, key, None)
             for name, game in others:
                 if (value := getattr(game, key, None)) != shared:

@@ -23,6 +23,7 @@ from mfgtorch.model.form import form_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.probes import probe_supports, warn_of_crowd_use
 from mfgtorch.model.readings import (
+    check_bounds_come_first,
     check_step_unread,
     densities_read,
     reads_density,
@@ -36,7 +37,10 @@ from mfgtorch.model.traits import (
     discount_of,
     event_functions,
     exit_cause,
+    first_prices,
+    has_varying_bounds,
     optional_parts,
+    price_box,
     spaces_of,
 )
 from mfgtorch.model.transition import MeshTransition, Move, Step, Walls

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from mfgtorch.arrays import like
-from mfgtorch.errors import CrowdError, GameError, NotFiniteError
+from mfgtorch.arrays import like, unrepeated
+from mfgtorch.errors import CrowdError, GameError, NotFiniteError, summary
 from mfgtorch.games import Coefficients, Game
+from mfgtorch.model.bounds import Admitted
 from mfgtorch.model.faults import Call
-from mfgtorch.model.traits import spaces_of
+from mfgtorch.model.traits import has_varying_bounds, price_box, spaces_of
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
 
@@ -35,6 +36,7 @@ class Calls:
         dim, (self.state_space, self.action_space) = game.state_dim, spaces_of(game)
         self.shapes: dict[str, tuple[int, ...]] = {
             "initial": (dim,),
+            "entrants": (dim,),
             "drift": (dim,),
             "diffusion": (dim, game.noise_dim) if game.noise_dim else (dim,),
             "running_reward": (),
@@ -48,6 +50,8 @@ class Calls:
         }
         # Games with finite coordinates are written with indicators, and 0.3 * (x == 1) is float32.
         self.widens = bool(self.state_space.counts or self.action_space.choices)
+        self.varying_bounds = has_varying_bounds(game)
+        self._admitted: tuple[object, Call, Admitted] | None = None  # for the last states
         self._joint = type(game).pure is not Game.pure
         self._counts: dict[str, int] = {}
         self._writers: set[str] = set()  # they write to their input, so far without changing it
@@ -108,11 +112,58 @@ class Calls:
         crowd: Crowd | None,
     ) -> Any:
         """Call the function `name` with those of the arguments that are not None."""
+        if isinstance(action, Tensor) and self.varying_bounds:
+            return self._within_bounds(Call(self.game, name, t, x, action, crowd), action)
         if isinstance(action, Tensor):
             action = self.action_space.clamp(action)
         if torch.compiler.is_compiling():  # a compiled rollout that fails is repeated eagerly
             return getattr(self.game, name)(*[a for a in (t, x, action, crowd) if a is not None])
-        call = Call(self.game, name, t, x, action, crowd)
+        return self._called(Call(self.game, name, t, x, action, crowd))
+
+    def admitted(self, t: Tensor | None, x: Tensor, crowd: Crowd | None) -> Admitted:
+        """Call `action_bounds`. A step's functions all ask for the same states, so it is kept."""
+        x, box = unrepeated(x, 3), self.action_space.box
+        lengths = [(n, stride) for n, stride in zip(x.shape, x.stride(), strict=True) if n > 1]
+        key = (id(t), id(crowd), x.data_ptr(), x._version, lengths, x.shape[-3:])
+        if self._admitted is None or self._admitted[0] != key:
+            assert box is not None
+            while x.ndim > 3 and len(x) == 1:
+                x = x[0]
+            call = Call(self.game, "action_bounds", t, x, None, crowd)
+            self._admitted = key, call, Admitted.of(box, x, self._checked(call))
+        _, call, admitted = self._admitted
+        if self.strict:
+            admitted.check(call)
+        return admitted
+
+    def excess_demand(self, t: Tensor, crowd: Crowd) -> Tensor:
+        """Return the excess demand [p] in `crowd`."""
+        box, name = price_box(self.game), f"{type(self.game).__name__}.excess_demand"
+        assert box is not None
+        try:
+            value = self.game.excess_demand(t.clone(), crowd)  # type: ignore[attr-defined]
+        except CrowdError as error:
+            raise GameError(f"{name} {error}") from None
+        except Exception as error:
+            raise GameError(f"{name} raised {summary(error)} in step {crowd.step}") from error
+        wanted = (1, 1, len(box.low))
+        if not isinstance(value, Tensor) or value.shape not in (wanted[i:] for i in range(3)):
+            what = f"shape {list(value.shape)}" if isinstance(value, Tensor) else repr(value)[:40]
+            remedy = f"return a tensor {list(wanted)}, with an entry for each price"
+            raise GameError(f"{name} returned {what}; {remedy}")
+        return value.detach().to(t).flatten()
+
+    def _within_bounds(self, call: Call, action: Tensor) -> Any:
+        admitted = self.admitted(call.t, call.x, call.crowd)
+        if admitted.hopeless:
+            nothing = {"pure": Coefficients(0.0, 0.0, 0.0)}.get(call.name, 0.0)
+            return admitted.masked(call.name, nothing)
+        x = call.x if admitted.empty is None else admitted.x.expand_as(call.x)
+        value = self._called(call._replace(x=x, action=admitted.stand_in.clamp(action)))
+        return admitted.masked(call.name, value)
+
+    def _called(self, call: Call) -> Any:
+        name = call.name
         if _repeats_states(call) and self._broadcasts.get(name, True) and not self.strict:
             with suppress(GameError):
                 return self._once(call)
@@ -162,11 +213,28 @@ class Calls:
             self._check(call, value, self.shapes[name])
             widened = self.widens and name != "exits" and isinstance(value, Tensor)
             return value.to(call.x.dtype) if widened else value
+        if name == "action_bounds":
+            return self._checked_bounds(call, value)
         if not isinstance(value, tuple | list) or len(value) != len(Coefficients._fields):
             raise call.fault(f"returned {type(value).__name__}", "return mfg.Coefficients")
         for part, kind in zip(value, ("drift", "diffusion", "running_reward"), strict=True):
             self._check(call, part, self.shapes[kind])
         return value
+
+    def _checked_bounds(self, call: Call, ends: object) -> list[Tensor]:
+        dim = self.game.action_dim
+        remedy = f"return (low, high), each a number or a tensor [..., {dim}]"
+        if not isinstance(ends, tuple | list) or len(ends) != 2:
+            raise call.fault(f"returned {type(ends).__name__}", remedy)
+        try:
+            tensors = [like(call.x, end) for end in ends]
+        except (TypeError, ValueError, RuntimeError):
+            raise call.fault("returned bounds that are no numbers", remedy) from None
+        for end in tensors:
+            if 1 < end.ndim != call.x.ndim and end.shape[-2] > 1:
+                raise shape_fault(call, end, (*call.batch, dim))
+            _check_broadcast(call, end, (dim,))
+        return tensors
 
     def _check(self, call: Call, value: object, trailing: tuple[int, ...]) -> None:
         trailing = filled(trailing, value, call.x)

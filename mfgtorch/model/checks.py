@@ -15,7 +15,7 @@ from mfgtorch.games import Game
 from mfgtorch.model.calls import filled, shape_fault
 from mfgtorch.model.faults import Call
 from mfgtorch.model.model import Model
-from mfgtorch.model.traits import defines
+from mfgtorch.model.traits import defines, first_prices, has_entrants
 from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd, MeanField, States, together
 from mfgtorch.randomness import normal, stream
@@ -26,6 +26,11 @@ _PLAYED = 256  # members of the final crowd that are checked in each step
 _COMPARED_STEPS = 64
 _REPEATED = 2**15  # state entries
 _MOVING = ("drift", "diffusion", "common_diffusion")
+_LATER = (0.737, 1234.5)  # times at which a game without an end must be the same
+_BATCHED = (
+    "gives an agent another value in another batch; index and reduce along the last axis only, "
+    "read the population from `crowd`, and draw no random numbers"
+)
 _RANDOM = (
     "draws random numbers, which no solver can average over; let chance enter through `initial` "
     "and `diffusion`, and write a constant risk of leaving as a `discount`"
@@ -38,20 +43,36 @@ def check_functions(models: Mapping[str, Model], differentiable: bool = False) -
         game, generator = model.game, stream(0, "check")
         if not game.common_dim and type(game).common_diffusion is not Game.common_diffusion:
             _check_unused_common_noise(game)
-        crowds = [trial_crowds(models, s)[name] for s in sorted({0, game.N - 1, game.N})]
+        crowds = [trial_crowds(models, s)[name] for s in telling_steps(model, model.steps - 1)]
         z = normal(generator, *_batch(game), game.initial_dim).to(model.device)
-        x, u = model.start(z), _actions(model, generator, _batch(game))
+        x, v = model.start(z), _free_actions(model, generator, _batch(game))
         for crowd in crowds:
+            if model.calls.varying_bounds and crowd.step < model.steps:
+                _check_bounds(model, x, crowd)
+            u = v if crowd.step == model.steps else model.actions_at(x, crowd).action(v)
+            if model.price_box and crowd.step < model.steps:
+                model.calls.excess_demand(model.times[crowd.step], crowd)
+            if has_entrants(game):
+                _check(model, Call(game, "entrants", None, z, None, crowd), [(game.state_dim,)])
             for call, shapes in calls_at(model, x, u, crowd):
                 _check(model, call, shapes)
                 if call.name == "exits":
                     _check_repeatable(model, call)
                 if differentiable:
                     _check_differentiable(call)
-            if model.events and crowd.step < game.N:  # its functions must agree with each other
+            if (
+                model.events and crowd.step < model.steps
+            ):  # its functions must agree with each other
                 model.events.at(model.times[crowd.step], x, u, crowd)
-            if model.dynamics.closed_form and crowd.step < game.N:
+            if model.dynamics.closed_form and crowd.step < model.steps:
                 _check_closed_form(model, model.times[crowd.step], x, u, crowd)
+        if model.stationary:
+            _check_timeless(model, x, u, crowd)
+
+
+def telling_steps(model: Model, *inner: int) -> list[int]:
+    """List the first step, the `inner` ones, and the end if the game has one."""
+    return sorted({0, *inner, 0 if model.stationary else model.steps})
 
 
 @contextmanager
@@ -66,29 +87,57 @@ def moved_to_cpu(device: torch.device | str) -> Iterator[None]:
         raise SettingError("device", device, f"{remedy}; keep them all there") from error
 
 
-def trial_crowds(models: Mapping[str, Model], step: int, count: int = 64) -> dict[str, Crowd]:
-    """Return a small crowd of each population at `step`: initial states with random actions."""
-    return together({name: _trial_crowd(model, step, count) for name, model in models.items()})
+def trial_crowds(
+    models: Mapping[str, Model],
+    step: int,
+    count: int = 64,
+    others: Mapping[str, Crowd] | None = None,
+    price: Tensor | None = None,
+) -> dict[str, Crowd]:
+    """Return a small crowd of each population at `step`: initial states with random actions.
+
+    They stand beside any `others`, under the `price` or else a first guess of it.
+    """
+    box = next(filter(None, (model.price_box for model in models.values())), None)
+    if box and price is None:
+        price = torch.tensor(first_prices(box), dtype=torch.float64)
+    crowds = dict(others or {})
+    crowds |= {
+        name: _trial_crowd(model, step, count).priced(price) for name, model in models.items()
+    }
+    for name, crowd in together(crowds).items():
+        if name in models and models[name].calls.varying_bounds:  # it has free coordinates so far
+            u = models[name].actions_at(crowd.particles, crowd).action(crowd.actions)
+            crowds[name] = Crowd.trying(crowd, u)
+    return together(crowds)
 
 
 @torch.no_grad()
 def check_same_functions(coarse: Mapping[str, Model], finer: Mapping[str, Model]) -> None:
     """Refuse games that differ from those with twice the steps, since they read N or the step."""
 
-    def outputs(models: Mapping[str, Model], step: int) -> Iterator[tuple[str, Tensor]]:
-        for name, crowd in trial_crowds(models, step).items():
+    def outputs(
+        models: Mapping[str, Model], step: int, u: Mapping[str, Tensor]
+    ) -> Iterator[tuple[str, Tensor]]:
+        crowds = trial_crowds(models, step).items()
+        for name, crowd in together({n: Crowd.trying(c, u[n]) for n, c in crowds}).items():
             model = models[name]
-            for call, _ in calls_at(model, crowd.particles, crowd.actions, crowd):
+            for call, _ in calls_at(model, crowd.particles, u[name], crowd):
                 if call.name != "relaxed":
                     t = call.t if call.t is None else model.times[step]
                     yield call.name, like(call.x, model.calls(call.name, t, *call[3:]))
 
-    steps = next(iter(coarse.values())).steps
-    for step in sorted({*range(0, steps, -(-steps // _COMPARED_STEPS) | 1), steps - 1, steps}):
-        pairs = zip(outputs(coarse, step), outputs(finer, 2 * step), strict=True)
+    model = next(iter(coarse.values()))
+    steps, size = model.steps, "dt" if model.stationary else "N"
+    for step in telling_steps(model, *range(0, steps, -(-steps // _COMPARED_STEPS) | 1), steps - 1):
+        # Bounds may depend on the step, as a borrowing limit does, so both games must allow these.
+        u = {name: crowd.actions for name, crowd in trial_crowds(coarse, step).items()}
+        for name, crowd in trial_crowds(finer, 2 * step).items():
+            u[name] = finer[name].actions_at(crowd.particles, crowd).clamp(u[name])
+        pairs = zip(outputs(coarse, step, u), outputs(finer, 2 * step, u), strict=True)
         for (name, first), (_, second) in pairs:
             if not torch.allclose(first, second, equal_nan=True):
-                raise GameError(f"its {name} depends on N, or on crowd.step")
+                raise GameError(f"its {name} depends on {size}, or on crowd.step")
 
 
 @torch.no_grad()
@@ -115,7 +164,7 @@ def blame(model: Model, x: Tensor, law: Law, crowd: Crowd) -> None:
     with model.calls.strictly():
         for reach in (0, 0.5, 1, 2, 4, 8, 16, 256):
             v = mean + reach * variance.sqrt() * torch.cat([axes, -axes])
-            states, u = x.expand(len(v), *x.shape), model.action_space.action(v)
+            states, u = x.expand(len(v), *x.shape), model.actions_at(x, crowd).action(v)
             model.dynamics.integrands(t, states, u, crowd, model.common_dim > 0)
 
 
@@ -126,8 +175,8 @@ def _batch(game: Game) -> tuple[int, int, int]:
     return rows, scenarios if game.common_dim else 1, paths
 
 
-def _actions(model: Model, generator: torch.Generator, batch: tuple[int, ...]) -> Tensor:
-    return model.action_space.action(normal(generator, *batch, model.action_dim).to(model.device))
+def _free_actions(model: Model, generator: torch.Generator, batch: tuple[int, ...]) -> Tensor:
+    return normal(generator, *batch, model.action_dim).to(model.device)
 
 
 def _trial_crowd(model: Model, step: int, count: int) -> Crowd:
@@ -136,7 +185,8 @@ def _trial_crowd(model: Model, step: int, count: int) -> Crowd:
     z = normal(generator, *batch, game.initial_dim).to(model.device)
     _check(model, Call(game, "initial", None, z, None, None), [(game.state_dim,)])
     z = normal(generator, 1, batch[1], count, game.initial_dim).to(z)
-    u = _actions(model, generator, (batch[1], count))
+    u = _free_actions(model, generator, (batch[1], count))
+    u = u if model.calls.varying_bounds else model.action_space.action(u)
     return Crowd.trying(States.within(model.state_space, model.start(z)[0], step), u)
 
 
@@ -155,7 +205,7 @@ def _narrow(u: Tensor) -> Gaussian:
 def calls_at(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Call, Shapes]]:
     """List the calls that the step of `crowd` makes, with the shapes that they must return."""
     game, shapes = model.game, model.calls.shapes
-    if crowd.step == game.N:
+    if crowd.step == model.steps:
         return [(Call(game, "terminal_reward", None, x, None, crowd), [()])]
     t, names = model.times[crowd.step], ("drift", "diffusion", "running_reward")
     used = [*(name for name in names if defines(game, name)), *model.events.names]
@@ -197,12 +247,10 @@ def _changed(call: Call, change: Callable[[Tensor], Tensor]) -> Call:
 
 def _check(model: Model, call: Call, shapes: Shapes) -> None:
     def values(call: Call) -> list[Tensor]:
-        try:
-            # An exit's reward need be defined only where agents leave.
-            with nullcontext() if call.name == "exit_reward" else model.calls.strictly():
-                return _parts(model.calls(*call.copy()[1:]), call.x)
-        except NotFiniteError as error:  # nothing has diverged yet
-            raise GameError(str(error)) from None
+        # An exit's reward need be defined only where agents leave.
+        strictness = nullcontext() if call.name == "exit_reward" else model.calls.strictly()
+        with _before_training(), strictness:
+            return _parts(model.calls(*call.copy()[1:]), call.x)
 
     # The last agent alone, with one more batch axis, must get what it got in company.
     def last(batch: Tensor) -> Tensor:
@@ -214,7 +262,9 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
         wanted = (*x.shape[:-1], *trailing)
         # Leaving may depend on the crowd alone.
         constants = [(), (x.shape[-3], 1) if call.name.startswith("exit") else trailing]
-        if value.shape != wanted and (call.name == "initial" or value.shape not in constants):
+        if value.shape != wanted and (
+            call.name in ("initial", "entrants") or value.shape not in constants
+        ):
             raise shape_fault(call, value, wanted)
         if call.name == "diffusion" and len(trailing) > 1 < min(trailing) and not value.ndim:
             raise call.fault(
@@ -231,15 +281,48 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
     for value, alone in zip(outputs, values(_changed(call, last)), strict=True):
         together = last(value) if value.ndim >= x.ndim - 1 else value
         if alone.shape != together.shape or not torch.allclose(alone, together, equal_nan=True):
-            raise fault_in(
-                call.game,
-                call.name,
-                "gives an agent another value in another batch; index and reduce along the last "
-                "axis only, read the population from `crowd`, and draw no random numbers",
-            )
+            raise fault_in(call.game, call.name, _BATCHED)
     values(call)  # a function that seeds its own draws leaves the generators as it did before
     if generators != _generator_states(x.device):
         raise fault_in(call.game, call.name, _RANDOM)
+
+
+def _check_bounds(model: Model, x: Tensor, crowd: Crowd) -> None:
+    with _before_training(), model.calls.strictly():
+        ends = model.actions_at(x, crowd).ends(x)
+        alone = model.actions_at(x[None, -1:, :, -1:].clone(), crowd).ends(x)
+    for whole, last in zip(ends, alone, strict=True):
+        if not torch.allclose(whole[-1:, :, -1:], last):
+            raise fault_in(model.game, "action_bounds", _BATCHED)
+
+
+@contextmanager
+def _before_training() -> Iterator[None]:
+    """Report a value that is not finite as the game's fault, since nothing has diverged yet."""
+    try:
+        yield
+    except NotFiniteError as error:
+        raise GameError(str(error)) from None
+
+
+def _check_timeless(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> None:
+    """Refuse a game without an end whose functions read the time."""
+
+    def outputs(t: Tensor) -> Iterator[tuple[str, Tensor]]:
+        if model.calls.varying_bounds:
+            yield "action_bounds", torch.stack(model.calls.admitted(t, x, crowd).space.ends(x))
+        if model.price_box:
+            yield "excess_demand", model.calls.excess_demand(t, crowd)
+        for call, _ in calls_at(model, x, u, crowd):
+            if call.name != "relaxed":
+                yield call.name, like(x, model.calls(call.name, t, *call[3:]))
+
+    first = list(outputs(model.times[0]))
+    for time in _LATER:
+        for (name, before), (_, after) in zip(first, outputs(x.new_tensor(time)), strict=True):
+            if not torch.allclose(before, after, 1e-12, 0, equal_nan=True):
+                remedy = "a game with T = inf is the same at all times, so give it a finite T"
+                raise fault_in(model.game, name, f"depends on t; {remedy}")
 
 
 def _check_still(call: Call, value: Tensor, finite: list[int]) -> None:

@@ -4,7 +4,17 @@ import math
 import warnings
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
-from mfgtorch.games import BlackBox, Environment, Game, Problem, coordinates_of, games_of
+from mfgtorch.games import (
+    BlackBox,
+    Environment,
+    Game,
+    Problem,
+    coordinates_of,
+    delta_of,
+    games_of,
+    is_stationary,
+    steps_of,
+)
 from mfgtorch.model.traits import (
     JUMPS,
     counts_of,
@@ -13,15 +23,19 @@ from mfgtorch.model.traits import (
     discounts_itself,
     event_functions,
     exit_cause,
+    has_entrants,
+    has_varying_bounds,
     own_weight,
+    price_box,
     spaces_of,
     takes_step_arguments,
 )
-from mfgtorch.spaces import BOUNDARIES, Real
+from mfgtorch.spaces import BOUNDARIES, Box, Positive, Real
 
 _SHORTHAND = {"state": ("period", "state_bounds"), "action": ("action_bounds",)}
 # Finite sets. `switching` has a rate for each pair of modes, and a law a logit for each action.
 _MOST_MODES, _MOST_SWITCHED, _MOST_CHOICES = 2**24, 2048, 4096
+_MOST_PRICES = 16  # each costs solves of its own
 _MOST_DECAY = 200.0  # βT; the weights of later steps would underflow
 
 
@@ -29,12 +43,14 @@ def check_declarations(problem: Problem) -> None:
     """Refuse sizes and bounds that make no sense, or that would have no effect."""
     for name, game in games_of(problem).items():
         try:
+            _check_clock(game)
             _check_sizes(game)
             if isinstance(game, Game):
                 _check_game(game)
                 if name and game.common_dim:
                     remedy = "several populations cannot share a common noise yet; set it to 0"
                     raise SettingError("common_dim", game.common_dim, remedy)
+                _check_prices(game, price_box(problem))
             elif isinstance(game, BlackBox):
                 _warn_of_unread(game, ("action_bounds", "state_bounds", "discount"), "simulate")
             elif isinstance(game, Environment):
@@ -44,9 +60,59 @@ def check_declarations(problem: Problem) -> None:
             raise error.under(f"model.{name}" if name else "model") from None
 
 
+def _check_clock(game: Problem) -> None:
+    if not (is_stationary(game) and isinstance(game, Game)):
+        check_number("T", getattr(game, "T", None), above=0)
+        check_count("N", getattr(game, "N", None))
+        if isinstance(game, Game) and not defines(game, "terminal_reward"):
+            remedy = "define it; only a game with T = inf does without"
+            raise SettingError("terminal_reward", "<missing>", remedy)
+        return
+    if not hasattr(game, "dt"):
+        raise SettingError("dt", "<missing>", "a game with T = inf needs the length of its step")
+    check_number("dt", game.dt, above=0)
+    unused = {
+        "N": getattr(game, "N", None),
+        "terminal_reward": "<function>" if defines(game, "terminal_reward") else None,
+        "initial_belief": game.initial_belief,
+    }
+    for key in [key for key, value in unused.items() if value is not None]:
+        remedy = "a game with T = inf has no use for it; remove it, or set it to None"
+        raise SettingError(key, unused[key], remedy)
+    if game.common_dim:
+        remedy = "under a common noise no crowd is stationary; set it to 0, or give a finite T"
+        raise SettingError("common_dim", game.common_dim, remedy)
+    if has_entrants(game) and not (takes_step_arguments(game, "entrants", 2) and exit_cause(game)):
+        remedy = "it must be a method of (z, crowd), in a game that agents can leave; or rename it"
+        raise SettingError("entrants", "<function>", remedy)
+
+
+def _check_prices(game: Game, shared: Box | None) -> None:
+    coordinates = coordinates_of(game, "price_space")
+    if not coordinates:
+        if takes_step_arguments(game, "excess_demand", 2):
+            what = f"{type(game).__name__}.excess_demand has no effect, unless the game calls it"
+            warnings.warn(f"{what}; declare a price_space, such as (mfg.Real(),)", stacklevel=2)
+        return
+    for index, each in enumerate(coordinates):
+        if not isinstance(each, Real | Positive) or getattr(each, "boundary", None):
+            remedy = "give mfg.Real(low, high) with no boundary, or mfg.Positive()"
+            raise SettingError(f"price_space[{index}]", each, remedy)
+    if len(coordinates) > _MOST_PRICES:
+        raise SettingError("price_space", f"<{len(coordinates)}>", f"give at most {_MOST_PRICES}")
+    if price_box(game) != shared:
+        remedy = "all populations trade in the same markets; give them the same, or only one"
+        raise SettingError("price_space", coordinates, remedy)
+    if not takes_step_arguments(game, "excess_demand", 2):
+        remedy = "a price_space needs it, as a method of (t, crowd)"
+        raise SettingError("excess_demand", "<missing>", remedy)
+    if game.common_dim:
+        remedy = "prices cannot follow a common noise yet; set it to 0, or remove price_space"
+        raise SettingError("common_dim", game.common_dim, remedy)
+
+
 def _check_sizes(game: Problem) -> None:
-    check_number("T", getattr(game, "T", None), above=0)
-    for key in ("N", "state_dim", "action_dim"):
+    for key in ("state_dim", "action_dim"):
         check_count(key, getattr(game, key, None))
     if game.period is not None:
         check_number("period", game.period, above=0)
@@ -63,6 +129,8 @@ def _check_game(game: Game) -> None:
     for kind in _SHORTHAND:
         _check_space(game, kind)
     declared_box(game, "action_bounds")
+    if has_varying_bounds(game) and not takes_step_arguments(game, "action_bounds", 3):
+        raise SettingError("action_bounds", "<function>", "as a method it takes (t, x, crowd)")
     _check_finite_sets(game)
     _check_events(game)
     _check_discount(game)
@@ -89,7 +157,11 @@ def _check_space(game: Game, kind: str) -> None:
     if (dim := getattr(game, f"{kind}_dim")) != len(coordinates):
         raise SettingError(f"{kind}_dim", dim, f"{key} has {len(coordinates)}; remove it")
     for name in _SHORTHAND[kind]:
-        if getattr(game, name) is not None:
+        narrows = name == "action_bounds" and has_varying_bounds(game)
+        if narrows and counts_of(game, kind):
+            remedy = "it is for real actions; bar a Finite one by the reward -inf"
+            raise SettingError(name, "<function>", remedy)
+        if getattr(game, name) is not None and not narrows:
             raise SettingError(name, getattr(game, name), f"{key} says that too; remove one")
     for axis, each in enumerate(coordinates):
         if not isinstance(each, Real):
@@ -158,7 +230,9 @@ def _check_discount(game: Game) -> None:
             stacklevel=2,
         )
         return
-    check_number("discount", game.discount, least=0, most=_MOST_DECAY / game.T)
+    check_number(
+        "discount", game.discount, least=0, most=_MOST_DECAY / delta_of(game) / steps_of(game)
+    )
     growth = own_weight(game)
     if growth is not None and not math.isclose(growth, game.discount, rel_tol=1e-4):
         warnings.warn(

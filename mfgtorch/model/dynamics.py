@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import like
-from mfgtorch.games import Coefficients, Game
+from mfgtorch.games import Coefficients, Game, delta_of
 from mfgtorch.model.calls import Calls
 from mfgtorch.model.events import EventRates, Events
 from mfgtorch.model.faults import Call
@@ -111,7 +111,7 @@ class Dynamics:
         self.calls, self.sampled, self.covariance = calls, sampled, Covariance(game)
         self.controlled = controls_common_noise(game)  # whether σ⁰ reads the action
         self.closed_form = has_closed_form(game)
-        self.events = EventRates(calls, float(game.T) / int(game.N))
+        self.events = EventRates(calls, delta_of(game))
         points, weights = cubature(game.action_dim, game.quadrature_nodes)
         self.points, self.weights = points.to(device), weights.to(device)
         # Whether those few nodes are in use, and whether they have been seen to fail.

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mfgtorch.arrays import like, unrepeated
 from mfgtorch.errors import GameError
+from mfgtorch.games import is_stationary
 from mfgtorch.model.calls import Calls
 from mfgtorch.model.faults import Call
 from mfgtorch.model.traits import event_functions
@@ -128,11 +129,13 @@ class EventRates:
                     raise fault("jump_sizes", lost, "leads out of state_space", _OUTSIDE)
             total = total + weighted.sum((0, -1))
         if (most := float(total.max())) * self.delta > 1 + _ROUNDING:
-            steps = math.ceil(most * float(self.calls.game.T) / (1 + _ROUNDING))
-            what = f"gives rates that add up to {most:.4g}, above 1/δ = {1 / self.delta:.4g},"
-            remedy = (
-                f"a step has room for one event, so raise N to at least {steps}, or cap the rates"
-            )
+            game, what = self.calls.game, f"gives rates that add up to {most:.4g}"
+            if is_stationary(game):
+                finer = f"lower dt to at most {1 / most:.3g}"
+            else:
+                finer = f"raise N to at least {math.ceil(most * float(game.T) / (1 + _ROUNDING))}"
+            what += f", above 1/δ = {1 / self.delta:.4g},"
+            remedy = f"a step has room for one event, so {finer}, or cap the rates"
             raise fault(name, (total == most) * weights[..., 0], what, remedy)
 
     def _stated(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfgtorch.errors import GameError, RaisedError, summary
 from mfgtorch.games import Game
-from mfgtorch.model.traits import declared_box
+from mfgtorch.model.traits import spaces_of
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
 
@@ -99,7 +99,7 @@ class Call(NamedTuple):
         The input at hand may be the one already written to, so points further out are tried too.
         """
         rows = self.rows()
-        bounded = declared_box(self.game, "action_bounds")
+        bounded = spaces_of(self.game)[1].box
         for factor in (1.0,) if bounded else (1.0, 1.5, 4.0, 64.0, -4.0):
             tried = self._at(torch.lerp(rows.mean(0), rows, factor) if factor != 1 else rows)
             if tried._overwrites():

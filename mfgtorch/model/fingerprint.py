@@ -6,6 +6,7 @@ a crowd with a density of its own.
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.games import Game, Problem, games_of
+from mfgtorch.errors import GameError
+from mfgtorch.games import Game, Problem, delta_of, games_of, is_stationary, steps_of
 from mfgtorch.model.calls import Calls, filled
 from mfgtorch.model.faults import Call
 from mfgtorch.model.traits import (
@@ -23,12 +25,14 @@ from mfgtorch.model.traits import (
     defines,
     event_functions,
     exit_cause,
+    has_entrants,
     optional_parts,
+    price_box,
     spaces_of,
 )
 from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd
-from mfgtorch.spaces import BOUNDARIES, Periods, StateSpace
+from mfgtorch.spaces import BOUNDARIES, Box, Periods, StateSpace, action_space_of
 
 Sketch = dict[str, Any]
 _GROUPS, _EACH, _MEMBERS = 8, 32, 24  # of probes at one distance, and of the crowd
@@ -50,7 +54,10 @@ def sizes_of(problem: Problem) -> dict[str, float | None]:
     sizes: dict[str, float | None] = {}
     for prefix, game in _prefixed(problem).items():
         names = _SIZES + _GAME_SIZES * isinstance(game, Game)
+        names = tuple("dt" if name == "N" and is_stationary(game) else name for name in names)
         values = {name: getattr(game, name) for name in names}
+        if box := price_box(game):
+            values |= {f"price_space[{i}]": end for i, end in enumerate(box.low + box.high)}
         for name in optional_parts(game):
             if name.endswith("bounds") and (box := declared_box(game, name)):
                 values |= {f"{name}[{i}]": end for i, end in enumerate(box.low + box.high)}
@@ -137,7 +144,7 @@ def _all_outputs(problem: Problem, device: torch.device) -> Iterator[tuple[str, 
     games = games_of(problem).items()
     probes = {name: _Probes(game, device) for name, game in games if isinstance(game, Game)}
     for name, probe in probes.items():
-        for function, values in probe.outputs(probes if name else {}):
+        for function, values in probe.outputs(probes if name else {}, price_box(problem)):
             yield f"{name}.{function}".lstrip("."), values
 
 
@@ -147,7 +154,8 @@ class _Probes:
     def __init__(self, game: Game, device: torch.device) -> None:
         count, dim, self.game = _GROUPS * _EACH, game.state_dim, game
         z = 1.5 * _normal(count, game.initial_dim, 0).to(device)
-        self.initial = _values(Call(game, "initial", None, z[None, None], None, None), (dim,))
+        self.z = z[None, None]
+        self.initial = _values(Call(game, "initial", None, self.z, None, None), (dim,))
         self.first = first = self.initial.nan_to_num(0, 0, 0)
         spread = first.std(0)
         self.unit = torch.where(spread > 1e-9 * first.abs().amax(0), spread, 1.0)
@@ -159,7 +167,7 @@ class _Probes:
         )
         v = reaches.clamp_min(0.3) * _normal(count, game.action_dim, 2).to(device)
         states, actions = spaces_of(game)
-        self.x, self.u = states.wrap(x), actions.action(v)
+        self.x, self.v, self.u = states.wrap(x), v, actions.action(v)
 
     def crowd(self, step: int, kind: int) -> Crowd:
         members = self.first[kind::8][:_MEMBERS] + _SHIFTS[kind] * self.unit
@@ -169,9 +177,11 @@ class _Probes:
         crowd = _crowd(states.snap(members), actions, states.periods, step)
         return replace(crowd, alive=crowd.alive / (1 + kind)) if exit_cause(self.game) else crowd
 
-    def outputs(self, company: Mapping[str, "_Probes"]) -> Iterator[tuple[str, Tensor]]:
+    def outputs(
+        self, company: Mapping[str, "_Probes"], prices: Box | None
+    ) -> Iterator[tuple[str, Tensor]]:
         """Yield each function's name and its values [calls, probes, entries]."""
-        game, steps = self.game, int(self.game.N)
+        game, steps, calls = self.game, steps_of(self.game), Calls(self.game)
         yield "initial", self.initial[None]
         crowds = [(step, step % len(_SHIFTS)) for step in range(steps)]
         crowds += [(steps - 1, kind) for kind in range(len(_SHIFTS))]
@@ -179,18 +189,57 @@ class _Probes:
         names = acting + ["common_diffusion"] * bool(game.common_dim)
         names += [name for name in ("exits", "exit_reward") if defines(game, name)]
         acting += ["common_diffusion"] * controls_common_noise(game)
+        length = delta_of(game) if is_stationary(game) else float(game.T)
 
         def call(name: str, step: int, kind: int) -> Call:
-            others = {key: other.crowd(step, kind) for key, other in company.items()}
-            t = self.x.new_tensor(step * float(game.T) / steps) if step < steps else None
-            u = self.u[None, None] if name in acting else None
-            return Call(game, name, t, self.x[None, None], u, self.crowd(step, kind).among(others))
+            price = prices and _price(prices, kind)
+            others = {key: other.crowd(step, kind).priced(price) for key, other in company.items()}
+            t = self.x.new_tensor(step * length / steps) if step < steps else None
+            u, crowd = self.u[None, None] if name in acting else None, self.crowd(step, kind)
+            return Call(game, name, t, self.x[None, None], u, crowd.priced(price).among(others))
 
-        shapes = Calls(game).shapes
+        def values(name: str, step: int, kind: int) -> Tensor:
+            plain = call(name, step, kind)
+            if calls.varying_bounds and plain.action is not None:
+                return _bounded_values(calls, plain._replace(action=self.v[None, None]))
+            return _values(plain, calls.shapes[name])
+
         for name in names:
-            yield name, torch.stack([_values(call(name, *c), shapes[name]) for c in crowds])
-        last = [_values(call("terminal_reward", steps, kind), ()) for kind in range(len(_SHIFTS))]
+            yield name, torch.stack([values(name, *each) for each in crowds])
+        if has_entrants(game):
+            draws = [call("entrants", steps, kind)._replace(x=self.z) for kind in range(2)]
+            yield "entrants", torch.stack([_values(each, (game.state_dim,)) for each in draws])
+        if price_box(game):
+            excess = torch.stack([_excess(calls, call("excess_demand", *each)) for each in crowds])
+            yield "excess_demand", excess[:, None].expand(-1, _GROUPS * _EACH, -1)
+        last = [values("terminal_reward", steps, kind) for kind in range(len(_SHIFTS))]
         yield "terminal_reward", torch.stack(last)
+
+
+def _price(box: Box, kind: int) -> Tensor:
+    """Return prices within `box` for one kind of crowd."""
+    free = torch.full((len(box.low),), 0.1 + 0.1 * _SHIFTS[kind], dtype=torch.float64)
+    return action_space_of(box).action(free)
+
+
+def _excess(calls: Calls, call: Call) -> Tensor:
+    assert call.t is not None and call.crowd is not None
+    try:
+        return calls.excess_demand(call.t, call.crowd)
+    except GameError:
+        return math.nan * call.crowd.price.flatten()
+
+
+def _bounded_values(calls: Calls, call: Call) -> Tensor:
+    """Evaluate a `call` whose actions are free coordinates, so that the bounds show in it too."""
+    assert isinstance(call.action, Tensor)
+    shape, x = calls.shapes[call.name], calls.state_space.clamp(call.x)
+    with suppress(GameError):
+        admitted = calls.admitted(call.t, x, call.crowd)
+        if not admitted.hopeless:
+            u = admitted.stand_in.action(call.action)
+            return _values(call._replace(x=admitted.x.expand_as(x), action=u), shape)
+    return x.new_full((x.shape[2], math.prod(filled(shape, None, x))), math.nan)
 
 
 def _values(call: Call, shape: tuple[int, ...]) -> Tensor:

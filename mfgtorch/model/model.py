@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from mfgtorch.errors import GameError
-from mfgtorch.games import Game
+from mfgtorch.games import Game, delta_of, is_stationary, steps_of
 from mfgtorch.model.calls import Calls
 from mfgtorch.model.dynamics import Dynamics
 from mfgtorch.model.stages import Discount, Exit, Stage
 from mfgtorch.model.support import Support
-from mfgtorch.model.traits import discount_of, exit_cause, spaces_of
+from mfgtorch.model.traits import discount_of, exit_cause, has_entrants, price_box, spaces_of
 from mfgtorch.model.transition import Step, Transition
-from mfgtorch.population import Crowd
-from mfgtorch.spaces import Law
+from mfgtorch.population import Crowd, States
+from mfgtorch.spaces import ActionSpace, Law, LocalActions
 
 
 class Model:
@@ -27,7 +27,8 @@ class Model:
         self, game: Game, sampled: bool = False, device: torch.device | str = "cpu", name: str = ""
     ) -> None:
         self.game, self.name, self.sampled, self.device = game, name, sampled, torch.device(device)
-        self.steps, self.delta = int(game.N), float(game.T) / int(game.N)
+        self.steps, self.delta = steps_of(game), delta_of(game)
+        self.stationary = is_stationary(game)  # if so, its one step repeats
         times = torch.arange(self.steps, dtype=torch.float64, device=device) * self.delta
         self.times = times.unbind()
         self.state_dim, self.action_dim = game.state_dim, game.action_dim
@@ -35,6 +36,7 @@ class Model:
         self.state_space, self.action_space = spaces_of(game)
         self.discount_rate, self.has_exits = discount_of(game), exit_cause(game) is not None
         self.discount_factor = math.exp(-self.discount_rate * self.delta)
+        self.price_box = price_box(game)  # if this population trades in any market
         self.calls = Calls(game)
         self.dynamics = Dynamics(self.calls, self.state_space, sampled, self.device)
         self.covariance, self.events = self.dynamics.covariance, self.dynamics.events
@@ -50,31 +52,62 @@ class Model:
         """Whether the continuation value differs from the next value at walls, exits or seams."""
         return self.has_exits or self.state_space.walls is not None or self.state_space.seamed
 
+    @property
+    def averages(self) -> bool:
+        """Whether the payoff is the long-run average reward, since nothing ends or fades."""
+        return self.stationary and not (self.discount_rate or self.has_exits)
+
     def noise_width(self, sampled: bool = True) -> int:
         """Count the numbers that one agent's step reads, for its noise, action and any event."""
         return self.state_dim + sampled * self.action_dim + bool(self.events)
 
     def start(self, z: Tensor) -> Tensor:
         """Map standard normal noise to initial states."""
-        space, x = self.state_space, self.calls.initial(z)
+        return self._placed("initial", self.calls.initial(z))
+
+    def entrants(self, z: Tensor, crowd: Crowd) -> Tensor:
+        """Map standard normal noise to the states of those who replace the agents that leave."""
+        if not has_entrants(self.game):
+            return self.start(z)
+        return self._placed("entrants", self.calls("entrants", None, z, None, crowd))
+
+    def actions_at(self, x: Tensor, crowd: States) -> ActionSpace:
+        """Return the actions that are allowed at the states `x` [..., n, d] in `crowd`."""
+        if not self.calls.varying_bounds:
+            return self.action_space
+        t, crowd = self.times[min(crowd.step, self.steps - 1)], self.undecided(crowd)
+        if x.ndim > 2:
+            return self.calls.admitted(t, x, crowd).space
+        space = self.calls.admitted(t, x.expand(len(crowd.mean), *x.shape), crowd).space
+        return LocalActions(space.box, space.low.squeeze(0), space.high.squeeze(0))
+
+    def undecided(self, states: States) -> Crowd:
+        """Return a crowd at `states` for `action_bounds`, which may not read its actions."""
+        if isinstance(states, Crowd):
+            return states
+        return Crowd.trying(states, states.mean.new_zeros(len(states.mean), 1, self.action_dim))
+
+    def _placed(self, name: str, x: Tensor) -> Tensor:
+        """Check the states `x` that the function `name` has drawn."""
+        space = self.state_space
         if space.counts and (outside := (space.snap(x) != x).any(-1)).any():
             remedy = (
                 "give whole numbers, as (n * torch.special.ndtr(z)).floor().clamp_max(n - 1) does"
             )
-            raise self._outside(x[outside][0], remedy)
+            raise self._outside(name, x[outside][0], remedy)
         x = space.wrap(x)
         if space.walls and not (inside := space.walls.holds(x)).all():
             remedy = "map z into the walls, as low + (high - low) * torch.special.ndtr(z) does"
-            raise self._outside(x[~inside][0], remedy)
+            raise self._outside(name, x[~inside][0], remedy)
         if space.positive and (outside := (x[..., space.positive] <= 0).any(-1)).any():
-            raise self._outside(x[outside][0], "map z to positive numbers, as z.exp() does")
+            raise self._outside(name, x[outside][0], "map z to positive numbers, as z.exp() does")
         return x
 
-    def _outside(self, x: Tensor, remedy: str) -> GameError:
+    def _outside(self, name: str, x: Tensor, remedy: str) -> GameError:
         key = "state_space" if self.game.state_bounds is None else "state_bounds"
         state = ", ".join(f"{value:.4g}" for value in x.tolist())
         return GameError(
-            f"{type(self.game).__name__}.initial starts agents outside {key}="
+            f"{type(self.game).__name__}.{name} starts agents outside {key}="
             f"{getattr(self.game, key)}, as at x=[{state}]; {remedy}"
         )
 

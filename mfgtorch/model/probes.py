@@ -74,7 +74,7 @@ def _reached(model: Model, y: Tensor, crowd: Crowd, levels: dict[int, Tensor]) -
         # A coordinate that follows the crowd takes no fixed values either.
         shift = 0.1 * (step % 2)
         seen = replace(crowd, step=step, action_mean=crowd.action_mean + shift)
-        motion = model.dynamics.pure(t, x, model.action_space.action(v), seen, paid=False)
+        motion = model.dynamics.pure(t, x, model.actions_at(x, seen).action(v), seen, paid=False)
         mean = model.transition.mean(t, x, motion, seen, noise[1])
         landed = model.transition.diffuse(mean, motion.diffusion, noise[0])
         landed = space.chart(space.confine(space.wrap(space.state(landed)))).flatten(1, 2)
@@ -128,6 +128,7 @@ def _defined_rungs(model: Model, y: Tensor, axis: int, ladder: Tensor, crowd: Cr
     points[..., axis] = ladder[:, None, None]
     x, u = model.state_space.state(points), crowd.actions[:, : len(y)]
     try:
+        u = model.actions_at(x, crowd).action(0 * u) if model.calls.varying_bounds else u
         parts = model.calls.pure(model.times[0], x, u.expand(len(x), -1, -1, -1), crowd)
         last = model.calls.terminal_reward(x, replace(crowd, step=model.steps))
     except GameError:  # find by bisection the first rung at which it raises

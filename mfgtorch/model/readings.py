@@ -5,10 +5,12 @@ from typing import Any
 
 import torch
 
-from mfgtorch.model.checks import calls_at, fault_in, trial_crowds
+from mfgtorch.model.checks import calls_at, fault_in, telling_steps, trial_crowds
 from mfgtorch.model.faults import Call
 from mfgtorch.model.model import Model
 from mfgtorch.population import Crowd
+
+_OF_ACTIONS = {"actions", "action_mean", "action_variance", "action_average"}
 
 
 class _ReadError(Exception):
@@ -16,23 +18,27 @@ class _ReadError(Exception):
 
 
 @torch.no_grad()
-def _reader_of(member: str, models: Mapping[str, Model]) -> Call | None:
-    """Return a call of a game's function that reads this `member` of a crowd, if there is one."""
+def _reader_of(members: set[str], models: Mapping[str, Model], bounds: bool = False) -> Call | None:
+    """Return a call of a step's functions, or of the `bounds`, that reads a crowd's `members`."""
 
     class Watched(Crowd):
         def __getattribute__(self, name: str) -> Any:
-            if name == member:
+            if name in members:
                 raise _ReadError
             return super().__getattribute__(name)
 
-    steps = next(iter(models.values())).steps
-    for step in sorted({0, steps // 2, steps - 1, steps}):
+    first = next(iter(models.values()))
+    for step in telling_steps(first, first.steps // 2, first.steps - 1):
         crowds = trial_crowds(models, step)
         watched = {name: object.__new__(Watched) for name in crowds}
         for name, crowd in crowds.items():
             vars(watched[name]).update(vars(crowd), company=watched if name else {})
         for name, crowd in crowds.items():
-            for call, _ in calls_at(models[name], crowd.particles, crowd.actions, crowd):
+            model, x = models[name], crowd.particles
+            calls = [] if bounds else [call for call, _ in calls_at(model, x, crowd.actions, crowd)]
+            if model.calls.varying_bounds and step < model.steps:
+                calls.append(Call(model.game, "action_bounds", model.times[step], x, None, crowd))
+            for call in calls:
                 try:
                     call._replace(crowd=watched[name]).evaluate()
                 except _ReadError:
@@ -42,14 +48,22 @@ def _reader_of(member: str, models: Mapping[str, Model]) -> Call | None:
 
 def check_step_unread(models: Mapping[str, Model]) -> None:
     """Refuse a game that reads `crowd.step`, which has no meaning in continuous time."""
-    if call := _reader_of("step", models):
+    if call := _reader_of({"step"}, models):
         raise fault_in(call.game, call.name, "reads crowd.step; use t")
+
+
+def check_bounds_come_first(models: Mapping[str, Model]) -> None:
+    """Refuse bounds that read the actions which they are to bound."""
+    varying = any(model.calls.varying_bounds for model in models.values())
+    if varying and (call := _reader_of(_OF_ACTIONS, models, bounds=True)):
+        remedy = "they are chosen within these bounds, so read only its states, or a price"
+        raise fault_in(call.game, call.name, f"reads the crowd's actions; {remedy}")
 
 
 def reads_random_alive(models: Mapping[str, Model]) -> bool:
     """Tell whether a game reads `crowd.alive`, and a common noise decides how many agents leave."""
     random = any(model.common_dim and model.has_exits for model in models.values())
-    return random and _reader_of("alive", models) is not None
+    return random and _reader_of({"alive"}, models) is not None
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from mfgtorch.errors import SettingError
-from mfgtorch.games import Environment, Game, Problem, coordinates_of
+from mfgtorch.games import Environment, Game, Problem, coordinates_of, games_of, is_stationary
 from mfgtorch.population import Crowd, States
 from mfgtorch.spaces import (
     ActionSpace,
@@ -59,7 +59,7 @@ def _ends(coordinate: Coordinate, action: bool) -> tuple[float, float]:
 
 def _shorthand_ends(game: Problem, key: str) -> list[list[float]]:
     bounds = getattr(game, key, None) if isinstance(game, Game | Environment) else None
-    if bounds is None:
+    if bounds is None or (key == "action_bounds" and has_varying_bounds(game)):
         return []
     dim, ends = getattr(game, _SIZES[key]), []
     with suppress(TypeError, ValueError):
@@ -92,7 +92,35 @@ def spaces_of(game: Problem) -> tuple[StateSpace, ActionSpace]:
     boundaries = tuple(getattr(owner, "boundary", None) for owner in owners)
     positive = tuple(axis for axis, c in enumerate(coordinates) if isinstance(c, Positive))
     states = StateSpace(periods_of(game), walls, boundaries, positive, counts_of(game, "state"))
+    if has_varying_bounds(game):  # they lie within any fixed ones
+        bounds = bounds or Box((-math.inf,) * game.action_dim, (math.inf,) * game.action_dim)
     return states, action_space_of(bounds, counts_of(game, "action"))
+
+
+def has_varying_bounds(game: Problem) -> bool:
+    """Tell whether `action_bounds` is a method, and so may read the state and the crowd."""
+    return isinstance(game, Game) and callable(game.action_bounds)
+
+
+def price_box(problem: Problem) -> Box | None:
+    """Read the first `price_space` that any population declares."""
+    for game in games_of(problem).values():
+        if coordinates := coordinates_of(game, "price_space"):
+            return Box(*zip(*(_ends(each, True) for each in coordinates), strict=True))
+    return None
+
+
+def first_prices(box: Box) -> list[float]:
+    """Return the middle of each interval, or one unit from its only end, or else 0."""
+    return [
+        (low + high) / 2 if high - low < math.inf else min(max(0.0, low + 1), high - 1)
+        for low, high in zip(*box, strict=True)
+    ]
+
+
+def has_entrants(game: Problem) -> bool:
+    """Tell whether a game without an end says who replaces the agents that leave."""
+    return is_stationary(game) and hasattr(game, "entrants")
 
 
 def counts_of(game: Problem, kind: str) -> tuple[int, ...]:
@@ -104,10 +132,10 @@ def counts_of(game: Problem, kind: str) -> tuple[int, ...]:
     return counts if any(counts) else ()
 
 
-def takes_step_arguments(game: Problem, name: str) -> bool:
-    """Tell whether a `Game` has a member `name` that can be called with (t, x, u, crowd)."""
+def takes_step_arguments(game: Problem, name: str, count: int = 4) -> bool:
+    """Tell whether a `Game` has a member `name` that takes (t, x, u, crowd), or another `count`."""
     try:
-        inspect.signature(getattr(game, name)).bind(*range(4))
+        inspect.signature(getattr(game, name)).bind(*range(count))
     except (AttributeError, TypeError, ValueError):
         return False
     return isinstance(game, Game)
@@ -137,6 +165,8 @@ def optional_parts(game: Problem) -> list[str]:
     if not isinstance(game, Game):
         return []
     names = [key for key in _SIZES if declared_box(game, key)]
+    names += ["action_bounds"] * (has_varying_bounds(game) and "action_bounds" not in names)
+    names += ["excess_demand"] * bool(price_box(game)) + ["entrants"] * has_entrants(game)
     if discount_of(game):
         names.append("discount")
     if game.noise_dim:
@@ -172,8 +202,10 @@ def own_weight(game: Game) -> float | None:
 
     Halving `discount` must leave the first step's reward alone, and scale all of the last one's.
     """
-    if not isinstance(game.discount, numbers.Real) or not game.discount or game.N < 2:
+    if not isinstance(game.discount, numbers.Real) or not game.discount:
         return None
+    if is_stationary(game) or game.N < 2 or has_varying_bounds(game) or price_box(game):
+        return None  # only games from before `discount` had a meaning have applied it themselves
     try:
         halved = copy.copy(game)
         vars(halved)["discount"] = game.discount / 2

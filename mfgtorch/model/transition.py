@@ -8,13 +8,23 @@ step's landing, like a mesh, is in the state space's chart.
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from mfgtorch.approximation import Clamps, Mesh, MeshFunction, along_axes
+from mfgtorch.approximation import (
+    Clamps,
+    Kronecker,
+    Mesh,
+    MeshFunction,
+    Rungs,
+    along_axes,
+    footprint_matrix,
+    kernel_matrices,
+)
 from mfgtorch.arrays import Array, as_array
 from mfgtorch.model.dynamics import Dynamics, Motion, shock
 from mfgtorch.model.events import Events
@@ -141,7 +151,7 @@ class Walls:
     """The walls of `space` on `mesh`. Steps land on a `padded` mesh, and are brought back."""
 
     def __init__(self, space: StateSpace, mesh: Mesh) -> None:
-        axes, self._matrices = [], []
+        axes, self.matrices = [], []
         ends = np.array([[-math.inf], [math.inf]]).repeat(mesh.dim, 1)
         for i, walls in enumerate(zip(*space.walls or (), strict=True)):
             axis = mesh.axes[i]
@@ -149,10 +159,10 @@ class Walls:
             ends[:, i] = np.where(touched & (space.boundaries[i] == "clamp"), walls, ends[:, i])
             axes.append(axis.padded(*(_PADDING[mesh.rank] * axis.cells * touched).tolist()))
             points = torch.from_numpy(axes[-1].centres)[:, None].expand(-1, mesh.dim)
-            self._matrices.append(axis.interpolation(space.confine(points)[:, i].numpy()))
+            self.matrices.append(axis.interpolation(space.confine(points)[:, i].numpy()))
         self.padded = Mesh(tuple(axes)) if axes else mesh
         self.clamps = Clamps(self.padded, ends)
-        self._adjoints = [matrix.T.tocsr() for matrix in self._matrices]
+        self._adjoints = [matrix.T.tocsr() for matrix in self.matrices]
 
     @staticmethod
     @lru_cache(maxsize=8)
@@ -161,11 +171,11 @@ class Walls:
 
     def push(self, mass: Array) -> Array:
         """Fold a table of mass on the padded mesh back to the mesh."""
-        return along_axes(self._adjoints, mass) if self._matrices else mass
+        return along_axes(self._adjoints, mass) if self.matrices else mass
 
     def expect(self, value: Array) -> Array:
         """Unfold a table of values on the mesh to the padded mesh."""
-        return along_axes(self._matrices, value) if self._matrices else value
+        return along_axes(self.matrices, value) if self.matrices else value
 
 
 class MeshTransition:
@@ -179,6 +189,7 @@ class MeshTransition:
         self._clamps = Walls.of(StateSpace(), self.padded).clamps if doors else walls.clamps
         self.stages = transition.stages_on(self.padded, t, crowd)
         self.stages.append(MeshStage(walls.push, walls.expect))
+        self._walls, self._leaks = walls, any(isinstance(each, Exit) for each in transition.stages)
 
     def land(self, move: Move, mass: Array) -> Array:
         """Push `mass` through the Euler step alone, onto the padded mesh."""
@@ -192,8 +203,31 @@ class MeshTransition:
             pushed = stage.push(pushed)
         return pushed * (not pushed.sum() < _EMPTY * mass.sum())
 
+    def factors(self, move: Move) -> list[Any]:
+        """Return sparse matrices whose product P [size, size] has `push` (mass) = Pᵀ mass."""
+        means, variances = move.landing(self.mesh.points, self.delta)
+        quiet = self._clamps.quiet(variances)
+        stopped = self._clamps.stop(means, quiet)[0]
+        first, rungs = footprint_matrix(self.padded, move.weights, stopped, variances)
+        if not self._leaks:
+            return [first, _onward(self._clamps, quiet, rungs, self._walls)]
+        stays = np.ones(self.padded.size)
+        for stage in self.stages[:-1]:
+            stays = stage.push(stays)
+        walls = [Kronecker(self._walls.matrices)] if self._walls.matrices else []
+        return [first, _onward(self._clamps, quiet, rungs), sparse.diags_array(stays), *walls]
+
     def expect(self, next_value: Array) -> MeshFunction:
         """Return the continuation value, as a function of where the Euler step lands."""
         for stage in reversed(self.stages):
             next_value = stage.expect(next_value)
         return self._clamps.function(next_value)
+
+
+@lru_cache(maxsize=8)
+def _onward(
+    clamps: Clamps, quiet: tuple[int, ...], rungs: Rungs, walls: Walls | None = None
+) -> Kronecker:
+    """Return the matrices that take a step's footprint to the padded mesh, or within `walls`."""
+    matrices = kernel_matrices(clamps.mesh, rungs).then(clamps.continuation(quiet) if quiet else [])
+    return matrices.then(walls.matrices) if walls else matrices

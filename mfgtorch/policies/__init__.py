@@ -1,7 +1,16 @@
 """Feedback policies: (step, state, crowd) → an action law."""
 
 from mfgtorch.policies.auto import AutoPolicy, Head, blank_policy
-from mfgtorch.policies.base import Layout, Plan, Policy, Schedule, distance, laws_over, plans_of
+from mfgtorch.policies.base import (
+    GameBounds,
+    Layout,
+    Plan,
+    Policy,
+    Schedule,
+    distance,
+    laws_over,
+    plans_of,
+)
 from mfgtorch.policies.deep import DeepPolicy
 from mfgtorch.policies.extrapolated import ExtrapolatedPolicy, euler_policy
 from mfgtorch.policies.grid import GridPolicy

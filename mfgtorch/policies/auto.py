@@ -106,8 +106,8 @@ class AutoPolicy(StepwisePolicy):
         for step in range(layout.steps):
             self.head(step).weights.data[0, : layout.free_dim] = idle
 
-    def repeat_steps(self) -> None:
-        self.heads = nn.ModuleList(copy.deepcopy(head) for head in self.heads for _ in range(2))
+    def repeat_steps(self, times: int) -> None:
+        self.heads = nn.ModuleList(copy.deepcopy(head) for head in self.heads for _ in range(times))
 
     def points(self, x: Tensor, crowd: States) -> Tensor:
         space = self.layout.state_space

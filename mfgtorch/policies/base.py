@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -27,6 +27,16 @@ from mfgtorch.storage.records import LAYOUT
 
 
 @dataclass(frozen=True)
+class GameBounds:
+    """A game's function for the actions that are allowed at some states in a crowd."""
+
+    actions_at: Callable[[Tensor, States], ActionSpace]
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # a policy's copies serve the same game
+
+
+@dataclass(frozen=True)
 class Layout:
     """All that a policy is told about a game: its sizes and where its agents start."""
 
@@ -45,6 +55,16 @@ class Layout:
     reads_alive: bool = False  # whether the policy reads `crowd.alive`, under common noise
     state_counts: tuple[int, ...] = ()  # the values of each `Finite` coordinate, and 0 for others
     action_counts: tuple[int, ...] = ()  # the same; if one is `Finite`, all are
+    dt: float | None = None  # the length of the one step of a game without an end
+    varying_bounds: bool = False  # whether the action's bounds read the state or the crowd
+    price_dim: int = 0
+    # Those bounds by population, as long as the game is at hand. They are not saved.
+    bounds: Mapping[str, GameBounds] = field(default_factory=dict, compare=False, repr=False)
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the game has no end."""
+        return self.dt is not None
 
     @property
     def free_dim(self) -> int:
@@ -58,20 +78,33 @@ class Layout:
 
     @property
     def action_space(self) -> ActionSpace:
-        """The actions that are allowed."""
+        """The actions that are allowed, or with `varying_bounds` a box that holds them all."""
         box = Box(*self.action_bounds) if self.action_bounds else None
         return action_space_of(box, self.action_counts)
 
     def of(self, name: str) -> "Layout":
         """Return the layout of the population `name`. A lone one has the empty name."""
-        return LAYOUT.parse(Layout, self.populations[name]) if self.populations else self
+        if not self.populations:
+            return self
+        bounds = {"": self.bounds[name]} if name in self.bounds else {}
+        return LAYOUT.parse(Layout, self.populations[name], bounds=bounds)
+
+    def with_clock(self, steps: int, dt: float | None = None) -> "Layout":
+        """Return the layout with other steps."""
+        parts = self.populations and {
+            n: LAYOUT.dump(self.of(n).with_clock(steps, dt)) for n in self.populations
+        }
+        return replace(self, steps=steps, dt=dt, populations=parts)
 
     def doubled(self) -> "Layout":
-        """Return the layout with twice the steps."""
-        parts = self.populations and {
-            n: LAYOUT.dump(self.of(n).doubled()) for n in self.populations
-        }
-        return replace(self, steps=2 * self.steps, populations=parts)
+        """Return the layout with steps of half the length."""
+        return self.with_clock(1, self.dt / 2) if self.dt else self.with_clock(2 * self.steps)
+
+    def refinement(self, coarser: "Layout") -> int:
+        """Count the steps that make up one step of a `coarser` layout of the same game."""
+        return (
+            round(coarser.dt / self.dt) if self.dt and coarser.dt else self.steps // coarser.steps
+        )
 
     def gap(self, crowd: States, x: Tensor) -> Tensor:
         """Return m - x, the displacement from the states `x` to the crowd's mean."""
@@ -145,6 +178,10 @@ class Policy(nn.Module):
         A `rough` one may read only some of the particles.
         """
         return self.schedule(vector[None])
+
+    def price(self, step: int) -> Tensor | None:
+        """Return the prices [p] in `step` for which the policy is made, if its game has any."""
+        return None
 
     def build(self, layout: Layout) -> None:
         """Create the parameters, all zero."""

@@ -61,7 +61,8 @@ class DeepPolicy(StepwisePolicy):
         network.offset.copy_(torch.cat([mean, nought + log_sd]))
         network.unit.copy_(torch.cat([nought + 1, nought + exploring]))
 
-    def repeat_steps(self) -> None:
+    def repeat_steps(self, times: int) -> None:
+        assert times == 2
         self.network.repeat_steps()
 
     def points(self, x: Tensor, crowd: States) -> Tensor:

@@ -9,7 +9,17 @@ from torch import Tensor, nn
 from mfgtorch.policies.base import Plan, Policy
 from mfgtorch.policies.stepwise import StepwisePolicy, check_single, policies_of
 from mfgtorch.population import States
-from mfgtorch.spaces import FreeLaw, Gaussian, Law, family_of, free_law, law_of, outputs_of
+from mfgtorch.spaces import (
+    ActionSpace,
+    Bounded,
+    FreeLaw,
+    Gaussian,
+    Law,
+    family_of,
+    free_law,
+    law_of,
+    outputs_of,
+)
 
 
 class ExtrapolatedPolicy(StepwisePolicy):
@@ -39,30 +49,46 @@ class ExtrapolatedPolicy(StepwisePolicy):
             own = level.plan_from({name: p[None] for name, p in level.named_parameters()})
             rows = [part[stride * steps] for part in (*own.coefficients, own.variance)]
             laws.append(level.act(Plan(tuple(rows[:-1]), rows[-1]), x, crowd))
-        summed = self._summed(laws)
-        return summed if steps.ndim else self.layout.action_space.law(summed)
+        return self._summed(self.layout.action_space, laws) if steps.ndim else self._limit(laws)
 
     def forward(self, step: int, x: Any, crowd: States) -> Law:
         check_single(self.layout, "a policy")
         step, x = self.read(step, x, crowd)
         laws = [level(stride * step, x, crowd) for level, stride in self._used_levels()]
-        return self.layout.action_space.law(self._summed(laws))
+        return self._limit(laws)
+
+    def price(self, step: int) -> Tensor | None:
+        prices = [level.price(stride * step) for level, stride in self._used_levels()]
+        return self._total(cast(list[Tensor], prices)) if self.layout.price_dim else None
+
+    def _limit(self, laws: Sequence[Law]) -> Law:
+        """Sum the levels' `laws`. Bounds that vary may read the time step, so the finest's hold."""
+        finest = laws[-1]
+        space = finest.space if isinstance(finest, Bounded) else self.layout.action_space
+        if self.pure or not self.layout.varying_bounds:
+            return space.law(self._summed(space, laws))
+        mean, variance = law_of(
+            self._total([outputs_of(Gaussian(*law)) for law in laws]), self.layout.free_dim, None
+        )
+        return space.law(space.match(free_law(finest), space.clamp(mean), variance))
 
     def _used_levels(self) -> list[tuple[Policy, int]]:
         """List the levels that have a weight, each with its steps in one step of this policy."""
         levels = (self.level(index) for index, weight in enumerate(self.weights) if weight)
         return [(level, level.layout.steps // self.layout.steps) for level in levels]
 
-    def _summed(self, laws: Sequence[Law]) -> FreeLaw:
-        space, free = self.layout.action_space, [free_law(law) for law in laws]
+    def _total(self, parts: Sequence[Tensor]) -> Tensor:
         weights = [weight for weight in self.weights if weight]
+        return torch.stack(list(parts), -1) @ parts[0].new_tensor(weights)
 
-        def total(parts: Sequence[Tensor]) -> Tensor:
-            return torch.stack(list(parts), -1) @ parts[0].new_tensor(weights)
-
+    def _summed(self, space: ActionSpace, laws: Sequence[Law]) -> FreeLaw:
+        free, total = [free_law(law) for law in laws], self._total
         if self.pure:
-            mean = space.from_unregularised(total([space.unregularised(law.mean) for law in free]))
-            return free[-1].with_moments(space.limit(mean), free[-1].variance)
+            spaces = [law.space if isinstance(law, Bounded) else space for law in laws]
+            numbers = [own.unregularised(law.mean) for own, law in zip(spaces, free, strict=True)]
+            mean = space.from_unregularised(total(numbers))
+            mean = mean if self.layout.varying_bounds else space.limit(mean)
+            return free[-1].with_moments(mean, free[-1].variance)
         dim, family = self.layout.free_dim, family_of(free[-1])
         if all(family_of(law) is family for law in free):
             return law_of(total([outputs_of(law) for law in free]), dim, family)

@@ -7,7 +7,16 @@ from torch import Tensor, nn
 
 from mfgtorch.approximation import Levels, Mesh, Stretched, cubic_weights
 from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
-from mfgtorch.spaces import FAMILIES, Family, FreeLaw, Gaussian, law_of
+from mfgtorch.spaces import (
+    FAMILIES,
+    ActionSpace,
+    Family,
+    FreeLaw,
+    Gaussian,
+    Law,
+    LocalActions,
+    law_of,
+)
 
 
 class GridPolicy(Resizable, StepwisePolicy):
@@ -23,6 +32,7 @@ class GridPolicy(Resizable, StepwisePolicy):
     jumps: Tensor  # [N, cells along each axis], those next to a jump of the action; or empty
     family_index: Tensor
     pure: Tensor  # whether the table holds the `unregularised` numbers of laws without entropy
+    limits: Tensor  # like `table`, the low and then the high bounds of the action, if those vary
 
     def lay_out(self) -> None:
         self.table = nn.Parameter(torch.zeros(0, dtype=torch.float64))
@@ -32,6 +42,8 @@ class GridPolicy(Resizable, StepwisePolicy):
         self.register_buffer("jumps", torch.zeros(0, dtype=torch.bool))
         self.register_buffer("family_index", torch.tensor(0))
         self.register_buffer("pure", torch.tensor(False))
+        if self.layout.varying_bounds:
+            self.register_buffer("limits", self.table.new_zeros(0))
 
     def assign(
         self, mesh: Mesh, family: Family, table: Tensor, jumps: Tensor, pure: bool = False
@@ -60,33 +72,61 @@ class GridPolicy(Resizable, StepwisePolicy):
         table = self.ends.new_zeros(layout.steps, *mesh.shape, 2 * layout.free_dim)
         self.assign(mesh, None, table, torch.zeros(0, dtype=torch.bool))
 
-    def repeat_steps(self) -> None:
+    def repeat_steps(self, times: int) -> None:
         self.table.data, self.jumps = (
-            t.repeat_interleave(2, 0) for t in (self.table.data, self.jumps)
+            t.repeat_interleave(times, 0) for t in (self.table.data, self.jumps)
         )
+        if self.layout.varying_bounds:
+            self.limits = self.limits.repeat_interleave(times, 0)
 
     def law(self, step: int, points: Tensor) -> FreeLaw:
-        table, dim, space = self.table[step], self.layout.free_dim, self.layout.state_space
-        y = space.chart(points)
-        pairs = [self._place(i, column) for i, column in enumerate(y.unbind(-1))]
-        inside, beyond = (torch.stack(part, -1) for part in zip(*pairs, strict=True))
-        exact = self.ends[0].isinf().tolist()
-        outputs = _interpolated(table, inside, exact)
+        return self._free_law(self.layout.action_space, step, points)
+
+    def law_within(self, space: ActionSpace, step: int, points: Tensor) -> Law:
+        return space.law(self._free_law(space, step, points))
+
+    def saved_actions_at(self, step: int, x: Tensor) -> ActionSpace:
+        """Interpolate the bounds that the game had at the cells, in the run's own crowd."""
+        box = self.layout.action_space.box
+        if box is None or not self.limits.numel():
+            return super().saved_actions_at(step, x)
+        table, (inside, beyond) = self.limits[step], self._places(x)
+        nearest = _at(table, inside.nan_to_num().round().long())
+        ends = self._continued(table.nan_to_num(0, 0, 0), inside, beyond)
+        low, high = ends.where(nearest.isfinite(), nearest).chunk(2, -1)
+        return LocalActions(box, low, high.maximum(low))
+
+    def _free_law(self, space: ActionSpace, step: int, points: Tensor) -> FreeLaw:
+        table, dim, (inside, beyond) = self.table[step], self.layout.free_dim, self._places(points)
+        outputs = _interpolated(table, inside, self._exact)
         if self.jumps.numel():  # a mean of two optima is a poor action
             cell = inside.detach().nan_to_num().round().long()
             near = _at(self.jumps[step], cell)[..., None]
             outputs = torch.where(near, _one_sided(table, inside, cell), outputs)
         if beyond.any():
-            cells = inside.new_tensor(table.shape[:-1])
-            far = (16 * beyond / cells).abs().amax(-1, keepdim=True)
-            back = inside - beyond / far.clamp_min(1e-300)
-            behind = _interpolated(table[..., :dim], back, exact)
-            mean = outputs[..., :dim] + (outputs[..., :dim] - behind) * far
+            mean = self._continued(table[..., :dim], inside, beyond, outputs[..., :dim])
             outputs = torch.cat([mean, outputs[..., dim:]], -1)
         law = law_of(outputs, dim, FAMILIES[int(self.family_index)])
-        if not self.pure:
-            return law
-        return Gaussian(self.layout.action_space.from_unregularised(law.mean), law.variance)
+        return Gaussian(space.from_unregularised(law.mean), law.variance) if self.pure else law
+
+    @property
+    def _exact(self) -> list[bool]:
+        """Whether each axis has only a few levels."""
+        return self.ends[0].isinf().tolist()
+
+    def _continued(
+        self, table: Tensor, inside: Tensor, beyond: Tensor, edge: Tensor | None = None
+    ) -> Tensor:
+        """Continue `table` linearly `beyond` the places `inside`, where it has the values `edge`."""
+        edge = _interpolated(table, inside, self._exact) if edge is None else edge
+        far = (16 * beyond / inside.new_tensor(table.shape[:-1])).abs().amax(-1, keepdim=True)
+        behind = _interpolated(table, inside - beyond / far.clamp_min(1e-300), self._exact)
+        return edge + (edge - behind) * far
+
+    def _places(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        columns = self.layout.state_space.chart(x).unbind(-1)
+        inside, beyond = zip(*(self._place(i, y) for i, y in enumerate(columns)), strict=True)
+        return torch.stack(inside, -1), torch.stack(beyond, -1)
 
     def _place(self, axis: int, y: Tensor) -> tuple[Tensor, Tensor]:
         """Measure `y` in cells from the first centre: within the table, and beyond it."""

@@ -2,16 +2,17 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
 from mfgtorch.approximation import least_squares
-from mfgtorch.errors import SettingError, suggestion
-from mfgtorch.policies.base import Layout, Plan, Policy, Schedule
+from mfgtorch.errors import RunError, SettingError, check_instance, suggestion
+from mfgtorch.policies.base import GameBounds, Layout, Plan, Policy, Schedule
 from mfgtorch.population import MeanField, States
-from mfgtorch.spaces import FAMILIES, FreeLaw, Gaussian, Law, Shaped
+from mfgtorch.spaces import FAMILIES, ActionSpace, FreeLaw, Gaussian, Law, Shaped
 
 _ROUGH_PARTICLES = 1024  # on which a table is fitted while training
 
@@ -33,11 +34,15 @@ class StepwisePolicy(Policy):
     """
 
     linear = False
+    prices: Tensor  # [N, p], if the game has any
 
     def build(self, layout: Layout) -> None:
         self.layout = layout
         if not layout.populations:
             self.lay_out()
+            if layout.price_dim:
+                prices = torch.zeros(layout.steps, layout.price_dim, dtype=torch.float64)
+                self.register_buffer("prices", prices)
             return
         self.parts = nn.ModuleList(type(self)(**self.options()) for _ in layout.populations)
         for name in layout.populations:
@@ -52,17 +57,38 @@ class StepwisePolicy(Policy):
         raise NotImplementedError
 
     def doubled(self) -> Self:
-        twin = copy.deepcopy(self)
-        twin.layout = self.layout.doubled()
-        for name in self.layout.populations or [""]:
+        return self.retimed(self.layout.doubled())
+
+    def retimed(self, layout: Layout) -> Self:
+        """Return a copy for a `layout` whose steps are a multiple of this policy's."""
+        twin, times = copy.deepcopy(self), layout.steps // self.layout.steps
+        twin.layout = layout
+        for name in layout.populations or [""]:
             part = twin.of(name)
-            part.layout = twin.layout.of(name)
-            part.repeat_steps()
+            part.layout = layout.of(name)
+            part.repeat_steps(times)
+            if part.layout.price_dim:
+                part.prices = part.prices.repeat_interleave(times, 0)
         return twin
 
-    def repeat_steps(self) -> None:
-        """Play each step's laws twice, in a single population's policy."""
+    def repeat_steps(self, times: int) -> None:
+        """Play each step's laws so many `times`, in a single population's policy."""
         raise NotImplementedError
+
+    def bind(self, bounds: Mapping[str, GameBounds]) -> None:
+        """Keep from now on to these `bounds` of each population's game."""
+        self.layout = replace(self.layout, bounds=bounds)
+        for name in self.layout.populations or ():
+            self.of(name).layout = self.layout.of(name)
+
+    def price(self, step: int) -> Tensor | None:
+        return self.prices[min(step, self.layout.steps - 1)] if self.layout.price_dim else None
+
+    @torch.no_grad()
+    def quote(self, prices: Tensor | None) -> None:
+        """Note for all populations the `prices` [N, p] to which the laws respond, if any."""
+        for name in (self.layout.populations or [""]) if prices is not None else ():
+            self.of(name).prices.copy_(cast(Tensor, prices))
 
     def of(self, name: str) -> Self:
         """Return the policy of the population `name`. A lone one has the empty name."""
@@ -87,6 +113,27 @@ class StepwisePolicy(Policy):
         """Return the law of the free coordinates at `points`, [..., D]."""
         raise NotImplementedError
 
+    def law_within(self, space: ActionSpace, step: int, points: Tensor) -> Law:
+        """Return the law of the actions at `points`, where those of `space` are allowed."""
+        return space.law(self.law(step, points))
+
+    def actions_at(self, step: int, x: Tensor, crowd: States | None) -> ActionSpace:
+        """Return the actions that are allowed at the states `x`."""
+        if not self.layout.varying_bounds:
+            return self.layout.action_space
+        if "" not in self.layout.bounds:
+            return self.saved_actions_at(step, x)
+        check_instance("crowd", crowd, States, "one step's crowd, which the action_bounds read")
+        assert crowd is not None
+        timed = crowd if crowd.step == step else crowd.numbered(step)
+        return self.layout.bounds[""].actions_at(x, timed)
+
+    def saved_actions_at(self, step: int, x: Tensor) -> ActionSpace:
+        """Return those actions without the game's code, if the policy has kept them."""
+        raise RunError(
+            "this policy needs its game's action_bounds; load it with mfg.load(run, game=game)"
+        )
+
     def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
         """Lay out only the steps' numbers, since no estimator perturbs these parameters."""
         weights = next(iter(parameters.values()))
@@ -97,7 +144,7 @@ class StepwisePolicy(Policy):
     def act(self, plan: Plan, x: Tensor, crowd: States) -> Law:
         steps, points = plan.coefficients[0][..., 0], self.points(x, crowd)
         if not steps.ndim:
-            return self.layout.action_space.law(self.law(int(steps), points))
+            return self.law_within(self.actions_at(int(steps), x, crowd), int(steps), points)
         # All steps at once. Their families may differ, so only the free moments are given.
         laws = [self.law(step, part) for step, part in zip(steps.tolist(), points, strict=True)]
         return Gaussian(*map(torch.stack, zip(*laws, strict=True)))
@@ -107,7 +154,7 @@ class StepwisePolicy(Policy):
         step, x = self.read(step, x, crowd)
         points = self.points(torch.atleast_2d(x), crowd)
         points = points[0] if x.ndim < points.ndim and len(points) == 1 else points
-        return self.layout.action_space.law(self.law(step, points))
+        return self.law_within(self.actions_at(step, torch.atleast_2d(x), crowd), step, points)
 
     @torch.no_grad()
     def summary(self, vector: Tensor, field: MeanField, rough: bool = False) -> Schedule:

@@ -61,6 +61,8 @@ class States:
     # Among few players the particles cannot be resampled. Their shares [C, n, 1] are then unequal.
     shares: Tensor | None = field(default=None, kw_only=True, repr=False, compare=False)
     counts: tuple[int, ...] = field(default=(), kw_only=True, repr=False)  # as in `StateSpace`
+    # In a game with a `price_space`, the prices [C, 1, p] of this step.
+    price: Tensor = field(default=None, kw_only=True, repr=False)  # type: ignore[assignment]
     _densities: dict[float | str | None, Callable[[Tensor], Tensor]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -88,6 +90,12 @@ class States:
     def within(space: StateSpace, particles: Tensor, step: int = 0, **more: Any) -> "States":
         """Return the empirical law of `particles` that lie in `space`."""
         return States.of(particles, space.periods, step, counts=space.counts, **more)
+
+    def numbered(self, step: int) -> Self:
+        """Return the same states as those of another step. The copy shares all else."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "step", step)
+        return twin
 
     def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
         """Return the population's mean of f(x), which maps [..., d] to [..., j], as [C, 1, j]."""
@@ -227,6 +235,7 @@ class Crowd(States):
             alive=states.alive,
             shares=states.shares,
             counts=states.counts,
+            price=states.price,
             actions=mean,
             action_mean=action_mean,
             action_variance=over((mean - action_mean).square() + variance),
@@ -310,6 +319,14 @@ class Crowd(States):
         """List what a game reads of the crowd, and must not write to."""
         return [getattr(self, name) for name in _TENSORS]
 
+    def priced(self, price: Tensor | None) -> Self:
+        """Return the same crowd under the prices [p], if there are any."""
+        if price is None:
+            return self
+        twin = copy.copy(self)
+        object.__setattr__(twin, "price", price.detach().to(self.mean).repeat(len(self.mean), 1, 1))
+        return twin
+
     def cloned(self) -> "Crowd":
         """Return the same crowd, on copies of its `tensors`."""
         copies: Any = {name: getattr(self, name).detach().clone() for name in _TENSORS}
@@ -392,6 +409,7 @@ class Crowd(States):
             draws=draws,
             choices=choices,
             counts=self.counts,
+            price=other.price,
             action_mean=blend(self.action_mean, other.action_mean),
             action_variance=blend(self.action_variance, other.action_variance)
             + between(self.action_mean, other.action_mean),

@@ -21,7 +21,8 @@ _EXPLOSION = 1e6  # the furthest agent's distance over the usual one's, and that
 class MeanField:
     """The crowd at steps 0 … N; `mean_field[s]` is one of them.
 
-    Nobody acts at step N, so the last crowd repeats the action law of step N - 1.
+    Nobody acts at step N, so the last crowd repeats the action law and the prices of step N - 1. A
+    game without an end has one step, with the same crowd before and after it.
     """
 
     crowds: tuple[Crowd, ...]
@@ -43,6 +44,11 @@ class MeanField:
         """Return the flow of `crowds` that meet no common noise."""
         like = crowds[0].tensors()[0]
         return MeanField(tuple(crowds), like.new_zeros(len(crowds) - 1, 1, 1, 0))
+
+    @staticmethod
+    def stationary(crowd: Crowd) -> "MeanField":
+        """Return the flow of a `crowd` that is the same after its one step."""
+        return MeanField.without_common_noise([crowd.numbered(0), crowd.numbered(1)])
 
     @staticmethod
     def joint(flows: Mapping[str, "MeanField"], name: str | None = None) -> "MeanField":
@@ -93,6 +99,13 @@ class MeanField:
         """The share still in the game, averaged over scenarios, [N + 1]."""
         return torch.stack([crowd.alive for crowd in self.crowds]).mean((1, 2, 3))
 
+    @property
+    def price(self) -> Tensor | None:
+        """The prices of the steps in which agents act, [N, p], if the game has any."""
+        if self[0].price is None:
+            return None
+        return torch.stack([crowd.price[0, 0] for crowd in self.crowds[:-1]])
+
     def plain(self) -> "MeanField":
         """Return the flow as it would be loaded: particles and moments, and nothing of a solver."""
         return MeanField.from_state_dict(self.state_dict(), self.common.device).of(self.name)
@@ -119,6 +132,8 @@ class MeanField:
         draws = [crowd.draws for crowd in self.crowds if crowd.draws is not None]
         if len(draws) == len(self):
             flows["draws"] = torch.stack(draws)
+        if self[0].price is not None:
+            flows["price"] = torch.stack([crowd.price for crowd in self.crowds])
         space: dict[str, Any] = {"period": self[0].period, "counts": self[0].counts}
         if laws := [crowd.choices for crowd in self.crowds if crowd.choices]:
             flows["logits"] = torch.stack([law.logits for law in laws])
@@ -143,9 +158,10 @@ class MeanField:
             options = FiniteSet(tuple(state["options"]))
             laws = [Categorical.of(logits, options) for logits in state["logits"].to(device)]
         space = {"period": state["period"], "counts": tuple(state.get("counts", ()))}
+        prices = state["price"].to(device) if "price" in state else none
         crowds = tuple(
-            CROWD.parse(Crowd, crowd, draws=each, choices=law, **space)
-            for crowd, each, law in zip(saved, draws, laws, strict=True)
+            CROWD.parse(Crowd, crowd, draws=each, choices=law, price=price, **space)
+            for crowd, each, law, price in zip(saved, draws, laws, prices, strict=True)
         )
         return MeanField(crowds, state["common"].to(device))
 

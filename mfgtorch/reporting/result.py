@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mfgtorch.arrays import Array, as_array
+from mfgtorch.equilibrium import Prices
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import Metrics, Solution
 from mfgtorch.policies import ConstantGainPolicy, Policy, Schedule
@@ -125,6 +126,7 @@ class Result(Answer):
     supplements: Mapping[str, Supplement] = field(default_factory=dict)
     extrapolation: Extrapolation | None = None
     finest_flow: MeanField | None = None
+    prices: Prices | None = None  # if the game has a `price_space`
 
     def __repr__(self) -> str:
         return display.as_text(self)

@@ -14,8 +14,24 @@ from mfgtorch.equilibrium import (
     UpdateRule,
 )
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games import BlackBox, Environment, Game, Populations, Problem, games_of
-from mfgtorch.model import check_declarations, counts_of, declared_box, event_functions, exit_cause
+from mfgtorch.games import (
+    BlackBox,
+    Environment,
+    Game,
+    Populations,
+    Problem,
+    games_of,
+    is_stationary,
+)
+from mfgtorch.model import (
+    check_declarations,
+    counts_of,
+    declared_box,
+    event_functions,
+    exit_cause,
+    has_varying_bounds,
+    price_box,
+)
 from mfgtorch.policies import (
     AutoPolicy,
     DeepPolicy,
@@ -30,6 +46,7 @@ from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.grid.finite.solver import FiniteSolver
 from mfgtorch.solvers.grid.reach import is_finite, why_no_grid
 from mfgtorch.solvers.grid.solver import GridSolver
+from mfgtorch.solvers.grid.stationary.solver import StationarySolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.solver import PolicyGradient
@@ -95,6 +112,8 @@ def choose_solver(
 
 def grid_solver_for(problem: Problem) -> type[Solver]:
     """Return the grid's route for `problem`."""
+    if is_stationary(problem):
+        return StationarySolver
     return FiniteSolver if is_finite(problem) else GridSolver
 
 
@@ -138,19 +157,25 @@ def _causes(problem: Problem, goal: str) -> dict[Feature, str | None]:
     games = games_of(problem).values()
     events = [name for game in games for name in event_functions(game)]
     chooses = any(counts_of(game, "action") for game in games)
-    discrete = {
+    varying = any(map(has_varying_bounds, games))
+    shared = {
         Feature.EVENTS: events[0] if events else None,
         Feature.FINITE_ACTIONS: "Finite actions" if chooses else None,
+        Feature.STATIONARY: "T = inf"
+        if isinstance(problem, Game | Populations) and is_stationary(problem)
+        else None,
+        Feature.VARYING_BOUNDS: "action_bounds that vary" if varying else None,
+        Feature.PRICES: "a price_space" if price_box(problem) else None,
     }
     if isinstance(problem, Populations):
-        return {Feature.POPULATIONS: "several populations", **discrete}
+        return {Feature.POPULATIONS: "several populations", **shared}
     bounded = declared_box(problem, "action_bounds")
     plans = goal == "planner" and isinstance(problem, Game)
     return {
         Feature.ACTION_BOUNDS: "action_bounds" if bounded else None,
         Feature.PLANNER: "goal=planner" if plans else None,
         Feature.EXITS: exit_cause(problem),
-        **discrete,
+        **shared,
     }
 
 

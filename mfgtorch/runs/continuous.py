@@ -14,7 +14,7 @@ from mfgtorch.runs.description import redescribed
 from mfgtorch.runs.extrapolation import Level, extrapolated
 from mfgtorch.runs.interrupts import Guard
 from mfgtorch.runs.level_changes import estimate_of
-from mfgtorch.runs.time_step import finer_job
+from mfgtorch.runs.time_step import clock_text, finer_job
 from mfgtorch.runs.trained import Start, Trained
 from mfgtorch.runs.training import Training
 from mfgtorch.storage.changes import NOT_SAVED
@@ -32,15 +32,15 @@ def in_continuous_time(training: Training, first: Result, guard: Guard) -> Resul
     settings, attempt = training.job.settings, Attempts()
     tolerance = tolerance_of(settings, training.solver.default_tolerance() or DEFAULT_TOLERANCE)
     levels, estimates = [Level.of(first, training.solver)], list[RuleErrors]()
-    latest, failure = training, _failure(first)
+    latest, failure = training, _failure(first, training)
     while not failure and not _enough(estimates, levels, tolerance, settings):
         finer = attempt("continuous", partial(_finer, latest, levels[-1].result, training, guard))
         if finer is None:
-            cause = f"with N = {2 * levels[-1].steps}, {attempt.skipped['continuous']}"
+            cause = f"with {clock_text(latest.job.problem, 2)}, {attempt.skipped['continuous']}"
             failure = Limit("time_step", cause)
             break
         latest, result = finer
-        failure = _failure(result)
+        failure = _failure(result, latest)
         if failure or (estimates and (latest.solver.error_estimate or 0.0) > estimates[-1].error):
             break  # that level could only make the answer worse
         levels.append(Level.of(result, latest.solver))
@@ -58,11 +58,13 @@ def in_continuous_time(training: Training, first: Result, guard: Guard) -> Resul
     return outcome.overruled(result, limit, estimates[-1].error)
 
 
-def _failure(result: Result) -> Limit | None:
+def _failure(result: Result, training: Training) -> Limit | None:
     """Say what has kept one level from converging, if anything has."""
     if result.converged:
         return None
-    return Limit(str(result.limited_by), f"with N = {result.policy.layout.steps}, {result.remedy}")
+    return Limit(
+        str(result.limited_by), f"with {clock_text(training.job.problem)}, {result.remedy}"
+    )
 
 
 def _enough(
@@ -87,8 +89,9 @@ def _finer(
     """Solve the game of `coarser` with twice the steps, from its `answer` or from a checkpoint."""
     trained = Trained(answer.policy.doubled(), answer.mean_field, answer.config)
     job = replace(finer_job(coarser.job), start=Start(NOT_SAVED, trained, coarser=coarser.solver))
-    config = redescribed(job, main.config)
-    path = main.folder.level(job.problem.N) if main.folder else None
+    config, own = redescribed(job, main.config), main.solver.policy.layout
+    steps = own.steps * trained.policy.layout.refinement(own)
+    path = main.folder.level(steps) if main.folder else None
     level = partial(Training, job, config, None, attached=None, checkpoint=path)
     training = None
     if path and path.exists():

@@ -11,7 +11,7 @@ import torch
 from mfgtorch.approximation import MeshTables, edges_of
 from mfgtorch.arrays import Array
 from mfgtorch.bellman import ValueSum
-from mfgtorch.equilibrium import Solver
+from mfgtorch.equilibrium import Prices, Solver, price_units
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import Reference
 from mfgtorch.evaluation.richardson import RuleErrors
@@ -87,7 +87,7 @@ def extrapolated(
         [levels[i].result.policy for i in kept], weights[kept].tolist(), pure
     )
     summary = Extrapolation(
-        tuple(level.steps for level in levels), tuple(weights.tolist()), estimate.order,
+        tuple(first.policy.layout.steps * 2**i for i in range(len(levels))), tuple(weights.tolist()), estimate.order,
         estimate.time_step, estimate.solver,
     )  # fmt: skip
     used, flows = weights != 0, {}
@@ -100,7 +100,11 @@ def extrapolated(
         part = _summed(results, weights, policy.of(name), field.of(name), references[name])
         finest = levels[-1].result.mean_field.of(name)
         parts[name] = replace(
-            part, error_estimate=estimate.error, extrapolation=summary, finest_flow=finest
+            part,
+            error_estimate=estimate.error,
+            extrapolation=summary,
+            finest_flow=finest,
+            prices=_prices(results, weights, estimate),
         )
     return united(parts, policy)
 
@@ -118,7 +122,8 @@ def _flow(
             torch.stack([getattr(crowd, name) for crowd in same], -1) @ shares
             for name in ("action_mean", "action_variance")
         )
-        crowd = Crowd.playing(states, policy(step, states.particles, states))
+        waiting = same[-1].moved(states).priced(policy.price(step))  # which bounds may read
+        crowd = Crowd.playing(waiting, policy(step, states.particles, waiting))
         crowds.append(replace(crowd, action_mean=mean, action_variance=variance.clamp_min(0)))
     return MeanField(tuple(crowds), flows[-1].common).plain()
 
@@ -153,6 +158,18 @@ def _summed(
         skipped=finest.skipped,
         supplements={flow.name: supplement},
     )
+
+
+def _prices(results: Sequence[Result], weights: Array, estimate: RuleErrors) -> Prices | None:
+    """Sum the prices. Their errors are the levels' own, and what is left of the time step's."""
+    known = [result.prices for result in results if result.prices]
+    if not known:
+        return None
+    steps = len(known[0].value)
+    rows = [[p.value, 0 * p.value if p.error is None else p.error, p.excess] for p in known]
+    values, errors, excess = np.stack([np.stack(r)[:, :: len(r[0]) // steps] for r in rows], 1)
+    value, own = np.tensordot(weights, values, 1), np.tensordot(np.abs(weights), errors, 1)
+    return Prices(value, own + estimate.time_step * price_units(value), excess[-1])
 
 
 def _table(tables: Sequence[Any], weights: Array, steps: int, power: int) -> Table:

@@ -15,7 +15,18 @@ from mfgtorch.storage.changes import check_same_problem
 from mfgtorch.storage.checkpoint import Checkpoint, Fingerprint
 
 _REMEDY = "undo the change, or begin a new run from this one with start="
-_UNNUMBERED = ("bounds", "boundary", "space", "exits", "exit_reward", "switching", "rates", "sizes")
+_UNNUMBERED = (
+    "bounds",
+    "boundary",
+    "space",
+    "exits",
+    "exit_reward",
+    "switching",
+    "rates",
+    "sizes",
+    "demand",
+    "entrants",
+)
 
 
 def fingerprint_of(job: Job, policy: Policy) -> Fingerprint:

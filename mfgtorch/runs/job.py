@@ -8,8 +8,25 @@ from typing import cast
 from mfgtorch.equilibrium import TRAINING_SHARE, Conflict, Feature, Solver, Task
 from mfgtorch.errors import SettingError, check_choice, check_count, check_instance
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games import BlackBox, Environment, Game, Populations, Tabular, games_of
-from mfgtorch.model import Model, check_declarations, check_functions, probe_supports
+from mfgtorch.games import (
+    BlackBox,
+    Environment,
+    Game,
+    Populations,
+    Tabular,
+    games_of,
+    is_stationary,
+    steps_of,
+)
+from mfgtorch.model import (
+    Model,
+    check_bounds_come_first,
+    check_declarations,
+    check_functions,
+    has_varying_bounds,
+    price_box,
+    probe_supports,
+)
 from mfgtorch.policies import NeuralPolicy, Policy, StepwisePolicy
 from mfgtorch.runs.choice import beyond_named_policies, demands_of
 from mfgtorch.runs.limits import bytes_needed, check_limits
@@ -22,6 +39,7 @@ from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 
 NOT_ON_GRID = "solver=grid has no use for it; remove it, or use solver=learner"
 GOALS = ("nash", "planner")
+_MOST_PRICES = 2048  # their Jacobian is dense
 _SCENARIOS = 32  # of the common noise, by default
 
 
@@ -97,6 +115,7 @@ class Job(Task):
         if not models:
             models = {n: Model(cast(Game, game), sampled, settings.device, n) for n, game in games}
             check_functions(models, self.taped)
+            check_bounds_come_first(models)
             probe_supports(models)
         return {
             name: GameSimulator(model, self.entropy, scenarios, settings.compile)
@@ -142,9 +161,35 @@ class Job(Task):
                 "max_trajectories", budget,
                 "it is for a black box or an environment; cap a game with max_transitions",
             ),
-            *(self._of_simulator() if opaque else []),
+            *(self._of_simulator() if opaque else self._of_economy(planner if plans else None)),
             *(self._of_tabular() if tabular else []),
             *(self._of_continuous() if self.continuous else []),
+        ]  # fmt: skip
+
+    def _of_economy(self, planner: tuple[str, str] | None) -> list[Conflict]:
+        """List what a game without an end, with prices or with bounds that vary rules out."""
+        problem, players, box = self.problem, self.evaluate.players, price_box(self.problem)
+        causes = {
+            "T = inf": is_stationary(problem),
+            "a price_space": box is not None,
+            "action_bounds that vary": any(map(has_varying_bounds, games_of(problem).values())),
+        }
+        cause, prices = next(filter(causes.get, causes), None), len(box.low) if box else 0
+        unserved = f"it is not yet available in a game with {cause}; remove it"
+        return [
+            (bool(cause and planner), *(planner or ("", "")), unserved),
+            (bool(cause and players), "evaluate.players", list(players), unserved),
+            (
+                causes["action_bounds that vary"] and self.entropy.lambda_ce > 0,
+                "entropy", "ee",
+                "where action_bounds vary, the cross-entropy pays without bound for an action that "
+                "another agent may not take; use entropy=se",
+            ),
+            (
+                prices * steps_of(problem) > _MOST_PRICES,
+                "model.N", steps_of(problem),
+                f"a run has room for {_MOST_PRICES:,} prices over all steps; lower it",
+            ),
         ]  # fmt: skip
 
     def _of_continuous(self) -> list[Conflict]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import Array, as_array, spaced_steps
+from mfgtorch.equilibrium import price_units
 from mfgtorch.evaluation.richardson import Aspect, RuleErrors, best_estimate
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField, States, bounded_features, extrapolated_states
@@ -30,6 +31,7 @@ def estimate_of(levels: Sequence[Level]) -> RuleErrors:
         own = [_flows(flows, results[0].supplement.masses is None), *_values(results, flows[-1])]
         # Policies differ the most beside a wall, where an Euler game has too many agents.
         weights = best_estimate(own, errors).rule.weights(len(levels))
+        own += _prices(results)
         aspects += [*own, *_policies(results, _limit(flows, weights, levels[0].space(name)))]
     # What a check has found beyond that is common to the levels, so no weights enlarge it.
     estimate = best_estimate(aspects, errors)
@@ -42,7 +44,10 @@ def _limit(flows: Sequence[MeanField], weights: Array, space: StateSpace) -> lis
     count, shares = len(flows[0]) - 1, flows[0].common.new_tensor(weights[weights != 0])
     steps = spaced_steps(count - 1, _STEPS)
     crowds = {step: [flow[step] for flow in flows[-len(shares) :]] for step in steps}
-    return [extrapolated_states(same, shares, space, step) for step, same in crowds.items()]
+    # The finest crowd lends its prices and its company, which bounds may read.
+    return [
+        same[-1].moved(extrapolated_states(same, shares, space, s)) for s, same in crowds.items()
+    ]
 
 
 def _probes(crowd: States) -> Tensor:
@@ -77,6 +82,16 @@ def _flows(flows: Sequence[MeanField], sampled: bool) -> Aspect:
     table = torch.stack([torch.stack(list(map(means, flow, last))) for flow in flows])
     counts = np.array([flow[0].particles.shape[:2].numel() for flow in flows])
     return Aspect(_rows(table / size), sampled * _SAMPLING / np.sqrt(counts))
+
+
+def _prices(results: Sequence[Result]) -> list[Aspect]:
+    """Return each market's prices at the steps of the first level."""
+    known = [result.prices.value for result in results if result.prices]
+    if not known:
+        return []
+    steps = len(known[0])
+    table = np.stack([each[:: len(each) // steps] for each in known]) / price_units(known[-1])
+    return [Aspect(market / math.sqrt(steps)) for market in np.moveaxis(table, -1, 0)]
 
 
 def _rows(table: Tensor) -> Array:

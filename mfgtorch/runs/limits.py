@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mfgtorch.equilibrium import Settings, Solver, Task
 from mfgtorch.errors import SettingError
-from mfgtorch.games import Game, Problem
+from mfgtorch.games import Game, Problem, is_stationary, steps_of
 from mfgtorch.model import has_closed_form
 from mfgtorch.policies import AutoPolicy, Layout
 from mfgtorch.runs.nodes import parameters_of
@@ -58,6 +58,7 @@ class _Run(NamedTuple):
         owners["optimizer.estimator"] = method and method.estimator
         paths = {key: key.rpartition(".") for key in _MOST}
         values = {key: getattr(owners[path[0]], path[2], None) for key, path in paths.items()}
+        values["model.N"] = steps_of(self.game)
         return {key: int(value) for key, value in values.items() if isinstance(value, Integral)}
 
     def needs(self, sizes: Sizes) -> dict[str, int]:
@@ -117,12 +118,10 @@ def _check(run: _Run) -> None:
     elif after_lowering(key) > MOST_BYTES and share > 0.5:
         name, value = "policy", "auto" if isinstance(policy, AutoPolicy) else type(policy).__name__
         remedy = f"it takes {share:.0%} of that, so use policy=smooth"
-    raise SettingError(
-        name,
-        value,
-        f"with model.N={game.N} {estimate}, above the limit of {MOST_BYTES / 1e9:g} GB; "
-        f"{remedy}, or lower model.N",
-    )
+    limit = f"{estimate}, above the limit of {MOST_BYTES / 1e9:g} GB; {remedy}"
+    if not is_stationary(game):
+        limit = f"with model.N={game.N} {limit}, or lower model.N"
+    raise SettingError(name, value, limit)
 
 
 def _integrates(game: Problem, settings: Settings) -> bool:

@@ -46,6 +46,8 @@ def finished(training: Training) -> Result:
     field = next(iter(conclusions.values())).flow.plain() if conclusions else solver.field
     hints = solver.hints()._replace(flow=field) if conclusions else solver.hints()
     studies, parts = studies_of(simulators, whole, job.settings, job.seed, hints, job.planning), {}
+    exact = next(iter(conclusions.values())).flow if conclusions else field
+    prices = solver.market.report(exact) if solver.market else None
     for name, policy in policies_of(whole).items():
         part, study = _bare(training, "finished", name, policy, field.of(name)), studies[name]
         errors = solver.standard_errors(name)
@@ -62,6 +64,7 @@ def finished(training: Training) -> Result:
             standard_errors=Table.of(policy, errors[0]) if errors else None,
             degrees_of_freedom=errors[1] if errors else None,
             skipped=attempt.skipped,
+            prices=prices,
         )
     return united(parts, whole)
 
@@ -144,19 +147,22 @@ def _concluded(
 ) -> Result:
     """Report one population by the solver's own figures, and hold them against a simulation."""
     flow, value, gain, deviation, cost, values, masses, unexamined, stake = conclusion
-    options, trial, policy = training.job.evaluate, study.trial(flow), result.policy
+    options, trial, policy = training.job.evaluate, study.trial(flow, values), result.policy
+    endless = study.model.stationary
     trial.check_defined()  # the solver may have kept away from a fault that its agents meet
     metrics = training.references[name].metrics(policy, policy.vector(), result.mean_field)
-    shown = None if options.exploitability is False else gain
+    shown = None if options.exploitability is False or masses is None else gain
     result = replace(
         counted(result, cost),
         metrics=replace(metrics, value=value, exploitability=shown),
         value_estimate=attempt("value_estimate", trial.value),
     )
-    deviations = study.deviations(bool(options.exploitability), options, attempt)
-    if options.exploitability is None and gain is not None:
+    # The audit, which a user may ask for as a second opinion, needs a last step.
+    asked = options.exploitability
+    deviations = study.deviations(bool(asked) and not endless, options, attempt)
+    if (asked is None or (asked and endless)) and gain is not None:
         bound = None
-        if deviation is not None:
+        if deviation is not None and (asked or not endless):
             bound = attempt("exploitability_lower_bound", lambda: trial.gain(deviation))
         # Near an equilibrium its error, which is of the policy's order, is as large as itself.
         estimate = Interval(gain, 0.0, max(2 * gain, bound.low if bound else 0.0))
@@ -166,7 +172,8 @@ def _concluded(
         attempt.skipped["exploitability"] = unexamined
     elif value is None and verdict.limit is None:
         verdict = Verdict(None, Limit("population", f"{_UNEXAMINED}; try {solver.alternative}"))
-    values = values or attempt("value_function", lambda: study.value_function(result.mean_field))
+    if values is None and not endless:
+        values = attempt("value_function", lambda: study.value_function(result.mean_field))
     result = _supplemented(result, name, values, masses)
     claims = Claims(value, None if training.job.planning else gain, True, solver.alternative, stake)
     return _judged(_deviating(result, deviations), _tried(verdict, trial, claims, attempt))

@@ -12,6 +12,7 @@ from mfgtorch.equilibrium import Solver
 from mfgtorch.errors import (
     DivergenceError,
     EveryoneLeftError,
+    NoEquilibriumError,
     NotFiniteError,
     RaisedError,
     RunawayError,
@@ -143,7 +144,7 @@ def _recorded(training: Training, trains: bool) -> Iterator[None]:
 
 def _explained(cause: DivergenceError, solver: Solver) -> DivergenceError:
     """Add the remedy. Say that a game has no best response only if some actions show it."""
-    if isinstance(cause, NotFiniteError | EveryoneLeftError):
+    if isinstance(cause, NotFiniteError | EveryoneLeftError | NoEquilibriumError):
         return cause
     suspects = models_of(solver.simulators) if isinstance(cause, RunawayError) else {}
     for name, model in suspects.items():

@@ -16,7 +16,7 @@ from mfgtorch.policies import ExtrapolatedPolicy, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.answer import Answer
 from mfgtorch.reporting.trajectories import Trajectories
-from mfgtorch.runs.time_step import with_steps
+from mfgtorch.runs.time_step import refined
 from mfgtorch.simulation import GameSimulator, OpaqueSimulator, follow_paths, opaque_simulator
 
 _MOST_ENTRIES = 2**27  # of all the paths
@@ -38,7 +38,7 @@ def trajectories_of(
     policy, flow, fine = run.policy, run.mean_field, game
     if isinstance(policy, ExtrapolatedPolicy) and run.finest_flow:
         policy, flow = policy.level(-1), run.finest_flow.of(flow.name)
-        fine = with_steps(game, policy.layout.steps)
+        fine = refined(game, policy.layout.refinement(run.policy.layout))
     device, sampled = flow.common.device, run.config["actions"] == "sampled"
     if opaque := opaque_simulator(fine, entropy, device):
         chunks = _in_simulator(opaque, policy, flow, agents, generator)

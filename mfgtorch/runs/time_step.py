@@ -7,7 +7,7 @@ from typing import Any
 
 from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.evaluation.options import Evaluation
-from mfgtorch.games import Populations, Problem, games_of
+from mfgtorch.games import Populations, Problem, games_of, is_stationary
 from mfgtorch.model import Model, check_same_functions, check_step_unread
 from mfgtorch.policies import distance, laws_over
 from mfgtorch.reporting.result import Result, TimeStep
@@ -18,9 +18,7 @@ def finer_job(job: Job) -> Job:
     """Return the same run with twice the steps, and with only the usual evaluations."""
     # The two values must come from the same method.
     plain = Evaluation(False if job.evaluate.exploitability is False else None, anarchy=False)
-    return dataclasses.replace(
-        job, problem=with_steps(job.problem, 2 * job.problem.N), evaluate=plain
-    )
+    return dataclasses.replace(job, problem=refined(job.problem, 2), evaluate=plain)
 
 
 def check_refinable(job: Job, models: Mapping[str, Model]) -> None:
@@ -34,7 +32,8 @@ def check_refinable(job: Job, models: Mapping[str, Model]) -> None:
         if twins:
             check_same_functions(models, twins)
     except (MfgError, AttributeError) as error:
-        cause = f"the game cannot run with model.N={2 * job.problem.N} ({error})"
+        key_and_size = clock_text(job.problem, 2)
+        cause = f"the game cannot run with model.{key_and_size.replace(' ', '')} ({error})"
         raise SettingError(key, "true", f"{cause}; remove the setting") from None
 
 
@@ -56,14 +55,20 @@ def compared(result: Result, finer: Result, exploring: bool) -> TimeStep:
     )
 
 
-def with_steps(game: Problem, steps: int) -> Any:
-    """Return a copy of `game` with so many steps."""
+def clock_text(game: Problem, times: int = 1) -> str:
+    """Name the steps that `game` has, if each is split so many `times`."""
+    return f"dt = {game.dt / times:g}" if is_stationary(game) else f"N = {times * game.N}"
+
+
+def refined(game: Problem, times: int) -> Any:
+    """Return a copy of `game` in which each step is split so many `times`."""
     if isinstance(game, Populations):
-        return Populations(**{name: with_steps(part, steps) for name, part in game.games.items()})
+        return Populations(**{name: refined(part, times) for name, part in game.games.items()})
+    key, value = ("dt", game.dt / times) if is_stationary(game) else ("N", game.N * times)
     if dataclasses.is_dataclass(game) and any(
-        field.name == "N" and field.init for field in dataclasses.fields(game)
+        field.name == key and field.init for field in dataclasses.fields(game)
     ):
-        return dataclasses.replace(game, N=steps)
+        return dataclasses.replace(game, **{key: value})
     twin = copy.copy(game)
-    object.__setattr__(twin, "N", steps)
+    object.__setattr__(twin, key, value)
     return twin

@@ -34,7 +34,11 @@ from mfgtorch.storage.names import only
 from mfgtorch.storage.records import LAYOUT
 
 _SIZES = {"steps": "N", "state_dim": "state_dim", "action_dim": "action_dim", "period": "period"}
-_SIZES |= {"state_counts": "finite states", "action_counts": "finite actions"}
+_SIZES |= {
+    "state_counts": "finite states",
+    "action_counts": "finite actions",
+    "price_dim": "prices",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,6 +122,12 @@ class Start(NamedTuple):
         """Build `policy` for a game with `layout`, and return the start for its solver."""
         assert self.trained is not None
         earlier, config = copy.deepcopy(self.trained.policy), self.trained.config
+        if earlier.layout.stationary and isinstance(earlier, StepwisePolicy):  # it suits any step
+            earlier = earlier.retimed(earlier.layout.with_clock(layout.steps, layout.dt))
+        elif layout.stationary:
+            raise self._refusal("its horizon is finite, and this game's is not; remove it")
+        if earlier.layout.bounds != layout.bounds and isinstance(earlier, StepwisePolicy):
+            earlier.bind({**layout.bounds, **earlier.layout.bounds})
         before, now = _sizes(earlier.layout), _sizes(layout)
         for name, old in before.items():
             if old != now[name]:
@@ -128,7 +138,7 @@ class Start(NamedTuple):
         crossed = config["lambda_ce"] > 0
         if isinstance(policy, StepwisePolicy):
             policy.build(layout)
-            return WarmStart(earlier, crossed, self.coarser)
+            return WarmStart(earlier, crossed, self.coarser, self.trained.mean_field)
         # A network's features keep the units that it was trained in.
         policy.build(replace(layout, centre=earlier.layout.centre, spread=earlier.layout.spread))
         if type(policy) is not type(earlier) or _shapes(policy) != _shapes(earlier):

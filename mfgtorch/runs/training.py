@@ -1,7 +1,7 @@
 """Wires a job to its solver, its callbacks and its checkpoint."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from mfgtorch.errors import SettingError
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Reference
 from mfgtorch.model import warn_of_crowd_use
-from mfgtorch.policies import Layout, Policy
+from mfgtorch.policies import GameBounds, Layout, Policy
 from mfgtorch.reporting.loggers import Publisher
 from mfgtorch.reporting.progress import ProgressBar
 from mfgtorch.reporting.tensorboard import TensorBoard
@@ -25,7 +25,7 @@ from mfgtorch.runs.interrupts import Guard
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.references import references_of
 from mfgtorch.runs.saved_policy import restore, savable
-from mfgtorch.simulation import joint_layout, models_of
+from mfgtorch.simulation import bounds_of, joint_layout, models_of
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.checkpoint import Checkpoint
 from mfgtorch.storage.records import LAYOUT
@@ -60,7 +60,7 @@ class Training:
         simulators, policy, start = job.simulators(), copy.deepcopy(job.policy).cpu(), None
         warn_of_crowd_use(models_of(simulators))
         if saved:
-            self._resume(policy, saved)
+            self._resume(policy, saved, bounds_of(models_of(simulators)))
         elif job.start:
             start = job.start.begin(policy, joint_layout(simulators), job.entropy)
             start.policy.to(job.settings.device)
@@ -114,10 +114,10 @@ class Training:
             resumed = (self.checkpoint, self.saved) if self.checkpoint and self.saved else None
             fit(self.solver, callbacks, attached.loggers, folder.path if folder else None, resumed)
 
-    def _resume(self, policy: Policy, saved: Checkpoint) -> None:
+    def _resume(self, policy: Policy, saved: Checkpoint, bounds: Mapping[str, GameBounds]) -> None:
         """Build `policy` as it was saved, if this is the same run."""
         job, config, before = self.job, self.config, saved.fingerprint
-        policy.build(LAYOUT.parse(Layout, saved.progress["layout"]))
+        policy.build(LAYOUT.parse(Layout, saved.progress["layout"], bounds=bounds))
         with suppress(SettingError):  # a run from before that check goes on as it began
             config["policy"] = savable(policy, config["policy"])
         check_same_run(job, config, saved)

@@ -1,6 +1,7 @@
 """Noise, rollouts of one agent, the particles' forward equation, and adapters for simulators."""
 
 from mfgtorch.simulation.black_box import BlackBoxSimulator
+from mfgtorch.simulation.endless import endless_width, follow_endless
 from mfgtorch.simulation.environment import EnvironmentSimulator
 from mfgtorch.simulation.episodes import GROUPS, Episodes, OpaqueSimulator
 from mfgtorch.simulation.forward import simulate_forward
@@ -14,6 +15,7 @@ from mfgtorch.simulation.simulator import (
     GameSimulator,
     Request,
     Simulator,
+    bounds_of,
     joint_layout,
     models_of,
 )

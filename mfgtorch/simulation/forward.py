@@ -1,7 +1,7 @@
 """The forward (Fokker-Planck) equation by particles: populations that follow their policies."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import torch
@@ -36,10 +36,14 @@ class Particles:
         self.alive = self.x.new_ones(self.x.shape[1], 1, 1)
         self.crowds: list[Crowd] = []
 
-    def decide(self) -> Crowd:
-        """Choose the next step's actions, and return the crowd that the agents react to."""
-        step, states = len(self.crowds), self._states()
-        seen = self.beliefs[step] if self.beliefs else states
+    def decide(self, company: Mapping[str, Crowd] | None = None) -> Crowd:
+        """Choose the next step's actions, and return the crowd that the agents react to.
+
+        Bounds that vary may read the states of any `company`.
+        """
+        step, states = len(self.crowds), self.states()
+        seen = company[self.model.name] if company else states
+        seen = self.beliefs[step] if self.beliefs else seen
         self.action = self.policy.act(self.plans[step], self.x, seen)
         self.crowds.append(Crowd.playing(states, self.action))
         return (self.beliefs or self.crowds)[step]
@@ -55,10 +59,24 @@ class Particles:
 
     def flow(self) -> MeanField:
         """Return the flow, once all steps have been taken."""
-        return MeanField((*self.crowds, self.crowds[-1].moved(self._states())), self.common)
+        return MeanField((*self.crowds, self.crowds[-1].moved(self.states())), self.common)
 
-    def _states(self) -> States:
-        return States.within(self.model.state_space, self.x[0], len(self.crowds), alive=self.alive)
+    def states(self) -> States:
+        """Return where the agents stand now, under the prices that their policy is made for."""
+        step, price = len(self.crowds), self.policy.price(len(self.crowds))
+        price = price if price is None else price.repeat(len(self.alive), 1, 1)
+        return States.within(self.model.state_space, self.x[0], step, alive=self.alive, price=price)
+
+
+def step_together(populations: Sequence[Particles], others: Mapping[str, Crowd]) -> None:
+    """Take one step with all `populations`, beside the crowds of any `others`."""
+    company = None
+    if any(p.model.name and p.model.calls.varying_bounds for p in populations):
+        waiting = {p.model.name: p.model.undecided(p.states()) for p in populations}
+        company = together({**others, **waiting})
+    crowds = together({**others, **{p.model.name: p.decide(company) for p in populations}})
+    for particles in populations:
+        particles.move(crowds[particles.model.name])
 
 
 @torch.no_grad()
@@ -69,10 +87,7 @@ def simulate_forward(*populations: Particles, others: MeanField | None = None) -
     """
     moving, fixed = {p.model.name: p for p in populations}, others.company if others else {}
     for step in range(populations[0].model.steps):
-        crowds = {name: flow[step] for name, flow in fixed.items()}
-        crowds = together(crowds | {name: p.decide() for name, p in moving.items()})
-        for name, particles in moving.items():
-            particles.move(crowds[name])
+        step_together(populations, {name: flow[step] for name, flow in fixed.items()})
     flows = {name: particles.flow() for name, particles in moving.items()}
     return MeanField.joint({**fixed, **flows}, populations[0].model.name)
 

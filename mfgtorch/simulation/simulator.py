@@ -4,14 +4,23 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy
-from mfgtorch.games import Problem
-from mfgtorch.model import Model, discount_of, finite, reads_density, reads_random_alive, spaces_of
-from mfgtorch.policies import Layout, Policy, plans_of
+from mfgtorch.games import Problem, delta_of, is_stationary, steps_of
+from mfgtorch.model import (
+    Model,
+    discount_of,
+    finite,
+    has_varying_bounds,
+    reads_density,
+    reads_random_alive,
+    spaces_of,
+)
+from mfgtorch.policies import GameBounds, Layout, Policy, plans_of
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import fair_order, normal, sobol
 from mfgtorch.simulation.forward import Particles, Stratified, simulate_forward
@@ -67,7 +76,7 @@ class Simulator:
 
     def __init__(self, game: Problem, entropy: Entropy, device: torch.device | str) -> None:
         self.entropy, self.device, self.usage = entropy, torch.device(device), Usage()
-        self.steps, self.delta = int(game.N), float(game.T) / int(game.N)
+        self.steps, self.delta = steps_of(game), delta_of(game)
         self.initial_belief = game.initial_belief
         self.discount_factor = math.exp(-discount_of(game) * self.delta)
 
@@ -110,7 +119,7 @@ def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
     """Return the layout of `game`, given a sample [n, d] of its initial states."""
     spread, (states, actions) = start.std(0), spaces_of(game)
     return Layout(
-        int(game.N),
+        steps_of(game),
         int(game.state_dim),
         int(game.action_dim),
         states.periods,
@@ -121,6 +130,8 @@ def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
         positive=states.positive,
         state_counts=states.counts,
         action_counts=actions.choices.counts if actions.choices else (),
+        dt=delta_of(game) if is_stationary(game) else None,
+        varying_bounds=has_varying_bounds(game),
     )
 
 
@@ -128,15 +139,24 @@ def joint_layout(simulators: Mapping[str, Simulator]) -> Layout:
     """Return the layout of a policy for all populations. A lone one has the empty name."""
     models = models_of(simulators)
     dense, alive = bool(models) and reads_density(models), reads_random_alive(models)
-    layouts = {
-        n: replace(s.layout(), dense=dense, reads_alive=alive) for n, s in simulators.items()
-    }
+    prices = max((len(m.price_box.low) for m in models.values() if m.price_box), default=0)
+    shared: dict[str, Any] = {"dense": dense, "reads_alive": alive, "price_dim": prices}
+    layouts, bounds = (
+        {n: replace(s.layout(), **shared) for n, s in simulators.items()},
+        bounds_of(models),
+    )
     if "" in layouts:
-        return layouts[""]
+        return replace(layouts[""], bounds=bounds)
     sizes = [(layout.steps, layout.state_dim, layout.action_dim) for layout in layouts.values()]
     steps, states, actions = map(max, zip(*sizes, strict=True))
     populations = {name: LAYOUT.dump(layout) for name, layout in layouts.items()}
-    return Layout(steps, states, actions, populations=populations)
+    dt = next(iter(layouts.values())).dt
+    return Layout(steps, states, actions, populations=populations, dt=dt, bounds=bounds)
+
+
+def bounds_of(models: Mapping[str, Model]) -> dict[str, GameBounds]:
+    """Return the action bounds of those populations whose bounds vary."""
+    return {n: GameBounds(m.actions_at) for n, m in models.items() if m.calls.varying_bounds}
 
 
 class GameSimulator(Simulator):

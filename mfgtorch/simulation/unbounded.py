@@ -22,7 +22,7 @@ _AGENTS, _STARTS, _AXES = 16, 8, 4  # that are tried: members of the crowd, step
 @torch.no_grad()
 def unbounded_payoff(model: Model, entropy: Entropy, crowds: Sequence[Crowd]) -> str | None:
     """Describe ever larger actions that earn ever more in these `crowds`, if some are found."""
-    if model.action_space.choices:
+    if model.action_space.choices or model.calls.varying_bounds or model.stationary:
         return None
     start, space = crowds[0].particles[:, :_AGENTS], model.action_space
     names, means, deviations = zip(*_trials(model, crowds), strict=True)

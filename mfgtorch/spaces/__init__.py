@@ -24,6 +24,7 @@ from mfgtorch.spaces.laws import (
     outputs_of,
     with_free_law,
 )
+from mfgtorch.spaces.local import LocalActions
 from mfgtorch.spaces.mapped import Correlated, Mapped
 from mfgtorch.spaces.quadrature import (
     Stencil,

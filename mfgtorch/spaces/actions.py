@@ -5,6 +5,7 @@ actions u, and their laws to laws of actions.
 """
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -28,6 +29,15 @@ class ActionSpace:
 
     box: Box | None = None
     choices: FiniteSet | None = None  # all the actions, if they are finitely many
+
+    def among(self, agents: slice | Tensor) -> Self:
+        """Return the space of some of the agents, if theirs differ."""
+        return self
+
+    def ends(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the lowest and the highest actions, which broadcast against actions `like`."""
+        low, high = self.box or ((-math.inf,), (math.inf,))
+        return like.new_tensor(low), like.new_tensor(high)
 
     def action(self, v: Tensor) -> Tensor:
         """Map free coordinates [..., k] to actions."""
@@ -111,6 +121,10 @@ class BoundedActions(ActionSpace):
 
     def clamp(self, u: Tensor) -> Tensor:
         return self.box.clamp(u)
+
+    def holds(self, u: Tensor) -> Tensor:
+        """Tell whether the actions [..., k] are allowed, [...]."""
+        return self.box.holds(u)
 
     def limit(self, v: Tensor, edge: float = EDGE) -> Tensor:
         pairs = list(zip(*self.box, strict=True))

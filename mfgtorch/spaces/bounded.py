@@ -59,7 +59,7 @@ class Bounded(UnpacksAsMoments):
         """Return the log-density, [..., k] → [...]. It is -∞ outside the box."""
         v = self.space.free(u)
         inside = self.free.log_prob(v) - self.space.log_jacobian(v).sum(-1)
-        return torch.where(self.space.box.holds(u), inside, -math.inf)
+        return torch.where(self.space.holds(u), inside, -math.inf)
 
     def entropy(self) -> Tensor:
         """Return the differential entropy, [...]."""

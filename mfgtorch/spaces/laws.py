@@ -52,7 +52,8 @@ def with_free_law(law: AnyLaw, free: FreeLaw) -> AnyLaw:
 def among(law: AnyLaw, agents: slice | Tensor) -> AnyLaw:
     """Select the laws of some of the agents."""
     parts = [part[..., agents, :] for part in _parameters(law)]
-    return with_free_law(law, type(free_law(law))(*parts))
+    some = with_free_law(law, type(free_law(law))(*parts))
+    return replace(some, space=some.space.among(agents)) if isinstance(some, Bounded) else some
 
 
 def joined(laws: Sequence[AnyLaw]) -> AnyLaw:

@@ -22,7 +22,7 @@ from mfgtorch.storage.migrations import MIGRATIONS
 from mfgtorch.storage.records import Record, State
 from mfgtorch.storage.solver_states import VERSIONS
 
-FORMAT = 10
+FORMAT = 11
 _FINGERPRINT = Record("sizes", "functions", "policy", "start")
 _LIMIT = Record("levels", "weights", "pure", "flow")
 
@@ -87,7 +87,7 @@ class Checkpoint:
         sizes = fingerprint.sizes if fingerprint else self.config["model"]
         horizon = next((value for key, value in sizes.items() if key.split(".")[-1] == "T"), None)
         delta = horizon / layout["steps"] if isinstance(horizon, int | float) else None
-        bare = {"delta": delta, "values": None, "masses": None}
+        bare = {"delta": layout["dt"] or delta, "values": None, "masses": None}
         return dict.fromkeys(layout["populations"] or [""], bare)
 
     @property

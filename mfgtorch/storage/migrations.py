@@ -87,11 +87,22 @@ def _from_8(checkpoint: State) -> None:
 
 
 def _from_9(checkpoint: State) -> None:
-    """Record that no state or action was finite, in the layouts of all levels."""
+    """Record that no state or action was finite."""
+    for layout in _layouts(checkpoint):
+        layout.update(state_counts=(), action_counts=())
+
+
+def _from_10(checkpoint: State) -> None:
+    """Record that the horizon was finite, the bounds fixed, and that there were no prices."""
+    for layout in _layouts(checkpoint):
+        layout.update(dt=None, varying_bounds=False, price_dim=0)
+
+
+def _layouts(checkpoint: State) -> list[State]:
+    """List the layouts of all levels and populations."""
     limit = (checkpoint.get("solution") or {}).get("extrapolation") or {}
-    for layout in (checkpoint["learner"]["layout"], *(each[0] for each in limit.get("levels", []))):
-        for each in (layout, *(layout["populations"] or {}).values()):
-            each.update(state_counts=(), action_counts=())
+    levels = [checkpoint["learner"]["layout"], *(each[0] for each in limit.get("levels", []))]
+    return [each for level in levels for each in (level, *(level["populations"] or {}).values())]
 
 
 def _fitted_value(method: State) -> State:
@@ -121,4 +132,6 @@ def _renamed(state: State, **names: str) -> State:
     return {names.get(key, key): value for key, value in state.items()}
 
 
-MIGRATIONS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9)
+MIGRATIONS = (
+    _from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9, _from_10,
+)  # fmt: skip

@@ -15,6 +15,7 @@ _INTERVAL = Record("estimate", "low", "high")
 _SOLUTION = Record("gain", "variance", "value", "offset", "mean", "error_estimate")
 _TIME_STEP = Record("action", "deviation", "value", "error_estimate", "converged")
 _EXTRAPOLATION = Record("steps", "weights", "order", "time_step_error", "solver_error")
+_PRICES = Record("value", "error", "excess")
 _METRICS = Record(
     "value", "exploitability", "relative_error", "gain_error", "variance_error", "action_error",
     "mean_flow_error", "density_error", "deviation_error",
@@ -57,6 +58,8 @@ class SavedResult:
         numbers = {"gain": result["policy"]["gain"], **result["metrics"]}
         numbers |= {key: result.get(key) for key in _COUNTS}
         numbers["price_of_anarchy"] = (result.get("anarchy") or {}).get("price")
+        for index, price in enumerate((result.get("prices") or {"value": [[]]})["value"][0]):
+            numbers[f"price{index}"] = price
         for name, part in result.get("populations", {}).items():
             figures = SavedResult(part).figures
             numbers |= {f"{name}.{key}": figures[key] for key in figures if key not in _COUNTS}
@@ -98,6 +101,7 @@ def _answer(result: Any) -> dict[str, Any]:
         "players": [{"players": n, **_INTERVAL.dump(gain)} for n, gain in result.players.items()],
         "time_step": result.time_step and _TIME_STEP.dump(result.time_step),
         "extrapolation": result.extrapolation and _EXTRAPOLATION.dump(result.extrapolation),
+        "prices": result.prices and _PRICES.dump(result.prices),
         "skipped": result.skipped,
         "reference": {k: v and _reference(v) for k, v in known.items()}
         if any(known.values())

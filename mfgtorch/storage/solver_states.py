@@ -8,12 +8,15 @@ from mfgtorch.storage.records import Record, State
 
 VERSIONS = {
     "policy_gradient": 1, "fitted_value": 1, "fitted_q": 1, "network": 1, "grid": 2, "finite": 1,
+    "stationary_grid": 1, "stationary_fitted_value": 1,
 }  # fmt: skip
 
 # All solvers
 COUNTS = Record("iterations", "steps")
 USAGE = Record("trajectories", "particles", "pilots")
 ASSESSMENT = Record("error", "gap", "vector")
+MARKET = Record("prices", "jacobian", "probed", "step", "unmet", "coarser", "pressed")
+ROOT_SEARCH = Record("damping", "refusals", "error", "direction", "trials", "share")
 
 # Policy gradient
 HISTORY = Record("iterations", "records", "damping", "reversals")
@@ -60,6 +63,14 @@ CELL_LAWS = Record(
 )  # fmt: skip
 
 
+# Its route for games without an end
+STATIONARY_POPULATION = Record(
+    "value", "mass", "belief", "faults", "payoff", "unsettled", "escapes"
+)
+GAUGE = Record("weights", "actions", "crossed", "scales")
+STATIONARY_REFINEMENT = Record(
+    "residuals", "settled", "restless", "looked", "refits", "tightenings", "change", "changes"
+)
 # Its route for finite games
 PATHS = {
     "damped": Record("logits", "rounds"),

@@ -137,14 +137,14 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         problem, members = self._problem(step, samples, next_value), slice(samples.members)
         x = model.state_space.state(samples.x)
         played = model.action_space.adopt(self._player(step, x, problem.crowd))
-        start = self._start(problem.crowd, played)
+        start = self._start(problem, played)
         structure = structure_of(anchored(problem, start), start)
         if self.entropy.lambda_ce:
             bonus = self._surprise(problem.among(members), among(start, members), structure)
             problem = problem.plus(bonus)
         law, objective = best_laws(problem, start, structure, nodes)
         values = model.delta * objective
-        decision, value = self._fit(step, samples, start, law, values, next_value)
+        decision, value = self._fit(problem, samples, start, law, values, next_value)
         self._sd = law.variance[:, members].flatten(0, 1).nanmedian(0).values.sqrt()
         if self.incumbent is None:
             return decision, value
@@ -155,7 +155,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         shortfall = Shortfall(
             decision.laws.regression.solve(targets),
             weight * (objective[:, members] - reached),
-            *(model.action_space.law(among(each, members)) for each in (played, law)),
+            *(among(problem.action_space.law(each), members) for each in (played, law)),
         )
         return decision._replace(shortfall=shortfall), value
 
@@ -185,7 +185,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             bases = self.bases.boundaries
             value = boundary.fitted(next_value, self.policy, self._count(4), bases.get(step))
             bases[step] = value.basis
-        terms = jacobian_terms(model.action_space, self.entropy.total)
+        terms = jacobian_terms(model, crowd, self.entropy.total)
         blurred = not value.quadratic and value.blur.any()
         blur = _added_blur(model, crowd, value.blur) if blurred else None
         value = value if blur is None else value._replace(blur=0 * blur)
@@ -210,15 +210,16 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             samples = samples.focused(basis, crowd, self.policy.features)
         return samples._replace(x=model.support.snap(samples.x.clamp(*limits)))
 
-    def _start(self, crowd: Crowd, played: FreeLaw) -> FreeLaw:
+    def _start(self, problem: BellmanProblem, played: FreeLaw) -> FreeLaw:
         """Return the laws from which the search begins."""
-        (mean, variance), space = played, self.model.action_space
+        (mean, variance), space, crowd = played, problem.action_space, problem.crowd
         if space.choices:  # all of them are tried
             return played
         if self.first or not self.entropy.exploring:  # on a bound it would feel no slope
             mean = space.limit(mean, 2.0)
         if not self.entropy.exploring:  # the best law is a point, and this is its probe
-            size = space.free(crowd.actions).square().mean((0, 1)).sqrt()
+            free = self.model.actions_at(crowd.particles, crowd).free(crowd.actions)
+            size = free.square().mean((0, 1)).sqrt()
             variance = (1e-3 * torch.where(size > 1e-7, size, 1.0)).square().expand_as(mean)
         elif self.first:
             variance = self._sd.square().expand_as(mean)
@@ -233,7 +234,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
 
     def _fit(
         self,
-        step: int,
+        problem: BellmanProblem,
         samples: Samples,
         start: FreeLaw,
         law: FreeLaw,
@@ -241,7 +242,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         later: FittedValue,
     ) -> tuple[FittedDecision, FittedValue]:
         """Regress the best `law` and its `value` on one basis."""
-        members, space, crowd = slice(samples.members), self.model.action_space, self.field[step]
+        members, space, crowd = slice(samples.members), problem.action_space, problem.crowd
+        step = crowd.step
         x = self.model.state_space.state(samples.x[:, members])
         if not (value[:, members] > -math.inf).all():
             blame(self.model, x, among(start, members), crowd)
@@ -268,8 +270,10 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         fitted, means = regression.features @ weights[:, : len(units)], slice(1, 1 + len(unit))
         errors = judged - fitted
         if not self.entropy.exploring:  # points on a bound have no slope to scale them by
-            pure = (space.unregularised(each[:, means]) for each in (judged, fitted))
-            errors[:, means] = torch.sub(*pure)
+            pure = (
+                space.unregularised(each[:, means].view_as(law.mean)) for each in (judged, fitted)
+            )
+            errors[:, means] = torch.sub(*pure).flatten(0, 1).nan_to_num(0)
         squares = errors.square()
         squares[:, means] *= sensitivity
         misfit = shares @ squares * regression.optimism
@@ -293,8 +297,8 @@ def _added_blur(model: Model, crowd: Crowd, least: Tensor) -> Tensor | None:
     A floor under each step's variance would then make small risks free.
     """
     x, u = crowd.particles[:, :_PROBED], crowd.actions[:, :_PROBED]
-    v = model.action_space.limit(model.action_space.free(u), 2.0)
-    both = torch.stack([u, model.action_space.action(1.3 * v + 0.7)])
+    space = model.actions_at(x, crowd)
+    both = torch.stack([u, space.action(1.3 * space.limit(space.free(u), 2.0) + 0.7)])
     motion = model.dynamics.pure(model.times[crowd.step], x.expand(2, *x.shape), both, crowd, False)
     sd = like(x, motion.diffusion)
     if sd.ndim < both.ndim or (torch.equal(*sd) and not model.dynamics.controlled):

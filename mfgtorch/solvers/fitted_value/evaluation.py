@@ -22,7 +22,7 @@ class PolicyEvaluation(FittedBackup):
         model, samples = self.model, self._samples(step)
         problem, x = self._problem(step, samples, next_value), model.state_space.state(samples.x)
         played = model.action_space.adopt(self._player(step, x, problem.crowd))
-        start = self._start(problem.crowd, played)
+        start = self._start(problem, played)
         structure = structure_of(anchored(problem, start), start)
         if self.entropy.lambda_ce:
             problem = problem.plus(self._surprise(problem, played, structure))

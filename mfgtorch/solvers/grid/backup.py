@@ -65,7 +65,10 @@ class GridBackup(Backup[Array, GridDecision]):
         self.starts, self.rewards, self.steps = starts, rewards, len(flow.transitions)
         self.scouting, model, mesh = scouting, flow.model, flow.mesh
         still = Move.single(0 * mesh.points, np.zeros((mesh.dim + model.covariance.full, 1)))
-        self._idle = self._latest = CellLaws.near(Moments.idle(model, mesh.size), still)
+        idle = Moments.idle(model, mesh.size, flow.crowds[0].action_space())
+        self._idle = self._latest = CellLaws.near(idle, still)
+        # The last problem, if its events are the same under all laws. A step may be repeated.
+        self._unsteered: dict[int, GridProblem] = {}
 
     def terminal_value(self) -> Array:
         model, mesh, crowd = self.flow.model, self.flow.mesh, self.flow.crowds[-1]
@@ -73,7 +76,7 @@ class GridBackup(Backup[Array, GridDecision]):
         value = reward(mesh.points)
         if not (known := np.isfinite(value)).all():
             check_terminal(model, crowd, crowd.mass * ~known, 0.5)
-            value = _penalised(mesh, value, known)
+            value = penalised(mesh, value, known)
         if not self.scouting and (rough := roughness(mesh, value)) is not None:
             quiet = self._quiet(self.starts[-1] if self.starts else self._idle)
             value += subcell_correction(
@@ -83,7 +86,7 @@ class GridBackup(Backup[Array, GridDecision]):
 
     def __call__(self, step: int, next_value: Array) -> tuple[GridDecision, Array]:
         model, mesh, crowd = self.flow.model, self.flow.mesh, self.flow.crowds[step]
-        terms = jacobian_terms(model.action_space, self.entropy.total)
+        terms = jacobian_terms(model, crowd, self.entropy.total)
         plain = GridProblem(model, crowd, self.flow.transitions[step].expect(next_value), terms)
         start = self.starts[step] if self.starts else self._latest
         problem, laws = self._solved(plain, start)
@@ -92,7 +95,7 @@ class GridBackup(Backup[Array, GridDecision]):
         if not known.any():
             raise fault_at(model, crowd, self._idle, slice(None), bool(unbounded.any()))
         if not known.all():
-            laws, objective = laws.among(mesh.nearest(known)[0]), _penalised(mesh, objective, known)
+            laws, objective = laws.among(mesh.nearest(known)[0]), penalised(mesh, objective, known)
         constant = sum(extra.constant(problem, laws) for extra in self.rewards)
         value = model.delta * (objective + self._within_cells(plain, laws) + constant)
         self._latest = laws
@@ -100,14 +103,25 @@ class GridBackup(Backup[Array, GridDecision]):
 
     def _solved(self, plain: GridProblem, start: CellLaws) -> tuple[GridProblem, CellLaws]:
         """Add the further rewards and any events to a step's problem, and find its best laws."""
-        model, starts = plain.model, [start]
-        anchor = plain.anchor_at(start) if model.events and not model.sampled else None
-        problem, terms = plain.anchored(anchor) if anchor else plain, list[RewardTerm]()
+        model, starts, known = plain.model, [start], self._unsteered.get(plain.crowd.step)
+        if known and known.anchor:
+            problem = plain.anchored(known.anchor, known.outcomes)
+        else:
+            problem = (
+                plain.anchored(plain.anchor_at(start))
+                if model.events and not model.sampled
+                else plain
+            )
+        anchor, terms = problem.anchor, list[RewardTerm]()
+        if anchor and not anchor.steered:
+            self._unsteered = {plain.crowd.step: problem}
         for extra in self.rewards:
             terms.append(extra.term(problem.plus(*terms)))
 
-        def solve(anchor: Anchor | None) -> tuple[GridProblem, CellLaws]:
-            whole = (plain.anchored(anchor) if anchor else plain).plus(*terms)
+        def solve(moved: Anchor | None) -> tuple[GridProblem, CellLaws]:
+            whole = (plain.anchored(moved) if moved and moved is not anchor else problem).plus(
+                *terms
+            )
             search = Search(whole, self.entropy.lambda_se, self.resolution)
             laws = search.solve(self.flow.mesh, starts[-1], self.scan and len(starts) == 1)
             starts.append(laws if np.isfinite(laws.objective).all() else start)
@@ -128,7 +142,7 @@ class GridBackup(Backup[Array, GridDecision]):
                 earned(laws.reward, move, transition.expect(values[-1]), mesh, delta) + within_cells
             )
             known = np.isfinite(value)
-            values.append(value if known.all() else _penalised(mesh, value, known))
+            values.append(value if known.all() else penalised(mesh, value, known))
         return np.stack(values[::-1])
 
     def _within_cells(self, problem: GridProblem, laws: CellLaws) -> Array | float:
@@ -170,7 +184,7 @@ def earned(
     return delta * reward + (move.weights * ahead.reshape(-1, mesh.size)).sum(0)
 
 
-def _penalised(mesh: Mesh, values: Array, known: Mask) -> Array:
+def penalised(mesh: Mesh, values: Array, known: Mask) -> Array:
     """Continue `values` beyond the `known` cells downwards, so that no agent is drawn there."""
     nearest, distance = mesh.nearest(known)
     box = values[nearest].reshape(mesh.shape)

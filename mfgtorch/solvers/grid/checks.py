@@ -22,6 +22,8 @@ def check_reached(flow: Flow, laws: Sequence[CellLaws], faults: Mask, masses: Ar
             if mass[cells].sum() > TUNING.stray:
                 worst = int(np.argmax(mass * cells))
                 raise fault_at(flow.model, crowd, law, slice(worst, worst + 1), unbounded)
+    if flow.model.stationary:
+        return
     known = np.isfinite(terminal_rewards(flow.model, flow.crowds[-1], flow.mesh.points))
     most = TUNING.stray * min(masses[-1].sum(), 1)
     check_terminal(flow.model, flow.crowds[-1], masses[-1] * ~known, most)
@@ -37,7 +39,7 @@ def check_uncut(flow: Flow, laws: Sequence[CellLaws]) -> None:
         law, x = every.among(cells), as_states(crowd.states[:, cells])
         for axis in np.concatenate([np.eye(model.action_dim), -np.eye(model.action_dim)]):
             v = law.mean + TUNING.uncut * axis[:, None] * np.sqrt(law.variance)
-            u = model.action_space.action(as_states(v.clip(law.low, law.high)))
+            u = model.actions_at(x, crowd).action(as_states(v.clip(law.low, law.high)))
             if any(like(x, part).isnan().any() for part in model.calls.pure(t, x, u, crowd)):
                 with model.calls.strictly():
                     model.calls.pure(t, x, u, crowd)
@@ -46,7 +48,7 @@ def check_uncut(flow: Flow, laws: Sequence[CellLaws]) -> None:
 def _check_choices(flow: Flow) -> None:
     """Refuse a finite action for which the game is NaN or +∞. Only -∞ says that it is barred."""
     model = flow.model
-    for crowd in flow.crowds[:-1]:
+    for crowd in flow.crowds[: model.steps]:
         x = as_states(crowd.states[:, _reached(crowd.mass)])
         blame(model, x, Gaussian(x, x), crowd)
 
@@ -56,7 +58,7 @@ def check_events(flow: Flow, laws: Sequence[CellLaws]) -> None:
     model = flow.model
     for t, crowd, law in zip(model.times if model.events else (), flow.crowds, laws, strict=False):
         cells = _reached(crowd.mass)
-        u, weights = as_tensors(law.nodes(model.action_space, cells))
+        u, weights = as_tensors(law.nodes(crowd.action_space(), cells))
         model.events.check(t, as_states(crowd.states[:, cells]), u, weights[..., None], crowd)
 
 

@@ -21,7 +21,7 @@ from mfgtorch.population import Crowd, PairFunction, pairwise_mean, values_of
 from mfgtorch.randomness import even_normal, even_ranks
 from mfgtorch.solvers.grid.laws import Moments, Nodes, as_tensors
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import Categorical, StateSpace
+from mfgtorch.spaces import ActionSpace, Categorical, StateSpace
 
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
 _FEWEST_CELLS = 8  # along an axis of a mesh that stands in for the crowd's in sums over pairs
@@ -68,9 +68,11 @@ class GridCrowd(Crowd):
         else:
             centre = x @ mass
             mean, variance = _row(centre), _row(np.maximum((x - centre[:, None]) ** 2 @ mass, 0))
+        unknown = _row(np.zeros(model.action_dim))  # until the agents decide
         vars(self).update(
             counts=space.counts, mean=mean, variance=variance,
             alive=_row(np.array([alive if alive < 1 - 1e-9 else 1.])),
+            action_mean=unknown, action_variance=unknown.clone(),
             period=space.periods, step=step, company={}, mesh=mesh, states=x, mass=mass,
             _model=model, _count=count or min(16 * mesh.size, TUNING.particles), _tables={},
         )  # fmt: skip
@@ -88,9 +90,13 @@ class GridCrowd(Crowd):
     def carrying(self, mass: Array) -> "GridCrowd":
         """Put the same action law over the `mass` of the next step."""
         crowd = GridCrowd(self._model, self.mesh, mass, self.step + 1, self._count)
-        for name in ("action_mean", "action_variance", "_acting"):
+        for name in ("action_mean", "action_variance", "price", "_acting"):
             vars(crowd)[name] = getattr(self, name)
         return crowd
+
+    def action_space(self) -> ActionSpace:
+        """Return the actions that are allowed at the cells."""
+        return self._model.actions_at(as_states(self.states)[0], self)
 
     def tensors(self) -> list[Tensor]:
         return [getattr(self, name) for name in _EAGER]
@@ -165,6 +171,11 @@ class GridCrowd(Crowd):
         mass, (mean, variance, *_), _ = self._acting
         return (np.stack([mean, (mean - (mean @ mass)[:, None]) ** 2 + variance]) @ mass)[..., None]
 
+    @property
+    def mean_actions(self) -> Array:
+        """The mean action at each cell, [k, size]."""
+        return self._acting.moments.action
+
     @cached_property
     def particles(self) -> Tensor:
         space = self._model.state_space
@@ -194,7 +205,8 @@ class GridCrowd(Crowd):
             return None
         mean, variance = map(self._at_particles, self._acting.moments[:2])
         shift = variance.sqrt() * even_normal(*mean.shape[1:])
-        return torch.cat([self._model.action_space.action(mean + s) for s in (shift, -shift)], -1)
+        space = self._model.actions_at(self.particles, self)
+        return torch.cat([space.action(mean + s) for s in (shift, -shift)], -1)
 
     @cached_property
     def precision(self) -> Tensor:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+from torch import Tensor
 
 from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, as_states
@@ -19,12 +20,15 @@ from mfgtorch.spaces import ActionSpace
 class Flow:
     """One population's masses and crowds, from the mass `start`, with `count` particles.
 
-    The last crowd has the actions of the one before, if any, until it decides.
+    The last crowd has the actions of the one before, if any, until it decides. Each has its step's
+    row of any `prices`.
     """
 
-    def __init__(self, model: Model, mesh: Mesh, start: Array, count: int = 0) -> None:
-        self.model, self.mesh, self._masses = model, mesh, [start]
-        self.crowds = [GridCrowd(model, mesh, start, 0, count)]
+    def __init__(
+        self, model: Model, mesh: Mesh, start: Array, prices: Tensor | None = None, count: int = 0
+    ) -> None:
+        self.model, self.mesh, self.prices, self._masses = model, mesh, prices, [start]
+        self.crowds = [self._priced(GridCrowd(model, mesh, start, 0, count))]
         self.transitions: list[MeshTransition] = []
         self.moves: list[Move] = []  # with their events
 
@@ -43,53 +47,87 @@ class Flow:
         if name := self.model.name:
             self.crowds[-1] = cast(GridCrowd, together({**company, name: self.crowds[-1]})[name])
 
+    def face(self) -> MeshTransition:
+        """Set up the last crowd's step, so that a backup can respond to it."""
+        model, crowd = self.model, self.crowds[-1]
+        t = model.times[crowd.step]
+        self.transitions.append(MeshTransition(model.transition, self.mesh, t, crowd))
+        return self.transitions[-1]
+
     def move(self, euler: Move, nodes: Nodes) -> None:
         """Take the last crowd's step, under laws that have this `euler` step and these `nodes`."""
-        model, crowd = self.model, self.crowds[-1]
-        transition = MeshTransition(model.transition, self.mesh, model.times[crowd.step], crowd)
-        self.transitions.append(transition)
-        self.moves.append(self._with_events(crowd, euler, nodes))
+        crowd, transition = self.crowds[-1], self.face()
+        self.moves.append(with_events(self.model, crowd, euler, nodes))
         self._masses.append(transition.push(self.moves[-1], self._masses[-1]))
-        self.crowds.append(crowd.carrying(self._masses[-1]))
+        self.crowds.append(self._priced(crowd.carrying(self._masses[-1])))
 
     def of_deviation(self, laws: Sequence[CellLaws]) -> Array:
         """Return the masses of a few agents who follow `laws` among these crowds."""
         masses = self._masses[:1]
         for crowd, transition, law in zip(self.crowds, self.transitions, laws, strict=False):
-            move = self._with_events(crowd, law.move, partial(law.nodes, self.model.action_space))
+            move = with_events(
+                self.model, crowd, law.move, partial(law.nodes, crowd.action_space())
+            )
             masses.append(transition.push(move, masses[-1]))
         return np.stack(masses)
 
-    def _with_events(self, crowd: GridCrowd, euler: Move, nodes: Nodes) -> Move:
-        model = self.model
-        if not model.events:
-            return euler
-        every, t, x = nodes(slice(None)), model.times[crowd.step], as_states(crowd.states)
-        u, weights = as_tensors(every)
-        if not model.sampled:
-            rates, sizes = model.events.mean(t, x, u, weights[..., None], crowd).compact()
-            return euler.then(Events(rates[None], sizes[None]), model.delta)
-        table = grid_integrands(model, crowd, self.mesh.points, every[0], space=ActionSpace())
-        each = Events.joined(model.events.at(t, x.expand(len(u), *x.shape), u, crowd))
-        return Move.of(every[1], table.drift, table.sigma_sq).then(each, model.delta)
+    def _priced(self, crowd: GridCrowd) -> GridCrowd:
+        if self.prices is None:
+            return crowd
+        return crowd.priced(self.prices[min(crowd.step, len(self.prices) - 1)])
+
+
+def with_events(model: Model, crowd: GridCrowd, euler: Move, nodes: Nodes) -> Move:
+    """Add any events to the `euler` step of laws that have these `nodes`."""
+    if not model.events:
+        return euler
+    every, t, x = nodes(slice(None)), model.times[crowd.step], as_states(crowd.states)
+    u, weights = as_tensors(every)
+    if not model.sampled:
+        rates, sizes = model.events.mean(t, x, u, weights[..., None], crowd).compact()
+        return euler.then(Events(rates[None], sizes[None]), model.delta)
+    table = grid_integrands(model, crowd, crowd.mesh.points, every[0], space=ActionSpace())
+    each = Events.joined(model.events.at(t, x.expand(len(u), *x.shape), u, crowd))
+    return Move.of(every[1], table.drift, table.sigma_sq).then(each, model.delta)
 
 
 def follow(
     flows: Mapping[str, Flow],
-    laws: Mapping[str, Sequence[CellLaws]],
+    laws: Mapping[str, list[CellLaws]],
     shapes: Mapping[str, Sequence[CellLaws]],
 ) -> MeanField:
     """Take the populations to the end, in step. Their `laws` have any known `shapes`."""
     for step in range(len(next(iter(laws.values())))):
-        company, nodes = {}, {}
+        nodes = decide(flows, laws, shapes, step)
         for name, flow in flows.items():
-            moments, shape = laws[name][step].moments, shapes[name][step] if shapes[name] else None
-            nodes[name] = partial(action_nodes, moments, shape, flow.model.action_space)
-            company[name] = flow.decide(moments, nodes[name])
-        for name, flow in flows.items():
-            flow.join(company)
             flow.move(laws[name][step].move, nodes[name])
     return joined(flows)
+
+
+def decide(
+    flows: Mapping[str, Flow],
+    laws: Mapping[str, list[CellLaws]],
+    shapes: Mapping[str, Sequence[CellLaws]],
+    step: int,
+) -> dict[str, Nodes]:
+    """Give the populations' last crowds their actions and each other, and return their nodes.
+
+    Bounds that vary are known only now, so laws without a shape get their free coordinates here.
+    """
+    waiting, company = {name: flow.crowds[-1] for name, flow in flows.items()}, {}
+    nodes: dict[str, Nodes] = {}
+    for name, flow in flows.items():
+        space = flow.model.action_space
+        if flow.model.calls.varying_bounds:
+            flow.join(waiting)
+            space, law = flow.crowds[-1].action_space(), laws[name][step]
+            laws[name][step] = law if law.marginals.ndim > 1 else law.within(space)
+        moments, shape = laws[name][step].moments, shapes[name][step] if shapes[name] else None
+        nodes[name] = partial(action_nodes, moments, shape, space)
+        company[name] = flow.decide(moments, nodes[name])
+    for flow in flows.values():
+        flow.join(company)
+    return nodes
 
 
 def joined(flows: Mapping[str, Flow]) -> MeanField:

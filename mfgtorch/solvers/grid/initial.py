@@ -6,10 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtr
+from torch import Tensor
 
 from mfgtorch.approximation import Mesh, cartesian
 from mfgtorch.arrays import Array, Index, as_states
 from mfgtorch.model import Model, Walls
+from mfgtorch.population import Crowd
 from mfgtorch.randomness import sobol, stream
 
 _REACH = 6.5  # of the normal noise
@@ -40,10 +42,19 @@ def initial_mass(model: Model, mesh: Mesh) -> Array:
     """Tabulate the initial law on `mesh`."""
     if model.state_space.all_finite:
         return finite_masses(model)
+    return _tabulated(model, mesh, model.start)
+
+
+def entering_mass(model: Model, mesh: Mesh, crowd: Crowd) -> Array:
+    """Tabulate the law of those who replace the agents that leave `crowd`."""
+    return _tabulated(model, mesh, lambda z: model.entrants(z, crowd))
+
+
+def _tabulated(model: Model, mesh: Mesh, draw: Callable[[Tensor], Tensor]) -> Array:
     count = min(max(_POINTS * mesh.size, _FEWEST * model.initial_dim**2), _MOST)
     z, weights = _normal_points(model.initial_dim, count)
     with model.calls.strictly():
-        y = model.state_space.chart(model.start(as_states(z)[None]))[0, 0].detach().numpy().T
+        y = model.state_space.chart(draw(as_states(z)[None]))[0, 0].detach().numpy().T
     walls = Walls.of(model.state_space, mesh)
     return walls.push(walls.clamps.push(weights, y, np.zeros((mesh.dim, 1))))
 

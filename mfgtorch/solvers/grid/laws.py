@@ -22,6 +22,11 @@ def mapped(function: Callable[[Tensor], Tensor], values: Array) -> Array:
     return function(torch.tensor(values).movedim(0, -1)).movedim(-1, 0).numpy()
 
 
+def at_cells(space: ActionSpace, cells: Index | Mask | slice) -> ActionSpace:
+    """Select of the actions that are allowed at all cells those of some."""
+    return space.among(cells if isinstance(cells, slice) else torch.from_numpy(cells))
+
+
 class Moments(NamedTuple):
     """Tables [k, n] of the free coordinates' means and variances, then of the actions'.
 
@@ -50,9 +55,9 @@ class Moments(NamedTuple):
         return Moments(*(part.numpy().T for part in (law.logits, law.free.variance, *law)))
 
     @staticmethod
-    def idle(model: Model, count: int) -> "Moments":
+    def idle(model: Model, count: int, space: ActionSpace | None = None) -> "Moments":
         """Return roughly those of standard normal free coordinates, at `count` cells."""
-        zero, space = np.zeros((model.action_dim, count)), model.action_space
+        zero, space = np.zeros((model.action_dim, count)), space or model.action_space
         if space.choices:
             return Moments.around(np.ones((space.choices.size, count)), zero, space)
         spread = np.exp(2 * mapped(space.log_jacobian, zero))
@@ -108,6 +113,10 @@ class CellLaws(NamedTuple):
         """Return their `Nodes`. Laws that are only `near` others have no shape yet."""
         return action_nodes(self.moments, self if self.marginals.ndim > 1 else None, space, cells)
 
+    def within(self, space: ActionSpace) -> "CellLaws":
+        """Give laws that are only `near` others the free coordinates of `space`."""
+        return CellLaws.near(Moments.around(self.action, self.spread, space), self.move)
+
     def among(self, cells: Index | Mask | slice) -> "CellLaws":
         """Select the laws of some of the cells."""
         return CellLaws(*(part[..., cells] for part in self))
@@ -126,7 +135,7 @@ def action_nodes(
         weights, u = np.exp(moments.mean[:, cells]), space.choices.points().numpy().T
         return u[..., None].repeat(weights.shape[1], -1), weights
     mean, variance, action, spread = (part[:, None, cells] for part in moments)
-    dim = len(mean)
+    dim, space = len(mean), at_cells(space, cells)
     if shape is None:
         line, marginal = gauss_hermite(5)
         weights = cartesian([marginal] * dim).prod(0)

@@ -18,7 +18,7 @@ from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.backup import GridReward
 from mfgtorch.solvers.grid.cross_entropy import tabulated_bonus
 from mfgtorch.solvers.grid.flow import Flow
-from mfgtorch.solvers.grid.laws import CellLaws, Moments, Nodes, mapped
+from mfgtorch.solvers.grid.laws import CellLaws, Moments, Nodes, at_cells, mapped
 from mfgtorch.solvers.grid.problem import GridProblem, chunks, grid_integrands
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import (
@@ -55,7 +55,8 @@ def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Com
     model, mesh, play = flow.model, flow.mesh, Play(flow, [], [])
     pure = isinstance(policy, StepwisePolicy) and not entropy.exploring
     for step in range(model.steps):
-        states = as_states(flow.crowds[-1].states)
+        flow.join(others[step])
+        states, space = as_states(flow.crowds[-1].states), flow.crowds[-1].action_space()
         action = policy(step, states, flow.crowds[-1])
         law, count = model.action_space.adopt(action), 1 if pure else nodes
         if isinstance(law, Shaped):
@@ -63,10 +64,10 @@ def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Com
         finite = isinstance(action, Categorical)
         law = Gaussian(action.logits, law.variance) if isinstance(action, Categorical) else law
         moments = Moments(*(part[0].numpy().T for part in (*law, *action)))
-        actions: Nodes = partial(_actions, model.action_space, law, count)
+        actions: Nodes = partial(_actions, space, law, count)
         flow.decide(moments, actions)
         flow.join(others[step])
-        crowd, terms = flow.crowds[-1], jacobian_terms(model.action_space, entropy.total)
+        crowd, terms = flow.crowds[-1], jacobian_terms(model, flow.crowds[-1], entropy.total)
         if entropy.lambda_ce:
             seen = action if finite else law
             surprise = partial(_surprise, seen, entropy.lambda_ce * crowd.mass)
@@ -75,7 +76,7 @@ def played(flow: Flow, entropy: Entropy, policy: Policy, nodes: int, others: Com
         if finite:
             action = model.dynamics.restricted(model.times[step], states, action, crowd)
             law, count = free_law(action), 1
-            actions = partial(_actions, model.action_space, law, count)
+            actions = partial(_actions, space, law, count)
         parts = [
             _averages(model, crowd, terms, mesh.points[:, part], among(law, part), count)
             for part in chunks(mesh.size, count**model.action_dim)
@@ -116,7 +117,7 @@ def _actions(
 ) -> tuple[Array, Array]:
     some = among(law, cells if isinstance(cells, slice) else torch.from_numpy(cells))
     v, weights = _nodes(space, some, count)
-    return mapped(space.action, v), weights
+    return mapped(at_cells(space, cells).action, v), weights
 
 
 def _averages(

@@ -7,6 +7,7 @@ bounds. It keeps the best action that it has seen, so kinks and forbidden action
 from functools import cache
 
 import numpy as np
+import torch
 
 from mfgtorch.approximation import cartesian
 from mfgtorch.arrays import Array
@@ -48,13 +49,14 @@ def _proposal(gradient: Array, hessian: Array, down: Array, up: Array, far: Arra
 
 def best_points(problem: GridProblem, x: Array, start: Array, size: Array) -> CellLaws:
     """Climb from the actions `start` [k, n], among actions of the usual `size` [k, 1]."""
-    space, problem, (dim, count) = problem.model.action_space, problem.direct(), start.shape
-    low, high = np.array(space.box or ([-np.inf] * dim, [np.inf] * dim))[..., None]
-    stencil, best = _stencil(dim), start.clip(low, high)
+    space, problem, (dim, count) = problem.actions_at(x), problem.direct(), start.shape
+    like = torch.from_numpy(start.T)
+    lowest, highest = (end.expand_as(like).numpy().T for end in space.ends(like))
+    stencil, best = _stencil(dim), start.clip(lowest, highest)
     most, step, cells = np.full(count, -np.inf), np.zeros_like(best), np.arange(count)
     radius, runaway = np.ones(count), TUNING.runaway * (np.abs(best) + size)
     for _ in range(TUNING.most_rounds):
-        here, move = best[:, cells], step[:, cells]
+        here, move, low, high = (part[:, cells] for part in (best, step, lowest, highest))
         unit = np.minimum(size + 0.1 * np.abs(here), high - low)
         length = (np.abs(move) / unit).max(0)
         gap = unit * np.clip(length / 8, TUNING.difference, 0.25)
@@ -86,7 +88,7 @@ def best_points(problem: GridProblem, x: Array, start: Array, size: Array) -> Ce
         if not len(cells):
             break
     # The last step is taken only if it gains.
-    both = np.stack([best, (best + step).clip(low, high)], 1)
+    both = np.stack([best, (best + np.nan_to_num(step)).clip(lowest, highest)], 1)
     table = problem.integrands(x, both)
     scores = np.fmax(problem.q_values(x, table), -np.inf)
     weights = np.stack([scores[0] > scores[1], scores[0] <= scores[1]])

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from mfgtorch.arrays import Array, Mask, as_states
 from mfgtorch.model import Move
 from mfgtorch.policies import GridPolicy, Layout, Schedule
 from mfgtorch.solvers.grid.crowd import GridCrowd
+from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.jumps import near_jumps
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -31,6 +34,7 @@ from mfgtorch.spaces import (
 )
 
 _NEGLIGIBLE = 1e-6  # entropy that a normal law with the same moments has in excess
+_PADDING = 2  # cells beyond each end, which cubic interpolation reads
 _POINTS = 129  # at least, of a distribution function
 
 
@@ -136,19 +140,38 @@ class PolicyTable:
         return np.stack([near_jumps(self.mesh, mean, size, 3) for mean in self.parts[0]])
 
 
-def tabulate(
-    policy: GridPolicy, mesh: Mesh, laws: Sequence[CellLaws], masses: Array, exploring: bool
-) -> GridPolicy:
+class Tabulation(NamedTuple):
+    """Each step's `laws` on a mesh, with its `masses` and the `spaces` of its allowed actions."""
+
+    mesh: Mesh
+    laws: Sequence[CellLaws]
+    masses: Array
+    spaces: Sequence[ActionSpace]
+
+    @staticmethod
+    def of(flow: Flow, laws: Sequence[CellLaws]) -> "Tabulation":
+        """Describe `laws` that have been found in `flow`."""
+        spaces = [crowd.action_space() for crowd in flow.crowds[: len(laws)]]
+        return Tabulation(flow.mesh, laws, flow.masses, spaces)
+
+
+def tabulate(policy: GridPolicy, tabulation: Tabulation, exploring: bool) -> GridPolicy:
     """Give `policy` the laws' moments, and their shapes or correlation, whichever matters more."""
+    mesh, laws, masses, spaces = tabulation
     if policy.layout.action_counts:
         return tabulate_choices(policy, mesh, np.stack([law.mean for law in laws]), exploring)
+    if policy.layout.varying_bounds:
+        ends = np.stack([torch.cat(space.ends(policy.ends), -1).numpy() for space in spaces])
+        padded = _padded(mesh, ends, "odd")
+        policy.limits = torch.from_numpy(np.where(np.isnan(padded), _padded(mesh, ends), padded))
     squares = [
         (law.action**2 + law.spread) @ np.abs(mass) for law, mass in zip(laws, masses, strict=False)
     ]
     size = np.sqrt(np.mean(squares, 0))[:, None]
     jumps = np.stack([near_jumps(mesh, law.action, size, 1) for law in laws])
     if not exploring:  # a bound is then a kink of the action, but a leap of its free coordinate
-        rows = [np.concatenate([law.action, 0.5 * np.log(_narrow(policy, law))]).T for law in laws]
+        pairs = zip(laws, map(_narrow, spaces, laws), strict=True)
+        rows = [np.concatenate([law.action, 0.5 * np.log(variance)]).T for law, variance in pairs]
         return _assigned(policy, mesh, None, np.stack(rows), jumps, pure=True)
     correlations = [_squared_correlation(law) for law in laws]
     negentropy, information = (
@@ -162,7 +185,7 @@ def tabulate(
     if max(negentropy, information) > _NEGLIGIBLE:
         family = Shaped if negentropy > information else Correlated
     rows = []
-    for law, square in zip(laws, correlations, strict=True):
+    for law, square, space in zip(laws, correlations, spaces, strict=True):
         row = [law.mean, 0.5 * np.log(law.variance)]
         if family is Shaped:
             row.append(_form(law))
@@ -172,7 +195,7 @@ def tabulate(
         if policy.layout.action_bounds:  # the moments that count are those of the action
             free = law_of(torch.from_numpy(table), len(law.mean), family)
             wanted = (torch.from_numpy(part.T) for part in (law.action, law.spread))
-            table = outputs_of(policy.layout.action_space.match(free, *wanted)).numpy()
+            table = outputs_of(space.match(free, *wanted)).numpy()
         rows.append(table)
     return _assigned(policy, mesh, family, np.stack(rows), jumps)
 
@@ -187,37 +210,42 @@ def tabulate_choices(policy: GridPolicy, mesh: Mesh, logits: Array, exploring: b
     return _assigned(policy, mesh, None, rows, jumps, pure=not exploring)
 
 
-def policy_of(
-    layout: Layout, mesh: Mesh, laws: Sequence[CellLaws], masses: Array, exploring: bool
-) -> GridPolicy | None:
-    """Return a new policy that plays `laws`, if there are any."""
-    if not laws:
+def policy_of(layout: Layout, tabulation: Tabulation, exploring: bool) -> GridPolicy | None:
+    """Return a new policy that plays the laws, if there are any."""
+    if not tabulation.laws:
         return None
     policy = GridPolicy()
     policy.build(layout)
-    return tabulate(policy, mesh, laws, masses, exploring).requires_grad_(False)
+    return tabulate(policy, tabulation, exploring).requires_grad_(False)
 
 
-def _narrow(policy: GridPolicy, law: CellLaws) -> Array:
+def _narrow(space: ActionSpace, law: CellLaws) -> Array:
     """Return the variance of the free coordinates of single actions, which bounds would widen."""
-    box = policy.layout.action_space.box
-    bounded = np.isfinite(np.array(box)[..., None]).any(0) if box else False
+    low, high = space.ends(like := torch.from_numpy(law.spread.T))
+    bounded = (low.isfinite() | high.isfinite()).expand_as(like).numpy().T
     return np.where(bounded, TUNING.point_width**2, law.spread)
+
+
+def _padded(mesh: Mesh, tables: NDArray[Any], manner: str = "edge") -> NDArray[Any]:
+    """Lay out `tables` [N, size, ...] on the padded mesh, with its edge or an "odd" reflection."""
+    sides = zip(mesh.shape, mesh.padded(_PADDING).shape, strict=True)
+    box = tables.reshape(len(tables), *mesh.shape, *tables.shape[2:])
+    padding = [(0, 0), *(((new - old) // 2,) * 2 for old, new in sides)]
+    padding += [(0, 0)] * (tables.ndim - 2)
+    if manner == "edge":
+        return np.pad(box, padding, "edge")
+    return np.pad(box, padding, "reflect", reflect_type="odd")
 
 
 def _assigned(
     policy: GridPolicy, mesh: Mesh, family: Family, tables: Array, jumps: Mask, pure: bool = False
 ) -> GridPolicy:
     """Give `policy` the `tables` [N, size, outputs], padded so that it reads them up to a wall."""
-    wide = mesh.padded(2)
-    padding = [((new - old) // 2,) * 2 for old, new in zip(mesh.shape, wide.shape, strict=True)]
-    box = tables.reshape(len(tables), *mesh.shape, -1)
-    if policy.layout.action_counts and jumps.any():  # no line runs through a barred action's logit
-        box = np.pad(box, [(0, 0), *padding, (0, 0)], "edge")
-    else:
-        box = np.pad(box, [(0, 0), *padding, (0, 0)], "reflect", reflect_type="odd")
-    jumps = np.pad(jumps.reshape(len(tables), *mesh.shape), [(0, 0), *padding], "edge")
-    policy.assign(wide, family, torch.from_numpy(box), torch.from_numpy(jumps), pure)
+    barred = policy.layout.action_counts and jumps.any()  # no line runs through such a logit
+    box, marks = _padded(mesh, tables, "edge" if barred else "odd"), _padded(mesh, jumps)
+    policy.assign(
+        mesh.padded(_PADDING), family, torch.from_numpy(box), torch.from_numpy(marks), pure
+    )
     return policy
 
 

@@ -73,9 +73,9 @@ class GridPopulation:
         """Return the distance of `other` from the last best response."""
         return self.response.distance(other, self.masses, self.entropy.exploring)
 
-    def new_flow(self, particles: int = 0) -> Flow:
-        """Return a flow that has not taken a step yet."""
-        return Flow(self.model, self.mesh, self.start, particles)
+    def new_flow(self, prices: Tensor | None, particles: int = 0) -> Flow:
+        """Return a flow under any `prices` that has not taken a step yet."""
+        return Flow(self.model, self.mesh, self.start, prices, particles)
 
     def start_from(self, policy: Policy, field: MeanField) -> None:
         """Take the tables of an earlier `policy`, on a mesh that also holds its flow `field`."""
@@ -85,7 +85,9 @@ class GridPopulation:
         )
         self.mesh = refitted(model, self.mesh, traces, tighten=False) or self.mesh
         self.start, others = initial_mass(model, self.mesh), [crowd.company for crowd in field]
-        laws = played(self.new_flow(), self.entropy, policy, self.resolution.nodes, others).laws
+        laws = played(
+            self.new_flow(field.price), self.entropy, policy, self.resolution.nodes, others
+        ).laws
         tables = PolicyTable.of(self.mesh, laws, model.action_space).tables
         self.unknown.data = _laid_out(np.nan_to_num(tables))
 

@@ -1,9 +1,8 @@
 """The maximisation inside one soft Bellman backup, in the layout that is fastest on a grid."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from mfgtorch.model import Events, Model, Move
 from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.laws import CellLaws, as_tensors
+from mfgtorch.solvers.grid.outcomes import Outcomes, Reader
 from mfgtorch.spaces import ActionSpace
 
 _CHUNK = 2**16  # states times actions in one call of the game
@@ -111,7 +111,16 @@ class GridProblem:
     value: MeshFunction
     terms: tuple[RewardTerm, ...] = ()
     space: ActionSpace | None = None  # whose free coordinates it is given, if not the game's
-    anchor: Anchor | None = None  # in a game with events
+    anchor: Anchor | None = None  # in a game with events, like the next two
+    outcomes: Outcomes | None = None
+    mixed: MeshFunction | None = None  # the `value` before events that only switch layers
+
+    def actions_at(self, x: Array) -> ActionSpace:
+        """Return the actions that are allowed at the points `x` [d, n] of the chart."""
+        model = self.model
+        if not model.calls.varying_bounds:
+            return model.action_space
+        return model.actions_at(model.state_space.state(as_states(x))[0], self.crowd)
 
     def direct(self) -> "GridProblem":
         """Return the problem that is given the actions themselves."""
@@ -135,11 +144,13 @@ class GridProblem:
     def anchor_at(self, laws: CellLaws) -> Anchor:
         """Return the `Anchor` of the `laws` of all cells."""
         problem = self.general(self.crowd.mesh.points, np.abs(self.crowd.mass))
-        return Anchor.of(problem, *as_tensors(laws.nodes(self.model.action_space)))
+        return Anchor.of(problem, *as_tensors(laws.nodes(self.crowd.action_space())))
 
-    def anchored(self, anchor: Anchor) -> "GridProblem":
-        """Add the events of `anchor`, and the reward for changing them."""
-        problem = replace(self, anchor=anchor)
+    def anchored(self, anchor: Anchor, outcomes: Outcomes | None = None) -> "GridProblem":
+        """Add the events of `anchor`, with their known `outcomes`, and the reward for changing them."""
+        outcomes = outcomes or Outcomes.of(self.crowd.mesh, anchor.events, self.model.delta)
+        mixed = None if outcomes.mixing is None else self.value.mixed(outcomes.mixing)
+        problem = replace(self, anchor=anchor, outcomes=outcomes, mixed=mixed)
         return problem.plus(_AtCells(anchor, self.crowd.mesh)) if anchor.steered else problem
 
     def integrands(self, x: Array, v: Array) -> GridIntegrands:
@@ -149,7 +160,7 @@ class GridProblem:
         if not (model.sampled and model.events):
             return table
         # Each action has an Euler step and events of its own, so what those add is a reward.
-        u = (self.space or model.action_space).action(as_tensors((v, v[0]))[0])
+        u = (self.space or self.actions_at(x)).action(as_tensors((v, v[0]))[0])
         events = Events.joined(self.general(x, x[0]).events_under(u))
         plain = Move.of(np.ones(v.shape[1:]), table.drift, table.sigma_sq)
         with_events, without = (
@@ -161,7 +172,7 @@ class GridProblem:
     def continuation(self, x: Array, drift: Array, sigma_sq: Array) -> tuple[Array, Array, Array]:
         """Return W / δ after a step from `x` with these averages, the costates and W's Hessian."""
         delta = self.model.delta
-        value, p, hessian = self._mixed(self.value.jet, x, x + delta * drift, delta * sigma_sq)
+        value, p, hessian = self._mixed(_jet, x, x + delta * drift, delta * sigma_sq)
         cross = [hessian[(*self.model.covariance.pair, None)]] if self.model.covariance.full else []
         return value / delta, np.concatenate([p, 0.5 * hessian.diagonal().T, *cross]), hessian
 
@@ -172,32 +183,22 @@ class GridProblem:
     def _ahead(self, x: Array, move: Move) -> Array:
         """Return W / δ after each part of `move`, [Q, n]."""
         landing = move.landing(x, self.model.delta)
-        (ahead,) = self._mixed(lambda *step: (self.value.value(*step),), x, *landing)
+        (ahead,) = self._mixed(_value, x, *landing)
         return ahead.reshape(-1, x.shape[1]) / self.model.delta
 
-    def _mixed(
-        self, function: Callable[..., tuple[Array, ...]], x: Array, mean: Array, variance: Array
-    ) -> tuple[Array, ...]:
-        """Average a `function` of Euler steps [d, Q n] from the cells `x` over their events."""
-        if self.anchor is None:
-            return function(mean, variance)
-        cells = np.tile(self.crowd.mesh.cell_of(x), mean.shape[1] // x.shape[1])
-        chances, sizes = (part[..., cells] for part in self._outcomes)
-        variance = variance if variance.shape[1] == 1 else np.tile(variance, len(chances))
-        each = function((mean[:, None] + sizes).reshape(len(x), -1), variance)
-        return tuple(
-            (part.reshape(*part.shape[:-1], *chances.shape) * chances).sum(-2) for part in each
-        )
+    def _mixed(self, read: Reader, x: Array, mean: Array, variance: Array) -> tuple[Array, ...]:
+        """Read the value after Euler steps [d, Q n] from the cells `x`, and after their events."""
+        if self.outcomes is None or self.mixed is not None:
+            return read(self.mixed or self.value, mean, variance)
+        return self.outcomes.average(read, self.value, x, mean, variance)
 
-    @cached_property
-    def _outcomes(self) -> tuple[Array, Array]:
-        """The chances [1 + E, size] and displacements [d, 1 + E, size] of no event and of each."""
-        assert self.anchor is not None
-        points, (rates, sizes) = self.crowd.mesh.points, self.anchor.events
-        move = Move.single(0 * points, 0 * points).then(
-            Events(rates[None], sizes[None]), self.model.delta
-        )
-        return move.weights, self.model.delta * move.drift
+
+def _value(function: MeshFunction, mean: Array, variance: Array) -> tuple[Array, ...]:
+    return (function.value(mean, variance),)
+
+
+def _jet(function: MeshFunction, mean: Array, variance: Array) -> tuple[Array, ...]:
+    return function.jet(mean, variance)
 
 
 def chunks(states: int, actions: int) -> list[slice]:

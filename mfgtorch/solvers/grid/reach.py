@@ -3,14 +3,14 @@
 import math
 
 from mfgtorch.approximation import Mesh
-from mfgtorch.games import Game, Populations, Problem, games_of
-from mfgtorch.model import counts_of, event_functions
+from mfgtorch.games import Game, Populations, Problem, games_of, is_stationary, steps_of
+from mfgtorch.model import counts_of, event_functions, price_box
 from mfgtorch.solvers.grid.tuning import TUNING
 
 
 def is_finite(problem: Problem) -> bool:
-    """Tell whether every population is a `Game` whose states and actions are all finite."""
-    return all(
+    """Tell whether the route for finite games serves: all is finite, the horizon too."""
+    return not (is_stationary(problem) or price_box(problem)) and all(
         isinstance(game, Game) and (counts := counts_of(game, kind)) and all(counts)
         for game in games_of(problem).values()
         for kind in ("state", "action")
@@ -20,7 +20,7 @@ def is_finite(problem: Problem) -> bool:
 def fits(game: Problem, mesh: Mesh, nodes: int) -> bool:
     """Tell whether `mesh`, with `nodes` on each axis of real actions, has room."""
     side = max(mesh.section.shape, default=0)
-    return side <= TUNING.most_side and _most_steps(game, mesh.size, nodes) >= game.N
+    return side <= TUNING.most_side and _most_steps(game, mesh.size, nodes) >= steps_of(game)
 
 
 def why_no_grid(problem: Problem) -> str | None:
@@ -45,7 +45,9 @@ def _why_no_mesh(game: Problem) -> str | None:
             has = f"{dim} real ones in its state" if finite[kind] else f"{kind}_dim={dim}"
             return f"a grid has room for 2 coordinates, and this game has {has}"
     size = math.prod(finite["state"]) * (2 * TUNING.first_cells[lines - 1]) ** lines
-    if (most := _most_steps(game, size, TUNING.first_nodes[actions - 1])) < game.N:
+    if (most := _most_steps(game, size, TUNING.first_nodes[actions - 1])) < steps_of(game):
+        if is_stationary(game):
+            return "a grid has no room for so many finite values"
         return f"a grid for this game has room for {most:,} steps, and it has N={game.N}"
     return None
 

@@ -9,7 +9,7 @@ from mfgtorch.arrays import Array, Index
 from mfgtorch.model import Model
 from mfgtorch.solvers.grid.choices import choice_laws
 from mfgtorch.solvers.grid.jumps import jumps_in
-from mfgtorch.solvers.grid.laws import CellLaws
+from mfgtorch.solvers.grid.laws import CellLaws, mapped
 from mfgtorch.solvers.grid.points import best_points
 from mfgtorch.solvers.grid.problem import GridProblem, chunks
 from mfgtorch.solvers.grid.quadratic import normal_laws
@@ -107,6 +107,10 @@ class Search:
         else:
             far = (np.abs(best - some.action) > gap).any(0) | (scores.max(0) > some.objective)
         far = (far | (some.objective == -np.inf)) & np.isfinite(scores.max(0))
+        if not self.temperature and problem.model.calls.varying_bounds:  # the game saw these
+            best = mapped(self.problem.actions_at(x).clamp, best)
+            far &= (np.abs(best - some.action) > TUNING.jump * self.resolution.size).any(0)
+            far |= (some.objective == -np.inf) & np.isfinite(scores.max(0))
         starts = some._replace(low=best - gap, high=best + gap, mean=best, action=best)
         self._rival(mesh, laws, cells[far], starts.among(far), lost=True)
         if not self.resolution.windows:

@@ -53,11 +53,10 @@ from mfgtorch.solvers.grid.checks import check_events, check_reached, check_uncu
 from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.exploitability import IN_TAILS, examine
 from mfgtorch.solvers.grid.flow import follow
-from mfgtorch.solvers.grid.laws import CellLaws
-from mfgtorch.solvers.grid.policy_table import policy_of, tabulate
+from mfgtorch.solvers.grid.policy_table import Tabulation, policy_of, tabulate
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.reach import why_no_grid
-from mfgtorch.solvers.grid.refinement import MeshRefinement
+from mfgtorch.solvers.grid.refinement import GridPopulations, MeshRefinement
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import MESH_REFINEMENT
@@ -81,13 +80,14 @@ class GridSolver(Solver):
         self.populations = {n: GridPopulation(model, task, company) for n, model in models.items()}
         self.tolerance = task.sharpened(tolerance_of(task.settings, self.default_tolerance()))
         self.refinement = MeshRefinement()
-        self._untabulated: dict[str, tuple[Mesh, list[CellLaws], Array]] = {}
+        self._untabulated: dict[str, Tabulation] = {}
 
     @torch.no_grad()
     @np.errstate(all="ignore")
     def begin(self, start: WarmStart | None) -> None:
         for name in self.populations:
             self.policy.of(name).stand_still()
+        self.take_prices(start)
         if start and isinstance(start.coarser, GridSolver):
             self.refinement = MeshRefinement(False, quadrature=start.coarser.refinement.quadrature)
             for name, population in self.populations.items():
@@ -116,15 +116,21 @@ class GridSolver(Solver):
         self._respond(refinement.scan)
         changes = [p.distance(p.coarser) for p in populations if p.coarser]
         refinement.change = max(changes, default=math.nan)
+        self._untabulated = {n: Tabulation.of(p.flow, p.laws) for n, p in self.populations.items()}
+        self.policy.quote(self.prices)
+        if market := self.market:
+            refinement.change = max(refinement.change, market.change)
+            market.set_residual(anderson, self._excess_under, self._excess(self.populations))
         for population in populations:
             population.set_residual(anderson)
         anderson.param_groups[0]["memory"] = self._memory({})
         self.step_optimizer()
+        if market:
+            market.keep_inside()
         self.steps += 1
         refinement.observe(
             max(anderson.residual, anderson.length), self.tolerance, self.populations
         )
-        self._untabulated = {n: (p.mesh, p.laws, p.masses) for n, p in self.populations.items()}
 
     def population(self, *_: object, **__: object) -> MeanField:
         """Return the tables' flow. Once they have settled, that can wait for the next mesh."""
@@ -142,12 +148,24 @@ class GridSolver(Solver):
     @np.errstate(all="ignore")
     def _follow(self) -> MeanField:
         """Solve the Fokker-Planck equation under the present tables."""
-        for each in self.populations.values():
-            each.believed = each.table.laws(each.laws)
-            each.flow = each.new_flow()
-        pairs = self.populations.items()
-        flows, laws = {n: p.flow for n, p in pairs}, {n: p.believed for n, p in pairs}
-        return follow(flows, laws, {name: population.laws for name, population in pairs})
+        return _followed(self.populations, self.prices)
+
+    def _excess(self, populations: GridPopulations) -> Array:
+        """Return the excess demand of agents who all play their last best response."""
+        assert self.market is not None
+        flows = {name: each.new_flow(each.flow.prices) for name, each in populations.items()}
+        laws = {name: each.laws for name, each in populations.items()}
+        return self.market.excess_in(follow(flows, laws, laws))
+
+    def _excess_under(self, prices: Array) -> Array:
+        """Return that excess under other `prices`, and leave the populations as they are."""
+        twins = {name: copy.copy(each) for name, each in self.populations.items()}
+        _followed(twins, torch.tensor(prices))
+        for twin in twins.values():
+            twin.resolution = replace(twin.resolution)
+            twin.respond(False, False, self.refinement.ranging)
+            self.usage.count(twin.mesh.size)
+        return self._excess(twins)
 
     def _respond(self, scan: bool) -> None:
         for population in self.populations.values():
@@ -158,6 +176,9 @@ class GridSolver(Solver):
         """Go on with other meshes, or with the right number of actions once the range is found."""
         populations, refinement = self.populations, self.refinement
         ranging, meshes = refinement.ranging, refinement.advance(populations)
+        if self.market:
+            halved = any(population.coarser for population in populations.values())
+            self.market.coarser = self.market.prices if halved else None
         if ranging and not refinement.ranging:
             for population in populations.values():
                 if population.resolution.windows:  # a cut law never settles
@@ -189,7 +210,8 @@ class GridSolver(Solver):
         return min(MEMORY, max(TUNING.most_remembered // (2 * size), TUNING.least_memory))
 
     def configure_optimizers(self) -> Anderson:
-        return Anderson([population.unknown for population in self.populations.values()])
+        unknowns = [population.unknown for population in self.populations.values()]
+        return Anderson(unknowns + ([self.market.unknown] if self.market else []))
 
     def default_tolerance(self) -> float:
         models = [population.model for population in self.populations.values()]
@@ -243,7 +265,10 @@ class GridSolver(Solver):
     @np.errstate(all="ignore")
     def conclude(self) -> dict[str, Conclusion]:
         self._tabulate()
-        flows = {n: p.new_flow(self.settings.particles) for n, p in self.populations.items()}
+        prices = getattr(self.policy.of(next(iter(self.populations))), "prices", None)
+        flows = {
+            n: p.new_flow(prices, self.settings.particles) for n, p in self.populations.items()
+        }
         laws = {name: population.laws for name, population in self.populations.items()}
         field, conclusions = follow(flows, laws, laws), {}
         for name, each in self.populations.items():
@@ -255,14 +280,14 @@ class GridSolver(Solver):
             others, policy = [crowd.company for crowd in field.crowds], self.policy.of(name)
             finer = replace(each.resolution)
             figures, best, _, values = examine(
-                each.new_flow(), self.entropy, policy, others, finer, False
+                each.new_flow(prices), self.entropy, policy, others, finer, False
             )
             bounded = bool(each.model.action_space.box and self.entropy.lambda_ce)
             in_tails = bounded and (figures is None or figures.residual > TUNING.in_tails)
             figures, best, values = (None, [], None) if in_tails else (figures, best, values)
             value, gain = (figures.value, figures.exploitability) if figures else (None, None)
             deviation = policy_of(
-                policy.layout, each.mesh, best, each.masses, self.entropy.exploring
+                policy.layout, Tabulation.of(flows[name], best), self.entropy.exploring
             )
             conclusions[name] = Conclusion(
                 field.of(name),
@@ -304,5 +329,14 @@ class GridSolver(Solver):
     def _tabulate(self) -> None:
         """Bring `policy` up to the last best response. That can cost as much as an iteration."""
         for name, response in self._untabulated.items():
-            tabulate(self.policy.of(name), *response, self.entropy.exploring)
+            tabulate(self.policy.of(name), response, self.entropy.exploring)
         self._untabulated = {}
+
+
+def _followed(populations: GridPopulations, prices: Tensor | None) -> MeanField:
+    """Give each population the flow of its present tables."""
+    for each in populations.values():
+        each.believed, each.flow = each.table.laws(each.laws), each.new_flow(prices)
+    pairs = populations.items()
+    flows, laws = {n: p.flow for n, p in pairs}, {n: p.believed for n, p in pairs}
+    return follow(flows, laws, {name: population.laws for name, population in pairs})

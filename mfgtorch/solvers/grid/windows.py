@@ -144,7 +144,7 @@ class WindowSearch:
         objective += self.temperature * (law.entropy + np.log(span / (self.nodes - 1)).sum(0))
         mean, variance = low + span * centre, span**2 * spread
         moments = Moments(mean, variance, mean.copy(), variance.copy())
-        if (space := problem.model.action_space).box:
+        if (space := problem.actions_at(x)).box:
             free = low[:, None] + span[:, None] * line[:, None]
             u = mapped(space.action, free)
             action = (marginals * u).sum(1)

@@ -1,0 +1,94 @@
+"""The best response to a crowd that stays as it is, by policy iteration (Howard, 1960).
+
+It is Newton's method on the fixed point of the grid's own backup: each improvement is followed by a
+sparse solve for what that backup has changed. From a cold start the first solves look only a few
+steps ahead, as the implicit method of Achdou, Han, Lasry, Lions and Moll (2022) does.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtorch.arrays import Array, Mask
+from mfgtorch.model import Model, Move
+from mfgtorch.solvers.grid.backup import GridBackup, GridDecision, penalised
+from mfgtorch.solvers.grid.flow import Flow, with_events
+from mfgtorch.solvers.grid.laws import CellLaws, Moments
+from mfgtorch.solvers.grid.problem import grid_integrands
+from mfgtorch.solvers.grid.stationary.chain import Chain
+from mfgtorch.solvers.grid.stationary.tuning import TUNING
+from mfgtorch.spaces import ZERO_ACTION
+
+
+class Response(NamedTuple):
+    """The best `decision` under the `value`, and the `chain` of its laws."""
+
+    decision: GridDecision
+    value: Array
+    chain: Chain
+    change: float  # of the laws in the last improvement
+    backups: int
+
+
+def best_response(
+    backup: GridBackup, value: Array | None, start: Sequence[CellLaws], usual: Array
+) -> Response:
+    """Improve the laws until they stay, from any `value` and `start`, under the mass `usual`."""
+    flow, scan, chain = backup.flow, backup.scan, None
+    model, shift = flow.model, TUNING.first_shift if value is None else 0.0
+    weights = np.abs(usual) + TUNING.everywhere / len(usual)
+    value = _idle_value(flow, usual) if value is None else value
+    for count in range(1, TUNING.most_improvements + 1):
+        backup.starts, backup.scan = start, scan and not shift
+        decision, improved = backup(0, value)
+        scan, laws = scan and not backup.scan, decision.laws
+        change = _change(model, start[0], laws, weights) if start else np.inf
+        chain = chain_of(flow, _move_of(flow, decision), ~decision.faults.any(0), usual, chain)
+        done = count > 1 and change < TUNING.improved and not (shift or scan)
+        if done or count == TUNING.most_improvements:
+            break
+        backup.resolution.measure([laws], weights[None])
+        value = value + chain.values(improved - value, model.discount_factor / (1 + shift))
+        start, shift = [laws], shift / TUNING.fading * (shift > TUNING.least_shift)
+    return Response(decision, value, chain, 0.0 if done else change, count)
+
+
+def chain_of(flow: Flow, move: Move, known: Mask, usual: Array, earlier: Chain | None) -> Chain:
+    """Return the chain of `move`. A cell that is not `known` moves as the nearest that is."""
+    first, *rest = flow.transitions[0].factors(move)
+    first = first if known.all() else first[flow.mesh.nearest(known)[0]]
+    return Chain([first, *rest], flow.model.has_exits, usual, earlier)
+
+
+def _move_of(flow: Flow, decision: GridDecision) -> Move:
+    """Return the step of the best laws, with their events."""
+    laws, crowd, anchor = decision.laws, flow.crowds[0], decision.problem.anchor
+    if anchor and not anchor.steered and decision.problem.outcomes:
+        return decision.problem.outcomes.after(laws.move, flow.model.delta)
+    return with_events(flow.model, crowd, laws.move, partial(laws.nodes, crowd.action_space()))
+
+
+def _idle_value(flow: Flow, usual: Array) -> Array:
+    """Return what a middling action earns over a few steps. With no slope, none may be best."""
+    model, mesh, crowd = flow.model, flow.mesh, flow.crowds[0]
+    if model.action_space.choices:
+        return np.zeros(mesh.size)
+    table = grid_integrands(model, crowd, mesh.points, Moments.idle(model, mesh.size).mean[:, None])
+    reward, move = table.reward[0], Move.single(*table.average(np.ones((1, mesh.size))))
+    if not (known := np.isfinite(reward)).any():
+        return np.zeros(mesh.size)
+    reward = model.delta * (reward if known.all() else penalised(mesh, reward, known))
+    discount = model.discount_factor / (1 + TUNING.first_shift)
+    return chain_of(flow, move, known, usual, None).values(reward, discount)
+
+
+def _change(model: Model, before: CellLaws, after: CellLaws, weights: Array) -> float:
+    """Measure how the mean actions have changed, and any standard deviations."""
+    (old, old_spread), (new, spread) = (
+        laws.moments.tabulated(model.action_space) for laws in (before, after)
+    )
+    size = (new**2 + ZERO_ACTION * spread) @ weights + 1e-300
+    moved = (new - old) ** 2 + (np.sqrt(spread) - np.sqrt(old_spread)) ** 2
+    return float(np.sqrt(moved @ weights / size).max())

@@ -1,0 +1,85 @@
+"""Where the cells of a stationary crowd's mesh must be, as its mass and its actions show."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtorch.approximation import Axis, Mesh
+from mfgtorch.arrays import Array
+from mfgtorch.model import Model
+from mfgtorch.solvers.grid.laws import CellLaws
+from mfgtorch.solvers.grid.ranges import refitted
+from mfgtorch.solvers.grid.stationary.tuning import TUNING
+from mfgtorch.solvers.grid.tracers import Traces
+
+_EDGE = 2  # cells at an end, over which the step spreads what it cannot pass on
+_SLIGHT = 0.1  # a curvature, so summed, that calls for as many cells as half of the mass
+_FARTHEST_LOG = 200.0  # of a positive coordinate
+
+
+class Survey(NamedTuple):
+    """A `better` mesh, if one is needed, and the mass that has `piled` up at open ends."""
+
+    better: Mesh | None
+    piled: float
+
+
+def survey(
+    model: Model, mesh: Mesh, mass: Array, start: Array, laws: CellLaws, tighten: bool
+) -> Survey:
+    """Judge `mesh` by the stationary `mass` of the `laws`. It must also hold the law `start`."""
+    least, most = np.zeros((2, mesh.dim))
+    points, noise = np.zeros((2, mesh.dim, TUNING.samples))
+    walls, piled = np.array(model.state_space.walls or np.full((2, mesh.dim), np.nan)), 0.0
+    for i in mesh.lines:
+        axis, marginal = mesh.axes[i], np.abs(mesh.marginal(mass, i))
+        if axis.periodic:
+            continue
+        held = marginal + np.abs(mesh.marginal(start, i))
+        first, last = ((part.cumsum() < TUNING.tail).sum() for part in (held, held[::-1]))
+        ends = axis.at(np.array([first - 0.5, axis.cells - 0.5 - last])).clip(axis.low, axis.high)
+        spilt = np.array([marginal[:_EDGE].sum(), marginal[-_EDGE:].sum()])
+        spilt *= np.not_equal((axis.low, axis.high), walls[:, i])
+        further = (axis.high - axis.low) * np.where(spilt > TUNING.piled, TUNING.leap, 1e-6)
+        wider = np.array([axis.low - further[0], axis.high + further[1]])
+        wider = (
+            wider.clip(-_FARTHEST_LOG, _FARTHEST_LOG) if i in model.state_space.positive else wider
+        )
+        least[i], most[i] = np.where(spilt > TUNING.spill, wider, ends)
+        places = _places(_needs(mesh, i, mass, laws))
+        points[i], piled = axis.at(places).clip(axis.low, axis.high), max(piled, spilt.sum())
+        deviations = np.sqrt(model.delta * laws.move.moments()[1][i].clip(0))
+        each = mesh.marginal(np.abs(mass) * deviations, i) / (marginal + 1e-300)
+        noise[i] = np.interp(places, np.arange(axis.cells), each)
+    return Survey(refitted(model, mesh, Traces(least, most, points, noise), tighten), float(piled))
+
+
+def _needs(mesh: Mesh, index: int, mass: Array, laws: CellLaws) -> Array:
+    """Share out cells along one axis: half by the mass, and up to half by the action's bends.
+
+    Where agents come to rest at a borrowing limit, their action grows like the root of their
+    distance from it. The shares even out the error of interpolation
+    (de Boor, 1973).
+    """
+    axis, size = mesh.axes[index], np.sqrt((laws.action**2 + laws.spread) @ np.abs(mass))
+    actions = np.moveaxis(
+        (laws.action / (size[:, None] + 1e-300)).reshape(-1, *mesh.shape), index + 1, -1
+    )
+    shares = np.moveaxis(np.abs(mass).reshape(mesh.shape), index, -1)
+    gaps = np.diff(axis.centres)
+    bends = np.abs(np.diff(np.diff(actions) / gaps)).max(0) / _widths(axis)[1:-1]
+    bends = np.concatenate([bends[..., :1], bends, bends[..., -1:]], -1)
+    marginal = shares.reshape(-1, axis.cells).sum(0)
+    # The error in a cell is about its width squared times the curvature, and counts by its mass.
+    curved = np.cbrt((bends * shares).reshape(-1, axis.cells).sum(0) * _widths(axis) ** 2)
+    return np.asarray(marginal / marginal.sum() + curved / (curved.sum() + _SLIGHT))
+
+
+def _widths(axis: Axis) -> Array:
+    return np.diff(axis.at(np.arange(-0.5, axis.cells, dtype=float)))
+
+
+def _places(needs: Array) -> Array:
+    """Return evenly spaced quantiles of `needs`, in cells from the first centre."""
+    levels = (np.arange(TUNING.samples) + 0.5) / TUNING.samples * needs.sum()
+    return np.interp(levels, np.append(0, needs.cumsum()), np.arange(len(needs) + 1)) - 0.5
