@@ -45,10 +45,11 @@ class Clamps:
         landed = push_mass(self.mesh, mass, self.stop(x, axes)[0], variance)
         return along_axes([matrix.T for matrix in self.continuation(axes)], landed)
 
-    def function(self, table: Array) -> MeshFunction:
+    def function(self, table: Array, linear: bool = False) -> MeshFunction:
         """Return the function of a `table` that is constant beyond the clamps."""
-        clamped = np.isfinite(self.ends).any()
-        return _Clamped(self, table) if clamped else MeshFunction(self.mesh, table)
+        if np.isfinite(self.ends).any():
+            return _Clamped(self, table, linear)
+        return MeshFunction(self.mesh, table, linear=linear)
 
     def _continuation(self, axes: tuple[int, ...]) -> list[sparse.csr_array]:
         """Return a matrix for each axis, which along `axes` mirrors a table in its wall's value."""
@@ -62,13 +63,13 @@ class Clamps:
 
 
 class _Clamped(MeshFunction):
-    def __init__(self, clamps: Clamps, table: Array) -> None:
-        super().__init__(clamps.mesh, table)
+    def __init__(self, clamps: Clamps, table: Array, linear: bool) -> None:
+        super().__init__(clamps.mesh, table, linear=linear)
         self.clamps = clamps
         self._smooth: dict[tuple[int, ...], MeshFunction] = {}
 
     def mixed(self, chances: Array) -> MeshFunction:
-        return _Clamped(self.clamps, self._mixed_table(chances))
+        return _Clamped(self.clamps, self._mixed_table(chances), self.linear)
 
     def value(self, x: Array, variance: Array) -> Array:
         if not (axes := self.clamps.quiet(variance)):
@@ -85,5 +86,5 @@ class _Clamped(MeshFunction):
     def _continued(self, axes: tuple[int, ...]) -> MeshFunction:
         if axes not in self._smooth:
             table = along_axes(self.clamps.continuation(axes), self.table.ravel())
-            self._smooth[axes] = MeshFunction(self.mesh, table)
+            self._smooth[axes] = MeshFunction(self.mesh, table, linear=self.linear)
         return self._smooth[axes]

@@ -14,6 +14,7 @@ from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.ndimage import correlate1d
 
 from mfgtorch.approximation.axes import Axis
@@ -41,6 +42,23 @@ def kernel(variance: float) -> Array:
     reach = math.ceil(6 * math.sqrt(variance))
     weights = np.exp(-0.5 * np.arange(-reach, reach + 1) ** 2 / variance)
     return weights / weights.sum()
+
+
+@lru_cache(maxsize=32)
+def quiet_matrix(axis: Axis, variance: float) -> sparse.csr_array:
+    """Map a table to the B-spline's coefficients, margins included, for a small `variance`.
+
+    Beyond its ends the table goes on as the cubic through its last cells.
+    """
+    reach, weights = MARGIN + 1, kernel(variance - SPLINE_VARIANCE)
+    places = np.arange(-reach, axis.cells + reach)
+    first = places if axis.periodic else places.clip(0, axis.cells - 4)
+    nodes, gaps = np.arange(4), (places - first)[:, None] - np.arange(4)
+    shares = np.stack([(gaps[:, nodes != j] / (j - nodes[nodes != j])).prod(1) for j in nodes], 1)
+    columns = (first[:, None] + nodes).ravel() % axis.cells
+    extended = sparse.csr_array((shares.ravel(), columns, 4 * np.arange(len(places) + 1)))
+    count = len(places) - 2
+    return sparse.csr_array(sum(w * extended[i : i + count] for i, w in enumerate(weights)))
 
 
 def _blurred(table: Array, weights: Array) -> Array:
@@ -181,15 +199,19 @@ class MeshFunction:
 
     Beyond the mesh it goes on as a parabola. If it is `cautious` that never bends upwards, and
     soon stops rising: a best response would seek out any overestimate, and each step add to it.
+
+    If it is `linear`, a step with little noise is a linear map of the table, the `quiet_matrix`.
+    A fixed point of the step needs that, since it adds up any difference over all time.
     """
 
-    def __init__(self, mesh: Mesh, table: Array, cautious: bool = True) -> None:
-        self.mesh, self.table, self.cautious = mesh, table.reshape(mesh.shape), cautious
+    def __init__(self, mesh: Mesh, table: Array, cautious: bool = True, linear: bool = False) -> None:
+        self.mesh, self.table = mesh, table.reshape(mesh.shape)
+        self.cautious, self.linear = cautious, linear
         self._tables: dict[tuple[tuple[float, ...], ...], Array] = {}
 
     def mixed(self, chances: Array) -> "MeshFunction":
         """Return the function whose layers are means of these, with the `chances` [L, L]."""
-        return MeshFunction(self.mesh, self._mixed_table(chances), self.cautious)
+        return MeshFunction(self.mesh, self._mixed_table(chances), self.cautious, self.linear)
 
     def _mixed_table(self, chances: Array) -> Array:
         return self.mesh.unlayered(np.tensordot(chances, self.mesh.layered(self.table), 1))
@@ -277,9 +299,13 @@ class MeshFunction:
         for axis, rungs in zip(self.mesh.section.axes, ladders, strict=True):
             kernels = [kernel(rung - SPLINE_VARIANCE) for rung in rungs]
             reach = len(kernels[-1]) // 2 + 1
-            wide = self._extended(axis, np.moveaxis(table, int(layered), -1), reach + MARGIN)
-            parts = []
-            for weights in kernels:
+            lines, wide, parts = np.moveaxis(table, int(layered), -1), None, []
+            for rung, weights in zip(rungs, kernels, strict=True):
+                if self.linear and weights[0] < 0:
+                    rows = quiet_matrix(axis, rung) @ lines.reshape(-1, axis.cells).T
+                    parts.append(rows.T.reshape(*lines.shape[:-1], -1))
+                    continue
+                wide = self._extended(axis, lines, reach + MARGIN) if wide is None else wide
                 half = len(weights) // 2 + int(weights[0] < 0)
                 needed = wide[..., reach - half : wide.shape[-1] - reach + half]
                 parts.append((_sharpened if weights[0] < 0 else _blurred)(needed, weights))

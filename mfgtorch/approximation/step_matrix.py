@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mfgtorch.approximation.axes import Axis, Levels
-from mfgtorch.approximation.gaussian_step import MARGIN, Footprint, kernel
+from mfgtorch.approximation.gaussian_step import MARGIN, Footprint, kernel, quiet_matrix
 from mfgtorch.approximation.landing import SPLINE_VARIANCE, Landing
 from mfgtorch.approximation.mesh import Mesh, along_axes
 from mfgtorch.arrays import Array, Index
@@ -69,7 +69,7 @@ def footprint_matrix(
 
 
 def kernel_matrices(mesh: Mesh, rungs: Rungs) -> Kronecker:
-    """Return the rest of the step: the kernels, and what the ends of `mesh` keep or wrap round."""
+    """Return the rest of the step: the kernels. The ends of `mesh` keep what noise takes past."""
     along = dict(zip(mesh.lines, rungs, strict=True))
     return Kronecker(
         [
@@ -95,6 +95,9 @@ def _kernel_matrix(axis: Axis, rungs: tuple[float, ...]) -> sparse.csr_array:
     blocks, rows = [], np.arange(axis.cells + 2 * MARGIN)
     for rung in rungs:
         weights = kernel(rung - SPLINE_VARIANCE)
+        if weights[0] < 0:
+            blocks.append(quiet_matrix(axis, rung))
+            continue
         cells = rows[:, None] - MARGIN + np.arange(len(weights)) - len(weights) // 2
         cells = cells % axis.cells if axis.periodic else cells.clip(0, axis.cells - 1)
         entries = np.tile(weights, len(rows)), (rows.repeat(len(weights)), cells.ravel())

@@ -52,6 +52,7 @@ class Transition:
     space: StateSpace
     stages: tuple[Stage, ...]
     delta: float
+    repeats: bool = False  # whether it is the one step of a game without an end
 
     def mean(self, t: Tensor, x: Tensor, motion: Motion, crowd: Crowd, common: Tensor) -> Tensor:
         """Return the landing before each agent's own noise. `common` [C, 1, c] is W⁰'s draw."""
@@ -189,6 +190,7 @@ class MeshTransition:
         self._clamps = Walls.of(StateSpace(), self.padded).clamps if doors else walls.clamps
         self.stages = transition.stages_on(self.padded, t, crowd)
         self.stages.append(MeshStage(walls.push, walls.expect))
+        self._linear = transition.repeats
         self._walls, self._leaks = walls, any(isinstance(each, Exit) for each in transition.stages)
 
     def land(self, move: Move, mass: Array) -> Array:
@@ -204,7 +206,10 @@ class MeshTransition:
         return pushed * (not pushed.sum() < _EMPTY * mass.sum())
 
     def factors(self, move: Move) -> list[Any]:
-        """Return sparse matrices whose product P [size, size] has `push` (mass) = Pᵀ mass."""
+        """Return sparse matrices whose product P [size, size] is the step, without any discount.
+
+        Away from the open ends of the mesh, `push` multiplies a mass by Pᵀ.
+        """
         means, variances = move.landing(self.mesh.points, self.delta)
         quiet = self._clamps.quiet(variances)
         stopped = self._clamps.stop(means, quiet)[0]
@@ -221,7 +226,7 @@ class MeshTransition:
         """Return the continuation value, as a function of where the Euler step lands."""
         for stage in reversed(self.stages):
             next_value = stage.expect(next_value)
-        return self._clamps.function(next_value)
+        return self._clamps.function(next_value, self._linear)
 
 
 @lru_cache(maxsize=8)

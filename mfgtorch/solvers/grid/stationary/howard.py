@@ -33,9 +33,12 @@ class Response(NamedTuple):
 
 
 def best_response(
-    backup: GridBackup, value: Array | None, start: Sequence[CellLaws], usual: Array
+    backup: GridBackup, value: Array | None, start: Sequence[CellLaws], usual: Array, rough: bool = False
 ) -> Response:
-    """Improve the laws until they stay, from any `value` and `start`, under the mass `usual`."""
+    """Improve the laws until they stay, from any `value` and `start`, under the mass `usual`.
+
+    A `rough` response serves while the crowd is still far from its own.
+    """
     flow, scan, chain = backup.flow, backup.scan, None
     model, shift = flow.model, TUNING.first_shift if value is None else 0.0
     weights = np.abs(usual) + TUNING.everywhere / len(usual)
@@ -46,13 +49,13 @@ def best_response(
         scan, laws = scan and not backup.scan, decision.laws
         change = _change(model, start[0], laws, weights) if start else np.inf
         chain = chain_of(flow, _move_of(flow, decision), ~decision.faults.any(0), usual, chain)
-        done = count > 1 and change < TUNING.improved and not (shift or scan)
+        done = count > 1 and change < (TUNING.roughly if rough else TUNING.improved) and not (shift or scan)
         if done or count == TUNING.most_improvements:
             break
         backup.resolution.measure([laws], weights[None])
         value = value + chain.values(improved - value, model.discount_factor / (1 + shift))
         start, shift = [laws], shift / TUNING.fading * (shift > TUNING.least_shift)
-    return Response(decision, value, chain, 0.0 if done else change, count)
+    return Response(decision, value, chain, change * (change >= TUNING.improved), count)
 
 
 def chain_of(flow: Flow, move: Move, known: Mask, usual: Array, earlier: Chain | None) -> Chain:

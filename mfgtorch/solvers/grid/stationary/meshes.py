@@ -12,7 +12,7 @@ from mfgtorch.solvers.grid.ranges import refitted
 from mfgtorch.solvers.grid.stationary.tuning import TUNING
 from mfgtorch.solvers.grid.tracers import Traces
 
-_EDGE = 2  # cells at an end, over which the step spreads what it cannot pass on
+_EDGE = 3  # cells at an end, over which the step spreads what it cannot pass on
 _SLIGHT = 0.1  # a curvature, so summed, that calls for as many cells as half of the mass
 _FARTHEST_LOG = 200.0  # of a positive coordinate
 
@@ -32,13 +32,14 @@ def survey(
     points, noise = np.zeros((2, mesh.dim, TUNING.samples))
     walls, piled = np.array(model.state_space.walls or np.full((2, mesh.dim), np.nan)), 0.0
     for i in mesh.lines:
-        axis, marginal = mesh.axes[i], np.abs(mesh.marginal(mass, i))
+        axis, marginal = mesh.axes[i], mesh.marginal(mass, i)
         if axis.periodic:
             continue
-        held = marginal + np.abs(mesh.marginal(start, i))
-        first, last = ((part.cumsum() < TUNING.tail).sum() for part in (held, held[::-1]))
+        below, above = _tails(marginal)
+        empty = [(tails < TUNING.tail).sum() for tails in _tails(mesh.marginal(start, i))]
+        first, last = np.minimum(empty, [(below < TUNING.tail).sum(), (above < TUNING.tail).sum()])
         ends = axis.at(np.array([first - 0.5, axis.cells - 0.5 - last])).clip(axis.low, axis.high)
-        spilt = np.array([marginal[:_EDGE].sum(), marginal[-_EDGE:].sum()])
+        spilt = np.array([below[_EDGE - 1], above[_EDGE - 1]])
         spilt *= np.not_equal((axis.low, axis.high), walls[:, i])
         further = (axis.high - axis.low) * np.where(spilt > TUNING.piled, TUNING.leap, 1e-6)
         wider = np.array([axis.low - further[0], axis.high + further[1]])
@@ -49,9 +50,18 @@ def survey(
         places = _places(_needs(mesh, i, mass, laws))
         points[i], piled = axis.at(places).clip(axis.low, axis.high), max(piled, spilt.sum())
         deviations = np.sqrt(model.delta * laws.move.moments()[1][i].clip(0))
-        each = mesh.marginal(np.abs(mass) * deviations, i) / (marginal + 1e-300)
+        each = mesh.marginal(np.abs(mass) * deviations, i) / (mesh.marginal(np.abs(mass), i) + 1e-300)
         noise[i] = np.interp(places, np.arange(axis.cells), each)
     return Survey(refitted(model, mesh, Traces(least, most, points, noise), tighten), float(piled))
+
+
+def _tails(marginal: Array) -> list[Array]:
+    """Return the mass up to each cell, from the lower end and from the upper one.
+
+    Beyond the crowd the scheme leaves faint masses of both signs, so a tail ends at its first 0.
+    """
+    sums = (part.cumsum()[::-1] for part in (marginal, marginal[::-1]))
+    return [np.minimum.accumulate(each).clip(0)[::-1] for each in sums]
 
 
 def _needs(mesh: Mesh, index: int, mass: Array, laws: CellLaws) -> Array:
@@ -66,6 +76,8 @@ def _needs(mesh: Mesh, index: int, mass: Array, laws: CellLaws) -> Array:
         (laws.action / (size[:, None] + 1e-300)).reshape(-1, *mesh.shape), index + 1, -1
     )
     shares = np.moveaxis(np.abs(mass).reshape(mesh.shape), index, -1)
+    for atom, end, beside in zip(axis.centred, (0, -1), (1, -2), strict=True):
+        shares[..., end] = shares[..., beside if atom else end]  # agents on a wall need no cells
     gaps = np.diff(axis.centres)
     bends = np.abs(np.diff(np.diff(actions) / gaps)).max(0) / _widths(axis)[1:-1]
     bends = np.concatenate([bends[..., :1], bends, bends[..., -1:]], -1)

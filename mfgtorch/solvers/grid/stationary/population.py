@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -34,6 +35,14 @@ from mfgtorch.storage.solver_states import (
     STATIONARY_POPULATION,
     as_numpy,
 )
+
+
+class Effort(NamedTuple):
+    """How hard to look for a best response."""
+
+    scan: bool  # for other optima
+    scouting: bool  # on a mesh that is not final, so not within its cells
+    rough: bool
 
 
 class StationaryPopulation:
@@ -74,16 +83,16 @@ class StationaryPopulation:
             mesh or self.mesh, crowd[None, 1:], self.model.action_space, self.actions
         )
 
-    def respond(self, flow: Flow, believed: list[CellLaws], scan: bool, scouting: bool) -> int:
+    def respond(self, flow: Flow, believed: list[CellLaws], effort: Effort) -> int:
         """Find the best response to `flow` and its stationary law, and count the backups."""
         model, entropy, rewards = self.model, self.entropy, list[GridReward]()
         if entropy.lambda_ce:
             rewards.append(AnticipatedSurprise(entropy, believed, self.resolution.nodes))
         flow.face()
-        backup = GridBackup(flow, entropy, self.resolution, [], rewards, scan, scouting)
+        backup = GridBackup(flow, entropy, self.resolution, [], rewards, effort.scan, effort.scouting)
         start = self.laws or ([] if self.value is None else believed)
         decision, value, chain, unsettled, backups = best_response(
-            backup, self.value, start, self.mass
+            backup, self.value, start, self.mass, effort.rough
         )
         entrants = (
             entering_mass(model, self.mesh, flow.crowds[0]) if model.has_exits else self.start

@@ -51,12 +51,14 @@ from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.solvers.grid.stationary.figures import examine
 from mfgtorch.solvers.grid.stationary.gauge import Gauge
 from mfgtorch.solvers.grid.stationary.population import (
+    Effort,
     StationaryPopulation,
     StationaryPopulations,
     crowds_of,
     field_of,
 )
 from mfgtorch.solvers.grid.stationary.refinement import StationaryRefinement, change_of
+from mfgtorch.solvers.grid.stationary.tuning import TUNING
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import STATIONARY_REFINEMENT, as_numpy
 
@@ -181,9 +183,11 @@ class StationarySolver(Solver):
     ) -> tuple[dict[str, Flow], dict[str, Flow]]:
         """Let all respond to their beliefs. Return those crowds, and the ones that they lead to."""
         flows, laws = crowds_of(populations, prices, believed=True)
-        scouting = not self.refinement.changes
+        base = self.search.base
+        far = np.linalg.norm(base.residual) > TUNING.rough if base else not self.steps
+        effort = Effort(scan, not self.refinement.changes, bool(far) and populations is self.populations)
         for name, each in populations.items():
-            self.usage.count(each.mesh.size * each.respond(flows[name], laws[name], scan, scouting))
+            self.usage.count(each.mesh.size * each.respond(flows[name], laws[name], effort))
         return flows, crowds_of(populations, prices, believed=False)[0]
 
     def _excess_under(self, prices: Array) -> Array:
