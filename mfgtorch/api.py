@@ -19,8 +19,8 @@ from mfgtorch.errors import RunError, SettingError, check_choice, check_count, c
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.studies import studies_of
-from mfgtorch.games import BlackBox, Problem, games_of
-from mfgtorch.model import check_declarations, declared_box, thawed
+from mfgtorch.games import BlackBox, Problem, games_of, is_stationary, steps_of
+from mfgtorch.model import check_declarations, has_varying_bounds, spaces_of, thawed
 from mfgtorch.policies import (
     AutoPolicy,
     DeepPolicy,
@@ -33,6 +33,7 @@ from mfgtorch.policies import (
 from mfgtorch.randomness import stream
 from mfgtorch.reporting.progress import in_notebook
 from mfgtorch.reporting.result import Result
+from mfgtorch.runs.binding import bound
 from mfgtorch.runs.callbacks import UserCallbacks
 from mfgtorch.runs.choice import NONE, SOLVERS, choose_solver, options_of
 from mfgtorch.runs.description import AUTO_TARGET, describe
@@ -190,7 +191,7 @@ def solve_on_grid(
 
 
 @plain_torch()
-def load(run: str | PathLike[str], *, safe: bool = False) -> Trained:
+def load(run: str | PathLike[str], *, safe: bool = False, game: Problem | None = None) -> Trained:
     """Read the policy and mean field of a run folder or checkpoint, without the game's code.
 
     A finished run gives what its `result.json` reports, and any other its answer so far.
@@ -198,10 +199,19 @@ def load(run: str | PathLike[str], *, safe: bool = False) -> Trained:
     A checkpoint can name any function, which loading then imports and may call. So open a
     stranger's run with `safe=True`. That builds only mfgtorch's policies and the modules of
     `torch.nn`, and refuses anything else by name. To start from it, pass the result as `start=`.
+
+    Action bounds that vary are part of the game's code. A grid's policy keeps a table of them, for
+    the run's own crowd. Any other policy acts only if its `game` is given.
     """
     check_instance("run", run, str | PathLike, "the path of a run folder or a checkpoint")
     check_instance("safe", safe, bool, "true or false")
-    return read_trained(Path(run).expanduser(), safe)
+    trained = read_trained(Path(run).expanduser(), safe)
+    if game is None:
+        return trained
+    _check(game)
+    check_declarations(game)
+    _check_fit(trained.policy, games_of(game), "run")
+    return replace(trained, policy=bound(trained.policy, games_of(game)))
 
 
 @plain_torch()
@@ -234,7 +244,7 @@ def estimate_exploitability(
     job = Job(game, entropy, template, method, rule, settings, seed, "nash", solver, evaluate)
     with plain_torch(settings.threads):
         _check_fit(policy, games_of(game))
-        policy = copy.deepcopy(policy).to(settings.device)
+        policy = bound(copy.deepcopy(policy).to(settings.device), games_of(game))
         try:
             studies = studies_of(job.simulators(), policy, settings, seed, Hints())
             gains = [study.gain(players) for study in studies.values()]
@@ -247,12 +257,20 @@ def estimate_exploitability(
 
 @plain_torch()
 def simulate(
-    game: Problem, run: Result | Trained, *, agents: int = 1000, seed: int | None = None
+    game: Problem,
+    run: Result | Trained,
+    *,
+    agents: int = 1000,
+    seed: int | None = None,
+    steps: int | None = None,
 ) -> Any:
     """Simulate independent `agents` who follow the policy of `run` in its crowd.
 
     It returns `Trajectories`, or for a run of several populations a dict of them by name. An
     environment's agents are their own crowd. The `seed` is 0 unless given.
+
+    In a game without an end they start in the stationary crowd, and play 100 `steps` unless that is
+    given. Their last reward is then the discounted value of going on.
 
     >>> import mfgtorch as mfg
     >>> game = mfg.Cournot(N=4)
@@ -268,12 +286,18 @@ def simulate(
         if isinstance(game, BlackBox):
             warnings.warn("a black box draws its own noise, so seed has no effect", stacklevel=3)
     check_declarations(game)
+    if steps is not None:
+        check_count("steps", steps)
+        if not is_stationary(game):
+            raise SettingError("steps", steps, "it is for a game with T = inf; remove it")
     games, own = games_of(game), run.mean_field.name
     if own in games and not run.populations:  # one population's part of a run
         games = {"": games[own]}
     _check_fit(run.policy, games, "run")
     paths = {
-        name: trajectories_of(games[name], part, agents, stream(seed or 0, "simulate", name or own))
+        name: trajectories_of(
+            games[name], part, agents, stream(seed or 0, "simulate", name or own), steps
+        )
         for name, part in (run.populations or {"": run}).items()
     }
     return paths.get("", paths)
@@ -283,9 +307,20 @@ def _check_fit(policy: Policy, games: Mapping[str, Problem], key: str = "policy"
     """Refuse a policy that is untrained, or was trained on other sizes or bounds."""
     parts = policies_of(policy).values() if hasattr(policy, "layout") else []
     layouts = [part.layout for part in parts]
-    trained = [(e.steps, e.state_dim, e.action_dim, e.action_space.box) for e in layouts]
+    trained = [
+        (e.steps, e.state_dim, e.action_dim, e.action_space.box, e.stationary, e.varying_bounds)
+        for e in layouts
+    ]
     wanted = [
-        (g.N, g.state_dim, g.action_dim, declared_box(g, "action_bounds")) for g in games.values()
+        (
+            steps_of(g),
+            g.state_dim,
+            g.action_dim,
+            spaces_of(g)[1].box,
+            is_stationary(g),
+            has_varying_bounds(g),
+        )
+        for g in games.values()
     ]
     if trained != wanted or list(policies_of(policy)) != list(games):
         remedy = "give one trained on a game of these sizes, action_bounds and populations"

@@ -204,7 +204,9 @@ class MeshFunction:
     A fixed point of the step needs that, since it adds up any difference over all time.
     """
 
-    def __init__(self, mesh: Mesh, table: Array, cautious: bool = True, linear: bool = False) -> None:
+    def __init__(
+        self, mesh: Mesh, table: Array, cautious: bool = True, linear: bool = False
+    ) -> None:
         self.mesh, self.table = mesh, table.reshape(mesh.shape)
         self.cautious, self.linear = cautious, linear
         self._tables: dict[tuple[tuple[float, ...], ...], Array] = {}

@@ -32,6 +32,8 @@ from mfgtorch.bellman.value_functions import (
     ValueNetwork,
     ValueSum,
     ValueTables,
+    parsed_fit,
+    saved_fit,
     value_function_from,
 )
 from mfgtorch.bellman.welfare import FinalWelfare, WeightedStates, Welfare

@@ -86,7 +86,11 @@ class ValueFits(ValueFunction):
         return ValueFits(self.layout, self.fits[::stride], self.reason)
 
     def state_dict(self) -> State:
-        return {"kind": "fits", "fits": [f and _saved(f) for f in self.fits], "reason": self.reason}
+        return {
+            "kind": "fits",
+            "fits": [f and saved_fit(f) for f in self.fits],
+            "reason": self.reason,
+        }
 
     def unknown(self, step: int) -> str | None:
         return self.reason if self.fits[step] is None else None
@@ -157,20 +161,22 @@ def value_function_from(state: State, layout: Layout) -> ValueFunction:
     if state["kind"] == "tables":
         return ValueTables(layout, MeshTables.from_state_dict(state))
     if state["kind"] == "fits":
-        return ValueFits(layout, tuple(f and _parsed(f) for f in state["fits"]), state["reason"])
+        return ValueFits(layout, tuple(f and parsed_fit(f) for f in state["fits"]), state["reason"])
     if state["kind"] == "network":
         return ValueNetwork(layout, Network.from_state_dict(state["weights"]), state["stride"])
     parts = tuple(value_function_from(part, layout) for part in state["parts"])
     return ValueSum(parts, state["weights"])
 
 
-def _saved(fit: FittedValue) -> State:
+def saved_fit(fit: FittedValue) -> State:
+    """Return a fitted value as plain data."""
     growth = fit.exponential and EXPONENTIAL.dump(fit.exponential)
     numbers = {"weights": fit.weights.clone(), "blur": fit.blur}
     return {"basis": BASIS.dump(fit.basis), "exponential": growth, **numbers}
 
 
-def _parsed(state: State) -> FittedValue:
+def parsed_fit(state: State) -> FittedValue:
+    """Invert `saved_fit`."""
     basis, growth = BASIS.parse(Basis, state["basis"]), state["exponential"]
     growth = growth and EXPONENTIAL.parse(Exponential, growth)
     return FittedValue(basis, state["weights"], state["blur"], exponential=growth)

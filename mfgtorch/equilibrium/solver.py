@@ -94,6 +94,7 @@ class Conclusion(NamedTuple):
     masses: MeshTables | None  # None if the flow has been sampled, so that all are estimates
     unexamined: str | None = None  # why it has no figures, if that is no fault of the answer
     stake: float = 0.0  # the uniform policy's exploitability, if the solver has it
+    residual: float = 0.0  # the policy's distance from the `deviation`, if that is to count
 
 
 class Solver(pl.LightningModule, ABC):

@@ -15,7 +15,6 @@ from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.players import PlayersSimulator, Team
 from mfgtorch.evaluation.scores import Scores
-from mfgtorch.evaluation.stationary_trial import StationaryTrial
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.evaluation.verdict import judge_in_game
 from mfgtorch.model import check_functions, check_played, moved_to_cpu
@@ -125,9 +124,12 @@ class GameStudy(Study):
 
     def trial(self, flow: MeanField, values: ValueFunction | None = None) -> Trial:
         """Prepare the plain simulation of the policy in `flow`. Endless paths need its `values`."""
+        return Trial(self.simulator, self.policy, flow, self._tried_paths, self.seed)
+
+    @property
+    def _tried_paths(self) -> int:
         paths = min(_TRIED, max(_TRIED_ENTRIES // self.model.dynamics.entries, 64))
-        parts = (self.simulator, self.policy, flow, self.affordable(paths, 1 / 4, 64), self.seed)
-        return StationaryTrial(*parts, values) if self.model.stationary else Trial(*parts)
+        return self.affordable(paths, 1 / 4, 64)
 
     def value(self) -> Interval:
         return Interval.of(self._scores(self.policy))

@@ -8,6 +8,7 @@ from mfgtorch.evaluation.episode_study import EpisodeStudy
 from mfgtorch.evaluation.game_study import GameStudy
 from mfgtorch.evaluation.network_study import NetworkStudy
 from mfgtorch.evaluation.players import Team
+from mfgtorch.evaluation.stationary_study import StationaryStudy
 from mfgtorch.evaluation.study import Study
 from mfgtorch.policies import DeepPolicy, Policy, StepwisePolicy, policies_of
 from mfgtorch.randomness import stream
@@ -29,6 +30,8 @@ def studies_of(
         return {"": Study(opaque, policy, settings, seed)}
     policies = policies_of(policy)
     teams = {n: Team(cast(GameSimulator, each), policies[n]) for n, each in simulators.items()}
+    if policy.layout.stationary:
+        return {name: StationaryStudy(teams, name, settings, seed, hints) for name in teams}
     if hints.flow is None and len(teams) > 1:
         count = 1 << (2 * max(settings.particles, Settings.particles) - 1).bit_length()
         populations = (

@@ -42,7 +42,9 @@ class Model:
         self.covariance, self.events = self.dynamics.covariance, self.dynamics.events
         stages: list[Stage] = [Discount(self.discount_factor)] if self.discount_rate else []
         stages += [Exit(self.calls, self.state_space)] if self.has_exits else []
-        self.transition = Transition(self.dynamics, self.state_space, tuple(stages), self.delta, self.stationary)
+        self.transition = Transition(
+            self.dynamics, self.state_space, tuple(stages), self.delta, self.stationary
+        )
         counts = enumerate(self.state_space.counts)
         levels = {axis: tuple(map(float, range(count))) for axis, count in counts if count}
         self.support = Support(levels)  # `probe_supports` finds out more

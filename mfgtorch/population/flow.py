@@ -106,6 +106,15 @@ class MeanField:
             return None
         return torch.stack([crowd.price[0, 0] for crowd in self.crowds[:-1]])
 
+    def priced(self, prices: Tensor) -> "MeanField":
+        """Return the same flows under other `prices` [N, p]."""
+        rows = [*prices, prices[-1]]
+        flows = {
+            name: MeanField(tuple(map(Crowd.priced, flow, rows)), flow.common)
+            for name, flow in self.flows.items()
+        }
+        return MeanField.joint(flows, self.name)
+
     def plain(self) -> "MeanField":
         """Return the flow as it would be loaded: particles and moments, and nothing of a solver."""
         return MeanField.from_state_dict(self.state_dict(), self.common.device).of(self.name)

@@ -43,6 +43,7 @@ from mfgtorch.policies import (
 )
 from mfgtorch.solvers.fitted_q.solver import FittedQSolver
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
+from mfgtorch.solvers.fitted_value.stationary import StationaryFittedSolver
 from mfgtorch.solvers.grid.finite.solver import FiniteSolver
 from mfgtorch.solvers.grid.reach import is_finite, why_no_grid
 from mfgtorch.solvers.grid.solver import GridSolver
@@ -102,6 +103,8 @@ def choose_solver(
 
     chosen = min(SOLVERS[solver], key=lacks)
     chosen = grid_solver_for(problem) if chosen is GridSolver else chosen
+    if chosen is FittedValueSolver and Feature.STATIONARY in demanded:
+        chosen = StationaryFittedSolver
     if policy is None:
         suits = not _kind_of(preferred) & ~chosen.supports
         policy = preferred if preferred and suits else chosen.default_policy(problem)

@@ -26,6 +26,7 @@ from mfgtorch.simulation import models_of
 
 _BLIND = Limit("policy_class", "autograd misses a jump; use policy=auto")
 _UNEXAMINED = "the payoff of the policy, or of a deviation from it, is not finite"
+_MISSED = "a second search has found another best response"
 _SHARED = ("outer/error_estimate", "outer/trajectories", "outer/residual", "outer/level")
 
 
@@ -146,7 +147,7 @@ def _concluded(
     attempt: Attempts,
 ) -> Result:
     """Report one population by the solver's own figures, and hold them against a simulation."""
-    flow, value, gain, deviation, cost, values, masses, unexamined, stake = conclusion
+    flow, value, gain, deviation, cost, values, masses, unexamined, stake, residual = conclusion
     options, trial, policy = training.job.evaluate, study.trial(flow, values), result.policy
     endless = study.model.stationary
     trial.check_defined()  # the solver may have kept away from a fault that its agents meet
@@ -168,6 +169,11 @@ def _concluded(
         estimate = Interval(gain, 0.0, max(2 * gain, bound.low if bound else 0.0))
         deviations = deviations._replace(bound=bound, estimate=estimate)
     verdict, solver = _own_verdict(training.solver), training.solver
+    if verdict.error is not None and residual > verdict.error:
+        far = Limit("policy_class", f"{_MISSED}; try {solver.alternative}")
+        verdict = Verdict(
+            residual, verdict.limit or (far if residual > solver.settings.bar else None)
+        )
     if unexamined:
         attempt.skipped["exploitability"] = unexamined
     elif value is None and verdict.limit is None:

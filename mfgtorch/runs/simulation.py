@@ -8,37 +8,54 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from mfgtorch.bellman import ValueFunction
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError
-from mfgtorch.games import Game, Problem
+from mfgtorch.games import Game, Problem, delta_of, is_stationary
 from mfgtorch.model import Model
 from mfgtorch.policies import ExtrapolatedPolicy, Policy
 from mfgtorch.population import MeanField
+from mfgtorch.randomness import normal
 from mfgtorch.reporting.answer import Answer
 from mfgtorch.reporting.trajectories import Trajectories
+from mfgtorch.runs.binding import bound
 from mfgtorch.runs.time_step import refined
-from mfgtorch.simulation import GameSimulator, OpaqueSimulator, follow_paths, opaque_simulator
+from mfgtorch.simulation import (
+    GameSimulator,
+    OpaqueSimulator,
+    Paths,
+    endless_width,
+    follow_endless,
+    follow_paths,
+    opaque_simulator,
+)
 
+_USUAL_STEPS = 100  # in a game without an end
 _MOST_ENTRIES = 2**27  # of all the paths
 _CHUNK_ENTRIES, _CHUNK = 2**22, 2**13  # of those that are simulated at once, and their agents
 
 
 def trajectories_of(
-    game: Problem, run: Answer, agents: int, generator: torch.Generator
+    game: Problem, run: Answer, agents: int, generator: torch.Generator, steps: int | None = None
 ) -> Trajectories:
     """Simulate so many `agents` of one population, whose `game` and answer these are."""
-    width = (game.N + 1) * (game.state_dim + game.action_dim + 2)
+    endless, delta = is_stationary(game), run.supplement.delta
+    steps = (steps or _USUAL_STEPS) if endless else game.N
+    width = (steps + 1) * (game.state_dim + game.action_dim + 2)
     if agents * width > _MOST_ENTRIES:
-        remedy = f"their paths would be too large; give at most {_MOST_ENTRIES // width:,}"
-        raise SettingError("agents", agents, remedy)
-    delta = run.supplement.delta
-    if delta and not math.isclose(delta * game.N, game.T):
-        raise SettingError("T", game.T, f"the run has T={delta * game.N:g}; give the same game")
+        most = _MOST_ENTRIES // width
+        key, value = ("agents", agents) if most else ("steps", steps)
+        remedy = f"give at most {most:,}" if most else "give fewer"
+        raise SettingError(key, value, f"their paths would be too large; {remedy}")
+    if delta and not math.isclose(delta, delta_of(game)):
+        key, value, own = ("dt", game.dt, delta) if endless else ("T", game.T, delta * game.N)
+        raise SettingError(key, value, f"the run has {key}={own:g}; give the same game")
     entropy = Entropy(run.config["lambda_se"], run.config["lambda_ce"])
-    policy, flow, fine = run.policy, run.mean_field, game
+    policy, flow, fine, stride = run.policy, run.mean_field, game, 1
     if isinstance(policy, ExtrapolatedPolicy) and run.finest_flow:
         policy, flow = policy.level(-1), run.finest_flow.of(flow.name)
-        fine = refined(game, policy.layout.refinement(run.policy.layout))
+        fine = refined(game, stride := policy.layout.refinement(run.policy.layout))
+    policy = bound(policy, {"": fine})
     device, sampled = flow.common.device, run.config["actions"] == "sampled"
     if opaque := opaque_simulator(fine, entropy, device):
         chunks = _in_simulator(opaque, policy, flow, agents, generator)
@@ -46,8 +63,13 @@ def trajectories_of(
         model = Model(cast(Game, fine), sampled, device, flow.name)
         simulator = GameSimulator(model, entropy, len(flow[0].mean))
         chunks = _in_game(simulator, policy, flow, agents, generator)
-    parts = [_thinned(chunk, fine.N // game.N) for chunk in chunks]
-    return Trajectories.of(game.T / game.N, parts, torch.arange(agents) % len(flow[0].mean))
+        if endless:
+            values = run.supplement.values if not model.averages else None
+            chunks = _without_end(
+                simulator, policy, flow, agents, generator, steps * stride, values
+            )
+    parts = [_thinned(chunk, stride) for chunk in chunks]
+    return Trajectories.of(delta_of(game), parts, torch.arange(agents) % len(flow[0].mean))
 
 
 def _thinned(chunk: list[Tensor], stride: int) -> list[Tensor]:
@@ -76,11 +98,41 @@ def _in_game(
         if paths.rewards.isnan().any():
             with model.calls.strictly():
                 follow()
-        draws = model.dynamics.exploration(noise.steps)
-        pairs = zip(paths.laws, draws, strict=True)
-        actions = torch.cat([law.at(z) if model.sampled else law.mean for law, z in pairs])
-        columns = (paths.states, actions, paths.rewards, paths.present)
-        yield [column.transpose(1, 2).flatten(1, 2) for column in columns]
+        yield _columns(model, paths, noise.steps)
+
+
+@torch.no_grad()
+def _without_end(
+    simulator: GameSimulator,
+    policy: Policy,
+    flow: MeanField,
+    agents: int,
+    generator: torch.Generator,
+    steps: int,
+    values: ValueFunction | None,
+) -> Iterator[list[Tensor]]:
+    model, crowd = simulator.model, flow[0]
+    simulator.calibrate(policy, flow)
+    size = max(min(_CHUNK, _CHUNK_ENTRIES // (steps * model.state_dim)), 1)
+    value = values and partial(values.at, 0, crowd=crowd)
+    for done in range(0, agents, size):
+        count = min(size, agents - done)
+        drawn = torch.randint(crowd.particles.shape[1], (count,), generator=generator)
+        x = crowd.particles[None, :, drawn.to(model.device)]
+        noise = normal(generator, steps, 1, 1, count, endless_width(model)).to(x)
+        follow = partial(follow_endless, model, simulator.entropy, policy, crowd, x, noise, value)
+        if (paths := follow()).rewards.isnan().any():
+            with model.calls.strictly():
+                follow()
+        yield _columns(model, paths, noise)
+
+
+def _columns(model: Model, paths: Paths, noise: Tensor) -> list[Tensor]:
+    """Return the states, actions, rewards and presence of all scenarios' agents."""
+    pairs = zip(paths.laws, model.dynamics.exploration(noise), strict=True)
+    actions = torch.cat([law.at(z) if model.sampled else law.mean for law, z in pairs])
+    columns = (paths.states, actions, paths.rewards, paths.present)
+    return [column.transpose(1, 2).flatten(1, 2) for column in columns]
 
 
 def _in_simulator(

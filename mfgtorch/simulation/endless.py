@@ -1,4 +1,4 @@
-"""Agents in a game without an end: their paths in a stationary crowd, and the crowd itself."""
+"""Agents in a game without an end: their paths in a stationary crowd."""
 
 from collections.abc import Callable
 

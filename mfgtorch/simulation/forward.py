@@ -68,15 +68,15 @@ class Particles:
         return States.within(self.model.state_space, self.x[0], step, alive=self.alive, price=price)
 
 
-def step_together(populations: Sequence[Particles], others: Mapping[str, Crowd]) -> None:
-    """Take one step with all `populations`, beside the crowds of any `others`."""
+def decide_together(
+    populations: Sequence[Particles], others: Mapping[str, Crowd]
+) -> dict[str, Crowd]:
+    """Let all `populations` choose their actions. Return their crowds beside those of `others`."""
     company = None
     if any(p.model.name and p.model.calls.varying_bounds for p in populations):
         waiting = {p.model.name: p.model.undecided(p.states()) for p in populations}
         company = together({**others, **waiting})
-    crowds = together({**others, **{p.model.name: p.decide(company) for p in populations}})
-    for particles in populations:
-        particles.move(crowds[particles.model.name])
+    return together({**others, **{p.model.name: p.decide(company) for p in populations}})
 
 
 @torch.no_grad()
@@ -87,7 +87,9 @@ def simulate_forward(*populations: Particles, others: MeanField | None = None) -
     """
     moving, fixed = {p.model.name: p for p in populations}, others.company if others else {}
     for step in range(populations[0].model.steps):
-        step_together(populations, {name: flow[step] for name, flow in fixed.items()})
+        crowds = decide_together(populations, {name: flow[step] for name, flow in fixed.items()})
+        for name, particles in moving.items():
+            particles.move(crowds[name])
     flows = {name: particles.flow() for name, particles in moving.items()}
     return MeanField.joint({**fixed, **flows}, populations[0].model.name)
 

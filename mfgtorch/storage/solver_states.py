@@ -32,6 +32,8 @@ REFINEMENT = Record(
 )
 RUNAWAY_GUARD = Record("lost_passes", "growing_passes", "size", "empty_passes")
 
+# Its route for games without an end
+SETTLING = Record("usual", "arrived", "escapes")
 # Fitted Q-iteration
 FITTED_Q = Record(
     "layers", "last_layers", "last_paths", "evidence", "warming_up", "guarded", "error",

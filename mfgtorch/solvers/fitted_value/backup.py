@@ -77,6 +77,7 @@ class Bases:
 
     terminal: Basis | None = None
     boundaries: dict[int, Basis] = field(default_factory=dict)
+    value: FittedValue | None = None  # the whole value function, in a game without an end
 
 
 @dataclass
@@ -110,7 +111,8 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         self._planner = Planner(model, self.field, self.renew) if self.planning else None
         # The survivors' mean tells too little of a scenario, so finer features would fit chance.
         own_only = model.common_dim > 0 and model.has_exits
-        sizes = (model.state_space, model.steps, least, own_only, tuple(model.support.levels))
+        horizon = TUNING.endless_steps if model.stationary else model.steps
+        sizes = (model.state_space, horizon, least, own_only, tuple(model.support.levels))
         with_alive = self.policy.layout.reads_alive
         self._fitting = Fitting(self.effort, self.seed, self.renew, *sizes, with_alive)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from mfgtorch.approximation import Basis
-from mfgtorch.bellman import backward_induction
+from mfgtorch.bellman import backward_induction, parsed_fit, saved_fit
 from mfgtorch.entropy import Entropy
 from mfgtorch.equilibrium import Anderson, head_metric
 from mfgtorch.model import Model
@@ -88,7 +88,8 @@ class FittedPopulation:
     def save_state(self) -> State:
         return {
             "guard": RUNAWAY_GUARD.dump(self.guard),
-            "terminal": BASIS.dump(self.bases.terminal),
+            "terminal": self.bases.terminal and BASIS.dump(self.bases.terminal),
+            "value": self.bases.value and saved_fit(self.bases.value),
             "boundaries": {
                 step: BASIS.dump(basis) for step, basis in self.bases.boundaries.items()
             },
@@ -98,6 +99,9 @@ class FittedPopulation:
     @staticmethod
     def from_state(state: State) -> "FittedPopulation":
         boundaries = {step: BASIS.parse(Basis, each) for step, each in state["boundaries"].items()}
-        bases = Bases(BASIS.parse(Basis, state["terminal"]), boundaries)
+        terminal, value = state["terminal"], state.get("value")
+        bases = Bases(
+            terminal and BASIS.parse(Basis, terminal), boundaries, value and parsed_fit(value)
+        )
         guard = RUNAWAY_GUARD.parse(RunawayGuard, state["guard"])
         return FittedPopulation(guard, bases, state["payoff"])

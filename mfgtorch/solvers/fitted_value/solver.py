@@ -16,6 +16,8 @@ from typing import ClassVar, cast
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import Array
+from mfgtorch.bellman import backward_induction
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
     DEFAULT_TOLERANCE,
@@ -38,7 +40,7 @@ from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule, distance, la
 from mfgtorch.population import MeanField, has_exploded
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import GameSimulator, Simulator, simulate_forward
-from mfgtorch.solvers.fitted_value.backup import FittedBackup
+from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
 from mfgtorch.solvers.fitted_value.refinement import (
     Effort,
     PassErrors,
@@ -71,6 +73,7 @@ class FittedValueSolver(Solver):
             f"policy=auto needs at least {FEWEST_SCENARIOS}; raise it, or use policy=linear"
         ),
     }
+    backup_kind: ClassVar = FittedBackup
     policy: AutoPolicy
     simulators: Mapping[str, GameSimulator]
 
@@ -84,6 +87,7 @@ class FittedValueSolver(Solver):
 
     def begin(self, start: WarmStart | None) -> None:
         self.start = start
+        self.take_prices(start)
         self.believe(self.initial_belief(warm=start is not None))
 
     @torch.no_grad()
@@ -92,13 +96,19 @@ class FittedValueSolver(Solver):
         if not index and self._too_coarse() and not self._at_finest_level():
             self.copies["coarser"] = copy.deepcopy(self.policy)
             refinement.advance()
+            if self.market:
+                self.market.coarser = self.market.prices
             anderson.unlink()
             self.believe(self.population())
         if index:  # the crowd has not reacted to the last step, so the map is another one
             anderson.unlink()
 
         passes = [self._respond(name, anderson) for name in self.populations]
+        if market := self.market:
+            market.set_residual(anderson, self._excess_under, self._excess_under(market.prices))
         self.step_optimizer()
+        if market:
+            market.keep_inside()
         if not self.steps and any(s.model.action_space.box for s in self.simulators.values()):
             anderson.unlink()  # that step did not begin where the crowd was
         self.steps += 1
@@ -109,24 +119,48 @@ class FittedValueSolver(Solver):
             errors = PassErrors(residual, anderson.length, *misfits)
             refinement.observe(errors)
             if refinement.settled and refinement.level:
-                refinement.compare(errors, max(map(self._change, self.populations)))
+                changes = [*map(self._change, self.populations), market.change if market else 0.0]
+                refinement.compare(errors, max(changes))
 
     def _respond(self, name: str, anderson: Anderson) -> PassSummary:
         """Take one population's backward pass."""
-        population, policy, flow = self.populations[name], self.policy.of(name), self.field.of(name)
-        residuals, model = self.refinement.residuals, self.simulators[name].model
+        population, flow, residuals = (
+            self.populations[name],
+            self.field.of(name),
+            self.refinement.residuals,
+        )
+        policy = self.policy.of(name)
+        renew = not residuals or self.steps == 1 or renews(policy.layout, residuals[-1])
+        backup = self._backup(name, policy, flow, population.bases, renew)
+        summary = set_residuals(backup, anderson)
+        population.observe(summary, backup.model, self.entropy, flow)
+        return summary
+
+    def _backup(
+        self, name: str, policy: AutoPolicy, flow: MeanField, bases: Bases, renew: bool = False
+    ) -> FittedBackup:
+        """Set up one population's backward pass, and count it."""
         effort, seed = self._effort(name), self._stream("level", name).initial_seed()
-        backup = FittedBackup(
-            *(model, self.entropy, policy, flow, effort, seed, population.bases),
-            renew=not residuals or self.steps == 1 or renews(policy.layout, residuals[-1]),
+        self.usage.count(effort.samples)
+        return self.backup_kind(
+            *(self.simulators[name].model, self.entropy, policy, flow, effort, seed, bases),
+            renew=renew,
             first=not self.steps,
             incumbent=None if self._player is self.policy else policies_of(self._player)[name],
             planning=self.task.planning,
         )
-        summary = set_residuals(backup, anderson)
-        population.observe(summary, model, self.entropy, flow)
-        self.usage.count(effort.samples)
-        return summary
+
+    def _excess_under(self, prices: Array) -> Array:
+        """Return the excess demand of the best response to the belief under these `prices`."""
+        assert self.market is not None
+        response, field = copy.deepcopy(self.policy), self.field.priced(torch.tensor(prices))
+        response.quote(torch.tensor(prices))
+        for name, each in self.populations.items():
+            policy = response.of(name)
+            backup = self._backup(name, policy, field.of(name), copy.deepcopy(each.bases))
+            for step, laws, *_ in list(backward_induction(backup)):
+                policy.head(step).assign(laws.basis, laws.family, laws.weights)
+        return self.market.excess_in(self._flow_of(response))
 
     def population(
         self,
@@ -135,9 +169,13 @@ class FittedValueSolver(Solver):
         lagged: bool = False,
     ) -> MeanField:
         """Simulate the flow on noise that is fixed within a level, so the residual can reach 0."""
+        self.policy.quote(self.prices)
+        return self._flow_of(self._player, previous if lagged else None)
+
+    def _flow_of(self, policy: Policy, belief: MeanField | None = None) -> MeanField:
         populations = []
-        for name, player in policies_of(self._player).items():
-            effort, beliefs = self._effort(name), previous.of(name) if previous and lagged else None
+        for name, player in policies_of(policy).items():
+            effort, beliefs = self._effort(name), belief and belief.of(name)
             sizes, noise = (effort.scenarios, effort.members), self._stream("population", name)
             populations.append(self.simulators[name].stratified(player, *sizes, noise, beliefs))
         return simulate_forward(*populations)
@@ -155,7 +193,9 @@ class FittedValueSolver(Solver):
         self.field = field
 
     def configure_optimizers(self) -> Anderson:
-        return Anderson(self.policy.parameters())
+        return Anderson(
+            [*self.policy.parameters(), *([self.market.unknown] if self.market else [])]
+        )
 
     def value(self, population: str = "") -> float:
         return self.populations[population].payoff

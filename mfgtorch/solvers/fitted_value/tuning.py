@@ -54,6 +54,12 @@ class FittedValueTuning:
     table_cells: tuple[float, float] = (1.0, 6.0)
     cells_each: int = 32
 
+    # A game without an end. Its blur is shared out over so many steps, and value iteration ends at
+    # a share of `settled`, or after so many backups.
+    endless_steps: int = 64
+    value_share: float = 0.1
+    most_backups: int = 100
+    most_escapes: int = 4  # passes in a row after which the crowd is still spreading
     # No best response: an action has grown by `runaway` in one pass, for more than `lost_share` of
     # the crowd in `lost_passes` in a row; or all actions have grown for `growing_passes`.
     runaway: float = 1e9

@@ -33,7 +33,11 @@ class Response(NamedTuple):
 
 
 def best_response(
-    backup: GridBackup, value: Array | None, start: Sequence[CellLaws], usual: Array, rough: bool = False
+    backup: GridBackup,
+    value: Array | None,
+    start: Sequence[CellLaws],
+    usual: Array,
+    rough: bool = False,
 ) -> Response:
     """Improve the laws until they stay, from any `value` and `start`, under the mass `usual`.
 
@@ -49,7 +53,11 @@ def best_response(
         scan, laws = scan and not backup.scan, decision.laws
         change = _change(model, start[0], laws, weights) if start else np.inf
         chain = chain_of(flow, _move_of(flow, decision), ~decision.faults.any(0), usual, chain)
-        done = count > 1 and change < (TUNING.roughly if rough else TUNING.improved) and not (shift or scan)
+        done = (
+            count > 1
+            and change < (TUNING.roughly if rough else TUNING.improved)
+            and not (shift or scan)
+        )
         if done or count == TUNING.most_improvements:
             break
         backup.resolution.measure([laws], weights[None])

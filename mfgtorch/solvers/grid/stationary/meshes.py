@@ -50,7 +50,9 @@ def survey(
         places = _places(_needs(mesh, i, mass, laws))
         points[i], piled = axis.at(places).clip(axis.low, axis.high), max(piled, spilt.sum())
         deviations = np.sqrt(model.delta * laws.move.moments()[1][i].clip(0))
-        each = mesh.marginal(np.abs(mass) * deviations, i) / (mesh.marginal(np.abs(mass), i) + 1e-300)
+        each = mesh.marginal(np.abs(mass) * deviations, i) / (
+            mesh.marginal(np.abs(mass), i) + 1e-300
+        )
         noise[i] = np.interp(places, np.arange(axis.cells), each)
     return Survey(refitted(model, mesh, Traces(least, most, points, noise), tighten), float(piled))
 

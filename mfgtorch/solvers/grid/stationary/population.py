@@ -89,7 +89,9 @@ class StationaryPopulation:
         if entropy.lambda_ce:
             rewards.append(AnticipatedSurprise(entropy, believed, self.resolution.nodes))
         flow.face()
-        backup = GridBackup(flow, entropy, self.resolution, [], rewards, effort.scan, effort.scouting)
+        backup = GridBackup(
+            flow, entropy, self.resolution, [], rewards, effort.scan, effort.scouting
+        )
         start = self.laws or ([] if self.value is None else believed)
         decision, value, chain, unsettled, backups = best_response(
             backup, self.value, start, self.mass, effort.rough

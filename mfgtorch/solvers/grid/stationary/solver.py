@@ -185,7 +185,9 @@ class StationarySolver(Solver):
         flows, laws = crowds_of(populations, prices, believed=True)
         base = self.search.base
         far = np.linalg.norm(base.residual) > TUNING.rough if base else not self.steps
-        effort = Effort(scan, not self.refinement.changes, bool(far) and populations is self.populations)
+        effort = Effort(
+            scan, not self.refinement.changes, bool(far) and populations is self.populations
+        )
         for name, each in populations.items():
             self.usage.count(each.mesh.size * each.respond(flows[name], laws[name], effort))
         return flows, crowds_of(populations, prices, believed=False)[0]
@@ -299,6 +301,9 @@ class StationarySolver(Solver):
                 values,
                 MeshTables(each.mesh, masses),
                 IN_TAILS if in_tails else None,
+                residual=figures.residual
+                if figures and best and not self.entropy.lambda_ce
+                else 0.0,
             )
         return conclusions
 
