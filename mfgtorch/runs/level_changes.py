@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.arrays import Array, as_array, spaced_steps
+from mfgtorch.arrays import Array, as_array, as_states, spaced_steps
 from mfgtorch.equilibrium import price_units
 from mfgtorch.evaluation.richardson import Aspect, RuleErrors, best_estimate
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField, States, bounded_features, extrapolated_states
 from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.runs.extrapolation import Level, flows_of
-from mfgtorch.spaces import RelativeNorm, StateSpace, mean_and_sd
+from mfgtorch.spaces import ZERO_ACTION, RelativeNorm, StateSpace, mean_and_sd
 
 _STEPS, _PROBES = 32, 1024  # at which the policies are compared, at most
 _SAMPLING = 0.7  # the usual deviation of one particle's `bounded_features`
@@ -28,7 +28,8 @@ def estimate_of(levels: Sequence[Level]) -> RuleErrors:
     aspects: list[Aspect] = []
     for name in results_of(levels[0].result):
         results, flows = [results_of(each.result)[name] for each in levels], flows_of(levels, name)
-        own = [_flows(flows, results[0].supplement.masses is None), *_values(results, flows[-1])]
+        own = [_flows(results, flows), *_values(results, flows[-1])]
+        own += _means(flows, results[0].supplement.masses is None) if results[0].policy.layout.stationary else []
         # Policies differ the most beside a wall, where an Euler game has too many agents.
         weights = best_estimate(own, errors).rule.weights(len(levels))
         own += _prices(results)
@@ -70,18 +71,37 @@ def _policies(results: Sequence[Result], crowds: Sequence[States]) -> list[Aspec
     return [Aspect(_rows(part)) for part in scaled.chunk(2, -1)[: 1 + exploring]]
 
 
-def _flows(flows: Sequence[MeanField], sampled: bool) -> Aspect:
+def _flows(results: Sequence[Result], flows: Sequence[MeanField]) -> Aspect:
     """Return each flow's means of `bounded_features`, which no heavy tail can make noisy."""
-    last = flows[-1]
+    last, space = flows[-1], results[0].policy.layout.state_space
     square = last.variance.mean(0) + last.mean.var(0) + 1e-12 * last.mean.square().mean(0)
     scale, size = square.sqrt() + 1e-300, math.sqrt(len(last) * last[0].dim)
 
-    def means(crowd: States, finest: States) -> Tensor:
-        return (crowd.alive * bounded_features(finest, scale, crowd.particles)).mean((0, 1))
+    def means(result: Result, flow: MeanField) -> Tensor:
+        if not (masses := result.supplement.masses):
+            each = (c.alive * bounded_features(f, scale, c.particles) for c, f in zip(flow, last, strict=True))
+            return torch.stack([features.mean((0, 1)) for features in each])
+        x = space.state(as_states(masses.mesh.points))
+        tables = torch.from_numpy(masses.tables[:: (len(masses.tables) - 1) // (len(last) - 1)])
+        return torch.stack([mass @ bounded_features(f, scale, x)[0] for mass, f in zip(tables, last, strict=True)])
 
-    table = torch.stack([torch.stack(list(map(means, flow, last))) for flow in flows])
-    counts = np.array([flow[0].particles.shape[:2].numel() for flow in flows])
-    return Aspect(_rows(table / size), sampled * _SAMPLING / np.sqrt(counts))
+    table, sampled = torch.stack(list(map(means, results, flows))), results[0].supplement.masses is None
+    return Aspect(_rows(table / size), sampled * _SAMPLING / _roots(flows))
+
+
+def _means(flows: Sequence[MeanField], sampled: bool) -> list[Aspect]:
+    """Return a stationary crowd's mean along each line. Prices are often a function of that."""
+    last = flows[-1][0]
+    size = (last.mean.square() + ZERO_ACTION * last.variance).sqrt() + 1e-300
+    means = torch.cat([flow[0].mean / size for flow in flows])[:, 0]
+    noise = sampled * as_array((last.variance.sqrt() / size).flatten())
+    lines = [axis for axis in range(last.dim) if not last.space.period_of(axis)]
+    return [Aspect(_rows(means[:, axis, None]), noise[axis] / _roots(flows)) for axis in lines]
+
+
+def _roots(flows: Sequence[MeanField]) -> Array:
+    """Return the root of each flow's number of particles."""
+    return np.sqrt([flow[0].particles.shape[:2].numel() for flow in flows])
 
 
 def _prices(results: Sequence[Result]) -> list[Aspect]:
