@@ -14,7 +14,7 @@ import lightning.pytorch as pl
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import MeshTables
+from mfgtorch.approximation import Mesh, MeshTables
 from mfgtorch.arrays import as_array
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.equilibrium.market import Market
@@ -68,6 +68,7 @@ class WarmStart(NamedTuple):
     crossed: bool  # whether it was learned under cross-entropy
     coarser: "Solver | None" = None  # the solver of the game with half the steps, if there is one
     flow: MeanField | None = None  # the earlier answer's own
+    meshes: Mapping[str, Mesh] = {}  # by population, of a grid's answer to a game without an end
 
 
 class Hints(NamedTuple):

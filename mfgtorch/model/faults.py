@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from mfgtorch.model.traits import spaces_of
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
 
+# Whether a game's function is running. It is called far from the crowd too, as a matter of course.
+IN_GAME = ContextVar("in_game", default=False)
 _SHOWN = 6  # coordinates of one input
 
 
@@ -27,7 +30,11 @@ class Call(NamedTuple):
     crowd: Crowd | None
 
     def evaluate(self) -> Any:
-        return getattr(self.game, self.name)(*[a for a in self[2:] if a is not None])
+        token = IN_GAME.set(True)
+        try:
+            return getattr(self.game, self.name)(*[a for a in self[2:] if a is not None])
+        finally:
+            IN_GAME.reset(token)
 
     def tensors(self) -> list[Tensor]:
         """List every tensor that the function could write to."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mfgtorch.errors import RunError, SettingError
 from mfgtorch.inputs import as_points, as_step
+from mfgtorch.model import IN_GAME
 from mfgtorch.policies import Policy, StepwisePolicy, check_single, euler_policy, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.answer_picture import answer_figure
@@ -66,7 +67,7 @@ class Answer:
         rows = x if apart else x.reshape(1, -1, layout.state_dim).expand(scenarios, -1, -1)
         if not rows.numel():
             return x[..., 0]
-        if not values.covers(step, rows, crowd):
+        if not IN_GAME.get() and not values.covers(step, rows, crowd):
             warnings.warn(
                 "some of these states lie beyond where the value function was computed, which is "
                 "around the crowd; there it is only continued",

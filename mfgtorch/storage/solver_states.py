@@ -15,7 +15,7 @@ VERSIONS = {
 COUNTS = Record("iterations", "steps")
 USAGE = Record("trajectories", "particles", "pilots")
 ASSESSMENT = Record("error", "gap", "vector")
-MARKET = Record("prices", "jacobian", "probed", "step", "unmet", "coarser", "pressed")
+MARKET = Record("prices", "jacobian", "probed", "step", "lengths", "unmet", "coarser", "pressed")
 ROOT_SEARCH = Record("damping", "refusals", "error", "direction", "trials", "share")
 
 # Policy gradient

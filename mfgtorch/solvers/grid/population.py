@@ -77,9 +77,15 @@ class GridPopulation:
         """Return a flow under any `prices` that has not taken a step yet."""
         return Flow(self.model, self.mesh, self.start, prices, particles)
 
-    def start_from(self, policy: Policy, field: MeanField) -> None:
-        """Take the tables of an earlier `policy`, on a mesh that also holds its flow `field`."""
+    def start_from(self, policy: Policy, field: MeanField, mesh: Mesh | None) -> None:
+        """Take the tables of an earlier `policy`, on a mesh that also holds its flow `field`.
+
+        A stationary answer's `mesh` has its cells where a transition towards it needs them.
+        """
         model, space = self.model, self.model.state_space
+        if mesh and mesh.lines == self.mesh.lines and _has_walls_of(self.mesh, mesh):
+            pairs = zip(mesh.axes, self.mesh.axes, strict=True)
+            self.mesh = Mesh(tuple(replace(axis, cells=own.cells) for axis, own in pairs))
         traces = trace(
             model, field.crowds, lambda s, y: Gaussian(*policy(s, space.state(y), field[s]))
         )
@@ -183,3 +189,12 @@ class GridPopulation:
 def _laid_out(tables: Array) -> Tensor:
     """Lay out tables [N, outputs, size] as a matrix of [features, outputs]."""
     return torch.from_numpy(tables.reshape(-1, tables.shape[-1]).T.copy())
+
+
+def _has_walls_of(own: Mesh, other: Mesh) -> bool:
+    """Tell whether the `other` mesh ends at the same clamps as a game's `own`, and at no others."""
+
+    def clamps(mesh: Mesh) -> list[list[float]]:
+        return [np.compress(a.centred, (a.low, a.high)).tolist() for a in mesh.axes]
+
+    return clamps(own) == clamps(other) and any(clamps(own))

@@ -101,7 +101,7 @@ class GridSolver(Solver):
             ]
             field = simulate_forward(*parties)
             for name, population in self.populations.items():
-                population.start_from(policies[name], field.of(name))
+                population.start_from(policies[name], field.of(name), start.meshes.get(name))
         self.believe(self._follow())
 
     @torch.no_grad()
