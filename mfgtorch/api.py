@@ -348,7 +348,10 @@ def _start(start: object) -> Start | None:
     check_instance("start", start, Result | Trained, "a Result, a Trained or a run folder")
     assert isinstance(start, Result | Trained)
     name = getattr(start, "run_dir", None) or NOT_SAVED
-    return Start(str(name), Trained(euler_policy(start.policy), start.mean_field, start.config, start.supplements))
+    return Start(
+        str(name),
+        Trained(euler_policy(start.policy), start.mean_field, start.config, start.supplements),
+    )
 
 
 def _candidates(

@@ -32,7 +32,9 @@ def jacobian_of(
     for market in range(count):
         low, high = ((prices[:, market] + 4 * end[market]) / 5 for end in ends)
 
-        def column(step: int, nudge: float, market: int = market, low: Array = low, high: Array = high) -> Array:
+        def column(
+            step: int, nudge: float, market: int = market, low: Array = low, high: Array = high
+        ) -> Array:
             nudged = prices.copy()
             nudged[step, market] = np.clip(prices[step, market] + nudge, low[step], high[step])
             return np.nan_to_num((respond(nudged) - excess) / (nudged - prices)[step, market])

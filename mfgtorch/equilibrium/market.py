@@ -84,7 +84,11 @@ class Market:
     def change(self) -> float:
         """The relative change since the `coarser` prices, with what no allowed step can clear."""
         moved = 0.0 if self.coarser is None else self.size(self.prices - self.coarser)
-        return moved + self.size(self.step - self.shortened(self.step)) + float(np.abs(self.unmet).max())
+        return (
+            moved
+            + self.size(self.step - self.shortened(self.step))
+            + float(np.abs(self.unmet).max())
+        )
 
     def size(self, change: Array) -> float:
         """Measure a `change` of the prices, by the market in which it is largest."""
@@ -131,7 +135,10 @@ class Market:
         sizes = np.abs(matrix).sum(1).reshape(steps, count)
         scales = sizes.max(0) + 1e-300
         void, right = sizes <= _VOID * scales, -(excess / scales)
-        matrix, self.unmet = matrix / np.tile(scales, steps)[:, None], np.where(void, right.clip(-1, 1), 0)
+        matrix, self.unmet = (
+            matrix / np.tile(scales, steps)[:, None],
+            np.where(void, right.clip(-1, 1), 0),
+        )
         # Where the excess is settled beforehand, as wealth is at the start, the price is the next.
         for step, market in zip(*void.nonzero(), strict=True):
             row, other = step * count + market, min(step + 1, steps - 1)
@@ -221,7 +228,9 @@ class Market:
             np.where(np.isinf(high), np.maximum(low, 0) + _FARTHEST, high),
         )
 
-    def _refusal(self, place: tuple[np.intp, ...], tried: list[tuple[float, float]]) -> NoEquilibriumError:
+    def _refusal(
+        self, place: tuple[np.intp, ...], tried: list[tuple[float, float]]
+    ) -> NoEquilibriumError:
         step, market = place
         which = f"market {market}" if len(self.low) > 1 else "the market"
         when = "" if self.stationary else f" in step {step}"

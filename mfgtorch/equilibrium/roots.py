@@ -21,6 +21,7 @@ _ENOUGH = 0.5  # the share of the residual, along itself, that a kept step may l
 _WORSE = 3.0  # the growth of the whole residual that refuses a step
 _MOST_TRIALS, _MARGIN = 8, 0.15  # on one line, and their least distance from a bracket's ends
 _DISTRUST = 3e-3  # of an earlier point, for each multiple of the nearest one's distance
+_ROUNDING = 1e-12  # a residual that has no direction
 _GROWTH = 4.0  # of one step over the last
 _FAR, _MOST_REFUSALS = 1e-3, 8  # a residual that a step may not go against, and how often not
 
@@ -61,8 +62,8 @@ class RootSearch:
         """Take up the point last proposed, and tell whether it is kept."""
         base, size = self.base, float(np.linalg.norm(latest.residual))
         self.history = [*self.history[-_MEMORY:], latest]
-        if base is not None and len(self.trials) <= _MOST_TRIALS:
-            before = float(np.linalg.norm(base.residual)) + 1e-300
+        before = float(np.linalg.norm(base.residual)) if base else 0.0
+        if base and before > _ROUNDING and len(self.trials) <= _MOST_TRIALS:
             left = float(latest.residual @ base.residual) / before**2
             left = -size / before if size > _WORSE * before and left < size / before / 2 else left
             self.trials = [*self.trials, (self.share, left)]

@@ -29,7 +29,11 @@ def estimate_of(levels: Sequence[Level]) -> RuleErrors:
     for name in results_of(levels[0].result):
         results, flows = [results_of(each.result)[name] for each in levels], flows_of(levels, name)
         own = [_flows(results, flows), *_values(results, flows[-1])]
-        own += _means(flows, results[0].supplement.masses is None) if results[0].policy.layout.stationary else []
+        own += (
+            _means(flows, results[0].supplement.masses is None)
+            if results[0].policy.layout.stationary
+            else []
+        )
         # Policies differ the most beside a wall, where an Euler game has too many agents.
         weights = best_estimate(own, errors).rule.weights(len(levels))
         own += _prices(results)
@@ -79,13 +83,21 @@ def _flows(results: Sequence[Result], flows: Sequence[MeanField]) -> Aspect:
 
     def means(result: Result, flow: MeanField) -> Tensor:
         if not (masses := result.supplement.masses):
-            each = (c.alive * bounded_features(f, scale, c.particles) for c, f in zip(flow, last, strict=True))
+            each = (
+                c.alive * bounded_features(f, scale, c.particles)
+                for c, f in zip(flow, last, strict=True)
+            )
             return torch.stack([features.mean((0, 1)) for features in each])
         x = space.state(as_states(masses.mesh.points))
         tables = torch.from_numpy(masses.tables[:: (len(masses.tables) - 1) // (len(last) - 1)])
-        return torch.stack([mass @ bounded_features(f, scale, x)[0] for mass, f in zip(tables, last, strict=True)])
+        return torch.stack(
+            [mass @ bounded_features(f, scale, x)[0] for mass, f in zip(tables, last, strict=True)]
+        )
 
-    table, sampled = torch.stack(list(map(means, results, flows))), results[0].supplement.masses is None
+    table, sampled = (
+        torch.stack(list(map(means, results, flows))),
+        results[0].supplement.masses is None,
+    )
     return Aspect(_rows(table / size), sampled * _SAMPLING / _roots(flows))
 
 

@@ -138,7 +138,9 @@ class Start(NamedTuple):
         crossed = config["lambda_ce"] > 0
         if isinstance(policy, StepwisePolicy):
             policy.build(layout)
-            known = self.trained.supplements.items() if self.trained.policy.layout.stationary else ()
+            known = (
+                self.trained.supplements.items() if self.trained.policy.layout.stationary else ()
+            )
             meshes = {name: each.masses.mesh for name, each in known if each.masses}
             return WarmStart(earlier, crossed, self.coarser, self.trained.mean_field, meshes)
         # A network's features keep the units that it was trained in.
