@@ -4,7 +4,7 @@ from mfgtorch.approximation.axes import Axis, Levels, Stretched
 from mfgtorch.approximation.basis import Basis
 from mfgtorch.approximation.clamps import Clamps
 from mfgtorch.approximation.exponential import Exponential, fit_exponential
-from mfgtorch.approximation.gaussian_step import MeshFunction, kernel, push_mass
+from mfgtorch.approximation.gaussian_step import MeshFunction, Sharpening, kernel, push_mass
 from mfgtorch.approximation.landing import gauss_hermite
 from mfgtorch.approximation.mesh import Mesh, along_axes, cartesian, cubic_weights
 from mfgtorch.approximation.mesh_tables import MeshTables, edges_of

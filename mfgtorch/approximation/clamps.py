@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mfgtorch.approximation.basis import Jet
-from mfgtorch.approximation.gaussian_step import MeshFunction, push_mass
+from mfgtorch.approximation.gaussian_step import MeshFunction, Sharpening, push_mass
 from mfgtorch.approximation.mesh import Mesh, along_axes
 from mfgtorch.arrays import Array, Mask
 
@@ -45,11 +45,11 @@ class Clamps:
         landed = push_mass(self.mesh, mass, self.stop(x, axes)[0], variance)
         return along_axes([matrix.T for matrix in self.continuation(axes)], landed)
 
-    def function(self, table: Array, linear: bool = False) -> MeshFunction:
+    def function(self, table: Array, sharpening: Sharpening = "limited") -> MeshFunction:
         """Return the function of a `table` that is constant beyond the clamps."""
         if np.isfinite(self.ends).any():
-            return _Clamped(self, table, linear)
-        return MeshFunction(self.mesh, table, linear=linear)
+            return _Clamped(self, table, sharpening)
+        return MeshFunction(self.mesh, table, sharpening=sharpening)
 
     def _continuation(self, axes: tuple[int, ...]) -> list[sparse.csr_array]:
         """Return a matrix for each axis, which along `axes` mirrors a table in its wall's value."""
@@ -63,13 +63,13 @@ class Clamps:
 
 
 class _Clamped(MeshFunction):
-    def __init__(self, clamps: Clamps, table: Array, linear: bool) -> None:
-        super().__init__(clamps.mesh, table, linear=linear)
+    def __init__(self, clamps: Clamps, table: Array, sharpening: Sharpening) -> None:
+        super().__init__(clamps.mesh, table, sharpening=sharpening)
         self.clamps = clamps
         self._smooth: dict[tuple[int, ...], MeshFunction] = {}
 
     def mixed(self, chances: Array) -> MeshFunction:
-        return _Clamped(self.clamps, self._mixed_table(chances), self.linear)
+        return _Clamped(self.clamps, self._mixed_table(chances), self.sharpening)
 
     def value(self, x: Array, variance: Array) -> Array:
         if not (axes := self.clamps.quiet(variance)):
@@ -86,5 +86,5 @@ class _Clamped(MeshFunction):
     def _continued(self, axes: tuple[int, ...]) -> MeshFunction:
         if axes not in self._smooth:
             table = along_axes(self.clamps.continuation(axes), self.table.ravel())
-            self._smooth[axes] = MeshFunction(self.mesh, table, linear=self.linear)
+            self._smooth[axes] = MeshFunction(self.mesh, table, sharpening=self.sharpening)
         return self._smooth[axes]

@@ -11,7 +11,7 @@ spread along `Levels`: each of their combinations has a layer of its own in the 
 import itertools
 import math
 from functools import lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,11 @@ from mfgtorch.approximation.basis import Jet
 from mfgtorch.approximation.landing import SPLINE_VARIANCE, Landing
 from mfgtorch.approximation.mesh import Mesh
 from mfgtorch.arrays import Array, Index
+
+# How a step with little noise takes the B-spline's excess variance away. "limited" leaves it at a
+# jump. "linear" is the `quiet_matrix`, which a fixed point of the step needs, since that adds up any
+# difference over all time. "none" is of lower order, but monotone.
+Sharpening = Literal["limited", "linear", "none"]
 
 MARGIN = 2  # cells that the B-spline reaches beyond the mesh
 _FINEST = 4096  # cells, beyond which the rungs of a ladder get no closer
@@ -42,6 +47,12 @@ def kernel(variance: float) -> Array:
     reach = math.ceil(6 * math.sqrt(variance))
     weights = np.exp(-0.5 * np.arange(-reach, reach + 1) ** 2 / variance)
     return weights / weights.sum()
+
+
+def kernel_of(variance: float, sharpening: Sharpening) -> Array:
+    """Return the kernel that follows the B-spline in a step of this `variance`."""
+    rest = variance - SPLINE_VARIANCE
+    return kernel(max(rest, 0.0) if sharpening == "none" else rest)
 
 
 @lru_cache(maxsize=32)
@@ -199,21 +210,18 @@ class MeshFunction:
 
     Beyond the mesh it goes on as a parabola. If it is `cautious` that never bends upwards, and
     soon stops rising: a best response would seek out any overestimate, and each step add to it.
-
-    If it is `linear`, a step with little noise is a linear map of the table, the `quiet_matrix`.
-    A fixed point of the step needs that, since it adds up any difference over all time.
     """
 
     def __init__(
-        self, mesh: Mesh, table: Array, cautious: bool = True, linear: bool = False
+        self, mesh: Mesh, table: Array, cautious: bool = True, sharpening: Sharpening = "limited"
     ) -> None:
         self.mesh, self.table = mesh, table.reshape(mesh.shape)
-        self.cautious, self.linear = cautious, linear
+        self.cautious, self.sharpening = cautious, sharpening
         self._tables: dict[tuple[tuple[float, ...], ...], Array] = {}
 
     def mixed(self, chances: Array) -> "MeshFunction":
         """Return the function whose layers are means of these, with the `chances` [L, L]."""
-        return MeshFunction(self.mesh, self._mixed_table(chances), self.cautious, self.linear)
+        return MeshFunction(self.mesh, self._mixed_table(chances), self.cautious, self.sharpening)
 
     def _mixed_table(self, chances: Array) -> Array:
         return self.mesh.unlayered(np.tensordot(chances, self.mesh.layered(self.table), 1))
@@ -299,11 +307,11 @@ class MeshFunction:
         layered = len(self.mesh.lines) < self.mesh.dim
         table = self.mesh.layered(self.table) if layered else self.table
         for axis, rungs in zip(self.mesh.section.axes, ladders, strict=True):
-            kernels = [kernel(rung - SPLINE_VARIANCE) for rung in rungs]
+            kernels = [kernel_of(rung, self.sharpening) for rung in rungs]
             reach = len(kernels[-1]) // 2 + 1
             lines, wide, parts = np.moveaxis(table, int(layered), -1), None, []
             for rung, weights in zip(rungs, kernels, strict=True):
-                if self.linear and weights[0] < 0:
+                if self.sharpening == "linear" and weights[0] < 0:
                     rows = quiet_matrix(axis, rung) @ lines.reshape(-1, axis.cells).T
                     parts.append(rows.T.reshape(*lines.shape[:-1], -1))
                     continue

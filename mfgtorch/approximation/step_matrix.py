@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from mfgtorch.approximation.axes import Axis, Levels
-from mfgtorch.approximation.gaussian_step import MARGIN, Footprint, kernel, quiet_matrix
-from mfgtorch.approximation.landing import SPLINE_VARIANCE, Landing
+from mfgtorch.approximation.gaussian_step import MARGIN, Footprint, Sharpening, kernel_of, quiet_matrix
+from mfgtorch.approximation.landing import Landing
 from mfgtorch.approximation.mesh import Mesh, along_axes
 from mfgtorch.arrays import Array, Index
 
@@ -68,12 +68,15 @@ def footprint_matrix(
     return sparse.csr_array((values, columns, starts), shape=(count, size)), rungs
 
 
-def kernel_matrices(mesh: Mesh, rungs: Rungs) -> Kronecker:
-    """Return the rest of the step: the kernels. The ends of `mesh` keep what noise takes past."""
+def kernel_matrices(mesh: Mesh, rungs: Rungs, sharpening: Sharpening) -> Kronecker:
+    """Return the rest of the step: the kernels.
+
+    The ends of `mesh` keep what passes, but for the "linear" `sharpening`. No matrix is limited.
+    """
     along = dict(zip(mesh.lines, rungs, strict=True))
     return Kronecker(
         [
-            _kernel_matrix(axis, along[i]) if i in along else sparse.eye_array(axis.cells)
+            _kernel_matrix(axis, along[i], sharpening) if i in along else sparse.eye_array(axis.cells)
             for i, axis in enumerate(mesh.axes)
         ]
     )
@@ -91,11 +94,11 @@ def _mesh_order(mesh: Mesh, rungs: Rungs) -> Index:
     return np.moveaxis(numbers, mesh.lines, range(-len(mesh.lines), 0)).ravel()
 
 
-def _kernel_matrix(axis: Axis, rungs: tuple[float, ...]) -> sparse.csr_array:
+def _kernel_matrix(axis: Axis, rungs: tuple[float, ...], sharpening: Sharpening) -> sparse.csr_array:
     blocks, rows = [], np.arange(axis.cells + 2 * MARGIN)
     for rung in rungs:
-        weights = kernel(rung - SPLINE_VARIANCE)
-        if weights[0] < 0:
+        weights = kernel_of(rung, sharpening)
+        if sharpening == "linear" and weights[0] < 0:
             blocks.append(quiet_matrix(axis, rung))
             continue
         cells = rows[:, None] - MARGIN + np.arange(len(weights)) - len(weights) // 2

@@ -106,8 +106,7 @@ class Trial:
         """Return the first step at which the paths and the crowd differ on a test function."""
         field, paths = self.field, self.paths
         crowds, counted = self._expected()
-        spread = field[0].space.difference(field.mean - field.mean[0]).square() + field.variance
-        least = 0.1 * spread.amax(0).sqrt() + 1e-9 * field.mean.abs().amax(0) + 1e-300
+        least = 0.1 * self._squared_range().sqrt() + 1e-9 * field.mean.abs().amax(0) + 1e-300
         for step, (crowd, x, present) in enumerate(zip(crowds, paths.states, counted, strict=True)):
             tests = partial(bounded_features, crowd, torch.hypot(crowd.variance.sqrt(), least))
             each = torch.where(present[..., None], tests(x), 0.0)
@@ -115,6 +114,12 @@ class Trial:
             if (gap.abs() > _FLOW_SLACK + 4 * each.std(1) / math.sqrt(x.shape[1])).any():
                 return step
         return None
+
+    def _squared_range(self) -> Tensor:
+        """Measure how far agents get from where they start."""
+        field = self.field
+        moved = field[0].space.difference(field.mean - field.mean[0])
+        return (moved.square() + field.variance).amax(0)
 
     def _expected(self) -> tuple[Sequence[Crowd], Tensor]:
         """Return the crowd of each step, and mark the paths that belong to it."""

@@ -15,7 +15,7 @@ from mfgtorch.evaluation.contradictions import REPLICATES, Trial
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd, MeanField
-from mfgtorch.randomness import normal, stream
+from mfgtorch.randomness import even_normal, normal, stream
 from mfgtorch.simulation import GameSimulator, Paths, endless_width, follow_endless
 
 _STEPS = 32
@@ -85,6 +85,11 @@ class StationaryTrial(Trial):
         simulator.usage.count(self.x.shape[2])
         model, crowd = simulator.model, self.field[0]
         return follow_endless(model, simulator.entropy, policy, crowd, self.x, self.draws, value)
+
+    def _squared_range(self) -> Tensor:
+        model, crowd = self.simulator.model, self.field[0]
+        first = model.entrants(even_normal(self.x.shape[2], model.initial_dim)[None], crowd)
+        return crowd.space.difference(first - crowd.mean).square().mean(1, True) + crowd.variance
 
     def _expected(self) -> tuple[Sequence[Crowd], Tensor]:
         """Return that crowd for every step. Entrants have taken the places of those who left."""

@@ -7,7 +7,7 @@ step's landing, like a mesh, is in the state space's chart.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from mfgtorch.approximation import (
     Mesh,
     MeshFunction,
     Rungs,
+    Sharpening,
     along_axes,
     footprint_matrix,
     kernel_matrices,
@@ -190,7 +191,7 @@ class MeshTransition:
         self._clamps = Walls.of(StateSpace(), self.padded).clamps if doors else walls.clamps
         self.stages = transition.stages_on(self.padded, t, crowd)
         self.stages.append(MeshStage(walls.push, walls.expect))
-        self._linear = transition.repeats
+        self.sharpening: Sharpening = "linear" if transition.repeats else "limited"
         self._walls, self._leaks = walls, any(isinstance(each, Exit) for each in transition.stages)
 
     def land(self, move: Move, mass: Array) -> Array:
@@ -205,34 +206,35 @@ class MeshTransition:
             pushed = stage.push(pushed)
         return pushed * (not pushed.sum() < _EMPTY * mass.sum())
 
-    def factors(self, move: Move) -> list[Any]:
+    def factors(self, move: Move, forwards: bool = False) -> list[Any]:
         """Return sparse matrices whose product P [size, size] is the step, without any discount.
 
-        Away from the open ends of the mesh, `push` multiplies a mass by Pᵀ.
+        It is the derivative of `expect`. Or else it goes `forwards`, and `push` multiplies by Pᵀ.
         """
         means, variances = move.landing(self.mesh.points, self.delta)
         quiet = self._clamps.quiet(variances)
         stopped = self._clamps.stop(means, quiet)[0]
         first, rungs = footprint_matrix(self.padded, move.weights, stopped, variances)
+        onward = partial(_onward, self._clamps, quiet, rungs, "limited" if forwards else self.sharpening)
         if not self._leaks:
-            return [first, _onward(self._clamps, quiet, rungs, self._walls)]
+            return [first, onward(self._walls)]
         stays = np.ones(self.padded.size)
         for stage in self.stages[:-1]:
             stays = stage.push(stays)
         walls = [Kronecker(self._walls.matrices)] if self._walls.matrices else []
-        return [first, _onward(self._clamps, quiet, rungs), sparse.diags_array(stays), *walls]
+        return [first, onward(None), sparse.diags_array(stays), *walls]
 
     def expect(self, next_value: Array) -> MeshFunction:
         """Return the continuation value, as a function of where the Euler step lands."""
         for stage in reversed(self.stages):
             next_value = stage.expect(next_value)
-        return self._clamps.function(next_value, self._linear)
+        return self._clamps.function(next_value, self.sharpening)
 
 
 @lru_cache(maxsize=8)
 def _onward(
-    clamps: Clamps, quiet: tuple[int, ...], rungs: Rungs, walls: Walls | None = None
+    clamps: Clamps, quiet: tuple[int, ...], rungs: Rungs, sharpening: Sharpening, walls: Walls | None
 ) -> Kronecker:
     """Return the matrices that take a step's footprint to the padded mesh, or within `walls`."""
-    matrices = kernel_matrices(clamps.mesh, rungs).then(clamps.continuation(quiet) if quiet else [])
+    matrices = kernel_matrices(clamps.mesh, rungs, sharpening).then(clamps.continuation(quiet) if quiet else [])
     return matrices.then(walls.matrices) if walls else matrices

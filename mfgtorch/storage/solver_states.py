@@ -67,7 +67,7 @@ CELL_LAWS = Record(
 
 # Its route for games without an end
 STATIONARY_POPULATION = Record(
-    "value", "mass", "belief", "faults", "payoff", "unsettled", "escapes"
+    "value", "mass", "belief", "faults", "payoff", "unsettled", "escapes", "monotone"
 )
 GAUGE = Record("weights", "actions", "crossed", "scales")
 STATIONARY_REFINEMENT = Record(

@@ -35,6 +35,7 @@ def examine(
     model, mesh, entropy, mass = flow.model, flow.mesh, population.entropy, population.mass
     resolution = replace(population.resolution)
     play = played(flow, entropy, policy, resolution.nodes, [others, others])
+    population.prepare(flow.transitions[0])
     (laws,), (move,), known = play.laws, flow.moves, np.isfinite(play.laws[0].reward)
     backup = GridBackup(flow, entropy, resolution, [], [play] if play.bonuses else [], True)
     response, unbounded = None, False

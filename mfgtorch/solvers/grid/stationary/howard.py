@@ -23,7 +23,7 @@ from mfgtorch.spaces import ZERO_ACTION
 
 
 class Response(NamedTuple):
-    """The best `decision` under the `value`, and the `chain` of its laws."""
+    """The best `decision` under the `value`, and the `chain` that moves a crowd by its laws."""
 
     decision: GridDecision
     value: Array
@@ -52,13 +52,14 @@ def best_response(
         decision, improved = backup(0, value)
         scan, laws = scan and not backup.scan, decision.laws
         change = _change(model, start[0], laws, weights) if start else np.inf
-        chain = chain_of(flow, _move_of(flow, decision), ~decision.faults.any(0), usual, chain)
         done = (
             count > 1
             and change < (TUNING.roughly if rough else TUNING.improved)
             and not (shift or scan)
         )
-        if done or count == TUNING.most_improvements:
+        last, known = done or count == TUNING.most_improvements, ~decision.faults.any(0)
+        chain = chain_of(flow, _move_of(flow, decision), known, usual, chain, forwards=last)
+        if last:
             break
         backup.resolution.measure([laws], weights[None])
         value = value + chain.values(improved - value, model.discount_factor / (1 + shift))
@@ -66,9 +67,9 @@ def best_response(
     return Response(decision, value, chain, change * (change >= TUNING.improved), count)
 
 
-def chain_of(flow: Flow, move: Move, known: Mask, usual: Array, earlier: Chain | None) -> Chain:
+def chain_of(flow: Flow, move: Move, known: Mask, usual: Array, earlier: Chain | None, forwards: bool = False) -> Chain:
     """Return the chain of `move`. A cell that is not `known` moves as the nearest that is."""
-    first, *rest = flow.transitions[0].factors(move)
+    first, *rest = flow.transitions[0].factors(move, forwards)
     first = first if known.all() else first[flow.mesh.nearest(known)[0]]
     return Chain([first, *rest], flow.model.has_exits, usual, earlier)
 

@@ -13,6 +13,7 @@ from mfgtorch.solvers.grid.stationary.tuning import TUNING
 from mfgtorch.solvers.grid.tracers import Traces
 
 _EDGE = 3  # cells at an end, over which the step spreads what it cannot pass on
+_FEWEST = 8  # cells between the ends of the crowd and of the initial law
 _SLIGHT = 0.1  # a curvature, so summed, that calls for as many cells as half of the mass
 _FARTHEST_LOG = 200.0  # of a positive coordinate
 
@@ -31,6 +32,7 @@ def survey(
     least, most = np.zeros((2, mesh.dim))
     points, noise = np.zeros((2, mesh.dim, TUNING.samples))
     walls, piled = np.array(model.state_space.walls or np.full((2, mesh.dim), np.nan)), 0.0
+    at_rest = not (model.events or model.has_exits or laws.move.sigma_sq.any())
     for i in mesh.lines:
         axis, marginal = mesh.axes[i], mesh.marginal(mass, i)
         if axis.periodic:
@@ -39,6 +41,8 @@ def survey(
         empty = [(tails < TUNING.tail).sum() for tails in _tails(mesh.marginal(start, i))]
         first, last = np.minimum(empty, [(below < TUNING.tail).sum(), (above < TUNING.tail).sum()])
         ends = axis.at(np.array([first - 0.5, axis.cells - 0.5 - last])).clip(axis.low, axis.high)
+        # Two meshes that both have all agents in a few cells would agree, whatever is true.
+        tighten |= axis.cells - first - last < _FEWEST
         spilt = np.array([below[_EDGE - 1], above[_EDGE - 1]])
         spilt *= np.not_equal((axis.low, axis.high), walls[:, i])
         further = (axis.high - axis.low) * np.where(spilt > TUNING.piled, TUNING.leap, 1e-6)
@@ -47,7 +51,10 @@ def survey(
             wider.clip(-_FARTHEST_LOG, _FARTHEST_LOG) if i in model.state_space.positive else wider
         )
         least[i], most[i] = np.where(spilt > TUNING.spill, wider, ends)
-        places = _places(_needs(mesh, i, mass, laws))
+        if at_rest or spilt.sum() > TUNING.escaped:  # in points, so cells serve the way there
+            places = _places(mesh.marginal(start, i).clip(0) + _widths(axis) / _widths(axis).sum())
+        else:
+            places = _places(_needs(mesh, i, mass, laws))
         points[i], piled = axis.at(places).clip(axis.low, axis.high), max(piled, spilt.sum())
         deviations = np.sqrt(model.delta * laws.move.moments()[1][i].clip(0))
         each = mesh.marginal(np.abs(mass) * deviations, i) / (
@@ -70,8 +77,7 @@ def _needs(mesh: Mesh, index: int, mass: Array, laws: CellLaws) -> Array:
     """Share out cells along one axis: half by the mass, and up to half by the action's bends.
 
     Where agents come to rest at a borrowing limit, their action grows like the root of their
-    distance from it. The shares even out the error of interpolation
-    (de Boor, 1973).
+    distance from it. The shares even out the error of interpolation (de Boor, 1973).
     """
     axis, size = mesh.axes[index], np.sqrt((laws.action**2 + laws.spread) @ np.abs(mass))
     actions = np.moveaxis(

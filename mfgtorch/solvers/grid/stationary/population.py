@@ -12,7 +12,7 @@ from mfgtorch.approximation import Mesh, MeshTables, edges_of
 from mfgtorch.arrays import Array, Mask, as_array
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import DivergenceError, NoEquilibriumError
-from mfgtorch.model import Model
+from mfgtorch.model import MeshTransition, Model
 from mfgtorch.population import Crowd, MeanField
 from mfgtorch.solvers.grid.backup import GridBackup, GridReward
 from mfgtorch.solvers.grid.cross_entropy import AnticipatedSurprise
@@ -70,6 +70,7 @@ class StationaryPopulation:
         self.coarser: tuple[Mesh, Array] | None = None  # the `outcome` on the mesh before
         self.payoff, self.unsettled = math.nan, 0.0  # the latter is what policy iteration has left
         self.escapes = 0
+        self.monotone = False  # whether policy iteration has needed such a step on this mesh
 
     @property
     def outcome(self) -> Array:
@@ -88,7 +89,7 @@ class StationaryPopulation:
         model, entropy, rewards = self.model, self.entropy, list[GridReward]()
         if entropy.lambda_ce:
             rewards.append(AnticipatedSurprise(entropy, believed, self.resolution.nodes))
-        flow.face()
+        self.prepare(flow.face())
         backup = GridBackup(
             flow, entropy, self.resolution, [], rewards, effort.scan, effort.scouting
         )
@@ -96,6 +97,9 @@ class StationaryPopulation:
         decision, value, chain, unsettled, backups = best_response(
             backup, self.value, start, self.mass, effort.rough
         )
+        if unsettled > TUNING.roughly and not self.monotone and self.mesh.lines:
+            self.monotone, self.value, self.laws = True, None, []
+            return backups + self.respond(flow, believed, effort._replace(scan=True))
         entrants = (
             entering_mass(model, self.mesh, flow.crowds[0]) if model.has_exits else self.start
         )
@@ -109,6 +113,15 @@ class StationaryPopulation:
         )
         self.unsettled, self.payoff = unsettled, payoff_of(model, mass, value, decision.value)
         return backups
+
+    def prepare(self, transition: MeshTransition) -> None:
+        """Make the step monotone, if need be.
+
+        Policy iteration is only sure to converge then. A sharper step has negative weights, and
+        where the cells do not resolve the value, the best response seeks those out.
+        """
+        if self.monotone:
+            transition.sharpening = "none"
 
     def look_for_refit(self, tighten: bool) -> None:
         """Set `refit`, or end the run if the crowd keeps leaving every mesh behind."""
@@ -136,7 +149,7 @@ class StationaryPopulation:
         self.mass = mass / mass.sum()
         self.belief = np.concatenate([self.mass[None], self.mesh.resampled(outcome[1:], mesh)])
         self.mesh, self.start, self.laws = mesh, initial_mass(self.model, mesh), []
-        self.gauge = self.refit = None
+        self.gauge, self.refit, self.monotone = None, None, False
 
     def expect(self, crowd: Crowd) -> None:
         """Take an earlier answer's `crowd` as the first belief, on a mesh that holds it too."""

@@ -11,7 +11,7 @@ class StationaryTuning:
     first_shift: float = 0.125
     fading: float = 4.0
     least_shift: float = 1e-3  # below which it is dropped
-    most_improvements: int = 40
+    most_improvements: int = 24
     improved: float = 3e-4  # the last change of the laws; Newton's method leaves about its square
     roughly: float = 5e-3
     everywhere: float = 0.01  # the weight in that change of all cells, beside those of the crowd
@@ -32,7 +32,8 @@ class StationaryTuning:
     spill: float = 1e-6  # the mass at an open end that calls for a wider mesh
     piled: float = 1e-2  # and for one that is `leap` lengths wider
     leap: float = 1.0
-    most_escapes: int = 10  # such leaps in a row, after which there is no stationary law
+    escaped: float = 0.5  # beyond which the mass says nothing of where cells are needed
+    most_escapes: int = 8  # such leaps in a row, after which there is no stationary law
     most_refits: int = 24
     most_tightenings: int = 3
     most_side: tuple[int, int] = (4096, 256)
