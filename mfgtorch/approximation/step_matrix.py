@@ -9,7 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from mfgtorch.approximation.axes import Axis, Levels
-from mfgtorch.approximation.gaussian_step import MARGIN, Footprint, Sharpening, kernel_of, quiet_matrix
+from mfgtorch.approximation.gaussian_step import (
+    MARGIN,
+    Footprint,
+    Sharpening,
+    kernel_of,
+    quiet_matrix,
+)
 from mfgtorch.approximation.landing import Landing
 from mfgtorch.approximation.mesh import Mesh, along_axes
 from mfgtorch.arrays import Array, Index
@@ -76,7 +82,9 @@ def kernel_matrices(mesh: Mesh, rungs: Rungs, sharpening: Sharpening) -> Kroneck
     along = dict(zip(mesh.lines, rungs, strict=True))
     return Kronecker(
         [
-            _kernel_matrix(axis, along[i], sharpening) if i in along else sparse.eye_array(axis.cells)
+            _kernel_matrix(axis, along[i], sharpening)
+            if i in along
+            else sparse.eye_array(axis.cells)
             for i, axis in enumerate(mesh.axes)
         ]
     )
@@ -94,7 +102,9 @@ def _mesh_order(mesh: Mesh, rungs: Rungs) -> Index:
     return np.moveaxis(numbers, mesh.lines, range(-len(mesh.lines), 0)).ravel()
 
 
-def _kernel_matrix(axis: Axis, rungs: tuple[float, ...], sharpening: Sharpening) -> sparse.csr_array:
+def _kernel_matrix(
+    axis: Axis, rungs: tuple[float, ...], sharpening: Sharpening
+) -> sparse.csr_array:
     blocks, rows = [], np.arange(axis.cells + 2 * MARGIN)
     for rung in rungs:
         weights = kernel_of(rung, sharpening)

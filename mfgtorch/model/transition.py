@@ -215,7 +215,9 @@ class MeshTransition:
         quiet = self._clamps.quiet(variances)
         stopped = self._clamps.stop(means, quiet)[0]
         first, rungs = footprint_matrix(self.padded, move.weights, stopped, variances)
-        onward = partial(_onward, self._clamps, quiet, rungs, "limited" if forwards else self.sharpening)
+        onward = partial(
+            _onward, self._clamps, quiet, rungs, "limited" if forwards else self.sharpening
+        )
         if not self._leaks:
             return [first, onward(self._walls)]
         stays = np.ones(self.padded.size)
@@ -233,8 +235,14 @@ class MeshTransition:
 
 @lru_cache(maxsize=8)
 def _onward(
-    clamps: Clamps, quiet: tuple[int, ...], rungs: Rungs, sharpening: Sharpening, walls: Walls | None
+    clamps: Clamps,
+    quiet: tuple[int, ...],
+    rungs: Rungs,
+    sharpening: Sharpening,
+    walls: Walls | None,
 ) -> Kronecker:
     """Return the matrices that take a step's footprint to the padded mesh, or within `walls`."""
-    matrices = kernel_matrices(clamps.mesh, rungs, sharpening).then(clamps.continuation(quiet) if quiet else [])
+    matrices = kernel_matrices(clamps.mesh, rungs, sharpening).then(
+        clamps.continuation(quiet) if quiet else []
+    )
     return matrices.then(walls.matrices) if walls else matrices

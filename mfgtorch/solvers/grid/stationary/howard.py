@@ -46,7 +46,8 @@ def best_response(
     flow, scan, chain = backup.flow, backup.scan, None
     model, shift = flow.model, TUNING.first_shift if value is None else 0.0
     weights = np.abs(usual) + TUNING.everywhere / len(usual)
-    value = _idle_value(flow, usual) if value is None else value
+    if value is None:
+        value, start = _first_value(backup, usual)
     for count in range(1, TUNING.most_improvements + 1):
         backup.starts, backup.scan = start, scan and not shift
         decision, improved = backup(0, value)
@@ -67,7 +68,9 @@ def best_response(
     return Response(decision, value, chain, change * (change >= TUNING.improved), count)
 
 
-def chain_of(flow: Flow, move: Move, known: Mask, usual: Array, earlier: Chain | None, forwards: bool = False) -> Chain:
+def chain_of(
+    flow: Flow, move: Move, known: Mask, usual: Array, earlier: Chain | None, forwards: bool = False
+) -> Chain:
     """Return the chain of `move`. A cell that is not `known` moves as the nearest that is."""
     first, *rest = flow.transitions[0].factors(move, forwards)
     first = first if known.all() else first[flow.mesh.nearest(known)[0]]
@@ -82,18 +85,48 @@ def _move_of(flow: Flow, decision: GridDecision) -> Move:
     return with_events(flow.model, crowd, laws.move, partial(laws.nodes, crowd.action_space()))
 
 
-def _idle_value(flow: Flow, usual: Array) -> Array:
-    """Return what a middling action earns over a few steps. With no slope, none may be best."""
+def _first_value(backup: GridBackup, usual: Array) -> tuple[Array, Sequence[CellLaws]]:
+    """Find a value to begin from, and any laws.
+
+    The matrix of a step ends with the mesh. So while agents drift out of that, only backups serve.
+    """
+    value, leaving = _idle_value(backup.flow, usual)
+    backup.starts, backup.scan = [], False
+    for _ in range(TUNING.most_backups * leaving):
+        decision, value = backup(0, value)
+        backup.starts = [decision.laws]
+        if not _leaves(backup.flow, decision.laws.move):
+            break
+    return value, backup.starts
+
+
+def _leaves(flow: Flow, move: Move) -> bool:
+    """Tell whether the mean step from some cell passes an open end of the mesh."""
+    ends = flow.mesh.points + flow.model.delta * move.moments()[0]
+    return any(
+        not axis.periodic and not axis.low <= ends[i].min() <= ends[i].max() <= axis.high
+        for i, axis in enumerate(flow.transitions[0].padded.axes)
+        if i in flow.mesh.lines
+    )
+
+
+def _idle_value(flow: Flow, usual: Array) -> tuple[Array, bool]:
+    """Return what a middling action earns over a few steps, or in one if it `_leaves`, and which.
+
+    Under a value with no slope, no action may be best.
+    """
     model, mesh, crowd = flow.model, flow.mesh, flow.crowds[0]
     if model.action_space.choices:
-        return np.zeros(mesh.size)
+        return np.zeros(mesh.size), False
     table = grid_integrands(model, crowd, mesh.points, Moments.idle(model, mesh.size).mean[:, None])
     reward, move = table.reward[0], Move.single(*table.average(np.ones((1, mesh.size))))
     if not (known := np.isfinite(reward)).any():
-        return np.zeros(mesh.size)
+        return np.zeros(mesh.size), False
     reward = model.delta * (reward if known.all() else penalised(mesh, reward, known))
+    if _leaves(flow, move):
+        return reward, True
     discount = model.discount_factor / (1 + TUNING.first_shift)
-    return chain_of(flow, move, known, usual, None).values(reward, discount)
+    return chain_of(flow, move, known, usual, None).values(reward, discount), False
 
 
 def _change(model: Model, before: CellLaws, after: CellLaws, weights: Array) -> float:

@@ -11,6 +11,7 @@ class StationaryTuning:
     first_shift: float = 0.125
     fading: float = 4.0
     least_shift: float = 1e-3  # below which it is dropped
+    most_backups: int = 32  # before the first solve
     most_improvements: int = 24
     improved: float = 3e-4  # the last change of the laws; Newton's method leaves about its square
     roughly: float = 5e-3
