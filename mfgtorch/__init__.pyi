@@ -35,7 +35,10 @@ from .games.gallery.cucker_smale import CuckerSmale as CuckerSmale
 from .games.gallery.epidemic import Epidemic as Epidemic
 from .games.gallery.evacuation import Evacuation as Evacuation
 from .games.gallery.flocking import Flocking as Flocking
+from .games.gallery.households import Aiyagari as Aiyagari
+from .games.gallery.households import Huggett as Huggett
 from .games.gallery.kuramoto import Kuramoto as Kuramoto
+from .games.gallery.kuramoto import StationaryKuramoto as StationaryKuramoto
 from .games.gallery.lq import LinearQuadratic as LinearQuadratic
 from .games.gallery.market_maker import MarketMaker as MarketMaker
 from .games.gallery.merton import Merton as Merton

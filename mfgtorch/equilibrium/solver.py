@@ -96,6 +96,7 @@ class Conclusion(NamedTuple):
     unexamined: str | None = None  # why it has no figures, if that is no fault of the answer
     stake: float = 0.0  # the uniform policy's exploitability, if the solver has it
     residual: float = 0.0  # the policy's distance from the `deviation`, if that is to count
+    drifts: MeshTables | None = None  # in a game without an end
 
 
 class Solver(pl.LightningModule, ABC):

@@ -72,6 +72,8 @@ class Observer(pl.Callback):
             "trajectories": solver.usage.trajectories,
         }
         self._record("outer", effort | solver.readings())
+        if (prices := solver.field.price) is not None:  # their means over the steps
+            self._record("outer", {f"price{i}": p for i, p in enumerate(prices.mean(0).tolist())})
 
     def iterates(self, answer: bool) -> Iterator[tuple[str, Policy, Tensor, MeanField]]:
         """Yield each population's policy, its parameters or the `answer`'s, and its flow."""

@@ -45,7 +45,7 @@ class Answer:
     @property
     def supplement(self) -> Supplement:
         """That of the population whose flow `mean_field` is."""
-        return self._supplement(self.mean_field.name)
+        return _supplement(self, self.mean_field.name)
 
     @torch.no_grad()
     def value_function(self, step: int, x: Any) -> Tensor:
@@ -83,21 +83,28 @@ class Answer:
         """
         from mfgtorch.reporting.dataset import dataset_of  # xarray is slow to import
 
-        return dataset_of(self._sections(points, shared=True))
+        return dataset_of(sections_of(self, points, shared=True))
 
     def plot(self) -> Figure:
-        """Draw the density, the mean action, the value and any exploration, at several times."""
-        return answer_figure(self._sections())
+        """Draw the density, the mean action, the value and any exploration, at several times.
 
-    def _sections(self, points: int | None = None, shared: bool = False) -> dict[str, Sections]:
-        """Lay out each population's answer on points that cover it, or all if they are `shared`."""
-        policies = policies_of(self.policy)
-        names = {name: name or self.mean_field.name for name in policies}
-        parts = {
-            key: (policies[key], self.mean_field.of(name), self._supplement(name))
-            for key, name in names.items()
-        }
-        return Sections.of(parts, self.has_exploration, points, shared)
+        A stationary answer shows its atoms and its drift too, and a path of prices has a panel.
+        """
+        return answer_figure(sections_of(self))
 
-    def _supplement(self, name: str) -> Supplement:
-        return self.supplements.get(name) or Supplement(None)
+
+def sections_of(
+    answer: Answer, points: int | None = None, shared: bool = False
+) -> dict[str, Sections]:
+    """Lay out each population's answer on points that cover it, or all if they are `shared`."""
+    policies = policies_of(answer.policy)
+    names = {name: name or answer.mean_field.name for name in policies}
+    parts = {
+        key: (policies[key], answer.mean_field.of(name), _supplement(answer, name))
+        for key, name in names.items()
+    }
+    return Sections.of(parts, answer.has_exploration, points, shared)
+
+
+def _supplement(answer: Answer, name: str) -> Supplement:
+    return answer.supplements.get(name) or Supplement(None)

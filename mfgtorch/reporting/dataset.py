@@ -30,8 +30,9 @@ def _dataset(sections: Sections) -> xr.Dataset:
         variables |= {f"{n}_x{axis}": v for n, v in _functions(sections, (axis,)).items()}
     coordinates = {f"x{axis}": ruler.points for axis, ruler in enumerate(sections.rulers)}
     table = xr.Dataset(variables, {"time": sections.times, **coordinates})
-    lone = [name for name in ("scenario", "action", "state") if table.sizes[name] == 1]
-    return table.squeeze(lone)
+    lone = [n for n in ("scenario", "action", "state", "market") if table.sizes.get(n) == 1]
+    table = table.squeeze(lone)
+    return table.isel(time=0, drop=True) if sections.policy.layout.stationary else table
 
 
 def _functions(sections: Sections, along: Along) -> Variables:
@@ -43,6 +44,8 @@ def _functions(sections: Sections, along: Along) -> Variables:
         "action_mean": ((*axes, "action"), np.stack(means)),
         "action_sd": ((*axes, "action"), np.stack(deviations)),
     }
+    if (drift := sections.drift(along)) is not None:
+        variables["drift"] = (axes[1:], drift)
     if sections.policy.layout.action_counts:
         tables = np.stack([sections.probabilities(step, along) for step in steps])
         variables["action_probability"] = ((*axes, "choice"), tables)
@@ -54,8 +57,11 @@ def _moments(sections: Sections) -> Variables:
         return as_array(torch.stack([getattr(crowd, name)[:, 0] for crowd in sections.flow]))
 
     actions = over_time("action_mean")
-    actions[-1] = np.nan
+    actions[-1], prices = np.nan, Variables()
+    if (price := sections.flow.price) is not None:
+        prices["price"] = (("time", "market"), np.r_[as_array(price), np.nan * as_array(price[:1])])
     return {
+        **prices,
         "mean": ((*_AXES, "state"), over_time("mean")),
         "variance": ((*_AXES, "state"), over_time("variance")),
         "alive": (_AXES, over_time("alive")[..., 0]),

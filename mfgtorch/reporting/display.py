@@ -4,6 +4,8 @@ import html
 import math
 from typing import TYPE_CHECKING
 
+from mfgtorch.equilibrium import Prices
+from mfgtorch.policies import Layout
 from mfgtorch.spelling import in_python
 
 if TYPE_CHECKING:
@@ -35,13 +37,33 @@ def verdict(result: "Result") -> str:
     )
 
 
-def extrapolated(limit: "Extrapolation") -> str:
+def extrapolated(limit: "Extrapolation", layout: Layout) -> str:
     """Say in one line how an answer in continuous time was found."""
     order = "" if limit.order is None else f", of order {limit.order:.2f}"
     errors = (
         f"{limit.time_step_error:.2%} from the step and {limit.solver_error:.2%} from the solver"
     )
-    return f"from N = {', '.join(map(str, limit.steps))}{order}; errors {errors}"
+    clocks = f"N = {', '.join(map(str, limit.steps))}"
+    if layout.dt is not None:
+        clocks = f"dt = {', '.join(f'{layout.dt / steps:g}' for steps in limit.steps)}"
+    return f"from {clocks}{order}; errors {errors}"
+
+
+def clock(layout: Layout) -> str:
+    """Say how a game's time passes."""
+    return f"N = {layout.steps}" if layout.dt is None else f"stationary, dt = {layout.dt:g}"
+
+
+def price_lines(prices: Prices | None) -> dict[str, str]:
+    """Describe each market's price, or its path, with the largest error and excess demand."""
+    lines = {}
+    for market, path in enumerate(prices.value.T if prices else ()):
+        assert prices is not None
+        text = f"{path[0]:.6g}" + f" at first and {path[-1]:.6g} at last" * (len(path) > 1)
+        text += "" if prices.error is None else f", within {prices.error[:, market].max():.2g}"
+        excess = f"the excess demand is at most {abs(prices.excess[:, market]).max():.2g}"
+        lines["price" + f" {market}" * (prices.value.shape[1] > 1)] = f"{text}; {excess}"
+    return lines
 
 
 def as_text(result: "Result") -> str:
@@ -66,9 +88,10 @@ def as_html(result: "Result") -> str:
 
 def _figures(result: "Result") -> dict[str, str]:
     game = str(result.config["model"]["_target_"]).rpartition(".")[2]
-    figures = {"game": f"{game}, N = {result.policy.layout.steps}", "solver": result.solver}
+    figures = {"game": f"{game}, {clock(result.policy.layout)}", "solver": result.solver}
     if result.extrapolation:
-        figures["continuous time"] = extrapolated(result.extrapolation)
+        figures["continuous time"] = extrapolated(result.extrapolation, result.policy.layout)
+    figures |= price_lines(result.prices)
     numbers: dict[str, object] = {"gain": result.gain, "value": result.metrics.value}
     for name, part in list(result.populations.items())[:_MOST_POPULATIONS]:
         numbers[f"value for {name}"] = part.metrics.value

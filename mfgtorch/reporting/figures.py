@@ -16,6 +16,9 @@ from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.reference import Reference, named_solutions
 from mfgtorch.policies import StepwisePolicy, euler_policy
 from mfgtorch.population import Crowd, MeanField, States
+from mfgtorch.reporting.answer import sections_of
+from mfgtorch.reporting.answer_picture import answer_figure
+from mfgtorch.reporting.curves import draw_prices
 from mfgtorch.reporting.law_picture import HeatMaps
 from mfgtorch.reporting.lines import across, cell_edges, label_of, positions, space_of
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save, widen
@@ -32,15 +35,27 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def save_summary(result: Result, reference: Reference, delta: float, path: Path) -> None:
     """Draw the policy, its value, the flow and the errors, along the main coordinate."""
+    if result.policy.layout.stationary:
+        figure = answer_figure(sections_of(result), spare=True)
+        _errors(
+            next(axes for axes in figure.axes if axes.get_visible() and not axes.has_data()), result
+        )
+        save(figure, path)
+        return
     free = isinstance(euler_policy(result.policy), StepwisePolicy)
     maps = HeatMaps(result.mean_field, delta)
     explores = free and result.has_exploration
-    figure, grid = panels(2, 3 + explores, 4.4, 3.5)
-    (first, value, flow), (second, curves, errors) = grid[:3], grid[3 + explores :][:3]
+    columns = 3 + explores + bool(result.prices)
+    figure, grid = panels(2, columns, 4.4, 3.5)
+    (first, value, flow), (second, curves, errors) = grid[:3], grid[columns:][:3]
+    if result.prices:
+        draw_prices(grid[columns - 1], result.mean_field, delta, result.prices.error)
+        grid[-1].plot(delta * np.arange(len(result.variance)), result.prices.excess)
+        finish(grid[-1], "Excess demand that is left", "time", "")
     if free:
         maps.draw_laws(result.policy, first, grid[3] if explores else None)
     if result.has_exploration:
-        schedule = grid[-1] if free else first
+        schedule = grid[columns + 3] if free else first
         _over_time(schedule, result, "variance", delta)
         title = "Mean variance over the crowd" if free else f"Exploration schedule {_BARS}"
         finish(schedule, title, "time", "variance")

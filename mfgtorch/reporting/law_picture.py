@@ -12,8 +12,8 @@ from mfgtorch.arrays import Array, as_array, spaced_steps
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
-from mfgtorch.reporting.lines import cell_edges, label_of, positions, space_of, through
-from mfgtorch.reporting.plotting import finish, panels, png_of
+from mfgtorch.reporting.lines import across, cell_edges, label_of, positions, space_of, through
+from mfgtorch.reporting.plotting import LEARNED, finish, panels, png_of, widen
 
 _ROWS, _MOST_COLUMNS, _PARTICLES = 96, 50, 4096
 
@@ -97,5 +97,14 @@ def law_png(
 ) -> tuple[bytes, tuple[int, int]]:
     """Return the policy's panels as a PNG, and its size."""
     figure, (action, *exploration) = panels(1, 1 + exploring, 4.4, 3.0)
-    HeatMaps(field, delta).draw_laws(policy, action, exploration[0] if exploring else None)
+    if policy.layout.stationary:
+        points, x = across(field[0], _ROWS)
+        mean, variance = (as_array(part)[0, :, 0] for part in policy(0, x, field[0]))
+        curves = {"Mean action": mean, "Exploration (standard deviation)": np.sqrt(variance)}
+        for axes, (title, curve) in zip((action, *exploration), curves.items(), strict=False):
+            axes.plot(points, curve, c=LEARNED)
+            widen(axes)
+            finish(axes, title, label_of(field[0]), "")
+    else:
+        HeatMaps(field, delta).draw_laws(policy, action, exploration[0] if exploring else None)
     return png_of(figure), figure.canvas.get_width_height()

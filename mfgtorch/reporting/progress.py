@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from mfgtorch.equilibrium import Solver
+from mfgtorch.reporting.display import clock
 
 _PAUSE = 0.25  # seconds between two redrawings
 
@@ -75,7 +76,7 @@ class ProgressBar(pl.Callback):
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.text = solver, ""
-        steps = f", N = {solver.simulator.steps}" * solver.task.continuous
+        steps = f", {clock(solver.policy.layout)}" * solver.task.continuous
         self.bar = (_NotebookBar if in_notebook() else _TerminalBar)(solver.activity + steps)
 
     def on_train_epoch_end(self, *_: Any) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from mfgtorch.approximation import cartesian
+from mfgtorch.approximation import MeshTables, cartesian
 from mfgtorch.arrays import Array, as_array, as_states
 from mfgtorch.errors import RunError, SettingError, check_count
 from mfgtorch.policies import Policy
@@ -67,12 +67,36 @@ class Sections:
             raise RunError("this checkpoint does not tell the game's T; resume the run to add it")
         return self.supplement.delta * np.arange(len(self.flow), dtype=float)
 
-    def density(self, step: int, along: Along) -> Array:
-        """Return the marginal density of those who are still in the game."""
+    def density(self, step: int, along: Along, atoms: bool = True) -> Array:
+        """Return the marginal density of those who are still in the game, with any `atoms`."""
         volumes = cartesian([self.rulers[i].widths for i in along]).prod(0)
         masses = self._mesh_masses(along)[step, None] if self.supplement.masses else None
         masses = self._particle_masses(step, along) if masses is None else masses
+        masses = masses if atoms else (masses - self.atoms(along)).clip(0)
         return masses / volumes.reshape(masses.shape[1:])
+
+    def atoms(self, along: Along) -> Array:
+        """Return the first step's masses on the clamps of the main coordinate, if on a grid."""
+        masses, main = self.supplement.masses, self.policy.layout.state_space.main
+        if masses is None or not any((axis := masses.mesh.axes[main]).centred):
+            return np.zeros(self._shape(along))
+        table, atoms = (
+            np.moveaxis(each.reshape(masses.mesh.shape), main, 0)
+            for each in (masses.tables[0], np.zeros(masses.mesh.size))
+        )
+        # The cell on a clamp also holds half a cell of the density beside it.
+        for clamped, end, beside in zip(axis.centred, (0, -1), (1, -2), strict=True):
+            atoms[end] = clamped * (table[end] - table[beside] / 2).clip(0)
+        alone = replace(masses, tables=np.moveaxis(atoms, 0, main).reshape(1, -1))
+        return self._on_rulers(alone, along)[0]
+
+    def drift(self, along: Along) -> Array | None:
+        """Return the main coordinate's mean drift, if a grid has solved a game without an end."""
+        space, drifts = self.policy.layout.state_space, self.supplement.drifts
+        if drifts is None or space.all_finite:
+            return None
+        y = as_array(space.chart(self._states(0, along)))[0].T
+        return self._shaped(torch.from_numpy(drifts.at(space.main, y))[None], along)
 
     @torch.no_grad()
     def value(self, step: int, along: Along) -> Array:
@@ -120,20 +144,24 @@ class Sections:
         return x
 
     def _shaped(self, values: Tensor, along: Along) -> Array:
-        shape = [len(self.rulers[i].points) for i in along]
-        return as_array(values.unflatten(1, shape))
+        return as_array(values.unflatten(1, self._shape(along)))
 
     def _mesh_masses(self, along: Along) -> Array:
         masses = self.supplement.masses
         assert masses is not None
         if along not in self._rebinned:
-            everything = np.array([-np.inf, np.inf])
-            edges = [r.edges if i in along else everything for i, r in enumerate(self.rulers)]
-            shape = [len(self.rulers[i].points) for i in along]
-            shares = masses.rebinned(edges).reshape(len(self.flow), -1).clip(0)
+            shares = self._on_rulers(masses, along).reshape(len(self.flow), -1).clip(0)
             shares /= masses.tables.sum(1, keepdims=True).clip(1e-300)
-            self._rebinned[along] = shares.reshape(-1, *shape)
+            self._rebinned[along] = shares.reshape(-1, *self._shape(along))
         return self._rebinned[along]
+
+    def _on_rulers(self, masses: MeshTables, along: Along) -> Array:
+        everything = np.array([-np.inf, np.inf])
+        edges = [r.edges if i in along else everything for i, r in enumerate(self.rulers)]
+        return masses.rebinned(edges).reshape(-1, *self._shape(along))
+
+    def _shape(self, along: Along) -> list[int]:
+        return [len(self.rulers[i].points) for i in along]
 
     def _particle_masses(self, step: int, along: Along) -> Array:
         """Smooth a histogram by twicing (Tukey, 1977), which adds no variance."""
@@ -163,6 +191,8 @@ def _rulers(
 ) -> tuple[Ruler, ...]:
     dim, space = policy.layout.state_dim, policy.layout.state_space
     axes, tables = (dim, 1) if dim in _POINTS else (1, dim)
+    if dim == 2 and len(space.finite) == 1 and max(space.counts) <= _POINTS[2]:
+        axes, tables = 1, max(space.counts)
     tables *= len(flow) * len(flow[0].mean)
     if points is None:
         points = min(_POINTS[axes], max(int((_USUAL_ENTRIES / tables) ** (1 / axes)), 9))

@@ -15,16 +15,18 @@ class Supplement:
     delta: float | None  # the time step, which the oldest checkpoints may not tell
     values: ValueFunction | None = None
     masses: MeshTables | None = None  # a grid's flow, which is more exact than its particles
+    drifts: MeshTables | None = None  # a grid's, of each coordinate in a game without an end
 
     def state_dict(self) -> State:
-        values, masses = (part and part.state_dict() for part in (self.values, self.masses))
-        return {"delta": self.delta, "values": values, "masses": masses}
+        parts = {"values": self.values, "masses": self.masses, "drifts": self.drifts}
+        return {"delta": self.delta} | {name: p and p.state_dict() for name, p in parts.items()}
 
     @staticmethod
     def from_state_dict(state: State, layout: Layout) -> "Supplement":
-        values, masses = state["values"], state["masses"]
+        values, masses, drifts = state["values"], state["masses"], state.get("drifts")
         return Supplement(
             state["delta"],
             values and value_function_from(values, layout),
             masses and MeshTables.from_state_dict(masses),
+            drifts and MeshTables.from_state_dict(drifts),
         )

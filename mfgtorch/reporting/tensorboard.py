@@ -131,6 +131,8 @@ class EventFile:
         }
         if (alive := as_array(result.mean_field.alive))[-1] < 1:
             curves[f"{section}/alive"] = alive
+        for market, path in enumerate(result.prices.value.T if result.prices else ()):
+            curves[f"{section}/price{market}"] = path
         for step in range(steps):
             self.add(step, {tag: float(curve[step]) for tag, curve in curves.items()}, {})
 
@@ -176,10 +178,11 @@ class TensorBoard(pl.Callback):
         pictures = dict[str, Picture]()
         assert self.events is not None
         for name, policy, vector, field in self.observer.iterates(answer=True):
-            variance = policy.summary(vector, field, rough=True).variance
             picture = self.pictures[name]
-            png = picture.png(as_array(variance[:, 0, 0]))
-            pictures[tag_of(name, "schedule")] = png, picture.size
+            if not policy.layout.stationary:
+                variance = policy.summary(vector, field, rough=True).variance
+                png = picture.png(as_array(variance[:, 0, 0]))
+                pictures[tag_of(name, "schedule")] = png, picture.size
             if isinstance(policy, StepwisePolicy):
                 pictures[tag_of(name, "policy")] = law_png(
                     policy, field, picture.delta, self.solver.entropy.exploring

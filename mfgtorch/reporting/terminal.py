@@ -13,7 +13,7 @@ from mfgtorch.arrays import spaced_steps
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import named_solutions
 from mfgtorch.policies import StepwisePolicy, euler_policy
-from mfgtorch.reporting.display import extrapolated, verdict
+from mfgtorch.reporting.display import extrapolated, price_lines, verdict
 from mfgtorch.reporting.result import Result, results_of
 
 _ROWS = 5  # steps of one schedule in the table
@@ -43,7 +43,10 @@ def show(result: Result) -> None:
         console.print("\n".join(lines), soft_wrap=True, end="\n" * (bool(lines) + bool(name)))
     lines = [*_anarchy(result), *(f"skipped {n}: {reason}" for n, reason in result.skipped.items())]
     if result.extrapolation:
-        lines.insert(0, f"continuous time: {extrapolated(result.extrapolation)}")
+        lines.insert(
+            0, f"continuous time: {extrapolated(result.extrapolation, result.policy.layout)}"
+        )
+    lines += [f"{name}: {text}" for name, text in price_lines(result.prices).items()]
     console.print(
         "\n".join([*lines, verdict(result), f"run folder: {result.run_dir}"]), soft_wrap=True
     )

@@ -209,7 +209,9 @@ def _supplement(
     mesh = tables[-1].mesh
     masses = np.stack([each.rebinned([edges_of(axis) for axis in mesh.axes]) for each in tables])
     summed = np.tensordot(weights, masses, 1).reshape(steps + 1, -1)
-    return Supplement(delta, function, MeshTables(mesh, summed))
+    drifts = [d.mesh.resampled(d.tables, mesh) for each, _ in pairs if (d := each.drifts)]
+    drift = MeshTables(mesh, np.tensordot(weights, drifts, 1)) if drifts else None
+    return Supplement(delta, function, MeshTables(mesh, summed), drift)
 
 
 def saved_limit(result: Result) -> SavedLimit | None:

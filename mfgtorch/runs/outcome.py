@@ -147,7 +147,7 @@ def _concluded(
     attempt: Attempts,
 ) -> Result:
     """Report one population by the solver's own figures, and hold them against a simulation."""
-    flow, value, gain, deviation, cost, values, masses, unexamined, stake, residual = conclusion
+    flow, value, gain, deviation, cost, values, masses, unexamined, stake, residual, _ = conclusion
     options, trial, policy = training.job.evaluate, study.trial(flow, values), result.policy
     endless = study.model.stationary
     trial.check_defined()  # the solver may have kept away from a fault that its agents meet
@@ -180,15 +180,19 @@ def _concluded(
         verdict = Verdict(None, Limit("population", f"{_UNEXAMINED}; try {solver.alternative}"))
     if values is None and not endless:
         values = attempt("value_function", lambda: study.value_function(result.mean_field))
-    result = _supplemented(result, name, values, masses)
+    result = _supplemented(result, name, values, masses, conclusion.drifts)
     claims = Claims(value, None if training.job.planning else gain, True, solver.alternative, stake)
     return _judged(_deviating(result, deviations), _tried(verdict, trial, claims, attempt))
 
 
 def _supplemented(
-    result: Result, name: str, values: ValueFunction | None, masses: MeshTables | None = None
+    result: Result,
+    name: str,
+    values: ValueFunction | None,
+    masses: MeshTables | None = None,
+    drifts: MeshTables | None = None,
 ) -> Result:
-    supplement = replace(result.supplements[name], values=values, masses=masses)
+    supplement = replace(result.supplements[name], values=values, masses=masses, drifts=drifts)
     return replace(result, supplements={name: supplement})
 
 

@@ -201,7 +201,8 @@ def _publish(training: Training, result: Result, folder: RunFolder) -> None:
             save_beside(part, reference, delta, folder.path / f"reference{ending}")
         if part.players:
             save_players(part, folder.path / f"players{ending}")
-    save_crowds(result.mean_field, delta, folder.path / "crowd.png")
+    if not result.policy.layout.stationary:
+        save_crowds(result.mean_field, delta, folder.path / "crowd.png")
     if result.anarchy:
         save_goals(result.anarchy, delta, folder.path / "anarchy.png")
     write_json(folder.result, result.to_json())

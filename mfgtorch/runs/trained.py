@@ -25,6 +25,7 @@ from mfgtorch.policies import (
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
 from mfgtorch.reporting.answer import Answer
+from mfgtorch.reporting.display import clock
 from mfgtorch.reporting.supplement import Supplement
 from mfgtorch.runs.saved_policy import rebuilt, safe_classes
 from mfgtorch.storage import RunFolder
@@ -53,7 +54,7 @@ class Trained(Answer):
 
     def __repr__(self) -> str:
         game = str(self.config["model"]["_target_"]).rpartition(".")[2]
-        return f"Trained({game}, N = {self.policy.layout.steps}, {type(self.policy).__name__})"
+        return f"Trained({game}, {clock(self.policy.layout)}, {type(self.policy).__name__})"
 
     @property
     def populations(self) -> dict[str, "Trained"]:

@@ -71,7 +71,15 @@ STATIONARY_POPULATION = Record(
 )
 GAUGE = Record("weights", "actions", "crossed", "scales")
 STATIONARY_REFINEMENT = Record(
-    "residuals", "settled", "restless", "looked", "refits", "tightenings", "change", "changes"
+    "residuals",
+    "settled",
+    "restless",
+    "looked",
+    "refits",
+    "tightenings",
+    "change",
+    "changes",
+    "sensitivity",
 )
 # Its route for finite games
 PATHS = {

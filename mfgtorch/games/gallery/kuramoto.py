@@ -12,19 +12,11 @@ from mfgtorch.population import Crowd
 
 
 @dataclass
-class Kuramoto(Game):
-    """Phases dX = u dt + σ dW on a circle, with the cost ½u² + κ ∫ 2 sin²((X - y) / 2) μ(dy).
-
-    The even law loses its stability at κ = βσ² + σ⁴/2. The start is that law, drawn by `bias`
-    towards the phase π.
-    """
-
+class _Oscillators(Game):
     kappa: float = 2.0
     sigma: float = 1.0
     discount: float = 0.5
     bias: float = 0.4
-    T: float = 12.0
-    N: int = 80
     period = 2 * math.pi
 
     def __post_init__(self) -> None:
@@ -42,8 +34,28 @@ class Kuramoto(Game):
         return self.sigma
 
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
-        cos, sin = (f(crowd.particles).mean(-2, keepdim=True) for f in (torch.cos, torch.sin))
+        cos, sin = crowd.average(torch.cos), crowd.average(torch.sin)
         return -(0.5 * u.square() + self.kappa * (1 - cos * x.cos() - sin * x.sin()))[..., 0]
+
+
+@dataclass
+class Kuramoto(_Oscillators):
+    """Phases dX = u dt + σ dW on a circle, with the cost ½u² + κ ∫ 2 sin²((X - y) / 2) μ(dy).
+
+    The even law loses its stability at κ = βσ² + σ⁴/2. The start is that law, drawn by `bias`
+    towards the phase π.
+    """
+
+    T: float = 12.0
+    N: int = 80
 
     def terminal_reward(self, x: Tensor, crowd: Crowd) -> float:
         return 0.0
+
+
+@dataclass
+class StationaryKuramoto(_Oscillators):
+    """The game `Kuramoto` without an end. Below its threshold the stationary law is even."""
+
+    dt: float = 0.1
+    T = math.inf

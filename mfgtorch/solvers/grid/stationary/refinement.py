@@ -7,6 +7,7 @@ from functools import partial
 import torch
 
 from mfgtorch.approximation import Mesh
+from mfgtorch.arrays import Array
 from mfgtorch.population import bounded_features
 from mfgtorch.solvers.grid import tuning
 from mfgtorch.solvers.grid.crowd import GridCrowd
@@ -29,6 +30,7 @@ class StationaryRefinement:
     tightenings: int = 0
     change: float = math.nan  # of the answer, since the coarser meshes
     changes: list[float] = field(default_factory=list)  # at each halving so far
+    sensitivity: float = 0.0  # how far the crowds move with the prices, both measured relatively
 
     @property
     def error(self) -> float | None:
@@ -97,15 +99,20 @@ def change_of(population: StationaryPopulation) -> float:
     """Return how far the laws or the crowd have moved since the coarser mesh."""
     if population.coarser is None:
         return math.nan
-    model, (mesh, before) = population.model, population.coarser
+    mesh, before = population.coarser
     laws = population.table(population.outcome).distance(
         population.table(before, mesh),
         population.mass[None].repeat(2, 0),
         population.entropy.exploring,
     )
+    return max(laws, distance_from(population, mesh, before[0]))
+
+
+def distance_from(population: StationaryPopulation, mesh: Mesh, mass: Array) -> float:
+    """Measure how far the population's crowd is from a `mass` on `mesh`."""
+    model = population.model
     old, new = (
-        GridCrowd(model, *each, 0, 0)
-        for each in ((mesh, before[0]), (population.mesh, population.mass))
+        GridCrowd(model, *each, 0, 0) for each in ((mesh, mass), (population.mesh, population.mass))
     )
     # A crowd that stands at one point is measured against the mesh.
     scale = torch.hypot(new.variance.sqrt(), 0.02 * new.mean.new_tensor(_lengths(mesh)))
@@ -113,7 +120,7 @@ def change_of(population: StationaryPopulation) -> float:
     moved = (new.average(features) - old.average(features)).abs().max()
     shift = (new.mean - old.mean).abs() / torch.hypot(scale, new.mean)
     lines = [not model.state_space.period_of(axis) for axis in range(mesh.dim)]
-    return max(laws, float(moved), float((shift * torch.tensor(lines)).max()))
+    return max(float(moved), float((shift * torch.tensor(lines)).max()))
 
 
 def _lengths(mesh: Mesh) -> list[float]:

@@ -57,7 +57,11 @@ from mfgtorch.solvers.grid.stationary.population import (
     crowds_of,
     field_of,
 )
-from mfgtorch.solvers.grid.stationary.refinement import StationaryRefinement, change_of
+from mfgtorch.solvers.grid.stationary.refinement import (
+    StationaryRefinement,
+    change_of,
+    distance_from,
+)
 from mfgtorch.solvers.grid.stationary.tuning import TUNING
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import STATIONARY_REFINEMENT, as_numpy
@@ -166,6 +170,8 @@ class StationarySolver(Solver):
             pressed = market.press(wanted)
             search.share *= float(np.nanmin(np.append(market.shortened(wanted) / wanted, 1.0)))
         unsettled = max(population.unsettled for population in populations.values())
+        if market:  # wealth can react a hundredfold to what is left of the interest rate's error
+            unsettled += refinement.sensitivity * market.size(market.step)
         refinement.observe(search.error + unsettled, self.tolerance, populations)
         if refinement.settled:
             changes = [change_of(population) for population in populations.values()]
@@ -198,7 +204,11 @@ class StationarySolver(Solver):
         twins = {name: copy.copy(each) for name, each in self.populations.items()}
         for twin in twins.values():
             twin.resolution = replace(twin.resolution)
-        return self.market.excess_in(field_of(self._respond(twins, torch.tensor(prices), False)[1]))
+        field = field_of(self._respond(twins, torch.tensor(prices), False)[1])
+        moved = (distance_from(p, p.mesh, twins[n].mass) for n, p in self.populations.items())
+        sensitivity = max(moved) / (self.market.size(prices - self.market.prices) + 1e-300)
+        self.refinement.sensitivity = max(self.refinement.sensitivity, sensitivity)
+        return self.market.excess_in(field)
 
     def _place(self, point: Array) -> None:
         """Take the beliefs and the prices from one vector."""
@@ -213,6 +223,7 @@ class StationarySolver(Solver):
         self.search = self.search.renewed()
         if self.market:
             self.market.jacobian, self.market.pressed, self.search.damping = None, 0, 1.0
+            self.refinement.sensitivity = 0.0
 
     def population(self, *_: object, **__: object) -> MeanField:
         return self.field
@@ -276,7 +287,7 @@ class StationarySolver(Solver):
     @np.errstate(all="ignore")
     def conclude(self) -> dict[str, Conclusion]:
         self._tabulate()
-        prices = getattr(self.policy.of(next(iter(self.populations))), "prices", None)
+        prices, crossed = self.field.price, self.entropy.lambda_ce > 0
         flows = crowds_of(self.populations, prices, False, self.settings.particles)[0]
         field, conclusions, exploring = field_of(flows), {}, self.entropy.exploring
         for name, each in self.populations.items():
@@ -287,7 +298,7 @@ class StationarySolver(Solver):
             check_events(flows[name], each.laws)
             flow = Flow(each.model, each.mesh, each.mass, prices)
             figures, best, _, values = examine(each, flow, policy, field.of(name)[0].company)
-            bounded = bool(each.model.action_space.box and self.entropy.lambda_ce)
+            bounded = bool(each.model.action_space.box) and crossed
             in_tails = bounded and (figures is None or figures.residual > tuning.TUNING.in_tails)
             value, gain = (figures.value, figures.exploitability) if figures else (None, None)
             conclusions[name] = Conclusion(
@@ -301,9 +312,8 @@ class StationarySolver(Solver):
                 values,
                 MeshTables(each.mesh, masses),
                 IN_TAILS if in_tails else None,
-                residual=figures.residual
-                if figures and best and not self.entropy.lambda_ce
-                else 0.0,
+                residual=figures.residual if figures and best and not crossed else 0.0,
+                drifts=MeshTables(each.mesh, each.laws[0].move.moments()[0]),
             )
         return conclusions
 
