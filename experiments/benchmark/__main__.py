@@ -1,4 +1,4 @@
-"""Measure mfgtorch beside CMA-ES, PGPE, PPO, MFGLib, NumPy and a plain network."""
+"""Measure mfgtorch beside CMA-ES, PGPE, PPO, MFGLib, sequence-jacobian, NumPy and a network."""
 
 from pathlib import Path
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmark import (
+    economy,
     evolution,
     finite,
     network,
@@ -102,6 +103,8 @@ def main() -> None:
         "race": lambda: _race(out),
         "tabular": _against_tables,
         "finite": lambda: finite.race(out),
+        "steady_state": lambda: economy.steady_states(out),
+        "transition": lambda: economy.transitions(out),
         "throughput": throughput.throughput,
         "start_up": throughput.start_up,
     }

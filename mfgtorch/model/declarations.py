@@ -62,6 +62,8 @@ def check_declarations(problem: Problem) -> None:
 
 def _check_clock(game: Problem) -> None:
     if not (is_stationary(game) and isinstance(game, Game)):
+        if isinstance(game, Game) and isinstance(horizon := getattr(game, "T", None), str):
+            raise SettingError("T", horizon, "give a number, or inf for a game without an end")
         check_number("T", getattr(game, "T", None), above=0)
         check_count("N", getattr(game, "N", None))
         if isinstance(game, Game) and not defines(game, "terminal_reward"):

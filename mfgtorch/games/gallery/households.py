@@ -40,19 +40,19 @@ class _Households(Game):
             raise SettingError("rates", self.rates, "give a row and a column for each income")
         self.state_space = (Real(self.limit, math.inf, "clamp"), Finite(len(incomes)))
 
-    def wage(self, interest: Tensor) -> Tensor | float:
+    def wage(self, t: Tensor, interest: Tensor) -> Tensor | float:
         """Return what multiplies the `incomes` at this interest rate."""
         return 1.0
 
     @abstractmethod
-    def demand(self, interest: Tensor) -> Tensor | float:
+    def demand(self, t: Tensor, interest: Tensor) -> Tensor | float:
         """Return what others borrow from the households at this interest rate."""
 
-    def income(self, x: Tensor, crowd: Crowd) -> Tensor:
+    def income(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor:
         """Return the interest and the wages of each household."""
         assert crowd.price is not None
         earned = x.new_tensor(self.incomes)[x[..., 1:].long()]
-        return crowd.price * x[..., :1] + self.wage(crowd.price) * earned
+        return crowd.price * x[..., :1] + self.wage(t, crowd.price) * earned
 
     def initial(self, z: Tensor) -> Tensor:
         count = len(self.incomes)
@@ -60,10 +60,10 @@ class _Households(Game):
         return torch.stack([self.limit + self.wealth * (0.3 * z[..., 0]).exp(), level], -1)
 
     def action_bounds(self, t: Tensor, x: Tensor, crowd: Crowd) -> tuple[float, Tensor]:
-        return 0.0, self.income(x, crowd) + (x[..., :1] - self.limit) / delta_of(self)
+        return 0.0, self.income(t, x, crowd) + (x[..., :1] - self.limit) / delta_of(self)
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
-        return torch.cat([self.income(x, crowd) - u, torch.zeros_like(u)], -1)
+        return torch.cat([self.income(t, x, crowd) - u, torch.zeros_like(u)], -1)
 
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> float:
         return 0.0
@@ -77,7 +77,7 @@ class _Households(Game):
 
     def excess_demand(self, t: Tensor, crowd: Crowd) -> Tensor:
         assert crowd.price is not None
-        return self.demand(crowd.price) - crowd.mean[..., :1]
+        return self.demand(t, crowd.price) - crowd.mean[..., :1]
 
 
 @dataclass
@@ -94,7 +94,7 @@ class Huggett(_Households):
     wealth: float = 0.15
     price_space = (Real(-0.2, 0.2),)
 
-    def demand(self, interest: Tensor) -> float:
+    def demand(self, t: Tensor, interest: Tensor) -> float:
         return 0.0
 
 
@@ -120,10 +120,14 @@ class Aiyagari(_Households):
             raise SettingError("share", self.share, "give a number below 1")
         self.price_space = (Real(-self.depreciation, 2 * self.discount + self.depreciation),)
 
-    def wage(self, interest: Tensor) -> Tensor:
-        ratio = self.demand(interest) / self.labour
-        return (1 - self.share) * self.productivity * ratio**self.share
+    def productivity_at(self, t: Tensor) -> Tensor | float:
+        """Return A. A transition after a passing shock overrides this."""
+        return self.productivity
 
-    def demand(self, interest: Tensor) -> Tensor:
+    def wage(self, t: Tensor, interest: Tensor) -> Tensor:
+        ratio = self.demand(t, interest) / self.labour
+        return (1 - self.share) * self.productivity_at(t) * ratio**self.share
+
+    def demand(self, t: Tensor, interest: Tensor) -> Tensor:
         rent = interest + self.depreciation
-        return self.labour * (self.share * self.productivity / rent) ** (1 / (1 - self.share))
+        return self.labour * (self.share * self.productivity_at(t) / rent) ** (1 / (1 - self.share))

@@ -117,8 +117,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         self._fitting = Fitting(self.effort, self.seed, self.renew, *sizes, with_alive)
 
     def terminal_value(self) -> FittedValue:
-        step, crowd, calls, bases = self.steps, self.field[-1], self.model.calls, self.bases
-        samples = self._samples(step, 4)
+        crowd, calls, samples = self.field[-1], self.model.calls, self._samples(self.steps, 4)
         x = self.model.state_space.state(samples.x)
         reward = like(x, calls.terminal_reward(x, crowd)).expand_as(samples.weights)
         if not reward[:, : samples.members].isfinite().all():
@@ -127,6 +126,11 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         check_members(reward, x[:, : samples.members], "terminal_reward")
         if self._planner:
             reward = reward + self._planner.terminal(samples.x)
+        return self._last_value(samples, reward)
+
+    def _last_value(self, samples: Samples, reward: Tensor) -> FittedValue:
+        """Fit the `reward` at these `samples` of the last crowd."""
+        step, crowd, bases = self.steps, self.field[-1], self.bases
         # The last step's ridges were found from these, so they are the best place to start.
         known = self.policy.head(step - 1).basis
         points = self.policy.features(samples.x, self._crowds[step])

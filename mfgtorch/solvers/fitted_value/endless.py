@@ -11,10 +11,11 @@ from typing import NamedTuple
 import torch
 
 from mfgtorch.approximation import FittedValue
-from mfgtorch.arrays import as_array
+from mfgtorch.arrays import as_array, like
 from mfgtorch.bellman import ValueFits
 from mfgtorch.equilibrium import Iterate, RootSearch
 from mfgtorch.errors import DivergenceError
+from mfgtorch.model import Model
 from mfgtorch.policies import AutoPolicy
 from mfgtorch.solvers.fitted_value.backup import FittedBackup, FittedDecision
 from mfgtorch.solvers.fitted_value.boundary import BoundaryValue
@@ -34,7 +35,7 @@ class EndlessBackup(FittedBackup):
         lender, search = copy.deepcopy(self.policy), RootSearch()
         parts = {name: getattr(self, name) for name in FittedBackup.__dataclass_fields__}
         backup = FittedBackup(**parts | {"policy": lender})
-        value, wanted = self.bases.value or self._nothing(), self._wanted
+        value, wanted = self.bases.value or self._first_value(), self._wanted
         for _ in range(TUNING.most_backups):
             try:
                 decision, improved = backup(0, value)
@@ -64,20 +65,27 @@ class EndlessBackup(FittedBackup):
         assert self.bases.value is not None
         return self.bases.value
 
-    def payoff(self, decision: FittedDecision) -> float:
-        """Turn the crowd's mean value after one backup of the fixed point into the payoff."""
-        model, mean = self.model, decision.quality.payoff
+    def ending(self) -> float:
+        """Return the share of an agent's payoff that the discount and any exits take in each step."""
+        model, crowd, stay = self.model, self.field[0], 1.0
         if model.has_exits:
-            return mean
-        return mean / (model.delta if model.averages else 1 - model.discount_factor)
+            landed = BoundaryValue(model, self.field, 0, crowd.mean, self._fitting).landed
+            gone = model.transition.arrive(model.times[0], landed, crowd, paid=False).gone
+            assert gone is not None
+            stay = 1 - max(float(gone.double().mean()), 1 / gone.numel())
+        return 1 - stay * model.discount_factor
 
     @property
     def _wanted(self) -> float:
         return TUNING.value_share * TUNING.settled * self.effort.blur / TUNING.blur
 
-    def _nothing(self) -> FittedValue:
-        basis = self.policy.head(0).basis
-        return FittedValue(basis, basis.centre.new_zeros(basis.size), 0 * basis.centre)
+    def _first_value(self) -> FittedValue:
+        """Fit one step's reward under the first policy. With no slope, no action may be best."""
+        model, crowd, samples = self.model, self.field[0], self._samples(self.steps, 4)
+        x = model.state_space.state(samples.x)
+        u = self._player(0, x, crowd).mean
+        reward = like(x, model.calls("running_reward", model.times[0], x, u, crowd))
+        return self._last_value(samples, model.delta * reward.expand_as(samples.weights))
 
     def _centred(self, value: FittedValue, decision: FittedDecision) -> FittedValue:
         return value if self.model.has_exits else shifted(value, -decision.quality.payoff)
@@ -100,6 +108,13 @@ class EndlessBackup(FittedBackup):
         )
 
 
+def payoff_of(model: Model, mean: float) -> float:
+    """Turn the crowd's `mean` value after one backup of the fixed point into the payoff."""
+    if model.has_exits:
+        return mean
+    return mean / (model.delta if model.averages else 1 - model.discount_factor)
+
+
 def shifted(value: FittedValue, constant: float) -> FittedValue:
     """Add a `constant` to a fitted value."""
     return value._replace(weights=torch.cat([value.weights[:1] + constant, value.weights[1:]]))
@@ -112,7 +127,7 @@ def _comparable(first: FittedValue, second: FittedValue) -> bool:
     return same and not (first.exponential or second.exponential)
 
 
-class Examination(NamedTuple):
+class Comparison(NamedTuple):
     """The best response to a policy's stationary crowd, on samples and features of its own."""
 
     deviation: AutoPolicy
@@ -122,7 +137,7 @@ class Examination(NamedTuple):
     values: ValueFits
 
 
-def examine(backup: EndlessBackup) -> Examination:
+def examine(backup: EndlessBackup) -> Comparison:
     """Compare the `incumbent` of `backup` with the best response."""
     model, layout = backup.model, backup.policy.layout
     decision, value = backup(0, backup.terminal_value())
@@ -130,20 +145,11 @@ def examine(backup: EndlessBackup) -> Examination:
     assert loss is not None
     deviation = copy.deepcopy(backup.policy)
     deviation.head(0).assign(laws.basis, laws.family, laws.weights)
-    losses = loss.payoff[0] / (model.delta if model.averages else _ending(backup))
-    payoff = backup.payoff(decision) - max(float(losses.nanmean()), 0.0)
+    losses = loss.payoff[0] / (model.delta if model.averages else backup.ending())
+    payoff = payoff_of(model, decision.quality.payoff) - max(float(losses.nanmean()), 0.0)
     value = shifted(value, (0.0 if model.averages else payoff) - decision.quality.payoff)
     residual = Distance.of([(loss.played, loss.best)], crowd.alive.flatten())
     error = residual.worst(backup.entropy.exploring) + backup.unsettled
-    return Examination(deviation, losses, error, payoff, ValueFits(layout, (value, value)))
+    return Comparison(deviation, losses, error, payoff, ValueFits(layout, (value, value)))
 
 
-def _ending(backup: EndlessBackup) -> float:
-    """Return the share of an agent's payoff that the discount and any exits take in each step."""
-    model, crowd, stay = backup.model, backup.field[0], 1.0
-    if model.has_exits:
-        landed = BoundaryValue(model, backup.field, 0, crowd.mean, backup._fitting).landed
-        gone = model.transition.arrive(model.times[0], landed, crowd, paid=False).gone
-        assert gone is not None
-        stay = 1 - max(float(gone.double().mean()), 1 / gone.numel())
-    return 1 - stay * model.discount_factor

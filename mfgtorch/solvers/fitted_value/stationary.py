@@ -18,7 +18,7 @@ from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import MeanField, bounded_features
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import FEWEST_STEPS, EndlessParticles, Settled, Simulator, settle, standing
-from mfgtorch.solvers.fitted_value.endless import EndlessBackup, examine
+from mfgtorch.solvers.fitted_value.endless import EndlessBackup, examine, payoff_of
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.fitted_value.tuning import TUNING
 from mfgtorch.storage.records import State
@@ -71,12 +71,7 @@ class StationaryFittedSolver(FittedValueSolver):
         return assessment if self.arrived else Assessment(None)
 
     def value(self, population: str = "") -> float:
-        model, mean = self.simulators[population].model, super().value(population)
-        return (
-            mean
-            if model.has_exits
-            else mean / (model.delta if model.averages else 1 - model.discount_factor)
-        )
+        return payoff_of(self.simulators[population].model, super().value(population))
 
     def exhausted(self) -> str | None:
         hopeless = not (self.arrived or self.escapes) and self.refinement.settled

@@ -11,7 +11,7 @@ from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.stationary.tuning import TUNING
 
 
-class Chain:
+class MeshChain:
     """The step whose matrix P is the product of `factors`. Unless it `leaks`, it keeps all mass.
 
     `usual` is roughly its stationary law. Where a factorisation is costly, that of an `earlier`
@@ -19,7 +19,7 @@ class Chain:
     """
 
     def __init__(
-        self, factors: list[Any], leaks: bool, usual: Array, earlier: "Chain | None" = None
+        self, factors: list[Any], leaks: bool, usual: Array, earlier: "MeshChain | None" = None
     ) -> None:
         self.factors, self.leaks, self.usual, self.size = factors, leaks, usual, len(usual)
         self._lent: Any = earlier and earlier._lent

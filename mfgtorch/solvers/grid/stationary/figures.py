@@ -21,7 +21,7 @@ from mfgtorch.solvers.grid.exploitability import Examination, Figures
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.play import played
 from mfgtorch.solvers.grid.policy_table import PolicyTable
-from mfgtorch.solvers.grid.stationary.chain import Chain
+from mfgtorch.solvers.grid.stationary.chain import MeshChain
 from mfgtorch.solvers.grid.stationary.howard import Response, best_response, chain_of
 from mfgtorch.solvers.grid.stationary.population import StationaryPopulation, payoff_of
 
@@ -79,7 +79,7 @@ def examine(
     return Examination(Figures(gain, payoff, residual), [response.decision.laws], play.laws, values)
 
 
-def _gain(flow: Flow, chain: Chain, best: Response, reached: Array) -> float:
+def _gain(flow: Flow, chain: MeshChain, best: Response, reached: Array) -> float:
     """Add up what the policy with this `chain` loses, if its step has `reached` these values."""
     model, mass = flow.model, flow.crowds[0].mass
     gaps = np.where(best.decision.faults.any(0), 0, best.decision.value - reached)

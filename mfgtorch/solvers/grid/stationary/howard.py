@@ -17,7 +17,7 @@ from mfgtorch.solvers.grid.backup import GridBackup, GridDecision, penalised
 from mfgtorch.solvers.grid.flow import Flow, with_events
 from mfgtorch.solvers.grid.laws import CellLaws, Moments
 from mfgtorch.solvers.grid.problem import grid_integrands
-from mfgtorch.solvers.grid.stationary.chain import Chain
+from mfgtorch.solvers.grid.stationary.chain import MeshChain
 from mfgtorch.solvers.grid.stationary.tuning import TUNING
 from mfgtorch.spaces import ZERO_ACTION
 
@@ -27,7 +27,7 @@ class Response(NamedTuple):
 
     decision: GridDecision
     value: Array
-    chain: Chain
+    chain: MeshChain
     change: float  # of the laws in the last improvement
     backups: int
 
@@ -69,12 +69,12 @@ def best_response(
 
 
 def chain_of(
-    flow: Flow, move: Move, known: Mask, usual: Array, earlier: Chain | None, forwards: bool = False
-) -> Chain:
+    flow: Flow, move: Move, known: Mask, usual: Array, earlier: MeshChain | None, forwards: bool = False
+) -> MeshChain:
     """Return the chain of `move`. A cell that is not `known` moves as the nearest that is."""
     first, *rest = flow.transitions[0].factors(move, forwards)
     first = first if known.all() else first[flow.mesh.nearest(known)[0]]
-    return Chain([first, *rest], flow.model.has_exits, usual, earlier)
+    return MeshChain([first, *rest], flow.model.has_exits, usual, earlier)
 
 
 def _move_of(flow: Flow, decision: GridDecision) -> Move:

@@ -37,7 +37,7 @@ from mfgtorch.storage.solver_states import (
 )
 
 
-class Effort(NamedTuple):
+class Care(NamedTuple):
     """How hard to look for a best response."""
 
     scan: bool  # for other optima
@@ -84,22 +84,22 @@ class StationaryPopulation:
             mesh or self.mesh, crowd[None, 1:], self.model.action_space, self.actions
         )
 
-    def respond(self, flow: Flow, believed: list[CellLaws], effort: Effort) -> int:
+    def respond(self, flow: Flow, believed: list[CellLaws], care: Care) -> int:
         """Find the best response to `flow` and its stationary law, and count the backups."""
         model, entropy, rewards = self.model, self.entropy, list[GridReward]()
         if entropy.lambda_ce:
             rewards.append(AnticipatedSurprise(entropy, believed, self.resolution.nodes))
         self.prepare(flow.face())
         backup = GridBackup(
-            flow, entropy, self.resolution, [], rewards, effort.scan, effort.scouting
+            flow, entropy, self.resolution, [], rewards, care.scan, care.scouting
         )
         start = self.laws or ([] if self.value is None else believed)
         decision, value, chain, unsettled, backups = best_response(
-            backup, self.value, start, self.mass, effort.rough
+            backup, self.value, start, self.mass, care.rough
         )
         if unsettled > TUNING.roughly and not self.monotone and self.mesh.lines:
             self.monotone, self.value, self.laws = True, None, []
-            return backups + self.respond(flow, believed, effort._replace(scan=True))
+            return backups + self.respond(flow, believed, care._replace(scan=True))
         entrants = (
             entering_mass(model, self.mesh, flow.crowds[0]) if model.has_exits else self.start
         )

@@ -51,7 +51,7 @@ from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.solvers.grid.stationary.figures import examine
 from mfgtorch.solvers.grid.stationary.gauge import Gauge
 from mfgtorch.solvers.grid.stationary.population import (
-    Effort,
+    Care,
     StationaryPopulation,
     StationaryPopulations,
     crowds_of,
@@ -191,11 +191,11 @@ class StationarySolver(Solver):
         flows, laws = crowds_of(populations, prices, believed=True)
         base = self.search.base
         far = np.linalg.norm(base.residual) > TUNING.rough if base else not self.steps
-        effort = Effort(
+        care = Care(
             scan, not self.refinement.changes, bool(far) and populations is self.populations
         )
         for name, each in populations.items():
-            self.usage.count(each.mesh.size * each.respond(flows[name], laws[name], effort))
+            self.usage.count(each.mesh.size * each.respond(flows[name], laws[name], care))
         return flows, crowds_of(populations, prices, believed=False)[0]
 
     def _excess_under(self, prices: Array) -> Array:

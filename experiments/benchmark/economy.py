@@ -1,0 +1,121 @@
+"""The Krusell-Smith example of sequence-jacobian: its steady state, and a productivity shock.
+
+Both find the interest rate for given parameters. The peer knows the Euler equation and a bracket.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sequence_jacobian as sj
+from sequence_jacobian.examples import krusell_smith as example
+
+import mfgtorch as mfg
+from experiments.paper.sheet import Sheet
+from experiments.transition import after_shock
+
+_GIVEN = {"eis": 1.0, "delta": 0.025, "alpha": 0.11, "rho": 0.966, "sigma": 0.5, "nS": 7}
+_GIVEN |= {"L": 1.0, "amax": 200, "beta": 0.98195279, "Z": 0.881646}
+_BRACKET = (2.7, 3.7)  # of the capital, for interest rates from 0.5% to 1.5%
+_USUAL, _FINEST = 500, 8000  # points of wealth: the package's tutorial, and the reference
+_SHOCK, _PERSISTENCE, _STEPS = 0.01, 0.8, 100
+_REPEATS = 5
+
+
+def _peer() -> Any:
+    household = example.hh.add_hetinputs([example.income, example.make_grids])
+    return sj.create_model([household, example.firm, example.mkt_clearing])
+
+
+def _peer_steady(points: int) -> Any:
+    given, targets = _GIVEN | {"nA": points}, {"asset_mkt": 0.0}
+    return _peer().solve_steady_state(given, {"K": _BRACKET}, targets, solver="brentq")
+
+
+def _economy() -> mfg.Aiyagari:
+    incomes, _, chain = sj.grids.markov_rouwenhorst(_GIVEN["rho"], _GIVEN["sigma"], _GIVEN["nS"])
+    return mfg.Aiyagari(
+        discount=-math.log(_GIVEN["beta"]), risk_aversion=1.0, incomes=incomes.tolist(),
+        rates=chain.tolist(), wealth=3.0, dt=1.0, productivity=_GIVEN["Z"], share=_GIVEN["alpha"],
+        depreciation=_GIVEN["delta"], labour=_GIVEN["L"],
+    )  # fmt: skip
+
+
+def _solve(game: mfg.Game, tolerance: float | None = None, **more: Any) -> mfg.Result:
+    settings = mfg.Settings(tolerance=tolerance, progress=False)
+    return mfg.solve(game, mfg.NoEntropy(), settings=settings, **more)
+
+
+def _timed(call: Callable[[], Any], repeats: int = _REPEATS) -> tuple[Any, float]:
+    seconds = []
+    for _ in range(repeats):
+        start = time.process_time()
+        answer = call()
+        seconds.append(time.process_time() - start)
+    return answer, float(np.median(seconds))
+
+
+def steady_states(out: Path) -> list[dict[str, Any]]:
+    """The interest rate's error against seconds, once the peer has compiled."""
+    first, again = (_timed(partial(_peer_steady, 50), 1)[1] for _ in range(2))
+    print(f"sequence-jacobian compiles for {first - again:.1f} s", flush=True)
+    exact, rows = _peer_steady(_FINEST)["r"], []
+    for points in (100, 200, _USUAL, 1000, 2000):
+        steady, seconds = _timed(partial(_peer_steady, points))
+        rows.append(("sequence-jacobian", f"{points} points", steady["r"], seconds))
+    for tolerance in (0.02, None, 3e-4):
+        result, seconds = _timed(partial(_solve, _economy(), tolerance))
+        setting = f"tolerance {tolerance}" if tolerance else "default"
+        rows.append(("mfgtorch", setting, result.prices.value.item(), seconds))
+    sheet = Sheet(1, 1, 5.2)
+    axes = sheet.next("The steady state", "seconds", "relative error of the rate", log=True)
+    for method in dict.fromkeys(row[0] for row in rows):
+        rates, times = np.array([row[2:] for row in rows if row[0] == method]).T
+        axes.plot(times, np.abs(rates / exact - 1), "o-", label=method)
+    sheet.save(out / "benchmark_steady_state")
+    usual = next(row[3] for row in rows if row[1] == f"{_USUAL} points")
+    return [
+        {"method": m, "setting": s, "error": abs(r / exact - 1), "seconds": t, "ratio": t / usual}
+        for m, s, r, t in rows
+    ]
+
+
+def _peer_response(steady: Any) -> dict[str, Any]:
+    shock = {"Z": _SHOCK * steady["Z"] * _PERSISTENCE ** np.arange(_STEPS)}
+    path = _peer().solve_impulse_nonlinear(steady, ["K"], ["asset_mkt"], shock, verbose=False)
+    return {"capital": path["K"], "interest rate": path["r"], "consumption": path["C"]}
+
+
+def _own_response(steady: mfg.Result) -> dict[str, Any]:
+    game = after_shock(_economy(), steady, _SHOCK, _PERSISTENCE, _STEPS)
+    result, still = _solve(game, start=steady), steady.mean_field[0]
+    print(result, flush=True)
+    flow = result.mean_field
+    paths = {
+        "capital": [(crowd.mean - still.mean)[..., 0] for crowd in flow.crowds[1:]],
+        "interest rate": flow.price - still.price,  # type: ignore[operator]
+        "consumption": [crowd.action_mean - still.action_mean for crowd in flow.crowds[:-1]],
+    }
+    return {name: np.ravel(np.array(path)) for name, path in paths.items()}
+
+
+def transitions(out: Path) -> list[dict[str, Any]]:
+    """The nonlinear responses, as deviations from each method's own steady state."""
+    steady = _peer_steady(_USUAL)
+    _peer_response(steady)
+    theirs, their_seconds = _timed(partial(_peer_response, steady))
+    ours, seconds = _timed(partial(_own_response, _solve(_economy())), 1)
+    sheet, rows = Sheet(1, 3, 4.2), []
+    for name, known in theirs.items():
+        axes = sheet.next(name.capitalize(), "quarter", "deviation")
+        axes.plot(ours[name], lw=3, alpha=0.5, label="mfgtorch")
+        axes.plot(known, "k--", lw=1, label="sequence-jacobian")
+        gap = np.abs(ours[name] - known).max() / np.abs(known).max()
+        times = {"seconds": seconds, "the peer's": their_seconds, "ratio": seconds / their_seconds}
+        rows.append({"response": name, "largest gap, of the peak": f"{gap:.2%}"} | times)
+    sheet.save(out / "benchmark_transition")
+    return rows
