@@ -12,7 +12,7 @@ def after_shock(
     economy: mfg.Aiyagari, steady: mfg.Result, size: float, persistence: float, steps: int
 ) -> mfg.Aiyagari:
     """Raise productivity by the share `size`, of which `persistence` is left after unit time."""
-    start = mfg.Empirical(steady.mean_field[0].particles[0])
+    start = steady.state_law()
 
     class Transition(mfg.Aiyagari):
         T, N = steps * economy.dt, steps

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import sequence_jacobian as sj
 from sequence_jacobian.examples import krusell_smith as example
+from torch import Tensor
 
 import mfgtorch as mfg
 from experiments.paper.sheet import Sheet
@@ -23,7 +24,8 @@ _GIVEN |= {"L": 1.0, "amax": 200, "beta": 0.98195279, "Z": 0.881646}
 _BRACKET = (2.7, 3.7)  # of the capital, for interest rates from 0.5% to 1.5%
 _USUAL, _FINEST = 500, 8000  # points of wealth: the package's tutorial, and the reference
 _SHOCK, _PERSISTENCE, _STEPS = 0.01, 0.8, 100
-_REPEATS = 5
+_FINE = 1e-4  # a tolerance refers to levels, and capital responds by only 0.6% of its own
+_REPEATS = 7
 
 
 def _peer() -> Any:
@@ -36,9 +38,23 @@ def _peer_steady(points: int) -> Any:
     return _peer().solve_steady_state(given, {"K": _BRACKET}, targets, solver="brentq")
 
 
-def _economy() -> mfg.Aiyagari:
+class _ByCapital(mfg.Aiyagari):
+    """The peer's statement of the economy: capital is the unknown, and prices follow from it."""
+
+    excess_demand = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.price_space = None
+
+    def rate(self, crowd: mfg.Crowd) -> Tensor:
+        ratio = crowd.mean[..., :1] / self.labour
+        return self.share * self.productivity * ratio ** (self.share - 1) - self.depreciation
+
+
+def _economy(kind: type[mfg.Aiyagari] = mfg.Aiyagari) -> mfg.Aiyagari:
     incomes, _, chain = sj.grids.markov_rouwenhorst(_GIVEN["rho"], _GIVEN["sigma"], _GIVEN["nS"])
-    return mfg.Aiyagari(
+    return kind(
         discount=-math.log(_GIVEN["beta"]), risk_aversion=1.0, incomes=incomes.tolist(),
         rates=chain.tolist(), wealth=3.0, dt=1.0, productivity=_GIVEN["Z"], share=_GIVEN["alpha"],
         depreciation=_GIVEN["delta"], labour=_GIVEN["L"],
@@ -67,10 +83,11 @@ def steady_states(out: Path) -> list[dict[str, Any]]:
     for points in (100, 200, _USUAL, 1000, 2000):
         steady, seconds = _timed(partial(_peer_steady, points))
         rows.append(("sequence-jacobian", f"{points} points", steady["r"], seconds))
-    for tolerance in (0.02, None, 3e-4):
-        result, seconds = _timed(partial(_solve, _economy(), tolerance))
-        setting = f"tolerance {tolerance}" if tolerance else "default"
-        rows.append(("mfgtorch", setting, result.prices.value.item(), seconds))
+    for method, kind in (("mfgtorch", _ByCapital), ("mfgtorch with price_space", mfg.Aiyagari)):
+        for tolerance in (None, 3e-4, 1e-4):
+            result, seconds = _timed(partial(_solve, game := _economy(kind), tolerance))
+            setting = f"tolerance {tolerance}" if tolerance else "default"
+            rows.append((method, setting, game.rate(result.mean_field[0]).item(), seconds))
     sheet = Sheet(1, 1, 5.2)
     axes = sheet.next("The steady state", "seconds", "relative error of the rate", log=True)
     for method in dict.fromkeys(row[0] for row in rows):
@@ -92,7 +109,7 @@ def _peer_response(steady: Any) -> dict[str, Any]:
 
 def _own_response(steady: mfg.Result) -> dict[str, Any]:
     game = after_shock(_economy(), steady, _SHOCK, _PERSISTENCE, _STEPS)
-    result, still = _solve(game, start=steady), steady.mean_field[0]
+    result, still = _solve(game, _FINE, start=steady), steady.mean_field[0]
     print(result, flush=True)
     flow = result.mean_field
     paths = {
@@ -108,7 +125,7 @@ def transitions(out: Path) -> list[dict[str, Any]]:
     steady = _peer_steady(_USUAL)
     _peer_response(steady)
     theirs, their_seconds = _timed(partial(_peer_response, steady))
-    ours, seconds = _timed(partial(_own_response, _solve(_economy())), 1)
+    ours, seconds = _timed(partial(_own_response, _solve(_economy(), _FINE)), 1)
     sheet, rows = Sheet(1, 3, 4.2), []
     for name, known in theirs.items():
         axes = sheet.next(name.capitalize(), "quarter", "deviation")

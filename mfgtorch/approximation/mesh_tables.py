@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.optimize import isotonic_regression
 
 from mfgtorch.approximation.axes import Axis, Levels
 from mfgtorch.approximation.gaussian_step import MeshFunction
@@ -42,6 +43,23 @@ class MeshTables:
                 below = PchipInterpolator(own, np.concatenate([first, masses.cumsum(i)], i), i)
             masses = np.diff(below(wanted.clip(own[0], own[-1])), axis=i)
         return masses
+
+    def positive(self, step: int) -> Array:
+        """Return a step's masses without the faint negative ones, but with the same mean.
+
+        Isotonic regression levels out the distribution function along the first line.
+        """
+        if not self.mesh.lines:
+            return self.tables[step].clip(0)
+        line = self.mesh.lines[0]
+        gaps = np.diff(self.mesh.axes[line].centres)
+
+        def levelled(masses: Array) -> Array:
+            below, total = masses.cumsum(), max(masses.sum(), 0.0)
+            below = isotonic_regression(below[:-1], weights=gaps).x.clip(0, total)
+            return np.diff(np.r_[0, below, total])
+
+        return np.apply_along_axis(levelled, line, self.tables[step].reshape(self.mesh.shape)).ravel()
 
     def every(self, stride: int) -> "MeshTables":
         """Keep the tables of every `stride`-th step."""

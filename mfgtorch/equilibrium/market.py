@@ -90,6 +90,11 @@ class Market:
             + float(np.abs(self.unmet).max())
         )
 
+    @property
+    def stale(self) -> bool:
+        """Whether the prices have moved far from where the Jacobian was taken."""
+        return self.size(self.prices - self.probed) > _STALE
+
     def size(self, change: Array) -> float:
         """Measure a `change` of the prices, by the market in which it is largest."""
         return float(np.sqrt(((change / self.units) ** 2).mean(0)).max())
@@ -181,19 +186,24 @@ class Market:
         # The scale is even over a short interval, and logarithmic over a long one.
         span = np.sinh(np.linspace(math.asinh(low), math.asinh(high), _TRIED)).tolist()
         tried = [(price, excess_at(price)) for price in span]
-        if not (crossed := [price for price, there in tried if there * excess[place] < 0]):
-            raise self._refusal(place, tried)
-        far = min(crossed, key=lambda price: abs(price - near))
-        for _ in range(_BISECTIONS):
+        # Where the excess is not finite, it may have changed its sign on the way.
+        ends = [price for price, there in tried if there * excess[place] < 0]
+        found, ends = bool(ends), ends or [price for price, there in tried if math.isnan(there)]
+        far = min(ends, key=lambda price: abs(price - near), default=near)
+        for _ in range(_BISECTIONS * bool(ends)):
             middle = math.sinh((math.asinh(near) + math.asinh(far)) / 2)
-            near, far = (middle, far) if excess_at(middle) * excess[place] > 0 else (near, middle)
+            side = excess_at(middle) * excess[place]
+            near, far = (middle, far) if side > 0 else (near, middle)
+            found |= bool(side < 0)
+        if not found:
+            raise self._refusal(place, tried)
         prices[place] = (near + far) / 2
         self.prices, self.jacobian, self.pressed = prices, None, 0
 
     def set_residual(self, anderson: Anderson, respond: ExcessDemand, excess: Array) -> None:
         """Give `anderson` the residual of the prices, whose best response has this `excess`."""
         slow = len(self.lengths) > 3 and self.lengths[-1] > 0.5 * self.lengths[-4]
-        if self.jacobian is None or (slow and self.size(self.prices - self.probed) > _STALE):
+        if self.jacobian is None or (slow and self.stale):
             self.jacobian = None
             anderson.forget()
         step = self.newton(excess, respond, bounded=True)

@@ -29,7 +29,7 @@ class Admitted(NamedTuple):
     @staticmethod
     def of(box: Box, x: Tensor, ends: Any) -> "Admitted":
         """Read the `ends` that `action_bounds` has returned at the states `x`, within `box`."""
-        batch, dim = torch.broadcast_shapes(x.shape[:-1], (1, 1)), len(box.low)
+        batch, dim = (*(1,) * (3 - x.ndim), *x.shape[:-1]), len(box.low)
         low, high = (like(x, end).expand(*batch, dim) for end in ends)
         if any(map(math.isfinite, box.low + box.high)):
             low, high = low.maximum(x.new_tensor(box.low)), high.minimum(x.new_tensor(box.high))

@@ -5,6 +5,7 @@ from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,7 +59,7 @@ class Call(NamedTuple):
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return tuple(torch.broadcast_shapes(*(part.shape[:-1] for part in self._inputs())))
+        return np.broadcast_shapes(*(part.shape[:-1] for part in self._inputs()))
 
     def rows(self) -> Tensor:
         """Put each agent's state and action side by side."""

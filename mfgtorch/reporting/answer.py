@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mfgtorch.errors import RunError, SettingError
+from mfgtorch.games.empirical import Empirical
 from mfgtorch.inputs import as_points, as_step
 from mfgtorch.model import IN_GAME
 from mfgtorch.policies import Policy, StepwisePolicy, check_single, euler_policy, policies_of
@@ -75,6 +76,19 @@ class Answer:
             )
         found = values.at(step, rows, crowd)
         return found if apart else found.mean(0).view(x.shape[:-1])
+
+    def state_law(self, step: int = 0) -> Empirical:
+        """Return the crowd's states at `step` as a table, for the `initial` of another game.
+
+        On a grid it is more exact than the particles. Under common noise it pools the scenarios.
+        """
+        layout, masses = self.policy.layout, self.supplement.masses
+        check_single(layout, "a law of states")
+        step = as_step(step, layout.steps + 1)
+        if masses is None:
+            return Empirical(self.mean_field[step].particles.flatten(0, 1))
+        states = layout.state_space.state(torch.from_numpy(masses.mesh.points.T))
+        return Empirical(states, masses.positive(step))
 
     def to_xarray(self, points: int | None = None) -> "xarray.Dataset":
         """Tabulate the density, the value and the action over time and state, with the moments.

@@ -48,11 +48,15 @@ class _Households(Game):
     def demand(self, t: Tensor, interest: Tensor) -> Tensor | float:
         """Return what others borrow from the households at this interest rate."""
 
+    def rate(self, crowd: Crowd) -> Tensor:
+        """Return the interest rate."""
+        assert crowd.price is not None
+        return crowd.price
+
     def income(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor:
         """Return the interest and the wages of each household."""
-        assert crowd.price is not None
-        earned = x.new_tensor(self.incomes)[x[..., 1:].long()]
-        return crowd.price * x[..., :1] + self.wage(t, crowd.price) * earned
+        rate, earned = self.rate(crowd), x.new_tensor(self.incomes)[x[..., 1:].long()]
+        return rate * x[..., :1] + self.wage(t, rate) * earned
 
     def initial(self, z: Tensor) -> Tensor:
         count = len(self.incomes)
@@ -76,8 +80,7 @@ class _Households(Game):
         return (u**power / power if power else u.log())[..., 0]
 
     def excess_demand(self, t: Tensor, crowd: Crowd) -> Tensor:
-        assert crowd.price is not None
-        return self.demand(t, crowd.price) - crowd.mean[..., :1]
+        return self.demand(t, self.rate(crowd)) - crowd.mean[..., :1]
 
 
 @dataclass

@@ -53,10 +53,37 @@ def entering_mass(model: Model, mesh: Mesh, crowd: Crowd) -> Array:
 def _tabulated(model: Model, mesh: Mesh, draw: Callable[[Tensor], Tensor]) -> Array:
     count = min(max(_POINTS * mesh.size, _FEWEST * model.initial_dim**2), _MOST)
     z, weights = _normal_points(model.initial_dim, count)
-    with model.calls.strictly():
-        y = model.state_space.chart(draw(as_states(z)[None]))[0, 0].detach().numpy().T
+
+    def charted(z: Array) -> Array:
+        with model.calls.strictly():
+            return model.state_space.chart(draw(as_states(z)[None]))[0, 0].detach().numpy().T
+
+    y = charted(z)
+    if (table := _as_table(charted, z, y)) is not None:
+        y, weights = table
     walls = Walls.of(model.state_space, mesh)
     return walls.push(walls.clamps.push(weights, y, np.zeros((mesh.dim, 1))))
+
+
+def _as_table(draw: Callable[[Array], Array], z: Array, y: Array) -> tuple[Array, Array] | None:
+    """Return the states and their exact shares, if the first noise alone picks them from a table.
+
+    A transition starts from such a table, and a small shock would drown in the lattice's error.
+    """
+
+    def marks(states: Array) -> Array:
+        return np.pi ** np.arange(len(states)) @ states
+
+    def on_axis(first: Array) -> Array:
+        return draw(np.pad(first[:1], ((0, len(z) - 1), (0, 0))))
+
+    if 2 * len(np.unique(marks(y))) > y.shape[1] or (on_axis(z) != y).any():
+        return None
+    cuts = _cuts(lambda first: marks(on_axis(first)), z[:1, :1], 0)
+    if not len(cuts) < _COUNTED // _PARTS:  # so the bisection has given up
+        return None
+    edges = np.r_[-_FARTHEST, cuts, _FARTHEST]
+    return on_axis((edges[None, 1:] + edges[:-1]) / 2), np.diff(ndtr(edges))
 
 
 def finite_masses(model: Model) -> Array:
@@ -84,7 +111,7 @@ def finite_masses(model: Model) -> Array:
     return np.asarray(sum(np.bincount(states(z), minlength=size) for z in parts)) / _COUNTED
 
 
-def _cuts(states: Callable[[Array], Index], lines: Array, axis: int) -> Array:
+def _cuts(states: Callable[[Array], Array | Index], lines: Array, axis: int) -> Array:
     """Find where the `states` change along `axis`, on the lines through the points `lines`."""
     low = np.full(lines.shape[1], -_FARTHEST)
     width, parts = 2 * _FARTHEST, _FIRST_PARTS

@@ -15,13 +15,15 @@ class MeshChain:
     """The step whose matrix P is the product of `factors`. Unless it `leaks`, it keeps all mass.
 
     `usual` is roughly its stationary law. Where a factorisation is costly, that of an `earlier`
-    chain serves as the preconditioner of GMRES (Saad and Schultz, 1986).
+    chain serves as the preconditioner of GMRES (Saad and Schultz, 1986). The cells of a `banded` one
+    are in an order that needs no improving.
     """
 
     def __init__(
-        self, factors: list[Any], leaks: bool, usual: Array, earlier: "MeshChain | None" = None
+        self, factors: list[Any], leaks: bool, banded: bool, usual: Array, earlier: "MeshChain | None" = None
     ) -> None:
         self.factors, self.leaks, self.usual, self.size = factors, leaks, usual, len(usual)
+        self._ordering = "NATURAL" if banded else "MMD_AT_PLUS_A"
         self._lent: Any = earlier and earlier._lent
 
     def expect(self, value: Array) -> Array:
@@ -73,7 +75,7 @@ class MeshChain:
     def _factorised(self, factor: float) -> Any:
         """Return the LU factors of (I - `factor` P)ᵀ, whose columns are the rows of P."""
         system = sparse.eye_array(self.size, format="csr") - factor * self.matrix
-        return splu(system.T, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+        return splu(system.T, permc_spec=self._ordering, diag_pivot_thresh=0.1)
 
     def _solver(self, factor: float, transposed: bool, deflated: bool) -> Any:
         """Return the solver of I - `factor` P, or of its transpose.

@@ -74,7 +74,7 @@ def chain_of(
     """Return the chain of `move`. A cell that is not `known` moves as the nearest that is."""
     first, *rest = flow.transitions[0].factors(move, forwards)
     first = first if known.all() else first[flow.mesh.nearest(known)[0]]
-    return MeshChain([first, *rest], flow.model.has_exits, usual, earlier)
+    return MeshChain([first, *rest], flow.model.has_exits, list(flow.mesh.lines) == [0], usual, earlier)
 
 
 def _move_of(flow: Flow, decision: GridDecision) -> Move:

@@ -190,7 +190,7 @@ class StationarySolver(Solver):
         """Let all respond to their beliefs. Return those crowds, and the ones that they lead to."""
         flows, laws = crowds_of(populations, prices, believed=True)
         base = self.search.base
-        far = np.linalg.norm(base.residual) > TUNING.rough if base else not self.steps
+        far = np.linalg.norm(base.residual) > TUNING.rough if base else not self.refinement.changes
         care = Care(
             scan, not self.refinement.changes, bool(far) and populations is self.populations
         )
@@ -219,11 +219,12 @@ class StationarySolver(Solver):
             self.market.prices = point[None]
 
     def _restart(self) -> None:
-        """Begin a new search. A market's new Jacobian sets the length of its first step."""
+        """Begin a new search. A market's Jacobian sets the length of its first step."""
         self.search = self.search.renewed()
-        if self.market:
-            self.market.jacobian, self.market.pressed, self.search.damping = None, 0, 1.0
-            self.refinement.sensitivity = 0.0
+        if market := self.market:
+            market.pressed, self.search.damping = 0, 1.0
+            if market.jacobian is None or market.stale:
+                market.jacobian, self.refinement.sensitivity = None, 0.0
 
     def population(self, *_: object, **__: object) -> MeanField:
         return self.field
