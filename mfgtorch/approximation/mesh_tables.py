@@ -59,7 +59,9 @@ class MeshTables:
             below = isotonic_regression(below[:-1], weights=gaps).x.clip(0, total)
             return np.diff(np.r_[0, below, total])
 
-        return np.apply_along_axis(levelled, line, self.tables[step].reshape(self.mesh.shape)).ravel()
+        return np.apply_along_axis(
+            levelled, line, self.tables[step].reshape(self.mesh.shape)
+        ).ravel()
 
     def every(self, stride: int) -> "MeshTables":
         """Keep the tables of every `stride`-th step."""

@@ -151,5 +151,3 @@ def examine(backup: EndlessBackup) -> Comparison:
     residual = Distance.of([(loss.played, loss.best)], crowd.alive.flatten())
     error = residual.worst(backup.entropy.exploring) + backup.unsettled
     return Comparison(deviation, losses, error, payoff, ValueFits(layout, (value, value)))
-
-

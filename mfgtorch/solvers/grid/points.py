@@ -62,7 +62,8 @@ def best_points(problem: GridProblem, x: Array, start: Array, size: Array) -> Ce
         gap = unit * np.clip(length / 8, TUNING.difference, 0.25)
         centre = np.clip(here + move, low + gap, high - gap)
         nodes = centre[:, None] + gap[:, None] * stencil
-        scores = problem.q_values(x[:, cells], problem.integrands(x[:, cells], nodes))
+        some = x if len(cells) == count else x[:, cells]  # the same states keep their bounds
+        scores = problem.q_values(some, problem.integrands(some, nodes))
         scores = np.fmax(scores, -np.inf)
         index = np.arange(len(cells))
         top = scores.argmax(0)

@@ -20,7 +20,12 @@ class MeshChain:
     """
 
     def __init__(
-        self, factors: list[Any], leaks: bool, banded: bool, usual: Array, earlier: "MeshChain | None" = None
+        self,
+        factors: list[Any],
+        leaks: bool,
+        banded: bool,
+        usual: Array,
+        earlier: "MeshChain | None" = None,
     ) -> None:
         self.factors, self.leaks, self.usual, self.size = factors, leaks, usual, len(usual)
         self._ordering = "NATURAL" if banded else "MMD_AT_PLUS_A"

@@ -29,7 +29,11 @@ _CORRECTIONS = 3  # of a policy's value, for what the matrix leaves out at the m
 
 
 def examine(
-    population: StationaryPopulation, flow: Flow, policy: Policy, others: Mapping[str, Crowd]
+    population: StationaryPopulation,
+    flow: Flow,
+    policy: Policy,
+    others: Mapping[str, Crowd],
+    tolerance: float,
 ) -> Examination:
     """Play `policy` in the fresh `flow` of its stationary law, and find the best response."""
     model, mesh, entropy, mass = flow.model, flow.mesh, population.entropy, population.mass
@@ -40,7 +44,7 @@ def examine(
     backup = GridBackup(flow, entropy, resolution, [], [play] if play.bonuses else [], True)
     response, unbounded = None, False
     try:
-        response = best_response(backup, population.value, play.laws, mass)
+        response = best_response(backup, population.value, play.laws, mass, tolerance)
         unbounded = np.abs(mass[response.decision.faults[0]]).sum() > 1e-4
     except RunawayError:
         unbounded = True

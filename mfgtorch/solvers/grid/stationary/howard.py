@@ -37,6 +37,7 @@ def best_response(
     value: Array | None,
     start: Sequence[CellLaws],
     usual: Array,
+    tolerance: float,
     rough: bool = False,
 ) -> Response:
     """Improve the laws until they stay, from any `value` and `start`, under the mass `usual`.
@@ -45,6 +46,7 @@ def best_response(
     """
     flow, scan, chain = backup.flow, backup.scan, None
     model, shift = flow.model, TUNING.first_shift if value is None else 0.0
+    enough = min(TUNING.improved * tolerance**0.5, TUNING.roughly)
     weights = np.abs(usual) + TUNING.everywhere / len(usual)
     if value is None:
         value, start = _first_value(backup, usual)
@@ -53,11 +55,7 @@ def best_response(
         decision, improved = backup(0, value)
         scan, laws = scan and not backup.scan, decision.laws
         change = _change(model, start[0], laws, weights) if start else np.inf
-        done = (
-            count > 1
-            and change < (TUNING.roughly if rough else TUNING.improved)
-            and not (shift or scan)
-        )
+        done = count > 1 and change < (TUNING.roughly if rough else enough) and not (shift or scan)
         last, known = done or count == TUNING.most_improvements, ~decision.faults.any(0)
         chain = chain_of(flow, _move_of(flow, decision), known, usual, chain, forwards=last)
         if last:
@@ -65,16 +63,23 @@ def best_response(
         backup.resolution.measure([laws], weights[None])
         value = value + chain.values(improved - value, model.discount_factor / (1 + shift))
         start, shift = [laws], shift / TUNING.fading * (shift > TUNING.least_shift)
-    return Response(decision, value, chain, change * (change >= TUNING.improved), count)
+    return Response(decision, value, chain, change * (change >= enough), count)
 
 
 def chain_of(
-    flow: Flow, move: Move, known: Mask, usual: Array, earlier: MeshChain | None, forwards: bool = False
+    flow: Flow,
+    move: Move,
+    known: Mask,
+    usual: Array,
+    earlier: MeshChain | None,
+    forwards: bool = False,
 ) -> MeshChain:
     """Return the chain of `move`. A cell that is not `known` moves as the nearest that is."""
     first, *rest = flow.transitions[0].factors(move, forwards)
     first = first if known.all() else first[flow.mesh.nearest(known)[0]]
-    return MeshChain([first, *rest], flow.model.has_exits, list(flow.mesh.lines) == [0], usual, earlier)
+    return MeshChain(
+        [first, *rest], flow.model.has_exits, list(flow.mesh.lines) == [0], usual, earlier
+    )
 
 
 def _move_of(flow: Flow, decision: GridDecision) -> Move:

@@ -42,6 +42,7 @@ class Care(NamedTuple):
 
     scan: bool  # for other optima
     scouting: bool  # on a mesh that is not final, so not within its cells
+    tolerance: float
     rough: bool
 
 
@@ -90,12 +91,10 @@ class StationaryPopulation:
         if entropy.lambda_ce:
             rewards.append(AnticipatedSurprise(entropy, believed, self.resolution.nodes))
         self.prepare(flow.face())
-        backup = GridBackup(
-            flow, entropy, self.resolution, [], rewards, care.scan, care.scouting
-        )
+        backup = GridBackup(flow, entropy, self.resolution, [], rewards, care.scan, care.scouting)
         start = self.laws or ([] if self.value is None else believed)
         decision, value, chain, unsettled, backups = best_response(
-            backup, self.value, start, self.mass, care.rough
+            backup, self.value, start, self.mass, care.tolerance, care.rough
         )
         if unsettled > TUNING.roughly and not self.monotone and self.mesh.lines:
             self.monotone, self.value, self.laws = True, None, []

@@ -192,7 +192,10 @@ class StationarySolver(Solver):
         base = self.search.base
         far = np.linalg.norm(base.residual) > TUNING.rough if base else not self.refinement.changes
         care = Care(
-            scan, not self.refinement.changes, bool(far) and populations is self.populations
+            scan,
+            not self.refinement.changes,
+            self.tolerance,
+            bool(far) and populations is self.populations,
         )
         for name, each in populations.items():
             self.usage.count(each.mesh.size * each.respond(flows[name], laws[name], care))
@@ -298,7 +301,9 @@ class StationarySolver(Solver):
                 check_uncut(flows[name], each.laws)
             check_events(flows[name], each.laws)
             flow = Flow(each.model, each.mesh, each.mass, prices)
-            figures, best, _, values = examine(each, flow, policy, field.of(name)[0].company)
+            figures, best, _, values = examine(
+                each, flow, policy, field.of(name)[0].company, self.tolerance
+            )
             bounded = bool(each.model.action_space.box) and crossed
             in_tails = bounded and (figures is None or figures.residual > tuning.TUNING.in_tails)
             value, gain = (figures.value, figures.exploitability) if figures else (None, None)

@@ -13,7 +13,8 @@ class StationaryTuning:
     least_shift: float = 1e-3  # below which it is dropped
     most_backups: int = 32  # before the first solve
     most_improvements: int = 24
-    improved: float = 3e-4  # the last change of the laws; Newton's method leaves about its square
+    # The laws' last change, in roots of the tolerance. Newton's method leaves about its square.
+    improved: float = 0.03
     roughly: float = 5e-3
     everywhere: float = 0.01  # the weight in that change of all cells, beside those of the crowd
     # The long run is that of agents who stop with this chance in each step. So types that never
