@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import mfgtorch as mfg
+from mfgtorch.games import delta_of
 
 Array = NDArray[np.float64]
 _CELLS, _SETTLED, _MOST_ROUNDS = 200, 1e-4, 200
@@ -135,9 +137,9 @@ def portfolio(game: mfg.Portfolio) -> float:
     return game.delta * game.mu / (game.sigma**2 * (1 - game.theta) + game.nu**2)
 
 
-def onset(game: mfg.Kuramoto) -> tuple[float, float]:
+def onset(game: mfg.Kuramoto | mfg.StationaryKuramoto) -> tuple[float, float]:
     """The κ at which the even law loses stability: as published, and for the game's time step."""
-    delta = game.T / game.N
+    delta = delta_of(game)
     fade, keep = math.exp(-0.5 * game.sigma**2 * delta), math.exp(-game.discount * delta)
     stepped = 2 * (1 - fade) * (1 - keep * fade) / (keep * (delta * fade) ** 2)
     return game.discount * game.sigma**2 + game.sigma**4 / 2, stepped
@@ -154,6 +156,26 @@ def faint_order(game: mfg.Kuramoto) -> Array:
     values = delta * game.kappa * np.triu((keep * fade) ** np.abs(gaps)) * (steps < game.N)
     pushes = 0.5 * delta * keep * fade**2 * values * (steps > 0)[:, None]
     return np.linalg.solve(np.eye(game.N + 1) - fade * (gaps == -1) - pushes, steps == 0.0)
+
+
+def stationary_order(game: mfg.StationaryKuramoto, points: int = 128) -> float:
+    """|E e^(iX)| in the stationary equilibrium of this time step, by a Fourier series."""
+    x, waves, dt = np.arange(points) * 2 * math.pi / points, np.arange(points // 2), game.dt
+    fade, keep = np.exp(-0.5 * dt * (game.sigma * waves) ** 2), math.exp(-game.discount * dt)
+    fade = fade * np.where(waves, 2, 1) / points
+
+    def reached(order: float) -> float:
+        value, u = np.zeros(points), np.zeros(points)
+        for _ in range(round(30 / (game.discount * dt))):
+            terms = np.exp(1j * np.outer(x + dt * u, waves)) * fade * np.fft.rfft(value)[:-1]
+            value = dt * (game.kappa * order * np.cos(x) - u**2 / 2) + keep * terms.real.sum(1)
+            u = keep * (1j * waves * terms).real.sum(1)
+        step = np.cos(((x + dt * u)[:, None] - x)[..., None] * waves) @ fade
+        return float(np.linalg.solve(np.eye(points) - step.T + 1, np.ones(points)) @ np.cos(x))
+
+    if game.kappa <= onset(game)[1]:
+        return 0.0
+    return float(brentq(lambda order: reached(order) - order, 1e-3, 1, xtol=1e-6))
 
 
 def order_of(result: mfg.Result) -> Array:

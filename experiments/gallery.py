@@ -17,6 +17,8 @@ import mfgtorch as mfg
 from experiments import answers, chains
 from experiments.best_response import distance_from_best_response
 from experiments.runs import in_parallel, markdown, parser
+from experiments.savers import Savers
+from experiments.transition import after_shock
 from experiments.wide_answers import best_paths_error, congestion_error, feedback_of
 from mfgtorch.config import compose
 from mfgtorch.model import Model
@@ -30,6 +32,7 @@ from mfgtorch.storage import write_atomically
 SEEDS = range(3)
 _RANDOM = ("portfolio", "merton")  # they are cheap enough for several seeds, and the grid has none
 KAPPAS = (0.4, 0.7, 0.9, 1.0, 1.1, 1.2, 1.3, 1.5, 1.8, 2.2)
+_QUIET = mfg.Settings(progress=False)
 _WALKERS, _BETWEEN = 400, 3  # in the animation, and its frames for each step
 
 
@@ -213,6 +216,59 @@ def synchrony(picture: Path) -> None:
     save(figure, picture)
 
 
+def stationary_kuramoto(game: Any, result: mfg.Result, picture: Path | None) -> float:
+    if picture:
+        figure, (axes,) = panels(1, 1, 5.2, 3.6)
+        for kappa in sorted({*KAPPAS, 1.05, 1.15}):
+            run = mfg.solve(replace(game, kappa=kappa), mfg.ShannonEntropy(0.1), settings=_QUIET)
+            axes.plot(kappa, answers.order_of(run)[0], "o" if run.converged else "x", c=LEARNED)
+        published, stepped = answers.onset(game)
+        kappas = np.r_[KAPPAS[0], stepped + (KAPPAS[-1] - stepped) * np.linspace(0, 1, 14) ** 2]
+        exact = [answers.stationary_order(replace(game, kappa=kappa), 64) for kappa in kappas]
+        axes.plot(kappas, exact, "k--", lw=1, label="by a Fourier series")
+        axes.axvline(published, c=DISCRETE, ls=":", label="threshold in continuous time")
+        finish(axes, "Stationary synchrony", "κ", "|E exp(iX)|")
+        save(figure, picture)
+    return abs(answers.order_of(result)[0] / answers.stationary_order(game) - 1)
+
+
+def huggett(game: mfg.Huggett, result: mfg.Result, picture: Path | None) -> float:
+    if picture:
+        save(result.plot(), picture)
+    return Savers(game, 3.0).steady(0.02, 0.047).error_of(result)
+
+
+def aiyagari(game: mfg.Aiyagari, result: mfg.Result, picture: Path | None) -> float:
+    exact = Savers(game, 8.0).steady(0.04, 0.049)
+    if picture:
+        save(result.plot(), picture)
+        _recession(replace(game, dt=1.0), picture.with_stem("aiyagari_transition"))
+    return exact.error_of(result)
+
+
+def _recession(economy: mfg.Aiyagari, picture: Path) -> None:
+    steady = mfg.solve(economy, mfg.NoEntropy(), settings=_QUIET)
+    game, start = after_shock(economy, steady, -0.05, 0.8, 60), time.process_time()
+    result = mfg.solve(game, mfg.NoEntropy(), start=steady, settings=_QUIET)
+    seconds, flow = time.process_time() - start, result.mean_field
+    exact, rates = Savers(economy, 8.0).steady(0.04, 0.049), np.ravel(flow.price)  # type: ignore[arg-type]
+    excess = max(map(abs, Savers(game, 8.0).excesses(rates.tolist(), exact, exact)))
+    print(f"{result}\n{seconds:.0f} s; the reference's excess demand: {excess:.2g}", flush=True)
+    figure, grid = panels(1, 3, 4.2, 3.3)
+    curves: dict[str, Any] = {
+        "Interest rate": rates,
+        "Capital": [float(crowd.mean[0, 0, 0]) for crowd in flow],
+        "Consumption": [float(crowd.action_mean) for crowd in flow][:-1],
+    }
+    still = steady.mean_field[0]
+    levels = (still.price, still.mean[..., 0], still.action_mean)
+    for axes, (title, curve), level in zip(grid, curves.items(), levels, strict=True):
+        axes.plot(curve, c=LEARNED)
+        axes.axhline(float(level), c=CONTINUOUS, ls=":", label="steady state")
+        finish(axes, title, "year", "")
+    save(figure, picture)
+
+
 def _against_finer_grid(game: mfg.Game, result: mfg.Result) -> float:
     finer = mfg.Settings(tolerance=(result.error_estimate or 0.02) / 2, progress=False)
     exact = mfg.solve_on_grid(game, mfg.ShannonEntropy(result.config["lambda_se"]), settings=finer)
@@ -280,6 +336,9 @@ GAMES: dict[str, Any] = {
         anarchy,
         epidemic,
         market_maker,
+        huggett,
+        aiyagari,
+        stationary_kuramoto,
     )
 }
 

@@ -78,7 +78,7 @@ def brute_force(game, x):
 
 
 def on_samples(model, crowd, mesh):
-    x, terms = as_states(STATES[None]), jacobian_terms(model.action_space, TEMPERATURE)
+    x, terms = as_states(STATES[None]), jacobian_terms(model, crowd, TEMPERATURE)
     value = TabulatedValue.of(mesh, next_value(mesh.points[0]), torch.zeros(1).double())
     problem = BellmanProblem(model, crowd, x, torch.ones_like(x[..., 0]), value, TEMPERATURE, terms)
     start = mfg.Gaussian(0 * x, 1 + 0 * x)
@@ -87,7 +87,7 @@ def on_samples(model, crowd, mesh):
 
 
 def on_a_grid(model, crowd, mesh):
-    terms = jacobian_terms(model.action_space, TEMPERATURE)
+    terms = jacobian_terms(model, crowd, TEMPERATURE)
     problem = GridProblem(model, crowd, MeshFunction(mesh, next_value(mesh.points[0])), terms)
     start = CellLaws.near(Moments.idle(model, 3), Move.single(np.zeros((1, 3)), np.zeros((1, 1))))
     search = Search(problem, TEMPERATURE, replace(Resolution.first(model, True), nodes=257))

@@ -45,7 +45,7 @@ class _ByCapital(mfg.Aiyagari):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.price_space = None
+        del self.price_space
 
     def rate(self, crowd: mfg.Crowd) -> Tensor:
         ratio = crowd.mean[..., :1] / self.labour

@@ -24,8 +24,8 @@ from mfgtorch.approximation.mesh import Mesh
 from mfgtorch.arrays import Array, Index
 
 # How a step with little noise takes the B-spline's excess variance away. "limited" leaves it at a
-# jump. "linear" is the `quiet_matrix`, which a fixed point of the step needs, since that adds up any
-# difference over all time. "none" is of lower order, but monotone.
+# jump. "linear" is the `quiet_matrix`, which a fixed point of the step needs, since that adds up
+# any difference over all time. "none" is of lower order, but monotone.
 Sharpening = Literal["limited", "linear", "none"]
 
 MARGIN = 2  # cells that the B-spline reaches beyond the mesh

@@ -134,7 +134,7 @@ class Market:
         return units * lsq_linear(matrix, right, limits, "bvls").x.reshape(prices.shape)
 
     def _system(self, jacobian: Array, excess: Array) -> tuple[Array, Array]:
-        """Return Newton's equations for the relative prices, and note any excess that is `unmet`."""
+        """Return Newton's equations for the relative prices, and note any `unmet` excess."""
         (steps, count), relative = excess.shape, self.prices / self.units
         matrix = jacobian * np.tile(self.units, steps)
         sizes = np.abs(matrix).sum(1).reshape(steps, count)

@@ -1,6 +1,6 @@
 """A safeguarded multisecant method, for a fixed point that reacts strongly in a few directions.
 
-Near the rate of time preference a crowd's wealth reacts a hundredfold to the wealth that it expects,
+Near the rate of time preference a crowd's wealth reacts a hundredfold to the wealth it expects,
 and beyond it without limit. No damping suits both that and the other directions. So each step is
 Anderson's (1965), which in one direction is the secant method. A step that overshoots is not kept:
 it brackets a root on its line, which is then closed in on.

@@ -147,7 +147,7 @@ class Game(Problem, ABC):
 
 
 def coordinates_of(game: Problem, key: str) -> tuple[Coordinate, ...]:
-    """Read a game's `state_space`, `action_space` or `price_space`, if that holds a `Coordinate`."""
+    """Read a game's `state_space`, `action_space` or `price_space`, if it has a `Coordinate`."""
     space = getattr(game, key, None) if isinstance(game, Game) else None
     items = tuple(space) if isinstance(space, tuple | list) else (space,)
     if not any(issubclass(i if isinstance(i, type) else type(i), Coordinate) for i in items):

@@ -62,7 +62,7 @@ class DeepPolicy(StepwisePolicy):
         network.unit.copy_(torch.cat([nought + 1, nought + exploring]))
 
     def repeat_steps(self, times: int) -> None:
-        assert times == 2
+        assert times == 2  # it only ever begins from the game with half the steps
         self.network.repeat_steps()
 
     def points(self, x: Tensor, crowd: States) -> Tensor:

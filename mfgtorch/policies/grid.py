@@ -117,7 +117,7 @@ class GridPolicy(Resizable, StepwisePolicy):
     def _continued(
         self, table: Tensor, inside: Tensor, beyond: Tensor, edge: Tensor | None = None
     ) -> Tensor:
-        """Continue `table` linearly `beyond` the places `inside`, where it has the values `edge`."""
+        """Continue `table` linearly `beyond` the places `inside`, where its values are `edge`."""
         edge = _interpolated(table, inside, self._exact) if edge is None else edge
         far = (16 * beyond / inside.new_tensor(table.shape[:-1])).abs().amax(-1, keepdim=True)
         behind = _interpolated(table, inside - beyond / far.clamp_min(1e-300), self._exact)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping
-from typing import cast
 
 from mfgtorch.games import Game, Problem
 from mfgtorch.model import Model
@@ -12,7 +11,7 @@ from mfgtorch.simulation import bounds_of
 
 
 def bound(policy: Policy, games: Mapping[str, Problem]) -> Policy:
-    """Return `policy`, or a copy that keeps to the bounds of its populations' `games` if those vary."""
+    """Return `policy`, or a copy that keeps to any varying bounds of its populations' `games`."""
     if not isinstance(policy, StepwisePolicy):
         return policy
     if isinstance(policy, ExtrapolatedPolicy):
@@ -27,7 +26,7 @@ def bound(policy: Policy, games: Mapping[str, Problem]) -> Policy:
         return policy if finer == levels else ExtrapolatedPolicy(finer, policy.weights, policy.pure)
     device = policy.like().device
     models = {
-        name: Model(cast(Game, game), False, device, name)
+        name: Model(game, False, device, name)
         for name, game in games.items()
         if isinstance(game, Game)
     }

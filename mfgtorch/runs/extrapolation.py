@@ -87,8 +87,8 @@ def extrapolated(
         [levels[i].result.policy for i in kept], weights[kept].tolist(), pure
     )
     summary = Extrapolation(
-        tuple(first.policy.layout.steps * 2**i for i in range(len(levels))), tuple(weights.tolist()), estimate.order,
-        estimate.time_step, estimate.solver,
+        tuple(first.policy.layout.steps * 2**i for i in range(len(levels))),
+        tuple(weights.tolist()), estimate.order, estimate.time_step, estimate.solver,
     )  # fmt: skip
     used, flows = weights != 0, {}
     for name in results_of(first):

@@ -48,8 +48,8 @@ def trajectories_of(
         remedy = f"give at most {most:,}" if most else "give fewer"
         raise SettingError(key, value, f"their paths would be too large; {remedy}")
     if delta and not math.isclose(delta, delta_of(game)):
-        key, value, own = ("dt", game.dt, delta) if endless else ("T", game.T, delta * game.N)
-        raise SettingError(key, value, f"the run has {key}={own:g}; give the same game")
+        key, given, own = ("dt", game.dt, delta) if endless else ("T", game.T, delta * game.N)
+        raise SettingError(key, given, f"the run has {key}={own:g}; give the same game")
     entropy = Entropy(run.config["lambda_se"], run.config["lambda_ce"])
     policy, flow, fine, stride = run.policy, run.mean_field, game, 1
     if isinstance(policy, ExtrapolatedPolicy) and run.finest_flow:
@@ -114,7 +114,7 @@ def _without_end(
     model, crowd = simulator.model, flow[0]
     simulator.calibrate(policy, flow)
     size = max(min(_CHUNK, _CHUNK_ENTRIES // (steps * model.state_dim)), 1)
-    value = values and partial(values.at, 0, crowd=crowd)
+    value = partial(values.at, 0, crowd=crowd) if values else None
     for done in range(0, agents, size):
         count = min(size, agents - done)
         drawn = torch.randint(crowd.particles.shape[1], (count,), generator=generator)

@@ -6,7 +6,7 @@ stationary crowd's own, under which fitted iteration is stable (Tsitsiklis and V
 
 import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -33,7 +33,7 @@ class EndlessBackup(FittedBackup):
 
     def terminal_value(self) -> FittedValue:
         lender, search = copy.deepcopy(self.policy), RootSearch()
-        parts = {name: getattr(self, name) for name in FittedBackup.__dataclass_fields__}
+        parts: Any = {name: getattr(self, name) for name in FittedBackup.__dataclass_fields__}
         backup = FittedBackup(**parts | {"policy": lender})
         value, wanted = self.bases.value or self._first_value(), self._wanted
         for _ in range(TUNING.most_backups):
@@ -66,7 +66,7 @@ class EndlessBackup(FittedBackup):
         return self.bases.value
 
     def ending(self) -> float:
-        """Return the share of an agent's payoff that the discount and any exits take in each step."""
+        """Return the share of a payoff that the discount and any exits take in each step."""
         model, crowd, stay = self.model, self.field[0], 1.0
         if model.has_exits:
             landed = BoundaryValue(model, self.field, 0, crowd.mean, self._fitting).landed

@@ -92,9 +92,14 @@ class StationaryFittedSolver(FittedValueSolver):
             flow, policy, effort = self.field.of(name), answer.of(name), self._effort(name)
             seed, model = stream(self.seed, "deviation").initial_seed(), self.simulators[name].model
             parts = (policy, flow, effort._replace(samples=2 * effort.samples), seed)
-            options = {"renew": True, "anticipate": False}
             backup = EndlessBackup(
-                model, self.entropy, *parts, copy.deepcopy(each.bases), **options, incumbent=policy
+                model,
+                self.entropy,
+                *parts,
+                copy.deepcopy(each.bases),
+                renew=True,
+                anticipate=False,
+                incumbent=policy,
             )
             try:
                 deviation, losses, residual, value, values = examine(backup)

@@ -49,7 +49,7 @@ class Outcomes(NamedTuple):
     def average(
         self, read: Reader, value: MeshFunction, x: Array, mean: Array, variance: Array
     ) -> tuple[Array, ...]:
-        """Average over the events what `read` gives after Euler steps [d, Q n] from the cells `x`."""
+        """Average over the events what `read` gives after Euler steps [d, Q n] from `x`."""
         cells = np.tile(self.mesh.cell_of(x), mean.shape[1] // x.shape[1])
         chances, sizes = self.chances[:, cells], self.sizes[..., cells]
         variance = variance if variance.shape[1] == 1 else np.tile(variance, len(chances))

@@ -147,7 +147,7 @@ class GridProblem:
         return Anchor.of(problem, *as_tensors(laws.nodes(self.crowd.action_space())))
 
     def anchored(self, anchor: Anchor, outcomes: Outcomes | None = None) -> "GridProblem":
-        """Add the events of `anchor`, with their known `outcomes`, and the reward for changing them."""
+        """Add the events of `anchor`, with any known `outcomes`, and the reward for steering."""
         outcomes = outcomes or Outcomes.of(self.crowd.mesh, anchor.events, self.model.delta)
         mixed = None if outcomes.mixing is None else self.value.mixed(outcomes.mixing)
         problem = replace(self, anchor=anchor, outcomes=outcomes, mixed=mixed)

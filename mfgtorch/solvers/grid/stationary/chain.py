@@ -15,8 +15,8 @@ class MeshChain:
     """The step whose matrix P is the product of `factors`. Unless it `leaks`, it keeps all mass.
 
     `usual` is roughly its stationary law. Where a factorisation is costly, that of an `earlier`
-    chain serves as the preconditioner of GMRES (Saad and Schultz, 1986). The cells of a `banded` one
-    are in an order that needs no improving.
+    chain serves as the preconditioner of GMRES (Saad and Schultz, 1986). The cells of a `banded`
+    one are in an order that needs no improving.
     """
 
     def __init__(
@@ -79,6 +79,7 @@ class MeshChain:
 
     def _factorised(self, factor: float) -> Any:
         """Return the LU factors of (I - `factor` P)ᵀ, whose columns are the rows of P."""
+        assert self.matrix is not None
         system = sparse.eye_array(self.size, format="csr") - factor * self.matrix
         return splu(system.T, permc_spec=self._ordering, diag_pivot_thresh=0.1)
 

@@ -56,13 +56,14 @@ def best_response(
         scan, laws = scan and not backup.scan, decision.laws
         change = _change(model, start[0], laws, weights) if start else np.inf
         done = count > 1 and change < (TUNING.roughly if rough else enough) and not (shift or scan)
-        last, known = done or count == TUNING.most_improvements, ~decision.faults.any(0)
+        last, known = done or count == TUNING.most_improvements, ~np.logical_or(*decision.faults)
         chain = chain_of(flow, _move_of(flow, decision), known, usual, chain, forwards=last)
         if last:
             break
         backup.resolution.measure([laws], weights[None])
         value = value + chain.values(improved - value, model.discount_factor / (1 + shift))
         start, shift = [laws], shift / TUNING.fading * (shift > TUNING.least_shift)
+    assert chain is not None
     return Response(decision, value, chain, change * (change >= enough), count)
 
 

@@ -1,4 +1,4 @@
-"""One population on its mesh: the crowd that it expects, its best response, and where that leads."""
+"""One population on its mesh: the crowd that it expects, its response, and where that leads."""
 
 import math
 from collections.abc import Mapping
@@ -204,7 +204,7 @@ def payoff_of(model: Model, mass: Array, value: Array, improved: Array) -> float
 def crowds_of(
     populations: StationaryPopulations, prices: Tensor | None, believed: bool, particles: int = 0
 ) -> tuple[dict[str, Flow], dict[str, list[CellLaws]]]:
-    """Return the crowds that are `believed`, or else those of the best responses, with their laws."""
+    """Return the crowds that are `believed`, or else those of the responses, with their laws."""
     flows, laws = {}, {}
     for name, each in populations.items():
         mass = each.belief[0] / each.belief[0].sum() if believed else each.mass
