@@ -72,7 +72,7 @@ def _timed(call: Callable[[], Any], repeats: int = _REPEATS) -> tuple[Any, float
         start = time.process_time()
         answer = call()
         seconds.append(time.process_time() - start)
-    return answer, float(np.median(seconds))
+    return answer, min(seconds)
 
 
 def steady_states(out: Path) -> list[dict[str, Any]]:

@@ -107,11 +107,15 @@ class Market:
                 total[crowd.step] += as_array(model.calls.excess_demand(t, crowd))
         return total
 
-    def report(self, field: MeanField) -> Prices:
-        """Describe the prices of the flow `field`."""
+    def report(self, field: MeanField, relative: float | None) -> Prices:
+        """Describe the prices of the flow `field`, in an answer with this `relative` error.
+
+        That counts too, since a price may agree with the coarser one by chance.
+        """
         assert field.price is not None
-        prices, coarser = as_array(field.price), self.coarser
-        error = None if coarser is None else np.abs(prices - coarser) + np.abs(self.step)
+        prices, error = as_array(field.price), None
+        if self.coarser is not None and relative is not None:
+            error = np.abs(prices - self.coarser) + np.abs(self.step) + relative * self.units
         return Prices(prices, error, self.excess_in(field))
 
     def newton(self, excess: Array, respond: ExcessDemand, bounded: bool = False) -> Array:

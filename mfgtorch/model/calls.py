@@ -97,6 +97,11 @@ class Calls:
             return self("pure", t, x, u, crowd)
         if self.state_space.all_finite:
             return Coefficients(0.0, 0.0, self("running_reward", t, x, u, crowd) if paid else 0.0)
+        if paid and self.varying_bounds:
+            call = Call(self.game, "", t, x, u, crowd)
+            return Coefficients(
+                *self._within_bounds(call, u, "drift", "diffusion", "running_reward")
+            )
         return Coefficients(
             self("drift", t, x, u, crowd),
             self("diffusion", t, x, u, crowd),
@@ -113,7 +118,7 @@ class Calls:
     ) -> Any:
         """Call the function `name` with those of the arguments that are not None."""
         if isinstance(action, Tensor) and self.varying_bounds:
-            return self._within_bounds(Call(self.game, name, t, x, action, crowd), action)
+            return self._within_bounds(Call(self.game, name, t, x, action, crowd), action, name)[0]
         if isinstance(action, Tensor):
             action = self.action_space.clamp(action)
         if torch.compiler.is_compiling():  # a compiled rollout that fails is repeated eagerly
@@ -153,14 +158,15 @@ class Calls:
             raise GameError(f"{name} returned {what}; {remedy}")
         return value.detach().to(t).flatten()
 
-    def _within_bounds(self, call: Call, action: Tensor) -> Any:
+    def _within_bounds(self, call: Call, action: Tensor, *names: str) -> list[Any]:
+        """Make the `call` of each function in `names`, with an `action` that is allowed."""
         admitted = self.admitted(call.t, call.x, call.crowd)
         if admitted.hopeless:
-            nothing = {"pure": Coefficients(0.0, 0.0, 0.0)}.get(call.name, 0.0)
-            return admitted.masked(call.name, nothing)
+            nothing = Coefficients(0.0, 0.0, 0.0)
+            return [admitted.masked(name, nothing if name == "pure" else 0.0) for name in names]
         x = call.x if admitted.empty is None else admitted.x.expand_as(call.x)
-        value = self._called(call._replace(x=x, action=admitted.stand_in.clamp(action)))
-        return admitted.masked(call.name, value)
+        call = call._replace(x=x, action=admitted.stand_in.clamp(action))
+        return [admitted.masked(name, self._called(call._replace(name=name))) for name in names]
 
     def _called(self, call: Call) -> Any:
         name = call.name

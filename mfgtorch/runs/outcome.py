@@ -48,7 +48,7 @@ def finished(training: Training) -> Result:
     hints = solver.hints()._replace(flow=field) if conclusions else solver.hints()
     studies, parts = studies_of(simulators, whole, job.settings, job.seed, hints, job.planning), {}
     exact = next(iter(conclusions.values())).flow if conclusions else field
-    prices = solver.market.report(exact) if solver.market else None
+    prices = solver.market.report(exact, solver.error_estimate) if solver.market else None
     for name, policy in policies_of(whole).items():
         part, study = _bare(training, "finished", name, policy, field.of(name)), studies[name]
         errors = solver.standard_errors(name)

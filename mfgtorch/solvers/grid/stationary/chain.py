@@ -29,6 +29,7 @@ class MeshChain:
     ) -> None:
         self.factors, self.leaks, self.usual, self.size = factors, leaks, usual, len(usual)
         self._ordering = "NATURAL" if banded else "MMD_AT_PLUS_A"
+        self._lu: dict[float, Any] = {}
         self._lent: Any = earlier and earlier._lent
 
     def expect(self, value: Array) -> Array:
@@ -80,8 +81,10 @@ class MeshChain:
     def _factorised(self, factor: float) -> Any:
         """Return the LU factors of (I - `factor` P)ᵀ, whose columns are the rows of P."""
         assert self.matrix is not None
-        system = sparse.eye_array(self.size, format="csr") - factor * self.matrix
-        return splu(system.T, permc_spec=self._ordering, diag_pivot_thresh=0.1)
+        if factor not in self._lu:
+            system = sparse.eye_array(self.size, format="csr") - factor * self.matrix
+            self._lu[factor] = splu(system.T, self._ordering, diag_pivot_thresh=0.1)
+        return self._lu[factor]
 
     def _solver(self, factor: float, transposed: bool, deflated: bool) -> Any:
         """Return the solver of I - `factor` P, or of its transpose.
