@@ -30,8 +30,9 @@ SECTIONS = {
 }
 # The members that users read, call or write. Others may change.
 MEMBERS = {
-    "Result": "status gain variance price_of_anarchy value_function to_xarray plot to_json",
-    "Trained": "populations value_function to_xarray plot",
+    "Result": "status gain variance prices price_of_anarchy value_function state_law to_xarray "
+    "plot to_json",
+    "Trained": "populations value_function state_law to_xarray plot",
     "Trajectories": "times states actions rewards alive scenario to_dataframe",
     "Settings": "outer_iterations inner_steps tolerance max_transitions max_trajectories particles "
     "scenarios actions threads",

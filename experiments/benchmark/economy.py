@@ -25,7 +25,7 @@ _BRACKET = (2.7, 3.7)  # of the capital, for interest rates from 0.5% to 1.5%
 _USUAL, _FINEST = 500, 8000  # points of wealth: the package's tutorial, and the reference
 _SHOCK, _PERSISTENCE, _STEPS = 0.01, 0.8, 100
 _FINE = 1e-4  # a tolerance refers to levels, and capital responds by only 0.6% of its own
-_REPEATS = 7
+_ROUNDS = 11
 
 
 def _peer() -> Any:
@@ -66,28 +66,35 @@ def _solve(game: mfg.Game, tolerance: float | None = None, **more: Any) -> mfg.R
     return mfg.solve(game, mfg.NoEntropy(), settings=settings, **more)
 
 
-def _timed(call: Callable[[], Any], repeats: int = _REPEATS) -> tuple[Any, float]:
-    seconds = []
-    for _ in range(repeats):
-        start = time.process_time()
-        answer = call()
-        seconds.append(time.process_time() - start)
-    return answer, min(seconds)
+def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.process_time()
+    return call(), time.process_time() - start
+
+
+def _peer_rate(points: int) -> float:
+    return float(_peer_steady(points)["r"])
+
+
+def _own_rate(game: mfg.Aiyagari, tolerance: float | None) -> float:
+    return game.rate(_solve(game, tolerance).mean_field[0]).item()
 
 
 def steady_states(out: Path) -> list[dict[str, Any]]:
     """The interest rate's error against seconds, once the peer has compiled."""
-    first, again = (_timed(partial(_peer_steady, 50), 1)[1] for _ in range(2))
+    first, again = (_timed(partial(_peer_rate, 50))[1] for _ in range(2))
     print(f"sequence-jacobian compiles for {first - again:.1f} s", flush=True)
-    exact, rows = _peer_steady(_FINEST)["r"], []
-    for points in (100, 200, _USUAL, 1000, 2000):
-        steady, seconds = _timed(partial(_peer_steady, points))
-        rows.append(("sequence-jacobian", f"{points} points", steady["r"], seconds))
+    calls = {
+        ("sequence-jacobian", f"{points} points"): partial(_peer_rate, points)
+        for points in (100, 200, _USUAL, 1000, 2000)
+    }
     for method, kind in (("mfgtorch", _ByCapital), ("mfgtorch with price_space", mfg.Aiyagari)):
-        for tolerance in (None, 3e-4, 1e-4):
-            result, seconds = _timed(partial(_solve, game := _economy(kind), tolerance))
+        for tolerance in (None, _FINE):
             setting = f"tolerance {tolerance}" if tolerance else "default"
-            rows.append((method, setting, game.rate(result.mean_field[0]).item(), seconds))
+            calls[method, setting] = partial(_own_rate, _economy(kind), tolerance)
+    # They take turns, so that a slow spell of the machine meets all alike.
+    rounds = [[_timed(call) for call in calls.values()] for _ in range(_ROUNDS)]
+    rows = [(*names, *medians) for names, medians in zip(calls, np.median(rounds, 0), strict=True)]
+    exact = _peer_rate(_FINEST)
     sheet = Sheet(1, 1, 5.2)
     axes = sheet.next("The steady state", "seconds", "relative error of the rate", log=True)
     for method in dict.fromkeys(row[0] for row in rows):
@@ -125,7 +132,7 @@ def transitions(out: Path) -> list[dict[str, Any]]:
     steady = _peer_steady(_USUAL)
     _peer_response(steady)
     theirs, their_seconds = _timed(partial(_peer_response, steady))
-    ours, seconds = _timed(partial(_own_response, _solve(_economy(), _FINE)), 1)
+    ours, seconds = _timed(partial(_own_response, _solve(_economy(), _FINE)))
     sheet, rows = Sheet(1, 3, 4.2), []
     for name, known in theirs.items():
         axes = sheet.next(name.capitalize(), "quarter", "deviation")
