@@ -93,7 +93,9 @@ def steady_states(out: Path) -> list[dict[str, Any]]:
             calls[method, setting] = partial(_own_rate, _economy(kind), tolerance)
     # They take turns, so that a slow spell of the machine meets all alike.
     rounds = [[_timed(call) for call in calls.values()] for _ in range(_ROUNDS)]
-    rows = [(*names, *medians) for names, medians in zip(calls, np.median(rounds, 0), strict=True)]
+    rows: list[Any] = [
+        (*names, *medians) for names, medians in zip(calls, np.median(rounds, 0), strict=True)
+    ]
     exact = _peer_rate(_FINEST)
     sheet = Sheet(1, 1, 5.2)
     axes = sheet.next("The steady state", "seconds", "relative error of the rate", log=True)
