@@ -38,6 +38,7 @@ class _Households(Game):
             raise SettingError("incomes", self.incomes, "give a list of two or more, all positive")
         if rates.shape != 2 * incomes.shape:
             raise SettingError("rates", self.rates, "give a row and a column for each income")
+        self.incomes, self.rates = tuple(incomes.tolist()), tuple(map(tuple, rates.tolist()))
         self.state_space = (Real(self.limit, math.inf, "clamp"), Finite(len(incomes)))
 
     def wage(self, t: Tensor, interest: Tensor) -> Tensor | float:

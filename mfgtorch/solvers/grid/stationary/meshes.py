@@ -13,7 +13,7 @@ from mfgtorch.solvers.grid.stationary.tuning import TUNING
 from mfgtorch.solvers.grid.tracers import Traces
 
 _EDGE = 3  # cells at an end, over which the step spreads what it cannot pass on
-_FEWEST = 8  # cells between the ends of the crowd and of the initial law
+_FEWEST = 8  # cells between the ends of what a mesh must hold
 _SLIGHT = 0.1  # a curvature, so summed, that calls for as many cells as half of the mass
 _FARTHEST_LOG = 200.0  # of a positive coordinate
 
@@ -28,7 +28,7 @@ class Survey(NamedTuple):
 def survey(
     model: Model, mesh: Mesh, mass: Array, start: Array, laws: CellLaws, tighten: bool
 ) -> Survey:
-    """Judge `mesh` by the stationary `mass` of the `laws`. It must also hold the law `start`."""
+    """Judge `mesh` by the stationary `mass` of the `laws`. Agents begin with the law `start`."""
     least, most = np.zeros((2, mesh.dim))
     points, noise = np.zeros((2, mesh.dim, TUNING.samples))
     walls, piled = np.array(model.state_space.walls or np.full((2, mesh.dim), np.nan)), 0.0
@@ -38,20 +38,23 @@ def survey(
         if axis.periodic:
             continue
         below, above = _tails(marginal)
-        empty = [(tails < TUNING.tail).sum() for tails in _tails(mesh.marginal(start, i))]
-        first, last = np.minimum(empty, [(below < TUNING.tail).sum(), (above < TUNING.tail).sum()])
-        ends = axis.at(np.array([first - 0.5, axis.cells - 0.5 - last])).clip(axis.low, axis.high)
-        # Two meshes that both have all agents in a few cells would agree, whatever is true.
-        tighten |= axis.cells - first - last < _FEWEST
         spilt = np.array([below[_EDGE - 1], above[_EDGE - 1]])
         spilt *= np.not_equal((axis.low, axis.high), walls[:, i])
+        escaped, (first, last) = spilt.sum() > TUNING.escaped, _empty(marginal)
+        if escaped or not laws.move.sigma_sq[i].any():  # a crowd at one point gives no scale
+            first, last = np.minimum([first, last], _empty(mesh.marginal(start, i)))
+        ends = axis.at(np.array([first - 0.5, axis.cells - 0.5 - last])).clip(axis.low, axis.high)
+        # A wall nearby shapes the value, even if all keep away from it.
+        ends = np.where(np.abs(walls[:, i] - ends) < np.diff(ends), walls[:, i], ends)
+        # Two meshes that both have all agents in a few cells would agree, whatever is true.
+        tighten |= axis.cells - first - last < _FEWEST
         further = (axis.high - axis.low) * np.where(spilt > TUNING.piled, TUNING.leap, 1e-6)
         wider = np.array([axis.low - further[0], axis.high + further[1]])
         wider = (
             wider.clip(-_FARTHEST_LOG, _FARTHEST_LOG) if i in model.state_space.positive else wider
         )
         least[i], most[i] = np.where(spilt > TUNING.spill, wider, ends)
-        if at_rest or spilt.sum() > TUNING.escaped:  # in points, so cells serve the way there
+        if at_rest or escaped:  # in points, so cells serve the way there
             places = _places(mesh.marginal(start, i).clip(0) + _widths(axis) / _widths(axis).sum())
         else:
             places = _places(_needs(mesh, i, mass, laws))
@@ -62,6 +65,11 @@ def survey(
         )
         noise[i] = np.interp(places, np.arange(axis.cells), each)
     return Survey(refitted(model, mesh, Traces(least, most, points, noise), tighten), float(piled))
+
+
+def _empty(marginal: Array) -> list[int]:
+    """Count the cells at each end that hold no more than a tail."""
+    return [int((tails < TUNING.tail).sum()) for tails in _tails(marginal)]
 
 
 def _tails(marginal: Array) -> list[Array]:
@@ -91,7 +99,10 @@ def _needs(mesh: Mesh, index: int, mass: Array, laws: CellLaws) -> Array:
     bends = np.concatenate([bends[..., :1], bends, bends[..., -1:]], -1)
     marginal = shares.reshape(-1, axis.cells).sum(0)
     # The error in a cell is about its width squared times the curvature, and counts by its mass.
-    curved = np.cbrt((bends * shares).reshape(-1, axis.cells).sum(0) * _widths(axis) ** 2)
+    curved = np.cbrt(
+        (bends * (shares + TUNING.everywhere / mesh.size)).reshape(-1, axis.cells).sum(0)
+        * _widths(axis) ** 2
+    )
     return np.asarray(marginal / marginal.sum() + curved / (curved.sum() + _SLIGHT))
 
 

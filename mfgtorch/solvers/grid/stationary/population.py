@@ -130,14 +130,10 @@ class StationaryPopulation:
         self.refit, piled = survey(model, mesh, self.mass, self.start, self.laws[0], tighten)
         self.escapes = self.escapes + 1 if piled > TUNING.piled else 0
         if self.escapes > (TUNING.most_escapes if self.refit else 0):
-            raise self.restless(piled)
-
-    def restless(self, piled: float) -> NoEquilibriumError:
-        """Build the error for a crowd of which a share has `piled` up at the mesh's ends."""
-        ends = ", ".join(f"{axis.low:.3g} to {axis.high:.3g}" for axis in self.mesh.section.axes)
-        chart = " (logarithms where Positive)" * bool(self.model.state_space.positive)
-        evidence = f"{piled:.1%} of it still ends up at the edge of the range {ends}{chart}"
-        return NoEquilibriumError.restless(self.model.name, evidence)
+            ends = ", ".join(f"{axis.low:.3g} to {axis.high:.3g}" for axis in mesh.section.axes)
+            chart = " (logarithms where Positive)" * bool(model.state_space.positive)
+            evidence = f"{piled:.1%} of it still ends up at the edge of the range {ends}{chart}"
+            raise NoEquilibriumError.restless(model.name, evidence)
 
     def move_to(self, mesh: Mesh) -> None:
         """Go on with another mesh, from the crowd that the best response has led to."""

@@ -57,7 +57,7 @@ class StationaryRefinement:
         for population in populations.values():
             population.look_for_refit(tighten)
             if population.refit and self.refits >= TUNING.most_refits:
-                raise population.restless(TUNING.spill)
+                population.refit, self.settled, self.restless = None, True, True
         self.looked = True
         return any(population.refit for population in populations.values())
 
