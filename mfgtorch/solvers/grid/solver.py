@@ -13,7 +13,7 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -22,24 +22,17 @@ from torch import Tensor
 from mfgtorch.approximation import Mesh, MeshTables
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import (
-    BEYOND_NAMED_POLICIES,
     MEMORY,
-    UNSETTLED,
     Anderson,
     Assessment,
     Conclusion,
-    Conflict,
-    Feature,
-    Limit,
-    Solver,
     Task,
     WarmStart,
     tolerance_of,
 )
 from mfgtorch.errors import RunawayError
-from mfgtorch.games import Problem
 from mfgtorch.model import trial_crowds
-from mfgtorch.policies import GridPolicy, Policy, Schedule, policies_of
+from mfgtorch.policies import Policy, Schedule, policies_of
 from mfgtorch.population import MeanField, check_remaining
 from mfgtorch.randomness import stream
 from mfgtorch.simulation import (
@@ -55,21 +48,18 @@ from mfgtorch.solvers.grid.exploitability import IN_TAILS, examine
 from mfgtorch.solvers.grid.flow import follow
 from mfgtorch.solvers.grid.policy_table import Tabulation, policy_of, tabulate
 from mfgtorch.solvers.grid.population import GridPopulation
-from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.grid.refinement import GridPopulations, MeshRefinement
+from mfgtorch.solvers.grid.shell import MeshSolver
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import MESH_REFINEMENT
 
 
-class GridSolver(Solver):
+class GridSolver(MeshSolver):
     """Learns a `GridPolicy`. Several populations have a mesh each, and take one joint step."""
 
-    name, activity, alternative = "grid", "on a grid", "solver=learner"
-    advice = "Keep the game's functions finite wherever agents can go"
-    supports = Feature.GAME | Feature.START | Feature.SAMPLED | BEYOND_NAMED_POLICIES
-    iterations_per_checkpoint = TUNING.iterations_per_checkpoint
-    policy: GridPolicy
+    populations: dict[str, GridPopulation]
+    refinement: MeshRefinement
 
     @torch.no_grad()
     @np.errstate(all="ignore")
@@ -213,39 +203,6 @@ class GridSolver(Solver):
         unknowns = [population.unknown for population in self.populations.values()]
         return Anderson(unknowns + ([self.market.unknown] if self.market else []))
 
-    def default_tolerance(self) -> float:
-        models = [population.model for population in self.populations.values()]
-        lines = max(model.state_dim - len(model.state_space.finite) for model in models)
-        return TUNING.tolerance[lines > 1]
-
-    def stop_reason(self) -> str | None:
-        # As for a learner, `outer_iterations` is the run's length. `solver=grid` makes it a cap.
-        fixed = self.settings.outer_iterations and self.settings.tolerance is None
-        early = None if fixed and self.task.solver_setting == "auto" else self._outcome()
-        return early or self.exhausted()
-
-    def _outcome(self) -> str | None:
-        return self.refinement.outcome(self.populations, self.tolerance, self.settings.bar)
-
-    def exhausted(self) -> str | None:
-        return self.reached()
-
-    def limit(self, tolerance: float) -> Limit | None:
-        if self.refinement.restless:
-            return UNSETTLED
-        remedy = "no finer grid is allowed, so raise tolerance or use solver=learner"
-        return Limit("policy_class", remedy) if self._outcome() == "capacity" else None
-
-    def value(self, population: str = "") -> float:
-        return self.populations[population].payoff
-
-    def readings(self) -> dict[str, float]:
-        return {"residual": self.refinement.residuals[-1], "level": len(self.refinement.changes)}
-
-    def iterate(self) -> Policy:
-        self._tabulate()
-        return self.policy
-
     @np.errstate(all="ignore")
     def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
         """Return the change since the mesh before, as for a learner's levels."""
@@ -257,9 +214,6 @@ class GridSolver(Solver):
         crowds = [GridCrowd(each.model, each.mesh, m, s, 0) for s, m in enumerate(each.masses)]
         tables = [table.schedule(crowds) for table in (finer, coarser)]
         return Schedule(*((new - old).abs() for new, old in zip(*tables, strict=True))), 1.0
-
-    def answer(self) -> Policy:
-        return copy.deepcopy(self.iterate()).requires_grad_(False)
 
     @torch.no_grad()
     @np.errstate(all="ignore")
@@ -301,10 +255,6 @@ class GridSolver(Solver):
             )
         return conclusions
 
-    def state_dict(self, *positional: Any, **named: Any) -> Any:
-        self._tabulate()
-        return super().state_dict(*positional, **named)
-
     def save_state(self) -> State:
         populations = {name: each.save_state() for name, each in self.populations.items()}
         return {"refinement": MESH_REFINEMENT.dump(self.refinement), "populations": populations}
@@ -315,19 +265,9 @@ class GridSolver(Solver):
             population.load_state(state["populations"][name])
         self._follow()
 
-    @classmethod
-    def default_policy(cls, problem: Problem) -> Policy:
-        return GridPolicy()
-
-    @staticmethod
-    def objections(task: Task) -> list[Conflict]:
-        reason = why_no_grid(task.problem)
-        return [(bool(reason), "solver", "grid", f"{reason}; use the learner, solver=learner")]
-
     @torch.no_grad()
     @np.errstate(all="ignore")
     def _tabulate(self) -> None:
-        """Bring `policy` up to the last best response. That can cost as much as an iteration."""
         for name, response in self._untabulated.items():
             tabulate(self.policy.of(name), response, self.entropy.exploring)
         self._untabulated = {}

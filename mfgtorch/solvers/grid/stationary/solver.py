@@ -13,7 +13,6 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -22,23 +21,18 @@ from torch import Tensor
 from mfgtorch.approximation import MeshTables
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import (
-    UNSETTLED,
     Assessment,
     Conclusion,
-    Conflict,
     Iterate,
-    Limit,
     RootSearch,
-    Solver,
     Task,
     WarmStart,
     price_units,
     tolerance_of,
 )
 from mfgtorch.errors import DivergenceError
-from mfgtorch.games import Problem
 from mfgtorch.model import trial_crowds
-from mfgtorch.policies import GridPolicy, Policy, Schedule
+from mfgtorch.policies import Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.simulation import Simulator, models_of
 from mfgtorch.solvers.grid import tuning
@@ -47,7 +41,7 @@ from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.exploitability import IN_TAILS
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.policy_table import Tabulation, policy_of, tabulate
-from mfgtorch.solvers.grid.solver import GridSolver
+from mfgtorch.solvers.grid.shell import MeshSolver
 from mfgtorch.solvers.grid.stationary.figures import examine
 from mfgtorch.solvers.grid.stationary.gauge import Gauge
 from mfgtorch.solvers.grid.stationary.population import (
@@ -67,13 +61,12 @@ from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import STATIONARY_REFINEMENT, as_numpy
 
 
-class StationarySolver(Solver):
+class StationarySolver(MeshSolver):
     """Learns a `GridPolicy` of one step. Several populations have a mesh each."""
 
-    name, state_name, activity = "grid", "stationary_grid", GridSolver.activity
-    advice, alternative, supports = GridSolver.advice, GridSolver.alternative, GridSolver.supports
-    iterations_per_checkpoint: ClassVar = GridSolver.iterations_per_checkpoint
-    policy: GridPolicy
+    state_name = "stationary_grid"
+    populations: dict[str, StationaryPopulation]
+    refinement: StationaryRefinement
 
     @torch.no_grad()
     @np.errstate(all="ignore")
@@ -243,39 +236,6 @@ class StationarySolver(Solver):
         """Return an optimizer that moves nothing. Lightning counts its steps for checkpoints."""
         return torch.optim.SGD(self.policy.parameters(), lr=0.0)
 
-    def default_tolerance(self) -> float:
-        return tuning.TUNING.tolerance[max(p.mesh.rank for p in self.populations.values()) - 1]
-
-    def stop_reason(self) -> str | None:
-        fixed = self.settings.outer_iterations and self.settings.tolerance is None
-        early = None if fixed and self.task.solver_setting == "auto" else self._outcome()
-        return early or self.exhausted()
-
-    def _outcome(self) -> str | None:
-        return self.refinement.outcome(self.populations, self.tolerance, self.settings.bar)
-
-    def exhausted(self) -> str | None:
-        return self.reached()
-
-    def limit(self, tolerance: float) -> Limit | None:
-        if self.refinement.restless:
-            return UNSETTLED
-        remedy = "no finer grid is allowed, so raise tolerance or use solver=learner"
-        return Limit("policy_class", remedy) if self._outcome() == "capacity" else None
-
-    def value(self, population: str = "") -> float:
-        return self.populations[population].payoff
-
-    def readings(self) -> dict[str, float]:
-        return {"residual": self.refinement.residuals[-1], "level": len(self.refinement.changes)}
-
-    def iterate(self) -> Policy:
-        self._tabulate()
-        return self.policy
-
-    def answer(self) -> Policy:
-        return copy.deepcopy(self.iterate()).requires_grad_(False)
-
     @np.errstate(all="ignore")
     def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
         """Return the change since the mesh before."""
@@ -323,10 +283,6 @@ class StationarySolver(Solver):
             )
         return conclusions
 
-    def state_dict(self, *positional: Any, **named: Any) -> Any:
-        self._tabulate()
-        return super().state_dict(*positional, **named)
-
     def save_state(self) -> State:
         return {
             "refinement": STATIONARY_REFINEMENT.dump(self.refinement),
@@ -340,18 +296,9 @@ class StationarySolver(Solver):
         for name, population in self.populations.items():
             population.load_state(state["populations"][name])
 
-    @classmethod
-    def default_policy(cls, problem: Problem) -> Policy:
-        return GridPolicy()
-
-    @staticmethod
-    def objections(task: Task) -> list[Conflict]:
-        return GridSolver.objections(task)
-
     @torch.no_grad()
     @np.errstate(all="ignore")
     def _tabulate(self) -> None:
-        """Bring `policy` up to the last best response."""
         for name, tabulation in self._untabulated.items():
             masses = self.populations[name].mass[None]
             tabulate(
