@@ -81,6 +81,17 @@ def test_a_plane_that_agents_would_drift_out_of():
     assert result.mean_field[0].variance.ravel() == pytest.approx([game.variance()] * 2, rel=0.02)
 
 
+def test_a_crowd_that_settles_far_from_its_start():
+    def reward(self, t, x, u, crowd):
+        return -0.5 * (u**2 + (x - 0.5 * crowd.mean - 100) ** 2).sum(-1)
+
+    game = changed(running_reward=reward)
+    result = on_grid(game, WARM)
+    assert result.converged
+    assert float(result.mean_field[0].mean) == pytest.approx(200, abs=0.1)
+    assert float(result.mean_field[0].variance) == pytest.approx(game.variance(), rel=0.02)
+
+
 def test_continuous_time():
     result = by_default(Followers(0.0), WARM, continuous=True)
     assert result.converged
@@ -170,6 +181,44 @@ def test_the_modified_golden_rule():
     assert result.converged
     exact = (0.3 / (rate + 0.05)) ** (1 / 0.7)
     assert float(result.mean_field[0].mean) == pytest.approx(exact, rel=1e-3)
+
+
+class Mortals(mfg.Game):
+    """Blanchard's perpetual youth. Wealth would grow without end, were it not for death."""
+
+    T, dt, discount, interest, death = math.inf, 0.5, 0.02, 0.09, 0.05
+    state_space = (mfg.Real(0, math.inf, "clamp"), mfg.Finite(2))
+
+    def initial(self, z):
+        return 0 * z
+
+    def action_bounds(self, t, x, crowd):
+        return 0.0, 1 + (self.interest + 1 / self.dt) * x[..., :1]
+
+    def drift(self, t, x, u, crowd):
+        return torch.cat([1 + self.interest * x[..., :1] - u, 0 * u], -1)
+
+    def diffusion(self, t, x, u, crowd):
+        return 0.0
+
+    def switching(self, t, x, u, crowd):
+        return x.new_tensor([0, self.death])
+
+    def exits(self, t, x, crowd):
+        return x[..., 1] == 1
+
+    def running_reward(self, t, x, u, crowd):
+        return u[..., 0].log()
+
+
+def test_mortals_consume_a_share_of_their_wealth_and_future_wages():
+    game = Mortals()
+    result = on_grid(game, COLD)
+    patience = math.exp(-game.discount * game.dt) * (1 - game.death * game.dt)
+    share = (1 - patience) * (1 / game.dt + game.interest)
+    spent = result.policy(0, [[3.0, 0.0]], result.mean_field[0]).mean
+    assert result.converged
+    assert float(spent) == pytest.approx(share * (3 + 1 / game.interest), rel=5e-3)
 
 
 @pytest.mark.parametrize("kappa", [0.9, 1.2, 2.0])
