@@ -290,3 +290,37 @@ def test_without_entropy_the_summary_shows_the_value_and_no_exploration(tmp_path
     plain, exploring = (" ".join(a.get_title() for a in figure.axes).lower() for figure in drawn)
     assert "value" in plain and "explor" not in plain and "variance" not in plain
     assert "value" in exploring and "exploration" in exploring
+
+
+class Converts(mfg.Game):
+    """All begin at the level 0, and most soon have the level 1. Each takes its level as action."""
+
+    T, N = 1.0, 5
+    state_space = (mfg.Real(), mfg.Finite(2))
+
+    def initial(self, z):
+        return z * z.new_tensor([1, 0])
+
+    def drift(self, t, x, u, crowd):
+        return 0 * x
+
+    def diffusion(self, t, x, u, crowd):
+        return 0.0
+
+    def switching(self, t, x, u, crowd):
+        return x.new_tensor([0, 3])
+
+    def running_reward(self, t, x, u, crowd):
+        return -(u - x[..., 1:]).square().sum(-1)
+
+    def terminal_reward(self, x, crowd):
+        return 0.0
+
+
+def test_the_summary_keeps_to_one_level_and_names_it(tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("mfgtorch.reporting.figures.save", lambda figure, _: drawn.append(figure))
+    by_default(Converts(), ENTROPY, run_dir=tmp_path)
+    actions = drawn[0].axes[0]
+    assert actions.get_ylabel() == "x0, at x1 = 1"
+    assert np.allclose(actions.images[0].get_array().compressed(), 1, atol=0.01)

@@ -20,7 +20,7 @@ from mfgtorch.reporting.answer import sections_of
 from mfgtorch.reporting.answer_picture import answer_figure
 from mfgtorch.reporting.curves import draw_prices
 from mfgtorch.reporting.law_picture import HeatMaps
-from mfgtorch.reporting.lines import across, cell_edges, label_of, positions, space_of
+from mfgtorch.reporting.lines import Line, cell_edges, label_of, positions, space_of
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save, widen
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.schedule_picture import draw_references
@@ -120,8 +120,9 @@ def _over_time(axes: Axes, result: Result, name: str, delta: float) -> None:
 
 def _lines(field: MeanField, last: int) -> Iterator[tuple[int, Array, Tensor, float]]:
     """Yield three steps up to the `last`, each with points and states across it, and a shade."""
+    line = Line(field)
     for step, shade in {0: 0.35, (last + 1) // 2: 0.65, last: 1.0}.items():
-        yield step, *across(field[step], 100), shade
+        yield step, *line.across(step, 100), shade
 
 
 def _style(field: MeanField) -> str:
@@ -145,7 +146,7 @@ def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> 
             label = "equilibrium" if step == last else None
             axes.plot(grid, as_array(exact[0, :, 0]), "--", c=DISCRETE, lw=1, label=label)
     widen(axes)
-    finish(axes, "Mean action", label_of(field[0]), "action")
+    finish(axes, "Mean action", Line(field).label, "action")
 
 
 @torch.no_grad()
@@ -155,7 +156,7 @@ def _values(axes: Axes, values: ValueFunction, field: MeanField, delta: float) -
             curve, label = as_array(values.at(step, x, field[step])[0]), f"t = {step * delta:.3g}"
             axes.plot(grid, curve, _style(field), c=LEARNED, alpha=shade, label=label)
     widen(axes)
-    finish(axes, "Value", label_of(field[0]), "payoff from there on")
+    finish(axes, "Value", Line(field).label, "payoff from there on")
 
 
 def _blank(axes: Axes, text: str) -> None:
@@ -223,16 +224,16 @@ def _errors(axes: Axes, result: Result) -> None:
 
 @torch.no_grad()
 def save_beside(result: Result, reference: GridReference, delta: float, path: Path) -> None:
-    """Draw both answers at three times. The other states stay at the equilibrium's mean."""
+    """Draw both answers at three times. The other states are the equilibrium's usual ones."""
     figure, (action, density, *exploration) = panels(1, 2 + result.has_exploration, 4.6, 3.8)
-    last = len(result.mean_field) - 2
+    last, cut = len(result.mean_field) - 2, Line(reference.flow)
     runs = {
         "learned": (result.policy, result.mean_field),
         "grid": (reference.policy, reference.flow),
     }
     for step, colour in zip(sorted({0, last // 2, last}), _COLOURS, strict=False):
         crowd = reference.flow[step]
-        line, x = across(crowd, 200)
+        line, x = cut.across(step, 200)
         for name, (policy, field) in runs.items():
             mean, variance = policy(step, x.to(field[step].mean), field[step])
             heights = _heights(field[step], line, crowd)
@@ -244,8 +245,8 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
         density.plot([], [], c="0.3", label=name)[0].update(style)
     for axes in exploration:
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
-        finish(axes, "Exploration", label_of(crowd), "standard deviation")
-    finish(action, "Mean action", label_of(crowd), "action")
+        finish(axes, "Exploration", cut.label, "standard deviation")
+    finish(action, "Mean action", cut.label, "action")
     finish(density, "The population's density", label_of(crowd), "density")
     save(figure, path)
 

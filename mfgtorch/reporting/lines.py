@@ -5,8 +5,10 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import Array, as_array
-from mfgtorch.population import Crowd
+from mfgtorch.population import Crowd, MeanField
 from mfgtorch.spaces import StateSpace
+
+_MOST_NAMED = 3  # levels that fit beside an axis
 
 
 def space_of(crowd: Crowd) -> StateSpace:
@@ -24,19 +26,34 @@ def positions(crowd: Crowd) -> Array:
     return as_array(crowd.particles[0, :, space_of(crowd).main])
 
 
-def through(crowd: Crowd, points: Array) -> Tensor:
-    """Return the states [C, n, d] whose main coordinate has these `points`."""
-    space, x = space_of(crowd), crowd.mean.repeat(1, len(points), 1)
-    x[..., space.main] = torch.from_numpy(points)
-    return space.snap(x)
+class Line:
+    """The other real coordinates follow the crowd's mean.
 
+    A finite one keeps one level at all times, or a picture would jump where its mean rounds to the
+    next. The `label` names those levels.
+    """
 
-def across(crowd: Crowd, count: int) -> tuple[Array, Tensor]:
-    """Return up to `count` points that span nearly all of `crowd`, and the states there."""
-    low, high = np.quantile(positions(crowd), [0.002, 0.998])
-    points = np.linspace(low, high, count)
-    points = np.unique(points.round()) if space_of(crowd).all_finite else points
-    return points, through(crowd, points)
+    def __init__(self, field: MeanField) -> None:
+        self.field, self.space = field, space_of(field[0])
+        means = torch.stack([crowd.mean[0, 0] for crowd in field])
+        usual = self.space.snap(means.nan_to_num().mean(0))
+        self.levels = {i: int(usual[i]) for i in self.space.finite if i != self.space.main}
+        held = ", ".join(f"x{i} = {level}" for i, level in self.levels.items())
+        self.label = label_of(field[0]) + f", at {held}" * (0 < len(self.levels) <= _MOST_NAMED)
+
+    def through(self, step: int, points: Array) -> Tensor:
+        """Return the states [C, n, d] whose main coordinate has these `points`."""
+        x = self.field[step].mean.repeat(1, len(points), 1)
+        x[..., self.space.main] = torch.from_numpy(points)
+        x[..., list(self.levels)] = x.new_tensor(list(self.levels.values()))
+        return self.space.snap(x)
+
+    def across(self, step: int, count: int) -> tuple[Array, Tensor]:
+        """Return up to `count` points that span nearly all of the crowd, and the states there."""
+        low, high = np.quantile(positions(self.field[step]), [0.002, 0.998])
+        points = np.linspace(low, high, count)
+        points = np.unique(points.round()) if self.space.all_finite else points
+        return points, self.through(step, points)
 
 
 def cell_edges(crowd: Crowd, low: float, high: float, cells: int) -> Array:
