@@ -20,7 +20,7 @@ from mfgtorch.reporting.answer import sections_of
 from mfgtorch.reporting.answer_picture import answer_figure
 from mfgtorch.reporting.curves import draw_prices
 from mfgtorch.reporting.law_picture import HeatMaps
-from mfgtorch.reporting.lines import Line, cell_edges, label_of, positions, space_of
+from mfgtorch.reporting.lines import StateSlice, cell_edges, label_of, positions, space_of
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save, widen
 from mfgtorch.reporting.result import Result
 from mfgtorch.reporting.schedule_picture import draw_references
@@ -64,10 +64,10 @@ def save_summary(result: Result, reference: Reference, delta: float, path: Path)
         _over_time(second, result, "gain", delta)
         finish(second, f"Gain {_BARS}", "time", "gain")
     else:
-        _actions(second, result, reference, delta)
+        _actions(second, maps.slice, result, reference, delta)
     if values := result.supplement.values:
         maps.draw_value(values, value)
-        _values(curves, values, result.mean_field, delta)
+        _values(curves, maps.slice, values, delta)
     else:
         for axes in (value, curves):
             _blank(axes, "this run has no value function")
@@ -118,20 +118,21 @@ def _over_time(axes: Axes, result: Result, name: str, delta: float) -> None:
     widen(axes)
 
 
-def _lines(field: MeanField, last: int) -> Iterator[tuple[int, Array, Tensor, float]]:
+def _lines(along: StateSlice, last: int) -> Iterator[tuple[int, Array, Tensor, float]]:
     """Yield three steps up to the `last`, each with points and states across it, and a shade."""
-    line = Line(field)
     for step, shade in {0: 0.35, (last + 1) // 2: 0.65, last: 1.0}.items():
-        yield step, *line.across(step, 100), shade
+        yield step, *along.across(step, 100), shade
 
 
 def _style(field: MeanField) -> str:
     return ".-" if space_of(field[0]).all_finite else "-"
 
 
-def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> None:
+def _actions(
+    axes: Axes, along: StateSlice, result: Result, reference: Reference, delta: float
+) -> None:
     field, last = result.mean_field, len(result.variance) - 1
-    for step, grid, x, shade in _lines(field, last):
+    for step, grid, x, shade in _lines(along, last):
         mean = result.policy(step, x, field[step]).mean
         axes.plot(
             grid,
@@ -146,17 +147,18 @@ def _actions(axes: Axes, result: Result, reference: Reference, delta: float) -> 
             label = "equilibrium" if step == last else None
             axes.plot(grid, as_array(exact[0, :, 0]), "--", c=DISCRETE, lw=1, label=label)
     widen(axes)
-    finish(axes, "Mean action", Line(field).label, "action")
+    finish(axes, "Mean action", along.label, "action")
 
 
 @torch.no_grad()
-def _values(axes: Axes, values: ValueFunction, field: MeanField, delta: float) -> None:
-    for step, grid, x, shade in _lines(field, len(field) - 1):
+def _values(axes: Axes, along: StateSlice, values: ValueFunction, delta: float) -> None:
+    field = along.field
+    for step, grid, x, shade in _lines(along, len(field) - 1):
         if not values.unknown(step):
             curve, label = as_array(values.at(step, x, field[step])[0]), f"t = {step * delta:.3g}"
             axes.plot(grid, curve, _style(field), c=LEARNED, alpha=shade, label=label)
     widen(axes)
-    finish(axes, "Value", Line(field).label, "payoff from there on")
+    finish(axes, "Value", along.label, "payoff from there on")
 
 
 def _blank(axes: Axes, text: str) -> None:
@@ -224,16 +226,16 @@ def _errors(axes: Axes, result: Result) -> None:
 
 @torch.no_grad()
 def save_beside(result: Result, reference: GridReference, delta: float, path: Path) -> None:
-    """Draw both answers at three times. The other states are the equilibrium's usual ones."""
+    """Draw both answers at three times, along a slice through the grid's crowd."""
     figure, (action, density, *exploration) = panels(1, 2 + result.has_exploration, 4.6, 3.8)
-    last, cut = len(result.mean_field) - 2, Line(reference.flow)
+    last, along = len(result.mean_field) - 2, StateSlice(reference.flow)
     runs = {
         "learned": (result.policy, result.mean_field),
         "grid": (reference.policy, reference.flow),
     }
     for step, colour in zip(sorted({0, last // 2, last}), _COLOURS, strict=False):
         crowd = reference.flow[step]
-        line, x = cut.across(step, 200)
+        line, x = along.across(step, 200)
         for name, (policy, field) in runs.items():
             mean, variance = policy(step, x.to(field[step].mean), field[step])
             heights = _heights(field[step], line, crowd)
@@ -245,8 +247,8 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
         density.plot([], [], c="0.3", label=name)[0].update(style)
     for axes in exploration:
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
-        finish(axes, "Exploration", cut.label, "standard deviation")
-    finish(action, "Mean action", cut.label, "action")
+        finish(axes, "Exploration", along.label, "standard deviation")
+    finish(action, "Mean action", along.label, "action")
     finish(density, "The population's density", label_of(crowd), "density")
     save(figure, path)
 

@@ -12,7 +12,7 @@ from mfgtorch.arrays import Array, as_array, spaced_steps
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
-from mfgtorch.reporting.lines import Line, cell_edges, positions, space_of
+from mfgtorch.reporting.lines import StateSlice, cell_edges, positions, space_of
 from mfgtorch.reporting.plotting import LEARNED, finish, panels, png_of, widen
 
 _ROWS, _MOST_COLUMNS, _PARTICLES = 96, 50, 4096
@@ -28,7 +28,7 @@ class HeatMaps:
         ends = np.quantile(states, [0.001, 0.999], axis=1)
         edges = cell_edges(field[0], ends.min(), ends.max(), _ROWS)
         self.centres = (edges[1:] + edges[:-1]) / 2
-        self.line = Line(field)
+        self.slice = StateSlice(field)
         self.extent = (0, count * delta, edges[0], edges[-1])
         # Far from the crowd an answer is only a guess.
         self.away = ((edges[1:, None] < ends[0]) | (edges[:-1, None] > ends[1])) & (not period)
@@ -64,7 +64,7 @@ class HeatMaps:
         """Tabulate a `function` that returns [tables, rows], as [tables, rows, columns]."""
         columns = []
         for step in self.steps:
-            columns.append(as_array(function(step, self.line.through(step, self.centres))))
+            columns.append(as_array(function(step, self.slice.through(step, self.centres))))
         return np.where(self.away, math.nan, np.stack(columns, -1))
 
     def _draw(
@@ -82,7 +82,7 @@ class HeatMaps:
         axes.set_facecolor("0.9")
         axes.figure.colorbar(image, ax=axes, pad=0.02, format="{x:.3g}")
         axes.locator_params(axis="y", integer=space_of(self.field[0]).all_finite)
-        finish(axes, title, "time", self.line.label)
+        finish(axes, title, "time", self.slice.label)
 
 
 def _limits(values: Array) -> tuple[float, float]:
@@ -99,14 +99,14 @@ def law_png(
     """Return the policy's panels as a PNG, and its size."""
     figure, (action, *exploration) = panels(1, 1 + exploring, 4.4, 3.0)
     if policy.layout.stationary:
-        line = Line(field)
-        points, x = line.across(0, _ROWS)
+        along = StateSlice(field)
+        points, x = along.across(0, _ROWS)
         mean, variance = (as_array(part)[0, :, 0] for part in policy(0, x, field[0]))
         curves = {"Mean action": mean, "Exploration (standard deviation)": np.sqrt(variance)}
         for axes, (title, curve) in zip((action, *exploration), curves.items(), strict=False):
             axes.plot(points, curve, c=LEARNED)
             widen(axes)
-            finish(axes, title, line.label, "")
+            finish(axes, title, along.label, "")
     else:
         HeatMaps(field, delta).draw_laws(policy, action, exploration[0] if exploring else None)
     return png_of(figure), figure.canvas.get_width_height()

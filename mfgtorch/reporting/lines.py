@@ -26,11 +26,11 @@ def positions(crowd: Crowd) -> Array:
     return as_array(crowd.particles[0, :, space_of(crowd).main])
 
 
-class Line:
-    """The other real coordinates follow the crowd's mean.
+class StateSlice:
+    """A slice of the state space along the main coordinate, at each step of a flow.
 
-    A finite one keeps one level at all times, or a picture would jump where its mean rounds to the
-    next. The `label` names those levels.
+    The other real coordinates follow the crowd's mean. A finite one stays at the level nearest to
+    its mean over all times, so that a picture does not jump between levels. The `label` names them.
     """
 
     def __init__(self, field: MeanField) -> None:
