@@ -57,6 +57,7 @@ def learn(task: tuple[int, int]) -> dict[str, Any]:
         "variance error": float(np.abs(result.variance / variance - 1).max()),
         "exploitability": theory.exploitability(game, entropy, learned),
         "own estimate": result.error_estimate or np.inf,
+        "converged": result.converged,
         "seconds": time.perf_counter() - start,
     }
 

@@ -12,6 +12,9 @@ from elsewhere import DEVICE, Elsewhere, is_there, put
 from environments import BOUNDED, Crowd, tracking
 from helpers import Trip, by_default, on_grid, solve
 from test_action_masks import Stock
+from test_choices import Reset
+from test_headings import Compass
+from test_walls import Room
 from torch import nn
 
 import mfgtorch as mfg
@@ -77,6 +80,9 @@ RUNS = {
     "auto": lambda: (Trip(N=2), None, {"evaluate": mfg.Evaluation(players=(2,))}),
     "rough": lambda: (Rough(N=2), mfg.EnhancedEntropy(), {}),
     "torus": lambda: (Torus(N=1), None, {"evaluate": mfg.Evaluation(False)}),
+    "choices": lambda: (Reset(N=2), None, {}),
+    "heading": lambda: (Compass(N=2), None, {}),
+    "walls": lambda: (Room(N=2), None, {}),
     "environment": lambda: (mfg.Environment(Crowd(tracking, 64, BOUNDED), T=2.0, N=2), None, {}),
     "masks": lambda: (mfg.Environment(Stock(2), T=2.0, N=2), None, {}),
     "black_box": lambda: (
@@ -129,6 +135,20 @@ def test_a_run_stays_on_its_device_and_resumes_there(name, tmp_path, loading_the
         assert is_there(actual.policy.vector()) and is_there(actual.mean_field.mean)
         assert not is_there(mfg.load(tmp_path / "run").policy.vector())
     assert there == plain(name)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("name", RUNS)
+def test_a_gpu_resumes_its_run_and_the_cpu_reads_the_same_laws(name, tmp_path):
+    figures(name, tmp_path / "run", device="cuda", outer_iterations=1)
+    there = figures(name, tmp_path / "run", device="cuda")[0]
+    here = mfg.load(tmp_path / "run")
+    x = here.mean_field[0].particles[0, :8]
+    laws = [run.policy(0, x, run.mean_field[0]) for run in (there, here)]
+    assert laws[0].mean.is_cuda and not laws[1].mean.is_cuda
+    assert torch.allclose(laws[0].mean.cpu(), laws[1].mean)
+    assert torch.allclose(laws[0].variance.cpu(), laws[1].variance)
 
 
 def shoppers(horizon, device):
