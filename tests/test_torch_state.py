@@ -13,6 +13,7 @@ from environments import BOUNDED, Crowd, tracking
 from helpers import Trip, by_default, on_grid, solve
 from test_action_masks import Stock
 from test_choices import Reset
+from test_finite import Random
 from test_headings import Compass
 from test_walls import Room
 from torch import nn
@@ -23,6 +24,7 @@ from experiments.black_box import PaperSimulator
 BRIEF = {"outer_iterations": 2, "particles": 128}
 FEW = {"paths": 32, "max_paths": 32}
 PATHWISE = mfg.Optimizer(mfg.PathwiseEstimator(), mfg.NaturalStep(), **FEW)
+TABULAR = mfg.Tabular(Random(0, T=1))  # its tables are on the CPU
 
 
 class Rough(Trip):
@@ -43,6 +45,19 @@ class Torus(Trip):
 
     def terminal_reward(self, x, crowd):
         return torch.cos(torch.pi * (x - crowd.mean) / 1.5).prod(-1)
+
+
+class Constants(Trip):
+    """It makes its constants on the CPU, wherever the states are."""
+
+    def diffusion(self, t, x, u, crowd):
+        return torch.tensor([0.25], dtype=x.dtype, device="cpu")
+
+
+class ConstantsInClosedForm(Constants):
+    def relaxed(self, t, x, action, crowd):
+        reward = -0.5 * (action.mean.square() + action.variance).sum(-1)
+        return mfg.Coefficients(action.mean, self.diffusion(t, x, None, crowd), reward)
 
 
 def body():
@@ -80,6 +95,9 @@ RUNS = {
     "auto": lambda: (Trip(N=2), None, {"evaluate": mfg.Evaluation(players=(2,))}),
     "rough": lambda: (Rough(N=2), mfg.EnhancedEntropy(), {}),
     "torus": lambda: (Torus(N=1), None, {"evaluate": mfg.Evaluation(False)}),
+    "constants": lambda: (Constants(N=2), None, {}),
+    "closed_form": lambda: (ConstantsInClosedForm(N=2), None, {}),
+    "tabular": lambda: (TABULAR, None, {}),
     "choices": lambda: (Reset(N=2), None, {}),
     "heading": lambda: (Compass(N=2), None, {}),
     "walls": lambda: (Room(N=2), None, {}),

@@ -130,6 +130,7 @@ def test_a_result_has_the_grids_own_density_and_means_also_when_loaded(tmp_path)
     exact = (-0.5 * x**2 / variance).exp() / math.sqrt(math.tau * variance)
     for crowd in (result.mean_field[2], mfg.load(tmp_path).mean_field[2]):
         assert torch.allclose(crowd.density(x), exact, rtol=0.003)
+        assert crowd.density([0.0, math.nan]).isnan().tolist() == [False, True]
         assert float(crowd.average(lambda x: x**4)) == pytest.approx(3 * variance**2, rel=1e-3)
 
 

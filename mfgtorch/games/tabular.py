@@ -103,7 +103,8 @@ class Tabular(Game):
     def _table(self, name: str, crowd: Crowd, shape: tuple[int, ...]) -> Tensor:
         """Call the environment's function `name` on the crowd's joint law."""
         law = joint_law_of(crowd, self._states, self._actions)
-        law = law.reshape(self._shapes[0] + self._shapes[1]).clone()
+        home = torch.as_tensor(self.env.mu0).device  # where its own tables are
+        law = law.reshape(self._shapes[0] + self._shapes[1]).to(home).clone()
         with _in_float64():
             try:
                 table = getattr(self.env, name)(crowd.step, law)

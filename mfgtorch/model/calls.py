@@ -216,6 +216,7 @@ class Calls:
             self.listener(name, value)
         if name in self.shapes:
             self._check(call, value, self.shapes[name])
+            value = _beside(call.x, value)
             widened = self.widens and name != "exits" and isinstance(value, Tensor)
             return value.to(call.x.dtype) if widened else value
         if name == "action_bounds":
@@ -224,7 +225,7 @@ class Calls:
             raise call.fault(f"returned {type(value).__name__}", "return mfg.Coefficients")
         for part, kind in zip(value, ("drift", "diffusion", "running_reward"), strict=True):
             self._check(call, part, self.shapes[kind])
-        return value
+        return Coefficients(*(_beside(call.x, part) for part in value))
 
     def _checked_bounds(self, call: Call, ends: object) -> list[Tensor]:
         dim = self.game.action_dim
@@ -285,6 +286,11 @@ def shape_fault(call: Call, value: Tensor, wanted: tuple[int, ...]) -> GameError
         f"returned shape {list(value.shape)} for a batch of shape {list(call.x.shape)}",
         f"that would broadcast wrongly or not at all, so return shape {list(wanted)}",
     )
+
+
+def _beside(x: Tensor, value: Any) -> Any:
+    """Move a constant, which a game may have made on the CPU, to the device of `x`."""
+    return value.to(x.device) if isinstance(value, Tensor) else value
 
 
 def _repeats_states(call: Call) -> bool:

@@ -113,6 +113,7 @@ class MeshLaw:
         onto, table = self._tables[bandwidth, beyond]
         heights = torch.from_numpy(onto.at(table, points)).view(distinct.shape[:-1])
         heights = self.space.nought_outside(heights, distinct) + self._floor(bandwidth)
+        heights = heights.masked_fill(distinct.isnan().any(-1), torch.nan)
         return heights.expand(x.shape[:-1]).contiguous()
 
     def smoothed(
