@@ -132,3 +132,13 @@ def test_no_value_is_absurd_by_its_size_alone(unit, solver):
     )
     run = by_default(game, mfg.NoEntropy(), solver=solver, evaluate=PLAIN)
     assert run.metrics.value == pytest.approx(1.5 * unit, rel=0.02, abs=0)
+
+
+def test_a_reward_of_the_wrong_type_is_named_before_its_size_is_read():
+    class Late(Trip):
+        def running_reward(self, t, x, u, crowd):
+            reward = super().running_reward(t, x, u, crowd)
+            return reward.numpy() if crowd.mean.max() > 0.3 and crowd.step == 4 else reward
+
+    with pytest.raises(mfg.GameError, match=r"Late\.running_reward returned ndarray"):
+        by_default(Late())

@@ -24,7 +24,6 @@ from torch import Tensor
 
 from mfgtorch.equilibrium.solver import Solver
 from mfgtorch.errors import RunawayError
-from mfgtorch.games import Coefficients
 from mfgtorch.model import Model
 from mfgtorch.population import MeanField
 from mfgtorch.simulation import models_of
@@ -79,7 +78,7 @@ class _Rewards:
     def hear(self, function: str, value: Any) -> None:
         """Note what one of the game's functions has returned."""
         if function == "relaxed":
-            self.running.add(Coefficients(*value).reward)
+            self.running.add(value.reward)
         elif function == "running_reward":
             self.running.add(value)
         elif function == "terminal_reward":

@@ -212,8 +212,13 @@ class Calls:
             raise (before or call).overwriting()
         if written:
             self._writers.add(name)
+        value = self._checked_value(call, value)
         if self.listener:
             self.listener(name, value)
+        return value
+
+    def _checked_value(self, call: Call, value: Any) -> Any:
+        name = call.name
         if name in self.shapes:
             self._check(call, value, self.shapes[name])
             value = _beside(call.x, value)
