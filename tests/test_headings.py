@@ -46,6 +46,25 @@ def test_the_best_heading_is_found_on_either_side_of_the_seam(solver, goal, temp
     assert arc(float(result.mean_field[1].action_mean) - goal) < 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("goal", [-9.7, 170.3])
+def test_levels_on_both_sides_of_a_seam_are_extrapolated_the_shorter_way_round(goal):
+    """The mean has its seam at 0 and the offset at 180. The crowd passes one near step 1."""
+
+    class Drifting(Compass):
+        def drift(self, t, x, u, crowd):
+            return 0.4 * (1 - x)
+
+        def running_reward(self, t, x, u, crowd):
+            return (u - self.goal - 100 * x).deg2rad().cos()[..., 0]
+
+    result = by_default(Drifting(goal, N=4), mfg.ShannonEntropy(0.1), continuous=True)
+    exact = goal + 100 * (1 - np.exp(-0.1 * np.arange(4)))
+    means = np.array([float(crowd.action_mean) for crowd in result.mean_field])[:-1]
+    assert arc(means - exact) < 0.1 and ((means >= 0) & (means < 360)).all()
+    assert arc(result.learned.offset - exact) < 0.1
+
+
 def test_the_gain_of_a_heading_does_not_see_the_seam():
     class Gentle(Compass):
         def running_reward(self, t, x, u, crowd):

@@ -81,11 +81,10 @@ class ExtrapolatedPolicy(StepwisePolicy):
 
     def _summed(self, space: ActionSpace, laws: Sequence[Law]) -> FreeLaw:
         free, total = [free_law(law) for law in laws], self._total
-        if space.periods:  # take each angle on the turn of the finest level's
-            last = free[-1].mean
-            free = [
-                e.with_moments(last + space.difference(e.mean - last), e.variance) for e in free
-            ]
+        if space.periods:
+            means = space.beside_last(torch.stack([law.mean for law in free]))
+            pairs = zip(free, means, strict=True)
+            free = [law.with_moments(mean, law.variance) for law, mean in pairs]
         if self.pure:
             spaces = [law.space if isinstance(law, Bounded) else space for law in laws]
             numbers = [own.unregularised(law.mean) for own, law in zip(spaces, free, strict=True)]

@@ -16,7 +16,7 @@ from mfgtorch.equilibrium import Prices, Solver, price_units
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import Reference
 from mfgtorch.evaluation.richardson import FINEST, RuleErrors
-from mfgtorch.policies import ExtrapolatedPolicy, Policy
+from mfgtorch.policies import ExtrapolatedPolicy, Layout, Policy
 from mfgtorch.population import Crowd, FiniteCrowd, MeanField, extrapolated_crowd
 from mfgtorch.randomness import stream
 from mfgtorch.reporting.result import Extrapolation, Result, Table, results_of
@@ -147,8 +147,11 @@ def _acting(waiting: Crowd, policy: Policy, levels: Sequence[Crowd], shares: Ten
     if waiting.price is not None:  # which bounds may read
         waiting = waiting.priced(total("price")[0, 0])
     crowd = Crowd.playing(waiting, policy.law_at(waiting.step, waiting.particles, waiting))
+    space = policy.layout.action_space
+    means = space.beside_last(torch.stack([level.action_mean for level in levels]))
+    mean = space.wrap(torch.tensordot(shares, means, 1))
     variance = total("action_variance").clamp_min(0)
-    return replace(crowd, action_mean=total("action_mean"), action_variance=variance)
+    return replace(crowd, action_mean=mean, action_variance=variance)
 
 
 def _choosing(waiting: FiniteCrowd, policy: Policy) -> FiniteCrowd:
@@ -186,8 +189,8 @@ def _summed(
         **counts,
         policy=policy,
         mean_field=flow,
-        learned=_table([result.learned for result in results], weights, steps, 1),
-        standard_errors=None if None in errors else _table(errors, weights, steps, 2),
+        learned=_table([result.learned for result in results], weights, policy.layout, 1),
+        standard_errors=None if None in errors else _table(errors, weights, policy.layout, 2),
         metrics=replace(metrics, value=value, exploitability=finest.metrics.exploitability),
         discrete=None,
         value_estimate=_interval([result.value_estimate for result in results], weights),
@@ -210,14 +213,18 @@ def _prices(results: Sequence[Result], weights: Array, estimate: RuleErrors) -> 
     return Prices(value, own + estimate.time_step * price_units(value), excess[-1])
 
 
-def _table(tables: Sequence[Any], weights: Array, steps: int, power: int) -> Table:
+def _table(tables: Sequence[Any], weights: Array, layout: Layout, power: int) -> Table:
     """Sum tables, or with the `power` 2 their independent errors."""
+    steps = layout.steps
 
     def column(name: str) -> Any:
         parts = [getattr(table, name) for table in tables]
         if parts[0] is None:
             return None
         rows = np.stack([part[:: len(part) // steps] if np.ndim(part) else part for part in parts])
+        if name == "offset" and power == 1:  # it is an action, and may be an angle
+            actions = torch.from_numpy(rows).view(len(rows), steps, -1)
+            rows = layout.action_space.beside_last(actions).numpy().reshape(rows.shape)
         total = np.tensordot(weights**power, rows**power, 1) ** (1 / power)
         return total if total.ndim else float(total)
 

@@ -60,6 +60,14 @@ class ActionSpace:
         """Return the shortest change of an action that has the same effect as `change`."""
         return change
 
+    def wrap(self, u: Tensor) -> Tensor:
+        """Bring each angle among the actions `u` into [0, its period)."""
+        return u
+
+    def beside_last(self, u: Tensor) -> Tensor:
+        """Shift each angle in `u` [m, ..., k] by whole turns, to lie nearest to the last row's."""
+        return u
+
     def unwrapped(self, u: Tensor) -> Tensor:
         """Return the actions `u` [n, k] with any circle cut open opposite to their mean."""
         return u

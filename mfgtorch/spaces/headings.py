@@ -32,7 +32,7 @@ class CircularActions(BoundedActions):
         return self._lines(len(self.periods)).ends(like)
 
     def action(self, v: Tensor) -> Tensor:
-        return self._wrapped(self._lines(v.shape[-1]).action(v))
+        return self.wrap(self._lines(v.shape[-1]).action(v))
 
     def free(self, u: Tensor) -> Tensor:
         return self._lines(u.shape[-1]).free(u)
@@ -41,7 +41,7 @@ class CircularActions(BoundedActions):
         return self._lines(v.shape[-1]).log_jacobian(v)
 
     def clamp(self, u: Tensor) -> Tensor:
-        return self._wrapped(self._lines(u.shape[-1]).clamp(u))
+        return self.wrap(self._lines(u.shape[-1]).clamp(u))
 
     def holds(self, u: Tensor) -> Tensor:
         return self._lines(u.shape[-1]).holds(u)
@@ -55,13 +55,20 @@ class CircularActions(BoundedActions):
     def difference(self, change: Tensor) -> Tensor:
         return self._geometry.difference(change)
 
+    def wrap(self, u: Tensor) -> Tensor:
+        # The second turn is for a tiny negative angle, which the first rounds up to a period.
+        return self._geometry.wrap(self._geometry.wrap(u))
+
+    def beside_last(self, u: Tensor) -> Tensor:
+        return u[-1] + self.difference(u - u[-1])
+
     def unwrapped(self, u: Tensor) -> Tensor:
         centre = self.difference(self._geometry.moments(u)[0])
         return (centre + self.difference(u - centre)).where(self._mask(u), u)
 
     def moments(self, u: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self._geometry.moments(u.movedim(0, -2), weights.movedim(0, -2))
-        return self._wrapped(mean.squeeze(-2)), variance.squeeze(-2)
+        return self.wrap(mean.squeeze(-2)), variance.squeeze(-2)
 
     def law(self, free: FreeLaw) -> Law:
         return Wrapped(free, self)
@@ -126,10 +133,6 @@ class CircularActions(BoundedActions):
             if not period:
                 low[axis], high[axis] = self.box.low[axis], self.box.high[axis]
         return BoundedActions(Box(tuple(low), tuple(high)))
-
-    def _wrapped(self, u: Tensor) -> Tensor:
-        # The second turn is for a tiny negative angle, which the first rounds up to a period.
-        return self._geometry.wrap(self._geometry.wrap(u))
 
     def _mask(self, like: Tensor) -> Tensor:
         return like.new_tensor(self.periods) > 0
