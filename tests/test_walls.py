@@ -202,3 +202,18 @@ def test_a_crowd_that_only_reaches_up_to_a_clamp_has_no_atom():
 def test_a_pile_at_a_clamp_has_no_density(solver):
     result = by_default(Pushed(N=3), mfg.NoEntropy(), solver=solver)
     assert not result.converged and "give it a bandwidth" in result.remedy
+
+
+def test_a_grid_s_result_averages_over_the_shape_of_its_laws(tmp_path):
+    class Tolled(Trip):
+        """Its law is Laplace's, with E|u| = λ. A normal one of that variance has 13% more."""
+
+        def drift(self, t, x, u, crowd):
+            return 0.0
+
+        def running_reward(self, t, x, u, crowd):
+            return -u.abs().sum(-1)
+
+    result = by_default(Tolled(N=2), mfg.ShannonEntropy(0.5), run_dir=tmp_path)
+    for crowd in (*result.mean_field, mfg.load(tmp_path).mean_field[0]):
+        assert float(crowd.action_average(lambda x, u: u.abs())) == pytest.approx(0.5, rel=0.02)

@@ -112,6 +112,11 @@ class GridPolicy(Resizable, StepwisePolicy):
         return space.unembedded(law)
 
     @property
+    def shaped(self) -> bool:
+        """Whether its laws have more than a mean and a variance for each free coordinate."""
+        return FAMILIES[int(self.family_index)] is not None
+
+    @property
     def _exact(self) -> list[bool]:
         """Whether each axis has only a few levels."""
         return self.ends[0].isinf().tolist()

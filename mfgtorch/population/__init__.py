@@ -1,7 +1,7 @@
 """The population's states and actions through time, and what a policy reads of them."""
 
 from mfgtorch.population.averages import PairFunction, pair_values, pairwise_mean, values_of
-from mfgtorch.population.crowd import MIXTURE, Crowd, States, together
+from mfgtorch.population.crowd import MIXTURE, Crowd, States, antithetic_draws, together
 from mfgtorch.population.deferred import DeferredCrowd
 from mfgtorch.population.extrapolation import extrapolated_crowd, extrapolated_states
 from mfgtorch.population.features import (

@@ -301,9 +301,7 @@ class Crowd(States):
             ones = torch.ones_like(pull)
             return replace(crowd, choices=choices, pull=pull, precision=ones, base=0 * ones)
         if not isinstance(law, Gaussian) or law.variance.shape[-2] > 1:
-            z = even_normal(*law.mean.shape[-2:]).to(law.mean)
-            z = torch.stack([z, -z]).view(2, *[1] * (law.mean.ndim - 2), *z.shape)
-            crowd = replace(crowd, draws=torch.cat(law.at(z).unbind(), -1)[extra])
+            crowd = replace(crowd, draws=antithetic_draws(law)[extra])
         if isinstance(law, Bounded):
             other = Crowd.acting(states, free.mean[extra], free.variance[extra])
             crowd = replace(crowd, precision=other.precision, pull=other.pull, base=other.base)
@@ -485,6 +483,13 @@ class Crowd(States):
             pull=blend(self.pull, other.pull),
             base=blend(self.base, other.base),
         )
+
+
+def antithetic_draws(law: Law) -> Tensor:
+    """Draw two opposite actions for each agent, side by side as in `Crowd.draws`, [..., n, 2k]."""
+    z = even_normal(*law.mean.shape[-2:]).to(law.mean)
+    z = torch.stack([z, -z]).view(2, *[1] * (law.mean.ndim - 2), *z.shape)
+    return torch.cat(law.at(z).unbind(), -1)
 
 
 AnyCrowd = TypeVar("AnyCrowd", bound=Crowd)
