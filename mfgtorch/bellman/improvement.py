@@ -198,7 +198,7 @@ def _best_choices(problem: BellmanProblem) -> tuple[FreeLaw, Tensor]:
     """Return the best logits of finite actions, in the form that a regression follows best."""
     q = QValues.of(problem)
     logits, objective = q.best(problem.temperature, problem.weights)
-    # It could not follow the true logit of an action that is barred, or that a penalty rules out.
+    # No regression can fit the true logit of an action that is barred, or that a penalty rules out.
     hopeless = logits <= IMPOSSIBLE
     never = hopeless.flatten(1).all(1)[:, None, None]
     if not problem.temperature:  # then even a usual gap can reach that logit

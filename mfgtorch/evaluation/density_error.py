@@ -16,7 +16,9 @@ _KERNELS = Limit(
     "or give the bandwidth that the model means",
 )
 _MIXTURE = Limit("population", "no small mixture fits the crowd's density; raise particles")
-_PEAK = 10.0  # how much higher a kernel of Silverman's is than the density of a whole crowd
+# With Silverman's bandwidth, an atom with the share s of the agents adds to the estimated density
+# about this many times s of the crowd's usual density.
+_PEAK = 10.0
 
 
 @torch.no_grad()

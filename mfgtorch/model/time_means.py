@@ -15,7 +15,7 @@ from mfgtorch.arrays import like
 from mfgtorch.games import Coefficients, delta_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.time_probes import allowed_at, as_variance, is_matrix
-from mfgtorch.model.time_profiles import PARTS, POINTWISE, Profile, telling
+from mfgtorch.model.time_profiles import PARTS, POINTWISE, Profile, without_common_part
 
 Nodes = list[tuple[float, float]]  # times within a step, and their weights in its mean
 
@@ -90,7 +90,9 @@ def _arranged(nodes: list[Nodes], model: Model, profiles: list[Profile]) -> list
         gaps = []
         for each in profiles:
             instant = each.values[np.searchsorted(each.times, time)]
-            gap = telling(model, each.name, (weights @ each.nearest(times) - instant)[None])
+            gap = without_common_part(
+                model, each.name, (weights @ each.nearest(times) - instant)[None]
+            )
             gaps.append(np.abs(gap).max() / (each.ranges.max() + 1e-300))
         return round(max(gaps), 9)
 

@@ -104,8 +104,11 @@ class Profile:
         return np.bincount(self.steps_of(steps)[noticeable], minlength=steps) > 0
 
 
-def telling(model: Model, name: str, values: Array) -> Array:
-    """Take from `values` [times, probes] the part of which only the area counts."""
+def without_common_part(model: Model, name: str, values: Array) -> Array:
+    """Subtract from `values` [times, probes] any part that matters only by its integral over time.
+
+    That is a reward that all actions earn, and a drift or a noise that all states share.
+    """
     space = model.state_space
     if name == "running_reward":
         by_state = values.reshape(len(values), -1, ACTIONS)
@@ -132,11 +135,11 @@ def rough_profiles(model: Model, flow: MeanField) -> list[Profile]:
         rough = _roughness(model, probes, times)
         if rough.max() > 1:
             everywhere = np.unique(np.concatenate(times))
-            profiles.append(_refined(_witnesses(probes, rough), everywhere))
+            profiles.append(_refined(_representatives(probes, rough), everywhere))
     return profiles
 
 
-def _witnesses(probes: Sequence[TimeProbe], rough: Array) -> list[TimeProbe]:
+def _representatives(probes: Sequence[TimeProbe], rough: Array) -> list[TimeProbe]:
     """Choose the roughest step's probe, and others that show how a feature reads the crowd."""
     worst = int(rough.argmax())
     others = np.flatnonzero(rough > 1) if (rough > 1).sum() > 1 else np.arange(len(rough))

@@ -15,7 +15,7 @@ from mfgtorch.arrays import Array, Mask
 from mfgtorch.games import Populations, Problem, games_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.time_means import averaged_game
-from mfgtorch.model.time_profiles import POINTWISE, Profile, rough_profiles, telling
+from mfgtorch.model.time_profiles import POINTWISE, Profile, rough_profiles, without_common_part
 from mfgtorch.population import MeanField
 
 _ROUNDING = 1e-10
@@ -57,11 +57,11 @@ class Timeline:
         alone = np.sum([profile.marked(short, steps) for _, profile, short in parts], 0) < 2
         return max((_left_out(*part, alone) for part in parts), default=Unresolved())
 
-    def lumps(self, steps: int) -> bool:
+    def has_short_feature(self, steps: int) -> bool:
         """Tell whether some feature is too short for so many `steps` to have it at its own time."""
         return any(each.marked(each.short_part(steps), steps).any() for _, each in self._rough)
 
-    def blur(self, steps: int) -> float:
+    def switch_error(self, steps: int) -> float:
         """Measure what so many `steps` lose where a switch leaves one action for both sides."""
         alone = np.ones(steps, bool)
         errors = [
@@ -87,11 +87,11 @@ def _left_out(model: Model, profile: Profile, part: Array, alone: Mask) -> Unres
         return Unresolved(float(errors.max()), function, float(profile.times[errors.argmax()]))
 
     shares = np.diff(profile.edges) / profile.horizon
-    squares = telling(model, name, part) ** 2
+    squares = without_common_part(model, name, part) ** 2
     shared = ~alone[profile.steps_of(len(alone))]
     squares[shared] = part[shared] ** 2
     # Each probe has a scale of its own, or one far from the crowd would hide all others.
-    usual = shares @ telling(model, name, profile.values - part) ** 2
+    usual = shares @ without_common_part(model, name, profile.values - part) ** 2
     rounding = _ROUNDING**2 * (np.median(profile.values[::16] ** 2) + squares.max())
     ratios = (squares / (usual + np.median(usual) + rounding + 1e-300)).mean(1)
     errors = shares * ratios

@@ -58,8 +58,8 @@ class Ending(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """One call's attempt to solve a game, in a locked `folder` or in none."""
+class SolverSequence:
+    """The one or two solvers that a call trains in turn, in a locked `folder` or in none."""
 
     folder: RunFolder | None
     attached: UserCallbacks

@@ -46,8 +46,8 @@ def in_continuous_time(training: Training, first: Result, guard: Guard) -> Resul
 
     tolerance = tolerance_of(settings, training.solver.default_tolerance() or DEFAULT_TOLERANCE)
     levels, estimates = [Level.of(first, training.solver)], list[RuleErrors]()
-    latest, attempt, missed, blur = training, Attempts(), 0.0, 0.0
-    while not failure and not _enough(estimates, blur, levels, tolerance, settings):
+    latest, attempt, missed, timing_error = training, Attempts(), 0.0, 0.0
+    while not failure and not _enough(estimates, timing_error, levels, tolerance, settings):
         solve = partial(_finer, latest, levels[-1].result, training, timeline, guard)
         finer = attempt("continuous", solve)
         if finer is None:
@@ -57,7 +57,7 @@ def in_continuous_time(training: Training, first: Result, guard: Guard) -> Resul
         latest, result = finer
         failure = _failure(result, latest)
         own_error = latest.solver.error_estimate or 0.0
-        if failure or (estimates and own_error > estimates[-1].error + blur):
+        if failure or (estimates and own_error > estimates[-1].error + timing_error):
             break  # that level could only make the answer worse
         levels.append(Level.of(result, latest.solver))
         if len(levels) < fewest:
@@ -66,14 +66,15 @@ def in_continuous_time(training: Training, first: Result, guard: Guard) -> Resul
             estimates.clear()
         missed = timeline.unresolved(levels[-1].steps).error
         estimates.append(_raised(estimate_of(levels, skipped), missed))
-        blur = timeline.blur(levels[-1].steps)
-        if timeline.lumps(levels[-1].steps):  # all levels may put it up to a step too early
-            blur += estimates[-1].finest
+        timing_error = timeline.switch_error(levels[-1].steps)
+        if timeline.has_short_feature(levels[-1].steps):
+            # All levels may put it up to a step too early.
+            timing_error += estimates[-1].finest
     if not estimates:
         assert failure is not None
         return _at_own_steps(first, failure)
 
-    estimate = _raised(estimates[-1], blur)
+    estimate = _raised(estimates[-1], timing_error)
     references = {n: each.in_continuous_time() for n, each in training.references.items()}
     result = extrapolated(levels, estimate, references)
     if estimate.error <= settings.bar:
@@ -114,15 +115,15 @@ def _failure(result: Result, training: Training) -> Limit | None:
 
 def _enough(
     estimates: list[RuleErrors],
-    blur: float,
+    timing_error: float,
     levels: list[Level],
     tolerance: float,
     settings: Settings,
 ) -> bool:
     """Tell whether the error is small, or another level would not be worth its cost.
 
-    The `blur` of a switch or of a short feature only halves with each level, so it need only
-    leave room for a verdict.
+    The `timing_error` of a switch or of a short feature only halves with each level. So it asks for
+    another level only where it alone keeps the run from converging.
     """
     if not estimates:
         return False
@@ -130,8 +131,8 @@ def _enough(
     modest = settings.tolerance is None and (costly or last.time_step < last.solver)
     small = last.error <= (settings.bar if modest else tolerance)
     futile = len(estimates) > 2 and last.error > _FUTILE * estimates[-3].error
-    blurred = last.error <= settings.bar < last.error + blur
-    return ((small or futile) and not blurred) or len(levels) == _MOST_LEVELS
+    decisive = last.error <= settings.bar < last.error + timing_error
+    return ((small or futile) and not decisive) or len(levels) == _MOST_LEVELS
 
 
 def _finer(

@@ -14,7 +14,11 @@ def is_outdated(saved: Checkpoint, models: Mapping[str, Model]) -> bool:
 
 
 def _meant_something_else(models: Mapping[str, Model]) -> bool:
-    """Before format 12 finite actions were averaged, circles had ends, and no kernel a mirror."""
+    """Tell whether the same code defined another game before format 12.
+
+    Then the drift was averaged over finite actions, an action on a circle was an interval, and the
+    density was not mirrored at walls.
+    """
     for model in models.values():
         averaged = model.action_space.choices and not model.state_space.all_finite
         if averaged or model.action_space.periods:

@@ -19,7 +19,7 @@ from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.reporting.tensorboard import TensorBoard, write_verdict
 from mfgtorch.runs import outcome
 from mfgtorch.runs.anarchy import counterpart, with_anarchy
-from mfgtorch.runs.attempts import Attempt, recorded
+from mfgtorch.runs.attempts import SolverSequence, recorded
 from mfgtorch.runs.callbacks import UserCallbacks
 from mfgtorch.runs.changeover import first_choice
 from mfgtorch.runs.continuous import in_continuous_time
@@ -44,16 +44,17 @@ def run(
     attached: UserCallbacks | None = None,
 ) -> Result:
     """Run `job`, which `config` describes, in a locked `folder`, from the checkpoint `source`."""
-    own, attached = attached is not None, attached or UserCallbacks()
+    serves_another = attached is None
+    attached = attached or UserCallbacks()
     with plain_torch(job.settings.threads), interruptible() as guard:
-        if own:  # and not one that serves another
+        if not serves_another:
             warn_of_discount_read(job.problem, job.settings.device)
         job, config = first_choice(job, config, read_checkpoint(source).config if source else None)
         if job.compares_goals:
             _check_counterpart(counterpart(job), None if source else folder)
         if folder:
             folder.check_writable(resumed=source is not None)
-        training, result = Attempt(folder, attached, guard).solve(job, config, source)
+        training, result = SolverSequence(folder, attached, guard).solve(job, config, source)
         with recorded(training):
             result = _completed(training, result, guard)
             if folder and not _has_as_good(folder, training):

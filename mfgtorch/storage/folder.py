@@ -18,7 +18,7 @@ from mfgtorch.storage.files import write_atomically, write_error
 from mfgtorch.storage.ownership import event_files, foreign_file, is_drawn_by
 from mfgtorch.storage.result import SavedResult, read_result
 
-CONFIG_HEADER = "# mfgtorch run, format 1\n"
+_CONFIG_HEADER = "# mfgtorch run, format 1\n"
 SWEEP_RECORD = "sweep.json"
 _GOALS = ("nash", "planner")
 _SUPERSEDED = "superseded"
@@ -163,7 +163,9 @@ class RunFolder:
 
     def has_own_config(self) -> bool:
         """Tell whether a run has written its config here."""
-        return self.config.is_file() and self.config.read_bytes().startswith(CONFIG_HEADER.encode())
+        return self.config.is_file() and self.config.read_bytes().startswith(
+            _CONFIG_HEADER.encode()
+        )
 
     def discard_if_unused(self) -> None:
         """Remove what a refused run has left, and the folder if that empties it."""
@@ -206,7 +208,7 @@ class RunFolder:
         return None if status == "finished" else status
 
     def write_config(self, config: dict[str, Any]) -> None:
-        text = CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        text = _CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
         write_atomically(self.config, text.encode())
 
     def read_config(self) -> dict[str, Any]:

@@ -99,8 +99,9 @@ def _from_10(checkpoint: State) -> None:
 
 
 def _from_11(checkpoint: State) -> None:
-    """Add the walls and the solvers' new fields. Mark the state, since some games meant another.
+    """Add the walls and the solvers' new fields.
 
+    The solver's state is marked, so that `runs.run_migrations` can drop it if its game has changed.
     An action on a circle was an interval, and the saved policy stays one of that.
     """
     checkpoint["learner"]["before_format_12"] = True
