@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from helpers import by_default, law_at, on_grid, solve, trip
@@ -12,8 +13,8 @@ from mfgtorch.approximation import Axis, Mesh
 from mfgtorch.model import Model, check_crowd_use
 from mfgtorch.population import Crowd, States
 from mfgtorch.randomness import normal, stream
-from mfgtorch.solvers.grid.crowd import GridCrowd
-from mfgtorch.solvers.grid.initial import initial_mass
+from mfgtorch.solvers.grid.flow import Flow
+from mfgtorch.solvers.grid.meshes.initial import initial_mass
 
 X = torch.linspace(-2, 2, 9, dtype=torch.float64)[None, :, None]
 
@@ -26,7 +27,7 @@ def standard(dim, cells=64):
     """The standard normal crowd on a mesh."""
     model = Model(trip({"state_dim": dim, "action_dim": dim}, initial=lambda z: z))
     mesh = Mesh((Axis(-6, 6, cells),) * dim)
-    return GridCrowd(model, mesh, initial_mass(model, mesh), 0, 0)
+    return Flow(model, mesh, np.arange(1), initial_mass(model, mesh)[None], None).crowd(0)
 
 
 @pytest.mark.parametrize(("dim", "count"), [(1, 9), (2, 9), (2, 4000)])

@@ -1,21 +1,13 @@
-"""Stretched axes, clamps and the exponential value, each by itself."""
+"""Stretched axes and the exponential value, each by itself."""
 
 import numpy as np
 import pytest
 import torch
+from grids import push_mass
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfgtorch.approximation import (
-    Axis,
-    Clamps,
-    Levels,
-    Mesh,
-    MeshFunction,
-    Stretched,
-    fit_exponential,
-    push_mass,
-)
+from mfgtorch.approximation import Mesh, MeshFunction, Stretched, fit_exponential
 
 stretched = st.builds(
     Stretched,
@@ -42,23 +34,6 @@ def test_a_step_on_a_stretched_axis_is_gaussian_both_ways(axis, mean, variance):
     assert (value, slope) == pytest.approx([fade * np.sin(mean), fade * np.cos(mean)], abs=2e-3)
     assert curvature == pytest.approx(-value, abs=0.03)
     assert push_mass(mesh, np.ones(1), *step) @ table == pytest.approx(value, abs=1e-4)
-
-
-def test_nothing_leaks_between_levels():
-    mesh = Mesh((Axis(-3, 3, 32), Levels.of((0.0, 1.0, 5.0))))
-    mass = push_mass(mesh, np.ones(1), np.array([[0.3], [1.0]]), np.array([[0.2], [0.0]]))
-    assert mesh.marginal(mass, 1) == pytest.approx([0, 1, 0], abs=1e-9)
-
-
-@given(st.floats(-0.5, 0.5))
-def test_a_step_without_noise_stops_exactly_at_a_clamp(landing):
-    mesh = Mesh((Axis(0.0, 2.0, 32, centred=(True, False)).padded(16, 0),))
-    clamps, step = Clamps(mesh, np.array([[0.0], [np.inf]])), np.array([[[landing]], [[0.0]]])
-    table = mesh.points[0].clip(0)
-    assert clamps.function(table).value(*step) == pytest.approx([max(landing, 0)], abs=1e-9)
-    assert clamps.push(np.ones(1), *step) @ table == pytest.approx(max(landing, 0), abs=1e-9)
-    if abs(landing) > 1e-6:
-        assert clamps.function(table).jet(*step)[1].item() == pytest.approx(float(landing > 0))
 
 
 @given(st.floats(0.5, 3), st.floats(-1, 1))

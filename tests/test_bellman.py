@@ -2,17 +2,18 @@
 
 import itertools
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from grids import mdp_of
 from helpers import linear_policy, trip
 from scipy import special
+from scipy.interpolate import CubicSpline
 
 import mfgtorch as mfg
 from mfgtorch import theory
-from mfgtorch.approximation import Basis, FittedValue, Mesh, MeshFunction, TabulatedValue
+from mfgtorch.approximation import Basis, FittedValue, Mesh, TabulatedValue
 from mfgtorch.arrays import as_states
 from mfgtorch.bellman import (
     Backup,
@@ -24,20 +25,15 @@ from mfgtorch.bellman import (
     jacobian_terms,
     structure_of,
 )
-from mfgtorch.model import Model, Move, trial_crowds
+from mfgtorch.model import Model, trial_crowds
 from mfgtorch.policies import blank_policy
 from mfgtorch.population import States
 from mfgtorch.randomness import normal, stream
 from mfgtorch.simulation import GameSimulator, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
 from mfgtorch.solvers.fitted_value.refinement import Effort
-from mfgtorch.solvers.grid.backup import GridBackup
-from mfgtorch.solvers.grid.flow import Flow
-from mfgtorch.solvers.grid.initial import initial_mass
-from mfgtorch.solvers.grid.laws import CellLaws, Moments
-from mfgtorch.solvers.grid.play import played
-from mfgtorch.solvers.grid.problem import GridProblem
-from mfgtorch.solvers.grid.search import Resolution, Search
+from mfgtorch.solvers.grid.played import PolicyRule
+from mfgtorch.solvers.grid.step.base import SearchEffort
 
 STATES, TEMPERATURE = np.array([-0.8, 0.1, 0.9]), 0.3
 GAMES = {
@@ -87,13 +83,18 @@ def on_samples(model, crowd, mesh):
 
 
 def on_a_grid(model, crowd, mesh):
-    terms = jacobian_terms(model, crowd, TEMPERATURE)
-    problem = GridProblem(model, crowd, MeshFunction(mesh, next_value(mesh.points[0])), terms)
-    start = CellLaws.near(Moments.idle(model, 3), Move.single(np.zeros((1, 3)), np.zeros((1, 1))))
-    search = Search(problem, TEMPERATURE, replace(Resolution.first(model, True), nodes=257))
-    # One call takes at most 30 Newton steps. The solver goes on from the last laws, as here.
-    laws = search.nearest(STATES[None], search.nearest(STATES[None], start))
-    return laws.action[0], laws.spread[0], laws.objective
+    mdp = mdp_of(model.game, mesh, mfg.ShannonEntropy(TEMPERATURE))
+    mdp.first.resolution.nodes = 257
+    step = mdp.at_rest(None)[""].step(slice(0, 1))
+    decision = None
+    for _ in range(2):  # one call takes at most 30 Newton steps, and the solver goes on as here
+        decision = step.improve(
+            next_value(mesh.points), decision, SearchEffort(1e-4, within_cells=False)
+        )
+    tables = np.stack(
+        [decision.laws.action[0], decision.laws.spread[0], decision.value / model.delta]
+    )
+    return [CubicSpline(mesh.points[0], table)(STATES) for table in tables]
 
 
 @pytest.mark.parametrize("maximise", [on_samples, on_a_grid])
@@ -141,14 +142,13 @@ def fitted_pass(model, x):
 
 
 def grid_pass(model, x):
-    mesh, resolution = (
-        Mesh.even(np.array([[-7.0]]), np.array([[7.0]]), 256),
-        Resolution.first(model, True),
-    )
-    flow, policy = Flow(model, mesh, initial_mass(model, mesh)), linear_policy(GAME, 0.5, 0.25)
-    play = played(flow, ENTROPY, policy, 17, [{}] * 4)
-    for decision in backward_induction(GridBackup(flow, ENTROPY, resolution, play.laws, [], True)):
-        yield (mesh.at(table[0], x).item() for table in decision.laws.moments[2:])
+    mesh = Mesh.even(np.array([[-7.0]]), np.array([[7.0]]), 256)
+    mdp = mdp_of(GAME, mesh, ENTROPY)
+    horizon = mdp.flow({"": PolicyRule(mdp.first, linear_policy(GAME, 0.5, 0.25))}, None)[""]
+    laws = horizon.best_response(None, SearchEffort(1e-4)).decision.laws
+    for step in reversed(range(GAME.N)):
+        tables = (table.reshape(GAME.N, -1)[step] for table in (laws.action, laws.spread))
+        yield [mesh.at(table, x).item() for table in tables]
 
 
 @pytest.mark.parametrize("backward_pass", [fitted_pass, grid_pass])

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtr
 
 import mfgtorch as mfg
 from mfgtorch.approximation import Axis, Mesh
-from mfgtorch.solvers.grid.choices import cell_shares, cliffs
+from mfgtorch.solvers.grid.thresholds import cell_shares, cliffs
 from mfgtorch.spaces import IMPOSSIBLE
 
 

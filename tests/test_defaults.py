@@ -12,7 +12,7 @@ import mfgtorch as mfg
 from mfgtorch.config import compose, options
 from mfgtorch.reporting.terminal import show
 from mfgtorch.runs.description import build
-from mfgtorch.solvers.grid import refinement
+from mfgtorch.solvers.grid.meshes import refinement
 
 ONE = {"settings": {"outer_iterations": 1, "particles": 64}, "evaluate": mfg.Evaluation(False)}
 
@@ -89,7 +89,7 @@ def test_outer_iterations_is_the_length_of_a_run_on_the_grid_too(game):
 
 
 def test_a_grid_that_is_out_of_room_does_not_shorten_the_run(monkeypatch):
-    monkeypatch.setattr(refinement, "_has_room", lambda *_: False)
+    monkeypatch.setattr(refinement, "_has_room", lambda *_, **__: False)
     strict = {"tolerance": 1e-12}
     ended = on_grid(Trip(N=1), settings=strict)
     assert ended.stopped_by == "capacity"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
+from grids import mdp_of
 from helpers import by_default, law_at, solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,11 +14,12 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax, xlogy
 
 import mfgtorch as mfg
-from mfgtorch.model import Model
-from mfgtorch.solvers.grid.finite.game import FiniteGame
-from mfgtorch.solvers.grid.finite.krylov import Krylov
-from mfgtorch.solvers.grid.finite.paths import Cooling, Descent, LeastSquares, Proximal
-from mfgtorch.solvers.grid.finite.search import FiniteSearch
+from mfgtorch.solvers.grid.equilibrium.logit.game import LogitGame
+from mfgtorch.solvers.grid.equilibrium.logit.krylov import Krylov
+from mfgtorch.solvers.grid.equilibrium.logit.paths import Cooling, Descent, LeastSquares, Proximal
+from mfgtorch.solvers.grid.equilibrium.logit.search import LogitSearch
+from mfgtorch.solvers.grid.exploitability import examine
+from mfgtorch.solvers.grid.step.base import SearchEffort
 
 
 class Random:
@@ -71,7 +73,7 @@ def judged(env, policy, temperature=0.0):
 
 
 def tables_of(env):
-    return FiniteGame({"": Model(mfg.Tabular(env))}, mfg.NoEntropy(), False, 64)
+    return LogitGame(mdp_of(mfg.Tabular(env)))
 
 
 @settings(max_examples=10)
@@ -80,8 +82,9 @@ def test_any_policy_s_value_and_exploitability_are_exact(seed, states, actions):
     env = Random(seed, (states,), (actions,))
     game = tables_of(env)
     play = game.play(np.random.default_rng(seed).standard_normal(game.allowed.shape))
-    payoff, best = judged(env, game.part(play.probs, "").transpose(1, 2, 0))
-    assert env.mu0.numpy() @ game.values(play, "")[0] == pytest.approx(payoff, abs=1e-7)
+    payoff, best = judged(env, play.probs.T)
+    figures = examine(play.horizons[""], None, SearchEffort(0.0)).figures
+    assert figures[:2] == pytest.approx((best - payoff, payoff), abs=1e-7)
     assert game.shortfall(play, game.q_values(play, 0.0)).sum() == pytest.approx(best - payoff)
 
 
@@ -96,12 +99,12 @@ def test_krylov_s_step_solves_the_system_or_keeps_to_its_radius():
 @pytest.mark.parametrize("kind", [Descent, Cooling, Proximal, LeastSquares])
 def test_each_path_reaches_an_equilibrium_by_itself(kind):
     game = tables_of(env := Random(1))
-    search = FiniteSearch(game, 1e-4)
+    search = LogitSearch(game, 1e-4)
     path = kind(game.uniform.logits, 0.0 if kind is Cooling else 1 / search.scale)
     with np.errstate(all="ignore"):
         while not search.done and path.advance(search):
             pass
-    payoff, best = judged(env, game.part(search.best.probs, "").transpose(1, 2, 0))
+    payoff, best = judged(env, search.best.probs.T)
     assert best - payoff < 1e-3 * search.unit
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from grids import push_mass
 from helpers import entropies, games, law_at, linear_policy, nothing, on_grid, variant
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,9 +15,9 @@ import mfgtorch as mfg
 from experiments.honesty import Jam, Lake, Stumblers
 from experiments.walkers import KINDS, Walkers, equilibrium
 from mfgtorch import theory
-from mfgtorch.approximation import Mesh, MeshFunction, push_mass
+from mfgtorch.approximation import Mesh, MeshFunction
 from mfgtorch.model import Model
-from mfgtorch.solvers.grid.exploitability import certify
+from mfgtorch.solvers.grid.certificate import certify
 
 WARM = mfg.ShannonEntropy(0.2)
 steps = given(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from grids import acting, mdp_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -15,11 +16,11 @@ import mfgtorch as mfg
 from mfgtorch.approximation import Axis, Levels, Mesh, MeshTables
 from mfgtorch.equilibrium import Iterate, RootSearch
 from mfgtorch.equilibrium.jacobian import jacobian_of
-from mfgtorch.model import Model, Move
-from mfgtorch.solvers.grid.flow import Flow
-from mfgtorch.solvers.grid.initial import initial_mass
-from mfgtorch.solvers.grid.stationary import chain as chains
-from mfgtorch.solvers.grid.stationary.chain import MeshChain
+from mfgtorch.model import Model
+from mfgtorch.solvers.grid.horizon import chain as chains
+from mfgtorch.solvers.grid.horizon.chain import Chain, long_run_shares
+from mfgtorch.solvers.grid.meshes.initial import initial_mass
+from mfgtorch.solvers.grid.step.base import Kernel
 from mfgtorch.spaces import Box, LocalActions
 
 SEEDS = st.integers(0, 2**16)
@@ -27,29 +28,60 @@ SEEDS = st.integers(0, 2**16)
 
 @given(SEEDS, st.sampled_from([0.0, 0.01, 1.0]), st.sampled_from(["clamp", "reflect"]))
 def test_the_step_s_matrix_is_the_forward_and_the_backward_step(seed, noise, wall):
-    rng, mesh = (
-        np.random.default_rng(seed),
-        Mesh((Axis(0, 8, 48, centred=(wall == "clamp", False)),)),
+    rng = np.random.default_rng(seed)
+    mesh = Mesh((Axis(0, 8, 48, centred=(wall == "clamp", False)),))
+    game = changed(
+        state_space=(mfg.Real(0, math.inf, wall),),
+        drift=lambda self, t, x, u, crowd: u,
+        diffusion=lambda self, t, x, u, crowd: noise**0.5,
     )
-    model = Model(changed(state_space=(mfg.Real(0, math.inf, wall),)))
-    move = Move.single(rng.uniform(-2, 2, (1, 48)), np.full((1, 1), noise))
-    mass, value = rng.random(48) * (mesh.points[0] < 4), rng.normal(size=48)
-    step = Flow(model, mesh, mass / mass.sum()).face()
-    forwards, backwards = (
-        MeshChain(step.factors(move, f), False, True, mass) for f in (True, False)
-    )
-    assert forwards.push(mass) == pytest.approx(step.push(move, mass), abs=1e-9)
-    expected = step.expect(value).value(*move.landing(mesh.points, model.delta))
-    assert model.discount_factor * backwards.expect(value)[:24] == pytest.approx(
-        expected[:24], abs=1e-9
-    )
+    mass = rng.random(48) * (mesh.points[0] < 4)
+    value = rng.normal(size=48)
+    horizon = acting(mdp_of(game, mesh), rng.uniform(-2, 2, (1, 48)), mass / mass.sum())
+    laws = horizon.flow.behaviour.laws
+    step = horizon.step(horizon.rows)
+    backed_up, kernel, _ = step.evaluate(laws, value[None])
+    assert mass @ kernel.matrix(True, 10**6) == pytest.approx(kernel.push(0, mass), abs=1e-9)
+    ahead = horizon.model.discount_factor * kernel.matrix(False, 10**6) @ value
+    expected = backed_up - step.evaluate(laws, 0 * value[None]).value
+    assert ahead[:24] == pytest.approx(expected[:24], abs=1e-9)
+
+
+class Given(Kernel):
+    """A step that is this matrix."""
+
+    steps = 1
+
+    def __init__(self, matrix):
+        self.table = sparse.csr_array(matrix)
+
+    def expect(self, step, value):
+        return self.table @ value
+
+    def push(self, step, mass):
+        return mass @ self.table
+
+    def matrix(self, forwards, most_entries):
+        return self.table if self.table.nnz <= most_entries else None
+
+
+def chain_of(matrix, earlier=None):
+    size = matrix.shape[0]
+    population = mdp_of(changed(), Mesh((Axis(0, 1, size),))).first
+    return Chain(Given(matrix), population, np.full(size, 1 / size), earlier)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-12, 1e-30])
+def test_the_long_run_of_a_chain_does_not_depend_on_its_pace(rate):
+    chances = np.array([[1.0, rate, 0], [3 * rate, 1, 0], [0, 0, 1]])
+    assert long_run_shares(chances, np.array([0, 0.8, 0.2])) == pytest.approx([0.6, 0.2, 0.2])
 
 
 @given(SEEDS)
 def test_a_chain_s_law_and_values(seed):
     rng = np.random.default_rng(seed)
     matrix, rewards, even = rng.dirichlet(np.ones(6), 6), rng.normal(size=6), np.full(6, 1 / 6)
-    chain = MeshChain([sparse.csr_array(matrix), sparse.eye_array(6)], False, False, even)
+    chain = chain_of(matrix)
     powers = np.stack([np.linalg.matrix_power(matrix, n) for n in range(200)])
     law, paid = powers[-1, 0], powers @ rewards
     assert chain.law(even) == pytest.approx(law, abs=1e-6)
@@ -64,17 +96,17 @@ def lazy_walk(stay, size=200):
     matrix = np.diag(up, 1) + np.diag(down, -1)
     law = (49 / 51) ** np.arange(size)
     matrix += np.diag(1 - matrix.sum(1))
-    return [sparse.csr_array(matrix), sparse.eye_array(size)], law / law.sum()
+    return matrix, law / law.sum()
 
 
 @pytest.mark.parametrize("room", [True, False])
 def test_an_iteration_that_has_failed_is_mended_or_reported(room, monkeypatch):
-    limits = {"few_entries": 0, "krylov": 3, "most_entries": 10**6 * room}
+    limits = {"always_factorised": 0, "krylov": 3, "most_factorised": 10**6 * room}
     monkeypatch.setattr(chains, "TUNING", replace(chains.TUNING, **limits))
-    even, (factors, law) = np.full(200, 1 / 200), lazy_walk(0.5)
-    unlike = MeshChain([sparse.eye_array(200, format="csr")[::-1]] * 3, False, True, even)
+    even, (matrix, law) = np.full(200, 1 / 200), lazy_walk(0.5)
+    unlike = chain_of(np.eye(200)[::-1])
     unlike.values(even, 0.5)
-    chain = MeshChain(factors, False, True, even, unlike)
+    chain = chain_of(matrix, unlike)
     if room:
         assert chain.law(even) == pytest.approx(law, abs=1e-6)
     else:

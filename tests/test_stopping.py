@@ -14,7 +14,7 @@ import mfgtorch as mfg
 from mfgtorch.equilibrium import stopwatch
 from mfgtorch.solvers.fitted_q.solver import FittedQSolver
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
-from mfgtorch.solvers.grid.shell import MeshSolver
+from mfgtorch.solvers.grid.solver import GridSolver
 
 INSTANT = {"max_seconds": 1e-9, "particles": 128}
 PLAIN = mfg.Evaluation(False)
@@ -101,7 +101,7 @@ def test_a_time_that_is_none_is_refused(seconds):
 @pytest.mark.parametrize("value", [1e12, -1e30])
 @pytest.mark.parametrize(
     ("route", "kind"),
-    [("grid", MeshSolver), ("fitted_value", FittedValueSolver), ("fitted_q", FittedQSolver)],
+    [("grid", GridSolver), ("fitted_value", FittedValueSolver), ("fitted_q", FittedQSolver)],
 )
 def test_a_value_beyond_all_rewards_ends_the_run_at_once(monkeypatch, route, kind, value):
     monkeypatch.setattr(kind, "value", lambda *_: value)

@@ -57,6 +57,10 @@ class Axis:
         """Measure the points `y` in cells from the first centre."""
         return (self.warp(y) - self.origin) / self.width
 
+    def slopes(self, y: Array) -> tuple[Array, Array]:
+        """Return the first and the second derivative of `place`."""
+        return np.full_like(y, 1 / self.width), np.zeros_like(y)
+
     def at(self, place: Array) -> Array:
         """Return the points at these places."""
         return self._pinned(self.origin + self.width * place, place)
@@ -86,16 +90,20 @@ class Axis:
 
     def interpolation(self, y: Array) -> sparse.csr_array:
         """Return the matrix that reads a table at `y` by cubics. Beyond the ends it is constant."""
-        place = self.place(y if self.periodic else y.clip(self.low, self.high)).round(9)
+        return self.cubics(self.place(y if self.periodic else y.clip(self.low, self.high)).round(9))
+
+    def cubics(self, place: Array) -> sparse.csr_array:
+        """Return the matrix that reads a table at each `place`, by the cubic through four cells."""
         taps = min(4, self.cells)
         first = np.floor(place) - 1
-        first = first if self.periodic else first.clip(0, self.cells - taps)
+        if not self.periodic:
+            first = first.clip(0, self.cells - taps)
         nodes = np.arange(taps)
         gaps = (place - first)[:, None] - nodes
         weights = [(gaps[:, nodes != j] / (j - nodes[nodes != j])).prod(1) for j in nodes]
         columns = (first[:, None] + nodes).astype(np.intp).ravel() % self.cells
-        entries = (np.stack(weights, 1).ravel(), columns, taps * np.arange(len(y) + 1))
-        matrix = sparse.csr_array(entries, shape=(len(y), self.cells))
+        entries = (np.stack(weights, 1).ravel(), columns, taps * np.arange(len(place) + 1))
+        matrix = sparse.csr_array(entries, shape=(len(place), self.cells))
         matrix.eliminate_zeros()
         return matrix
 
@@ -128,12 +136,11 @@ class Stretched(Axis):
     def warp(self, y: Any) -> Any:
         return np.arcsinh((y - self.focus) / self.scale)
 
-    def places(self, y: Array) -> tuple[Array, Array, Array]:
-        """Return the places of `y`, with their first and second derivatives."""
+    def slopes(self, y: Array) -> tuple[Array, Array]:
         offset = y - self.focus
         square = offset * offset + self.scale**2
         rate = 1 / (self.width * np.sqrt(square))
-        return self.place(y), rate, -rate * offset / square
+        return rate, -rate * offset / square
 
     def at(self, place: Array) -> Array:
         y = self.focus + self.scale * np.sinh(self.origin + self.width * place)

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from mfgtorch.approximation.axes import Axis, Levels, Stretched
+from mfgtorch.approximation.axis_maps import AxisMap, apply_along
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import AXES
@@ -42,6 +43,11 @@ def along_axes(matrices: Sequence[Any], tables: Array) -> Array:
     for matrix in matrices:  # each product moves its axis from the front to the back
         values = (matrix @ values.reshape(matrix.shape[1], -1)).T
     return values.reshape(*tables.shape[:-1], -1)
+
+
+@lru_cache(maxsize=16)
+def _interpolation(old: Axis, new: Axis) -> AxisMap | None:
+    return None if old == new else AxisMap(old.interpolation(new.centres))
 
 
 @dataclass(frozen=True)
@@ -80,22 +86,39 @@ class Mesh:
 
     def layer_of(self, x: Array) -> Index:
         """Number the layers in which the points `x` lie."""
-        layer = np.zeros(x.shape[1], np.intp)
+        layer = np.zeros(x.shape[1:], np.intp)
         for axis, row in zip(self.axes, x, strict=True):
             if isinstance(axis, Levels):
                 layer = layer * axis.cells + axis.place(row).astype(np.intp)
         return layer
 
-    def layered(self, table: Array) -> Array:
-        """Lay out a `table` [size] as [layers, cells along each line]."""
-        box = np.moveaxis(table.reshape(self.shape), self.lines, range(-len(self.lines), 0))
-        return box.reshape(-1, *self.section.shape)
+    @property
+    def layers(self) -> int:
+        """The number of combinations of levels."""
+        return self.size // self.section.size
+
+    def layered(self, tables: Array) -> Array:
+        """Lay out `tables` [..., size] as [... × layers, cells along each line]."""
+        if self._by_layer is not None:
+            tables = tables.take(self._by_layer, -1)
+        return tables.reshape(-1, *self.section.shape)
 
     def unlayered(self, layers: Array) -> Array:
-        """Invert `layered`."""
-        levels = [axis.cells for axis in self.axes if isinstance(axis, Levels)]
-        box = layers.reshape(*levels, *self.section.shape)
-        return np.moveaxis(box, range(-len(self.lines), 0), self.lines).ravel()
+        """Invert `layered`, for one table."""
+        return layers.ravel() if self._by_layer is None else layers.take(self.ranks_by_layer)
+
+    @cached_property
+    def ranks_by_layer(self) -> Index:
+        """Each cell's position in a table that is `layered`."""
+        return np.arange(self.size) if self._by_layer is None else np.argsort(self._by_layer)
+
+    @cached_property
+    def _by_layer(self) -> Index | None:
+        """The cells in the order of their layers, unless they are so already."""
+        last = list(range(self.dim - len(self.lines), self.dim))
+        if self.lines == last:
+            return None
+        return np.moveaxis(np.arange(self.size).reshape(self.shape), self.lines, last).ravel()
 
     def cell_of(self, x: Array) -> Index:
         """Number the cells whose centres are the points `x`."""
@@ -125,6 +148,10 @@ class Mesh:
         """How SciPy's filters should go on beyond each axis."""
         return ["wrap" if axis.periodic else "nearest" for axis in self.axes]
 
+    def repeated(self, count: int) -> "Mesh":
+        """Put so many copies one after the other, as the levels of a new first axis."""
+        return _repeated(self, count)
+
     def finer(self) -> "Mesh":
         """Halve the cells."""
         return Mesh(tuple(axis.finer() for axis in self.axes))
@@ -152,6 +179,8 @@ class Mesh:
 
     def place(self, x: Array) -> Array:
         """Measure the points `x` in cells from the first centre."""
+        if self.dim == 1:
+            return self.axes[0].place(x)
         return np.stack([axis.place(row) for axis, row in zip(self.axes, x, strict=True)])
 
     def around(self, cells: Index, offsets: Array) -> Array:
@@ -166,11 +195,11 @@ class Mesh:
 
     def at(self, tables: Array, x: Array) -> Array:
         """Interpolate `tables` linearly at the points `x`. Beyond the mesh they are constant."""
-        return np.asarray(sum(share * tables.take(i, -1) for i, share in self._corners(x)))
+        return np.asarray(sum(share * tables.take(i, -1) for i, share in self.corners(x)))
 
     def binned(self, weights: Array, x: Array) -> Array:
         """Share the `weights` [m] at the points `x` between cells. It is the transpose of `at`."""
-        tables = (np.bincount(i, weights * share, self.size) for i, share in self._corners(x))
+        tables = (np.bincount(i, weights * share, self.size) for i, share in self.corners(x))
         return np.asarray(sum(tables))
 
     def averaged(self, function: Callable[[Array], Array]) -> Array:
@@ -199,8 +228,19 @@ class Mesh:
         """Interpolate `tables` cubically on another mesh. They are constant beyond this one."""
         if onto == self:
             return tables
-        pairs = zip(self.axes, onto.axes, strict=True)
-        return along_axes([old.interpolation(new.centres) for old, new in pairs], tables)
+        maps = [_interpolation(old, new) for old, new in zip(self.axes, onto.axes, strict=True)]
+        return apply_along(maps, tables.reshape(-1, *self.shape)).reshape(
+            *tables.shape[:-1], onto.size
+        )
+
+    def nearest_cells(self, other: "Mesh") -> Index:
+        """Number for each cell of the `other` mesh the nearest of this one."""
+        cells = np.zeros((), np.intp)
+        for own, axis in zip(self.axes, other.axes, strict=True):
+            places = own.place(axis.centres).round().astype(np.intp)
+            places = places % own.cells if own.periodic else places.clip(0, own.cells - 1)
+            cells = own.cells * cells[..., None] + places
+        return cells.ravel()
 
     def nearest(self, known: Mask) -> tuple[Index, Array]:
         """Find for each cell the nearest that is `known`, and its distance in cells."""
@@ -217,14 +257,30 @@ class Mesh:
     def from_state_dict(saved: list[State]) -> "Mesh":
         return Mesh(tuple(AXES[axis["kind"]].parse(_KINDS[axis["kind"]], axis) for axis in saved))
 
-    def _corners(self, x: Array) -> list[tuple[Any, Any]]:
-        """List the cells around the points `x`, with their shares."""
-        corners: list[tuple[Any, Any]] = [(0, 1.0)]
+    def corners(self, x: Array, cubic: bool = False) -> list[tuple[Index, Array]]:
+        """List the cells [m] around the points `x`, with their shares in a linear interpolation.
+
+        A `cubic` one is linear next to the ends.
+        """
+        corners = [(np.zeros(x.shape[1], np.intp), np.ones(x.shape[1]))]
         for axis, row in zip(self.axes, x, strict=True):
-            place, last = np.nan_to_num(axis.place(row)), axis.cells - 1
-            place = place % axis.cells if axis.periodic else np.minimum(np.maximum(place, 0), last)
+            place = axis.place(row)
+            if axis.periodic:
+                place %= axis.cells
+            place = np.fmin(np.fmax(place, 0), axis.cells - (not axis.periodic))
             left = place.astype(np.intp)
-            sides = [(left % axis.cells, left + 1 - place), ((left + 1) % axis.cells, place - left)]
-            sides = sides[:1] if isinstance(axis, Levels) else sides
+            way = place - left
+            sides = [(left % axis.cells, 1 - way)]
+            if not isinstance(axis, Levels):
+                sides.append(((left + 1) % axis.cells, way))
+            if cubic and not isinstance(axis, Levels):
+                inner = axis.periodic | ((left > 1) & (left < axis.cells - 3))
+                weights = np.where(inner, cubic_weights(way), [0 * way, 1 - way, way, 0 * way])
+                sides = [((left + j) % axis.cells, each) for j, each in enumerate(weights, -1)]
             corners = [(i * axis.cells + j, a * b) for i, a in corners for j, b in sides]
         return corners
+
+
+@lru_cache(maxsize=32)
+def _repeated(mesh: Mesh, count: int) -> Mesh:
+    return Mesh((Levels.of(tuple(map(float, range(count)))), *mesh.axes))

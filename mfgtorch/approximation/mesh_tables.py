@@ -8,8 +8,8 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import isotonic_regression
 
 from mfgtorch.approximation.axes import Axis, Levels
-from mfgtorch.approximation.gaussian_step import MeshFunction
 from mfgtorch.approximation.mesh import Mesh
+from mfgtorch.approximation.mesh_function import MeshFunction
 from mfgtorch.arrays import Array
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import as_numpy

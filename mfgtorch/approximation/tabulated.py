@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mfgtorch.approximation.axes import Axis
 from mfgtorch.approximation.basis import Jet
-from mfgtorch.approximation.gaussian_step import MeshFunction
 from mfgtorch.approximation.mesh import Mesh
+from mfgtorch.approximation.mesh_function import MeshFunction
 from mfgtorch.arrays import Array
 
 

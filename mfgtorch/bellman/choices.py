@@ -44,10 +44,10 @@ class QValues(NamedTuple):
 
         Without entropy an equilibrium may still be mixed, so a faint temperature stands in.
         """
-        logits = self.logits(self.values / (temperature or self._usual_gap(weights) / USUAL_GAP))
+        logits = self.logits(self.values / (temperature or self.usual_gap(weights) / USUAL_GAP))
         return logits, self.objective(logits, temperature)
 
-    def _usual_gap(self, weights: Tensor) -> float:
+    def usual_gap(self, weights: Tensor) -> float:
         """Return the crowd's mean gap between the two best actions.
 
         A gap beyond the best values themselves is a penalty that bars an action, and is left out.

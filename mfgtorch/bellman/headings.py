@@ -6,13 +6,13 @@ answer, wound round the circle, is then exactly Gibbs's law there, and has exact
 The centre c is the law's rough direction, so that no mode is cut in two.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from mfgtorch.bellman.hamiltonian import RewardTerm
-from mfgtorch.bellman.problem import BellmanProblem
 from mfgtorch.spaces import TURN
 
 _TRIED = 24  # directions on each circle
@@ -39,16 +39,22 @@ class OneTurn(RewardTerm):
         return OneTurn(self.centre[:, part], self.periods, self.temperature)
 
 
-def best_directions(problem: BellmanProblem, v: Tensor) -> Tensor:
-    """Turn each circle's coordinate of the actions `v` [C, n, k] roughly towards the best law."""
-    periods, v = problem.model.action_space.periods, v.clone()
+def best_directions(
+    q_values: Callable[[Tensor], Tensor], periods: tuple[float, ...], temperature: float, v: Tensor
+) -> Tensor:
+    """Turn each circle's coordinate of the actions `v` [C, n, k] roughly towards the best law.
+
+    `q_values` maps free coordinates [Q, C, n, k] to [Q, C, n].
+    """
+    v = v.clone()
     angles = torch.arange(_TRIED).to(v)[:, None, None] * (TURN / _TRIED)
     for axis in [axis for axis, period in enumerate(periods) if period]:
-        radius, tried = periods[axis] / TURN, v.repeat(_TRIED, 1, 1, 1)
+        radius = periods[axis] / TURN
+        tried = v.repeat(_TRIED, 1, 1, 1)
         tried[..., axis] = radius * angles
-        table = problem.integrands(tried)
-        scores = (table.reward + problem.continuation(table).value).nan_to_num(-1e300, None, -1e300)
-        weights = ((scores - scores.amax(0)) / (problem.temperature or 1e-100)).softmax(0)
-        sine, cosine = ((weights * part).sum(0) for part in (angles.sin(), angles.cos()))
+        scores = q_values(tried).nan_to_num(-1e300, None, -1e300)
+        weights = ((scores - scores.amax(0)) / (temperature or 1e-100)).softmax(0)
+        sine = (weights * angles.sin()).sum(0)
+        cosine = (weights * angles.cos()).sum(0)
         v[..., axis] = radius * torch.atan2(sine, cosine + 1e-9)  # an even law points to 0
     return v

@@ -160,7 +160,8 @@ def _best_laws(
     if problem.model.action_space.choices:
         return _best_choices(problem)
     if periods := problem.model.action_space.periods:
-        start = start.with_moments(best_directions(problem, start.mean), start.variance)
+        directions = best_directions(problem.q_values, periods, problem.temperature, start.mean)
+        start = start.with_moments(directions, start.variance)
         structure = structure._replace(quadratic=False)
         if problem.temperature:
             problem = problem.plus(OneTurn(start.mean, periods, problem.temperature))

@@ -123,6 +123,11 @@ class BellmanProblem:
         noise = sigma_sq[0] if sigma_sq[0].ndim == 1 else torch.cat(sigma_sq)
         return Integrands(torch.cat(reward), torch.cat(drift), noise)
 
+    def q_values(self, v: Tensor) -> Tensor:
+        """Return r + W / δ under each of the actions `v`, taken as pure, [Q, C, n]."""
+        table = self.integrands(v)
+        return table.reward + self.continuation(table).value
+
     def events_under(self, u: Tensor) -> list[Events]:
         """Return the game's events under the actions `u`, [Q, C, n, k]."""
         if not (events := self.model.events):

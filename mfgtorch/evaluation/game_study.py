@@ -25,7 +25,8 @@ from mfgtorch.simulation import GameSimulator, Request, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import Bases
 from mfgtorch.solvers.fitted_value.evaluation import PolicyEvaluation
 from mfgtorch.solvers.fitted_value.refinement import Effort
-from mfgtorch.solvers.grid.exploitability import IN_TAILS, Certificate, Figures, certify
+from mfgtorch.solvers.grid.certificate import Certificate, certify
+from mfgtorch.solvers.grid.exploitability import IN_TAILS, Figures
 from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.policy_gradient.estimators import CoordinateEstimator
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer

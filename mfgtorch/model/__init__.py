@@ -41,5 +41,5 @@ from mfgtorch.model.spaces import (
 from mfgtorch.model.support import Support
 from mfgtorch.model.tensors import on_cpu, thawed
 from mfgtorch.model.timeline import Timeline
-from mfgtorch.model.traits import discount_of, event_functions, exit_cause, optional_parts
-from mfgtorch.model.transition import MeshTransition, Move, Step, Walls
+from mfgtorch.model.traits import defines, discount_of, event_functions, exit_cause, optional_parts
+from mfgtorch.model.transition import Step

@@ -1,9 +1,9 @@
 """The one way in which a game's functions are called, so that a fault in one is always named."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,9 +12,10 @@ from mfgtorch.arrays import like, unrepeated
 from mfgtorch.errors import CrowdError, GameError, NotFiniteError, summary
 from mfgtorch.games import Coefficients, Game
 from mfgtorch.model.bounds import Admitted
-from mfgtorch.model.faults import Call
+from mfgtorch.model.faults import Call, same_numbers
 from mfgtorch.model.spaces import has_varying_bounds, price_box, spaces_of
-from mfgtorch.population import Crowd
+from mfgtorch.model.vectorised import Manner, StepFunction, at_once, of_step, stacked
+from mfgtorch.population import Crowd, Crowds
 from mfgtorch.spaces import Gaussian
 
 Outcome = TypeVar("Outcome", bound=Tensor | tuple[Any, ...])
@@ -29,11 +30,15 @@ class Calls:
 
     A value that is not finite is one only inside `strictly`, since solvers also look at states
     that no agent reaches. No action outside the game's bounds is passed on.
+
+    In place of one crowd, a call may have the `Crowds` of many steps.
     """
 
     def __init__(self, game: Game) -> None:
-        self.game, self.strict, self._trusting = game, False, False
-        dim, (self.state_space, self.action_space) = game.state_dim, spaces_of(game)
+        self.game = game
+        self.strict = False
+        self.state_space, self.action_space = spaces_of(game)
+        dim = game.state_dim
         self.shapes: dict[str, tuple[int, ...]] = {
             "initial": (dim,),
             "entrants": (dim,),
@@ -53,7 +58,10 @@ class Calls:
         self.varying_bounds = has_varying_bounds(game)
         self._admitted: tuple[object, Call, Admitted] | None = None  # for the last states
         self.listener: Callable[[str, Any], None] | None = None  # hears each function's values
+        self._trusting = False
+        self._allowing = False
         self._counts: dict[str, int] = {}
+        self._manners: dict[str, Manner] = {}  # in which they are called for many steps
         self._writers: set[str] = set()  # they write to their input, so far without changing it
         self._broadcasts: dict[str, bool] = {}  # whether they take one state for many actions
 
@@ -74,6 +82,20 @@ class Calls:
             yield
         finally:
             self._trusting = before
+
+    @contextmanager
+    def allowing(self) -> Iterator[None]:
+        """Pass actions on as they are inside the block, whose caller keeps them within bounds."""
+        before = self._allowing
+        self._allowing = True
+        try:
+            yield
+        finally:
+            self._allowing = before
+
+    def are_timeless(self, names: Iterable[str]) -> bool:
+        """Tell whether none of these functions has read the time or the crowd of any `Crowds`."""
+        return all(self._manners.get(name, Manner.TIMELESS) is Manner.TIMELESS for name in names)
 
     def initial(self, z: Tensor) -> Tensor:
         return self("initial", None, z, None, None)
@@ -97,7 +119,7 @@ class Calls:
         """Return b, σ and r under the action `u`. The reward is 0 unless `paid`."""
         if self.state_space.all_finite:
             return Coefficients(0.0, 0.0, self("running_reward", t, x, u, crowd) if paid else 0.0)
-        if paid and self.varying_bounds:
+        if paid and self.varying_bounds and not self._allowing:
             call = Call(self.game, "", t, x, u, crowd)
             return Coefficients(
                 *self._within_bounds(call, u, "drift", "diffusion", "running_reward")
@@ -117,9 +139,10 @@ class Calls:
         crowd: Crowd | None,
     ) -> Any:
         """Call the function `name` with those of the arguments that are not None."""
-        if isinstance(action, Tensor) and self.varying_bounds:
-            return self._within_bounds(Call(self.game, name, t, x, action, crowd), action, name)[0]
-        if isinstance(action, Tensor):
+        if isinstance(action, Tensor) and not self._allowing:
+            if self.varying_bounds:
+                call = Call(self.game, name, t, x, action, crowd)
+                return self._within_bounds(call, action, name)[0]
             action = self.action_space.clamp(action)
         if torch.compiler.is_compiling():  # a compiled rollout that fails is repeated eagerly
             return getattr(self.game, name)(*[a for a in (t, x, action, crowd) if a is not None])
@@ -158,6 +181,24 @@ class Calls:
             raise GameError(f"{name} returned {what}; {remedy}")
         return value.detach().to(t).flatten()
 
+    def excess_demands(self, times: Tensor, crowds: Crowds) -> Tensor:
+        """Return the excess demand [steps, p] in each of the `crowds`."""
+        box = price_box(self.game)
+        assert box is not None
+
+        def at_all_steps(manner: Manner) -> Tensor | None:
+            if manner is Manner.TIMELESS:  # it has nothing else to read
+                return None
+            value = at_once(manner, self.game.excess_demand, times, crowds, [], 1)
+            whole = isinstance(value, Tensor) and value.shape == (len(crowds), 1, len(box.low))
+            return value[:, 0].detach().to(times) if whole else None
+
+        def step_by_step() -> Tensor:
+            rows = zip(times, crowds.rows.tolist(), strict=True)
+            return torch.stack([self.excess_demand(t, crowds.of_row(row)) for t, row in rows])
+
+        return cast(Tensor, self._fastest("excess_demand", crowds, at_all_steps, step_by_step))
+
     def _within_bounds(self, call: Call, action: Tensor, *names: str) -> list[Any]:
         """Make the `call` of each function in `names`, with an `action` that is allowed."""
         admitted = self.admitted(call.t, call.x, call.crowd)
@@ -193,13 +234,81 @@ class Calls:
             self._broadcasts[call.name] = True
         return value
 
-    def _checked(self, call: Call) -> Any:
-        name, count = call.name, self._counts.get(call.name, 0)
+    def _in_many_steps(self, call: Call, crowds: Crowds) -> Any:
+        """Make a `call` whose scenarios are the steps of `crowds`."""
+        name = call.name
+        times = cast(Tensor, call.t)
+        inputs = [call.x] if call.action is None else [call.x, cast(Tensor, call.action)]
+        trailing = len(self.shapes.get(name, (self.game.action_dim,)))
+
+        def in_one_step(t: Tensor, crowd: Crowd, x: Tensor, u: Tensor | None = None) -> Call:
+            return Call(self.game, name, t, x, u, crowd)
+
+        def at_all_steps(manner: Manner) -> Any:
+            if name in self._writers:
+                return None
+            before = [_copy_of(tensor) for tensor in inputs] if self._is_due(name) else None
+            versions = [tensor._version for tensor in inputs]
+            function: StepFunction = lambda *given: in_one_step(*given).evaluate()  # noqa: E731
+            value = at_once(manner, function, times, crowds, inputs, trailing)
+            first = in_one_step(times[0], crowds.of_row(int(crowds.rows[0])), *(before or inputs))
+            if _have_changed(inputs, versions, before):
+                raise first.overwriting()
+            try:
+                value = None if value is None else self._checked_value(first, value)
+            except GameError:  # a single step's call names the fault better
+                return None
+            if self.listener and value is not None:
+                self.listener(name, value)
+            return value
+
+        def step_by_step() -> Any:
+            values = []
+            for step, row in enumerate(crowds.rows.tolist()):
+                own = [of_step(tensor, step) for tensor in inputs]
+                values.append(self._checked(in_one_step(times[step], crowds.of_row(row), *own)))
+            return stacked(values, inputs, trailing)
+
+        return self._fastest(name, crowds, at_all_steps, step_by_step)
+
+    def _fastest(
+        self,
+        name: str,
+        crowds: Crowds,
+        at_all_steps: Callable[[Manner], Any],
+        step_by_step: Callable[[], Any],
+    ) -> Any:
+        """Call the function `name` in the first manner that it allows, and remember that.
+
+        Nothing is remembered of a call that fails in every manner, since its input is then at fault.
+        """
+        manner = self._manners.get(name, Manner.TIMELESS)
+        value = None
+        if manner is Manner.TIMELESS and not self.strict:
+            value = at_all_steps(manner)
+            manner = Manner.VECTORISED if value is None else manner
+        vectorises = len(crowds) > 1 and crowds.source.vectorises and not self.strict
+        if manner is Manner.VECTORISED and vectorises:
+            value = at_all_steps(manner)
+            manner = Manner.STEPWISE if value is None else manner
+        if value is None:
+            value = step_by_step()
+        self._manners[name] = manner
+        return value
+
+    def _is_due(self, name: str) -> bool:
+        """Count a call of the function `name`, and tell whether its input is to be compared."""
+        count = self._counts.get(name, 0)
         self._counts[name] = count + 1
+        return not (self._trusting or count % _COMPARED)
+
+    def _checked(self, call: Call) -> Any:
+        if isinstance(call.crowd, Crowds):
+            return self._in_many_steps(call, call.crowd)
+        name = call.name
         inputs = call.tensors()
         versions = [tensor._version for tensor in inputs]
-        due = not (self._trusting or count % _COMPARED)
-        compared = self.strict or name in self._writers or due
+        compared = self._is_due(name) or self.strict or name in self._writers
         before = call.copy() if compared else None
         try:
             value = call.evaluate()
@@ -291,6 +400,21 @@ def shape_fault(call: Call, value: Tensor, wanted: tuple[int, ...]) -> GameError
         f"returned shape {list(value.shape)} for a batch of shape {list(call.x.shape)}",
         f"that would broadcast wrongly or not at all, so return shape {list(wanted)}",
     )
+
+
+def _copy_of(tensor: Tensor) -> Tensor:
+    """Copy `tensor`, without writing out the axes along which it only repeats itself."""
+    once = tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
+    return once.clone().expand_as(tensor)
+
+
+def _have_changed(
+    tensors: Sequence[Tensor], versions: list[int], copies: Sequence[Tensor] | None
+) -> bool:
+    """Compare `tensors` with any earlier `copies`, or else with their earlier `versions`."""
+    if copies is None:
+        return versions != [tensor._version for tensor in tensors]
+    return not all(map(same_numbers, tensors, copies))
 
 
 def _beside(x: Tensor, value: Any) -> Any:

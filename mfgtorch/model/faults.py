@@ -85,7 +85,7 @@ class Call(NamedTuple):
 
     def differs_from(self, other: "Call") -> bool:
         pairs = zip(self.tensors(), other.tensors(), strict=True)
-        return not all(torch.equal(a, b) or _same_with_nan(a, b) for a, b in pairs)
+        return not all(same_numbers(first, second) for first, second in pairs)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -191,5 +191,8 @@ class Call(NamedTuple):
         return low
 
 
-def _same_with_nan(first: Tensor, second: Tensor) -> bool:
+def same_numbers(first: Tensor, second: Tensor) -> bool:
+    """Tell whether two tensors are equal, with NaN in the same places."""
+    if torch.equal(first, second):
+        return True
     return first.shape == second.shape and torch.allclose(first, second, 0, 0, equal_nan=True)

@@ -34,8 +34,8 @@ class Model:
         self.game, self.name, self.device = game, name, torch.device(device)
         self.steps, self.delta = steps_of(game), delta_of(game)
         self.stationary = is_stationary(game)  # if so, its one step repeats
-        times = torch.arange(self.steps, dtype=torch.float64, device=device) * self.delta
-        self.times = times.unbind()
+        self.clock = torch.arange(self.steps, dtype=torch.float64, device=device) * self.delta
+        self.times = self.clock.unbind()
         self.state_dim, self.action_dim = game.state_dim, game.action_dim
         self.initial_dim, self.common_dim = game.initial_dim, game.common_dim
         self.state_space, self.action_space = spaces_of(game)
@@ -46,11 +46,10 @@ class Model:
         self.calls = Calls(game)
         self.dynamics = Dynamics(self.calls, self.state_space, self.sampled, self.device)
         self.covariance, self.events = self.dynamics.covariance, self.dynamics.events
+        self.exit = Exit(self.calls, self.state_space) if self.has_exits else None
         stages: list[Stage] = [Discount(self.discount_factor)] if self.discount_rate else []
-        stages += [Exit(self.calls, self.state_space)] if self.has_exits else []
-        self.transition = Transition(
-            self.dynamics, self.state_space, tuple(stages), self.delta, self.stationary
-        )
+        stages += [self.exit] if self.exit else []
+        self.transition = Transition(self.dynamics, self.state_space, tuple(stages), self.delta)
         counts = enumerate(self.state_space.counts)
         levels = {axis: tuple(map(float, range(count))) for axis, count in counts if count}
         self.support = Support(levels)  # `probe_supports` finds out more

@@ -67,11 +67,15 @@ class Exit:
     """Agents leave beyond absorbing walls and wherever the game's `exits` says, and are paid."""
 
     def __init__(self, calls: Calls, space: StateSpace) -> None:
-        self.calls, self.space, self.walls, game = calls, space, space.absorbing(), calls.game
-        self.has_doors, self.pays = defines(game, "exits"), defines(game, "exit_reward")
+        self.calls = calls
+        self.space = space
+        self.walls = space.absorbing()
+        self.has_doors = defines(calls.game, "exits")
+        self.pays = defines(calls.game, "exit_reward")
 
     def sample(self, arrival: Arrival, t: Tensor, crowd: Crowd, paid: bool) -> Arrival:
-        x, crowd = arrival.x, crowd.seen_from_outside()
+        x = arrival.x
+        crowd = crowd.seen_from_outside()
         gone = ~self.walls.holds(x) if self.walls else torch.zeros_like(x[..., 0], dtype=torch.bool)
         if self.has_doors:
             gone = gone | self.calls("exits", t, x, None, crowd)
@@ -82,16 +86,19 @@ class Exit:
         return arrival._replace(gone=gone, reward=torch.where(gone, arrival.weight * reward, 0.0))
 
     def on(self, mesh: Mesh, t: Tensor, crowd: Crowd) -> MeshStage:
+        tables = self.tables(mesh, t, crowd)
+        stays, reward = tables[:, 0] if len(crowd.mean) == 1 else tables
+        return MeshStage(lambda mass: stays * mass, lambda value: stays * value + reward)
+
+    def tables(self, mesh: Mesh, t: Tensor, crowd: Crowd) -> Array:
+        """Return the share that stays in each cell, and what the rest is paid, [2, C, size]."""
+
         def outcomes(points: Array) -> Array:
-            x = as_states(points.copy()).to(crowd.mean).expand(len(crowd.mean), -1, -1)
-            x = self.space.wrap(self.space.state(x))
+            x = self.space.wrap(self.space.state(crowd.for_each(as_states(points.copy()))))
             _, gone, reward, _ = self.sample(Arrival(x), t, crowd, True)
             assert gone is not None
             reward = like(x, reward).expand_as(gone)
             least = reward.nan_to_num(0, 0, 0).min().clamp_max(0)  # far out it may be undefined
-            return as_array(torch.stack([gone.to(x), reward.where(reward.isfinite(), least)]))
+            return as_array(torch.stack([(~gone).to(x), reward.where(reward.isfinite(), least)]))
 
-        tables = mesh.averaged(outcomes)
-        gone, reward = tables[:, 0] if len(crowd.mean) == 1 else tables
-        stays = 1 - gone
-        return MeshStage(lambda mass: stays * mass, lambda value: stays * value + reward)
+        return mesh.averaged(outcomes)

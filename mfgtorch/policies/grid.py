@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mfgtorch.approximation import Levels, Mesh, Stretched, cubic_weights
+from mfgtorch.arrays import Index
 from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
 from mfgtorch.spaces import (
     FAMILIES,
@@ -17,6 +19,8 @@ from mfgtorch.spaces import (
     LocalActions,
     law_of,
 )
+
+PADDING = 2  # cells of a table beyond each end of its mesh, which cubic interpolation reads
 
 
 class GridPolicy(Resizable, StepwisePolicy):
@@ -49,19 +53,9 @@ class GridPolicy(Resizable, StepwisePolicy):
         self, mesh: Mesh, family: Family, table: Tensor, jumps: Tensor, pure: bool = False
     ) -> None:
         """Take the laws' numbers on `mesh`, [N, cells along each axis, outputs]."""
-        self.table.data, self.jumps = (
-            table.contiguous(),
-            jumps if jumps.any() else jumps.new_zeros(0),
-        )
-        self.ends, self.stretch = torch.zeros_like(self.ends), torch.zeros_like(self.stretch)
-        most = max(axis.cells * isinstance(axis, Levels) for axis in mesh.axes)
-        self.levels = self.ends.new_full((mesh.dim, most), math.inf)
-        for i, axis in enumerate(mesh.axes):
-            self.ends[:, i] = table.new_tensor([axis.low, axis.high])
-            if isinstance(axis, Stretched):
-                self.stretch[:, i] = table.new_tensor([axis.focus, axis.scale])
-            elif isinstance(axis, Levels):
-                self.levels[i, : axis.cells] = table.new_tensor(axis.values)
+        self.table.data = table.contiguous()
+        self.jumps = jumps if jumps.any() else jumps.new_zeros(0)
+        self.ends, self.stretch, self.levels = (part.to(self.ends) for part in _numbers_of(mesh))
         self.family_index.fill_(FAMILIES.index(family))
         self.pure.fill_(pure)
 
@@ -85,6 +79,29 @@ class GridPolicy(Resizable, StepwisePolicy):
     def law_within(self, space: ActionSpace, step: int, points: Tensor) -> Law:
         return space.law(self._free_law(space, step, points))
 
+    def is_on(self, mesh: Mesh) -> bool:
+        """Tell whether the cells of its table are those of `mesh`, with `PADDING`."""
+        padded = mesh.padded(PADDING)
+        own = (self.ends, self.stretch, self.levels)
+        return self.table.shape[1:-1] == padded.shape and all(
+            map(torch.equal, own, _numbers_of(padded))
+        )
+
+    def laws_at_centres(self, steps: Index, space: ActionSpace) -> Law:
+        """Return the laws [1, steps × cells] at the centres of the mesh that it `is_on`."""
+        return space.law(self._law_of(space, self._at_centres(steps)[None]))
+
+    def actions_at_centres(self, steps: Index, space: ActionSpace) -> Tensor:
+        """Return in the same way the actions [steps × cells, k] of a pure policy."""
+        numbers = self._at_centres(steps)[:, : self.layout.free_dim]
+        return space.clamp(space.unembedded(Gaussian(numbers, numbers)).mean)
+
+    def _at_centres(self, steps: Index) -> Tensor:
+        space = self.layout.state_space
+        padded = [not (exact or space.period_of(axis)) for axis, exact in enumerate(self._exact)]
+        inner = [slice(PADDING, -PADDING) if each else slice(None) for each in padded]
+        return self.table.detach()[(torch.from_numpy(steps), *inner)].flatten(0, -2)
+
     def saved_actions_at(self, step: int, x: Tensor) -> ActionSpace:
         """Interpolate the bounds that the game had at the cells, in the run's own crowd."""
         box = self.layout.action_space.box
@@ -106,7 +123,10 @@ class GridPolicy(Resizable, StepwisePolicy):
         if beyond.any():
             mean = self._continued(table[..., :dim], inside, beyond, outputs[..., :dim])
             outputs = torch.cat([mean, outputs[..., dim:]], -1)
-        law = law_of(outputs, dim, FAMILIES[int(self.family_index)])
+        return self._law_of(space, outputs)
+
+    def _law_of(self, space: ActionSpace, outputs: Tensor) -> FreeLaw:
+        law = law_of(outputs, self.layout.free_dim, FAMILIES[int(self.family_index)])
         if self.pure:
             law = Gaussian(space.from_unregularised(law.mean), law.variance)
         return space.unembedded(law)
@@ -151,6 +171,20 @@ class GridPolicy(Resizable, StepwisePolicy):
         place = (y - low) * (cells / (high - low)) - 0.5
         inside = place if self.layout.state_space.period_of(axis) else place.clamp(1, cells - 2)
         return inside, place - inside
+
+
+def _numbers_of(mesh: Mesh) -> tuple[Tensor, Tensor, Tensor]:
+    """Describe `mesh` by a policy's `ends`, `stretch` and `levels`."""
+    ends = np.array([(axis.low, axis.high) for axis in mesh.axes]).T
+    stretch = np.zeros((2, mesh.dim))
+    most = max(axis.cells * isinstance(axis, Levels) for axis in mesh.axes)
+    levels = np.full((mesh.dim, most), math.inf)
+    for i, axis in enumerate(mesh.axes):
+        if isinstance(axis, Stretched):
+            stretch[:, i] = axis.focus, axis.scale
+        elif isinstance(axis, Levels):
+            levels[i, : axis.cells] = axis.values
+    return torch.tensor(ends), torch.tensor(stretch), torch.tensor(levels)
 
 
 def _at(table: Tensor, cell: Tensor) -> Tensor:

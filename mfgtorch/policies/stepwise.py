@@ -8,7 +8,6 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.approximation import least_squares
 from mfgtorch.errors import RunError, SettingError, check_instance, suggestion
 from mfgtorch.policies.base import GameBounds, Layout, Plan, Policy, Schedule
 from mfgtorch.population import MeanField, States
@@ -162,15 +161,36 @@ class StepwisePolicy(Policy):
             x = crowd.particles
             x = x[:, : max(4 * x.shape[-1], _ROUGH_PARTICLES // len(x))] if rough else x
             mean, variance = (part.flatten(0, 1) for part in self.law_at(step, x, crowd))
-            mean = self.layout.action_space.unwrapped(mean)
             gap = self.layout.gap(crowd, x).flatten(0, 1)
-            centred = gap - gap.mean(0)
-            spread = centred.square().mean(0).sqrt()
-            # A coordinate in which the crowd has no spread gets no gain.
-            unit = torch.where(spread > 1e-12 * x.abs().amax((0, 1)), 1 / spread, 0.0)
-            gain = least_squares((centred * unit).T, mean.T, 1e-12 * len(gap)) * unit
-            rows.append((variance.mean(0), gain, mean.mean(0) - gain @ gap.mean(0)))
-        return Schedule(*(torch.stack(column)[:, None] for column in zip(*rows, strict=True)))
+            mean = self.layout.action_space.unwrapped(mean)
+            weights = torch.ones_like(gap[None, :, 0])
+            rows.append(
+                fitted_schedule(
+                    gap[None], mean[None], variance[None], weights, x.abs().amax((0, 1))
+                )
+            )
+        return Schedule(*map(torch.cat, zip(*rows, strict=True)))
+
+
+def fitted_schedule(
+    gaps: Tensor, mean: Tensor, variance: Tensor, weights: Tensor, size: Tensor | float = 0.0
+) -> Schedule:
+    """Fit each step's `mean` action [N, n, k] by a line in the `gaps` [N, n, d] from the crowd.
+
+    The states have the `weights` [N, n], under which the `variance` is averaged. A coordinate in
+    which they have no spread, beside their `size`, gets no gain.
+    """
+    shares = (weights / weights.sum(1, keepdim=True))[:, None]
+    centre = shares @ gaps
+    centred = gaps - centre
+    spread = (shares @ centred.square()).sqrt()
+    unit = torch.where(spread > 1e-12 * size, 1 / spread, 0.0)
+    standard = centred * unit
+    weighted = standard.mT * shares
+    gram = weighted @ standard + 1e-12 * torch.eye(gaps.shape[-1]).to(gaps)
+    gain = torch.linalg.solve_ex(gram, weighted @ mean).result.mT * unit
+    offset = shares @ mean - centre @ gain.mT
+    return Schedule(shares @ variance, gain[:, None], offset)
 
 
 def is_pure(policy: Policy, exploring: bool) -> bool:

@@ -1,6 +1,12 @@
 """The population's states and actions through time, and what a policy reads of them."""
 
-from mfgtorch.population.averages import PairFunction, pair_values, pairwise_mean, values_of
+from mfgtorch.population.averages import (
+    PairFunction,
+    pair_values,
+    pairwise_mean,
+    values_of,
+    weighted_sum,
+)
 from mfgtorch.population.crowd import MIXTURE, Crowd, States, antithetic_draws, together
 from mfgtorch.population.deferred import DeferredCrowd
 from mfgtorch.population.extrapolation import extrapolated_crowd, extrapolated_states
@@ -14,5 +20,6 @@ from mfgtorch.population.features import (
 from mfgtorch.population.finite import FiniteCrowd, joint_law_of
 from mfgtorch.population.flow import MeanField, has_exploded
 from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES
-from mfgtorch.population.on_mesh import MeshLaw, occupied
+from mfgtorch.population.on_mesh import MeshLaw, cell_states, occupied
+from mfgtorch.population.steps import Crowds, CrowdSource
 from mfgtorch.population.survivors import check_remaining, check_survivors, donors, taken

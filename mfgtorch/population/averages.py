@@ -29,6 +29,14 @@ def values_of(method: str, value: object, batch: torch.Size, like: Tensor) -> Te
     return value.to(like.dtype)
 
 
+def weighted_sum(shares: Tensor, values: Tensor) -> Tensor:
+    """Sum `values` [..., m, j] with the `shares` [..., m, 1], to [..., 1, j].
+
+    They need not be finite where nobody is.
+    """
+    return (shares * values.where(values.isfinite() | (shares != 0), 0.0)).sum(-2, keepdim=True)
+
+
 def pair_values(f: PairFunction, x: Tensor, others: Tensor) -> Iterator[Tensor]:
     """Yield f(`x`, y) for the `others` y [..., n, d], some at a time, with those on a first axis.
 

@@ -45,7 +45,9 @@ from mfgtorch.spaces import (
 
 MIXTURE = "mixture"
 _LAWS = 256  # particles whose laws stand for the crowd's, where those are not normal
-_TENSORS = ("mean", "variance", "particles", "action_mean", "action_variance", "actions", "alive")
+READ_BY_GAMES = (
+    "mean", "variance", "particles", "action_mean", "action_variance", "actions", "alive",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,10 @@ class States:
         """
         x = as_numbers("x", x)
         dim = self.dim if x.ndim < 2 else x.shape[-1]  # another population may be asking
-        return self._pairwise(f, torch.atleast_2d(as_points(x, dim, self.mean)))
+        return self._pairwise(f, self._as_states(x, dim))
+
+    def _as_states(self, x: Tensor, dim: int) -> Tensor:
+        return torch.atleast_2d(as_points(x, dim, self.mean))
 
     def _pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
         if self.table:
@@ -149,7 +154,7 @@ class States:
         list, and with one coordinate a flat row. For states [n, d] each scenario has a row.
         """
         x = as_numbers("x", x)
-        heights = self._density(torch.atleast_2d(as_points(x, self.dim, self.mean)), bandwidth)
+        heights = self._density(self._as_states(x, self.dim), bandwidth)
         return heights[0] if x.ndim == 1 < len(x) == heights.numel() else heights
 
     def log_density(self, x: Any) -> Tensor:
@@ -160,7 +165,7 @@ class States:
         """
         if not self.needs_mixture:
             return self.density(x).log()
-        x = torch.atleast_2d(as_points(as_numbers("x", x), self.dim, self.mean))
+        x = self._as_states(as_numbers("x", x), self.dim)
         return self.mixture(x)
 
     @property
@@ -373,7 +378,7 @@ class Crowd(States):
 
     def tensors(self) -> list[Tensor]:
         """List what a game reads of the crowd, and must not write to."""
-        return [getattr(self, name) for name in _TENSORS]
+        return [getattr(self, name) for name in READ_BY_GAMES]
 
     def priced(self, price: Tensor | None) -> Self:
         """Return the same crowd under the prices [p], if there are any."""
@@ -385,7 +390,7 @@ class Crowd(States):
 
     def cloned(self) -> "Crowd":
         """Return the same crowd, on copies of its `tensors`."""
-        copies: Any = {name: getattr(self, name).detach().clone() for name in _TENSORS}
+        copies: Any = {name: getattr(self, name).detach().clone() for name in READ_BY_GAMES}
         return replace(self, **copies)
 
     def among(self, company: Mapping[str, "Crowd"]) -> Self:
@@ -400,6 +405,10 @@ class Crowd(States):
         if walls := self.walls:
             vars(twin)["_density"] = lambda x, bandwidth: self._density(walls.clamp(x), bandwidth)
         return twin
+
+    def for_each(self, x: Tensor) -> Tensor:
+        """Repeat the states `x` [1, n, d] for each scenario, on the crowd's device."""
+        return x.to(self.mean).expand(len(self.mean), -1, -1)
 
     def to(self, device: torch.device | str) -> "Crowd":
         """Move what a game reads of the crowd to another device."""

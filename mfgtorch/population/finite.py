@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgtorch.population.averages import PairFunction, pairwise_mean, values_of
+from mfgtorch.population.averages import PairFunction, pairwise_mean, values_of, weighted_sum
 from mfgtorch.population.crowd import Crowd
 from mfgtorch.randomness import even_ranks
 from mfgtorch.spaces import Categorical, FiniteSet, StateSpace
@@ -30,6 +30,7 @@ class FiniteCrowd(Crowd):
     joint: Tensor
     logits: Tensor
     count: int
+    _step: int | None
 
     def __init__(
         self,
@@ -38,13 +39,19 @@ class FiniteCrowd(Crowd):
         mass: Tensor,
         joint: Tensor,
         logits: Tensor,
-        step: int,
+        step: int | None,
         count: int,
+        price: Tensor | None = None,
     ) -> None:
-        vars(self).update(
-            states=states, options=options, mass=mass, joint=joint, logits=logits, step=step,
-            count=count, counts=states.counts, period=None, company={}, _densities={},
-        )  # fmt: skip
+        members = {"states": states, "options": options, "count": count, "price": price}
+        members |= {"mass": mass, "joint": joint, "logits": logits, "_step": step}
+        vars(self).update(members, counts=states.counts, period=None, company={}, _densities={})
+
+    @cached_property
+    def step(self) -> int:  # type: ignore[override]
+        if self._step is None:
+            raise ValueError("this crowd stands for several steps")
+        return self._step
 
     def having(self, mass: Tensor, joint: Tensor) -> "FiniteCrowd":
         """Return the crowd of the same step and laws with other masses."""
@@ -68,17 +75,17 @@ class FiniteCrowd(Crowd):
         return self._with(**{name: getattr(self, name).to(device) for name in TABLES})
 
     def _with(self, **changes: Any) -> "FiniteCrowd":
-        names = ("states", "options", *TABLES, "step", "count")
+        names = ("states", "options", *TABLES, "step", "count", "price")
         return FiniteCrowd(**{name: getattr(self, name) for name in names} | changes)
 
     def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
         x = self._points.clone()
-        return _weighted(self._shares, values_of("average", f(x), x.shape[:-1], x))
+        return weighted_sum(self._shares, values_of("average", f(x), x.shape[:-1], x))
 
     def action_average(self, f: PairFunction) -> Tensor:
         x, u, shares = self.cases()
         values = f(x.expand(*u.shape[:-1], -1), u)
-        return _weighted(shares, values_of("action_average", values, u.shape[:-1], u)).sum(0)
+        return weighted_sum(shares, values_of("action_average", values, u.shape[:-1], u)).sum(0)
 
     def cases(self) -> tuple[Tensor, Tensor, Tensor]:
         shares = self.joint_law.T[:, None, :, None]
@@ -161,13 +168,8 @@ class FiniteCrowd(Crowd):
 
 def _normalised(mass: Tensor) -> Tensor:
     """Scale `mass` to add up to 1. An empty crowd is spread evenly."""
-    total = mass.sum()
-    return mass / total if total > 0 else torch.full_like(mass, 1 / mass.numel())
-
-
-def _weighted(shares: Tensor, values: Tensor) -> Tensor:
-    """Sum `values` [..., S, j] over the states. They need not be finite where nobody is."""
-    return (shares * values.where(values.isfinite() | (shares != 0), 0.0)).sum(-2, keepdim=True)
+    filled = mass + (mass.sum() <= 0)
+    return filled / filled.sum()
 
 
 def joint_law_of(crowd: Crowd, states: FiniteSet, options: FiniteSet) -> Tensor:

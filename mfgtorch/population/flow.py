@@ -215,15 +215,17 @@ def _parsed_masses(saved: dict[str, Any]) -> list[MeshLaw]:
 def _saved_tables(crowds: Sequence[FiniteCrowd]) -> dict[str, Any]:
     first = crowds[0]
     sizes = {"states": first.states.counts, "options": first.options.counts, "count": first.count}
-    return sizes | {key: torch.stack([getattr(c, key) for c in crowds]) for key in TABLES}
+    keys = TABLES if first.price is None else (*TABLES, "price")
+    return sizes | {key: torch.stack([getattr(c, key) for c in crowds]) for key in keys}
 
 
 def _parsed_tables(saved: dict[str, Any], device: torch.device | str) -> list[FiniteCrowd]:
     states, options = (FiniteSet(tuple(saved[key])) for key in ("states", "options"))
-    steps = enumerate(zip(*(saved[key].to(device, copy=True) for key in TABLES), strict=True))
+    mass, joint, logits = (saved[key].to(device, copy=True) for key in TABLES)
+    prices = saved["price"].to(device) if "price" in saved else [None] * len(mass)
     return [
-        FiniteCrowd(states, options, mass, joint, logits, step, saved["count"])
-        for step, (mass, joint, logits) in steps
+        FiniteCrowd(states, options, mass[s], joint[s], logits[s], s, saved["count"], prices[s])
+        for s in range(len(mass))
     ]
 
 

@@ -32,18 +32,18 @@ def widened(space: StateSpace, mesh: Mesh, bandwidth: float | None) -> Mesh:
 def smoothed_masses(
     space: StateSpace, mesh: Mesh, masses: Array, bandwidth: float | None, onto: Mesh
 ) -> Array:
-    """Return the density at the cells of `onto`, for the `masses` [size] on `mesh`."""
-    table = masses.reshape(mesh.shape)
+    """Return the density at the cells of `onto`, for the `masses` [R, size] on `mesh`."""
+    table = masses.reshape(-1, *mesh.shape)
     for i, (axis, target) in enumerate(zip(mesh.axes, onto.axes, strict=True)):
         if i in space.finite:
             continue
         logarithmic, walls = i in space.positive, _walls(space, i)
         if type(axis) is Axis and target == axis and not logarithmic and walls == _NO_WALLS:
-            table = _convolved(table, i, axis, bandwidth)
+            table = _convolved(table, 1 + i, axis, bandwidth)
         else:
             matrix = _kernel_matrix(axis, target, logarithmic, walls, bandwidth)
-            table = np.moveaxis(np.tensordot(matrix, table, (1, i)), 0, i)
-    return table.ravel()
+            table = np.moveaxis(np.tensordot(matrix, table, (1, 1 + i)), 0, 1 + i)
+    return table.reshape(len(masses), -1)
 
 
 def _walls(space: StateSpace, index: int) -> tuple[float, float]:
@@ -72,7 +72,7 @@ def _convolved(table: Array, index: int, axis: Axis, bandwidth: float | None) ->
     else:  # most of the kernel lies beyond the mesh
         weights = norm.pdf(np.arange(-axis.cells, axis.cells + 1), scale=sd)
     mode: Any = "wrap" if axis.periodic else "constant"
-    return np.asarray(correlate1d(table, weights / axis.width, index, mode=mode))
+    return correlate1d(table, weights / axis.width, index, np.empty(table.shape), mode)
 
 
 @lru_cache(maxsize=8)

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import Axis, Levels, Mesh, MeshTables, along_axes, edges_of
-from mfgtorch.arrays import Array, Index, as_states, unrepeated
-from mfgtorch.population.averages import PairFunction, pairwise_mean, values_of
+from mfgtorch.arrays import Array, Index, unrepeated
+from mfgtorch.population.averages import PairFunction, pairwise_mean, values_of, weighted_sum
 from mfgtorch.population.mesh_density import smoothed_masses, widened
-from mfgtorch.randomness import even_ranks
+from mfgtorch.population.quantiles import quantile_points
 from mfgtorch.spaces import StateSpace
 
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
@@ -24,12 +24,17 @@ _UNPAIRED = 1e-6
 _MOST_PAIRS = 2**19
 _PAIR_ERROR = 1e-4
 _FEWEST_CELLS = 8  # along an axis of such a mesh
+_MOST_SWING = 1.2  # the factor by which a cubic may differ from the line between two cells
 _JUST_OFF = 1e-3  # of a cell: enough for an indicator of the wall, and nothing to a smooth function
 
 
 @dataclass(frozen=True, eq=False)
 class MeshLaw:
-    """The `mass` [size], which adds up to 1, on a `mesh` in the chart of `space`."""
+    """The `mass` [size], which adds up to 1, on a `mesh` in the chart of `space`.
+
+    A `mass` [R, size] is R such laws, which take the place of the scenarios. A method that takes
+    `rows` reads only those.
+    """
 
     space: StateSpace
     mesh: Mesh
@@ -41,31 +46,41 @@ class MeshLaw:
     @staticmethod
     def of(space: StateSpace, mesh: Mesh, mass: Array) -> "MeshLaw":
         """Return the law of those who are still in the game. If none is, it is even."""
-        alive = float(mass.sum())
-        if alive <= 0:
-            return MeshLaw(space, mesh, np.full_like(mass, 1 / len(mass)))
-        return MeshLaw(space, mesh, mass / alive if alive < 1 - 1e-9 else mass)
+        alive = mass.sum(-1, keepdims=True)
+        if (alive >= 1 - 1e-9).all():
+            return MeshLaw(space, mesh, mass)
+        scaled = mass / np.where((alive > 0) & (alive < 1 - 1e-9), alive, 1.0)
+        return MeshLaw(space, mesh, np.where(alive <= 0, 1 / mesh.size, scaled))
 
     @property
     def states(self) -> Array:
         """The states [d, size] at the centres of the cells."""
-        return _cell_states(self.space, self.mesh)
+        return cell_states(self.space, self.mesh)
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean and the variance, each [1, 1, d]."""
-        x, mass = self.states, self.mass
+        """The mean and the variance, each [R, 1, d]."""
+        x = self.states
+        masses = np.atleast_2d(self.mass)
         if self.space.periods:
-            mean, variance = self.space.moments(torch.from_numpy(x.T), torch.from_numpy(mass))
-            return mean[None], variance[None].clamp_min(0)
-        centre = x @ mass
-        squares = np.maximum((x - centre[:, None]) ** 2 @ mass, 0)
-        return torch.from_numpy(centre)[None, None], torch.from_numpy(squares)[None, None]
+            shares = torch.from_numpy(masses)[..., None]
+            mean, variance = self.space.moments(torch.from_numpy(x.T)[None], shares)
+            return mean, variance.clamp_min(0)
+        means = masses @ x.T
+        squares = np.stack(
+            [
+                (masses * (row - at[:, None]) ** 2).sum(1)
+                for row, at in zip(x, means.T, strict=True)
+            ],
+            1,
+        )
+        return torch.from_numpy(means)[:, None], torch.from_numpy(squares.clip(0))[:, None]
 
     @cached_property
     def apart_from_atoms(self) -> tuple[Array, Array]:
-        """The states [d, m] and masses [m]. Those who are only near a clamp lie just off it."""
-        x, mass = self.states, self.mass
+        """The states [d, m] and masses [..., m]. Those who are only near a clamp lie just off it."""
+        x = self.states
+        mass = self.mass.T
         for i, axis in enumerate(self.mesh.axes):
             if not any(axis.centred):
                 continue
@@ -73,48 +88,68 @@ class MeshLaw:
             atoms = axis.atoms(mass[cells])
             for end, beside in np.compress(axis.centred, [(0, 1), (-1, -2)], 0):
                 own = cells[end].ravel()
+                on_wall = atoms[end].reshape(mass[own].shape)
                 off = x[:, own] + _JUST_OFF * (x[:, cells[beside].ravel()] - x[:, own])
                 x = np.concatenate([x, off], 1)
-                mass = np.append(mass, mass[own] - atoms[end].ravel())
-                mass[own] = atoms[end].ravel()
-        return x, mass
+                mass = np.concatenate([mass, mass[own] - on_wall])
+                mass[own] = on_wall
+        return x, mass.T
 
-    def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
-        """Sum f(x) over the cells, [1, 1, j]."""
-        _, x, shares = occupied(*self.apart_from_atoms)
-        return shares.mT @ values_of("average", f(x), x.shape[:-1], x)
+    def average(self, f: Callable[[Tensor], Tensor], rows: Tensor | None = None) -> Tensor:
+        """Sum f(x) over the cells, [R, 1, j]."""
+        _, x, shares = self._occupied
+        values = values_of("average", f(x.clone()), x.shape[:-1], x)
+        return weighted_sum(_picked(shares, rows), values)
 
-    def pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
+    def pairwise(self, f: PairFunction, x: Tensor, rows: Tensor | None = None) -> Tensor:
         """Sum f(`x`, y) over the cells y. If pairs are many, coarser cells may stand in."""
-        whole = occupied(self.states, self.mass, _UNPAIRED)[1:]
+
+        def summed(states: Array, mass: Array) -> Tensor:
+            _, others, shares = occupied(states, mass, _UNPAIRED)
+            return pairwise_mean(f, x, others, _picked(shares, rows))
+
         count = unrepeated(x, 3)[..., 0].numel()
-        if count * whole[1].numel() <= _MOST_PAIRS:
-            return pairwise_mean(f, x, *whole)
-        # `f` may read tensors that broadcast against `x`, so its shape is kept in every call.
-        sums = (pairwise_mean(f, x, *coarse) for coarse in self._coarser())
-        for before, after in itertools.pairwise(sums):
-            # The error falls sixteenfold with each halving of the cells, where `f` is smooth.
-            if (after - before).norm() < 15 * _PAIR_ERROR * after.norm():
-                return after
-        return pairwise_mean(f, x, *whole)
+        if count * len(occupied(self.states, self.mass, _UNPAIRED)[0]) > _MOST_PAIRS:
+            # `f` may read tensors that broadcast against `x`, so its shape is kept in every call.
+            for before, after in itertools.pairwise(itertools.starmap(summed, self._coarser())):
+                # The error falls sixteenfold with each halving of the cells, where `f` is smooth.
+                if (after - before).norm() < 15 * _PAIR_ERROR * after.norm():
+                    return after
+        return summed(self.states, self.mass)
 
     def density(self, x: Tensor, bandwidth: float | None) -> Tensor:
         """Smooth the mass. With no bandwidth it stays as it is, the limit of Silverman's rule."""
         distinct = unrepeated(x, 2)
-        points = self.charted(distinct)
+        heights = self.heights(
+            distinct.reshape(1, -1, x.shape[-1]), bandwidth, np.zeros(1, np.intp)
+        )
+        return heights.view(distinct.shape[:-1]).expand(x.shape[:-1]).contiguous()
+
+    def heights(self, x: Tensor, bandwidth: float | None, rows: Index) -> Tensor:
+        """Return the `density` [rows, m] of some `rows` at the states `x` [rows or 1, m, d]."""
+        floor = _floor(self.space, self.mesh, bandwidth)
+        states = self.states.T
+        if x.shape[1:] == states.shape and (x.detach().numpy() == states).all():
+            return torch.from_numpy(self._smoothed(bandwidth, False)[1][rows] + floor)
+
+        points = self.charted(x)
         beyond = any(
             row.min(initial=axis.low) < axis.low or row.max(initial=axis.high) > axis.high
             for axis, row in zip(self.mesh.axes, points, strict=True)
         )
-        if (bandwidth, beyond) not in self._tables:
-            onto = widened(self.space, self.mesh, bandwidth) if beyond else self.mesh
-            table = smoothed_masses(self.space, self.mesh, self.mass, bandwidth, onto)
-            self._tables[bandwidth, beyond] = onto, np.maximum(table, 0)
-        onto, table = self._tables[bandwidth, beyond]
-        heights = torch.from_numpy(onto.at(table, points)).view(distinct.shape[:-1])
-        heights = self.space.nought_outside(heights, distinct) + self._floor(bandwidth)
-        heights = heights.masked_fill(distinct.isnan().any(-1), torch.nan)
-        return heights.expand(x.shape[:-1]).contiguous()
+        onto, tables = self._smoothed(bandwidth, beyond)
+        starts = onto.size * rows[:, None]
+
+        def interpolated(cubic: bool) -> Array:
+            total = np.zeros((len(rows), x.shape[1]))
+            for cells, shares in onto.corners(points, cubic):
+                total += shares.reshape(len(x), -1) * tables.take(starts + cells.reshape(len(x), -1))
+            return total
+
+        linear = interpolated(False)  # beside a jump a cubic swings, even below 0
+        total = interpolated(True).clip(linear / _MOST_SWING, linear * _MOST_SWING)
+        heights = self.space.nought_outside(torch.from_numpy(total), x) + floor
+        return heights.masked_fill(x.isnan().any(-1), torch.nan)
 
     def smoothed(
         self, points: Tensor, weights: Tensor, bandwidth: float | None
@@ -122,20 +157,24 @@ class MeshLaw:
         """Sum the kernels of `density` at `points` [1, m, d], with `weights` [1, m, 1]."""
         mesh = self.mesh
         masses = mesh.binned(weights.numpy().ravel(), self.charted(points))
-        table = smoothed_masses(self.space, mesh, masses, bandwidth, mesh)
-        return lambda x: torch.from_numpy(mesh.at(table, self.charted(x)))[None]
+        table = smoothed_masses(self.space, mesh, masses[None], bandwidth, mesh)
+        return lambda x: torch.from_numpy(mesh.at(table, self.charted(x)))
 
     def particles(self, count: int) -> Tensor:
-        """Place so many agents at the law's quantiles, [1, count, d]."""
-        space, (mean, variance) = self.space, self.moments
-        points, on_wall = _quantiles(self.mesh, self.mass, count)
-        x = space.state(as_states(points))
-        # Where cells are even, a cell's own width has added to the variance.
-        gaps = x - x.mean(1, keepdim=True)
-        matched = mean + gaps * (variance / (gaps.square().mean(1, True) + 1e-300)).sqrt()
-        even = [type(axis) is Axis and not axis.periodic for axis in self.mesh.axes]
-        movable = torch.tensor(even) & ~space.positive_mask(x) & ~torch.from_numpy(on_wall.T)
-        return space.wrap(space.clamp(matched).where(movable, x))
+        """Place so many agents at the law's quantiles, [R, count, d]."""
+        space = self.space
+        points, on_wall = quantile_points(self.mesh, np.atleast_2d(self.mass), count)
+        x = space.state(torch.from_numpy(points))
+        even = [
+            type(axis) is Axis and not axis.periodic and i not in space.positive
+            for i, axis in enumerate(self.mesh.axes)
+        ]
+        if any(even):  # there a cell's own width has added to the variance
+            mean, variance = self.moments
+            gaps = x - x.mean(1, keepdim=True)
+            matched = mean + gaps * (variance / (gaps.square().mean(1, True) + 1e-300)).sqrt()
+            x = space.clamp(matched).where(torch.from_numpy(even & ~on_wall), x)
+        return space.wrap(x)
 
     def mass_on(self, mesh: Mesh) -> Array:
         """Share the mass out between the cells of another `mesh`. An atom stays on its clamp."""
@@ -157,67 +196,60 @@ class MeshLaw:
         """Lay out the states `x` [..., d] as points [d, m] of the mesh."""
         return self.space.chart(x.detach()).reshape(-1, self.mesh.dim).numpy().T
 
-    def _floor(self, bandwidth: float | None) -> float:
-        spans = np.ptp(np.delete(self.states, self.space.finite, 0), axis=1)
-        volume = bandwidth ** len(spans) if bandwidth else np.prod(spans[spans > 0] / 64)
-        return float(_FLOOR / volume)
+    @cached_property
+    def _occupied(self) -> tuple[Index, Tensor, Tensor]:
+        return occupied(*self.apart_from_atoms)
 
-    def _coarser(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the states and shares of ever finer meshes that keep the mass's cubic moments."""
+    def _smoothed(self, bandwidth: float | None, beyond: bool) -> tuple[Mesh, Array]:
+        """Tabulate the density, also `beyond` the mesh as far as the kernels reach."""
+        if (bandwidth, beyond) not in self._tables:
+            onto = widened(self.space, self.mesh, bandwidth) if beyond else self.mesh
+            masses = np.atleast_2d(self.mass)
+            tables = smoothed_masses(self.space, self.mesh, masses, bandwidth, onto)
+            self._tables[bandwidth, beyond] = onto, np.maximum(tables, 0)
+        return self._tables[bandwidth, beyond]
+
+    def _coarser(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the states and masses of ever finer meshes that keep the mass's cubic moments."""
         cells = _FEWEST_CELLS
         while 2 * cells <= max(self.mesh.section.shape, default=0):
             axes = [a if isinstance(a, Levels) else replace(a, cells=cells) for a in self.mesh.axes]
             pairs = zip(axes, self.mesh.axes, strict=True)
             mass = along_axes([new.interpolation(old.centres).T for new, old in pairs], self.mass)
-            states = _cell_states(self.space, Mesh(tuple(axes)))
-            yield occupied(states, mass, _UNPAIRED)[1:]
+            yield cell_states(self.space, Mesh(tuple(axes))), mass
             cells *= 2
 
 
 def occupied(states: Array, mass: Array, left_out: float = _FAINT) -> tuple[Index, Tensor, Tensor]:
-    """Return the cells that agents reach, their `states` [1, m, d] and their shares [1, m, 1].
+    """Return the cells that agents reach, their `states` [1, m, d] and their shares [R, m, 1].
 
     The scheme leaves faint masses next to those, where a function need not be defined.
     """
-    size = np.abs(mass)
-    cells = np.flatnonzero(size > left_out * size.max())
-    x = torch.from_numpy(states[:, cells].copy()).T[None]
-    shares = mass[cells] / mass[cells].sum()
-    return cells, x, torch.from_numpy(shares)[None, :, None]
+    masses = np.atleast_2d(mass)
+    sizes = np.abs(masses)
+    reached = sizes > left_out * sizes.max(1, keepdims=True)
+    cells = np.flatnonzero(reached.any(0))
+    shares = (masses * reached)[:, cells]
+    shares /= shares.sum(1, keepdims=True)
+    return (
+        cells,
+        torch.from_numpy(states[:, cells].copy()).T[None],
+        torch.from_numpy(shares)[..., None],
+    )
 
 
 @lru_cache(maxsize=8)
-def _cell_states(space: StateSpace, mesh: Mesh) -> Array:
+def cell_states(space: StateSpace, mesh: Mesh) -> Array:
+    """Return the states [d, size] at the centres of the cells. The array is shared."""
     return space.state(torch.from_numpy(mesh.points.T)).numpy().T.copy()
 
 
-def _quantiles(mesh: Mesh, mass: Array, count: int) -> tuple[Array, Array]:
-    """Place points [d, count] by the law `mass`: each coordinate, given those before it.
+@lru_cache(maxsize=8)
+def _floor(space: StateSpace, mesh: Mesh, bandwidth: float | None) -> float:
+    spans = np.ptp(np.delete(cell_states(space, mesh), space.finite, 0), axis=1)
+    volume = bandwidth ** len(spans) if bandwidth else np.prod(spans[spans > 0] / 64)
+    return float(_FLOOR / volume)
 
-    They are spread evenly over their cells, but one that is centred on a clamp holds an atom. Also
-    mark the coordinates that lie in such an atom.
-    """
-    levels = (even_ranks(mesh.dim, count).numpy() + 0.5) / count
-    mass = np.maximum(mass, 0)
-    row = np.zeros(count, np.intp)  # each point's cell, along the axes so far
-    rows = 1
-    points, atoms = [], []
-    for share, axis in zip(levels, mesh.axes, strict=True):
-        rows *= axis.cells
-        first = row * axis.cells
-        below = np.append(0, mass.reshape(rows, -1).sum(1).cumsum())
-        level = below[first] + share * (below[first + axis.cells] - below[first])
-        place = (np.interp(level, below, np.arange(rows + 1)) - first).clip(0, axis.cells)
-        cell = np.minimum(place.astype(np.intp), axis.cells - 1)
-        masses = mass.reshape(rows // axis.cells, axis.cells, -1).sum(2).T
-        on_ends = axis.atoms(masses)[cell, row] / np.maximum(masses[cell, row], 1e-300)
-        inward = np.where(cell == 0, 1, -1)
-        depth = np.where(cell == 0, place, axis.cells - place)  # into the cell's mass, from its end
-        clamped = np.isin(cell, np.compress(axis.centred, (0, axis.cells - 1)))
-        beside = 0.5 * (depth - on_ends).clip(0) / np.maximum(1 - on_ends, 1e-300)
-        atom = clamped & (depth <= on_ends)
-        place = np.where(clamped, cell + inward * beside, place - 0.5)
-        points.append(axis.at(place).clip(axis.low, axis.high))
-        atoms.append(atom)
-        row = first + cell
-    return np.stack(points), np.stack(atoms)
+
+def _picked(shares: Tensor, rows: Tensor | None) -> Tensor:
+    return shares if rows is None else shares.index_select(0, rows)

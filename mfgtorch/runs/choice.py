@@ -45,10 +45,8 @@ from mfgtorch.policies import (
 from mfgtorch.solvers.fitted_q.solver import FittedQSolver
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.fitted_value.stationary import StationaryFittedSolver
-from mfgtorch.solvers.grid.finite.solver import FiniteSolver
-from mfgtorch.solvers.grid.reach import is_finite, why_no_grid
+from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.grid.solver import GridSolver
-from mfgtorch.solvers.grid.stationary.solver import StationarySolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.solver import PolicyGradient
@@ -103,7 +101,6 @@ def choose_solver(
         return [*(feature in lacking for feature in Feature), bool(unsuited)]
 
     chosen = min(SOLVERS[solver], key=lacks)
-    chosen = grid_solver_for(problem) if chosen is GridSolver else chosen
     if chosen is FittedValueSolver and Feature.STATIONARY in demanded:
         chosen = StationaryFittedSolver
     if policy is None:
@@ -112,13 +109,6 @@ def choose_solver(
     if chosen is NetworkSolver and type(policy) is NeuralPolicy:
         policy = policy.deepened() or policy
     return Method(chosen, policy, chosen.default_optimizer(problem, policy))
-
-
-def grid_solver_for(problem: Problem) -> type[Solver]:
-    """Return the grid's route for `problem`."""
-    if is_stationary(problem):
-        return StationarySolver
-    return FiniteSolver if is_finite(problem) else GridSolver
 
 
 def options_of(evaluate: Evaluation, optimizer: bool = False) -> Feature:

@@ -19,7 +19,7 @@ from mfgtorch.runs.time_step import clock_text, finer_job, refined
 from mfgtorch.runs.trained import Start, Trained
 from mfgtorch.runs.training import Training
 from mfgtorch.simulation import models_of
-from mfgtorch.solvers.grid.finite.solver import FiniteSolver
+from mfgtorch.solvers.grid.reach import is_finite
 from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.storage.checkpoint import read_checkpoint
 
@@ -146,7 +146,12 @@ def _finer(
     start = Start(NOT_SAVED, trained, coarser=coarser.solver)
     job = replace(finer_job(main.job), problem=problem, start=start)
     asked = job.settings.tolerance
-    if asked and isinstance(main.solver, FiniteSolver) and not job.entropy.exploring:
+    if (
+        asked
+        and main.solver.name == "grid"
+        and is_finite(job.problem)
+        and not job.entropy.exploring
+    ):
         # Its error is then an exploitability, which is of the order of the flow's error squared.
         job = replace(job, settings=replace(job.settings, tolerance=asked**2))
     config, steps = redescribed(job, main.config), own.steps * times

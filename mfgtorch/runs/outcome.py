@@ -18,8 +18,8 @@ from mfgtorch.evaluation.rare_states import unresolved_start
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.studies import studies_of
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
-from mfgtorch.policies import GridPolicy, Policy, policies_of
-from mfgtorch.population import MeanField, antithetic_draws
+from mfgtorch.policies import Policy, policies_of
+from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.reporting.supplement import Supplement
 from mfgtorch.runs.training import Training
@@ -45,11 +45,10 @@ def finished(training: Training) -> Result:
     whole, simulators = solver.answer(), job.simulators(models_of(solver.simulators))
     for simulator in simulators.values():
         simulator.usage.allowance -= solver.usage.total
-    exact = next(iter(conclusions.values())).flow if conclusions else solver.field
-    field = _with_draws_of(whole, exact.plain()) if conclusions else exact
+    field = next(iter(conclusions.values())).flow if conclusions else solver.field
     hints = solver.hints()._replace(flow=field) if conclusions else solver.hints()
     studies, parts = studies_of(simulators, whole, job.settings, job.seed, hints, job.planning), {}
-    prices = solver.market.report(exact, solver.error_estimate) if solver.market else None
+    prices = solver.market.report(field, solver.error_estimate) if solver.market else None
     pile = pile_at_wall(models_of(solver.simulators), field, job.settings.bar)
     for name, policy in policies_of(whole).items():
         part, study = _bare(training, "finished", name, policy, field.of(name)), studies[name]
@@ -256,21 +255,6 @@ def _judged(result: Result, verdict: Verdict) -> Result:
     return replace(
         result, converged=name is None, error_estimate=verdict.error, limited_by=name, remedy=remedy
     )
-
-
-def _with_draws_of(policy: Policy, field: MeanField) -> MeanField:
-    """Let a grid's particles draw from `policy`. Their own draws know only two moments of a law."""
-    flows = dict(field.flows)
-    for name, own in policies_of(policy).items():
-        if not (isinstance(own, GridPolicy) and own.shaped):
-            continue
-        flow = field.of(name)
-        laws = (own.law_at(crowd.step, crowd.particles, crowd) for crowd in flow.crowds[:-1])
-        draws = [antithetic_draws(law) for law in laws]
-        draws.append(draws[-1])  # the last crowd repeats the actions before it
-        crowds = (replace(crowd, draws=each) for crowd, each in zip(flow, draws, strict=True))
-        flows[name] = MeanField(tuple(crowds), flow.common)
-    return MeanField.joint(flows, field.name)
 
 
 def overruled(result: Result, limit: Limit, error: float | None = None) -> Result:

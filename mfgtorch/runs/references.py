@@ -11,10 +11,10 @@ from mfgtorch.games import games_of
 from mfgtorch.model import moved_to_cpu, on_cpu
 from mfgtorch.policies import GridPolicy
 from mfgtorch.reporting.progress import ProgressBar
-from mfgtorch.runs.choice import grid_solver_for
 from mfgtorch.runs.interrupts import interruptible
 from mfgtorch.runs.job import Job
 from mfgtorch.simulation import joint_layout
+from mfgtorch.solvers.grid.solver import GridSolver
 
 
 def references_of(job: Job) -> dict[str, Reference]:
@@ -37,7 +37,7 @@ def _solved_on_grid(job: Job) -> Solver:
     policy, evaluate = GridPolicy(), Evaluation(anarchy=False)
     grid = Job(
         on_cpu(job.problem), job.entropy, policy, None, SelfConsistent(), settings, 0, job.goal,
-        grid_solver_for(job.problem), evaluate, solver_setting="grid",
+        GridSolver, evaluate, solver_setting="grid",
     )  # fmt: skip
     simulators = grid.simulators()
     policy.build(joint_layout(simulators))

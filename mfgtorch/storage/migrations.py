@@ -106,13 +106,6 @@ def _from_11(checkpoint: State) -> None:
     """
     checkpoint["learner"]["before_format_12"] = True
     solver = checkpoint["learner"]["solver"]
-    if solver and solver["name"] in ("grid", "stationary_grid"):
-        solver["version"] += 1
-        for population in solver["state"]["populations"].values():
-            for laws in population["laws"]:
-                laws["logits"] = laws["mean"].clone()
-            if population.get("gauge"):
-                population["gauge"]["ceiling"] = 0.0
     if solver and solver["name"] == "fitted_q":  # no mask had forbidden an action
         solver["version"] += 1
         for batch in solver["state"]["replay"]["batches"]:
@@ -126,6 +119,13 @@ def _from_11(checkpoint: State) -> None:
             ends = tuple(end for each, end in sizes.items() if each.startswith(key))
             if ends:
                 layout["walls"] = (ends[: len(ends) // 2], ends[len(ends) // 2 :])
+
+
+def _from_12(checkpoint: State) -> None:
+    """Drop the state of the three grids. Their answers stay, and a resumed run begins from those."""
+    learner = checkpoint["learner"]
+    if learner["solver"] and learner["solver"]["name"] in ("grid", "stationary_grid", "finite"):
+        learner["solver"] = None
 
 
 def _levels(checkpoint: State) -> list[State]:
@@ -169,5 +169,5 @@ def _renamed(state: State, **names: str) -> State:
 
 MIGRATIONS = (
     _from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9, _from_10,
-    _from_11,
+    _from_11, _from_12,
 )  # fmt: skip

@@ -7,8 +7,8 @@ from torch import Tensor
 from mfgtorch.storage.records import Record, State
 
 VERSIONS = {
-    "policy_gradient": 1, "fitted_value": 1, "fitted_q": 2, "network": 1, "grid": 3, "finite": 1,
-    "stationary_grid": 2, "stationary_fitted_value": 1,
+    "policy_gradient": 1, "fitted_value": 1, "fitted_q": 2, "network": 1, "grid": 4,
+    "stationary_fitted_value": 1,
 }  # fmt: skip
 
 # All solvers
@@ -48,41 +48,26 @@ FIT_ERRORS = Record("residual", "noise", "bias", "hidden", "misfit", "unreached"
 PROBES = Record("x", "mean", "variance", "shares", "laws", "noise")
 
 # The grid
-MESH_REFINEMENT = Record(
-    "ranging", "residuals", "settled", "restless", "scan", "ranges", "tightenings", "change",
-    "changes", "quadrature",
-)  # fmt: skip
-GRID_POPULATION = Record("masses", "faults", "begun", "payoff")
 _AXIS = ("low", "high", "cells", "periodic", "centred")
 AXES = {
     "even": Record(*_AXIS),
     "stretched": Record(*_AXIS, "focus", "scale"),
     "levels": Record(*_AXIS, "values"),
 }
-RESOLUTION = Record("nodes", "size", "quadratic", "windows", "multimodal")
-CELL_LAWS = Record(
-    "low", "high", "mean", "variance", "action", "spread", "covariance", "marginals", "logits",
-    "reward", "objective", "weights", "drift", "sigma_sq",
+RESOLUTION = Record("nodes", "size", "quadratic", "windows", "multimodal", "rough", "monotone")
+LAWS = {
+    "points": Record("action", "spread", "side"),
+    "densities": Record(
+        "action", "spread", "mean", "variance", "covariance", "low", "high", "marginals", "weights"
+    ),
+    "choices": Record("logits", "shares"),
+}
+DECISION = Record("value", "motion", "faults", "correction")
+REFINEMENT_OF_MESHES = Record(
+    "residual", "scan", "stepwise", "surveyed", "fitted", "ranges", "tightenings", "escapes",
+    "change", "changes", "quadrature",
 )  # fmt: skip
-
-
-# Its route for games without an end
-STATIONARY_POPULATION = Record(
-    "value", "mass", "belief", "faults", "payoff", "unsettled", "escapes", "monotone"
-)
-GAUGE = Record("weights", "actions", "crossed", "ceiling", "scales")
-STATIONARY_REFINEMENT = Record(
-    "residuals",
-    "settled",
-    "restless",
-    "looked",
-    "refits",
-    "tightenings",
-    "change",
-    "changes",
-    "sensitivity",
-)
-# Its route for finite games
+CROWD_NORM = Record("weights", "actions", "played", "scales")
 PATHS = {
     "damped": Record("logits", "rounds"),
     "descent": Record("logits", "beta"),

@@ -1,90 +1,126 @@
 """Tells cells that no agent reaches, where anything goes, from faults of the game."""
 
-from collections.abc import Sequence
-
 import numpy as np
+import torch
 
-from mfgtorch.arrays import Array, Index, Mask, as_states, like
-from mfgtorch.errors import DivergenceError, RunawayError
-from mfgtorch.model import Model, blame
-from mfgtorch.solvers.grid.crowd import GridCrowd
-from mfgtorch.solvers.grid.flow import Flow
-from mfgtorch.solvers.grid.laws import CellLaws, as_tensors
-from mfgtorch.solvers.grid.problem import terminal_rewards
+from mfgtorch.arrays import Array, Index, as_states, like
+from mfgtorch.errors import NoEquilibriumError
+from mfgtorch.model import blame
+from mfgtorch.solvers.grid.faults import check_terminal, fault_at
+from mfgtorch.solvers.grid.horizon.base import Horizon
+from mfgtorch.solvers.grid.jumps import widened
+from mfgtorch.solvers.grid.laws import DensityLaws, SiteLaws, allowed_at, mapped
+from mfgtorch.solvers.grid.step.backup import terminal_rewards
+from mfgtorch.solvers.grid.step.base import UNBOUNDED, UNDEFINED, Decision
+from mfgtorch.solvers.grid.step.integrands import Batch
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import Gaussian
+from mfgtorch.spaces import Gaussian, text_of
 
 
-def check_reached(flow: Flow, laws: Sequence[CellLaws], faults: Mask, masses: Array) -> None:
-    """Refuse `masses` that reach cells without a best response, which `faults` marks by step."""
-    for crowd, law, marks, mass in zip(flow.crowds, laws, faults, masses, strict=False):
-        for cells, unbounded in zip(marks, (True, False), strict=True):
-            if mass[cells].sum() > TUNING.stray:
-                worst = int(np.argmax(mass * cells))
-                raise fault_at(flow.model, crowd, law, slice(worst, worst + 1), unbounded)
-    if flow.model.stationary:
+def check_answer(horizon: Horizon, decision: Decision | None) -> None:
+    """Name any fault of the game that the crowds of `horizon` meet, with any `decision` of theirs."""
+    if decision:
+        if horizon.model.stationary:
+            _check_undrained(horizon, decision)
+        check_reached(horizon, decision, horizon.flow.masses)
+        check_uncut(horizon, decision.laws)
+    if horizon.model.action_space.choices:
+        check_choices(horizon)
+    _check_events(horizon, decision.laws if decision else horizon.flow.behaviour.laws)
+
+
+def check_reached(horizon: Horizon, decision: Decision, masses: Array) -> None:
+    """Refuse `masses` that reach cells without a best response."""
+    flow = horizon.flow
+    faults = decision.faults.reshape(len(flow.steps), -1)
+    for row in np.flatnonzero(faults.any(1)).tolist():
+        for kind in (UNBOUNDED, UNDEFINED):
+            reached = masses[row] * (faults[row] == kind)
+            if reached.sum() > TUNING.stray:
+                raise fault_at(flow, row, int(reached.argmax()), decision.laws, kind == UNBOUNDED)
+    if not horizon.model.stationary:
+        rewards = terminal_rewards(horizon.model, flow.crowd(len(flow.steps)), flow.mesh.points)
+        most = 0.0 if horizon.population.is_tabular else TUNING.stray * min(masses[-1].sum(), 1)
+        check_terminal(flow, masses[-1] * ~np.isfinite(rewards), most)
+
+
+def check_uncut(horizon: Horizon, laws: SiteLaws) -> None:
+    """Refuse densities that a NaN cuts off. The search takes it for an action that is forbidden."""
+    if not (isinstance(laws, DensityLaws) and horizon.population.resolution.windows):
         return
-    known = np.isfinite(terminal_rewards(flow.model, flow.crowds[-1], flow.mesh.points))
-    most = TUNING.stray * min(masses[-1].sum(), 1)
-    check_terminal(flow.model, flow.crowds[-1], masses[-1] * ~known, most)
+    flow = horizon.flow
+    model = horizon.model
+    masses = flow.law.mass[horizon.rows]
+    sites = np.flatnonzero(masses > 1e-2 * masses.max(1, keepdims=True))
+    laws = laws.among(sites)
+    axes = np.concatenate([np.eye(model.action_dim), -np.eye(model.action_dim)], 1)[..., None]
+    v = laws.mean[:, None] + TUNING.uncut * axes * np.sqrt(laws.variance)[:, None]
+    u = mapped(allowed_at(flow.space, sites).action, v.clip(laws.low[:, None], laws.high[:, None]))
 
-
-def check_uncut(flow: Flow, laws: Sequence[CellLaws]) -> None:
-    """Refuse laws that a NaN cuts off. The search takes it for an action that is forbidden."""
-    model = flow.model
-    if model.action_space.choices:
-        return _check_choices(flow)
-    for t, crowd, every in zip(model.times, flow.crowds, laws, strict=False):
-        cells = crowd.mass > 1e-2 * crowd.mass.max()
-        law, x = every.among(cells), as_states(crowd.states[:, cells])
-        for axis in np.concatenate([np.eye(model.action_dim), -np.eye(model.action_dim)]):
-            v = law.mean + TUNING.uncut * axis[:, None] * np.sqrt(law.variance)
-            u = model.actions_at(x, crowd).action(as_states(v.clip(law.low, law.high)))
-            if any(like(x, part).isnan().any() for part in model.calls.pure(t, x, u, crowd)):
+    undefined = np.isinf(Batch(flow, horizon.rows, sites).integrands(u, False).reward).any(0)
+    rows, cells = np.divmod(sites, flow.mesh.size)
+    for row in np.unique(rows[undefined]).tolist():
+        own = undefined & (rows == row)
+        x = flow.states[:, cells[own]]
+        for actions in u[..., own].swapaxes(0, 1):
+            call = flow.times[row], x, as_states(actions), flow.crowd(row)
+            if any(like(x, part).isnan().any() for part in model.calls.pure(*call)):
                 with model.calls.strictly():
-                    model.calls.pure(t, x, u, crowd)
+                    model.calls.pure(*call)
 
 
-def _check_choices(flow: Flow) -> None:
+def check_choices(horizon: Horizon) -> None:
     """Refuse a finite action for which the game is NaN or +∞. Only -∞ says that it is barred."""
-    model = flow.model
-    for crowd in flow.crowds[: model.steps]:
-        x = as_states(crowd.states[:, _reached(crowd.mass)])
-        blame(model, x, Gaussian(x, x), crowd)
+    flow = horizon.flow
+    doubtful = ~horizon.allowed().all(0).reshape(len(flow.steps), -1)
+    for row in np.flatnonzero(doubtful.any(1)).tolist():
+        if len(cells := np.intersect1d(_reached(horizon, row), np.flatnonzero(doubtful[row]))):
+            x = flow.states[:, cells]
+            blame(horizon.model, x, Gaussian(x, x), flow.crowd(row))
 
 
-def check_events(flow: Flow, laws: Sequence[CellLaws]) -> None:
+def _check_events(horizon: Horizon, laws: SiteLaws) -> None:
     """Refuse rates and jumps that cannot be, at the cells that agents reach under their `laws`."""
-    model = flow.model
-    for t, crowd, law in zip(model.times if model.events else (), flow.crowds, laws, strict=False):
-        cells = _reached(crowd.mass)
-        u, weights = as_tensors(law.nodes(crowd.action_space(), cells))
-        model.events.check(t, as_states(crowd.states[:, cells]), u, weights[..., None], crowd)
+    model = horizon.model
+    flow = horizon.flow
+    if not model.events:
+        return
+    reached = [_reached(horizon, row) for row in range(len(flow.steps))]
+    if "events" in horizon.population.kept:  # they are the same in all steps, under any action
+        reached = [np.unique(np.concatenate(reached))]
+    for row, cells in enumerate(reached):
+        if not len(cells):
+            continue
+        sites = row * flow.mesh.size + cells
+        u, weights = laws.among(sites).nodes(allowed_at(flow.space, sites)).as_tensors()
+        call = flow.times[row], flow.states[:, cells]
+        if not horizon.population.is_tabular:
+            model.events.check(*call, u, weights[..., None], flow.crowd(row))
+            continue
+        allowed = torch.from_numpy(horizon.step(horizon.rows).allowed()[:, sites]).to(u)
+        for action, counted in zip(u.split(1), allowed[:, None, :, None].split(1), strict=True):
+            model.events.check(*call, action, counted, flow.crowd(row))
 
 
-def _reached(mass: Array) -> Index:
-    """List the cells, apart from the emptiest ones, which together hold no more than may stray."""
+def _check_undrained(horizon: Horizon, decision: Decision) -> None:
+    """End a run whose crowd closes in on a wall at which the game is not finite."""
+    mesh = horizon.mesh
+    walls = horizon.model.state_space.walls
+    if walls is None:
+        return
+    mass = horizon.flow.masses[0]
+    undefined = (decision.faults == UNDEFINED) & (mesh.points == np.array(walls)[..., None]).any(
+        (0, 1)
+    )
+    if mass[widened(mesh, undefined, TUNING.edge)].sum() > TUNING.escaped:
+        cell = int(np.argmax(np.abs(mass) * undefined + undefined))
+        raise NoEquilibriumError.drained(horizon.model.name, text_of(horizon.flow.states[0, cell]))
+
+
+def _reached(horizon: Horizon, row: int) -> Index:
+    """List a row's cells, apart from the emptiest, which together hold no more than may stray."""
+    mass = horizon.flow.law.mass[row]
+    if horizon.population.is_tabular:
+        return np.flatnonzero(mass > 0)
     order = np.argsort(mass)
     return np.sort(order[np.maximum(mass[order], 0).cumsum() > TUNING.stray])
-
-
-def check_terminal(model: Model, crowd: GridCrowd, lost: Array, most: float) -> None:
-    """Refuse a terminal reward that is undefined for more than `most` of the mass, `lost`."""
-    if lost.sum() > most:
-        with model.calls.strictly():
-            terminal_rewards(model, crowd, crowd.mesh.points[:, [np.argmax(lost)]])
-        raise DivergenceError("terminal_reward is not finite at the states that agents reach")
-
-
-def fault_at(
-    model: Model, crowd: GridCrowd, laws: CellLaws, cells: slice, unbounded: bool
-) -> DivergenceError:
-    """Build the error for `cells` without a best response, or raise one that names a function."""
-    x, where = crowd.states[:, cells], "every state"
-    if x.shape[1] == 1:
-        where = f"the state [{', '.join(f'{value:.4g}' for value in x[:, 0])}], which agents reach"
-    if unbounded:
-        return RunawayError.at(f"in step {crowd.step}, at {where},")
-    law = Gaussian(as_states(laws.mean[:, cells]), as_states(laws.variance[:, cells]))
-    blame(model, as_states(x), law, crowd)
-    return DivergenceError(f"in step {crowd.step} the game is not finite at {where}")

@@ -1,157 +1,281 @@
-"""The forward (Fokker-Planck) equation on a mesh: the masses of agents who follow given laws."""
+"""One population's masses, laws and prices over some steps, from which its crowds are made."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import cast
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mfgtorch.approximation import Mesh
-from mfgtorch.arrays import Array, as_states
-from mfgtorch.model import Events, MeshTransition, Model, Move
-from mfgtorch.population import Crowd, MeanField, together
-from mfgtorch.solvers.grid.choices import drawn_move, moves_apart
+from mfgtorch.arrays import Array, Index, Mask, as_states
+from mfgtorch.model import Model
+from mfgtorch.population import Crowd, Crowds, CrowdSource, FiniteCrowd, MeshLaw, cell_states
 from mfgtorch.solvers.grid.crowd import GridCrowd
-from mfgtorch.solvers.grid.laws import CellLaws, Moments, Nodes, action_nodes, as_tensors
-from mfgtorch.solvers.grid.problem import grid_integrands
-from mfgtorch.spaces import ActionSpace
+from mfgtorch.solvers.grid.laws import ChoiceLaws, SiteLaws, allowed_at
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.spaces import ActionSpace, LocalActions
+
+Readings = Counter[tuple[str, str]]  # how often a game has read each member of each population
+
+
+class CrowdUnknown(BaseException):
+    """The game has read a crowd whose masses are yet to be found. No game can catch this."""
+
+
+class Behaviour(NamedTuple):
+    """What all agents do: their laws, and if it is known the Euler step that those amount to."""
+
+    laws: SiteLaws
+    motion: Array | None = None  # [rows, n]: ∫bπ and then ∫σ²π, along the mesh's lines
+
+    def among(self, sites: slice) -> "Behaviour":
+        """Select some of the sites."""
+        motion = None if self.motion is None else self.motion[:, sites]
+        return Behaviour(self.laws.among(sites), motion)
+
+    @staticmethod
+    def joined(parts: Sequence["Behaviour"]) -> "Behaviour":
+        """List the sites of all `parts`, one after the other."""
+        laws = parts[0].laws.joined([part.laws for part in parts])
+        motions = [part.motion for part in parts if part.motion is not None]
+        return Behaviour(laws, np.concatenate(motions, 1) if motions else None)
 
 
 class Flow:
-    """One population's masses and crowds, from the mass `start`, with `count` particles.
+    """The `masses` [R, size] on `mesh`, with a row for each of the `steps` in which agents act.
 
-    The last crowd has the actions of the one before, if any, until it decides. Each has its step's
-    row of any `prices`.
+    A further row is the crowd after the last of them, which repeats its actions and its `prices`
+    [steps, p]. Without masses, the game may read only the step and the prices of a crowd. A crowd
+    has `count` particles.
+
+    The `behaviour` is set once the agents have decided, since their bounds may read their states.
     """
 
+    behaviour: Behaviour
+
     def __init__(
-        self, model: Model, mesh: Mesh, start: Array, prices: Tensor | None = None, count: int = 0
+        self,
+        model: Model,
+        mesh: Mesh,
+        steps: Index,
+        masses: Array | None,
+        prices: Tensor | None,
+        count: int = 0,
     ) -> None:
-        self.model, self.mesh, self.prices, self._masses = model, mesh, prices, [start]
-        self.crowds = [self._priced(GridCrowd(model, mesh, start, 0, count))]
-        self.transitions: list[MeshTransition] = []
-        self.moves: list[Move] = []  # with their events
+        self.model = model
+        self.mesh = mesh
+        self.steps = steps
+        self.prices = prices
+        self.count = count or min(16 * mesh.size, TUNING.particles)
+        self.company: Mapping[str, CrowdSource] = {}  # all populations, if there are several
+        self.readings: Readings = Counter()
+        self.shown: Sequence[Crowd] | None = None  # crowds that the game sees in place of these
+        self._masses = masses
+        self._members: dict[str, Tensor] = {}
+        self._finite_crowds: dict[int, FiniteCrowd] = {}
 
     @property
     def masses(self) -> Array:
-        """The tables [steps + 1, size]. Each adds up to the share that is still in the game."""
-        return np.stack(self._masses)
+        """Each row adds up to the share that is still in the game."""
+        if self._masses is None:
+            raise CrowdUnknown
+        return self._masses
 
-    def decide(self, moments: Moments, nodes: Nodes) -> GridCrowd:
-        """Give the last crowd its actions, and return it."""
-        self.crowds[-1] = self.crowds[-1].taking(moments, nodes)
-        return self.crowds[-1]
+    @cached_property
+    def law(self) -> MeshLaw:
+        """The law of the states in each row."""
+        return MeshLaw.of(self.model.state_space, self.mesh, self.masses)
 
-    def join(self, company: Mapping[str, Crowd]) -> None:
-        """Let the last crowd read the other populations of its step."""
-        if name := self.model.name:
-            self.crowds[-1] = cast(GridCrowd, together({**company, name: self.crowds[-1]})[name])
+    @cached_property
+    def states(self) -> Tensor:
+        """The states at the centres of the cells, [1, size, d]."""
+        return as_states(cell_states(self.model.state_space, self.mesh)).clone()
 
-    def face(self) -> MeshTransition:
-        """Set up the last crowd's step, so that a backup can respond to it."""
-        model, crowd = self.model, self.crowds[-1]
-        t = model.times[crowd.step]
-        self.transitions.append(MeshTransition(model.transition, self.mesh, t, crowd))
-        return self.transitions[-1]
+    @cached_property
+    def times(self) -> Tensor:
+        return self.model.clock[self.steps]
 
-    def move(self, euler: Move, nodes: Nodes) -> None:
-        """Take the last crowd's step, under laws that have this `euler` step and these `nodes`."""
-        crowd, transition = self.crowds[-1], self.face()
-        self.moves.append(whole_move(self.model, crowd, euler, nodes))
-        self._masses.append(transition.push(self.moves[-1], self._masses[-1]))
-        self.crowds.append(self._priced(crowd.carrying(self._masses[-1])))
+    @cached_property
+    def space(self) -> ActionSpace:
+        """The actions that are allowed at each site."""
+        model = self.model
+        if not model.calls.varying_bounds:
+            return model.action_space
+        crowds = self.crowds(np.arange(len(self.steps)))
+        whole = model.calls.admitted(self.times, crowds.for_each(self.states), crowds).space
+        return LocalActions(whole.box, whole.low.flatten(0, 1), whole.high.flatten(0, 1))
 
-    def hold_at(self, mean: float) -> None:
-        """Let the game see the first crowd at every step, moved to this `mean`."""
-        still = self.crowds[0].centred_at(mean)
-        self.crowds = [crowd.believed_at(still) for crowd in self.crowds]
+    @cached_property
+    def without_action(self) -> Mask | None:
+        """Marks the sites whose bounds allow no action, if there are any."""
+        if not isinstance(self.space, LocalActions):
+            return None
+        empty = ~(self.space.low <= self.space.high).all(-1).numpy()
+        return empty if empty.any() else None
 
-    def face_again(self, flows: Mapping[str, "Flow"]) -> None:
-        """Set up all steps again, after the crowds of any of the `flows` have changed."""
-        company = {name: flow.crowds for name, flow in flows.items()}
-        crowds, self.crowds, self.transitions = self.crowds, [], []
-        for crowd in crowds:
-            self.crowds.append(crowd)
-            self.join({name: each[crowd.step] for name, each in company.items()})
-            if crowd.step < self.model.steps:
-                self.face()
+    @property
+    def vectorises(self) -> bool:
+        return self.shown is None and all(
+            isinstance(other, Flow) and other.shown is None for other in self.company.values()
+        )
 
-    def of_deviation(self, laws: Sequence[CellLaws]) -> Array:
-        """Return the masses of a few agents who follow `laws` among these crowds."""
-        masses = self._masses[:1]
-        for crowd, transition, law in zip(self.crowds, self.transitions, laws, strict=False):
-            move = whole_move(self.model, crowd, law.move, partial(law.nodes, crowd.action_space()))
-            masses.append(transition.push(move, masses[-1]))
-        return np.stack(masses)
+    def sites(self, rows: slice) -> slice:
+        """Return the sites of some consecutive rows."""
+        return slice(rows.start * self.mesh.size, rows.stop * self.mesh.size)
 
-    def _priced(self, crowd: GridCrowd) -> GridCrowd:
-        if self.prices is None:
+    def acting(self, row: int) -> int:
+        """Return the row whose actions and prices the crowd of `row` has."""
+        return min(row, len(self.steps) - 1)
+
+    def step_of(self, row: int) -> int:
+        """Return the number of the step of a row."""
+        return int(self.steps[self.acting(row)]) + (row >= len(self.steps))
+
+    def crowds(self, rows: Index) -> Crowds:
+        """Return the crowds of some rows, for one call of the game."""
+        return Crowds(self, rows)
+
+    def crowd(self, row: int | Tensor) -> Crowd:
+        """Return the crowd of one row, among the other populations."""
+        crowd = self.lone_crowd(row)
+        if not self.company:
             return crowd
-        return crowd.priced(self.prices[min(crowd.step, len(self.prices) - 1)])
+        return crowd.among({name: _lone(other, row) for name, other in self.company.items()})
+
+    def lone_crowd(self, row: int | Tensor) -> Crowd:
+        """Return the crowd of one row by itself."""
+        if self.shown is not None:
+            self.readings[self.model.name, "shown"] += 1
+            return self.shown[cast(int, row)]
+        if self._masses is None or not (self.is_tabular and hasattr(self, "behaviour")):
+            return GridCrowd(self, row)
+        self.readings[self.model.name, "joint"] += 1
+        if isinstance(row, Tensor):
+            return self._finite_crowd(row)
+        if row not in self._finite_crowds:
+            self._finite_crowds[row] = self._finite_crowd(row)
+        return self._finite_crowds[row]
+
+    @property
+    def is_tabular(self) -> bool:
+        """Whether all states and actions are finite."""
+        return self.model.state_space.all_finite and self.model.action_space.choices is not None
+
+    def member(self, name: str) -> Tensor:
+        """Return a member of the crowds of all rows, [R, ·, ·]."""
+        if name not in self._members:
+            self._members |= self._computed(name)
+        return self._members[name]
+
+    def believe(self, name: str, table: Tensor) -> None:
+        """Show the game this `table` for a member, whatever the masses and the laws."""
+        self._members[name] = table
+
+    def over_actors(self, tables: Array) -> Tensor:
+        """Average `tables` [r, sites] over those who act in each row, [R, 1, r]."""
+        steps = len(self.steps)
+        means = np.einsum(
+            "rsn,sn->sr", tables.reshape(len(tables), steps, -1), self.law.mass[:steps]
+        )
+        return self._for_all_rows(torch.from_numpy(means))
+
+    def _computed(self, name: str) -> dict[str, Tensor]:
+        """Compute the member `name`, and any that come with it and are not known yet."""
+        if name == "price":
+            assert self.prices is not None
+            return {name: self._for_all_rows(self.prices)}
+        if name == "alive":
+            alive = self.masses.sum(1)
+            return {name: torch.from_numpy(np.where(alive < 1 - 1e-9, alive, 1.0))[:, None, None]}
+        if name == "particles":
+            return {name: self.law.particles(self.count)}
+        if name in ("mean", "variance"):
+            return {name: self.law.moments[name == "variance"]}
+        if name in ("action_mean", "action_variance"):
+            return {name: self._action_moments[name == "action_variance"]}
+        mean, variance = self.behaviour.laws.free(self.space)
+        tables = {
+            "precision": 1 / variance,
+            "pull": mean / variance,
+            "base": 0.5 * (np.log(2 * math.pi * variance) + mean**2 / variance),
+        }
+        return {key: self.over_actors(table) for key, table in tables.items()}
+
+    @cached_property
+    def _action_moments(self) -> tuple[Tensor, Tensor]:
+        masses = self.law.mass
+        laws = self.behaviour.laws
+        if not self.model.action_space.periods:
+            mean = self.over_actors(laws.action)
+            centres = mean[: len(self.steps), 0].numpy().T.repeat(self.mesh.size, 1)
+            return mean, self.over_actors((laws.action - centres) ** 2 + laws.spread).abs()
+        moments = []
+        for row in range(len(self.steps)):
+            sites = self.sites(slice(row, row + 1))
+            u, weights = laws.among(sites).nodes(allowed_at(self.space, sites)).as_tensors()
+            shares = (weights * torch.from_numpy(masses[row])).reshape(-1, 1)
+            moments.append(self.model.action_space.moments(u.flatten(0, 2), shares))
+        mean, variance = (torch.stack(same) for same in zip(*moments, strict=True))
+        return self._for_all_rows(mean), self._for_all_rows(variance)
+
+    def _for_all_rows(self, table: Tensor) -> Tensor:
+        """Lay out a `table` [steps, r] as [R, 1, r]."""
+        if self._masses is not None and len(self._masses) > len(table):
+            table = torch.cat([table, table[-1:]])
+        return table[:, None]
+
+    @cached_property
+    def _finite_tables(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The masses [R, S], and each row's joint masses and logits [R, S, A]."""
+        laws = cast(ChoiceLaws, self.behaviour.laws)
+        shape = (len(laws.shares), len(self.steps), -1)
+        joint = laws.shares.reshape(shape) * self.masses[: len(self.steps)]
+        tables = [table.transpose(1, 2, 0) for table in (joint, laws.logits.reshape(shape))]
+        if len(self.masses) > len(self.steps):
+            tables = [np.concatenate([table, table[-1:]]) for table in tables]
+        return (
+            torch.from_numpy(self.masses),
+            torch.from_numpy(tables[0]),
+            torch.from_numpy(tables[1]),
+        )
+
+    def _finite_crowd(self, row: int | Tensor) -> FiniteCrowd:
+        def picked(table: Tensor) -> Tensor:
+            return table[row] if isinstance(row, int) else table.index_select(0, row[None])[0]
+
+        model = self.model
+        assert model.action_space.choices is not None
+        mass, joint, logits = map(picked, self._finite_tables)
+        price = None if self.prices is None else picked(self.member("price"))[None]
+        step = self.step_of(row) if isinstance(row, int) else None
+        sets = model.state_space.modes, model.action_space.choices
+        return FiniteCrowd(*sets, mass, joint, logits, step, self.count, price)
 
 
-def whole_move(model: Model, crowd: GridCrowd, euler: Move, nodes: Nodes) -> Move:
-    """Return the step with its events, for laws that have this `euler` step and these `nodes`."""
-    if not (model.events or model.action_space.choices):
-        return euler
-    every, t, x = nodes(slice(None)), model.times[crowd.step], as_states(crowd.states)
-    if model.sampled:  # each action has its own step, which may read the crowd
-        table = grid_integrands(model, crowd, crowd.mesh.points, every[0], space=ActionSpace())
-        euler = drawn_move(every[1], table.drift, table.sigma_sq)
-    if not model.events:
-        return euler
-    u, weights = as_tensors(every)
-    if not (model.sampled and moves_apart(table.drift, table.sigma_sq)):
-        rates, sizes = model.events.mean(t, x, u, weights[..., None], crowd).compact()
-        return euler.then(Events(rates[None], sizes[None]), model.delta)
-    each = Events.joined(model.events.at(t, x.expand(len(u), *x.shape), u, crowd)).compact()
-    return Move.of(every[1], table.drift, table.sigma_sq).then(each, model.delta).compact()
+class FixedCrowds(NamedTuple):
+    """Another population's crowds, which are given, with one for each row."""
+
+    crowds: Sequence[Crowd]
+
+    @property
+    def vectorises(self) -> bool:
+        return False
+
+    def crowd(self, row: int | Tensor) -> Crowd:
+        return self.crowds[cast(int, row)]
 
 
-def follow(
-    flows: Mapping[str, Flow],
-    laws: Mapping[str, list[CellLaws]],
-    shapes: Mapping[str, Sequence[CellLaws]],
-) -> MeanField:
-    """Take the populations to the end, in step. Their `laws` have any known `shapes`."""
-    for step in range(len(next(iter(laws.values())))):
-        nodes = decide(flows, laws, shapes, step)
-        for name, flow in flows.items():
-            flow.move(laws[name][step].move, nodes[name])
-    return joined(flows)
+def _lone(source: CrowdSource, row: int | Tensor) -> Crowd:
+    return source.lone_crowd(row) if isinstance(source, Flow) else source.crowd(row)
 
 
-def decide(
-    flows: Mapping[str, Flow],
-    laws: Mapping[str, list[CellLaws]],
-    shapes: Mapping[str, Sequence[CellLaws]],
-    step: int,
-) -> dict[str, Nodes]:
-    """Give the populations' last crowds their actions and each other, and return their nodes.
-
-    Bounds that vary are known only now, so laws without a shape get their free coordinates here.
-    """
-    waiting, company = {name: flow.crowds[-1] for name, flow in flows.items()}, {}
-    nodes: dict[str, Nodes] = {}
+def introduce(flows: Mapping[str, Flow], others: Mapping[str, CrowdSource]) -> None:
+    """Let the populations' `flows` read each other, and any `others`. A lone one has no name."""
+    readings: Readings = Counter()
     for name, flow in flows.items():
-        space = flow.model.action_space
-        if flow.model.calls.varying_bounds:
-            flow.join(waiting)
-            space, law = flow.crowds[-1].action_space(), laws[name][step]
-            laws[name][step] = law if law.marginals.ndim > 1 else law.within(space)
-        moments, shape = laws[name][step].moments, shapes[name][step] if shapes[name] else None
-        nodes[name] = partial(action_nodes, moments, shape, space)
-        company[name] = flow.decide(moments, nodes[name])
-    for flow in flows.values():
-        flow.join(company)
-    return nodes
-
-
-def joined(flows: Mapping[str, Flow]) -> MeanField:
-    """Return the crowds of populations that have taken all their steps."""
-    company = {name: flow.crowds[-1] for name, flow in flows.items()}
-    for flow in flows.values():
-        flow.join(company)
-    fields = {name: MeanField.without_common_noise(flow.crowds) for name, flow in flows.items()}
-    return MeanField.joint(fields)
+        flow.readings = readings
+        flow.company = {**others, **flows} if name else {}

@@ -44,7 +44,7 @@ def _why_no_mesh(game: Problem) -> str | None:
         if dim > 2:
             has = f"{dim} real ones in its state" if finite[kind] else f"{kind}_dim={dim}"
             return f"a grid has room for 2 coordinates, and this game has {has}"
-    size = math.prod(finite["state"]) * (2 * TUNING.first_cells[lines - 1]) ** lines
+    size = math.prod(finite["state"]) * (2 * TUNING.first_checked_cells[lines - 1]) ** lines
     if (most := _most_steps(game, size, TUNING.first_nodes[actions - 1])) < steps_of(game):
         if is_stationary(game):
             return "a grid has no room for so many finite values"
@@ -54,8 +54,8 @@ def _why_no_mesh(game: Problem) -> str | None:
 
 def _why_no_chain(game: Problem) -> str | None:
     pairs = math.prod(counts_of(game, "state") + counts_of(game, "action"))
-    if game.N * pairs > TUNING.most_pairs_of_chain:
-        most = TUNING.most_pairs_of_chain // pairs
+    if game.N * pairs > TUNING.most_pairs:
+        most = TUNING.most_pairs // pairs
         return (
             f"tables of its states and actions have room for {most:,} steps, and it has N={game.N}"
         )

@@ -1,295 +1,374 @@
-"""The grid solver: a semi-Lagrangian scheme (Carlini and Silva, 2014) over all action densities.
+"""The grid solver, as the one Lightning module for every game within its reach.
 
-One outer iteration is one step of the fixed point of the policy tables:
-
-1. Against the frozen flow, solve the Bellman equation backwards on the mesh (`backup`).
-2. Move the tables towards that best response, by Anderson acceleration.
-3. `MeanFieldUpdate` solves the Fokker-Planck equation forwards under the new tables (`flow`).
-
-Once that has settled, the mesh is fitted to the crowd, or its cells are halved (`refinement`).
+One outer iteration is one step of a `Strategy` towards the equilibrium on the present meshes. Once
+that has settled, the `MeshRefinement` fits the meshes to the crowds, or halves their cells. If it fails,
+the next strategy takes over.
 """
 
 import copy
-import math
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import cast
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Mesh, MeshTables
-from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import (
-    MEMORY,
-    Anderson,
+    BEYOND_NAMED_POLICIES,
     Assessment,
     Conclusion,
+    Conflict,
+    Feature,
+    Limit,
+    Solver,
     Task,
     WarmStart,
     tolerance_of,
 )
-from mfgtorch.errors import RunawayError
+from mfgtorch.games import Problem
 from mfgtorch.model import trial_crowds
-from mfgtorch.policies import Policy, Schedule, policies_of
-from mfgtorch.population import MeanField, check_remaining
-from mfgtorch.randomness import stream
-from mfgtorch.simulation import (
-    GameSimulator,
-    Simulator,
-    models_of,
-    simulate_forward,
-    unbounded_payoff,
+from mfgtorch.policies import GridPolicy, Policy, Schedule
+from mfgtorch.population import MeanField
+from mfgtorch.simulation import Simulator, models_of
+from mfgtorch.solvers.grid import starts
+from mfgtorch.solvers.grid.conclusion import conclude
+from mfgtorch.solvers.grid.equilibrium.logit.strategy import LogitPaths
+from mfgtorch.solvers.grid.equilibrium.mixing import PolicyMixing
+from mfgtorch.solvers.grid.equilibrium.secant import BeliefSecant
+from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
+from mfgtorch.solvers.grid.mdp import GridMDP
+from mfgtorch.solvers.grid.meshes.ranges import scouting_mesh
+from mfgtorch.solvers.grid.meshes.refinement import Coarser, MeshRefinement
+from mfgtorch.solvers.grid.particles import field_of
+from mfgtorch.solvers.grid.population import GridPopulation, Resolution
+from mfgtorch.solvers.grid.reach import is_finite, why_no_grid
+from mfgtorch.solvers.grid.saving import (
+    parsed_populations,
+    parsed_refinement,
+    saved_populations,
+    saved_refinement,
 )
-from mfgtorch.solvers.grid.checks import check_events, check_reached, check_uncut
-from mfgtorch.solvers.grid.crowd import GridCrowd
-from mfgtorch.solvers.grid.exploitability import IN_TAILS, examine
-from mfgtorch.solvers.grid.flow import follow
-from mfgtorch.solvers.grid.policy_table import Tabulation, policy_of, tabulate
-from mfgtorch.solvers.grid.population import GridPopulation
-from mfgtorch.solvers.grid.refinement import GridPopulations, MeshRefinement
-from mfgtorch.solvers.grid.shell import MeshSolver
+from mfgtorch.solvers.grid.schedules import schedule_of
+from mfgtorch.solvers.grid.tabulation import Tabulation
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.storage.records import State
-from mfgtorch.storage.solver_states import MESH_REFINEMENT
+from mfgtorch.storage.solver_states import as_numpy
+
+_STRATEGIES: dict[str, type[Strategy]] = {
+    kind.name: kind for kind in (PolicyMixing, BeliefSecant, LogitPaths)
+}
 
 
-class GridSolver(MeshSolver):
+class GridSolver(Solver):
     """Learns a `GridPolicy`. Several populations have a mesh each, and take one joint step."""
 
-    populations: dict[str, GridPopulation]
-    refinement: MeshRefinement
+    name = "grid"
+    activity = "on a grid"
+    alternative = "solver=learner"
+    advice = "Keep the game's functions finite wherever agents can go"
+    supports = Feature.GAME | Feature.START | Feature.SAMPLED | BEYOND_NAMED_POLICIES
+    iterations_per_checkpoint = TUNING.iterations_per_checkpoint
 
-    @torch.no_grad()
-    @np.errstate(all="ignore")
+    policy: GridPolicy
+    strategy: Strategy
+    latest: GridAnswer
+
     def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:
         super().__init__(task, simulators, policy)
-        models = models_of(simulators)
-        company = trial_crowds(models, 0)
-        self.populations = {n: GridPopulation(model, task, company) for n, model in models.items()}
+        self.models = models_of(simulators)
         self.tolerance = task.sharpened(tolerance_of(task.settings, self.default_tolerance()))
         self.refinement = MeshRefinement()
-        self._untabulated: dict[str, Tabulation] = {}
+        self.fallbacks: list[str] = []  # the strategies that are left
+        self._is_tabulated = True  # whether `policy` holds the latest answer
+
+    @property
+    def mdp(self) -> GridMDP:
+        return self.strategy.mdp
 
     @torch.no_grad()
     @np.errstate(all="ignore")
     def begin(self, start: WarmStart | None) -> None:
-        for name in self.populations:
+        for name in self.models:
             self.policy.of(name).stand_still()
         self.take_prices(start)
-        if start and isinstance(start.coarser, GridSolver):
-            self.refinement = MeshRefinement(False, quadrature=start.coarser.refinement.quadrature)
-            for name, population in self.populations.items():
-                population.halve_steps_of(start.coarser.populations[name])
-        elif start:
-            policies, generator = policies_of(start.policy), stream(self.seed, "population")
-            simulators = cast(dict[str, GameSimulator], self.simulators)
-            parties = [
-                simulators[name].stratified(policy, 1, TUNING.particles, generator)
-                for name, policy in policies.items()
-            ]
-            field = simulate_forward(*parties)
-            for name, population in self.populations.items():
-                population.start_from(policies[name], field.of(name), start.meshes.get(name))
-        elif self.initial_beliefs:
-            self._respond_to_beliefs()
-        self.believe(self._follow())
-
-    def _respond_to_beliefs(self) -> None:
-        """Begin with the best response to crowds that stay at their `initial_belief`."""
-        self._follow()
-        flows = {name: population.flow for name, population in self.populations.items()}
-        for name, mean in self.initial_beliefs.items():
-            flows[name].hold_at(mean)
-        for population in self.populations.values():
-            population.flow.face_again(flows)
-            population.start_from_belief()
+        mdp, self.latest = self._first_answer(start)
+        first, *self.fallbacks = self._order(mdp)
+        self.strategy = self._new_strategy(first, mdp)
+        self.strategy.begin(self.latest)
+        self.believe(self._field())
 
     @torch.no_grad()
     @np.errstate(all="ignore")
     def training_step(self, batch: object, index: int) -> None:
-        populations, refinement = self.populations.values(), self.refinement
-        anderson = cast(Anderson, self.trainer.optimizers[0])
-        if refinement.settled and self._outcome() is None:
-            self._refine(anderson)
-        elif refinement.settled:  # a run of a fixed length goes on with its last mesh
-            self.believe(self._follow())
-        self._respond(refinement.scan)
-        changes = [p.distance(p.coarser) for p in populations if p.coarser]
-        refinement.change = max(changes, default=math.nan)
-        self._untabulated = {n: Tabulation.of(p.flow, p.laws) for n, p in self.populations.items()}
-        self.policy.quote(self.prices)
-        if market := self.market:
-            refinement.change = max(refinement.change, market.change)
-            market.set_residual(anderson, self._excess_under, self._excess(self.populations))
-        for population in populations:
-            population.set_residual(anderson)
-        anderson.param_groups[0]["memory"] = self._memory({})
+        refinement = self.refinement
+        if refinement.refits or (refinement.progress is Progress.SETTLED and not self._outcome()):
+            self._move_meshes()
+        elif refinement.progress is Progress.FAILED and self.fallbacks:
+            self._fall_back()
+
+        effort = refinement.effort(self.mdp, self.tolerance)
+        self.latest = self.strategy.advance(self.latest, effort)
+        self._is_tabulated = False
+        self.policy.quote(self.latest.prices)
+        refinement.observe(self.strategy, self.latest, self.tolerance)
+
+        if self.strategy.is_blocked:
+            refinement.survey(self.mdp, self.latest)
+            if not refinement.refits:
+                self.strategy.unblock(self.latest, effort)
+                if refinement.progress is Progress.SETTLED:
+                    refinement.progress = Progress.MOVING
+        if refinement.surveyed and not refinement.refits and refinement.quadrature is None:
+            if refinement.choose_nodes(self.mdp, self.latest, self.tolerance):
+                self.strategy.move_to(self.mdp, self.latest)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = self.strategy.damping
         self.step_optimizer()
-        if market:
-            market.keep_inside()
         self.steps += 1
-        refinement.observe(
-            max(anderson.residual, anderson.length), self.tolerance, self.populations
-        )
 
     def population(self, *_: object, **__: object) -> MeanField:
-        """Return the tables' flow. Once they have settled, that can wait for the next mesh."""
-        return self.field if self.refinement.settled else self._follow()
+        return self._field()
 
     def gap(self, belief: MeanField, fresh: MeanField) -> Tensor:
-        """Return 0, since the belief is always the flow of the tables."""
+        """Return 0, since the residual has measured it."""
         return torch.zeros(1)
 
     def end_iteration(self, field: MeanField, gap: Tensor) -> Assessment:
         self.believe(field)
         return Assessment(self.refinement.error)
 
-    @torch.no_grad()
-    @np.errstate(all="ignore")
-    def _follow(self) -> MeanField:
-        """Solve the Fokker-Planck equation under the present tables."""
-        return _followed(self.populations, self.prices)
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Return an optimizer that moves nothing. Callbacks read its steps, and the damping."""
+        return torch.optim.SGD(self.policy.parameters(), lr=self.strategy.damping)
 
-    def _excess(self, populations: GridPopulations) -> Array:
-        """Return the excess demand of agents who all play their last best response."""
-        assert self.market is not None
-        flows = {name: each.new_flow(each.flow.prices) for name, each in populations.items()}
-        laws = {name: each.laws for name, each in populations.items()}
-        return self.market.excess_in(follow(flows, laws, laws))
+    # When it ends.
 
-    def _excess_under(self, prices: Array) -> Array:
-        """Return that excess under other `prices`, and leave the populations as they are."""
-        twins = {name: copy.copy(each) for name, each in self.populations.items()}
-        _followed(twins, torch.tensor(prices))
-        for twin in twins.values():
-            twin.resolution = replace(twin.resolution)
-            twin.respond(False, False, self.refinement.ranging)
-            self.usage.count(twin.mesh.size)
-        return self._excess(twins)
+    def default_tolerance(self) -> float:
+        lines = max(
+            model.state_dim - len(model.state_space.finite) for model in self.models.values()
+        )
+        return TUNING.tolerance[lines > 1]
 
-    def _respond(self, scan: bool) -> None:
-        for population in self.populations.values():
-            population.respond(scan, scan or self.steps == 1, self.refinement.ranging)
-            self.usage.count(population.mesh.size)
+    def within(self, tolerance: float) -> bool:
+        return super().within(tolerance if self.settings.tolerance else min(tolerance, self._bar))
 
-    def _refine(self, anderson: Anderson) -> None:
-        """Go on with other meshes, or with the right number of actions once the range is found."""
-        populations, refinement = self.populations, self.refinement
-        ranging, meshes = refinement.ranging, refinement.advance(populations)
-        if self.market:
-            halved = any(population.coarser for population in populations.values())
-            self.market.coarser = self.market.prices if halved else None
-        if ranging and not refinement.ranging:
-            for population in populations.values():
-                if population.resolution.windows:  # a cut law never settles
-                    check_uncut(population.flow, population.laws)
-            refinement.choose_nodes(populations, self.tolerance, lambda: self._respond(scan=False))
-        if refinement.ranging and refinement.ranges >= TUNING.usual_ranges:
-            self._check_growth()
-        rows = 2 + 2 * self._memory(meshes)
-        for name, population in populations.items():
-            anderson.transform(population.unknown, lambda past: past[:, :rows])
-            if name in meshes:
-                population.move_to(meshes[name], anderson)
-        self.believe(self._follow())
-        anderson.unlink()
+    def stop_reason(self) -> str | None:
+        return self.unless_fixed(self._outcome()) or self.exhausted()
 
-    def _check_growth(self) -> None:
-        """End a run whose crowd keeps outgrowing its mesh, and at once if ever more pays."""
-        last = self.refinement.ranges >= TUNING.most_ranges
-        for each in self.populations.values():
-            if last:
-                check_reached(each.flow, each.laws, each.faults, each.masses)
-            if last or unbounded_payoff(each.model, self.entropy, each.flow.crowds):
-                raise RunawayError("the crowd outgrows every range of the grid")
+    def exhausted(self) -> str | None:
+        return self.reached()
 
-    def _memory(self, meshes: Mapping[str, Mesh]) -> int:
-        """Return the iterations that Anderson's rule has room for, on these `meshes`."""
-        pairs = self.populations.items()
-        size = sum(meshes.get(name, p.mesh).size * p.unknown.shape[1] for name, p in pairs)
-        return min(MEMORY, max(TUNING.most_remembered // (2 * size), TUNING.least_memory))
+    def limit(self, tolerance: float) -> Limit | None:
+        if self._outcome() != "capacity":
+            return None
+        if self.refinement.progress is Progress.FAILED or not any(
+            p.mesh.lines for p in self.mdp.populations.values()
+        ):
+            return self.strategy.failure
+        return Limit(
+            "policy_class", "no finer grid is allowed, so raise tolerance or use solver=learner"
+        )
 
-    def configure_optimizers(self) -> Anderson:
-        unknowns = [population.unknown for population in self.populations.values()]
-        return Anderson(unknowns + ([self.market.unknown] if self.market else []))
+    # Its answer.
+
+    def value(self, population: str = "") -> float:
+        return self.latest.payoffs.get(population, float("nan"))
+
+    def readings(self) -> dict[str, float]:
+        return {"residual": self.refinement.residual, "level": len(self.refinement.changes)}
+
+    def iterate(self) -> Policy:
+        self._tabulate()
+        return self.policy
+
+    def answer(self) -> Policy:
+        return copy.deepcopy(self.iterate()).requires_grad_(False)
 
     @np.errstate(all="ignore")
     def standard_errors(self, population: str = "") -> tuple[Schedule, float] | None:
         """Return the change since the mesh before, as for a learner's levels."""
-        each = self.populations[population]
-        if each.coarser is None:
+        if population not in self.refinement.coarser:
             return None
-        finer = each.response
-        coarser = each.coarser.on(each.mesh)
-        crowds = [GridCrowd(each.model, each.mesh, m, s, 0) for s, m in enumerate(each.masses)]
-        tables = [table.schedule(crowds) for table in (finer, coarser)]
-        return Schedule(*((new - old).abs() for new, old in zip(*tables, strict=True))), 1.0
+        own = self.mdp.populations[population]
+        both = self.latest.behaviours[population].laws, self.refinement.coarser[population].laws
+        new, old = (schedule_of(own, laws, self.latest.masses[population]) for laws in both)
+        return Schedule(
+            *((first - second).abs() for first, second in zip(new, old, strict=True))
+        ), 1.0
 
     @torch.no_grad()
     @np.errstate(all="ignore")
     def conclude(self) -> dict[str, Conclusion]:
         self._tabulate()
-        prices = getattr(self.policy.of(next(iter(self.populations))), "prices", None)
-        flows = {
-            n: p.new_flow(prices, self.settings.particles) for n, p in self.populations.items()
+        mdp = self.mdp
+        answer = self.latest
+        cut_short = self._outcome() is None
+        if cut_short and mdp.stationary:  # on its own mesh a best response shows no error of that
+            finer = mdp.on({name: each.mesh.finer() for name, each in mdp.populations.items()})
+            for population in finer.populations.values():
+                population.resolution.nodes = 2 * population.resolution.nodes - 1
+            answer = starts.carried(answer, mdp, finer)
+            mdp = finer
+        effort = self.refinement.effort(mdp, self.tolerance)
+        effort = effort._replace(
+            scan=mdp.stationary, stepwise=False, within_cells=True, verify=False
+        )
+        effort = effort._replace(tolerance=min(effort.tolerance, TUNING.roughly))
+        with mdp.on_trial():
+            conclusions = conclude(mdp, answer, self.policy, self.settings.particles, effort)
+        confirmed = (
+            mdp.stationary
+            or not cut_short
+            or not any(p.mesh.lines for p in mdp.populations.values())
+        )
+        return {
+            name: each._replace(stake=self.strategy.stake, confirmed=confirmed)
+            for name, each in conclusions.items()
         }
-        laws = {name: population.laws for name, population in self.populations.items()}
-        field, conclusions = follow(flows, laws, laws), {}
-        for name, each in self.populations.items():
-            check_reached(flows[name], each.laws, each.faults, each.masses)
-            if self.entropy.exploring:
-                check_uncut(flows[name], each.laws)
-            check_events(flows[name], each.laws)
-            check_remaining(field.of(name))
-            others, policy = [crowd.company for crowd in field.crowds], self.policy.of(name)
-            finer = replace(each.resolution)
-            figures, best, _, values = examine(
-                each.new_flow(prices), self.entropy, policy, others, finer, False
-            )
-            bounded = bool(each.model.action_space.box and self.entropy.lambda_ce)
-            in_tails = bounded and (figures is None or figures.residual > TUNING.in_tails)
-            figures, best, values = (None, [], None) if in_tails else (figures, best, values)
-            value, gain = (figures.value, figures.exploitability) if figures else (None, None)
-            deviation = policy_of(
-                policy.layout, Tabulation.of(flows[name], best), self.entropy.exploring
-            )
-            conclusions[name] = Conclusion(
-                field.of(name),
-                value,
-                gain,
-                deviation,
-                2 * each.mesh.size,
-                values,
-                MeshTables(each.mesh, flows[name].masses),
-                IN_TAILS if in_tails else None,
-                confirmed=not self.cut_short,
-            )
-        return conclusions
+
+    # Checkpoints.
+
+    def state_dict(self, *positional: Any, **named: Any) -> Any:
+        self._tabulate()
+        return super().state_dict(*positional, **named)
 
     def save_state(self) -> State:
-        populations = {name: each.save_state() for name, each in self.populations.items()}
-        return {"refinement": MESH_REFINEMENT.dump(self.refinement), "populations": populations}
+        strategy = self.strategy
+        return {
+            "populations": saved_populations(self.mdp, self.latest),
+            "prices": self.latest.prices,
+            "refinement": saved_refinement(self.refinement),
+            "strategy": {
+                "name": strategy.name,
+                "residuals": strategy.residuals,
+                "state": strategy.save_state(),
+            },
+            "fallbacks": self.fallbacks,
+        }
 
+    @torch.no_grad()
+    @np.errstate(all="ignore")
     def load_state(self, state: State) -> None:
-        self.refinement = MESH_REFINEMENT.parse(MeshRefinement, state["refinement"])
-        for name, population in self.populations.items():
-            population.load_state(state["populations"][name])
-        self._follow()
+        mdp, self.latest = parsed_populations(
+            self._scouting_mdp(), as_numpy(state["populations"]), state["prices"]
+        )
+        self.refinement = parsed_refinement(mdp, as_numpy(state["refinement"]))
+        self.fallbacks = list(state["fallbacks"])
+        self.strategy = self._new_strategy(state["strategy"]["name"], mdp)
+        self.strategy.load_state(state["strategy"]["state"])
+        self.strategy.residuals = list(state["strategy"]["residuals"])
+
+    @classmethod
+    def default_policy(cls, problem: Problem) -> Policy:
+        return GridPolicy()
+
+    @staticmethod
+    def objections(task: Task) -> list[Conflict]:
+        reason = why_no_grid(task.problem)
+        return [(bool(reason), "solver", "grid", f"{reason}; use the learner, solver=learner")]
+
+    # Its own workings.
+
+    def _scouting_mdp(self) -> GridMDP:
+        company = trial_crowds(self.models, 0)
+        populations = {}
+        for name, model in self.models.items():
+            mesh = scouting_mesh(model, company, TUNING.first_cells)
+            resolution = Resolution.first(model, self.entropy.exploring)
+            populations[name] = GridPopulation(
+                model, self.entropy, mesh, resolution, self.task.planning, model.stationary
+            )
+        return GridMDP(populations, self.usage.count)
+
+    def _first_answer(self, start: WarmStart | None) -> tuple[GridMDP, GridAnswer]:
+        mdp = self._scouting_mdp()
+        prices = self.prices
+        if start and isinstance(other := start.coarser, GridSolver):
+            coarser = other.refinement.coarser
+            meshes = {
+                n: coarser[n].mesh if n in coarser else p.mesh
+                for n, p in other.mdp.populations.items()
+            }
+            self.refinement = MeshRefinement(
+                scan=False, stepwise=False, fitted=True, quadrature=other.refinement.quadrature
+            )
+            return starts.from_longer_steps(mdp, other.mdp, other.latest, meshes, prices)
+        if start and mdp.stationary and start.flow:
+            return starts.from_crowds(mdp, start.flow, prices)
+        if start:
+            return starts.from_policy(mdp, start, prices, self.simulators, self.seed)
+        if self.initial_beliefs and not mdp.stationary:
+            return mdp, starts.from_beliefs(mdp, prices, self.initial_beliefs)
+        return mdp, starts.at_rest(mdp, prices)
+
+    def _order(self, mdp: GridMDP) -> list[str]:
+        """List the strategies for the game, the likeliest to succeed first."""
+        if is_finite(self.task.problem):
+            return [LogitPaths.name]
+        order = (
+            [BeliefSecant.name, PolicyMixing.name]
+            if mdp.stationary
+            else [PolicyMixing.name, BeliefSecant.name]
+        )
+        if not self.market and all(model.action_space.choices for model in self.models.values()):
+            order.insert(1, LogitPaths.name)
+        return order
+
+    def _new_strategy(self, name: str, mdp: GridMDP) -> Strategy:
+        strategy = _STRATEGIES[name](mdp, self.market)
+        if isinstance(strategy, LogitPaths):
+            strategy.asked = self.settings.tolerance is not None
+            strategy.tolerance = self.task.sharpened(
+                tolerance_of(self.settings, strategy.tolerance)
+            )
+        return strategy
+
+    def _fall_back(self) -> None:
+        self.strategy = self._new_strategy(self.fallbacks.pop(0), self.mdp)
+        self.strategy.begin(self.latest)
+
+    def _move_meshes(self) -> None:
+        """Go on with meshes that hold the crowds better, or with finer ones."""
+        refinement = self.refinement
+        before = self.mdp
+        answer = self.latest
+        halving = not refinement.refits
+        mdp = before.on(refinement.next_meshes(before))
+        self.latest = starts.carried(answer, before, mdp)
+        if halving:
+            for name, population in before.populations.items():
+                laws = self.latest.behaviours[name].laws
+                refinement.coarser[name] = Coarser(population.mesh, laws, answer.masses[name])
+        if self.market:
+            self.market.coarser = self.market.prices if halving else None
+        self.strategy.move_to(mdp, self.latest)
+
+    @property
+    def _bar(self) -> float:
+        return (
+            self.settings.bar if self.settings.tolerance else self.strategy.bar(self.settings.bar)
+        )
+
+    def _outcome(self) -> str | None:
+        if self.refinement.progress is Progress.FAILED and self.fallbacks:
+            return None
+        return self.refinement.outcome(self.mdp, self.tolerance, self.settings.bar)
+
+    def _field(self) -> MeanField:
+        return field_of(
+            {name: horizon.flow for name, horizon in self.latest.crowds(self.mdp).items()}
+        )
 
     @torch.no_grad()
     @np.errstate(all="ignore")
     def _tabulate(self) -> None:
-        for name, response in self._untabulated.items():
-            tabulate(self.policy.of(name), response, self.entropy.exploring)
-        self._untabulated = {}
-
-
-def _followed(populations: GridPopulations, prices: Tensor | None) -> MeanField:
-    """Give each population the flow of its present tables."""
-    for each in populations.values():
-        each.believed, each.flow = each.table.laws(each.laws), each.new_flow(prices)
-    pairs = populations.items()
-    flows, laws = {n: p.flow for n, p in pairs}, {n: p.believed for n, p in pairs}
-    return follow(flows, laws, {name: population.laws for name, population in pairs})
+        """Bring `policy` up to the latest answer. That can cost as much as an iteration."""
+        if self._is_tabulated:
+            return
+        answer = self.latest
+        for name, horizon in (answer.faced or answer.crowds(self.mdp)).items():
+            laws = answer.behaviours[name].laws
+            tabulation = Tabulation(
+                horizon.mesh, laws, answer.masses[name], horizon.flow.space, self.entropy.exploring
+            )
+            tabulation.assign_to(self.policy.of(name))
+        self._is_tabulated = True

@@ -1,0 +1,133 @@
+"""The kernels that complete a Gaussian step on a mesh.
+
+A point is spread over four cells along each axis by the cubic B-spline, whose variance is a third
+of a cell squared. A kernel adds the rest of the step's variance, or takes the excess away. So the
+first three moments are exact even without noise, and the error is of fourth order in the cell.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+from scipy.ndimage import correlate1d
+
+from mfgtorch.approximation.axes import Axis
+from mfgtorch.approximation.axis_maps import AxisMap
+from mfgtorch.arrays import Array
+
+# How a step with little noise takes the B-spline's excess variance away. "limited" leaves it at a
+# jump. "linear" is the `quiet_map`, which a fixed point of the step needs, since that adds up any
+# difference over all time. "none" is of lower order, but monotone.
+Sharpening = Literal["limited", "linear", "none"]
+
+SPLINE_VARIANCE = 1 / 3  # in cells squared
+MARGIN = 2  # cells that the B-spline reaches beyond the mesh
+_MOST_ENTRIES = 2**18  # of a matrix that is faster than the convolutions which it stands for
+
+
+@lru_cache(maxsize=512)
+def kernel(variance: float) -> Array:
+    """Return symmetric weights with this variance in cells squared, which may be negative."""
+    if variance < 2 / 3:
+        return np.array([variance / 2, 1 - variance, variance / 2])
+    reach = math.ceil(6 * math.sqrt(variance))
+    weights = np.exp(-0.5 * np.arange(-reach, reach + 1) ** 2 / variance)
+    return weights / weights.sum()
+
+
+def kernel_of(variance: float, sharpening: Sharpening) -> Array:
+    """Return the kernel that follows the B-spline in a step of this `variance`."""
+    rest = variance - SPLINE_VARIANCE
+    return kernel(max(rest, 0.0) if sharpening == "none" else rest)
+
+
+def blurred(rows: Array, weights: Array) -> Array:
+    """Return the weighted sums along the last axis, wherever all of the `weights` fit."""
+    if rows.size == rows.shape[-1]:
+        return np.correlate(rows.ravel(), weights).reshape(*rows.shape[:-1], -1)
+    reach = len(weights) // 2
+    return correlate1d(rows, weights, output=np.empty(rows.shape))[..., reach:-reach]
+
+
+@lru_cache(maxsize=32)
+def quiet_map(axis: Axis, variance: float) -> AxisMap:
+    """Map a table to the B-spline's coefficients, margins included, for a small `variance`.
+
+    Beyond its ends the table goes on as the cubic through its last cells.
+    """
+    reach = MARGIN + 1
+    extended = axis.cubics(np.arange(-reach, axis.cells + reach, dtype=float))
+    count = axis.cells + 2 * MARGIN
+    weights = kernel(variance - SPLINE_VARIANCE)
+    sums = sparse.diags_array(weights, offsets=(0, 1, 2), shape=(count, count + 2), format="csr")
+    return AxisMap(sums @ extended)
+
+
+class _Smoothing(AxisMap):
+    """Maps a table along `axis` to the B-spline's coefficients for each of some `variances`.
+
+    The ends of the axis keep what passes them. The matrix is only built once it is read.
+    """
+
+    def __init__(self, axis: Axis, variances: tuple[float, ...], sharpening: Sharpening) -> None:
+        self.axis = axis
+        self.variances = variances
+        self.sharpening = sharpening
+        self.kernels = [kernel_of(variance, sharpening) for variance in variances]
+        self.side = axis.cells + 2 * MARGIN
+        self.convolves = self.side * sum(map(len, self.kernels)) > _MOST_ENTRIES
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:  # type: ignore[override]
+        blocks = []
+        for variance, weights in zip(self.variances, self.kernels, strict=True):
+            if self._extrapolates(weights):
+                blocks.append(quiet_map(self.axis, variance).matrix)
+                continue
+            taps = len(weights)
+            cells = np.lib.stride_tricks.sliding_window_view(self._cells_read(weights), taps)
+            entries = np.tile(weights, self.side), cells.ravel(), taps * np.arange(self.side + 1)
+            blocks.append(sparse.csr_array(entries, shape=(self.side, self.axis.cells)))
+        return blocks[0] if len(blocks) == 1 else sparse.csr_array(sparse.vstack(blocks))
+
+    def apply(self, rows: Array) -> Array:
+        if not self.convolves:
+            return super().apply(rows)
+        parts = []
+        for variance, weights in zip(self.variances, self.kernels, strict=True):
+            if self._extrapolates(weights):
+                parts.append(quiet_map(self.axis, variance).apply(rows))
+            else:
+                parts.append(blurred(rows.take(self._cells_read(weights), -1), weights))
+        return np.concatenate(parts, -1)
+
+    def adjoint(self, rows: Array) -> Array:
+        if not self.convolves:
+            return super().adjoint(rows)
+        total = np.zeros((*rows.shape[:-1], self.axis.cells))
+        parts = np.split(rows, len(self.kernels), -1)
+        for variance, weights, part in zip(self.variances, self.kernels, parts, strict=True):
+            if self._extrapolates(weights):
+                total += quiet_map(self.axis, variance).adjoint(part)
+            elif part.any():
+                padding = [(0, 0)] * (rows.ndim - 1) + [(len(weights) - 1,) * 2]
+                spread = blurred(np.pad(part, padding), weights)
+                np.add.at(total, (..., self._cells_read(weights)), spread)
+        return total
+
+    def _extrapolates(self, weights: Array) -> bool:
+        return self.sharpening == "linear" and weights[0] < 0
+
+    def _cells_read(self, weights: Array) -> Array:
+        """List the cells that a kernel meets as it slides over the axis and its margins."""
+        reach = MARGIN + len(weights) // 2
+        cells = np.arange(-reach, self.axis.cells + reach)
+        return cells % self.axis.cells if self.axis.periodic else cells.clip(0, self.axis.cells - 1)
+
+
+@lru_cache(maxsize=16)
+def smoothing_map(axis: Axis, variances: tuple[float, ...], sharpening: Sharpening) -> AxisMap:
+    """Return the linear map from a table to its coefficients, [variances × cells and margins]."""
+    return _Smoothing(axis, variances, sharpening)

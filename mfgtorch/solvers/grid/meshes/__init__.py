@@ -1,0 +1,1 @@
+"""Where the cells of a mesh must be, and how fine."""

@@ -1,0 +1,332 @@
+"""When to move the meshes: first to fit them to the crowds, and then to halve their cells.
+
+The error of an answer is estimated by how much the last halving has changed it.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtorch.approximation import Mesh
+from mfgtorch.arrays import Array
+from mfgtorch.errors import NoEquilibriumError, RunawayError
+from mfgtorch.population import MeshLaw
+from mfgtorch.simulation import unbounded_payoff
+from mfgtorch.solvers.grid.checks import check_reached, check_uncut
+from mfgtorch.solvers.grid.distances import crowd_distance, distance, unresolved
+from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
+from mfgtorch.solvers.grid.horizon.base import Horizon
+from mfgtorch.solvers.grid.laws import SiteLaws
+from mfgtorch.solvers.grid.mdp import GridMDP
+from mfgtorch.solvers.grid.meshes.ranges import refitted
+from mfgtorch.solvers.grid.meshes.survey import spilt, survey
+from mfgtorch.solvers.grid.meshes.tracers import following, trace
+from mfgtorch.solvers.grid.particles import plain_crowds
+from mfgtorch.solvers.grid.population import GridPopulation
+from mfgtorch.solvers.grid.reach import fits
+from mfgtorch.solvers.grid.step.base import SearchEffort
+from mfgtorch.solvers.grid.tuning import TUNING
+
+
+class Coarser(NamedTuple):
+    """One population's answer on the `mesh` before. Its `laws` have been carried to the present one."""
+
+    mesh: Mesh
+    laws: SiteLaws
+    masses: Array
+
+
+@dataclass
+class MeshRefinement:
+    """Where the search for the meshes stands, and what is known of the error."""
+
+    progress: Progress = Progress.MOVING
+    residual: float = math.nan
+    # What the next best response is to do.
+    scan: bool = True
+    stepwise: bool = True
+    # The range.
+    surveyed: bool = False  # whether the present meshes have been judged
+    fitted: bool = False  # whether the meshes have ever been found to hold the crowds
+    refits: dict[str, Mesh] = field(default_factory=dict)  # that would hold them better
+    ranges: int = 0
+    tightenings: int = 0
+    escapes: int = 0  # meshes in a row at whose ends a stationary crowd has piled up
+    # The error.
+    coarser: dict[str, Coarser] = field(default_factory=dict)
+    change: float = math.nan  # of the answer, since the coarser meshes
+    changes: list[float] = field(default_factory=list)  # at each halving so far
+    quadrature: float | None = None  # the change of the answer under twice the actions
+
+    @property
+    def error(self) -> float | None:
+        """The change from the coarser meshes and from fewer actions, plus the residual."""
+        error = self.change + (self.quadrature or 0.0) + self.residual
+        return error if math.isfinite(error) else None
+
+    def effort(self, mdp: GridMDP, tolerance: float) -> SearchEffort:
+        """Return how hard the next best response is to look."""
+        change = TUNING.block_change
+        if mdp.stationary:
+            change = min(TUNING.improved * math.sqrt(tolerance), TUNING.roughly)
+        return SearchEffort(
+            change,
+            self.scan,
+            self.stepwise,
+            within_cells=self.fitted,
+            verify=self.scan and not self.stepwise,
+        )
+
+    def observe(self, strategy: Strategy, answer: GridAnswer, tolerance: float) -> None:
+        """Note an iteration, and once it has come close see whether the meshes suit the crowds."""
+        mdp = strategy.mdp
+        residuals = strategy.residuals
+        scanned = self.scan
+        self.scan = self.stepwise = False
+        self.residual = residuals[-1]
+        self.change = self._change(strategy, answer)
+
+        # There is no need for a residual far below a change that calls for finer cells anyway.
+        coarse = TUNING.outweighed * self.change if self.change > tolerance else 0.0
+        self.progress = strategy.progress(
+            max(TUNING.settled * tolerance, min(coarse, TUNING.rough / 5))
+        )
+        moved_far = max(residuals) >= TUNING.rough
+        if self.progress is Progress.SETTLED and self.changes and moved_far and not scanned:
+            # A policy that has come a long way may have met optima that the last scan did not.
+            self.scan = any(
+                not each.model.action_space.choices for each in mdp.populations.values()
+            )
+            self.progress = Progress.MOVING if self.scan else self.progress
+        if self.progress is not Progress.MOVING and self.coarser:
+            self.change = max(self.change, self._crowd_change(mdp, answer))
+
+        near = len(residuals) > 1 and self.residual < TUNING.rough
+        waited = len(residuals) == TUNING.rough_iterations and not mdp.stationary
+        if not self.surveyed and (near or waited or self.progress is not Progress.MOVING):
+            self.survey(mdp, answer)
+        elif not (self.surveyed or mdp.stationary) and _have_piled_up(mdp, answer):
+            self.survey(mdp, answer, tighten=False)
+        elif self.progress is not Progress.MOVING and _have_spilt(mdp, answer):
+            self.survey(mdp, answer, tighten=False)
+
+    def survey(self, mdp: GridMDP, answer: GridAnswer, tighten: bool = True) -> None:
+        """Look for `refits`, or end a run whose crowd keeps leaving every mesh behind."""
+        self.surveyed |= tighten
+        tighten &= self.tightenings < TUNING.most_tightenings
+        tighten &= len(self.changes) < (2 if mdp.stationary else 1)
+        faced = answer.faced or answer.crowds(mdp)
+        open_ended = [
+            name
+            for name, each in mdp.populations.items()
+            if not all(a.periodic for a in each.mesh.section.axes)
+        ]
+        refits = {name: _refit(faced[name], answer, name, tighten) for name in open_ended}
+        self.refits = {name: mesh for name, mesh in refits.items() if mesh}
+        if mdp.stationary:
+            self._check_escapes(mdp, answer)
+        elif any(
+            mesh.reaches_beyond(mdp.populations[name].mesh) for name, mesh in self.refits.items()
+        ):
+            self._check_growth(faced, answer)
+        if self.refits and self.ranges >= TUNING.most_ranges:
+            self.refits = {}
+            self.progress = Progress.FAILED
+
+    def outcome(self, mdp: GridMDP, tolerance: float, bar: float) -> str | None:
+        """Return "tolerance" or "capacity" if no further mesh is to be tried.
+
+        Once the error is within the `bar`, no costly mesh is.
+        """
+        if self.progress is Progress.MOVING or self.refits:
+            return None
+        if self.progress is Progress.FAILED:
+            return "capacity"
+        if self.quadrature is None:
+            return None
+        error = math.inf if self.error is None else self.error
+        if error <= tolerance:
+            return "tolerance"
+        futile = len(self.changes) > 2 and self.change > TUNING.futile * self.changes[-2]
+        populations = mdp.populations.values()
+        room = all(
+            _has_room(each, each.resolution.nodes, needed=error > bar) for each in populations
+        )
+        return "capacity" if futile or not room or not _has_lines(mdp) else None
+
+    def next_meshes(self, mdp: GridMDP) -> dict[str, Mesh]:
+        """Return the refits if there are any, and else the halved meshes."""
+        meshes = self.refits
+        wider = any(
+            mesh.reaches_beyond(mdp.populations[name].mesh) for name, mesh in meshes.items()
+        )
+        if meshes:
+            self.ranges += 1
+            self.tightenings += not wider
+            self.fitted |= not wider
+        else:
+            meshes = {name: each.mesh.finer() for name, each in mdp.populations.items()}
+            self.changes = [*self.changes, self.change]
+        self.scan = wider or not self.refits
+        self.stepwise = wider
+        self.refits = {}
+        self.coarser = {}
+        self.surveyed = False
+        self.progress = Progress.MOVING
+        self.change = math.nan
+        return meshes
+
+    def choose_nodes(self, mdp: GridMDP, answer: GridAnswer, tolerance: float) -> bool:
+        """Double the actions of each window for as long as that changes the best response.
+
+        Tell whether any have been doubled.
+        """
+        doubled = False
+        self.fitted = True
+        self.quadrature = 0.0
+        effort = SearchEffort(TUNING.roughly if mdp.stationary else TUNING.block_change)
+        for name, population in mdp.populations.items():
+            resolution = population.resolution
+            if not resolution.windows:
+                continue
+            horizon = (answer.faced or answer.crowds(mdp))[name]
+            decision = answer.decisions[name]
+            check_uncut(horizon, decision.laws)  # a law that is cut off never settles
+            while True:
+                fewer = replace(resolution)
+                resolution.nodes = 2 * fewer.nodes - 1
+                finer = mdp.best_responses({name: horizon}, {name: decision}, effort)[name].decision
+                change = _distance(population, finer.laws, decision.laws, answer.masses[name])
+                more = 2 * resolution.nodes - 1
+                if change < 0.1 * tolerance:
+                    population.resolution = fewer
+                    break
+                decision = answer.decisions[name] = finer
+                self.progress = Progress.MOVING
+                doubled = True
+                if more > TUNING.most_nodes or not _has_room(population, more):
+                    break
+            self.quadrature = max(self.quadrature, change)
+        return doubled
+
+    def _change(self, strategy: Strategy, answer: GridAnswer) -> float:
+        """Return how far the laws and the prices have moved since the coarser meshes."""
+        mdp = strategy.mdp
+        changes = [strategy.market.change if strategy.market else 0.0]
+        if not _has_lines(mdp):  # nothing is rounded
+            return changes[0]
+        if not self.coarser:
+            return math.nan
+        for name, population in mdp.populations.items():
+            laws = answer.behaviours[name].laws
+            changes.append(
+                _distance(population, laws, self.coarser[name].laws, answer.masses[name])
+            )
+        return max(changes)
+
+    def _crowd_change(self, mdp: GridMDP, answer: GridAnswer) -> float:
+        changes = []
+        for name, population in mdp.populations.items():
+            space = population.model.state_space
+            mesh, _, masses = self.coarser[name]
+            own = MeshLaw.of(space, population.mesh, answer.masses[name])
+            changes.append(crowd_distance(own, MeshLaw.of(space, mesh, masses)))
+        return max(changes)
+
+    def _check_escapes(self, mdp: GridMDP, answer: GridAnswer) -> None:
+        """End a run whose stationary crowd piles up at the ends of ever wider meshes."""
+        piles = {
+            name: spilt(each, answer.masses[name]).sum(0).max(initial=0)
+            for name, each in mdp.populations.items()
+        }
+        name = max(piles, key=piles.__getitem__)
+        self.escapes = self.escapes + 1 if piles[name] > TUNING.piled else 0
+        if self.escapes > (TUNING.most_escapes if name in self.refits else 0):
+            population = mdp.populations[name]
+            ends = ", ".join(
+                f"{axis.low:.3g} to {axis.high:.3g}" for axis in population.mesh.section.axes
+            )
+            chart = " (logarithms where Positive)" * bool(population.model.state_space.positive)
+            evidence = (
+                f"{piles[name]:.1%} of it still ends up at the edge of the range {ends}{chart}"
+            )
+            raise NoEquilibriumError.restless(name, evidence)
+
+    def _check_growth(self, faced: dict[str, Horizon], answer: GridAnswer) -> None:
+        """End a run whose crowd keeps outgrowing its mesh, and at once if ever more pays."""
+        last = self.ranges >= TUNING.most_ranges
+        for name, horizon in faced.items() if self.ranges + 1 >= TUNING.usual_ranges else ():
+            if last:
+                check_reached(horizon, answer.decisions[name], answer.masses[name])
+            if last or unbounded_payoff(
+                horizon.model, horizon.population.entropy, plain_crowds(horizon.flow)
+            ):
+                raise RunawayError("the crowd outgrows every range of the grid")
+
+
+def _refit(horizon: Horizon, answer: GridAnswer, name: str, tighten: bool) -> Mesh | None:
+    """Return a mesh that holds one population better, if there is one.
+
+    Masses cannot look beyond their mesh, nor tell where the game is singular or where those who
+    leave have landed. Over a finite horizon simulated agents show that.
+    """
+    population = horizon.population
+    model = population.model
+    mesh = population.mesh
+    laws = MeshLaw.of(model.state_space, mesh, answer.masses[name]).mass
+    has_doors = model.exit is not None and model.exit.has_doors
+    hidden = model.support.edges or has_doors or "jump_sizes" in model.events.names
+    if not model.stationary and (hidden or (spilt(population, laws) > TUNING.spill).any()):
+        flow = horizon.flow
+        crowds = [flow.crowd(row) for row in range(model.steps)]
+        traces = trace(model, crowds, following(model, mesh, flow.behaviour.laws))
+        return refitted(model, mesh, traces, tighten)
+    behaviour = answer.decisions[name].behaviour._replace(laws=answer.behaviours[name].laws)
+    traces, cramped = survey(population, laws, behaviour)
+    return refitted(model, mesh, traces, tighten or cramped)
+
+
+def _have_piled_up(mdp: GridMDP, answer: GridAnswer) -> bool:
+    return any(
+        (spilt(each, answer.masses[name]) > TUNING.piled).any()
+        for name, each in mdp.populations.items()
+    )
+
+
+def _have_spilt(mdp: GridMDP, answer: GridAnswer) -> bool:
+    return any(
+        (spilt(each, answer.masses[name]) > 100 * TUNING.spill).any()
+        for name, each in mdp.populations.items()
+    )
+
+
+def _has_lines(mdp: GridMDP) -> bool:
+    return any(population.mesh.lines for population in mdp.populations.values())
+
+
+def _distance(population: GridPopulation, right: SiteLaws, other: SiteLaws, masses: Array) -> float:
+    sites = population.mesh.repeated(population.model.steps)
+    weights = np.abs(masses[:-1]).ravel()
+    space = population.model.action_space
+    gap = distance(sites, right, other, weights, space, population.entropy.exploring)
+    return gap + unresolved(sites, right, weights)
+
+
+def _has_room(population: GridPopulation, nodes: int, needed: bool = True) -> bool:
+    """Tell whether the cells can be halved, with `nodes` in any windows.
+
+    Unless that is `needed`, it must also be cheap.
+    """
+    model = population.model
+    finer = population.mesh.finer()
+    usual = TUNING.usual_stationary_cells if model.stationary else TUNING.usual_cells
+    if not needed and model.steps * finer.size > usual:
+        return False
+    if (
+        model.stationary
+        and max(finer.section.shape, default=0) > TUNING.most_stationary_side[finer.rank - 1]
+    ):
+        return False
+    return fits(model.game, finer, nodes if population.resolution.windows else 1)

@@ -1,0 +1,243 @@
+"""The best single action at every site, which is the best law without entropy.
+
+It is Newton's method on differences of the Q-function, within a trust region and the action's
+bounds. A short step to the top of a parabola is taken on trust, so a start that is nearly right
+costs one call of the game. Any other step must gain, so kinks and forbidden actions only slow it.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from mfgtorch.approximation import cartesian
+from mfgtorch.arrays import Array, Mask
+from mfgtorch.solvers.grid.laws import PointLaws, mapped
+from mfgtorch.solvers.grid.search.matrices import inverse, is_positive, times
+from mfgtorch.solvers.grid.search.problem import Optima, StepProblem
+from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
+from mfgtorch.solvers.grid.tables import Selection
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.spaces import ActionSpace
+
+_NEAR_BOUND = 4.0  # distances from a bound, which are the largest unit of an action beside it
+
+
+class ActionStencil(NamedTuple):
+    """3^k actions around `centre` [k, n], which lie `gap` apart and between `low` and `high`."""
+
+    centre: Array
+    gap: Array
+    unit: Array  # the size against which a change of the action is measured
+    low: Array
+    high: Array
+
+    @staticmethod
+    def around(
+        action: Array, low: Array, high: Array, size: Array, coarseness: Array | float
+    ) -> "ActionStencil":
+        """Lay one out, whose gap is a share `coarseness` of its unit."""
+        unit = np.minimum(size + 0.1 * np.abs(action), high - low)
+        # A reward may have a pole at a bound, as ln u has, so the unit shrinks towards it.
+        distance = np.minimum(action - low, high - action)
+        unit = np.where(
+            distance > TUNING.on_bound * unit, np.minimum(unit, _NEAR_BOUND * distance), unit
+        )
+        gap = coarseness * unit
+        return ActionStencil(
+            np.minimum(np.maximum(action, low + gap), high - gap), gap, unit, low, high
+        )
+
+    @property
+    def actions(self) -> Array:
+        """The actions [k, Q, n]. Rounding takes none beyond a bound."""
+        actions = self.centre[:, None] + self.gap[:, None] * _offsets(len(self.gap))
+        return np.minimum(
+            np.maximum(actions, self.low[:, None], out=actions), self.high[:, None], out=actions
+        )
+
+    def among(self, some: Selection) -> "ActionStencil":
+        return ActionStencil(*(part[:, some] for part in self))
+
+    def weights(self, action: Array) -> Array:
+        """Return the weights [Q, n] that read at `action` the parabolas through its actions."""
+        way = (action - self.centre) / (self.gap + 1e-300)
+        half = 0.5 * way
+        lines = np.stack([half * (way - 1), 1 - way * way, half * (way + 1)], 1)
+        return lines[0] if len(lines) == 1 else (lines[0][:, None] * lines[1]).reshape(9, -1)
+
+    def newton(self, scores: Array, reach: Array) -> tuple[Array, Mask]:
+        """Return the top of the parabola through the `scores` [Q, n], within the bounds.
+
+        Where it has no top, go uphill by `reach`. Also mark where it has one.
+        """
+        gradient, hessian = _differences(scores, len(self.gap))
+        end = np.where(gradient > 0, self.high, self.low)
+        pinned = np.abs(end - self.centre) <= self.gap * (1 + 1e-6)  # the slope presses on a bound
+        if len(gradient) == 1:
+            concave = (hessian[0, 0] < 0) | pinned[0]
+            step = -gradient / hessian[0]
+        else:
+            step, concave = _joint_step(gradient, hessian, pinned)
+        uphill = np.where(hessian.diagonal().T < 0, step * self.gap, np.sign(gradient) * reach)
+        target = np.minimum(np.maximum(self.centre + uphill, self.low), self.high)
+        return np.where(pinned, end, target), concave
+
+
+@cache
+def _offsets(dim: int) -> Array:
+    return cartesian([np.arange(-1.0, 2.0)] * dim)[..., None]
+
+
+def _differences(scores: Array, dim: int) -> tuple[Array, Array]:
+    """Return the gradient and the Hessian from the `scores` [Q, n], in units of the gaps."""
+    if dim == 1:
+        return (scores[2:] - scores[:1]) / 2, (scores[2:] - 2 * scores[1] + scores[0])[None]
+    box = scores.reshape(3, 3, -1)
+    lines = np.stack([box[:, 1], box[1]])
+    first, second = lines[:, 2] - 2 * lines[:, 1] + lines[:, 0]
+    cross = (box[2, 2] + box[0, 0] - box[0, 2] - box[2, 0]) / 4
+    return (lines[:, 2] - lines[:, 0]) / 2, np.array([[first, cross], [cross, second]])
+
+
+def _joint_step(gradient: Array, hessian: Array, pinned: Mask) -> tuple[Array, Mask]:
+    """Return Newton's step in the coordinates that are not `pinned`, and where there is one.
+
+    Elsewhere each coordinate takes its own.
+    """
+    free = ~pinned
+    curvature = -hessian * (free & free[:, None]) + np.eye(len(gradient))[..., None] * pinned
+    concave = is_positive(curvature)
+    step = times(inverse(curvature), gradient * free)
+    return np.where(concave, step, -gradient / hessian.diagonal().T), concave
+
+
+def bounds_of(space: ActionSpace, like: Array) -> tuple[Array, Array]:
+    """Return the lowest and the highest actions [k, n] that a game may be called with."""
+    low, high = (end.expand(like.shape[::-1]) for end in space.ends(torch.from_numpy(like.T)))
+    if not space.box:
+        return low.numpy().T, high.numpy().T
+    inner = (space.clamp(end).where(end.isfinite(), end) for end in (low, high))
+    return tuple(np.ascontiguousarray(end.numpy().T) for end in inner)  # type: ignore[return-value]
+
+
+def first_stencil(
+    problem: StepProblem, sites: Sites, start: PointLaws, size: Array
+) -> tuple[ActionStencil, Array]:
+    """Return the stencil about `start`, and that action. One that lay on a bound follows it."""
+    low, high = problem.step.bounds_at(sites)
+    action = np.minimum(np.maximum(start.action, low), high)
+    if start.side.any():
+        followed = np.where(start.side > 0.5, high, np.where(start.side < -0.5, low, action))
+        action = np.where(np.isfinite(followed), followed, action)
+    return ActionStencil.around(action, low, high, size, TUNING.difference), action
+
+
+def integrands_on(problem: StepProblem, sites: Sites, actions: Array) -> GameTable:
+    """Call the game under `actions` that lie within the bounds, but perhaps past a circle's seam."""
+    space = problem.step.model.action_space
+    return problem.pure_integrands(sites, mapped(space.wrap, actions) if space.periods else actions)
+
+
+def best_points(
+    problem: StepProblem, sites: Sites, start: PointLaws, size: Array, trust: float
+) -> Optima:
+    """Climb from `start`, among actions of the usual `size` [k, 1].
+
+    A step of at most `trust` units is not checked.
+    """
+    stencil, action = first_stencil(problem, sites, start, size)
+    table = integrands_on(problem, sites, stencil.actions)
+    scores = problem.q_values(sites, table)
+    target, concave = stencil.newton(scores, stencil.unit)
+    short = (np.abs(target - action) <= trust * stencil.unit).all(0)
+    trusted = short & concave & np.isfinite(scores.sum(0)) & (table.events is None)
+    optima = _read(stencil, table, scores, target, size)
+    if len(rest := np.flatnonzero(~trusted)):
+        first = stencil.among(rest), scores[:, rest]
+        optima.put(rest, _climbed(problem, sites.among(rest), *first, size))
+    return optima
+
+
+def _read(
+    stencil: ActionStencil, table: GameTable, scores: Array, action: Array, size: Array
+) -> Optima:
+    """Return the laws of `action`, with what the parabolas on `stencil` give there."""
+    weights = stencil.weights(action)
+    drift, sigma_sq = table.average(weights)
+    sigma_sq[: len(drift)].clip(0, out=sigma_sq[: len(drift)])
+    reward = np.einsum("qn,qn->n", weights, table.reward)
+    objective = np.einsum("qn,qn->n", weights, scores)
+    return Optima.of(_laws(stencil, action, size), reward, objective, drift, sigma_sq)
+
+
+def _laws(stencil: ActionStencil, action: Array, size: Array) -> PointLaws:
+    side = (action >= stencil.high) - (action <= stencil.low).astype(float)
+    return PointLaws.of(action, size, side)
+
+
+def _climbed(
+    problem: StepProblem, sites: Sites, first: ActionStencil, scores: Array, size: Array
+) -> Optima:
+    """Go on from the `scores` of a `first` stencil, and keep the best action that has been seen."""
+    count = len(sites)
+    best = first.centre.copy()
+    most = np.full(count, -np.inf)
+    step = np.zeros_like(best)
+    radius = np.ones(count)  # of the trust region, in units
+    runaway = TUNING.runaway * (np.abs(best) + size)
+    active = np.arange(count)
+    stencil = first
+    length = np.zeros(count)  # of the step that has led to the stencil, in units
+
+    for _ in range(TUNING.most_rounds):
+        scores = np.fmax(scores, -np.inf)
+        top = scores.argmax(0), np.arange(len(active))
+        winner = stencil.actions[:, top[0], top[1]]
+        better = scores[top] > most[active]
+        here = np.where(better, winner, best[:, active])
+        best[:, active] = here
+        most[active] = np.maximum(scores[top], most[active])
+
+        reach = radius[active] * stencil.unit
+        target, _ = stencil.newton(scores, reach)
+        # Beside a forbidden action the differences mean nothing, but the best node shows the way.
+        rough = ~np.isfinite(scores).all(0) | np.isnan(target).any(0)
+        away = (here + 2 * (winner - stencil.centre)).clip(stencil.low, stencil.high)
+        onward = np.where(rough, away, target) - here
+        excess = np.maximum((np.abs(onward) / (reach + 1e-300)).max(0), 1)
+
+        beside = length <= TUNING.difference  # the stencil holds the best action
+        move = np.where(better | beside, onward / excess, step[:, active] / 4)
+        step[:, active] = move
+        grown = radius[active] * np.where(excess > 1, 3, 1)
+        radius[active] = np.where(better, grown, np.maximum(length / 2, TUNING.difference))
+
+        moved = (np.abs(move) / (stencil.unit + 1e-300)).max(0)
+        arrived = (
+            (moved <= TUNING.difference) & (length <= 8 * TUNING.difference) & (better | beside)
+        )
+        done = arrived | (beside & ~better)
+        going = ~done & np.isfinite(most[active]) & (np.abs(here) < runaway[:, active]).all(0)
+        if not going.any():
+            break
+
+        active = active[going]
+        length = moved[going]
+        coarseness = (length / 8).clip(TUNING.difference, 0.125)
+        ends = first.low[:, active], first.high[:, active]
+        stencil = ActionStencil.around((here + move)[:, going], *ends, size, coarseness)
+        some = sites.among(active)
+        scores = problem.q_values(some, integrands_on(problem, some, stencil.actions))
+
+    # The last step is taken only if it gains.
+    both = np.stack([best, (best + np.nan_to_num(step)).clip(first.low, first.high)], 1)
+    table = integrands_on(problem, sites, both)
+    scores = np.fmax(problem.q_values(sites, table), -np.inf)
+    stays = scores[0] > scores[1]
+    objective = scores.max(0)
+    objective[(np.abs(best) >= runaway).any(0) & (objective > -np.inf)] = np.inf
+    laws = _laws(first, np.where(stays, both[:, 0], both[:, 1]), size)
+    reward = np.where(stays, table.reward[0], table.reward[1])
+    return Optima.of(laws, reward, objective, *table.average(np.stack([stays, ~stays])))

@@ -1,0 +1,196 @@
+"""The first meshes and the first answer: from nothing, from a belief, or from an earlier answer."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from torch import Tensor
+
+from mfgtorch.approximation import Mesh
+from mfgtorch.arrays import Array, as_array
+from mfgtorch.equilibrium import WarmStart
+from mfgtorch.policies import Policy, policies_of
+from mfgtorch.population import Crowd, MeanField
+from mfgtorch.randomness import stream
+from mfgtorch.simulation import GameSimulator, Simulator, simulate_forward
+from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer
+from mfgtorch.solvers.grid.exploitability import start_from_play
+from mfgtorch.solvers.grid.flow import Behaviour
+from mfgtorch.solvers.grid.mdp import GridMDP, behaviours_of, masses_of
+from mfgtorch.solvers.grid.meshes.ranges import refitted
+from mfgtorch.solvers.grid.meshes.tracers import Traces, trace
+from mfgtorch.solvers.grid.meshes.transfer import (
+    carried_behaviour,
+    carried_decision,
+    carried_masses,
+)
+from mfgtorch.solvers.grid.particles import plain_crowds
+from mfgtorch.solvers.grid.played import PolicyRule
+from mfgtorch.solvers.grid.population import GridPopulation
+from mfgtorch.solvers.grid.reach import fits
+from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.spaces import Categorical, Gaussian, Law
+
+
+def at_rest(mdp: GridMDP, prices: Tensor | None) -> GridAnswer:
+    """Begin with crowds that stay where they start."""
+    horizons = mdp.at_rest(prices)
+    return GridAnswer(behaviours_of(horizons), masses_of(horizons), prices, at_rest=True)
+
+
+def from_beliefs(mdp: GridMDP, prices: Tensor | None, means: Mapping[str, float]) -> GridAnswer:
+    """Begin with the best response to crowds that stay at their first law, moved to these `means`."""
+    horizons = mdp.at_rest(prices)
+    for name, mean in means.items():
+        flow = horizons[name].flow
+        crowds = plain_crowds(flow)
+        believed = crowds[0].centred_at(mean)
+        flow.shown = [crowd.moved(believed).numbered(crowd.step) for crowd in crowds]
+    effort = SearchEffort(
+        TUNING.roughly, scan=True, stepwise=True, within_cells=False, selfish=True
+    )
+    responses = mdp.best_responses(horizons, {}, effort._replace(selfish=False))
+    behaviours = {name: response.decision.behaviour for name, response in responses.items()}
+    return GridAnswer.of(horizons, responses, mdp.induced(horizons, behaviours), prices)
+
+
+def from_policy(
+    mdp: GridMDP,
+    start: WarmStart,
+    prices: Tensor | None,
+    simulators: Mapping[str, Simulator],
+    seed: int,
+) -> tuple[GridMDP, GridAnswer]:
+    """Begin with the laws of an earlier policy, on meshes that also hold its flow."""
+    policies = policies_of(start.policy)
+    if any(population.mesh.lines for population in mdp.populations.values()):
+        generator = stream(seed, "population")
+        parties = [
+            cast(GameSimulator, simulators[name]).stratified(policy, 1, TUNING.particles, generator)
+            for name, policy in policies.items()
+        ]
+        field = simulate_forward(*parties)
+        mdp = mdp.on({
+            name: _mesh_for(each, policies[name], field.of(name), start.meshes.get(name))
+            for name, each in mdp.populations.items()
+        })  # fmt: skip
+    rules = {name: PolicyRule(each, policies[name]) for name, each in mdp.populations.items()}
+    horizons = mdp.flow(rules, prices)
+    decisions = {name: start_from_play(horizon) for name, horizon in horizons.items()}
+    behaviours = {name: decision.behaviour for name, decision in decisions.items()}
+    return mdp, GridAnswer(behaviours, masses_of(horizons), prices, decisions)
+
+
+def from_crowds(
+    mdp: GridMDP, field: MeanField, prices: Tensor | None
+) -> tuple[GridMDP, GridAnswer]:
+    """Begin with an earlier answer's stationary crowds, on meshes that hold them too."""
+    points = {}
+    meshes = {}
+    for name, population in mdp.populations.items():
+        model = population.model
+        points[name] = y = as_array(model.state_space.chart(field.of(name)[0].particles)[0]).T
+        traces = Traces(y.min(1), y.max(1), y, 0 * y)
+        meshes[name] = refitted(model, population.mesh, traces, tighten=False) or population.mesh
+    mdp = mdp.on(meshes)
+    answer = at_rest(mdp, prices)
+    for name, y in points.items():
+        answer.masses[name] = np.tile(
+            meshes[name].binned(np.full(y.shape[1], 1 / y.shape[1]), y), (2, 1)
+        )
+        answer.behaviours[name] = _acting_as(
+            mdp.populations[name], answer.behaviours[name], field.of(name)[0]
+        )
+    return mdp, answer
+
+
+def from_longer_steps(
+    mdp: GridMDP,
+    other: GridMDP,
+    answer: GridAnswer,
+    meshes: Mapping[str, Mesh],
+    prices: Tensor | None,
+) -> tuple[GridMDP, GridAnswer]:
+    """Begin with the `answer` of the `other` game, whose steps are twice as long, on these `meshes`."""
+    meshes = dict(meshes)
+    for name, population in mdp.populations.items():
+        while meshes[name].lines and not fits(population.model.game, meshes[name].finer(), 1):
+            meshes[name] = meshes[name].coarser()
+        population.resolution = replace(other.populations[name].resolution)
+    mdp = mdp.on(meshes)
+    moved = carried(answer, other, other.on(meshes))
+    if mdp.stationary:
+        return mdp, replace(moved, prices=prices)
+
+    started = GridAnswer({}, {}, prices)
+    for name, mesh in meshes.items():
+        steps = other.first.model.steps
+        sites = (np.arange(steps).repeat(2)[:, None] * mesh.size + np.arange(mesh.size)).ravel()
+        laws, motion = moved.behaviours[name]
+        started.behaviours[name] = Behaviour(
+            laws.among(sites), None if motion is None else motion[:, sites]
+        )
+        started.masses[name] = moved.masses[name].repeat(2, 0)[:-1]
+        if name in moved.decisions:
+            started.decisions[name] = moved.decisions[name].among(sites)
+    return mdp, started
+
+
+def carried(answer: GridAnswer, old: GridMDP, new: GridMDP) -> GridAnswer:
+    """Carry `answer` from the meshes of one game to those of the same game on others."""
+    moved = GridAnswer({}, {}, answer.prices, payoffs=answer.payoffs)
+    for name, population in old.populations.items():
+        model = population.model
+        meshes = population.mesh, new.populations[name].mesh
+        moved.masses[name] = carried_masses(answer.masses[name], *meshes)
+        decision: Decision | None = answer.decisions.get(name)
+        if decision:
+            moved.decisions[name] = carried_decision(model, decision, *meshes)
+        if decision and decision.laws is answer.behaviours[name].laws:
+            moved.behaviours[name] = moved.decisions[name].behaviour
+        else:
+            moved.behaviours[name] = carried_behaviour(model, answer.behaviours[name], *meshes)
+    return moved
+
+
+def _mesh_for(
+    population: GridPopulation, policy: Policy, field: MeanField, earlier: Mesh | None
+) -> Mesh:
+    """Widen a population's mesh until it holds the flow `field` of `policy`.
+
+    A stationary answer's `earlier` mesh has its cells where a transition towards it needs them.
+    """
+    model = population.model
+    mesh = population.mesh
+    if earlier and earlier.lines == mesh.lines and _has_walls_of(mesh, earlier):
+        pairs = zip(earlier.axes, mesh.axes, strict=True)
+        mesh = Mesh(tuple(replace(axis, cells=own.cells) for axis, own in pairs))
+
+    def conduct(step: int, y: Tensor) -> Law:
+        law = policy.law_at(step, model.state_space.state(y), field[step])
+        return law if isinstance(law, Categorical) else Gaussian(*law)  # it may be for other bounds
+
+    return refitted(model, mesh, trace(model, field.crowds, conduct), tighten=False) or mesh
+
+
+def _has_walls_of(own: Mesh, other: Mesh) -> bool:
+    """Tell whether the `other` mesh ends at the same clamps as a game's `own`, and at no others."""
+
+    def clamps(mesh: Mesh) -> list[list[float]]:
+        return [np.compress(a.centred, (a.low, a.high)).tolist() for a in mesh.axes]
+
+    return clamps(own) == clamps(other) and any(clamps(own))
+
+
+def _acting_as(population: GridPopulation, behaviour: Behaviour, crowd: Crowd) -> Behaviour:
+    """Give all sites the mean action of `crowd`."""
+    space = population.model.action_space
+    if space.choices:
+        return behaviour
+    mean, variance = behaviour.laws.comparable(space)
+    usual: Array = as_array(space.comparable(crowd.action_mean[0], crowd.action_variance[0]).mean).T
+    return behaviour._replace(
+        laws=behaviour.laws.with_comparable(usual + 0 * mean, variance, space)
+    )

@@ -1,0 +1,21 @@
+"""Puts weighted points on a mesh, as a step without noise would."""
+
+import numpy as np
+
+from mfgtorch.approximation import Footprint, Mesh, adjoint_along, smoothing_map
+from mfgtorch.arrays import Array
+from mfgtorch.solvers.grid.step.walls import Walls
+from mfgtorch.spaces import StateSpace
+
+
+def deposit(space: StateSpace, mesh: Mesh, points: Array, weights: Array) -> Array:
+    """Tabulate the `weights` [m] at `points` [d, m] of the chart, with their first three moments."""
+    still = np.zeros((len(mesh.lines), 1))
+    walls = Walls.for_steps(space, mesh, still)
+    section = walls.padded.section
+    footprint = Footprint(section, walls.stop(points[mesh.lines]), still, mesh.layer_of(points))
+    index, shares = footprint.entries(weights[None])
+    touched = np.bincount(index.ravel(), shares.ravel(), mesh.layers * footprint.layer_size)
+    kernels = [smoothing_map(axis, (0.0,), "limited") for axis in section.axes]
+    landed = adjoint_along(kernels, touched.reshape(-1, *footprint.shape))
+    return mesh.unlayered(walls.fold(landed))
