@@ -6,7 +6,7 @@ policy against a frozen flow, and `MeanFieldUpdate` then lets the population fol
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, cast
 
 import lightning.pytorch as pl
@@ -101,7 +101,7 @@ class Conclusion(NamedTuple):
     flow: MeanField
     value: float | None
     exploitability: float | None
-    deviation: Policy | None  # which gains that
+    deviation: Callable[[], Policy] | None  # makes the policy that gains that
     cost: int  # in trajectories
     value_function: ValueFunction | None
     masses: MeshTables | None  # None if the flow has been sampled, so that all are estimates
@@ -109,6 +109,8 @@ class Conclusion(NamedTuple):
     stake: float = 0.0  # the uniform policy's exploitability, if the solver has it
     residual: float = 0.0  # the policy's distance from the `deviation`, if that is to count
     drifts: MeshTables | None = None  # in a game without an end
+    schedule: Schedule | None = None  # the policy's summary under the flow
+    is_own_response: bool = False  # whether the `deviation` is the policy, up to a slight error
     confirmed: bool = True  # if not, the figures share the errors of a mesh that was never checked
 
 
@@ -203,6 +205,10 @@ class Solver(pl.LightningModule, ABC):
     @abstractmethod
     def load_state(self, state: State) -> None:
         """Take up what `save_state` returned."""
+
+    def joint_assessment(self) -> Assessment | None:
+        """Judge the answer, if its own step has moved the crowds too, so that no update follows."""
+        return None
 
     def iterate(self) -> Policy:
         """Return `policy`, brought up to the last inner step."""
@@ -374,19 +380,27 @@ class MeanFieldUpdate(pl.Callback):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         solver = cast(Solver, pl_module)
-        rule, belief, iteration = solver.task.mean_field, solver.field, solver.iterations + 1
-        generator = stream(solver.seed, "population", iteration)
-        fresh = solver.population(generator, belief if rule.remembers else None, rule.lagged)
-        pairs = {name: (belief.flows[name], flow) for name, flow in fresh.flows.items()}
-        gap = solver.gap(belief, fresh)
-        if not gap.isfinite().all():
-            raise DivergenceError("the population's states are not finite")
-        flows = {name: rule.combine(*pair, iteration, generator) for name, pair in pairs.items()}
-        solver.assessment = solver.end_iteration(MeanField.joint(flows), gap)
-        solver.iterations = iteration
+        solver.assessment = solver.joint_assessment() or self._update(solver)
+        solver.iterations += 1
         solver.task.stopwatch.iterated = True
         if solver.stop_reason():
             trainer.should_stop = True
         elif solver.task.runs_out_of_time():
             solver.halt = OUT_OF_TIME
             trainer.should_stop = True
+
+    @staticmethod
+    def _update(solver: Solver) -> Assessment:
+        rule = solver.task.mean_field
+        belief = solver.field
+        iteration = solver.iterations + 1
+        generator = stream(solver.seed, "population", iteration)
+        fresh = solver.population(generator, belief if rule.remembers else None, rule.lagged)
+        gap = solver.gap(belief, fresh)
+        if not gap.isfinite().all():
+            raise DivergenceError("the population's states are not finite")
+        flows = {
+            name: rule.combine(belief.flows[name], flow, iteration, generator)
+            for name, flow in fresh.flows.items()
+        }
+        return solver.end_iteration(MeanField.joint(flows), gap)

@@ -1,6 +1,7 @@
 """A policy that is a table over a grid of states: what the grid solver returns."""
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from mfgtorch.approximation import Levels, Mesh, Stretched, cubic_weights
 from mfgtorch.arrays import Index
 from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
+from mfgtorch.population import States
 from mfgtorch.spaces import (
     FAMILIES,
     ActionSpace,
@@ -21,6 +23,7 @@ from mfgtorch.spaces import (
 )
 
 PADDING = 2  # cells of a table beyond each end of its mesh, which cubic interpolation reads
+_FEW_OUTPUTS = 4  # for which a sum is faster than a product of matrices
 
 
 class GridPolicy(Resizable, StepwisePolicy):
@@ -79,6 +82,12 @@ class GridPolicy(Resizable, StepwisePolicy):
     def law_within(self, space: ActionSpace, step: int, points: Tensor) -> Law:
         return space.law(self._free_law(space, step, points))
 
+    def single_action(self, step: int, x: Tensor, crowd: States) -> Tensor:
+        if not self.pure:
+            return super().single_action(step, x, crowd)
+        numbers = self._read(self.table[step, ..., : self.layout.free_dim], step, x)
+        return _action_of(self.actions_at(step, x, crowd), numbers)
+
     def is_on(self, mesh: Mesh) -> bool:
         """Tell whether the cells of its table are those of `mesh`, with `PADDING`."""
         padded = mesh.padded(PADDING)
@@ -93,8 +102,7 @@ class GridPolicy(Resizable, StepwisePolicy):
 
     def actions_at_centres(self, steps: Index, space: ActionSpace) -> Tensor:
         """Return in the same way the actions [steps × cells, k] of a pure policy."""
-        numbers = self._at_centres(steps)[:, : self.layout.free_dim]
-        return space.clamp(space.unembedded(Gaussian(numbers, numbers)).mean)
+        return _action_of(space, self._at_centres(steps)[:, : self.layout.free_dim])
 
     def _at_centres(self, steps: Index) -> Tensor:
         space = self.layout.state_space
@@ -114,7 +122,12 @@ class GridPolicy(Resizable, StepwisePolicy):
         return LocalActions(box, low, high.maximum(low))
 
     def _free_law(self, space: ActionSpace, step: int, points: Tensor) -> FreeLaw:
-        table, dim, (inside, beyond) = self.table[step], self.layout.free_dim, self._places(points)
+        return self._law_of(space, self._read(self.table[step], step, points))
+
+    def _read(self, table: Tensor, step: int, points: Tensor) -> Tensor:
+        """Interpolate the first columns of a step's `table`, or all."""
+        dim = self.layout.free_dim
+        inside, beyond = self._places(points)
         outputs = _interpolated(table, inside, self._exact)
         if self.jumps.numel():  # a mean of two optima is a poor action
             cell = inside.detach().nan_to_num().round().long()
@@ -123,7 +136,7 @@ class GridPolicy(Resizable, StepwisePolicy):
         if beyond.any():
             mean = self._continued(table[..., :dim], inside, beyond, outputs[..., :dim])
             outputs = torch.cat([mean, outputs[..., dim:]], -1)
-        return self._law_of(space, outputs)
+        return outputs
 
     def _law_of(self, space: ActionSpace, outputs: Tensor) -> FreeLaw:
         law = law_of(outputs, self.layout.free_dim, FAMILIES[int(self.family_index)])
@@ -173,6 +186,11 @@ class GridPolicy(Resizable, StepwisePolicy):
         return inside, place - inside
 
 
+def _action_of(space: ActionSpace, numbers: Tensor) -> Tensor:
+    """Return the actions that a pure policy's `numbers` stand for."""
+    return space.clamp(space.unembedded(Gaussian(numbers, numbers)).mean)
+
+
 def _numbers_of(mesh: Mesh) -> tuple[Tensor, Tensor, Tensor]:
     """Describe `mesh` by a policy's `ends`, `stretch` and `levels`."""
     ends = np.array([(axis.low, axis.high) for axis in mesh.axes]).T
@@ -197,19 +215,34 @@ def _interpolated(table: Tensor, place: Tensor, exact: list[bool]) -> Tensor:
 
     Along the axes that are `exact`, all places are whole numbers.
     """
-    left = place.detach().nan_to_num().floor()
-    weights, taps = (
-        torch.stack(cubic_weights(place - left), -1),
-        torch.arange(-1, 3).to(left.device),
-    )
-    index, shares = taps.new_zeros(1), place.new_ones(1)
-    for axis, cells in enumerate(table.shape[:-1]):
-        used = slice(1, 2) if exact[axis] else slice(None)
-        around = (left[..., axis, None, None].long() + taps[used]) % cells
-        index = (index[..., None] * cells + around).flatten(-2)
-        shares = (shares[..., None] * weights[..., axis, None, used]).flatten(-2)
+    index = torch.zeros(1, dtype=torch.long, device=place.device)
+    shares = place.new_ones(1)
+    for own, cells, is_exact in zip(place.unbind(-1), table.shape[:-1], exact, strict=True):
+        left = own.detach().nan_to_num().floor()[..., None]
+        if is_exact:
+            index = index * cells + left.long()
+            continue
+        around = (left.long() + torch.arange(-1, 3, device=place.device)) % cells
+        way = own[..., None] - left
+        square = way * way
+        powers = torch.cat([way, square, square * way], -1)
+        constant, factors = _cubic_factors(place.device)
+        weights = constant + powers @ factors
+        index = (index[..., None] * cells + around[..., None, :]).flatten(-2)
+        shares = (shares[..., None] * weights[..., None, :]).flatten(-2)
     rows = table.flatten(0, -2).index_select(0, index.flatten()).unflatten(0, index.shape)
-    return (shares[..., None, :] @ rows)[..., 0, :]
+    if rows.shape[-1] > _FEW_OUTPUTS:
+        return (shares[..., None, :] @ rows)[..., 0, :]
+    return (shares[..., None] * rows).sum(-2)
+
+
+@cache
+def _cubic_factors(device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the constant [4] of `cubic_weights`, and the factors [3, 4] of its powers."""
+    ways = np.arange(4.0)
+    factors = np.polynomial.polynomial.polyfit(ways, np.stack(cubic_weights(ways), 1), 3).round(9)
+    with torch.inference_mode(False):
+        return torch.tensor(factors[0], device=device), torch.tensor(factors[1:], device=device)
 
 
 def _one_sided(table: Tensor, place: Tensor, cell: Tensor) -> Tensor:

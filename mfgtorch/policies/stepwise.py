@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mfgtorch.errors import RunError, SettingError, check_instance, suggestion
 from mfgtorch.policies.base import GameBounds, Layout, Plan, Policy, Schedule
 from mfgtorch.population import MeanField, States
-from mfgtorch.spaces import FAMILIES, ActionSpace, FreeLaw, Gaussian, Law, Shaped
+from mfgtorch.spaces import FAMILIES, ActionSpace, FreeLaw, Gaussian, Law, Shaped, free_law
 
 _ROUGH_PARTICLES = 1024  # on which a table is fitted while training
 
@@ -115,6 +115,11 @@ class StepwisePolicy(Policy):
     def law_within(self, space: ActionSpace, step: int, points: Tensor) -> Law:
         """Return the law of the actions at `points`, where those of `space` are allowed."""
         return space.law(self.law(step, points))
+
+    def single_action(self, step: int, x: Tensor, crowd: States) -> Tensor:
+        """Return the real actions at the states `x`, for which the laws of a pure policy stand."""
+        space = self.actions_at(step, x, crowd)
+        return space.action(free_law(self.law_within(space, step, self.points(x, crowd))).mean)
 
     def actions_at(self, step: int, x: Tensor, crowd: States | None) -> ActionSpace:
         """Return the actions that are allowed at the states `x`."""

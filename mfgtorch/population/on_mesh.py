@@ -143,7 +143,9 @@ class MeshLaw:
         def interpolated(cubic: bool) -> Array:
             total = np.zeros((len(rows), x.shape[1]))
             for cells, shares in onto.corners(points, cubic):
-                total += shares.reshape(len(x), -1) * tables.take(starts + cells.reshape(len(x), -1))
+                total += shares.reshape(len(x), -1) * tables.take(
+                    starts + cells.reshape(len(x), -1)
+                )
             return total
 
         linear = interpolated(False)  # beside a jump a cubic swings, even below 0

@@ -18,7 +18,7 @@ from mfgtorch.evaluation.rare_states import unresolved_start
 from mfgtorch.evaluation.reference import Metrics
 from mfgtorch.evaluation.studies import studies_of
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
-from mfgtorch.policies import Policy, policies_of
+from mfgtorch.policies import Policy, Schedule, policies_of
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, Table
 from mfgtorch.reporting.supplement import Supplement
@@ -51,7 +51,9 @@ def finished(training: Training) -> Result:
     prices = solver.market.report(field, solver.error_estimate) if solver.market else None
     pile = pile_at_wall(models_of(solver.simulators), field, job.settings.bar)
     for name, policy in policies_of(whole).items():
-        part, study = _bare(training, "finished", name, policy, field.of(name)), studies[name]
+        schedule = conclusions[name].schedule if conclusions else None
+        part = _bare(training, "finished", name, policy, field.of(name), schedule)
+        study = studies[name]
         errors = solver.standard_errors(name)
         attempt = Attempts(cap=job.settings.evaluation_cap(solver.simulator.steps))
         if conclusions:
@@ -73,8 +75,15 @@ def finished(training: Training) -> Result:
     return united(parts, whole)
 
 
-def _bare(training: Training, status: str, name: str, policy: Policy, flow: MeanField) -> Result:
-    """Return one population's answer, with no evaluation."""
+def _bare(
+    training: Training,
+    status: str,
+    name: str,
+    policy: Policy,
+    flow: MeanField,
+    schedule: Schedule | None = None,
+) -> Result:
+    """Return one population's answer, with no evaluation. Its `schedule` may be known."""
     solver, observer = training.solver, training.observer
     return Result(
         status=status,
@@ -87,7 +96,7 @@ def _bare(training: Training, status: str, name: str, policy: Policy, flow: Mean
         particles=solver.usage.particles,
         policy=policy,
         mean_field=flow,
-        learned=Table.of(policy, policy.summary(policy.vector(), flow)),
+        learned=Table.of(policy, schedule or policy.summary(policy.vector(), flow)),
         metrics=Metrics(),
         discrete=training.references[name].discrete,
         continuous=training.references[name].continuous,
@@ -170,8 +179,10 @@ def _concluded(
     deviations = study.deviations(bool(asked) and not endless, options, attempt)
     if (asked is None or (asked and endless)) and gain is not None:
         bound = None
-        if deviation is not None and (asked or not endless):
-            bound = attempt("exploitability_lower_bound", lambda: trial.gain(deviation))
+        if conclusion.is_own_response and not (asked or endless):  # no simulation tells them apart
+            bound = Interval(0.0, 0.0, 0.0)
+        elif deviation is not None and (asked or not endless):
+            bound = attempt("exploitability_lower_bound", lambda: trial.gain(deviation()))
         # Near an equilibrium its error, which is of the policy's order, is as large as itself.
         estimate = Interval(gain, 0.0, max(2 * gain, bound.low if bound else 0.0))
         deviations = deviations._replace(bound=bound, estimate=estimate)
@@ -195,12 +206,13 @@ def _concluded(
 def _confirmed(conclusion: Conclusion, study: GameStudy, attempt: Attempts) -> Conclusion:
     """Take the figures from other grids. On its own mesh a best response shows no error of that."""
     if study.exact(attempt) is None or study.certificate is None:
-        return conclusion._replace(exploitability=None, deviation=None)
+        return conclusion._replace(exploitability=None, deviation=None, is_own_response=False)
     figures, _, deviation, values = study.certificate
     return conclusion._replace(
         value=figures.value,
         exploitability=figures.exploitability,
-        deviation=deviation,
+        deviation=None if deviation is None else lambda: deviation,
+        is_own_response=False,
         value_function=values,
     )
 

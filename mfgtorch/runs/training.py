@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import lightning.pytorch as pl
 from lightning.pytorch.callbacks import Checkpoint as Saver
-from lightning.pytorch.callbacks import LambdaCallback
 
 from mfgtorch.equilibrium import Contents, RollingCheckpoint, ValueGuard, WarmStart, fit
 from mfgtorch.errors import SettingError
@@ -31,6 +31,20 @@ from mfgtorch.runs.trained import Start, Trained
 from mfgtorch.simulation import bounds_of, joint_layout, models_of
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.checkpoint import Checkpoint, read_checkpoint
+
+
+class _Interruptions(pl.Callback):
+    """Lets a signal end the run before any inner step, and `watch` before any outer iteration."""
+
+    def __init__(self, guard: Guard, watch: Callable[[], None]) -> None:
+        self.guard = guard
+        self.watch = watch
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        self.watch()
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.guard.check()
 
 
 class Training:
@@ -113,9 +127,7 @@ class Training:
     def train(self, guard: Guard, watch: Callable[[], None] = lambda: None) -> None:
         """Train until the settings, a callback, a signal or an error from `watch` end the run."""
         folder, observer, attached = self.folder, self.observer, self.attached
-        callbacks = [LambdaCallback(on_train_batch_start=lambda *_: guard.check()), observer]
-        callbacks.append(self.value_guard)
-        callbacks.append(LambdaCallback(on_train_epoch_start=lambda *_: watch()))
+        callbacks: list[pl.Callback] = [_Interruptions(guard, watch), observer, self.value_guard]
         with ExitStack() as stack:
             if self.job.settings.progress:
                 callbacks.append(stack.enter_context(closing(ProgressBar(self.solver))))

@@ -9,9 +9,8 @@ from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model
 from mfgtorch.policies import Policy, is_pure, plans_of
 from mfgtorch.population import Crowd
-from mfgtorch.simulation.paths import Paths
+from mfgtorch.simulation.paths import Paths, play
 from mfgtorch.simulation.rollout import Payoff
-from mfgtorch.spaces import as_point
 
 
 @torch.no_grad()
@@ -36,10 +35,8 @@ def follow_endless(
     states, present, totals, laws = [x], [everyone], [payoff.total], []
     (plan,), t, width = plans_of(policy), model.times[0], model.noise_width(model.sampled)
     for count, own in enumerate(noise):
-        action = policy.act(plan, x, crowd)
-        action = as_point(action) if pure else action
+        action, step = play(model, policy, pure, plan, t, x, crowd, own[..., :width], own[..., :0])
         laws.append(action)
-        step = model.step(t, x, action, crowd, own[..., :width], own[..., :0])
         payoff.add(t + count * model.delta, step, entropy.reward(action, crowd))
         x = step.x
         if step.gone is not None:

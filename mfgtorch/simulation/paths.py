@@ -1,18 +1,18 @@
 """Whole paths of agents who follow one policy in a frozen flow."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from mfgtorch.arrays import like
 from mfgtorch.entropy import Entropy
-from mfgtorch.model import Model
-from mfgtorch.policies import Policy, is_pure, plans_of
-from mfgtorch.population import MeanField
+from mfgtorch.model import Model, Step
+from mfgtorch.policies import Plan, Policy, StepwisePolicy, is_pure, plans_of
+from mfgtorch.population import Crowd, MeanField
 from mfgtorch.simulation.noise import Noise
 from mfgtorch.simulation.rollout import Payoff
-from mfgtorch.spaces import Law, as_point
+from mfgtorch.spaces import Gaussian, Law
 
 
 class Paths(NamedTuple):
@@ -43,13 +43,35 @@ def follow_paths(
     states, present, totals, laws = [x], [everyone], [payoff.total], []
     inputs = (model.times, plans_of(policy), field.crowds, noise.steps, field.common)
     for t, plan, crowd, own, common in zip(*inputs, strict=False):
-        action = policy.act(plan, x, crowd)
-        action = as_point(action) if pure else action
+        action, step = play(model, policy, pure, plan, t, x, crowd, own, common)
         laws.append(action)
-        step = model.step(t, x, action, crowd, own, common)
         payoff.add(t, step, entropy.reward(action, crowd))
         states.append(x := step.x)
         present.append(everyone if payoff.present is None else payoff.present)
         totals.append(payoff.total)
     totals.append(payoff.final(like(x, model.calls.terminal_reward(x, field[-1]))))
     return Paths(torch.cat(states), torch.cat(present), torch.cat(totals).diff(dim=0), laws)
+
+
+def play(
+    model: Model,
+    policy: Policy,
+    pure: bool,
+    plan: Plan,
+    t: Tensor,
+    x: Tensor,
+    crowd: Crowd,
+    noise: Tensor,
+    common: Tensor,
+) -> tuple[Law, Step]:
+    """Take one step with agents at `x`, and also return the law of their actions.
+
+    The real action of a `pure` policy needs no quadrature.
+    """
+    if not pure or model.action_space.choices:
+        law = policy.act(plan, x, crowd)
+        return law, model.step(t, x, law, crowd, noise, common)
+    u = cast(StepwisePolicy, policy).single_action(int(plan.coefficients[0][..., 0]), x, crowd)
+    motion = model.dynamics.pure(t, x, u, crowd)
+    step = model.transition.sample(t, x, motion, crowd, noise, common)
+    return Gaussian(u, torch.full_like(u, 1e-200)), step

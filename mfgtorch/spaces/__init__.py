@@ -18,7 +18,6 @@ from mfgtorch.spaces.laws import (
     Family,
     Law,
     among,
-    as_point,
     family_of,
     free_law,
     joined,

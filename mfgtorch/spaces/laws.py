@@ -71,11 +71,3 @@ def _parameters(law: Law) -> list[Tensor]:
     law = free_law(law)
     parts = [law.mean, law.variance.expand_as(law.mean)]
     return [*parts, law.form.expand(*law.mean.shape[:-1], -1)] if isinstance(law, Mapped) else parts
-
-
-def as_point(law: Law) -> Law:
-    """Narrow a law of real actions down to the single action for which it stands."""
-    if isinstance(law, Categorical):
-        return law
-    v = free_law(law).mean
-    return with_free_law(law, Gaussian(v, torch.full_like(v, 1e-200)))

@@ -20,6 +20,7 @@ _HALF = np.array([0.35, 0.7, 1.05, 1.4, 1.8, 2.3, 3.0, 4.0, 5.5])
 # The normal scores at which a shape's quantiles are given. The outer pieces run on to infinity.
 SCORES = np.concatenate([-_HALF[::-1], [0], _HALF])
 _PIECES = len(SCORES) - 1
+_LEAST_TAIL = 1e-14  # of a mass that can be told from 1
 
 
 class _Ramps(NamedTuple):
@@ -67,10 +68,12 @@ class Shaped(Mapped):
     @staticmethod
     def quantiles(weights: Tensor, edges: Tensor) -> Tensor:
         """Find where laws with `weights` [Q, ...] between the `edges` reach the `SCORES`."""
-        scores = normal_scores(weights).movedim(0, -1).contiguous()
-        wanted = scores.new_tensor(SCORES).expand(*scores.shape[:-1], -1).contiguous()
-        right = torch.searchsorted(scores, wanted).clamp(1, len(edges) - 1)
-        low, high = scores.gather(-1, right - 1), scores.gather(-1, right)
+        below = weights.movedim(0, -1).contiguous().cumsum(-1)
+        below = (below[..., :-1] / below[..., -1:]).clamp_(_LEAST_TAIL, 1 - _LEAST_TAIL)
+        wanted = below.new_tensor(SCORES)
+        levels = torch.special.ndtr(wanted).expand(*below.shape[:-1], -1).contiguous()
+        right = torch.searchsorted(below, levels).clamp_(1, len(edges) - 1)
+        low, high = (torch.special.ndtri(below.gather(-1, each)) for each in (right - 1, right))
         share = (wanted - low) / (high - low).clamp_min(1e-9)
         return torch.lerp(edges[right - 1], edges[right], share.clamp(-8, 9))
 

@@ -1,6 +1,7 @@
 """The figures of a grid's answer: the flow of the policy that it returns, and what that earns."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from mfgtorch.solvers.grid.horizon.base import Horizon, Horizons
 from mfgtorch.solvers.grid.mdp import GridMDP, behaviours_of, masses_of, tabulated
 from mfgtorch.solvers.grid.particles import field_of
 from mfgtorch.solvers.grid.played import PolicyRule
+from mfgtorch.solvers.grid.schedules import schedule_of
 from mfgtorch.solvers.grid.step.base import SearchEffort
 from mfgtorch.solvers.grid.tabulation import Tabulation
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -54,14 +56,15 @@ def conclude(
         deviation = None
         if best is not None and not in_tails:
             exploring = population.entropy.exploring
-            deviation = Tabulation(flow.mesh, best.laws, flow.masses, flow.space, exploring).policy(
-                layout
-            )
+            tabulation = Tabulation(flow.mesh, best.laws, flow.masses, flow.space, exploring)
+            deviation = partial(tabulation.policy, layout)
         conclusions[name] = Conclusion(
             flow=field.of(name),
             value=figures and figures.value,
             exploitability=figures.exploitability if figures and not in_tails else None,
             deviation=deviation,
+            schedule=schedule_of(population, flow.behaviour.laws, flow.masses),
+            is_own_response=figures is not None and figures.residual < TUNING.slight,
             cost=2 * flow.mesh.size,
             value_function=None
             if values is None

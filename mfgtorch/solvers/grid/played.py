@@ -71,16 +71,15 @@ class PolicyRule:
         if getattr(policy, "shaped", False):
             self.nodes = max(self.nodes, TUNING.shaped_nodes[population.model.action_dim - 1])
         self._by_step: dict[int, FreeLaw] = {}
+        self._own: dict[bytes, Behaviour] = {}  # in the last steps, on the policy's own mesh
 
     def __call__(self, flow: Flow) -> Behaviour:
         policy = self.policy
         if isinstance(policy, GridPolicy) and self._is_own(flow):
-            if self.pure and not flow.model.action_space.choices:
-                actions = policy.actions_at_centres(flow.steps, flow.space)
-                return Behaviour(self._points(actions))
-            return Behaviour(
-                self._laws(flow, flow.steps, policy.laws_at_centres(flow.steps, flow.space))
-            )
+            steps = flow.steps.tobytes()
+            if steps not in self._own or flow.model.calls.varying_bounds:
+                self._own = {steps: Behaviour(self._at_centres(policy, flow))}
+            return self._own[steps]
         parts = []
         for row, step in enumerate(flow.steps.tolist()):
             law = policy.law_at(step, flow.states, flow.crowd(row))
@@ -104,6 +103,11 @@ class PolicyRule:
             parts.append(self._laws(flow, flow.steps[row : row + 1], law))
         allowed = ChoiceLaws.joined(parts)  # type: ignore[type-var]
         return None if np.allclose(allowed.shares, laws.shares, 1e-12, 0) else Behaviour(allowed)
+
+    def _at_centres(self, policy: GridPolicy, flow: Flow) -> SiteLaws:
+        if self.pure and not flow.model.action_space.choices:
+            return self._points(policy.actions_at_centres(flow.steps, flow.space))
+        return self._laws(flow, flow.steps, policy.laws_at_centres(flow.steps, flow.space))
 
     def _is_own(self, flow: Flow) -> bool:
         return isinstance(self.policy, GridPolicy) and self.policy.is_on(flow.mesh)

@@ -18,4 +18,10 @@ def schedule_of(population: GridPopulation, laws: SiteLaws, masses: Array) -> Sc
     mean, variance = (
         torch.from_numpy(part.T).unflatten(0, law.mass.shape) for part in (laws.action, laws.spread)
     )
-    return fitted_schedule(gaps, mean, variance, torch.from_numpy(np.abs(law.mass)))
+    weights = torch.from_numpy(law.mass.clip(0))
+    if (actions := population.model.action_space).periods:  # cut each circle opposite to the mean
+        usual = actions.moments(mean.movedim(1, 0), weights.T[..., None])[0][:, None]
+        mean = usual + actions.difference(mean - usual)
+    return fitted_schedule(
+        gaps, mean, variance, weights, torch.from_numpy(np.abs(law.states).max(1))
+    )

@@ -80,6 +80,7 @@ class GridSolver(Solver):
         self.refinement = MeshRefinement()
         self.fallbacks: list[str] = []  # the strategies that are left
         self._is_tabulated = True  # whether `policy` holds the latest answer
+        self._field: MeanField | None = None
 
     @property
     def mdp(self) -> GridMDP:
@@ -95,7 +96,6 @@ class GridSolver(Solver):
         first, *self.fallbacks = self._order(mdp)
         self.strategy = self._new_strategy(first, mdp)
         self.strategy.begin(self.latest)
-        self.believe(self._field())
 
     @torch.no_grad()
     @np.errstate(all="ignore")
@@ -109,6 +109,7 @@ class GridSolver(Solver):
         effort = refinement.effort(self.mdp, self.tolerance)
         self.latest = self.strategy.advance(self.latest, effort)
         self._is_tabulated = False
+        self._field = None
         self.policy.quote(self.latest.prices)
         refinement.observe(self.strategy, self.latest, self.tolerance)
 
@@ -125,16 +126,25 @@ class GridSolver(Solver):
         self.step_optimizer()
         self.steps += 1
 
-    def population(self, *_: object, **__: object) -> MeanField:
-        return self._field()
+    @property
+    def field(self) -> MeanField:  # type: ignore[override]
+        """The crowds of the latest answer, which are made once they are read."""
+        if self._field is None:
+            horizons = self.latest.crowds(self.mdp)
+            self._field = field_of({name: horizon.flow for name, horizon in horizons.items()})
+        return self._field
 
-    def gap(self, belief: MeanField, fresh: MeanField) -> Tensor:
-        """Return 0, since the residual has measured it."""
-        return torch.zeros(1)
+    def population(self, *_: object, **__: object) -> MeanField:
+        return self.field
+
+    def joint_assessment(self) -> Assessment:
+        return Assessment(self.refinement.error)
 
     def end_iteration(self, field: MeanField, gap: Tensor) -> Assessment:
-        self.believe(field)
-        return Assessment(self.refinement.error)
+        return self.joint_assessment()
+
+    def believe(self, field: MeanField) -> None:
+        self._field = field
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Return an optimizer that moves nothing. Callbacks read its steps, and the damping."""
@@ -352,11 +362,6 @@ class GridSolver(Solver):
         if self.refinement.progress is Progress.FAILED and self.fallbacks:
             return None
         return self.refinement.outcome(self.mdp, self.tolerance, self.settings.bar)
-
-    def _field(self) -> MeanField:
-        return field_of(
-            {name: horizon.flow for name, horizon in self.latest.crowds(self.mdp).items()}
-        )
 
     @torch.no_grad()
     @np.errstate(all="ignore")

@@ -19,7 +19,7 @@ from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import ActionSpace, Correlated, Family, Shaped, law_of, outputs_of
 
 _NEGLIGIBLE = 1e-6  # entropy that a normal law with the same moments has in excess
-_POINTS = 129  # at least, of a distribution function
+_POINTS = 65  # at least, of a distribution function
 
 
 class Tabulation(NamedTuple):

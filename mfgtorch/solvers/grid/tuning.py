@@ -67,6 +67,7 @@ class GridTuning:
     secant_patience: int = 12
     settled: float = 0.2  # the residual at which a mesh has given its answer, in tolerances
     outweighed: float = 0.3  # or as a share of a change that calls for a finer mesh anyway
+    undamped: float = 0.8  # a damping from which the crowd counts as hardly reacting
     futile: float = 0.7  # the share of the change that two more halvings must not leave
     least_memory: int = 3  # iterations that Anderson's rule remembers
     most_remembered: int = 2**24  # numbers
@@ -74,6 +75,9 @@ class GridTuning:
 
     # Policy iteration ends once the laws change by so little. Newton's method leaves its square.
     block_change: float = 0.05
+    inexact: float = 0.3  # or by this share of a large residual
+    hasty: float = 0.1  # from such a change on, a search leaves its slowest sites to the next
+    hasty_rounds: int = 2
     block_rounds: int = 6
     roughly: float = 5e-3  # without an end, where a crowd can react a hundredfold to what is left
     improved: float = 0.03  # the same near the answer, in roots of the tolerance
@@ -97,6 +101,7 @@ class GridTuning:
 
     # A Newton step this short is taken unchecked: beside the action's size, or a law's deviation.
     trust: float = 0.02
+    closing_in: float = 0.1  # and so is one that is this share of a step which has just gained
 
     # A window of actions ends where the density has fallen as far as a normal one's at this score.
     depth: float = 6.0

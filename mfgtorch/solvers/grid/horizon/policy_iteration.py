@@ -15,6 +15,7 @@ import numpy as np
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.distances import change_between
 from mfgtorch.solvers.grid.step.base import Decision, GridStep, Kernel, SearchEffort, nearest_known
+from mfgtorch.solvers.grid.tuning import TUNING
 
 
 class Values(Protocol):
@@ -59,9 +60,12 @@ def iterate_policy(
 
     scan = effort.scan
     leapt = False
+    change = 2 * TUNING.trust
     for rounds in range(1, most_rounds + 1):  # noqa: B007
         scanning = scan and not values.is_damped
-        decision = step.improve(values.next_values, start, effort._replace(scan=scanning))
+        # A search need not be much more exact than the values that it is given.
+        own = effort._replace(scan=scanning, tolerance=max(effort.tolerance, change / 2))
+        decision = step.improve(values.next_values, start, own)
         scan &= not scanning
         leapt |= decision.leapt
         change = (

@@ -68,7 +68,8 @@ class MeshRefinement:
 
     def effort(self, mdp: GridMDP, tolerance: float) -> SearchEffort:
         """Return how hard the next best response is to look."""
-        change = TUNING.block_change
+        # Far from the equilibrium an exact best response would be wasted.
+        change = float(np.clip(TUNING.inexact * np.nan_to_num(self.residual, nan=1.0), TUNING.block_change, TUNING.inexact))
         if mdp.stationary:
             change = min(TUNING.improved * math.sqrt(tolerance), TUNING.roughly)
         return SearchEffort(
@@ -88,11 +89,7 @@ class MeshRefinement:
         self.residual = residuals[-1]
         self.change = self._change(strategy, answer)
 
-        # There is no need for a residual far below a change that calls for finer cells anyway.
-        coarse = TUNING.outweighed * self.change if self.change > tolerance else 0.0
-        self.progress = strategy.progress(
-            max(TUNING.settled * tolerance, min(coarse, TUNING.rough / 5))
-        )
+        self.progress = strategy.progress(self._goal(strategy, tolerance))
         moved_far = max(residuals) >= TUNING.rough
         if self.progress is Progress.SETTLED and self.changes and moved_far and not scanned:
             # A policy that has come a long way may have met optima that the last scan did not.
@@ -210,6 +207,16 @@ class MeshRefinement:
                     break
             self.quadrature = max(self.quadrature, change)
         return doubled
+
+    def _goal(self, strategy: Strategy, tolerance: float) -> float:
+        """Return the residual at which the present meshes have given their answer."""
+        least = TUNING.settled * tolerance
+        if not self.change > tolerance:
+            return max(least, tolerance - self.change) if self.coarser else least
+        # Finer cells are needed anyway. Where the crowd hardly reacts, the best response is much
+        # closer to the equilibrium than its residual says.
+        share = TUNING.outweighed if strategy.damping < TUNING.undamped else 1 / TUNING.outweighed
+        return max(least, min(share * self.change, TUNING.rough if share > 1 else TUNING.rough / 5))
 
     def _change(self, strategy: Strategy, answer: GridAnswer) -> float:
         """Return how far the laws and the prices have moved since the coarser meshes."""

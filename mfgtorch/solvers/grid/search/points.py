@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from mfgtorch.approximation import cartesian
-from mfgtorch.arrays import Array, Mask
+from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.solvers.grid.laws import PointLaws, mapped
 from mfgtorch.solvers.grid.search.matrices import inverse, is_positive, times
-from mfgtorch.solvers.grid.search.problem import Optima, StepProblem
+from mfgtorch.solvers.grid.search.problem import Optima, Precision, StepProblem
 from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
 from mfgtorch.solvers.grid.tables import Selection
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -141,22 +141,18 @@ def integrands_on(problem: StepProblem, sites: Sites, actions: Array) -> GameTab
 
 
 def best_points(
-    problem: StepProblem, sites: Sites, start: PointLaws, size: Array, trust: float
+    problem: StepProblem, sites: Sites, start: PointLaws, size: Array, precision: Precision
 ) -> Optima:
-    """Climb from `start`, among actions of the usual `size` [k, 1].
-
-    A step of at most `trust` units is not checked.
-    """
+    """Climb from `start`, among actions of the usual `size` [k, 1]."""
     stencil, action = first_stencil(problem, sites, start, size)
     table = integrands_on(problem, sites, stencil.actions)
     scores = problem.q_values(sites, table)
     target, concave = stencil.newton(scores, stencil.unit)
-    short = (np.abs(target - action) <= trust * stencil.unit).all(0)
+    short = (np.abs(target - action) <= precision.trust * stencil.unit).all(0)
     trusted = short & concave & np.isfinite(scores.sum(0)) & (table.events is None)
     optima = _read(stencil, table, scores, target, size)
     if len(rest := np.flatnonzero(~trusted)):
-        first = stencil.among(rest), scores[:, rest]
-        optima.put(rest, _climbed(problem, sites.among(rest), *first, size))
+        _Climb(problem, sites, optima, size, precision).run(rest, stencil.among(rest), scores[:, rest])
     return optima
 
 
@@ -169,39 +165,88 @@ def _read(
     sigma_sq[: len(drift)].clip(0, out=sigma_sq[: len(drift)])
     reward = np.einsum("qn,qn->n", weights, table.reward)
     objective = np.einsum("qn,qn->n", weights, scores)
-    return Optima.of(_laws(stencil, action, size), reward, objective, drift, sigma_sq)
+    return Optima.of(
+        _laws(stencil.low, stencil.high, action, size), reward, objective, drift, sigma_sq
+    )
 
 
-def _laws(stencil: ActionStencil, action: Array, size: Array) -> PointLaws:
-    side = (action >= stencil.high) - (action <= stencil.low).astype(float)
+def _laws(low: Array, high: Array, action: Array, size: Array) -> PointLaws:
+    side = (action >= high) - (action <= low).astype(float)
     return PointLaws.of(action, size, side)
 
 
-def _climbed(
-    problem: StepProblem, sites: Sites, first: ActionStencil, scores: Array, size: Array
-) -> Optima:
-    """Go on from the `scores` of a `first` stencil, and keep the best action that has been seen."""
-    count = len(sites)
-    best = first.centre.copy()
-    most = np.full(count, -np.inf)
-    step = np.zeros_like(best)
-    radius = np.ones(count)  # of the trust region, in units
-    runaway = TUNING.runaway * (np.abs(best) + size)
-    active = np.arange(count)
-    stencil = first
-    length = np.zeros(count)  # of the step that has led to the stencil, in units
+class _Climb:
+    """Takes checked steps at some of the `sites`, and writes where they end into `optima`.
 
-    for _ in range(TUNING.most_rounds):
+    It keeps the `best` action that each site has seen, and its score, which is the `most`.
+    """
+
+    def __init__(
+        self, problem: StepProblem, sites: Sites, optima: Optima, size: Array, precision: Precision
+    ) -> None:
+        self.problem = problem
+        self.sites = sites
+        self.optima = optima
+        self.size = size
+        self.precision = precision
+        self.best = np.zeros(optima.laws.action.shape)
+        self.most = np.full(len(sites), -np.inf)
+        self.step = np.zeros(self.best.shape)  # the last, from the best action
+        self.radius = np.ones(len(sites))  # of the trust region, in units
+        self.runaway = np.zeros(self.best.shape)
+
+    def run(self, active: Index, stencil: ActionStencil, scores: Array) -> None:
+        """Go on from the `scores` of a first `stencil` at the `active` sites."""
+        self.best[:, active] = stencil.centre
+        self.runaway[:, active] = TUNING.runaway * (np.abs(stencil.centre) + self.size)
+        unread = np.zeros(len(self.sites), bool)
+        unread[active] = True
+        length = np.zeros(len(active))  # of the step that has led to the stencil, in units
+        table = None
+        for calls_left in reversed(range(1 + (TUNING.hasty_rounds if self.precision.hasty else TUNING.most_rounds))):
+            target, concave = stencil.newton(scores, self.radius[active] * stencil.unit)
+            moved, sure, going = self._choose_step(active, stencil, scores, target, length)
+            sure &= concave
+            if table is not None and table.events is None and sure.any():
+                action = target[:, sure]
+                read = _read(
+                    stencil.among(sure), table.among(sure), scores[:, sure], action, self.size
+                )
+                self.optima.put(active[sure], read)
+                unread[active[sure]] = False
+                going &= ~sure
+            if not (calls_left and going.any()):
+                break
+
+            active = active[going]
+            length = moved[going]
+            coarseness = (length / 8).clip(TUNING.difference, 0.125)
+            ends = stencil.low[:, going], stencil.high[:, going]
+            stencil = ActionStencil.around(
+                (self.best + self.step)[:, active], *ends, self.size, coarseness
+            )
+            some = self.sites.among(active)
+            table = integrands_on(self.problem, some, stencil.actions)
+            scores = self.problem.q_values(some, table)
+        if unread.any():
+            self._finish(np.flatnonzero(unread))
+
+    def _choose_step(
+        self, active: Index, stencil: ActionStencil, scores: Array, target: Array, length: Array
+    ) -> tuple[Array, Mask, Mask]:
+        """Note the `scores`, and set the next step towards Newton's `target`.
+
+        Return its length, where it can be taken on trust, and where it is worth taking at all.
+        """
         scores = np.fmax(scores, -np.inf)
         top = scores.argmax(0), np.arange(len(active))
         winner = stencil.actions[:, top[0], top[1]]
-        better = scores[top] > most[active]
-        here = np.where(better, winner, best[:, active])
-        best[:, active] = here
-        most[active] = np.maximum(scores[top], most[active])
+        better = scores[top] > self.most[active]
+        here = np.where(better, winner, self.best[:, active])
+        self.best[:, active] = here
+        self.most[active] = np.maximum(scores[top], self.most[active])
 
-        reach = radius[active] * stencil.unit
-        target, _ = stencil.newton(scores, reach)
+        reach = self.radius[active] * stencil.unit
         # Beside a forbidden action the differences mean nothing, but the best node shows the way.
         rough = ~np.isfinite(scores).all(0) | np.isnan(target).any(0)
         away = (here + 2 * (winner - stencil.centre)).clip(stencil.low, stencil.high)
@@ -209,35 +254,36 @@ def _climbed(
         excess = np.maximum((np.abs(onward) / (reach + 1e-300)).max(0), 1)
 
         beside = length <= TUNING.difference  # the stencil holds the best action
-        move = np.where(better | beside, onward / excess, step[:, active] / 4)
-        step[:, active] = move
-        grown = radius[active] * np.where(excess > 1, 3, 1)
-        radius[active] = np.where(better, grown, np.maximum(length / 2, TUNING.difference))
+        move = np.where(better | beside, onward / excess, self.step[:, active] / 4)
+        self.step[:, active] = move
+        grown = self.radius[active] * np.where(excess > 1, 3, 1)
+        self.radius[active] = np.where(better, grown, np.maximum(length / 2, TUNING.difference))
 
         moved = (np.abs(move) / (stencil.unit + 1e-300)).max(0)
+        # Newton's steps shrink ever faster, so one that is far below the last leaves little.
+        off_centre = (np.abs(target - stencil.centre) / (stencil.unit + 1e-300)).max(0)
+        short = off_centre <= np.maximum(self.precision.trust, TUNING.closing_in * np.minimum(length, 1))
+        sure = better & ~rough & short & (excess == 1)
         arrived = (
             (moved <= TUNING.difference) & (length <= 8 * TUNING.difference) & (better | beside)
         )
-        done = arrived | (beside & ~better)
-        going = ~done & np.isfinite(most[active]) & (np.abs(here) < runaway[:, active]).all(0)
-        if not going.any():
-            break
+        hopeless = ~np.isfinite(self.most[active]) | (np.abs(here) >= self.runaway[:, active]).any(
+            0
+        )
+        return moved, sure, ~(arrived | (beside & ~better) | hopeless)
 
-        active = active[going]
-        length = moved[going]
-        coarseness = (length / 8).clip(TUNING.difference, 0.125)
-        ends = first.low[:, active], first.high[:, active]
-        stencil = ActionStencil.around((here + move)[:, going], *ends, size, coarseness)
-        some = sites.among(active)
-        scores = problem.q_values(some, integrands_on(problem, some, stencil.actions))
-
-    # The last step is taken only if it gains.
-    both = np.stack([best, (best + np.nan_to_num(step)).clip(first.low, first.high)], 1)
-    table = integrands_on(problem, sites, both)
-    scores = np.fmax(problem.q_values(sites, table), -np.inf)
-    stays = scores[0] > scores[1]
-    objective = scores.max(0)
-    objective[(np.abs(best) >= runaway).any(0) & (objective > -np.inf)] = np.inf
-    laws = _laws(first, np.where(stays, both[:, 0], both[:, 1]), size)
-    reward = np.where(stays, table.reward[0], table.reward[1])
-    return Optima.of(laws, reward, objective, *table.average(np.stack([stays, ~stays])))
+    def _finish(self, index: Index) -> None:
+        """Take the last step at these sites, but only if it gains."""
+        sites = self.sites.among(index)
+        low, high = self.problem.step.bounds_at(sites)
+        best = self.best[:, index]
+        both = np.stack([best, (best + np.nan_to_num(self.step[:, index])).clip(low, high)], 1)
+        table = integrands_on(self.problem, sites, both)
+        scores = np.fmax(self.problem.q_values(sites, table), -np.inf)
+        stays = scores[0] > scores[1]
+        objective = scores.max(0)
+        objective[(np.abs(best) >= self.runaway[:, index]).any(0) & (objective > -np.inf)] = np.inf
+        laws = _laws(low, high, np.where(stays, both[:, 0], both[:, 1]), self.size)
+        reward = np.where(stays, table.reward[0], table.reward[1])
+        motion = table.average(np.stack([stays, ~stays]))
+        self.optima.put(index, Optima.of(laws, reward, objective, *motion))

@@ -10,16 +10,18 @@ If actions are drawn, W is under the first integral instead.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.laws import SiteLaws, mapped
 from mfgtorch.solvers.grid.step.arrival import MeshContinuation
+from mfgtorch.solvers.grid.step.base import SearchEffort
 from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
 from mfgtorch.solvers.grid.step.moves import EventTable, Move
 from mfgtorch.solvers.grid.tables import SiteTables
+from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import ActionSpace
 
 if TYPE_CHECKING:
@@ -27,6 +29,22 @@ if TYPE_CHECKING:
 
 # A further reward [Q, n] at some sites, for free coordinates and their actions [k, Q, n].
 Term = Callable[[Sites, Array, Array], Array]
+
+
+class Precision(NamedTuple):
+    """A Newton step of at most `trust` units is taken unchecked.
+
+    A search that is `hasty` takes only a few others, since another search will go on from there.
+    """
+
+    trust: float
+    hasty: bool = False
+
+    @staticmethod
+    def of(effort: SearchEffort) -> "Precision":
+        if effort.tolerance >= TUNING.hasty and not effort.scan:
+            return Precision(TUNING.hasty, hasty=True)
+        return Precision(min(TUNING.trust, effort.tolerance))
 
 
 @dataclass

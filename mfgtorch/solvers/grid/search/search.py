@@ -13,7 +13,7 @@ from mfgtorch.solvers.grid.population import Resolution
 from mfgtorch.solvers.grid.search.circles import within_one_turn
 from mfgtorch.solvers.grid.search.normal import normal_laws
 from mfgtorch.solvers.grid.search.points import best_points, integrands_on
-from mfgtorch.solvers.grid.search.problem import Optima, StepProblem, chunks
+from mfgtorch.solvers.grid.search.problem import Optima, Precision, StepProblem, chunks
 from mfgtorch.solvers.grid.search.windows import WindowSearch
 from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -23,13 +23,12 @@ from mfgtorch.solvers.grid.tuning import TUNING
 class Search:
     """Solves `problem` by the cheapest method that is right for each site.
 
-    A Newton step of at most `trust` times the action's size is taken unchecked. `leapt` tells
-    whether a scan has found a better optimum.
+    `leapt` tells whether a scan has found a better optimum.
     """
 
     problem: StepProblem
     resolution: Resolution
-    trust: float
+    precision: Precision
     leapt: bool = False
 
     def solve(self, start: Optima, scan: bool) -> Optima:
@@ -43,7 +42,8 @@ class Search:
         if (scan or lost.any()) and np.isfinite(optima.objective).any():
             self._scan(optima, everywhere=scan)
 
-        for _ in range(TUNING.handovers[scan] if scan or self.resolution.multimodal else 0):
+        hands_over = scan or (self.resolution.multimodal and not self.precision.hasty)
+        for _ in range(TUNING.handovers[scan] if hands_over else 0):
             sites, neighbours = _beside_jumps(step.sites_mesh, optima, self.resolution.size)
             if not self._rival(optima, sites, optima.among(neighbours)):
                 break
@@ -55,7 +55,7 @@ class Search:
         if not resolution.quadratic or (self.problem.step.steered and not self.problem.temperature):
             return self._general(sites, start, lost)
         sizes = resolution.size, resolution.nodes
-        optima, solved, exact = normal_laws(self.problem, sites, start.laws, *sizes, self.trust)
+        optima, solved, exact = normal_laws(self.problem, sites, start.laws, *sizes, self.precision.trust)
         if sites.whole:
             resolution.quadratic = bool(2 * exact.sum() > len(exact))
         if len(rest := np.flatnonzero(~solved)):
@@ -65,9 +65,9 @@ class Search:
     def _general(self, sites: Sites, start: Optima, lost: bool) -> Optima:
         resolution = self.resolution
         if isinstance(start.laws, PointLaws):
-            return best_points(self.problem, sites, start.laws, resolution.size, self.trust)
+            return best_points(self.problem, sites, start.laws, resolution.size, self.precision)
         resolution.windows = True
-        search = WindowSearch(self.problem, resolution.nodes, self.trust)
+        search = WindowSearch(self.problem, resolution.nodes, self.precision.trust)
         parts = chunks(len(sites), resolution.nodes ** len(resolution.size), 2 * TUNING.batch)
         if len(parts) == 1:
             return search.solve(sites, start, lost)

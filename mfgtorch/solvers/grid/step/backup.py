@@ -11,7 +11,7 @@ from mfgtorch.population import Crowd
 from mfgtorch.solvers.grid.faults import check_terminal, fault_at
 from mfgtorch.solvers.grid.laws import ChoiceLaws, idle_laws
 from mfgtorch.solvers.grid.search.choices import best_logits, soft_maximum
-from mfgtorch.solvers.grid.search.problem import Linearisation, Optima, StepProblem
+from mfgtorch.solvers.grid.search.problem import Linearisation, Optima, Precision, StepProblem
 from mfgtorch.solvers.grid.search.search import Search
 from mfgtorch.solvers.grid.step.base import (
     UNBOUNDED,
@@ -24,7 +24,6 @@ from mfgtorch.solvers.grid.step.base import (
 from mfgtorch.solvers.grid.step.cross_entropy import AnticipatedSurprise, played_surprise
 from mfgtorch.solvers.grid.step.planning import externality, terminal_externality
 from mfgtorch.solvers.grid.step.subcell import is_quiet, running_correction, terminal_correction
-from mfgtorch.solvers.grid.tuning import TUNING
 
 if TYPE_CHECKING:
     from mfgtorch.solvers.grid.step.mesh_step import MeshStep
@@ -161,10 +160,9 @@ def _best_real_actions(
     A linearisation of events follows the answer until it stays there.
     """
     resolution = problem.step.population.resolution
-    trust = min(TUNING.trust, effort.tolerance)
     leapt = False
     for count in range(_MOST_LINEARISATIONS):
-        search = Search(problem, resolution, trust)
+        search = Search(problem, resolution, Precision.of(effort))
         optima = search.solve(start, effort.scan and not count)
         leapt |= search.leapt
         if problem.linearisation is None:
