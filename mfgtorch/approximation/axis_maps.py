@@ -18,6 +18,11 @@ class AxisMap:
     def __init__(self, matrix: Any) -> None:
         self.matrix = sparse.csr_array(matrix)
 
+    @property
+    def reach(self) -> float:
+        """About how many entries a row of the matrix has."""
+        return float(self.matrix.nnz / self.matrix.shape[0])
+
     def apply(self, rows: Array) -> Array:
         """Map `rows` [..., columns of the matrix] to [..., its rows]."""
         if self._dense is not None:

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
+from scipy import fft, sparse
 from scipy.ndimage import correlate1d
 
 from mfgtorch.approximation.axes import Axis
@@ -24,6 +24,8 @@ Sharpening = Literal["limited", "linear", "none"]
 
 SPLINE_VARIANCE = 1 / 3  # in cells squared
 MARGIN = 2  # cells that the B-spline reaches beyond the mesh
+_MOST_TAPS = 96  # of a kernel that is applied as it stands
+_MOST_CONTRAST = 1e4
 _MOST_ENTRIES = 2**18  # of a matrix that is faster than the convolutions which it stands for
 
 
@@ -45,10 +47,23 @@ def kernel_of(variance: float, sharpening: Sharpening) -> Array:
 
 def blurred(rows: Array, weights: Array) -> Array:
     """Return the weighted sums along the last axis, wherever all of the `weights` fit."""
+    if len(weights) > _MOST_TAPS and _has_one_scale(rows):
+        length = fft.next_fast_len(rows.shape[-1], real=True)
+        sums = fft.irfft(fft.rfft(rows, length) * fft.rfft(weights, length), length)
+        return np.asarray(sums[..., len(weights) - 1 : rows.shape[-1]])
     if rows.size == rows.shape[-1]:
         return np.correlate(rows.ravel(), weights).reshape(*rows.shape[:-1], -1)
     reach = len(weights) // 2
     return correlate1d(rows, weights, output=np.empty(rows.shape))[..., reach:-reach]
+
+
+def _has_one_scale(rows: Array) -> bool:
+    """Tell whether Fourier's transform serves, which spreads the largest entry's rounding over all.
+
+    Beside a huge penalty it would drown the other values. Masses have sums of 1, and can bear it.
+    """
+    sizes = np.abs(rows[..., :: 1 + rows.shape[-1] // 256])
+    return bool(sizes.max() < _MOST_CONTRAST * max(np.median(sizes), 1 / _MOST_CONTRAST))
 
 
 @lru_cache(maxsize=32)
@@ -76,6 +91,7 @@ class _Smoothing(AxisMap):
         self.variances = variances
         self.sharpening = sharpening
         self.kernels = [kernel_of(variance, sharpening) for variance in variances]
+        self._gatherings: dict[int, AxisMap] = {}
         self.side = axis.cells + 2 * MARGIN
         self.convolves = self.side * sum(map(len, self.kernels)) > _MOST_ENTRIES
 
@@ -91,6 +107,10 @@ class _Smoothing(AxisMap):
             entries = np.tile(weights, self.side), cells.ravel(), taps * np.arange(self.side + 1)
             blocks.append(sparse.csr_array(entries, shape=(self.side, self.axis.cells)))
         return blocks[0] if len(blocks) == 1 else sparse.csr_array(sparse.vstack(blocks))
+
+    @property
+    def reach(self) -> float:
+        return min(max(map(len, self.kernels)), self.axis.cells)
 
     def apply(self, rows: Array) -> Array:
         if not self.convolves:
@@ -114,8 +134,17 @@ class _Smoothing(AxisMap):
             elif part.any():
                 padding = [(0, 0)] * (rows.ndim - 1) + [(len(weights) - 1,) * 2]
                 spread = blurred(np.pad(part, padding), weights)
-                np.add.at(total, (..., self._cells_read(weights)), spread)
+                total += self._gathering(len(weights)).adjoint(spread)
         return total
+
+    def _gathering(self, taps: int) -> AxisMap:
+        """Return the map from a table to the cells that a kernel of so many `taps` meets."""
+        if taps not in self._gatherings:
+            cells = self._cells_read(np.empty(taps))
+            entries = np.ones(len(cells)), cells, np.arange(len(cells) + 1)
+            matrix = sparse.csr_array(entries, shape=(len(cells), self.axis.cells))
+            self._gatherings[taps] = AxisMap(matrix)
+        return self._gatherings[taps]
 
     def _extrapolates(self, weights: Array) -> bool:
         return self.sharpening == "linear" and weights[0] < 0

@@ -76,7 +76,7 @@ class Landing(NamedTuple):
             weights, mesh.place(x), spread, 1 / mesh.width, None, None, nodes, deviation
         )
         if noisy or (stretched and slopes):
-            return landing._stretched(mesh, x, variance, noisy)
+            return landing._stretched(mesh, x, variance, noisy, slopes)
         return landing
 
     def mixed(self, values: Array) -> Array:
@@ -105,7 +105,9 @@ class Landing(NamedTuple):
                 hessian[i, i] = np.where(wide, stein, hessian[i, i])
         return Jet(self.mixed(jet.value), self.mixed(gradient), hessian)
 
-    def _stretched(self, mesh: Mesh, x: Array, variance: Array, noisy: list[int]) -> "Landing":
+    def _stretched(
+        self, mesh: Mesh, x: Array, variance: Array, noisy: list[int], slopes: bool
+    ) -> "Landing":
         """Match the mean and the variance of each step's place, along the stretched axes."""
         rate = self.rate + np.zeros(x.shape)
         curvature = np.zeros(x.shape)
@@ -116,14 +118,15 @@ class Landing(NamedTuple):
                 nodes, weights = gauss_hermite(3)
                 points = x[i] + nodes[:, None] * np.sqrt(np.maximum(variance[i], 0))
                 places = axis.place(points)
-                rates, curvatures = axis.slopes(points)
                 self.place[i] = weights @ places
-                rate[i] = weights @ rates
-                curvature[i] = weights @ curvatures
                 gaps = places - self.place[i]
                 spread[i] = weights @ gaps**2
-                widening[i] = 2 * weights @ (gaps * rates)
-            elif isinstance(axis, Stretched):
+                if slopes:
+                    rates, curvatures = axis.slopes(points)
+                    rate[i] = weights @ rates
+                    curvature[i] = weights @ curvatures
+                    widening[i] = 2 * weights @ (gaps * rates)
+            elif slopes and isinstance(axis, Stretched):
                 rate[i], curvature[i] = axis.slopes(x[i])
         return self._replace(spread=spread, rate=rate, curvature=curvature, widening=widening)
 

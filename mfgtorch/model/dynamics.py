@@ -186,13 +186,19 @@ class Dynamics:
         return Motion(drift, diffusion, reward, common, events)
 
     def integrands(
-        self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd, with_common: bool = False
+        self,
+        t: Tensor,
+        x: Tensor,
+        u: Tensor,
+        crowd: Crowd,
+        with_common: bool = False,
+        paid: bool = True,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return r, b and σ² under the actions `u`, which are what a law averages.
+        """Return r, b and σ² under the actions `u`, which a law averages. r is 0 unless `paid`.
 
         `with_common`, σ⁰ follows b in the second, and σ⁰σ⁰ᵀ adds to the third if it reads `u`.
         """
-        drift, diffusion, reward = (like(x, part) for part in self._charted(t, x, u, crowd))
+        drift, diffusion, reward = (like(x, part) for part in self._charted(t, x, u, crowd, paid))
         drift, sigma_sq = drift.expand_as(x), self.covariance.squared(diffusion)
         if with_common:
             common = self.common(t, x, u, crowd)

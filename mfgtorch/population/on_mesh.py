@@ -1,19 +1,20 @@
 """A law of states that is a mass on a mesh: its moments, means, density and particles."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from mfgtorch.approximation import Axis, Levels, Mesh, MeshTables, along_axes, edges_of
+from mfgtorch.approximation import Axis, Mesh, MeshTables, along_axes, edges_of
 from mfgtorch.arrays import Array, Index, unrepeated
 from mfgtorch.population.averages import PairFunction, pairwise_mean, values_of, weighted_sum
 from mfgtorch.population.mesh_density import smoothed_masses, widened
 from mfgtorch.population.quantiles import quantile_points
+from mfgtorch.population.steps import largest_over_steps
 from mfgtorch.spaces import StateSpace
 
 _FLOOR = 1e-8  # of the mass within one bandwidth, so that the logarithm is finite everywhere
@@ -104,18 +105,32 @@ class MeshLaw:
     def pairwise(self, f: PairFunction, x: Tensor, rows: Tensor | None = None) -> Tensor:
         """Sum f(`x`, y) over the cells y. If pairs are many, coarser cells may stand in."""
 
-        def summed(states: Array, mass: Array) -> Tensor:
-            _, others, shares = occupied(states, mass, _UNPAIRED)
+        def summed(cells: list[int]) -> Tensor:
+            _, others, shares = occupied(*self._on_cells(cells), _UNPAIRED)
             return pairwise_mean(f, x, others, _picked(shares, rows))
 
+        own = list(self.mesh.shape)
         count = unrepeated(x, 3)[..., 0].numel()
-        if count * len(occupied(self.states, self.mass, _UNPAIRED)[0]) > _MOST_PAIRS:
-            # `f` may read tensors that broadcast against `x`, so its shape is kept in every call.
-            for before, after in itertools.pairwise(itertools.starmap(summed, self._coarser())):
+        if count * len(occupied(self.states, self.mass, _UNPAIRED)[0]) <= _MOST_PAIRS:
+            return summed(own)
+
+        # `f` may read tensors that broadcast against `x`, so its shape is kept in every call.
+        lines = self.mesh.lines
+        cells = [min(each, _FEWEST_CELLS) if i in lines else each for i, each in enumerate(own)]
+        total = summed(cells)
+        for i in lines:
+            while cells[i] < own[i]:
+                finer = [*cells[:i], min(2 * cells[i], own[i]), *cells[i + 1 :]]
+                after = summed(finer)
+                change = largest_over_steps((after - total).norm() / after.norm())
+                if change < _PAIR_ERROR:
+                    break
+                cells = finer
+                total = after
                 # The error falls sixteenfold with each halving of the cells, where `f` is smooth.
-                if (after - before).norm() < 15 * _PAIR_ERROR * after.norm():
-                    return after
-        return summed(self.states, self.mass)
+                if change < 15 * _PAIR_ERROR:
+                    break
+        return total
 
     def density(self, x: Tensor, bandwidth: float | None) -> Tensor:
         """Smooth the mass. With no bandwidth it stays as it is, the limit of Silverman's rule."""
@@ -211,15 +226,18 @@ class MeshLaw:
             self._tables[bandwidth, beyond] = onto, np.maximum(tables, 0)
         return self._tables[bandwidth, beyond]
 
-    def _coarser(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the states and masses of ever finer meshes that keep the mass's cubic moments."""
-        cells = _FEWEST_CELLS
-        while 2 * cells <= max(self.mesh.section.shape, default=0):
-            axes = [a if isinstance(a, Levels) else replace(a, cells=cells) for a in self.mesh.axes]
-            pairs = zip(axes, self.mesh.axes, strict=True)
-            mass = along_axes([new.interpolation(old.centres).T for new, old in pairs], self.mass)
-            yield cell_states(self.space, Mesh(tuple(axes))), mass
-            cells *= 2
+    def _on_cells(self, cells: list[int]) -> tuple[Array, Array]:
+        """Return the states and masses on so many `cells`, which keep the mass's cubic moments."""
+        if tuple(cells) == self.mesh.shape:
+            return self.states, self.mass
+        axes = [
+            replace(axis, cells=count) for axis, count in zip(self.mesh.axes, cells, strict=True)
+        ]
+        matrices = [
+            sparse.eye_array(old.cells) if new == old else new.interpolation(old.centres).T
+            for new, old in zip(axes, self.mesh.axes, strict=True)
+        ]
+        return cell_states(self.space, Mesh(tuple(axes))), along_axes(matrices, self.mass)
 
 
 def occupied(states: Array, mass: Array, left_out: float = _FAINT) -> tuple[Index, Tensor, Tensor]:

@@ -1,13 +1,15 @@
 """A population's crowds at several steps, in all of which a function is called at once."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from torch import Tensor
 
 from mfgtorch.arrays import Index
-from mfgtorch.population.crowd import Crowd
+
+if TYPE_CHECKING:
+    from mfgtorch.population.crowd import Crowd
 
 
 class CrowdSource(Protocol):
@@ -17,7 +19,7 @@ class CrowdSource(Protocol):
     def vectorises(self) -> bool:
         """Whether `crowd` takes a row that `torch.vmap` runs over."""
 
-    def crowd(self, row: int | Tensor) -> Crowd:
+    def crowd(self, row: int | Tensor) -> "Crowd":
         """Return the crowd of one row."""
 
 
@@ -36,7 +38,7 @@ class Crowds:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def of_row(self, row: int | Tensor) -> Crowd:
+    def of_row(self, row: int | Tensor) -> "Crowd":
         """Return the crowd in a row of the source."""
         crowd = self.source.crowd(row)
         return crowd.seen_from_outside() if self.outside else crowd
@@ -48,3 +50,22 @@ class Crowds:
     def for_each(self, x: Tensor) -> Tensor:
         """Repeat the states `x` [1, n, d] for each of the crowds."""
         return x.to(torch.float64).expand(len(self), -1, -1)
+
+
+def largest_over_steps(number: Tensor) -> float:
+    """Read a `number`. Inside a call for many steps, read the largest that any step has."""
+    return float(_Largest.apply(number.detach()))
+
+
+class _Largest(torch.autograd.Function):
+    @staticmethod
+    def forward(number: Tensor) -> Tensor:
+        return number.clone()
+
+    @staticmethod
+    def setup_context(*_: Any, **__: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, numbers: Tensor) -> tuple[Tensor, None]:
+        return numbers.max(), None

@@ -54,7 +54,9 @@ AXES = {
     "stretched": Record(*_AXIS, "focus", "scale"),
     "levels": Record(*_AXIS, "values"),
 }
-RESOLUTION = Record("nodes", "size", "quadratic", "windows", "multimodal", "rough", "monotone")
+RESOLUTION = Record(
+    "nodes", "size", "quadratic", "windows", "multimodal", "rough", "monotone", "landings", "noisy"
+)
 LAWS = {
     "points": Record("action", "spread", "side"),
     "densities": Record(

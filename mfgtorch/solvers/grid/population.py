@@ -25,13 +25,17 @@ class Resolution:
     multimodal: bool = False  # whether some state has had several optima since the last scan
     rough: bool = True  # whether the reward may have a kink or a jump within some cell
     monotone: bool = False  # whether policy iteration has needed a step without negative weights
+    landings: int = 1  # into which the last step's noise was split
+    noisy: list[int] = field(default_factory=list)  # the lines along which steps pass a clamp
 
     @staticmethod
     def first(model: Model, exploring: bool) -> "Resolution":
         """Return the resolution for a game of which nothing is known yet."""
         quadratic = not model.action_space.box and not (model.sampled and exploring)
         nodes = 1 if model.action_space.choices else TUNING.first_nodes[model.action_dim - 1]
-        return Resolution(nodes, np.ones((model.action_dim, 1)), quadratic)
+        # A game's `exits` sees where a step lands before any clamp has stopped it.
+        noisy = [0, 1] if model.exit and model.exit.has_doors else []
+        return Resolution(nodes, np.ones((model.action_dim, 1)), quadratic, noisy=noisy)
 
 
 @dataclass

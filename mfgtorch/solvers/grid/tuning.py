@@ -50,8 +50,9 @@ class GridTuning:
     margin: float = 0.07  # beyond the crowd, as a share of the cells
     widening: float = 0.3  # the same at an end that it has passed
     loose: float = 0.6  # an axis is replaced by one whose coarseness is this share of its own
-    stretching: tuple[float, float] = (1.5, 3.0)  # the gain that pays for it without and with noise
+    stretching: tuple[float, float] = (1.5, 2.5)  # the gain that pays for it without and with noise
     unresolved: float = 0.25  # the coarseness of even cells from which noise allows that
+    varying_noise: float = 4.0  # or the ratio of the largest noise to the least that does
     edge_cells: float = 3.0  # an axis with fewer even cells up to a singular edge is stretched
     edge_reach: float = 2.0  # unless so many deviations of a step take the crowd there
     # The most that a stretched axis's cells may grow over a step's noise. Beyond it the outer nodes
@@ -97,10 +98,12 @@ class GridTuning:
     always_factorised: int = 2**18
     most_factorised: int = 2**22
     krylov: int = 150  # vectors of GMRES
+    plain_steps: int = 250  # of BiCGSTAB, before a preconditioner is made
     stalled_gmres: float = 0.3  # the share of its residual that a further round of it may leave
 
     # A Newton step this short is taken unchecked: beside the action's size, or a law's deviation.
     trust: float = 0.02
+    closing_rounds: tuple[int, int] = (12, 4)  # of steps below a unit, with and without agents
     closing_in: float = 0.1  # and so is one that is this share of a step which has just gained
 
     # A window of actions ends where the density has fallen as far as a normal one's at this score.
@@ -122,6 +125,11 @@ class GridTuning:
     scanned_actions: tuple[int, int] = (65, 17)
     scanned: tuple[int, int] = (48, 8)  # cells along each axis; neighbours hand over what they find
     most_scanned: int = 256  # in one step
+    scan_batch: int = 2**15  # actions over a block, beyond which its steps take turns
+    most_turns_of_scans: int = 8
+    leap_gain: float = (
+        1e-3  # of the values' spread, from which an optimum may open others before it
+    )
     handovers: tuple[int, int] = (2, 8)  # rounds of that, without a scan and after one
     jump: float = 0.03  # between two optima, relative to the actions
     clear_jump: float = 5.0  # times the step beside it, from which no smooth law is taken to pass

@@ -30,11 +30,13 @@ class PolicyMixing(Strategy):
     unknowns: dict[str, nn.Parameter]
     anderson: Anderson
     is_idle: bool  # whether the unknowns are those of agents who stay where they are
+    is_alone: bool  # whether the last best responses have read nothing of the crowds
 
     def begin(self, start: GridAnswer) -> None:
         rows = {name: self._rows(name).of(each) for name, each in start.behaviours.items()}
         self._hold({name: _flat(each) for name, each in rows.items()})
         self.is_idle = start.at_rest
+        self.is_alone = False
 
     def advance(self, last: GridAnswer, effort: SearchEffort) -> GridAnswer:
         mdp = self.mdp
@@ -42,20 +44,28 @@ class PolicyMixing(Strategy):
         faced = self._faced(last, prices)
         responses = mdp.best_responses(faced, last.decisions, effort)
         answer = GridAnswer.of(faced, responses, masses_of(faced), prices)
-        if self.market or mdp.stationary:
+        alone = self._reads_no_crowd(faced)
+        if self.market or mdp.stationary or alone:
             answer = GridAnswer.of(faced, responses, mdp.induced(faced, answer.behaviours), prices)
+        unsettled = max(response.unsettled for response in responses.values())
+        if alone:  # the best response is the equilibrium
+            self.begin(answer)
+            self.is_alone = True
+            answer.faced = None
+            self.residuals.append(unsettled)
+            return answer
+
         if self.market:
             excess_under = partial(self._excess_under, answer, effort)
             self.market.set_residual(self.anderson, excess_under, mdp.excess(answer.crowds(mdp)))
         for name in self.unknowns:
             self._set_residual(name, answer, faced[name].flow.masses)
-        self.is_idle = False
+        self.is_idle = self.is_alone = False
 
         self.anderson.param_groups[0]["memory"] = self._memory()
         self.anderson.step()
         if self.market:
             self.market.keep_inside()
-        unsettled = max(response.unsettled for response in responses.values())
         self.residuals.append(max(self.anderson.residual, self.anderson.length) + unsettled)
         return answer
 
@@ -87,17 +97,26 @@ class PolicyMixing(Strategy):
             "unknowns": unknowns,
             "anderson": self.anderson.state_dict(),
             "is_idle": self.is_idle,
+            "is_alone": self.is_alone,
         }
 
     def load_state(self, state: State) -> None:
         self._hold({name: unknown.clone() for name, unknown in state["unknowns"].items()})
         self.anderson.load_state_dict(state["anderson"])
         self.is_idle = state["is_idle"]
+        self.is_alone = state["is_alone"]
 
     def _hold(self, unknowns: dict[str, Tensor]) -> None:
         self.unknowns = {name: nn.Parameter(each) for name, each in unknowns.items()}
         prices = [self.market.unknown] if self.market else []
         self.anderson = Anderson([*self.unknowns.values(), *prices])
+
+    def _reads_no_crowd(self, faced: Horizons) -> bool:
+        """Tell whether the best responses have read nothing of the crowds."""
+        population = self.mdp.first
+        if self.market or population.planning or population.entropy.lambda_ce:
+            return False
+        return not any(horizon.flow.readings for horizon in faced.values())
 
     def _rows(self, name: str) -> Rows:
         return Rows(self.mdp.populations[name])
@@ -114,7 +133,7 @@ class PolicyMixing(Strategy):
 
     def _faced(self, last: GridAnswer, prices: Tensor | None) -> Horizons:
         """Return the problems in the flow of the unknowns."""
-        if self.is_idle:
+        if self.is_idle or self.is_alone:
             return self.mdp.facing(last.masses, tabulated(last.behaviours), prices)
         behaviours = {
             name: self._rows(name).behaviour(self._table(name).copy(), last.behaviours[name].laws)

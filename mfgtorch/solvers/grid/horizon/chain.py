@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import LinearOperator, bicgstab, gmres, splu
 
 from mfgtorch.arrays import Array
 from mfgtorch.errors import DivergenceError
@@ -20,6 +20,7 @@ _UNSOLVED = (
 )
 _SLOW = 1e-6  # the change of the law under a second solve, which shows a slow switch
 _ROUNDS = 3  # of correcting for one
+_FEW_LAYERS = 12
 _RESTART = 1e-200  # a chance far below any that a game states
 
 Solver = Callable[[Array], Array]
@@ -102,29 +103,31 @@ class Chain:
         if layers == 1 or layers > TUNING.most_aggregated:
             return mass
         within = mass / np.where(shares > 0, shares, np.inf)[layer]
-        moves = sparse.coo_array(self._matrix(True))
+        moves = sparse.coo_array(self._matrices[True])
         entries = within[moves.row] * moves.data, (layer[moves.row], layer[moves.col])
         chances = sparse.coo_array(entries, shape=(layers, layers)).toarray().clip(0)
         return within * long_run_shares(chances, shares.clip(0))[layer]
 
-    def _matrix(self, forwards: bool) -> sparse.csr_array | None:
-        if forwards not in self._matrices:
-            self._matrices[forwards] = self.kernel.matrix(forwards, TUNING.most_factorised)
+    def _matrix(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
+        if self._matrices.get(forwards) is None:
+            self._matrices[forwards] = self.kernel.matrix(forwards, most_entries)
         return self._matrices[forwards]
 
     def _is_direct(self, forwards: bool) -> bool:
-        matrix = self._matrix(forwards)
+        matrix = self._matrix(forwards, 4 * TUNING.always_factorised)  # that is a rough count
         return matrix is not None and matrix.nnz <= TUNING.always_factorised
 
     def _factorised(self, factor: float, forwards: bool) -> Any:
         """Return the LU factors of (I - `factor` P)ᵀ, whose columns are the rows of P."""
         if (factor, forwards) not in self._factors:
-            matrix = self._matrix(forwards)
+            matrix = self._matrices[forwards]
             assert matrix is not None
             system = sparse.eye_array(self.size, format="csr") - factor * matrix
             # Along a line that comes first, the cells are in an order that needs no improving.
-            ordering = "NATURAL" if self.population.mesh.lines == [0] else "MMD_AT_PLUS_A"
-            self._factors[factor, forwards] = splu(system.T, ordering, diag_pivot_thresh=0.1)
+            mesh = self.population.mesh
+            ordered = mesh.lines == [0] and mesh.layers <= _FEW_LAYERS
+            ordering = "NATURAL" if ordered else "MMD_AT_PLUS_A"
+            self._factors[factor, forwards] = splu(system.T, ordering, 0.1, relax=4, panel_size=4)
         return self._factors[factor, forwards]
 
     def _solver(self, factor: float, forwards: bool, deflated: bool) -> Solver:
@@ -135,8 +138,6 @@ class Chain:
         """
         if self._is_direct(forwards):
             return partial(self._factorised(factor, forwards).solve, trans="N" if forwards else "T")
-        if self._preconditioner is None:
-            self._precondition(factor, forwards)
 
         def product(x: Array) -> Array:
             if forwards:
@@ -156,6 +157,11 @@ class Chain:
         x = np.zeros_like(right)
         before = np.inf
         rtol = 1e-9 if forwards else 1e-6
+        if self._preconditioner is None:  # a chain that mixes fast needs none
+            found = bicgstab(system, right, rtol=rtol, maxiter=TUNING.plain_steps)[0]
+            if np.linalg.norm(right - system @ found) < 10 * rtol * np.linalg.norm(right):
+                return np.asarray(found)
+            self._precondition(factor, forwards)
         while True:
             inverse = None
             if self._preconditioner is not None:
@@ -174,7 +180,7 @@ class Chain:
 
     def _precondition(self, factor: float, forwards: bool) -> None:
         """Take this chain's own factorisation as the preconditioner, if it has room."""
-        if self._matrix(forwards) is not None:
+        if self._matrix(forwards, TUNING.most_factorised) is not None:
             self._preconditioner = self._factorised(min(factor, 1 - 1e-4), forwards)
 
 

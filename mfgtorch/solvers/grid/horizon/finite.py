@@ -112,6 +112,7 @@ class FiniteHorizon(Horizon):
     ) -> Response:
         """Solve a block by backward induction. Search from `start`, or else from the `later` step."""
         size = self.mesh.size
+        effort = effort._replace(tolerance=min(effort.tolerance, TUNING.block_change))
         parts = []
         for row in reversed(range(rows.start, rows.stop)):
             offset = (row - rows.start) * size

@@ -100,13 +100,17 @@ class _Coordinate:
         """Tell whether the crowd itself needs a stretched axis, whatever the margins around it.
 
         Noise makes its steps costly and less exact, and `idle` agents say little of where the
-        crowd will go. Then it is only for a crowd that twice the even cells would not resolve.
+        crowd will go. Then it is only for a crowd that twice the even cells would not resolve, or
+        whose noise varies widely, which is costly on even cells too.
         """
         if not np.diff(self.ends):
             return False
         even, best = (self.axis(self.ends, 2 * cells, stretch) for stretch in (False, True))
-        wary, gaps = idle or self._pieces[1].any(), np.diff(self._pieces[0])
-        if wary and self._coarseness(gaps, _CELLS * even.width) < TUNING.unresolved:
+        quantiles, noise = self._pieces
+        wary = idle or noise.any()
+        varies = not idle and noise.max() > TUNING.varying_noise * noise.min()
+        resolved = self._coarseness(np.diff(quantiles), _CELLS * even.width) < TUNING.unresolved
+        if wary and resolved and not varies:
             return False
         return TUNING.stretching[int(wary)] * self.coarseness(best) < self.coarseness(even)
 

@@ -69,7 +69,13 @@ class MeshRefinement:
     def effort(self, mdp: GridMDP, tolerance: float) -> SearchEffort:
         """Return how hard the next best response is to look."""
         # Far from the equilibrium an exact best response would be wasted.
-        change = float(np.clip(TUNING.inexact * np.nan_to_num(self.residual, nan=1.0), TUNING.block_change, TUNING.inexact))
+        change = float(
+            np.clip(
+                TUNING.inexact * np.nan_to_num(self.residual, nan=1.0),
+                TUNING.block_change,
+                TUNING.inexact,
+            )
+        )
         if mdp.stationary:
             change = min(TUNING.improved * math.sqrt(tolerance), TUNING.roughly)
         return SearchEffort(
@@ -329,7 +335,7 @@ def _has_room(population: GridPopulation, nodes: int, needed: bool = True) -> bo
     model = population.model
     finer = population.mesh.finer()
     usual = TUNING.usual_stationary_cells if model.stationary else TUNING.usual_cells
-    if not needed and model.steps * finer.size > usual:
+    if not needed and model.steps * finer.size * population.resolution.landings > usual:
         return False
     if (
         model.stationary

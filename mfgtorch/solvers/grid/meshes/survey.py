@@ -68,9 +68,9 @@ def survey(population: GridPopulation, laws: Array, behaviour: Behaviour) -> Sur
         ends = axis.at(_outermost(marginals, below, above)).clip(axis.low, axis.high)
         # A wall nearby shapes the value, even if all keep away from it.
         ends = np.where(np.abs(walls[:, index] - ends) < np.diff(ends), walls[:, index], ends)
-        further = (axis.high - axis.low) * np.where(
-            beyond[:, line] > TUNING.piled, TUNING.leap, 1e-6
-        )
+        # An exponential tail would be faint enough so many lengths further out.
+        lengths = np.log(TUNING.tail) / np.log(beyond[:, line].clip(TUNING.tail, 0.5)) - 1
+        further = (axis.high - axis.low) * lengths.clip(1e-6, TUNING.leap)
         wider = np.array([axis.low - further[0], axis.high + further[1]])
         if index in model.state_space.positive:
             wider = wider.clip(-_FARTHEST_LOG, _FARTHEST_LOG)

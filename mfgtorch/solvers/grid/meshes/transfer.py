@@ -8,6 +8,8 @@ from mfgtorch.model import Model
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.step.base import Decision
 
+_SWING = 1e-3
+
 
 def carried_behaviour(model: Model, behaviour: Behaviour, old: Mesh, new: Mesh) -> Behaviour:
     """Interpolate what agents do in all steps."""
@@ -42,6 +44,10 @@ def carried_masses(masses: Array, old: Mesh, new: Mesh) -> Array:
     """Share out the `masses` [R, size] between other cells. Each row keeps its total."""
     if old == new:
         return masses
-    moved = MeshTables(old, masses).rebinned([edges_of(axis) for axis in new.axes])
-    moved = moved.reshape(len(masses), -1)
+    moved = old.resampled(masses, new)
+    # Cubics keep a smooth density smooth, but they swing beside an atom or a jump.
+    has_atoms = any(any(axis.centred) for axis in old.axes)
+    if new != old.finer() or has_atoms or moved.min() < -_SWING * moved.max():
+        moved = MeshTables(old, masses).rebinned([edges_of(axis) for axis in new.axes])
+        moved = moved.reshape(len(masses), -1)
     return moved * (masses.sum(1) / (moved.sum(1) + 1e-300))[:, None]

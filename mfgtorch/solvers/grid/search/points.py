@@ -5,6 +5,7 @@ bounds. A short step to the top of a parabola is taken on trust, so a start that
 costs one call of the game. Any other step must gain, so kinks and forbidden actions only slow it.
 """
 
+import itertools
 from functools import cache
 from typing import NamedTuple
 
@@ -21,12 +22,15 @@ from mfgtorch.solvers.grid.tables import Selection
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import ActionSpace
 
+_ROUNDING = 1e-15  # of a score. A coordinate that changes no more than that stays where it is
+_HAIR = 1e-11  # of the size of a bound
 _NEAR_BOUND = 4.0  # distances from a bound, which are the largest unit of an action beside it
 
 
 class ActionStencil(NamedTuple):
     """3^k actions around `centre` [k, n], which lie `gap` apart and between `low` and `high`."""
 
+    action: Array  # which is the centre, unless it is too near a bound
     centre: Array
     gap: Array
     unit: Array  # the size against which a change of the action is measured
@@ -46,7 +50,7 @@ class ActionStencil(NamedTuple):
         )
         gap = coarseness * unit
         return ActionStencil(
-            np.minimum(np.maximum(action, low + gap), high - gap), gap, unit, low, high
+            action, np.minimum(np.maximum(action, low + gap), high - gap), gap, unit, low, high
         )
 
     @property
@@ -59,6 +63,17 @@ class ActionStencil(NamedTuple):
 
     def among(self, some: Selection) -> "ActionStencil":
         return ActionStencil(*(part[:, some] for part in self))
+
+    def leaves_bound(self, target: Array) -> Mask:
+        """Mark the sites where `target` leaves a bound that the stencil touches.
+
+        The reward may have a pole there, beside which a parabola means nothing.
+        """
+        touches = np.minimum(self.centre - self.low, self.high - self.centre) <= self.gap * (
+            1 + 1e-6
+        )
+        stays = (target <= self.low) | (target >= self.high)
+        return np.asarray((touches & ~stays).any(0))
 
     def weights(self, action: Array) -> Array:
         """Return the weights [Q, n] that read at `action` the parabolas through its actions."""
@@ -73,8 +88,11 @@ class ActionStencil(NamedTuple):
         Where it has no top, go uphill by `reach`. Also mark where it has one.
         """
         gradient, hessian = _differences(scores, len(self.gap))
+        rounding = _ROUNDING * np.abs(scores[len(scores) // 2])
+        flat = np.maximum(np.abs(gradient), np.abs(hessian.diagonal().T)) <= rounding
         end = np.where(gradient > 0, self.high, self.low)
         pinned = np.abs(end - self.centre) <= self.gap * (1 + 1e-6)  # the slope presses on a bound
+        pinned |= flat
         if len(gradient) == 1:
             concave = (hessian[0, 0] < 0) | pinned[0]
             step = -gradient / hessian[0]
@@ -82,12 +100,17 @@ class ActionStencil(NamedTuple):
             step, concave = _joint_step(gradient, hessian, pinned)
         uphill = np.where(hessian.diagonal().T < 0, step * self.gap, np.sign(gradient) * reach)
         target = np.minimum(np.maximum(self.centre + uphill, self.low), self.high)
-        return np.where(pinned, end, target), concave
+        return np.where(pinned, np.where(flat, self.action, end), target), concave
 
 
 @cache
 def _offsets(dim: int) -> Array:
     return cartesian([np.arange(-1.0, 2.0)] * dim)[..., None]
+
+
+@cache
+def _centre_first(dim: int) -> Index:
+    return np.argsort(np.abs(_offsets(dim)).sum(0).ravel(), kind="stable")
 
 
 def _differences(scores: Array, dim: int) -> tuple[Array, Array]:
@@ -114,12 +137,21 @@ def _joint_step(gradient: Array, hessian: Array, pinned: Mask) -> tuple[Array, M
 
 
 def bounds_of(space: ActionSpace, like: Array) -> tuple[Array, Array]:
-    """Return the lowest and the highest actions [k, n] that a game may be called with."""
-    low, high = (end.expand(like.shape[::-1]) for end in space.ends(torch.from_numpy(like.T)))
+    """Return the lowest and the highest actions [k, n] that a game may be called with.
+
+    They lie a hair inside, since a reward may have a pole at a bound that has been rounded.
+    """
+    low, high = np.empty((2, *like.shape))
+    low.T[:], high.T[:] = (end.numpy() for end in space.ends(torch.from_numpy(like.T)))
     if not space.box:
-        return low.numpy().T, high.numpy().T
-    inner = (space.clamp(end).where(end.isfinite(), end) for end in (low, high))
-    return tuple(np.ascontiguousarray(end.numpy().T) for end in inner)  # type: ignore[return-value]
+        return low, high
+    width = high - low
+    ends = []
+    for end, inwards in ((low, 1), (high, -1)):
+        size = np.maximum(np.abs(end), np.where(width < np.inf, width, 0))
+        hair = np.minimum(_HAIR * size * (end != 0) + 1e-300, width / 2)
+        ends.append(np.where(np.isfinite(end), end + inwards * hair, end))
+    return ends[0], ends[1]
 
 
 def first_stencil(
@@ -150,9 +182,12 @@ def best_points(
     target, concave = stencil.newton(scores, stencil.unit)
     short = (np.abs(target - action) <= precision.trust * stencil.unit).all(0)
     trusted = short & concave & np.isfinite(scores.sum(0)) & (table.events is None)
+    trusted &= ~stencil.leaves_bound(target)
     optima = _read(stencil, table, scores, target, size)
     if len(rest := np.flatnonzero(~trusted)):
-        _Climb(problem, sites, optima, size, precision).run(rest, stencil.among(rest), scores[:, rest])
+        _Climb(problem, sites, optima, size, precision).run(
+            rest, stencil.among(rest), scores[:, rest]
+        )
     return optima
 
 
@@ -203,10 +238,10 @@ class _Climb:
         unread[active] = True
         length = np.zeros(len(active))  # of the step that has led to the stencil, in units
         table = None
-        for calls_left in reversed(range(1 + (TUNING.hasty_rounds if self.precision.hasty else TUNING.most_rounds))):
+        for calls in itertools.count():
             target, concave = stencil.newton(scores, self.radius[active] * stencil.unit)
             moved, sure, going = self._choose_step(active, stencil, scores, target, length)
-            sure &= concave
+            sure &= concave & ~stencil.leaves_bound(target)
             if table is not None and table.events is None and sure.any():
                 action = target[:, sure]
                 read = _read(
@@ -215,7 +250,8 @@ class _Climb:
                 self.optima.put(active[sure], read)
                 unread[active[sure]] = False
                 going &= ~sure
-            if not (calls_left and going.any()):
+            going &= calls < self._most_calls(active, moved)
+            if not going.any():
                 break
 
             active = active[going]
@@ -239,9 +275,12 @@ class _Climb:
         Return its length, where it can be taken on trust, and where it is worth taking at all.
         """
         scores = np.fmax(scores, -np.inf)
-        top = scores.argmax(0), np.arange(len(active))
+        order = _centre_first(len(stencil.gap))  # so that a tie moves no action
+        top = order[scores[order].argmax(0)], np.arange(len(active))
         winner = stencil.actions[:, top[0], top[1]]
-        better = scores[top] > self.most[active]
+        beside = length <= TUNING.difference  # the stencil holds the best action
+        # On a bound another coordinate may not matter. It then takes its limit from inside.
+        better = np.where(beside, scores[top] > self.most[active], scores[top] >= self.most[active])
         here = np.where(better, winner, self.best[:, active])
         self.best[:, active] = here
         self.most[active] = np.maximum(scores[top], self.most[active])
@@ -253,7 +292,6 @@ class _Climb:
         onward = np.where(rough, away, target) - here
         excess = np.maximum((np.abs(onward) / (reach + 1e-300)).max(0), 1)
 
-        beside = length <= TUNING.difference  # the stencil holds the best action
         move = np.where(better | beside, onward / excess, self.step[:, active] / 4)
         self.step[:, active] = move
         grown = self.radius[active] * np.where(excess > 1, 3, 1)
@@ -262,7 +300,9 @@ class _Climb:
         moved = (np.abs(move) / (stencil.unit + 1e-300)).max(0)
         # Newton's steps shrink ever faster, so one that is far below the last leaves little.
         off_centre = (np.abs(target - stencil.centre) / (stencil.unit + 1e-300)).max(0)
-        short = off_centre <= np.maximum(self.precision.trust, TUNING.closing_in * np.minimum(length, 1))
+        short = off_centre <= np.maximum(
+            self.precision.trust, TUNING.closing_in * np.minimum(length, 1)
+        )
         sure = better & ~rough & short & (excess == 1)
         arrived = (
             (moved <= TUNING.difference) & (length <= 8 * TUNING.difference) & (better | beside)
@@ -271,6 +311,14 @@ class _Climb:
             0
         )
         return moved, sure, ~(arrived | (beside & ~better) | hopeless)
+
+    def _most_calls(self, active: Index, moved: Array) -> Array | int:
+        """Return the calls that these sites are worth. A later search goes on from the last."""
+        if self.precision.hasty:
+            return TUNING.hasty_rounds
+        visited = self.problem.step.visited[self.sites.index[active]]
+        closing_in = np.where(visited, *TUNING.closing_rounds)
+        return np.where(moved >= 1, TUNING.most_rounds, closing_in)
 
     def _finish(self, index: Index) -> None:
         """Take the last step at these sites, but only if it gains."""

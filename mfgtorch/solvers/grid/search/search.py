@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from mfgtorch.solvers.grid.search.problem import Optima, Precision, StepProblem,
 from mfgtorch.solvers.grid.search.windows import WindowSearch
 from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
 from mfgtorch.solvers.grid.tuning import TUNING
+
+if TYPE_CHECKING:
+    from mfgtorch.solvers.grid.step.mesh_step import MeshStep
 
 
 @dataclass
@@ -42,11 +46,8 @@ class Search:
         if (scan or lost.any()) and np.isfinite(optima.objective).any():
             self._scan(optima, everywhere=scan)
 
-        hands_over = scan or (self.resolution.multimodal and not self.precision.hasty)
-        for _ in range(TUNING.handovers[scan] if hands_over else 0):
-            sites, neighbours = _beside_jumps(step.sites_mesh, optima, self.resolution.size)
-            if not self._rival(optima, sites, optima.among(neighbours)):
-                break
+        if scan or (self.resolution.multimodal and not self.precision.hasty):
+            self._hand_over(optima, TUNING.handovers[scan])
         return optima
 
     def nearest(self, sites: Sites, start: Optima, lost: bool = False) -> Optima:
@@ -55,7 +56,9 @@ class Search:
         if not resolution.quadratic or (self.problem.step.steered and not self.problem.temperature):
             return self._general(sites, start, lost)
         sizes = resolution.size, resolution.nodes
-        optima, solved, exact = normal_laws(self.problem, sites, start.laws, *sizes, self.precision.trust)
+        optima, solved, exact = normal_laws(
+            self.problem, sites, start.laws, *sizes, self.precision.trust
+        )
         if sites.whole:
             resolution.quadratic = bool(2 * exact.sum() > len(exact))
         if len(rest := np.flatnonzero(~solved)):
@@ -73,6 +76,18 @@ class Search:
             return search.solve(sites, start, lost)
         return Optima.joined([search.solve(sites.among(p), start.among(p), lost) for p in parts])
 
+    def _hand_over(self, optima: Optima, rounds: int) -> None:
+        """Let sites beside a jump try their neighbours' laws, and pass on those that are better."""
+        mesh = self.problem.step.sites_mesh
+        changed = np.ones(len(optima.objective), bool)
+        for _ in range(rounds):
+            sites, neighbours = _beside_jumps(mesh, optima, self.resolution.size)
+            untried = changed[neighbours]
+            before = optima.objective.copy()
+            if not len(self._rival(optima, sites[untried], optima.among(neighbours[untried]))):
+                break
+            changed = optima.objective != before
+
     def _scan(self, optima: Optima, everywhere: bool) -> None:
         """Look over a wide range of actions for better optima, and for a law's other modes.
 
@@ -83,8 +98,7 @@ class Search:
         step = problem.step
         index = np.flatnonzero(optima.objective == -np.inf)
         if everywhere:
-            spread = _spread_cells(step.mesh) + step.mesh.size * np.arange(step.steps)[:, None]
-            index = np.union1d(spread, index)
+            index = np.union1d(_spread_sites(step), index)
         index = index[:: -(-len(index) // (TUNING.most_scanned * step.steps))]
         sites = step.sites.among(index)
         some = optima.among(index)
@@ -109,9 +123,13 @@ class Search:
             far = (np.abs(best - some.laws.mean) > 1.5 * np.sqrt(some.laws.variance) + gap).any(0)
             starts = replace(some.laws, mean=best, low=best - gap, high=best + gap)  # type: ignore[assignment]
         far = (far | (some.objective == -np.inf)) & np.isfinite(scores[top])
-        self.leapt |= self._rival(optima, index[far], replace(some, laws=starts).among(far), True)
+        gains = [self._rival(optima, index[far], replace(some, laws=starts).among(far), True)]
         if self.resolution.windows:
-            self.leapt |= self._widen(optima, sites, table, scores, nodes, gaps)
+            gains.append(self._widen(optima, sites, table, scores, nodes, gaps))
+        if len(gain := np.concatenate(gains)):
+            by_step = np.ma.masked_invalid(optima.objective.reshape(step.steps, -1))
+            spread = np.ma.median(np.abs(by_step - np.ma.median(by_step, 1)[:, None]))
+            self.leapt |= bool(gain.max() > TUNING.leap_gain * spread)
 
     def _widen(
         self,
@@ -121,8 +139,8 @@ class Search:
         scores: Array,
         nodes: Array,
         gaps: Array,
-    ) -> bool:
-        """Search again where a scan has seen a part of the law beyond its window."""
+    ) -> Array:
+        """Search again where a scan has seen a part of the law beyond its window, as `_rival` does."""
         problem = self.problem
         some = optima.among(sites.index)
         laws = some.laws
@@ -134,7 +152,7 @@ class Search:
         upper = nodes + gaps
         outside = (live & ((upper < laws.low[:, None]) | (lower > laws.high[:, None]))).any((0, 1))
         if not outside.any():
-            return False
+            return np.zeros(0)
         laws.low = np.minimum(np.where(live, lower, np.inf).min(1), laws.low)
         laws.high = np.maximum(np.where(live, upper, -np.inf).max(1), laws.high)
         return self._rival(optima, sites.index[outside], some.among(outside))
@@ -166,11 +184,11 @@ class Search:
         index = np.arange(dim)[:, None], cartesian([np.arange(len(line))] * dim)
         return lines[index], np.gradient(lines, axis=1)[index]
 
-    def _rival(self, optima: Optima, index: Index, starts: Optima, lost: bool = False) -> bool:
-        """Search at some sites again from other `starts`, and tell whether that found better laws."""
+    def _rival(self, optima: Optima, index: Index, starts: Optima, lost: bool = False) -> Array:
+        """Search at some sites again from other `starts`. List the gains of the better laws."""
         tried = optima.objective[index] < np.inf
         if not tried.any():
-            return False
+            return np.zeros(0)
         index = index[tried]
         old = optima.among(index)
         other = self.nearest(self.problem.step.sites.among(index), starts.among(tried), lost)
@@ -180,7 +198,8 @@ class Search:
             change = mapped(space.difference, change)
         distinct = (np.abs(change) > TUNING.jump * self.resolution.size).any(0)
         had_none = old.objective == -np.inf
-        better = other.objective > old.objective + 1e-3 * self.problem.temperature
+        margin = 1e-3 * self.problem.temperature + 1e-12 * np.abs(other.objective)
+        better = other.objective > old.objective + np.nan_to_num(margin, posinf=0)
         if not self.problem.temperature:  # the same optimum, found a little more exactly
             better &= distinct | had_none
         self.resolution.multimodal |= bool(
@@ -189,21 +208,34 @@ class Search:
 
         order = np.flatnonzero(better)[np.argsort(other.objective[better])]  # the best comes last
         optima.put(index[order], other.among(order))
-        return bool(len(order))
+        return np.asarray((other.objective - old.objective)[order])
+
+
+def _spread_sites(step: "MeshStep") -> Index:
+    """Choose evenly spread cells, with every level of a coordinate that has few.
+
+    If they are many, consecutive steps take turns in looking at them.
+    """
+    cells, colours = _spread_cells(step.mesh)
+    dim = step.model.action_dim
+    steps = max(step.steps, step.model.steps // TUNING.most_turns_of_scans)
+    calls = steps * len(cells) * TUNING.scanned_actions[dim - 1] ** dim
+    turns = min(-(-calls // TUNING.scan_batch), steps, TUNING.most_turns_of_scans)
+    rows, chosen = np.nonzero(
+        (colours + np.arange(step.rows.start, step.rows.stop)[:, None]) % turns == 0
+    )
+    return np.asarray(step.mesh.size * rows + cells[chosen])
 
 
 @lru_cache(maxsize=4)
-def _spread_cells(mesh: Mesh) -> Index:
-    """Choose evenly spread cells, with every level of a coordinate that has few."""
+def _spread_cells(mesh: Mesh) -> tuple[Index, Index]:
+    """Return those cells, and numbers that rise by 1 from each to the next along any axis."""
     rows = []
     for axis in mesh.axes:
-        count = (
-            axis.cells
-            if isinstance(axis, Levels)
-            else min(axis.cells, TUNING.scanned[mesh.rank - 1])
-        )
-        rows.append(np.linspace(0, axis.cells - 1, count).round())
-    return np.ravel_multi_index(tuple(cartesian(rows).astype(np.intp)), mesh.shape)
+        count = axis.cells if isinstance(axis, Levels) else TUNING.scanned[mesh.rank - 1]
+        rows.append(np.linspace(0, axis.cells - 1, min(count, axis.cells)).round())
+    cells = np.ravel_multi_index(tuple(cartesian(rows).astype(np.intp)), mesh.shape)
+    return cells, np.indices([len(row) for row in rows]).sum(0).ravel()
 
 
 def _beside_jumps(mesh: Mesh, optima: Optima, size: Array) -> tuple[Index, Index]:

@@ -93,11 +93,15 @@ class Landings:
         model = population.model
         self.move = move
         self.mean, variance, layer = move.flat()
-        # A game's `exits` sees where a step lands before any clamp has stopped it.
-        stopping = not (model.exit and model.exit.has_doors)
-        self.walls = Walls.for_steps(model.state_space, population.mesh, variance, stopping)
+        # All steps meet a wall in the same way, or else their values could not be compared.
+        resolution = population.resolution
+        self.walls = Walls.of(model.state_space, population.mesh, resolution.noisy)
+        if reached := self.walls.reached(self.mean, variance):
+            resolution.noisy = [*resolution.noisy, *reached]
+            self.walls = Walls.of(model.state_space, population.mesh, resolution.noisy)
         mesh = self.walls.padded.section
         self.footprint = Footprint(mesh, self.walls.stop(self.mean), variance, layer, slopes)
+        resolution.landings = len(self.footprint.landing.weights)
 
     def averaged(self, values: Array) -> Array:
         """Average `values` [..., landings] over each action's outcomes, to [..., Q, n]."""

@@ -11,7 +11,7 @@ from mfgtorch.spaces import StateSpace
 def deposit(space: StateSpace, mesh: Mesh, points: Array, weights: Array) -> Array:
     """Tabulate the `weights` [m] at `points` [d, m] of the chart, with their first three moments."""
     still = np.zeros((len(mesh.lines), 1))
-    walls = Walls.for_steps(space, mesh, still)
+    walls = Walls.of(space, mesh, ())
     section = walls.padded.section
     footprint = Footprint(section, walls.stop(points[mesh.lines]), still, mesh.layer_of(points))
     index, shares = footprint.entries(weights[None])

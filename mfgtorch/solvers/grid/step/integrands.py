@@ -105,13 +105,13 @@ class Batch:
             )
         self.times = flow.times[self.crowds.rows]
 
-    def integrands(self, u: Array, with_events: bool) -> GameTable:
-        """Call the game under the actions `u` [k, Q, n], which must be allowed."""
+    def integrands(self, u: Array, with_events: bool, paid: bool = True) -> GameTable:
+        """Call the game under allowed actions `u` [k, Q, n]. The reward is 0 unless `paid`."""
         model = self.flow.model
         actions = self._actions(u)
         states = self.x.expand(len(actions), *self.x.shape)
         with model.calls.allowing():
-            parts = model.dynamics.integrands(self.times, states, actions, self.crowds)
+            parts = model.dynamics.integrands(self.times, states, actions, self.crowds, paid=paid)
         reward, drift, sigma_sq = (part.numpy() for part in parts)
 
         lines = self.flow.mesh.lines

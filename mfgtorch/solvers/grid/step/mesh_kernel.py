@@ -89,7 +89,7 @@ class MeshKernel(Kernel):
         layers = self.mesh.layers
         maps = self._forwards if forwards else self._backwards
         # Neighbouring coefficients lead to much the same cells.
-        reach = np.prod([each.matrix.nnz / each.matrix.shape[0] for each in maps])
+        reach = np.prod([each.reach for each in maps])
         if reach * max(self._weights.size / 4, self._coefficients) > most_entries:
             return None
 

@@ -108,7 +108,7 @@ class MeshStep(GridStep):
         drawn = self.model.sampled and not isinstance(laws, PointLaws)
         if motion is None or drawn:
             u, weights = laws.nodes(self.space_at(sites))
-            return self._kernel(self._mean_move(sites, self.integrands(sites, u), weights))
+            return self._kernel(self._mean_move(sites, self._moves_under(u), weights))
         events = (
             self.mean_events(laws.nodes(self.space_at(sites)))
             if self.steered
@@ -144,7 +144,7 @@ class MeshStep(GridStep):
                 (events.rates * each).sum(-3)
                 for each in (1, events.shifts, events.switches, spread)
             ]
-        if exits := self.exits(Walls.for_steps(self.model.state_space, self.mesh, np.ones(2))):
+        if exits := self.exits(Walls.of(self.model.state_space, self.mesh, (0, 1))):
             parts += [table.reshape(-1, 1) for table in exits]
         return parts
 
@@ -165,6 +165,11 @@ class MeshStep(GridStep):
     def sites_mesh(self) -> Mesh:
         """The mesh whose cells are its sites."""
         return self.mesh.repeated(self.steps)
+
+    @cached_property
+    def visited(self) -> Mask:
+        """Marks the sites at which the crowd has more than a faint mass."""
+        return np.asarray(np.abs(self.flow.law.mass[self.rows]).ravel() > TUNING.tail)
 
     @property
     def steered(self) -> bool:
@@ -261,6 +266,14 @@ class MeshStep(GridStep):
         return StepProblem(
             self, continuation, own if effort.temperature is None else effort.temperature
         )
+
+    def _moves_under(self, u: Array) -> GameTable:
+        """Call the game at all sites, and leave out the reward unless it is known already."""
+        last = self._last_call
+        known = last is not None and not last[1] and np.array_equal(last[0], u)
+        if known or (self.model.calls.varying_bounds and self.flow.without_action is not None):
+            return self.integrands(self.sites, u)
+        return self._whole_batch.integrands(u, self.steered, paid=False)
 
     def _mean_move(self, sites: Sites, table: GameTable, weights: Array) -> Move:
         """Return the move of laws that have these `weights` on the actions of `table`."""

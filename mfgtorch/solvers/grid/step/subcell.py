@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _POINTS = {1: 128, 2: 6}  # along each axis of a cell
 _MOST_POINTS = 2**16
+_FAINT = 0.1  # of the usual change from cell to cell, below which a jump needs no place of its own
 
 
 @cache
@@ -35,6 +36,7 @@ def roughness(mesh: Mesh, table: Array) -> Array | None:
     """Return the fourth differences of `table` that are as large as its second, if any are."""
     box = table.reshape(mesh.shape)
     rough = None
+    slope = 0.0
     for i in mesh.lines:
         periodic = mesh.axes[i].periodic
         line = box.swapaxes(0, i)
@@ -46,7 +48,8 @@ def roughness(mesh: Mesh, table: Array) -> Array | None:
         size = np.abs(second)
         usual = np.maximum(np.maximum(size[2:], size[:-2]), size[1:-1]) + 1e-9 * np.abs(line[2:-2])
         if (fourth > 0.6 * usual).any():
-            fourth *= fourth > 0.6 * (usual + 0.05 * np.median(np.abs(first)))
+            slope = slope or max(np.median(np.abs(np.diff(box, axis=j))) for j in mesh.lines)
+            fourth *= fourth > 0.6 * usual + _FAINT * slope
             if rough is None:
                 rough = np.zeros(mesh.shape)
             inner = rough.swapaxes(0, i)[slice(None) if periodic else slice(2, -2)]

@@ -1,10 +1,11 @@
 """The walls of a state space on a mesh. Steps land on a padded mesh, and are brought back.
 
 Beyond a clamp a value is constant, so it has a kink there, which the mesh would round off. Noise
-rounds it off anyway. Without noise, a step is stopped at the wall before it meets the mesh, and the
+rounds it off anyway. Where none reaches the wall, a step is stopped at the wall before it meets the mesh, and the
 table is continued smoothly beyond the wall.
 """
 
+from collections.abc import Collection
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +17,8 @@ from mfgtorch.spaces import StateSpace
 
 _PADDING = {1: 2, 2: 1}  # beyond a wall, in lengths of the mesh, by the number of its lines
 _QUIET_PADDING = MARGIN + 2  # cells, which is as far as a step without noise is spread
+_REACH = 4.0  # deviations of a step
+_FAINT = 0.2  # a deviation, in cells, that moves a value less than the mesh rounds it off
 _ROUNDING = 1e-9  # of a landing on the wall, in cells
 
 
@@ -24,6 +27,7 @@ class Walls:
 
     def __init__(self, space: StateSpace, mesh: Mesh, quiet: tuple[int, ...]) -> None:
         self.quiet = quiet
+        self.section = mesh.section
         self.maps: list[AxisMap | None] = []  # from each line to the padded one
         self.ends = touched_walls(space, mesh)
         axes = list(mesh.axes)
@@ -46,13 +50,23 @@ class Walls:
         self.padded = Mesh(tuple(axes))
 
     @staticmethod
-    def for_steps(space: StateSpace, mesh: Mesh, variance: Array, stopping: bool = True) -> "Walls":
-        """Return the walls for steps with this `variance` [lines, ...].
+    def of(space: StateSpace, mesh: Mesh, noisy: Collection[int]) -> "Walls":
+        """Return the walls, where steps along the `noisy` lines land beyond any clamp."""
+        quiet = tuple(line for line in _clamped_lines(space, mesh) if line not in noisy)
+        return _walls(space, mesh, quiet)
 
-        Unless they are `stopping`, steps land beyond a clamp even without noise.
-        """
-        clamped = _clamped_lines(space, mesh) if stopping else ()
-        return _walls(space, mesh, tuple(line for line in clamped if not variance[line].any()))
+    def reached(self, mean: Array, variance: Array) -> list[int]:
+        """List the quiet lines along which noise takes some of these steps to a clamp."""
+        lines = []
+        for line in self.quiet:
+            if variance[line].any():
+                axis = self.section.axes[line]
+                widths = np.diff(axis.centres)[[0, -1]]
+                for end, width in zip(self.ends[:, line], widths, strict=True):
+                    least = np.maximum(np.abs(mean[line] - end) / _REACH, _FAINT * width)
+                    if line not in lines and (variance[line] > least**2).any():
+                        lines.append(line)
+        return lines
 
     def stop(self, mean: Array) -> Array:
         """Stop the landings [lines, m] at the clamps of the quiet lines."""
