@@ -24,6 +24,7 @@ from mfgtorch.equilibrium.solver import (
     Hints,
     Limit,
     Solver,
+    SteadyState,
     WarmStart,
     caps,
 )

@@ -62,6 +62,7 @@ class Market:
         self.lengths: list[float] = []  # of the last few
         self.unmet = 0 * self.prices  # the excess that no price can change, in relative prices
         self.coarser: Array | None = None  # the prices on the mesh or at the level before
+        self.response = 1.0  # the share of the prices against which a relative error counts
 
     @staticmethod
     def of(models: Mapping[str, Model]) -> "Market | None":
@@ -117,19 +118,24 @@ class Market:
         assert field.price is not None
         prices, error = as_array(field.price), None
         if self.coarser is not None and relative is not None:
-            error = np.abs(prices - self.coarser) + np.abs(self.step) + relative * self.units
+            error = (
+                np.abs(prices - self.coarser)
+                + np.abs(self.step)
+                + relative * self.response * self.units
+            )
         return Prices(prices, error, self.excess_in(field))
 
-    def newton(self, excess: Array, respond: ExcessDemand, bounded: bool = False) -> Array:
+    def newton(self, excess: Array, respond: ExcessDemand | None, bounded: bool = False) -> Array:
         """Return Newton's step from the present prices, at which there is this `excess`.
 
-        If it is `bounded`, it is the best of those that need not be `shortened`.
+        Unless it has a Jacobian, agents must `respond` to other prices. If the step is `bounded`, it is the best of those that need not be `shortened`.
         """
         prices, units = self.prices, self.units
         if not (finite := np.isfinite(excess).all(1)).all():
             shown = ", ".join(f"{price:.4g}" for price in prices[finite.argmin()])
             raise DivergenceError(f"excess_demand is not finite at the prices [{shown}]")
         if self.jacobian is None:
+            assert respond is not None
             self.jacobian = jacobian_of(respond, prices, excess, units, self._ends())
             self.probed, self.lengths = prices, []
         matrix, right = self._system(self.jacobian, excess)
@@ -226,6 +232,12 @@ class Market:
             return (changes.movedim(1, 0) / scales).flatten(1)
 
         anderson.set_residual(self.unknown, self._placed(step), metric)
+
+    def forget(self) -> None:
+        """Drop what another method has learned of the markets."""
+        self.jacobian = None
+        self.pressed = 0
+        self.response = 1.0
 
     def keep_inside(self) -> None:
         """Bring back prices that a mix of steps has taken out of their space."""

@@ -13,7 +13,7 @@ import lightning.pytorch as pl
 import torch
 from torch import Tensor
 
-from mfgtorch.approximation import Mesh, MeshTables
+from mfgtorch.approximation import MeshTables
 from mfgtorch.arrays import as_array
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.equilibrium.market import Market
@@ -73,6 +73,14 @@ BY_CALLBACK = Halt(
 OUT_OF_TIME = Halt("max_seconds", Limit("budget", "raise max_seconds, or resume the run"))
 
 
+class SteadyState(NamedTuple):
+    """One population's tables in a grid's answer to a game without an end."""
+
+    masses: MeshTables
+    values: MeshTables
+    draw: Callable[[Tensor], Tensor]  # its `state_law`
+
+
 class WarmStart(NamedTuple):
     """An earlier answer to begin from."""
 
@@ -80,7 +88,7 @@ class WarmStart(NamedTuple):
     crossed: bool  # whether it was learned under cross-entropy
     coarser: "Solver | None" = None  # the solver of the game with half the steps, if there is one
     flow: MeanField | None = None  # the earlier answer's own
-    meshes: Mapping[str, Mesh] = {}  # by population, of a grid's answer to a game without an end
+    steady: Mapping[str, SteadyState] = {}  # by population, if that answer is such
 
 
 class Hints(NamedTuple):

@@ -23,6 +23,7 @@ from mfgtorch.simulation import GameSimulator, Noise, Paths, follow_paths
 REPLICATES = 8
 _VALUE_SHARE = 0.03  # of the stake, by which two values may differ beyond the simulation's noise
 _GAIN_SHARE = 0.05  # of the stake, that a deviation may gain
+_COMPARED_STEPS = 8
 _FLOW_SLACK = 0.05  # between two means of bounded functions, beyond the noise
 
 
@@ -123,13 +124,21 @@ class Trial:
         field, paths = self.field, self.paths
         crowds, counted = self._expected()
         least = 0.1 * self._squared_range().sqrt() + 1e-9 * field.mean.abs().amax(0) + 1e-300
-        for step, (crowd, x, present) in enumerate(zip(crowds, paths.states, counted, strict=True)):
+
+        def differ(step: int) -> bool:
+            crowd = crowds[step]
             tests = partial(bounded_features, crowd, torch.hypot(crowd.variance.sqrt(), least))
-            each = torch.where(present[..., None], tests(x), 0.0)
+            each = torch.where(counted[step, ..., None], tests(paths.states[step]), 0.0)
             gap = each.mean(1) - (crowd.alive * crowd.average(tests))[:, 0]
-            if (gap.abs() > _FLOW_SLACK + 4 * each.std(1) / math.sqrt(x.shape[1])).any():
-                return step
-        return None
+            return bool(
+                (gap.abs() > _FLOW_SLACK + 4 * each.std(1) / math.sqrt(each.shape[1])).any()
+            )
+
+        # A gross error lasts, so a few steps show it.
+        steps = range(len(crowds))
+        if not any(map(differ, [*steps[: -1 : -(-len(steps) // _COMPARED_STEPS)], steps[-1]])):
+            return None
+        return next(filter(differ, steps))
 
     def _squared_range(self) -> Tensor:
         """Measure how far agents get from where they start."""

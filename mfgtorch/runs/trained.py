@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from mfgtorch.bellman import ValueTables
 from mfgtorch.entropy import Entropy
-from mfgtorch.equilibrium import Solver, WarmStart
+from mfgtorch.equilibrium import Solver, SteadyState, WarmStart
 from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.policies import (
     ExtrapolatedPolicy,
@@ -138,11 +139,13 @@ class Start(NamedTuple):
         crossed = config["lambda_ce"] > 0
         if isinstance(policy, StepwisePolicy):
             policy.build(layout)
-            known = (
-                self.trained.supplements.items() if self.trained.policy.layout.stationary else ()
+            return WarmStart(
+                earlier,
+                crossed,
+                self.coarser,
+                self.trained.mean_field,
+                _steady_states(self.trained),
             )
-            meshes = {name: each.masses.mesh for name, each in known if each.masses}
-            return WarmStart(earlier, crossed, self.coarser, self.trained.mean_field, meshes)
         # A network's features keep the units that it was trained in.
         policy.build(replace(layout, centre=earlier.layout.centre, spread=earlier.layout.spread))
         if type(policy) is not type(earlier) or _shapes(policy) != _shapes(earlier):
@@ -156,6 +159,17 @@ class Start(NamedTuple):
 
     def _refusal(self, remedy: str) -> SettingError:
         return SettingError("start", "<a result>" if self.name == NOT_SAVED else self.name, remedy)
+
+
+def _steady_states(trained: Trained) -> dict[str, SteadyState]:
+    """Return each population's tables, if all have been solved on a grid and without an end."""
+    states = {}
+    for name, part in (trained.populations or {"": trained}).items():
+        masses, values = part.supplement.masses, part.supplement.values
+        if not (trained.policy.layout.stationary and masses and isinstance(values, ValueTables)):
+            return {}
+        states[name] = SteadyState(masses, values.tables, part.state_law())
+    return states
 
 
 def _sizes(layout: Layout) -> dict[str, object]:

@@ -67,8 +67,9 @@ LAWS = {
 DECISION = Record("value", "motion", "faults", "correction")
 REFINEMENT_OF_MESHES = Record(
     "residual", "scan", "stepwise", "surveyed", "fitted", "ranges", "tightenings", "escapes",
-    "change", "changes", "quadrature",
+    "is_kept", "change", "changes", "quadrature",
 )  # fmt: skip
+NEWTON = Record("believed", "steady", "units", "jacobians")
 CROWD_NORM = Record("weights", "actions", "played", "scales")
 PATHS = {
     "damped": Record("logits", "rounds"),

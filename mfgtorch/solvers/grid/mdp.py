@@ -94,10 +94,11 @@ class GridMDP:
     ) -> Horizons:
         """Return each population's problem among crowds with these `masses`, who follow the `rules`.
 
-        The `prices` are [N, p]. There may be fewer `steps` than all, and other `particles`.
+        There may be other `steps` than all, and other `particles`. The `prices` have a row for
+        each of those steps, or for each of all.
         """
         steps = np.arange(self.first.model.steps) if steps is None else steps
-        own_prices = None if prices is None else prices[steps]
+        own_prices = prices if prices is None or len(prices) == len(steps) else prices[steps]
 
         def new_flows() -> dict[str, Flow]:
             flows = {
@@ -246,5 +247,5 @@ def measure_actions(horizon: Horizon, behaviour: Behaviour, masses: Array) -> No
     """Take the size of a usual action from `behaviour`, unless that is 0 up to rounding."""
     resolution = horizon.population.resolution
     if not horizon.model.action_space.choices:
-        size = usual_size(behaviour.laws.action**2, np.abs(masses[:-1]).ravel())
+        size = usual_size(behaviour.laws.action**2, np.abs(masses[horizon.rows]).ravel())
         resolution.size = np.where(size > 1e-9 * resolution.size, size, resolution.size)

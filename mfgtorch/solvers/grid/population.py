@@ -51,13 +51,15 @@ class GridPopulation:
     resolution: Resolution
     planning: bool = False
     repeats: bool = False
+    # The values [size] of a steady state on the same mesh, to which the game may lead.
+    steady_values: Array | None = None
     # What the game has returned without reading the crowd, by any key.
     kept: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def on(self, mesh: Mesh) -> "GridPopulation":
         """Return the same population on another mesh."""
         resolution = replace(self.resolution, rough=True, monotone=False)
-        return replace(self, mesh=mesh, resolution=resolution, kept={})
+        return replace(self, mesh=mesh, resolution=resolution, steady_values=None, kept={})
 
     @cached_property
     def start(self) -> Array:

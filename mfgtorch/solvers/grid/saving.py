@@ -30,6 +30,8 @@ def saved_populations(mdp: GridMDP, answer: GridAnswer) -> State:
             "mesh": population.mesh.state_dict(),
             "resolution": RESOLUTION.dump(population.resolution),
             "repeats": population.repeats,
+            "start": population.start,
+            "steady_values": population.steady_values,
             "masses": answer.masses[name],
             "payoff": answer.payoffs[name],
             "decision": decision and DECISION.dump(decision) | {"laws": _saved_laws(decision.laws)},
@@ -38,16 +40,15 @@ def saved_populations(mdp: GridMDP, answer: GridAnswer) -> State:
     return saved
 
 
-def parsed_populations(
-    mdp: GridMDP, saved: State, prices: torch.Tensor | None
-) -> tuple[GridMDP, GridAnswer]:
-    """Invert `saved_populations`, for the game of `mdp`."""
-    mdp = mdp.on({name: Mesh.from_state_dict(each["mesh"]) for name, each in saved.items()})
+def parsed_answer(mdp: GridMDP, saved: State, prices: torch.Tensor | None) -> GridAnswer:
+    """Invert `saved_populations`, for a game that is on the saved meshes."""
     answer = GridAnswer({}, {}, prices)
     for name, each in saved.items():
         population: GridPopulation = mdp.populations[name]
         population.resolution = RESOLUTION.parse(Resolution, each["resolution"])
         population.repeats = each["repeats"]
+        population.start = each["start"]
+        population.steady_values = each["steady_values"]
         answer.masses[name] = each["masses"]
         answer.payoffs[name] = each["payoff"]
         if state := each["decision"]:
@@ -59,7 +60,7 @@ def parsed_populations(
             answer.behaviours[name] = Behaviour(
                 _parsed_laws(population.model, state["laws"]), state["motion"]
             )
-    return mdp, answer
+    return answer
 
 
 def saved_refinement(refinement: MeshRefinement) -> State:

@@ -7,12 +7,14 @@ the next strategy takes over.
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mfgtorch.approximation import Mesh
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
     Assessment,
@@ -34,6 +36,7 @@ from mfgtorch.solvers.grid import starts
 from mfgtorch.solvers.grid.conclusion import conclude
 from mfgtorch.solvers.grid.equilibrium.logit.strategy import LogitPaths
 from mfgtorch.solvers.grid.equilibrium.mixing import PolicyMixing
+from mfgtorch.solvers.grid.equilibrium.newton import FakeNewsNewton
 from mfgtorch.solvers.grid.equilibrium.secant import BeliefSecant
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
 from mfgtorch.solvers.grid.mdp import GridMDP
@@ -43,7 +46,7 @@ from mfgtorch.solvers.grid.particles import field_of
 from mfgtorch.solvers.grid.population import GridPopulation, Resolution
 from mfgtorch.solvers.grid.reach import is_finite, why_no_grid
 from mfgtorch.solvers.grid.saving import (
-    parsed_populations,
+    parsed_answer,
     parsed_refinement,
     saved_populations,
     saved_refinement,
@@ -55,7 +58,7 @@ from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import as_numpy
 
 _STRATEGIES: dict[str, type[Strategy]] = {
-    kind.name: kind for kind in (PolicyMixing, BeliefSecant, LogitPaths)
+    kind.name: kind for kind in (PolicyMixing, BeliefSecant, FakeNewsNewton, LogitPaths)
 }
 
 
@@ -174,6 +177,11 @@ class GridSolver(Solver):
             p.mesh.lines for p in self.mdp.populations.values()
         ):
             return self.strategy.failure
+        if self.refinement.is_kept:
+            return Limit(
+                "policy_class",
+                "a transition keeps the cells of its steady state, so solve that with a lower tolerance, or raise this one",
+            )
         return Limit(
             "policy_class", "no finer grid is allowed, so raise tolerance or use solver=learner"
         )
@@ -258,9 +266,11 @@ class GridSolver(Solver):
     @torch.no_grad()
     @np.errstate(all="ignore")
     def load_state(self, state: State) -> None:
-        mdp, self.latest = parsed_populations(
-            self._scouting_mdp(), as_numpy(state["populations"]), state["prices"]
+        saved = as_numpy(state["populations"])
+        mdp = self._mdp_on(
+            {name: Mesh.from_state_dict(each["mesh"]) for name, each in saved.items()}
         )
+        self.latest = parsed_answer(mdp, saved, state["prices"])
         self.refinement = parsed_refinement(mdp, as_numpy(state["refinement"]))
         self.fallbacks = list(state["fallbacks"])
         self.strategy = self._new_strategy(state["strategy"]["name"], mdp)
@@ -278,37 +288,54 @@ class GridSolver(Solver):
 
     # Its own workings.
 
-    def _scouting_mdp(self) -> GridMDP:
-        company = trial_crowds(self.models, 0)
+    def _mdp_on(self, meshes: Mapping[str, Mesh]) -> GridMDP:
         populations = {}
         for name, model in self.models.items():
-            mesh = scouting_mesh(model, company, TUNING.first_cells)
             resolution = Resolution.first(model, self.entropy.exploring)
             populations[name] = GridPopulation(
-                model, self.entropy, mesh, resolution, self.task.planning, model.stationary
+                model, self.entropy, meshes[name], resolution, self.task.planning, model.stationary
             )
         return GridMDP(populations, self.usage.count)
 
+    def _scouting_mdp(self) -> GridMDP:
+        crowds = trial_crowds(self.models, 0)
+        models = self.models.items()
+        return self._mdp_on(
+            {n: scouting_mesh(model, crowds, TUNING.first_cells) for n, model in models}
+        )
+
     def _first_answer(self, start: WarmStart | None) -> tuple[GridMDP, GridAnswer]:
-        mdp = self._scouting_mdp()
         prices = self.prices
-        if start and isinstance(other := start.coarser, GridSolver):
+        if start is None:
+            mdp = self._scouting_mdp()
+            if self.initial_beliefs and not mdp.stationary:
+                return mdp, starts.from_beliefs(mdp, prices, self.initial_beliefs)
+            return mdp, starts.at_rest(mdp, prices)
+
+        if isinstance(other := start.coarser, GridSolver):
             coarser = other.refinement.coarser
-            meshes = {
-                n: coarser[n].mesh if n in coarser else p.mesh
-                for n, p in other.mdp.populations.items()
-            }
+            own = {name: each.mesh for name, each in other.mdp.populations.items()}
+            mdp = self._mdp_on(own | {name: each.mesh for name, each in coarser.items()})
+            quadrature = other.refinement.quadrature
             self.refinement = MeshRefinement(
-                scan=False, stepwise=False, fitted=True, quadrature=other.refinement.quadrature
+                scan=False, stepwise=False, fitted=True, quadrature=quadrature
             )
-            return starts.from_longer_steps(mdp, other.mdp, other.latest, meshes, prices)
-        if start and mdp.stationary and start.flow:
-            return starts.from_crowds(mdp, start.flow, prices)
-        if start:
-            return starts.from_policy(mdp, start, prices, self.simulators, self.seed)
-        if self.initial_beliefs and not mdp.stationary:
-            return mdp, starts.from_beliefs(mdp, prices, self.initial_beliefs)
-        return mdp, starts.at_rest(mdp, prices)
+            return starts.from_longer_steps(mdp, other.mdp, other.latest, prices)
+        if start.flow and next(iter(self.models.values())).stationary:
+            return starts.from_crowds(self._scouting_mdp(), start.flow, prices)
+
+        step = None
+        if start.steady:
+            mdp = self._mdp_on({name: each.masses.mesh for name, each in start.steady.items()})
+            step = starts.steady_step(mdp, start, prices)
+            step = step if step and FakeNewsNewton.serves(step) else None
+        if step and (answer := starts.from_steady(step, start, prices)):
+            self.refinement = MeshRefinement(stepwise=False, surveyed=True, fitted=True)
+            return step.mdp, answer
+        mdp, answer = starts.from_policy(
+            self._scouting_mdp(), start, prices, self.simulators, self.seed
+        )
+        return mdp, replace(answer, steady=step)
 
     def _order(self, mdp: GridMDP) -> list[str]:
         """List the strategies for the game, the likeliest to succeed first."""
@@ -319,6 +346,8 @@ class GridSolver(Solver):
             if mdp.stationary
             else [PolicyMixing.name, BeliefSecant.name]
         )
+        if self.latest.steady:
+            return [FakeNewsNewton.name, *order]
         if not self.market and all(model.action_space.choices for model in self.models.values()):
             order.insert(1, LogitPaths.name)
         return order
@@ -334,6 +363,8 @@ class GridSolver(Solver):
 
     def _fall_back(self) -> None:
         self.strategy = self._new_strategy(self.fallbacks.pop(0), self.mdp)
+        if self.market:
+            self.market.forget()
         self.strategy.begin(self.latest)
 
     def _move_meshes(self) -> None:

@@ -1,15 +1,18 @@
 """The first meshes and the first answer: from nothing, from a belief, or from an earlier answer."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 from torch import Tensor
 
-from mfgtorch.approximation import Mesh
+from mfgtorch.approximation import Levels, Mesh
 from mfgtorch.arrays import Array, as_array
-from mfgtorch.equilibrium import WarmStart
+from mfgtorch.equilibrium import SteadyState, WarmStart
+from mfgtorch.errors import DivergenceError
+from mfgtorch.model import Model
 from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import Crowd, MeanField
 from mfgtorch.randomness import stream
@@ -29,6 +32,7 @@ from mfgtorch.solvers.grid.particles import plain_crowds
 from mfgtorch.solvers.grid.played import PolicyRule
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.reach import fits
+from mfgtorch.solvers.grid.steady import SteadyStep, starts_from
 from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import Categorical, Gaussian, Law
@@ -73,7 +77,7 @@ def from_policy(
         ]
         field = simulate_forward(*parties)
         mdp = mdp.on({
-            name: _mesh_for(each, policies[name], field.of(name), start.meshes.get(name))
+            name: _mesh_for(each, policies[name], field.of(name), start.steady.get(name))
             for name, each in mdp.populations.items()
         })  # fmt: skip
     rules = {name: PolicyRule(each, policies[name]) for name, each in mdp.populations.items()}
@@ -81,6 +85,44 @@ def from_policy(
     decisions = {name: start_from_play(horizon) for name, horizon in horizons.items()}
     behaviours = {name: decision.behaviour for name, decision in decisions.items()}
     return mdp, GridAnswer(behaviours, masses_of(horizons), prices, decisions)
+
+
+def steady_step(mdp: GridMDP, start: WarmStart, prices: Tensor | None) -> SteadyStep | None:
+    """Return the steady state that `start` is, if the game can be linearised there.
+
+    The game is on the meshes of that state.
+    """
+    for name, population in mdp.populations.items():
+        model = population.model
+        mesh = population.mesh
+        circles = model.state_space.periods or model.action_space.periods
+        if model.has_exits or population.planning or circles or not mesh.lines:
+            return None
+        if not (_suits(model, mesh) and fits(model.game, mesh, 1)):
+            return None
+    first = np.zeros(0) if prices is None else prices[-1].numpy()
+    with suppress(DivergenceError):
+        return SteadyStep.of(mdp, start.steady, policies_of(start.policy), first)
+    return None
+
+
+def from_steady(step: SteadyStep, start: WarmStart, prices: Tensor | None) -> GridAnswer | None:
+    """Begin with agents who stay in the steady state, if the game starts there.
+
+    It then keeps that state's meshes and masses, so that no error of theirs passes for a response.
+    """
+    populations = step.mdp.populations
+    if not all(starts_from(each, start.steady[name]) for name, each in populations.items()):
+        return None
+    answer = GridAnswer({}, {}, prices, steady=step)
+    for name, population in populations.items():
+        steps = population.model.steps
+        population.start = step.masses[name]
+        population.steady_values = step.values[name]
+        answer.decisions[name] = Decision.joined([step.decisions[name]] * steps)
+        answer.behaviours[name] = answer.decisions[name].behaviour
+        answer.masses[name] = np.tile(population.start, (steps + 1, 1))
+    return answer
 
 
 def from_crowds(
@@ -107,14 +149,10 @@ def from_crowds(
 
 
 def from_longer_steps(
-    mdp: GridMDP,
-    other: GridMDP,
-    answer: GridAnswer,
-    meshes: Mapping[str, Mesh],
-    prices: Tensor | None,
+    mdp: GridMDP, other: GridMDP, answer: GridAnswer, prices: Tensor | None
 ) -> tuple[GridMDP, GridAnswer]:
-    """Begin with the `answer` of the `other` game, whose steps are twice as long, on these `meshes`."""
-    meshes = dict(meshes)
+    """Begin with the `answer` of the `other` game, whose steps are twice as long."""
+    meshes = {name: each.mesh for name, each in mdp.populations.items()}
     for name, population in mdp.populations.items():
         while meshes[name].lines and not fits(population.model.game, meshes[name].finer(), 1):
             meshes[name] = meshes[name].coarser()
@@ -156,16 +194,16 @@ def carried(answer: GridAnswer, old: GridMDP, new: GridMDP) -> GridAnswer:
 
 
 def _mesh_for(
-    population: GridPopulation, policy: Policy, field: MeanField, earlier: Mesh | None
+    population: GridPopulation, policy: Policy, field: MeanField, steady: SteadyState | None
 ) -> Mesh:
     """Widen a population's mesh until it holds the flow `field` of `policy`.
 
-    A stationary answer's `earlier` mesh has its cells where a transition towards it needs them.
+    A `steady` state's mesh has its cells where a transition towards it needs them.
     """
     model = population.model
     mesh = population.mesh
-    if earlier and earlier.lines == mesh.lines and _has_walls_of(mesh, earlier):
-        pairs = zip(earlier.axes, mesh.axes, strict=True)
+    if steady and _suits(model, steady.masses.mesh) and any(any(a.centred) for a in mesh.axes):
+        pairs = zip(steady.masses.mesh.axes, mesh.axes, strict=True)
         mesh = Mesh(tuple(replace(axis, cells=own.cells) for axis, own in pairs))
 
     def conduct(step: int, y: Tensor) -> Law:
@@ -175,13 +213,20 @@ def _mesh_for(
     return refitted(model, mesh, trace(model, field.crowds, conduct), tighten=False) or mesh
 
 
-def _has_walls_of(own: Mesh, other: Mesh) -> bool:
-    """Tell whether the `other` mesh ends at the same clamps as a game's `own`, and at no others."""
-
-    def clamps(mesh: Mesh) -> list[list[float]]:
-        return [np.compress(a.centred, (a.low, a.high)).tolist() for a in mesh.axes]
-
-    return clamps(own) == clamps(other) and any(clamps(own))
+def _suits(model: Model, mesh: Mesh) -> bool:
+    """Tell whether another game's `mesh` has this one's levels, and meets walls only as it does."""
+    space = model.state_space
+    levels = {i: axis.values for i, axis in enumerate(mesh.axes) if isinstance(axis, Levels)}
+    if levels != model.support.levels:
+        return False
+    walls = np.array(space.walls or np.array([[-np.inf], [np.inf]]).repeat(mesh.dim, 1))
+    for i in mesh.lines:
+        axis = mesh.axes[i]
+        touched = walls[:, i] == (axis.low, axis.high)
+        clamps = touched & ("clamp" in space.boundaries[i : i + 1])
+        if axis.low < walls[0, i] or axis.high > walls[1, i] or tuple(clamps) != axis.centred:
+            return False
+    return True
 
 
 def _acting_as(population: GridPopulation, behaviour: Behaviour, crowd: Crowd) -> Behaviour:

@@ -42,8 +42,8 @@ class GridTuning:
     edge: int = 3  # cells at an end, over which the step spreads what it cannot pass on
     tail: float = 1e-7  # the mass that may lie beyond each end
     spill: float = 1e-6  # the mass at an open end that calls for a wider mesh
-    piled: float = 1e-2  # and for one that is `leap` lengths wider, at once
-    leap: float = 1.0
+    piled: float = 1e-2  # and that calls for it at once
+    leap: float = 3.0  # the most lengths by which it is widened
     escaped: float = 0.5  # beyond which the mass says nothing of where cells are needed
     most_escapes: int = 8  # such leaps in a row, after which there is no stationary law
     samples: int = 2048  # that show where cells are needed
@@ -67,9 +67,11 @@ class GridTuning:
     long_patience: int = 32  # and while it is large
     secant_patience: int = 12
     settled: float = 0.2  # the residual at which a mesh has given its answer, in tolerances
+    polished: float = 2e-6  # or that of the last, if the game has no end and that comes cheap
     outweighed: float = 0.3  # or as a share of a change that calls for a finer mesh anyway
     undamped: float = 0.8  # a damping from which the crowd counts as hardly reacting
     futile: float = 0.7  # the share of the change that two more halvings must not leave
+    most_unknowns: int = 4096  # of Newton's method, whose Jacobian is dense
     least_memory: int = 3  # iterations that Anderson's rule remembers
     most_remembered: int = 2**24  # numbers
     iterations_per_checkpoint: int = 8  # a checkpoint can take longer than an iteration
@@ -81,7 +83,7 @@ class GridTuning:
     hasty_rounds: int = 2
     block_rounds: int = 6
     roughly: float = 5e-3  # without an end, where a crowd can react a hundredfold to what is left
-    improved: float = 0.03  # the same near the answer, in roots of the tolerance
+    improved: float = 0.03  # the same near the answer, in tolerances; at first in their roots
     stationary_rounds: int = 24
     everywhere: float = 0.01  # the weight in that change of all cells, beside those of the crowd
     # A cold start discounts by a further share of each step, which then fades.

@@ -15,6 +15,7 @@ from mfgtorch.equilibrium import UNSETTLED, Limit, Market
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.horizon.base import Horizons, Response
 from mfgtorch.solvers.grid.mdp import GridMDP, tabulated
+from mfgtorch.solvers.grid.steady import SteadyStep
 from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.storage.records import State
@@ -43,6 +44,7 @@ class GridAnswer:
     payoffs: dict[str, float] = field(default_factory=dict)
     faced: Horizons | None = None
     at_rest: bool = False  # whether it is no answer yet, but agents who stay where they start
+    steady: SteadyStep | None = None  # that it has been made from, if it is a first guess
 
     @staticmethod
     def of(
@@ -127,6 +129,11 @@ class Strategy(ABC):
     def damping(self) -> float:
         """The share of the residual that a step takes."""
         return 1.0
+
+    @property
+    def mesh_error(self) -> float | None:
+        """The error that the meshes cause, if it can tell that and they are not to be halved."""
+        return None
 
     @property
     def stake(self) -> float:

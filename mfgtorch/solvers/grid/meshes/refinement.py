@@ -55,6 +55,7 @@ class MeshRefinement:
     tightenings: int = 0
     escapes: int = 0  # meshes in a row at whose ends a stationary crowd has piled up
     # The error.
+    is_kept: bool = False  # whether the strategy tells the meshes' error, so that they stay
     coarser: dict[str, Coarser] = field(default_factory=dict)
     change: float = math.nan  # of the answer, since the coarser meshes
     changes: list[float] = field(default_factory=list)  # at each halving so far
@@ -69,14 +70,12 @@ class MeshRefinement:
     def effort(self, mdp: GridMDP, tolerance: float) -> SearchEffort:
         """Return how hard the next best response is to look."""
         # Far from the equilibrium an exact best response would be wasted.
-        change = float(
-            np.clip(
-                TUNING.inexact * np.nan_to_num(self.residual, nan=1.0),
-                TUNING.block_change,
-                TUNING.inexact,
-            )
-        )
-        if mdp.stationary:
+        residual = 1.0 if math.isnan(self.residual) else self.residual
+        if not mdp.stationary:
+            change = min(max(TUNING.inexact * residual, TUNING.block_change), TUNING.inexact)
+        elif self.coarser:  # the crowd can react a hundredfold to what is left
+            change = min(TUNING.improved * tolerance, TUNING.roughly)
+        else:
             change = min(TUNING.improved * math.sqrt(tolerance), TUNING.roughly)
         return SearchEffort(
             change,
@@ -93,9 +92,13 @@ class MeshRefinement:
         scanned = self.scan
         self.scan = self.stepwise = False
         self.residual = residuals[-1]
-        self.change = self._change(strategy, answer)
+        own = strategy.mesh_error
+        self.is_kept = own is not None
+        self.change = self._change(strategy, answer) if own is None else own
 
         self.progress = strategy.progress(self._goal(strategy, tolerance))
+        if self.progress is Progress.SETTLED and self._can_be_polished(strategy, tolerance):
+            self.progress = Progress.MOVING
         moved_far = max(residuals) >= TUNING.rough
         if self.progress is Progress.SETTLED and self.changes and moved_far and not scanned:
             # A policy that has come a long way may have met optima that the last scan did not.
@@ -152,6 +155,8 @@ class MeshRefinement:
         error = math.inf if self.error is None else self.error
         if error <= tolerance:
             return "tolerance"
+        if self.is_kept:
+            return "capacity"
         futile = len(self.changes) > 2 and self.change > TUNING.futile * self.changes[-2]
         populations = mdp.populations.values()
         room = all(
@@ -217,12 +222,25 @@ class MeshRefinement:
     def _goal(self, strategy: Strategy, tolerance: float) -> float:
         """Return the residual at which the present meshes have given their answer."""
         least = TUNING.settled * tolerance
+        if self.is_kept:
+            return max(least, tolerance - self.change, TUNING.outweighed * self.change)
         if not self.change > tolerance:
             return max(least, tolerance - self.change) if self.coarser else least
         # Finer cells are needed anyway. Where the crowd hardly reacts, the best response is much
         # closer to the equilibrium than its residual says.
         share = TUNING.outweighed if strategy.damping < TUNING.undamped else 1 / TUNING.outweighed
         return max(least, min(share * self.change, TUNING.rough if share > 1 else TUNING.rough / 5))
+
+    def _can_be_polished(self, strategy: Strategy, tolerance: float) -> bool:
+        """Tell whether a stationary answer on a line is final, and its residual still falls fast.
+
+        A transition that starts there would take any residual for a shock.
+        """
+        mdp = strategy.mdp
+        if not (mdp.stationary and self.change <= tolerance and len(mdp.first.mesh.lines) == 1):
+            return False
+        *earlier, last = strategy.residuals
+        return TUNING.polished < last < min(earlier, default=math.inf) / 3
 
     def _change(self, strategy: Strategy, answer: GridAnswer) -> float:
         """Return how far the laws and the prices have moved since the coarser meshes."""

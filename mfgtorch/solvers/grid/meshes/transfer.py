@@ -15,7 +15,8 @@ def carried_behaviour(model: Model, behaviour: Behaviour, old: Mesh, new: Mesh) 
     """Interpolate what agents do in all steps."""
     if old == new:
         return behaviour
-    old, new = (mesh.repeated(model.steps) for mesh in (old, new))
+    steps = behaviour.laws.action.shape[1] // old.size
+    old, new = (mesh.repeated(steps) for mesh in (old, new))
     laws = behaviour.laws.resampled(old, new, model.action_space)
     if behaviour.motion is None:
         return Behaviour(laws)
@@ -31,12 +32,12 @@ def carried_decision(model: Model, decision: Decision, old: Mesh, new: Mesh) -> 
         return decision
     laws, motion = carried_behaviour(model, decision.behaviour, old, new)
     assert motion is not None
-    values = decision.value.reshape(model.steps, -1)
+    values = decision.value.reshape(-1, old.size)
     if model.stationary and new.reaches_beyond(old):  # no backward pass will find those beyond
         values = MeshTables(old, values).at(0, new.points)
     else:
         values = old.resampled(values, new).ravel()
-    faults = decision.faults.reshape(model.steps, -1)[:, old.nearest_cells(new)].ravel()
+    faults = decision.faults.reshape(-1, old.size)[:, old.nearest_cells(new)].ravel()
     return Decision(laws, values, motion, faults, np.zeros(len(faults)))
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mfgtorch.approximation import MeshTables
 from mfgtorch.arrays import Array, as_array, as_states, like
 from mfgtorch.model import Model
 from mfgtorch.population import Crowd
@@ -28,6 +29,7 @@ from mfgtorch.solvers.grid.step.subcell import is_quiet, running_correction, ter
 if TYPE_CHECKING:
     from mfgtorch.solvers.grid.step.mesh_step import MeshStep
 
+_SAME_VALUES = 1e-9
 _MOST_LINEARISATIONS = 5
 _SETTLED = 1e-6  # the objective's error, beside the gain from events; it is of second order
 
@@ -58,7 +60,9 @@ def best_decision(problem: StepProblem, start: Decision | None, effort: SearchEf
 
     correction = np.zeros(len(known))
     if effort.within_cells and (effort.scan or step.population.resolution.rough):
-        correction = model.delta * running_correction(step, optima)
+        if step.correction is None:  # it hardly changes with the laws
+            step.correction = model.delta * running_correction(step, optima)
+        correction = step.correction
     value = model.delta * objective + correction
     if surprise:
         value += model.delta * surprise.constant(optima)
@@ -108,6 +112,11 @@ def _terminal_rewards(step: "MeshStep", within_cells: bool, quiet: bool) -> Arra
     mesh = step.mesh
     crowd = step.flow.crowd(len(step.flow.steps))
     value = terminal_rewards(model, crowd, mesh.points)
+    if (steady := step.population.steady_values) is not None:
+        # A steady state's `value_function` smooths its table a little, which would be a shock.
+        read = MeshTables(mesh, steady[None]).at(0, mesh.points)
+        if np.ptp(value - read) <= _SAME_VALUES * np.ptp(read):
+            return np.asarray(value + steady - read)
     if not (known := np.isfinite(value)).all():
         check_terminal(step.flow, step.flow.law.mass[-1] * ~known, 0.5)
         value = penalised(mesh, value, known)

@@ -48,6 +48,7 @@ class _Events(NamedTuple):
 class MeshStep(GridStep):
     """It calls the game for all of its steps at once, and keeps what reads no crowd."""
 
+    correction: Array | None = None  # for what lies within the cells, once it is known
     _last_call: tuple[Array, bool, GameTable] | None = None
 
     # The operators.

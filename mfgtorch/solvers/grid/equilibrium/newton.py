@@ -1,0 +1,224 @@
+"""Newton's method on the paths of the aggregates and the prices, for a transition.
+
+Agents believe in paths m of the `Aggregates`, and in prices p. Their best response leads to the
+aggregates M(m, p) and the excess demands Z(m, p). Each step solves
+
+    (I - M_m) Δm - M_p Δp = M - m,    Z_m Δm + Z_p Δp = -Z,
+
+with the derivatives at the steady state, which `fake_news` gives. `RootSearch` corrects those by the
+steps so far. Whatever else the game reads of the crowd is taken from the last answer.
+
+A transition is judged by its response: an error counts against the largest distance of the
+unknowns from their steady values.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from mfgtorch.arrays import Array
+from mfgtorch.equilibrium import Iterate, RootSearch
+from mfgtorch.errors import DivergenceError
+from mfgtorch.solvers.grid.distances import crowd_distance
+from mfgtorch.solvers.grid.equilibrium.aggregates import Aggregates
+from mfgtorch.solvers.grid.equilibrium.fake_news import jacobian_at
+from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
+from mfgtorch.solvers.grid.horizon.base import Horizons
+from mfgtorch.solvers.grid.mdp import GridMDP, tabulated
+from mfgtorch.solvers.grid.steady import SteadyStep
+from mfgtorch.solvers.grid.step.base import SearchEffort
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.storage.records import State
+from mfgtorch.storage.solver_states import NEWTON, as_numpy
+
+_LEAST_RESPONSE = 2e-3  # against which errors count, if there is hardly a shock
+
+
+class FakeNewsNewton(Strategy):
+    """Its unknowns are the `believed` aggregates [N + 1, m], and the prices of any market.
+
+    The `jacobians` are those on the steady state's meshes, and then on coarser ones if the run is
+    to keep those meshes.
+    """
+
+    name = "newton"
+    patience = TUNING.patience
+    aggregates: Aggregates
+    believed: Array
+    steady: Array  # the aggregates and then the prices
+    units: Array  # like those
+    jacobians: list[Array]
+    search = RootSearch()
+
+    @staticmethod
+    def serves(step: SteadyStep) -> bool:
+        """Tell whether the game has such unknowns, and not too many."""
+        calm = step.copies(1)
+        step.improved(calm)
+        count = Aggregates.read_in(calm).count + len(step.prices)
+        return 0 < count * step.mdp.first.model.steps <= TUNING.most_unknowns
+
+    def begin(self, start: GridAnswer) -> None:
+        step = start.steady
+        assert step is not None
+        calm = step.copies(1)
+        step.improved(calm)
+        self.aggregates = aggregates = Aggregates.read_in(calm)
+        self.steady = np.r_[aggregates.of(calm)[0], step.prices]
+        self.units = np.r_[aggregates.units(calm), self.market.units if self.market else []]
+        steps = [step, step.coarser()] if step.mdp is self.mdp else [step]
+        self.jacobians = [jacobian_at(each, aggregates, self.units) for each in steps]
+        self.believed = aggregates.of(start.crowds(self.mdp))
+        self.search = RootSearch()
+
+    def move_to(self, mdp: GridMDP, start: GridAnswer) -> None:
+        """Keep the unknowns and the derivatives, which belong to no mesh."""
+        if mdp is not self.mdp:
+            self.jacobians = self.jacobians[:1]
+        self.mdp = mdp
+        self.residuals = []
+        self.search = self.search.renewed()
+
+    def advance(self, last: GridAnswer, effort: SearchEffort) -> GridAnswer:
+        mdp = self.mdp
+        if self.search.base:
+            self._place(self.search.proposal())
+        effort = effort._replace(tolerance=min(effort.tolerance, TUNING.block_change))
+        try:
+            faced = mdp.facing(last.masses, tabulated(last.behaviours), self.prices)
+            responses = mdp.best_responses(
+                self.aggregates.show(self.believed, faced), last.decisions, effort
+            )
+            behaviours = {name: response.decision.behaviour for name, response in responses.items()}
+            answer = GridAnswer.of(faced, responses, mdp.induced(faced, behaviours), self.prices)
+            is_whole = self.aggregates.are_all_read_in(faced)
+            reached = answer.crowds(mdp)
+            step, miss = self._newton_step(reached)
+        except DivergenceError:  # the game need not be defined for paths that are only tried
+            if not self.search.may_retreat:
+                raise
+            self.search.fail()
+            self.residuals.append(math.inf)
+            return last
+
+        unknowns = self._unknowns
+        sizes = np.abs(
+            np.concatenate([step / self.units, miss / self.units[: self.aggregates.count]], 1)
+        )
+        error = float(sizes.max())
+        if not is_whole:
+            error += max(
+                crowd_distance(reached[name].flow.law, faced[name].flow.law) for name in faced
+            )
+        self.search.observe(
+            Iterate(
+                *(
+                    each.ravel()
+                    for each in (unknowns, step, unknowns / self.units, step / self.units)
+                )
+            )
+        )
+        self.residuals.append(error / self._response)
+        if self.market:
+            self.market.response = self._response
+        return answer
+
+    def progress(self, goal: float) -> Progress:
+        """Give up also if a price has long been held back, for which other strategies can look."""
+        held = self.market is not None and self.market.pressed > self.patience
+        return Progress.FAILED if held else super().progress(goal)
+
+    @property
+    def mesh_error(self) -> float | None:
+        """How far the same shock would move the unknowns under the coarser meshes' derivatives."""
+        if len(self.jacobians) == 1:
+            return None
+        deviations = (self._unknowns - self.steady)[:-1]
+        outputs = np.tensordot(self.jacobians[0] - self.jacobians[1], deviations)
+        moments, excess = np.split(outputs, [self.aggregates.count], 1)
+        before = self.market and self.market.step
+        moved = self._solved(moments, excess[:-1])
+        if self.market:
+            self.market.step = before
+            self.market.coarser = self.market.prices + moved[:-1, self.aggregates.count :]
+        return float(np.abs(moved / self.units).max()) / self._response
+
+    def save_state(self) -> State:
+        return NEWTON.dump(self) | {
+            "moments": self.aggregates.moments,
+            "search": self.search.state_dict(),
+        }
+
+    def load_state(self, state: State) -> None:
+        state = as_numpy(state)
+        NEWTON.restore(self, state)
+        self.aggregates = Aggregates([tuple(each) for each in state["moments"]])
+        self.search = RootSearch.from_state_dict(state["search"])
+        if self.market:
+            self.market.response = self._response
+
+    @property
+    def _unknowns(self) -> Array:
+        """The aggregates and the prices [N + 1, ·]. The last row repeats the prices before it."""
+        if not self.market:
+            return self.believed
+        prices = self.market.prices
+        return np.hstack([self.believed, np.vstack([prices, prices[-1:]])])
+
+    @property
+    def _response(self) -> float:
+        return max(
+            float(np.abs((self._unknowns - self.steady) / self.units).max()), _LEAST_RESPONSE
+        )
+
+    def _place(self, point: Array) -> None:
+        self.believed, prices = np.split(
+            point.reshape(len(self.believed), -1), [self.aggregates.count], 1
+        )
+        if self.market:
+            self.market.prices = prices[:-1]
+
+    def _newton_step(self, reached: Horizons) -> tuple[Array, Array]:
+        """Return the step like `_unknowns`, and how far the aggregates lie from where it leads."""
+        gaps = self.aggregates.of(reached) - self.believed
+        excess = self.mdp.excess(reached) if self.market else np.zeros(0)
+        if not np.isfinite(gaps).all():
+            raise DivergenceError("the population's states are not finite")
+        step = self._solved(gaps, excess)
+        if self.market:
+            self.market.press(self.market.step)
+        return step, gaps - step[:, : self.aggregates.count]
+
+    def _solved(self, gaps: Array, excess: Array) -> Array:
+        """Solve Newton's equations for the `gaps` M - m and the `excess`, by eliminating Δm."""
+        factors, by_prices, of_excess, reduced = self._system
+        moments = lu_solve(factors, gaps.ravel(), check_finite=False) if gaps.size else gaps.ravel()
+        if not self.market:
+            return np.asarray(moments.reshape(gaps.shape))
+        self.market.jacobian = reduced
+        excess = excess + (of_excess @ moments).reshape(excess.shape)
+        prices = self.market.newton(excess, None, bounded=True)
+        moments = (moments + by_prices @ prices.ravel()).reshape(gaps.shape)
+        return np.hstack([moments, np.vstack([prices, prices[-1:]])])
+
+    @cached_property
+    def _system(self) -> tuple[Any, Array, Array, Array]:
+        """The factors of I - M_m, then Δm by Δp, Z_m, and Z by Δp with the aggregates' reaction."""
+        count = self.aggregates.count
+        jacobian = self.jacobians[0]
+        rows, outputs, steps, _ = jacobian.shape
+        # Nobody acts on the last row's aggregates.
+        by_moments = np.pad(jacobian[..., :count], [(0, 0), (0, 0), (0, 1), (0, 0)])
+        moments = rows * count
+        prices = steps * (outputs - count)
+        own = np.eye(moments) - by_moments[:, :count].reshape(moments, moments)
+        by_prices = jacobian[:, :count, :, count:].reshape(moments, prices)
+        of_excess = by_moments[:-1, count:].reshape(prices, moments)
+        direct = jacobian[:-1, count:, :, count:].reshape(prices, prices)
+        factors = lu_factor(own, check_finite=False) if moments else None
+        if moments and prices:
+            by_prices = lu_solve(factors, by_prices, check_finite=False)
+        return factors, by_prices, of_excess, direct + of_excess @ by_prices
