@@ -44,16 +44,8 @@ class _Unknown:
     def _raise(self, *_: object, **__: object) -> NoReturn:
         raise _Read
 
-    def __getattr__(self, name: str) -> NoReturn:
-        if name == "__wrapped__":  # `inspect` asks any object in a module for this
-            raise AttributeError(name)
-        raise _Read
-
-    __eq__ = __ne__ = __bool__ = __hash__ = __repr__ = __format__ = _raise  # type: ignore[assignment]
+    __getattr__ = __eq__ = __ne__ = __bool__ = __hash__ = __repr__ = __format__ = _raise  # type: ignore[assignment]
     __float__ = __int__ = __index__ = _raise
-
-
-_UNKNOWN = _Unknown()
 
 
 def at_once(
@@ -117,8 +109,8 @@ def _side_by_side(function: StepFunction, inputs: Sequence[Tensor], trailing: in
         return value.unflatten(axis, (steps, count))
 
     if steps == 1:
-        return function(_UNKNOWN, _UNKNOWN, *inputs)
-    return parted(function(_UNKNOWN, _UNKNOWN, *map(merged, inputs)))
+        return function(_Unknown(), _Unknown(), *inputs)
+    return parted(function(_Unknown(), _Unknown(), *map(merged, inputs)))
 
 
 def _vectorised(

@@ -1,7 +1,7 @@
 """A crowd whose costly members are only computed once they are read, as most never are."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ class DeferredCrowd(Crowd):
     """A crowd of which some members are known, while the others are those of `build()`."""
 
     _build: Callable[[], Crowd]
-    _tensors: list[str]  # the known members that a game may read
+    _tensors: Sequence[str] = READ_BY_GAMES  # the known members that a game may read
 
     @staticmethod
     def knowing(known: dict[str, Any], build: Callable[[], Crowd]) -> Crowd:

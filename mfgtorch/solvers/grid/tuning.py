@@ -45,7 +45,7 @@ class GridTuning:
     piled: float = 1e-2  # and that calls for it at once
     leap: float = 3.0  # the most lengths by which it is widened
     escaped: float = 0.5  # beyond which the mass says nothing of where cells are needed
-    most_escapes: int = 8  # such leaps in a row, after which there is no stationary law
+    most_escapes: int = 5  # such leaps in a row, after which there is no stationary law
     samples: int = 2048  # that show where cells are needed
     margin: float = 0.07  # beyond the crowd, as a share of the cells
     widening: float = 0.3  # the same at an end that it has passed

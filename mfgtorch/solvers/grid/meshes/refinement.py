@@ -129,7 +129,8 @@ class MeshRefinement:
             for name, each in mdp.populations.items()
             if not all(a.periodic for a in each.mesh.section.axes)
         ]
-        refits = {name: _refit(faced[name], answer, name, tighten) for name in open_ended}
+        widened = self.ranges > self.tightenings
+        refits = {name: _refit(faced[name], answer, name, tighten, widened) for name in open_ended}
         self.refits = {name: mesh for name, mesh in refits.items() if mesh}
         if mdp.stationary:
             self._check_escapes(mdp, answer)
@@ -288,7 +289,11 @@ class MeshRefinement:
     def _check_growth(self, faced: dict[str, Horizon], answer: GridAnswer) -> None:
         """End a run whose crowd keeps outgrowing its mesh, and at once if ever more pays."""
         last = self.ranges >= TUNING.most_ranges
-        for name, horizon in faced.items() if self.ranges + 1 >= TUNING.usual_ranges else ():
+        for name, horizon in (
+            faced.items()
+            if self.ranges - self.tightenings + 1 >= TUNING.usual_ranges or last
+            else ()
+        ):
             if last:
                 check_reached(horizon, answer.decisions[name], answer.masses[name])
             if last or unbounded_payoff(
@@ -297,18 +302,21 @@ class MeshRefinement:
                 raise RunawayError("the crowd outgrows every range of the grid")
 
 
-def _refit(horizon: Horizon, answer: GridAnswer, name: str, tighten: bool) -> Mesh | None:
+def _refit(
+    horizon: Horizon, answer: GridAnswer, name: str, tighten: bool, widened: bool
+) -> Mesh | None:
     """Return a mesh that holds one population better, if there is one.
 
     Masses cannot look beyond their mesh, nor tell where the game is singular or where those who
-    leave have landed. Over a finite horizon simulated agents show that.
+    leave have landed. Over a finite horizon simulated agents show that. They also keep a mesh that
+    has been `widened` from being cut back to what has proved too narrow.
     """
     population = horizon.population
     model = population.model
     mesh = population.mesh
     laws = MeshLaw.of(model.state_space, mesh, answer.masses[name]).mass
     has_doors = model.exit is not None and model.exit.has_doors
-    hidden = model.support.edges or has_doors or "jump_sizes" in model.events.names
+    hidden = widened or model.support.edges or has_doors or "jump_sizes" in model.events.names
     if not model.stationary and (hidden or (spilt(population, laws) > TUNING.spill).any()):
         flow = horizon.flow
         crowds = [flow.crowd(row) for row in range(model.steps)]
