@@ -37,7 +37,7 @@ wheel: $(VENV)/.installed-dev
 # Real Ray and SLURM, in a network namespace. It needs root; see docs/sweeps.md.
 clusters: $(VENV)/.installed-dev
 	$(VENV)/bin/python -m pip install --quiet -c constraints.txt -e '.[ray]'
-	MFGTORCH_TEST_CLUSTERS=1 $(VENV)/bin/python -m pytest -q tests/test_launchers.py
+	MFGTORCH_TEST_CLUSTERS=1 $(VENV)/bin/python -m pytest -q tests/cli/test_launchers.py
 
 # The tests, with every dependency at the lowest version that pyproject.toml allows.
 floors:

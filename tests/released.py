@@ -18,6 +18,7 @@ import torch
 
 import mfgtorch as mfg
 
+FIXTURES = Path(__file__).parent / "fixtures"
 SIZES = {"outer_iterations": 2, "particles": 32, "progress": False}
 
 
@@ -197,4 +198,4 @@ def _write(name, folder):
 
 def write(commit, names=RUNS):
     for name in names:
-        _write(name, Path(__file__).parent / "fixtures" / commit / name)
+        _write(name, FIXTURES / commit / name)

@@ -1,6 +1,6 @@
 """Function approximation: polynomials, splines, radial bases, meshes and least squares."""
 
-from mfgtorch.approximation.axes import Axis, Levels, Stretched
+from mfgtorch.approximation.axes import Axis, Levels, ShiftedLevels, Stretched
 from mfgtorch.approximation.axis_maps import AxisMap, adjoint_along, apply_along
 from mfgtorch.approximation.basis import Basis, Jet
 from mfgtorch.approximation.exponential import Exponential, fit_exponential

@@ -177,3 +177,10 @@ class Levels(Axis):
 
     def padded(self, below: int, above: int) -> "Levels":
         return self
+
+
+@dataclass(frozen=True)
+class ShiftedLevels(Levels):
+    """Levels whose agents lie far apart. At each, the cells of all axes lie `shifts` [d] further."""
+
+    shifts: tuple[tuple[float, ...], ...] = ()

@@ -45,7 +45,7 @@ class Ladder(NamedTuple):
             return Ladder((_rounded(most),), 0, None, None)
 
         held = np.fmin(np.maximum(variance, 0), top)
-        excess = None if 0 <= least and most <= top else variance - held
+        excess = None if least >= 0 and most <= top else variance - held
         if (levels := _few_values(held)) is not None:  # as where a finite action sets the noise
             return Ladder(tuple(map(_rounded, levels)), np.searchsorted(levels, held), None, excess)
 

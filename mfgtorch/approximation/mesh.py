@@ -10,14 +10,19 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
-from mfgtorch.approximation.axes import Axis, Levels, Stretched
+from mfgtorch.approximation.axes import Axis, Levels, ShiftedLevels, Stretched
 from mfgtorch.approximation.axis_maps import AxisMap, apply_along
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import AXES
 
 _POINTS = {1: 128, 2: 8}  # along each axis of a cell that an edge runs through
-_KINDS: dict[str, type[Axis]] = {"even": Axis, "stretched": Stretched, "levels": Levels}
+_KINDS: dict[str, type[Axis]] = {
+    "even": Axis,
+    "stretched": Stretched,
+    "levels": Levels,
+    "shifted_levels": ShiftedLevels,
+}
 
 
 def cartesian(axes: Sequence[Array]) -> Array:
@@ -142,7 +147,24 @@ class Mesh:
     @cached_property
     def points(self) -> Array:
         """The centres of all cells, [d, size]."""
-        return cartesian([axis.centres for axis in self.axes])
+        points = cartesian([axis.centres for axis in self.axes])
+        return points + self.shifts_at(points)
+
+    def shifts_at(self, x: Array) -> Array:
+        """Return how far the cells lie from where their axes put them, at the levels of `x`."""
+        shifts = np.zeros(x.shape)
+        for axis, row in zip(self.axes, x, strict=True):
+            if isinstance(axis, ShiftedLevels):
+                shifts += np.moveaxis(np.array(axis.shifts)[axis.place(row).astype(np.intp)], -1, 0)
+        return shifts
+
+    def unshifted(self, x: Array) -> Array:
+        """Take the points `x` to where the axes have their cells."""
+        return x - self.shifts_at(x) if self.is_shifted else x
+
+    @cached_property
+    def is_shifted(self) -> bool:
+        return any(isinstance(axis, ShiftedLevels) for axis in self.axes)
 
     @cached_property
     def modes(self) -> list[str]:
@@ -182,12 +204,14 @@ class Mesh:
         """Measure the points `x` in cells from the first centre."""
         if self.dim == 1:
             return self.axes[0].place(x)
-        return np.stack([axis.place(row) for axis, row in zip(self.axes, x, strict=True)])
+        rows = zip(self.axes, self.unshifted(x), strict=True)
+        return np.stack([axis.place(row) for axis, row in rows])
 
     def around(self, cells: Index, offsets: Array) -> Array:
         """Return the points [d, m Q] that lie `offsets` [d, Q] cells from each of m `cells`."""
         rows = zip(self.axes, np.unravel_index(cells, self.shape), offsets, strict=True)
-        return np.stack([axis.at((index[:, None] + shift).ravel()) for axis, index, shift in rows])
+        points = np.stack([axis.at((index[:, None] + way).ravel()) for axis, index, way in rows])
+        return points + self.shifts_at(points)
 
     def marginal(self, mass: Array, axis: int) -> Array:
         """Sum `mass` over the other axes, [..., cells]."""
@@ -271,7 +295,7 @@ class Mesh:
         A `cubic` one is linear next to the ends.
         """
         corners = [(np.zeros(x.shape[1], np.intp), np.ones(x.shape[1]))]
-        for axis, row in zip(self.axes, x, strict=True):
+        for axis, row in zip(self.axes, self.unshifted(x), strict=True):
             place = axis.place(row)
             if axis.periodic:
                 place %= axis.cells

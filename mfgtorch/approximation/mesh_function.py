@@ -203,4 +203,8 @@ class MeshFunction:
     def _on_lines(self, x: Array, variance: Array) -> tuple[Array, Array, Index]:
         mesh = self.mesh
         correlated = len(variance) > mesh.dim and len(mesh.lines) == 2
-        return x[mesh.lines], variance[mesh.lines + [mesh.dim] * correlated], mesh.layer_of(x)
+        return (
+            mesh.unshifted(x)[mesh.lines],
+            variance[mesh.lines + [mesh.dim] * correlated],
+            mesh.layer_of(x),
+        )

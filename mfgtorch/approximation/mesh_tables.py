@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
 from scipy.optimize import isotonic_regression
 
 from mfgtorch.approximation.axes import Axis, Levels
@@ -13,6 +13,8 @@ from mfgtorch.approximation.mesh_function import MeshFunction
 from mfgtorch.arrays import Array
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import as_numpy
+
+_OVERSHOOT = 1.01  # of the density at an edge over the cells beside it, as at a smooth peak
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,19 @@ class MeshTables:
         function = MeshFunction(self.mesh, self.tables[step], cautious=False)
         return function.value(y, np.zeros((self.mesh.dim, 1)))
 
+    def between(self, edges: Sequence[Array]) -> Array:
+        """Return `rebinned` for `edges` in the chart, which are the same for all levels."""
+        shifts = self.mesh.shifts_at(self.mesh.points)
+        total: Array = np.zeros(())
+        for shift in np.unique(shifts, axis=1).T:
+            own = MeshTables(self.mesh, self.tables * (shift == shifts.T).all(1))
+            total = total + own.rebinned(
+                [each - way for each, way in zip(edges, shift, strict=True)]
+            )
+        return total
+
     def rebinned(self, edges: Sequence[Array]) -> Array:
-        """Share masses out between other cells, which have these `edges` along each axis."""
+        """Share masses out between other cells, which have these `edges` along each of the axes."""
         masses = self.tables.reshape(-1, *self.mesh.shape)
         for i, (axis, wanted) in enumerate(zip(self.mesh.axes, edges, strict=True), 1):
             if isinstance(axis, Levels):
@@ -38,9 +51,8 @@ class MeshTables:
                 np.add.at(summed, cells[inside], rows[inside])
                 masses = np.moveaxis(summed, 0, i)
                 continue
-            own, first = edges_of(axis), np.zeros_like(masses.take([0], i))
-            with np.errstate(all="ignore"):  # slopes between empty cells
-                below = PchipInterpolator(own, np.concatenate([first, masses.cumsum(i)], i), i)
+            own = edges_of(axis)
+            below = _monotone_spline(own, _below_edges(masses, i), i)
             masses = np.diff(below(wanted.clip(own[0], own[-1])), axis=i)
         return masses
 
@@ -73,6 +85,38 @@ class MeshTables:
     @staticmethod
     def from_state_dict(state: State) -> "MeshTables":
         return MeshTables(Mesh.from_state_dict(state["mesh"]), as_numpy(state["tables"]))
+
+
+def _monotone_spline(x: Array, y: Array, axis: int) -> CubicHermiteSpline:
+    """Interpolate along an `axis`, with slopes of fourth order that Hyman's filter (1983) limits."""
+    y = np.moveaxis(y, axis, -1)
+    secants = np.diff(y) / np.diff(x)
+    padded = np.concatenate([secants[..., :1], secants, secants[..., -1:]], -1)
+    left = padded[..., :-1]
+    right = padded[..., 1:]
+    slopes = CubicSpline(x, y, -1)(x, 1).clip(
+        np.minimum(left, right), _OVERSHOOT * np.maximum(left, right)
+    )
+    slopes = np.minimum(slopes, 3 * np.minimum(left, right)).clip(0)
+    return CubicHermiteSpline(x, np.moveaxis(y, -1, axis), np.moveaxis(slopes, -1, axis), axis)
+
+
+def _below_edges(masses: Array, axis: int) -> Array:
+    """Return the mass below each edge of the cells along an `axis`.
+
+    A mass is the density at its cell's centre times the width, so the Euler-Maclaurin formula adds a
+    24th of the density's slope. Beside an atom or a jump the gentler slope next to it stands in.
+    """
+    masses = np.moveaxis(masses, axis, -1)
+    steps = np.diff(masses)
+    left = 2 * np.concatenate([0 * steps[..., :1], steps[..., :-1]], -1)
+    right = 2 * np.concatenate([steps[..., 1:], 0 * steps[..., :1]], -1)
+    limited = steps.clip(
+        np.minimum(np.maximum(left, right), 0), np.maximum(np.minimum(left, right), 0)
+    )
+    below = np.concatenate([0 * masses[..., :1], masses.cumsum(-1)], -1)
+    below[..., 1:-1] += limited / 24
+    return np.moveaxis(below, -1, axis)
 
 
 def edges_of(axis: Axis) -> Array:

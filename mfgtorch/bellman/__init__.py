@@ -8,6 +8,7 @@ from mfgtorch.bellman.externality import (
     differentiation_failure,
     externality_of,
     planner_refusal,
+    slope_by_price,
 )
 from mfgtorch.bellman.hamiltonian import (
     ActionBonus,

@@ -203,3 +203,9 @@ def planner_refusal(cause: str) -> SettingError:
 def differentiation_failure(error: GameError) -> SettingError:
     """Return that error for a game whose function has raised `error` under autograd."""
     return planner_refusal(f"that fails here: {str(error).partition('. Solvers')[0]}")
+
+
+def slope_by_price(payoff: SocialPayoff, crowd: Crowd) -> Tensor:
+    """Differentiate `payoff` by the crowd's prices, [p]."""
+    assert crowd.price is not None
+    return _slopes(payoff, crowd, ("price",))[0].get("price", 0 * crowd.price).flatten()

@@ -56,6 +56,10 @@ class Welfare:
     landed: WeightedStates | None = None  # where the step ends, if agents can leave
     final: FinalWelfare | None = None  # in the last step, whose actions the final crowd repeats
     prices: EventPrices | None = None
+    ends: tuple[Tensor, Tensor] | None = (
+        None  # of the actions in the agents' own crowd, if they vary
+    )
+    temperature: float = 0.0
 
     @staticmethod
     def of(
@@ -77,18 +81,38 @@ class Welfare:
             events = Events.joined(each) if model.sampled else Anchor.of(problem, u, weights).events
         _, p, q, _ = problem.after(drift, sigma_sq, events)
         agents = WeightedStates(x, problem.weights)
-        return Welfare(model, agents, u, weights, p, q, landed, final, prices)
+        ends = problem.action_space.ends(x) if model.calls.varying_bounds else None
+        return Welfare(
+            model, agents, u, weights, p, q, landed, final, prices, ends, problem.temperature
+        )
+
+    def actions_in(self, crowd: Crowd) -> tuple[Tensor, Tensor | float]:
+        """Return the actions, which keep their places between bounds that `crowd` may move.
+
+        Also return the entropy [C, n] that this adds.
+        """
+        if self.ends is None:
+            return self.actions, 0.0
+        low, high = self.ends
+        new_low, new_high = self.model.actions_at(self.agents.x, crowd).ends(low)
+        up = torch.where(low.isfinite(), new_low - low.nan_to_num(neginf=0), 0.0)
+        down = torch.where(high.isfinite(), new_high - high.nan_to_num(posinf=0), 0.0)
+        width = (high - low).clamp_min(1e-300)
+        between = width.isfinite()
+        share = torch.where(between, (self.actions - low) / width, 1.0 * high.isfinite())
+        growth = torch.where(between, (down - up) / width, 0.0)
+        return self.actions + torch.lerp(up, down, share), growth.log1p().sum(-1)
 
     def __call__(self, crowd: Crowd) -> Tensor:
         model, x = self.model, self.agents.x
         t, states = model.times[crowd.step], x.expand(len(self.actions), *x.shape)
         with_common = self.p.shape[-1] > x.shape[-1]
-        reward, drift, noise = model.dynamics.integrands(
-            t, states, self.actions, crowd, with_common
-        )
+        u, entropy = self.actions_in(crowd)
+        reward, drift, noise = model.dynamics.integrands(t, states, u, crowd, with_common)
         hamiltonian = reward + (self.p * drift).sum(-1) + (self.q * noise).sum(-1)
+        hamiltonian = hamiltonian + self.temperature * entropy
         if self.prices:
-            hamiltonian = hamiltonian + self.prices(model.events.at(t, states, self.actions, crowd))
+            hamiltonian = hamiltonian + self.prices(model.events.at(t, states, u, crowd))
         if model.action_space.choices:
             hamiltonian = hamiltonian.where(reward != -torch.inf, 0.0)
         total = self.agents.mean((self.weights * hamiltonian).sum(0))

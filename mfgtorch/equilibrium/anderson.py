@@ -54,10 +54,14 @@ class Anderson(torch.optim.Optimizer):
         self.state.clear()
         self.param_groups[0].update(linked=False, lr=_FIRST_SHARE)
 
-    def transform(self, parameter: Tensor, linear: Callable[[Tensor], Tensor]) -> None:
-        """Carry a parameter's past into its new basis."""
+    def transform(
+        self, parameter: Tensor, linear: Callable[[Tensor], Tensor], memory: int = MEMORY
+    ) -> None:
+        """Carry a parameter's past into its new basis, as far back as its `memory` reaches."""
         if parameter in self.state:
-            self.state[parameter]["past"] = linear(self.state[parameter]["past"])
+            self.state[parameter]["past"] = linear(
+                self.state[parameter]["past"][:, : 2 + 2 * memory]
+            )
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:

@@ -44,16 +44,21 @@ class Prices:
 
 
 class Market:
-    """The markets in which the populations of `models` trade. `unknown` is their prices [N, p]."""
+    """The markets in which the populations of `models` trade. `unknown` is their prices [N, p].
 
-    def __init__(self, models: Mapping[str, Model]) -> None:
+    With `planning`, a multiplier for each of the `count` markets follows those, and is found with
+    them. Its excess is what the planner would gain by a higher price.
+    """
+
+    def __init__(self, models: Mapping[str, Model], planning: bool = False) -> None:
         self.traders = {name: model for name, model in models.items() if model.price_box}
         model = next(iter(self.traders.values()))
         assert model.price_box is not None
-        self.low, self.high = np.array(model.price_box)
-        first = torch.tensor(
-            first_prices(model.price_box), dtype=torch.float64, device=model.device
-        )
+        self.count = len(model.price_box.low)
+        multipliers = np.zeros(self.count * planning)
+        self.low = np.r_[model.price_box.low, multipliers - np.inf]
+        self.high = np.r_[model.price_box.high, multipliers + np.inf]
+        first = torch.tensor(np.r_[first_prices(model.price_box), multipliers], device=model.device)
         self.unknown = nn.Parameter(first.repeat(model.steps, 1))
         self.stationary, self.pressed = model.stationary, 0
         self.jacobian: Array | None = None  # [N p, N p]
@@ -65,9 +70,11 @@ class Market:
         self.response = 1.0  # the share of the prices against which a relative error counts
 
     @staticmethod
-    def of(models: Mapping[str, Model]) -> "Market | None":
+    def of(models: Mapping[str, Model], planning: bool) -> "Market | None":
         """Return the market, if the game has prices."""
-        return Market(models) if any(model.price_box for model in models.values()) else None
+        return (
+            Market(models, planning) if any(model.price_box for model in models.values()) else None
+        )
 
     @property
     def prices(self) -> Array:
@@ -104,7 +111,7 @@ class Market:
 
     def excess_in(self, field: MeanField) -> Array:
         """Add up the populations' excess demands in their flows, [N, p]."""
-        total = np.zeros(self.unknown.shape)
+        total = np.zeros((len(self.unknown), self.count))
         for name, model in self.traders.items():
             for t, crowd in zip(model.times, field.of(name), strict=False):
                 total[crowd.step] += as_array(model.calls.excess_demand(t, crowd))
@@ -118,11 +125,8 @@ class Market:
         assert field.price is not None
         prices, error = as_array(field.price), None
         if self.coarser is not None and relative is not None:
-            error = (
-                np.abs(prices - self.coarser)
-                + np.abs(self.step)
-                + relative * self.response * self.units
-            )
+            errors = np.abs(self.step) + relative * self.response * self.units
+            error = np.abs(prices - self.coarser[:, : self.count]) + errors[:, : self.count]
         return Prices(prices, error, self.excess_in(field))
 
     def newton(self, excess: Array, respond: ExcessDemand | None, bounded: bool = False) -> Array:

@@ -151,7 +151,7 @@ class Solver(pl.LightningModule, ABC):
         for simulator in simulators.values():
             simulator.usage = self.usage
         self.simulators = simulators
-        self.market = Market.of(models_of(simulators))
+        self.market = Market.of(models_of(simulators), task.planning)
         self.iterations = self.steps = 0
         self.assessment: Assessment | None = None
         self.halt = BY_CALLBACK  # the cause, if training ends without a `stop_reason`
@@ -321,7 +321,9 @@ class Solver(pl.LightningModule, ABC):
         """Begin at the prices of any earlier answer."""
         if self.market and start:
             policy = next(iter(policies_of(start.policy).values()))
-            self.market.prices = as_array(cast(StepwisePolicy, policy).prices).copy()
+            prices = self.market.prices
+            prices[:, : self.market.count] = as_array(cast(StepwisePolicy, policy).prices)
+            self.market.prices = prices
 
     @property
     def transitions(self) -> int:

@@ -164,8 +164,8 @@ class Calls:
             admitted.check(call)
         return admitted
 
-    def excess_demand(self, t: Tensor, crowd: Crowd) -> Tensor:
-        """Return the excess demand [p] in `crowd`."""
+    def excess_demand(self, t: Tensor, crowd: Crowd, taped: bool = False) -> Tensor:
+        """Return the excess demand [p] in `crowd`. Autograd sees it only if it is `taped`."""
         box, name = price_box(self.game), f"{type(self.game).__name__}.excess_demand"
         assert box is not None
         try:
@@ -179,7 +179,7 @@ class Calls:
             what = f"shape {list(value.shape)}" if isinstance(value, Tensor) else repr(value)[:40]
             remedy = f"return a tensor {list(wanted)}, with an entry for each price"
             raise GameError(f"{name} returned {what}; {remedy}")
-        return value.detach().to(t).flatten()
+        return (value if taped else value.detach()).to(t).flatten()
 
     def excess_demands(self, times: Tensor, crowds: Crowds) -> Tensor:
         """Return the excess demand [steps, p] in each of the `crowds`."""

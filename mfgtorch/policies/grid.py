@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfgtorch.approximation import Levels, Mesh, Stretched, cubic_weights
+from mfgtorch.approximation import Levels, Mesh, ShiftedLevels, Stretched, cubic_weights
 from mfgtorch.arrays import Index
 from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
 from mfgtorch.population import States
@@ -36,6 +36,7 @@ class GridPolicy(Resizable, StepwisePolicy):
     ends: Tensor  # [2, d], of the mesh in the state's chart
     stretch: Tensor  # [2, d], the focus and the scale of each axis; the scale of an even one is 0
     levels: Tensor  # [d, L], filled up with infinity
+    shifts: Tensor  # [d, L, d], of the cells at each level of each axis; or empty
     jumps: Tensor  # [N, cells along each axis], those next to a jump of the action; or empty
     family_index: Tensor
     pure: Tensor  # whether the table holds the `unregularised` numbers of laws without entropy
@@ -46,6 +47,7 @@ class GridPolicy(Resizable, StepwisePolicy):
         for name in ("ends", "stretch"):
             self.register_buffer(name, self.table.new_zeros(2, self.layout.state_dim))
         self.register_buffer("levels", self.table.new_zeros(self.layout.state_dim, 0))
+        self.register_buffer("shifts", self.table.new_zeros(0))
         self.register_buffer("jumps", torch.zeros(0, dtype=torch.bool))
         self.register_buffer("family_index", torch.tensor(0))
         self.register_buffer("pure", torch.tensor(False))
@@ -58,7 +60,8 @@ class GridPolicy(Resizable, StepwisePolicy):
         """Take the laws' numbers on `mesh`, [N, cells along each axis, outputs]."""
         self.table.data = table.contiguous()
         self.jumps = jumps if jumps.any() else jumps.new_zeros(0)
-        self.ends, self.stretch, self.levels = (part.to(self.ends) for part in _numbers_of(mesh))
+        numbers = (part.to(self.ends) for part in _numbers_of(mesh))
+        self.ends, self.stretch, self.levels, self.shifts = numbers
         self.family_index.fill_(FAMILIES.index(family))
         self.pure.fill_(pure)
 
@@ -91,7 +94,7 @@ class GridPolicy(Resizable, StepwisePolicy):
     def is_on(self, mesh: Mesh) -> bool:
         """Tell whether the cells of its table are those of `mesh`, with `PADDING`."""
         padded = mesh.padded(PADDING)
-        own = (self.ends, self.stretch, self.levels)
+        own = (self.ends, self.stretch, self.levels, self.shifts)
         return self.table.shape[1:-1] == padded.shape and all(
             map(torch.equal, own, _numbers_of(padded))
         )
@@ -164,7 +167,10 @@ class GridPolicy(Resizable, StepwisePolicy):
         return edge + (edge - behind) * far
 
     def _places(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        columns = self.layout.state_space.chart(x).unbind(-1)
+        y = self.layout.state_space.chart(x)
+        for axis in self.layout.state_space.finite if self.shifts.numel() else ():
+            y = y - self.shifts[axis, self._place(axis, y[..., axis])[0].long()]
+        columns = y.unbind(-1)
         inside, beyond = zip(*(self._place(i, y) for i, y in enumerate(columns)), strict=True)
         return torch.stack(inside, -1), torch.stack(beyond, -1)
 
@@ -191,18 +197,21 @@ def _action_of(space: ActionSpace, numbers: Tensor) -> Tensor:
     return space.clamp(space.unembedded(Gaussian(numbers, numbers)).mean)
 
 
-def _numbers_of(mesh: Mesh) -> tuple[Tensor, Tensor, Tensor]:
-    """Describe `mesh` by a policy's `ends`, `stretch` and `levels`."""
+def _numbers_of(mesh: Mesh) -> tuple[Tensor, ...]:
+    """Describe `mesh` by a policy's `ends`, `stretch`, `levels` and `shifts`."""
     ends = np.array([(axis.low, axis.high) for axis in mesh.axes]).T
     stretch = np.zeros((2, mesh.dim))
     most = max(axis.cells * isinstance(axis, Levels) for axis in mesh.axes)
     levels = np.full((mesh.dim, most), math.inf)
+    shifts = np.zeros((mesh.dim, most, mesh.dim) if mesh.is_shifted else 0)
     for i, axis in enumerate(mesh.axes):
         if isinstance(axis, Stretched):
             stretch[:, i] = axis.focus, axis.scale
         elif isinstance(axis, Levels):
             levels[i, : axis.cells] = axis.values
-    return torch.tensor(ends), torch.tensor(stretch), torch.tensor(levels)
+        if isinstance(axis, ShiftedLevels):
+            shifts[i, : axis.cells] = axis.shifts
+    return tuple(map(torch.tensor, (ends, stretch, levels, shifts)))
 
 
 def _at(table: Tensor, cell: Tensor) -> Tensor:

@@ -150,7 +150,7 @@ class MeshLaw:
         points = self.charted(x)
         beyond = any(
             row.min(initial=axis.low) < axis.low or row.max(initial=axis.high) > axis.high
-            for axis, row in zip(self.mesh.axes, points, strict=True)
+            for axis, row in zip(self.mesh.axes, self.mesh.unshifted(points), strict=True)
         )
         onto, tables = self._smoothed(bandwidth, beyond)
         starts = onto.size * rows[:, None]

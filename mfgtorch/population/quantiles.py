@@ -14,14 +14,13 @@ def quantile_points(mesh: Mesh, masses: Array, count: int) -> tuple[Array, Mask]
     evenly over their cells, but a cell that is centred on a clamp holds an atom.
     """
     levels = (even_ranks(mesh.dim, count).numpy() + 0.5) / count
-    masses = np.maximum(masses, 0)
     rows = len(masses)
     # Each point's cell along the axes so far, which picks one of `rows` conditional laws.
     row = np.arange(rows).repeat(count)
     points = []
     atoms = []
     for level, axis in zip(levels, mesh.axes, strict=True):
-        laws = masses.reshape(rows, axis.cells, -1).sum(2)
+        laws = _without_negatives(masses.reshape(rows, axis.cells, -1).sum(2))
         below = np.append(0, laws.cumsum())
         first = row * axis.cells
         lowest = below[first]
@@ -35,7 +34,15 @@ def quantile_points(mesh: Mesh, masses: Array, count: int) -> tuple[Array, Mask]
         row = first + cell
         rows *= axis.cells
     shape = (len(masses), count, mesh.dim)
-    return np.stack(points, -1).reshape(shape), np.stack(atoms, -1).reshape(shape)
+    placed = np.stack(points)
+    return (placed + mesh.shifts_at(placed)).T.reshape(shape), np.stack(atoms, -1).reshape(shape)
+
+
+def _without_negatives(laws: Array) -> Array:
+    """Level out the faint negative masses beside a jump, which leaves all other quantiles alone."""
+    sums = laws.cumsum(1)
+    below = np.minimum(np.maximum.accumulate(sums, 1), sums[:, -1:]).clip(0)
+    return np.diff(below, prepend=0)
 
 
 def _places(axis: Axis, laws: Array, row: Index, cell: Index, edges: Array) -> tuple[Array, Mask]:

@@ -92,4 +92,5 @@ def _ends(masses: MeshTables, axis: int) -> Array:
     first = (below > _TAIL).any(0).argmax()
     last = (below[below[:, -1] > 0] < 1 - _TAIL).sum(1).max()
     edges = edges_of(masses.mesh.axes[axis])
-    return edges[[first, min(last + 1, len(edges) - 1)]]
+    shifts = masses.mesh.shifts_at(masses.mesh.points)[axis]
+    return np.asarray(edges[[first, min(last + 1, len(edges) - 1)]] + [shifts.min(), shifts.max()])

@@ -152,7 +152,7 @@ class Sections:
     def _on_rulers(self, masses: MeshTables, along: Along) -> Array:
         everything = np.array([-np.inf, np.inf])
         edges = [r.edges if i in along else everything for i, r in enumerate(self.rulers)]
-        return masses.rebinned(edges).reshape(-1, *self._shape(along))
+        return masses.between(edges).reshape(-1, *self._shape(along))
 
     def _shape(self, along: Along) -> list[int]:
         return [len(self.rulers[i].points) for i in along]

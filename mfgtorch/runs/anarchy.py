@@ -31,7 +31,9 @@ def counterpart(job: Job) -> Job:
 def with_anarchy(result: Result, other: Result, planning: bool) -> Result:
     """Give `result` both answers. A planner who does worse than the equilibrium has failed."""
     nash, planner = (other, result) if planning else (result, other)
-    if planner.converged and nash.converged and _range(planner)[1] < _range(nash)[0]:
+    # Without an end the two crowds are in different steady states, so neither need pay more.
+    comparable = planner.converged and nash.converged and not result.policy.layout.stationary
+    if comparable and _range(planner)[1] < _range(nash)[0]:
         planner = replace(planner, converged=False, limited_by="population", remedy=_BEATEN)
     whole = replace(planner if planning else nash, anarchy=Goals(nash, planner))
     return counted(whole, other.total_trajectories)

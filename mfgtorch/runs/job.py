@@ -23,6 +23,8 @@ from mfgtorch.model import (
     check_bounds_come_first,
     check_declarations,
     check_functions,
+    counts_of,
+    exit_cause,
     has_varying_bounds,
     price_box,
     probe_supports,
@@ -36,6 +38,7 @@ from mfgtorch.simulation import GameSimulator, Simulator, opaque_simulator
 from mfgtorch.solvers.fitted_q.budget import least_paths
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.grid.reach import why_no_grid
+from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 
 NOT_ON_GRID = "solver=grid has no use for it; remove it, or use solver=learner"
@@ -185,7 +188,7 @@ class Job(Task):
         games = games_of(problem).values()
         unserved = f"it is not yet available in a game with {cause}; remove it"
         return [
-            (bool(cause and planner), *(planner or ("", "")), unserved),
+            *self._of_planner(planner, cause),
             (bool(cause and players), "evaluate.players", list(players), unserved),
             (
                 causes["action_bounds that vary"] and self.entropy.lambda_ce > 0,
@@ -203,6 +206,31 @@ class Job(Task):
                 prices * steps_of(problem) > _MOST_PRICES,
                 "model.N", steps_of(problem),
                 f"a run has room for {_MOST_PRICES:,} prices over all steps; lower it",
+            ),
+        ]  # fmt: skip
+
+    def _of_planner(self, planner: tuple[str, str] | None, cause: str | None) -> list[Conflict]:
+        """List what a `planner` rules out in such a game, of which the `cause` is the first mark."""
+        game = self.problem
+        if not (planner and cause and isinstance(game, Game)):
+            return []
+        is_table = all(all(counts_of(game, kind) or [0]) for kind in ("state", "action"))
+        return [
+            (
+                self.solver is not GridSolver,
+                *planner, f"with {cause} only the grid plans; remove it, or use solver=grid",
+            ),
+            (
+                is_stationary(game) and exit_cause(game) is not None,
+                *planner,
+                "where entrants replace those who leave, a planner would need their weights; "
+                "remove it",
+            ),
+            (
+                is_table and price_box(game) is not None,
+                *planner,
+                "with finite states and actions no best response follows a price smoothly; "
+                "remove it, or compute the price from the crowd",
             ),
         ]  # fmt: skip
 

@@ -53,6 +53,7 @@ AXES = {
     "even": Record(*_AXIS),
     "stretched": Record(*_AXIS, "focus", "scale"),
     "levels": Record(*_AXIS, "values"),
+    "shifted_levels": Record(*_AXIS, "values", "shifts"),
 }
 RESOLUTION = Record(
     "nodes", "size", "quadratic", "windows", "multimodal", "rough", "monotone", "landings", "noisy"
@@ -69,7 +70,7 @@ REFINEMENT_OF_MESHES = Record(
     "residual", "scan", "stepwise", "surveyed", "fitted", "ranges", "tightenings", "escapes",
     "is_kept", "change", "changes", "quadrature",
 )  # fmt: skip
-NEWTON = Record("believed", "steady", "units", "jacobians")
+NEWTON = Record("believed", "steady", "units", "jacobians", "is_misled")
 CROWD_NORM = Record("weights", "actions", "played", "scales")
 PATHS = {
     "damped": Record("logits", "rounds"),

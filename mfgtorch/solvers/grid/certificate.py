@@ -125,7 +125,10 @@ def _refit(horizon: Horizon, examination: Examination, tighten: bool) -> Mesh | 
         return None
     laws = [flow.behaviour.laws, *([examination.best.laws] if examination.best else [])]
     crowds = [flow.crowd(row) for row in range(len(flow.steps))]
-    traces = (trace(flow.model, crowds, following(flow.model, flow.mesh, each)) for each in laws)
+    traces = (
+        trace(flow.model, flow.mesh, crowds, following(flow.model, flow.mesh, each))
+        for each in laws
+    )
     return refitted(flow.model, flow.mesh, reduce(Traces.joined, traces), tighten)
 
 

@@ -93,16 +93,21 @@ def distance(
 
 
 def beside_jumps(mesh: Mesh, laws: SiteLaws, units: Array, space: ActionSpace) -> Mask:
-    """Mark the sites beside a threshold of finite actions, or in the plane a jump of real ones.
+    """Mark the sites beside a threshold of finite actions, or a jump of real ones.
 
     No mesh that has room brings an error in L² down there. So those agents, who are all but
-    indifferent between two optima, count in L¹.
+    indifferent between two optima, count in L¹. On a line they do so only once the cells are fine.
     """
     if isinstance(laws, ChoiceLaws) and mesh.lines:
         return widened(mesh, thresholds(mesh, laws.logits), 2)
-    if mesh.rank < 2:
+    if awaits_finer_cells(mesh):
         return np.zeros(mesh.size, bool)
     return near_jumps(mesh, laws.comparable(space)[0], units.mean(1, keepdims=True), 3)
+
+
+def awaits_finer_cells(mesh: Mesh) -> bool:
+    """Tell whether `mesh` is a line on which finer cells are a cheap way to place a jump."""
+    return mesh.rank < 2 and max(mesh.section.shape, default=0) < TUNING.placed_jumps
 
 
 def unresolved(mesh: Mesh, laws: SiteLaws, weights: Array) -> float:

@@ -50,7 +50,7 @@ class Flow:
 
     A further row is the crowd after the last of them, which repeats its actions and its `prices`
     [steps, p]. Without masses, the game may read only the step and the prices of a crowd. A crowd
-    has `count` particles.
+    has `count` particles. With `planning`, the `multipliers` of the markets follow their prices.
 
     The `behaviour` is set once the agents have decided, since their bounds may read their states.
     """
@@ -65,11 +65,15 @@ class Flow:
         masses: Array | None,
         prices: Tensor | None,
         count: int = 0,
+        planning: bool = False,
     ) -> None:
         self.model = model
         self.mesh = mesh
         self.steps = steps
         self.prices = prices
+        self.multipliers = None
+        if prices is not None and planning:
+            self.prices, self.multipliers = prices.chunk(2, 1)
         self.count = count or min(16 * mesh.size, TUNING.particles)
         self.company: Mapping[str, CrowdSource] = {}  # all populations, if there are several
         self.readings: Readings = Counter()

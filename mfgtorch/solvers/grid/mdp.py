@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ from mfgtorch.solvers.grid.laws import idle_laws
 from mfgtorch.solvers.grid.played import PolicyRule
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
+from mfgtorch.solvers.grid.step.mesh_step import MeshStep
 
 Rule = Callable[[Flow], Behaviour]  # what agents do in the steps of a flow, given its states
 Rules = Mapping[str, Rule]
@@ -103,7 +104,13 @@ class GridMDP:
         def new_flows() -> dict[str, Flow]:
             flows = {
                 name: Flow(
-                    each.model, each.mesh, steps, masses and masses[name], own_prices, particles
+                    each.model,
+                    each.mesh,
+                    steps,
+                    masses and masses[name],
+                    own_prices,
+                    particles,
+                    each.planning,
                 )
                 for name, each in self.populations.items()
             }
@@ -187,12 +194,23 @@ class GridMDP:
             measure_actions(horizon, response.decision.behaviour, horizon.flow.masses)
         return responses
 
-    def excess(self, horizons: Horizons) -> Array:
-        """Add up the populations' excess demands [N, p] in their crowds."""
+    def excess(self, horizons: Horizons, next_values: Mapping[str, Array]) -> Array:
+        """Add up the populations' excess demands [N, p] in their crowds.
+
+        Those are followed by a planner's gains from higher prices, given its `next_values`.
+        """
         flows = [each.flow for each in horizons.values() if each.model.price_box]
         rows = np.arange(len(flows[0].steps))
         demands = [flow.model.calls.excess_demands(flow.times, flow.crowds(rows)) for flow in flows]
-        return torch.stack(demands).sum(0).numpy()
+        excess = torch.stack(demands).sum(0).numpy()
+        if not self.first.planning:
+            return excess
+        ((name, horizon),) = horizons.items()
+        steps = (cast(MeshStep, horizon.step(slice(row, row + 1))) for row in rows.tolist())
+        slopes = [
+            step.planners_slope(value) for step, value in zip(steps, next_values[name], strict=True)
+        ]
+        return np.hstack([excess, np.stack(slopes)])
 
     def _step_by_step(self, rules: Rules, prices: Tensor | None) -> Horizons:
         masses = {name: [each.start] for name, each in self.populations.items()}

@@ -68,8 +68,8 @@ class GridPopulation:
 
     @cached_property
     def lines(self) -> Array:
-        """The coordinates of the cells along the mesh's lines, [lines, size]."""
-        return self.mesh.points[self.mesh.lines]
+        """The unshifted coordinates of the cells along the mesh's lines, [lines, size]."""
+        return self.mesh.unshifted(self.mesh.points)[self.mesh.lines]
 
     @cached_property
     def layer(self) -> Index:

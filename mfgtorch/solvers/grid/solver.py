@@ -37,6 +37,7 @@ from mfgtorch.solvers.grid.conclusion import conclude
 from mfgtorch.solvers.grid.equilibrium.logit.strategy import LogitPaths
 from mfgtorch.solvers.grid.equilibrium.mixing import PolicyMixing
 from mfgtorch.solvers.grid.equilibrium.newton import FakeNewsNewton
+from mfgtorch.solvers.grid.equilibrium.response import ResponseMixing
 from mfgtorch.solvers.grid.equilibrium.secant import BeliefSecant
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
 from mfgtorch.solvers.grid.mdp import GridMDP
@@ -58,7 +59,8 @@ from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import as_numpy
 
 _STRATEGIES: dict[str, type[Strategy]] = {
-    kind.name: kind for kind in (PolicyMixing, BeliefSecant, FakeNewsNewton, LogitPaths)
+    kind.name: kind
+    for kind in (PolicyMixing, BeliefSecant, FakeNewsNewton, ResponseMixing, LogitPaths)
 }
 
 
@@ -113,7 +115,8 @@ class GridSolver(Solver):
         self.latest = self.strategy.advance(self.latest, effort)
         self._is_tabulated = False
         self._field = None
-        self.policy.quote(self.latest.prices)
+        if self.market and self.latest.prices is not None:
+            self.policy.quote(self.latest.prices[:, : self.market.count])
         refinement.observe(self.strategy, self.latest, self.tolerance)
 
         if self.strategy.is_blocked:
@@ -328,7 +331,6 @@ class GridSolver(Solver):
         if start.steady:
             mdp = self._mdp_on({name: each.masses.mesh for name, each in start.steady.items()})
             step = starts.steady_step(mdp, start, prices)
-            step = step if step and FakeNewsNewton.serves(step) else None
         if step and (answer := starts.from_steady(step, start, prices)):
             self.refinement = MeshRefinement(stepwise=False, surveyed=True, fitted=True)
             return step.mdp, answer
@@ -346,8 +348,10 @@ class GridSolver(Solver):
             if mdp.stationary
             else [PolicyMixing.name, BeliefSecant.name]
         )
-        if self.latest.steady:
+        if (step := self.latest.steady) and FakeNewsNewton.serves(step):
             return [FakeNewsNewton.name, *order]
+        if step and step.mdp is mdp:
+            return [ResponseMixing.name, BeliefSecant.name]
         if not self.market and all(model.action_space.choices for model in self.models.values()):
             order.insert(1, LogitPaths.name)
         return order

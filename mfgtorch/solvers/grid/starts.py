@@ -52,12 +52,9 @@ def from_beliefs(mdp: GridMDP, prices: Tensor | None, means: Mapping[str, float]
         crowds = plain_crowds(flow)
         believed = crowds[0].centred_at(mean)
         flow.shown = [crowd.moved(believed).numbered(crowd.step) for crowd in crowds]
-    effort = SearchEffort(
-        TUNING.roughly, scan=True, stepwise=True, within_cells=False, selfish=True
-    )
-    responses = mdp.best_responses(horizons, {}, effort._replace(selfish=False))
-    behaviours = {name: response.decision.behaviour for name, response in responses.items()}
-    return GridAnswer.of(horizons, responses, mdp.induced(horizons, behaviours), prices)
+    effort = SearchEffort(TUNING.roughly, scan=True, stepwise=True, within_cells=False)
+    responses = mdp.best_responses(horizons, {}, effort)
+    return GridAnswer.responding(mdp, horizons, responses, prices)
 
 
 def from_policy(
@@ -134,7 +131,8 @@ def from_crowds(
     for name, population in mdp.populations.items():
         model = population.model
         points[name] = y = as_array(model.state_space.chart(field.of(name)[0].particles)[0]).T
-        traces = Traces(y.min(1), y.max(1), y, 0 * y)
+        own = population.mesh.unshifted(y)
+        traces = Traces(own.min(1), own.max(1), own, 0 * own)
         meshes[name] = refitted(model, population.mesh, traces, tighten=False) or population.mesh
     mdp = mdp.on(meshes)
     answer = at_rest(mdp, prices)
@@ -210,7 +208,7 @@ def _mesh_for(
         law = policy.law_at(step, model.state_space.state(y), field[step])
         return law if isinstance(law, Categorical) else Gaussian(*law)  # it may be for other bounds
 
-    return refitted(model, mesh, trace(model, field.crowds, conduct), tighten=False) or mesh
+    return refitted(model, mesh, trace(model, mesh, field.crowds, conduct), tighten=False) or mesh
 
 
 def _suits(model: Model, mesh: Mesh) -> bool:

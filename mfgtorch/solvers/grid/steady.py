@@ -10,6 +10,7 @@ from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import SteadyState
 from mfgtorch.policies import Policy
 from mfgtorch.randomness import even_normal
+from mfgtorch.solvers.grid.distances import distance
 from mfgtorch.solvers.grid.exploitability import start_from_play
 from mfgtorch.solvers.grid.flow import Behaviour, Flow
 from mfgtorch.solvers.grid.horizon.base import Horizons
@@ -68,6 +69,23 @@ class SteadyStep:
             step.values[name] = old[name].resampled(self.values[name], new[name])
             step.decisions[name] = carried_decision(population.model, self.decisions[name], *meshes)
         return step._settled()
+
+    def mesh_error(self) -> float:
+        """Return how far the best laws lie from those on `coarser` meshes."""
+        coarser = self.coarser()
+        errors = []
+        for name, population in self.mdp.populations.items():
+            space = population.model.action_space
+            old = coarser.mdp.populations[name].mesh
+            carried = coarser.decisions[name].laws.resampled(old, population.mesh, space)
+            weights = np.abs(self.masses[name])
+            laws = self.decisions[name].laws
+            errors.append(
+                distance(
+                    population.mesh, laws, carried, weights, space, population.entropy.exploring
+                )
+            )
+        return max(errors)
 
     def copies(
         self,

@@ -71,6 +71,7 @@ class GridTuning:
     outweighed: float = 0.3  # or as a share of a change that calls for a finer mesh anyway
     undamped: float = 0.8  # a damping from which the crowd counts as hardly reacting
     futile: float = 0.7  # the share of the change that two more halvings must not leave
+    least_response: float = 2e-3  # against which a transition's errors count, with hardly a shock
     most_unknowns: int = 4096  # of Newton's method, whose Jacobian is dense
     least_memory: int = 3  # iterations that Anderson's rule remembers
     most_remembered: int = 2**24  # numbers
@@ -134,6 +135,7 @@ class GridTuning:
     )
     handovers: tuple[int, int] = (2, 8)  # rounds of that, without a scan and after one
     jump: float = 0.03  # between two optima, relative to the actions
+    placed_jumps: int = 1024  # cells on a line, from which a jump counts as placed
     clear_jump: float = 5.0  # times the step beside it, from which no smooth law is taken to pass
 
     # A quadratic game is called at actions within some deviations, or shares of their size.

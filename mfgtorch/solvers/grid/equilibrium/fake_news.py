@@ -120,4 +120,4 @@ def _by_mass(step: SteadyStep, aggregates: Aggregates, name: str) -> Array:
 
 def _outputs(step: SteadyStep, aggregates: Aggregates, crowds: Horizons) -> Array:
     moments = aggregates.of(crowds)
-    return np.hstack([moments, step.mdp.excess(crowds)]) if step.prices.size else moments
+    return np.hstack([moments, step.mdp.excess(crowds, {})]) if step.prices.size else moments

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import MEMORY, Anderson
 from mfgtorch.solvers.grid.equilibrium.rows import Rows
@@ -46,7 +47,7 @@ class PolicyMixing(Strategy):
         answer = GridAnswer.of(faced, responses, masses_of(faced), prices)
         alone = self._reads_no_crowd(faced)
         if self.market or mdp.stationary or alone:
-            answer = GridAnswer.of(faced, responses, mdp.induced(faced, answer.behaviours), prices)
+            answer = GridAnswer.responding(mdp, faced, responses, prices)
         unsettled = max(response.unsettled for response in responses.values())
         if alone:  # the best response is the equilibrium
             self.begin(answer)
@@ -57,7 +58,9 @@ class PolicyMixing(Strategy):
 
         if self.market:
             excess_under = partial(self._excess_under, answer, effort)
-            self.market.set_residual(self.anderson, excess_under, mdp.excess(answer.crowds(mdp)))
+            self.market.set_residual(
+                self.anderson, excess_under, mdp.excess(answer.crowds(mdp), answer.next_values)
+            )
         for name in self.unknowns:
             self._set_residual(name, answer, faced[name].flow.masses)
         self.is_idle = self.is_alone = False
@@ -75,16 +78,13 @@ class PolicyMixing(Strategy):
         before = self.mdp
         self.mdp = mdp
         self.residuals = []
+        memory = self._memory()
         for name, unknown in self.unknowns.items():
             old, new = (each.populations[name].mesh for each in (before, mdp))
 
-            def resampled(tables: Tensor, old=old, new=new) -> Tensor:  # type: ignore[no-untyped-def]
-                moved = old.resampled(tables.numpy().reshape(-1, steps, old.size), new)
-                return torch.from_numpy(moved).reshape(*tables.shape[:-1], -1)
-
+            resampled = partial(_resampled, old.repeated(steps), new.repeated(steps))
             unknown.data = resampled(unknown.data)
-            kept = 2 + 2 * self._memory()
-            self.anderson.transform(unknown, lambda past, kept=kept, f=resampled: f(past[:, :kept]))
+            self.anderson.transform(unknown, resampled, memory)
         self.anderson.unlink()
 
     @property
@@ -171,8 +171,8 @@ class PolicyMixing(Strategy):
         with mdp.on_trial():
             faced = self._faced(answer if not self.is_idle else self._idle(answer), tried)
             responses = mdp.best_responses(faced, answer.decisions, exact)
-        behaviours = {name: response.decision.behaviour for name, response in responses.items()}
-        return mdp.excess(mdp.facing(mdp.induced(faced, behaviours), tabulated(behaviours), tried))
+        other = GridAnswer.responding(mdp, faced, responses, tried)
+        return mdp.excess(other.crowds(mdp), other.next_values)
 
     def _idle(self, answer: GridAnswer) -> GridAnswer:
         assert answer.faced is not None
@@ -181,11 +181,21 @@ class PolicyMixing(Strategy):
 
     def _memory(self) -> int:
         """Return the iterations that Anderson's rule has room for."""
-        size = sum(unknown.numel() for unknown in self.unknowns.values())
+        populations = self.mdp.populations.values()
+        size = sum(
+            (2 * p.model.action_dim + p.motion_rows) * p.model.steps * p.mesh.size
+            for p in populations
+        )
         return min(MEMORY, max(TUNING.most_remembered // (2 * size), TUNING.least_memory))
 
     def _wait(self) -> int:
         return TUNING.patience if self.residuals[-1] < TUNING.rough else TUNING.long_patience
+
+
+def _resampled(old: Mesh, new: Mesh, flat: Tensor) -> Tensor:
+    """Interpolate `flat` rows from the sites of one mesh to those of another."""
+    moved = old.resampled(flat.numpy().reshape(-1, old.size), new)
+    return torch.from_numpy(moved).reshape(*flat.shape[:-1], -1)
 
 
 def _flat(rows: Array) -> Tensor:

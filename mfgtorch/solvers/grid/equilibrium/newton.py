@@ -6,7 +6,7 @@ aggregates M(m, p) and the excess demands Z(m, p). Each step solves
     (I - M_m) Δm - M_p Δp = M - m,    Z_m Δm + Z_p Δp = -Z,
 
 with the derivatives at the steady state, which `fake_news` gives. `RootSearch` corrects those by the
-steps so far. Whatever else the game reads of the crowd is taken from the last answer.
+steps so far.
 
 A transition is judged by its response: an error counts against the largest distance of the
 unknowns from their steady values.
@@ -22,7 +22,6 @@ from scipy.linalg import lu_factor, lu_solve
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import Iterate, RootSearch
 from mfgtorch.errors import DivergenceError
-from mfgtorch.solvers.grid.distances import crowd_distance
 from mfgtorch.solvers.grid.equilibrium.aggregates import Aggregates
 from mfgtorch.solvers.grid.equilibrium.fake_news import jacobian_at
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
@@ -33,8 +32,6 @@ from mfgtorch.solvers.grid.step.base import SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import NEWTON, as_numpy
-
-_LEAST_RESPONSE = 2e-3  # against which errors count, if there is hardly a shock
 
 
 class FakeNewsNewton(Strategy):
@@ -52,14 +49,16 @@ class FakeNewsNewton(Strategy):
     units: Array  # like those
     jacobians: list[Array]
     search = RootSearch()
+    is_misled = False
 
     @staticmethod
     def serves(step: SteadyStep) -> bool:
-        """Tell whether the game has such unknowns, and not too many."""
+        """Tell whether the game reads only such unknowns, and not too many."""
         calm = step.copies(1)
         step.improved(calm)
-        count = Aggregates.read_in(calm).count + len(step.prices)
-        return 0 < count * step.mdp.first.model.steps <= TUNING.most_unknowns
+        aggregates = Aggregates.read_in(calm)
+        count = (aggregates.count + len(step.prices)) * step.mdp.first.model.steps
+        return 0 < count <= TUNING.most_unknowns and aggregates.are_all_read_in(calm)
 
     def begin(self, start: GridAnswer) -> None:
         step = start.steady
@@ -92,8 +91,7 @@ class FakeNewsNewton(Strategy):
             responses = mdp.best_responses(
                 self.aggregates.show(self.believed, faced), last.decisions, effort
             )
-            behaviours = {name: response.decision.behaviour for name, response in responses.items()}
-            answer = GridAnswer.of(faced, responses, mdp.induced(faced, behaviours), self.prices)
+            answer = GridAnswer.responding(mdp, faced, responses, self.prices)
             is_whole = self.aggregates.are_all_read_in(faced)
             reached = answer.crowds(mdp)
             step, miss = self._newton_step(reached)
@@ -109,10 +107,8 @@ class FakeNewsNewton(Strategy):
             np.concatenate([step / self.units, miss / self.units[: self.aggregates.count]], 1)
         )
         error = float(sizes.max())
-        if not is_whole:
-            error += max(
-                crowd_distance(reached[name].flow.law, faced[name].flow.law) for name in faced
-            )
+        if not is_whole:  # some step reads more than the last, so another strategy must serve
+            self.is_misled = True
         self.search.observe(
             Iterate(
                 *(
@@ -129,7 +125,7 @@ class FakeNewsNewton(Strategy):
     def progress(self, goal: float) -> Progress:
         """Give up also if a price has long been held back, for which other strategies can look."""
         held = self.market is not None and self.market.pressed > self.patience
-        return Progress.FAILED if held else super().progress(goal)
+        return Progress.FAILED if held or self.is_misled else super().progress(goal)
 
     @property
     def mesh_error(self) -> float | None:
@@ -171,7 +167,7 @@ class FakeNewsNewton(Strategy):
     @property
     def _response(self) -> float:
         return max(
-            float(np.abs((self._unknowns - self.steady) / self.units).max()), _LEAST_RESPONSE
+            float(np.abs((self._unknowns - self.steady) / self.units).max()), TUNING.least_response
         )
 
     def _place(self, point: Array) -> None:
@@ -184,7 +180,7 @@ class FakeNewsNewton(Strategy):
     def _newton_step(self, reached: Horizons) -> tuple[Array, Array]:
         """Return the step like `_unknowns`, and how far the aggregates lie from where it leads."""
         gaps = self.aggregates.of(reached) - self.believed
-        excess = self.mdp.excess(reached) if self.market else np.zeros(0)
+        excess = self.mdp.excess(reached, {}) if self.market else np.zeros(0)
         if not np.isfinite(gaps).all():
             raise DivergenceError("the population's states are not finite")
         step = self._solved(gaps, excess)

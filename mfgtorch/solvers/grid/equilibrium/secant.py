@@ -138,8 +138,7 @@ class BeliefSecant(Strategy):
         """Let all respond to the beliefs. Also return what policy iteration has left."""
         faced = self._believed(last, prices)
         responses = self.mdp.best_responses(faced, last.decisions, effort)
-        behaviours = {name: response.decision.behaviour for name, response in responses.items()}
-        answer = GridAnswer.of(faced, responses, self.mdp.induced(faced, behaviours), prices)
+        answer = GridAnswer.responding(self.mdp, faced, responses, prices)
         return answer, max(response.unsettled for response in responses.values())
 
     def _compared(self, answer: GridAnswer, effort: SearchEffort) -> Iterate:
@@ -157,7 +156,7 @@ class BeliefSecant(Strategy):
             belief = self.beliefs[name]
             parts.append((belief, self._belief(name, answer) - belief, place, found - place))
         if market := self.market:
-            self.excess = self.mdp.excess(reached)
+            self.excess = self.mdp.excess(reached, answer.next_values)
             step = market.newton(self.excess, partial(self._excess_under, answer, effort))
             units = price_units(market.probed, market.high - market.low) * math.sqrt(len(step))
             parts.append((market.prices, step, market.prices / units, step / units))
@@ -182,14 +181,15 @@ class BeliefSecant(Strategy):
             tolerance=min(effort.tolerance, TUNING.roughly), scan=False, stepwise=False
         )
         with self.mdp.on_trial():
-            tried = self._respond(answer, torch.tensor(prices), exact)[0].crowds(self.mdp)
+            other = self._respond(answer, torch.tensor(prices), exact)[0]
+        tried = other.crowds(self.mdp)
         before = answer.crowds(self.mdp)
         moved = max(
             crowd_distance(before[name].flow.law, each.flow.law) for name, each in tried.items()
         )
         nudge = self.market.size(prices - self.market.prices)
         self.sensitivity = max(self.sensitivity, moved / (nudge + 1e-300))
-        return self.mdp.excess(tried)
+        return self.mdp.excess(tried, other.next_values)
 
     def _place(self, point: Array) -> None:
         """Take the beliefs and the prices from one vector."""

@@ -43,6 +43,7 @@ class GridAnswer:
     decisions: dict[str, Decision] = field(default_factory=dict)
     payoffs: dict[str, float] = field(default_factory=dict)
     faced: Horizons | None = None
+    next_values: dict[str, Array] = field(default_factory=dict)  # that those had, as long
     at_rest: bool = False  # whether it is no answer yet, but agents who stay where they start
     steady: SteadyStep | None = None  # that it has been made from, if it is a first guess
 
@@ -60,7 +61,16 @@ class GridAnswer:
             for name, response in responses.items()
         }
         behaviours = {name: decision.behaviour for name, decision in decisions.items()}
-        return GridAnswer(behaviours, dict(masses), prices, decisions, payoffs, faced)
+        next_values = {name: response.next_values for name, response in responses.items()}
+        return GridAnswer(behaviours, dict(masses), prices, decisions, payoffs, faced, next_values)
+
+    @staticmethod
+    def responding(
+        mdp: GridMDP, faced: Horizons, responses: Mapping[str, Response], prices: Tensor | None
+    ) -> "GridAnswer":
+        """Return that answer with the masses which the `responses` lead to, in the `faced` crowds."""
+        behaviours = {name: response.decision.behaviour for name, response in responses.items()}
+        return GridAnswer.of(faced, responses, mdp.induced(faced, behaviours), prices)
 
     def crowds(self, mdp: GridMDP, particles: int = 0) -> Horizons:
         """Return the problems among its own crowds."""

@@ -61,7 +61,7 @@ def iterate_policy(
     scan = effort.scan
     leapt = False
     change = 2 * TUNING.trust
-    for rounds in range(1, most_rounds + 1):  # noqa: B007
+    for rounds in range(1, most_rounds + 1):
         scanning = scan and not values.is_damped
         # A search need not be much more exact than the values that it is given.
         own = effort._replace(scan=scanning, tolerance=max(effort.tolerance, change / 2))

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from scipy.special import ndtr
 
-from mfgtorch.approximation import Axis, Levels, Mesh, Stretched
+from mfgtorch.approximation import Axis, Levels, Mesh, ShiftedLevels, Stretched
 from mfgtorch.arrays import Array, as_states
 from mfgtorch.model import Model
 from mfgtorch.population import Crowd
-from mfgtorch.randomness import normal, stream
+from mfgtorch.randomness import even_normal, normal, stream
 from mfgtorch.solvers.grid.laws import idle_laws
 from mfgtorch.solvers.grid.meshes.tracers import Conduct, Traces, trace
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -22,6 +22,8 @@ from mfgtorch.spaces import Gaussian
 # An axis is judged by how well so many cells would resolve the crowd's quantiles at these scores.
 _SCORES, _CELLS = np.arange(-2.5, 2.6, 0.5), 48
 _SHARES = np.diff(ndtr(_SCORES / 1.3))  # the tails count for a little more than their mass
+_FAR_APART = 20.0  # standard deviations of a type
+_FEWEST_OF_A_TYPE = 2  # in a sample of the initial law
 _SCALES = np.geomspace(1e-6, 0.3, 24)  # of a stretched axis, beside its length
 
 
@@ -172,13 +174,61 @@ def scouting_mesh(model: Model, company: Mapping[str, Crowd], counts: tuple[int,
     mean, variance = as_states(idle.action), as_states(idle.spread)
     crowds = [replace(crowd, step=step) for step in range(model.steps)]
     standing = Gaussian(mean.expand(1, 2 * TUNING.tracers, -1), variance)
-    traces = trace(model, crowds, lambda step, y: standing, crossing=1.0)
-    steered = traces.joined(trace(model, crowds, _constant_actions(model), crossing=1.0))
+    levels = _levels_of(model)
+    traces = trace(model, levels, crowds, lambda step, y: standing, crossing=1.0)
+    steered = traces.joined(trace(model, levels, crowds, _constant_actions(model), crossing=1.0))
     # A coordinate that takes a few values leaves the others room for more cells.
     dim, axes = max(model.state_dim - len(model.support.levels), 1) - 1, []
     for index in range(model.state_dim):
         along, cells = _Coordinate(model, traces, index), counts[dim]
-        axes.append(along.fixed(cells) or along.scouting(cells, TUNING.scouting[dim], steered))
+        if index in model.support.levels:
+            axes.append(levels.axes[index])
+        else:
+            axes.append(along.fixed(cells) or along.scouting(cells, TUNING.scouting[dim], steered))
+    return Mesh(tuple(axes))
+
+
+def _levels_of(model: Model) -> Mesh:
+    """Return a mesh with the game's levels, and one cell along each line.
+
+    Where the values of a finite coordinate start far apart along a line that has no ends, each gets
+    cells of its own there. Agents who switch would need the other type's cells too.
+    """
+    space = model.state_space
+    levels = model.support.levels
+    axes: list[Axis] = [
+        Levels.of(levels[i]) if i in levels else Axis(0.0, 1.0, 1) for i in range(model.state_dim)
+    ]
+    ends = [np.array(each) for each in (space.walls, model.support.edges) if each]
+    free = [
+        i not in levels
+        and not space.period_of(i)
+        and all(np.isinf(each[:, i]).all() for each in ends)
+        for i in range(model.state_dim)
+    ]
+    if not (space.finite and any(free)):
+        return Mesh(tuple(axes))
+
+    z = even_normal(TUNING.samples, model.initial_dim)[None]
+    y = space.chart(model.start(z))[0].numpy().copy()
+    for index in space.finite:
+        level = y[:, index].round().astype(np.intp)
+        counts = np.bincount(level, minlength=axes[index].cells)
+        if counts.min() < _FEWEST_OF_A_TYPE:
+            continue
+        means = np.stack([np.bincount(level, column) for column in y.T], 1) / counts[:, None]
+        spread = (y - means[level]).std(0)
+        apart = free & (np.ptp(means, axis=0) > _FAR_APART * spread) & (spread > 0)
+        if apart.any() and "switching" not in model.events.names:
+            shifts = (means - means[0]) * apart
+            y -= shifts[level]
+            axes[index] = ShiftedLevels(
+                -math.inf,
+                math.inf,
+                len(counts),
+                values=levels[index],
+                shifts=tuple(map(tuple, shifts.tolist())),
+            )
     return Mesh(tuple(axes))
 
 

@@ -15,7 +15,7 @@ from mfgtorch.errors import NoEquilibriumError, RunawayError
 from mfgtorch.population import MeshLaw
 from mfgtorch.simulation import unbounded_payoff
 from mfgtorch.solvers.grid.checks import check_reached, check_uncut
-from mfgtorch.solvers.grid.distances import crowd_distance, distance, unresolved
+from mfgtorch.solvers.grid.distances import awaits_finer_cells, crowd_distance, distance, unresolved
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
 from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.laws import SiteLaws
@@ -113,9 +113,9 @@ class MeshRefinement:
         waited = len(residuals) == TUNING.rough_iterations and not mdp.stationary
         if not self.surveyed and (near or waited or self.progress is not Progress.MOVING):
             self.survey(mdp, answer)
-        elif not (self.surveyed or mdp.stationary) and _have_piled_up(mdp, answer):
-            self.survey(mdp, answer, tighten=False)
-        elif self.progress is not Progress.MOVING and _have_spilt(mdp, answer):
+        elif (not (self.surveyed or mdp.stationary) and _have_piled_up(mdp, answer)) or (
+            self.progress is not Progress.MOVING and _have_spilt(mdp, answer)
+        ):
             self.survey(mdp, answer, tighten=False)
 
     def survey(self, mdp: GridMDP, answer: GridAnswer, tighten: bool = True) -> None:
@@ -160,6 +160,10 @@ class MeshRefinement:
             return "capacity"
         futile = len(self.changes) > 2 and self.change > TUNING.futile * self.changes[-2]
         populations = mdp.populations.values()
+        # Where an action jumps, the change depends on where in a cell that happens to be.
+        futile &= not any(
+            p.resolution.multimodal and awaits_finer_cells(p.mesh) for p in populations
+        )
         room = all(
             _has_room(each, each.resolution.nodes, needed=error > bar) for each in populations
         )
@@ -320,7 +324,7 @@ def _refit(
     if not model.stationary and (hidden or (spilt(population, laws) > TUNING.spill).any()):
         flow = horizon.flow
         crowds = [flow.crowd(row) for row in range(model.steps)]
-        traces = trace(model, crowds, following(model, mesh, flow.behaviour.laws))
+        traces = trace(model, mesh, crowds, following(model, mesh, flow.behaviour.laws))
         return refitted(model, mesh, traces, tighten)
     behaviour = answer.decisions[name].behaviour._replace(laws=answer.behaviours[name].laws)
     traces, cramped = survey(population, laws, behaviour)

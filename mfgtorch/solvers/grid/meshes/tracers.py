@@ -49,13 +49,21 @@ def following(model: Model, mesh: Mesh, laws: SiteLaws) -> Conduct:
 
 
 def trace(
-    model: Model, crowds: Sequence[Crowd], conduct: Conduct, crossing: float = TUNING.crossing
+    model: Model,
+    mesh: Mesh,
+    crowds: Sequence[Crowd],
+    conduct: Conduct,
+    crossing: float = TUNING.crossing,
 ) -> Traces:
     """Follow agents through the `crowds`. Half of them meet wider noise, and so reach the tails.
 
     An agent for whom the game is not finite is left out from then on. So are all who pass a
-    singular edge, unless their share exceeds `crossing`.
+    singular edge, unless their share exceeds `crossing`. The traces are without the shifts of `mesh`.
     """
+
+    def unshifted(y: Tensor) -> Tensor:
+        return torch.from_numpy(mesh.unshifted(y.movedim(-1, 0).numpy())).movedim(0, -1)
+
     space, count, width = model.state_space, TUNING.tracers, model.noise_width()
     draws = sobol(stream(0, "tracers"), model.initial_dim + model.steps * width, count).T[None]
     draws = torch.cat([draws, TUNING.tracer_noise * draws], 1)
@@ -83,11 +91,12 @@ def trace(
     if passed[-1, :count].double().mean() <= crossing:
         # Their way to the edge would draw the mesh there too.
         counted[1:] &= ~passed[-1]
+    y = unshifted(y)
     least, most = y[counted].aminmax(dim=0)
     if leaps:  # a rare jump can matter more than its few tracers show
         ends = torch.cat(leaps).flatten(0, 1)
         ends = ends[ends.isfinite().all(-1) & ~model.support.beyond(ends).any(-1)]
-        least, most = torch.cat([ends, least[None], most[None]]).aminmax(dim=0)
+        least, most = torch.cat([unshifted(ends), least[None], most[None]]).aminmax(dim=0)
     if model.has_exits:  # the mesh must also hold where those who leave have landed
         landed = y[1:][counted[:-1] & ~passed[1:]]
         least, most = torch.cat([landed, least[None], most[None]]).aminmax(dim=0)

@@ -13,7 +13,9 @@ def deposit(space: StateSpace, mesh: Mesh, points: Array, weights: Array) -> Arr
     still = np.zeros((len(mesh.lines), 1))
     walls = Walls.of(space, mesh, ())
     section = walls.padded.section
-    footprint = Footprint(section, walls.stop(points[mesh.lines]), still, mesh.layer_of(points))
+    footprint = Footprint(
+        section, walls.stop(mesh.unshifted(points)[mesh.lines]), still, mesh.layer_of(points)
+    )
     index, shares = footprint.entries(weights[None])
     touched = np.bincount(index.ravel(), shares.ravel(), mesh.layers * footprint.layer_size)
     kernels = [smoothing_map(axis, (0.0,), "limited") for axis in section.axes]

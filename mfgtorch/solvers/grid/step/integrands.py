@@ -145,9 +145,12 @@ class Batch:
         targets = np.zeros(shifts.shape[:-1], np.intp)
         if mesh.layers > 1:
             x = model.state_space.chart(self.x).numpy()
-            targets = mesh.layer_of(np.moveaxis(x + shifts, -1, 0)) - mesh.layer_of(
-                np.moveaxis(x, -1, 0)
+            before, after = (
+                np.moveaxis(each, -1, 0) for each in np.broadcast_arrays(x, x + shifts)
             )
+            targets = mesh.layer_of(after) - mesh.layer_of(before[:, :1, :1])
+            if mesh.is_shifted:
+                shifts = shifts - np.moveaxis(mesh.shifts_at(after) - mesh.shifts_at(before), 0, -1)
         return EventTable(
             self._listed(np.moveaxis(rates.numpy(), -1, 0)),
             self._by_coordinate(shifts, mesh.lines),

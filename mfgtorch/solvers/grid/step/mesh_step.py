@@ -29,6 +29,7 @@ from mfgtorch.solvers.grid.step.cross_entropy import played_surprise
 from mfgtorch.solvers.grid.step.integrands import Batch, GameTable, Sites, filled
 from mfgtorch.solvers.grid.step.mesh_kernel import MeshKernel
 from mfgtorch.solvers.grid.step.moves import EventTable, Move
+from mfgtorch.solvers.grid.step.planning import Lagrangian
 from mfgtorch.solvers.grid.step.walls import Walls
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import ActionSpace
@@ -137,7 +138,7 @@ class MeshStep(GridStep):
         parts = [table.reward, table.drift, table.sigma_sq + np.zeros(len(sites))]
         if self.model.calls.varying_bounds:
             parts.append(allowed)
-        if self.model.events and "events" not in self.population.kept or self.steered:
+        if (self.model.events and "events" not in self.population.kept) or self.steered:
             events = self._batch(sites).events(allowed)
             # Events have no order, so sums over them stand for each.
             spread = np.cos(2.4 * events.switches)
@@ -148,6 +149,10 @@ class MeshStep(GridStep):
         if exits := self.exits(Walls.of(self.model.state_space, self.mesh, (0, 1))):
             parts += [table.reshape(-1, 1) for table in exits]
         return parts
+
+    def planners_slope(self, next_value: Array) -> Array:
+        """Differentiate a planner's Lagrangian in its one step by the prices."""
+        return Lagrangian(self._problem(next_value[None], SearchEffort(0.0))).by_prices()
 
     # What the searches ask of it.
 

@@ -24,6 +24,7 @@ from mfgtorch.solvers.grid.search.choices import best_logits, soft_maximum
 from mfgtorch.solvers.grid.step.base import Decision, GridStep, Kernel, SearchEffort, Valuation
 from mfgtorch.solvers.grid.step.table_planning import externality, terminal_externality
 from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.spaces import FiniteSet
 
 _ROUNDING = 1e-12  # a chance of staying that is only what the others leave of 1
 
@@ -158,7 +159,7 @@ class TableStep(GridStep):
         return q
 
     def allowed(self) -> Mask:
-        return np.isfinite(self._stated_rewards).reshape(self._choices.size, -1)
+        return self._viable.reshape(self._choices.size, -1)
 
     def terminal_value(self, last: Decision | None, effort: SearchEffort) -> Array:
         crowd = self._crowd(len(self.flow.steps))
@@ -187,8 +188,8 @@ class TableStep(GridStep):
         return [self._rewards.reshape(len(self._rewards), -1), listed(moved), listed(paid)]
 
     @property
-    def _choices(self):  # type: ignore[no-untyped-def]
-        return self.model.action_space.choices
+    def _choices(self) -> FiniteSet:
+        return cast(FiniteSet, self.model.action_space.choices)
 
     def _temperature(self, effort: SearchEffort) -> float:
         return (
@@ -227,11 +228,32 @@ class TableStep(GridStep):
         return cast(Array, self.memo["rewards"][:, self.rows])
 
     @cached_property
+    def _viable(self) -> Mask:
+        """Marks the actions [A, steps, S] with a finite reward that cannot lead to a dead end.
+
+        At a state from which all can, those with a finite reward stand, so that the end is named.
+        """
+        stated = np.isfinite(self._stated_rewards)
+        if stated.any(0).all():
+            return stated
+        viable = stated.copy()
+        repeats = self.model.stationary
+        dead = np.zeros(self.mesh.size)
+        for step in [0] * self.mesh.size if repeats else reversed(range(self.steps)):
+            own = self._transitions[step]
+            viable[:, step] &= own.expect(own.stays * dead) == 0
+            before = dead
+            dead = 1.0 * ~viable[:, step].any(0)
+            if repeats and (dead == before).all():
+                break
+        return np.where(viable.any(0), viable, stated)
+
+    @cached_property
     def _rewards(self) -> Array:
         """The rewards with the cross-entropy's. A state that allows no action is never reached."""
         rewards = self._stated_rewards
         if not np.isfinite(rewards.sum()):
-            allowed = np.isfinite(rewards)
+            allowed = self._viable
             rewards = np.where(allowed, rewards, np.where(allowed.any(0), -np.inf, 0.0))
         if rate := self.population.entropy.lambda_ce:
             reached = self.flow.masses[self.rows] > 0

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from commands import Running, command
 from environments import Counter, Crowd, Zoo, solve, tracking
-from test_environments import episodes_of
 
 import mfgtorch as mfg
 from mfgtorch import signals
 from mfgtorch.runs.interrupts import Interrupted, interruptible
+from tests.simulation.test_environments import episodes_of
 
 VECTOR = gym.wrappers.vector
 

@@ -10,11 +10,11 @@ import torch
 from environments import Crowd, Zoo, solve, tracking
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
-from test_environments import episodes_of
 
 import mfgtorch as mfg
 from mfgtorch.policies import blank_masks
 from mfgtorch.spaces import Categorical, FiniteSet
+from tests.simulation.test_environments import episodes_of
 
 MODES = gym.vector.AutoresetMode
 TEMPERATURE = 0.3

@@ -7,7 +7,6 @@ import torch
 from commands import events, result
 from helpers import Trip, by_default, trip
 from lightning.pytorch.callbacks import LambdaCallback
-from test_deep_runs import brief  # noqa: F401
 
 import mfgtorch as mfg
 from mfgtorch.equilibrium import Limit
@@ -15,6 +14,7 @@ from mfgtorch.policies import AutoPolicy, DeepPolicy
 from mfgtorch.runs import attempts, outcome
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
+from tests.solvers.policy_gradient.test_deep_runs import brief  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("brief", "stalling")
 

@@ -12,7 +12,6 @@ import torch
 import yaml
 from commands import ROOT, SHORT, Running, command, result
 from helpers import Trip, law_at, solve
-from test_released import FOLDERS, label
 from torch import nn
 
 import mfgtorch as mfg
@@ -20,6 +19,7 @@ from mfgtorch.cli.plain_overrides import is_plain
 from mfgtorch.cli.report import main as report
 from mfgtorch.config import GROUPS, compose, options
 from mfgtorch.runs.trust import Trust
+from tests.storage.test_released import FOLDERS, label
 
 BRIEF = {"settings": {"outer_iterations": 1, "particles": 128}, "evaluate": mfg.Evaluation(False)}
 

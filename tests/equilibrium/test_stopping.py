@@ -8,13 +8,13 @@ import torch
 from commands import SHORT, command, result
 from environments import Tracker
 from helpers import Trip, by_default, trip
-from test_deep_runs import brief  # noqa: F401
 
 import mfgtorch as mfg
 from mfgtorch.equilibrium import stopwatch
 from mfgtorch.solvers.fitted_q.solver import FittedQSolver
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.grid.solver import GridSolver
+from tests.solvers.policy_gradient.test_deep_runs import brief  # noqa: F401
 
 INSTANT = {"max_seconds": 1e-9, "particles": 128}
 PLAIN = mfg.Evaluation(False)

@@ -10,9 +10,9 @@ import pytest
 import torch
 from environments import Crowd, Gate, Tracker, tracking
 from helpers import Trip, by_default, solve, within_errors
-from test_released import FOLDERS, label
 
 import mfgtorch as mfg
+from tests.storage.test_released import FOLDERS, label
 
 HEAT = 0.3
 ENTROPY = mfg.ShannonEntropy(HEAT)

@@ -3,14 +3,13 @@
 import json
 import shutil
 from functools import partial
-from pathlib import Path
 
 import pytest
 import released
 
 import mfgtorch as mfg
 
-FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("fixtures/*/*/laws.json"))
+FOLDERS = sorted(path.parent for path in released.FIXTURES.glob("*/*/laws.json"))
 
 
 def label(folder):
@@ -54,7 +53,7 @@ def test_a_grid_without_its_state_resumes_from_its_answer(folder, tmp_path, monk
 @pytest.mark.slow
 @pytest.mark.parametrize("name", released.REINTERPRETED)
 def test_a_run_of_format_11_resumes_to_the_answer_of_today(name, tmp_path):
-    folder = Path(__file__).parent / "fixtures/c95fb8f" / name
+    folder = released.FIXTURES / "c95fb8f" / name
     copy, more = shutil.copytree(folder, tmp_path / "run"), {"more": 12}
     resumed = released.run(name, copy, resume=True, **more)
     fresh = released.run(name, tmp_path / "fresh", **more)

@@ -10,7 +10,6 @@ from grids import acting, mdp_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from test_stationary import Followers, changed
 
 import mfgtorch as mfg
 from mfgtorch.approximation import Axis, Levels, Mesh, MeshTables
@@ -22,6 +21,7 @@ from mfgtorch.solvers.grid.horizon.chain import Chain, long_run_shares
 from mfgtorch.solvers.grid.meshes.initial import initial_mass
 from mfgtorch.solvers.grid.step.base import Kernel
 from mfgtorch.spaces import Box, LocalActions
+from tests.solvers.grid.test_stationary import Followers, changed
 
 SEEDS = st.integers(0, 2**16)
 

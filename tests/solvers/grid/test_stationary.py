@@ -257,7 +257,7 @@ def test_a_crowd_that_never_settles_is_named(game):
 @pytest.mark.parametrize(
     ("game", "options", "words"),
     [
-        (Followers(), {"goal": "planner"}, "goal=planner"),
+        (Followers(), {"goal": "planner", "solver": "learner"}, "only the grid plans"),
         (Followers(), {"policy": mfg.LinearPolicy()}, "T = inf"),
         (changed(N=5), {}, "N=5"),
         (changed(terminal_reward=lambda self, x, crowd: 0.0), {}, "terminal_reward"),

@@ -11,15 +11,15 @@ import torch
 from elsewhere import DEVICE, Elsewhere, is_there, put
 from environments import BOUNDED, Crowd, tracking
 from helpers import Trip, by_default, on_grid, solve
-from test_action_masks import Stock
-from test_choices import Reset
-from test_finite import Random
-from test_headings import Compass
-from test_walls import Room
 from torch import nn
 
 import mfgtorch as mfg
 from experiments.black_box import PaperSimulator
+from tests.model.test_headings import Compass
+from tests.model.test_walls import Room
+from tests.solvers.fitted_q.test_action_masks import Stock
+from tests.solvers.grid.test_choices import Reset
+from tests.solvers.grid.test_finite import Random
 
 BRIEF = {"outer_iterations": 2, "particles": 128}
 FEW = {"paths": 32, "max_paths": 32}

@@ -16,6 +16,7 @@ from experiments.honesty import Jam, Lake, Stumblers
 from experiments.walkers import KINDS, Walkers, equilibrium
 from mfgtorch import theory
 from mfgtorch.approximation import Mesh, MeshFunction
+from mfgtorch.approximation.kernels import blurred, kernel
 from mfgtorch.model import Model
 from mfgtorch.solvers.grid.certificate import certify
 
@@ -219,3 +220,12 @@ def test_an_unbounded_payoff_is_named():
 def test_games_out_of_reach_are_sent_to_the_learner(game, cause):
     with pytest.raises(mfg.SettingError, match=f"{cause}.*use the learner"):
         on_grid(game)
+
+
+@pytest.mark.parametrize("penalty", [0.0, 1e15])
+def test_a_wide_kernel_is_exact_also_beside_a_huge_penalty(penalty):
+    rows = np.random.default_rng(0).normal(size=(2, 900))
+    rows[:, 0] -= penalty
+    weights = kernel(400.0)
+    exact = [np.correlate(row, weights)[1:] for row in rows]
+    assert blurred(rows, weights)[:, 1:] == pytest.approx(np.array(exact), abs=1e-12)

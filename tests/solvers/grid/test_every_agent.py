@@ -1,0 +1,149 @@
+"""Games in which a few agents, or a rare event, could hide behind the rest."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import by_default, law_at, trip
+from scipy.optimize import minimize
+
+import mfgtorch as mfg
+
+COLD = mfg.NoEntropy()
+
+
+class Typed(mfg.Game):
+    """Each type steers towards a place of its own, and all feel the types' mean offset."""
+
+    T, N, gap = 1.0, 4, 0.0
+    state_space = (mfg.Real(), mfg.Finite(2))
+
+    def initial(self, z):
+        kind = (z[..., 1] > 0).to(z)
+        return torch.stack([self.gap * kind + 0.3 * z[..., 0], kind], -1)
+
+    def offset(self, x):
+        return x[..., :1] - self.gap * x[..., 1:]
+
+    def drift(self, t, x, u, crowd):
+        return torch.cat([u, 0 * u], -1)
+
+    def diffusion(self, t, x, u, crowd):
+        return 0.3
+
+    def running_reward(self, t, x, u, crowd):
+        miss = self.offset(x) - 0.5 - 0.2 * x[..., 1:] + 0.5 * crowd.average(self.offset)
+        return -(0.5 * u**2 + (1 + 16 * miss**2).sqrt())[..., 0] - crowd.density(x, 0.3)
+
+    def terminal_reward(self, x, crowd):
+        return 0.0
+
+
+def test_types_that_lie_far_apart_have_cells_of_their_own(tmp_path):
+    far = Typed()
+    far.gap = 1e4
+    near = by_default(Typed(), COLD)
+    assert by_default(far, COLD, run_dir=tmp_path).converged
+    apart = mfg.load(tmp_path)
+    for place, kind in [(-0.3, 0), (0.4, 0), (-0.3, 1), (0.4, 1)]:
+        own, plain = [[place + 1e4 * kind, kind]], [[place, kind]]
+        assert law_at(apart, 1, *own[0]).mean == pytest.approx(
+            law_at(near, 1, *plain[0]).mean, abs=2e-3
+        )
+        assert apart.value_function(1, own) == pytest.approx(
+            near.value_function(1, plain), rel=1e-3
+        )
+        assert apart.mean_field[2].density(own) == pytest.approx(
+            near.mean_field[2].density(plain), rel=0.01
+        )
+    offsets = far.offset(apart.mean_field[4].particles)
+    assert float(offsets.std()) == pytest.approx(
+        float(near.mean_field[4].variance[0, 0, 0].sqrt()), rel=0.02
+    )
+    table = apart.to_xarray()
+    assert float(table.density.isel(time=4).integrate("x0").sum()) == pytest.approx(1, abs=1e-3)
+
+
+class Regimes(Typed):
+    T, dt, discount, rate = math.inf, 0.25, 0.3, 1.0
+    N = terminal_reward = None
+
+    def switching(self, t, x, u, crowd):
+        return self.rate * x.new_tensor([3.0, 1.0])
+
+    def running_reward(self, t, x, u, crowd):
+        return -(0.5 * u**2 + (x[..., :1] - x[..., 1:] + 0.5 * crowd.mean[..., :1]) ** 2)[..., 0]
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-12])
+def test_a_slow_chain_still_has_one_stationary_law(rate):
+    game = Regimes()
+    game.rate = rate
+    assert float(by_default(game, COLD).mean_field.mean[0, 1]) == pytest.approx(0.25, rel=1e-3)
+
+
+def test_small_agents_act_right_beside_a_fat_tail():
+    """A firm of size x hires u = x / 4, and sizes follow a power law."""
+
+    class Firms(mfg.Game):
+        T, dt, discount = math.inf, 0.25, 0.3
+        state_space, action_space = (mfg.Real(1, math.inf, "reflect"),), (mfg.Real(0, math.inf),)
+
+        def initial(self, z):
+            return 1 + z.exp()
+
+        def drift(self, t, x, u, crowd):
+            return -0.02 * x
+
+        def diffusion(self, t, x, u, crowd):
+            return 0.2 * x
+
+        def running_reward(self, t, x, u, crowd):
+            return ((x * u).sqrt() - u)[..., 0]
+
+    result = by_default(Firms(), COLD)
+    for size in (1.2, 3.0, 50.0):
+        assert float(law_at(result, 0, size).mean) == pytest.approx(size / 4, rel=0.003)
+
+
+def test_a_pole_at_a_bound_that_has_been_rounded_attracts_nobody():
+    """All but a share of the cash goes into a deposit with a quadratic fee."""
+
+    def cash(x, u):
+        return 1.3 + x.tanh() - u - 0.35 * u**2
+
+    game = trip(
+        action_bounds=lambda t, x, c: (0.0, ((1 + 1.4 * (1.3 + x.tanh())).sqrt() - 1) / 0.7),
+        running_reward=lambda t, x, u, c: (4 * u - 1 / cash(x, u))[..., 0],
+        terminal_reward=lambda x, c: 0.0,
+        drift=lambda t, x, u, c: 0 * u,
+    )
+    x = torch.tensor(0.2, dtype=torch.float64)
+    best = minimize(lambda u: 1 / float(cash(x, u[0])) - 4 * u[0], [0.3], bounds=[(0, 1)]).x[0]
+    assert float(law_at(by_default(game, COLD), 0, 0.2).mean) == pytest.approx(best, rel=1e-3)
+
+
+def test_a_state_without_an_action_is_avoided_if_it_can_be():
+    stocks = np.linspace(0, 0.5, 11)
+    eaten = stocks[:, None] ** 0.3 - stocks
+    rewards = np.where(eaten > 0, np.log(eaten.clip(1e-300)), -np.inf)
+
+    class Growth(mfg.Game):
+        T, dt, discount = math.inf, 1.0, -math.log(0.9)
+        state_space = action_space = (mfg.Finite(11),)
+
+        def initial(self, z):
+            return 0 * z + 3
+
+        def switching(self, t, x, u, crowd):
+            return 1.0 * (torch.arange(11) == u)
+
+        def running_reward(self, t, x, u, crowd):
+            return torch.from_numpy(rewards)[x[..., 0].long(), u[..., 0].long()]
+
+    value = np.zeros(11)
+    for _ in range(400):
+        value = (rewards + 0.9 * value).max(1)
+    found = by_default(Growth(), COLD).value_function(0, np.arange(1.0, 11))
+    assert found.numpy() == pytest.approx(value[1:], rel=1e-4)
