@@ -181,6 +181,6 @@ class Levels(Axis):
 
 @dataclass(frozen=True)
 class ShiftedLevels(Levels):
-    """Levels whose agents lie far apart. At each, the cells of all axes lie `shifts` [d] further."""
+    """Levels whose agents lie far apart. At each, all cells lie `shifts` [d] further."""
 
     shifts: tuple[tuple[float, ...], ...] = ()

@@ -15,7 +15,7 @@ from scipy.ndimage import correlate1d
 
 from mfgtorch.approximation.axes import Axis
 from mfgtorch.approximation.axis_maps import AxisMap
-from mfgtorch.arrays import Array
+from mfgtorch.arrays import Array, Index
 
 # How a step with little noise takes the B-spline's excess variance away. "limited" leaves it at a
 # jump. "linear" is the `quiet_map`, which a fixed point of the step needs, since that adds up any
@@ -96,7 +96,7 @@ class _Smoothing(AxisMap):
         self.convolves = self.side * sum(map(len, self.kernels)) > _MOST_ENTRIES
 
     @cached_property
-    def matrix(self) -> sparse.csr_array:  # type: ignore[override]
+    def matrix(self) -> sparse.csr_array:
         blocks = []
         for variance, weights in zip(self.variances, self.kernels, strict=True):
             if self._extrapolates(weights):
@@ -149,7 +149,7 @@ class _Smoothing(AxisMap):
     def _extrapolates(self, weights: Array) -> bool:
         return self.sharpening == "linear" and weights[0] < 0
 
-    def _cells_read(self, weights: Array) -> Array:
+    def _cells_read(self, weights: Array) -> Index:
         """List the cells that a kernel meets as it slides over the axis and its margins."""
         reach = MARGIN + len(weights) // 2
         cells = np.arange(-reach, self.axis.cells + reach)

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
@@ -103,7 +104,7 @@ class Mesh:
         """The number of combinations of levels."""
         return self.size // self.section.size
 
-    def layered(self, tables: Array) -> Array:
+    def layered(self, tables: NDArray[Any]) -> NDArray[Any]:
         """Lay out `tables` [..., size] as [... × layers, cells along each line]."""
         if self._by_layer is not None:
             tables = tables.take(self._by_layer, -1)

@@ -88,7 +88,7 @@ class MeshTables:
 
 
 def _monotone_spline(x: Array, y: Array, axis: int) -> CubicHermiteSpline:
-    """Interpolate along an `axis`, with slopes of fourth order that Hyman's filter (1983) limits."""
+    """Interpolate along an `axis`, by a spline whose slopes Hyman's filter (1983) limits."""
     y = np.moveaxis(y, axis, -1)
     secants = np.diff(y) / np.diff(x)
     padded = np.concatenate([secants[..., :1], secants, secants[..., -1:]], -1)
@@ -104,8 +104,8 @@ def _monotone_spline(x: Array, y: Array, axis: int) -> CubicHermiteSpline:
 def _below_edges(masses: Array, axis: int) -> Array:
     """Return the mass below each edge of the cells along an `axis`.
 
-    A mass is the density at its cell's centre times the width, so the Euler-Maclaurin formula adds a
-    24th of the density's slope. Beside an atom or a jump the gentler slope next to it stands in.
+    A mass is the density at its cell's centre times the width, so the Euler-Maclaurin formula adds
+    a 24th of the density's slope. Beside an atom or a jump the gentler slope next to it stands in.
     """
     masses = np.moveaxis(masses, axis, -1)
     steps = np.diff(masses)

@@ -132,7 +132,8 @@ class Market:
     def newton(self, excess: Array, respond: ExcessDemand | None, bounded: bool = False) -> Array:
         """Return Newton's step from the present prices, at which there is this `excess`.
 
-        Unless it has a Jacobian, agents must `respond` to other prices. If the step is `bounded`, it is the best of those that need not be `shortened`.
+        Unless it has a Jacobian, agents must `respond` to other prices. If the step is `bounded`,
+        it is the best of those that need not be `shortened`.
         """
         prices, units = self.prices, self.units
         if not (finite := np.isfinite(excess).all(1)).all():

@@ -280,7 +280,8 @@ class Calls:
     ) -> Any:
         """Call the function `name` in the first manner that it allows, and remember that.
 
-        Nothing is remembered of a call that fails in every manner, since its input is then at fault.
+        Nothing is remembered of a call that fails in every manner, since its input is then at
+        fault.
         """
         manner = self._manners.get(name, Manner.TIMELESS)
         value = None

@@ -44,7 +44,7 @@ class _Unknown:
     def _raise(self, *_: object, **__: object) -> NoReturn:
         raise _Read
 
-    __getattr__ = __eq__ = __ne__ = __bool__ = __hash__ = __repr__ = __format__ = _raise  # type: ignore[assignment]
+    __getattr__ = __eq__ = __ne__ = __bool__ = __hash__ = __repr__ = __format__ = _raise
     __float__ = __int__ = __index__ = _raise
 
 

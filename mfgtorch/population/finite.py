@@ -48,7 +48,7 @@ class FiniteCrowd(Crowd):
         vars(self).update(members, counts=states.counts, period=None, company={}, _densities={})
 
     @cached_property
-    def step(self) -> int:  # type: ignore[override]
+    def step(self) -> int:
         if self._step is None:
             raise ValueError("this crowd stands for several steps")
         return self._step

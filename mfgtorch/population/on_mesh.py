@@ -79,7 +79,7 @@ class MeshLaw:
 
     @cached_property
     def apart_from_atoms(self) -> tuple[Array, Array]:
-        """The states [d, m] and masses [..., m]. Those who are only near a clamp lie just off it."""
+        """The states [d, m] and masses [..., m]. Those only near a clamp lie just off it."""
         x = self.states
         mass = self.mass.T
         for i, axis in enumerate(self.mesh.axes):

@@ -1,7 +1,7 @@
 """A population's crowds at several steps, in all of which a function is called at once."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -46,6 +46,11 @@ class Crowds:
     def seen_from_outside(self) -> "Crowds":
         """Return the crowds for agents who have just passed a wall."""
         return replace(self, outside=True)
+
+    @property
+    def as_crowd(self) -> "Crowd":
+        """Itself, for a method of a model that only hands its crowd on to `Calls`."""
+        return cast("Crowd", self)
 
     def for_each(self, x: Tensor) -> Tensor:
         """Repeat the states `x` [1, n, d] for each of the crowds."""

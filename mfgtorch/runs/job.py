@@ -210,7 +210,7 @@ class Job(Task):
         ]  # fmt: skip
 
     def _of_planner(self, planner: tuple[str, str] | None, cause: str | None) -> list[Conflict]:
-        """List what a `planner` rules out in such a game, of which the `cause` is the first mark."""
+        """List what a `planner` rules out in a game with this `cause` of limits."""
         game = self.problem
         if not (planner and cause and isinstance(game, Game)):
             return []

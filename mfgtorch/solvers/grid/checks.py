@@ -18,7 +18,7 @@ from mfgtorch.spaces import Gaussian, text_of
 
 
 def check_answer(horizon: Horizon, decision: Decision | None) -> None:
-    """Name any fault of the game that the crowds of `horizon` meet, with any `decision` of theirs."""
+    """Name any fault of the game that the crowds of `horizon` meet, under any `decision`."""
     if decision:
         if horizon.model.stationary:
             _check_undrained(horizon, decision)

@@ -30,7 +30,7 @@ _MOST_PASSES = 3
 def conclude(
     mdp: GridMDP, answer: GridAnswer, policy: GridPolicy, particles: int, effort: SearchEffort
 ) -> dict[str, Conclusion]:
-    """Play `policy`, which holds the laws of `answer`, and examine it. Crowds get so many `particles`."""
+    """Play `policy`, which holds the laws of `answer`, in crowds of `particles`, and examine it."""
     played = _played(mdp, answer, policy)
     # The result's crowds have the solver's own laws, of which the policy may keep less.
     reported = mdp.facing(
@@ -47,7 +47,7 @@ def conclude(
         check_remaining(field.of(name))
         if population.planning and population.is_tabular:
             horizon.best_response(decision, effort._replace(verify=True))
-        figures, best, behaviour, values, _ = examine(horizon, decision, effort)
+        figures, best, _, values, _ = examine(horizon, decision, effort)
 
         crossed = population.entropy.lambda_ce > 0
         bounded = crossed and bool(horizon.model.action_space.box)

@@ -71,15 +71,15 @@ class GridCrowd(Crowd):
         return self.row[None] if isinstance(self.row, Tensor) else torch.tensor([self.row])
 
     @cached_property
-    def step(self) -> int:  # type: ignore[override]
+    def step(self) -> int:
         return self.flow.step_of(int(self.row))
 
     @cached_property
-    def walls(self) -> Any:  # type: ignore[override]
+    def walls(self) -> Any:
         return self.flow.model.state_space.confining()
 
     @cached_property
-    def table(self) -> MeshLaw:  # type: ignore[override]
+    def table(self) -> MeshLaw:
         self.note("table")
         law = self.flow.law
         return MeshLaw(law.space, law.mesh, law.mass[int(self.row)])

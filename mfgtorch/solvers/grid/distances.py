@@ -113,8 +113,8 @@ def awaits_finer_cells(mesh: Mesh) -> bool:
 def unresolved(mesh: Mesh, laws: SiteLaws, weights: Array) -> float:
     """Return the error that a comparison with a coarser mesh may not show.
 
-    Two meshes can share the edge at which a finite action is barred, and then agree in its error. So
-    this counts those who choose otherwise, if each such cliff lies half a cell from that edge.
+    Two meshes can share the edge at which a finite action is barred, and then agree in its error.
+    So this counts those who choose otherwise, if each such cliff lies half a cell from that edge.
     """
     if not (isinstance(laws, ChoiceLaws) and mesh.lines):
         return 0.0

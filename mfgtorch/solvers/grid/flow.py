@@ -110,7 +110,9 @@ class Flow:
         if not model.calls.varying_bounds:
             return model.action_space
         crowds = self.crowds(np.arange(len(self.steps)))
-        whole = model.calls.admitted(self.times, crowds.for_each(self.states), crowds).space
+        whole = model.calls.admitted(
+            self.times, crowds.for_each(self.states), crowds.as_crowd
+        ).space
         return LocalActions(whole.box, whole.low.flatten(0, 1), whole.high.flatten(0, 1))
 
     @cached_property

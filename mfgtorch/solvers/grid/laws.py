@@ -187,7 +187,7 @@ class DensityLaws(SiteLaws):
 
 @dataclass
 class ChoiceLaws(SiteLaws):
-    """Laws of finite actions: the `logits` [A, n] at the cells' centres, and all agents' `shares`."""
+    """Laws of finite actions: the `logits` [A, n] at the centres, and all agents' `shares`."""
 
     choices: FiniteSet
     logits: Array

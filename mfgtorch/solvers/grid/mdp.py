@@ -93,7 +93,7 @@ class GridMDP:
         memos: Mapping[str, dict[Any, Any]] | None = None,
         particles: int = 0,
     ) -> Horizons:
-        """Return each population's problem among crowds with these `masses`, who follow the `rules`.
+        """Return each population's problem among crowds of these `masses` that follow the `rules`.
 
         There may be other `steps` than all, and other `particles`. The `prices` have a row for
         each of those steps, or for each of all.
@@ -107,7 +107,7 @@ class GridMDP:
                     each.model,
                     each.mesh,
                     steps,
-                    masses and masses[name],
+                    masses[name] if masses else None,
                     own_prices,
                     particles,
                     each.planning,
@@ -137,7 +137,7 @@ class GridMDP:
 
         kind = StationaryHorizon if self.stationary else FiniteHorizon
         return {
-            name: kind(self.populations[name], flow, memos and memos[name])
+            name: kind(self.populations[name], flow, memos[name] if memos else None)
             for name, flow in flows.items()
         }
 

@@ -60,7 +60,9 @@ def _with_particles(flow: "Flow", row: int, known: dict[str, Any]) -> Crowd:
 @torch.no_grad()
 @np.errstate(all="ignore")
 def _with_actions(flow: "Flow", row: int, known: dict[str, Any]) -> Crowd:
-    surprise = {name: flow.member(name)[row : row + 1].clone() for name in _OF_SURPRISE}
+    surprise: dict[str, Any] = {
+        name: flow.member(name)[row : row + 1].clone() for name in _OF_SURPRISE
+    }
     return Crowd(**known, **surprise, **actions_of(flow, row, known["particles"]))
 
 

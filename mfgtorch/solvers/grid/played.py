@@ -1,12 +1,13 @@
 """Any policy's laws at the sites of a mesh."""
 
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.arrays import Array
+from mfgtorch.arrays import Array, Index
 from mfgtorch.policies import GridPolicy, Policy, is_pure
 from mfgtorch.solvers.grid.flow import Behaviour, Flow
 from mfgtorch.solvers.grid.laws import (
@@ -87,7 +88,7 @@ class PolicyRule:
         return Behaviour.joined(parts)
 
     def restricted(self, flow: Flow) -> Behaviour | None:
-        """Condition the laws of `flow` on the finite actions that are allowed, if that changes them.
+        """Condition the laws of `flow` on the allowed finite actions, if that changes them.
 
         A policy that is fitted or interpolated leaves the others a little probability.
         """
@@ -101,7 +102,7 @@ class PolicyRule:
                 t, flow.states, Categorical.of(logits, laws.choices), flow.crowd(row)
             )
             parts.append(self._laws(flow, flow.steps[row : row + 1], law))
-        allowed = ChoiceLaws.joined(parts)  # type: ignore[type-var]
+        allowed = cast(ChoiceLaws, SiteLaws.joined(parts))
         return None if np.allclose(allowed.shares, laws.shares, 1e-12, 0) else Behaviour(allowed)
 
     def _at_centres(self, policy: GridPolicy, flow: Flow) -> SiteLaws:
@@ -112,7 +113,7 @@ class PolicyRule:
     def _is_own(self, flow: Flow) -> bool:
         return isinstance(self.policy, GridPolicy) and self.policy.is_on(flow.mesh)
 
-    def _laws(self, flow: Flow, steps: Array, law: Law) -> SiteLaws:
+    def _laws(self, flow: Flow, steps: Index, law: Law) -> SiteLaws:
         """Tabulate the `law` [1, sites] of some `steps`."""
         if isinstance(law, Categorical):
             logits = np.ascontiguousarray(law.logits[0].numpy().T)
@@ -130,11 +131,13 @@ class PolicyRule:
 
         mean = free.mean
         entropy = free.entropy() + flow.model.action_space.wrapping_entropy(free)
+        action, spread, free_mean, variance = (
+            _table(part.expand_as(mean)) for part in (*law, *free)
+        )
+        standard, correlation = _shape_of(free, self.nodes)
+        entropies = entropy.expand(mean.shape[:-1])[0].numpy().copy()
         return PlayedLaws(
-            *(_table(part.expand_as(mean)) for part in (*law, *free)),
-            *_shape_of(free, self.nodes),
-            entropy.expand(mean.shape[:-1])[0].numpy().copy(),
-            self._by_step,
+            action, spread, free_mean, variance, standard, correlation, entropies, self._by_step
         )
 
     def _points(self, actions: Tensor) -> PointLaws:

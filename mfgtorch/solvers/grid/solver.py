@@ -1,14 +1,14 @@
 """The grid solver, as the one Lightning module for every game within its reach.
 
 One outer iteration is one step of a `Strategy` towards the equilibrium on the present meshes. Once
-that has settled, the `MeshRefinement` fits the meshes to the crowds, or halves their cells. If it fails,
-the next strategy takes over.
+that has settled, the `MeshRefinement` fits the meshes to the crowds, or halves their cells. If it
+fails, the next strategy takes over.
 """
 
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -125,8 +125,10 @@ class GridSolver(Solver):
                 self.strategy.unblock(self.latest, effort)
                 if refinement.progress is Progress.SETTLED:
                     refinement.progress = Progress.MOVING
-        if refinement.surveyed and not refinement.refits and refinement.quadrature is None:
-            if refinement.choose_nodes(self.mdp, self.latest, self.tolerance):
+        is_fitted = refinement.surveyed and not refinement.refits
+        if is_fitted and refinement.quadrature is None:
+            doubled = refinement.choose_nodes(self.mdp, self.latest, self.tolerance)
+            if doubled:  # which changes the map that the strategy knows
                 self.strategy.move_to(self.mdp, self.latest)
         self.trainer.optimizers[0].param_groups[0]["lr"] = self.strategy.damping
         self.step_optimizer()
@@ -183,7 +185,8 @@ class GridSolver(Solver):
         if self.refinement.is_kept:
             return Limit(
                 "policy_class",
-                "a transition keeps the cells of its steady state, so solve that with a lower tolerance, or raise this one",
+                "a transition keeps the cells of its steady state, so solve that with a lower "
+                "tolerance, or raise this one",
             )
         return Limit(
             "policy_class", "no finer grid is allowed, so raise tolerance or use solver=learner"
@@ -212,9 +215,8 @@ class GridSolver(Solver):
         own = self.mdp.populations[population]
         both = self.latest.behaviours[population].laws, self.refinement.coarser[population].laws
         new, old = (schedule_of(own, laws, self.latest.masses[population]) for laws in both)
-        return Schedule(
-            *((first - second).abs() for first, second in zip(new, old, strict=True))
-        ), 1.0
+        pairs = zip(new, old, strict=True)
+        return Schedule(*((cast(Tensor, a) - cast(Tensor, b)).abs() for a, b in pairs)), 1.0
 
     @torch.no_grad()
     @np.errstate(all="ignore")

@@ -45,7 +45,7 @@ def at_rest(mdp: GridMDP, prices: Tensor | None) -> GridAnswer:
 
 
 def from_beliefs(mdp: GridMDP, prices: Tensor | None, means: Mapping[str, float]) -> GridAnswer:
-    """Begin with the best response to crowds that stay at their first law, moved to these `means`."""
+    """Begin with the best response to crowds that keep their first law, moved to these `means`."""
     horizons = mdp.at_rest(prices)
     for name, mean in means.items():
         flow = horizons[name].flow
@@ -89,7 +89,7 @@ def steady_step(mdp: GridMDP, start: WarmStart, prices: Tensor | None) -> Steady
 
     The game is on the meshes of that state.
     """
-    for name, population in mdp.populations.items():
+    for population in mdp.populations.values():
         model = population.model
         mesh = population.mesh
         circles = model.state_space.periods or model.action_space.periods

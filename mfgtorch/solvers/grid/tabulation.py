@@ -39,7 +39,7 @@ class Tabulation(NamedTuple):
         return policy.requires_grad_(False)
 
     def assign_to(self, policy: GridPolicy) -> None:
-        """Give `policy` the laws' moments, and their shapes or correlation, whichever matters more."""
+        """Give `policy` the laws' moments, and their shapes or else their correlation."""
         laws = self.laws
         sites = self.mesh.repeated(len(self.masses) - 1)
         if isinstance(laws, ChoiceLaws):
@@ -101,7 +101,7 @@ class Tabulation(NamedTuple):
         return outputs_of(space.embedded(space.match(free, *wanted))).numpy()
 
     def _narrow(self) -> Array:
-        """Return the variance of the free coordinates of single actions, which bounds would widen."""
+        """Return the variance of single actions in free coordinates, which bounds would widen."""
         spread = self.laws.spread
         low, high = self.space.ends(torch.from_numpy(spread.T))
         bounded = (low.isfinite() | high.isfinite()).expand(spread.T.shape).numpy().T
@@ -118,7 +118,7 @@ class Tabulation(NamedTuple):
         )
 
     def _padded(self, table: NDArray[Any], manner: str = "edge") -> NDArray[Any]:
-        """Lay out a `table` [sites, ...] on the padded mesh, with its edge or an "odd" reflection."""
+        """Lay out a `table` [sites, ...] on the padded mesh, by its edge or an "odd" reflection."""
         mesh = self.mesh
         sides = zip(mesh.shape, mesh.padded(PADDING).shape, strict=True)
         box = table.reshape(-1, *mesh.shape, *table.shape[1:])

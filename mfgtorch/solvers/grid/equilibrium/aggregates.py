@@ -34,7 +34,7 @@ class Aggregates(NamedTuple):
         ])  # fmt: skip
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
         return sum(length for _, _, length in self.moments)
 
     def are_all_read_in(self, horizons: Horizons) -> bool:

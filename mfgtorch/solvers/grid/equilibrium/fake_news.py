@@ -39,7 +39,7 @@ def jacobian_at(step: SteadyStep, aggregates: Aggregates, units: Array) -> Array
 
     # The first row of each flow has no change, and is taken from the others.
     inputs = np.r_[aggregates.of(calm)[0], step.prices] + np.vstack([0 * nudges, np.diag(nudges)])
-    moments, prices = np.split(inputs, [aggregates.count], 1)
+    moments, prices = np.split(inputs, [aggregates.width], 1)
     faced = aggregates.show(moments, step.copies(len(inputs), prices=prices))
     decisions = step.improved(faced)
     outputs, masses = _effects(step, aggregates, faced, decisions, prices)
@@ -96,7 +96,7 @@ def _effects(
     decisions: dict[str, Decision],
     prices: Array | None,
 ) -> tuple[Array, dict[str, Array]]:
-    """Return how the `decisions` of all rows but the first change the outputs and the next masses."""
+    """Return how the `decisions` of all rows but the first change outputs and next masses."""
     behaviours = {name: decision.behaviour for name, decision in decisions.items()}
     masses = {}
     for name, horizon in faced.items():

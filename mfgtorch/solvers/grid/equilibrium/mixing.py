@@ -1,8 +1,8 @@
 """Anderson's rule on the policy: a damped, accelerated iteration of best responses.
 
-The unknown is the behaviour π, with any prices. One step follows π forwards, finds the best response
-to that flow, and moves π along the residual, which is the response less π. Every crowd that the game
-is shown is then the flow of some policy.
+The unknown is the behaviour π, with any prices. One step follows π forwards, finds the best
+response to that flow, and moves π along the residual, which is the response less π. Every crowd
+that the game is shown is then the flow of some policy.
 """
 
 from functools import partial
@@ -24,7 +24,7 @@ from mfgtorch.storage.records import State
 
 
 class PolicyMixing(Strategy):
-    """Each of the `unknowns` holds one population's `Rows`, flat, as Anderson's matrix of one row."""
+    """Each of the `unknowns` holds one population's `Rows`, as a matrix of one row."""
 
     name = "mixing"
     patience = TUNING.patience

@@ -5,8 +5,8 @@ aggregates M(m, p) and the excess demands Z(m, p). Each step solves
 
     (I - M_m) Δm - M_p Δp = M - m,    Z_m Δm + Z_p Δp = -Z,
 
-with the derivatives at the steady state, which `fake_news` gives. `RootSearch` corrects those by the
-steps so far.
+with the derivatives at the steady state, which `fake_news` gives. `RootSearch` corrects those by
+the steps so far.
 
 A transition is judged by its response: an error counts against the largest distance of the
 unknowns from their steady values.
@@ -57,7 +57,7 @@ class FakeNewsNewton(Strategy):
         calm = step.copies(1)
         step.improved(calm)
         aggregates = Aggregates.read_in(calm)
-        count = (aggregates.count + len(step.prices)) * step.mdp.first.model.steps
+        count = (aggregates.width + len(step.prices)) * step.mdp.first.model.steps
         return 0 < count <= TUNING.most_unknowns and aggregates.are_all_read_in(calm)
 
     def begin(self, start: GridAnswer) -> None:
@@ -104,7 +104,7 @@ class FakeNewsNewton(Strategy):
 
         unknowns = self._unknowns
         sizes = np.abs(
-            np.concatenate([step / self.units, miss / self.units[: self.aggregates.count]], 1)
+            np.concatenate([step / self.units, miss / self.units[: self.aggregates.width]], 1)
         )
         error = float(sizes.max())
         if not is_whole:  # some step reads more than the last, so another strategy must serve
@@ -134,12 +134,13 @@ class FakeNewsNewton(Strategy):
             return None
         deviations = (self._unknowns - self.steady)[:-1]
         outputs = np.tensordot(self.jacobians[0] - self.jacobians[1], deviations)
-        moments, excess = np.split(outputs, [self.aggregates.count], 1)
-        before = self.market and self.market.step
+        moments, excess = np.split(outputs, [self.aggregates.width], 1)
+        market = self.market
+        before = market.step if market else np.zeros(0)
         moved = self._solved(moments, excess[:-1])
-        if self.market:
-            self.market.step = before
-            self.market.coarser = self.market.prices + moved[:-1, self.aggregates.count :]
+        if market:
+            market.step = before
+            market.coarser = market.prices + moved[:-1, self.aggregates.width :]
         return float(np.abs(moved / self.units).max()) / self._response
 
     def save_state(self) -> State:
@@ -172,7 +173,7 @@ class FakeNewsNewton(Strategy):
 
     def _place(self, point: Array) -> None:
         self.believed, prices = np.split(
-            point.reshape(len(self.believed), -1), [self.aggregates.count], 1
+            point.reshape(len(self.believed), -1), [self.aggregates.width], 1
         )
         if self.market:
             self.market.prices = prices[:-1]
@@ -186,7 +187,7 @@ class FakeNewsNewton(Strategy):
         step = self._solved(gaps, excess)
         if self.market:
             self.market.press(self.market.step)
-        return step, gaps - step[:, : self.aggregates.count]
+        return step, gaps - step[:, : self.aggregates.width]
 
     def _solved(self, gaps: Array, excess: Array) -> Array:
         """Solve Newton's equations for the `gaps` M - m and the `excess`, by eliminating Δm."""
@@ -203,7 +204,7 @@ class FakeNewsNewton(Strategy):
     @cached_property
     def _system(self) -> tuple[Any, Array, Array, Array]:
         """The factors of I - M_m, then Δm by Δp, Z_m, and Z by Δp with the aggregates' reaction."""
-        count = self.aggregates.count
+        count = self.aggregates.width
         jacobian = self.jacobians[0]
         rows, outputs, steps, _ = jacobian.shape
         # Nobody acts on the last row's aggregates.

@@ -1,4 +1,4 @@
-"""The contract of a strategy: unknowns of its own, and one step towards a zero of their residual."""
+"""The contract of a strategy: its unknowns, and one step towards a zero of their residual."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -68,7 +68,7 @@ class GridAnswer:
     def responding(
         mdp: GridMDP, faced: Horizons, responses: Mapping[str, Response], prices: Tensor | None
     ) -> "GridAnswer":
-        """Return that answer with the masses which the `responses` lead to, in the `faced` crowds."""
+        """Return that answer with the masses that the `responses` lead to in the `faced` crowds."""
         behaviours = {name: response.decision.behaviour for name, response in responses.items()}
         return GridAnswer.of(faced, responses, mdp.induced(faced, behaviours), prices)
 
@@ -130,6 +130,7 @@ class Strategy(ABC):
 
     def unblock(self, last: GridAnswer, effort: SearchEffort) -> None:
         """Try that price's whole interval, or say that no price clears its market."""
+        raise NotImplementedError
 
     def bar(self, usual: float) -> float:
         """Return the largest residual that counts as converged, unless the user has set one."""

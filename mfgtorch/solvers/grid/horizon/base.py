@@ -1,4 +1,4 @@
-"""What every horizon offers: the best response, the masses that laws lead to, and sums of rewards."""
+"""What a horizon offers: the best response, the masses that laws lead to, and sums of rewards."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence

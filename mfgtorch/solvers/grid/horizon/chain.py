@@ -1,4 +1,4 @@
-"""The Markov chain of one step that repeats: its values and its stationary law, by sparse solves."""
+"""The Markov chain of one step that repeats: its values and its law, by sparse solves."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,10 +27,10 @@ Solver = Callable[[Array], Array]
 
 
 class Chain:
-    """The chain whose transition matrix P is that of `kernel`. `usual` is roughly its stationary law.
+    """The chain with the transition matrix P of `kernel`. `usual` is roughly its stationary law.
 
-    Where a factorisation is costly, that of an `earlier` chain serves as the preconditioner of GMRES
-    (Saad and Schultz, 1986).
+    Where a factorisation is costly, that of an `earlier` chain serves as the preconditioner of
+    GMRES (Saad and Schultz, 1986).
     """
 
     def __init__(

@@ -89,7 +89,7 @@ class FiniteHorizon(Horizon):
     def _at_once(
         self, rows: slice, start: Decision, last: Array, effort: SearchEffort
     ) -> Response | None:
-        """Solve a block by policy iteration, given the `last` values after it, unless that fails."""
+        """Solve a block by policy iteration, given the `last` values, unless that fails."""
         guess = np.concatenate([start.value.reshape(-1, self.mesh.size), last[None]])
         values = _BlockValues(guess, self.model.discount_factor)
         weights = np.abs(self.flow.law.mass[rows]).ravel()
@@ -110,7 +110,7 @@ class FiniteHorizon(Horizon):
         last: Array,
         effort: SearchEffort,
     ) -> Response:
-        """Solve a block by backward induction. Search from `start`, or else from the `later` step."""
+        """Solve a block by backward induction. Search from `start`, or else the `later` step."""
         size = self.mesh.size
         effort = effort._replace(tolerance=min(effort.tolerance, TUNING.block_change))
         parts = []

@@ -122,8 +122,9 @@ class StationaryHorizon(Horizon):
     def _first_value(self, effort: SearchEffort) -> tuple[Array, Decision | None]:
         """Find a value to begin from, and any decision.
 
-        Under a value with no slope no action may be best, so it is what a middling action earns. The
-        matrix of a step ends with the mesh, so while agents drift out of that only backups serve.
+        Under a value with no slope no action may be best, so it is what a middling action earns.
+        The matrix of a step ends with the mesh, so while agents drift out of that only backups
+        serve.
         """
         step = self.step(self.rows)
         value = np.zeros(self.mesh.size)

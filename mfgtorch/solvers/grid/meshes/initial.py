@@ -50,7 +50,7 @@ def entering_mass(population: "GridPopulation", flow: Flow) -> Array:
     if not defines(model.game, "entrants"):
         return population.start
     if "entrants" in population.kept:
-        return population.kept["entrants"]  # type: ignore[no-any-return]
+        return population.kept["entrants"]
 
     def draw(z: Tensor) -> Tensor:
         return model.entrants(z, flow.crowd(0))

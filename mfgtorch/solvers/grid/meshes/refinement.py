@@ -31,7 +31,7 @@ from mfgtorch.solvers.grid.tuning import TUNING
 
 
 class Coarser(NamedTuple):
-    """One population's answer on the `mesh` before. Its `laws` have been carried to the present one."""
+    """One population's answer on the `mesh` before. Its `laws` are carried to the present one."""
 
     mesh: Mesh
     laws: SiteLaws

@@ -99,7 +99,7 @@ def _tails(marginals: Array) -> Array:
 
 
 def _outermost(marginals: Array, below: int, above: int) -> Array:
-    """Return the places between which crowds lie that leave so many cells `below` and `above` empty.
+    """Return the ends, in cells, of crowds that leave so many cells `below` and `above` empty.
 
     Coarse cells cut a tail short, but they keep the moments. So it goes on as a normal one would.
     """
@@ -108,7 +108,7 @@ def _outermost(marginals: Array, below: int, above: int) -> Array:
     mean = marginals @ places
     reach = -ndtri(TUNING.tail) * np.sqrt(np.maximum(marginals @ places**2 - mean**2, 0))
     normal = np.array([(mean - reach).min(), (mean + reach).max()])
-    return np.asarray(normal.clip(ends - (_CUT_SHORT, 0), ends + (0, _CUT_SHORT)))
+    return np.asarray(normal.clip(ends - np.r_[_CUT_SHORT, 0], ends + np.r_[0, _CUT_SHORT]))
 
 
 def _needs(population: GridPopulation, index: int, weights: Array, behaviour: Behaviour) -> Array:

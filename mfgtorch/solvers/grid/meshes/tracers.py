@@ -58,7 +58,8 @@ def trace(
     """Follow agents through the `crowds`. Half of them meet wider noise, and so reach the tails.
 
     An agent for whom the game is not finite is left out from then on. So are all who pass a
-    singular edge, unless their share exceeds `crossing`. The traces are without the shifts of `mesh`.
+    singular edge, unless their share exceeds `crossing`. The traces are without the shifts of
+    `mesh`.
     """
 
     def unshifted(y: Tensor) -> Tensor:

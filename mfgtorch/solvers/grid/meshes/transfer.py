@@ -32,7 +32,7 @@ def carried_decision(model: Model, decision: Decision, old: Mesh, new: Mesh) -> 
         return decision
     laws, motion = carried_behaviour(model, decision.behaviour, old, new)
     assert motion is not None
-    values = decision.value.reshape(-1, old.size)
+    values: Array = decision.value.reshape(-1, old.size)
     if model.stationary and new.reaches_beyond(old):  # no backward pass will find those beyond
         values = MeshTables(old, values).at(0, new.points)
     else:

@@ -67,7 +67,7 @@ def consistent_law(
     """
     best = start.copy()
     whole = table
-    law, objective, step, change = _iterate(problem, sites, table, best)
+    _, objective, step, change = _iterate(problem, sites, table, best)
     share = np.minimum(1, TUNING.longest_step / np.sqrt(change))
     active = np.arange(len(sites))
     for _ in range(TUNING.costate_steps):

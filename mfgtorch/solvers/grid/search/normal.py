@@ -73,7 +73,8 @@ class Quadratics(NamedTuple):
         ), exact
 
     def among(self, sites: Index) -> "Quadratics":
-        return Quadratics(*(part[..., sites] for part in self[:3]), self.noise, self.lines)  # type: ignore[index, call-arg, arg-type]
+        constant, gradient, hessian = (part[..., sites] for part in self[:3])
+        return Quadratics(constant, gradient, hessian, self.noise, self.lines)
 
     def at(self, z: Array, covariance: Array) -> tuple[Array, Array, Array, Array]:
         """Return the means of r, b and σ² under N(`z`, `covariance`), and all gradients at `z`."""
@@ -122,7 +123,7 @@ def normal_entropy(unit: Array, covariance: Array) -> Array:
 def normal_laws(
     problem: StepProblem, sites: Sites, start: SiteLaws, size: Array, nodes: int, trust: float
 ) -> tuple[Optima, Mask, Mask]:
-    """Climb from `start`, among actions of the usual `size` [k, 1]. Without entropy laws are points.
+    """Climb from `start`, among actions of the usual `size`. Without entropy laws are points.
 
     A step of at most `trust` units is not checked. Return the laws, the sites at which they are the
     nearest optima, and those that are quadratic.

@@ -167,7 +167,7 @@ def first_stencil(
 
 
 def integrands_on(problem: StepProblem, sites: Sites, actions: Array) -> GameTable:
-    """Call the game under `actions` that lie within the bounds, but perhaps past a circle's seam."""
+    """Call the game under `actions` within the bounds, but perhaps past a circle's seam."""
     space = problem.step.model.action_space
     return problem.pure_integrands(sites, mapped(space.wrap, actions) if space.periods else actions)
 

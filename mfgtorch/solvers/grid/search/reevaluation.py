@@ -16,7 +16,7 @@ from mfgtorch.spaces import gibbs
 
 
 class Averages(NamedTuple):
-    """The laws' mean reward with its entropy, which is NaN where it is unknown, and their b and σ²."""
+    """The laws' mean reward with its entropy, which is NaN where unknown, and their b and σ²."""
 
     reward: Array
     drift: Array

@@ -140,7 +140,7 @@ class Search:
         nodes: Array,
         gaps: Array,
     ) -> Array:
-        """Search again where a scan has seen a part of the law beyond its window, as `_rival` does."""
+        """List the gains of a new search, where a scan has seen the law beyond its window."""
         problem = self.problem
         some = optima.among(sites.index)
         laws = some.laws
@@ -181,7 +181,7 @@ class Search:
             least, most = (end[:, None] for end in self.problem.step.bounds_at(sites))
             even = least + (most - least) * np.linspace(0, 1, len(line))[:, None]
             lines = np.where(np.isfinite(most - least), even, lines).clip(least, most)
-        index = np.arange(dim)[:, None], cartesian([np.arange(len(line))] * dim)
+        index = np.arange(dim)[:, None], np.indices((len(line),) * dim).reshape(dim, -1)
         return lines[index], np.gradient(lines, axis=1)[index]
 
     def _rival(self, optima: Optima, index: Index, starts: Optima, lost: bool = False) -> Array:

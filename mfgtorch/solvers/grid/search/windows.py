@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgtorch.arrays import Array, Mask
+from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.solvers.grid.laws import DensityLaws, moments_on, unit_window
 from mfgtorch.solvers.grid.search.costates import consistent_law, costates_near, mean_reward
 from mfgtorch.solvers.grid.search.problem import Optima, StepProblem
@@ -38,7 +38,7 @@ class Refit(NamedTuple):
         inner = first.clip(1, last)
 
         # For a normal law the depth is linear in the action.
-        def depth(node: Array | int) -> Array:
+        def depth(node: Index) -> Array:
             return np.sqrt(
                 -2 * profiles[np.arange(2 * dim)[:, None], node, np.arange(low.shape[1])]
             )

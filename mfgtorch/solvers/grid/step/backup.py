@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfgtorch.approximation import MeshTables
 from mfgtorch.arrays import Array, as_array, as_states, like
@@ -72,7 +73,7 @@ def best_decision(problem: StepProblem, start: Decision | None, effort: SearchEf
 def with_further_rewards(
     problem: StepProblem, effort: SearchEffort
 ) -> tuple[StepProblem, AnticipatedSurprise | None]:
-    """Add what a planner and the cross-entropy pay. Also return the latter, if it is anticipated."""
+    """Add what a planner and the cross-entropy pay. Also return the latter, if anticipated."""
     population = problem.step.population
     if population.planning and not effort.selfish:
         problem = problem.plus(externality(problem, effort.verify))
@@ -211,7 +212,7 @@ def _linearisation_error(assumed: StepProblem, found: StepProblem) -> tuple[Arra
     return np.nan_to_num(error, posinf=0, neginf=0), np.nan_to_num(gain, posinf=0, neginf=0)
 
 
-def _check_some_law(step: "MeshStep", faults: Array) -> None:
+def _check_some_law(step: "MeshStep", faults: NDArray[np.int8]) -> None:
     """Refuse a step in which no state at all has a best law."""
     by_step = faults.reshape(step.steps, -1)
     for index in np.flatnonzero(by_step.all(1))[::-1].tolist():

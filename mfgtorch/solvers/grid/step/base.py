@@ -55,8 +55,8 @@ class Decision(SiteTables):
 class Kernel(ABC):
     """The transition matrices P of some steps under given laws. They lose those who leave.
 
-    ⟨`push` μ, V⟩ = ⟨μ, `expect` V⟩, except within three cells of an end of the mesh that is no wall.
-    There the mass is kept, while a stationary value is continued.
+    ⟨`push` μ, V⟩ = ⟨μ, `expect` V⟩, except within three cells of an end of the mesh that is no
+    wall. There the mass is kept, while a stationary value is continued.
     """
 
     steps: int
@@ -75,6 +75,7 @@ class Kernel(ABC):
 
     def copy_rows(self, sources: Index) -> None:
         """Let each site move as the one among the `sources` does."""
+        raise NotImplementedError
 
     @property
     def leaves_mesh(self) -> bool:
@@ -93,8 +94,8 @@ class Valuation(NamedTuple):
 class GridStep(ABC):
     """The steps in the consecutive `rows` of `flow`, for one agent of `population`.
 
-    Values are [steps × size] for its sites, and the next values are [steps, size]. `memo` holds what
-    any step has worked out in the same crowds.
+    Values are [steps × size] for its sites, and the next values are [steps, size]. `memo` holds
+    what any step has worked out in the same crowds.
     """
 
     def __init__(
@@ -110,7 +111,7 @@ class GridStep(ABC):
 
     @abstractmethod
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:
-        """Return the best laws and their value, given the `next_values`. Search from any `start`."""
+        """Return the best laws and values under the `next_values`. Search from any `start`."""
 
     @abstractmethod
     def evaluate(self, laws: SiteLaws, next_values: Array) -> Valuation:
@@ -137,7 +138,7 @@ class GridStep(ABC):
 
     @abstractmethod
     def terminal_value(self, last: Decision | None, effort: SearchEffort) -> Array:
-        """Return the value after the flow's last step, in which agents take about the `last` laws."""
+        """Return the value after the last step, in which agents take about the `last` laws."""
 
     @abstractmethod
     def responses(self, actions: Array) -> list[Array]:

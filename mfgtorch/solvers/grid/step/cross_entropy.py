@@ -1,4 +1,4 @@
-"""The cross-entropy's reward for an action: λ_CE times the crowd's surprise at it, -∫ ln π(u|y) μ(dy)."""
+"""The cross-entropy's reward: λ_CE times the crowd's surprise at an action, -∫ ln π(u|y) μ(dy)."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -27,7 +27,7 @@ Bonus = Callable[[Array], Array]
 def played_surprise(step: "MeshStep") -> Term:
     """Return the reward against the laws that the crowd of `step` really plays."""
     if ("surprise", step.rows.start, step.steps) in step.memo:
-        return step.memo["surprise", step.rows.start, step.steps]  # type: ignore[no-any-return]
+        return step.memo["surprise", step.rows.start, step.steps]
     flow = step.flow
     laws = flow.behaviour.laws
     masses = step.population.entropy.lambda_ce * flow.law.mass[step.rows]
@@ -98,7 +98,9 @@ class AnticipatedSurprise:
             best = best - problem.costates(self.sites, *step.split(motion))[0]
             best = best + (self.costates * motion).sum(0)
         excess = np.bincount(self.steps, self.masses * best, step.steps) - self._top
-        return (self.entropy.lambda_ce / self.entropy.lambda_se * excess).repeat(step.mesh.size)
+        return np.repeat(
+            self.entropy.lambda_ce / self.entropy.lambda_se * excess, step.mesh.size
+        ).astype(float)
 
     def _bonus(self, v: Array) -> Array:
         problem = self.problem

@@ -1,10 +1,11 @@
 """The game's functions at the sites of some steps, as NumPy's tables."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mfgtorch.arrays import Array, Index, Mask
@@ -33,16 +34,16 @@ class Sites:
         """Select some of them."""
         return Sites(self.index[some], self.x[:, some], self.layer[some], False)
 
-    def of(self, table: Array) -> Array:
+    def of(self, table: NDArray[Any]) -> NDArray[Any]:
         """Select their entries of a `table` for all of the step's sites."""
         return table if self.whole else table[..., self.index]
 
 
 class GameTable(NamedTuple):
-    """r [Q, n], b and σ² [lines, Q, n] under Q `actions` at n sites. A constant σ² is [lines, 1, 1].
+    """r [Q, n], b and σ² [lines, Q, n] under Q `actions` at n sites.
 
-    Correlated noise adds the covariance as a last row of σ². Where the game is not finite the reward
-    is -∞. There are `events` only if they depend on the action.
+    A constant σ² is [lines, 1, 1]. Correlated noise adds the covariance as a last row of σ². Where
+    the game is not finite the reward is -∞. There are `events` only if they depend on the action.
     """
 
     actions: Array  # [k, Q, n]
@@ -111,7 +112,9 @@ class Batch:
         actions = self._actions(u)
         states = self.x.expand(len(actions), *self.x.shape)
         with model.calls.allowing():
-            parts = model.dynamics.integrands(self.times, states, actions, self.crowds, paid=paid)
+            parts = model.dynamics.integrands(
+                self.times, states, actions, self.crowds.as_crowd, paid=paid
+            )
         reward, drift, sigma_sq = (part.numpy() for part in parts)
 
         lines = self.flow.mesh.lines
@@ -134,7 +137,7 @@ class Batch:
         actions = self._actions(u)
         states = self.x.expand(len(actions), *self.x.shape)
         with model.calls.allowing():
-            parts = model.events.at(self.times, states, actions, self.crowds)
+            parts = model.events.at(self.times, states, actions, self.crowds.as_crowd)
         rates, sizes = _possible(Events.joined(parts))
         if len(sizes) > 1 and all(len(part.sizes) == 1 for part in parts):
             sizes = sizes[:1]
@@ -176,7 +179,7 @@ class Batch:
         return steps
 
     def _actions(self, u: Array) -> Tensor:
-        """Lay out `u` as [Q, steps, m, k]. The coordinates stay first in memory, which is faster."""
+        """Lay out `u` as [Q, steps, m, k]. For speed, the coordinates stay first in memory."""
         u = (
             np.require(u, requirements=["C", "W"])
             if self._slots is None
@@ -184,13 +187,13 @@ class Batch:
         )
         return torch.from_numpy(u).view(*u.shape[:2], *self.x.shape[:-1]).permute(1, 2, 3, 0)
 
-    def _listed(self, values: Array) -> Array:
+    def _listed(self, values: NDArray[Any]) -> NDArray[Any]:
         """Turn the last axes [steps, m] of `values` into one for the sites."""
         values = values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
         return values if self._places is None else values.take(self._places, -1)
 
     def _by_coordinate(self, values: Array, entries: list[int]) -> Array:
-        """Select `entries` of the last axis of `values` [..., steps, m, ·], as [entries, ..., n]."""
+        """Select `entries` from `values` [..., steps, m, ·], as [entries, ..., n]."""
         table = np.empty((len(entries), *values.shape[:-1]))
         for row, entry in zip(table, entries, strict=True):
             row[:] = values[..., entry]

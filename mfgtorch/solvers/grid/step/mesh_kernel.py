@@ -5,8 +5,10 @@ last the B-spline's weights at the landings.
 """
 
 from functools import cached_property, lru_cache, reduce
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mfgtorch.approximation import (
@@ -79,7 +81,9 @@ class MeshKernel(Kernel):
         """Return the layers of mass on the padded mesh, before anyone has left."""
         sites = slice(step * self.mesh.size, (step + 1) * self.mesh.size)
         shares = self._weights[:, sites] * mass
-        touched = np.bincount(self._index[:, sites].ravel(), shares.ravel(), self._coefficients)
+        touched: NDArray[Any] = np.bincount(
+            self._index[:, sites].ravel(), shares.ravel(), self._coefficients
+        )
         landed = adjoint_along(self._forwards, touched.reshape(-1, *self.landings.footprint.shape))
         return self.mixing.push(landed, step) if self.mixing else landed
 

@@ -77,7 +77,7 @@ class MeshStep(GridStep):
             else:
                 u, weights = some.nodes(self.space_at(sites))
                 table = problem.pure_integrands(sites, u)
-                bonus = 0.0
+                bonus = np.zeros(())
             rewards.append((weights * np.where(weights > 0, table.reward, 0)).sum(0) + bonus)
             moves.append(self._mean_move(sites, table, weights))
             motions.append(motion_of(*table.average(weights)))
@@ -220,12 +220,12 @@ class MeshStep(GridStep):
         return table
 
     def choice_table(self, problem: StepProblem) -> GameTable:
-        """Call the game under every finite action. If all take one Euler step, it is listed once."""
+        """Call the game under every finite action. A common Euler step is listed once."""
         table = problem.pure_integrands(self.sites, self._every_choice)
         return _with_one_euler_step(table)
 
     def events_at(self, sites: Sites) -> EventTable | None:
-        """Return the events that follow every action alike, unless the continuation value has them."""
+        """Return the events that follow every action alike, unless the continuation has them."""
         table = self._events.table
         if table is None or (sites.whole and table.rates.shape[-1] == len(sites)):
             return table
@@ -256,7 +256,7 @@ class MeshStep(GridStep):
 
         def tabulated(rows: slice) -> Exits:
             crowds = self.flow.crowds(np.arange(rows.start, rows.stop))
-            tables = stage.tables(padded, self.flow.times[rows] + self.model.delta, crowds)
+            tables = stage.tables(padded, self.flow.times[rows] + self.model.delta, crowds.as_crowd)
             shape = (len(crowds), padded.layers, *padded.section.shape)
             return Exits(*(padded.layered(table).reshape(shape) for table in tables))
 

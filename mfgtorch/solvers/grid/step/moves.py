@@ -78,7 +78,7 @@ class Move(NamedTuple):
             """Write out all axes, and repeat the last landing with no chance as far as needed."""
             outcomes = np.arange(most)
             tables = (np.broadcast_to(part, (*part.shape[:-3], *move.shape)) for part in move)
-            full = Move(*(table.take(outcomes, -3, mode="clip") for table in tables))
+            full = Move._make(table.take(outcomes, -3, mode="clip") for table in tables)
             return full._replace(chances=full.chances * (outcomes < move.shape[0])[:, None, None])
 
         return Move(*(np.concatenate(same, -1) for same in zip(*map(whole, moves), strict=True)))
@@ -113,7 +113,7 @@ class Move(NamedTuple):
 
         constant = self.variance.shape[1:] == (1, 1, 1)
         variance = self.variance[:, 0, 0] if constant else listed(self.variance)
-        return listed(self.mean), variance, listed(self.layer[None])[0]  # type: ignore[arg-type, return-value]
+        return listed(self.mean), variance, listed(self.layer[None])[0]  # type: ignore[arg-type]
 
     def drawn(self, weights: Array) -> "Move":
         """Return the move of agents who draw one action by the `weights` [Q, n]."""

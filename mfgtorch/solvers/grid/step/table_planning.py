@@ -17,7 +17,7 @@ _NUDGE = 0.02  # of each mass, to compare autograd with differences
 def terminal_externality(
     rewards: Callable[[FiniteCrowd], Tensor], crowd: FiniteCrowd, verify: bool
 ) -> tuple[Array, Array]:
-    """Differentiate the mean of the `rewards` [S] by the last mass [S], and the last actions [A, S].
+    """Differentiate the mean of the `rewards` [S] by the last mass [S] and actions [A, S].
 
     With `verify`, the derivatives are compared with differences.
     """

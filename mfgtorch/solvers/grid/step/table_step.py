@@ -42,14 +42,14 @@ class Outcomes(NamedTuple):
         return np.asarray(np.einsum("...e,...e->...", self.chances, value.take(self.targets)))
 
 
-def rewards_in(model: Model, t: Tensor, crowd: Crowd | Crowds) -> Tensor:
+def rewards_in(model: Model, t: Tensor, crowd: Crowd) -> Tensor:
     """Return the running reward [A, steps, S] in one crowd or in several."""
     x, u = _pairs(model, crowd)
     with model.calls.allowing():
         return like(x, model.calls("running_reward", t, x, u, crowd)).expand(x.shape[:-1])
 
 
-def transitions_in(model: Model, t: Tensor, crowd: Crowd | Crowds) -> list[Tensor]:
+def transitions_in(model: Model, t: Tensor, crowd: Crowd) -> list[Tensor]:
     """Return the parts of `Outcomes` in the same way. The steps are the axis before the states."""
     x, u = _pairs(model, crowd)
     own = torch.arange(x.shape[2])[:, None].expand(1, x.shape[1], -1, -1)
@@ -77,7 +77,7 @@ def terminal_rewards_in(model: Model, crowd: Crowd) -> Tensor:
     return like(x, model.calls.terminal_reward(x, crowd)).expand(x.shape[:-1])[0]
 
 
-def _pairs(model: Model, crowd: Crowd | Crowds) -> tuple[Tensor, Tensor]:
+def _pairs(model: Model, crowd: Crowd) -> tuple[Tensor, Tensor]:
     """Return all states and all actions, each [A, steps, S, ·]."""
     choices = model.action_space.choices
     assert choices is not None
@@ -89,7 +89,7 @@ def _pairs(model: Model, crowd: Crowd | Crowds) -> tuple[Tensor, Tensor]:
 
 
 class TableKernel(Kernel):
-    """The steps with these `transitions`, for agents whose actions have the `shares` [A, steps, S]."""
+    """The steps with these `transitions`, under actions with the `shares` [A, steps, S]."""
 
     def __init__(self, transitions: list[Outcomes], shares: Array) -> None:
         self.transitions = transitions
@@ -224,7 +224,7 @@ class TableStep(GridStep):
         """The game's rewards [A, steps, S]. They are called for all of the flow's steps at once."""
         if "rewards" not in self.memo:
             crowds = self.flow.crowds(np.arange(len(self.flow.steps)))
-            self.memo["rewards"] = rewards_in(self.model, self.flow.times, crowds).numpy()
+            self.memo["rewards"] = rewards_in(self.model, self.flow.times, crowds.as_crowd).numpy()
         return cast(Array, self.memo["rewards"][:, self.rows])
 
     @cached_property
@@ -238,12 +238,12 @@ class TableStep(GridStep):
             return stated
         viable = stated.copy()
         repeats = self.model.stationary
-        dead = np.zeros(self.mesh.size)
+        dead: Array = np.zeros(self.mesh.size)
         for step in [0] * self.mesh.size if repeats else reversed(range(self.steps)):
             own = self._transitions[step]
             viable[:, step] &= own.expect(own.stays * dead) == 0
             before = dead
-            dead = 1.0 * ~viable[:, step].any(0)
+            dead = np.where(viable[:, step].any(0), 0.0, 1.0)
             if repeats and (dead == before).all():
                 break
         return np.where(viable.any(0), viable, stated)
@@ -280,7 +280,7 @@ class TableStep(GridStep):
     def _called_transitions(self) -> list[Outcomes]:
         model = self.model
         crowds = self.flow.crowds(np.arange(self.rows.start, self.rows.stop))
-        parts = transitions_in(model, self.flow.times[self.rows], crowds)
+        parts = transitions_in(model, self.flow.times[self.rows], crowds.as_crowd)
         chances, targets, stays, paid = (part.numpy() for part in parts)
         entries = chances[:, 0].size
         if entries * model.steps > TUNING.most_transitions:

@@ -1,8 +1,8 @@
 """The walls of a state space on a mesh. Steps land on a padded mesh, and are brought back.
 
 Beyond a clamp a value is constant, so it has a kink there, which the mesh would round off. Noise
-rounds it off anyway. Where none reaches the wall, a step is stopped at the wall before it meets the mesh, and the
-table is continued smoothly beyond the wall.
+rounds it off anyway. Where none reaches the wall, a step is stopped at the wall before it meets the
+mesh, and the table is continued smoothly beyond the wall.
 """
 
 from collections.abc import Collection
@@ -103,7 +103,7 @@ def touched_walls(space: StateSpace, mesh: Mesh) -> Array:
 
 @lru_cache(maxsize=8)
 def _clamped_lines(space: StateSpace, mesh: Mesh) -> tuple[int, ...]:
-    touched = np.isfinite(touched_walls(space, mesh)).any(0)
+    touched = np.asarray(np.isfinite(touched_walls(space, mesh)).any(0))
     lines = enumerate(mesh.lines)
     return tuple(line for line, i in lines if touched[line] and space.boundaries[i] == "clamp")
 

@@ -1,1 +1,1 @@
-"""Paths of logit equilibria, for games whose actions are all finite. They reach mixed equilibria."""
+"""Paths of logit equilibria, for games with finite actions. They reach mixed equilibria."""

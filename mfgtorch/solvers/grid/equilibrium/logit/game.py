@@ -5,9 +5,10 @@ than others, the rest are not `allowed`.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfgtorch.arrays import Array, Mask
 from mfgtorch.errors import GameError
@@ -44,7 +45,7 @@ class LogitGame:
         self._rows: dict[str, slice] = {}
         self._counts: dict[str, int] = {}  # of each population's actions
         weights = []
-        even = []
+        even: list[Array] = []
         for name, population in mdp.populations.items():
             model = population.model
             assert model.action_space.choices is not None
@@ -81,7 +82,7 @@ class LogitGame:
 
     def whole(self, parts: Mapping[str, Array | Mask]) -> Array:
         """Invert `part`, for tables of all actions. The rest is 0."""
-        table = np.zeros(self.allowed.shape, next(iter(parts.values())).dtype)
+        table: NDArray[Any] = np.zeros(self.allowed.shape, next(iter(parts.values())).dtype)
         for name, part in parts.items():
             self.part(table, name)[:] = part
         return table
