@@ -356,11 +356,11 @@ class Solver(pl.LightningModule, ABC):
         saved = checkpoint.progress
         self.policy.load_state_dict(checkpoint.policy)
         COUNTS.restore(self, saved)
-        USAGE.restore(self.usage, saved)
         self.assessment = ASSESSMENT.parse(Assessment, saved["assessment"])
         if self.market:
             self.market.load_state(saved["market"])
         self.load_state(saved["solver"]["state"])
+        USAGE.restore(self.usage, saved)  # without any work that the loading has repeated
         self.believe(MeanField.from_state_dict(saved["mean_field"], self.simulator.device))
 
     def initial_belief(self, warm: bool) -> MeanField:

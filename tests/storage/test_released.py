@@ -54,7 +54,7 @@ def test_a_grid_without_its_state_resumes_from_its_answer(folder, tmp_path, monk
 @pytest.mark.parametrize("name", released.REINTERPRETED)
 def test_a_run_of_format_11_resumes_to_the_answer_of_today(name, tmp_path):
     folder = released.FIXTURES / "c95fb8f" / name
-    copy, more = shutil.copytree(folder, tmp_path / "run"), {"more": 12}
+    copy, more = shutil.copytree(folder, tmp_path / "run"), {"more": 40}
     resumed = released.run(name, copy, resume=True, **more)
     fresh = released.run(name, tmp_path / "fresh", **more)
     assert resumed.converged

@@ -73,6 +73,8 @@ class MeshRefinement:
         residual = 1.0 if math.isnan(self.residual) else self.residual
         if not mdp.stationary:
             change = min(max(TUNING.inexact * residual, TUNING.block_change), TUNING.inexact)
+            if mdp.first.entropy.lambda_ce:  # that reward follows the values, which slows Newton
+                change = min(change, TUNING.inexact * residual / 10)
         elif self.coarser:  # the crowd can react a hundredfold to what is left
             change = min(TUNING.improved * tolerance, TUNING.roughly)
         else:
@@ -164,6 +166,7 @@ class MeshRefinement:
         futile &= not any(
             p.resolution.multimodal and awaits_finer_cells(p.mesh) for p in populations
         )
+        futile |= self.change < min(tolerance, self.residual / 3)  # it is not the cells' fault
         room = all(
             _has_room(each, each.resolution.nodes, needed=error > bar) for each in populations
         )
@@ -269,7 +272,7 @@ class MeshRefinement:
             mesh, _, masses = self.coarser[name]
             own = MeshLaw.of(space, population.mesh, answer.masses[name])
             changes.append(crowd_distance(own, MeshLaw.of(space, mesh, masses)))
-        return max(changes)
+        return max(changes) / 3  # the step is of second order at least (Richardson)
 
     def _check_escapes(self, mdp: GridMDP, answer: GridAnswer) -> None:
         """End a run whose stationary crowd piles up at the ends of ever wider meshes."""
