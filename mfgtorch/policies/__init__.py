@@ -14,10 +14,10 @@ from mfgtorch.policies.base import (
 )
 from mfgtorch.policies.deep import DeepPolicy
 from mfgtorch.policies.extrapolated import ExtrapolatedPolicy, euler_policy
-from mfgtorch.policies.grid import PADDING, GridPolicy
+from mfgtorch.policies.grid import PADDING, GridPolicy, schedule_on_mesh
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
 from mfgtorch.policies.masks import blank_masks
 from mfgtorch.policies.migrations import layout_from
 from mfgtorch.policies.network import NetworkPolicy
 from mfgtorch.policies.neural import NeuralPolicy
-from mfgtorch.policies.stepwise import StepwisePolicy, fitted_schedule, is_pure, policies_of
+from mfgtorch.policies.stepwise import StepwisePolicy, is_pure, policies_of

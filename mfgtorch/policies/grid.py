@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from mfgtorch.approximation import Levels, Mesh, ShiftedLevels, Stretched, cubic_weights
 from mfgtorch.arrays import Index
-from mfgtorch.policies.stepwise import Resizable, StepwisePolicy
-from mfgtorch.population import States
+from mfgtorch.policies.base import Schedule
+from mfgtorch.policies.stepwise import Resizable, StepwisePolicy, fitted_schedule
+from mfgtorch.population import MeanField, MeshLaw, States
 from mfgtorch.spaces import (
     FAMILIES,
     ActionSpace,
@@ -90,6 +91,18 @@ class GridPolicy(Resizable, StepwisePolicy):
             return super().single_action(step, x, crowd)
         numbers = self._read(self.table[step, ..., : self.layout.free_dim], step, x)
         return _action_of(self.actions_at(step, x, crowd), numbers)
+
+    @torch.no_grad()
+    def summary(self, vector: Tensor, field: MeanField, rough: bool = False) -> Schedule:
+        """Sum the laws up at the cells, if the crowds are masses on those."""
+        layout = self.layout
+        tables = [crowd.table for crowd in field.crowds[:-1] if crowd.table]
+        if not tables or layout.varying_bounds or not self.is_on(tables[0].mesh):
+            return super().summary(vector, field, rough)
+        masses = np.stack([table.mass for table in tables])
+        crowds = MeshLaw(layout.state_space, tables[0].mesh, masses)
+        laws = self.laws_at_centres(np.arange(layout.steps), layout.action_space)
+        return schedule_on_mesh(crowds, layout.action_space, laws.mean[0], laws.variance[0])
 
     def is_on(self, mesh: Mesh) -> bool:
         """Tell whether the cells of its table are those of `mesh`, with `PADDING`."""
@@ -262,3 +275,21 @@ def _one_sided(table: Tensor, place: Tensor, cell: Tensor) -> Tensor:
         slope = torch.where(ahead.abs() < behind.abs(), ahead, behind)
         total = total + (place - cell)[..., axis, None] * slope
     return total
+
+
+def schedule_on_mesh(
+    law: MeshLaw, actions: ActionSpace, mean: Tensor, variance: Tensor
+) -> Schedule:
+    """Fit a line to each step's `mean` action, and average its `variance`, under the N `law`s.
+
+    Both are [N × cells, k].
+    """
+    gaps = law.space.difference(law.moments[0] - torch.from_numpy(law.states.T))
+    mean = mean.unflatten(0, law.mass.shape)
+    variance = variance.unflatten(0, law.mass.shape)
+    weights = torch.from_numpy(law.mass.clip(0))
+    if actions.periods:  # cut each circle opposite to the mean
+        usual = actions.moments(mean.movedim(1, 0), weights.T[..., None])[0][:, None]
+        mean = usual + actions.difference(mean - usual)
+    size = torch.from_numpy(np.abs(law.states).max(1))
+    return fitted_schedule(gaps, mean, variance, weights, size)
