@@ -152,6 +152,12 @@ class Market:
         # An unfinished search could stop short, which would pass for a market that has cleared.
         return units * best.x.reshape(prices.shape) if best.success else self.shortened(step)
 
+    def effect_of(self, excess: Array) -> float:
+        """Return the `size` of the change of the prices that would clear this much `excess`."""
+        if self.jacobian is None:
+            return 0.0
+        return self.size(np.linalg.lstsq(self.jacobian, excess.ravel())[0].reshape(excess.shape))
+
     def _system(self, jacobian: Array, excess: Array) -> tuple[Array, Array]:
         """Return Newton's equations for the relative prices, and note any `unmet` excess."""
         (steps, count), relative = excess.shape, self.prices / self.units

@@ -21,7 +21,7 @@ _ENOUGH = 0.5  # the share of the residual, along itself, that a kept step may l
 _WORSE = 3.0  # the growth of the whole residual that refuses a step
 _MOST_TRIALS, _MARGIN = 8, 0.15  # on one line, and their least distance from a bracket's ends
 _DISTRUST = 3e-3  # of an earlier point, for each multiple of the nearest one's distance
-_ROUNDING = 1e-12  # a residual that has no direction
+_NEAR = 1e-5  # a residual at which the map is linear, and a bracket would only chase its noise
 _GROWTH = 4.0  # of one step over the last
 _FAR, _MOST_REFUSALS = 1e-3, 8  # a residual that a step may not go against, and how often not
 
@@ -63,7 +63,7 @@ class RootSearch:
         base, size = self.base, float(np.linalg.norm(latest.residual))
         self.history = [*self.history[-_MEMORY:], latest]
         before = float(np.linalg.norm(base.residual)) if base else 0.0
-        if base and before > _ROUNDING and len(self.trials) <= _MOST_TRIALS:
+        if base and before > _NEAR and len(self.trials) <= _MOST_TRIALS:
             left = float(latest.residual @ base.residual) / before**2
             left = -size / before if size > _WORSE * before and left < size / before / 2 else left
             self.trials = [*self.trials, (self.share, left)]

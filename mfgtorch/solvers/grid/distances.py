@@ -19,6 +19,7 @@ from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import TURN, ZERO_ACTION, ActionSpace
 
 if TYPE_CHECKING:
+    from mfgtorch.solvers.grid.population import GridPopulation
     from mfgtorch.solvers.grid.step.base import GridStep
 
 _TYPICAL = 3.0  # geometric means, which exceed the root mean square unless scales differ widely
@@ -45,7 +46,7 @@ def action_units(laws: SiteLaws, weights: Array, space: ActionSpace) -> Array:
         return np.maximum(units, space.least_units(torch.from_numpy(units)).numpy()[:, None])
     if space.choices or ((usual := usual_size(squares, weights)) >= units).all():
         return units + 1e-300
-    return np.sqrt(squares + usual**2) + 1e-300
+    return np.sqrt(squares + (usual / _TYPICAL) ** 2) + 1e-300
 
 
 def change_between(step: "GridStep", before: SiteLaws, after: SiteLaws, weights: Array) -> float:
@@ -121,6 +122,16 @@ def unresolved(mesh: Mesh, laws: SiteLaws, weights: Array) -> float:
     misplaced = 0.25 * changes_at_cliffs(mesh, laws.logits, laws.shares) @ weights
     squares = (laws.shares**2 + ZERO_ACTION) @ weights
     return float((misplaced / np.sqrt(squares * weights.sum() + 1e-300)).max())
+
+
+def distance_in(
+    population: "GridPopulation", right: SiteLaws, other: SiteLaws, masses: Array
+) -> float:
+    """Return the `distance` of two tables for all steps, among agents with these `masses`."""
+    sites = population.mesh.repeated(len(masses) - 1)
+    weights = np.abs(masses[:-1]).ravel()
+    space = population.model.action_space
+    return distance(sites, right, other, weights, space, population.entropy.exploring)
 
 
 def crowd_distance(right: MeshLaw, other: MeshLaw) -> float:

@@ -182,6 +182,12 @@ class GridSolver(Solver):
             p.mesh.lines for p in self.mdp.populations.values()
         ):
             return self.strategy.failure
+        if self.refinement.tail > self.refinement.change:
+            return Limit(
+                "population",
+                "the game reads a mean of which fewer than one agent in 10¹⁰ make up much, or "
+                "which is infinite; give the state a wall, or make its tail thinner",
+            )
         if self.refinement.is_kept:
             return Limit(
                 "policy_class",

@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import by_default, law_at, trip
 from scipy.optimize import minimize
+from scipy.special import lambertw
 
 import mfgtorch as mfg
 
@@ -147,3 +148,71 @@ def test_a_state_without_an_action_is_avoided_if_it_can_be():
         value = (rewards + 0.9 * value).max(1)
     found = by_default(Growth(), COLD).value_function(0, np.arange(1.0, 11))
     assert found.numpy() == pytest.approx(value[1:], rel=1e-4)
+
+
+class Pareto(mfg.Game):
+    """All grow at the rate g, where g times the last mean size is 1."""
+
+    T, N = 1.0, 4
+    state_space = (mfg.Positive(),)
+
+    def __init__(self, exponent):
+        self.exponent = exponent
+
+    def initial(self, z):
+        return (-torch.special.log_ndtr(-z) / self.exponent).exp()
+
+    def drift(self, t, x, u, crowd):
+        return u
+
+    def diffusion(self, t, x, u, crowd):
+        return 0.15 * x
+
+    def running_reward(self, t, x, u, crowd):
+        return -0.5 * (u / x)[..., 0] ** 2
+
+    def terminal_reward(self, x, crowd):
+        return (x.log() / crowd.mean)[..., 0]
+
+
+@pytest.mark.parametrize(("exponent", "most"), [(1.06, None), (1.2, 0.02), (1.5, 5e-4)])
+def test_a_mean_that_the_farthest_tail_makes_up_is_right_or_said_to_be_wrong(exponent, most):
+    result = by_default(Pareto(exponent), COLD)
+    growth = lambertw(1 - 1 / exponent).real
+    error = abs(result.policy(0, [2.0], result.mean_field[0]).mean.item() / (2 * growth) - 1)
+    if most:
+        assert result.converged and error < min(most, 2 * result.error_estimate)
+    else:
+        assert not result.converged and "one agent in 10¹⁰" in result.remedy
+
+
+@pytest.mark.parametrize("growth", [0.06, 0.12])
+def test_a_stationary_power_law_has_its_mean_if_that_is_finite(growth):
+    class Gibrat(mfg.Game):
+        T, dt, discount = math.inf, 0.1, 0.1
+        state_space = (mfg.Positive(),)
+
+        def initial(self, z):
+            return (0.1 * z).exp()
+
+        def drift(self, t, x, u, crowd):
+            return growth * x
+
+        def diffusion(self, t, x, u, crowd):
+            return 0.3 * x
+
+        def jump_rates(self, t, x, u, crowd):
+            return x.new_tensor([0.1])
+
+        def jump_sizes(self, t, x, u, crowd):
+            return (1 - x)[..., None]
+
+        def running_reward(self, t, x, u, crowd):
+            return -((u - crowd.mean)[..., 0] ** 2)
+
+    result = by_default(Gibrat(), COLD)
+    factor = math.exp(0.1 * growth)
+    assert result.converged == (0.99 * factor < 1)
+    if result.converged:
+        mean = 0.01 * factor / (1 - 0.99 * factor)
+        assert result.mean_field[0].mean.item() == pytest.approx(mean, rel=1e-3)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from grids import push_mass
 from helpers import entropies, games, law_at, linear_policy, nothing, on_grid, variant
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
@@ -20,6 +20,7 @@ from mfgtorch.approximation.kernels import blurred, kernel
 from mfgtorch.model import Model
 from mfgtorch.solvers.grid.certificate import certify
 
+WIDE_START = mfg.LinearQuadratic(A=0, B=0.5, D=1.15, Q=1.15, Q_bar=0.31, T=0.28, N=6, var0=3.8)
 WARM = mfg.ShannonEntropy(0.2)
 steps = given(
     dim=st.integers(1, 2),
@@ -66,6 +67,7 @@ def test_a_wave_is_damped_as_the_heat_equation_says(**case):
 @pytest.mark.slow
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(games, entropies, st.booleans())
+@example(WIDE_START, mfg.EnhancedEntropy(0.2, 0.1), True)
 def test_random_linear_quadratic_games(game, entropy, sampled):
     result = on_grid(game, entropy, settings={"actions": "sampled" if sampled else "relaxed"})
     assert result.converged

@@ -65,13 +65,19 @@ class BeliefSecant(Strategy):
             return last
 
         self._blocked = False
-        if self.search.observe(latest) and self.market:
-            self._keep_prices_inside()
-        if (
-            self.market
-        ):  # wealth can react a hundredfold to what is left of the interest rate's error
-            unsettled += self.sensitivity * self.market.size(self.market.step)
-        self.residuals.append(self.search.error + unsettled)
+        refusals = self.search.refusals
+        is_kept = self.search.observe(latest)
+        error = self.search.error + unsettled
+        if market := self.market:
+            # Wealth can react a hundredfold to what is left of the interest rate's error.
+            error += self.sensitivity * market.size(market.step)
+            prices_lead = 2 * market.size(market.step) > np.linalg.norm(latest.residual)
+            if self.search.refusals > refusals and prices_lead:  # the Jacobian points the wrong way
+                market.jacobian = None
+                self._restart()
+            elif is_kept:
+                self._keep_prices_inside()
+        self.residuals.append(error)
         return answer
 
     def progress(self, goal: float) -> Progress:
@@ -204,7 +210,7 @@ class BeliefSecant(Strategy):
         self._blocked = False
         if market := self.market:
             market.pressed = 0
-            self.search.damping = 1.0
             if market.jacobian is None or market.stale:
                 market.jacobian = None
+                self.search.damping = 1.0
                 self.sensitivity = 0.0

@@ -103,14 +103,15 @@ class _Coordinate:
 
         Noise makes its steps costly and less exact, and `idle` agents say little of where the
         crowd will go. Then it is only for a crowd that twice the even cells would not resolve, or
-        whose noise varies widely, which is costly on even cells too.
+        whose noise grows widely from a wall, as wealth's does. That is costly on even cells too.
         """
         if not np.diff(self.ends):
             return False
         even, best = (self.axis(self.ends, 2 * cells, stretch) for stretch in (False, True))
         quantiles, noise = self._pieces
         wary = idle or noise.any()
-        varies = not idle and noise.max() > TUNING.varying_noise * noise.min()
+        farthest = noise[[-1, 0]][np.isfinite(self.walls)]  # from each wall
+        varies = not idle and (farthest > TUNING.varying_noise * noise.min()).any()
         resolved = self._coarseness(np.diff(quantiles), _CELLS * even.width) < TUNING.unresolved
         if wary and resolved and not varies:
             return False

@@ -15,11 +15,17 @@ from mfgtorch.errors import NoEquilibriumError, RunawayError
 from mfgtorch.population import MeshLaw
 from mfgtorch.simulation import unbounded_payoff
 from mfgtorch.solvers.grid.checks import check_reached, check_uncut
-from mfgtorch.solvers.grid.distances import awaits_finer_cells, crowd_distance, distance, unresolved
+from mfgtorch.solvers.grid.distances import (
+    awaits_finer_cells,
+    crowd_distance,
+    distance_in,
+    unresolved,
+)
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
 from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.laws import SiteLaws
 from mfgtorch.solvers.grid.mdp import GridMDP
+from mfgtorch.solvers.grid.meshes.fat_tails import fat_tails, lengthened, missed_share
 from mfgtorch.solvers.grid.meshes.ranges import refitted
 from mfgtorch.solvers.grid.meshes.survey import spilt, survey
 from mfgtorch.solvers.grid.meshes.tracers import following, trace
@@ -54,17 +60,19 @@ class MeshRefinement:
     ranges: int = 0
     tightenings: int = 0
     escapes: int = 0  # meshes in a row at whose ends a stationary crowd has piled up
+    is_lengthened: bool = False  # whether they have been continued into a fat tail
     # The error.
     is_kept: bool = False  # whether the strategy tells the meshes' error, so that they stay
     coarser: dict[str, Coarser] = field(default_factory=dict)
     change: float = math.nan  # of the answer, since the coarser meshes
     changes: list[float] = field(default_factory=list)  # at each halving so far
     quadrature: float | None = None  # the change of the answer under twice the actions
+    tail: float = 0.0  # what the game would read of agents beyond the meshes
 
     @property
     def error(self) -> float | None:
-        """The change from the coarser meshes and from fewer actions, plus the residual."""
-        error = self.change + (self.quadrature or 0.0) + self.residual
+        """The changes from the coarser meshes, fewer actions and longer tails, and the residual."""
+        error = self.change + (self.quadrature or 0.0) + self.tail + self.residual
         return error if math.isfinite(error) else None
 
     def effort(self, mdp: GridMDP, tolerance: float) -> SearchEffort:
@@ -119,11 +127,13 @@ class MeshRefinement:
             self.progress is not Progress.MOVING and _have_spilt(mdp, answer)
         ):
             self.survey(mdp, answer, tighten=False)
+        if self.progress is Progress.SETTLED and not (self.refits or self.is_kept):
+            self._follow_tails(strategy, answer, tolerance)
 
     def survey(self, mdp: GridMDP, answer: GridAnswer, tighten: bool = True) -> None:
         """Look for `refits`, or end a run whose crowd keeps leaving every mesh behind."""
         self.surveyed |= tighten
-        tighten &= self.tightenings < TUNING.most_tightenings
+        tighten &= self.tightenings < TUNING.most_tightenings and not self.is_lengthened
         tighten &= len(self.changes) < (2 if mdp.stationary else 1)
         faced = answer.faced or answer.crowds(mdp)
         open_ended = [
@@ -166,7 +176,7 @@ class MeshRefinement:
         futile &= not any(
             p.resolution.multimodal and awaits_finer_cells(p.mesh) for p in populations
         )
-        futile |= self.change < min(tolerance, self.residual / 3)  # it is not the cells' fault
+        futile |= self.change < min(tolerance, (self.residual + self.tail) / 3)  # no fault of cells
         room = all(
             _has_room(each, each.resolution.nodes, needed=error > bar) for each in populations
         )
@@ -214,7 +224,7 @@ class MeshRefinement:
                 fewer = replace(resolution)
                 resolution.nodes = 2 * fewer.nodes - 1
                 finer = mdp.best_responses({name: horizon}, {name: decision}, effort)[name].decision
-                change = _distance(population, finer.laws, decision.laws, answer.masses[name])
+                change = _change_of(population, finer.laws, decision.laws, answer.masses[name])
                 more = 2 * resolution.nodes - 1
                 if change < 0.1 * tolerance:
                     population.resolution = fewer
@@ -226,6 +236,19 @@ class MeshRefinement:
                     break
             self.quadrature = max(self.quadrature, change)
         return doubled
+
+    def _follow_tails(self, strategy: Strategy, answer: GridAnswer, tolerance: float) -> None:
+        """Measure what the meshes miss of any fat tails, and lengthen them once if that matters."""
+        self.tail = 0.0
+        for name, population in strategy.mdp.populations.items():
+            masses = answer.masses[name]
+            for tail in fat_tails(name, population, masses):
+                missed = missed_share(tail, strategy, answer)
+                self.tail += missed
+                if missed > TUNING.settled * tolerance and not self.is_lengthened:
+                    mesh = self.refits.get(name, population.mesh)
+                    self.refits[name] = lengthened(tail, mesh, masses)
+        self.is_lengthened |= bool(self.refits)
 
     def _goal(self, strategy: Strategy, tolerance: float) -> float:
         """Return the residual at which the present meshes have given their answer."""
@@ -261,7 +284,7 @@ class MeshRefinement:
         for name, population in mdp.populations.items():
             laws = answer.behaviours[name].laws
             changes.append(
-                _distance(population, laws, self.coarser[name].laws, answer.masses[name])
+                _change_of(population, laws, self.coarser[name].laws, answer.masses[name])
             )
         return max(changes)
 
@@ -352,12 +375,11 @@ def _has_lines(mdp: GridMDP) -> bool:
     return any(population.mesh.lines for population in mdp.populations.values())
 
 
-def _distance(population: GridPopulation, right: SiteLaws, other: SiteLaws, masses: Array) -> float:
+def _change_of(population: GridPopulation, laws: SiteLaws, other: SiteLaws, masses: Array) -> float:
+    """Add what the cells cannot tell to the distance of two tables of laws."""
     sites = population.mesh.repeated(population.model.steps)
-    weights = np.abs(masses[:-1]).ravel()
-    space = population.model.action_space
-    gap = distance(sites, right, other, weights, space, population.entropy.exploring)
-    return gap + unresolved(sites, right, weights)
+    hidden = unresolved(sites, laws, np.abs(masses[:-1]).ravel())
+    return distance_in(population, laws, other, masses) + hidden
 
 
 def _has_room(population: GridPopulation, nodes: int, needed: bool = True) -> bool:

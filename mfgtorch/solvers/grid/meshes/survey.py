@@ -32,7 +32,7 @@ def spilt(population: GridPopulation, laws: Array) -> Array:
     ends = np.zeros((2, len(mesh.lines)))
     for line, index in enumerate(mesh.lines):
         if not mesh.axes[index].periodic:
-            tails = _tails(mesh.marginal(laws, index))
+            tails = tails_of(mesh.marginal(laws, index))
             ends[:, line] = tails[..., TUNING.edge - 1].max(1)
     return ends * np.isinf(touched_walls(population.model.state_space, mesh))
 
@@ -61,7 +61,7 @@ def survey(population: GridPopulation, laws: Array, behaviour: Behaviour) -> Sur
         escaped = beyond[:, line].sum() > TUNING.escaped
         if escaped or not variances[line].any():  # a crowd at one point gives no scale
             marginals = np.vstack([marginals, start])
-        below, above = (_tails(marginals) < TUNING.tail).sum(2).min(1).tolist()
+        below, above = (tails_of(marginals) < TUNING.tail).sum(2).min(1).tolist()
         # Two meshes that both have all agents in a few cells would agree, whatever is true.
         cramped |= axis.cells - below - above < _FEWEST
 
@@ -89,7 +89,7 @@ def survey(population: GridPopulation, laws: Array, behaviour: Behaviour) -> Sur
     return Survey(Traces(least, most, points, noise), cramped)
 
 
-def _tails(marginals: Array) -> Array:
+def tails_of(marginals: Array) -> Array:
     """Return the mass up to each cell of `marginals` [R, cells] from both ends, [2, R, cells].
 
     Beyond the crowd the scheme leaves faint masses of both signs, so a tail ends at its first 0.

@@ -63,7 +63,7 @@ class Quadratics(NamedTuple):
         fitted = 1 + dim + dim * dim
         slack = _ROUNDING * np.abs(values[:, 0]) + _NEGLIGIBLE * np.abs(rises).max(1)
         exact = (np.abs(terms[:, fitted:]).max(1) <= slack).all(0)
-        terms[:, 0] += values[:, 0]
+        terms[:, 0] = values[:, 0]  # a fitted one has the rounding of the largest rise
         if not exact.all():
             terms = np.where(exact, terms, 0)
         hessian = terms[:, 1 + dim : fitted].reshape(len(values), dim, dim, -1)

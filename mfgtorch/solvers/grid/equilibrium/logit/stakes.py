@@ -40,12 +40,13 @@ class Stakes(NamedTuple):
         play = uniform._replace(logits=logits, probs=np.exp(logits))
         centred = np.where(serious, q - (play.probs * q).sum(0), 0.0)
         spread = math.sqrt(play.mass @ (play.probs * centred**2).sum(0) / play.mass.sum())
-        loss = max(float(game.shortfall(play, q).sum()), 0.0)
+        loss = float(game.shortfall(play, q).sum())
 
         useless = np.minimum(gaps, _behind(game, greedy_q)) > TUNING.useless * usual
+        least_loss = (TUNING.least_stake * usual + ROUNDING * size) * (game.weights @ play.mass)
         return Stakes(
             max(spread, TUNING.least_stake * usual) + ROUNDING * size + 1e-300,
-            loss + (TUNING.least_stake * usual + ROUNDING * size) * float(game.weights @ play.mass),
+            max(loss, float(least_loss)),
             useless & (not game.entropy.lambda_ce),  # that pays for what nobody does
         )
 
