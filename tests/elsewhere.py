@@ -14,15 +14,22 @@ _UNMOVED = ("copy_", "__set__", "expand_as", "view_as")
 _MAY_MIX = (*_UNMOVED, "new_", "_like", "_has_compatible_shallow_copy_type", "grad")
 
 
+def _storage(tensor):
+    """Under `torch.vmap` it is that of the whole batch."""
+    while torch._C._functorch.is_batchedtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor.untyped_storage()
+
+
 def is_there(tensor):
     with torch._C.DisableTorchFunction():
-        return getattr(tensor.untyped_storage(), "there", False)
+        return getattr(_storage(tensor), "there", False)
 
 
 def put(value):
     for tensor in tree_leaves(value):
         if isinstance(tensor, Tensor):
-            tensor.untyped_storage().there = True
+            _storage(tensor).there = True
     return value
 
 

@@ -313,6 +313,11 @@ class Solver(pl.LightningModule, ABC):
         return self.assessment.error if self.assessment else None
 
     @property
+    def flow_error(self) -> float:
+        """The error that a mesh leaves in the flow, if `error_estimate` does not count it."""
+        return 0.0
+
+    @property
     def prices(self) -> Tensor | None:
         """The present prices [N, p], if the game has any."""
         return torch.from_numpy(self.market.prices) if self.market else None

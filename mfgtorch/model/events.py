@@ -174,9 +174,10 @@ class EventRates:
         sizes = sizes.expand(*sizes.shape[:-1], x.shape[-1])
         if space.positive:
             sizes = torch.where(space.positive_mask(x), (sizes / x).log1p(), sizes)
-        possible = sizes.isfinite()
         if space.counts:
             landed = x + sizes
-            possible = possible & ((space.snap(landed) - landed).abs() < _ROUNDING)
+            possible = (space.snap(landed) - landed).abs() < _ROUNDING  # false unless it is finite
+        else:
+            possible = sizes.isfinite()
         possible = possible.all(-1)
         return sizes.where(possible[..., None], 0.0), possible

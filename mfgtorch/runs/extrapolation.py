@@ -30,15 +30,16 @@ _COUNTS = ("trajectories", "particles", "total_trajectories", "evaluation_trajec
 
 
 class Level(NamedTuple):
-    """The answer of one Euler game, its simulators, and its solver's own error estimate."""
+    """The answer of one Euler game, its simulators, and its solver's own error estimates."""
 
     result: Result
     simulators: Mapping[str, Simulator]
     solver_error: float
+    flow_error: float
 
     @staticmethod
     def of(result: Result, solver: Solver) -> "Level":
-        return Level(result, solver.simulators, solver.error_estimate or 0.0)
+        return Level(result, solver.simulators, solver.error_estimate or 0.0, solver.flow_error)
 
     @property
     def steps(self) -> int:

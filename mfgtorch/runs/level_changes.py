@@ -24,6 +24,7 @@ _SAMPLING = 0.7  # the usual deviation of one particle's `bounded_features`
 def estimate_of(levels: Sequence[Level], skipped: int = 0) -> RuleErrors:
     """Choose how to extrapolate, from the policies, flows and values after `skipped` levels."""
     errors = np.array([level.solver_error for level in levels[skipped:]])
+    flow_errors = np.array([level.flow_error for level in levels])
 
     def used(aspects: Sequence[Aspect]) -> list[Aspect]:
         return [aspect.without(skipped) for aspect in aspects]
@@ -33,7 +34,7 @@ def estimate_of(levels: Sequence[Level], skipped: int = 0) -> RuleErrors:
     outright = chooses_outright(levels[0].result)
     for name in results_of(levels[0].result):
         results, flows = [results_of(each.result)[name] for each in levels], flows_of(levels, name)
-        own = [_flows(results, flows), *_values(results, flows[-1])]
+        own = [_flows(results, flows, flow_errors), *_values(results, flows[-1])]
         own += (
             _means(flows, results[0].supplement.masses is None)
             if results[0].policy.layout.stationary
@@ -115,7 +116,7 @@ def _kink(result: Result) -> float:
     return float((moves.diff(dim=0) / scale).square().mean(1).sqrt().max())
 
 
-def _flows(results: Sequence[Result], flows: Sequence[MeanField]) -> Aspect:
+def _flows(results: Sequence[Result], flows: Sequence[MeanField], mesh_errors: Array) -> Aspect:
     """Return each flow's means of `bounded_features`, which no heavy tail can make noisy."""
     last, space = flows[-1], results[0].policy.layout.state_space
     square = last.variance.mean(0) + last.mean.var(0) + 1e-12 * last.mean.square().mean(0)
@@ -138,7 +139,7 @@ def _flows(results: Sequence[Result], flows: Sequence[MeanField]) -> Aspect:
         torch.stack(list(map(means, results, flows))),
         results[0].supplement.masses is None,
     )
-    return Aspect(_rows(table / size), sampled * _SAMPLING / _roots(flows))
+    return Aspect(_rows(table / size), sampled * _SAMPLING / _roots(flows) + mesh_errors)
 
 
 def _means(flows: Sequence[MeanField], sampled: bool) -> list[Aspect]:

@@ -76,7 +76,8 @@ class StateSpace:
         """Move the finite coordinates of `x` to their nearest values."""
         if not self.counts:
             return x
-        return torch.where(x.new_tensor(self.counts) > 0, FiniteSet(self.counts).nearest(x), x)
+        nearest = FiniteSet(self.counts).nearest(x)
+        return nearest if all(self.counts) else nearest.where(x.new_tensor(self.counts) > 0, x)
 
     @property
     def period(self) -> float | None:

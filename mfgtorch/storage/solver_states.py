@@ -68,7 +68,7 @@ LAWS = {
 DECISION = Record("value", "motion", "faults", "correction")
 REFINEMENT_OF_MESHES = Record(
     "residual", "scan", "stepwise", "surveyed", "fitted", "ranges", "tightenings", "escapes",
-    "is_lengthened", "is_kept", "change", "changes", "quadrature", "tail",
+    "is_lengthened", "is_kept", "change", "changes", "flow_error", "quadrature", "tail",
 )  # fmt: skip
 NEWTON = Record("believed", "steady", "units", "jacobians", "is_misled")
 CROWD_NORM = Record("weights", "actions", "played", "scales")

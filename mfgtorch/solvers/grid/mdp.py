@@ -1,7 +1,7 @@
 """The mean-field game of all populations on their meshes: flows, and best responses to them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -58,6 +58,7 @@ class GridMDP:
     populations: dict[str, GridPopulation]
     count: Callable[[int], object] = lambda cells: None
     others: Mapping[str, Sequence[Crowd]] = field(default_factory=dict)
+    moves_read_crowds: bool = False
 
     @property
     def first(self) -> GridPopulation:
@@ -162,15 +163,16 @@ class GridMDP:
         Unless their moves read those crowds, that is linear. A `guess` then speeds up a game
         without an end.
         """
-        memos: dict[str, dict[Any, Any]] = {name: {} for name in self.populations}
-        try:
-            unknown = self.facing(None, rules, prices, memos=memos)
-            masses = self.induced(unknown, behaviours_of(unknown))
-        except CrowdUnknown:
-            if self.stationary:
-                return self._fixed_point(rules, prices, guess)
-            return self._step_by_step(rules, prices)
-        return self.facing(masses, tabulated(behaviours_of(unknown)), prices, memos=memos)
+        if not self.moves_read_crowds:
+            memos: dict[str, dict[Any, Any]] = {name: {} for name in self.populations}
+            with suppress(CrowdUnknown):
+                unknown = self.facing(None, rules, prices, memos=memos)
+                masses = self.induced(unknown, behaviours_of(unknown))
+                return self.facing(masses, tabulated(behaviours_of(unknown)), prices, memos=memos)
+            self.moves_read_crowds = self.first.is_tabular  # other laws may not need the crowd
+        if self.stationary:
+            return self._fixed_point(rules, prices, guess)
+        return self._step_by_step(rules, prices)
 
     def induced(self, horizons: Horizons, behaviours: Mapping[str, Behaviour]) -> dict[str, Array]:
         """Return the masses of agents with these `behaviours`, among the crowds of `horizons`."""

@@ -200,6 +200,10 @@ class GridSolver(Solver):
 
     # Its answer.
 
+    @property
+    def flow_error(self) -> float:
+        return 0.0 if self.mdp.stationary else self.refinement.flow_error
+
     def value(self, population: str = "") -> float:
         return self.latest.payoffs.get(population, float("nan"))
 

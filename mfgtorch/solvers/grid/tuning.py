@@ -70,6 +70,7 @@ class GridTuning:
     polished: float = 2e-6  # or that of the last, if the game has no end and that comes cheap
     outweighed: float = 0.3  # or as a share of a change that calls for a finer mesh anyway
     undamped: float = 0.8  # a damping from which the crowd counts as hardly reacting
+    coarse_flow: float = 0.01  # the error of a flow that calls for finer cells by itself
     futile: float = 0.7  # the share of the change that two more halvings must not leave
     least_response: float = 2e-3  # against which a transition's errors count, with hardly a shock
     most_unknowns: int = 4096  # of Newton's method, whose Jacobian is dense

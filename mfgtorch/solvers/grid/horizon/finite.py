@@ -60,7 +60,7 @@ class FiniteHorizon(Horizon):
                     part = self._step_by_step(rows, own, later, value, effort._replace(scan=False))
                     own = part.decision
                 if part is None or effort.scan:
-                    part = self._at_once(rows, own, value, effort)
+                    part = self._at_once(rows, own, value, effort, evaluated=part is not None)
             parts.append(part or self._step_by_step(rows, own, later, value, effort))
             value = parts[-1].decision.value[: self.mesh.size]
         return _joined(parts[::-1])
@@ -87,7 +87,7 @@ class FiniteHorizon(Horizon):
         return float(masses[0] @ values.reshape(-1, self.mesh.size)[0])
 
     def _at_once(
-        self, rows: slice, start: Decision, last: Array, effort: SearchEffort
+        self, rows: slice, start: Decision, last: Array, effort: SearchEffort, evaluated: bool
     ) -> Response | None:
         """Solve a block by policy iteration, given the `last` values, unless that fails."""
         guess = np.concatenate([start.value.reshape(-1, self.mesh.size), last[None]])
@@ -95,7 +95,7 @@ class FiniteHorizon(Horizon):
         weights = np.abs(self.flow.law.mass[rows]).ravel()
         with suppress(DivergenceError):  # the values of poor laws may have no best response
             decision, change, rounds = iterate_policy(
-                self.step(rows), start, values, weights, effort, TUNING.block_rounds
+                self.step(rows), start, values, weights, effort, TUNING.block_rounds, evaluated
             )
             # A better optimum that has turned up in one step may open others in the steps before.
             if change < effort.tolerance and not decision.leapt:

@@ -48,13 +48,13 @@ def iterate_policy(
     weights: Array,
     effort: SearchEffort,
     most_rounds: int,
+    evaluated: bool = False,
 ) -> LastRound:
     """Improve the laws until they change by less than the tolerance, under the sites' `weights`.
 
-    The values of `start` may be those of other crowds.
+    The values of `start` may be those of other crowds, unless it has been `evaluated` in these.
     """
-    evaluated = False
-    if start is not None and (evaluation := step.reevaluate(start, values.next_values)):
+    if start and not evaluated and (evaluation := step.reevaluate(start, values.next_values)):
         _correct(step, values, start, evaluation.kernel, evaluation.value)
         evaluated = bool((np.isfinite(evaluation.value) | (start.faults > 0)).all())
 

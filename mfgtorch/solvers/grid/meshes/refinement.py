@@ -66,6 +66,7 @@ class MeshRefinement:
     coarser: dict[str, Coarser] = field(default_factory=dict)
     change: float = math.nan  # of the answer, since the coarser meshes
     changes: list[float] = field(default_factory=list)  # at each halving so far
+    flow_error: float = 0.0  # of the crowds, which the last halving has shown
     quadrature: float | None = None  # the change of the answer under twice the actions
     tail: float = 0.0  # what the game would read of agents beyond the meshes
 
@@ -79,10 +80,12 @@ class MeshRefinement:
         """Return how hard the next best response is to look."""
         # Far from the equilibrium an exact best response would be wasted.
         residual = 1.0 if math.isnan(self.residual) else self.residual
+        stepwise = self.stepwise
         if not mdp.stationary:
             change = min(max(TUNING.inexact * residual, TUNING.block_change), TUNING.inexact)
             if mdp.first.entropy.lambda_ce:  # that reward follows the values, which slows Newton
-                change = min(change, TUNING.inexact * residual / 10)
+                change = min(change, TUNING.inexact * residual * max(residual, 0.1))
+                stepwise |= self.scan or math.isnan(self.residual)
         elif self.coarser:  # the crowd can react a hundredfold to what is left
             change = min(TUNING.improved * tolerance, TUNING.roughly)
         else:
@@ -90,7 +93,7 @@ class MeshRefinement:
         return SearchEffort(
             change,
             self.scan,
-            self.stepwise,
+            stepwise,
             within_cells=self.fitted,
             verify=self.scan and not self.stepwise,
         )
@@ -117,7 +120,10 @@ class MeshRefinement:
             )
             self.progress = Progress.MOVING if self.scan else self.progress
         if self.progress is not Progress.MOVING and self.coarser:
-            self.change = max(self.change, self._crowd_change(mdp, answer))
+            # Over a finite horizon the crowd is no unknown, and only a gross error of it counts.
+            self.flow_error = self._crowd_change(mdp, answer)
+            if mdp.stationary or self.flow_error > TUNING.coarse_flow:
+                self.change = max(self.change, self.flow_error)
 
         near = len(residuals) > 1 and self.residual < TUNING.rough
         waited = len(residuals) == TUNING.rough_iterations and not mdp.stationary

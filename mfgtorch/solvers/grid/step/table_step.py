@@ -52,9 +52,11 @@ def rewards_in(model: Model, t: Tensor, crowd: Crowd) -> Tensor:
 def transitions_in(model: Model, t: Tensor, crowd: Crowd) -> list[Tensor]:
     """Return the parts of `Outcomes` in the same way. The steps are the axis before the states."""
     x, u = _pairs(model, crowd)
-    own = torch.arange(x.shape[2])[:, None].expand(1, x.shape[1], -1, -1)
+    own = torch.arange(x.shape[2]).view(1, 1, -1, 1).expand(1, x.shape[1], -1, -1)
     stays = x.new_ones(x.shape[1:3])
-    chances, targets, paid = stays[None, ..., None], own, 0 * stays
+    paid = torch.zeros_like(stays)
+    chances = stays[None, ..., None]
+    targets = own
     if model.events:
         with model.calls.allowing():
             events = Events.joined(model.events.at(t, x, u, crowd)).compact()
@@ -273,14 +275,22 @@ class TableStep(GridStep):
         if not all(key in self.memo for key in keys):
             self.memo.update(zip(keys, self._called_transitions(), strict=True))
         transitions = [self.memo[key] for key in keys]
-        if self.model.calls.are_timeless([*self.model.events.names, "exits", "exit_reward"]):
+        if self._has_timeless_moves:
             kept["transitions"] = transitions[0]
         return transitions
 
+    @property
+    def _has_timeless_moves(self) -> bool:
+        return self.model.calls.are_timeless([*self.model.events.names, "exits", "exit_reward"])
+
     def _called_transitions(self) -> list[Outcomes]:
         model = self.model
-        crowds = self.flow.crowds(np.arange(self.rows.start, self.rows.stop))
-        parts = transitions_in(model, self.flow.times[self.rows], crowds.as_crowd)
+        flow = self.flow
+        if self.steps == 1 and not self._has_timeless_moves:  # a plain call costs less
+            parts = transitions_in(model, flow.times[self.rows.start], flow.crowd(self.rows.start))
+        else:
+            crowds = flow.crowds(np.arange(self.rows.start, self.rows.stop))
+            parts = transitions_in(model, flow.times[self.rows], crowds.as_crowd)
         chances, targets, stays, paid = (part.numpy() for part in parts)
         entries = chances[:, 0].size
         if entries * model.steps > TUNING.most_transitions:
