@@ -64,7 +64,7 @@ class Observer(pl.Callback):
             self.scalars |= _each_step(tag, flow)
             self.curves.setdefault(tag, []).append(flow.tolist())
         for name, values in figures.items():
-            if (left := float(solver.field.of(name).alive[-1])) < 1:
+            if (left := float(solver.field.flows[name].alive[-1])) < 1:
                 self.scalars[tag_of(name, "outer/alive")] = left
             self._record(tag_of(name, "outer"), values)
         effort = {

@@ -40,11 +40,13 @@ _RANDOM = (
 
 def check_functions(models: Mapping[str, Model], differentiable: bool = False) -> None:
     """Call each function on a small batch, and name the first that breaks the interface."""
+    first = next(iter(models.values()))  # all have the same steps
+    trials = [trial_crowds(models, step) for step in telling_steps(first, first.steps - 1)]
     for name, model in models.items():
         game, generator = model.game, stream(0, "check")
         if not game.common_dim and defines(game, "common_diffusion"):
             _check_unused_common_noise(game)
-        crowds = [trial_crowds(models, s)[name] for s in telling_steps(model, model.steps - 1)]
+        crowds = [trial[name] for trial in trials]
         z = normal(generator, *_batch(game), game.initial_dim).to(model.device)
         x, v = model.start(z), _free_actions(model, generator, _batch(game))
         for crowd in crowds:
@@ -187,7 +189,9 @@ def _trial_crowd(model: Model, step: int, count: int) -> Crowd:
     """Draw some initial states with random actions, and check `initial` on the way."""
     game, generator, batch = model.game, stream(0, "crowd"), _batch(model.game)
     z = normal(generator, *batch, game.initial_dim).to(model.device)
-    _check(model, Call(game, "initial", None, z, None, None), [(game.state_dim,)])
+    if not model.is_initial_checked:
+        _check(model, Call(game, "initial", None, z, None, None), [(game.state_dim,)])
+        model.is_initial_checked = True
     z = normal(generator, 1, batch[1], count, game.initial_dim).to(z)
     u = _free_actions(model, generator, (batch[1], count))
     u = u if model.calls.varying_bounds else model.action_space.action(u)

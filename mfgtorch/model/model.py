@@ -52,6 +52,7 @@ class Model:
         self.transition = Transition(self.dynamics, self.state_space, tuple(stages), self.delta)
         counts = enumerate(self.state_space.counts)
         levels = {axis: tuple(map(float, range(count))) for axis, count in counts if count}
+        self.is_initial_checked = False
         self.support = Support(levels)  # `probe_supports` finds out more
 
     @property

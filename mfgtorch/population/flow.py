@@ -66,7 +66,10 @@ class MeanField:
         """Return the flow of the population `name`."""
         if name and name not in self.company:
             raise SettingError("population", name, f"unknown; {suggestion(name, self.company)}")
-        return self if name in ("", self.name) else MeanField.joint(self.company, name)
+        if name in ("", self.name):
+            return self
+        own = self.company[name]
+        return MeanField(own.crowds, own.common, name, self.company)
 
     @property
     def flows(self) -> Mapping[str, "MeanField"]:

@@ -87,6 +87,7 @@ class GridTuning:
     roughly: float = 5e-3  # without an end, where a crowd can react a hundredfold to what is left
     improved: float = 0.03  # the same near the answer, in tolerances; at first in their roots
     stationary_rounds: int = 24
+    relapse: float = 8.0  # the growth of that change, after which the iteration has failed
     everywhere: float = 0.01  # the weight in that change of all cells, beside those of the crowd
     # A cold start discounts by a further share of each step, which then fades.
     first_shift: float = 0.125

@@ -61,6 +61,7 @@ def iterate_policy(
     scan = effort.scan
     leapt = False
     change = 2 * TUNING.trust
+    least_change = np.inf
     for rounds in range(1, most_rounds + 1):
         scanning = scan and not values.is_damped
         # A search need not be much more exact than the values that it is given.
@@ -73,7 +74,11 @@ def iterate_policy(
         )
         if not evaluated or values.is_damped:
             change = max(change, effort.tolerance)
-        if change < effort.tolerance or rounds == most_rounds:
+        # Newton's method may leave the answer again, where the step is not monotone.
+        has_left = TUNING.relapse * least_change < change
+        if evaluated and not values.is_damped:
+            least_change = min(least_change, change)
+        if change < effort.tolerance or rounds == most_rounds or has_left:
             break
         _correct(step, values, decision, step.kernel(decision.behaviour), decision.value)
         evaluated = True

@@ -128,7 +128,8 @@ class MeshRefinement:
         near = len(residuals) > 1 and self.residual < TUNING.rough
         waited = len(residuals) == TUNING.rough_iterations and not mdp.stationary
         if not self.surveyed and (near or waited or self.progress is not Progress.MOVING):
-            self.survey(mdp, answer)
+            self.survey(mdp, answer, tighten=not self.change <= tolerance)
+            self.surveyed = True
         elif (not (self.surveyed or mdp.stationary) and _have_piled_up(mdp, answer)) or (
             self.progress is not Progress.MOVING and _have_spilt(mdp, answer)
         ):
