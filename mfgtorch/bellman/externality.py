@@ -86,8 +86,10 @@ def externality_of(
     Its mean over the crowd is the effect of `alive` alone. With `check`, the derivatives of a few
     steps are compared with differences.
     """
-    steps, space = model.steps, model.state_space
-    x, left = space.state(y), steps - crowd.step
+    steps = model.steps
+    space = model.state_space
+    x = space.state(y)
+    left = steps - crowd.step
     if check and (left < 2 or not left % math.ceil(steps / _CHECKED_STEPS)):
         _check_smooth(payoff, crowd)
     slopes, uses = _slopes(payoff, crowd, STATES + ACTIONS * (left > 0))
@@ -98,7 +100,8 @@ def externality_of(
     shift, square = crowd.space.influence(x, crowd.particles, crowd.mean)
     level = (by["mean"] * shift + by["variance"] * (square - crowd.variance)).sum(-1)
     level = level + (by["alive"] * crowd.alive)[..., 0]
-    mean, curve = crowd.action_mean, by["action_variance"]
+    mean = crowd.action_mean
+    curve = by["action_variance"]
     constant = curve * (mean.square() - crowd.action_variance) - by["action_mean"] * mean
     level = level + constant.sum(-1)
     slope = zero + by["action_mean"] - 2 * curve * mean
@@ -111,7 +114,8 @@ def externality_of(
             level = level + reading.influence(weights)(x)
     if slopes.keys() & {"particles", "actions"}:
         effect = _through_particles(payoff, crowd, slopes)(x)
-        level, slope = level + effect[..., 0], slope + effect[..., 1:]
+        level = level + effect[..., 0]
+        slope = slope + effect[..., 1:]
     return Externality(level, slope, zero + curve, tuple(effects))
 
 
@@ -132,7 +136,8 @@ def _through_particles(
     Autograd gives only their gradients where particles stand. A second pass with a few filler
     points gives them in the gaps too, so that separate groups get the right levels.
     """
-    x, u = crowd.particles, crowd.actions
+    x = crowd.particles
+    u = crowd.actions
     count = max(2, x.shape[1] // _FILLERS)
     spots = torch.special.ndtr(sobol(stream(0, "ghosts"), x.shape[-1], count).T).to(x)
     more = {
@@ -142,7 +147,8 @@ def _through_particles(
     filled = _slopes(payoff, crowd, tuple(more), **more)[0]
 
     def gradients(name: str) -> Tensor:
-        real, fillers = slopes.get(name), filled.get(name)
+        real = slopes.get(name)
+        fillers = filled.get(name)
         if real is None or fillers is None:
             return torch.zeros_like(more[name])
         return torch.cat([real * x.shape[1], fillers[:, -count:] * (x.shape[1] + count)], 1)
@@ -159,7 +165,8 @@ def _through_particles(
 def _check_smooth(payoff: SocialPayoff, crowd: Crowd) -> None:
     """Refuse a game whose reading of the crowd autograd misses, by comparing with differences."""
     slopes, uses = _slopes(payoff, crowd, STATES + ACTIONS)
-    sd, spread = crowd.variance.sqrt(), crowd.action_variance.sqrt() + crowd.action_mean.abs()
+    sd = crowd.variance.sqrt()
+    spread = crowd.action_variance.sqrt() + crowd.action_mean.abs()
     scales = {
         "mean": sd,
         "particles": sd + 0.37 * crowd.space.difference(crowd.particles - crowd.mean),

@@ -51,7 +51,8 @@ def _tests(dim: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     sizes = 1 + torch.arange(dim).double() / (2.7 * dim)
     first, second = (normal(stream(0, "structure"), 2, dim).sign() * sizes).to(device)
     trials = torch.stack([1.1 * first, -2.3 * first, 3.9 * first, -4.6 * first, 0.7 * second])
-    count, axes = len(trials), (torch.eye(dim).to(trials) * trials[:, None]).flatten(0, 1)
+    count = len(trials)
+    axes = (torch.eye(dim).to(trials) * trials[:, None]).flatten(0, 1)
     each = torch.eye(count).to(trials)
     quadratic = torch.cat([-stencil.through(trials), each], 1)
     if dim == 1:
@@ -165,7 +166,8 @@ def _best_laws(
         structure = structure._replace(quadratic=False)
         if problem.temperature:
             problem = problem.plus(OneTurn(start.mean, periods, problem.temperature))
-    dim, device = start.mean.shape[-1], start.mean.device
+    dim = start.mean.shape[-1]
+    device = start.mean.device
     stencil = Stencil.of(dim, structure.coupled, device)
     shaped = problem.temperature > 0 and not structure.quadratic
     nodes = action_nodes(dim, structure.coupled, count, device) if shaped else None
@@ -186,7 +188,8 @@ def _best_laws(
             best = Correlated(law.mean, law.sd.square(), Correlated.form_of(root))
             objective = law.objective
         else:
-            best, objective = Gaussian(law.mean, law.sd.square()), law.objective
+            best = Gaussian(law.mean, law.sd.square())
+            objective = law.objective
         laws.append(best)
         objectives.append(objective)
     if chunks == 1:
@@ -218,7 +221,9 @@ def objective_of(
     problem: BellmanProblem, law: FreeLaw, structure: ActionStructure, count: int
 ) -> Tensor:
     """Evaluate the objective [C, n] of `law`, by quadrature like that of `best_laws`."""
-    problem, dim, shape = anchored(problem, law), law.mean.shape[-1], law
+    problem = anchored(problem, law)
+    dim = law.mean.shape[-1]
+    shape = law
     if problem.model.action_space.choices:
         q = QValues.of(problem)
         return q.objective(q.logits(law.mean.movedim(-1, 0)), problem.temperature)
@@ -227,11 +232,14 @@ def objective_of(
         shape = Gaussian(*law) if isinstance(law, Shaped) else law
     else:
         nodes = action_nodes(dim, structure.coupled, count, law.mean.device)
-        points, weights = nodes.points, nodes.weights
+        points = nodes.points
+        weights = nodes.weights
         shape = Gaussian(*law) if isinstance(law, Correlated) and not structure.coupled else law
-    objectives, size = [], max(1, _ENTRIES // (len(points) * len(problem.x) * problem.x.shape[-1]))
+    objectives = []
+    size = max(1, _ENTRIES // (len(points) * len(problem.x) * problem.x.shape[-1]))
     for part in (slice(first, first + size) for first in range(0, problem.x.shape[1], size)):
-        some, laws = problem.among(part), among(shape, part)
+        some = problem.among(part)
+        laws = among(shape, part)
         u = laws.at(points[:, None, None])
         if isinstance(laws, Shaped):  # its map has corners, so give the nodes its exact moments
             u = u - torch.tensordot(weights, u, 1)

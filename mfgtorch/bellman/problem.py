@@ -36,10 +36,13 @@ class Shocks(NamedTuple):
         with_alive: bool = False,
     ) -> "Shocks":
         """Build it for particles that play `law`, and have `landed` before any walls."""
-        crowd, t, dynamics = field[step], model.times[step], model.dynamics
+        crowd = field[step]
+        t = model.times[step]
+        dynamics = model.dynamics
         ahead = charted(field[step + 1], model.state_space)
         draws, weights = (part.to(crowd.mean) for part in cubature(model.common_dim, nodes))
-        draws, x = draws[:, None, None], crowd.particles
+        draws = draws[:, None, None]
+        x = crowd.particles
         scale = (
             dynamics.mean_common(t, x, law, crowd) if law else dynamics.common(t, x, None, crowd)
         )
@@ -96,7 +99,8 @@ class BellmanProblem:
         """Restrict the problem to some of the states."""
         terms = tuple(term.among(part) for term in self.terms)
         events = self.events and Events(*(each[:, part] for each in self.events))
-        x, weights = self.x[:, part], self.weights[:, part]
+        x = self.x[:, part]
+        weights = self.weights[:, part]
         return replace(self, x=x, weights=weights, terms=terms, events=events)
 
     def plus(self, term: RewardTerm) -> "BellmanProblem":
@@ -162,8 +166,11 @@ class BellmanProblem:
         )
 
     def _landed(self, drift: Tensor, sigma_sq: Tensor) -> Continuation:
-        delta, shocks, dynamics = self.model.delta, self.shocks, self.model.dynamics
-        dim, covariance = self.x.shape[-1], self.model.covariance
+        delta = self.model.delta
+        shocks = self.shocks
+        dynamics = self.model.dynamics
+        dim = self.x.shape[-1]
+        covariance = self.model.covariance
         mean = torch.add(self.x, drift[..., :dim], alpha=delta)
         if self.blur is not None:
             sigma_sq = (
@@ -181,14 +188,16 @@ class BellmanProblem:
         means = mean.unsqueeze(-4) + math.sqrt(delta) * shock(common.unsqueeze(-5), shocks.draws)
         points = coordinates(means, shocks.summaries, self.crowd.space)
         sigma_sq = sigma_sq.unsqueeze(-4) if sigma_sq.ndim > 1 else sigma_sq
-        each, axis = self.value.expected(points, delta * sigma_sq, covariance.full), mean.ndim - 3
+        each = self.value.expected(points, delta * sigma_sq, covariance.full)
+        axis = mean.ndim - 3
         value, p, hessian = (torch.tensordot(shocks.weights, part, ([0], [axis])) for part in each)
         q = covariance.costate(hessian)
         if shocks.in_hamiltonian:  # the costate of σ⁰ follows p
             leaning = shocks.weights[:, None] * shocks.draws[:, 0, 0] / math.sqrt(delta)
             costate = torch.tensordot(each.gradient, leaning, ([axis], [0]))
             costate = costate - hessian @ common if dynamics.controlled else costate
-            p, more = torch.cat([p, costate.flatten(-2)], -1), costate.shape[-2:].numel()
+            p = torch.cat([p, costate.flatten(-2)], -1)
+            more = costate.shape[-2:].numel()
             hessian = torch.nn.functional.pad(hessian, (0, more, 0, more))
         return Continuation(value / delta, p, q, hessian)
 

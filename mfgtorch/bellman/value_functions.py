@@ -54,7 +54,9 @@ class ValueTables(ValueFunction):
         return torch.from_numpy(values).to(x).view(x.shape[:-1])
 
     def covers(self, step: int, x: Tensor, crowd: States) -> bool:
-        pairs = zip(self.tables.mesh.axes, self.layout.state_space.chart(x).unbind(-1), strict=True)
+        mesh = self.tables.mesh
+        points = mesh.unshifted(np.moveaxis(as_array(self.layout.state_space.chart(x)), -1, 0))
+        pairs = zip(mesh.axes, points, strict=True)
         return all(a.periodic or ((a.low <= y) & (y <= a.high)).all() for a, y in pairs)
 
     def every(self, stride: int) -> "ValueTables":

@@ -56,9 +56,7 @@ class Welfare:
     landed: WeightedStates | None = None  # where the step ends, if agents can leave
     final: FinalWelfare | None = None  # in the last step, whose actions the final crowd repeats
     prices: EventPrices | None = None
-    ends: tuple[Tensor, Tensor] | None = (
-        None  # of the actions in the agents' own crowd, if they vary
-    )
+    ends: tuple[Tensor, Tensor] | None = None  # of the actions in their own crowd, if they vary
     temperature: float = 0.0
 
     @staticmethod
@@ -70,12 +68,15 @@ class Welfare:
         final: FinalWelfare | None,
     ) -> "Welfare":
         """Price the actions `u` of agents at the states of `problem`, who have its weights."""
-        model, x = problem.model, problem.model.state_space.state(problem.x)
-        t, states = model.times[problem.crowd.step], x.expand(len(u), *x.shape)
+        model = problem.model
+        x = problem.model.state_space.state(problem.x)
+        t = model.times[problem.crowd.step]
+        states = x.expand(len(u), *x.shape)
         parts = model.dynamics.integrands(t, states, u, problem.crowd, problem.with_common)
         table = Integrands(*(part.nan_to_num(0, 0, 0) for part in parts))
         _, drift, sigma_sq = table if model.sampled else table.average(weights)
-        events, prices = None, None
+        events = None
+        prices = None
         if each := problem.events_under(u):
             prices = EventPrices.of(problem, drift, sigma_sq, each)
             events = Events.joined(each) if model.sampled else Anchor.of(problem, u, weights).events
@@ -104,8 +105,10 @@ class Welfare:
         return self.actions + torch.lerp(up, down, share), growth.log1p().sum(-1)
 
     def __call__(self, crowd: Crowd) -> Tensor:
-        model, x = self.model, self.agents.x
-        t, states = model.times[crowd.step], x.expand(len(self.actions), *x.shape)
+        model = self.model
+        x = self.agents.x
+        t = model.times[crowd.step]
+        states = x.expand(len(self.actions), *x.shape)
         with_common = self.p.shape[-1] > x.shape[-1]
         u, entropy = self.actions_in(crowd)
         reward, drift, noise = model.dynamics.integrands(t, states, u, crowd, with_common)

@@ -14,11 +14,14 @@ Metric = Callable[[Tensor], Tensor]
 
 MEMORY = 20
 # The damping: at first, at least, and at least while the residual is of order 1.
-_FIRST_SHARE, _LEAST_SHARE, _LEAST_FAR_SHARE = 0.5, 0.01, 0.08
+_FIRST_SHARE = 0.5
+_LEAST_SHARE = 0.01
+_LEAST_FAR_SHARE = 0.08
 _REGULARISER = 1e-4
 _FAINT = 0.05  # the share of the residual below which a change in it is taken for noise
 _DISTRUST = 2.0  # of a pair, for each unit of its distance
-_FAR, _MOST_REFUSALS = 0.05, 8  # a residual that a step may not go against, and how often not
+_FAR = 0.05  # a residual that a step may not go against
+_MOST_REFUSALS = 8  # of such steps
 _LONGEST = 0.7  # step, relative to the actions
 
 
@@ -43,7 +46,8 @@ class Anderson(torch.optim.Optimizer):
 
     def set_residual(self, unknown: Tensor, residual: Tensor, metric: Metric) -> None:
         """Give the next step the map's change of `unknown`, and the way to measure that."""
-        unknown.grad, self.metrics[unknown] = residual, metric
+        unknown.grad = residual
+        self.metrics[unknown] = metric
 
     def unlink(self) -> None:
         """Note that the map has changed, so the next change in the residual teaches nothing."""
@@ -86,11 +90,13 @@ class Anderson(torch.optim.Optimizer):
         scaled += torch.diag(_DISTRUST**2 * (behind @ gram[1::2, 1::2] @ behind.T).diagonal())
         mix = unit * NormalEquations(scaled).solve((unit * pulls)[:, None])[:, 0]
         recipe = torch.full_like(gram[0], group["lr"])
-        recipe[1::2], recipe[2::2] = -mix, -group["lr"] * mix
+        recipe[1::2] = -mix
+        recipe[2::2] = -group["lr"] * mix
         # Going against a large residual leads to an equilibrium that repels all play nearby. Only
         # if that keeps happening may there be no other.
         if recipe @ gram[0] < 0 and gram[0, 0] > _FAR**2 and group["refusals"] < _MOST_REFUSALS:
-            recipe[1:], group["refusals"] = 0, group["refusals"] + 1
+            recipe[1:] = 0
+            group["refusals"] = group["refusals"] + 1
         self.residual, self.length = (
             float(v.clamp_min(0).sqrt()) for v in (gram[0, 0], recipe @ gram @ recipe)
         )
@@ -100,7 +106,8 @@ class Anderson(torch.optim.Optimizer):
             parameter.add_(move)
             self.state[parameter]["past"] = torch.cat([move[:, None], stack], 1)
             parameter.grad = None
-        group["linked"], self.metrics = True, {}
+        group["linked"] = True
+        self.metrics = {}
 
     def system(self, gram: Tensor) -> tuple[Tensor, Tensor]:
         """Return the normal equations for the mix that cancels the most of the residual."""

@@ -22,13 +22,17 @@ from mfgtorch.population import MeanField
 from mfgtorch.storage.records import State
 from mfgtorch.storage.solver_states import MARKET
 
-_LEAST_UNIT, _LEAST_SHARE = 0.01, 0.05  # of a price near 0: absolute, and of its interval
+_LEAST_UNIT = 0.01  # of a price near 0
+_LEAST_SHARE = 0.05  # or that share of its interval, if it is less
 _STALE = 0.25  # the move of the prices, in their units, after which a Jacobian may be renewed
-_APPROACH, _LEAP = 0.8, 10.0  # the longest step: of the way to an end, or in sizes of the price
-_HAIR, _FARTHEST = 1e-6, 1e6  # an end is tried that share of the way inside, or that far out
+_APPROACH = 0.8  # the longest step, as a share of the way to an end
+_LEAP = 10.0  # and in sizes of the price
+_HAIR = 1e-6  # the share of the way inside at which an end is tried
+_FARTHEST = 1e6  # or how far out, if it is infinite
 _PATIENCE = 6  # steps towards one end, before all of the interval is tried
 _VOID = 1e-8  # a row of the Jacobian beside the largest, from which no price can be found
-_TRIED, _BISECTIONS = 5, 6  # prices across an interval, and then towards a change of sign
+_TRIED = 5  # prices across an interval
+_BISECTIONS = 6  # towards a change of sign between two of those
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,8 @@ class Market:
         self.high = np.r_[model.price_box.high, multipliers + np.inf]
         first = torch.tensor(np.r_[first_prices(model.price_box), multipliers], device=model.device)
         self.unknown = nn.Parameter(first.repeat(model.steps, 1))
-        self.stationary, self.pressed = model.stationary, 0
+        self.stationary = model.stationary
+        self.pressed = 0
         self.jacobian: Array | None = None  # [N p, N p]
         self.probed = self.prices  # where that was taken
         self.step = 0 * self.prices  # Newton's last
@@ -123,7 +128,8 @@ class Market:
         That counts too, since a price may agree with the coarser one by chance.
         """
         assert field.price is not None
-        prices, error = as_array(field.price), None
+        prices = as_array(field.price)
+        error = None
         if self.coarser is not None and relative is not None:
             errors = np.abs(self.step) + relative * self.response * self.units
             error = np.abs(prices - self.coarser[:, : self.count]) + errors[:, : self.count]
@@ -135,14 +141,16 @@ class Market:
         Unless it has a Jacobian, agents must `respond` to other prices. If the step is `bounded`,
         it is the best of those that need not be `shortened`.
         """
-        prices, units = self.prices, self.units
+        prices = self.prices
+        units = self.units
         if not (finite := np.isfinite(excess).all(1)).all():
             shown = ", ".join(f"{price:.4g}" for price in prices[finite.argmin()])
             raise DivergenceError(f"excess_demand is not finite at the prices [{shown}]")
         if self.jacobian is None:
             assert respond is not None
             self.jacobian = jacobian_of(respond, prices, excess, units, self._ends())
-            self.probed, self.lengths = prices, []
+            self.probed = prices
+            self.lengths = []
         matrix, right = self._system(self.jacobian, excess)
         self.step = step = units * np.linalg.lstsq(matrix, right)[0].reshape(prices.shape)
         if not bounded or (self.shortened(step) == step).all():
@@ -156,22 +164,24 @@ class Market:
         """Return the `size` of the change of the prices that would clear this much `excess`."""
         if self.jacobian is None:
             return 0.0
-        return self.size(np.linalg.lstsq(self.jacobian, excess.ravel())[0].reshape(excess.shape))
+        step: Array = np.linalg.lstsq(self.jacobian, excess.ravel())[0].astype(float)
+        return self.size(step.reshape(excess.shape))
 
     def _system(self, jacobian: Array, excess: Array) -> tuple[Array, Array]:
         """Return Newton's equations for the relative prices, and note any `unmet` excess."""
-        (steps, count), relative = excess.shape, self.prices / self.units
+        (steps, count) = excess.shape
+        relative = self.prices / self.units
         matrix = jacobian * np.tile(self.units, steps)
         sizes = np.abs(matrix).sum(1).reshape(steps, count)
         scales = sizes.max(0) + 1e-300
-        void, right = sizes <= _VOID * scales, -(excess / scales)
-        matrix, self.unmet = (
-            matrix / np.tile(scales, steps)[:, None],
-            np.where(void, right.clip(-1, 1), 0),
-        )
+        void = sizes <= _VOID * scales
+        right = -(excess / scales)
+        matrix = matrix / np.tile(scales, steps)[:, None]
+        self.unmet = np.where(void, right.clip(-1, 1), 0)
         # Where the excess is settled beforehand, as wealth is at the start, the price is the next.
         for step, market in zip(*void.nonzero(), strict=True):
-            row, other = step * count + market, min(step + 1, steps - 1)
+            row = step * count + market
+            other = min(step + 1, steps - 1)
             matrix[row] = 0
             matrix[row, row] += 1
             matrix[row, other * count + market] -= 1
@@ -197,10 +207,12 @@ class Market:
 
         Go on from where the excess changes its sign, or else say that no price clears it.
         """
-        prices, unmet = self.prices, np.abs(self.unmet) * (np.abs(self.unmet) > NUDGE)
+        prices = self.prices
+        unmet = np.abs(self.unmet) * (np.abs(self.unmet) > NUDGE)
         held = np.abs(self.step - self.shortened(self.step)) + 1e-9 * np.abs(self.step)
         place = np.unravel_index((unmet if unmet.any() else held / self.units).argmax(), held.shape)
-        (low, high), near = (float(end[place[1]]) for end in self._ends()), float(prices[place])
+        (low, high) = (float(end[place[1]]) for end in self._ends())
+        near = float(prices[place])
 
         def excess_at(price: float) -> float:
             prices[place] = price
@@ -213,7 +225,8 @@ class Market:
         tried = [(price, excess_at(price)) for price in span]
         # Where the excess is not finite, it may have changed its sign on the way.
         ends = [price for price, there in tried if there * excess[place] < 0]
-        found, ends = bool(ends), ends or [price for price, there in tried if math.isnan(there)]
+        found = bool(ends)
+        ends = ends or [price for price, there in tried if math.isnan(there)]
         far = min(ends, key=lambda price: abs(price - near), default=near)
         for _ in range(_BISECTIONS * bool(ends)):
             middle = math.sinh((math.asinh(near) + math.asinh(far)) / 2)
@@ -223,7 +236,9 @@ class Market:
         if not found:
             raise self._refusal(place, tried)
         prices[place] = (near + far) / 2
-        self.prices, self.jacobian, self.pressed = prices, None, 0
+        self.prices = prices
+        self.jacobian = None
+        self.pressed = 0
 
     def set_residual(self, anderson: Anderson, respond: ExcessDemand, excess: Array) -> None:
         """Give `anderson` the residual of the prices, whose best response has this `excess`."""
@@ -268,7 +283,8 @@ class Market:
     def _ends(self) -> tuple[Array, Array]:
         """Return the lowest and the highest prices that are ever tried."""
         hair = _HAIR * np.minimum(self.high - self.low, 1)
-        low, high = self.low + hair, self.high - hair
+        low = self.low + hair
+        high = self.high - hair
         return (
             np.where(np.isinf(low), np.minimum(high, 0) - _FARTHEST, low),
             np.where(np.isinf(high), np.maximum(low, 0) + _FARTHEST, high),

@@ -19,11 +19,13 @@ from mfgtorch.storage.solver_states import ROOT_SEARCH
 _MEMORY = 12
 _ENOUGH = 0.5  # the share of the residual, along itself, that a kept step may leave or overshoot
 _WORSE = 3.0  # the growth of the whole residual that refuses a step
-_MOST_TRIALS, _MARGIN = 8, 0.15  # on one line, and their least distance from a bracket's ends
+_MOST_TRIALS = 8  # on one line
+_MARGIN = 0.15  # their least distance from a bracket's ends
 _DISTRUST = 3e-3  # of an earlier point, for each multiple of the nearest one's distance
 _NEAR = 1e-5  # a residual at which the map is linear, and a bracket would only chase its noise
 _GROWTH = 4.0  # of one step over the last
-_FAR, _MOST_REFUSALS = 1e-3, 8  # a residual that a step may not go against, and how often not
+_FAR = 1e-3  # a residual that a step may not go against
+_MOST_REFUSALS = 8  # of such steps
 
 
 class Iterate(NamedTuple):
@@ -60,7 +62,8 @@ class RootSearch:
 
     def observe(self, latest: Iterate) -> bool:
         """Take up the point last proposed, and tell whether it is kept."""
-        base, size = self.base, float(np.linalg.norm(latest.residual))
+        base = self.base
+        size = float(np.linalg.norm(latest.residual))
         self.history = [*self.history[-_MEMORY:], latest]
         before = float(np.linalg.norm(base.residual)) if base else 0.0
         if base and before > _NEAR and len(self.trials) <= _MOST_TRIALS:
@@ -69,7 +72,8 @@ class RootSearch:
             self.trials = [*self.trials, (self.share, left)]
             bracketed = min(value for _, value in self.trials) < -_ENOUGH
             if bracketed and abs(left) > _ENOUGH:
-                self.share, self.error = self._within_bracket(), math.inf
+                self.share = self._within_bracket()
+                self.error = math.inf
                 return False
         self._turn(latest, size)
         return True
@@ -77,7 +81,8 @@ class RootSearch:
     def fail(self) -> None:
         """Note that the map is not defined at the point last proposed."""
         self.trials = [*self.trials, (self.share, -1.0)]
-        self.share, self.error = self._within_bracket(), math.inf
+        self.share = self._within_bracket()
+        self.error = math.inf
 
     @property
     def may_retreat(self) -> bool:
@@ -100,11 +105,13 @@ class RootSearch:
         """Choose the direction from `latest`, whose residual has this `size`."""
         pairs = [each.minus(latest) for each in self.history[:-1]]
         pairs = [pair for pair in pairs if pair.place.any() and pair.residual.any()]
-        mixed, reach = latest._replace(point=0 * latest.point, place=0 * latest.place), size
+        mixed = latest._replace(point=0 * latest.point, place=0 * latest.place)
+        reach = size
         if pairs:
             tables = Iterate(*map(np.stack, zip(*pairs, strict=True)))
             distances, changes = (np.linalg.norm(part, axis=1) for part in tables[2:])
-            nearest, scaled = distances.argmin(), tables.residual / changes[:, None]
+            nearest = distances.argmin()
+            scaled = tables.residual / changes[:, None]
             ridge = np.diag((_DISTRUST * distances / distances[nearest]) ** 2)
             mix = np.linalg.solve(scaled @ scaled.T + ridge, -scaled @ latest.residual) / changes
             mixed = Iterate(*(own + mix @ part for own, part in zip(mixed, tables, strict=True)))
@@ -112,13 +119,18 @@ class RootSearch:
             assert self.base is not None
             reach = max(size, _GROWTH * float(np.linalg.norm(latest.place - self.base.place)))
         move = mixed.place + self.damping * mixed.residual
-        self.direction, length = mixed.point + self.damping * mixed.step, np.linalg.norm(move)
-        self.base, self.trials, self.error = latest, [(0.0, 1.0)], max(size, float(length))
+        self.direction = mixed.point + self.damping * mixed.step
+        length = np.linalg.norm(move)
+        self.base = latest
+        self.trials = [(0.0, 1.0)]
+        self.error = max(size, float(length))
         self.share = min(1.0, reach / (float(length) + 1e-300))
         # Going against a large residual leads to an equilibrium that repels all play nearby. Only
         # if that keeps happening may there be no other.
         if move @ latest.residual < 0 and size > _FAR and self.refusals < _MOST_REFUSALS:
-            self.direction, self.share, self.refusals = latest.step, 1.0, self.refusals + 1
+            self.direction = latest.step
+            self.share = 1.0
+            self.refusals = self.refusals + 1
 
     def state_dict(self) -> State:
         iterates = {"history": [list(each) for each in self.history]}
@@ -126,5 +138,6 @@ class RootSearch:
 
     @staticmethod
     def from_state_dict(state: State) -> "RootSearch":
-        history, base = [Iterate(*each) for each in state["history"]], state["base"]
+        history = [Iterate(*each) for each in state["history"]]
+        base = state["base"]
         return ROOT_SEARCH.parse(RootSearch, state, history=history, base=base and Iterate(*base))

@@ -144,8 +144,12 @@ class Solver(pl.LightningModule, ABC):
     def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.task, self.settings, self.entropy = task, task.settings, task.entropy
-        self.policy, self.seed, self.inner_steps = policy, task.seed, task.settings.inner_steps or 1
+        self.task = task
+        self.settings = task.settings
+        self.entropy = task.entropy
+        self.policy = policy
+        self.seed = task.seed
+        self.inner_steps = task.settings.inner_steps or 1
         self.simulator = next(iter(simulators.values()))
         self.usage = self.simulator.usage
         for simulator in simulators.values():
@@ -232,7 +236,8 @@ class Solver(pl.LightningModule, ABC):
 
     def gap(self, belief: MeanField, fresh: MeanField) -> Tensor:
         """Return the `field_gap` of every population."""
-        crossed, flows = self.entropy.lambda_ce > 0, fresh.flows.items()
+        crossed = self.entropy.lambda_ce > 0
+        flows = fresh.flows.items()
         return torch.cat([field_gap(belief.flows[name], flow, crossed) for name, flow in flows])
 
     def readings(self) -> dict[str, float]:

@@ -68,7 +68,8 @@ class Calls:
     @contextmanager
     def strictly(self) -> Iterator[None]:
         """Require, inside the block, that all values and any gradients are finite."""
-        before, self.strict = self.strict, True
+        before = self.strict
+        self.strict = True
         try:
             yield
         finally:
@@ -77,7 +78,8 @@ class Calls:
     @contextmanager
     def trusting(self) -> Iterator[None]:
         """Compare no input inside the block, since that reads numbers back from the device."""
-        before, self._trusting = self._trusting, True
+        before = self._trusting
+        self._trusting = True
         try:
             yield
         finally:
@@ -150,7 +152,8 @@ class Calls:
 
     def admitted(self, t: Tensor | None, x: Tensor, crowd: Crowd | None) -> Admitted:
         """Call `action_bounds`. A step's functions all ask for the same states, so it is kept."""
-        x, box = unrepeated(x, 3), self.action_space.box
+        x = unrepeated(x, 3)
+        box = self.action_space.box
         lengths = [(n, stride) for n, stride in zip(x.shape, x.stride(), strict=True) if n > 1]
         key = (id(t), id(crowd), x.data_ptr(), x._version, lengths, x.shape[-3:])
         if self._admitted is None or self._admitted[0] != key:
@@ -166,7 +169,8 @@ class Calls:
 
     def excess_demand(self, t: Tensor, crowd: Crowd, taped: bool = False) -> Tensor:
         """Return the excess demand [p] in `crowd`. Autograd sees it only if it is `taped`."""
-        box, name = price_box(self.game), f"{type(self.game).__name__}.excess_demand"
+        box = price_box(self.game)
+        name = f"{type(self.game).__name__}.excess_demand"
         assert box is not None
         try:
             value = self.game.excess_demand(t.clone(), crowd)
@@ -425,7 +429,8 @@ def _beside(x: Tensor, value: Any) -> Any:
 
 def _repeats_states(call: Call) -> bool:
     """Tell whether the same states meet several actions, which lie along the first axis."""
-    x, u = call.x, call.action
+    x = call.x
+    u = call.action
     return isinstance(u, Tensor) and x.ndim == u.ndim > 3 and len(x) > 1 and not x.stride(0)
 
 
@@ -443,7 +448,8 @@ def _check_broadcast(call: Call, value: Tensor, trailing: tuple[int, ...]) -> No
 
 
 def _check_finite(call: Call, value: Tensor, trailing: tuple[int, ...]) -> None:
-    rows, crowd = call.rows(), call.crowd
+    rows = call.rows()
+    crowd = call.crowd
     means = () if crowd is None else (crowd.mean, crowd.action_mean)
     if not all(mean.abs().max() < _RUNAWAY for mean in means):
         return

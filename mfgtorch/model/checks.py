@@ -43,12 +43,14 @@ def check_functions(models: Mapping[str, Model], differentiable: bool = False) -
     first = next(iter(models.values()))  # all have the same steps
     trials = [trial_crowds(models, step) for step in telling_steps(first, first.steps - 1)]
     for name, model in models.items():
-        game, generator = model.game, stream(0, "check")
+        game = model.game
+        generator = stream(0, "check")
         if not game.common_dim and defines(game, "common_diffusion"):
             _check_unused_common_noise(game)
         crowds = [trial[name] for trial in trials]
         z = normal(generator, *_batch(game), game.initial_dim).to(model.device)
-        x, v = model.start(z), _free_actions(model, generator, _batch(game))
+        x = model.start(z)
+        v = _free_actions(model, generator, _batch(game))
         for crowd in crowds:
             if model.calls.varying_bounds and crowd.step < model.steps:
                 _check_bounds(model, x, crowd)
@@ -63,9 +65,7 @@ def check_functions(models: Mapping[str, Model], differentiable: bool = False) -
                     _check_repeatable(model, call)
                 if differentiable:
                     _check_differentiable(call)
-            if (
-                model.events and crowd.step < model.steps
-            ):  # its functions must agree with each other
+            if model.events and crowd.step < model.steps:  # their functions must agree
                 model.events.at(model.times[crowd.step], x, u, crowd)
             if model.dynamics.closed_form and crowd.step < model.steps:
                 _check_closed_form(model, model.times[crowd.step], x, u, crowd)
@@ -131,7 +131,8 @@ def check_same_functions(coarse: Mapping[str, Model], finer: Mapping[str, Model]
                     yield call.name, like(call.x, model.calls(call.name, t, *call[3:]))
 
     model = next(iter(coarse.values()))
-    steps, size = model.steps, "dt" if model.stationary else "N"
+    steps = model.steps
+    size = "dt" if model.stationary else "N"
     for step in telling_steps(model, *range(0, steps, -(-steps // _COMPARED_STEPS) | 1), steps - 1):
         # Bounds may depend on the step, as a borrowing limit does, so both games must allow these.
         u = {name: crowd.actions for name, crowd in trial_crowds(coarse, step).items()}
@@ -160,7 +161,8 @@ def check_played(model: Model, policy: Policy, field: MeanField) -> None:
 
 def blame(model: Model, x: Tensor, law: Law, crowd: Crowd) -> None:
     """Name a function that is not finite at the states `x`, for actions ever further from `law`."""
-    t, (mean, variance) = model.times[crowd.step], free_law(law)
+    t = model.times[crowd.step]
+    (mean, variance) = free_law(law)
     if model.action_space.choices:
         with model.calls.strictly():
             u = model.dynamics.nodes(model.dynamics.uniform(t, x, crowd))[0]
@@ -170,7 +172,8 @@ def blame(model: Model, x: Tensor, law: Law, crowd: Crowd) -> None:
     with model.calls.strictly():
         for reach in (0, 0.5, 1, 2, 4, 8, 16, 256):
             v = mean + reach * variance.sqrt() * torch.cat([axes, -axes])
-            states, u = x.expand(len(v), *x.shape), model.actions_at(x, crowd).action(v)
+            states = x.expand(len(v), *x.shape)
+            u = model.actions_at(x, crowd).action(v)
             model.dynamics.integrands(t, states, u, crowd, model.common_dim > 0)
 
 
@@ -187,7 +190,9 @@ def _free_actions(model: Model, generator: torch.Generator, batch: tuple[int, ..
 
 def _trial_crowd(model: Model, step: int, count: int) -> Crowd:
     """Draw some initial states with random actions, and check `initial` on the way."""
-    game, generator, batch = model.game, stream(0, "crowd"), _batch(model.game)
+    game = model.game
+    generator = stream(0, "crowd")
+    batch = _batch(model.game)
     z = normal(generator, *batch, game.initial_dim).to(model.device)
     if not model.is_initial_checked:
         _check(model, Call(game, "initial", None, z, None, None), [(game.state_dim,)])
@@ -212,10 +217,12 @@ def _narrow(u: Tensor) -> Gaussian:
 
 def calls_at(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Call, Shapes]]:
     """List the calls that the step of `crowd` makes, with the shapes that they must return."""
-    game, shapes = model.game, model.calls.shapes
+    game = model.game
+    shapes = model.calls.shapes
     if crowd.step == model.steps:
         return [(Call(game, "terminal_reward", None, x, None, crowd), [()])]
-    t, names = model.times[crowd.step], ("drift", "diffusion", "running_reward")
+    t = model.times[crowd.step]
+    names = ("drift", "diffusion", "running_reward")
     used = [*(name for name in names if defines(game, name)), *model.events.names]
     calls = [Call(game, name, t, x, u, crowd) for name in used]
     if game.common_dim:
@@ -264,7 +271,9 @@ def _check(model: Model, call: Call, shapes: Shapes) -> None:
     def last(batch: Tensor) -> Tensor:
         return batch[None, -1:, :, -1:]
 
-    x, outputs, generators = call.x, values(call), _generator_states(call.x.device)
+    x = call.x
+    outputs = values(call)
+    generators = _generator_states(call.x.device)
     for value, trailing in zip(outputs, shapes, strict=True):
         trailing = filled(trailing, value, x)
         wanted = (*x.shape[:-1], *trailing)
@@ -376,7 +385,8 @@ def _check_closed_form(model: Model, t: Tensor, x: Tensor, u: Tensor, crowd: Cro
     integrated = model.dynamics.integrate(t, x, _narrow(u), crowd)
     parts = zip(integrated._fields, closed_form, integrated[:3], strict=False)
     for part, stated, computed in parts:
-        first, second = like(x, stated), like(x, computed)
+        first = like(x, stated)
+        second = like(x, computed)
         gap = (first.abs() - second.abs() if part == "diffusion" else first - second).abs()
         # The median forgives the few actions that sit on a kink, where quadrature is inexact.
         if gap.median() > 1e-5 * second.abs().median() + 1e-12:

@@ -38,7 +38,8 @@ class Covariance:
     """Converts between σ and σ². It is `full` if the coordinates' noises can be correlated."""
 
     def __init__(self, game: Game) -> None:
-        self.dim, self.sources = game.state_dim, game.noise_dim
+        self.dim = game.state_dim
+        self.sources = game.noise_dim
         self.full = self.dim > 1 and bool(self.sources or controls_common_noise(game))
         # The real coordinates come first. A mesh holds the covariance of these two.
         counts = spaces_of(game)[0].counts or (0,) * self.dim
@@ -108,13 +109,17 @@ class Dynamics:
     def __init__(
         self, calls: Calls, space: StateSpace, sampled: bool, device: torch.device
     ) -> None:
-        self.space, self.game = space, (game := calls.game)
-        self.calls, self.sampled, self.covariance = calls, sampled, Covariance(game)
+        self.space = space
+        self.game = game = calls.game
+        self.calls = calls
+        self.sampled = sampled
+        self.covariance = Covariance(game)
         self.controlled = controls_common_noise(game)  # whether σ⁰ reads the action
         self.closed_form = has_closed_form(game)
         self.events = EventRates(calls, delta_of(game))
         points, weights = cubature(game.action_dim, game.quadrature_nodes)
-        self.points, self.weights = points.to(device), weights.to(device)
+        self.points = points.to(device)
+        self.weights = weights.to(device)
         # Whether those few nodes are in use, and whether they have been seen to fail.
         free = not (calls.action_space.box or calls.action_space.choices)
         self.adaptive = free and not (sampled or self.closed_form or self.events)
@@ -123,7 +128,8 @@ class Dynamics:
     @property
     def entries(self) -> int:
         """The numbers that one agent adds to each intermediate tensor of a step."""
-        each, choices = self.game.state_dim, self.calls.action_space.choices
+        each = self.game.state_dim
+        choices = self.calls.action_space.choices
         each += self.space.modes.size * ("switching" in self.events.names)
         if choices:
             return each * choices.size
@@ -199,7 +205,8 @@ class Dynamics:
         `with_common`, σ⁰ follows b in the second, and σ⁰σ⁰ᵀ adds to the third if it reads `u`.
         """
         drift, diffusion, reward = (like(x, part) for part in self._charted(t, x, u, crowd, paid))
-        drift, sigma_sq = drift.expand_as(x), self.covariance.squared(diffusion)
+        drift = drift.expand_as(x)
+        sigma_sq = self.covariance.squared(diffusion)
         if with_common:
             common = self.common(t, x, u, crowd)
             drift = torch.cat([drift, common.flatten(-2)], -1)
@@ -220,12 +227,14 @@ class Dynamics:
         """Call the game, and carry its b and σ to the chart by Itô's formula."""
         coefficients = self.calls.pure(t, x, u, crowd, paid)
         if self.space.counts:  # a plain number stands for the real coordinates
-            (drift, diffusion, reward), real = coefficients, self._real(x)
+            (drift, diffusion, reward) = coefficients
+            real = self._real(x)
             diffusion = diffusion * (real[:, None] if self.game.noise_dim else real)
             coefficients = Coefficients(drift * real, diffusion, reward)
         if not self.space.positive:
             return coefficients
-        (drift, diffusion, reward), slope = coefficients, self._slope(x)
+        (drift, diffusion, reward) = coefficients
+        slope = self._slope(x)
         if self.game.noise_dim:
             diffusion = diffusion * slope[..., None]
             variance = diffusion.square().expand(*slope.shape, self.game.noise_dim).sum(-1)
@@ -270,7 +279,8 @@ class Dynamics:
         Agents explore independently, so the variance of σ⁰ under π joins their own noise.
         """
         u, weights = self.nodes(action)
-        states, common = x.expand(len(u), *x.shape), None
+        states = x.expand(len(u), *x.shape)
+        common = None
         drift, diffusion, reward = self._charted(t, states, u, crowd, paid)
 
         def mean(values: Tensor) -> Tensor:
@@ -306,7 +316,8 @@ class Dynamics:
         rule = line_rule() if dim == 1 else cloud_rule(dim, 256)
         points, weights = (part.to(x) for part in rule)
         near = points.abs().amax(-1) < 6
-        points, weights = torch.cat([self.points, points[near]]), weights[near]
+        points = torch.cat([self.points, points[near]])
+        weights = weights[near]
         u = action.at(points.view(len(points), *[1] * (x.ndim - 1), -1))
         states = x.expand(len(u), *x.shape)
         drift, diffusion, reward = self._charted(t, states, u, crowd)

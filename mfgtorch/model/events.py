@@ -48,7 +48,8 @@ class Events(NamedTuple):
 
         A jump whose size depends on the action becomes Q jumps.
         """
-        rates, sizes = weights * self.rates, self.sizes
+        rates = weights * self.rates
+        sizes = self.sizes
         if len(sizes) == 1 or bool((sizes == sizes[:1]).all()):
             return Events(rates.sum(0), sizes[0])
         sizes = sizes.expand(*rates.shape, -1).movedim(0, -3).flatten(-3, -2)
@@ -82,7 +83,9 @@ class EventRates:
     """Calls the game's `switching`, `jump_rates` and `jump_sizes`, in steps of length `delta`."""
 
     def __init__(self, calls: Calls, delta: float) -> None:
-        self.calls, self.space, self.delta = calls, calls.state_space, delta
+        self.calls = calls
+        self.space = calls.state_space
+        self.delta = delta
         self.names = event_functions(calls.game)
 
     def __bool__(self) -> bool:
@@ -107,7 +110,8 @@ class EventRates:
 
     def check(self, t: Tensor, x: Tensor, u: Tensor, weights: Tensor, crowd: Crowd) -> None:
         """Refuse events that cannot be, for agents at `x` who play as in `mean`."""
-        states, totals = x.expand(len(u), *x.shape), {}
+        states = x.expand(len(u), *x.shape)
+        totals = {}
 
         def fault(name: str, scores: Tensor, what: str, remedy: str) -> GameError:
             agent = int(scores.expand(states.shape[:-1]).argmax())
@@ -130,7 +134,8 @@ class EventRates:
             totals[name] = weighted.sum((0, -1))
         total = sum(totals.values(), torch.zeros_like(x[..., 0]))
         if (most := float(total.max())) * self.delta > 1 + _ROUNDING:
-            game, what = self.calls.game, f"gives rates that add up to {most:.4g}"
+            game = self.calls.game
+            what = f"gives rates that add up to {most:.4g}"
             if is_stationary(game):
                 finer = f"lower dt to at most {1 / most:.3g}"
             else:
@@ -144,7 +149,8 @@ class EventRates:
         self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd
     ) -> list[tuple[str, Events, Tensor | None]]:
         """List each function's events as it states them, and which stay in the state space."""
-        space, once = self.space, unrepeated(x, 3)
+        space = self.space
+        once = unrepeated(x, 3)
 
         def called(name: str, axes: int) -> Tensor:
             value = like(x, self.calls(name, t, x, u, crowd))
@@ -158,7 +164,8 @@ class EventRates:
             rates = called("switching", 1).where(sizes.any(-1), 0.0)
             parts.append(("switching", Events(rates, sizes), None))
         if "jump_rates" in self.names:
-            rates, sizes = called("jump_rates", 1), called("jump_sizes", 2)
+            rates = called("jump_rates", 1)
+            sizes = called("jump_sizes", 2)
             if rates.shape[-1] != sizes.shape[-2]:
                 what = f"gives {sizes.shape[-2]} jumps, and jump_rates {rates.shape[-1]},"
                 call = Call(self.calls.game, "jump_sizes", t, x, u, crowd)

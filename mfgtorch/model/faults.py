@@ -148,7 +148,8 @@ class Call(NamedTuple):
                 agent = tried._witness(Call._overwrites)
                 break
         else:
-            tried, agent = self, 0
+            tried = self
+            agent = 0
         return tried.fault("changed its input in place", "build a new tensor instead", agent)
 
     def _inputs(self) -> list[Tensor]:
@@ -181,7 +182,9 @@ class Call(NamedTuple):
     def _witness(self, shows: Callable[["Call"], bool]) -> int:
         """Find by bisection an agent whose input `shows` the fault, repeating it to fill up."""
         rows = self.rows()
-        low, high, slots = 0, len(rows), torch.arange(len(rows), device=rows.device)
+        low = 0
+        high = len(rows)
+        slots = torch.arange(len(rows), device=rows.device)
         if not shows(self._at(rows)):
             return 0
         while high - low > 1:

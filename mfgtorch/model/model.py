@@ -31,21 +31,28 @@ class Model:
     ) -> None:
         if torch.device(device) == torch.device("cpu"):  # as for a grid, or for a loaded run
             game = on_cpu(game)
-        self.game, self.name, self.device = game, name, torch.device(device)
-        self.steps, self.delta = steps_of(game), delta_of(game)
+        self.game = game
+        self.name = name
+        self.device = torch.device(device)
+        self.steps = steps_of(game)
+        self.delta = delta_of(game)
         self.stationary = is_stationary(game)  # if so, its one step repeats
         self.clock = torch.arange(self.steps, dtype=torch.float64, device=device) * self.delta
         self.times = self.clock.unbind()
-        self.state_dim, self.action_dim = game.state_dim, game.action_dim
-        self.initial_dim, self.common_dim = game.initial_dim, game.common_dim
+        self.state_dim = game.state_dim
+        self.action_dim = game.action_dim
+        self.initial_dim = game.initial_dim
+        self.common_dim = game.common_dim
         self.state_space, self.action_space = spaces_of(game)
         self.sampled = sampled or self.action_space.choices is not None
-        self.discount_rate, self.has_exits = discount_of(game), exit_cause(game) is not None
+        self.discount_rate = discount_of(game)
+        self.has_exits = exit_cause(game) is not None
         self.discount_factor = math.exp(-self.discount_rate * self.delta)
         self.price_box = price_box(game)  # if this population trades in any market
         self.calls = Calls(game)
         self.dynamics = Dynamics(self.calls, self.state_space, self.sampled, self.device)
-        self.covariance, self.events = self.dynamics.covariance, self.dynamics.events
+        self.covariance = self.dynamics.covariance
+        self.events = self.dynamics.events
         self.exit = Exit(self.calls, self.state_space) if self.has_exits else None
         stages: list[Stage] = [Discount(self.discount_factor)] if self.discount_rate else []
         stages += [self.exit] if self.exit else []
@@ -85,7 +92,8 @@ class Model:
             return self.action_space
         if crowd.step >= self.steps:  # nobody acts at the end, which repeats the last actions
             crowd = crowd.numbered(self.steps - 1)
-        t, crowd = self.times[crowd.step], self.undecided(crowd)
+        t = self.times[crowd.step]
+        crowd = self.undecided(crowd)
         if x.ndim > 2:
             return self.calls.admitted(t, x, crowd).space
         space = self.calls.admitted(t, x.expand(len(crowd.mean), *x.shape), crowd).space

@@ -44,7 +44,8 @@ class Transition:
 
     def diffuse(self, mean: Tensor, diffusion: Tensor | float, noise: Tensor) -> Tensor:
         """Add each agent's own noise, which gives the end of the Euler step."""
-        draw, root = noise[..., : mean.shape[-1]], math.sqrt(self.delta)
+        draw = noise[..., : mean.shape[-1]]
+        root = math.sqrt(self.delta)
         if not isinstance(diffusion, Tensor):
             return torch.add(mean, draw, alpha=root * diffusion)
         if self.dynamics.covariance.full:

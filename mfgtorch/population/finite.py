@@ -61,9 +61,8 @@ class FiniteCrowd(Crowd):
         return [self.mass, self.joint]
 
     def cloned(self) -> "FiniteCrowd":
-        return self.having(self.mass.detach().clone(), self.joint.detach().clone()).among(
-            self.company
-        )
+        twin = self.having(self.mass.detach().clone(), self.joint.detach().clone())
+        return twin.among(self.company)
 
     def at_step(self, step: int) -> "FiniteCrowd":
         return self._with(step=step)

@@ -85,9 +85,9 @@ def test_a_policy_with_twice_the_steps_repeats_each():
 
 @pytest.mark.parametrize("axis", [Axis(-5.0, 5.0, 64), Stretched(-5.0, 5.0, 64, scale=0.7)])
 def test_masses_are_shared_out_between_other_cells(axis):
-    below = torch.special.ndtr(torch.from_numpy(edges_of(axis))).numpy()
+    masses = np.exp(-0.5 * axis.centres**2) * np.diff(edges_of(axis))  # as the step leaves them
     edges = np.linspace(-6, 6, 41)
-    shared = MeshTables(Mesh((axis,)), np.diff(below)[None]).rebinned([edges])[0]
+    shared = MeshTables(Mesh((axis,)), masses[None] / masses.sum()).rebinned([edges])[0]
     assert shared == pytest.approx(torch.special.ndtr(torch.from_numpy(edges)).diff(), abs=1e-4)
 
 

@@ -141,9 +141,8 @@ def _certificate(
     deviation = None
     if best is not None:
         exploring = horizon.population.entropy.exploring
-        deviation = Tabulation(flow.mesh, best.laws, flow.masses, flow.space, exploring).policy(
-            policy.layout
-        )
+        tabulation = Tabulation(flow.mesh, best.laws, flow.masses, flow.space, exploring)
+        deviation = tabulation.policy(policy.layout)
     tables = None if values is None else ValueTables(policy.layout, MeshTables(flow.mesh, values))
     return Certificate(
         figures, figures.exploitability if error is None else error, deviation, tables

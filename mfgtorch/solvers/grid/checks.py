@@ -109,9 +109,8 @@ def _check_undrained(horizon: Horizon, decision: Decision) -> None:
     if walls is None:
         return
     mass = horizon.flow.masses[0]
-    undefined = (decision.faults == UNDEFINED) & (mesh.points == np.array(walls)[..., None]).any(
-        (0, 1)
-    )
+    on_wall = (mesh.points == np.array(walls)[..., None]).any((0, 1))
+    undefined = (decision.faults == UNDEFINED) & on_wall
     if mass[widened(mesh, undefined, TUNING.edge)].sum() > TUNING.escaped:
         cell = int(np.argmax(np.abs(mass) * undefined + undefined))
         raise NoEquilibriumError.drained(horizon.model.name, text_of(horizon.flow.states[0, cell]))

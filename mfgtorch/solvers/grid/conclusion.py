@@ -58,6 +58,17 @@ def conclude(
             exploring = population.entropy.exploring
             tabulation = Tabulation(flow.mesh, best.laws, flow.masses, flow.space, exploring)
             deviation = partial(tabulation.policy, layout)
+        value_function = None
+        if values is not None:
+            value_function = ValueTables(layout, MeshTables(flow.mesh, values))
+        drifts = None
+        if horizon.model.stationary and decision:
+            drifts = _drifts(horizon, decision.motion)
+        # The examination is a second search, unless it has another objective than the solver.
+        residual = 0.0
+        if figures and best and effort.scan and not (crossed or population.planning):
+            residual = figures.residual
+
         conclusions[name] = Conclusion(
             flow=field.of(name),
             value=figures and figures.value,
@@ -66,17 +77,11 @@ def conclude(
             schedule=schedule_of(population, flow.behaviour.laws, flow.masses),
             is_own_response=figures is not None and figures.residual < TUNING.slight,
             cost=2 * flow.mesh.size,
-            value_function=None
-            if values is None
-            else ValueTables(layout, MeshTables(flow.mesh, values)),
+            value_function=value_function,
             masses=MeshTables(flow.mesh, flow.masses),
             unexamined=IN_TAILS if in_tails else None,
-            residual=figures.residual
-            if figures and best and effort.scan and not (crossed or population.planning)
-            else 0.0,
-            drifts=_drifts(horizon, decision.motion)
-            if horizon.model.stationary and decision
-            else None,
+            residual=residual,
+            drifts=drifts,
         )
     return conclusions
 
@@ -95,7 +100,8 @@ def _played(mdp: GridMDP, answer: GridAnswer, policy: GridPolicy) -> Horizons:
         return mdp.facing(masses, rules, answer.prices)
     for _ in range(_MOST_PASSES):
         horizons = mdp.facing(masses, rules, answer.prices)
-        before, masses = masses, mdp.induced(horizons, behaviours_of(horizons))
+        before = masses
+        masses = mdp.induced(horizons, behaviours_of(horizons))
         if all(
             np.abs(masses[name] - each).sum(1).max() < _SAME_FLOW for name, each in before.items()
         ):

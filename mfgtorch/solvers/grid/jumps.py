@@ -13,7 +13,8 @@ def jumps_in(mesh: Mesh, tables: Array, sharpness: float = 2.0) -> Index:
 
     A jump is `sharpness` times as high as one of the steps beside it, or is not finite.
     """
-    box, index = tables.reshape(-1, *mesh.shape), np.arange(mesh.size).reshape(mesh.shape)
+    box = tables.reshape(-1, *mesh.shape)
+    index = np.arange(mesh.size).reshape(mesh.shape)
     pairs = [np.zeros((2, 0), np.intp)]
     for i, axis in enumerate(mesh.axes):
         if isinstance(axis, Levels):

@@ -69,6 +69,11 @@ class GridMDP:
     def stationary(self) -> bool:
         return self.first.model.stationary
 
+    @property
+    def has_lines(self) -> bool:
+        """Whether some state has a real coordinate, which cells can only approximate."""
+        return any(population.mesh.lines for population in self.populations.values())
+
     def on(self, meshes: Mapping[str, Mesh]) -> "GridMDP":
         """Return the same game with other `meshes` for some of the populations."""
         moved = {name: self.populations[name].on(mesh) for name, mesh in meshes.items()}

@@ -178,9 +178,7 @@ class GridSolver(Solver):
     def limit(self, tolerance: float) -> Limit | None:
         if self._outcome() != "capacity":
             return None
-        if self.refinement.progress is Progress.FAILED or not any(
-            p.mesh.lines for p in self.mdp.populations.values()
-        ):
+        if self.refinement.progress is Progress.FAILED or not self.mdp.has_lines:
             return self.strategy.failure
         if self.refinement.tail > self.refinement.change:
             return Limit(
@@ -248,11 +246,7 @@ class GridSolver(Solver):
         effort = effort._replace(tolerance=min(effort.tolerance, TUNING.roughly))
         with mdp.on_trial():
             conclusions = conclude(mdp, answer, self.policy, self.settings.particles, effort)
-        confirmed = (
-            mdp.stationary
-            or not cut_short
-            or not any(p.mesh.lines for p in mdp.populations.values())
-        )
+        confirmed = mdp.stationary or not (cut_short and mdp.has_lines)
         return {
             name: each._replace(stake=self.strategy.stake, confirmed=confirmed)
             for name, each in conclusions.items()
@@ -355,11 +349,9 @@ class GridSolver(Solver):
         """List the strategies for the game, the likeliest to succeed first."""
         if is_finite(self.task.problem):
             return [LogitPaths.name]
-        order = (
-            [BeliefSecant.name, PolicyMixing.name]
-            if mdp.stationary
-            else [PolicyMixing.name, BeliefSecant.name]
-        )
+        order = [PolicyMixing.name, BeliefSecant.name]
+        if mdp.stationary:
+            order.reverse()
         if (step := self.latest.steady) and FakeNewsNewton.serves(step):
             return [FakeNewsNewton.name, *order]
         if step and step.mdp is mdp:
@@ -401,9 +393,9 @@ class GridSolver(Solver):
 
     @property
     def _bar(self) -> float:
-        return (
-            self.settings.bar if self.settings.tolerance else self.strategy.bar(self.settings.bar)
-        )
+        if self.settings.tolerance:
+            return self.settings.bar
+        return self.strategy.bar(self.settings.bar)
 
     def _outcome(self) -> str | None:
         if self.refinement.progress is Progress.FAILED and self.fallbacks:

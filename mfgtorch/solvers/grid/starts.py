@@ -66,7 +66,7 @@ def from_policy(
 ) -> tuple[GridMDP, GridAnswer]:
     """Begin with the laws of an earlier policy, on meshes that also hold its flow."""
     policies = policies_of(start.policy)
-    if any(population.mesh.lines for population in mdp.populations.values()):
+    if mdp.has_lines:
         generator = stream(seed, "population")
         parties = [
             cast(GameSimulator, simulators[name]).stratified(policy, 1, TUNING.particles, generator)

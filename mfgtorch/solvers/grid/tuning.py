@@ -132,9 +132,7 @@ class GridTuning:
     most_scanned: int = 256  # in one step
     scan_batch: int = 2**15  # actions over a block, beyond which its steps take turns
     most_turns_of_scans: int = 8
-    leap_gain: float = (
-        1e-3  # of the values' spread, from which an optimum may open others before it
-    )
+    leap_gain: float = 1e-3  # of the values' spread, from which an optimum may open earlier ones
     handovers: tuple[int, int] = (2, 8)  # rounds of that, without a scan and after one
     jump: float = 0.03  # between two optima, relative to the actions
     placed_jumps: int = 1024  # cells on a line, from which a jump counts as placed

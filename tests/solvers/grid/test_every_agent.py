@@ -41,6 +41,7 @@ class Typed(mfg.Game):
         return 0.0
 
 
+@pytest.mark.filterwarnings("error:some of these states lie beyond")
 def test_types_that_lie_far_apart_have_cells_of_their_own(tmp_path):
     far = Typed()
     far.gap = 1e4

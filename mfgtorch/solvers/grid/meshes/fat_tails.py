@@ -31,10 +31,10 @@ _SLOWEST = 0.05  # by which d₂ counts as exceeding d₁, also where the mean i
 
 
 class FatTail(NamedTuple):
-    """One end of a population's axis `index`, at which so much `mass` is left."""
+    """One end of a population's `axis`, at which so much `mass` is left."""
 
     name: str
-    index: int
+    axis: int
     is_upper: bool
     mass: float
 
@@ -92,24 +92,24 @@ def missed_share(tail: FatTail, strategy: Strategy, answer: GridAnswer) -> float
 
 def lengthened(tail: FatTail, mesh: Mesh, masses: Array) -> Mesh:
     """Continue `mesh` to where the `tail` of the `masses` would be faintest."""
-    axis = mesh.axes[tail.index]
-    sums = tails_of(mesh.marginal(masses, tail.index))[int(tail.is_upper)].max(0)
+    axis = mesh.axes[tail.axis]
+    sums = tails_of(mesh.marginal(masses, tail.axis))[int(tail.is_upper)].max(0)
     outer, inner = np.searchsorted(sums, tail.mass * _CUTS[1:])
     cells = (inner - outer + 1) * math.log(tail.mass / _FAINTEST, _CUTS[1] / _CUTS[0])
     if tail.is_upper:
         axis = replace(axis, high=axis.at(np.array(axis.cells + cells)).item())
     else:
         axis = replace(axis, low=axis.at(np.array(-1 - cells)).item())
-    return Mesh((*mesh.axes[: tail.index], axis, *mesh.axes[tail.index + 1 :]))
+    return Mesh((*mesh.axes[: tail.axis], axis, *mesh.axes[tail.axis + 1 :]))
 
 
 def _without(tail: FatTail, mesh: Mesh, masses: Array, cut: float) -> Array:
     """Leave the outermost mass `cut` out of each of the `masses`."""
-    sums = tails_of(mesh.marginal(masses, tail.index))[int(tail.is_upper)]
+    sums = tails_of(mesh.marginal(masses, tail.axis))[int(tail.is_upper)]
     own = np.diff(sums, prepend=0)
     kept = ((sums - cut) / (own.clip(0) + 1e-300)).clip(0, 1)
     if tail.is_upper:
         kept = kept[:, ::-1]
-    cells = np.indices(mesh.shape)[tail.index].ravel()
+    cells = np.indices(mesh.shape)[tail.axis].ravel()
     left = masses * kept[:, cells]
     return np.asarray(left * masses.sum(1, keepdims=True) / (left.sum(1, keepdims=True) + 1e-300))

@@ -20,7 +20,8 @@ from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import Gaussian
 
 # An axis is judged by how well so many cells would resolve the crowd's quantiles at these scores.
-_SCORES, _CELLS = np.arange(-2.5, 2.6, 0.5), 48
+_SCORES = np.arange(-2.5, 2.6, 0.5)
+_CELLS = 48
 _SHARES = np.diff(ndtr(_SCORES / 1.3))  # the tails count for a little more than their mass
 _FAR_APART = 20.0  # standard deviations of a type
 _FEWEST_OF_A_TYPE = 2  # in a sample of the initial law
@@ -54,9 +55,11 @@ class _Coordinate:
     @cached_property
     def _pieces(self) -> tuple[Array, Array]:
         """The crowd's quantiles, and the usual noise of a step from between each two of them."""
-        points, noise = self.traces.points[self.index], self.traces.noise[self.index]
+        points = self.traces.points[self.index]
+        noise = self.traces.noise[self.index]
         if not len(points):
-            points, noise = self.ends, np.zeros(2)
+            points = self.ends
+            noise = np.zeros(2)
         order = np.argsort(points)
         ranks = (ndtr(_SCORES) * (len(points) - 1)).astype(np.intp)
         sums = np.append(0, noise[order].cumsum())[ranks]
@@ -79,7 +82,8 @@ class _Coordinate:
         low, high = ends.clip(*self.limits).tolist()
         clamps = "clamp" in self.model.state_space.boundaries[self.index : self.index + 1]
         centred = (clamps and low == self.walls[0].item(), clamps and high == self.walls[1].item())
-        even, (quantiles, noise) = Axis(low, high, cells, centred=centred), self._pieces
+        even = Axis(low, high, cells, centred=centred)
+        (quantiles, noise) = self._pieces
         if (edge := self._near_edge(even)) is not None:
             scale = min(abs(low - edge), abs(high - edge))
             return Stretched(low, high, cells, False, centred, edge, scale)
@@ -119,13 +123,15 @@ class _Coordinate:
 
     def around(self, cells: int, margins: Array, stretch: bool) -> Axis:
         """Cover the traces, with `margins` that are shares of the cells."""
-        tight, length = self.axis(self.ends, cells, stretch), np.diff(self.ends)
+        tight = self.axis(self.ends, cells, stretch)
+        length = np.diff(self.ends)
         ends = tight.at(np.array([-0.5 - margins[0] * cells, cells - 0.5 + margins[1] * cells]))
         return self.axis(ends.clip(self.ends[0] - length, self.ends[1] + length), cells, stretch)
 
     def scouting(self, cells: int, factor: float, steered: Traces) -> Axis:
         """Cover `factor` times the traces' range, but no more than `steered` agents reach."""
-        centre, half = self.ends.mean(), np.diff(self.ends).item() / 2
+        centre = self.ends.mean()
+        half = np.diff(self.ends).item() / 2
         stretch = self.stretches(cells, idle=True)
         reach = np.array([steered.least[self.index], steered.most[self.index]])
         if half > 1e-6 * abs(centre) + 1e-12:
@@ -172,16 +178,19 @@ def scouting_mesh(model: Model, company: Mapping[str, Crowd], counts: tuple[int,
         return finite_mesh(model)
     idle = idle_laws(model.action_space, (model.action_dim, 1), True, 1)
     crowd = company[model.name]
-    mean, variance = as_states(idle.action), as_states(idle.spread)
+    mean = as_states(idle.action)
+    variance = as_states(idle.spread)
     crowds = [replace(crowd, step=step) for step in range(model.steps)]
     standing = Gaussian(mean.expand(1, 2 * TUNING.tracers, -1), variance)
     levels = _levels_of(model)
     traces = trace(model, levels, crowds, lambda step, y: standing, crossing=1.0)
     steered = traces.joined(trace(model, levels, crowds, _constant_actions(model), crossing=1.0))
     # A coordinate that takes a few values leaves the others room for more cells.
-    dim, axes = max(model.state_dim - len(model.support.levels), 1) - 1, []
+    dim = max(model.state_dim - len(model.support.levels), 1) - 1
+    axes = []
     for index in range(model.state_dim):
-        along, cells = _Coordinate(model, traces, index), counts[dim]
+        along = _Coordinate(model, traces, index)
+        cells = counts[dim]
         if index in model.support.levels:
             axes.append(levels.axes[index])
         else:

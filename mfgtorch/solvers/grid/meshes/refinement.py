@@ -187,7 +187,7 @@ class MeshRefinement:
         room = all(
             _has_room(each, each.resolution.nodes, needed=error > bar) for each in populations
         )
-        return "capacity" if futile or not room or not _has_lines(mdp) else None
+        return "capacity" if futile or not room or not mdp.has_lines else None
 
     def next_meshes(self, mdp: GridMDP) -> dict[str, Mesh]:
         """Return the refits if there are any, and else the halved meshes."""
@@ -284,7 +284,7 @@ class MeshRefinement:
         """Return how far the laws and the prices have moved since the coarser meshes."""
         mdp = strategy.mdp
         changes = [strategy.market.change if strategy.market else 0.0]
-        if not _has_lines(mdp):  # nothing is rounded
+        if not mdp.has_lines:  # nothing is rounded
             return changes[0]
         if not self.coarser:
             return math.nan
@@ -326,11 +326,10 @@ class MeshRefinement:
     def _check_growth(self, faced: dict[str, Horizon], answer: GridAnswer) -> None:
         """End a run whose crowd keeps outgrowing its mesh, and at once if ever more pays."""
         last = self.ranges >= TUNING.most_ranges
-        for name, horizon in (
-            faced.items()
-            if self.ranges - self.tightenings + 1 >= TUNING.usual_ranges or last
-            else ()
-        ):
+        widenings = self.ranges - self.tightenings + 1
+        if widenings < TUNING.usual_ranges and not last:
+            return
+        for name, horizon in faced.items():
             if last:
                 check_reached(horizon, answer.decisions[name], answer.masses[name])
             if last or unbounded_payoff(
@@ -376,10 +375,6 @@ def _have_spilt(mdp: GridMDP, answer: GridAnswer) -> bool:
         (spilt(each, answer.masses[name]) > 100 * TUNING.spill).any()
         for name, each in mdp.populations.items()
     )
-
-
-def _has_lines(mdp: GridMDP) -> bool:
-    return any(population.mesh.lines for population in mdp.populations.values())
 
 
 def _change_of(population: GridPopulation, laws: SiteLaws, other: SiteLaws, masses: Array) -> float:

@@ -65,12 +65,16 @@ def trace(
     def unshifted(y: Tensor) -> Tensor:
         return torch.from_numpy(mesh.unshifted(y.movedim(-1, 0).numpy())).movedim(0, -1)
 
-    space, count, width = model.state_space, TUNING.tracers, model.noise_width()
+    space = model.state_space
+    count = TUNING.tracers
+    width = model.noise_width()
     draws = sobol(stream(0, "tracers"), model.initial_dim + model.steps * width, count).T[None]
     draws = torch.cat([draws, TUNING.tracer_noise * draws], 1)
     start, *noises = draws.split([model.initial_dim, *[width] * model.steps], -1)
     x = model.start(start[None])[0]
-    points, present, deviations = [space.chart(x)], [torch.ones_like(x[..., 0]) > 0], []
+    points = [space.chart(x)]
+    present = [torch.ones_like(x[..., 0]) > 0]
+    deviations = []
     leaps: list[Tensor] = []
     for t, crowd, noise in zip(model.times, crowds, noises, strict=False):
         motion = model.dynamics.motion(t, x, conduct(crowd.step, points[-1]), crowd, noise, False)
@@ -86,7 +90,8 @@ def trace(
         deviations.append((sd.norm(dim=-1) if model.covariance.full else sd.abs()).expand_as(x))
         points.append(space.chart(x))
         present.append(present[-1] & (finite if gone is None else finite & ~gone))
-    y, counted = torch.cat(points), torch.cat(present)
+    y = torch.cat(points)
+    counted = torch.cat(present)
     noise = torch.cat([*deviations, deviations[-1]])
     passed = (model.support.beyond(y).any(-1) & counted).cumsum(0) > 0
     if passed[-1, :count].double().mean() <= crossing:

@@ -69,9 +69,8 @@ class ActionStencil(NamedTuple):
 
         The reward may have a pole there, beside which a parabola means nothing.
         """
-        touches = np.minimum(self.centre - self.low, self.high - self.centre) <= self.gap * (
-            1 + 1e-6
-        )
+        room = np.minimum(self.centre - self.low, self.high - self.centre)
+        touches = room <= self.gap * (1 + 1e-6)
         stays = (target <= self.low) | (target >= self.high)
         return np.asarray((touches & ~stays).any(0))
 
@@ -307,9 +306,8 @@ class _Climb:
         arrived = (
             (moved <= TUNING.difference) & (length <= 8 * TUNING.difference) & (better | beside)
         )
-        hopeless = ~np.isfinite(self.most[active]) | (np.abs(here) >= self.runaway[:, active]).any(
-            0
-        )
+        has_run_away = (np.abs(here) >= self.runaway[:, active]).any(0)
+        hopeless = ~np.isfinite(self.most[active]) | has_run_away
         return moved, sure, ~(arrived | (beside & ~better) | hopeless)
 
     def _most_calls(self, active: Index, moved: Array) -> Array | int:

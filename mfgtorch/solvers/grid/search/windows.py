@@ -186,7 +186,8 @@ class WindowSearch:
         mean = low + span * centre
         variance = span**2 * square
 
-        action, spread = mean.copy(), variance.copy()
+        action = mean.copy()
+        spread = variance.copy()
         if (space := self.problem.space_at(sites)).box:
             u = table.actions
             if dim == 2:

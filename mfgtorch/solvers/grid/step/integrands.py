@@ -173,9 +173,8 @@ class Batch:
         ranks = np.minimum(np.arange(most), counts[:, None] - 1)
         self._slots = order[(firsts[:, None] + ranks).ravel()]
         self._places = np.empty(len(step), np.intp)
-        self._places[order] = np.arange(len(step)) + (most * np.arange(len(steps)) - firsts).repeat(
-            counts
-        )
+        padding = most * np.arange(len(steps)) - firsts  # before each step's sites
+        self._places[order] = np.arange(len(step)) + padding.repeat(counts)
         return steps
 
     def _actions(self, u: Array) -> Tensor:

@@ -85,9 +85,9 @@ def _pairs(model: Model, crowd: Crowd) -> tuple[Tensor, Tensor]:
     assert choices is not None
     states = model.state_space.modes
     shape = (choices.size, len(crowd) if isinstance(crowd, Crowds) else 1, states.size, -1)
-    return states.points().clone().expand(shape), choices.points().clone()[:, None, None].expand(
-        shape
-    )
+    x = states.points().clone()
+    u = choices.points().clone()[:, None, None]
+    return x.expand(shape), u.expand(shape)
 
 
 class TableKernel(Kernel):

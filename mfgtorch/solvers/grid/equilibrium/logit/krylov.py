@@ -21,18 +21,21 @@ class Krylov(NamedTuple):
     @staticmethod
     def of(product: Callable[[Array], Array], b: Array, share: float, most: int) -> "Krylov":
         """Add vectors, by Arnoldi's method, until some x leaves only a `share` of `b`."""
-        size, most = float(np.linalg.norm(b)), min(most, len(b))
-        basis, matrix, left = np.empty((most, len(b))), np.zeros((most + 1, most)), np.ones(1)
-        vector, length = b, size
+        size = float(np.linalg.norm(b))
+        most = min(most, len(b))
+        basis = np.empty((most, len(b)))
+        matrix = np.zeros((most + 1, most))
+        left = np.ones(1)
+        vector = b
+        length = size
         for count in range(1, most + 1):
             basis[count - 1] = vector / length
-            vector, column = np.nan_to_num(product(basis[count - 1])), matrix[:, count - 1]
+            vector = np.nan_to_num(product(basis[count - 1]))
+            column = matrix[:, count - 1]
             for _ in range(2):  # once would lose the basis's orthogonality
                 overlaps = basis[:count] @ vector
-                vector, column[:count] = (
-                    vector - overlaps @ basis[:count],
-                    column[:count] + overlaps,
-                )
+                vector = vector - overlaps @ basis[:count]
+                column[:count] = column[:count] + overlaps
             column[count] = length = float(np.linalg.norm(vector))
             if not length > 1e-12 * np.abs(column).max():
                 break

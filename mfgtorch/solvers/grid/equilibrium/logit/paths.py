@@ -41,19 +41,24 @@ class Descent:
     beta: float
 
     def advance(self, search: LogitSearch) -> bool:
-        game, before = search.game, search.error
+        game = search.game
+        before = search.error
         play = game.replay(self.logits)
-        q, floor = search.judge(play), -np.inf if search.target else TUNING.least_logit
+        q = search.judge(play)
+        floor = -np.inf if search.target else TUNING.least_logit
         for _ in range(TUNING.descent_steps):
             if search.done:
                 break
             logits = (play.logits + self.beta * q) / (1 + self.beta * search.target)
             new = game.play(game.normalised(logits).clip(floor))
-            next_q, middle = search.judge(new), (play.probs + new.probs) / 2
+            next_q = search.judge(new)
+            middle = (play.probs + new.probs) / 2
             change = next_q - q - (middle * (next_q - q)).sum(0)
             speed = math.sqrt(search.masses(new) @ (middle * change**2).sum(0)) + 1e-300
             safe = TUNING.descent_share * search.distance(play, new.logits) / speed
-            play, q, self.beta = new, next_q, min(TUNING.descent_growth * self.beta, safe)
+            play = new
+            q = next_q
+            self.beta = min(TUNING.descent_growth * self.beta, safe)
         self.logits = play.logits
         return self.beta > 0 and search.error < before / 2
 
@@ -73,7 +78,8 @@ class Cooling:
     fall: float = TUNING.first_fall
 
     def advance(self, search: LogitSearch) -> bool:
-        game, last = search.game, 1 / search.target if search.target else math.inf
+        game = search.game
+        last = 1 / search.target if search.target else math.inf
         if not self.beta and self.fall == TUNING.first_fall:
             search.try_greedy(game.uniform)
         if search.done:
@@ -96,8 +102,10 @@ class Cooling:
         play, steps = found
         fall = self.fall if self.beta else TUNING.first_fall
         self.fall = min(fall * (1.7 if steps < 2 else 1.2 if steps < 3 else 1), TUNING.most_fall)
-        self.earlier, self.earlier_beta = self.logits, self.beta
-        self.logits, self.beta = play.logits, beta
+        self.earlier = self.logits
+        self.earlier_beta = self.beta
+        self.logits = play.logits
+        self.beta = beta
         if not (search.target or search.done):
             search.judge(game.play(self._predicted(math.inf)))
             search.try_greedy(play)
@@ -107,10 +115,8 @@ class Cooling:
         """Extrapolate to `beta`: linearly in the temperature, and for fading actions in `beta`."""
         if self.earlier is None:
             return self.logits
-        change, share = (
-            self.logits - self.earlier,
-            self.earlier_beta / (self.beta - self.earlier_beta),
-        )
+        change = self.logits - self.earlier
+        share = self.earlier_beta / (self.beta - self.earlier_beta)
         change = change - (np.exp(self.logits) * change).sum(0)
         fading = change < (math.log(self.earlier_beta / self.beta) if share else 0.0)
         if beta == math.inf:
@@ -136,7 +142,10 @@ class Proximal:
     idle: int = 0  # steps since then
 
     def advance(self, search: LogitSearch) -> bool:
-        game, target, prior, beta = search.game, search.target, self.logits, self.beta
+        game = search.game
+        target = search.target
+        prior = self.logits
+        beta = self.beta
         found = search.solve(
             prior,
             lambda play: (prior + beta * game.q_values(play, target)) / (1 + beta * target),
@@ -149,7 +158,8 @@ class Proximal:
             self.logits = game.normalised(np.maximum(found[0].logits, floor))
         self.idle += 1
         if search.error < TUNING.progress * self.record:
-            self.record, self.idle = search.error, 0
+            self.record = search.error
+            self.idle = 0
         return self.idle < TUNING.patience and self.beta * search.scale < 1 / TUNING.coldest
 
 
@@ -161,7 +171,8 @@ class DampedResponses:
     rounds: int = 0
 
     def advance(self, search: LogitSearch) -> bool:
-        game, keep = search.game, math.log(1 - TUNING.damping)
+        game = search.game
+        keep = math.log(1 - TUNING.damping)
         for _ in range(TUNING.descent_steps):
             best = search.response(search.judge(game.play(self.logits)))
             if search.done:
@@ -185,14 +196,16 @@ class LeastSquares:
     stage: int = 0
 
     def advance(self, search: LogitSearch) -> bool:
-        game, price = search.game, TUNING.payoff_weight / search.scale
+        game = search.game
+        price = TUNING.payoff_weight / search.scale
         if self.unknown is None:
             shares = np.exp(self.logits) * self.beta / price
             inverse = np.log(-np.expm1(-shares.clip(1e-300)))
             inverse = np.where(shares < 1e-12, self.logits + math.log(self.beta / price), inverse)
             self.unknown = np.where(game.allowed, price / self.beta * (shares + inverse), 0.0)
         self.beta = min(TUNING.cooling * self.beta, 1 / (search.target or 1e-300))
-        self.stage, self.radius = self.stage + 1, max(self.radius, 0.01)
+        self.stage = self.stage + 1
+        self.radius = max(self.radius, 0.01)
         weights = np.sqrt(search.masses(game.play(self.logits)))
 
         def residual(unknown: Array) -> tuple[Array, Play]:
@@ -234,7 +247,8 @@ class LeastSquares:
             there, play = residual(trial)
             search.judge(play)
             if np.linalg.norm(there) < krylov.size - 0.1 * (krylov.size - promised):
-                self.unknown, self.radius = trial, 2 * self.radius
+                self.unknown = trial
+                self.radius = 2 * self.radius
                 return there
             self.radius = float(np.linalg.norm(step)) / 3
         return here

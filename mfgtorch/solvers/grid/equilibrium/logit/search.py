@@ -34,7 +34,9 @@ class LogitSearch:
     """
 
     def __init__(self, game: LogitGame, tolerance: float) -> None:
-        self.game, self.tolerance, self.target = game, tolerance, game.entropy.lambda_se
+        self.game = game
+        self.tolerance = tolerance
+        self.target = game.entropy.lambda_se
         self.scale, self.unit, useless = Stakes.of(game)
         game.leave_out(useless)
         play = self.best = game.uniform
@@ -50,7 +52,8 @@ class LogitSearch:
 
     def judge(self, play: Play) -> Array:
         """Keep `play` if it is the best so far. Return the Q-values of the best response to it."""
-        game, q = self.game, self.game.q_values(play, self.target)
+        game = self.game
+        q = self.game.q_values(play, self.target)
         if self.target:
             error = self.distance(play, self.response(q))
         else:
@@ -122,7 +125,8 @@ class LogitSearch:
         return None
 
     def _newton_step(self, point: _Point, wanted: Callable[[Play], Array]) -> Array:
-        (play, residual, weights), shape = point, point.residual.shape
+        (play, residual, weights) = point
+        shape = point.residual.shape
 
         def product(vector: Array) -> Array:
             change = vector.reshape(shape) / weights

@@ -27,7 +27,8 @@ class Stakes(NamedTuple):
     @staticmethod
     def of(game: LogitGame) -> "Stakes":
         """Measure them in the uniform policy's crowd, and in that of the best response to it."""
-        uniform, temperature = game.uniform, game.entropy.lambda_se
+        uniform = game.uniform
+        temperature = game.entropy.lambda_se
         q = game.q_values(uniform, temperature, verify=True)
         gaps = _behind(game, q)
         greedy = game.play(np.where(gaps == 0, 0.0, IMPOSSIBLE))
