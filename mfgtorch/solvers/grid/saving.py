@@ -72,6 +72,7 @@ def saved_refinement(refinement: MeshRefinement) -> State:
     return REFINEMENT_OF_MESHES.dump(refinement) | {
         "progress": refinement.progress.value,
         "refits": {name: mesh.state_dict() for name, mesh in refinement.refits.items()},
+        "postponed": {name: mesh.state_dict() for name, mesh in refinement.postponed.items()},
         "coarser": coarser,
     }
 
@@ -86,9 +87,12 @@ def parsed_refinement(mdp: GridMDP, saved: State) -> MeshRefinement:
         )
         for name, each in saved["coarser"].items()
     }
-    refits = {name: Mesh.from_state_dict(mesh) for name, mesh in saved["refits"].items()}
+    meshes = {
+        key: {name: Mesh.from_state_dict(mesh) for name, mesh in saved[key].items()}
+        for key in ("refits", "postponed")
+    }
     return REFINEMENT_OF_MESHES.parse(
-        MeshRefinement, saved, progress=Progress(saved["progress"]), refits=refits, coarser=coarser
+        MeshRefinement, saved, progress=Progress(saved["progress"]), coarser=coarser, **meshes
     )
 
 

@@ -44,6 +44,7 @@ class GridTuning:
     spill: float = 1e-6  # the mass at an open end that calls for a wider mesh
     piled: float = 1e-2  # and that calls for it at once
     leap: float = 3.0  # the most lengths by which it is widened
+    slightly_wider: float = 0.8  # the old length over the new, from which that waits for a halving
     escaped: float = 0.5  # beyond which the mass says nothing of where cells are needed
     most_escapes: int = 5  # such leaps in a row, after which there is no stationary law
     samples: int = 2048  # that show where cells are needed

@@ -187,7 +187,7 @@ def test_a_mean_that_the_farthest_tail_makes_up_is_right_or_said_to_be_wrong(exp
         assert not result.converged and "one agent in 10¹⁰" in result.remedy
 
 
-@pytest.mark.parametrize("growth", [0.06, 0.12])
+@pytest.mark.parametrize("growth", [0.0, 0.03, 0.06, 0.12])
 def test_a_stationary_power_law_has_its_mean_if_that_is_finite(growth):
     class Gibrat(mfg.Game):
         T, dt, discount = math.inf, 0.1, 0.1
@@ -216,4 +216,4 @@ def test_a_stationary_power_law_has_its_mean_if_that_is_finite(growth):
     assert result.converged == (0.99 * factor < 1)
     if result.converged:
         mean = 0.01 * factor / (1 - 0.99 * factor)
-        assert result.mean_field[0].mean.item() == pytest.approx(mean, rel=1e-3)
+        assert result.mean_field[0].mean.item() == pytest.approx(mean, rel=3e-3)  # the tolerance

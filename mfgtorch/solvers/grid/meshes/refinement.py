@@ -57,6 +57,7 @@ class MeshRefinement:
     surveyed: bool = False  # whether the present meshes have been judged
     fitted: bool = False  # whether the meshes have ever been found to hold the crowds
     refits: dict[str, Mesh] = field(default_factory=dict)  # that would hold them better
+    postponed: dict[str, Mesh] = field(default_factory=dict)  # and that can wait for a halving
     ranges: int = 0
     tightenings: int = 0
     escapes: int = 0  # meshes in a row at whose ends a stationary crowd has piled up
@@ -127,10 +128,12 @@ class MeshRefinement:
 
         near = len(residuals) > 1 and self.residual < TUNING.rough
         waited = len(residuals) == TUNING.rough_iterations and not mdp.stationary
+        # Far from the equilibrium, a stationary crowd may pile up at the end of any mesh.
+        is_telling = not (self.surveyed or mdp.stationary)
         if not self.surveyed and (near or waited or self.progress is not Progress.MOVING):
             self.survey(mdp, answer, tighten=not self.change <= tolerance)
             self.surveyed = True
-        elif (not (self.surveyed or mdp.stationary) and _have_piled_up(mdp, answer)) or (
+        elif (is_telling and _have_piled_up(mdp, answer)) or (
             self.progress is not Progress.MOVING and _have_spilt(mdp, answer)
         ):
             self.survey(mdp, answer, tighten=False)
@@ -153,9 +156,9 @@ class MeshRefinement:
         self.refits = {name: mesh for name, mesh in refits.items() if mesh}
         if mdp.stationary:
             self._check_escapes(mdp, answer)
-        elif any(
-            mesh.reaches_beyond(mdp.populations[name].mesh) for name, mesh in self.refits.items()
-        ):
+            if not _have_spilt(mdp, answer):
+                self._postpone(mdp)
+        elif self._widens(mdp):
             self._check_growth(faced, answer)
         if self.refits and self.ranges >= TUNING.most_ranges:
             self.refits = {}
@@ -192,19 +195,19 @@ class MeshRefinement:
     def next_meshes(self, mdp: GridMDP) -> dict[str, Mesh]:
         """Return the refits if there are any, and else the halved meshes."""
         meshes = self.refits
-        wider = any(
-            mesh.reaches_beyond(mdp.populations[name].mesh) for name, mesh in meshes.items()
-        )
+        wider = self._widens(mdp)
         if meshes:
             self.ranges += 1
             self.tightenings += not wider
             self.fitted |= not wider
         else:
-            meshes = {name: each.mesh.finer() for name, each in mdp.populations.items()}
+            own = {name: each.mesh for name, each in mdp.populations.items()}
+            meshes = {name: mesh.finer() for name, mesh in (own | self.postponed).items()}
             self.changes = [*self.changes, self.change]
         self.scan = wider or not self.refits
         self.stepwise = wider
         self.refits = {}
+        self.postponed = {}
         self.coarser = {}
         self.surveyed = False
         self.progress = Progress.MOVING
@@ -243,6 +246,25 @@ class MeshRefinement:
                     break
             self.quadrature = max(self.quadrature, change)
         return doubled
+
+    def _postpone(self, mdp: GridMDP) -> None:
+        """Leave a slight widening to the next halving, whose cells are still all but halves."""
+        for name, refit in list(self.refits.items()):
+            old = mdp.populations[name].mesh
+            axes = list(old.axes)
+            shares = []  # of the new axes, that the old ones make up
+            for i in old.lines:
+                low = min(axes[i].low, refit.axes[i].low)
+                high = max(axes[i].high, refit.axes[i].high)
+                axes[i] = replace(axes[i], low=low, high=high)
+                shares.append(old.axes[i].width / axes[i].width)
+            if refit.reaches_beyond(old) and min(shares) > TUNING.slightly_wider:
+                self.postponed[name] = Mesh(tuple(axes))
+                del self.refits[name]
+
+    def _widens(self, mdp: GridMDP) -> bool:
+        refits = self.refits.items()
+        return any(mesh.reaches_beyond(mdp.populations[name].mesh) for name, mesh in refits)
 
     def _follow_tails(self, strategy: Strategy, answer: GridAnswer, tolerance: float) -> None:
         """Measure what the meshes miss of any fat tails, and lengthen them once if that matters."""
