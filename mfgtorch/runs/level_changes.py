@@ -56,7 +56,8 @@ def estimate_of(levels: Sequence[Level], skipped: int = 0) -> RuleErrors:
         estimate = estimate._replace(time_step=left)
     # What a check has found beyond that is common to the levels, so no weights enlarge it.
     checked = [level.result.error_estimate or 0.0 for level in levels[-1 - estimate.rule.terms :]]
-    return estimate._replace(solver=max(estimate.solver, *checked))
+    # The meshes' error of the flow may hide as much of the time step's.
+    return estimate._replace(solver=max(estimate.solver, *checked, float(flow_errors[-1])))
 
 
 def _limit(flows: Sequence[MeanField], weights: Array, space: StateSpace) -> list[States]:

@@ -99,6 +99,7 @@ def on_a_grid(model, crowd, mesh):
 
 @pytest.mark.parametrize("maximise", [on_samples, on_a_grid])
 @pytest.mark.parametrize("game", GAMES.values(), ids=GAMES)
+@np.errstate(all="ignore")  # as in the solver
 def test_one_backup_finds_the_best_of_all_densities(game, maximise):
     model, mesh = Model(game), Mesh.even(np.array([[-5.0]]), np.array([[6.0]]), 500)
     mean, variance, objective = maximise(model, trial_crowds({"": model}, 0)[""], mesh)
