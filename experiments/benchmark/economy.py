@@ -6,7 +6,7 @@ Both find the interest rate for given parameters. The peer knows the Euler equat
 import math
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +23,14 @@ _GIVEN = {"eis": 1.0, "delta": 0.025, "alpha": 0.11, "rho": 0.966, "sigma": 0.5,
 _GIVEN |= {"L": 1.0, "amax": 200, "beta": 0.98195279, "Z": 0.881646}
 _BRACKET = (2.7, 3.7)  # of the capital, for interest rates from 0.5% to 1.5%
 _USUAL, _FINEST = 500, 8000  # points of wealth: the package's tutorial, and the reference
-_SHOCK, _PERSISTENCE, _STEPS = 0.01, 0.8, 100
-_FINE = 1e-4  # a tolerance refers to levels, and capital responds by only 0.6% of its own
+_SHOCK = 0.01
+_PERSISTENCE = 0.8
+_HORIZONS = (100, 300)
+_FINE = 1e-4  # a tolerance
 _ROUNDS = 11
 
 
+@cache
 def _peer() -> Any:
     household = example.hh.add_hetinputs([example.income, example.make_grids])
     return sj.create_model([household, example.firm, example.mkt_clearing])
@@ -110,17 +113,15 @@ def steady_states(out: Path) -> list[dict[str, Any]]:
     ]
 
 
-def _peer_response(steady: Any) -> dict[str, Any]:
-    shock = {"Z": _SHOCK * steady["Z"] * _PERSISTENCE ** np.arange(_STEPS)}
+def _peer_response(steady: Any, steps: int) -> dict[str, Any]:
+    shock = {"Z": _SHOCK * steady["Z"] * _PERSISTENCE ** np.arange(steps)}
     path = _peer().solve_impulse_nonlinear(steady, ["K"], ["asset_mkt"], shock, verbose=False)
     return {"capital": path["K"], "interest rate": path["r"], "consumption": path["C"]}
 
 
-def _own_response(steady: mfg.Result) -> dict[str, Any]:
-    game = after_shock(_economy(), steady, _SHOCK, _PERSISTENCE, _STEPS)
-    result, still = _solve(game, _FINE, start=steady), steady.mean_field[0]
-    print(result, flush=True)
+def _own_response(result: mfg.Result, steady: mfg.Result) -> dict[str, Any]:
     flow = result.mean_field
+    still = steady.mean_field[0]
     paths = {
         "capital": [(crowd.mean - still.mean)[..., 0] for crowd in flow.crowds[1:]],
         "interest rate": flow.price - still.price,  # type: ignore[operator]
@@ -131,17 +132,26 @@ def _own_response(steady: mfg.Result) -> dict[str, Any]:
 
 def transitions(out: Path) -> list[dict[str, Any]]:
     """The nonlinear responses, as deviations from each method's own steady state."""
-    steady = _peer_steady(_USUAL)
-    _peer_response(steady)
-    theirs, their_seconds = _timed(partial(_peer_response, steady))
-    ours, seconds = _timed(partial(_own_response, _solve(_economy(), _FINE)))
-    sheet, rows = Sheet(1, 3, 4.2), []
-    for name, known in theirs.items():
-        axes = sheet.next(name.capitalize(), "quarter", "deviation")
-        axes.plot(ours[name], lw=3, alpha=0.5, label="mfgtorch")
-        axes.plot(known, "k--", lw=1, label="sequence-jacobian")
-        gap = np.abs(ours[name] - known).max() / np.abs(known).max()
-        times = {"seconds": seconds, "the peer's": their_seconds, "ratio": seconds / their_seconds}
-        rows.append({"response": name, "largest gap, of the peak": f"{gap:.2%}"} | times)
+    steady = _solve(_economy())
+    usual = _peer_steady(_USUAL)
+    finest = _peer_steady(_FINEST)
+    sheet = Sheet(1, 3, 4.2)
+    rows = []
+    for steps in _HORIZONS:
+        game = after_shock(_economy(), steady, _SHOCK, _PERSISTENCE, steps)
+        calls = partial(_solve, game, start=steady), partial(_peer_response, usual, steps)
+        ours = _own_response(calls[0](), steady)
+        exact = _peer_response(finest, steps)
+        rounds = [[_timed(call)[1] for call in calls] for _ in range(_ROUNDS)]
+        seconds, theirs = np.median(rounds, 0)
+
+        row = {"steps": steps, "seconds": seconds, "the peer's": theirs, "ratio": seconds / theirs}
+        for name, known in exact.items():
+            row[name] = f"{np.abs(ours[name] - known).max() / np.abs(known).max():.3%}"
+            if steps == _HORIZONS[0]:
+                axes = sheet.next(name.capitalize(), "quarter", "deviation")
+                axes.plot(ours[name], lw=3, alpha=0.5, label="mfgtorch")
+                axes.plot(known, "k--", lw=1, label="sequence-jacobian")
+        rows.append(row)
     sheet.save(out / "benchmark_transition")
     return rows
