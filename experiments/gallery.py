@@ -253,7 +253,7 @@ def _recession(economy: mfg.Aiyagari, picture: Path) -> None:
     seconds, flow = time.process_time() - start, result.mean_field
     exact, rates = Savers(economy, 8.0).steady(0.04, 0.049), np.ravel(flow.price)  # type: ignore[arg-type]
     excess = max(map(abs, Savers(game, 8.0).excesses(rates.tolist(), exact, exact)))
-    print(f"{result}\n{seconds:.0f} s; the reference's excess demand: {excess:.2g}", flush=True)
+    print(f"{result}\n{seconds:.2g} s; the reference's excess demand: {excess:.2g}", flush=True)
     figure, grid = panels(1, 3, 4.2, 3.3)
     curves: dict[str, Any] = {
         "Interest rate": rates,

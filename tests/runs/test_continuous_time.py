@@ -13,6 +13,7 @@ from helpers import Trip, by_default, trip, within_errors
 from scipy.integrate import solve_ivp
 
 import mfgtorch as mfg
+from experiments.continuous import Survival
 from mfgtorch.runs import outcome
 from mfgtorch.runs.training import Training
 
@@ -138,6 +139,17 @@ def test_at_an_absorbing_wall_the_order_is_a_half():
     assert found.converged and found.extrapolation.order == pytest.approx(0.5, abs=0.15)
     for share in (float(found.mean_field.alive[-1]), found.metrics.value):
         assert abs(share / exact - 1) < min(found.error_estimate, 0.01)
+
+
+@pytest.mark.slow
+def test_a_game_that_reads_no_crowd_is_solved_exactly_at_each_level():
+    game = Survival()
+    found = by_default(game, mfg.NoEntropy(), continuous=True)
+    x = torch.linspace(0.1, 1.0, 10).double()[:, None]
+    exact = game.exact(0, x)[1]
+    played = found.policy(0, x, found.mean_field[0]).mean
+    assert found.converged
+    assert float((played - exact).norm() / exact.norm()) < min(found.error_estimate, 0.01)
 
 
 @pytest.mark.slow

@@ -53,6 +53,8 @@ class PolicyMixing(Strategy):
             self.begin(answer)
             self.is_alone = True
             answer.faced = None
+            if effort.tolerance > TUNING.block_change and not effort.stepwise:
+                unsettled += effort.tolerance**2  # what a rough Newton step may have left
             self.residuals.append(unsettled)
             return answer
 
