@@ -15,6 +15,7 @@ FEWEST_SCENARIOS = 8  # from which a regression can tell how a value depends on 
 # The share of the tolerance that each level is solved to, since first-order weights on two levels
 # enlarge errors 2.2 times. A user's tolerance must be met, while a default may be missed a little.
 _ASKED_SHARE, _USUAL_SHARE = 0.3, 0.5
+_REFERENCE_SHARE = 0.1  # of the tolerance, for an answer that another is measured against
 Conflict = tuple[bool, str, object, str]  # whether it holds, the key, its value and the remedy
 
 
@@ -76,6 +77,7 @@ class Task:
     goal: str
     solver_setting: str = field(default="learner", kw_only=True)  # by which the solver was chosen
     continuous: bool = field(default=False, kw_only=True)  # whether it will be extrapolated
+    is_reference: bool = field(default=False, kw_only=True)  # whether it will measure another run
     stopwatch: Stopwatch = field(default_factory=Stopwatch, kw_only=True, compare=False)
 
     def runs_out_of_time(self) -> bool:
@@ -83,7 +85,13 @@ class Task:
         return self.stopwatch.cuts(self.settings.max_seconds)
 
     def sharpened(self, tolerance: float) -> float:
-        """Return the error to train for. Extrapolation enlarges it, and adds one of its own."""
+        """Return the error to train for.
+
+        Extrapolation enlarges it, and adds one of its own. A reference must be more exact than
+        what it measures.
+        """
+        if self.is_reference:
+            return tolerance * _REFERENCE_SHARE
         share = _ASKED_SHARE if self.settings.tolerance else _USUAL_SHARE
         return tolerance * (share if self.continuous else 1.0)
 

@@ -37,7 +37,7 @@ def _solved_on_grid(job: Job) -> Solver:
     policy, evaluate = GridPolicy(), Evaluation(anarchy=False)
     grid = Job(
         on_cpu(job.problem), job.entropy, policy, None, SelfConsistent(), settings, 0, job.goal,
-        GridSolver, evaluate, solver_setting="grid",
+        GridSolver, evaluate, solver_setting="grid", is_reference=True,
     )  # fmt: skip
     simulators = grid.simulators()
     policy.build(joint_layout(simulators))

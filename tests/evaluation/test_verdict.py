@@ -155,6 +155,7 @@ def test_a_good_run_has_no_limit_and_a_small_exact_exploitability():
         {},
     )
     assert 0 <= result.metrics.exploitability < 1e-4
+    assert result.discrete.error_estimate < 3e-4  # a tenth of the grid's usual tolerance
     assert result.metrics.action_error == pytest.approx(
         equilibrium(game).error_of(result), abs=2e-3
     )
