@@ -183,8 +183,8 @@ class GridSolver(Solver):
         if self.refinement.tail > self.refinement.change:
             return Limit(
                 "population",
-                "the game reads a mean of which fewer than one agent in 10¹⁰ make up much, or "
-                "which is infinite; give the state a wall, or make its tail thinner",
+                "a mean is infinite, or much of it comes from beyond the farthest one agent in "
+                "10¹⁰; give the state a wall, or make its tail thinner",
             )
         if self.refinement.is_kept:
             return Limit(

@@ -187,6 +187,20 @@ def test_a_mean_that_the_farthest_tail_makes_up_is_right_or_said_to_be_wrong(exp
         assert not result.converged and "one agent in 10¹⁰" in result.remedy
 
 
+@pytest.mark.parametrize(("exponent", "most"), [(1.06, None), (1.2, 0.02), (1.5, 5e-4)])
+def test_so_is_such_a_mean_that_only_the_result_reports(exponent, most):
+    class Alone(Pareto):
+        def terminal_reward(self, x, crowd):
+            return 0.1 * x.log()[..., 0]
+
+    result = by_default(Alone(exponent), COLD)
+    error = abs(result.mean_field.mean[0].item() * (1 - 1 / exponent) - 1)
+    if most:
+        assert result.converged and error < min(most, 2 * result.error_estimate)
+    else:
+        assert not result.converged and "one agent in 10¹⁰" in result.remedy
+
+
 @pytest.mark.parametrize("growth", [0.0, 0.03, 0.06, 0.12])
 def test_a_stationary_power_law_has_its_mean_if_that_is_finite(growth):
     class Gibrat(mfg.Game):

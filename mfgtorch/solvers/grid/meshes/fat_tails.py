@@ -14,6 +14,7 @@ import numpy as np
 
 from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array
+from mfgtorch.population import cell_states
 from mfgtorch.solvers.grid.distances import distance_in
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Strategy
 from mfgtorch.solvers.grid.horizon.base import Response
@@ -86,8 +87,20 @@ def missed_share(tail: FatTail, strategy: Strategy, answer: GridAnswer) -> float
             laws = responses[name].decision.laws, others[name].decision.laws
             each.append(distance_in(population, *laws, answer.masses[name]))
         changes.append(max(each))
-    last, outer, inner = changes
-    return max(last, outer / max(inner / (outer + 1e-300) - 1, _SLOWEST))
+    return _left_beyond(*changes)
+
+
+def missed_mean(tail: FatTail, population: GridPopulation, masses: Array) -> float:
+    """Estimate the relative change of the crowd's mean along the `tail`, if that went on.
+
+    It is 0 where the mean is infinite, since no longer mesh would hold that.
+    """
+    mesh = population.mesh
+    x = cell_states(population.model.state_space, mesh)[tail.axis]
+    means = [(_without(tail, mesh, masses, cut) @ x).sum() for cut in tail.mass * _CUTS]
+    size = (np.abs(masses) @ np.abs(x)).sum()
+    last, outer, inner = np.abs(np.diff([(masses @ x).sum(), *means])) / size
+    return _left_beyond(last, outer, inner) if inner > (1 + _SLOWEST) * outer else 0.0
 
 
 def lengthened(tail: FatTail, mesh: Mesh, masses: Array) -> Mesh:
@@ -101,6 +114,11 @@ def lengthened(tail: FatTail, mesh: Mesh, masses: Array) -> Mesh:
     else:
         axis = replace(axis, low=axis.at(np.array(-1 - cells)).item())
     return Mesh((*mesh.axes[: tail.axis], axis, *mesh.axes[tail.axis + 1 :]))
+
+
+def _left_beyond(last: float, outer: float, inner: float) -> float:
+    """Extrapolate the changes by the first cut, from there to the second, and on to the third."""
+    return max(last, outer / max(inner / (outer + 1e-300) - 1, _SLOWEST))
 
 
 def _without(tail: FatTail, mesh: Mesh, masses: Array, cut: float) -> Array:

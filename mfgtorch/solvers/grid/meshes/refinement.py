@@ -25,7 +25,7 @@ from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Str
 from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.laws import SiteLaws
 from mfgtorch.solvers.grid.mdp import GridMDP
-from mfgtorch.solvers.grid.meshes.fat_tails import fat_tails, lengthened, missed_share
+from mfgtorch.solvers.grid.meshes.fat_tails import fat_tails, lengthened, missed_mean, missed_share
 from mfgtorch.solvers.grid.meshes.ranges import refitted
 from mfgtorch.solvers.grid.meshes.survey import spilt, survey
 from mfgtorch.solvers.grid.meshes.tracers import following, trace
@@ -69,7 +69,7 @@ class MeshRefinement:
     changes: list[float] = field(default_factory=list)  # at each halving so far
     flow_error: float = 0.0  # of the crowds, which the last halving has shown
     quadrature: float | None = None  # the change of the answer under twice the actions
-    tail: float = 0.0  # what the game would read of agents beyond the meshes
+    tail: float = 0.0  # the change of the answer and its mean, if the meshes had no ends
 
     @property
     def error(self) -> float | None:
@@ -272,7 +272,10 @@ class MeshRefinement:
         for name, population in strategy.mdp.populations.items():
             masses = answer.masses[name]
             for tail in fat_tails(name, population, masses):
-                missed = missed_share(tail, strategy, answer)
+                # The result reports the mean, even if the game never reads it.
+                missed = max(
+                    missed_share(tail, strategy, answer), missed_mean(tail, population, masses)
+                )
                 self.tail += missed
                 if missed > TUNING.settled * tolerance and not self.is_lengthened:
                     mesh = self.refits.get(name, population.mesh)
