@@ -39,6 +39,7 @@ class GridPolicy(Resizable, StepwisePolicy):
     levels: Tensor  # [d, L], filled up with infinity
     shifts: Tensor  # [d, L, d], of the cells at each level of each axis; or empty
     jumps: Tensor  # [N, cells along each axis], those next to a jump of the action; or empty
+    margins: Tensor  # like `jumps`, by which the action beats that across a jump; or empty
     family_index: Tensor
     pure: Tensor  # whether the table holds the `unregularised` numbers of laws without entropy
     limits: Tensor  # like `table`, the low and then the high bounds of the action, if those vary
@@ -48,7 +49,8 @@ class GridPolicy(Resizable, StepwisePolicy):
         for name in ("ends", "stretch"):
             self.register_buffer(name, self.table.new_zeros(2, self.layout.state_dim))
         self.register_buffer("levels", self.table.new_zeros(self.layout.state_dim, 0))
-        self.register_buffer("shifts", self.table.new_zeros(0))
+        for name in ("shifts", "margins"):
+            self.register_buffer(name, self.table.new_zeros(0))
         self.register_buffer("jumps", torch.zeros(0, dtype=torch.bool))
         self.register_buffer("family_index", torch.tensor(0))
         self.register_buffer("pure", torch.tensor(False))
@@ -61,6 +63,7 @@ class GridPolicy(Resizable, StepwisePolicy):
         """Take the laws' numbers on `mesh`, [N, cells along each axis, outputs]."""
         self.table.data = table.contiguous()
         self.jumps = jumps if jumps.any() else jumps.new_zeros(0)
+        self.margins = self.ends.new_zeros(0)
         numbers = (part.to(self.ends) for part in _numbers_of(mesh))
         self.ends, self.stretch, self.levels, self.shifts = numbers
         self.family_index.fill_(FAMILIES.index(family))
@@ -74,8 +77,8 @@ class GridPolicy(Resizable, StepwisePolicy):
         self.assign(mesh, None, table, torch.zeros(0, dtype=torch.bool))
 
     def repeat_steps(self, times: int) -> None:
-        self.table.data, self.jumps = (
-            t.repeat_interleave(times, 0) for t in (self.table.data, self.jumps)
+        self.table.data, self.jumps, self.margins = (
+            t.repeat_interleave(times, 0) for t in (self.table.data, self.jumps, self.margins)
         )
         if self.layout.varying_bounds:
             self.limits = self.limits.repeat_interleave(times, 0)
@@ -148,11 +151,30 @@ class GridPolicy(Resizable, StepwisePolicy):
         if self.jumps.numel():  # a mean of two optima is a poor action
             cell = inside.detach().nan_to_num().round().long()
             near = _at(self.jumps[step], cell)[..., None]
+            if self.margins.numel() and self.margins[step].any():
+                cell = self._on_own_side(step, inside.detach().nan_to_num(), cell)
             outputs = torch.where(near, _one_sided(table, inside, cell), outputs)
         if beyond.any():
             mean = self._continued(table[..., :dim], inside, beyond, outputs[..., :dim])
             outputs = torch.cat([mean, outputs[..., dim:]], -1)
         return outputs
+
+    def _on_own_side(self, step: int, place: Tensor, nearest: Tensor) -> Tensor:
+        """Replace the `nearest` cell of each `place`, if the `margins` put a jump between them."""
+        offsets = [torch.arange(1 if exact else 2).to(nearest) for exact in self._exact]
+        corners = torch.cartesian_prod(*offsets).view(-1, *[1] * (place.ndim - 1), len(offsets))
+        corners = corners + place.floor().long()
+        weights = (1 - (corners - place).abs()).prod(-1)
+        margins = _at(self.margins[step], corners)
+
+        actions = self.table.detach()[step, ..., : self.layout.free_dim]
+        size = actions[self.jumps[step]].abs().mean(0) + 1e-300
+        gaps = ((_at(actions, corners) - _at(actions, nearest)) / size).norm(dim=-1)
+        across = gaps > gaps.amax(0) / 2
+        lead = (weights * margins.where(~across, -margins)).sum(0)
+        has_crossed = (margins > 0).all(0) & (lead < 0)
+        other = corners.take_along_dim((weights * across).argmax(0)[None, ..., None], 0)[0]
+        return other.where(has_crossed[..., None], nearest)
 
     def _law_of(self, space: ActionSpace, outputs: Tensor) -> FreeLaw:
         law = law_of(outputs, self.layout.free_dim, FAMILIES[int(self.family_index)])

@@ -124,7 +124,8 @@ def _from_11(checkpoint: State) -> None:
 def _from_12(checkpoint: State) -> None:
     """Drop the state of the three grids. Their answers stay, and a resumed run begins from those.
 
-    Record that the cells of a grid's policy lay in the same place at all levels.
+    Record that the cells of a grid's policy lay in the same place at all levels, and that its
+    jumps lay half-way between them.
     """
     learner = checkpoint["learner"]
     if learner["solver"] and learner["solver"]["name"] in ("grid", "stationary_grid", "finite"):
@@ -133,7 +134,8 @@ def _from_12(checkpoint: State) -> None:
     for policy in (checkpoint["state_dict"], *(each[1] for each in limit.get("levels", []))):
         for prefix in [key.removesuffix("jumps") for key in policy if key.endswith("jumps")]:
             if f"{prefix}stretch" in policy and f"{prefix}table" in policy:
-                policy[f"{prefix}shifts"] = policy[f"{prefix}ends"].new_zeros(0)
+                for name in ("shifts", "margins"):
+                    policy[prefix + name] = policy[f"{prefix}ends"].new_zeros(0)
 
 
 def _levels(checkpoint: State) -> list[State]:

@@ -8,6 +8,7 @@ fails, the next strategy takes over.
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -40,6 +41,7 @@ from mfgtorch.solvers.grid.equilibrium.newton import FakeNewsNewton
 from mfgtorch.solvers.grid.equilibrium.response import ResponseMixing
 from mfgtorch.solvers.grid.equilibrium.secant import BeliefSecant
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
+from mfgtorch.solvers.grid.margins import jump_margins
 from mfgtorch.solvers.grid.mdp import GridMDP
 from mfgtorch.solvers.grid.meshes.ranges import scouting_mesh
 from mfgtorch.solvers.grid.meshes.refinement import Coarser, MeshRefinement
@@ -411,8 +413,17 @@ class GridSolver(Solver):
         answer = self.latest
         for name, horizon in (answer.faced or answer.crowds(self.mdp)).items():
             laws = answer.behaviours[name].laws
+            margins = None
+            if name in answer.next_values:
+                margins = partial(jump_margins, horizon, laws, answer.next_values[name])
             tabulation = Tabulation(
-                horizon.mesh, laws, answer.masses[name], horizon.flow.space, self.entropy.exploring
+                horizon.mesh,
+                laws,
+                answer.masses[name],
+                horizon.flow.space,
+                self.entropy.exploring,
+                margins,
             )
-            tabulation.assign_to(self.policy.of(name))
+            with self.mdp.on_trial():
+                tabulation.assign_to(self.policy.of(name))
         self._is_tabulated = True

@@ -1,5 +1,6 @@
 """Turns the laws at the sites of a mesh into the `GridPolicy` that a run returns."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ class Tabulation(NamedTuple):
     masses: Array
     space: ActionSpace
     exploring: bool
+    margins: Callable[[Mask, Array], Array] | None = None  # finds the `jump_margins`
 
     def policy(self, layout: Layout) -> GridPolicy:
         """Return a new policy that plays the laws."""
@@ -60,6 +62,7 @@ class Tabulation(NamedTuple):
         mean, variance = laws.comparable(self.space)
         size = np.sqrt((mean**2 + variance) @ self._weights)
         jumps = near_jumps(sites, mean, size[:, None], 1)
+        relative = mean / size[:, None]
         if isinstance(laws, DensityLaws):
             family = self._family(laws)
             parts = chunks(len(jumps), _POINTS, 4 * TUNING.batch)
@@ -70,6 +73,8 @@ class Tabulation(NamedTuple):
             self._assign(
                 policy, None, np.concatenate([mean, 0.5 * np.log(variance)]).T, jumps, True
             )
+        if self.margins and jumps.any():
+            policy.margins = torch.from_numpy(self._padded(self.margins(jumps, relative)))
 
     @property
     def _weights(self) -> Array:

@@ -231,3 +231,36 @@ def test_a_stationary_power_law_has_its_mean_if_that_is_finite(growth):
     if result.converged:
         mean = 0.01 * factor / (1 - 0.99 * factor)
         assert result.mean_field[0].mean.item() == pytest.approx(mean, rel=3e-3)  # the tolerance
+
+
+@pytest.mark.parametrize("entropy", [COLD, mfg.ShannonEntropy(0.01)])
+@pytest.mark.parametrize("prize", [0.23, 0.5])
+def test_agents_beside_a_jump_of_the_action_take_their_own_side(prize, entropy):
+    class Doors(mfg.Game):
+        """The two doors are worth prize - (y - 1)² / 3 and -(y + 1)² / 3."""
+
+        T, N, state_dim, action_dim = 1.0, 1, 2, 1
+
+        def initial(self, z):
+            return 0.6 * z
+
+        def drift(self, t, x, u, crowd):
+            return torch.cat([u, 0 * u], -1)
+
+        def diffusion(self, t, x, u, crowd):
+            return 0.05
+
+        def running_reward(self, t, x, u, crowd):
+            return -0.5 * u[..., 0] ** 2
+
+        def terminal_reward(self, x, crowd):
+            y = x[..., 0] + 0.6 * x[..., 1]
+            return torch.maximum(prize - (y - 1) ** 2, -((y + 1) ** 2))
+
+    result = by_default(Doors(), entropy)
+    second = torch.linspace(-0.7, 0.7, 29).double()
+    for door in (-1, 1):
+        y = -0.75 * prize + 1e-3 * door
+        x = torch.stack([y - 0.6 * second, second], 1)
+        played = result.policy(0, x, result.mean_field[0]).mean
+        assert played.flatten().numpy() == pytest.approx(2 / 3 * (door - y), rel=0.01)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from mfgtorch.approximation import Mesh
-from mfgtorch.arrays import Array, Mask
+from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.laws import (
     ChoiceLaws,
@@ -19,7 +19,7 @@ from mfgtorch.solvers.grid.laws import (
     mapped,
 )
 from mfgtorch.solvers.grid.played import PlayedLaws
-from mfgtorch.solvers.grid.search.points import bounds_of
+from mfgtorch.solvers.grid.search.points import bounds_of, integrands_on
 from mfgtorch.solvers.grid.search.problem import StepProblem, chunks, motion_of
 from mfgtorch.solvers.grid.search.reevaluation import averages_of
 from mfgtorch.solvers.grid.step import backup
@@ -153,6 +153,18 @@ class MeshStep(GridStep):
     def planners_slope(self, next_value: Array) -> Array:
         """Differentiate a planner's Lagrangian in its one step by the prices."""
         return Lagrangian(self._problem(next_value[None], SearchEffort(0.0))).by_prices()
+
+    def values_of(self, laws: Sequence[SiteLaws], cells: Index, next_value: Array) -> Array:
+        """Return the Q-values [laws, cells] of the central actions of `laws`, in its one step."""
+        effort = SearchEffort(0.0)
+        problem = backup.with_further_rewards(self._problem(next_value[None], effort), effort)[0]
+        sites = self.sites.among(cells)
+        if isinstance(laws[0], PointLaws):
+            low, high = self.bounds_at(sites)
+            u = np.stack([each.action.clip(low, high) for each in laws], 1)
+            return problem.q_values(sites, integrands_on(problem, sites, u))
+        v = np.stack([each.free(self.space_at(sites))[0] for each in laws], 1)
+        return problem.q_values(sites, problem.integrands(sites, v))
 
     # What the searches ask of it.
 
