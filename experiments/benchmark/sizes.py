@@ -53,25 +53,15 @@ class Ring(mfg.Game):
 
 
 @dataclass
-class Chaser(mfg.Game):
+class Chaser(Walkers):
     """It keeps between its `home` and the mean of the population `chased`."""
 
-    home: float
-    chased: str
-    T: float = 1.0
-    N: int = 10
+    sigma: float = 0.4
+    home: float = 0.0
+    chased: str = ""
 
-    def initial(self, z: Tensor) -> Tensor:
-        return 0.5 * z
-
-    def drift(self, t: Tensor, x: Tensor, u: Tensor, crowd: mfg.Crowd) -> Tensor:
-        return u
-
-    def diffusion(self, t: Tensor, x: Tensor, u: Tensor, crowd: mfg.Crowd) -> float:
-        return 0.4
-
-    def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: mfg.Crowd) -> Tensor:
-        return -0.5 * u[..., 0] ** 2 + self.terminal_reward(x, crowd)
+    def comfort(self, x: Tensor, crowd: mfg.Crowd) -> Tensor:
+        return self.terminal_reward(x, crowd)
 
     def terminal_reward(self, x: Tensor, crowd: mfg.Crowd) -> Tensor:
         miss = x - (self.home + crowd.of(self.chased).mean) / 2
@@ -84,7 +74,7 @@ def _households(incomes: int) -> mfg.Huggett:
 
 
 def _chasers(count: int) -> mfg.Populations:
-    games = {f"p{i}": Chaser(math.cos(i), f"p{(i + 1) % count}") for i in range(count)}
+    games = {f"p{i}": Chaser(home=math.cos(i), chased=f"p{(i + 1) % count}") for i in range(count)}
     return mfg.Populations(**games)
 
 

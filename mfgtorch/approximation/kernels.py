@@ -57,6 +57,18 @@ def blurred(rows: Array, weights: Array) -> Array:
     return correlate1d(rows, weights, output=np.empty(rows.shape))[..., reach:-reach]
 
 
+def limited(differences: Array) -> Array:
+    """Limit the inner `differences` along the last axis, by the minmod of twice their neighbours.
+
+    Each is at most twice as large as either neighbour, and 0 unless all three have one sign.
+    """
+    left = 2 * differences[..., :-2]
+    right = 2 * differences[..., 2:]
+    least = np.minimum(np.maximum(left, right), 0)
+    most = np.maximum(np.minimum(left, right), 0)
+    return np.minimum(np.maximum(differences[..., 1:-1], least), most)
+
+
 def _has_one_scale(rows: Array) -> bool:
     """Tell whether Fourier's transform serves, which spreads the largest entry's rounding over all.
 

@@ -9,7 +9,14 @@ import numpy as np
 from mfgtorch.approximation.axes import Axis
 from mfgtorch.approximation.basis import Jet
 from mfgtorch.approximation.footprint import Footprint, Rungs
-from mfgtorch.approximation.kernels import MARGIN, Sharpening, blurred, kernel_of, quiet_map
+from mfgtorch.approximation.kernels import (
+    MARGIN,
+    Sharpening,
+    blurred,
+    kernel_of,
+    limited,
+    quiet_map,
+)
 from mfgtorch.approximation.mesh import Mesh
 from mfgtorch.arrays import Array, Index
 
@@ -163,12 +170,7 @@ class LayeredFunction:
 def _sharpened(rows: Array, weights: Array) -> Array:
     """Blur by a negative variance, but not at a jump, where each step would add overshoot."""
     curvature = rows[..., 2:] - 2 * rows[..., 1:-1] + rows[..., :-2]
-    left = 2 * curvature[..., :-2]
-    right = 2 * curvature[..., 2:]
-    least = np.minimum(np.maximum(left, right), 0)
-    most = np.maximum(np.minimum(left, right), 0)
-    limited = np.minimum(np.maximum(curvature[..., 1:-1], least), most)
-    return np.asarray(rows[..., 2:-2] + weights[0] * limited)
+    return np.asarray(rows[..., 2:-2] + weights[0] * limited(curvature))
 
 
 class MeshFunction:

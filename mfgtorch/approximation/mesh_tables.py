@@ -8,6 +8,7 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 from scipy.optimize import isotonic_regression
 
 from mfgtorch.approximation.axes import Axis, Levels
+from mfgtorch.approximation.kernels import limited
 from mfgtorch.approximation.mesh import Mesh
 from mfgtorch.approximation.mesh_function import MeshFunction
 from mfgtorch.arrays import Array
@@ -108,14 +109,9 @@ def _below_edges(masses: Array, axis: int) -> Array:
     a 24th of the density's slope. Beside an atom or a jump the gentler slope next to it stands in.
     """
     masses = np.moveaxis(masses, axis, -1)
-    steps = np.diff(masses)
-    left = 2 * np.concatenate([0 * steps[..., :1], steps[..., :-1]], -1)
-    right = 2 * np.concatenate([steps[..., 1:], 0 * steps[..., :1]], -1)
-    limited = steps.clip(
-        np.minimum(np.maximum(left, right), 0), np.maximum(np.minimum(left, right), 0)
-    )
+    steps = np.diff(masses, prepend=masses[..., :1], append=masses[..., -1:])
     below = np.concatenate([0 * masses[..., :1], masses.cumsum(-1)], -1)
-    below[..., 1:-1] += limited / 24
+    below[..., 1:-1] += limited(steps) / 24
     return np.moveaxis(below, -1, axis)
 
 

@@ -169,7 +169,7 @@ class Market:
 
     def _system(self, jacobian: Array, excess: Array) -> tuple[Array, Array]:
         """Return Newton's equations for the relative prices, and note any `unmet` excess."""
-        (steps, count) = excess.shape
+        steps, count = excess.shape
         relative = self.prices / self.units
         matrix = jacobian * np.tile(self.units, steps)
         sizes = np.abs(matrix).sum(1).reshape(steps, count)
@@ -211,7 +211,7 @@ class Market:
         unmet = np.abs(self.unmet) * (np.abs(self.unmet) > NUDGE)
         held = np.abs(self.step - self.shortened(self.step)) + 1e-9 * np.abs(self.step)
         place = np.unravel_index((unmet if unmet.any() else held / self.units).argmax(), held.shape)
-        (low, high) = (float(end[place[1]]) for end in self._ends())
+        low, high = (float(end[place[1]]) for end in self._ends())
         near = float(prices[place])
 
         def excess_at(price: float) -> float:

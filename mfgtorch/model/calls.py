@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import torch
@@ -65,35 +65,26 @@ class Calls:
         self._writers: set[str] = set()  # they write to their input, so far without changing it
         self._broadcasts: dict[str, bool] = {}  # whether they take one state for many actions
 
-    @contextmanager
-    def strictly(self) -> Iterator[None]:
+    def strictly(self) -> AbstractContextManager[None]:
         """Require, inside the block, that all values and any gradients are finite."""
-        before = self.strict
-        self.strict = True
-        try:
-            yield
-        finally:
-            self.strict = before
+        return self._switched_on("strict")
 
-    @contextmanager
-    def trusting(self) -> Iterator[None]:
+    def trusting(self) -> AbstractContextManager[None]:
         """Compare no input inside the block, since that reads numbers back from the device."""
-        before = self._trusting
-        self._trusting = True
-        try:
-            yield
-        finally:
-            self._trusting = before
+        return self._switched_on("_trusting")
+
+    def allowing(self) -> AbstractContextManager[None]:
+        """Pass actions on as they are inside the block, whose caller keeps them within bounds."""
+        return self._switched_on("_allowing")
 
     @contextmanager
-    def allowing(self) -> Iterator[None]:
-        """Pass actions on as they are inside the block, whose caller keeps them within bounds."""
-        before = self._allowing
-        self._allowing = True
+    def _switched_on(self, flag: str) -> Iterator[None]:
+        before = getattr(self, flag)
+        setattr(self, flag, True)
         try:
             yield
         finally:
-            self._allowing = before
+            setattr(self, flag, before)
 
     def are_timeless(self, names: Iterable[str]) -> bool:
         """Tell whether none of these functions has read the time or the crowd of any `Crowds`."""

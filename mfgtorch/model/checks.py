@@ -162,7 +162,7 @@ def check_played(model: Model, policy: Policy, field: MeanField) -> None:
 def blame(model: Model, x: Tensor, law: Law, crowd: Crowd) -> None:
     """Name a function that is not finite at the states `x`, for actions ever further from `law`."""
     t = model.times[crowd.step]
-    (mean, variance) = free_law(law)
+    mean, variance = free_law(law)
     if model.action_space.choices:
         with model.calls.strictly():
             u = model.dynamics.nodes(model.dynamics.uniform(t, x, crowd))[0]

@@ -227,13 +227,13 @@ class Dynamics:
         """Call the game, and carry its b and σ to the chart by Itô's formula."""
         coefficients = self.calls.pure(t, x, u, crowd, paid)
         if self.space.counts:  # a plain number stands for the real coordinates
-            (drift, diffusion, reward) = coefficients
+            drift, diffusion, reward = coefficients
             real = self._real(x)
             diffusion = diffusion * (real[:, None] if self.game.noise_dim else real)
             coefficients = Coefficients(drift * real, diffusion, reward)
         if not self.space.positive:
             return coefficients
-        (drift, diffusion, reward) = coefficients
+        drift, diffusion, reward = coefficients
         slope = self._slope(x)
         if self.game.noise_dim:
             diffusion = diffusion * slope[..., None]

@@ -44,6 +44,7 @@ class Model:
         self.initial_dim = game.initial_dim
         self.common_dim = game.common_dim
         self.state_space, self.action_space = spaces_of(game)
+        self.is_tabular = self.state_space.all_finite and self.action_space.choices is not None
         self.sampled = sampled or self.action_space.choices is not None
         self.discount_rate = discount_of(game)
         self.has_exits = exit_cause(game) is not None

@@ -33,11 +33,7 @@ class Arrival(NamedTuple):
         return stays if self.gone is None else stays.where(~self.gone, like(stays, self.reward))
 
 
-class MeshStage(NamedTuple):
-    """A stage as two maps of tables [..., size]."""
-
-    push: Callable[[Array], Array]
-    expect: Callable[[Array], Array]
+MeshStage = Callable[[Array], Array]  # takes a table of values [..., size] back through a stage
 
 
 class Stage(Protocol):
@@ -60,7 +56,7 @@ class Discount:
         return arrival._replace(weight=arrival.weight * self.factor)
 
     def on(self, mesh: Mesh, t: Tensor, crowd: Crowd) -> MeshStage:
-        return MeshStage(lambda mass: mass, lambda value: self.factor * value)
+        return lambda value: self.factor * value
 
 
 class Exit:
@@ -88,7 +84,7 @@ class Exit:
     def on(self, mesh: Mesh, t: Tensor, crowd: Crowd) -> MeshStage:
         tables = self.tables(mesh, t, crowd)
         stays, reward = tables[:, 0] if len(crowd.mean) == 1 else tables
-        return MeshStage(lambda mass: stays * mass, lambda value: stays * value + reward)
+        return lambda value: stays * value + reward
 
     def tables(self, mesh: Mesh, t: Tensor, crowd: Crowd) -> Array:
         """Return the share that stays in each cell, and what the rest is paid, [2, C, size]."""

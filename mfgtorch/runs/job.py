@@ -23,7 +23,6 @@ from mfgtorch.model import (
     check_bounds_come_first,
     check_declarations,
     check_functions,
-    counts_of,
     exit_cause,
     has_varying_bounds,
     price_box,
@@ -37,7 +36,7 @@ from mfgtorch.runs.trained import Start
 from mfgtorch.simulation import GameSimulator, Simulator, opaque_simulator
 from mfgtorch.solvers.fitted_q.budget import least_paths
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
-from mfgtorch.solvers.grid.reach import why_no_grid
+from mfgtorch.solvers.grid.reach import is_tabular, why_no_grid
 from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 
@@ -214,7 +213,6 @@ class Job(Task):
         game = self.problem
         if not (planner and cause and isinstance(game, Game)):
             return []
-        is_table = all(all(counts_of(game, kind) or [0]) for kind in ("state", "action"))
         return [
             (
                 self.solver is not GridSolver,
@@ -227,7 +225,7 @@ class Job(Task):
                 "remove it",
             ),
             (
-                is_table and price_box(game) is not None,
+                is_tabular(game) and price_box(game) is not None,
                 *planner,
                 "with finite states and actions no best response follows a price smoothly; "
                 "remove it, or compute the price from the crowd",

@@ -80,7 +80,7 @@ class BoundaryValue:
             x = coordinates(x, summaries.clamp(least - margin, most + margin), space)
         table = as_array(value.at(x))
         for stage in reversed(model.transition.stages_on(mesh, model.times[self.step], crowd)):
-            table = stage.expect(table)
+            table = stage(table)
         cell = like(both, torch.from_numpy(mesh.width[:, 0]))
         return TabulatedValue.of(mesh, table, torch.maximum(value.blur, cell.square() / 3))
 

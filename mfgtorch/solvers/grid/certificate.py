@@ -135,7 +135,7 @@ def _refit(horizon: Horizon, examination: Examination, tighten: bool) -> Mesh | 
 def _certificate(
     horizon: Horizon, examination: Examination, policy: Policy, error: float | None
 ) -> Certificate:
-    figures, best, _, values, _ = examination
+    figures, best, values = examination
     assert figures is not None
     flow = horizon.flow
     deviation = None

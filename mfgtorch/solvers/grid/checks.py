@@ -40,7 +40,7 @@ def check_reached(horizon: Horizon, decision: Decision, masses: Array) -> None:
                 raise fault_at(flow, row, int(reached.argmax()), decision.laws, kind == UNBOUNDED)
     if not horizon.model.stationary:
         rewards = terminal_rewards(horizon.model, flow.crowd(len(flow.steps)), flow.mesh.points)
-        most = 0.0 if horizon.population.is_tabular else TUNING.stray * min(masses[-1].sum(), 1)
+        most = 0.0 if horizon.model.is_tabular else TUNING.stray * min(masses[-1].sum(), 1)
         check_terminal(flow, masses[-1] * ~np.isfinite(rewards), most)
 
 
@@ -94,7 +94,7 @@ def _check_events(horizon: Horizon, laws: SiteLaws) -> None:
         sites = row * flow.mesh.size + cells
         u, weights = laws.among(sites).nodes(allowed_at(flow.space, sites)).as_tensors()
         call = flow.times[row], flow.states[:, cells]
-        if not horizon.population.is_tabular:
+        if not horizon.model.is_tabular:
             model.events.check(*call, u, weights[..., None], flow.crowd(row))
             continue
         allowed = torch.from_numpy(horizon.step(horizon.rows).allowed()[:, sites]).to(u)
@@ -119,7 +119,7 @@ def _check_undrained(horizon: Horizon, decision: Decision) -> None:
 def _reached(horizon: Horizon, row: int) -> Index:
     """List a row's cells, apart from the emptiest, which together hold no more than may stray."""
     mass = horizon.flow.law.mass[row]
-    if horizon.population.is_tabular:
+    if horizon.model.is_tabular:
         return np.flatnonzero(mass > 0)
     order = np.argsort(mass)
     return np.sort(order[np.maximum(mass[order], 0).cumsum() > TUNING.stray])

@@ -45,9 +45,9 @@ def conclude(
         decision = answer.decisions.get(name)
         check_answer(horizon, decision)
         check_remaining(field.of(name))
-        if population.planning and population.is_tabular:
+        if population.planning and population.model.is_tabular:
             horizon.best_response(decision, effort._replace(verify=True))
-        figures, best, _, values, _ = examine(horizon, decision, effort)
+        figures, best, values = examine(horizon, decision, effort)
 
         crossed = population.entropy.lambda_ce > 0
         bounded = crossed and bool(horizon.model.action_space.box)
@@ -95,7 +95,7 @@ def _played(mdp: GridMDP, answer: GridAnswer, policy: GridPolicy) -> Horizons:
     rules = {name: PolicyRule(each, policy.of(name)) for name, each in mdp.populations.items()}
     masses: Mapping[str, Array] = answer.masses
     if mdp.stationary or (
-        all(each.is_tabular for each in mdp.populations.values()) and not answer.decisions
+        all(each.model.is_tabular for each in mdp.populations.values()) and not answer.decisions
     ):
         return mdp.facing(masses, rules, answer.prices)
     for _ in range(_MOST_PASSES):

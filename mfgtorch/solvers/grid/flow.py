@@ -157,7 +157,7 @@ class Flow:
         if self.shown is not None:
             self.readings[self.model.name, "shown"] += 1
             return self.shown[cast(int, row)]
-        if self._masses is None or not (self.is_tabular and hasattr(self, "behaviour")):
+        if self._masses is None or not (self.model.is_tabular and hasattr(self, "behaviour")):
             return GridCrowd(self, row)
         self.readings[self.model.name, "joint"] += 1
         if isinstance(row, Tensor):
@@ -165,11 +165,6 @@ class Flow:
         if row not in self._finite_crowds:
             self._finite_crowds[row] = self._finite_crowd(row)
         return self._finite_crowds[row]
-
-    @property
-    def is_tabular(self) -> bool:
-        """Whether all states and actions are finite."""
-        return self.model.state_space.all_finite and self.model.action_space.choices is not None
 
     def member(self, name: str) -> Tensor:
         """Return a member of the crowds of all rows, [R, ·, ·]."""

@@ -20,7 +20,7 @@ from mfgtorch.solvers.grid.thresholds import carried_logits, cell_shares
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import IMPOSSIBLE, ActionSpace, FiniteSet, FreeLaw, Gaussian
 
-_LARGEST_LOG = 100.0  # of a standard deviation in a table
+LARGEST_LOG = 100.0  # of a standard deviation in a table
 
 
 class Nodes(NamedTuple):
@@ -70,9 +70,7 @@ class SiteLaws(SiteTables, ABC):
     def _resampled_moments(self, old: Mesh, new: Mesh, space: ActionSpace) -> Self:
         """Interpolate the actions' moments, and take all else from the nearest site."""
         mean, variance = self.comparable(space)
-        log_variance = old.resampled(np.log(variance), new).clip(
-            -2 * _LARGEST_LOG, 2 * _LARGEST_LOG
-        )
+        log_variance = old.resampled(np.log(variance), new).clip(-2 * LARGEST_LOG, 2 * LARGEST_LOG)
         nearest = self.among(old.nearest_cells(new))
         return nearest.with_comparable(old.resampled(mean, new), np.exp(log_variance), space)
 
@@ -141,12 +139,6 @@ class DensityLaws(SiteLaws):
             weights=np.zeros((0, count)),
         )
 
-    @staticmethod
-    def around(action: Array, spread: Array, nodes: int, space: ActionSpace) -> "DensityLaws":
-        """Build laws whose actions have roughly these moments."""
-        mean, variance = on_moments(lambda law: space.approximate(*law), action, spread)
-        return replace(DensityLaws.normal(mean, variance, nodes), action=action, spread=spread)
-
     def nodes(self, space: ActionSpace) -> Nodes:
         """Move and scale the window's nodes, until they have the laws' `action` and `spread`."""
         dim, count, _ = self.marginals.shape
@@ -176,10 +168,8 @@ class DensityLaws(SiteLaws):
         moved = self._resampled_moments(old, new, space)
         mean = old.resampled(self.mean, new)
         if space.periods:  # no line runs between two turns of a circle
-            mean = moved.mean + mapped(space.difference, moved.action - moved.mean)
-            mean = np.where(
-                np.array(space.periods)[:, None] > 0, mean, old.resampled(self.mean, new)
-            )
+            turned = moved.mean + mapped(space.difference, moved.action - moved.mean)
+            mean = np.where(np.array(space.periods)[:, None] > 0, turned, mean)
         # Each window keeps its place within the law of the nearest site.
         shift = mean - moved.mean
         return replace(moved, mean=mean, low=moved.low + shift, high=moved.high + shift)

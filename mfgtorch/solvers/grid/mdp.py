@@ -174,7 +174,8 @@ class GridMDP:
                 unknown = self.facing(None, rules, prices, memos=memos)
                 masses = self.induced(unknown, behaviours_of(unknown))
                 return self.facing(masses, tabulated(behaviours_of(unknown)), prices, memos=memos)
-            self.moves_read_crowds = self.first.is_tabular  # other laws may not need the crowd
+            # On a mesh it may have been only these laws that read the crowd.
+            self.moves_read_crowds = self.first.model.is_tabular
         if self.stationary:
             return self._fixed_point(rules, prices, guess)
         return self._step_by_step(rules, prices)
@@ -229,7 +230,7 @@ class GridMDP:
                 behaviours[name].append(horizon.flow.behaviour)
                 kernel = horizon.step(horizon.rows).kernel(horizon.flow.behaviour)
                 masses[name].append(kernel.push(0, masses[name][-1]))
-                if horizon.population.is_tabular:
+                if horizon.model.is_tabular:
                     transitions[name] |= horizon.memo
         whole = tabulated({name: Behaviour.joined(parts) for name, parts in behaviours.items()})
         stacked = {name: np.stack(each) for name, each in masses.items()}
@@ -254,7 +255,7 @@ class GridMDP:
                 break
             search.observe(Iterate(point, residual, point, residual))
             point = search.proposal()
-            point = point.clip(0) if self.first.is_tabular else point
+            point = point.clip(0) if self.first.model.is_tabular else point
         return horizons
 
 

@@ -32,7 +32,7 @@ def field_of(flows: Mapping[str, "Flow"]) -> MeanField:
 def plain_crowds(flow: "Flow") -> list[Crowd]:
     """Return the crowd of each row, which calls the game no more."""
     rows = range(len(flow.masses))
-    if flow.is_tabular:
+    if flow.model.is_tabular:
         return [flow.lone_crowd(row) for row in rows]
     flow.space  # noqa: B018  # the bounds are read now, since the game may change later
     space = flow.model.state_space

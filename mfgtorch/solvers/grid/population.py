@@ -77,11 +77,6 @@ class GridPopulation:
         return self.mesh.layer_of(self.mesh.points)
 
     @property
-    def is_tabular(self) -> bool:
-        """Whether all states and actions are finite."""
-        return self.model.state_space.all_finite and self.model.action_space.choices is not None
-
-    @property
     def motion_rows(self) -> int:
         """The rows of a `Behaviour`'s motion."""
         lines = len(self.mesh.lines)

@@ -8,13 +8,18 @@ from mfgtorch.model import counts_of, event_functions, price_box
 from mfgtorch.solvers.grid.tuning import TUNING
 
 
-def is_finite(problem: Problem) -> bool:
-    """Tell whether the route for finite games serves: all is finite, the horizon too."""
-    return not (is_stationary(problem) or price_box(problem)) and all(
+def is_tabular(problem: Problem) -> bool:
+    """Tell whether all states and actions are finite."""
+    return all(
         isinstance(game, Game) and (counts := counts_of(game, kind)) and all(counts)
         for game in games_of(problem).values()
         for kind in ("state", "action")
     )
+
+
+def is_finite(problem: Problem) -> bool:
+    """Tell whether the horizon is finite too, and there is no price."""
+    return is_tabular(problem) and not (is_stationary(problem) or price_box(problem))
 
 
 def fits(game: Problem, mesh: Mesh, nodes: int) -> bool:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.flow import Readings
@@ -68,11 +67,6 @@ class Aggregates(NamedTuple):
             horizons[name].flow.believe(member, torch.from_numpy(own))
             start += length
         return horizons
-
-
-def as_prices(table: Array) -> Tensor | None:
-    """Return the prices [R, p] as a flow takes them."""
-    return torch.tensor(table) if table.shape[1] else None
 
 
 def _readings(horizons: Horizons) -> Mapping[tuple[str, str], int]:

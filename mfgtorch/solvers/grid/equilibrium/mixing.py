@@ -17,7 +17,7 @@ from mfgtorch.equilibrium import MEMORY, Anderson
 from mfgtorch.solvers.grid.equilibrium.rows import Rows
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Strategy
 from mfgtorch.solvers.grid.horizon.base import Horizons
-from mfgtorch.solvers.grid.mdp import GridMDP, masses_of, tabulated
+from mfgtorch.solvers.grid.mdp import GridMDP, behaviours_of, masses_of, tabulated
 from mfgtorch.solvers.grid.step.base import SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.storage.records import State
@@ -178,8 +178,7 @@ class PolicyMixing(Strategy):
 
     def _idle(self, answer: GridAnswer) -> GridAnswer:
         assert answer.faced is not None
-        behaviours = {name: each.flow.behaviour for name, each in answer.faced.items()}
-        return GridAnswer(behaviours, masses_of(answer.faced), answer.prices)
+        return GridAnswer(behaviours_of(answer.faced), masses_of(answer.faced), answer.prices)
 
     def _memory(self) -> int:
         """Return the iterations that Anderson's rule has room for."""

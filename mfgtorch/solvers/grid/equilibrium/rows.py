@@ -5,10 +5,8 @@ import numpy as np
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.distances import action_units, beside_jumps
 from mfgtorch.solvers.grid.flow import Behaviour
-from mfgtorch.solvers.grid.laws import SiteLaws
+from mfgtorch.solvers.grid.laws import LARGEST_LOG, SiteLaws
 from mfgtorch.solvers.grid.population import GridPopulation
-
-_LARGEST_LOG = 100.0  # of a standard deviation
 
 
 class Rows:
@@ -39,7 +37,7 @@ class Rows:
     def behaviour(self, rows: Array, shapes: SiteLaws) -> Behaviour:
         """Return the behaviour with these `rows`, whose laws have the `shapes` of others."""
         mean, log_deviation, motion = self.split(rows)
-        variance = np.exp(2 * log_deviation.clip(-_LARGEST_LOG, _LARGEST_LOG))
+        variance = np.exp(2 * log_deviation.clip(-LARGEST_LOG, LARGEST_LOG))
         if not self.has_deviations:
             variance = shapes.comparable(self.space)[1]
         laws = shapes.with_comparable(mean, variance, self.space)

@@ -129,7 +129,7 @@ class BeliefSecant(Strategy):
             steps = population.model.steps
             mass, rows = np.split(self.beliefs[name], [(steps + 1) * size])
             masses[name] = mass.reshape(-1, size)
-            if population.is_tabular:
+            if population.model.is_tabular:
                 masses[name] = masses[name].clip(0)
             if self.mdp.stationary:
                 masses[name] = masses[name] / masses[name].sum(1, keepdims=True)

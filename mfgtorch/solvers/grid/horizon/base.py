@@ -65,7 +65,7 @@ class Horizon(ABC):
         """Return the step for some consecutive rows of the flow."""
         key = rows.start, rows.stop
         if key not in self._steps:
-            kind = TableStep if self.population.is_tabular else MeshStep
+            kind = TableStep if self.model.is_tabular else MeshStep
             self._steps[key] = kind(self.population, self.flow, rows, self.memo)
         return self._steps[key]
 
@@ -78,7 +78,7 @@ class Horizon(ABC):
         """Split the rows into blocks, each of which is worked on at once."""
         count = len(self.flow.steps)
         entries = count * self.mesh.size * self.population.actions_tried
-        parts = 1 if self.population.is_tabular else min(-(-entries // TUNING.batch), count)
+        parts = 1 if self.model.is_tabular else min(-(-entries // TUNING.batch), count)
         edges = np.arange(parts + 1) * count // parts
         return [slice(*pair) for pair in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)]
 

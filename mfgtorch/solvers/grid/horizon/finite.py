@@ -42,7 +42,7 @@ class FiniteHorizon(Horizon):
     """
 
     def best_response(self, start: Decision | None, effort: SearchEffort) -> Response:
-        if self.population.is_tabular:
+        if self.model.is_tabular:
             next_values = self._swept(effort)[1]
             return Response(self.step(self.rows).improve(next_values, None, effort), next_values, 1)
 
@@ -125,8 +125,7 @@ class FiniteHorizon(Horizon):
     def _swept(self, effort: SearchEffort) -> tuple[Array, Array]:
         """Return the Q-values of finite actions, and the next values, by backward induction."""
         step = self.step(self.rows)
-        own = self.population.entropy.lambda_se
-        temperature = own if effort.temperature is None else effort.temperature
+        temperature = step.temperature(effort)
         values = [step.terminal_value(None, effort)]
         tables = []
         for row in reversed(range(step.steps)):

@@ -83,7 +83,7 @@ class _Coordinate:
         clamps = "clamp" in self.model.state_space.boundaries[self.index : self.index + 1]
         centred = (clamps and low == self.walls[0].item(), clamps and high == self.walls[1].item())
         even = Axis(low, high, cells, centred=centred)
-        (quantiles, noise) = self._pieces
+        quantiles, noise = self._pieces
         if (edge := self._near_edge(even)) is not None:
             scale = min(abs(low - edge), abs(high - edge))
             return Stretched(low, high, cells, False, centred, edge, scale)

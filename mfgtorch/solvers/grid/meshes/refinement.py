@@ -133,7 +133,7 @@ class MeshRefinement:
         if not self.surveyed and (near or waited or self.progress is not Progress.MOVING):
             self.survey(mdp, answer, tighten=not self.change <= tolerance)
             self.surveyed = True
-        elif (is_telling and _have_piled_up(mdp, answer)) or (
+        elif (is_telling and _have_spilt(mdp, answer, TUNING.piled)) or (
             self.progress is not Progress.MOVING and _have_spilt(mdp, answer)
         ):
             self.survey(mdp, answer, tighten=False)
@@ -388,18 +388,10 @@ def _refit(
     return refitted(model, mesh, traces, tighten or cramped)
 
 
-def _have_piled_up(mdp: GridMDP, answer: GridAnswer) -> bool:
-    return any(
-        (spilt(each, answer.masses[name]) > TUNING.piled).any()
-        for name, each in mdp.populations.items()
-    )
-
-
-def _have_spilt(mdp: GridMDP, answer: GridAnswer) -> bool:
-    return any(
-        (spilt(each, answer.masses[name]) > 100 * TUNING.spill).any()
-        for name, each in mdp.populations.items()
-    )
+def _have_spilt(mdp: GridMDP, answer: GridAnswer, most: float = 100 * TUNING.spill) -> bool:
+    """Tell whether more than the mass `most` lies at some open end of a mesh."""
+    populations = mdp.populations.items()
+    return any((spilt(each, answer.masses[name]) > most).any() for name, each in populations)
 
 
 def _change_of(population: GridPopulation, laws: SiteLaws, other: SiteLaws, masses: Array) -> float:

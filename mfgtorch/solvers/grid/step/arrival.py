@@ -19,7 +19,7 @@ from mfgtorch.solvers.grid.step.walls import Walls
 _MOST_MIXED = 64  # layers for each event, beyond which a matrix of all pairs costs more
 
 
-class Mixing:
+class Switching:
     """Events that only switch layers, at rates that are the same all over a layer.
 
     `chances` is [steps or 1, layers, layers]. A value is averaged over these events once, and not
@@ -31,7 +31,7 @@ class Mixing:
         self._matrices: dict[int, sparse.csr_array] = {}
 
     @staticmethod
-    def of(population: GridPopulation, events: EventTable) -> "Mixing | None":
+    def of(population: GridPopulation, events: EventTable) -> "Switching | None":
         """Return the `events` of some whole steps in this form, if they have it."""
         mesh = population.mesh
         layers = mesh.layers
@@ -49,7 +49,7 @@ class Mixing:
         matrices[:, population.layer] = rows
         if np.abs(matrices[:, population.layer] - rows).max() > 1e-14:
             return None
-        return Mixing(matrices)
+        return Switching(matrices)
 
     def expect(self, values: Array, step: int | None = None) -> Array:
         """Average layers of `values` over the events of all steps, or of one."""
@@ -114,19 +114,19 @@ class Landings:
 class MeshContinuation:
     """W(m, v): the discounted mean of `next_values` [steps, size] after a landing at N(m, v).
 
-    It includes any `mixing`, and the `exits` on the padded mesh of each kind of walls.
+    It includes any `switching`, and the `exits` on the padded mesh of each kind of walls.
     """
 
     def __init__(
         self,
         population: GridPopulation,
         next_values: Array,
-        mixing: Mixing | None,
+        switching: Switching | None,
         exits: Callable[[Walls], Exits | None],
     ) -> None:
         self.population = population
         self.next_values = next_values
-        self.mixing = mixing
+        self.switching = switching
         self.exits = exits
         self._functions: dict[Walls, LayeredFunction] = {}
 
@@ -160,8 +160,8 @@ class MeshContinuation:
             if exits := self.exits(walls):
                 by_step = tables.reshape(-1, *exits.stays.shape[1:])
                 tables = (exits.stays * by_step + exits.paid).reshape(tables.shape)
-            if self.mixing:
-                tables = self.mixing.expect(tables)
+            if self.switching:
+                tables = self.switching.expect(tables)
             tables = population.model.discount_factor * tables
             section = walls.padded.section
             self._functions[walls] = LayeredFunction(section, tables, True, population.sharpening)

@@ -19,6 +19,8 @@ from mfgtorch.solvers.grid.tables import SiteTables
 UNBOUNDED = 1
 UNDEFINED = 2
 
+EXIT_FUNCTIONS = ("exits", "exit_reward")
+
 
 class SearchEffort(NamedTuple):
     """How hard to look for a best response, and whose it is."""
@@ -108,6 +110,11 @@ class GridStep(ABC):
         self.rows = rows
         self.memo = memo
         self.steps = rows.stop - rows.start
+
+    def temperature(self, effort: SearchEffort) -> float:
+        """Return the temperature of a search with this `effort`."""
+        own = self.population.entropy.lambda_se
+        return own if effort.temperature is None else effort.temperature
 
     @abstractmethod
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:

@@ -22,7 +22,7 @@ from mfgtorch.approximation import (
 )
 from mfgtorch.arrays import Array, Index
 from mfgtorch.solvers.grid.population import GridPopulation
-from mfgtorch.solvers.grid.step.arrival import Exits, Landings, Mixing
+from mfgtorch.solvers.grid.step.arrival import Exits, Landings, Switching
 from mfgtorch.solvers.grid.step.base import Kernel
 from mfgtorch.solvers.grid.step.walls import Walls
 
@@ -36,13 +36,13 @@ class MeshKernel(Kernel):
         self,
         population: GridPopulation,
         landings: Landings,
-        mixing: Mixing | None,
+        switching: Switching | None,
         exits: Exits | None,
     ) -> None:
         self.mesh = population.mesh
         self.landings = landings
         self.walls = landings.walls
-        self.mixing = mixing
+        self.switching = switching
         self.exits = exits
         self._sharpening = population.sharpening
 
@@ -60,8 +60,8 @@ class MeshKernel(Kernel):
         tables = self.walls.unfold(self.mesh.layered(value))
         if self.exits:
             tables = self.exits.staying(step) * tables
-        if self.mixing:
-            tables = self.mixing.expect(tables, step)
+        if self.switching:
+            tables = self.switching.expect(tables, step)
         coefficients = apply_along(self._backwards, tables).ravel()
         if self.steps == 1:  # it is used again and again
             return np.asarray(self._spline @ coefficients)
@@ -85,7 +85,7 @@ class MeshKernel(Kernel):
             self._index[:, sites].ravel(), shares.ravel(), self._coefficients
         )
         landed = adjoint_along(self._forwards, touched.reshape(-1, *self.landings.footprint.shape))
-        return self.mixing.push(landed, step) if self.mixing else landed
+        return self.switching.push(landed, step) if self.switching else landed
 
     def matrix(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
         rungs = self.landings.footprint.rungs
@@ -98,8 +98,8 @@ class MeshKernel(Kernel):
             return None
 
         factors = [self._spline, _onward(self.walls, layers, rungs, sharpening, not self.exits)]
-        if self.mixing:
-            factors.append(self.mixing.matrix(factors[-1].shape[1] // layers))
+        if self.switching:
+            factors.append(self.switching.matrix(factors[-1].shape[1] // layers))
         if self.exits:
             factors += [
                 sparse.diags_array(self.exits.stays.ravel()),

@@ -23,8 +23,20 @@ from mfgtorch.solvers.grid.search.points import bounds_of, integrands_on
 from mfgtorch.solvers.grid.search.problem import StepProblem, chunks, motion_of
 from mfgtorch.solvers.grid.search.reevaluation import averages_of
 from mfgtorch.solvers.grid.step import backup
-from mfgtorch.solvers.grid.step.arrival import Exits, Landings, MeshContinuation, Mixing, layers_of
-from mfgtorch.solvers.grid.step.base import Decision, GridStep, SearchEffort, Valuation
+from mfgtorch.solvers.grid.step.arrival import (
+    Exits,
+    Landings,
+    MeshContinuation,
+    Switching,
+    layers_of,
+)
+from mfgtorch.solvers.grid.step.base import (
+    EXIT_FUNCTIONS,
+    Decision,
+    GridStep,
+    SearchEffort,
+    Valuation,
+)
 from mfgtorch.solvers.grid.step.cross_entropy import played_surprise
 from mfgtorch.solvers.grid.step.integrands import Batch, GameTable, Sites, filled
 from mfgtorch.solvers.grid.step.mesh_kernel import MeshKernel
@@ -35,14 +47,13 @@ from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import ActionSpace
 
 Kept = TypeVar("Kept")
-_EXIT_FUNCTIONS = ("exits", "exit_reward")
 
 
 class _Events(NamedTuple):
     """The events of some steps. Unless they are `steered` by the action, they are known now."""
 
     steered: bool = False
-    mixing: Mixing | None = None
+    switching: Switching | None = None
     table: EventTable | None = None  # for one step's sites if all steps' are alike, or else for all
 
 
@@ -272,18 +283,15 @@ class MeshStep(GridStep):
             shape = (len(crowds), padded.layers, *padded.section.shape)
             return Exits(*(padded.layered(table).reshape(shape) for table in tables))
 
-        return self._kept(("exits", padded), _EXIT_FUNCTIONS, tabulated)
+        return self._kept(("exits", padded), EXIT_FUNCTIONS, tabulated)
 
     # Its own workings.
 
     def _problem(self, next_values: Array, effort: SearchEffort) -> StepProblem:
         continuation = MeshContinuation(
-            self.population, next_values, self._events.mixing, self.exits
+            self.population, next_values, self._events.switching, self.exits
         )
-        own = self.population.entropy.lambda_se
-        return StepProblem(
-            self, continuation, own if effort.temperature is None else effort.temperature
-        )
+        return StepProblem(self, continuation, self.temperature(effort))
 
     def _moves_under(self, u: Array) -> GameTable:
         """Call the game at all sites, and leave out the reward unless it is known already."""
@@ -306,7 +314,7 @@ class MeshStep(GridStep):
     def _kernel(self, move: Move) -> MeshKernel:
         landings = Landings(self.population, move)
         return MeshKernel(
-            self.population, landings, self._events.mixing, self.exits(landings.walls)
+            self.population, landings, self._events.switching, self.exits(landings.walls)
         )
 
     def _backed_up(
@@ -375,8 +383,8 @@ class MeshStep(GridStep):
         if events.rates.shape[1] > 1 or events.switches.shape[1] > 1:
             self.population.kept["steered"] = True
             return _Events(steered=True)
-        mixing = Mixing.of(self.population, events)
-        return _Events(False, mixing, None if mixing else events)
+        switching = Switching.of(self.population, events)
+        return _Events(False, switching, None if switching else events)
 
     def _kept(self, key: Any, functions: Sequence[str], compute: Callable[[slice], Kept]) -> Kept:
         """Return what `compute` makes of the game's `functions` in its rows.

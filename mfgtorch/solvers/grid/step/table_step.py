@@ -21,7 +21,14 @@ from mfgtorch.population import Crowd, Crowds, FiniteCrowd
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.laws import ChoiceLaws, SiteLaws
 from mfgtorch.solvers.grid.search.choices import best_logits, soft_maximum
-from mfgtorch.solvers.grid.step.base import Decision, GridStep, Kernel, SearchEffort, Valuation
+from mfgtorch.solvers.grid.step.base import (
+    EXIT_FUNCTIONS,
+    Decision,
+    GridStep,
+    Kernel,
+    SearchEffort,
+    Valuation,
+)
 from mfgtorch.solvers.grid.step.table_planning import externality, terminal_externality
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import FiniteSet
@@ -126,7 +133,7 @@ class TableStep(GridStep):
 
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:
         q = np.concatenate([self.q_values(*pair, effort) for pair in enumerate(next_values)], 1)
-        temperature = self._temperature(effort)
+        temperature = self.temperature(effort)
         masses = self.flow.masses[self.rows].ravel()
         logits = best_logits(q, temperature, masses, effort.sharp)
         laws = ChoiceLaws(self._choices, logits, np.exp(logits))
@@ -192,11 +199,6 @@ class TableStep(GridStep):
     @property
     def _choices(self) -> FiniteSet:
         return cast(FiniteSet, self.model.action_space.choices)
-
-    def _temperature(self, effort: SearchEffort) -> float:
-        return (
-            self.population.entropy.lambda_se if effort.temperature is None else effort.temperature
-        )
 
     def _crowd(self, row: int) -> FiniteCrowd:
         return cast(FiniteCrowd, self.flow.crowd(row))
@@ -281,7 +283,7 @@ class TableStep(GridStep):
 
     @property
     def _has_timeless_moves(self) -> bool:
-        return self.model.calls.are_timeless([*self.model.events.names, "exits", "exit_reward"])
+        return self.model.calls.are_timeless([*self.model.events.names, *EXIT_FUNCTIONS])
 
     def _called_transitions(self) -> list[Outcomes]:
         model = self.model

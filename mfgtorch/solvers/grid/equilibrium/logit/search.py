@@ -125,7 +125,7 @@ class LogitSearch:
         return None
 
     def _newton_step(self, point: _Point, wanted: Callable[[Play], Array]) -> Array:
-        (play, residual, weights) = point
+        play, residual, weights = point
         shape = point.residual.shape
 
         def product(vector: Array) -> Array:

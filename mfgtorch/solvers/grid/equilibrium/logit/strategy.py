@@ -118,7 +118,7 @@ class LogitPaths(Strategy):
         horizons = search.best.horizons
         answer = GridAnswer(behaviours_of(horizons), masses_of(horizons), None, faced=horizons)
         if not all(
-            each.population.is_tabular and not each.model.stationary for each in horizons.values()
+            each.model.is_tabular and not each.model.stationary for each in horizons.values()
         ):
             responses = self.mdp.best_responses(horizons, {}, effort._replace(scan=False))
             own = GridAnswer.of(horizons, responses, answer.masses, None)
