@@ -87,7 +87,8 @@ def missed_share(tail: FatTail, strategy: Strategy, answer: GridAnswer) -> float
             laws = responses[name].decision.laws, others[name].decision.laws
             each.append(distance_in(population, *laws, answer.masses[name]))
         changes.append(max(each))
-    return _left_beyond(*changes)
+    last, outer, inner = changes
+    return max(last, _left_beyond(outer, inner))
 
 
 def missed_mean(tail: FatTail, population: GridPopulation, masses: Array) -> float:
@@ -99,8 +100,8 @@ def missed_mean(tail: FatTail, population: GridPopulation, masses: Array) -> flo
     x = cell_states(population.model.state_space, mesh)[tail.axis]
     means = [(_without(tail, mesh, masses, cut) @ x).sum() for cut in tail.mass * _CUTS]
     size = (np.abs(masses) @ np.abs(x)).sum()
-    last, outer, inner = np.abs(np.diff([(masses @ x).sum(), *means])) / size
-    return _left_beyond(last, outer, inner) if inner > (1 + _SLOWEST) * outer else 0.0
+    outer, inner = np.abs(np.diff(means)) / size
+    return _left_beyond(outer, inner) if inner > (1 + _SLOWEST) * outer else 0.0
 
 
 def lengthened(tail: FatTail, mesh: Mesh, masses: Array) -> Mesh:
@@ -116,9 +117,9 @@ def lengthened(tail: FatTail, mesh: Mesh, masses: Array) -> Mesh:
     return Mesh((*mesh.axes[: tail.axis], axis, *mesh.axes[tail.axis + 1 :]))
 
 
-def _left_beyond(last: float, outer: float, inner: float) -> float:
-    """Extrapolate the changes by the first cut, from there to the second, and on to the third."""
-    return max(last, outer / max(inner / (outer + 1e-300) - 1, _SLOWEST))
+def _left_beyond(outer: float, inner: float) -> float:
+    """Return what lies beyond the first cut, from the changes d₁ and d₂ between the three."""
+    return outer / max(inner / (outer + 1e-300) - 1, _SLOWEST)
 
 
 def _without(tail: FatTail, mesh: Mesh, masses: Array, cut: float) -> Array:
