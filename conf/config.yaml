@@ -2,6 +2,7 @@
 defaults:
   - _self_
   - entropy: se
+  - algorithm: auto
   - mean_field: self_consistent
   - optimizer: zeroth_order
   - policy: auto
@@ -44,6 +45,7 @@ evaluate:
   reference: null
   time_step: false
   anarchy: null
+  every: null
 
 callbacks: null
 logger: null

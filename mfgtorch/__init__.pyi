@@ -1,6 +1,10 @@
 """The public names. lazy_loader reads this file, so it is their only list."""
 
 from . import theory as theory
+from .algorithms.base import Algorithm as Algorithm
+from .algorithms.best_responses import BestResponses as BestResponses
+from .algorithms.mdp import MeanFieldMDP as MeanFieldMDP
+from .algorithms.mirror_descent import MirrorDescent as MirrorDescent
 from .api import Trained as Trained
 from .api import estimate_exploitability as estimate_exploitability
 from .api import load as load
@@ -9,11 +13,16 @@ from .api import solve as solve
 from .api import solve_on_grid as solve_on_grid
 from .entropy import EnhancedEntropy as EnhancedEntropy
 from .entropy import NoEntropy as NoEntropy
+from .entropy import Regulariser as Regulariser
+from .entropy import RelativeEntropy as RelativeEntropy
 from .entropy import ShannonEntropy as ShannonEntropy
+from .entropy import TsallisEntropy as TsallisEntropy
+from .equilibrium.annealing import Annealing as Annealing
 from .equilibrium.rules import Damped as Damped
 from .equilibrium.rules import FictitiousPlay as FictitiousPlay
 from .equilibrium.rules import Lagged as Lagged
 from .equilibrium.rules import SelfConsistent as SelfConsistent
+from .equilibrium.rules import UpdateRule as UpdateRule
 from .equilibrium.settings import Settings as Settings
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DivergenceError as DivergenceError
@@ -54,6 +63,7 @@ from .policies.auto import AutoPolicy as AutoPolicy
 from .policies.base import Layout as Layout
 from .policies.base import Plan as Plan
 from .policies.base import Policy as Policy
+from .policies.function import FunctionPolicy as FunctionPolicy
 from .policies.linear import ConstantGainPolicy as ConstantGainPolicy
 from .policies.linear import LinearPolicy as LinearPolicy
 from .policies.linear import SmoothPolicy as SmoothPolicy
@@ -64,6 +74,9 @@ from .population.flow import MeanField as MeanField
 from .reporting.result import Result as Result
 from .reporting.trajectories import Trajectories as Trajectories
 from .solvers.policy_gradient.estimators import CoordinateEstimator as CoordinateEstimator
+from .solvers.policy_gradient.estimators import Estimate as Estimate
+from .solvers.policy_gradient.estimators import Estimator as Estimator
+from .solvers.policy_gradient.estimators import Objective as Objective
 from .solvers.policy_gradient.estimators import PathwiseEstimator as PathwiseEstimator
 from .solvers.policy_gradient.estimators import SphereEstimator as SphereEstimator
 from .solvers.policy_gradient.optimizer import Optimizer as Optimizer
@@ -71,6 +84,7 @@ from .solvers.policy_gradient.steps import AdamStep as AdamStep
 from .solvers.policy_gradient.steps import GradientStep as GradientStep
 from .solvers.policy_gradient.steps import NaturalStep as NaturalStep
 from .solvers.policy_gradient.steps import NewtonStep as NewtonStep
+from .solvers.policy_gradient.steps import StepRule as StepRule
 from .spaces.coordinates import Circle as Circle
 from .spaces.coordinates import Finite as Finite
 from .spaces.coordinates import Positive as Positive

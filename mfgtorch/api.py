@@ -2,7 +2,7 @@
 
 import copy
 import signal
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -12,7 +12,10 @@ from lightning import Callback
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.algorithms.base import Algorithm
+from mfgtorch.algorithms.mdp import MeanFieldMDP
+from mfgtorch.algorithms.policies import check_fit
+from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import Feature, Hints, SelfConsistent, Settings, UpdateRule
 from mfgtorch.errors import (
     ConvergenceWarning,
@@ -26,8 +29,8 @@ from mfgtorch.errors import (
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.studies import studies_of
-from mfgtorch.games import BlackBox, Problem, games_of, is_stationary, steps_of
-from mfgtorch.model import check_declarations, has_varying_bounds, spaces_of, thawed
+from mfgtorch.games import BlackBox, Game, Populations, Problem, games_of, is_stationary
+from mfgtorch.model import check_declarations, check_regularised, thawed
 from mfgtorch.policies import (
     AutoPolicy,
     DeepPolicy,
@@ -35,7 +38,6 @@ from mfgtorch.policies import (
     Policy,
     StepwisePolicy,
     euler_policy,
-    policies_of,
 )
 from mfgtorch.randomness import stream
 from mfgtorch.reporting.display import limitation
@@ -43,15 +45,15 @@ from mfgtorch.reporting.progress import in_notebook
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.binding import bound
 from mfgtorch.runs.callbacks import UserCallbacks
-from mfgtorch.runs.choice import NONE, SOLVERS, choose_solver, options_of
-from mfgtorch.runs.description import AUTO_TARGET, describe, entropy_of
+from mfgtorch.runs.choice import NONE, SOLVERS, by_algorithm, choose_solver, options_of
+from mfgtorch.runs.description import AUTO_TARGET, describe
+from mfgtorch.runs.entropy_config import saved_entropy
 from mfgtorch.runs.interrupts import Interrupted
-from mfgtorch.runs.job import NOT_ON_GRID, Job
-from mfgtorch.runs.nodes import target_of
+from mfgtorch.runs.job import NOT_ON_GRID, OWN_POLICY, Job
+from mfgtorch.runs.nodes import instantiate, target_of
 from mfgtorch.runs.runner import run
 from mfgtorch.runs.saved_policy import policy_node
 from mfgtorch.runs.simulation import trajectories_of
-from mfgtorch.runs.torch_state import plain_torch
 from mfgtorch.runs.trained import Start, read_trained
 from mfgtorch.runs.trained import Trained as Trained
 from mfgtorch.runs.trust import Trust
@@ -62,10 +64,12 @@ from mfgtorch.spelling import in_python
 from mfgtorch.storage import RunFolder
 from mfgtorch.storage.changes import NOT_SAVED, completed
 from mfgtorch.storage.checkpoint import saved_config
+from mfgtorch.torch_state import plain_torch
 
 _KINDS: dict[str, tuple[type, str]] = {
     "game": (Problem, "an instance of a Game or BlackBox subclass, or an Environment"),
-    "entropy": (Entropy, "an entropy, such as mfg.ShannonEntropy(0.5)"),
+    "entropy": (Regulariser, "an entropy, such as mfg.ShannonEntropy(0.5)"),
+    "algorithm": (Algorithm, "an mfg.Algorithm, such as mfg.MirrorDescent()"),
     "policy": (Policy, "a policy, such as mfg.AutoPolicy() or mfg.LinearPolicy()"),
     "optimizer": (Optimizer, "an mfg.Optimizer, such as mfg.Optimizer.pathwise()"),
     "mean_field": (UpdateRule, "an update rule, such as mfg.Damped(0.5)"),
@@ -77,8 +81,9 @@ _KINDS: dict[str, tuple[type, str]] = {
 @plain_torch()
 def solve(
     game: Problem,
-    entropy: Entropy | None = None,
+    entropy: Regulariser | None = None,
     *,
+    algorithm: Algorithm | None = None,
     policy: Policy | None = None,
     optimizer: Optimizer | None = None,
     mean_field: UpdateRule | None = None,
@@ -103,6 +108,7 @@ def solve(
         game: A `Game`, `Populations`, a `BlackBox` or an `Environment`.
         entropy: The regulariser. The default is `ShannonEntropy(1.0)`, but a game of the gallery
             has its preset's, and a resumed run keeps its own.
+        algorithm: An `Algorithm`, such as `MirrorDescent()`, in place of the usual solver.
         policy: The class of policies to search, as a template that is not changed.
         optimizer: The inner loop of policy gradient. Giving one chooses that solver.
         mean_field: The rule that updates the belief. The default is `SelfConsistent()`.
@@ -134,7 +140,7 @@ def solve(
     >>> result.converged, round(result.gain, 2)
     (True, 1.01)
     """
-    _check(game, entropy=entropy, policy=policy, optimizer=optimizer)
+    _check(game, entropy=entropy, algorithm=algorithm, policy=policy, optimizer=optimizer)
     _check(game, mean_field=mean_field, settings=settings, evaluate=evaluate)
     attached, folder = UserCallbacks.of(callbacks, logger), _folder(run_dir)
     saved = saved_config(folder) if resume and folder else None
@@ -157,26 +163,39 @@ def solve(
     evaluate, preferred = evaluate or Evaluation(), None
     if saved and solver == "auto":  # a run keeps the solver that it began with
         solver = completed(saved)["solver"]
-    among = _candidates(solver, policy, begun, saved)
-    if isinstance(policy, GridPolicy):
-        policy = None
-    elif policy is not None and among == "grid":
-        raise SettingError("policy", type(policy).__name__, NOT_ON_GRID)
-    if policy is None and among != "grid":
-        preferred = _preferred_policy(game, begun, saved, continuous)
-    options = options_of(evaluate, (saved["optimizer"] if saved else optimizer) is not None)
-    method = choose_solver(
-        game, goal, settings, rule, solver=among, policy=policy, preferred=preferred,
-        options=options,
-    )  # fmt: skip
+    if entropy is None:
+        entropy = saved_entropy(saved, trust) if saved else game.default_entropy()
+        check_instance("entropy", entropy, *_KINDS["entropy"])
+    check_declarations(game)
+    check_regularised(game, entropy)
+    if algorithm is None and saved and saved["algorithm"]:
+        trust.check({"algorithm": saved["algorithm"]})
+        algorithm = instantiate("algorithm", saved["algorithm"], Algorithm)
+
+    if algorithm:
+        if policy is not None:
+            raise SettingError("policy", type(policy).__name__, OWN_POLICY)
+        method = by_algorithm()
+    else:
+        among = _candidates(solver, policy, begun, saved)
+        if isinstance(policy, GridPolicy):
+            policy = None
+        elif policy is not None and among == "grid":
+            raise SettingError("policy", type(policy).__name__, NOT_ON_GRID)
+        if policy is None and among != "grid":
+            preferred = _preferred_policy(game, begun, saved, continuous)
+        tuned = (saved["optimizer"] if saved else optimizer) is not None
+        options = options_of(evaluate, optimizer=tuned, start=begun, continuous=continuous)
+        method = choose_solver(
+            game, goal, settings, rule, solver=among, policy=policy, preferred=preferred,
+            options=options, entropy=entropy,
+        )  # fmt: skip
     if begun is None and saved and saved["start"] is not None:
         begun = Start(saved["start"], trust=trust)
-    if entropy is None:
-        entropy = entropy_of(saved) if saved else game.default_entropy()
-        check_instance("entropy", entropy, *_KINDS["entropy"])
     job = Job(
         thawed(game), entropy, method.policy, optimizer or method.optimizer, rule, settings, seed,
         goal, method.solver, evaluate, begun, solver_setting=solver, continuous=continuous,
+        algorithm=algorithm,
     )  # fmt: skip
     result = _run(job, folder, resume, attached)
     _warn_unless_converged(result)
@@ -186,7 +205,7 @@ def solve(
 @plain_torch()
 def solve_on_grid(
     game: Problem,
-    entropy: Entropy | None = None,
+    entropy: Regulariser | None = None,
     *,
     settings: Settings | None = None,
     evaluate: Evaluation | None = None,
@@ -235,40 +254,47 @@ def load(run: str | PathLike[str], *, safe: bool = True, game: Problem | None = 
         return trained
     _check(game)
     check_declarations(game)
-    _check_fit(trained.policy, games_of(game), "run")
+    check_fit(trained.policy, games_of(game), "run")
     return replace(trained, policy=bound(trained.policy, games_of(game)))
 
 
 @plain_torch()
 def estimate_exploitability(
     game: Problem,
-    entropy: Entropy,
-    policy: Policy,
+    entropy: Regulariser,
+    policy: Any,
     *,
     players: int | None = None,
     settings: Settings | None = None,
     seed: int = 0,
 ) -> Interval:
-    """Bound from below what one agent gains by deviating from a trained or loaded `policy`.
+    """Bound from below what one agent gains by deviating from `policy`.
 
+    It is a trained or loaded one, or in a `Game` any table or function that `MeanFieldMDP` takes.
     The others are a continuum, or with `players` the rest of a finite game. Among several
     populations it is the largest of their gains. In an `Environment` no one agent can be given
     another policy, so there it is the estimate that `solve` reports.
     """
     _check(game, settings=settings)
-    for key, value in (("entropy", entropy), ("policy", policy)):
-        check_instance(key, value, *_KINDS[key])
+    check_instance("entropy", entropy, *_KINDS["entropy"])
+    if isinstance(game, Game | Populations) and (entropy.q != 1 or not isinstance(policy, Policy)):
+        problem = MeanFieldMDP(game, entropy, settings=settings, seed=seed)
+        if players is None:
+            return problem.gain(policy)
+        policy = problem.policy(policy)
+    check_instance("policy", policy, *_KINDS["policy"])
     game, settings = thawed(game), settings or Settings()
     evaluate = Evaluation(players=() if players is None else (players,))
     rule, named = SelfConsistent(), not isinstance(policy, StepwisePolicy)
     preferred, options = (policy, Feature.OPTIMIZER) if named else (AutoPolicy(), NONE)
+    among = "learner" if entropy.q == 1 else "grid"
     solver, template, method = choose_solver(
-        game, "nash", settings, rule, solver="learner", preferred=preferred, options=options
+        game, "nash", settings, rule, solver=among, preferred=preferred, options=options
     )
     method = method and replace(method, step=AdamStep())  # one that always fits
     job = Job(game, entropy, template, method, rule, settings, seed, "nash", solver, evaluate)
     with plain_torch(settings.threads):
-        _check_fit(policy, games_of(game))
+        check_fit(policy, games_of(game))
         policy = bound(copy.deepcopy(policy).to(settings.device), games_of(game))
         try:
             studies = studies_of(job.simulators(), policy, settings, seed, Hints())
@@ -318,7 +344,7 @@ def simulate(
     games, own = games_of(game), run.mean_field.name
     if own in games and not run.populations:  # one population's part of a run
         games = {"": games[own]}
-    _check_fit(run.policy, games, "run")
+    check_fit(run.policy, games, "run")
     paths = {
         name: trajectories_of(
             games[name], part, agents, stream(seed or 0, "simulate", name or own), steps
@@ -339,30 +365,6 @@ def _warn_unless_converged(result: Result) -> None:
 
 def _reason(result: Result) -> str:
     return in_python(limitation(result))
-
-
-def _check_fit(policy: Policy, games: Mapping[str, Problem], key: str = "policy") -> None:
-    """Refuse a policy that is untrained, or was trained on other sizes or bounds."""
-    parts = policies_of(policy).values() if hasattr(policy, "layout") else []
-    layouts = [part.layout for part in parts]
-    trained = [
-        (e.steps, e.state_dim, e.action_dim, e.action_space.box, e.stationary, e.varying_bounds)
-        for e in layouts
-    ]
-    wanted = [
-        (
-            steps_of(g),
-            g.state_dim,
-            g.action_dim,
-            spaces_of(g)[1].box,
-            is_stationary(g),
-            has_varying_bounds(g),
-        )
-        for g in games.values()
-    ]
-    if trained != wanted or list(policies_of(policy)) != list(games):
-        remedy = "give one trained on a game of these sizes, action_bounds and populations"
-        raise SettingError(key, type(policy).__name__, remedy)
 
 
 def _check(game: object, **arguments: object) -> None:

@@ -20,6 +20,8 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 GROUPS = (
     "model",
     "entropy",
+    "prior",
+    "algorithm",
     "policy",
     "optimizer",
     "optimizer/step",

@@ -53,6 +53,10 @@ class GameError(MfgError, ValueError):
     """One of a game's functions breaks the interface."""
 
 
+class BonusError(GameError):
+    """A regulariser's bonus has the wrong form."""
+
+
 class RaisedError(GameError):
     """One of a game's functions has raised an exception."""
 

@@ -1,11 +1,14 @@
 """Standard normal noise, from generators that are pure functions of the run's seed.
 
 No generator outlives one draw, so a checkpoint needs no random state, and the global generators
-are never touched.
+are left as they were.
 """
 
 import math
+import random
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 
 import numpy as np
@@ -21,6 +24,22 @@ def stream(seed: int, *labels: str | int) -> torch.Generator:
     key = [zlib.crc32(label.encode()) if isinstance(label, str) else label for label in labels]
     state = np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)
     return torch.Generator().manual_seed(int(state[0]))
+
+
+@contextmanager
+def seeded_globally(seed: int, *labels: str | int) -> Iterator[None]:
+    """Seed the global generators for a user's code inside the block, and leave no trace."""
+    number = stream(seed, *labels).initial_seed()
+    before = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    torch.default_generator.manual_seed(number)
+    np.random.seed(number % 2**32)
+    random.seed(number)
+    try:
+        yield
+    finally:
+        torch.set_rng_state(before[0])
+        np.random.set_state(before[1])
+        random.setstate(before[2])
 
 
 def normal(generator: torch.Generator, *shape: int) -> Tensor:

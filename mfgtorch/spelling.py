@@ -21,6 +21,8 @@ _CHOICES = {
     "optimizer/step=sgd": "mfg.Optimizer(step=mfg.GradientStep())",
     "mean_field=damped": "mean_field=mfg.Damped()",
     "entropy=ee": "mfg.EnhancedEntropy",
+    "mean_field=self_consistent": "mean_field=mfg.SelfConsistent()",
+    "algorithm=auto": "algorithm=None",
     "entropy=se": "mfg.ShannonEntropy",
     "solver=grid": 'solver="grid"',
     "solver=learner": 'solver="learner"',

@@ -19,7 +19,7 @@ def mdp_of(game, mesh=None, entropy=None):
     if mesh is None:
         probe_supports({"": model})
         mesh = finite_mesh(model)
-    resolution = Resolution.first(model, entropy.exploring)
+    resolution = Resolution.first(model, entropy)
     population = GridPopulation(model, entropy, mesh, resolution, repeats=model.stationary)
     return GridMDP({"": population})
 

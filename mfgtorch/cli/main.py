@@ -31,6 +31,7 @@ Choices, as group=name:
 
 Common keys:
   lambda_se, lambda_ce     the temperatures: 1, and 0 (se) or 0.5 (ee)
+  q, prior.<name>          for entropy=tsallis, its index; for entropy=kl, the prior's numbers
   model.<name>             the game's numbers; for lq: A B D Q Q_bar T N mean0 var0
   goal                     nash, or planner, which also gives the price of anarchy
   solver                   auto, the cheapest that can serve; or learner, or grid
@@ -44,6 +45,7 @@ Common keys:
   start                    a run folder whose policy to begin from, also of other parameters
   safe_start               false trusts the run of resume= or start= to import and call any code
   evaluate.players         sizes of finite games to try the policy in, such as [2,10,100]
+  evaluate.every           measure the exploitability in each k-th outer iteration
   hydra.run.dir            the run's folder; by default a new one under outputs/
 
 Options:

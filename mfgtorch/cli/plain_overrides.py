@@ -22,7 +22,8 @@ _HYDRA_NUMBERS = re.compile(
 )
 # Keys whose texts are known to be harmless, with the form of those texts.
 _TEXTS = {
-    r"(model|policy|mean_field|optimizer\.(estimator|step))\._target_": r"mfgtorch\.\w+",
+    r"(model|entropy|algorithm|policy|mean_field)\._target_": r"mfgtorch\.\w+",
+    r"optimizer\.(estimator|step)\._target_": r"mfgtorch\.\w+",
     r"callbacks\.early_stopping\.(monitor|mode)": r"[\w/]+",
     r"logger\.csv\.(name|prefix)": _WORD,
     r"hydra/launcher": "basic|joblib|submitit_local|submitit_slurm|ray",

@@ -13,7 +13,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="mfgtorch-report",
         description="Compare the runs under a folder, grouped by what was swept, with 95% "
-        "intervals over seeds. Writes report.csv, runs.csv and report.png.",
+        "intervals over seeds. Writes report.csv, runs.csv and report.png, and with "
+        "evaluate.every the exploitability during training as curves.png.",
     )
     parser.add_argument("folder", type=Path, help="a sweep, or any folder that holds runs")
     parser.add_argument("--out", type=Path, help="where to write the files (default: the folder)")

@@ -15,7 +15,7 @@ from mfgtorch.storage.changes import CHANGEABLE
 from mfgtorch.storage.folder import SWEEP_RECORD
 from mfgtorch.storage.ownership import check_no_link_out
 
-FORMAT = 5  # `runs.sweep_migrations` says how the earlier ones differ
+FORMAT = 6  # `runs.sweep_migrations` says how the earlier ones differ
 _ENGINE = ("launcher", "hydra", "safe_start")  # results do not depend on them
 _CONFIG_FLAGS = (*FOLDER_FLAGS, "--config-name")
 

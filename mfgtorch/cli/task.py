@@ -26,7 +26,7 @@ from mfgtorch.cli.session import (
 from mfgtorch.cli.sweep import Carrier, JobFailedError
 from mfgtorch.cli.sweep_record import SavedSweep
 from mfgtorch.cli.user_files import configs_in
-from mfgtorch.config import GROUPS, plain
+from mfgtorch.config import GROUPS, options, plain
 from mfgtorch.errors import (
     GameError,
     MfgError,
@@ -160,8 +160,8 @@ def _check_misplaced(config: dict[str, Any], objective: str) -> None:
     if "experiment" in config:
         remedy = "start its file with the line `# @package _global_`"
         raise SettingError("experiment", choices["experiment"], remedy)
-    if choices["entropy"] in ("se", "ee", "none") and config["entropy"] != choices["entropy"]:
-        remedy = "choose it in the file's defaults list, as `- override /entropy: <se, ee or none>`"
+    if choices["entropy"] in options("entropy") and config["entropy"] != choices["entropy"]:
+        remedy = "choose it in the file's defaults list, as `- override /entropy: <name>`"
         raise SettingError("entropy", config["entropy"], remedy)
 
 

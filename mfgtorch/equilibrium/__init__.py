@@ -5,9 +5,17 @@ from mfgtorch.equilibrium.anderson import MEMORY, Anderson
 from mfgtorch.equilibrium.fitted_policy import FittedLaws, head_metric
 from mfgtorch.equilibrium.market import Market, Prices, price_units
 from mfgtorch.equilibrium.roots import Iterate, RootSearch
-from mfgtorch.equilibrium.rules import Damped, SelfConsistent, UpdateRule
+from mfgtorch.equilibrium.rules import (
+    Damped,
+    FictitiousPlay,
+    SelfConsistent,
+    UpdateRule,
+    only_weighs,
+    share_of,
+)
 from mfgtorch.equilibrium.settings import (
     DEFAULT_TOLERANCE,
+    FEEDBACK,
     LOOSEST_TOLERANCE,
     TRAINING_SHARE,
     Settings,
@@ -37,4 +45,4 @@ from mfgtorch.equilibrium.task import (
     Feature,
     Task,
 )
-from mfgtorch.equilibrium.trainer import Contents, RollingCheckpoint, fit
+from mfgtorch.equilibrium.trainer import Contents, RollingCheckpoint, begun, fit, trained

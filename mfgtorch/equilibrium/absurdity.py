@@ -119,6 +119,7 @@ class ValueGuard(pl.Callback):
 
     def __init__(self, solver: Solver) -> None:
         self.solver = solver
+        self.temperature = solver.simulator.total_temperature
         self.models = models_of(solver.simulators)
         self.seen: dict[str, _Rewards] = {}
         if solver.simulates_value:
@@ -144,7 +145,7 @@ class ValueGuard(pl.Callback):
     def _evidence(self, name: str, value: float) -> str | None:
         """Say why one population's `value` is absurd, if it is."""
         seen = self.seen[name]
-        usual = seen.usual(self.solver.entropy.total)
+        usual = seen.usual(self.temperature)
         if not usual:
             return None
         if seen.most + usual < _PRECISION * value:

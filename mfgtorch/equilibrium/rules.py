@@ -1,31 +1,35 @@
 """Line 12 of Algorithm 1: the ways to update the belief about the population."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import check_number
+from mfgtorch.errors import SettingError, check_number
 from mfgtorch.population import MeanField
 
 
-@dataclass(frozen=True)
 class UpdateRule:
-    """Sets the belief to (1 - w) belief + w (the population that follows the current policy)."""
+    """Sets the belief to (1 - w) belief + w (the population that follows the current policy).
+
+    A subclass gives `share`, or for more than a weighted mean `combine`. Only a learner serves the
+    latter. As a dataclass it is saved with the run.
+    """
 
     lagged: ClassVar[bool] = False  # whether that population reacts to the belief, not to itself
     remembers: ClassVar[bool] = True  # whether the old belief, and so its common noise, matters
 
     def share(self, iteration: int) -> float:
-        """Return the weight w in outer iteration 1, 2, …"""
+        """Return the weight w, within (0, 1], in outer iteration 1, 2, …"""
         return 1.0
 
     def combine(
         self, belief: MeanField, fresh: MeanField, iteration: int, generator: torch.Generator
     ) -> MeanField:
         """Return the next belief. Moments mix exactly; a share w of the particles is replaced."""
-        share = self.share(iteration)
+        share = share_of(self, iteration)
         if share == 1:
             return fresh
         particles = fresh[0].particles
@@ -68,6 +72,20 @@ class FictitiousPlay(UpdateRule):
 
     def share(self, iteration: int) -> float:
         return 1 / iteration
+
+
+def share_of(rule: UpdateRule, iteration: int) -> float:
+    """Call the rule's `share`, and refuse one that is no weight."""
+    share = rule.share(iteration)
+    if not (isinstance(share, Real | Tensor) and 0 < share <= 1):
+        remedy = f"its share({iteration}) is {share!r}; return a number above 0 and at most 1"
+        raise SettingError("mean_field", type(rule).__name__, remedy)
+    return float(share)
+
+
+def only_weighs(rule: UpdateRule) -> bool:
+    """Tell whether its `share` says all that the rule does."""
+    return not rule.lagged and type(rule).combine is UpdateRule.combine
 
 
 def field_gap(belief: MeanField, fresh: MeanField, with_exploration: bool) -> Tensor:

@@ -16,11 +16,12 @@ from torch import Tensor
 from mfgtorch.approximation import MeshTables
 from mfgtorch.arrays import as_array
 from mfgtorch.bellman import ValueFunction
+from mfgtorch.entropy import Annealed, Regulariser, temperature_at
 from mfgtorch.equilibrium.market import Market
 from mfgtorch.equilibrium.rules import field_gap
 from mfgtorch.equilibrium.settings import DEFAULT_TOLERANCE, LOOSEST_TOLERANCE, Settings
 from mfgtorch.equilibrium.task import Conflict, Feature, Task
-from mfgtorch.errors import DivergenceError
+from mfgtorch.errors import DivergenceError, SettingError, check_number
 from mfgtorch.games import Problem
 from mfgtorch.policies import AutoPolicy, Layout, Policy, Schedule, StepwisePolicy, policies_of
 from mfgtorch.population import MeanField
@@ -32,6 +33,7 @@ from mfgtorch.storage.solver_states import ASSESSMENT, COUNTS, USAGE, versioned
 
 LARGEST_GAP = 0.05  # between the belief and the population, in a run that has converged
 _MOST_ITERATIONS = 500
+_BY_ANNEAL = "it cannot be changed during a run; let the callback call pl_module.anneal(factor)"
 
 
 class Assessment(NamedTuple):
@@ -115,7 +117,7 @@ class Conclusion(NamedTuple):
     masses: MeshTables | None  # None if the flow has been sampled, so that all are estimates
     unexamined: str | None = None  # why it has no figures, if that is no fault of the answer
     stake: float = 0.0  # the uniform policy's exploitability, if the solver has it
-    residual: float = 0.0  # the policy's distance from the `deviation`, if that is to count
+    residual: float | None = 0.0  # the policy's distance from the `deviation`; None never counts
     drifts: MeshTables | None = None  # in a game without an end
     schedule: Schedule | None = None  # the policy's summary under the flow
     is_own_response: bool = False  # whether the `deviation` is the policy, up to a slight error
@@ -137,6 +139,7 @@ class Solver(pl.LightningModule, ABC):
     remedies: ClassVar[Mapping[Feature, str]] = {}  # for features that it does not support
     activity: ClassVar[str] = "learning"  # what its progress bar says
     advice: ClassVar[str]  # what to try if it diverges
+    makes_policy: ClassVar[bool] = False  # whether it builds and checks one of any kind by itself
     iterations_per_checkpoint: ClassVar[int] = 1
     alternative: ClassVar[str] = "solver=auto"  # what to try if simulation contradicts it
     field: MeanField
@@ -146,7 +149,9 @@ class Solver(pl.LightningModule, ABC):
         self.automatic_optimization = False
         self.task = task
         self.settings = task.settings
-        self.entropy = task.entropy
+        self.temperature_factor = 1.0  # in the present outer iteration
+        self._next_factor = 1.0
+        self._own_temperature = temperature_at(task.entropy, 0.0)
         self.policy = policy
         self.seed = task.seed
         self.inner_steps = task.settings.inner_steps or 1
@@ -222,6 +227,59 @@ class Solver(pl.LightningModule, ABC):
         """Judge the answer, if its own step has moved the crowds too, so that no update follows."""
         return None
 
+    @property
+    def entropy(self) -> Regulariser:
+        """The run's regulariser, at the temperature of the present outer iteration."""
+        own = self.task.entropy
+        return Annealed(own, self.temperature_factor) if self.is_annealed else own
+
+    @entropy.setter
+    def entropy(self, other: object) -> None:
+        raise SettingError("entropy", type(other).__name__, _BY_ANNEAL)
+
+    @property
+    def is_annealed(self) -> bool:
+        """Whether the temperature is another than the run's own, so that no error is known."""
+        return self.temperature_factor != 1
+
+    def anneal(self, factor: float) -> None:
+        """Take the coming outer iteration at `factor` times the regulariser's temperature."""
+        check_number("factor", factor, above=0)
+        if not self.task.entropy.exploring:
+            raise SettingError("lambda_se", 0, "annealing needs a temperature; give one")
+        self._next_factor = float(factor)
+
+    def on_train_batch_start(self, batch: object, index: int) -> None:
+        if index:
+            return
+        if temperature_at(self.task.entropy, 0.0) != self._own_temperature:
+            raise SettingError("entropy", type(self.task.entropy).__name__, _BY_ANNEAL)
+        factor, self._next_factor = self._next_factor, 1.0
+        if factor != self.temperature_factor:
+            self._set_factor(factor)
+            self.heed_temperature()
+
+    def heed_temperature(self) -> None:
+        """Go on under `entropy`, which has changed, and forget what was known of the error."""
+
+    def _set_factor(self, factor: float) -> None:
+        self.temperature_factor = factor
+        for simulator in self.simulators.values():
+            simulator.regularise(self.entropy)
+
+    @property
+    def is_worth_drawing(self) -> bool:
+        """Whether this outer iteration's policy is to be summed up, which takes some time."""
+        return True
+
+    def exploitabilities(self) -> dict[str, float] | None:
+        """Return each population's exploitability, if the solver has a cheap way to it."""
+        return None
+
+    def final_state(self) -> dict[str, Any] | None:
+        """Return the state of a user's algorithm, if the run has one."""
+        return None
+
     def iterate(self) -> Policy:
         """Return `policy`, brought up to the last inner step."""
         return self.policy
@@ -236,7 +294,7 @@ class Solver(pl.LightningModule, ABC):
 
     def gap(self, belief: MeanField, fresh: MeanField) -> Tensor:
         """Return the `field_gap` of every population."""
-        crossed = self.entropy.lambda_ce > 0
+        crossed = self.entropy.cross_entropy > 0
         flows = fresh.flows.items()
         return torch.cat([field_gap(belief.flows[name], flow, crossed) for name, flow in flows])
 
@@ -303,6 +361,9 @@ class Solver(pl.LightningModule, ABC):
             return None
         cap = self.stop_reason()
         budget = Limit("budget", f"raise {cap}") if cap else self.halt.limit
+        if self.is_annealed:
+            ended = f"it ended at {self.temperature_factor:.3g} times its temperature"
+            return Limit("budget", f"{ended}; anneal to 1 sooner, or {budget.remedy}")
         return self.limit(self.settings.bar) or budget
 
     def reached(self, default_transitions: float = math.inf) -> str | None:
@@ -359,12 +420,18 @@ class Solver(pl.LightningModule, ABC):
             "assessment": ASSESSMENT.dump(self.assessment),
             "solver": versioned(self.state_name or self.name, self.save_state()),
             "market": self.market and self.market.save_state(),
+            "temperature_factors": (self.temperature_factor, self._next_factor),
         }
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Take up a checkpoint. Lightning restores its own loops and the torch optimizer."""
-        saved = checkpoint.progress
         self.policy.load_state_dict(checkpoint.policy)
+        self.restore_progress(checkpoint.progress)
+
+    def restore_progress(self, saved: State) -> None:
+        """Take up what `progress` returned."""
+        factor, self._next_factor = saved["temperature_factors"]
+        self._set_factor(factor)
         COUNTS.restore(self, saved)
         self.assessment = ASSESSMENT.parse(Assessment, saved["assessment"])
         if self.market:
@@ -401,6 +468,8 @@ class MeanFieldUpdate(pl.Callback):
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         solver = cast(Solver, pl_module)
         solver.assessment = solver.joint_assessment() or self._update(solver)
+        if solver.is_annealed:
+            solver.assessment = solver.assessment._replace(error=None)
         solver.iterations += 1
         solver.task.stopwatch.iterated = True
         if solver.stop_reason():
@@ -423,4 +492,8 @@ class MeanFieldUpdate(pl.Callback):
             name: rule.combine(belief.flows[name], flow, iteration, generator)
             for name, flow in fresh.flows.items()
         }
+        for flow in flows.values():
+            if not (isinstance(flow, MeanField) and len(flow) == len(fresh)):
+                remedy = "its combine must return a MeanField of the same steps"
+                raise SettingError("mean_field", type(rule).__name__, remedy)
         return solver.end_iteration(MeanField.joint(flows), gap)

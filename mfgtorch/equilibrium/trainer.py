@@ -1,8 +1,9 @@
 """A quiet Lightning trainer, which stops and saves only between outer iterations."""
 
+import copy
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
@@ -20,7 +21,11 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from mfgtorch.equilibrium.solver import MeanFieldUpdate, Solver
+from mfgtorch.equilibrium.task import Task
 from mfgtorch.errors import MfgError, RunError
+from mfgtorch.model import Model
+from mfgtorch.policies import Layout
+from mfgtorch.simulation import joint_layout
 from mfgtorch.storage.checkpoint import Checkpoint, Fingerprint, read_checkpoint
 
 _NOISY_LOGS = (
@@ -83,7 +88,7 @@ class AtomicCheckpointIO(CheckpointIO):
 class Contents(pl.Callback):
     """Adds the run to every checkpoint, also to those of a user's `ModelCheckpoint`."""
 
-    def __init__(self, config: dict[str, Any], fingerprint: Fingerprint) -> None:
+    def __init__(self, config: Callable[[], dict[str, Any]], fingerprint: Fingerprint) -> None:
         self.config, self.fingerprint = config, fingerprint
 
     def on_save_checkpoint(
@@ -92,7 +97,7 @@ class Contents(pl.Callback):
         solver = cast(Solver, pl_module)
         if not 0 < solver.steps == solver.iterations * solver.inner_steps:
             raise RunError("a callback saved inside an outer iteration; save in on_train_epoch_end")
-        checkpoint |= Checkpoint.of(self.config, solver.progress(), self.fingerprint).content
+        checkpoint |= Checkpoint.of(self.config(), solver.progress(), self.fingerprint).content
 
 
 class RollingCheckpoint(callbacks.Checkpoint):
@@ -196,6 +201,29 @@ def fit(
             enable_model_summary=False,
         )
         trainer.fit(solver, ckpt_path=path, weights_only=True)
+
+
+def begun(
+    kind: type[Solver],
+    task: Task,
+    models: Mapping[str, Model] | None = None,
+    layout: Layout | None = None,
+) -> Solver:
+    """Set up a solver that serves another run, on any checked `models` and their `layout`."""
+    simulators = task.simulators(models)
+    policy = copy.deepcopy(task.policy)
+    policy.build(layout or joint_layout(simulators))
+    solver = kind(task, simulators, policy)
+    solver.begin(None)
+    return solver
+
+
+@torch.enable_grad()
+def trained(kind: type[Solver], task: Task, models: Mapping[str, Model], layout: Layout) -> Solver:
+    """Return such a solver, once it has stopped."""
+    solver = begun(kind, task, models, layout)
+    fit(solver)
+    return solver
 
 
 @contextmanager

@@ -66,7 +66,7 @@ class Audit:
         try:
             return self._respond(anticipate=False)
         except RunawayError:
-            if not self.simulator.entropy.lambda_ce:
+            if not self.simulator.entropy.cross_entropy:
                 raise
             return self._respond(anticipate=True)._replace(shortfall=None)
 
@@ -129,7 +129,7 @@ class Audit:
         decisions = backward_induction(self._backup(deviation, anticipate))
         for step, laws, _, quality, loss in decisions:
             assert loss is not None
-            if quality.lost and not anticipate and self.simulator.entropy.lambda_ce:
+            if quality.lost and not anticipate and self.simulator.entropy.cross_entropy:
                 raise RunawayError
             deviation.head(step).assign(laws.basis, laws.family, laws.weights)
             losses.append(_batches(loss.payoff))

@@ -8,7 +8,7 @@ from typing import cast
 
 from mfgtorch.bellman import ValueFits, ValueFunction
 from mfgtorch.equilibrium import Hints, Settings
-from mfgtorch.errors import DivergenceError, GameError
+from mfgtorch.errors import DivergenceError, GameError, SettingError
 from mfgtorch.evaluation.audit import Audit, BestDeviation
 from mfgtorch.evaluation.contradictions import Trial
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
@@ -103,7 +103,7 @@ class GameStudy(Study):
         others = [self.known[step].company if self.known else {} for step in steps]
         with moved_to_cpu(self.model.device):
             certificate = certify(self.model, entropy, self.policy, others, self.usage.count)
-        in_tails = self.model.action_space.box and entropy.lambda_ce
+        in_tails = self.model.action_space.box and entropy.cross_entropy
         if in_tails and certificate.figures.residual > _FAR > self.audit.best_response.residual:
             raise DivergenceError(IN_TAILS)
         self.certificate = certificate
@@ -116,6 +116,7 @@ class GameStudy(Study):
         """Return the grid's best response, or the audit's if there is none or that is `fitted`."""
         exact = self.certificate
         if fitted or exact is None or exact.deviation is None:
+            self._check_fittable()
             return self.audit.best_response
         gain, error = exact.figures.exploitability, exact.error
         shortfall = Interval(gain, max(gain - error, 0.0), gain + error)
@@ -139,6 +140,7 @@ class GameStudy(Study):
         """Return the grid's values of the policy if there are any, and else fit them."""
         if self.certificate and self.certificate.values:
             return self.certificate.values
+        self._check_fittable()
         self.usage.count(self.effort.samples)
         policy, seed = self.policy, stream(self.seed, "values").initial_seed()
         featured = isinstance(policy, AutoPolicy)
@@ -177,6 +179,10 @@ class GameStudy(Study):
             return replace(shortfall, high=max(shortfall.high, least))
         estimate, low = max(shortfall.estimate, least), min(least, max(shortfall.low, 0.0))
         return Interval(estimate, low, _SLACK * (estimate + shortfall.high - shortfall.estimate))
+
+    def _check_fittable(self) -> None:
+        if (index := self.simulator.entropy.q) != 1:
+            raise SettingError("q", index, "fitted values know only Shannon's entropy")
 
     def _among(self, players: int) -> Interval:
         field = self.population  # it settles the quadrature, which the cost depends on

@@ -10,13 +10,14 @@ MOST_PLAYERS = 10_000
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What to measure once training has ended. It is the `evaluate` config group."""
+    """What to measure of a run. It is the `evaluate` config group."""
 
     exploitability: bool | None = None  # None measures it wherever that is cheap
     players: tuple[int, ...] = ()  # sizes of finite games in which to try a deviation
     reference: str | None = None  # "grid" also solves the game on a grid, to compare with
     time_step: bool = False  # also solve the game with twice the steps
     anarchy: bool | None = None  # also solve for the other goal; None does that for a planner
+    every: int | None = None  # also measure the exploitability in each k-th outer iteration
 
     def __post_init__(self) -> None:
         if isinstance(self.players, str) or not isinstance(self.players, Iterable):
@@ -26,6 +27,8 @@ class Evaluation:
             check_count("players", count, least=2)
             if count > MOST_PLAYERS:
                 raise SettingError("players", count, f"give at most {MOST_PLAYERS} players")
+        if self.every is not None:
+            check_count("every", self.every)
         if self.reference is not None:
             check_choice("reference", self.reference, ["grid"])
         if not isinstance(self.time_step, bool):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.policies import Plan, Policy, plans_of
 from mfgtorch.population import Crowd, States, donors, taken, together
 from mfgtorch.randomness import normal
@@ -61,15 +61,15 @@ class _Players:
         else:
             self.crowds.append(Crowd.acting(states, *self.action))
 
-    def move(self, crowd: Crowd, entropy: Entropy, common: Tensor) -> None:
+    def move(self, crowd: Crowd, entropy: Regulariser, common: Tensor) -> None:
         s, others, deviates = crowd.step, crowd, self.rest is not self.first
         t = self.model.times[s]
-        if entropy.lambda_ce and deviates:
+        if entropy.cross_entropy and deviates:
             # Cross-entropy is against the others: against oneself it would be unbounded.
             others = Crowd.playing(replace(crowd, shares=None), self.rest)
         step = self.model.step(t, self.x, self.action, crowd, self.noise.steps[s], common[s])
         self.payoff.add(
-            t, step, entropy.reward(self.first, others) if deviates else t.new_zeros(())
+            t, step, entropy.reward(t, self.first, others) if deviates else t.new_zeros(())
         )
         self.x = step.x
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import Array, as_array
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Entropy, Regulariser, is_papers
 from mfgtorch.games import Problem, is_stationary
 from mfgtorch.games.gallery.crowd_aversion import CrowdAversion
 from mfgtorch.games.gallery.lq import LinearQuadratic
@@ -231,9 +231,9 @@ class CircleReference(Reference):
         return replace(super().metrics(policy, vector, field), density_error=float(worst))
 
 
-def reference_for(game: Problem, entropy: Entropy, sampled: bool = False) -> Reference:
+def reference_for(game: Problem, entropy: Regulariser, sampled: bool = False) -> Reference:
     """Return what is known about the equilibrium of `game`."""
-    if is_stationary(game):
+    if is_stationary(game) or not is_papers(entropy):
         return Reference()
     terms = as_quadratic(game)
     if terms is not None:

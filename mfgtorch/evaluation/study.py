@@ -132,4 +132,4 @@ class Study:
 
     def _scaled(self, method: Optimizer) -> Optimizer:
         """Use Adam without a temperature, from which natural steps take their scale."""
-        return method if self.simulator.entropy.total else replace(method, step=AdamStep())
+        return method if self.simulator.entropy.exploring else replace(method, step=AdamStep())

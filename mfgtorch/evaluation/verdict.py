@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from mfgtorch.equilibrium import Limit, Settings
+from mfgtorch.equilibrium import FEEDBACK, Limit, Settings
 from mfgtorch.errors import DivergenceError
 from mfgtorch.evaluation.study import Verdict
-from mfgtorch.policies import AutoPolicy, laws_over
+from mfgtorch.policies import StepwisePolicy, laws_over
 from mfgtorch.population import MeanField
 from mfgtorch.simulation import AllowanceError
 from mfgtorch.spaces import Distance, Gaussian
@@ -17,7 +17,6 @@ from mfgtorch.spaces import Distance, Gaussian
 if TYPE_CHECKING:
     from mfgtorch.evaluation.game_study import GameStudy
 
-_FEEDBACK = 3.0  # how much the crowd's reaction is taken to enlarge a residual, unless measured
 _SMALL = 1e-3  # an error whose feedback is not worth measuring
 _MARGIN = 1.25  # between what the grid and the audit see, and on what only the grid does
 _COARSE = 0.01  # a residual that is beyond the errors of the grid and the audit
@@ -32,7 +31,7 @@ def judge_in_game(study: "GameStudy", verdict: Verdict, belief: MeanField, check
     The estimate of `policy=auto` knows no class either, so only with `check` is it checked.
     """
     (estimate, limit), bar = verdict, study.settings.bar
-    free = isinstance(study.policy, AutoPolicy)
+    free = isinstance(study.policy, StepwisePolicy)
     if estimate is None or (free and not check):
         return verdict
     exact = None if study.planning else study.certificate
@@ -70,7 +69,7 @@ def _measured(study: "GameStudy", estimate: float, bar: float, free: bool) -> tu
     residual = (audit.best_response if audit else study.best_response()).residual
     if free and residual <= estimate:  # that estimate has measured the feedback, and is borne out
         return estimate, False
-    rough = _FEEDBACK * residual
+    rough = FEEDBACK * residual
     if rough <= (bar if free else max(estimate, min(_SMALL, bar))):
         return max(estimate, rough), False
     audit = audit or study.audit

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from mfgtorch.entropy import Entropy, ShannonEntropy
+from mfgtorch.entropy import Regulariser, ShannonEntropy
 from mfgtorch.errors import SettingError
 from mfgtorch.policies import AutoPolicy, LinearPolicy, Policy
 from mfgtorch.population import Crowd
@@ -27,7 +27,7 @@ class Problem:
     period: float | None = None  # if set, every state coordinate lives on [0, period)
     initial_belief: float | None = None  # the mean flow m⁰; None plays out the initial policy
 
-    def default_entropy(self) -> Entropy:
+    def default_entropy(self) -> Regulariser:
         """Return the entropy that `solve` takes when it is given none."""
         return ShannonEntropy(1.0)
 

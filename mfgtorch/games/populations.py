@@ -1,6 +1,6 @@
 """Several populations on one clock."""
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.errors import SettingError, check_instance
 from mfgtorch.games.base import Game, Problem
 from mfgtorch.games.clock import is_stationary
@@ -33,7 +33,7 @@ class Populations(Problem):
                     raise SettingError(f"{name}.{key}", value, f"{remedy}; make them equal")
             setattr(self, key, shared)
 
-    def default_entropy(self) -> Entropy:
+    def default_entropy(self) -> Regulariser:
         """Return the one that all its games have, or else that of any problem."""
         entropies = {game.default_entropy() for game in self.games.values()}
         if len(entropies) == 1:

@@ -30,7 +30,9 @@ from mfgtorch.model.readings import (
     reads_random_alive,
     warn_of_discount_read,
 )
+from mfgtorch.model.regularisation import check_regularised, with_bonus
 from mfgtorch.model.spaces import (
+    box_of,
     counts_of,
     first_prices,
     fixed_bounds,

@@ -80,7 +80,7 @@ def has_closed_form(game: Game) -> bool:
     states, actions = spaces_of(game)
     if game.noise_dim or actions.box or states.positive or controls_common_noise(game):
         return False
-    if states.counts or actions.choices or event_functions(game):
+    if states.counts or actions.choices or event_functions(game) or game.relaxed is None:
         return False
     for cls in type(game).__mro__:
         if "relaxed" in vars(cls):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import GameError, RaisedError, summary
+from mfgtorch.errors import BonusError, GameError, RaisedError, summary
 from mfgtorch.games import Game
 from mfgtorch.inputs import IN_GAME
 from mfgtorch.model.spaces import spaces_of
@@ -117,10 +117,13 @@ class Call(NamedTuple):
         if self.t is not None:
             shown.insert(0, f"t={float(self.t):.4g}")
         name = f"{type(self.game).__name__}.{self.name}"
+        name = getattr(getattr(self.game, self.name, None), "title", name)  # if it has a bonus
         return kind(f"{name} {what}{where}, at {', '.join(shown)}; {remedy}")
 
     def failure(self, error: Exception) -> GameError:
         """Build the error for an exception, which a write to a shared input raises too."""
+        if isinstance(error, BonusError):
+            return error
         if "single memory location" in str(error) or (self._overwrites() and not self._raises()):
             return self.overwriting()
         if self.crowd is not None and self.crowd.price is None and self.reads(["price"]):

@@ -103,6 +103,11 @@ def first_prices(box: Box) -> list[float]:
     ]
 
 
+def box_of(key: str, bounds: object, dim: int) -> Box:
+    """Read the `bounds` (low, high) of `dim` action coordinates."""
+    return Box(*zip(*_intervals(key, bounds, "action_dim", dim), strict=True))
+
+
 def _box_of(actions: Coordinates) -> Box | None:
     """Return the bounds of these coordinates of an action, unless none is finite."""
     box = Box(*zip(*map(_ends, actions), strict=True))

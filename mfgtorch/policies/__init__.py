@@ -12,8 +12,10 @@ from mfgtorch.policies.base import (
     laws_over,
     plans_of,
 )
+from mfgtorch.policies.checks import check_policy
 from mfgtorch.policies.deep import DeepPolicy
 from mfgtorch.policies.extrapolated import ExtrapolatedPolicy, euler_policy
+from mfgtorch.policies.function import Borrowed, FunctionPolicy
 from mfgtorch.policies.grid import PADDING, GridPolicy, schedule_on_mesh
 from mfgtorch.policies.linear import ConstantGainPolicy, LinearPolicy, SmoothPolicy
 from mfgtorch.policies.masks import blank_masks

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from mfgtorch.approximation import over_time
 from mfgtorch.errors import SettingError, check_instance
 from mfgtorch.inputs import as_numbers, as_points, as_step
 from mfgtorch.population import MeanField, States
@@ -159,7 +160,8 @@ class Policy(nn.Module):
     """A Gaussian feedback policy with a learned variance schedule.
 
     The constructor takes options only. `build` makes the parameters once the game's sizes are
-    known. A subclass gives `shapes`, `draw`, `plan_from` and `mean`.
+    known. A subclass gives `shapes` and `mean`, and may replace `draw` and `plan_from`. It sets
+    `linear = False` unless its mean is linear in the parameters.
     """
 
     linear = True  # whether the mean is linear in the parameters
@@ -169,20 +171,30 @@ class Policy(nn.Module):
 
     def __new__(cls, /, *positional: Any, **named: Any) -> Self:
         policy = super().__new__(cls)
+        nn.Module.__init__(policy)  # so that a subclass need not call that
         object.__setattr__(policy, "_arguments", (positional, named))
         return policy
 
     def shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
-        """Return the name and shape of each parameter."""
+        """Return the name and shape of each parameter. One is `"log_variance"`, [·, k].
+
+        The first axis stands for time: 1 for a constant, N for each step, or a spline's knots.
+        """
         raise NotImplementedError
 
     def draw(self, generator: torch.Generator) -> dict[str, Tensor | float]:
         """Return a starting value for each parameter that does not start at zero."""
-        raise NotImplementedError
+        return {"log_variance": math.log(0.25)}
 
     def plan_from(self, parameters: Mapping[str, Tensor]) -> Plan:
-        """Lay out over time the named parameters, each with a leading batch axis."""
-        raise NotImplementedError
+        """Lay out over time the named parameters, each with a leading batch axis.
+
+        By default each [B, ·, *rest] becomes a coefficient [N, B, 1, 1, *rest], in their order.
+        """
+        steps = self.layout.steps
+        spread = {n: over_time(each, steps)[:, :, None, None] for n, each in parameters.items()}
+        variance = spread.pop("log_variance").exp()
+        return Plan(tuple(spread.values()), variance)
 
     def mean(self, coefficients: tuple[Tensor, ...], x: Tensor, crowd: States) -> Tensor:
         """Return the mean action at the states `x`, [..., B, C, n, d] → [..., B, C, n, k]."""

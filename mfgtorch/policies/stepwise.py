@@ -33,6 +33,7 @@ class StepwisePolicy(Policy):
     """
 
     linear = False
+    is_random = False  # whether it draws its actions even where no entropy pays for that
     prices: Tensor  # [N, p], if the game has any
 
     def build(self, layout: Layout) -> None:
@@ -200,7 +201,7 @@ def fitted_schedule(
 
 def is_pure(policy: Policy, exploring: bool) -> bool:
     """Tell whether `policy` has one action at each state, so that its laws' widths are probes."""
-    return isinstance(policy, StepwisePolicy) and not exploring
+    return isinstance(policy, StepwisePolicy) and not (exploring or policy.is_random)
 
 
 def policies_of(policy: Policy) -> dict[str, Policy]:

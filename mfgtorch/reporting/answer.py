@@ -8,6 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from mfgtorch.entropy import Regulariser
 from mfgtorch.errors import RunError, SettingError
 from mfgtorch.games.empirical import Empirical
 from mfgtorch.inputs import IN_GAME, as_points, as_step
@@ -32,6 +33,7 @@ class Answer:
     policy: Policy
     mean_field: MeanField
     config: dict[str, Any]
+    entropy: Regulariser
     supplements: Mapping[str, Supplement]
     finest_flow: MeanField | None  # of the finest Euler game, if the answer is extrapolated
 

@@ -21,7 +21,7 @@ from mfgtorch.policies import ConstantGainPolicy, NeuralPolicy, SmoothPolicy
 from mfgtorch.reporting.result import Result
 from mfgtorch.solvers.policy_gradient.estimators import SphereEstimator
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
-from mfgtorch.solvers.policy_gradient.steps import StepRule
+from mfgtorch.solvers.policy_gradient.steps import GradientStep
 from mfgtorch.storage import SavedResult
 from mfgtorch.storage.changes import flatten
 
@@ -50,7 +50,7 @@ _BUILT_IN: dict[str, tuple[type, ...]] = {
     "policy.": (ConstantGainPolicy, SmoothPolicy, NeuralPolicy),
     "optimizer.": (Optimizer,),
     "optimizer.estimator.": (SphereEstimator,),
-    "optimizer.step.": (StepRule,),
+    "optimizer.step.": (GradientStep,),
     "mean_field.": (Damped,),
 }
 

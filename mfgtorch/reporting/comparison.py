@@ -13,7 +13,9 @@ from rich.console import Console
 from rich.table import Table
 from scipy.special import stdtrit
 
+from mfgtorch.arrays import Array
 from mfgtorch.errors import RunError
+from mfgtorch.reporting.convergence import draw_convergence, read_history
 from mfgtorch.reporting.plotting import LEARNED, finish, panels, save
 from mfgtorch.storage import RunFolder, find_runs, read_result, write_csv
 from mfgtorch.storage.changes import flatten
@@ -33,6 +35,7 @@ class Run:
     figures: dict[str, float]
     converged: bool
     trouble: str | None
+    history: Array  # as `read_history` gives it
 
 
 Groups = dict[tuple[str, ...], list[Run]]
@@ -46,13 +49,15 @@ def _read(folder: RunFolder, root: Path) -> Run:
     saved = None if trouble else read_result(folder.result)
     choices = {group: name for group, name in origin.get("choices", {}).items() if name}
     keys = [word.partition("=")[0].lstrip("+~") for word in origin.get("overrides", [])]
+    settings = flatten(saved.config if saved else config)
     return Run(
         str(folder.path.relative_to(root)),
-        choices | flatten(saved.config if saved else config),
+        choices | {k: v for k, v in settings.items() if v is not None or k not in choices},
         keys,
         saved.figures if saved else {},
         bool(saved and saved.converged),
         trouble,
+        np.zeros((0, 0)) if trouble else read_history(folder),
     )
 
 
@@ -125,12 +130,26 @@ def compare(root: Path, out: Path) -> None:
     _check_replaceable(out)
     _write_files(groups, swept, names, out)
     _draw(groups, swept, shown or ["value"], out / "report.png")
+    files = "report.csv, runs.csv and report.png"
+    if histories := _histories(groups):
+        draw_convergence(histories, ", ".join(swept), out / "curves.png")
+        files = "report.csv, runs.csv, report.png and curves.png"
     _print(groups, swept, shown)
     for run in runs:
         if run.trouble:
             settings = " ".join(f"{key}={_label(run, key)}" for key in (*swept, "seed"))
             print(f"failed: {run.name} ({settings}): {run.trouble}")
-    print(f"wrote report.csv, runs.csv and report.png to {out}")
+    print(f"wrote {files} to {out}")
+
+
+def _histories(groups: Groups) -> dict[str, list[Array]]:
+    """Return one history for each seed, if some run's exploitability was measured in training."""
+    histories = {}
+    for labels, runs in groups.items():
+        by_seed = {run.settings.get("seed"): run.history for run in runs if run.history.size}
+        if by_seed:
+            histories[", ".join(labels) or "all runs"] = list(by_seed.values())
+    return histories
 
 
 def _check_replaceable(out: Path) -> None:
@@ -140,6 +159,7 @@ def _check_replaceable(out: Path) -> None:
     own = {
         summary: reported,
         each: _has_columns(each, "seed,status,converged"),
+        out / "curves.png": is_drawn_by(out / "curves.png"),
         # The first releases did not sign their pictures.
         picture: is_drawn_by(picture) or (reported and is_drawn_by(picture, "Matplotlib")),
     }

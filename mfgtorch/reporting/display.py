@@ -29,7 +29,7 @@ def verdict(result: "Result") -> str:
         return f"NOT converged: {result.status} ({entropy})"
     estimate = "unavailable" if result.error_estimate is None else f"{result.error_estimate:.2%}"
     effort = f"{result.outer_iterations} outer iterations"
-    if result.solver != "grid":
+    if result.solver not in ("grid", "algorithm"):
         effort += f", {result.trajectories:,} trajectories, {result.total_trajectories:,} in all"
     figures = f"error estimate {estimate} ({entropy}; {effort})"
     if result.converged:
@@ -44,6 +44,13 @@ def limitation(result: "Result") -> str:
 
 def _entropy(config: Mapping[str, Any]) -> str:
     shannon = f"lambda_se={config['lambda_se']:g}"
+    kind = config["entropy"]
+    if isinstance(kind, Mapping):
+        return str(kind["_target_"]).rpartition(".")[2]
+    if kind == "kl":
+        return f"relative entropy, {shannon}"
+    if kind == "tsallis":
+        return f"Tsallis entropy, {shannon}, q={config['q']:g}"
     if config["lambda_ce"]:
         return f"enhanced entropy, {shannon}, lambda_ce={config['lambda_ce']:g}"
     if config["lambda_se"]:

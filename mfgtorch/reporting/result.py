@@ -1,11 +1,13 @@
 """A run's typed result."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mfgtorch.arrays import Array, as_array
+from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import Prices
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.reference import Metrics, Solution
@@ -15,6 +17,10 @@ from mfgtorch.reporting import display
 from mfgtorch.reporting.answer import Answer
 from mfgtorch.reporting.supplement import Supplement
 from mfgtorch.storage import result_document
+from mfgtorch.storage.folder import HISTORY_COLUMNS
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True)
@@ -108,6 +114,7 @@ class Result(Answer):
     curves: dict[str, list[Any]]
     config: dict[str, Any]
     run_dir: Path | None
+    entropy: Regulariser
     standard_errors: Table | None = None
     degrees_of_freedom: float | None = None
     value_estimate: Interval | None = None
@@ -122,11 +129,13 @@ class Result(Answer):
     skipped: dict[str, str] = field(default_factory=dict)
     populations: dict[str, "Result"] = field(default_factory=dict)
     anarchy: Goals | None = None
-    solver: str = ""  # "grid", "fitted_value", "fitted_q" or "policy_gradient"
+    solver: str = ""  # "grid", "fitted_value", "fitted_q", "policy_gradient" or "algorithm"
     supplements: Mapping[str, Supplement] = field(default_factory=dict)
     extrapolation: Extrapolation | None = None
     finest_flow: MeanField | None = None
     prices: Prices | None = None  # if the game has a `price_space`
+    seconds: tuple[float, ...] = ()  # of training, until the end of each outer iteration
+    state: dict[str, Any] | None = None  # an algorithm's last
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -149,6 +158,13 @@ class Result(Answer):
         """The learned exploration schedule."""
         return self.learned.variance
 
+    @property
+    def history(self) -> "pandas.DataFrame":
+        """A row for each outer iteration, with its cost so far and its figures."""
+        import pandas  # it is slow to import
+
+        return pandas.DataFrame(history_of(self)).set_index("iteration")
+
     def to_json(self) -> dict[str, Any]:
         """Return the contents of `result.json`. It has no time, so equal runs give equal files."""
         return result_document(self)
@@ -157,3 +173,16 @@ class Result(Answer):
 def results_of(result: Result) -> dict[str, Result]:
     """Return each population's result. A lone one has the empty name."""
     return result.populations or {"": result}
+
+
+def history_of(result: Result) -> dict[str, list[float]]:
+    """Return the columns of `Result.history`."""
+    count = result.outer_iterations
+    curves = {"seconds": list(result.seconds)}
+    for tag, curve in result.curves.items():
+        if tag.startswith("outer/") and not all(map(math.isnan, curve)):
+            curves[tag.removeprefix("outer/")] = curve
+    columns: dict[str, list[float]] = {"iteration": list(range(1, count + 1))}
+    for name in (*HISTORY_COLUMNS[1:], *curves):
+        columns[name] = (curves.get(name, []) + [math.nan] * count)[:count]
+    return columns

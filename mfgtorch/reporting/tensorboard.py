@@ -191,7 +191,8 @@ class TensorBoard(pl.Callback):
     def on_train_epoch_end(self, *_: Any) -> None:
         pictures = dict[str, Picture]()
         assert self.events is not None
-        for name, policy, vector, field in self.observer.iterates(answer=True):
+        drawn = self.observer.iterates(answer=True) if self.solver.is_worth_drawing else ()
+        for name, policy, vector, field in drawn:
             picture = self.pictures[name]
             if not policy.layout.stationary:
                 variance = policy.summary(vector, field, rough=True).variance

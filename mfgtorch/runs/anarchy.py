@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from mfgtorch.equilibrium import SelfConsistent
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.policies import AutoPolicy, StepwisePolicy
 from mfgtorch.reporting.result import Goals, Result
@@ -17,12 +18,15 @@ def counterpart(job: Job) -> Job:
     """Return the job for the other goal. It begins afresh, and no policy class limits it."""
     goal, settings = GOALS[job.goal == "nash"], replace(job.settings, compile=False)
     policy = job.policy if isinstance(job.policy, StepwisePolicy) else AutoPolicy()
+    usual = job.solver.makes_policy  # no algorithm plans, so the usual solver does
+    rule = SelfConsistent() if usual else job.mean_field
     method = choose_solver(
-        job.problem, goal, settings, job.mean_field, solver=job.solver_setting, policy=policy
-    )
+        job.problem, goal, settings, rule, solver=job.solver_setting,
+        policy=None if usual else policy, entropy=job.entropy,
+    )  # fmt: skip
     evaluate = Evaluation(job.evaluate.exploitability, anarchy=False)
     return Job(
-        job.problem, job.entropy, policy, None, job.mean_field, settings, job.seed, goal,
+        job.problem, job.entropy, method.policy, None, rule, settings, job.seed, goal,
         method.solver, evaluate, solver_setting=job.solver_setting, continuous=job.continuous,
         stopwatch=job.stopwatch,
     )  # fmt: skip

@@ -26,7 +26,6 @@ from mfgtorch.errors import (
     SettingError,
     warn_caller,
 )
-from mfgtorch.policies import GridPolicy
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs import outcome
 from mfgtorch.runs.callbacks import UserCallbacks
@@ -46,6 +45,7 @@ from mfgtorch.runs.job import Job
 from mfgtorch.runs.time_step import check_refinable
 from mfgtorch.runs.training import Training
 from mfgtorch.simulation import models_of, unbounded_payoff
+from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.storage import RunFolder, SavedResult, write_json
 from mfgtorch.storage.checkpoint import read_checkpoint
 
@@ -83,9 +83,9 @@ class SolverSequence:
                 return self._replace(first, *changed_over(job, config, stall.reason))
             return self._compete(first, stall.reason)
         except RaisedError as error:
-            on_grid = job.solver_setting == "auto" and isinstance(job.policy, GridPolicy)
+            on_grid = job.solver_setting == "auto" and job.solver is GridSolver
             earlier = self.folder.finished_result() if self.folder else None
-            if not on_grid or (earlier and not earlier.timed_out):
+            if not on_grid or job.entropy.q != 1 or (earlier and not earlier.timed_out):
                 raise
             fault = str(error)
         solved = self._replace(first, *without_grid(job, config))

@@ -23,12 +23,12 @@ from mfgtorch.runs.limits import MOST_BYTES
 from mfgtorch.runs.nodes import target_of
 from mfgtorch.runs.saved_policy import policy_node
 from mfgtorch.simulation import GameSimulator, Simulator, models_of, simulate_forward
+from mfgtorch.solvers.fitted_value.refinement import ROOMY
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 
 Config = dict[str, Any]
 
-_ROOMY = 10**9  # bytes of fitted values, beyond which they are also slower than a network
 _TRIED = 64  # particles on which jumps are looked for
 _CHOICES = "solver_choices"  # the key, in a config's origin, of the reasons for each change
 _FITTED_STALLED = "fitted values stalled"
@@ -70,8 +70,9 @@ def changed_over(job: Job, config: Config, reason: str) -> tuple[Job, Config]:
 def without_grid(job: Job, config: Config) -> tuple[Job, Config]:
     """Return the job and config for a learner, in place of the grid."""
     method = choose_solver(
-        job.problem, job.goal, job.settings, job.mean_field, solver="learner", policy=AutoPolicy()
-    )
+        job.problem, job.goal, job.settings, job.mean_field, solver="learner", policy=AutoPolicy(),
+        entropy=job.entropy,
+    )  # fmt: skip
     job = replace(job, solver=method.solver, policy=method.policy, solver_setting="learner")
     return job, config | {"solver": job.solver_setting, "policy": policy_node(job.policy)}
 
@@ -108,7 +109,7 @@ def check_stall(job: Job, config: Config, solver: Solver, cause: Exception | Non
         return
     if not reason and solver.stop_reason():
         reason = _jump(solver.simulators, policies_of(solver.answer()), solver.field)
-    if reason and job.fitted_bytes <= _ROOMY:
+    if reason and job.fitted_bytes <= ROOMY:
         raise Stalled(f"the network stalled, since {reason}", cause is not None)
 
 
@@ -133,7 +134,7 @@ def _reason_for_network(job: Job) -> str | None:
     form = form_of(models)
     if form.linear_quadratic or max(model.state_dim for model in models.values()) <= 2:
         return None
-    if needed > _ROOMY:
+    if needed > ROOMY:
         return large
     if any(MIXTURE in each for each in densities_read(models).values()):
         return "the density is a mixture's"

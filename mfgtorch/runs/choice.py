@@ -4,6 +4,8 @@ from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
+from mfgtorch.algorithms.solver import AlgorithmSolver, UpdateRuleSolver
+from mfgtorch.entropy import NoEntropy, Regulariser, has_bonus
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
     FEWEST_SCENARIOS,
@@ -12,6 +14,7 @@ from mfgtorch.equilibrium import (
     Settings,
     Solver,
     UpdateRule,
+    only_weighs,
 )
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import (
@@ -51,13 +54,12 @@ from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer
 from mfgtorch.solvers.policy_gradient.solver import PolicyGradient
 
-# The candidates for each value of the `solver` setting. Of equally good ones the first is taken.
-_LEARNERS = (FittedValueSolver, FittedQSolver, NetworkSolver, PolicyGradient)
-SOLVERS: dict[str, tuple[type[Solver], ...]] = {
-    "auto": (GridSolver, *_LEARNERS),
-    "learner": _LEARNERS,
-    "grid": (GridSolver,),
-}
+SOLVERS = ("auto", "learner", "grid")  # the values of the `solver` setting
+# Of equally good ones the first is taken.
+_LEARNERS: tuple[type[Solver], ...] = (
+    FittedValueSolver, FittedQSolver, NetworkSolver, PolicyGradient,
+)  # fmt: skip
+_PLAIN = NoEntropy()
 NONE = Feature(0)
 _NAMED = Feature.NAMED_POLICY | Feature.SMALL_NETWORK
 
@@ -80,19 +82,26 @@ def choose_solver(
     policy: Policy | None = None,
     preferred: Policy | None = None,
     options: Feature = NONE,
+    entropy: Regulariser = _PLAIN,
 ) -> Method:
     """Choose the solver that lacks the least of what the run demands, the most binding first.
 
     A given `policy` is such a demand, and so are the `options`. The `preferred` policy gives way to
     all of them. If the best solver still lacks something, `Job` refuses that by name.
     """
-    demanded = reduce(or_, demands_of(problem, goal, settings, rule), _kind_of(policy) | options)
-    if demanded & BEYOND_NAMED_POLICIES and _kind_of(preferred) & _NAMED:
+    demands = demands_of(problem, goal, settings, rule, entropy)
+    demanded = reduce(or_, demands, _kind_of(policy) | options)
+    is_beyond = demanded & BEYOND_NAMED_POLICIES or reshapes_laws(entropy)
+    if is_beyond and _kind_of(preferred) & _NAMED:
         preferred = None
+    weighs = Feature.UPDATE_RULE in demanded and only_weighs(rule)
+    grid = UpdateRuleSolver if weighs else GridSolver
     if solver == "auto":
         named = _kind_of(preferred) & (_NAMED | Feature.DEEP_POLICY)
         begun = isinstance(policy, GridPolicy)  # a run that has begun on the grid stays there
-        serves = begun or not (demanded & ~GridSolver.supports or named or why_no_grid(problem))
+        rounds = weighs and not all(counts_of(g, "action") for g in games_of(problem).values())
+        lacking = demanded & ~grid.supports
+        serves = begun or not (lacking or named or rounds or why_no_grid(problem))
         solver = "grid" if serves else "learner"
 
     def lacks(candidate: type[Solver]) -> list[bool]:
@@ -100,7 +109,7 @@ def choose_solver(
         unsuited = _kind_of(preferred) & ~candidate.supports
         return [*(feature in lacking for feature in Feature), bool(unsuited)]
 
-    chosen = min(SOLVERS[solver], key=lacks)
+    chosen = grid if solver == "grid" else min(_LEARNERS, key=lacks)
     if chosen is FittedValueSolver and Feature.STATIONARY in demanded:
         chosen = StationaryFittedSolver
     if policy is None:
@@ -111,14 +120,35 @@ def choose_solver(
     return Method(chosen, policy, chosen.default_optimizer(problem, policy))
 
 
-def options_of(evaluate: Evaluation, optimizer: bool = False) -> Feature:
-    """Return what a run's `evaluate` settings and any `optimizer` demand of its solver."""
-    reference = Feature.GRID_REFERENCE if evaluate.reference else NONE
-    return reference | (Feature.OPTIMIZER if optimizer else NONE)
+def by_algorithm() -> Method:
+    """Return the method of a run that has an `Algorithm`, which makes its own policy."""
+    return Method(AlgorithmSolver, GridPolicy(), None)
+
+
+def options_of(
+    evaluate: Evaluation,
+    *,
+    optimizer: object = None,
+    start: object = None,
+    continuous: bool = False,
+) -> Feature:
+    """Return what a run's `evaluate` settings, and any of these options, ask of its solver."""
+    asked = {
+        Feature.GRID_REFERENCE: evaluate.reference,
+        Feature.OPTIMIZER: optimizer,
+        Feature.START: start,
+        Feature.CONTINUOUS: continuous,
+    }
+    return reduce(or_, filter(asked.get, asked), NONE)
+
+
+def reshapes_laws(entropy: Regulariser) -> bool:
+    """Tell whether the best laws may have another form than a game's own policy was made for."""
+    return has_bonus(entropy) or (entropy.q != 1 and entropy.exploring)
 
 
 def demands_of(
-    problem: Problem, goal: str, settings: Settings, rule: UpdateRule
+    problem: Problem, goal: str, settings: Settings, rule: UpdateRule, entropy: Regulariser
 ) -> dict[Feature, tuple[str, object]]:
     """Return the features that a game and its settings need, each with the key that asks for it."""
     common = any(getattr(game, "common_dim", 0) for game in games_of(problem).values())
@@ -130,6 +160,7 @@ def demands_of(
         (True, kind, model),
         *((cause, feature, model) for feature, cause in _causes(problem, goal).items()),
         (common, Feature.COMMON_NOISE, model),
+        (entropy.q != 1 and entropy.exploring, Feature.TSALLIS, ("q", entropy.q)),
         (few, Feature.FEW_SCENARIOS, ("scenarios", settings.scenarios)),
         (settings.compile, Feature.COMPILE, ("compile", "true")),
         (rule != SelfConsistent(), Feature.UPDATE_RULE, ("mean_field", type(rule).__name__)),

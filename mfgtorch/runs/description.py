@@ -6,11 +6,13 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from mfgtorch.entropy import EnhancedEntropy, Entropy, NoEntropy, ShannonEntropy
-from mfgtorch.equilibrium import SelfConsistent, Settings, UpdateRule
+from mfgtorch.algorithms.base import Algorithm
+from mfgtorch.entropy import Regulariser
+from mfgtorch.equilibrium import Feature, SelfConsistent, Settings, UpdateRule
 from mfgtorch.errors import SettingError, check_choice, check_count, suggestion
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Environment, Populations, Problem
+from mfgtorch.model import check_declarations, check_regularised
 from mfgtorch.policies import (
     AutoPolicy,
     GridPolicy,
@@ -19,8 +21,18 @@ from mfgtorch.policies import (
     Policy,
     StepwisePolicy,
 )
-from mfgtorch.runs.choice import SOLVERS, Method, beyond_named_policies, choose_solver, options_of
-from mfgtorch.runs.job import GOALS, NOT_ON_GRID, Job
+from mfgtorch.runs.choice import (
+    NONE,
+    SOLVERS,
+    Method,
+    beyond_named_policies,
+    by_algorithm,
+    choose_solver,
+    options_of,
+    reshapes_laws,
+)
+from mfgtorch.runs.entropy_config import ENTROPY_KEYS, entropy_keys, entropy_of
+from mfgtorch.runs.job import GOALS, NOT_ON_GRID, OWN_POLICY, Job
 from mfgtorch.runs.nodes import (
     arguments_of,
     coerce,
@@ -39,9 +51,9 @@ from mfgtorch.spelling import on_command_line
 from mfgtorch.storage.changes import NOT_SAVED, flatten
 
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
-_PARTS = ("model", "entropy", "lambda_se", "lambda_ce", "policy", "optimizer", "mean_field")
-_OPTIONS = ("goal", "solver", "continuous", "seed", "start")
-_KEYS = (*_PARTS, *_OPTIONS, *_SETTINGS, "evaluate", "callbacks", "logger")
+_PARTS = ("model", "entropy", "policy", "optimizer", "mean_field")
+_OPTIONS = ("algorithm", "goal", "solver", "continuous", "seed", "start")
+_KEYS = (*_PARTS, *ENTROPY_KEYS[1:], *_OPTIONS, *_SETTINGS, "evaluate", "callbacks", "logger")
 AUTO_TARGET = "mfgtorch.AutoPolicy"
 
 
@@ -51,15 +63,17 @@ def describe(job: Job, source: Mapping[str, Any] | None = None) -> dict[str, Any
     `source` is the config that built the job. It is more faithful than the game's attributes,
     unless the game is a dataclass, and it alone has the nodes of nested objects.
     """
-    entropy, policy = job.entropy, policy_node(job.policy)
+    policy = policy_node(job.policy)
     if source is not None and not isinstance(job.policy, GridPolicy):
         policy |= {k: v for k, v in source["policy"].items() if any(targets_in(v))}
-    enhanced = entropy.lambda_ce or isinstance(entropy, EnhancedEntropy)
+    parts = entropy_keys(job.entropy, job.problem)
+    parts["algorithm"] = job.algorithm and node_of(job.algorithm)
+    for key, node in parts.items():
+        if source is not None and isinstance(node, dict):
+            parts[key] = source[key] if key == "prior" else _with_source(node, source[key])
     return {
         "model": _model_node(job.problem, source and source["model"]),
-        "entropy": "ee" if enhanced else "none" if isinstance(entropy, NoEntropy) else "se",
-        "lambda_se": float(entropy.lambda_se),
-        "lambda_ce": float(entropy.lambda_ce),
+        **parts,
         "goal": job.goal,
         "solver": job.solver_setting,
         "continuous": job.continuous,
@@ -78,6 +92,13 @@ def redescribed(job: Job, config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the config of `job`, which has the game of the run with `config`."""
     origin = {"python_path": config.get("origin", {}).get("python_path", [])}
     return describe(job) | {"model": config["model"], "origin": origin}
+
+
+def _with_source(node: dict[str, Any], source: Mapping[str, Any]) -> dict[str, Any]:
+    """Add to an object's `node` what only the node that built it says."""
+    return {key: value for key, value in node.items() if value != NOT_SAVED} | {
+        key: value for key, value in source.items() if node.get(key, NOT_SAVED) == NOT_SAVED
+    }
 
 
 def _model_node(game: Problem, source: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -112,26 +133,37 @@ def build(config: Mapping[str, Any], trust: Trust | None = None) -> Job:
     check_choice("solver", solver, SOLVERS)
     rule = instantiate("mean_field", config["mean_field"], UpdateRule)
     evaluate = construct("evaluate", Evaluation, config.get("evaluate", {}))
-    choose = partial(choose_solver, game, goal, settings, rule, solver=solver)
-    if solver == "grid":
-        plain = partial(choose_solver, game, goal, Settings(), SelfConsistent())
-        _check_unset(game, config, _method(game, config, plain, Evaluation()))
+    check_declarations(game)
+    check_regularised(game, entropy)
+    choose = partial(choose_solver, game, goal, settings, rule, solver=solver, entropy=entropy)
+    options = options_of(evaluate, start=start, continuous=config.get("continuous", False))
+    algorithm = None
     with seeded(seed):
-        method = choose() if solver == "grid" else _method(game, config, choose, evaluate)
-    if solver == "learner" and isinstance(method.policy, GridPolicy):
+        if config.get("algorithm") is not None:
+            algorithm = instantiate("algorithm", config["algorithm"], Algorithm)
+            _check_untyped(config, OWN_POLICY)
+            method = by_algorithm()
+        elif solver == "grid":
+            plain = partial(choose_solver, game, goal, Settings(), SelfConsistent())
+            _check_unset(game, config, _method(game, entropy, config, plain, NONE))
+            method = choose()
+        else:
+            method = _method(game, entropy, config, choose, options)
+    if solver == "learner" and isinstance(method.policy, GridPolicy) and not algorithm:
         raise SettingError("solver", solver, "no learner trains a grid's policy; start a new run")
     begun = None if start is None else Start(str(start), trust=trust or Trust())
     return Job(
         game, entropy, *method[1:], rule, settings, seed, goal, method.solver, evaluate, begun,
-        solver_setting=solver, continuous=config.get("continuous", False),
+        solver_setting=solver, continuous=config.get("continuous", False), algorithm=algorithm,
     )  # fmt: skip
 
 
 def _method(
     game: Problem,
+    entropy: Regulariser,
     config: Mapping[str, Any],
     choose: Callable[..., Method],
-    evaluate: Evaluation,
+    demands: Feature,
 ) -> Method:
     """Build the policy and the optimizer, and let `choose` fill in whatever reads `auto`.
 
@@ -140,8 +172,8 @@ def _method(
     """
     node, keys = config["policy"], chosen_keys(config["optimizer"])
     unsuited = beyond_named_policies(game, config.get("goal", "nash")) or config.get("continuous")
-    if unsuited and _only_defaults(game, config):
-        return choose(options=options_of(evaluate))
+    if (unsuited or reshapes_laws(entropy)) and _only_defaults(game, config):
+        return choose(options=demands)
     if isinstance(game, BlackBox | Environment) and is_for_games(keys, config):
         keys = {}
     if isinstance(node, Mapping):
@@ -153,8 +185,8 @@ def _method(
         if node.get("_target_") == AUTO_TARGET:
             node = node_of(game.parametric_policy()) | options if options else {}
     policy = None if node == {} else instantiate("policy", node, Policy)
-    tuned = bool(keys)
-    method = choose(policy=policy, preferred=AutoPolicy(), options=options_of(evaluate, tuned))
+    demands |= Feature.OPTIMIZER if keys else NONE
+    method = choose(policy=policy, preferred=AutoPolicy(), options=demands)
     if not method.policy.linear and method.optimizer and isinstance(keys, Mapping):
         keys = _only_typed(keys, config.get("origin", {}).get("overrides", ["optimizer"]))
     if keys in (None, {}):
@@ -199,12 +231,17 @@ def _only_typed(method: Mapping[str, Any], overrides: list[str]) -> Mapping[str,
     return kept
 
 
-def _check_unset(game: Problem, config: Mapping[str, Any], method: Method) -> None:
-    """Refuse, for the grid, any policy and optimizer but the defaults that a config always has."""
+def _check_untyped(config: Mapping[str, Any], remedy: str) -> None:
+    """Refuse a policy or an optimizer on the command line."""
     for override in config.get("origin", {}).get("overrides", []):
         key, _, value = override.partition("=")
         if key.lstrip("+").startswith(("policy", "optimizer")) and value != "auto":
-            raise SettingError(key, value, NOT_ON_GRID)
+            raise SettingError(key, value, remedy)
+
+
+def _check_unset(game: Problem, config: Mapping[str, Any], method: Method) -> None:
+    """Refuse, for the grid, any policy and optimizer but the defaults that a config always has."""
+    _check_untyped(config, NOT_ON_GRID)
     solver, policy, optimizer = method
     if optimizer != solver.default_optimizer(game, policy):
         raise SettingError(
@@ -227,22 +264,3 @@ def _merged(default: Any, changes: Any) -> Any:
     if not (isinstance(changes, Mapping) and isinstance(default, Mapping)) or "_target_" in changes:
         return changes
     return {**default, **{key: _merged(default.get(key), value) for key, value in changes.items()}}
-
-
-def entropy_of(config: Mapping[str, Any]) -> Entropy:
-    """Build the entropy that `config` describes."""
-    name = config["entropy"]
-    check_choice("entropy", name, ("se", "ee", "none"))
-    shannon, cross = (coerce(key, config[key], float) for key in ("lambda_se", "lambda_ce"))
-    if name == "ee":
-        return EnhancedEntropy(shannon, cross)
-    if cross:
-        raise SettingError(
-            "lambda_ce", cross, f"entropy={name} has no cross-entropy; use entropy=ee"
-        )
-    typed = config.get("origin", {}).get("overrides", [])
-    if "entropy=none" in typed and not any("lambda_se=" in word for word in typed):
-        return NoEntropy()  # the temperature is a preset's
-    if name == "none" and shannon:
-        raise SettingError("lambda_se", shannon, "entropy=none has no temperature; use entropy=se")
-    return ShannonEntropy(shannon) if name == "se" else NoEntropy()

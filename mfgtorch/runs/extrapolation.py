@@ -103,7 +103,7 @@ def extrapolated(
             finest_flow=finest,
             prices=_prices(results, weights, estimate),
         )
-    return united(parts, policy)
+    return united(parts, policy, first.curves)
 
 
 def chooses_outright(result: Result) -> bool:

@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 
+from mfgtorch.entropy import has_bonus
 from mfgtorch.equilibrium import Solver
 from mfgtorch.errors import GameError, SettingError
 from mfgtorch.evaluation.studies import studies_of
-from mfgtorch.games import BlackBox, Environment, Problem, games_of
-from mfgtorch.model import changed_function, optional_parts, sizes_of, sketches_of
+from mfgtorch.games import BlackBox, Environment, Game, Populations, Problem, games_of
+from mfgtorch.model import changed_function, optional_parts, sizes_of, sketches_of, with_bonus
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.runs.job import Job
@@ -39,7 +40,7 @@ def fingerprint_of(job: Job, policy: Policy) -> Fingerprint:
     """Take the fingerprint of a new run, whose `policy` has been built."""
     game, start = job.problem, job.start
     device = torch.device(job.settings.device)
-    functions = sketches_of(game, device)
+    functions = sketches_of(_paid(job), device)
     return Fingerprint(
         sizes_of(game), functions, fingerprint_to_save(policy), start and start.digest()
     )
@@ -65,11 +66,13 @@ def check_same_run(job: Job, config: Mapping[str, Any], saved: Checkpoint) -> No
     for name in [name for name in {**now, **sizes} if now.get(name) != sizes.get(name)]:
         raise _other_size(game, name, sizes.get(name))
     if before and before.functions:
-        edited = changed_function(game, torch.device(job.settings.device), before.functions)
+        edited = changed_function(_paid(job), torch.device(job.settings.device), before.functions)
         if edited:
             population, _, function = edited.rpartition(".")
             owner = type(games_of(game)[population]).__name__
             what = "gives other values than when this run began, so it is another game"
+            if function == "running_reward" and has_bonus(job.entropy):
+                function += f" plus {type(job.entropy).__name__}.bonus"
             raise GameError(f"{owner}.{function} {what}; {_REMEDY}")
 
 
@@ -103,6 +106,14 @@ def check_same_simulator(
             f"this run's policy earned {before['estimate']:.4g}, and now earns {now.estimate:.4g}, "
             f"so the simulator has changed; {_REMEDY}"
         )
+
+
+def _paid(job: Job) -> Problem:
+    """Return the game with any bonus of its regulariser."""
+    problem = job.problem
+    if isinstance(problem, Populations) and has_bonus(job.entropy):
+        return Populations(**{n: with_bonus(g, job.entropy) for n, g in problem.games.items()})
+    return with_bonus(problem, job.entropy) if isinstance(problem, Game) else problem
 
 
 def _other_size(problem: Problem, name: str, old: float | None) -> SettingError:

@@ -1,7 +1,6 @@
 """Everything that defines a run, checked as a whole."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -19,21 +18,16 @@ from mfgtorch.games import (
     steps_of,
 )
 from mfgtorch.model import (
-    Model,
-    check_bounds_come_first,
     check_declarations,
-    check_functions,
+    check_regularised,
     exit_cause,
     has_varying_bounds,
     price_box,
-    probe_supports,
-    spaces_of,
 )
 from mfgtorch.policies import NeuralPolicy, Policy, StepwisePolicy
 from mfgtorch.runs.choice import beyond_named_policies, demands_of
 from mfgtorch.runs.limits import bytes_needed, check_limits
 from mfgtorch.runs.trained import Start
-from mfgtorch.simulation import GameSimulator, Simulator, opaque_simulator
 from mfgtorch.solvers.fitted_q.budget import least_paths
 from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.grid.reach import is_tabular, why_no_grid
@@ -41,9 +35,9 @@ from mfgtorch.solvers.grid.solver import GridSolver
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 
 NOT_ON_GRID = "solver=grid has no use for it; remove it, or use solver=learner"
+OWN_POLICY = "an algorithm makes its own policy; remove one of the two"
 GOALS = ("nash", "planner")
 _MOST_PRICES = 2048  # their Jacobian is dense
-_SCENARIOS = 32  # of the common noise, by default
 
 
 @dataclass(frozen=True)
@@ -62,6 +56,7 @@ class Job(Task):
         check_instance("continuous", self.continuous, bool, "true or false")
         check_choice("goal", self.goal, GOALS)
         check_declarations(self.problem)
+        check_regularised(self.problem, self.entropy)
         # Where a network may take their place, the size of fitted values is no reason to refuse.
         self._check_limits(NetworkSolver if self.may_use_network else self.solver)
         for conflicts in (self._of_problem, self._of_policy, self._of_solver):
@@ -91,7 +86,7 @@ class Job(Task):
         """Whether its solver is that of fitted values, and no setting rules out a network."""
         if self.solver is not FittedValueSolver or self.optimizer:
             return False
-        demands = demands_of(self.problem, self.goal, self.settings, self.mean_field)
+        demands = demands_of(self.problem, self.goal, self.settings, self.mean_field, self.entropy)
         return all(feature in NetworkSolver.supports for feature in demands)
 
     @property
@@ -114,24 +109,6 @@ class Job(Task):
         """Whether autograd runs through the game."""
         return self.solver.differentiates or bool(self.optimizer and self.optimizer.taped)
 
-    def simulators(self, models: Mapping[str, Model] | None = None) -> dict[str, Simulator]:
-        """Build each population's simulator, on checked `models` or on new ones."""
-        problem, settings = self.problem, self.settings
-        if simulator := opaque_simulator(problem, self.entropy, settings.device):
-            simulator.usage.allowance = settings.max_trajectories or math.inf
-            return {"": simulator}
-        sampled, games = settings.actions == "sampled", games_of(problem).items()
-        if not models:
-            models = {n: Model(cast(Game, game), sampled, settings.device, n) for n, game in games}
-            check_functions(models, self.taped)
-            check_bounds_come_first(models)
-            probe_supports(models)
-        return {
-            name: GameSimulator(model, self.entropy, scenarios, settings.compile)
-            for name, model in models.items()
-            for scenarios in [settings.scenarios or (_SCENARIOS if model.common_dim else 1)]
-        }
-
     def _of_problem(self) -> list[Conflict]:
         """List the settings that this kind of problem rules out, under any solver."""
         problem, settings, evaluate = self.problem, self.settings, self.evaluate
@@ -149,7 +126,7 @@ class Job(Task):
                 *planner, "a planner for several populations would need their weights; remove it",
             ),
             (
-                plans and self.entropy.lambda_ce > 0,
+                plans and self.entropy.cross_entropy > 0,
                 *planner, "a planner can raise the cross-entropy without bound; use entropy=se",
             ),
             (
@@ -184,22 +161,14 @@ class Job(Task):
             "action_bounds that vary": any(map(has_varying_bounds, games_of(problem).values())),
         }
         cause, prices = next(filter(causes.get, causes), None), len(box.low) if box else 0
-        games = games_of(problem).values()
         unserved = f"it is not yet available in a game with {cause}; remove it"
         return [
             *self._of_planner(planner, cause),
             (bool(cause and players), "evaluate.players", list(players), unserved),
             (
-                causes["action_bounds that vary"] and self.entropy.lambda_ce > 0,
-                "entropy", "ee",
-                "where action_bounds vary, the cross-entropy pays without bound for an action that "
-                "another agent may not take; use entropy=se",
-            ),
-            (
-                self.entropy.lambda_ce > 0 and any(spaces_of(g)[1].periods for g in games),
-                "entropy", "ee",
-                "a crowd's cross-entropy is summed up by normal laws, which no Circle action has; "
-                "use entropy=se",
+                bool(planner) and causes["action_bounds that vary"] and self.entropy.q != 1,
+                "q", self.entropy.q,
+                "where action_bounds vary, a planner needs Shannon's entropy; give q=1",
             ),
             (
                 prices * steps_of(problem) > _MOST_PRICES,
@@ -274,6 +243,11 @@ class Job(Task):
                 "max_trajectories", budget,
                 f"one step of learning needs more; give at least {least}",
             ),
+            (
+                bool(self.evaluate.every and budget),
+                "evaluate.every", self.evaluate.every,
+                "its measurements would pass max_trajectories; remove one",
+            ),
             (settings.compile, "compile", "true", f"{kind} runs its own loop; remove the setting"),
             (
                 settings.actions != "relaxed",
@@ -317,22 +291,29 @@ class Job(Task):
     def _of_solver(self) -> list[Conflict]:
         """List the solver's own objections, and then the features that it lacks."""
         solver = self.solver
-        demands = demands_of(self.problem, self.goal, self.settings, self.mean_field)
+        demands = demands_of(self.problem, self.goal, self.settings, self.mean_field, self.entropy)
         if self.optimizer:
             demands[Feature.OPTIMIZER] = "optimizer", type(self.optimizer.estimator).__name__
         if self.start:
             demands[Feature.START] = "start", self.start.name
         if self.evaluate.reference:
             demands[Feature.GRID_REFERENCE] = "evaluate.reference", self.evaluate.reference
+        if self.continuous:
+            demands[Feature.CONTINUOUS] = "continuous", "true"
+        off_grid = why_no_grid(self.problem) or "remove the settings that ask for a learner"
+        remedies = {Feature.TSALLIS: f"only the grid serves any q but 1; {off_grid}"}
+        remedies |= {k: v for k, v in solver.remedies.items() if k is not Feature.TSALLIS}
         lacking = [feature for feature in demands if feature not in solver.supports]
         return [
             *solver.objections(self),
-            *((True, *demands[each], solver.remedies.get(each, NOT_ON_GRID)) for each in lacking),
+            *((True, *demands[each], remedies.get(each, NOT_ON_GRID)) for each in lacking),
         ]
 
 
 def _check_complete(policy: Policy) -> None:
-    kind, names = type(policy), ("shapes", "draw", "plan_from", "mean")
+    kind, names = type(policy), ("shapes", "mean")
+    if kind.__hash__ is None:
+        raise SettingError("policy", kind.__name__, "a torch module needs @dataclass(eq=False)")
     missing = [name for name in names if getattr(kind, name) is getattr(Policy, name)]
     if missing and not isinstance(policy, StepwisePolicy):
         remedy = f"it lacks {', '.join(missing)}; for a network of your own, use NetworkPolicy"

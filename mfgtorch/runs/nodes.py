@@ -19,7 +19,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
+from mfgtorch.equilibrium import UpdateRule
 from mfgtorch.errors import MfgError, SettingError, suggestion, summary
 from mfgtorch.games import Environment, Populations, Problem
 from mfgtorch.policies import Policy
@@ -42,7 +44,7 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def instantiate(key: str, node: object, base: type[Part], **defaults: Any) -> Part:
+def instantiate(key: str, node: object, base: type, **defaults: Any) -> Any:
     """Build the subclass of `base` that `node` names in `_target_`, from its other entries.
 
     Those of `defaults` that the class takes stand in for missing entries.
@@ -130,8 +132,10 @@ def coerce(key: str, value: Any, hint: Any) -> Any:
     if typing.get_origin(hint) in (tuple, list) and len(set(options) - {...}) == 1:
         items = value if isinstance(value, list | tuple) else [value]
         return typing.get_origin(hint)(coerce(key, item, options[0]) for item in items)
-    if hint in (Estimator, StepRule):
+    if hint in (Estimator, StepRule, UpdateRule):
         return instantiate(key, value, hint)
+    if hint is Distribution:
+        return _distribution(key, value)
     if hint is bool and not isinstance(value, bool):
         raise SettingError(key, value, "give true or false")
     if hint is str and not isinstance(value, str):
@@ -150,6 +154,36 @@ def coerce(key: str, value: Any, hint: Any) -> Any:
         kind = "a whole number, such as 10" if hint is int else "a finite number, such as 0.5"
         raise SettingError(key, value, f"give {kind}")
     return hint(number)
+
+
+def _distribution(key: str, node: Any) -> Any:
+    """Build a torch distribution, whose lists and real numbers are tensors."""
+    if isinstance(node, Distribution):
+        return node
+    if not isinstance(node, Mapping):
+        return instantiate(key, node, Distribution)  # which refuses it
+    arguments = dict(node)
+    for name, value in node.items():
+        if isinstance(value, Mapping):
+            arguments[name] = _distribution(f"{key}.{name}", value)
+        elif isinstance(value, list | float):
+            with _building(key, node.get("_target_")):
+                arguments[name] = torch.from_numpy(np.array(value, float))
+        elif isinstance(value, str) and name != "_target_":
+            arguments[name] = coerce(f"{key}.{name}", value, float)
+    return instantiate(key, arguments, Distribution)
+
+
+def _distribution_node(law: Distribution) -> dict[str, Any]:
+    """Read its arguments back. Of alternatives, such as probs and logits, it had the first."""
+    parameters = parameters_of(type(law))
+    names = [name for name, each in parameters.items() if each.default is not None]
+    names += [name for name in vars(law) if name in parameters.keys() - names][:1]
+    values = {
+        name: getattr(law, "base_dist" if name == "base_distribution" else name, NOT_SAVED)
+        for name in names
+    }
+    return {"_target_": target_of(type(law)), **plain(values)}
 
 
 def _nested(key: str, value: Any) -> Any:
@@ -214,8 +248,10 @@ def arguments_of(part: object) -> dict[str, Any]:
 
 def plain(value: Any) -> Any:
     """Convert `value` to what YAML and JSON can hold."""
-    if isinstance(value, Estimator | StepRule):
+    if isinstance(value, Estimator | StepRule | UpdateRule):
         return node_of(value)
+    if isinstance(value, Distribution):
+        return _distribution_node(value)
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     if isinstance(value, Mapping):

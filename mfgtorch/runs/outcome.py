@@ -35,7 +35,8 @@ def unfinished(training: Training, status: str) -> Result:
     """Return the answer of the last whole outer iteration, or the first policy, unevaluated."""
     whole, field = training.solver.answer(), training.solver.field.plain()
     policies = policies_of(whole).items()
-    return united({n: _bare(training, status, n, each, field.of(n)) for n, each in policies}, whole)
+    parts = {name: _bare(training, status, name, each, field.of(name)) for name, each in policies}
+    return united(parts, whole, training.observer.curves)
 
 
 def finished(training: Training) -> Result:
@@ -72,7 +73,7 @@ def finished(training: Training) -> Result:
             skipped=attempt.skipped,
             prices=prices,
         )
-    return united(parts, whole)
+    return united(parts, whole, training.observer.curves)
 
 
 def _bare(
@@ -103,6 +104,9 @@ def _bare(
         curves=curves_of(observer.curves, name),
         config=training.config,
         run_dir=training.folder.path if training.folder else None,
+        entropy=training.job.entropy,
+        seconds=tuple(observer.seconds),
+        state=solver.final_state(),
         total_trajectories=solver.usage.total,
         solver=solver.name,
         supplements={name: Supplement(solver.simulator.delta)},
@@ -132,7 +136,7 @@ def _studied(
     wanted = study.checks_by_default(attempt) if asked is None else asked
     if wanted and not closed_form and (exact := study.exact(attempt)):
         metrics = replace(metrics, exploitability=exact.exploitability, value=exact.value)
-    verdict = study.judge(_own_verdict(solver), solver.field, wanted)
+    verdict = study.judge(_own_verdict(solver), solver.field, wanted and not solver.makes_policy)
     verdict = with_density_error(verdict, models_of(solver.simulators), flow, job.settings.bar)
     if job.taped and warn_of_jumps(cast(GameStudy, study).model, policy, flow):
         verdict = verdict._replace(limit=_BLIND)
@@ -187,7 +191,7 @@ def _concluded(
         estimate = Interval(gain, 0.0, max(2 * gain, bound.low if bound else 0.0))
         deviations = deviations._replace(bound=bound, estimate=estimate)
     verdict, solver = _own_verdict(training.solver), training.solver
-    if verdict.error is not None and residual > verdict.error:
+    if verdict.error is not None and residual is not None and residual > verdict.error:
         far = Limit("policy_class", f"{_MISSED}; try {solver.alternative}")
         verdict = Verdict(
             residual, verdict.limit or (far if residual > solver.settings.bar else None)
@@ -214,6 +218,7 @@ def _confirmed(conclusion: Conclusion, study: GameStudy, attempt: Attempts) -> C
         deviation=None if deviation is None else lambda: deviation,
         is_own_response=False,
         value_function=values,
+        residual=None if conclusion.residual is None else figures.residual,
     )
 
 
@@ -248,7 +253,7 @@ def _in_tails(training: Training, result: Result) -> bool:
     """Tell whether the gain is unbounded since cross-entropy pays for thin tails at a bound."""
     estimate, layout = result.exploitability_estimate, result.policy.layout
     unbounded = result.metrics.exploitability is None and estimate and math.isinf(estimate.estimate)
-    return bool(unbounded and layout.action_bounds and training.solver.entropy.lambda_ce)
+    return bool(unbounded and layout.action_bounds and training.solver.entropy.cross_entropy)
 
 
 def _tried(verdict: Verdict, trial: Trial, claims: Claims, attempt: Attempts) -> Verdict:
@@ -281,7 +286,7 @@ def halted(result: Result, halt: Halt) -> Result:
     return replace(result, populations=parts, stopped_by=halt.stopped_by)
 
 
-def united(parts: dict[str, Result], policy: Policy) -> Result:
+def united(parts: dict[str, Result], policy: Policy, curves: dict[str, list[Any]]) -> Result:
     """Join the populations' results, with the worst of their verdicts and exploitabilities."""
     if "" in parts:
         return parts[""]
@@ -302,7 +307,7 @@ def united(parts: dict[str, Result], policy: Policy) -> Result:
         metrics=Metrics(exploitability=None if None in exact else max(e or 0.0 for e in exact)),
         discrete=None,
         continuous=None,
-        curves={tag: worst.curves[tag] for tag in _SHARED if tag in worst.curves},
+        curves={tag: curve for tag, curve in curves.items() if tag.startswith("outer/")},
         standard_errors=None,
         degrees_of_freedom=None,
         value_estimate=None,

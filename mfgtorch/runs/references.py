@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack, closing
 
-from mfgtorch.equilibrium import SelfConsistent, Settings, Solver, fit
+from mfgtorch.equilibrium import SelfConsistent, Settings, Solver, begun, fit
 from mfgtorch.errors import SettingError
 from mfgtorch.evaluation.grid_reference import GridReference
 from mfgtorch.evaluation.options import Evaluation
@@ -13,7 +13,6 @@ from mfgtorch.policies import GridPolicy
 from mfgtorch.reporting.progress import ProgressBar
 from mfgtorch.runs.interrupts import interruptible
 from mfgtorch.runs.job import Job
-from mfgtorch.simulation import joint_layout
 from mfgtorch.solvers.grid.solver import GridSolver
 
 
@@ -39,10 +38,7 @@ def _solved_on_grid(job: Job) -> Solver:
         on_cpu(job.problem), job.entropy, policy, None, SelfConsistent(), settings, 0, job.goal,
         GridSolver, evaluate, solver_setting="grid", is_reference=True,
     )  # fmt: skip
-    simulators = grid.simulators()
-    policy.build(joint_layout(simulators))
-    solver = grid.solver(grid, simulators, policy)
-    solver.begin(None)
+    solver = begun(GridSolver, grid)
     with interruptible(), ExitStack() as stack:
         bars = [ProgressBar(solver)] if job.settings.progress else []
         fit(solver, [stack.enter_context(closing(bar)) for bar in bars])

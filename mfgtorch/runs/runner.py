@@ -15,7 +15,7 @@ from mfgtorch.model import warn_of_discount_read
 from mfgtorch.reporting.figures import save_beside, save_players, save_summary
 from mfgtorch.reporting.gatherings import has_crowds_to_draw, save_crowds, save_goals
 from mfgtorch.reporting.loggers import log_verdict
-from mfgtorch.reporting.result import Result, results_of
+from mfgtorch.reporting.result import Result, history_of, results_of
 from mfgtorch.reporting.tensorboard import TensorBoard, write_verdict
 from mfgtorch.runs import outcome
 from mfgtorch.runs.anarchy import counterpart, with_anarchy
@@ -29,11 +29,11 @@ from mfgtorch.runs.identity import is_simulated
 from mfgtorch.runs.interrupts import Guard, interruptible
 from mfgtorch.runs.job import Job
 from mfgtorch.runs.time_step import compared, finer_job
-from mfgtorch.runs.torch_state import plain_torch
 from mfgtorch.runs.training import Training
-from mfgtorch.storage import RunFolder, write_json
+from mfgtorch.storage import RunFolder, write_csv, write_json
 from mfgtorch.storage.checkpoint import read_checkpoint
 from mfgtorch.storage.ownership import foreign_file
+from mfgtorch.torch_state import plain_torch
 
 
 def run(
@@ -142,6 +142,12 @@ def _publish(training: Training, result: Result, folder: RunFolder) -> None:
             draw(path)
         else:
             warn_caller(f"{path} is not this run's, so it stays and the picture is left out")
+    if folder.history.exists() and not folder.has_own_history():
+        warn_caller(f"{folder.history} is not this run's, so it stays and the history is left out")
+    else:
+        columns = history_of(result)
+        rows = zip(*columns.values(), strict=True)
+        write_csv(folder.history, [dict(zip(columns, row, strict=True)) for row in rows])
     write_json(folder.result, result.to_json())
     # A run that its time has cut short takes its levels up again.
     if training.job.continuous and not training.job.stopwatch.has_cut:

@@ -8,7 +8,7 @@ from torch import nn
 
 from mfgtorch.errors import MfgError, SettingError, summary
 from mfgtorch.model import matches_fingerprint, policy_fingerprint
-from mfgtorch.policies import Layout, NetworkPolicy, Policy, StepwisePolicy
+from mfgtorch.policies import FunctionPolicy, Layout, NetworkPolicy, Policy, StepwisePolicy
 from mfgtorch.runs import nodes
 from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.storage.objects import encode
@@ -111,7 +111,9 @@ def _candidates(policy: Policy, first: Node) -> Iterator[Node]:
 
 def _is_ours(policy: Policy) -> bool:
     ours = type(policy).__module__.startswith("mfgtorch.")
-    return ours and not (isinstance(policy, NetworkPolicy) or getattr(policy, "features", None))
+    return ours and not (
+        isinstance(policy, NetworkPolicy | FunctionPolicy) or getattr(policy, "features", None)
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from mfgtorch.bellman import ValueFunction
-from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError
 from mfgtorch.games import Game, Problem, delta_of, is_stationary
-from mfgtorch.model import Model, Timeline
+from mfgtorch.model import Model, Timeline, with_bonus
 from mfgtorch.policies import ExtrapolatedPolicy, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import normal
@@ -50,7 +49,9 @@ def trajectories_of(
     if delta and not math.isclose(delta, delta_of(game)):
         key, given, own = ("dt", game.dt, delta) if endless else ("T", game.T, delta * game.N)
         raise SettingError(key, given, f"the run has {key}={own:g}; give the same game")
-    entropy = Entropy(run.config["lambda_se"], run.config["lambda_ce"])
+    entropy = run.entropy
+    if isinstance(game, Game):
+        game = with_bonus(game, entropy)
     policy, flow, fine, stride = run.policy, run.mean_field, game, 1
     if isinstance(policy, ExtrapolatedPolicy) and run.finest_flow:
         policy, flow = policy.level(-1), run.finest_flow.of(flow.name)

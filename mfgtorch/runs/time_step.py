@@ -8,7 +8,7 @@ from typing import Any
 from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import Populations, Problem, games_of, is_stationary
-from mfgtorch.model import Model, check_same_functions, check_step_unread
+from mfgtorch.model import Model, check_same_functions, check_step_unread, with_bonus
 from mfgtorch.policies import distance, laws_over
 from mfgtorch.reporting.result import Result, TimeStep
 from mfgtorch.runs.job import Job
@@ -28,7 +28,10 @@ def check_refinable(job: Job, models: Mapping[str, Model]) -> None:
         if job.continuous and models:
             check_step_unread(models)
         games: Any = games_of(finer_job(job).problem)
-        twins = {n: Model(games[n], m.sampled, m.device, n) for n, m in models.items()}
+        twins = {
+            n: Model(with_bonus(games[n], job.entropy), m.sampled, m.device, n)
+            for n, m in models.items()
+        }
         if twins:
             check_same_functions(models, twins)
     except (MfgError, AttributeError) as error:

@@ -5,13 +5,14 @@ import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 from mfgtorch.bellman import ValueTables
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import Solver, SteadyState, WarmStart
 from mfgtorch.errors import MfgError, SettingError
 from mfgtorch.policies import (
@@ -28,6 +29,7 @@ from mfgtorch.randomness import stream
 from mfgtorch.reporting.answer import Answer
 from mfgtorch.reporting.display import clock
 from mfgtorch.reporting.supplement import Supplement
+from mfgtorch.runs.entropy_config import saved_entropy
 from mfgtorch.runs.saved_policy import rebuilt
 from mfgtorch.runs.trust import Trust
 from mfgtorch.storage import RunFolder
@@ -51,6 +53,12 @@ class Trained(Answer):
     config: dict[str, Any]
     supplements: Mapping[str, Supplement] = field(default_factory=dict)
     finest_flow: MeanField | None = None
+    trust: Trust = field(default_factory=Trust)
+
+    @cached_property
+    def entropy(self) -> Regulariser:  # type: ignore[override]
+        """The run's regulariser. It is built on first use, so import your own class before."""
+        return saved_entropy(self.config, self.trust)
 
     def __repr__(self) -> str:
         game = str(self.config["model"]["_target_"]).rpartition(".")[2]
@@ -85,7 +93,7 @@ def read_trained(path: Path, trust: Trust) -> Trained:
     }
     crowds = MeanField.from_state_dict(flow)
     finest = limit and MeanField.from_state_dict(limit.flow)
-    return Trained(policy.requires_grad_(False), crowds, saved.config, supplements, finest)
+    return Trained(policy.requires_grad_(False), crowds, saved.config, supplements, finest, trust)
 
 
 class Start(NamedTuple):
@@ -119,8 +127,8 @@ class Start(NamedTuple):
             return None
         return hashlib.sha256(self.trained.policy.vector().cpu().numpy().tobytes()).hexdigest()
 
-    def begin(self, policy: Policy, layout: Layout, entropy: Entropy) -> WarmStart:
-        """Build `policy` for a game with `layout`, and return the start for its solver."""
+    def begin(self, policy: Policy, layout: Layout, temperature: float) -> WarmStart:
+        """Build `policy` for this `layout` and total `temperature`, and return its start."""
         assert self.trained is not None
         earlier, config = copy.deepcopy(self.trained.policy), self.trained.config
         if earlier.layout.stationary and isinstance(earlier, StepwisePolicy):  # it suits any step
@@ -154,7 +162,7 @@ class Start(NamedTuple):
                 "choose the same policy with the same sizes, or policy=auto, which takes any start"
             )
         policy.load_state_dict(earlier.state_dict())
-        _rescale_variance(policy, config["lambda_se"] + config["lambda_ce"], entropy.total)
+        _rescale_variance(policy, config["lambda_se"] + config["lambda_ce"], temperature)
         return WarmStart(policy, crossed)
 
     def _refusal(self, remedy: str) -> SettingError:

@@ -1,6 +1,7 @@
 """Wires a job to its solver, its callbacks and its checkpoint."""
 
 import copy
+import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
@@ -15,7 +16,7 @@ from mfgtorch.errors import SettingError
 from mfgtorch.evaluation.observer import Observer
 from mfgtorch.evaluation.reference import Reference
 from mfgtorch.model import check_crowd_use
-from mfgtorch.policies import GameBounds, Layout, Policy, layout_from
+from mfgtorch.policies import GameBounds, Layout, Policy, check_policy, layout_from
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.loggers import Publisher
 from mfgtorch.reporting.progress import ProgressBar
@@ -24,9 +25,10 @@ from mfgtorch.runs.callbacks import UserCallbacks
 from mfgtorch.runs.identity import check_same_run, fingerprint_of
 from mfgtorch.runs.interrupts import Guard
 from mfgtorch.runs.job import Job
+from mfgtorch.runs.monitoring import Exploitability
 from mfgtorch.runs.references import references_of
 from mfgtorch.runs.run_migrations import is_outdated
-from mfgtorch.runs.saved_policy import restore, savable
+from mfgtorch.runs.saved_policy import policy_node, restore, savable
 from mfgtorch.runs.trained import Start, Trained
 from mfgtorch.simulation import bounds_of, joint_layout, models_of
 from mfgtorch.storage import RunFolder
@@ -76,6 +78,7 @@ class Training:
         simulators, policy, start = job.simulators(), copy.deepcopy(job.policy).cpu(), None
         check_crowd_use(models_of(simulators))
         self.outdated = saved is not None and is_outdated(saved, models_of(simulators))
+        self._temperature = next(iter(simulators.values())).total_temperature
         self.fingerprint = saved and saved.fingerprint
         if saved and self.outdated:
             start = self._start_from(saved, policy, joint_layout(simulators))
@@ -83,23 +86,30 @@ class Training:
         elif saved:
             self._resume(policy, saved, bounds_of(models_of(simulators)))
         elif job.start:
-            start = job.start.begin(policy, joint_layout(simulators), job.entropy)
+            start = job.start.begin(policy, joint_layout(simulators), self._temperature)
             start.policy.to(job.settings.device)
         else:
             policy.build(joint_layout(simulators))
+            check_policy(policy)
         if saves and not (saved or self.outdated):
             self.config["policy"] = savable(policy, config["policy"])
         if saves and not self.fingerprint:
             self.fingerprint = fingerprint_of(job, policy)
         self.solver = job.solver(job, simulators, policy.requires_grad_().to(job.settings.device))
         self.value_guard = ValueGuard(self.solver)
+        began = time.perf_counter()
         if saved:
             self.solver.restore(saved)
         else:
             self.solver.begin(start)
+        set_up = time.perf_counter() - began
+        if saves:
+            self._present_config()
         self.references = references_of(job)
         known = self.references if attached else dict.fromkeys(self.references, Reference())
-        self.observer = Observer(self.solver, known, bool(folder or callbacks or loggers))
+        self.observer = Observer(self.solver, known, bool(folder or callbacks or loggers), set_up)
+        if attached and job.evaluate.every:
+            self.observer.measure_every(job.evaluate.every, Exploitability(self.solver))
         if saved:
             self.observer.load_state_dict(saved.callback(self.observer.state_key))
         self.trains = self.solver.stop_reason() is None  # or else it is only evaluated again
@@ -137,12 +147,19 @@ class Training:
             if attached.callbacks or attached.loggers:
                 callbacks.append(stack.enter_context(closing(Publisher(observer, self.config))))
             if self.fingerprint:
-                callbacks.append(Contents(self.config, self.fingerprint))
+                callbacks.append(Contents(self._present_config, self.fingerprint))
             callbacks += attached.callbacks
             if self.checkpoint:
                 callbacks.append(RollingCheckpoint(self.checkpoint))
             resumed = (self.checkpoint, self.saved) if self.checkpoint and self.saved else None
             fit(self.solver, callbacks, attached.loggers, folder.path if folder else None, resumed)
+
+    def _present_config(self) -> dict[str, Any]:
+        """Return the config, with the kind of policy that an algorithm has made by now."""
+        if self.job.algorithm:
+            policy = self.solver.iterate()
+            self.config["policy"] = savable(policy, policy_node(policy))
+        return self.config
 
     def _events(self, folder: RunFolder) -> Path:
         if self.checkpoint == folder.second_checkpoint:
@@ -156,7 +173,7 @@ class Training:
         if vector is not None:
             earlier.load_vector(vector)
         trained = Trained(earlier, MeanField.from_state_dict(flow), saved.config)
-        start = Start("resume", trained).begin(policy, layout, self.job.entropy)
+        start = Start("resume", trained).begin(policy, layout, self._temperature)
         start.policy.to(self.job.settings.device)
         return start
 
@@ -167,7 +184,8 @@ class Training:
         with suppress(SettingError):  # a run from before that check goes on as it began
             config["policy"] = savable(policy, config["policy"])
         check_same_run(job, config, saved)
-        restore(policy, saved.policy, before and before.policy)
+        if not job.solver.makes_policy:
+            restore(policy, saved.policy, before and before.policy)
         config["start"] = saved.config["start"]
         done, wanted = saved.progress["iterations"], job.settings.outer_iterations
         if wanted is not None and wanted < done:

@@ -26,7 +26,10 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 import mfgtorch
+from mfgtorch.algorithms.base import Algorithm
+from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import UpdateRule
+from mfgtorch.equilibrium.annealing import Annealing
 from mfgtorch.errors import UntrustedError
 from mfgtorch.games import Problem
 from mfgtorch.games.empirical import Empirical
@@ -45,7 +48,10 @@ Node = Mapping[str, Any]
 _NAMING = ("_target_", "_module_", "_name_")  # the keys whose values are imported
 # Whatever derives from these is mfgtorch's or a user's. Libraries have other `nn.Module`s, some of
 # which download or compile what their arguments say.
-_OUR_KINDS = (Problem, Policy, UpdateRule, Estimator, StepRule, Coordinate, Empirical)
+_OUR_KINDS = (
+    Problem, Policy, Regulariser, Algorithm, Annealing, UpdateRule, Estimator, StepRule, Coordinate,
+    Empirical,
+)  # fmt: skip
 _ACTIVATIONS = (
     "celu", "cos", "elu", "exp", "gelu", "hardtanh", "leaky_relu", "mish", "relu", "selu",
     "sigmoid", "silu", "sin", "softplus", "softsign", "tanh",
@@ -188,6 +194,8 @@ def _is_part(cls: type) -> bool:
     """Tell whether an imported class is one that may be built with any arguments."""
     if issubclass(cls, _OUR_KINDS):
         return True
+    if vars(torch.distributions).get(cls.__name__) is cls:
+        return issubclass(cls, torch.distributions.Distribution)
     if not issubclass(cls, nn.Module):
         return False
     in_torch_nn = vars(nn).get(cls.__name__) is cls

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import Array
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.errors import GameError, MfgError, NotFiniteError, summary
 from mfgtorch.games import BlackBox
 from mfgtorch.policies import Layout, LinearPolicy, Policy
 from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.episodes import GROUPS, Episodes, OpaqueSimulator
 from mfgtorch.simulation.simulator import Request, layout_of
-from mfgtorch.spaces import Gaussian, StateSpace, draw_like
+from mfgtorch.spaces import Gaussian, StateSpace, dithered_nodes, draw_like
 
 _CHUNK = 2**15  # agents in one call of `simulate`
 _PILOTS = 1024  # agents in the first call, which checks the simulator
@@ -39,6 +39,7 @@ class _Agents:
         self._policy, self._plans, self._field = policy, policy.plan(vectors).steps(), field
         self.shape = (len(vectors), 1, paths)
         self.bonus = vectors.new_zeros(self.shape)
+        self.further: list[Tensor] = []  # what the regulariser's bonus pays in each step
         self.shown = 0
         self.record: list[Crowd] | None = None  # their own crowds, if this is set to a list
 
@@ -51,6 +52,10 @@ class _Agents:
             self.record.append(Crowd.acting(empirical, action.mean[0].clone(), action.variance[0]))
         self._show(step)
         handed = self._hand_over(action)
+        if self._simulator.payer:
+            points, weights = dithered_nodes(handed.mean)
+            bonuses = self._simulator.bonus(states, handed.at(points), self.crowd)
+            self.further.append((weights[..., 0] * bonuses).sum(0).flatten())
         mean, variance = (a.expand_as(action.mean).flatten(0, 2).cpu().numpy() for a in handed)
         return mean.copy(), variance.copy()  # the simulator may write to them
 
@@ -62,7 +67,9 @@ class _Agents:
         self._show(-1)
 
     def _hand_over(self, action: Gaussian) -> Gaussian:
-        self.bonus += self._simulator.delta * self._simulator.entropy.reward(action, self.crowd)
+        delta = self._simulator.delta
+        t = self.crowd.step * delta
+        self.bonus += delta * self._simulator.entropy.reward(t, action, self.crowd)
         return action
 
     def _show(self, step: int) -> None:
@@ -145,7 +152,7 @@ class BlackBoxSimulator(OpaqueSimulator):
     """Plays a `BlackBox`. Every trajectory has noise of its own, whatever is requested."""
 
     def __init__(
-        self, game: BlackBox, entropy: Entropy, device: torch.device | str = "cpu"
+        self, game: BlackBox, entropy: Regulariser, device: torch.device | str = "cpu"
     ) -> None:
         super().__init__(game, entropy, device)
         self.game = game
@@ -242,4 +249,6 @@ class BlackBoxSimulator(OpaqueSimulator):
                 f"{name} returned NaN or infinite rewards {where}; keep them finite for "
                 "every action"
             )
+        if agents.further:
+            paid = paid + torch.stack(agents.further).sum_to_size(paid.shape)
         return torch.nn.functional.pad(paid, (0, 0, self.steps - len(paid), 0))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.model import Model
 from mfgtorch.policies import Policy, is_pure, plans_of
 from mfgtorch.population import Crowd
@@ -16,7 +16,7 @@ from mfgtorch.simulation.rollout import Payoff
 @torch.no_grad()
 def follow_endless(
     model: Model,
-    entropy: Entropy,
+    entropy: Regulariser,
     policy: Policy,
     crowd: Crowd,
     x: Tensor,
@@ -37,7 +37,7 @@ def follow_endless(
     for count, own in enumerate(noise):
         action, step = play(model, policy, pure, plan, t, x, crowd, own[..., :width], own[..., :0])
         laws.append(action)
-        payoff.add(t + count * model.delta, step, entropy.reward(action, crowd))
+        payoff.add(t + count * model.delta, step, entropy.reward(t, action, crowd))
         x = step.x
         if step.gone is not None:
             x = torch.where(step.gone[..., None], model.entrants(own[..., width:], crowd), x)

@@ -2,12 +2,14 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.arrays import Array, Mask, as_array
+from mfgtorch.entropy import Regulariser
 from mfgtorch.errors import GameError, NotFiniteError, SettingError
 from mfgtorch.games import Environment
 from mfgtorch.policies import Layout, Plan, Policy, plans_of
-from mfgtorch.population import MeanField, States
+from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.adapters import Adapter, ParallelAdapter, VectorAdapter
 from mfgtorch.simulation.episodes import Episodes, OpaqueSimulator
 from mfgtorch.simulation.repeatability import (
@@ -18,7 +20,7 @@ from mfgtorch.simulation.repeatability import (
     warn_of_seeding,
 )
 from mfgtorch.simulation.simulator import layout_of
-from mfgtorch.spaces import restricted
+from mfgtorch.spaces import Law, among, restricted
 
 _CALL, _LOOP = 250, 16  # the costs of one step of an episode, and of stepping one agent in Python
 _CHECKED = 0.05  # the share of a budget that the check of the seeding may take
@@ -30,7 +32,7 @@ class EnvironmentSimulator(OpaqueSimulator):
     interacts = True
 
     def __init__(
-        self, game: Environment, entropy: Entropy, device: torch.device | str = "cpu"
+        self, game: Environment, entropy: Regulariser, device: torch.device | str = "cpu"
     ) -> None:
         super().__init__(game, entropy, device)
         self.game, self.crowd_size = game, game.agents
@@ -87,7 +89,7 @@ class EnvironmentSimulator(OpaqueSimulator):
 
     def _check_entropy(self) -> None:
         """Refuse cross-entropy as soon as a mask forbids something."""
-        if self.entropy.lambda_ce and not self.adapter.allowed.all():
+        if self.entropy.cross_entropy and not self.adapter.allowed.all():
             remedy = "the cross-entropy of an action that action_mask forbids is infinite"
             raise SettingError("entropy", "ee", f"{remedy}; use entropy=se")
 
@@ -103,6 +105,12 @@ class EnvironmentSimulator(OpaqueSimulator):
             room -= self.crowd_size - self.adapter.absent
         self.usage.count(**{kind: -room})
         return Episodes.joined(episodes)
+
+    def _bonuses(self, states: States, law: Law, drawn: Tensor, playing: Mask) -> Array:
+        """Return the regulariser's bonus for the `drawn` actions of those who are `playing`."""
+        players = torch.from_numpy(playing).to(self.device)
+        crowd = Crowd.playing(states, among(law, players))
+        return as_array(self.bonus(states.particles[None], drawn[:, :, players], crowd)[0, 0])
 
     def _episode(self, policy: Policy, plans: list[Plan], generator: torch.Generator) -> Episodes:
         game = self.game
@@ -132,6 +140,8 @@ class EnvironmentSimulator(OpaqueSimulator):
             adapter.check_finite("rewards", paid, playing)
             states[step + 1] = np.where(playing[:, None], landed, 0.0)
             rewards[step] = np.where(playing, paid, 0.0)
+            if self.payer:
+                rewards[step, playing] += self._bonuses(crowd, law, drawn, playing)
             length += playing
             left |= playing & terminated
             playing &= ~(terminated | truncated)

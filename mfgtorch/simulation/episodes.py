@@ -8,6 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import like
+from mfgtorch.entropy import Regulariser, bonus_at, has_bonus
+from mfgtorch.errors import BonusError, MfgError, NotFiniteError, summary
+from mfgtorch.games import Problem
 from mfgtorch.policies import Policy, plans_of
 from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.simulation.simulator import Simulator
@@ -127,6 +131,27 @@ class OpaqueSimulator(Simulator):
     cost = 1.0  # a guess at a transition's, beside that of learning from it
     interacts = False  # whether the agents that it plays are the crowd
 
+    def __init__(self, game: Problem, entropy: Regulariser, device: torch.device | str) -> None:
+        super().__init__(game, entropy, device)
+        self.payer = entropy if has_bonus(entropy) else None  # whose bonus joins the rewards
+
+    def bonus(self, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
+        """Return what the regulariser's bonus pays in one step, for the actions `u` [..., k]."""
+        assert self.payer is not None
+        t = x.new_tensor(crowd.step * self.delta)
+        name = f"{type(self.payer).__name__}.bonus"
+        try:
+            value = bonus_at(self.payer, t, x.expand(*u.shape[:-1], -1), u, crowd)
+        except MfgError:
+            raise
+        except Exception as error:
+            raise BonusError(f"{name} raised {summary(error)} in step {crowd.step}") from error
+        value = like(x, value).expand(u.shape[:-1])
+        if not value.isfinite().all():
+            remedy = "keep it finite for every action that the simulator allows"
+            raise NotFiniteError(f"{name} is not finite in step {crowd.step}; {remedy}")
+        return self.delta * value
+
     def rounded_up(self, paths: float) -> int:
         """Round `paths` up to a number that the simulator can play."""
         return self.crowd_size * math.ceil(paths / self.crowd_size)
@@ -149,7 +174,8 @@ class OpaqueSimulator(Simulator):
         crowds = field.crowds[:-1]
         laws = (policy(crowd.step, data.states[crowd.step, None], crowd) for crowd in crowds)
         laws = (restricted(law, data.allowed(step)) for step, law in enumerate(laws))
-        bonuses = map(self.entropy.reward, laws, crowds)
+        times = (crowd.step * self.delta for crowd in crowds)
+        bonuses = map(self.entropy.reward, times, laws, crowds)
         return self.delta * torch.cat([bonus.expand(1, data.size) for bonus in bonuses])
 
     def flaw(self) -> str | None:

@@ -2,7 +2,7 @@
 
 import torch
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.games import BlackBox, Environment, Problem
 from mfgtorch.simulation.black_box import BlackBoxSimulator
 from mfgtorch.simulation.environment import EnvironmentSimulator
@@ -10,7 +10,7 @@ from mfgtorch.simulation.episodes import OpaqueSimulator
 
 
 def opaque_simulator(
-    problem: Problem, entropy: Entropy, device: torch.device | str
+    problem: Problem, entropy: Regulariser, device: torch.device | str
 ) -> OpaqueSimulator | None:
     """Build the simulator of `problem`. A game whose functions can be called has none."""
     if isinstance(problem, BlackBox):

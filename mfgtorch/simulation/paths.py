@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import like
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.model import Model, Step
 from mfgtorch.policies import Plan, Policy, StepwisePolicy, is_pure, plans_of
 from mfgtorch.population import Crowd, MeanField
@@ -27,7 +27,7 @@ class Paths(NamedTuple):
 @torch.no_grad()
 def follow_paths(
     model: Model,
-    entropy: Entropy,
+    entropy: Regulariser,
     policy: Policy,
     field: MeanField,
     noise: Noise,
@@ -45,7 +45,7 @@ def follow_paths(
     for t, plan, crowd, own, common in zip(*inputs, strict=False):
         action, step = play(model, policy, pure, plan, t, x, crowd, own, common)
         laws.append(action)
-        payoff.add(t, step, entropy.reward(action, crowd))
+        payoff.add(t, step, entropy.reward(t, action, crowd))
         states.append(x := step.x)
         present.append(everyone if payoff.present is None else payoff.present)
         totals.append(payoff.total)

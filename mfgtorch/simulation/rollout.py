@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.model import Model, Step
 from mfgtorch.policies import Plan, Policy
 from mfgtorch.population import Crowd, MeanField
@@ -62,7 +62,7 @@ class _StepInputs(NamedTuple):
 class Rollout:
     """Plays a policy class in a game. Time and memory are linear in paths and in steps."""
 
-    def __init__(self, model: Model, entropy: Entropy, compiled: bool = False) -> None:
+    def __init__(self, model: Model, entropy: Regulariser, compiled: bool = False) -> None:
         self.model, self.entropy = model, entropy
         self._compiled: Callable[..., tuple[Tensor, Tensor]] | None = None
         if compiled:
@@ -172,7 +172,7 @@ class Rollout:
         for time, plan, crowd, noise, common in steps:
             action = policy.act(plan, x, crowd)
             step = self.model.step(time, x, action, crowd, noise, common)
-            payoff.add(time, step, self.entropy.reward(action, crowd))
+            payoff.add(time, step, self.entropy.reward(time, action, crowd))
             x = step.x
         if last is None:
             return x, payoff.total

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser, total_temperature
 from mfgtorch.games import Problem, delta_of, is_stationary, steps_of
 from mfgtorch.model import (
     Model,
@@ -73,14 +73,19 @@ class Usage:
 class Simulator:
     """Plays one population's game, hides its coefficients, and counts what it has played."""
 
-    def __init__(self, game: Problem, entropy: Entropy, device: torch.device | str) -> None:
+    def __init__(self, game: Problem, entropy: Regulariser, device: torch.device | str) -> None:
         self.entropy, self.device, self.usage = entropy, torch.device(device), Usage()
         self.steps, self.delta = steps_of(game), delta_of(game)
         self.initial_belief = game.initial_belief
         self.discount_factor = math.exp(-discount_of(game) * self.delta)
 
-    def regularise(self, entropy: Entropy) -> None:
-        """Add this bonus to the rewards from now on."""
+    @property
+    def total_temperature(self) -> float:
+        """The paper's λ, on average over the steps."""
+        return total_temperature(self.entropy, self.steps, self.delta)
+
+    def regularise(self, entropy: Regulariser) -> None:
+        """Add these entropies to the rewards from now on. The bonus stays as it was."""
         self.entropy = entropy
 
     def calibrate(self, policy: Policy, field: MeanField) -> None:
@@ -185,7 +190,7 @@ class GameSimulator(Simulator):
     """Simulates a `Model` on noise of its own choosing."""
 
     def __init__(
-        self, model: Model, entropy: Entropy, scenarios: int = 1, compiled: bool = False
+        self, model: Model, entropy: Regulariser, scenarios: int = 1, compiled: bool = False
     ) -> None:
         super().__init__(model.game, entropy, model.device)
         self.model = model
@@ -195,7 +200,7 @@ class GameSimulator(Simulator):
         smooth = not (model.events or model.state_space.counts or model.action_space.choices)
         self.source = NoiseSource(model.steps, model.initial_dim, width, self.device, smooth)
 
-    def regularise(self, entropy: Entropy) -> None:
+    def regularise(self, entropy: Regulariser) -> None:
         self.entropy = self.rollout.entropy = entropy
 
     def layout(self) -> Layout:

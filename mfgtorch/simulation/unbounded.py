@@ -7,7 +7,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.errors import GameError
 from mfgtorch.model import Model
 from mfgtorch.population import Crowd
@@ -20,7 +20,7 @@ _AGENTS, _STARTS, _AXES = 16, 8, 4  # that are tried: members of the crowd, step
 
 
 @torch.no_grad()
-def unbounded_payoff(model: Model, entropy: Entropy, crowds: Sequence[Crowd]) -> str | None:
+def unbounded_payoff(model: Model, entropy: Regulariser, crowds: Sequence[Crowd]) -> str | None:
     """Describe ever larger actions that earn ever more in these `crowds`, if some are found."""
     if model.action_space.choices or model.calls.varying_bounds or model.stationary:
         return None
@@ -36,7 +36,7 @@ def unbounded_payoff(model: Model, entropy: Entropy, crowds: Sequence[Crowd]) ->
             law = space.law(Gaussian(mean, (spread + 1e-3).square().expand_as(mean)))
             noise = _paired(start, model.noise_width(), generator)
             moved = model.step(t, x, law, crowd, noise, _paired(start, model.common_dim, generator))
-            payoff.add(t, moved, entropy.reward(law, crowd))
+            payoff.add(t, moved, entropy.reward(t, law, crowd))
             x = moved.x
         totals = payoff.final(model.calls.terminal_reward(x, crowds[-1])).mean((1, 2))
         totals = totals.view(len(factors), -1)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import like
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.model import Model
 from mfgtorch.model.dynamics import Motion
 from mfgtorch.policies import DeepPolicy, Plan, Policy, plans_of, policies_of
@@ -56,8 +56,9 @@ class Walker:
     be averaged over the action's law. One opposite pair of draws then does that without bias.
     """
 
-    def __init__(self, model: Model, entropy: Entropy) -> None:
-        self.model, self.entropy, self.affine = model, entropy, False
+    def __init__(self, model: Model, entropy: Regulariser) -> None:
+        self.model, self.affine = model, False
+        self.entropy = entropy
         origin = torch.zeros(model.action_dim, dtype=torch.float64, device=model.device)
         self._middle = model.action_space.action(origin) if model.action_space.box else None
 
@@ -117,19 +118,20 @@ class Walker:
         law = self.law(choice)
         if not self.affine:
             motion = model.dynamics.motion(t, x, law, crowd, z)
-            return motion._replace(reward=motion.reward + entropy.reward(law, crowd))
+            return motion._replace(reward=motion.reward + entropy.reward(t, law, crowd))
         motion = model.dynamics.pure(t, x, law.mean, crowd, paid=False)
         space, spread = model.action_space, choice.log_sd.exp() * z
         v = torch.stack([choice.mean + spread, choice.mean - spread])
         pair = model.calls("running_reward", t, x.expand(2, *x.shape), space.action(v), crowd)
         pair = like(x, pair).expand(v.shape[:-1])
         if space.box:
-            pair = pair + entropy.total * space.log_jacobian(v).sum(-1)
+            weight = entropy.temperature(t) + entropy.cross_entropy
+            pair = pair + weight * space.log_jacobian(v).sum(-1)
         # The bonus's gradient gets the draw's own noise, so that the two cancel at the best
         # variance ("sticking the landing"; Roeder, Wu and Duvenaud, 2017).
         variance = free_law(law).variance
         variance = torch.lerp(variance.detach(), variance, z.square())
-        bonus = entropy.reward(Gaussian(choice.mean, variance), crowd)
+        bonus = entropy.reward(t, Gaussian(choice.mean, variance), crowd)
         return motion._replace(reward=pair.mean(0) + bonus)
 
     def land(

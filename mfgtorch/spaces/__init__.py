@@ -11,6 +11,7 @@ from mfgtorch.spaces.coordinates import BOUNDARIES, Circle, Coordinate, Finite, 
 from mfgtorch.spaces.declared import action_space_of
 from mfgtorch.spaces.distance import ZERO_ACTION, Distance, RelativeNorm, action_unit, mean_and_sd
 from mfgtorch.spaces.finite import FiniteSet
+from mfgtorch.spaces.foreign import law_of_actions, law_of_distribution, law_of_histogram
 from mfgtorch.spaces.gaussian import Gaussian, draw_like
 from mfgtorch.spaces.gibbs import LEAST_LOGIT, Gibbs, Values, gibbs
 from mfgtorch.spaces.laws import (
@@ -49,3 +50,4 @@ from mfgtorch.spaces.states import (
     text_of,
 )
 from mfgtorch.spaces.surrogate import Surrogate
+from mfgtorch.spaces.tsallis import tsallis_entropy, tsallis_law

@@ -22,7 +22,7 @@ FreeLaw = Gaussian | Mapped
 
 @cache
 @torch.inference_mode(False)
-def _nodes(device: torch.device) -> tuple[Tensor, Tensor]:
+def piecewise_nodes(device: torch.device) -> tuple[Tensor, Tensor]:
     """Return two Gauss-Legendre points on each piece of a `Shaped` map, with normal weights."""
     middle, half = (SCORES[1:] + SCORES[:-1]) / 2, np.diff(SCORES) / 2
     points = np.concatenate([middle - half / math.sqrt(3), middle + half / math.sqrt(3)])
@@ -96,7 +96,7 @@ class Bounded(UnpacksAsMoments):
     def marginals(self) -> tuple[Tensor, Tensor]:
         """Return nodes [Q, ..., k] and weights [Q] for each free coordinate on its own."""
         free = Gaussian(*self.free) if isinstance(self.free, Correlated) else self.free
-        points, weights = _nodes(free.mean.device)
+        points, weights = piecewise_nodes(free.mean.device)
         return free.at(points.view(-1, *[1] * free.mean.ndim)), weights
 
     @cached_property

@@ -23,7 +23,7 @@ class Gibbs(NamedTuple, Generic[Values]):
     entropy: Values  # [...], against the counting measure
 
 
-def gibbs(scores: Values, temperature: float = 1.0) -> Gibbs[Values]:
+def gibbs(scores: Values, temperature: Values | float = 1.0) -> Gibbs[Values]:
     """Return Gibbs's law for the `scores` [Q, ...]. A score of -∞ gets next to no weight."""
     xp: Any = torch if isinstance(scores, Tensor) else np
     floor = torch.clamp_min if xp is torch else np.fmax

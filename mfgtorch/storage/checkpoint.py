@@ -22,7 +22,7 @@ from mfgtorch.storage.migrations import MIGRATIONS
 from mfgtorch.storage.records import Record, State
 from mfgtorch.storage.solver_states import VERSIONS
 
-FORMAT = 13
+FORMAT = 14
 _ZIP = b"PK\x03\x04"
 _FINGERPRINT = Record("sizes", "functions", "policy", "start")
 _LIMIT = Record("levels", "weights", "pure", "flow")

@@ -20,6 +20,7 @@ from mfgtorch.storage.result import SavedResult, read_result
 
 _CONFIG_HEADER = "# mfgtorch run, format 1\n"
 SWEEP_RECORD = "sweep.json"
+HISTORY_COLUMNS = ("iteration", "trajectories", "seconds", "exploitability")  # its first
 _GOALS = ("nash", "planner")
 _SUPERSEDED = "superseded"
 _LABEL = re.compile(r"\w[\w.-]*")
@@ -56,6 +57,10 @@ class RunFolder:
     @property
     def result(self) -> Path:
         return self.path / "result.json"
+
+    @property
+    def history(self) -> Path:
+        return self.path / "history.csv"
 
     @property
     def failure(self) -> Path:
@@ -146,6 +151,12 @@ class RunFolder:
             return True
         unsigned = self._has_readable_result() and not read_result(self.result).signs_pictures
         return unsigned and is_drawn_by(path, "Matplotlib")
+
+    def has_own_history(self) -> bool:
+        """Tell whether there is a history.csv that a run has written, which its columns tell."""
+        with suppress(OSError), self.history.open("rb") as file:
+            return file.readline().startswith(",".join(HISTORY_COLUMNS).encode())
+        return False
 
     def has_failed(self) -> bool:
         """Tell whether there is an error.txt of its own. Only a sweep's jobs write one."""
@@ -266,6 +277,7 @@ class RunFolder:
         paths = [*filter(self.may_draw, pictures), *self._other_files()]
         for other in map(self.counterpart, _GOALS):
             paths += other._own_files() if other.has_own_config() else []
+        paths += [self.history] if self.has_own_history() else []
         paths += [self.failure] if self.has_failed() else []
         return [*paths, *filter(Path.exists, (self.result, self.checkpoint, self.config))]
 

@@ -138,6 +138,17 @@ def _from_12(checkpoint: State) -> None:
                     policy[prefix + name] = policy[f"{prefix}ends"].new_zeros(0)
 
 
+def _from_13(checkpoint: State) -> None:
+    """Record that the temperature had never been annealed, and that no iteration was timed."""
+    learner = checkpoint["learner"]
+    if observer := checkpoint.get("callbacks", {}).get("Observer"):
+        observer["seconds"] = [torch.nan] * learner["iterations"]
+    learner["temperature_factors"] = (1.0, 1.0)
+    if (solver := learner["solver"]) and solver["name"].endswith("fitted_value"):
+        solver["version"] += 1
+        solver["state"]["refinement"]["first_level"] = 0
+
+
 def _levels(checkpoint: State) -> list[State]:
     """List the layouts of the game's own steps, and of any finer ones."""
     limit = (checkpoint.get("solution") or {}).get("extrapolation") or {}
@@ -179,5 +190,5 @@ def _renamed(state: State, **names: str) -> State:
 
 MIGRATIONS = (
     _from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9, _from_10,
-    _from_11, _from_12,
+    _from_11, _from_12, _from_13,
 )  # fmt: skip

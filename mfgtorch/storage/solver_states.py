@@ -7,8 +7,8 @@ from torch import Tensor
 from mfgtorch.storage.records import Record, State
 
 VERSIONS = {
-    "policy_gradient": 1, "fitted_value": 1, "fitted_q": 2, "network": 1, "grid": 4,
-    "stationary_fitted_value": 1,
+    "policy_gradient": 1, "fitted_value": 2, "fitted_q": 2, "network": 1, "grid": 4,
+    "stationary_fitted_value": 2, "algorithm": 1,
 }  # fmt: skip
 
 # All solvers
@@ -28,8 +28,9 @@ CHECK = Record("steps", "bound", "likely", "value", "shape")
 
 # Fitted value iteration
 REFINEMENT = Record(
-    "level", "residuals", "settled", "misfit", "value_misfit", "coarser_misfit", "floor"
-)
+    "level", "residuals", "settled", "misfit", "value_misfit", "coarser_misfit", "floor",
+    "first_level",
+)  # fmt: skip
 RUNAWAY_GUARD = Record("lost_passes", "growing_passes", "size", "empty_passes")
 
 # Its route for games without an end

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from mfgtorch.entropy import Regulariser, is_papers
 from mfgtorch.errors import SettingError
 from mfgtorch.games import Game
 from mfgtorch.games.gallery.flocking import Flocking
@@ -70,3 +71,10 @@ def require_quadratic(game: object) -> Quadratic:
         remedy = "has no closed form; use LinearQuadratic, SystemicRisk, PriceImpact or Flocking"
         raise SettingError("model", type(game).__name__, remedy)
     return quadratic
+
+
+def check_papers(entropy: object) -> None:
+    """Refuse a regulariser for which the formulas of this package do not hold."""
+    if not (isinstance(entropy, Regulariser) and is_papers(entropy)):
+        remedy = "the closed forms are for ShannonEntropy, EnhancedEntropy and NoEntropy alone"
+        raise SettingError("entropy", type(entropy).__name__, remedy)

@@ -130,7 +130,7 @@ def test_cross_entropy_reads_the_crowd_s_shapes():
     """Against Laplace's law of scale 1, the surprise at u is |u| + ln 2."""
     zeros = torch.zeros(1, 256, 1).double()
     crowd, mine = standing(laplace(zeros, 2.0)), Gaussian(zeros + 0.5, zeros + 1)
-    bonus = mfg.EnhancedEntropy(1, 1).reward(mine, crowd) - mine.entropy()
+    bonus = mfg.EnhancedEntropy(1, 1).reward(0.0, mine, crowd) - mine.entropy()
     assert float(bonus.mean()) == pytest.approx(stats.foldnorm(0.5).mean() + math.log(2), abs=0.01)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import least_squares
+from mfgtorch.entropy import temperature_at
 from mfgtorch.randomness import sobol
 from mfgtorch.simulation.lookahead.replicas import ProbeAgents, Slopes
 from mfgtorch.simulation.walk import Walker
@@ -32,12 +33,13 @@ def shape_change(
     reward, drift, sigma_sq = model.dynamics.integrands(
         t, x.expand(len(z), *x.shape), u, probes.crowd
     )
-    heights = reward + entropy.total * space.log_jacobian(v).sum(-1)
+    temperature = temperature_at(entropy, t)
+    heights = reward + (temperature + entropy.cross_entropy) * space.log_jacobian(v).sum(-1)
     for values, slope in ((drift, slopes.drift), (sigma_sq, slopes.sigma_sq)):
         if values.ndim == u.ndim:
             terms = (values - values[:1]) * slope[:, some].nan_to_num(0, 0, 0)
             heights = heights + terms.sum(-1) / model.delta
-    heights = (heights - heights[:1]).flatten(1) / entropy.lambda_se
+    heights = (heights - heights[:1]).flatten(1) / temperature
     design, root = torch.cat([torch.ones_like(z[:, :1]), z, z.square()], -1), weights.sqrt()
     fit = least_squares((design * root).T, (heights.nan_to_num(0, 0, 0) * root).T, 1e-12)
     rest = (heights - design @ fit.T).nan_to_num(-math.inf)

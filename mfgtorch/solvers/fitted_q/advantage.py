@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import least_squares
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.policies import AutoPolicy, Layout
 from mfgtorch.population import Crowd
 from mfgtorch.simulation import Episodes
@@ -47,7 +47,7 @@ class AdvantageStep:
         self.work = len(self.x) * (100 + len(self.features) * (3 + layout.free_dim))
 
     def take(
-        self, crowd: Crowd, entropy: Entropy, delta: float, trials: Iterable[Episodes]
+        self, crowd: Crowd, entropy: Regulariser, delta: float, trials: Iterable[Episodes]
     ) -> None:
         """Move the laws, unless that fails to raise the mean return.
 
@@ -63,7 +63,9 @@ class AdvantageStep:
             known = old.allowed[self.some]
             masks = Masks.of(allowed[self.some], known, allowed[self.some])
             old = old.restricted(allowed)
-        advantages = self._advantages(delta * entropy.reward(old, crowd).flatten())
+        advantages = self._advantages(
+            delta * entropy.reward(crowd.step * delta, old, crowd).flatten()
+        )
         scores = encoded(space, self.data.actions[self.playing]) - old.probs.flatten(0, -2)
         compatible, probes = (scores.T[:, None] * features).flatten(0, 1), features[:, self.some]
         q = (

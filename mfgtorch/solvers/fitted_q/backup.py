@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import Basis, Evidence, Regression
 from mfgtorch.bellman import Backup
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser, temperature_at
 from mfgtorch.equilibrium import FittedLaws
 from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd, MeanField
@@ -86,7 +86,7 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
     data: Episodes
     policy: Policy
     field: MeanField
-    entropy: Entropy
+    entropy: Regulariser
     delta: float
     layers: int
     evidence: Evidence
@@ -150,7 +150,7 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
         masks = self._masks_at(step, points, x, allowed, some)
         decision, weights = self._improve(step, design, fit, points, mass, masks)
         # The fit holds each state's mean over its masks, and each path keeps the rest.
-        known = self._temperature * soft_maximum(played).T
+        known = self._temperature(step) * soft_maximum(played).T
         average = Regression(basis, basis.standard(x), torch.ones_like(x[:, 0])).solve(known)
         self._by_mask[rows] = (known - _value(basis, average, x))[:, 0]
         weights[:, :1] += average
@@ -160,9 +160,8 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
     def _masked(self) -> bool:
         return self.data.masked or getattr(self.policy, "masks", None) is not None
 
-    @property
-    def _temperature(self) -> float:
-        return self.delta * self.entropy.lambda_se
+    def _temperature(self, step: int) -> float:
+        return self.delta * temperature_at(self.entropy, step * self.delta)
 
     def _masks_at(
         self, step: int, points: Tensor, x: Tensor, allowed: Tensor, some: Tensor
@@ -187,8 +186,9 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
 
     def _offset(self, law: Law, crowd: Crowd) -> Tensor:
         """Return what masks move the mean Q-value under `law` by, [n]. `masks` derives it."""
-        bonus = self.delta * self.entropy.reward(law, crowd)
-        return (self._temperature * soft_maximum(law) - bonus)[0]
+        t = crowd.step * self.delta
+        bonus = self.entropy.reward(t, law, crowd)
+        return self.delta * (temperature_at(self.entropy, t) * soft_maximum(law) - bonus)[0]
 
     def _improve(
         self,
@@ -220,7 +220,7 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
         value = values[0].clone()
         if masks:
             value += self._offset(old, crowd)
-            values[0] = value - self._temperature * soft_maximum(old)[0]
+            values[0] = value - self._temperature(step) * soft_maximum(old)[0]
 
         regression = Regression(basis, y, basis.excess(y)[:, 0].pow(-16), penalty=TUNING.penalty)
         outputs, family = outputs_of(best.law), family_of(best.law)
@@ -261,7 +261,7 @@ class QBackup(Backup[NoisyValue, QDecision | None]):
             lag=_lag(reached, best.progress, begun, mass),
             coupling=best.coupling[:members],
             shortfall=(after - before).mean(1),
-            spurious=self._temperature * (slips.sum() - 0.5 * slips[:dim].sum()),
+            spurious=self._temperature(step) * (slips.sum() - 0.5 * slips[:dim].sum()),
             value=value[:members].mean(),
             layers=slips.new_tensor(design.layers),
         )

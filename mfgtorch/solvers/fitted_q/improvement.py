@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser, temperature_at
 from mfgtorch.population import Crowd
 from mfgtorch.solvers.fitted_q.design import Design
 from mfgtorch.solvers.fitted_q.masks import Masks
@@ -49,7 +49,7 @@ class Improvement:
     """Improves the `old` laws of the free coordinates at n states, near the `usual` actions."""
 
     design: Design
-    entropy: Entropy
+    entropy: Regulariser
     delta: float
     space: ActionSpace
     crowd: Crowd
@@ -74,18 +74,22 @@ class Improvement:
         count = law.mean.shape[1]
         expected = self.design.expected(law, self.usual[:count], self.shaped)[:, 0]
         values = (terms[:, : len(expected), :count] * expected).sum(1)
-        values[:1] += self.delta * self.entropy.reward(law, self.crowd)
+        values[:1] += self.delta * self.entropy.reward(self._time, law, self.crowd)
         return values
 
     @property
+    def _time(self) -> float:
+        return self.crowd.step * self.delta
+
+    @property
     def _temperature(self) -> float:
-        return self.delta * self.entropy.lambda_se
+        return self.delta * temperature_at(self.entropy, self._time)
 
     def _normal(self, terms: Tensor) -> Improved:
         """Take Newton's step, in units of the old standard deviations and the temperature."""
         design, temperature, sd = self.design, self._temperature, self.old.variance.sqrt()
         slope, hessian, by_variance = design.quadratic(terms)
-        cross, precision = self.delta * self.entropy.lambda_ce, self.crowd.precision[0]
+        cross, precision = self.delta * self.entropy.cross_entropy, self.crowd.precision[0]
         slope = slope + (hessian * (self.old.mean - self.usual)[:, None]).sum(-1)
         slope = slope + cross * (precision * self.old.mean - self.crowd.pull[0])
         slope = slope * sd / temperature
@@ -175,11 +179,12 @@ class Improvement:
 
     def _bonus(self, v: Tensor) -> Tensor:
         """Return what bounds and cross-entropy add to the free coordinates' log-density."""
-        entropy = self.entropy
-        bonus = entropy.total * self.space.log_jacobian(v).sum(-1)
-        if entropy.lambda_ce:
-            bonus = bonus + entropy.lambda_ce * self.crowd.surprise(v[:, None])[:, 0]
-        return bonus / entropy.lambda_se
+        temperature = temperature_at(self.entropy, self._time)
+        cross = self.entropy.cross_entropy
+        bonus = (temperature + cross) * self.space.log_jacobian(v).sum(-1)
+        if cross:
+            bonus = bonus + cross * self.crowd.surprise(v[:, None])[:, 0]
+        return bonus / temperature
 
 
 def mirror_step(
@@ -187,7 +192,7 @@ def mirror_step(
     q: Tensor,
     space: ActionSpace,
     crowd: Crowd,
-    entropy: Entropy,
+    entropy: Regulariser,
     delta: float,
     divergence: float,
     masks: Masks | None = None,
@@ -199,12 +204,12 @@ def mirror_step(
     little keeps exploring. No action dies out, unless the `masks` forbid it.
     """
     assert space.choices
-    if entropy.lambda_ce:
-        q = q - delta * entropy.lambda_ce * crowd.pull[0]
+    if entropy.cross_entropy:
+        q = q - delta * entropy.cross_entropy * crowd.pull[0]
     allowed = masks.allowed if masks else torch.ones_like(logits, dtype=torch.bool)
     old = logits.where(allowed, -torch.inf).log_softmax(-1)
     shares = 0.5 ** torch.arange(_HALVINGS).to(q)
-    best = q / (delta * entropy.lambda_se)
+    best = q / (delta * temperature_at(entropy, crowd.step * delta))
     tried = torch.lerp(logits.log_softmax(-1), best, shares[:, None, None])
     tried = tried.where(allowed, -torch.inf)
     tried = (tried - tried.amax(-1, keepdim=True)).clamp_min(-TUNING.rarest)

@@ -231,6 +231,9 @@ class FittedQSolver(Solver):
         self.copies["answer"].load_state_dict(self.policy.state_dict())
         return Assessment(self.error if math.isfinite(self.error) else None)
 
+    def heed_temperature(self) -> None:
+        self.error = math.inf
+
     def configure_optimizers(self) -> NoisyAnderson:
         return NoisyAnderson(self.free.parameters())
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import Regression, least_squares
 from mfgtorch.bellman import Backup, backward_induction
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.policies import AutoPolicy, Layout
 from mfgtorch.population import MeanField
 from mfgtorch.simulation import Episodes
@@ -132,7 +132,7 @@ class StationaryBackup(Backup[Tensor, Tensor]):
         fit: StationaryFit,
         policy: AutoPolicy,
         field: MeanField,
-        entropy: Entropy,
+        entropy: Regulariser,
         delta: float,
     ) -> None:
         self.fit, self.policy, self.field, self.entropy = fit, policy, field, entropy
@@ -159,7 +159,9 @@ class StationaryBackup(Backup[Tensor, Tensor]):
         law, weights = improvement.law(best), self._regression.solve(outputs_of(best)[0])
         self.policy.head(step).assign(fit.design.basis, family_of(best), weights)
         # Each fit overshoots somewhere, and over many steps the best laws would feed on that.
-        bonus = self.delta * torch.stack(self.entropy.reward(law, crowd).aminmax())
+        bonus = self.delta * torch.stack(
+            self.entropy.reward(step * self.delta, law, crowd).aminmax()
+        )
         self._range += self._rewards + bonus
         if not fit.seen.stays.all():
             self._range = torch.stack([self._range[0].clamp_max(0), self._range[1].clamp_min(0)])

@@ -22,8 +22,9 @@ from mfgtorch.bellman import (
     objective_of,
     structure_of,
 )
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser, temperature_at, total_temperature
 from mfgtorch.equilibrium import FittedLaws
+from mfgtorch.errors import SettingError
 from mfgtorch.model import Model, blame
 from mfgtorch.policies import AutoPolicy, Policy
 from mfgtorch.population import Crowd, MeanField, charted
@@ -88,7 +89,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
     """
 
     model: Model
-    entropy: Entropy
+    entropy: Regulariser
     policy: AutoPolicy
     field: MeanField
     effort: Effort
@@ -102,7 +103,10 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
     planning: bool = False  # pay each agent its effect on the others too
 
     def __post_init__(self) -> None:
-        model, least = self.model, self.entropy.total * self.model.delta
+        model = self.model
+        if self.entropy.q != 1:
+            raise SettingError("q", self.entropy.q, "fitted values need Shannon's entropy, q=1")
+        least = total_temperature(self.entropy, model.steps, model.delta) * model.delta
         self.steps, self.terminal_misfit = model.steps, 0.0
         self._crowds = [charted(crowd, model.state_space) for crowd in self.field]
         self._spreads = spreads_of(self._crowds)
@@ -145,7 +149,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
         played = model.action_space.adopt(self._player(step, x, problem.crowd))
         start = self._start(problem, played)
         structure = structure_of(anchored(problem, start), start)
-        if self.entropy.lambda_ce:
+        if self.entropy.cross_entropy:
             bonus = self._surprise(problem.among(members), among(start, members), structure)
             problem = problem.plus(bonus)
         law, objective = best_laws(problem, start, structure, nodes)
@@ -192,11 +196,12 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
             bases = self.bases.boundaries
             value = boundary.fitted(next_value, self.policy, self._count(4), bases.get(step))
             bases[step] = value.basis
-        terms = jacobian_terms(model, crowd, self.entropy.total)
+        temperature = temperature_at(self.entropy, step * model.delta)
+        terms = jacobian_terms(model, crowd, temperature + self.entropy.cross_entropy)
         blurred = not value.quadratic and value.blur.any()
         blur = _added_blur(model, crowd, value.blur) if blurred else None
         value = value if blur is None else value._replace(blur=0 * blur)
-        parts = (samples.x, samples.weights, value, self.entropy.lambda_se, terms, shocks, blur)
+        parts = (samples.x, samples.weights, value, temperature, terms, shocks, blur)
         problem = BellmanProblem(model, crowd, *parts)
         if self._planner and law:
             return problem.plus(self._planner.term(problem, law, landed))
@@ -234,10 +239,11 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
 
     def _surprise(self, members: BellmanProblem, law: FreeLaw, kind: ActionStructure) -> RewardTerm:
         """Return the cross-entropy's reward, in a crowd whose `members` play `law`."""
+        cross = self.entropy.cross_entropy
         if not self.anticipate:
-            return ActionBonus(lambda v: self.entropy.lambda_ce * members.crowd.surprise(v))
+            return ActionBonus(lambda v: cross * members.crowd.surprise(v))
         normalised = self.model.has_exits and not self.first
-        return anticipated_surprise(members, law, self.entropy, not kind.quadratic, normalised)
+        return anticipated_surprise(members, law, cross, not kind.quadratic, normalised)
 
     def _fit(
         self,

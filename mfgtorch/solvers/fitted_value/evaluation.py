@@ -24,7 +24,7 @@ class PolicyEvaluation(FittedBackup):
         played = model.action_space.adopt(self._player(step, x, problem.crowd))
         start = self._start(problem, played)
         structure = structure_of(anchored(problem, start), start)
-        if self.entropy.lambda_ce:
+        if self.entropy.cross_entropy:
             problem = problem.plus(self._surprise(problem, played, structure))
         values = model.delta * objective_of(problem, played, structure, self.effort.nodes)
         points, lent = self.policy.features(samples.x, self._crowds[step]), self.policy.head(step)

@@ -13,6 +13,8 @@ from mfgtorch.equilibrium import Settings
 from mfgtorch.policies import Layout
 from mfgtorch.solvers.fitted_value.tuning import TUNING
 
+ROOMY = 10**9  # bytes of fitted values, beyond which they are also slower than a network
+
 
 class Effort(NamedTuple):
     """The sizes of one level."""
@@ -57,6 +59,11 @@ def finest_level(layout: Layout, settings: Settings) -> int:
     return 1 + sum(count <= TUNING.most_samples for count in samples)
 
 
+def is_large(layout: Layout, settings: Settings) -> bool:
+    """Tell whether fitted values would be slower than a network."""
+    return Effort.at(1, layout, settings).memory(layout) > ROOMY
+
+
 def renews(layout: Layout, residual: float) -> bool:
     """Tell whether to choose all features afresh, which is cheap in few dimensions.
 
@@ -86,6 +93,7 @@ class Refinement:
     value_misfit: float = 0.0
     coarser_misfit: float = 0.0  # the latter at the end of the level before
     floor: float | None = None  # the error that is left once the residual is 0
+    first_level: int = 0  # at the present temperature
 
     @property
     def error(self) -> float | None:
@@ -124,6 +132,13 @@ class Refinement:
         if self.value_misfit > 1e-3:
             doubt = self.value_misfit / math.sqrt(max(removed, 1e-300))
         self.floor = math.hypot(change * min(max(doubt, 1.0), TUNING.most_doubt), errors.misfit)
+
+    def forget(self) -> None:
+        """Go on with another temperature, at which no level has settled yet."""
+        self.first_level = self.level
+        self.residuals = []
+        self.settled = False
+        self.floor = None
 
     def advance(self) -> None:
         """Go on to the next level."""

@@ -8,7 +8,7 @@ import torch
 
 from mfgtorch.approximation import Basis
 from mfgtorch.bellman import backward_induction, parsed_fit, saved_fit
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import Anderson, head_metric
 from mfgtorch.model import Model
 from mfgtorch.population import MeanField
@@ -77,7 +77,7 @@ class FittedPopulation:
     payoff: float = 0.0
 
     def observe(
-        self, summary: PassSummary, model: Model, entropy: Entropy, flow: MeanField
+        self, summary: PassSummary, model: Model, entropy: Regulariser, flow: MeanField
     ) -> None:
         """Note a pass against `flow`, and end the run if the game has no best response."""
         endless = partial(unbounded_payoff, model, entropy, flow.crowds)

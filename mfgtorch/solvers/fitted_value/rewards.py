@@ -14,29 +14,29 @@ from mfgtorch.bellman import (
     externality_of,
     mean_hamiltonian,
 )
-from mfgtorch.entropy import Entropy
 from mfgtorch.model import Model
 from mfgtorch.population import MeanField
 from mfgtorch.spaces import FreeLaw, Law
 
 
 def anticipated_surprise(
-    problem: BellmanProblem, law: FreeLaw, entropy: Entropy, rough: bool, normalised: bool
+    problem: BellmanProblem, law: FreeLaw, cross: float, rough: bool, normalised: bool
 ) -> RewardTerm:
-    """Return λ_CE times the surprise at an action, of the crowd in `problem` that plays `law`.
+    """Return λ_CE, which is `cross`, times the surprise of the crowd in `problem` that plays `law`.
 
     If all play Gibbs's law, that surprise is minus their mean Hamiltonian over λ_SE + λ_CE, up to a
     constant. Anticipating it removes the instability that cross-entropy has otherwise. The constant
     matters only to agents who can leave. If `normalised`, it follows from the laws' normalisation.
     """
     hamiltonian, individual, average = mean_hamiltonian(problem, law, rough)
+    total = problem.temperature + cross
     level = hamiltonian.constant
     if normalised:
-        level = (entropy.total * individual - entropy.lambda_ce * average) / entropy.lambda_se
+        level = (total * individual - cross * average) / problem.temperature
         space = problem.model.action_space
         own = (space.law(law) if space.choices else law).entropy()
-        level = level + entropy.total * own.mean(-1, keepdim=True)
-    return ActionBonus(lambda v: -entropy.lambda_ce / entropy.total * (hamiltonian(v) - level))
+        level = level + total * own.mean(-1, keepdim=True)
+    return ActionBonus(lambda v: -cross / total * (hamiltonian(v) - level))
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ class FittedValueSolver(Solver):
             misfits = max(p.misfit for p in passes), max(p.value_misfit for p in passes)
             errors = PassErrors(residual, anderson.length, *misfits)
             refinement.observe(errors)
-            if refinement.settled and refinement.level:
+            if refinement.settled and refinement.level > refinement.first_level:
                 changes = [*map(self._change, self.populations), market.change if market else 0.0]
                 refinement.compare(errors, max(changes))
 
@@ -192,6 +192,10 @@ class FittedValueSolver(Solver):
             self.simulators[name].calibrate(player, field.of(name))
         self.field = field
 
+    def heed_temperature(self) -> None:
+        cast(Anderson, self.trainer.optimizers[0]).unlink()
+        self.refinement.forget()
+
     def configure_optimizers(self) -> Anderson:
         return Anderson(
             [*self.policy.parameters(), *([self.market.unknown] if self.market else [])]
@@ -201,7 +205,7 @@ class FittedValueSolver(Solver):
         return self.populations[population].payoff
 
     def promised_value(self, population: str = "") -> float | None:
-        shifted = self.task.planning or self.entropy.lambda_ce  # their rewards lack a constant
+        shifted = self.task.planning or self.entropy.cross_entropy  # their rewards lack a constant
         return None if shifted else self.value(population)
 
     def readings(self) -> dict[str, float]:
@@ -319,7 +323,9 @@ class FittedValueSolver(Solver):
         settings, error = self.settings, self.refinement.error
         default = DEFAULT_TOLERANCE if settings.outer_iterations is None else TUNING.open_tolerance
         wanted = self.task.sharpened(tolerance_of(settings, default))
-        return self.refinement.settled and (error is None or error > wanted)
+        return (
+            not self.is_annealed and self.refinement.settled and (error is None or error > wanted)
+        )
 
     def _at_finest_level(self) -> bool:
         return self.refinement.level == finest_level(self.policy.layout, self.settings)

@@ -104,7 +104,7 @@ class StationaryFittedSolver(FittedValueSolver):
             try:
                 deviation, losses, residual, value, values = examine(backup)
             except DivergenceError as cause:
-                why = f"its best response diverged: {cause}" if self.entropy.lambda_ce else None
+                why = f"its best response diverged: {cause}" if self.entropy.cross_entropy else None
                 conclusions[name] = Conclusion(flow, None, None, None, 0, None, None, why)
                 continue
             gain = max(float(losses.nanmean()), 0.0)

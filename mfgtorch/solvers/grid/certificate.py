@@ -11,7 +11,7 @@ import torch
 
 from mfgtorch.approximation import Mesh, MeshTables
 from mfgtorch.bellman import ValueTables
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser
 from mfgtorch.errors import DivergenceError
 from mfgtorch.model import Model, trial_crowds
 from mfgtorch.policies import GridPolicy, Policy, StepwisePolicy
@@ -47,7 +47,11 @@ class Certificate(NamedTuple):
 @torch.no_grad()
 @np.errstate(all="ignore")
 def certify(
-    model: Model, entropy: Entropy, policy: Policy, others: Company, count: Callable[[int], object]
+    model: Model,
+    entropy: Regulariser,
+    policy: Policy,
+    others: Company,
+    count: Callable[[int], object],
 ) -> Certificate:
     """Examine `policy` on ever finer grids, until one agrees with the last, or with the policy.
 
@@ -105,11 +109,11 @@ def certify(
 
 
 def _first_population(
-    model: Model, entropy: Entropy, policy: Policy, others: Mapping[str, Crowd]
+    model: Model, entropy: Regulariser, policy: Policy, others: Mapping[str, Crowd]
 ) -> GridPopulation:
     company = trial_crowds({model.name: model}, 0, others=others, price=policy.price(0))
     mesh = scouting_mesh(model, company, TUNING.first_checked_cells)
-    resolution = Resolution.first(model, entropy.exploring)
+    resolution = Resolution.first(model, entropy)
     if isinstance(policy, GridPolicy):
         mesh = mesh.scaled(_OTHER_CELLS)
         resolution.nodes += 2 * (resolution.nodes // 4)
@@ -140,8 +144,8 @@ def _certificate(
     flow = horizon.flow
     deviation = None
     if best is not None:
-        exploring = horizon.population.entropy.exploring
-        tabulation = Tabulation(flow.mesh, best.laws, flow.masses, flow.space, exploring)
+        entropy = horizon.population.entropy
+        tabulation = Tabulation(flow.mesh, best.laws, flow.masses, flow.space, entropy)
         deviation = tabulation.policy(policy.layout)
     tables = None if values is None else ValueTables(policy.layout, MeshTables(flow.mesh, values))
     return Certificate(

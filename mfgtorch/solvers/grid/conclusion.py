@@ -49,14 +49,15 @@ def conclude(
             horizon.best_response(decision, effort._replace(verify=True))
         figures, best, values = examine(horizon, decision, effort)
 
-        crossed = population.entropy.lambda_ce > 0
+        crossed = population.entropy.cross_entropy > 0
         bounded = crossed and bool(horizon.model.action_space.box)
         in_tails = bounded and (figures is None or figures.residual > TUNING.in_tails)
         layout = policy.of(name).layout
         deviation = None
         if best is not None and not in_tails:
-            exploring = population.entropy.exploring
-            tabulation = Tabulation(flow.mesh, best.laws, flow.masses, flow.space, exploring)
+            tabulation = Tabulation(
+                flow.mesh, best.laws, flow.masses, flow.space, population.entropy
+            )
             deviation = partial(tabulation.policy, layout)
         value_function = None
         if values is not None:

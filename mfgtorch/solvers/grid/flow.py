@@ -172,6 +172,12 @@ class Flow:
             self._members |= self._computed(name)
         return self._members[name]
 
+    def show(self, crowds: Sequence[Crowd]) -> None:
+        """Let the game see these `crowds`, with one for each row, in place of its own."""
+        self.shown = crowds
+        for bounds in ("space", "without_action"):
+            vars(self).pop(bounds, None)
+
     def believe(self, name: str, table: Tensor) -> None:
         """Show the game this `table` for a member, whatever the masses and the laws."""
         self._members[name] = table

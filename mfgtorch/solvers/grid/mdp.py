@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, Index
+from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import Iterate, RootSearch
 from mfgtorch.errors import DivergenceError
 from mfgtorch.population import Crowd
@@ -78,6 +79,11 @@ class GridMDP:
         """Return the same game with other `meshes` for some of the populations."""
         moved = {name: self.populations[name].on(mesh) for name, mesh in meshes.items()}
         return replace(self, populations=self.populations | moved)
+
+    def regularise(self, entropy: Regulariser) -> None:
+        """Go on at the temperatures of `entropy`."""
+        for population in self.populations.values():
+            population.regularise(entropy)
 
     @contextmanager
     def on_trial(self) -> Iterator[None]:

@@ -20,7 +20,16 @@ from mfgtorch.solvers.grid.laws import (
 )
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import ActionSpace, Categorical, Correlated, FreeLaw, Law, among, free_law
+from mfgtorch.spaces import (
+    ActionSpace,
+    Categorical,
+    Correlated,
+    FreeLaw,
+    Law,
+    among,
+    free_law,
+    tsallis_entropy,
+)
 
 
 @dataclass
@@ -33,7 +42,7 @@ class PlayedLaws(SiteLaws):
     variance: Array
     standard: Array  # [k, nodes, n], each coordinate's standardised quantiles at the scores
     correlation: Array  # [n]
-    entropy: Array  # [n]
+    entropy: Array  # [n]; Shannon's is that of the free coordinates
     by_step: dict[int, FreeLaw] = field(default_factory=dict)  # the laws themselves, if they count
 
     @property
@@ -124,13 +133,16 @@ class PolicyRule:
             return self._points(
                 space.action(free.mean)[0] if free is free_law(law) else law.mean[0]
             )
-        if self.population.entropy.lambda_ce:
+        if self.population.entropy.cross_entropy:
             size = flow.mesh.size
             for row, step in enumerate(steps.tolist()):
                 self._by_step[step] = among(free, slice(row * size, (row + 1) * size))
 
         mean = free.mean
-        entropy = free.entropy() + flow.model.action_space.wrapping_entropy(free)
+        if (index := self.population.entropy.q) == 1:
+            entropy = free.entropy() + flow.model.action_space.wrapping_entropy(free)
+        else:
+            entropy = tsallis_entropy(law, index)
         action, spread, free_mean, variance = (
             _table(part.expand_as(mean)) for part in (*law, *free)
         )

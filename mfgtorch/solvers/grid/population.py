@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgtorch.approximation import Mesh, Sharpening
 from mfgtorch.arrays import Array, Index
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser, temperatures_of
 from mfgtorch.model import Model
 from mfgtorch.solvers.grid.meshes.initial import initial_mass
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -29,10 +29,13 @@ class Resolution:
     noisy: list[int] = field(default_factory=list)  # the lines along which steps pass a clamp
 
     @staticmethod
-    def first(model: Model, exploring: bool) -> "Resolution":
+    def first(model: Model, entropy: Regulariser) -> "Resolution":
         """Return the resolution for a game of which nothing is known yet."""
-        quadratic = not model.action_space.box and not (model.sampled and exploring)
+        quadratic = not model.action_space.box and not (model.sampled and entropy.exploring)
         nodes = 1 if model.action_space.choices else TUNING.first_nodes[model.action_dim - 1]
+        if entropy.exploring and entropy.q != 1 and not model.action_space.choices:
+            quadratic = False  # its best law is never normal, and has a kink or long tails
+            nodes = TUNING.shaped_nodes[model.action_dim - 1]
         # A game's `exits` sees where a step lands before any clamp has stopped it.
         noisy = [0, 1] if model.exit and model.exit.has_doors else []
         return Resolution(nodes, np.ones((model.action_dim, 1)), quadratic, noisy=noisy)
@@ -46,7 +49,7 @@ class GridPopulation:
     """
 
     model: Model
-    entropy: Entropy
+    entropy: Regulariser
     mesh: Mesh
     resolution: Resolution
     planning: bool = False
@@ -60,6 +63,16 @@ class GridPopulation:
         """Return the same population on another mesh."""
         resolution = replace(self.resolution, rough=True, monotone=False)
         return replace(self, mesh=mesh, resolution=resolution, steady_values=None, kept={})
+
+    def regularise(self, entropy: Regulariser) -> None:
+        """Go on at the temperatures of `entropy`."""
+        self.entropy = entropy
+        vars(self).pop("temperatures", None)
+
+    @cached_property
+    def temperatures(self) -> Array:
+        """The temperature of each step."""
+        return temperatures_of(self.entropy, self.model.steps, self.model.delta)
 
     @cached_property
     def start(self) -> Array:

@@ -29,7 +29,6 @@ from mfgtorch.equilibrium import (
     tolerance_of,
 )
 from mfgtorch.games import Problem
-from mfgtorch.model import trial_crowds
 from mfgtorch.policies import GridPolicy, Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.simulation import Simulator, models_of
@@ -43,10 +42,8 @@ from mfgtorch.solvers.grid.equilibrium.secant import BeliefSecant
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
 from mfgtorch.solvers.grid.margins import jump_margins
 from mfgtorch.solvers.grid.mdp import GridMDP
-from mfgtorch.solvers.grid.meshes.ranges import scouting_mesh
 from mfgtorch.solvers.grid.meshes.refinement import Coarser, MeshRefinement
 from mfgtorch.solvers.grid.particles import field_of
-from mfgtorch.solvers.grid.population import GridPopulation, Resolution
 from mfgtorch.solvers.grid.reach import is_finite, why_no_grid
 from mfgtorch.solvers.grid.saving import (
     parsed_answer,
@@ -73,7 +70,10 @@ class GridSolver(Solver):
     activity = "on a grid"
     alternative = "solver=learner"
     advice = "Keep the game's functions finite wherever agents can go"
-    supports = Feature.GAME | Feature.START | Feature.SAMPLED | BEYOND_NAMED_POLICIES
+    supports = (
+        Feature.GAME | Feature.START | Feature.CONTINUOUS | Feature.SAMPLED | Feature.TSALLIS
+        | BEYOND_NAMED_POLICIES
+    )  # fmt: skip
     iterations_per_checkpoint = TUNING.iterations_per_checkpoint
 
     policy: GridPolicy
@@ -108,7 +108,8 @@ class GridSolver(Solver):
     @np.errstate(all="ignore")
     def training_step(self, batch: object, index: int) -> None:
         refinement = self.refinement
-        if refinement.refits or (refinement.progress is Progress.SETTLED and not self._outcome()):
+        is_settled = refinement.progress is Progress.SETTLED and not self.is_annealed
+        if refinement.refits or (is_settled and not self._outcome()):
             self._move_meshes()
         elif refinement.progress is Progress.FAILED and self.fallbacks:
             self._fall_back()
@@ -128,7 +129,7 @@ class GridSolver(Solver):
                 if refinement.progress is Progress.SETTLED:
                     refinement.progress = Progress.MOVING
         is_fitted = refinement.surveyed and not refinement.refits
-        if is_fitted and refinement.quadrature is None:
+        if is_fitted and refinement.quadrature is None and not self.is_annealed:
             doubled = refinement.choose_nodes(self.mdp, self.latest, self.tolerance)
             if doubled:  # which changes the map that the strategy knows
                 self.strategy.move_to(self.mdp, self.latest)
@@ -155,6 +156,15 @@ class GridSolver(Solver):
 
     def believe(self, field: MeanField) -> None:
         self._field = field
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def heed_temperature(self) -> None:
+        self.mdp.regularise(self.entropy)
+        self.refinement.forget()
+        first, *self.fallbacks = self._order(self.mdp)
+        self.strategy = self._new_strategy(first, self.mdp)
+        self.strategy.begin(self.latest)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Return an optimizer that moves nothing. Callbacks read its steps, and the damping."""
@@ -233,6 +243,7 @@ class GridSolver(Solver):
     def conclude(self) -> dict[str, Conclusion]:
         self._tabulate()
         mdp = self.mdp
+        mdp.regularise(self.task.entropy)
         answer = self.latest
         cut_short = self._outcome() is None
         if cut_short and mdp.stationary:  # on its own mesh a best response shows no error of that
@@ -300,20 +311,11 @@ class GridSolver(Solver):
     # Its own workings.
 
     def _mdp_on(self, meshes: Mapping[str, Mesh]) -> GridMDP:
-        populations = {}
-        for name, model in self.models.items():
-            resolution = Resolution.first(model, self.entropy.exploring)
-            populations[name] = GridPopulation(
-                model, self.entropy, meshes[name], resolution, self.task.planning, model.stationary
-            )
-        return GridMDP(populations, self.usage.count)
+        mdp = starts.mdp_on(self.models, self.entropy, meshes, self.task.planning)
+        return replace(mdp, count=self.usage.count)
 
     def _scouting_mdp(self) -> GridMDP:
-        crowds = trial_crowds(self.models, 0)
-        models = self.models.items()
-        return self._mdp_on(
-            {n: scouting_mesh(model, crowds, TUNING.first_cells) for n, model in models}
-        )
+        return self._mdp_on(starts.scouting_meshes(self.models))
 
     def _first_answer(self, start: WarmStart | None) -> tuple[GridMDP, GridAnswer]:
         prices = self.prices
@@ -349,7 +351,8 @@ class GridSolver(Solver):
 
     def _order(self, mdp: GridMDP) -> list[str]:
         """List the strategies for the game, the likeliest to succeed first."""
-        if is_finite(self.task.problem):
+        is_softmax = self.entropy.q == 1 or not self.entropy.exploring
+        if is_finite(self.task.problem) and is_softmax:
             return [LogitPaths.name]
         order = [PolicyMixing.name, BeliefSecant.name]
         if mdp.stationary:
@@ -358,7 +361,8 @@ class GridSolver(Solver):
             return [FakeNewsNewton.name, *order]
         if step and step.mdp is mdp:
             return [ResponseMixing.name, BeliefSecant.name]
-        if not self.market and all(model.action_space.choices for model in self.models.values()):
+        chooses = all(model.action_space.choices for model in self.models.values())
+        if chooses and is_softmax and not self.market:
             order.insert(1, LogitPaths.name)
         return order
 
@@ -400,7 +404,7 @@ class GridSolver(Solver):
         return self.strategy.bar(self.settings.bar)
 
     def _outcome(self) -> str | None:
-        if self.refinement.progress is Progress.FAILED and self.fallbacks:
+        if self.is_annealed or (self.refinement.progress is Progress.FAILED and self.fallbacks):
             return None
         return self.refinement.outcome(self.mdp, self.tolerance, self.settings.bar)
 
@@ -421,7 +425,7 @@ class GridSolver(Solver):
                 laws,
                 answer.masses[name],
                 horizon.flow.space,
-                self.entropy.exploring,
+                self.entropy,
                 margins,
             )
             with self.mdp.on_trial():

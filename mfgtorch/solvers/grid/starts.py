@@ -10,9 +10,10 @@ from torch import Tensor
 
 from mfgtorch.approximation import Levels, Mesh
 from mfgtorch.arrays import Array, as_array
+from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import SteadyState, WarmStart
 from mfgtorch.errors import DivergenceError
-from mfgtorch.model import Model
+from mfgtorch.model import Model, trial_crowds
 from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import Crowd, MeanField
 from mfgtorch.randomness import stream
@@ -21,7 +22,7 @@ from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer
 from mfgtorch.solvers.grid.exploitability import start_from_play
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.mdp import GridMDP, behaviours_of, masses_of
-from mfgtorch.solvers.grid.meshes.ranges import refitted
+from mfgtorch.solvers.grid.meshes.ranges import refitted, scouting_mesh
 from mfgtorch.solvers.grid.meshes.tracers import Traces, trace
 from mfgtorch.solvers.grid.meshes.transfer import (
     carried_behaviour,
@@ -30,12 +31,34 @@ from mfgtorch.solvers.grid.meshes.transfer import (
 )
 from mfgtorch.solvers.grid.particles import plain_crowds
 from mfgtorch.solvers.grid.played import PolicyRule
-from mfgtorch.solvers.grid.population import GridPopulation
+from mfgtorch.solvers.grid.population import GridPopulation, Resolution
 from mfgtorch.solvers.grid.reach import fits
 from mfgtorch.solvers.grid.steady import SteadyStep, starts_from
 from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import Categorical, Gaussian, Law
+
+
+def scouting_meshes(models: Mapping[str, Model]) -> dict[str, Mesh]:
+    """Return each population's first mesh."""
+    crowds = trial_crowds(models, 0)
+    return {name: scouting_mesh(each, crowds, TUNING.first_cells) for name, each in models.items()}
+
+
+def mdp_on(
+    models: Mapping[str, Model],
+    entropy: Regulariser,
+    meshes: Mapping[str, Mesh],
+    planning: bool = False,
+) -> GridMDP:
+    """Put a game of which nothing is known yet on the `meshes`."""
+    populations = {}
+    for name, model in models.items():
+        resolution = Resolution.first(model, entropy)
+        populations[name] = GridPopulation(
+            model, entropy, meshes[name], resolution, planning, model.stationary
+        )
+    return GridMDP(populations)
 
 
 def at_rest(mdp: GridMDP, prices: Tensor | None) -> GridAnswer:

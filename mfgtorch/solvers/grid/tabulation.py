@@ -8,11 +8,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
+from scipy.special import entr
 
 from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, Mask
+from mfgtorch.entropy import Regulariser
 from mfgtorch.policies import PADDING, GridPolicy, Layout
 from mfgtorch.solvers.grid.jumps import near_jumps, widened
+from mfgtorch.solvers.grid.lattice import LatticeLaws
 from mfgtorch.solvers.grid.laws import ChoiceLaws, DensityLaws, SiteLaws, allowed_at, on_moments
 from mfgtorch.solvers.grid.search.problem import chunks
 from mfgtorch.solvers.grid.thresholds import cliffs
@@ -30,7 +33,7 @@ class Tabulation(NamedTuple):
     laws: SiteLaws
     masses: Array
     space: ActionSpace
-    exploring: bool
+    entropy: Regulariser
     margins: Callable[[Mask, Array], Array] | None = None  # finds the `jump_margins`
 
     def policy(self, layout: Layout) -> GridPolicy:
@@ -46,7 +49,8 @@ class Tabulation(NamedTuple):
         sites = self.mesh.repeated(len(self.masses) - 1)
         if isinstance(laws, ChoiceLaws):
             # Where all states are finite and there is no entropy, it keeps the probabilities.
-            pure = not (self.exploring or self.mesh.lines)
+            # So it does of Tsallis's laws, whose logits leap where a probability reaches 0.
+            pure = self.entropy.q != 1 if self.entropy.exploring else not self.mesh.lines
             table = laws.shares if pure else laws.logits
             # An action that is barred on one side of a cell's edge is not to be averaged across it.
             jumps = widened(sites, cliffs(sites, laws.logits), 1)
@@ -68,6 +72,9 @@ class Tabulation(NamedTuple):
             parts = chunks(len(jumps), _POINTS, 4 * TUNING.batch)
             table = np.concatenate([self._outputs(laws, family, part) for part in parts])
             self._assign(policy, family, table, jumps, False)
+        elif isinstance(laws, LatticeLaws):
+            table = outputs_of(self.space.embedded(laws.smoothed(self.space))).numpy()
+            self._assign(policy, Shaped, table, jumps, False)
         else:  # a bound is a kink of a single action, but a leap of its free coordinate
             mean, variance = on_moments(self.space.embedded, laws.action, self._narrow())
             self._assign(
@@ -141,7 +148,7 @@ def _squared_correlation(laws: DensityLaws) -> Array:
 def _negentropy(laws: DensityLaws) -> Array:
     """Return the entropy that the coordinates' own laws have less than normal ones."""
     spacing = (laws.high - laws.low) / (laws.marginals.shape[1] - 1)
-    entropy = -(laws.marginals * np.log(laws.marginals)).sum(1) + np.log(spacing)
+    entropy = entr(laws.marginals).sum(1) + np.log(spacing)
     return np.maximum(0.5 * np.log(2 * np.pi * np.e * laws.variance) - entropy, 0).sum(0)
 
 
@@ -156,7 +163,8 @@ def _form(laws: DensityLaws) -> Array:
     """Return the `Shaped` form [k pieces, n] with the quantiles of each coordinate."""
     logs = np.log(laws.marginals)
     nodes = logs.shape[1]
-    line = np.linspace(0, 1, max(nodes, _POINTS))
+    # No spline runs through the logarithm of a density that ends.
+    line = np.linspace(0, 1, max(nodes, _POINTS) if laws.marginals.all() else nodes)
     if len(line) > nodes:
         logs = _refinement(nodes) @ logs
     weights = torch.from_numpy(logs).softmax(1).permute(1, 2, 0)

@@ -115,6 +115,7 @@ class GridTuning:
     # A window of actions ends where the density has fallen as far as a normal one's at this score.
     depth: float = 6.0
     shallowest: float = 4.9
+    rim: float = 4.7  # the score that stands for the end of a bounded support
     loosest: float = 0.12  # the largest idle share at one end of a window
     most_rounds: int = 40  # of fitting windows
     most_turns: int = 5  # from widening to narrowing or back, after which a window stays
@@ -153,6 +154,13 @@ class GridTuning:
     bonus_reach: float = 9.0  # of the cross-entropy's table, in deviations of the crowd's actions
     stray: float = 1e-4  # the mass that may stand where there is no best response
     uncut: float = 3.5  # the deviations of a law within which the game must be defined
+
+    # Real actions in a table: a lattice round those of the sites with this share of the most mass.
+    lattice_mass: float = 1e-4
+    lattice_actions: tuple[int, int] = (129, 17)
+    least_lattice_actions: int = 9
+    lattice_margin: float = 0.25  # beyond single actions, as a share of their range and size
+    lattice_density: float = 1.0  # actions within one deviation of a narrow law
 
     # The exact exploitability: two grids must agree to a share, or to what a slight error costs.
     first_checked_cells: tuple[int, int] = (128, 32)

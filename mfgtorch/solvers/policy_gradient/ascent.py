@@ -3,8 +3,9 @@
 from functools import partial
 
 import torch
+from torch import Tensor
 
-from mfgtorch.errors import DivergenceError
+from mfgtorch.errors import DivergenceError, SettingError
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.randomness import stream
@@ -36,10 +37,17 @@ class Ascent:
         """Estimate the gradient at the current policy, on the noise of step number `step`."""
         method, generator = self.method, stream(self.seed, "step", step)
         request = Request(self.policy, field, self.paths_at(step), method.sampling, generator)
-        objective = Objective(
-            partial(self.simulator.values, request), partial(self.simulator.gradient, request)
-        )
-        estimate = method.estimator.estimate(objective, self.policy.vector(), generator)
+        objective = Objective(partial(self._values, request), partial(self._gradient, request))
+        vector = self.policy.vector()
+        estimate = method.estimator.estimate(objective, vector, generator)
+        if not isinstance(estimate, Estimate):
+            raise self._fault(f"it returned {type(estimate).__name__}; return an mfg.Estimate")
+        shapes = {"value": (), "gradient": vector.shape}
+        if method.estimator.measures_curvature:
+            shapes["curvature"] = vector.shape
+        for name, shape in shapes.items():
+            if wrong := _mismatch(getattr(estimate, name), shape):
+                raise self._fault(f"its {name} {wrong}")
         if not all(part.isfinite().all() for part in estimate if part is not None):
             raise DivergenceError("a simulated reward or its gradient is not finite")
         return estimate
@@ -50,10 +58,13 @@ class Ascent:
         """Set the gradients and the rate for `optimizer.step()`."""
         policy = self.policy
         direction = self.method.step.direction(policy.vector(), estimate, geometry, self.memory)
+        if wrong := _mismatch(direction, estimate.gradient.shape):
+            name = type(self.method.step).__name__
+            raise SettingError("optimizer.step", name, f"its direction {wrong}")
         for parameter, part in zip(
             policy.parameters(), policy.split(direction).values(), strict=True
         ):
-            parameter.grad = part
+            parameter.grad = part.to(parameter)
         for group in optimizer.param_groups:
             group["lr"] = rate
 
@@ -61,7 +72,7 @@ class Ascent:
     def confine(self) -> None:
         """Apply the variance floor after a step, and stop if the policy has run away."""
         policy = self.policy
-        if not self.simulator.entropy.total and policy.variance_name == "log_variance":
+        if not self.simulator.entropy.exploring and policy.variance_name == "log_variance":
             policy.get_parameter("log_variance").clamp_(min=TUNING.least_log_variance)
         vector = policy.vector()
         if not vector.abs().max() < TUNING.largest_parameter:
@@ -70,3 +81,27 @@ class Ascent:
         for extreme in (variance.min(), variance.max()):
             if not 0 < extreme < TUNING.largest_variance:
                 raise DivergenceError(f"a variance of the policy reached {extreme:.3g}")
+
+    def _values(self, request: Request, vectors: Tensor, groups: int = 1) -> Tensor:
+        size = len(self.policy.vector())
+        if vectors.shape[1:] != (size,):
+            raise self._fault(f"it scored the shape {list(vectors.shape)}; give [B, {size}]")
+        if groups > 1 and self.method.sampling != "plain":
+            raise SettingError("sampling", self.method.sampling, "groups of noise need plain")
+        return self.simulator.values(request, vectors, groups)
+
+    def _gradient(self, request: Request, vector: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.method.taped:
+            raise self._fault("it calls objective.gradient; set its differentiates = True")
+        return self.simulator.gradient(request, vector)
+
+    def _fault(self, what: str) -> SettingError:
+        return SettingError("optimizer.estimator", type(self.method.estimator).__name__, what)
+
+
+def _mismatch(value: object, shape: tuple[int, ...]) -> str | None:
+    """Say how `value` differs from a tensor of this `shape`, if it does."""
+    if isinstance(value, Tensor) and value.shape == shape:
+        return None
+    what = f"has shape {list(value.shape)}" if isinstance(value, Tensor) else f"is {value!r:.30}"
+    return f"{what}; give a tensor of shape {list(shape)}"

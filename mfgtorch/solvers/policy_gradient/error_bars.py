@@ -81,7 +81,7 @@ def error_parts(
     means, log_variances = geometry.outputs(
         torch.cat([history.tail("vector"), vector[None], nudged[None]])
     )
-    if not geometry.entropy.total:
+    if not geometry.total:
         log_variances = log_variances.clamp_min(math.log(TUNING.negligible_variance))
     # A step's actions are measured against their own size, unless that is all but zero.
     size = means[-2].square().mean((1, 2), keepdim=True)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,11 +12,13 @@ from mfgtorch.errors import SettingError, check_count, check_number
 
 
 class Objective(NamedTuple):
-    """A noisy reward as a function of the parameters."""
+    """A noisy reward as a function of the parameters.
 
-    # (vectors [B, P], G) → rewards [B]. Rows that are equal modulo G share their noise.
-    values: Callable[[Tensor, int], Tensor]
-    # vector [P] → its reward and the gradient of it, by autograd.
+    `values(vectors, groups=1)` maps [B, P] to the rewards [B]. Rows that are equal modulo `groups`
+    share their noise. `gradient(vector)` returns the reward of [P] and its gradient, by autograd.
+    """
+
+    values: Callable[..., Tensor]
     gradient: Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
@@ -29,7 +31,13 @@ class Estimate(NamedTuple):
 
 
 class Estimator(ABC):
-    """Estimates the gradient of an objective at one parameter vector."""
+    """Estimates the gradient of an objective at one parameter vector: lines 5 to 9 of Algorithm 1.
+
+    A subclass gives `estimate`. As a dataclass it is saved with the run.
+    """
+
+    differentiates: ClassVar[bool] = False  # whether it calls `objective.gradient`
+    measures_curvature: ClassVar[bool] = False  # which Newton's step needs
 
     @abstractmethod
     def estimate(
@@ -37,13 +45,13 @@ class Estimator(ABC):
     ) -> Estimate:
         """Make one estimate. `generator` serves any random directions."""
 
-    @abstractmethod
     def rows(self, size: int) -> int:
-        """Count the parameter vectors of length `size` that one estimate scores."""
+        """Count the parameter vectors of length `size` that one estimate scores, for its budget."""
+        return 2 * size + 1
 
-    @abstractmethod
     def bias(self, size: int) -> float:
         """Return the relative error that smoothing causes in a variance on a log scale."""
+        return 0.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,7 @@ class CoordinateEstimator(Estimator):
     """
 
     radius: float = 0.01
+    measures_curvature: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_number("radius", self.radius, least=1e-6)
@@ -69,9 +78,6 @@ class CoordinateEstimator(Estimator):
         centre = values[-1]
         up, down = values[0:-1:2] - centre, values[1::2] - centre
         return Estimate(centre, (up - down) / (2 * self.radius), (up + down) / self.radius**2)
-
-    def rows(self, size: int) -> int:
-        return 2 * size + 1
 
     def bias(self, size: int) -> float:
         return self.radius**2 / 6
@@ -125,6 +131,8 @@ class PathwiseEstimator(Estimator):
     Its cost does not grow with the number of parameters. It misses any jump in b, σ, r or g.
     """
 
+    differentiates: ClassVar[bool] = True
+
     def estimate(
         self, objective: Objective, vector: Tensor, generator: torch.Generator
     ) -> Estimate:
@@ -132,6 +140,3 @@ class PathwiseEstimator(Estimator):
 
     def rows(self, size: int) -> int:
         return 1
-
-    def bias(self, size: int) -> float:
-        return 0.0

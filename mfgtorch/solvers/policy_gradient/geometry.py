@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser, temperatures_of, total_temperature
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField, States
 from mfgtorch.solvers.policy_gradient.estimators import Estimate
@@ -31,14 +32,21 @@ class Geometry:
         self,
         policy: Policy,
         field: MeanField,
-        entropy: Entropy,
+        entropy: Regulariser,
         delta: float,
         discount: float = 1.0,
     ) -> None:
-        self.policy, self.entropy, self.delta = policy, entropy, delta
+        self.policy = policy
+        self.delta = delta
         self.is_variance = policy.variance_mask()
         crowds = field.crowds[:-1]
-        self.weights = discount ** torch.arange(len(crowds)).to(crowds[0].mean).view(-1, 1, 1)
+        self.cross = entropy.cross_entropy
+        self.total = total_temperature(entropy, len(crowds), delta)  # the paper's λ
+        self.ratio = self.total / (self.total - self.cross) if self.cross else 1.0  # and its ρ
+        weights = discount ** np.arange(len(crowds), dtype=float)
+        if self.total:  # a hotter step has more of the Hessian for the same information
+            weights *= (temperatures_of(entropy, len(crowds), delta) + self.cross) / self.total
+        self.weights = crowds[0].mean.new_tensor(weights).view(-1, 1, 1)
         scenarios, _, dim = crowds[0].particles.shape
         count = max(2, max(min(TUNING.probes // len(crowds), 256), 4 * dim, 16) // scenarios)
         self.states = States(
@@ -83,17 +91,18 @@ class Geometry:
 
     def distance(self, vector: Tensor, estimate: Estimate) -> Tensor | None:
         """Estimate the way from `vector` to its optimum, if anything gives the reward's scale."""
-        entropy = self.entropy
         if estimate.curvature is not None and self.policy.linear:
             curvature = estimate.curvature
-            if entropy.lambda_ce:
-                anchor = entropy.lambda_ce * self.fisher_diagonal(vector)
+            if self.cross:
+                anchor = self.cross * self.fisher_diagonal(vector)
                 curvature = curvature - anchor * self.is_variance
             return ratio(estimate.gradient, curvature.abs())
-        if not entropy.total:
+        if not self.total:
             return None
         natural = self.natural(vector, estimate.gradient)
-        return torch.where(self.is_variance, natural / entropy.total, natural / entropy.lambda_se)
+        return torch.where(
+            self.is_variance, natural / self.total, natural / (self.total - self.cross)
+        )
 
     @staticmethod
     def _solve(output: Tensor, leaf: Tensor, target: Tensor, linear: bool) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgtorch.entropy import Regulariser
 from mfgtorch.solvers.policy_gradient.estimators import Estimate
 from mfgtorch.solvers.policy_gradient.tuning import TUNING
 
@@ -73,6 +74,16 @@ class History:
             factor = 0.5 if self.reversals > 0 else 2.0
             self.damping = min(max(factor * self.damping, 1 / 64), 1.0)
             self.reversals = 0
+
+
+@dataclass(frozen=True)
+class Uncrossed(Regulariser):
+    """Shannon's entropy alone, at the total temperature of `own`."""
+
+    own: Regulariser
+
+    def temperature(self, t: Tensor) -> Tensor | float:
+        return self.own.temperature(t) + self.own.cross_entropy
 
 
 @dataclass

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from mfgtorch.equilibrium import Conflict, Task, caps
-from mfgtorch.errors import SettingError, check_choice, check_count
+from mfgtorch.errors import SettingError, check_choice, check_count, check_instance
 from mfgtorch.games import BlackBox, Game
 from mfgtorch.policies import Layout, NetworkPolicy
 from mfgtorch.simulation import SAMPLINGS
@@ -42,6 +42,8 @@ class Optimizer:
     average: bool = True  # report the average of the later iterates instead of the last
 
     def __post_init__(self) -> None:
+        check_instance("estimator", self.estimator, Estimator, "an mfg.Estimator")
+        check_instance("step", self.step, StepRule, "an mfg.StepRule")
         check_choice("sampling", self.sampling, SAMPLINGS)
         for key in ("paths", "max_paths", "double_every"):
             check_count(key, getattr(self, key))
@@ -49,10 +51,8 @@ class Optimizer:
             raise SettingError("paths", self.paths, f"raise max_paths from {self.max_paths} too")
         if isinstance(self.estimator, SphereEstimator) and self.sampling != "plain":
             raise SettingError("sampling", self.sampling, "the sphere estimator needs plain")
-        if isinstance(self.step, NewtonStep) and not isinstance(
-            self.estimator, CoordinateEstimator
-        ):
-            remedy = "only the coordinate estimator measures curvature; use optimizer/step=natural"
+        if isinstance(self.step, NewtonStep) and not self.estimator.measures_curvature:
+            remedy = "this estimator measures no curvature; use optimizer/step=natural"
             raise SettingError("step", "newton", remedy)
 
     @staticmethod
@@ -69,7 +69,7 @@ class Optimizer:
     @property
     def taped(self) -> bool:
         """Whether autograd runs through the game."""
-        return isinstance(self.estimator, PathwiseEstimator)
+        return self.estimator.differentiates
 
     @property
     def most_transitions(self) -> float:
@@ -93,7 +93,7 @@ def conflicts_of(task: Task) -> list[Conflict]:
     return [
         (
             isinstance(task.problem, BlackBox)
-            and not isinstance(method.estimator, SphereEstimator),
+            and (method.taped or isinstance(method.estimator, CoordinateEstimator)),
             "optimizer", type(method.estimator).__name__,
             "a black box shares neither noise nor gradients; remove it, or use optimizer=black_box",
         ),
@@ -111,7 +111,7 @@ def conflicts_of(task: Task) -> list[Conflict]:
             "a neural policy needs optimizer=pathwise or optimizer/step=natural",
         ),
         (
-            isinstance(method.step, NaturalStep) and not task.entropy.total,
+            isinstance(method.step, NaturalStep) and not task.entropy.exploring,
             "optimizer/step", "natural", "needs a temperature above 0; use optimizer/step=adam",
         ),
         (

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from mfgtorch.entropy import ShannonEntropy
 from mfgtorch.equilibrium import (
     DEFAULT_TOLERANCE,
     LARGEST_GAP,
@@ -32,7 +31,7 @@ from mfgtorch.randomness import stream
 from mfgtorch.simulation import Simulator
 from mfgtorch.solvers.policy_gradient.ascent import Ascent
 from mfgtorch.solvers.policy_gradient.error_bars import assess, error_parts, standard_errors
-from mfgtorch.solvers.policy_gradient.history import History, Sample, WarmUp
+from mfgtorch.solvers.policy_gradient.history import History, Sample, Uncrossed, WarmUp
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer, conflicts_of, memory_of
 from mfgtorch.solvers.policy_gradient.tuning import TUNING
 from mfgtorch.storage.records import State
@@ -55,12 +54,12 @@ class PolicyGradient(Solver):
         super().__init__(task, simulators, policy)
         self.method: Optimizer = task.optimizer
         self.ascent = Ascent(self.simulator, policy, self.method, task.seed, task.warm)
-        self.inner_steps = task.settings.inner_steps or (1 if self.entropy.lambda_ce else 2)
+        self.inner_steps = task.settings.inner_steps or (1 if self.entropy.cross_entropy else 2)
         self.history, self.samples = History(), list[Sample]()
 
     def begin(self, start: WarmStart | None) -> None:
         warms_up = self.method.warm_up and not (start and start.crossed)
-        self.warm_up = WarmUp(warms_up and self.entropy.lambda_ce > 0)
+        self.warm_up = WarmUp(warms_up and self.entropy.cross_entropy > 0)
         if start is None:
             self.policy.restart(stream(self.seed, "policy", 0))
         self.first, most = self.policy.vector(), self.settings.max_trajectories
@@ -103,16 +102,20 @@ class PolicyGradient(Solver):
         self.warm_up.end_iteration(self.steps)
         self.believe(field)
         self.history.append(self.samples, gap)
+        if self.is_annealed:
+            self.warm_up.iterations = self.history.iterations
         assessment = assess(self.history, self.policy.vector(), self.geometry, self.method)
         if self.history.iterations // 2 < self.warm_up.iterations:  # the average still holds some
             return assessment._replace(error=None)
         return assessment
 
     def believe(self, field: MeanField) -> None:
-        shannon = ShannonEntropy(self.entropy.total)
-        self.simulator.regularise(shannon if self.warm_up.active else self.entropy)
+        self.simulator.regularise(Uncrossed(self.entropy) if self.warm_up.active else self.entropy)
         self.simulator.calibrate(self.policy, field)
         self.field, self.geometry = field, self.ascent.geometry(field)
+
+    def heed_temperature(self) -> None:
+        self.believe(self.field)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.method.step.torch_optimizer(self.policy.parameters())

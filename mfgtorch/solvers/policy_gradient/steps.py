@@ -14,11 +14,13 @@ from mfgtorch.solvers.policy_gradient.geometry import Geometry, ratio
 Memory = dict[str, Tensor]  # what a rule carries between steps; it is saved in checkpoints
 
 
-@dataclass(frozen=True)
 class StepRule:
-    """Step i has the size `rate` / (1 + i / `decay_steps`), or `rate` without decay."""
+    """Line 10 of Algorithm 1. Step i has the size `rate` / (1 + i / `decay_steps`), or `rate`.
 
-    rate: float
+    A subclass may replace any of the three methods. As a dataclass it is saved with the run.
+    """
+
+    rate: float = 0.05
     decay_steps: float | None = None
     self_scaling: ClassVar[bool] = False  # whether a rate of 1 jumps to the optimum
 
@@ -38,7 +40,11 @@ class StepRule:
     def direction(
         self, vector: Tensor, estimate: Estimate, geometry: Geometry, memory: Memory
     ) -> Tensor:
-        """Return what the optimizer is handed as the gradient."""
+        """Return what the optimizer is handed as the gradient, [P].
+
+        `memory` is a dict of tensors that is kept from step to step, and saved.
+        `geometry.natural(vector, g)` is F⁻¹g, for the policy's Fisher information F.
+        """
         return estimate.gradient
 
 
@@ -47,6 +53,7 @@ class GradientStep(StepRule):
     """Plain gradient ascent, θ ← θ + η g, which is line 10 of Algorithm 1."""
 
     rate: float = 0.05
+    decay_steps: float | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,7 @@ def _mean_brake(distance: Tensor, geometry: Geometry) -> Tensor:
     it would run away before the variances had grown.
     """
     shortfall = distance[geometry.is_variance].max().clamp_min(0)
-    hold = 1 / (1 + (2 * (geometry.entropy.ratio - 1) * shortfall).square())
+    hold = 1 / (1 + (2 * (geometry.ratio - 1) * shortfall).square())
     return torch.where(geometry.is_variance, 1.0, hold)
 
 
@@ -80,13 +87,14 @@ class NewtonStep(StepRule):
     """
 
     rate: float = 0.8
+    decay_steps: float | None = None
     self_scaling: ClassVar[bool] = True
 
     def direction(
         self, vector: Tensor, estimate: Estimate, geometry: Geometry, memory: Memory
     ) -> Tensor:
         assert estimate.curvature is not None
-        is_variance, cross = geometry.is_variance, geometry.entropy.lambda_ce
+        is_variance, cross = geometry.is_variance, geometry.cross
         curvature = -estimate.curvature
         if cross:
             reaction = cross * geometry.fisher_diagonal(vector)
@@ -131,7 +139,7 @@ class NaturalStep(StepRule):
         self, vector: Tensor, estimate: Estimate, geometry: Geometry, memory: Memory
     ) -> Tensor:
         is_variance = geometry.is_variance
-        distance = geometry.natural(vector, estimate.gradient) / geometry.entropy.total
+        distance = geometry.natural(vector, estimate.gradient) / geometry.total
         # A variance that is too large by some factor overstates the mean's step by that factor.
         excess = (-distance[is_variance].min()).clamp_min(1)
         move = distance * _mean_brake(distance, geometry)

@@ -79,7 +79,7 @@ class CrowdNorm:
             parts.append(last * self.weights[-len(last) :])
         elif horizon.model.has_exits:
             parts.append(_distribution(flow.mesh, entering_mass(population, flow)))
-        if population.entropy.lambda_ce or population.planning:  # those read the whole crowd
+        if population.entropy.cross_entropy or population.planning:  # those read the whole crowd
             mean, variance = flow.behaviour.laws.comparable(horizon.model.action_space)
             parts += [
                 _distribution(flow.mesh, flow.masses),

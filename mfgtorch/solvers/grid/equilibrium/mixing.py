@@ -116,7 +116,7 @@ class PolicyMixing(Strategy):
     def _reads_no_crowd(self, faced: Horizons) -> bool:
         """Tell whether the best responses have read nothing of the crowds."""
         population = self.mdp.first
-        if self.market or population.planning or population.entropy.lambda_ce:
+        if self.market or population.planning or population.entropy.cross_entropy:
             return False
         return not any(horizon.flow.readings for horizon in faced.values())
 

@@ -125,12 +125,13 @@ class FiniteHorizon(Horizon):
     def _swept(self, effort: SearchEffort) -> tuple[Array, Array]:
         """Return the Q-values of finite actions, and the next values, by backward induction."""
         step = self.step(self.rows)
-        temperature = step.temperature(effort)
+        temperatures = step.temperatures(effort).tolist()
+        index = self.population.entropy.q
         values = [step.terminal_value(None, effort)]
         tables = []
         for row in reversed(range(step.steps)):
             tables.append(step.q_values(row, values[-1], effort))
-            values.append(self.model.delta * soft_maximum(tables[-1], temperature))
+            values.append(self.model.delta * soft_maximum(tables[-1], temperatures[row], index))
         return np.concatenate(tables[::-1], 1), np.stack(values[-2::-1])
 
 

@@ -84,7 +84,9 @@ class MeshRefinement:
         stepwise = self.stepwise
         if not mdp.stationary:
             change = min(max(TUNING.inexact * residual, TUNING.block_change), TUNING.inexact)
-            if mdp.first.entropy.lambda_ce:  # that reward follows the values, which slows Newton
+            if (
+                mdp.first.entropy.cross_entropy
+            ):  # that reward follows the values, which slows Newton
                 change = min(change, TUNING.inexact * residual * max(residual, 0.1))
                 stepwise |= self.scan or math.isnan(self.residual)
         elif self.coarser:  # the crowd can react a hundredfold to what is left
@@ -139,6 +141,14 @@ class MeshRefinement:
             self.survey(mdp, answer, tighten=False)
         if self.progress is Progress.SETTLED and not (self.refits or self.is_kept):
             self._follow_tails(strategy, answer, tolerance)
+
+    def forget(self) -> None:
+        """Go on with another temperature, at which no mesh has given an answer yet."""
+        self.progress = Progress.MOVING
+        self.surveyed = False
+        self.coarser = {}
+        self.change = math.nan
+        self.quadrature = None
 
     def survey(self, mdp: GridMDP, answer: GridAnswer, tighten: bool = True) -> None:
         """Look for `refits`, or end a run whose crowd keeps leaving every mesh behind."""

@@ -27,12 +27,16 @@ def within_one_turn(problem: StepProblem, start: Optima) -> tuple[StepProblem, O
         table = problem.integrands(sites, v[:, 0].permute(2, 0, 1).numpy())
         return torch.from_numpy(problem.q_values(sites, table))[:, None]
 
-    centre = best_directions(q_values, space.periods, problem.temperature, as_states(laws.mean))
-    turn = OneTurn(centre, space.periods, problem.temperature)
+    temperatures = torch.as_tensor(problem.temperature, dtype=torch.float64)
+    centre = best_directions(
+        lambda v: q_values(v) / temperatures, space.periods, 1.0, as_states(laws.mean)
+    )
+    turn = OneTurn(centre, space.periods, 1.0)
 
     def confinement(sites: Sites, v: Array, u: Array) -> Array:
         free = torch.from_numpy(np.array(v)).permute(1, 2, 0)[:, None]
-        return turn.among(torch.from_numpy(sites.index))(centre, free, free)[:, 0].numpy()
+        logs = turn.among(torch.from_numpy(sites.index))(centre, free, free)[:, 0].numpy()
+        return np.asarray(problem.temperature_at(sites) * logs)
 
     gap = centre[0].numpy().T - laws.mean
     shift = gap - mapped(space.difference, gap)

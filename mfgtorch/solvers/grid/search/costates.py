@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgtorch.arrays import Array
+from mfgtorch.solvers.grid.search.densities import as_gibbs, best_law
 from mfgtorch.solvers.grid.search.problem import StepProblem
 from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import LEAST_LOGIT, Gibbs, gibbs
 
 _FAINT = 1e-3  # the weight of all the other actions, when a law sits on one
+_CROWDED = 0.6  # the weight of one action, from which it does
 
 
 class _Iterate(NamedTuple):
@@ -41,7 +43,7 @@ def costates_near(problem: StepProblem, sites: Sites, table: GameTable, law: Gib
     lines = len(table.drift)
     if not lines:
         return costates
-    if (law.entropy < 1).any():  # a single action shows no slope
+    if (law.weights.max(0) > _CROWDED).any():  # a single action shows no slope
         third = -np.partition(law.logits, -3, 0)[-3]
         law = gibbs(law.logits / np.maximum(third / 2, 1))
 
@@ -67,6 +69,7 @@ def consistent_law(
     """
     best = start.copy()
     whole = table
+    every = sites
     _, objective, step, change = _iterate(problem, sites, table, best)
     share = np.minimum(1, TUNING.longest_step / np.sqrt(change))
     active = np.arange(len(sites))
@@ -94,19 +97,21 @@ def consistent_law(
         share = np.minimum(share, np.minimum(1, TUNING.longest_step / np.sqrt(change)))
 
     best += step * ((share == 1) & (change <= trust**2))
-    return gibbs(whole.hamiltonian(best), problem.temperature), best
+    return best_law(problem, every, whole, whole.hamiltonian(best)), best
 
 
 def _iterate(problem: StepProblem, sites: Sites, table: GameTable, costates: Array) -> _Iterate:
-    temperature = problem.temperature
-    law = gibbs(table.hamiltonian(costates), temperature)
+    law = best_law(problem, sites, table, table.hamiltonian(costates))
+    weights, temperature = as_gibbs(problem, sites, table, law)
     drift, sigma_sq = table.average(law.weights)
     value, implied, hessian = problem.costates(sites, drift, sigma_sq)
     step = implied - costates
 
     # A change in p moves the mean drift by the drift's covariance over λ, which changes p again.
+    if weights is not law.weights:
+        drift, sigma_sq = table.average(weights)
     gaps = table.drift - drift[:, None]
-    covariance = np.einsum("iqn,jqn->ijn", gaps * law.weights, gaps)
+    covariance = np.einsum("iqn,jqn->ijn", gaps * weights, gaps)
     loop = (hessian[:, :, None] * covariance).sum(1) * (problem.delta / temperature)
     if len(drift) == 1:
         step[0] /= np.maximum(1 - loop[0, 0], 0.2)
@@ -121,9 +126,9 @@ def _iterate(problem: StepProblem, sites: Sites, table: GameTable, costates: Arr
         moved += np.einsum("dn,dqn->qn", step[len(drift) :], table.sigma_sq - sigma_sq[:, None])
     # A law that sits on one action would seem settled at any costates, so the others count too.
     moved *= moved
-    change = np.einsum("qn,qn->n", law.weights, moved) + _FAINT * moved.mean(0)
+    change = np.einsum("qn,qn->n", weights, moved) + _FAINT * moved.mean(0)
     if not np.isfinite(step.sum() + change.sum()):
         step = np.nan_to_num(step)
         change = np.nan_to_num(change)
-    objective = mean_reward(law, table.reward) + temperature * law.entropy + value
+    objective = mean_reward(law, table.reward) + problem.temperature_at(sites) * law.entropy + value
     return _Iterate(law, objective, step, np.abs(change) / temperature**2 + 1e-300)

@@ -147,10 +147,10 @@ def normal_laws(
     reward, drift, sigma_sq, _ = quadratics.at(z, covariance)
     mean = centre + unit * z
     laws: SiteLaws = PointLaws.of(mean, size)
-    if problem.temperature:
+    if problem.exploring:
         variance = covariance.diagonal().T * unit**2
         laws = DensityLaws.normal(mean, variance, nodes, covariance[0, -1] * unit[0] * unit[-1])
-        objective = objective + problem.temperature * normal_entropy(unit, covariance)
+        objective = objective + problem.temperature_at(sites) * normal_entropy(unit, covariance)
     return Optima.of(laws, reward, objective, drift, sigma_sq), solved & ~far, exact
 
 
@@ -197,8 +197,8 @@ def _climb(
     z = np.where(last, best.z + best.step, best.z)
     covariance = np.where(last, best.target, best.covariance)
     objective = np.where(last, best.objective + best.gain, best.objective)
-    if problem.temperature:
-        objective -= 0.5 * problem.temperature * np.log(determinant(covariance))
+    if problem.exploring:
+        objective -= 0.5 * problem.temperature_at(sites) * np.log(determinant(covariance))
     return z, covariance, objective, solved
 
 
@@ -211,7 +211,7 @@ def _iterate(
     trust: float,
 ) -> _Iterate:
     """Evaluate the laws N(`z`, `covariance`), and find Newton's step from them."""
-    temperature = problem.temperature
+    temperature = problem.temperature_at(sites)
     reward, drift, sigma_sq, slopes = quadratics.at(z, covariance)
     value, costates, hessian = problem.costates(sites, drift, sigma_sq)
     costates = costates[: len(slopes) - 1]
@@ -231,7 +231,7 @@ def _iterate(
     length = np.abs(step).max(0)
     gain = 0.5 * (gradient * step).sum(0)
     target = covariance
-    if temperature:
+    if problem.exploring:
         target = temperature * inverse(own)
         volume = determinant(covariance)
         growth = np.log(determinant(target) / volume)
@@ -240,5 +240,5 @@ def _iterate(
         length = np.maximum(length, np.abs(growth))
 
     length = np.where(concave, length, np.maximum(length, 2 * trust))
-    length = np.where(is_positive(own if temperature else curvature), length, np.inf)
+    length = np.where(is_positive(own if problem.exploring else curvature), length, np.inf)
     return _Iterate(z, covariance.copy(), objective, step, target.copy(), gain, length)

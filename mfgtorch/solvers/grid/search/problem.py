@@ -16,6 +16,7 @@ import numpy as np
 
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.laws import SiteLaws, mapped
+from mfgtorch.solvers.grid.search.choices import Temperature, is_warm
 from mfgtorch.solvers.grid.step.arrival import MeshContinuation
 from mfgtorch.solvers.grid.step.base import SearchEffort
 from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
@@ -90,13 +91,28 @@ class StepProblem:
 
     step: "MeshStep"
     continuation: MeshContinuation
-    temperature: float
+    temperature: Temperature  # at all of its sites
     terms: tuple[Term, ...] = ()
     linearisation: Linearisation | None = None
 
     @property
     def delta(self) -> float:
         return self.step.model.delta
+
+    @property
+    def exploring(self) -> bool:
+        """Whether there is a temperature, so that the best laws are no single actions."""
+        return is_warm(self.temperature)
+
+    @property
+    def index(self) -> float:
+        """The entropy's q, which is 1 for Shannon's."""
+        return self.step.population.entropy.q
+
+    def temperature_at(self, sites: Sites) -> Temperature:
+        """Return the temperature at the `sites`."""
+        everywhere = self.temperature
+        return sites.of(everywhere) if isinstance(everywhere, np.ndarray) else everywhere
 
     def plus(self, *terms: Term) -> "StepProblem":
         """Add terms to the reward."""
@@ -109,13 +125,14 @@ class StepProblem:
     def integrands(self, sites: Sites, v: Array) -> GameTable:
         """Call the game under the actions with the free coordinates `v` [k, Q, n].
 
-        The reward includes the entropy that the map to bounded actions adds.
+        Under Shannon's entropy, the reward includes what the map to bounded actions adds to that.
         """
         table = self.step.integrands(sites, v, free=True)
         reward = self._with_terms(sites, v, table)
-        if self.step.model.action_space.box:
+        if self.step.model.action_space.box and self.index == 1:
             stretch = mapped(self.space_at(sites).log_jacobian, v).sum(0)
-            reward = reward + (self.temperature + self.step.population.entropy.lambda_ce) * stretch
+            cross = self.step.population.entropy.cross_entropy
+            reward = reward + (self.temperature_at(sites) + cross) * stretch
         if self.linearisation:
             assert table.events is not None
             reward = reward + self.event_gains(sites, table.events) - sites.of(self.usual_gains)

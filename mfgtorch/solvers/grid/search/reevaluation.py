@@ -7,12 +7,12 @@ import numpy as np
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.laws import DensityLaws, PointLaws
 from mfgtorch.solvers.grid.search.costates import mean_reward
+from mfgtorch.solvers.grid.search.densities import best_law
 from mfgtorch.solvers.grid.search.normal import Quadratics, normal_entropy, standardised
 from mfgtorch.solvers.grid.search.points import first_stencil, integrands_on
 from mfgtorch.solvers.grid.search.problem import StepProblem
 from mfgtorch.solvers.grid.search.windows import WindowSearch
 from mfgtorch.solvers.grid.step.base import Decision
-from mfgtorch.spaces import gibbs
 
 
 class Averages(NamedTuple):
@@ -33,7 +33,7 @@ def averages_of(problem: StepProblem, start: Decision) -> Averages:
         centre, unit, covariance = standardised(laws, resolution.size)
         quadratics, exact = Quadratics.fitted(problem, sites, centre, unit)
         reward, drift, sigma_sq, _ = quadratics.at(np.zeros(centre.shape), covariance)
-        if problem.temperature:
+        if problem.exploring:
             reward = reward + problem.temperature * normal_entropy(unit, covariance)
         if exact.all():
             return Averages(reward, drift, sigma_sq)
@@ -53,6 +53,8 @@ def averages_of(problem: StepProblem, start: Decision) -> Averages:
     assert isinstance(laws, DensityLaws)
     search = WindowSearch(problem, resolution.nodes, 0.0)
     table = search.integrands(sites, laws.low, laws.high)
-    law = gibbs(table.hamiltonian(problem.costates_of(sites, start.motion)), problem.temperature)
-    entropy = problem.temperature * search.entropy(law, laws.low, laws.high)
+    law = best_law(
+        problem, sites, table, table.hamiltonian(problem.costates_of(sites, start.motion))
+    )
+    entropy = problem.temperature * law.entropy
     return Averages(mean_reward(law, table.reward) + entropy, *table.average(law.weights))

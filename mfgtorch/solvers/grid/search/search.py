@@ -12,6 +12,7 @@ from mfgtorch.solvers.grid.jumps import jumps_in
 from mfgtorch.solvers.grid.laws import DensityLaws, PointLaws, mapped
 from mfgtorch.solvers.grid.population import Resolution
 from mfgtorch.solvers.grid.search.circles import within_one_turn
+from mfgtorch.solvers.grid.search.densities import best_law, with_volumes
 from mfgtorch.solvers.grid.search.normal import normal_laws
 from mfgtorch.solvers.grid.search.points import best_points, integrands_on
 from mfgtorch.solvers.grid.search.problem import Optima, Precision, StepProblem, chunks
@@ -38,7 +39,7 @@ class Search:
     def solve(self, start: Optima, scan: bool) -> Optima:
         """Find the optima that lie next to `start`, or with `scan` the best of all."""
         step = self.problem.step
-        if step.model.action_space.periods and self.problem.temperature:
+        if step.model.action_space.periods and self.problem.exploring:
             self.problem, start = within_one_turn(self.problem, start)
         optima = self.nearest(step.sites, start)
         # A site without a law has nothing to climb from.
@@ -53,7 +54,7 @@ class Search:
     def nearest(self, sites: Sites, start: Optima, lost: bool = False) -> Optima:
         """Climb from `start`. A law that is `lost` may lie anywhere in its window."""
         resolution = self.resolution
-        if not resolution.quadratic or (self.problem.step.steered and not self.problem.temperature):
+        if not resolution.quadratic or (self.problem.step.steered and not self.problem.exploring):
             return self._general(sites, start, lost)
         sizes = resolution.size, resolution.nodes
         optima, solved, exact = normal_laws(
@@ -147,10 +148,14 @@ class Search:
         assert isinstance(laws, DensityLaws)
         if not problem.step.model.sampled:
             scores = table.hamiltonian(problem.costates_of(sites, some.motion))
-        live = scores > scores.max(0) - 0.5 * TUNING.shallowest**2 * problem.temperature
+        logits = best_law(
+            problem, sites, with_volumes(problem, sites, table, nodes, gaps), scores
+        ).logits
+        live = logits > -0.5 * TUNING.shallowest**2
         lower = nodes - gaps
         upper = nodes + gaps
-        outside = (live & ((upper < laws.low[:, None]) | (lower > laws.high[:, None]))).any((0, 1))
+        apart = (upper < laws.low[:, None]) | (lower > laws.high[:, None])
+        outside = np.asarray((live & apart).any((0, 1)))
         if not outside.any():
             return np.zeros(0)
         laws.low = np.minimum(np.where(live, lower, np.inf).min(1), laws.low)
@@ -191,16 +196,17 @@ class Search:
             return np.zeros(0)
         index = index[tried]
         old = optima.among(index)
-        other = self.nearest(self.problem.step.sites.among(index), starts.among(tried), lost)
+        sites = self.problem.step.sites.among(index)
+        other = self.nearest(sites, starts.among(tried), lost)
 
         change = other.laws.action - old.laws.action
         if (space := self.problem.step.model.action_space).periods:
             change = mapped(space.difference, change)
         distinct = (np.abs(change) > TUNING.jump * self.resolution.size).any(0)
         had_none = old.objective == -np.inf
-        margin = 1e-3 * self.problem.temperature + 1e-12 * np.abs(other.objective)
+        margin = 1e-3 * self.problem.temperature_at(sites) + 1e-12 * np.abs(other.objective)
         better = other.objective > old.objective + np.nan_to_num(margin, posinf=0)
-        if not self.problem.temperature:  # the same optimum, found a little more exactly
+        if not self.problem.exploring:  # the same optimum, found a little more exactly
             better &= distinct | had_none
         self.resolution.multimodal |= bool(
             (distinct & np.isfinite(other.objective) & ~had_none).any()

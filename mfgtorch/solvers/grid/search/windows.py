@@ -1,4 +1,4 @@
-"""Gibbs's law of any shape at every site, on a window of actions that follows it."""
+"""The best density of any shape at every site, on a window of actions that follows it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,10 +8,11 @@ import numpy as np
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.solvers.grid.laws import DensityLaws, moments_on, unit_window
 from mfgtorch.solvers.grid.search.costates import consistent_law, costates_near, mean_reward
+from mfgtorch.solvers.grid.search.densities import best_law, with_volumes
 from mfgtorch.solvers.grid.search.problem import Optima, StepProblem
 from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import Gibbs, gibbs
+from mfgtorch.spaces import Gibbs
 
 
 class Refit(NamedTuple):
@@ -125,11 +126,9 @@ class WindowSearch:
     def integrands(self, sites: Sites, low: Array, high: Array) -> GameTable:
         """Call the game on the windows from `low` to `high`."""
         unit = unit_window(self.nodes, len(low))[..., None]
-        return self.problem.integrands(sites, low[:, None] + (high - low)[:, None] * unit)
-
-    def entropy(self, law: Gibbs[Array], low: Array, high: Array) -> Array:
-        """Return the entropy of the free coordinates' density."""
-        return np.asarray(law.entropy + np.log((high - low) / (self.nodes - 1)).sum(0))
+        v = low[:, None] + (high - low)[:, None] * unit
+        spacings = (high - low)[:, None] / (self.nodes - 1)
+        return with_volumes(self.problem, sites, self.problem.integrands(sites, v), v, spacings)
 
     def _weighed(
         self, sites: Sites, table: GameTable, costates: Array, seeking: Mask
@@ -139,7 +138,7 @@ class WindowSearch:
         if not seeking.any():
             return consistent_law(problem, sites, table, costates, self.trust)
         if seeking.all():
-            law = gibbs(problem.q_values(sites, table), problem.temperature)
+            law = best_law(problem, sites, table, problem.q_values(sites, table))
             if problem.step.model.sampled:
                 return law, costates
             return law, costates_near(problem, sites, table, law)
@@ -166,7 +165,7 @@ class WindowSearch:
                 reward=reward, drift=drift[:, None], sigma_sq=sigma_sq[:, None]
             )
             objective = problem.q_values(sites, relaxed)[0]
-        objective += problem.temperature * self.entropy(law, low, high)
+        objective += problem.temperature_at(sites) * law.entropy
         return Optima.of(
             self._laws(sites, table, law, low, high), reward, objective, drift, sigma_sq
         )

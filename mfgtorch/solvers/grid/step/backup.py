@@ -40,7 +40,7 @@ def best_decision(problem: StepProblem, start: Decision | None, effort: SearchEf
     step = problem.step
     model = step.model
     first = _first_guess(step, start)
-    if step.steered and problem.temperature and not model.sampled:
+    if step.steered and problem.exploring and not model.sampled:
         problem = _linearised(problem, first)
     problem, surprise = with_further_rewards(problem, effort)
 
@@ -77,7 +77,7 @@ def with_further_rewards(
     population = problem.step.population
     if population.planning and not effort.selfish:
         problem = problem.plus(externality(problem, effort.verify))
-    if not population.entropy.lambda_ce:
+    if not population.entropy.cross_entropy:
         return problem, None
     if effort.selfish:
         return problem.plus(played_surprise(problem.step)), None
@@ -149,12 +149,13 @@ def _best_choices(problem: StepProblem, sharp: bool) -> Optima:
     assert choices is not None
     table = step.choice_table(problem)
     q = np.fmax(problem.q_values(step.sites, table), -np.inf)
-    logits = best_logits(q, problem.temperature, step.flow.law.mass[step.rows].ravel(), sharp)
+    masses = step.flow.law.mass[step.rows].ravel()
+    logits = best_logits(q, problem.temperature, problem.index, masses, sharp)
     laws = ChoiceLaws.of(step.sites_mesh, logits, choices)
 
     allowed = q > -np.inf
-    objective = soft_maximum(q, problem.temperature)
-    if not problem.temperature:  # that of the faint temperature's law, which is the one played
+    objective = soft_maximum(q, problem.temperature, problem.index)
+    if not problem.exploring:  # that of the faint temperature's law, which is the one played
         objective = (np.exp(logits) * np.where(allowed, q, 0)).sum(0)
     reward = (laws.shares * np.where(allowed, table.reward, 0)).sum(0)
     return Optima.of(

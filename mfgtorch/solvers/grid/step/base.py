@@ -13,6 +13,7 @@ from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.solvers.grid.flow import Behaviour, Flow
 from mfgtorch.solvers.grid.laws import SiteLaws
 from mfgtorch.solvers.grid.population import GridPopulation
+from mfgtorch.solvers.grid.search.choices import Temperature
 from mfgtorch.solvers.grid.tables import SiteTables
 
 # Why a site has no best law: the objective has no upper bound, or the game is not finite there.
@@ -32,7 +33,7 @@ class SearchEffort(NamedTuple):
     sharp: bool = False  # whether finite actions without entropy mix only where they tie
     selfish: bool = False  # whether to leave out what a planner pays
     verify: bool = False  # whether to compare a planner's derivatives with differences
-    temperature: float | None = None  # in place of the entropy's own
+    temperature: float | None = None  # in place of the entropy's own, on average over the steps
 
 
 @dataclass
@@ -111,10 +112,20 @@ class GridStep(ABC):
         self.memo = memo
         self.steps = rows.stop - rows.start
 
-    def temperature(self, effort: SearchEffort) -> float:
-        """Return the temperature of a search with this `effort`."""
-        own = self.population.entropy.lambda_se
-        return own if effort.temperature is None else effort.temperature
+    def temperatures(self, effort: SearchEffort) -> Array:
+        """Return the temperature in each of its steps, for a search with this `effort`."""
+        every = self.population.temperatures
+        own = every[self.flow.steps[self.rows]]
+        if effort.temperature is None:
+            return own
+        return effort.temperature * (own / every.mean() if every[0] else np.ones(self.steps))
+
+    def temperature(self, effort: SearchEffort) -> Temperature:
+        """Return it at each site, or as one number if all have the same."""
+        temperatures = self.temperatures(effort)
+        if (temperatures == temperatures[0]).all():
+            return float(temperatures[0])
+        return temperatures.repeat(self.mesh.size)
 
     @abstractmethod
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:

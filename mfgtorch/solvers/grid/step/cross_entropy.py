@@ -9,10 +9,11 @@ import torch
 from mfgtorch.approximation import Footprint, LayeredFunction, Mesh
 from mfgtorch.arrays import Array, as_states
 from mfgtorch.bellman import refuse_barred_actions
+from mfgtorch.entropy import surprise_at
 from mfgtorch.solvers.grid.laws import ChoiceLaws, every_choice
 from mfgtorch.solvers.grid.played import PlayedLaws
 from mfgtorch.solvers.grid.search.problem import Optima, StepProblem, Term, chunks
-from mfgtorch.solvers.grid.step.base import nearest_known
+from mfgtorch.solvers.grid.step.base import SearchEffort, nearest_known
 from mfgtorch.solvers.grid.step.integrands import Sites
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import IMPOSSIBLE, among
@@ -30,7 +31,7 @@ def played_surprise(step: "MeshStep") -> Term:
         return step.memo["surprise", step.rows.start, step.steps]
     flow = step.flow
     laws = flow.behaviour.laws
-    masses = step.population.entropy.lambda_ce * flow.law.mass[step.rows]
+    masses = step.population.entropy.cross_entropy * flow.law.mass[step.rows]
 
     def of_choices(v: Array) -> Array:
         assert isinstance(laws, ChoiceLaws)
@@ -55,9 +56,30 @@ def played_surprise(step: "MeshStep") -> Term:
             columns.append(-np.concatenate([part @ mass[cells] for part in parts]))
         return np.stack(columns, 1)
 
-    term = _tabulated(step, of_choices if isinstance(laws, ChoiceLaws) else of_densities)
-    step.memo["surprise", step.rows.start, step.steps] = term
+    def of_summaries(v: Array) -> Array:
+        crowds = map(flow.crowd, range(step.rows.start, step.rows.stop))
+        pairs = zip(crowds, np.moveaxis(v, -1, 0), strict=True)
+        columns = [crowd.surprise(as_states(actions))[0].numpy() for crowd, actions in pairs]
+        return step.population.entropy.cross_entropy * np.stack(columns, 1)
+
+    bonus = of_summaries
+    if flow.shown is None and isinstance(laws, ChoiceLaws | PlayedLaws):
+        bonus = of_choices if isinstance(laws, ChoiceLaws) else of_densities
+    term = step.memo["surprise", step.rows.start, step.steps] = _tabulated(step, bonus)
     return term
+
+
+def surprise_of(step: "MeshStep", sites: Sites, u: Array) -> Array:
+    """Return the reward [Q, n] for real actions `u` [k, Q, n], as the crowd sums its laws up."""
+    reward = np.zeros(u.shape[1:])
+    if cross := step.population.entropy.cross_entropy:
+        rows = step.rows.start + sites.index // step.mesh.size
+        for row in np.unique(rows).tolist():
+            own = rows == row
+            actions = as_states(u[..., own].reshape(len(u), -1))
+            surprise = surprise_at(step.flow.crowd(row), actions, step.model.action_space)
+            reward[:, own] = cross * surprise.numpy().reshape(len(reward), -1)
+    return reward
 
 
 class AnticipatedSurprise:
@@ -70,7 +92,8 @@ class AnticipatedSurprise:
     def __init__(self, problem: StepProblem) -> None:
         step = problem.step
         self.problem = problem
-        self.entropy = step.population.entropy
+        self.cross = step.population.entropy.cross_entropy
+        self.temperatures = step.temperatures(SearchEffort(0.0))  # of each step
         masses = step.flow.law.mass[step.rows].ravel()
         self.sites = step.sites.among(np.flatnonzero(np.abs(masses) > 1e-9))
         self.masses = masses[self.sites.index]
@@ -98,12 +121,9 @@ class AnticipatedSurprise:
             best = best - problem.costates(self.sites, *step.split(motion))[0]
             best = best + (self.costates * motion).sum(0)
         excess = np.bincount(self.steps, self.masses * best, step.steps) - self._top
-        return np.repeat(
-            self.entropy.lambda_ce / self.entropy.lambda_se * excess, step.mesh.size
-        ).astype(float)
+        return np.repeat(self.cross / self.temperatures * excess, step.mesh.size).astype(float)
 
     def _bonus(self, v: Array) -> Array:
-        problem = self.problem
         total = np.zeros(v.shape[1:])
         for part in chunks(len(self.sites), v.shape[1], 2 * TUNING.batch):
             scores = self._scores(
@@ -113,7 +133,7 @@ class AnticipatedSurprise:
             steps, firsts = np.unique(self.steps[part], return_index=True)
             total[:, steps] += np.add.reduceat(weighted, firsts, 1)
         self._top = np.where(np.isfinite(total), total, -1e300).max(0)
-        share = self.entropy.lambda_ce / (self.entropy.lambda_ce + problem.temperature)
+        share = self.cross / (self.cross + self.temperatures)
         return np.asarray(-share * (total - self._top))
 
     def _scores(self, sites: Sites, v: Array, costates: Array) -> Array:

@@ -51,6 +51,7 @@ class GameTable(NamedTuple):
     drift: Array
     sigma_sq: Array
     events: EventTable | None
+    log_volumes: Array | None = None  # [Q or 1, n], of the actions that each node stands for
 
     @property
     def has_constant_noise(self) -> bool:
@@ -64,6 +65,7 @@ class GameTable(NamedTuple):
             self.drift[..., sites],
             self.sigma_sq if self.has_constant_noise else self.sigma_sq[..., sites],
             self.events and self.events.among(sites),
+            None if self.log_volumes is None else self.log_volumes[:, sites],
         )
 
     def hamiltonian(self, costates: Array) -> Array:

@@ -1,6 +1,7 @@
 """The step on a mesh: a semi-Lagrangian scheme (Carlini and Silva, 2014) over all action laws."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -9,6 +10,7 @@ import numpy as np
 from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array, Index, Mask
 from mfgtorch.solvers.grid.flow import Behaviour
+from mfgtorch.solvers.grid.lattice import LatticeLaws
 from mfgtorch.solvers.grid.laws import (
     ChoiceLaws,
     Nodes,
@@ -19,8 +21,9 @@ from mfgtorch.solvers.grid.laws import (
     mapped,
 )
 from mfgtorch.solvers.grid.played import PlayedLaws
+from mfgtorch.solvers.grid.search.choices import surprises
 from mfgtorch.solvers.grid.search.points import bounds_of, integrands_on
-from mfgtorch.solvers.grid.search.problem import StepProblem, chunks, motion_of
+from mfgtorch.solvers.grid.search.problem import Linearisation, StepProblem, chunks, motion_of
 from mfgtorch.solvers.grid.search.reevaluation import averages_of
 from mfgtorch.solvers.grid.step import backup
 from mfgtorch.solvers.grid.step.arrival import (
@@ -37,7 +40,7 @@ from mfgtorch.solvers.grid.step.base import (
     SearchEffort,
     Valuation,
 )
-from mfgtorch.solvers.grid.step.cross_entropy import played_surprise
+from mfgtorch.solvers.grid.step.cross_entropy import played_surprise, surprise_of
 from mfgtorch.solvers.grid.step.integrands import Batch, GameTable, Sites, filled
 from mfgtorch.solvers.grid.step.mesh_kernel import MeshKernel
 from mfgtorch.solvers.grid.step.moves import EventTable, Move
@@ -70,7 +73,7 @@ class MeshStep(GridStep):
 
     def evaluate(self, laws: SiteLaws, next_values: Array) -> Valuation:
         problem = self._problem(next_values, SearchEffort(0.0))
-        if self.population.entropy.lambda_ce and not isinstance(laws, PointLaws):
+        if self.population.entropy.cross_entropy and isinstance(laws, ChoiceLaws | PlayedLaws):
             problem = problem.plus(played_surprise(self))
         if isinstance(laws, ChoiceLaws):
             return self._evaluate_choices(problem, laws)
@@ -84,11 +87,14 @@ class MeshStep(GridStep):
             if isinstance(some, PlayedLaws):
                 v, weights = some.free_nodes()
                 table = problem.integrands(sites, v)
-                bonus = problem.temperature * some.entropy
+                bonus = problem.temperature_at(sites) * some.entropy
             else:
                 u, weights = some.nodes(self.space_at(sites))
                 table = problem.pure_integrands(sites, u)
                 bonus = np.zeros(())
+            if isinstance(some, LatticeLaws):
+                bonus = problem.temperature_at(sites) * some.entropy(problem.index)
+                bonus = bonus + (weights * surprise_of(self, sites, u)).sum(0)
             rewards.append((weights * np.where(weights > 0, table.reward, 0)).sum(0) + bonus)
             moves.append(self._mean_move(sites, table, weights))
             motions.append(motion_of(*table.average(weights)))
@@ -98,7 +104,7 @@ class MeshStep(GridStep):
 
     def reevaluate(self, start: Decision, next_values: Array) -> Valuation | None:
         population = self.population
-        if population.planning or population.entropy.lambda_ce or self.steered:
+        if population.planning or population.entropy.cross_entropy or self.steered:
             return None
         problem = self._problem(next_values, SearchEffort(0.0))
         if isinstance(start.laws, ChoiceLaws):
@@ -106,7 +112,10 @@ class MeshStep(GridStep):
         else:
             is_density = not isinstance(start.laws, PointLaws)
             too_many = len(self.sites) * population.actions_tried > 2 * TUNING.batch
-            if is_density and (self.model.sampled or self.model.action_space.periods or too_many):
+            is_gibbs = (
+                not (self.model.sampled or self.model.action_space.periods) and problem.index == 1
+            )
+            if is_density and (too_many or not is_gibbs):
                 return None
             reward, drift, sigma_sq = averages_of(problem, start)
             move = self.move(
@@ -160,6 +169,27 @@ class MeshStep(GridStep):
         if exits := self.exits(Walls.of(self.model.state_space, self.mesh, (0, 1))):
             parts += [table.reshape(-1, 1) for table in exits]
         return parts
+
+    def action_values(self, u: Array, about: Behaviour | None, next_values: Array) -> Array:
+        """Return the Q-values of the actions `u` [k, Q, sites], as `grid.action_values` says."""
+        sites = self.sites
+        problem = self._problem(next_values, SearchEffort(0.0))
+        table = problem.pure_integrands(sites, u)
+        table = table._replace(reward=table.reward + surprise_of(self, sites, u))
+        if about is None or self.model.sampled:
+            return problem.q_values(sites, table)
+
+        laws, motion = about
+        if motion is None:
+            motion = motion_of(*table.average(cast(LatticeLaws, laws).shares))
+        gains: Array | float = 0.0
+        if table.events:
+            events = self.mean_events(laws.nodes(self.space_at(sites)))
+            problem = replace(problem, linearisation=Linearisation(motion, events))
+            gains = problem.event_gains(sites, table.events) - problem.usual_gains
+        value, costates, _ = problem.costates(sites, *self.split(motion))
+        rows = len(table.drift) if table.has_constant_noise else len(motion)
+        return table.hamiltonian(costates) + gains + value - (costates * motion)[:rows].sum(0)
 
     def planners_slope(self, next_value: Array) -> Array:
         """Differentiate a planner's Lagrangian in its one step by the prices."""
@@ -328,7 +358,8 @@ class MeshStep(GridStep):
         """Take the value at each cell's centre, and the move of all agents in the cell."""
         table = self.choice_table(problem)
         probs = np.exp(laws.logits)
-        gains = problem.q_values(self.sites, table) - problem.temperature * laws.logits
+        paid = problem.temperature * surprises(laws.logits, problem.index)
+        gains = problem.q_values(self.sites, table) + paid
         value = self.model.delta * (probs * np.where(probs > 0, gains, 0)).sum(0)
         kernel = self._kernel(self._mean_move(self.sites, table, laws.shares))
         return Valuation(value, kernel, motion_of(*table.average(laws.shares)))

@@ -81,7 +81,7 @@ class Lagrangian:
         value = TabulatedValue(step.mesh, _LandingValue(problem.continuation), blur)
         shares = torch.from_numpy(mass[cells])[None]
         members = BellmanProblem(
-            model, self.crowd, self.points[:, cells], shares, value, problem.temperature
+            model, self.crowd, self.points[:, cells], shares, value, float(problem.temperature)
         )
         self.welfare = Welfare.of(
             members, *nodes.as_tensors(), landed, _final(step) if is_last else None

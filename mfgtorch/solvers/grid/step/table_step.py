@@ -20,7 +20,7 @@ from mfgtorch.model import Events, Model
 from mfgtorch.population import Crowd, Crowds, FiniteCrowd
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.laws import ChoiceLaws, SiteLaws
-from mfgtorch.solvers.grid.search.choices import best_logits, soft_maximum
+from mfgtorch.solvers.grid.search.choices import best_logits, soft_maximum, surprises
 from mfgtorch.solvers.grid.step.base import (
     EXIT_FUNCTIONS,
     Decision,
@@ -134,10 +134,11 @@ class TableStep(GridStep):
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:
         q = np.concatenate([self.q_values(*pair, effort) for pair in enumerate(next_values)], 1)
         temperature = self.temperature(effort)
+        index = self.population.entropy.q
         masses = self.flow.masses[self.rows].ravel()
-        logits = best_logits(q, temperature, masses, effort.sharp)
+        logits = best_logits(q, temperature, index, masses, effort.sharp)
         laws = ChoiceLaws(self._choices, logits, np.exp(logits))
-        value = self.model.delta * soft_maximum(q, temperature)
+        value = self.model.delta * soft_maximum(q, temperature, index)
         count = len(value)
         return Decision(
             laws, value, np.zeros((0, count)), np.zeros(count, np.int8), np.zeros(count)
@@ -147,7 +148,8 @@ class TableStep(GridStep):
         assert isinstance(laws, ChoiceLaws)
         selfish = SearchEffort(0.0, selfish=True)
         q = np.concatenate([self.q_values(*pair, selfish) for pair in enumerate(next_values)], 1)
-        gains = np.where(laws.shares > 0, q - self.population.entropy.lambda_se * laws.logits, 0.0)
+        paid = self.temperature(selfish) * surprises(laws.logits, self.population.entropy.q)
+        gains = np.where(laws.shares > 0, q + paid, 0.0)
         value = self.model.delta * (laws.shares * gains).sum(0)
         return Valuation(value, self.kernel(Behaviour(laws)), np.zeros((0, len(value))))
 
@@ -259,7 +261,7 @@ class TableStep(GridStep):
         if not np.isfinite(rewards.sum()):
             allowed = self._viable
             rewards = np.where(allowed, rewards, np.where(allowed.any(0), -np.inf, 0.0))
-        if rate := self.population.entropy.lambda_ce:
+        if rate := self.population.entropy.cross_entropy:
             reached = self.flow.masses[self.rows] > 0
             if not np.isfinite(self._stated_rewards[:, reached]).all():
                 raise refuse_barred_actions()

@@ -53,7 +53,9 @@ class Pilots:
             for (name, policy), (start, _) in zip(self.deep.items(), batch.values(), strict=True)
         }
         signs = {name: each.to(trainer.model.device) for name, each in signs.items()}
-        find_units(self.deep, partial(self._walk, batch), signs, entropy.total, trainer.model.delta)
+        find_units(
+            self.deep, partial(self._walk, batch), signs, trainer.temperature, trainer.model.delta
+        )
         if teacher is not None:
             self._imitate(teacher)
         self._measure(_Stage.IDLE)
@@ -135,7 +137,7 @@ class Pilots:
             if not (learned and learner.stiffness.all()):  # later gradients are mostly noise
                 learner.stiffness.copy_(stiffness_of(actions, unit))
             stake += float((learner.stiffness * unit.square()).sum()) * len(actions)
-        trainer.pace.scale = stake + trainer.entropy.total * trainer.model.delta or 1.0
+        trainer.pace.scale = stake + trainer.temperature * trainer.model.delta or 1.0
         trainer.pace.noisy = any(meets_noise(each.track) for each in seen.values())
         trainer.restart()
         return change

@@ -61,7 +61,7 @@ class NetworkSolver(Solver):
     supports = (
         Feature.GAME | Feature.DEEP_POLICY | Feature.SMALL_NETWORK | Feature.POPULATIONS
         | Feature.ACTION_BOUNDS | Feature.PLANNER | Feature.COMMON_NOISE | Feature.DEVICE
-        | Feature.START | Feature.GRID_REFERENCE
+        | Feature.START | Feature.CONTINUOUS | Feature.GRID_REFERENCE
     )  # fmt: skip
     remedies: ClassVar = dict.fromkeys(Feature, _OTHER_ROUTE) | {
         Feature.EXITS: "autograd cannot see agents leave; use policy=auto",
@@ -116,7 +116,7 @@ class NetworkSolver(Solver):
         self._keep_answer()
         self.believe(field)
         steps, checks = self.steps * TUNING.steps_per_iteration, self.checks
-        if steps >= self._next_check():
+        if steps >= self._next_check() and not self.is_annealed:
             early = bool(checks) and steps < TUNING.check_growth * checks[-1].steps
             checks.append(self._check(steps))
             if not early and self._stalled(1):
@@ -128,6 +128,10 @@ class NetworkSolver(Solver):
         for name, part in policies_of(self.copies["answer"]).items():
             self.simulators[name].calibrate(part, field.of(name))
         self.field = field
+
+    def heed_temperature(self) -> None:
+        self.ascent.regularise(self.entropy)
+        self.checks = []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Return one that does nothing, for Lightning to count. `ascent` has the real one."""
@@ -181,6 +185,7 @@ class NetworkSolver(Solver):
         return {"trainer": self.ascent.save_state(), "checks": checks, "payoffs": self.payoffs}
 
     def load_state(self, state: State) -> None:
+        self.ascent.regularise(self.entropy)
         self.ascent.load_state(state["trainer"])
         self.checks = [CHECK.parse(Check, check) for check in state["checks"]]
         self.payoffs = state["payoffs"]

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import soap
-from mfgtorch.entropy import Entropy
+from mfgtorch.entropy import Regulariser, total_temperature
 from mfgtorch.model import Model
 from mfgtorch.policies import Layout, Policy, policies_of
 from mfgtorch.policies.deep import DEPTH, WIDTH
@@ -50,13 +50,14 @@ class Trainer:
     def __init__(
         self,
         models: Mapping[str, Model],
-        entropy: Entropy,
+        entropy: Regulariser,
         policy: Policy,
         usage: Usage,
         planning: bool,
         particles: int,
     ) -> None:
         self.models, self.model, self.entropy = models, next(iter(models.values())), entropy
+        self.temperature = total_temperature(entropy, self.model.steps, self.model.delta)
         self.policy, self.iterate = policy, copy.deepcopy(policy).requires_grad_()
         self.walkers = {name: Walker(model, entropy) for name, model in models.items()}
         self.gradient = Gradient(self.iterate, self.walkers, planning)
@@ -66,6 +67,11 @@ class Trainer:
         self.apart = dense and not (planning or self.model.common_dim)
         self.beliefs: Mapping[str, float] = {}  # means at which the crowds are held for now
         self.restart()
+
+    def regularise(self, entropy: Regulariser) -> None:
+        """Go on at the temperatures of `entropy`."""
+        for walker in self.walkers.values():
+            walker.entropy = entropy
 
     def restart(self) -> None:
         """Begin with a new optimizer, at the present `iterate`."""

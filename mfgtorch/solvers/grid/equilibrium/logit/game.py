@@ -35,12 +35,21 @@ class Play(NamedTuple):
 
 
 class LogitGame:
-    """The populations of `mdp`. It counts its `plays`."""
+    """The populations of `mdp`, under Shannon's entropy. It counts its `plays`.
+
+    Each step's rewards are divided by its `relative` temperature, so that all have the same one.
+    """
 
     def __init__(self, mdp: GridMDP) -> None:
         self.mdp = mdp
         self.entropy = mdp.first.entropy
         self.steps = mdp.first.model.steps
+        temperatures = mdp.first.temperatures
+        self.temperature = float(temperatures.mean())
+        relative = temperatures / self.temperature if self.temperature else np.ones(self.steps)
+        self.relative = np.concatenate(
+            [relative.repeat(p.mesh.size) for p in mdp.populations.values()]
+        )
         self.plays = 0
         self._rows: dict[str, slice] = {}
         self._counts: dict[str, int] = {}  # of each population's actions
@@ -57,7 +66,9 @@ class LogitGame:
                 (model.delta * model.discount_factor ** np.arange(self.steps)).repeat(size)
             )
             even.append(np.full(self.steps * size, 1 / size))
-        self.weights = np.concatenate(weights)  # of a reward in each row, in the payoff
+        self.weights = (
+            np.concatenate(weights) * self.relative
+        )  # of each row's reward, in the payoff
         self.even = np.concatenate(even)  # each row's share of an even crowd
 
         self.allowed = np.zeros((max(self._counts.values()), len(self.even)), bool)
@@ -123,6 +134,7 @@ class LogitGame:
                 for name, each in play.horizons.items()
             }
         )
+        q /= self.relative
         return q if np.isfinite(q.sum()) else np.nan_to_num(q, posinf=0, neginf=0)
 
     def shortfall(self, play: Play, q: Array) -> Array:
@@ -130,7 +142,7 @@ class LogitGame:
 
         That adds up to the exploitability, with no large payoffs subtracted from each other.
         """
-        temperature = self.entropy.lambda_se
+        temperature = self.temperature
         gaps = soft_maximum(np.where(self.finite, q, -np.inf), temperature) - q
         return self.weights * play.mass * (play.probs * (gaps + temperature * play.logits)).sum(0)
 

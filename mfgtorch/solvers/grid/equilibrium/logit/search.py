@@ -36,7 +36,7 @@ class LogitSearch:
     def __init__(self, game: LogitGame, tolerance: float) -> None:
         self.game = game
         self.tolerance = tolerance
-        self.target = game.entropy.lambda_se
+        self.target = game.temperature
         self.scale, self.unit, useless = Stakes.of(game)
         game.leave_out(useless)
         play = self.best = game.uniform

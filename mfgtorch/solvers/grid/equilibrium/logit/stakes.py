@@ -28,7 +28,7 @@ class Stakes(NamedTuple):
     def of(game: LogitGame) -> "Stakes":
         """Measure them in the uniform policy's crowd, and in that of the best response to it."""
         uniform = game.uniform
-        temperature = game.entropy.lambda_se
+        temperature = game.temperature
         q = game.q_values(uniform, temperature, verify=True)
         gaps = _behind(game, q)
         greedy = game.play(np.where(gaps == 0, 0.0, IMPOSSIBLE))
@@ -48,7 +48,7 @@ class Stakes(NamedTuple):
         return Stakes(
             max(spread, TUNING.least_stake * usual) + ROUNDING * size + 1e-300,
             max(loss, float(least_loss)),
-            useless & (not game.entropy.lambda_ce),  # that pays for what nobody does
+            useless & (not game.entropy.cross_entropy),  # that pays for what nobody does
         )
 
 

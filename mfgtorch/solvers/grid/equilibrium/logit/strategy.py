@@ -126,7 +126,7 @@ class LogitPaths(Strategy):
             answer.payoffs = own.payoffs
             return answer
         q = np.where(game.finite, search.best_q, -np.inf)
-        values = soft_maximum(q, search.target)
+        values = soft_maximum(q, search.target) * game.relative
         shortfall = game.shortfall(search.best, search.best_q)
         for name, horizon in horizons.items():
             first = horizon.model.delta * game.part(values, name)[: horizon.mesh.size]

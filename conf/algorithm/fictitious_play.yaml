@@ -1,0 +1,3 @@
+_target_: mfgtorch.BestResponses
+rule:
+  _target_: mfgtorch.FictitiousPlay

@@ -1,0 +1,2 @@
+_target_: mfgtorch.MirrorDescent
+rate: null  # null chooses its own
