@@ -1,6 +1,7 @@
 # docs/configuration.md explains every key. A later group may override an earlier one.
 defaults:
   - _self_
+  - prior: null
   - entropy: se
   - algorithm: auto
   - mean_field: self_consistent

@@ -20,7 +20,9 @@ members.
 # Each section holds the names that are defined in these modules.
 SECTIONS = {
     "Solving and loading": ("api", "runs", "reporting"),
-    "Settings": ("equilibrium", "evaluation", "entropy"),
+    "Settings": ("equilibrium", "evaluation"),
+    "Regularisers": ("entropy",),
+    "Algorithms": ("algorithms",),
     "Built-in games": ("games.gallery",),
     "Writing a game": ("games", "population"),
     "Policies": ("policies", "spaces"),
@@ -31,12 +33,19 @@ SECTIONS = {
 # The members that users read, call or write. Others may change.
 MEMBERS = {
     "Result": "status gain variance prices price_of_anarchy value_function state_law to_xarray "
-    "plot to_json",
+    "plot history state to_json",
     "Trained": "populations value_function state_law to_xarray plot",
     "Trajectories": "times states actions rewards alive scenario to_dataframe",
     "Settings": "outer_iterations inner_steps tolerance max_transitions max_trajectories "
     "max_seconds particles scenarios actions threads",
-    "Evaluation": "exploitability players reference time_step anarchy",
+    "Evaluation": "exploitability players reference time_step anarchy every",
+    "Regulariser": "temperature bonus q cross_entropy",
+    "Algorithm": "init step",
+    "MeanFieldMDP": "flow best_response exploitability env uniform q_values greedy masses table "
+    "policy states actions rows steps dt temperatures",
+    "Estimator": "estimate differentiates measures_curvature rows bias",
+    "StepRule": "rate_at direction torch_optimizer",
+    "UpdateRule": "share combine",
     "Game": "initial drift diffusion running_reward terminal_reward common_diffusion exits "
     "exit_reward relaxed initial_dim common_dim noise_dim discount action_bounds boundary",
     "BlackBox": "simulate",

@@ -15,7 +15,7 @@ from torch import nn
 from mfgtorch.algorithms.base import Algorithm
 from mfgtorch.algorithms.mdp import MeanFieldMDP
 from mfgtorch.algorithms.policies import check_fit
-from mfgtorch.entropy import Regulariser
+from mfgtorch.entropy import Regulariser, check_contract
 from mfgtorch.equilibrium import Feature, Hints, SelfConsistent, Settings, UpdateRule
 from mfgtorch.errors import (
     ConvergenceWarning,
@@ -30,7 +30,7 @@ from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.studies import studies_of
 from mfgtorch.games import BlackBox, Game, Populations, Problem, games_of, is_stationary
-from mfgtorch.model import check_declarations, check_regularised, thawed
+from mfgtorch.model import check_declarations, thawed
 from mfgtorch.policies import (
     AutoPolicy,
     DeepPolicy,
@@ -166,8 +166,7 @@ def solve(
     if entropy is None:
         entropy = saved_entropy(saved, trust) if saved else game.default_entropy()
         check_instance("entropy", entropy, *_KINDS["entropy"])
-    check_declarations(game)
-    check_regularised(game, entropy)
+    check_contract(entropy)
     if algorithm is None and saved and saved["algorithm"]:
         trust.check({"algorithm": saved["algorithm"]})
         algorithm = instantiate("algorithm", saved["algorithm"], Algorithm)

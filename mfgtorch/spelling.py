@@ -23,6 +23,7 @@ _CHOICES = {
     "entropy=ee": "mfg.EnhancedEntropy",
     "mean_field=self_consistent": "mean_field=mfg.SelfConsistent()",
     "algorithm=auto": "algorithm=None",
+    "entropy=none": "mfg.NoEntropy",
     "entropy=se": "mfg.ShannonEntropy",
     "solver=grid": 'solver="grid"',
     "solver=learner": 'solver="learner"',

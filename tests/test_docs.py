@@ -12,7 +12,8 @@ from commands import ROOT, SHORT, command, result
 
 import mfgtorch as mfg
 from mfgtorch.equilibrium import Feature
-from mfgtorch.runs.choice import SOLVERS
+from mfgtorch.runs.choice import LEARNERS
+from mfgtorch.solvers.grid.solver import GridSolver
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
@@ -85,7 +86,7 @@ def test_the_api_reference_is_that_of_today_s_docstrings():
 def test_the_table_of_features_is_what_the_solvers_support():
     text = (ROOT / "docs/method.md").read_text().partition("| Feature |")[2].partition("\n\n")[0]
     header, _, *rows = [[c.strip(" `") for c in r.split("|")[-6:-1]] for r in text.splitlines()]
-    solvers = {each.state_name or each.name: each for group in SOLVERS.values() for each in group}
+    solvers = {each.state_name or each.name: each for each in (GridSolver, *LEARNERS)}
     columns = [solvers[name.removeprefix("its ").removesuffix(" route")] for name in header]
     assert rows == [["yes" * (f in solver.supports) for solver in columns] for f in Feature]
 

@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - /prior: normal
+  - override /prior: normal
 
 entropy: kl
 lambda_se: 1.0

@@ -17,7 +17,7 @@ from mfgtorch.algorithms.measures import examined, largest_gain
 from mfgtorch.algorithms.policies import as_policy, is_table, joined
 from mfgtorch.algorithms.tables import TableFlow, Tables
 from mfgtorch.entropy import Regulariser, temperatures_of
-from mfgtorch.equilibrium import Hints, SelfConsistent, Settings, Task, trained
+from mfgtorch.equilibrium import MOST_STEPS, Hints, SelfConsistent, Settings, Task, trained
 from mfgtorch.errors import (
     DivergenceError,
     MfgError,
@@ -28,7 +28,7 @@ from mfgtorch.errors import (
 )
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.studies import studies_of
-from mfgtorch.games import Game, Populations
+from mfgtorch.games import Game, Populations, steps_of
 from mfgtorch.inputs import as_numbers
 from mfgtorch.model import box_of, check_declarations, check_regularised, price_box, thawed
 from mfgtorch.policies import GridPolicy, Layout, Policy, policies_of
@@ -64,7 +64,7 @@ class MeanFieldMDP:
     >>> problem = mfg.MeanFieldMDP(mfg.Epidemic(N=25))
     >>> policy = problem.uniform()
     >>> policy.shape, round(problem.exploitability(policy), 2)
-    (torch.Size([25, 3, 2]), 3.5)
+    (torch.Size([25, 3, 2]), 3.09)
     """
 
     _prices: Tensor | None = None
@@ -84,6 +84,8 @@ class MeanFieldMDP:
         check_instance("settings", settings, Settings | None, "an mfg.Settings")
         check_count("seed", seed, least=0)
         check_declarations(game)
+        if steps_of(game) > MOST_STEPS:
+            raise SettingError("model.N", steps_of(game), f"give at most {MOST_STEPS:,}")
         check_regularised(game, entropy)
         settings = settings or Settings()
         if settings.device != "cpu":

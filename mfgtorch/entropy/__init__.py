@@ -11,7 +11,7 @@ from mfgtorch.entropy.base import (
     temperatures_of,
     total_temperature,
 )
-from mfgtorch.entropy.checks import check_regulariser
+from mfgtorch.entropy.checks import check_contract, check_regulariser
 from mfgtorch.entropy.relative import RelativeEntropy
 from mfgtorch.entropy.shannon import EnhancedEntropy, Entropy, NoEntropy, ShannonEntropy, is_papers
 from mfgtorch.entropy.tsallis import TsallisEntropy

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import final
+from typing import TypeVar, final
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ from mfgtorch.spaces import (
     free_law,
     tsallis_entropy,
 )
+
+Method = TypeVar("Method", bound=Callable[..., object])
 
 
 class Regulariser:
@@ -79,6 +81,17 @@ class Annealed(Regulariser):
         return self.factor * self.own.temperature(t)
 
 
+def constant(method: Method) -> Method:
+    """Mark a `temperature` that does not read the time, so that one call serves all steps."""
+    vars(method)["is_constant"] = True
+    return method
+
+
+def is_constant(regulariser: Regulariser) -> bool:
+    """Tell whether its temperature has been marked so."""
+    return hasattr(regulariser.temperature, "is_constant")
+
+
 def temperature_at(regulariser: Regulariser, time: Tensor | float) -> float:
     """Return the temperature at one `time`."""
     return float(regulariser.temperature(torch.as_tensor(time, dtype=torch.float64)))
@@ -86,6 +99,8 @@ def temperature_at(regulariser: Regulariser, time: Tensor | float) -> float:
 
 def temperatures_of(regulariser: Regulariser, steps: int, delta: float) -> Array:
     """Return the temperature in each of so many `steps` of the length `delta`."""
+    if is_constant(regulariser):
+        return np.full(steps, temperature_at(regulariser, 0.0))
     times = torch.arange(steps, dtype=torch.float64) * delta
     return np.array([temperature_at(regulariser, time) for time in times])
 

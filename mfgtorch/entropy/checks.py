@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from mfgtorch.entropy.base import Regulariser
+from mfgtorch.entropy.base import Regulariser, is_constant
 from mfgtorch.entropy.shannon import Entropy
 from mfgtorch.errors import SettingError, check_number, summary
 
@@ -12,14 +12,21 @@ _CONTRACT = "solvers read only temperature, bonus, q and cross_entropy"
 _LATER = (0.737, 1234.5)  # times at which a game without an end must be the same
 
 
-def check_regulariser(regulariser: Regulariser, steps: int, delta: float, stationary: bool) -> None:
-    """Refuse one that no solver could honour, in a game of so many `steps` of length `delta`."""
-    name = type(regulariser).__name__
+def check_contract(regulariser: Regulariser) -> None:
+    """Refuse one that no solver could honour in any game."""
     _check_methods(regulariser)
     check_number("entropy.q", regulariser.q, above=0)
     check_number("entropy.cross_entropy", regulariser.cross_entropy, least=0)
+    _temperature(regulariser, 0.0)
 
-    times = [0.0, *_LATER] if stationary else [step * delta for step in range(steps)]
+
+def check_regulariser(regulariser: Regulariser, steps: int, delta: float, stationary: bool) -> None:
+    """Also refuse its temperatures, in a game of so many `steps` of the length `delta`."""
+    check_contract(regulariser)
+    name = type(regulariser).__name__
+    times = [0.0]
+    if not is_constant(regulariser):
+        times += _LATER if stationary else [step * delta for step in range(1, steps)]
     temperatures = {time: _temperature(regulariser, time) for time in times}
     coldest = min(temperatures, key=temperatures.__getitem__)
     hottest = max(temperatures.values())

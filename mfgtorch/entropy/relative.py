@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, Transform
 
-from mfgtorch.entropy.base import Regulariser
+from mfgtorch.entropy.base import Regulariser, constant
 from mfgtorch.errors import SettingError, check_instance, check_number, summary
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import ActionSpace, text_of
@@ -38,6 +38,7 @@ class RelativeEntropy(Regulariser):
         wanted = "a torch distribution, such as torch.distributions.Normal(0.0, 1.0)"
         check_instance("prior", self.prior, Distribution, wanted)
 
+    @constant
     def temperature(self, t: Tensor) -> float:
         return self.lambda_se
 

@@ -5,7 +5,7 @@ from typing import TypeGuard
 
 from torch import Tensor
 
-from mfgtorch.entropy.base import Regulariser
+from mfgtorch.entropy.base import Regulariser, constant
 from mfgtorch.errors import SettingError, check_number
 
 
@@ -24,6 +24,7 @@ class Entropy(Regulariser):
                 "lambda_se", self.lambda_se, "with lambda_ce > 0 an equilibrium needs lambda_se > 0"
             )
 
+    @constant
     def temperature(self, t: Tensor) -> float:
         return self.lambda_se
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mfgtorch.entropy.base import Regulariser
+from mfgtorch.entropy.base import Regulariser, constant
 from mfgtorch.errors import check_number
 
 
@@ -23,5 +23,6 @@ class TsallisEntropy(Regulariser):
         check_number("lambda_se", self.lambda_se, least=0)
         check_number("q", self.q, above=0)
 
+    @constant
     def temperature(self, t: Tensor) -> float:
         return self.lambda_se

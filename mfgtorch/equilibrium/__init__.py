@@ -17,6 +17,7 @@ from mfgtorch.equilibrium.settings import (
     DEFAULT_TOLERANCE,
     FEEDBACK,
     LOOSEST_TOLERANCE,
+    MOST_STEPS,
     TRAINING_SHARE,
     Settings,
     tolerance_of,

@@ -9,6 +9,7 @@ from mfgtorch.errors import SettingError, check_choice, check_count, check_numbe
 
 DEFAULT_TOLERANCE = 0.02
 LOOSEST_TOLERANCE = 0.05  # no larger error counts as converged
+MOST_STEPS = 10_000  # of a game
 FEEDBACK = 3.0  # how much the crowd's reaction is taken to enlarge a residual, unless measured
 TRAINING_SHARE = 0.8  # of `max_trajectories`; the rest is for evaluation
 

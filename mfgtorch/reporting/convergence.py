@@ -46,8 +46,8 @@ def draw_convergence(histories: Mapping[str, Sequence[Array]], title: str, path:
                 _draw_band(axes, curves, index, "" if row else label)
         finish(axes, "exploitability: median and range over seeds", cost, "")
     if legend := grid[0].get_legend():
-        legend.set_title(title, prop={"size": 8})
-        legend.get_title().set_parse_math(False)
+        legend.set_title(title)
+        legend.get_title().set(fontsize=8, parse_math=False)
     save(figure, path)
 
 

@@ -56,7 +56,7 @@ from mfgtorch.solvers.policy_gradient.solver import PolicyGradient
 
 SOLVERS = ("auto", "learner", "grid")  # the values of the `solver` setting
 # Of equally good ones the first is taken.
-_LEARNERS: tuple[type[Solver], ...] = (
+LEARNERS: tuple[type[Solver], ...] = (
     FittedValueSolver, FittedQSolver, NetworkSolver, PolicyGradient,
 )  # fmt: skip
 _PLAIN = NoEntropy()
@@ -109,7 +109,7 @@ def choose_solver(
         unsuited = _kind_of(preferred) & ~candidate.supports
         return [*(feature in lacking for feature in Feature), bool(unsuited)]
 
-    chosen = grid if solver == "grid" else min(_LEARNERS, key=lacks)
+    chosen = grid if solver == "grid" else min(LEARNERS, key=lacks)
     if chosen is FittedValueSolver and Feature.STATIONARY in demanded:
         chosen = StationaryFittedSolver
     if policy is None:

@@ -7,12 +7,11 @@ from functools import partial
 from typing import Any
 
 from mfgtorch.algorithms.base import Algorithm
-from mfgtorch.entropy import Regulariser
+from mfgtorch.entropy import Regulariser, check_contract
 from mfgtorch.equilibrium import Feature, SelfConsistent, Settings, UpdateRule
 from mfgtorch.errors import SettingError, check_choice, check_count, suggestion
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import BlackBox, Environment, Populations, Problem
-from mfgtorch.model import check_declarations, check_regularised
 from mfgtorch.policies import (
     AutoPolicy,
     GridPolicy,
@@ -133,8 +132,7 @@ def build(config: Mapping[str, Any], trust: Trust | None = None) -> Job:
     check_choice("solver", solver, SOLVERS)
     rule = instantiate("mean_field", config["mean_field"], UpdateRule)
     evaluate = construct("evaluate", Evaluation, config.get("evaluate", {}))
-    check_declarations(game)
-    check_regularised(game, entropy)
+    check_contract(entropy)
     choose = partial(choose_solver, game, goal, settings, rule, solver=solver, entropy=entropy)
     options = options_of(evaluate, start=start, continuous=config.get("continuous", False))
     algorithm = None

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import cast
 
+from mfgtorch.entropy import check_contract
 from mfgtorch.equilibrium import TRAINING_SHARE, Conflict, Feature, Solver, Task
 from mfgtorch.errors import SettingError, check_choice, check_count, check_instance
 from mfgtorch.evaluation.options import Evaluation
@@ -56,9 +57,11 @@ class Job(Task):
         check_instance("continuous", self.continuous, bool, "true or false")
         check_choice("goal", self.goal, GOALS)
         check_declarations(self.problem)
-        check_regularised(self.problem, self.entropy)
+        check_contract(self.entropy)
+        self._check_index()
         # Where a network may take their place, the size of fitted values is no reason to refuse.
         self._check_limits(NetworkSolver if self.may_use_network else self.solver)
+        check_regularised(self.problem, self.entropy)
         for conflicts in (self._of_problem, self._of_policy, self._of_solver):
             for broken, key, value, remedy in conflicts():
                 if broken:
@@ -76,6 +79,12 @@ class Job(Task):
         if self.runs_out_of_time():
             remedy = "the time was up; raise it, or resume the run"
             raise SettingError("max_seconds", self.settings.max_seconds, remedy)
+
+    def _check_index(self) -> None:
+        entropy = self.entropy
+        if entropy.q != 1 and entropy.exploring and Feature.TSALLIS not in self.solver.supports:
+            reason = why_no_grid(self.problem) or "remove the settings that ask for a learner"
+            raise SettingError("q", entropy.q, f"only the grid serves any q but 1; {reason}")
 
     def _check_limits(self, solver: type[Solver]) -> None:
         for name, game in games_of(self.problem).items():
@@ -300,13 +309,10 @@ class Job(Task):
             demands[Feature.GRID_REFERENCE] = "evaluate.reference", self.evaluate.reference
         if self.continuous:
             demands[Feature.CONTINUOUS] = "continuous", "true"
-        off_grid = why_no_grid(self.problem) or "remove the settings that ask for a learner"
-        remedies = {Feature.TSALLIS: f"only the grid serves any q but 1; {off_grid}"}
-        remedies |= {k: v for k, v in solver.remedies.items() if k is not Feature.TSALLIS}
         lacking = [feature for feature in demands if feature not in solver.supports]
         return [
             *solver.objections(self),
-            *((True, *demands[each], remedies.get(each, NOT_ON_GRID)) for each in lacking),
+            *((True, *demands[each], solver.remedies.get(each, NOT_ON_GRID)) for each in lacking),
         ]
 
 

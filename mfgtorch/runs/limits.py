@@ -4,7 +4,7 @@ import os
 from numbers import Integral
 from typing import NamedTuple
 
-from mfgtorch.equilibrium import Settings, Solver, Task
+from mfgtorch.equilibrium import MOST_STEPS, Settings, Solver, Task
 from mfgtorch.errors import SettingError
 from mfgtorch.games import Game, Problem, is_stationary, steps_of
 from mfgtorch.model import has_closed_form
@@ -13,7 +13,7 @@ from mfgtorch.runs.nodes import parameters_of
 
 MOST_BYTES = 8 * 10**9
 _MOST = {
-    "model.N": 10_000,
+    "model.N": MOST_STEPS,
     "model.state_dim": 10_000,
     "model.action_dim": 10_000,
     "model.initial_dim": 10_000,

@@ -15,7 +15,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mfgtorch.equilibrium import SelfConsistent
-from mfgtorch.games import BlackBox
+from mfgtorch.games import BlackBox, Game, Populations
 from mfgtorch.policies import NetworkPolicy, NeuralPolicy
 from mfgtorch.runs.description import AUTO_TARGET, chosen_keys, is_for_games
 from mfgtorch.runs.nodes import resolve, target_of
@@ -35,7 +35,7 @@ def migrated(config: Mapping[str, Any], sweep_format: int) -> dict[str, Any]:
         config["solver"] = "learner"
     if "policy=auto" in config.get("origin", {}).get("overrides", []):
         return config  # that was a choice, and no default
-    black_box = _is_black_box(config.get("model"))
+    black_box = _is_kind(config.get("model"), BlackBox)
     if sweep_format == 1 or (sweep_format == 2 and black_box) or _is_network(config.get("policy")):
         keys = chosen_keys(config.get("optimizer"))
         if keys == {} or (black_box and is_for_games(keys, config)):
@@ -49,14 +49,15 @@ def _may_weigh_on_grid(config: Mapping[str, Any]) -> bool:
     policy, optimizer = (chosen_keys(config[key]) for key in ("policy", "optimizer"))
     unset = policy == {"_target_": AUTO_TARGET} and not (config["compile"] or config["scenarios"])
     usual = optimizer == {} or is_for_games(optimizer, config)
-    return rule and unset and usual and config["solver"] == "auto"
+    is_open = rule and unset and usual and config["solver"] == "auto"
+    return is_open and _is_kind(config["model"], Game | Populations)
 
 
-def _is_black_box(node: Any) -> bool:
+def _is_kind(node: Any, kind: Any) -> bool:
     if not (isinstance(node, Mapping) and "_target_" in node):
         return False
     cls = resolve("model", node["_target_"])
-    return isinstance(cls, type) and issubclass(cls, BlackBox)
+    return isinstance(cls, type) and issubclass(cls, kind)
 
 
 def _is_network(node: Any) -> bool:

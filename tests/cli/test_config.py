@@ -16,9 +16,13 @@ from mfgtorch.runs.description import build, describe
     "choice", [f"{group}={name}" for group in GROUPS[:-2] for name in options(group)]
 )
 def test_every_choice_builds_and_survives_a_round_trip(choice):
-    config = describe(build(compose([choice])), compose([choice]))
+    words = ["entropy=kl"] * choice.startswith("prior") + [choice]
+    words += {"prior=categorical": ["model=epidemic"], "entropy=tsallis": ["model=cournot"]}.get(
+        choice, []
+    )
+    config = describe(build(compose(words)), compose(words))
     assert describe(build(config), config) == config
-    spelled = compose([choice])  # the YAML spells out every setting
+    spelled = compose(words)  # the YAML spells out every setting
     if config["optimizer"] is None:  # apart from those that `policy=auto` has no use for
         spelled |= {key: config[key] for key in ("policy", "optimizer")}
     if choice != "optimizer=auto":

@@ -57,7 +57,7 @@ def test_a_finished_run_can_be_put_beside_the_grid(tmp_path):
         ("solver=grid policy=linear", "policy"),
         ("solver=grid optimizer=pathwise", "optimizer"),
         ("solver=grid experiment=paper_budget", "optimizer"),
-        ("solver=grid mean_field=damped", "mean_field"),
+        ("solver=grid mean_field=lagged", "mean_field"),
         ("solver=grid inner_steps=3", "inner_steps"),
         ("solver=grid evaluate.reference=grid", "evaluate.reference"),
         ("evaluate.reference=mesh", "evaluate.reference"),

@@ -47,7 +47,10 @@ def test_a_resumed_run_equals_an_unbroken_one(name, tmp_path):
     assert resumed.to_json() == whole.to_json()
     assert torch.equal(mfg.load(tmp_path).policy.vector(), whole.policy.vector())
     saved = torch.load(tmp_path / "checkpoints/last.ckpt", weights_only=True)["learner"]["solver"]
-    assert (saved["name"], saved["version"]) == (name, {"grid": 4, "fitted_q": 2}.get(name, 1))
+    assert (saved["name"], saved["version"]) == (
+        name,
+        {"grid": 4, "fitted_q": 2, "fitted_value": 2}.get(name, 1),
+    )
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -1,0 +1,87 @@
+"""Mirror descent and fictitious play beside MFGLib's, iteration by iteration."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from mfglib import alg
+from mfglib.env import Environment
+
+import mfgtorch as mfg
+
+GAMES = ("beach_bar", "building_evacuation", "crowd_motion")
+ITERATIONS = 50
+_REPEATS = 3
+_PAIRS = {
+    "mirror descent": (mfg.MirrorDescent(0.1), alg.OnlineMirrorDescent(0.1)),
+    "fictitious play": (mfg.BestResponses(), alg.FictitiousPlay()),
+}
+
+
+@dataclass
+class Idle(mfg.Algorithm):
+    """Does nothing, so that a run takes only the shell's time."""
+
+    def init(self, problem: mfg.MeanFieldMDP) -> dict[str, Any]:
+        return {"policy": problem.uniform()}
+
+    def step(self, problem: mfg.MeanFieldMDP, state: dict[str, Any]) -> dict[str, Any]:
+        return state
+
+
+def _ours(env: Environment, algorithm: mfg.Algorithm, count: int, every: int | None) -> Any:
+    """Return the run's exploitabilities, and all its seconds."""
+    settings = mfg.Settings(outer_iterations=count, progress=False)
+    options = {
+        "algorithm": algorithm,
+        "settings": settings,
+        "evaluate": mfg.Evaluation(every=every),
+    }
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mfg.ConvergenceWarning)
+        result = mfg.solve(mfg.Tabular(env), mfg.NoEntropy(), **options)  # type: ignore[arg-type]
+    return result.history["exploitability"].to_numpy(), time.perf_counter() - start
+
+
+def _each_iteration(env: Environment, algorithm: mfg.Algorithm, every: int | None) -> float:
+    """Return the seconds that one more iteration adds to a whole call."""
+    short, long = (
+        min(_ours(env, algorithm, count, every)[1] for _ in range(_REPEATS))
+        for count in (ITERATIONS, 3 * ITERATIONS)
+    )
+    return float(long - short) / (2 * ITERATIONS)
+
+
+def _theirs(env: Environment, algorithm: Any) -> tuple[Any, float]:
+    runs = [
+        algorithm.solve(env, max_iter=ITERATIONS, atol=None, rtol=None) for _ in range(_REPEATS)
+    ]
+    return np.array(runs[0][1][1:]), min(seconds[-1] for _, _, seconds in runs) / ITERATIONS
+
+
+def race(names: Sequence[str] = GAMES) -> list[dict[str, Any]]:
+    """Both measure the exploitability in every iteration, in float64."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)  # MFGLib allocates in the default dtype
+    rows = []
+    try:
+        for name in names:
+            env = getattr(Environment, name)()
+            shell = _each_iteration(env, Idle(), None)
+            for method, (ours, theirs) in _PAIRS.items():
+                right, their_seconds = _theirs(env, theirs)
+                gaps = np.abs(_ours(env, ours, ITERATIONS, 1)[0] - right)
+                seconds = _each_iteration(env, ours, 1)
+                rows.append({
+                    "game": name, "method": method, "largest difference": gaps.max(),
+                    "ms": 1e3 * seconds, "MFGLib's ms": 1e3 * their_seconds,
+                    "ratio": seconds / their_seconds, "the shell's ms": 1e3 * shell,
+                })  # fmt: skip
+    finally:
+        torch.set_default_dtype(before)
+    return rows
