@@ -1,4 +1,4 @@
-"""Fictitious play with PPO's best responses. Run it as `python -m examples.deep_fictitious_play`."""
+"""Fictitious play with PPO's best responses: `python -m examples.deep_fictitious_play`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,7 @@ import mfgtorch as mfg
 from examples.commuters import Commuters
 
 
-class Agents(DummyVecEnv):  # type: ignore[misc]
+class Agents(DummyVecEnv):
     """Stable-Baselines3's vector environment, with all agents in one call of the game."""
 
     def __init__(self, problem: mfg.MeanFieldMDP, flow: mfg.MeanField, agents: int) -> None:
@@ -60,9 +60,8 @@ class DeepFictitiousPlay(mfg.Algorithm):
         learner.policy.load_state_dict(state["ppo"])
         ppo = learner.learn(self.rounds * self.agents * problem.steps).policy
         actor = Actor(ppo, problem.dt)
-        flow = mfg.FictitiousPlay().combine(
-            state["flow"], problem.flow(actor), k, torch.Generator()
-        )
+        fresh = problem.flow(actor)
+        flow = mfg.FictitiousPlay().combine(state["flow"], fresh, k, torch.default_generator)
         return {"policy": actor, "ppo": ppo.state_dict(), "flow": flow, "k": k}
 
     def learner(self, problem: mfg.MeanFieldMDP, flow: mfg.MeanField, k: int) -> Any:
@@ -76,5 +75,5 @@ class DeepFictitiousPlay(mfg.Algorithm):
 
 if __name__ == "__main__":
     run = {"settings": mfg.Settings(outer_iterations=20), "evaluate": mfg.Evaluation(every=1)}
-    result = mfg.solve(Commuters(), mfg.ShannonEntropy(0.2), algorithm=DeepFictitiousPlay(), **run)  # type: ignore[arg-type]
+    result = mfg.solve(Commuters(), mfg.ShannonEntropy(0.2), algorithm=DeepFictitiousPlay(), **run)
     print(result.history[["trajectories", "seconds", "exploitability"]])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmark import (
+    baselines,
     economy,
     evolution,
     finite,
@@ -106,6 +107,7 @@ def main() -> None:
         "race": lambda: _race(out),
         "tabular": _against_tables,
         "finite": lambda: finite.race(out),
+        "baselines": baselines.race,
         "steady_state": lambda: economy.steady_states(out),
         "transition": lambda: economy.transitions(out),
         "throughput": throughput.throughput,

@@ -2,18 +2,20 @@
 
 import time
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 from mfglib import alg
+from mfglib.alg.q_fn import QFn
 from mfglib.env import Environment
+from torch import Tensor
 
 import mfgtorch as mfg
 
-GAMES = ("beach_bar", "building_evacuation", "crowd_motion")
+GAMES = ("beach_bar", "random_linear", "linear_quadratic", "building_evacuation", "crowd_motion")
 ITERATIONS = 50
 _REPEATS = 3
 _PAIRS = {
@@ -36,15 +38,11 @@ class Idle(mfg.Algorithm):
 def _ours(env: Environment, algorithm: mfg.Algorithm, count: int, every: int | None) -> Any:
     """Return the run's exploitabilities, and all its seconds."""
     settings = mfg.Settings(outer_iterations=count, progress=False)
-    options = {
-        "algorithm": algorithm,
-        "settings": settings,
-        "evaluate": mfg.Evaluation(every=every),
-    }
+    options: dict[str, Any] = {"settings": settings, "evaluate": mfg.Evaluation(every=every)}
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mfg.ConvergenceWarning)
-        result = mfg.solve(mfg.Tabular(env), mfg.NoEntropy(), **options)  # type: ignore[arg-type]
+        result = mfg.solve(mfg.Tabular(env), mfg.NoEntropy(), algorithm=algorithm, **options)
     return result.history["exploitability"].to_numpy(), time.perf_counter() - start
 
 
@@ -58,27 +56,38 @@ def _each_iteration(env: Environment, algorithm: mfg.Algorithm, every: int | Non
 
 
 def _theirs(env: Environment, algorithm: Any) -> tuple[Any, float]:
-    runs = [
-        algorithm.solve(env, max_iter=ITERATIONS, atol=None, rtol=None) for _ in range(_REPEATS)
-    ]
-    return np.array(runs[0][1][1:]), min(seconds[-1] for _, _, seconds in runs) / ITERATIONS
+    """Return its exploitabilities, and its seconds for each iteration."""
+    _, curve, seconds = algorithm.solve(env, max_iter=ITERATIONS, atol=None, rtol=None)
+    return np.array(curve[1:]), seconds[-1] / ITERATIONS
 
 
-def race(names: Sequence[str] = GAMES) -> list[dict[str, Any]]:
+def _sharing_ties(env: Environment, flow: Tensor) -> Tensor:
+    """Return MFGLib's best response, if actions that differ only by rounding tie."""
+    q = QFn(env, flow).optimal()
+    rows = q.flatten(1 + len(env.S))
+    top = rows.amax(-1, keepdim=True)
+    best = (rows >= top - 1e-9 * top.abs()).double()
+    return (best / best.sum(-1, keepdim=True)).reshape(q.shape)
+
+
+def race() -> list[dict[str, Any]]:
     """Both measure the exploitability in every iteration, in float64."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)  # MFGLib allocates in the default dtype
     rows = []
     try:
-        for name in names:
+        for name in GAMES:
             env = getattr(Environment, name)()
             shell = _each_iteration(env, Idle(), None)
             for method, (ours, theirs) in _PAIRS.items():
                 right, their_seconds = _theirs(env, theirs)
-                gaps = np.abs(_ours(env, ours, ITERATIONS, 1)[0] - right)
+                with mock.patch("mfglib.alg.fictitious_play.Greedy_Policy", _sharing_ties):
+                    tied = _theirs(env, theirs)[0] if method == "fictitious play" else right
+                curve = _ours(env, ours, ITERATIONS, 1)[0]
                 seconds = _each_iteration(env, ours, 1)
                 rows.append({
-                    "game": name, "method": method, "largest difference": gaps.max(),
+                    "game": name, "method": method, "difference": np.abs(curve - right).max(),
+                    "with ties shared": np.abs(curve - tied).max(),
                     "ms": 1e3 * seconds, "MFGLib's ms": 1e3 * their_seconds,
                     "ratio": seconds / their_seconds, "the shell's ms": 1e3 * shell,
                 })  # fmt: skip

@@ -49,7 +49,8 @@ class Slice(NamedTuple):
 
     def standard(self, points: Tensor) -> Tensor:
         """Return the points in the network's own units and precision, [n, D]."""
-        return ((points - self.centre) * self.gain).to(self.bias.dtype).flatten(0, -2)
+        rows = torch.atleast_2d((points - self.centre) * self.gain)
+        return rows.to(self.bias.dtype).flatten(0, -2)
 
     def features(self, y: Tensor) -> Tensor:
         """Return the trunk's last layer at the `standard` points `y`."""
@@ -74,7 +75,7 @@ class Slice(NamedTuple):
 
     def __call__(self, points: Tensor) -> Tensor:
         y = self.standard(points)
-        return self.outputs(y, self.features(y)).unflatten(0, points.shape[:-1])
+        return self.outputs(y, self.features(y)).view(*points.shape[:-1], len(self.unit))
 
 
 class Network(nn.Module):

@@ -17,9 +17,7 @@ from mfgtorch.runs.description import build, describe
 )
 def test_every_choice_builds_and_survives_a_round_trip(choice):
     words = ["entropy=kl"] * choice.startswith("prior") + [choice]
-    words += {"prior=categorical": ["model=epidemic"], "entropy=tsallis": ["model=cournot"]}.get(
-        choice, []
-    )
+    words += ["model=epidemic"] * (choice in ("prior=categorical", "entropy=tsallis"))
     config = describe(build(compose(words)), compose(words))
     assert describe(build(config), config) == config
     spelled = compose(words)  # the YAML spells out every setting

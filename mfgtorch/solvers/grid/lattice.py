@@ -112,11 +112,14 @@ class LatticeLaws(SiteLaws):
         return Nodes(self.lattice.at(space, self.shares.shape[1]), self.shares)
 
     def free(self, space: ActionSpace) -> tuple[Array, Array]:
+        """No law is narrower than an even one in a single cell."""
+        least = self.lattice.spacings[:, None] ** 2 / 12
         if not space.box:
-            return self.action, self.spread
+            return self.action, np.maximum(self.spread, least)
         v = mapped(lambda u: space.limit(space.free(u)), self.nodes(space).actions)
         mean = (self.shares * v).sum(1)
-        return mean, (self.shares * (v - mean[:, None]) ** 2).sum(1) + TUNING.point_width**2
+        least = np.minimum(least * np.exp(-2 * mapped(space.log_jacobian, mean)), 1.0)
+        return mean, np.maximum((self.shares * (v - mean[:, None]) ** 2).sum(1), least)
 
     def entropy(self, index: float) -> Array:
         """Return the entropy of the density that is even within each cell."""

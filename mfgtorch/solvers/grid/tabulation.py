@@ -72,6 +72,11 @@ class Tabulation(NamedTuple):
             parts = chunks(len(jumps), _POINTS, 4 * TUNING.batch)
             table = np.concatenate([self._outputs(laws, family, part) for part in parts])
             self._assign(policy, family, table, jumps, False)
+        elif isinstance(laws, LatticeLaws) and self.entropy.cross_entropy:
+            # The cross-entropy against laws that end with the lattice would be infinite.
+            mean, variance = on_moments(self.space.embedded, *laws.free(self.space))
+            table = np.concatenate([mean, 0.5 * np.log(variance)]).T
+            self._assign(policy, None, table, jumps, False)
         elif isinstance(laws, LatticeLaws):
             table = outputs_of(self.space.embedded(laws.smoothed(self.space))).numpy()
             self._assign(policy, Shaped, table, jumps, False)
