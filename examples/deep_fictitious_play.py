@@ -59,8 +59,7 @@ class DeepFictitiousPlay(mfg.Algorithm):
         learner = self.learner(problem, state["flow"], k)
         learner.policy.load_state_dict(state["ppo"])
         ppo = learner.learn(self.rounds * self.agents * problem.steps).policy
-        actor = Actor(ppo, problem.dt)
-        fresh = problem.flow(actor)
+        fresh = problem.flow(actor := Actor(ppo, problem.dt))
         flow = mfg.FictitiousPlay().combine(state["flow"], fresh, k, torch.default_generator)
         return {"policy": actor, "ppo": ppo.state_dict(), "flow": flow, "k": k}
 
@@ -74,6 +73,7 @@ class DeepFictitiousPlay(mfg.Algorithm):
 
 
 if __name__ == "__main__":
-    run = {"settings": mfg.Settings(outer_iterations=20), "evaluate": mfg.Evaluation(every=1)}
+    settings = mfg.Settings(outer_iterations=20, actions="sampled")
+    run = {"settings": settings, "evaluate": mfg.Evaluation(every=1)}
     result = mfg.solve(Commuters(), mfg.ShannonEntropy(0.2), algorithm=DeepFictitiousPlay(), **run)
     print(result.history[["trajectories", "seconds", "exploitability"]])

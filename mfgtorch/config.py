@@ -110,7 +110,14 @@ def explain(error: Exception, overrides: Sequence[str], folders: Sequence[Path])
         siblings = [
             name for name in known if name.startswith(f"{parent}.") and "_target_" not in name
         ]
+        own = [name for name in known if name.startswith("entropy.") and "_target_" not in name]
+        if key in ("lambda_se", "lambda_ce") and own:
+            return SettingError(key, typed[key], f"this regulariser has {', '.join(own)} instead")
+        if parent == "prior" and not siblings:
+            return SettingError(key, typed[key], "it is for entropy=kl; add that")
         same_leaf = [name for name in known if name.endswith(f".{key}")]
+        if key == "q" and not same_leaf:
+            return SettingError(key, typed[key], "it is for entropy=tsallis; add that")
         if same_leaf:
             return SettingError(key, typed[key], f"unknown key; did you mean {same_leaf[0]}?")
         nearby = siblings or {name.split(".")[0] for name in known}

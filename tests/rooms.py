@@ -19,7 +19,6 @@ class Rooms(mfg.Game):
     T: float = 2.0
     N: int = 4
     discount: float = 0.2
-    dt = 0.5  # if T = inf
     state_space = (mfg.Finite(4),)
     action_space = (mfg.Finite(2),)
 

@@ -25,6 +25,7 @@ from mfgtorch.errors import (
     check_choice,
     check_count,
     check_instance,
+    warn_caller,
 )
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.studies import studies_of
@@ -226,6 +227,12 @@ class MeanFieldMDP:
         if action_bounds is not None and model.action_space.choices:
             raise SettingError("action_bounds", action_bounds, "the actions are finite; remove it")
 
+        if self.entropy.exploring and not (model.sampled or model.action_space.choices):
+            warn_caller(
+                "an environment moves by the one action that was drawn, while flow and "
+                "exploitability average the drift over a law; for the same game in all three, "
+                'give settings=mfg.Settings(actions="sampled")'
+            )
         box = (
             None
             if action_bounds is None

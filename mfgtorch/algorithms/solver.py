@@ -28,7 +28,7 @@ from mfgtorch.equilibrium import (
     Task,
     WarmStart,
 )
-from mfgtorch.errors import DivergenceError, MfgError, SettingError, summary
+from mfgtorch.errors import DivergenceError, MfgError, SettingError, summary, warn_caller
 from mfgtorch.games import Problem
 from mfgtorch.policies import Borrowed, FunctionPolicy, GridPolicy, Policy, policies_of
 from mfgtorch.population import MeanField
@@ -95,6 +95,7 @@ class AlgorithmSolver(Solver):
     def begin(self, start: WarmStart | None) -> None:
         self.state = self._called("init")
         self._first = _skeleton(self.state)
+        self._attributes = states.outline(vars(self.algorithm))
 
     def training_step(self, batch: object, index: int) -> None:
         self.state = self._called("step", self.state)
@@ -218,7 +219,9 @@ class AlgorithmSolver(Solver):
         return super().state_dict(*positional, **named)
 
     def save_state(self) -> State:
-        return {"state": states.saved(self.state, self._first)}
+        now = states.outline(vars(self.algorithm))
+        changed = [name for name, each in now.items() if each != self._attributes.get(name)]
+        return {"state": states.saved(self.state, self._first), "changed": changed}
 
     def restore(self, checkpoint: Checkpoint) -> None:
         self.begin(None)
@@ -226,6 +229,9 @@ class AlgorithmSolver(Solver):
         self.iterate()  # Lightning loads the same weights into it
 
     def load_state(self, state: State) -> None:
+        for name in state["changed"]:
+            what = f"{type(self.algorithm).__name__}.step has changed self.{name}"
+            warn_caller(f"{what}, which a resumed run has lost; keep it in the state")
         if self.is_annealed:
             self.heed_temperature()
         self.state = states.restored(state["state"], self.state, self.problem.layout)
@@ -257,7 +263,9 @@ class AlgorithmSolver(Solver):
             raise SettingError("algorithm", name, remedy)
         policy = new["policy"]
         if isinstance(policy, Tensor) and policy.isnan().any() and state:
-            raise DivergenceError(f"the policy of {name}.step is not finite")
+            barred = is_table(policy) and not self.problem.tables.allowed.all()
+            hint = ", perhaps since an action that is not allowed has the Q-value -∞" * barred
+            raise DivergenceError(f"the policy of {name}.step is not finite{hint}")
         return dict(new)
 
     def _examined(self) -> dict[str, Figures]:

@@ -86,6 +86,19 @@ def restored(data: Mapping[str, Any], first: Any, layout: Layout, path: str = "s
         raise RunError(f"the saved {path} does not fit: {summary(error)}; {remedy}") from None
 
 
+def outline(value: Any) -> Any:
+    """Return something that compares equal for as long as `value` has not been changed."""
+    if isinstance(value, Mapping):
+        return {key: outline(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [outline(each) for each in value]
+    if isinstance(value, Tensor | np.ndarray):
+        return hash(torch.as_tensor(value).detach().cpu().numpy().tobytes())
+    if isinstance(value, nn.Module):
+        return outline(value.state_dict())
+    return repr(value) if isinstance(value, _PLAIN) else id(value)
+
+
 def _loaded(first: Any, content: Any) -> Any:
     if isinstance(first, Tensor):  # an optimizer may hold it
         first.data = content

@@ -1,10 +1,12 @@
 """The check of a regulariser, before any solver reads it."""
 
+import difflib
+import inspect
 import math
 
 import torch
 
-from mfgtorch.entropy.base import Regulariser, is_constant
+from mfgtorch.entropy.base import Regulariser, has_bonus, is_constant
 from mfgtorch.entropy.shannon import Entropy
 from mfgtorch.errors import SettingError, check_number, summary
 
@@ -49,6 +51,16 @@ def _check_methods(regulariser: Regulariser) -> None:
     if not callable(regulariser.temperature):
         remedy = "its temperature must be a method of t; give the number another name"
         raise SettingError("entropy", kind.__name__, remedy)
+
+    if not has_bonus(regulariser):
+        for name in difflib.get_close_matches("bonus", set(dir(kind)) - {"bonus"}, cutoff=0.8):
+            if callable(getattr(kind, name)):
+                raise SettingError("entropy", kind.__name__, f"it has {name}; did you mean bonus?")
+    try:
+        inspect.signature(regulariser.bonus).bind("t", "x", "u", "crowd")
+    except TypeError:
+        remedy = "define its bonus as a method bonus(self, t, x, u, crowd)"
+        raise SettingError("entropy", kind.__name__, remedy) from None
 
     base = Entropy if isinstance(regulariser, Entropy) else Regulariser
     for member in ("reward", "exploring", "total", "ratio"):

@@ -12,7 +12,7 @@ from mfgtorch.arrays import like, unrepeated
 from mfgtorch.errors import CrowdError, GameError, NotFiniteError, summary
 from mfgtorch.games import Coefficients, Game
 from mfgtorch.model.bounds import Admitted
-from mfgtorch.model.faults import Call, same_numbers
+from mfgtorch.model.faults import Call, same_numbers, title_of
 from mfgtorch.model.spaces import has_varying_bounds, price_box, spaces_of
 from mfgtorch.model.vectorised import Manner, StepFunction, at_once, of_step, stacked
 from mfgtorch.population import Crowd, Crowds
@@ -309,7 +309,7 @@ class Calls:
         try:
             value = call.evaluate()
         except CrowdError as error:
-            raise GameError(f"{type(self.game).__name__}.{name} {error}") from None
+            raise GameError(f"{title_of(self.game, name)} {error}") from None
         except Exception as error:
             raise (before or call).failure(error) from error
         written = versions != [tensor._version for tensor in inputs]

@@ -13,7 +13,7 @@ from mfgtorch.arrays import like
 from mfgtorch.errors import GameError, NotFiniteError, RaisedError, SettingError, summary
 from mfgtorch.games import Game
 from mfgtorch.model.calls import filled, shape_fault
-from mfgtorch.model.faults import Call
+from mfgtorch.model.faults import Call, title_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.spaces import first_prices
 from mfgtorch.model.traits import defines
@@ -240,7 +240,7 @@ def calls_at(model: Model, x: Tensor, u: Tensor, crowd: Crowd) -> list[tuple[Cal
 
 def fault_in(game: Game, name: str, what: str) -> GameError:
     """Return the error that says `what` is wrong with the game's function `name`."""
-    return GameError(f"{type(game).__name__}.{name} {what}")
+    return GameError(f"{title_of(game, name)} {what}")
 
 
 def _parts(value: Any, x: Tensor) -> list[Tensor]:

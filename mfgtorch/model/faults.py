@@ -116,8 +116,7 @@ class Call(NamedTuple):
         shown = [f"{label}={text_of(part)}" for label, part in zip(labels, parts, strict=False)]
         if self.t is not None:
             shown.insert(0, f"t={float(self.t):.4g}")
-        name = f"{type(self.game).__name__}.{self.name}"
-        name = getattr(getattr(self.game, self.name, None), "title", name)  # if it has a bonus
+        name = title_of(self.game, self.name)
         return kind(f"{name} {what}{where}, at {', '.join(shown)}; {remedy}")
 
     def failure(self, error: Exception) -> GameError:
@@ -127,7 +126,7 @@ class Call(NamedTuple):
         if "single memory location" in str(error) or (self._overwrites() and not self._raises()):
             return self.overwriting()
         if self.crowd is not None and self.crowd.price is None and self.reads(["price"]):
-            name = f"{type(self.game).__name__}.{self.name}"
+            name = title_of(self.game, self.name)
             remedy = "declare one, such as (mfg.Real(),), with its excess_demand"
             return GameError(f"{name} reads crowd.price, but there is no price_space; {remedy}")
         return self.fault(
@@ -202,3 +201,8 @@ def same_numbers(first: Tensor, second: Tensor) -> bool:
     if torch.equal(first, second):
         return True
     return first.shape == second.shape and torch.allclose(first, second, 0, 0, equal_nan=True)
+
+
+def title_of(game: object, function: str) -> str:
+    """Name one of a game's functions in a message. A reward may include a regulariser's bonus."""
+    return getattr(getattr(game, function, None), "title", f"{type(game).__name__}.{function}")

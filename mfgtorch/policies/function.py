@@ -21,7 +21,11 @@ from mfgtorch.spaces import (
     free_law,
     law_of_actions,
     law_of_distribution,
+    text_of,
 )
+
+_ROUNDING = 1e-6  # by which a label may miss a whole number
+_PROBES = 64  # states at which a function is tried
 
 Function = Callable[[int, Tensor], Any]
 
@@ -63,10 +67,13 @@ class FunctionPolicy(StepwisePolicy):
         """Call the function at some states, to find out what kind of law it returns."""
         layout = self.layout
         space = layout.state_space
-        x = space.snap(self.anchor.new_tensor([layout.centre] * (layout.action_dim + 2)))
+        x = space.snap(self.anchor.new_tensor([layout.centre] * (layout.action_dim + _PROBES)))
         outputs = [self._output(step, x) for step in sorted({0, layout.steps - 1})]
         self.is_random = any(isinstance(each, Distribution) for each in outputs)
         laws = [self._converted(layout.action_space, 0, x, each) for each in outputs]
+        again = self._converted(layout.action_space, 0, x, self._output(0, x))
+        if not torch.allclose(again.mean, laws[0].mean, equal_nan=True):
+            raise self._fault(0, x, "drew its actions at random; return their distribution")
         self._is_shaped = any(not isinstance(free_law(law), Gaussian) for law in laws)
 
     @property
@@ -115,9 +122,14 @@ class FunctionPolicy(StepwisePolicy):
             u = u[:, None]
         if u.shape not in (rows, (1, rows[1]), rows[1:], ()):
             raise self._fault(step, x, f"returned shape {list(u.shape)}; {remedy}")
+        u = u.expand(rows)
         if (u.isnan().any(-1) & x.isfinite().all(-1).flatten()).any():
             raise self._fault(step, x, "returned NaN; give an action at every state")
-        return u.expand(rows).reshape(shape)
+        choices = self.layout.action_space.choices
+        if choices and (wrong := ((u - choices.nearest(u)).abs() > _ROUNDING).any(-1)).any():
+            what = f"returned {text_of(u[wrong][0])}, which is none of the game's actions"
+            raise self._fault(step, x, f"{what}; return whole labels from 0")
+        return u.reshape(shape)
 
     def _shape(self, x: Tensor) -> torch.Size:
         return torch.Size((*x.shape[:-1], self.layout.action_dim))

@@ -153,6 +153,8 @@ class Training:
                 callbacks.append(RollingCheckpoint(self.checkpoint))
             resumed = (self.checkpoint, self.saved) if self.checkpoint and self.saved else None
             fit(self.solver, callbacks, attached.loggers, folder.path if folder else None, resumed)
+        with suppress(SettingError):  # a run that saves nothing may have any policy
+            self._present_config()
 
     def _present_config(self) -> dict[str, Any]:
         """Return the config, with the kind of policy that an algorithm has made by now."""

@@ -64,16 +64,19 @@ def law_of_distribution(space: ActionSpace, law: Distribution, shape: torch.Size
 
 def law_of_histogram(space: ActionSpace, u: Tensor, weights: Tensor) -> FreeLaw:
     """Fit free laws to each coordinate's `weights` [Q, ..., k] at the evenly spaced actions `u`."""
-    count = len(u)
-    edges = (torch.arange(count - 1).to(u) + 0.5) / (count - 1)
-    places = Shaped.quantiles(weights, edges).movedim(-1, 0)
-    quantiles = torch.lerp(u[0], u[-1], places.clamp(-0.5 / count, 1 + 0.5 / count))
-    return _with_quantiles(space, quantiles, *space.moments(space.clamp(u), weights))
+    # The free coordinates between the cells are interpolated against their normal scores. Both run
+    # to infinity at a bound, so a density that ends there is continued as such.
+    barred = space.clamp(u) != u if not space.periods else torch.zeros_like(u, dtype=torch.bool)
+    between = ((u[1:] + u[:-1]) / 2).where(~barred[1:], u[1:]).where(~barred[:-1], u[:-1])
+    edges = space.limit(space.free(between))
+    places = Shaped.quantiles(weights, torch.arange(len(edges)).to(u)).movedim(-1, 0)
+    left = places.floor().clamp(0, len(edges) - 2).long()
+    v = torch.lerp(edges.gather(0, left), edges.gather(0, left + 1), places - left)
+    return _with_quantiles(space, v, *space.moments(space.clamp(u), weights))
 
 
-def _with_quantiles(space: ActionSpace, u: Tensor, mean: Tensor, variance: Tensor) -> FreeLaw:
-    """Return free laws whose actions have these moments, and the quantiles `u` at the `SCORES`."""
-    v = space.limit(space.free(u))
+def _with_quantiles(space: ActionSpace, v: Tensor, mean: Tensor, variance: Tensor) -> FreeLaw:
+    """Return free laws with the quantiles `v` at the `SCORES`, whose actions have these moments."""
     nodes = torch.tensordot(_interpolation().to(v), v, 1)
     weights = piecewise_nodes(v.device)[1]
     centre = torch.tensordot(weights, nodes, 1)
@@ -101,7 +104,8 @@ def _from_quantiles(space: ActionSpace, law: Distribution, shape: torch.Size) ->
     scores = torch.linspace(SCORES[0], SCORES[-1], _FINE_SCORES, dtype=torch.float64)
     weights = (-0.5 * scores.square()).softmax(0).view(-1, *[1] * len(shape))
     moments = space.moments(space.clamp(quantiles(scores)), weights)
-    return _with_quantiles(space, quantiles(torch.tensor(SCORES)), *moments)
+    v = space.limit(space.free(quantiles(torch.tensor(SCORES, dtype=torch.float64))))
+    return _with_quantiles(space, v, *moments)
 
 
 def _from_density(space: ActionSpace, law: Distribution, shape: torch.Size) -> FreeLaw:

@@ -76,7 +76,8 @@ def check_same_problem(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> N
         unknown = NOT_SAVED in (old, value) and key != "start"
         rounding = _ROUNDING if key.startswith("prior.") else 0.0
         if key.split(".")[0] not in free and not (unknown or _same(old, value, rounding)):
-            raise refusal(key, value, old)
+            is_derived = key == "lambda_se" and isinstance(saved["entropy"], Mapping)
+            raise refusal("entropy's mean temperature" if is_derived else key, value, old)
 
 
 def _kind(part: Any) -> Any:

@@ -24,6 +24,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::mfgtorch.ConvergenceWarning")
 EACH = mfg.Evaluation(every=1)
 
 
+class Endless(Rooms):
+    terminal_reward = None
+    dt = 0.5
+
+
 def run(iterations, game=None, entropy=None, **options):
     settings = {"outer_iterations": iterations}
     entropy = entropy or mfg.NoEntropy()
@@ -67,7 +72,7 @@ def test_a_mean_field_rule_on_the_grid_is_the_textbook_s(rule, share):
         (Rooms(aversion=200.0), mfg.ShannonEntropy(5.0)),
         (mfg.Populations(a=Rooms(), b=Rooms(1.0)), mfg.ShannonEntropy(0.1)),
         (mfg.LinearQuadratic(), mfg.EnhancedEntropy()),
-        (Rooms(T=math.inf), mfg.ShannonEntropy(0.1)),
+        (Endless(T=math.inf, N=None), mfg.ShannonEntropy(0.1)),
         (mfg.Cournot(N=3), None),
     ],
 )
@@ -119,6 +124,7 @@ def test_a_state_with_a_network_and_its_optimizer_resumes_exactly_and_loads(tmp_
     run(2, game, algorithm=Imitation(), run_dir=tmp_path)
     resumed = run(6, game, run_dir=tmp_path, resume=True)
     assert resumed.state["losses"] == whole.state["losses"]
+    assert resumed.to_json() == whole.to_json()
     pandas.testing.assert_frame_equal(
         *(r.history.drop(columns="seconds") for r in (resumed, whole))
     )
@@ -178,6 +184,16 @@ def test_mistakes_are_named(options, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(mfg.MfgError, match=message):
         run(2, **{"algorithm": mfg.MirrorDescent()} | options)
+
+
+def test_what_a_step_keeps_outside_its_state_is_named_on_resuming(tmp_path):
+    def step(self, problem, state):
+        self.count = getattr(self, "count", 0) + 1
+        return state
+
+    run(2, algorithm=stepping(step), run_dir=tmp_path)
+    with pytest.warns(UserWarning, match=r"changed self\.count"):
+        run(3, algorithm=stepping(step), run_dir=tmp_path, resume=True)
 
 
 def test_another_algorithm_does_not_resume_a_run(tmp_path):

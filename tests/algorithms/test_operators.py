@@ -91,6 +91,24 @@ def test_a_best_response_answers_the_given_flow(dim):
     assert law.mean.numpy() == pytest.approx(0.75, rel=0.01)
 
 
+@pytest.mark.parametrize("entropy", [mfg.ShannonEntropy(0.2), mfg.TsallisEntropy(0.2)])
+@pytest.mark.parametrize("bounds", [(0, 2), (0, math.inf), lambda t, x, c: (0.2 * x.sin(), 2.0)])
+def test_a_table_s_law_that_presses_on_a_bound_stays_as_good_as_a_policy(entropy, bounds):
+    game = trip({"action_bounds": bounds, "N": 1, "goal": 0.0})
+    problem = mfg.MeanFieldMDP(game, entropy)
+    table = by_default(game, entropy, algorithm=mfg.MirrorDescent()).state["policy"]
+    # A bound that varies is missed by up to a cell, which costs λ times the mass of that.
+    cell = float(problem.actions.diff(dim=0).max())
+    most = 0.2 * 2.5 * cell if callable(bounds) else 2e-3
+    assert problem.exploitability(problem.policy(table)) < most
+
+
+def test_a_relaxed_game_s_environment_warns_under_a_temperature():
+    problem = mfg.MeanFieldMDP(Trip(), mfg.ShannonEntropy())
+    with pytest.warns(UserWarning, match='actions="sampled"'):
+        problem.env(problem.flow(lambda step, x: Normal(x, 1.0)))
+
+
 def test_populations_take_a_function_each():
     game = mfg.Populations(near=Trip(N=1), far=Trip(goal=3.0, N=1))
     problem = mfg.MeanFieldMDP(game, mfg.NoEntropy())
@@ -107,6 +125,8 @@ def test_populations_take_a_function_each():
         (lambda p: p.flow(lambda step, x: x.repeat(1, 2)), "returned shape"),
         (lambda p: p.flow(lambda x: x), "raised TypeError"),
         (lambda p: p.flow(lambda step, x: Normal(x, 1)), "give a Categorical"),
+        (lambda p: p.flow(lambda step, x: 7), "none of the game's actions"),
+        (lambda p: p.flow(lambda step, x: torch.randint(2, x.shape)), "drew its actions at random"),
         (lambda p: p.flow("uniform"), "policy=str"),
         (lambda p: p.q_values(p.uniform()), "a flow, such as problem.flow"),
         (lambda p: mfg.MeanFieldMDP(mfg.Merton()).uniform(), "tables need a grid"),

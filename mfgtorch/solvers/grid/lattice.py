@@ -11,7 +11,7 @@ from mfgtorch.arrays import Array, Mask
 from mfgtorch.solvers.grid.laws import DensityLaws, Nodes, SiteLaws, mapped
 from mfgtorch.solvers.grid.search.choices import surprises
 from mfgtorch.solvers.grid.tuning import TUNING
-from mfgtorch.spaces import ActionSpace, FreeLaw, law_of_histogram
+from mfgtorch.spaces import ActionSpace, FreeLaw, LocalActions, law_of_histogram
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,7 @@ class Lattice:
     """Each coordinate's actions [k, count]. Each stands for a cell of the same volume."""
 
     lines: Array
+    spreads: bool  # whether its laws are densities
 
     @staticmethod
     def around(laws: SiteLaws, space: ActionSpace, weights: Array, most: int) -> "Lattice":
@@ -48,11 +49,13 @@ class Lattice:
         if spreads:
             narrowest = np.quantile(np.sqrt(laws.spread[:, visited]), 0.1, axis=1)
             needed = int(np.ceil(TUNING.lattice_density * ((high - low) / narrowest).max()))
-            count = min(max(needed, count // 4), 2 * count)
+            # A bound that varies lies anywhere within a cell, which is an error of first order.
+            least = count if isinstance(space, LocalActions) else count // 4
+            count = min(max(needed, least), 2 * count)
         count = max(min(count, int(most ** (1 / dim))), TUNING.least_lattice_actions)
 
         places = (np.arange(count) + 0.5) / count if spreads else np.linspace(0, 1, count)
-        return Lattice(low[:, None] + (high - low)[:, None] * places)
+        return Lattice(low[:, None] + (high - low)[:, None] * places, spreads)
 
     @cached_property
     def points(self) -> Array:
@@ -73,11 +76,15 @@ class Lattice:
         return mapped(space.clamp, u) if space.box else u
 
     def within(self, space: ActionSpace, sites: int) -> Mask:
-        """Mark the actions [A, sites] whose cells are not wholly beyond the bounds."""
+        """Mark the actions [A, sites] within the bounds, or else the nearest ones.
+
+        Single actions may lie on a bound, so they have the next ones beyond it too.
+        """
         gaps = self.at(space, sites) - self.points[..., None]
         gaps = np.abs(mapped(space.difference, gaps)) / self.spacings[:, None, None]
         distances = gaps.max(0)
-        return np.asarray(distances < np.nan_to_num(distances.min(0)) + 1)
+        reach = 1e-9 if self.spreads else 1.0
+        return np.asarray(distances < np.nan_to_num(distances.min(0)) + reach)
 
     def binned(self, nodes: Nodes, space: ActionSpace) -> Array:
         """Share the weight of each of the `nodes` out between the actions next to it, [A, n]."""

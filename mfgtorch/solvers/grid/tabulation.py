@@ -43,6 +43,7 @@ class Tabulation(NamedTuple):
         self.assign_to(policy)
         return policy.requires_grad_(False)
 
+    @np.errstate(all="ignore")
     def assign_to(self, policy: GridPolicy) -> None:
         """Give `policy` the laws' moments, and their shapes or else their correlation."""
         laws = self.laws
