@@ -34,6 +34,7 @@ from mfgtorch.model import check_declarations, thawed
 from mfgtorch.policies import (
     AutoPolicy,
     DeepPolicy,
+    FunctionPolicy,
     GridPolicy,
     Policy,
     StepwisePolicy,
@@ -409,7 +410,11 @@ def _preferred_policy(
     game: Problem, start: Start | None, saved: dict[str, Any] | None, continuous: bool
 ) -> Policy:
     """Return the start's kind of policy, or else the game's, or that of the `saved` config."""
-    if start and start.trained and not isinstance(start.trained.policy, GridPolicy):
+    if (
+        start
+        and start.trained
+        and not isinstance(start.trained.policy, GridPolicy | FunctionPolicy)
+    ):
         return start.trained.policy
     # Policy gradient's cost grows with the square of the steps.
     policy = AutoPolicy() if start or continuous else game.default_policy()

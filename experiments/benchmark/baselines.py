@@ -46,13 +46,15 @@ def _ours(env: Environment, algorithm: mfg.Algorithm, count: int, every: int | N
     return result.history["exploitability"].to_numpy(), time.perf_counter() - start
 
 
-def _each_iteration(env: Environment, algorithm: mfg.Algorithm, every: int | None) -> float:
-    """Return the seconds that one more iteration adds to a whole call."""
+def _each_iteration(
+    env: Environment, algorithm: mfg.Algorithm, every: int | None, more: int = 100
+) -> float:
+    """Return the seconds that each of so many `more` iterations adds to a whole call."""
     short, long = (
         min(_ours(env, algorithm, count, every)[1] for _ in range(_REPEATS))
-        for count in (ITERATIONS, 3 * ITERATIONS)
+        for count in (ITERATIONS, ITERATIONS + more)
     )
-    return float(long - short) / (2 * ITERATIONS)
+    return float(long - short) / more
 
 
 def _theirs(env: Environment, algorithm: Any) -> tuple[Any, float]:
@@ -78,7 +80,7 @@ def race() -> list[dict[str, Any]]:
     try:
         for name in GAMES:
             env = getattr(Environment, name)()
-            shell = _each_iteration(env, Idle(), None)
+            shell = _each_iteration(env, Idle(), None, more=2000)
             for method, (ours, theirs) in _PAIRS.items():
                 right, their_seconds = _theirs(env, theirs)
                 with mock.patch("mfglib.alg.fictitious_play.Greedy_Policy", _sharing_ties):

@@ -130,6 +130,7 @@ def _under_common_noise(task: Task, model: Model, layout: Layout, flow: MeanFiel
             *(model, task.entropy, response, flow, effort, task.seed, Bases()),
             first=not count,
             anticipate=False,
+            foreign=True,
         )
         for step, laws, *_ in list(backward_induction(backup)):
             response.head(step).assign(laws.basis, laws.family, laws.weights)

@@ -25,7 +25,7 @@ from mfgtorch.model import (
     has_varying_bounds,
     price_box,
 )
-from mfgtorch.policies import NeuralPolicy, Policy, StepwisePolicy
+from mfgtorch.policies import FunctionPolicy, NeuralPolicy, Policy, StepwisePolicy
 from mfgtorch.runs.choice import beyond_named_policies, demands_of
 from mfgtorch.runs.limits import bytes_needed, check_limits
 from mfgtorch.runs.trained import Start
@@ -279,6 +279,10 @@ class Job(Task):
         cause = beyond_named_policies(self.problem, self.goal)
         small = isinstance(self.policy, NeuralPolicy)
         return [
+            (
+                isinstance(self.policy, FunctionPolicy),
+                "policy", "FunctionPolicy", "no solver trains it; pass its result as start=",
+            ),
             (
                 small and self.policy.features is not None,
                 "policy.features", "a function",

@@ -131,6 +131,7 @@ def test_a_state_with_a_network_and_its_optimizer_resumes_exactly_and_loads(tmp_
     assert resumed.history["seconds"].is_monotonic_increasing
     assert whole.converged
     assert float(law_at(mfg.load(tmp_path), 0, 0.2).mean) == pytest.approx(0.4, rel=0.02)
+    assert by_default(game, mfg.NoEntropy(), start=tmp_path).converged
 
 
 @dataclass

@@ -109,6 +109,16 @@ def test_a_relaxed_game_s_environment_warns_under_a_temperature():
         problem.env(problem.flow(lambda step, x: Normal(x, 1.0)))
 
 
+def test_a_best_response_hedges_the_common_noise_of_the_given_crowd():
+    """Against a crowd that holds c, the best holding is (μ + σ²θc) / (ν² + σ²)."""
+    problem = mfg.MeanFieldMDP(mfg.Portfolio(N=3))
+    flow = problem.flow(lambda step, x: 0.3)
+    response = problem.best_response(flow)
+    for step in range(3):
+        held = response(step, flow[step].particles, flow[step]).mean
+        assert float((held / (0.1135 / 0.13) - 1).square().mean().sqrt()) < 0.02
+
+
 def test_populations_take_a_function_each():
     game = mfg.Populations(near=Trip(N=1), far=Trip(goal=3.0, N=1))
     problem = mfg.MeanFieldMDP(game, mfg.NoEntropy())

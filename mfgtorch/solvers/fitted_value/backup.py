@@ -101,6 +101,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
     incumbent: Policy | None = None
     scouts: MeanField | None = None  # another flow, along which the values must hold too
     planning: bool = False  # pay each agent its effect on the others too
+    foreign: bool = False  # the crowd of `field` follows another policy, which is not at hand
 
     def __post_init__(self) -> None:
         model = self.model
@@ -174,13 +175,25 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
     def _player(self) -> Policy:
         return self.incumbent or self.policy
 
+    def _crowd_laws(self, step: int) -> Law:
+        """Return the laws that the crowd's members play. A `foreign` one shows only two moments."""
+        crowd = self.field[step]
+        if not self.foreign:
+            return self._player(step, crowd.particles, crowd)
+        space = self.model.actions_at(crowd.particles, crowd)
+        if crowd.choices is not None:
+            return crowd.choices
+        between = (crowd.actions - crowd.action_mean).square().mean(-2, keepdim=True)
+        within = (crowd.action_variance - between).clamp_min(1e-12).expand_as(crowd.actions)
+        return space.law(space.approximate(crowd.actions, within))
+
     def _problem(self, step: int, samples: Samples, next_value: FittedValue) -> BellmanProblem:
         """Set up `step`: the value of ending its Euler step anywhere, and the reward's terms."""
         model, crowd, shocks = self.model, self.field[step], None
         boundary = BoundaryValue(model, self.field, step, self._spreads[step + 1], self._fitting)
         landed = boundary.landed if model.has_boundary else None
         asked = self.planning or model.dynamics.controlled
-        law = self._player(step, crowd.particles, crowd) if asked else None
+        law = self._crowd_laws(step) if asked else None
         if model.common_dim:
             nodes = 3 if next_value.quadratic and not model.has_boundary else 7
             controlling = law if model.dynamics.controlled else None
