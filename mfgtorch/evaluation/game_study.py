@@ -100,7 +100,7 @@ class GameStudy(Study):
     def certify(self) -> Figures:
         """Compute the exact figures on a grid. The other evaluations then build on them."""
         entropy, steps = self.simulator.entropy, range(self.model.steps + 1)
-        others = [self.known[step].company if self.known else {} for step in steps]
+        others = [self.population[step].company if len(self.teams) > 1 else {} for step in steps]
         with moved_to_cpu(self.model.device):
             certificate = certify(self.model, entropy, self.policy, others, self.usage.count)
         in_tails = self.model.action_space.box and entropy.cross_entropy

@@ -127,6 +127,49 @@ def test_populations_take_a_function_each():
     assert problem.uniform().shape[1] == sum(map(len, problem.states.values()))
 
 
+class Settlers(mfg.Game):
+    """Without an end, walkers pay for their distance from a goal far from where they start."""
+
+    def __init__(self, goal, discount):
+        self.goal, self.discount, self.T, self.dt = goal, discount, math.inf, 0.1
+
+    initial, drift, diffusion = Trip.initial, Trip.drift, Trip.diffusion
+
+    def running_reward(self, t, x, u, crowd):
+        return -0.5 * (u.square() + (x - self.goal).square()).sum(-1)
+
+    def gain_over(self, pull, home):
+        """What the best policy gains over u = pull (home - x), by the Riccati equation."""
+        dt, beta = self.dt, math.exp(-self.discount * self.dt)
+        p = 0.0
+        for _ in range(2000):
+            p = dt + beta * p / (1 + beta * p * dt)
+        best = beta * p / (1 + beta * p * dt)
+        variance = 0.3**2 * dt / (1 - (1 - pull * dt) ** 2)
+        miss = (best - pull) ** 2 * variance + (best * (home - self.goal)) ** 2
+        loss = 0.5 * (1 + beta * p * dt) * miss  # per unit of time
+        return loss * dt / (1 - beta) if self.discount else loss
+
+
+@pytest.mark.parametrize("discount", [0.0, 0.3])
+@pytest.mark.parametrize(("goal", "home"), [(8.0, 8.0), (8.0, -5.0), (0.0, 40.0)])
+def test_a_stationary_policy_is_scored_wherever_its_crowd_settles(goal, home, discount):
+    game = Settlers(goal, discount)
+    found = mfg.MeanFieldMDP(game, mfg.NoEntropy()).exploitability(lambda step, x: 2 * (home - x))
+    assert found == pytest.approx(game.gain_over(2.0, home), rel=0.01)
+
+
+def test_stationary_populations_are_scored_among_each_other():
+    class Followers(Settlers):
+        def running_reward(self, t, x, u, crowd):
+            return -0.5 * (u.square() + (x - crowd.of("leaders").mean).square()).sum(-1)
+
+    game = mfg.Populations(leaders=Settlers(3.0, 0.3), followers=Followers(3.0, 0.3))
+    played = {"leaders": lambda step, x: 2 * (3 - x), "followers": lambda step, x: 2 * (1 - x)}
+    found = mfg.MeanFieldMDP(game, mfg.NoEntropy()).exploitability(played)
+    assert found == pytest.approx(Settlers(3.0, 0.3).gain_over(2.0, 1.0), rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -21,11 +21,12 @@ from mfgtorch.solvers.grid.exploitability import Examination, Figures, examine, 
 from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.mdp import GridMDP
 from mfgtorch.solvers.grid.meshes.ranges import refitted, scouting_mesh
+from mfgtorch.solvers.grid.meshes.survey import survey
 from mfgtorch.solvers.grid.meshes.tracers import Traces, following, trace
 from mfgtorch.solvers.grid.played import PolicyRule
 from mfgtorch.solvers.grid.population import GridPopulation, Resolution
 from mfgtorch.solvers.grid.reach import fits
-from mfgtorch.solvers.grid.step.base import SearchEffort
+from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
 from mfgtorch.solvers.grid.tabulation import Tabulation
 from mfgtorch.solvers.grid.tuning import TUNING
 
@@ -79,10 +80,11 @@ def certify(
         mdp = GridMDP({model.name: population}, others=fixed)
         rules = {model.name: PolicyRule(population, policy)}
         horizon = mdp.flow(rules, getattr(policy, "prices", None))[model.name]
-        examination = examine(horizon, start_from_play(horizon), _THOROUGH)
+        played = start_from_play(horizon)
+        examination = examine(horizon, played, _THOROUGH)
         figures = examination.figures
 
-        refit = _refit(horizon, examination, tighten=not halved)
+        refit = _refit(horizon, played, examination.best, tighten=not halved)
         if refit and refit.reaches_beyond(mesh):
             population = population.on(refit)
             coarser = None
@@ -122,18 +124,26 @@ def _first_population(
     return GridPopulation(model, entropy, mesh, resolution)
 
 
-def _refit(horizon: Horizon, examination: Examination, tighten: bool) -> Mesh | None:
+def _refit(horizon: Horizon, played: Decision, best: Decision | None, tighten: bool) -> Mesh | None:
     """Return a better mesh for those who follow the policy and for those who deviate, if any."""
     flow = horizon.flow
-    if not flow.mesh.lines:
+    model = flow.model
+    mesh = flow.mesh
+    if not mesh.lines:
         return None
-    laws = [flow.behaviour.laws, *([examination.best.laws] if examination.best else [])]
-    crowds = [flow.crowd(row) for row in range(len(flow.steps))]
-    traces = (
-        trace(flow.model, flow.mesh, crowds, following(flow.model, flow.mesh, each))
-        for each in laws
-    )
-    return refitted(flow.model, flow.mesh, reduce(Traces.joined, traces), tighten)
+
+    if model.stationary:  # no simulation is long enough to show where agents end up
+        surveys = [survey(horizon.population, flow.masses, played.behaviour)]
+        if best:
+            deviating = horizon.masses_under(best.behaviour)
+            surveys.append(survey(horizon.population, deviating, best.behaviour))
+        traces = [each.traces for each in surveys]
+        tighten |= any(each.cramped for each in surveys)
+    else:
+        laws = [flow.behaviour.laws, *([best.laws] if best else [])]
+        crowds = [flow.crowd(row) for row in range(len(flow.steps))]
+        traces = [trace(model, mesh, crowds, following(model, mesh, each)) for each in laws]
+    return refitted(model, mesh, reduce(Traces.joined, traces), tighten)
 
 
 def _certificate(

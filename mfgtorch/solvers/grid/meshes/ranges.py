@@ -79,6 +79,8 @@ class _Coordinate:
 
     def axis(self, ends: Array, cells: int, stretch: bool) -> Axis:
         """Lay `cells` between `ends`. If they may `stretch`, they are as fine as can be."""
+        # A mesh knows only the walls at which it ends, and agents who are traced stay just inside.
+        ends = np.where(np.abs(self.walls - ends) < np.diff(ends) / cells, self.walls, ends)
         low, high = ends.clip(*self.limits).tolist()
         clamps = "clamp" in self.model.state_space.boundaries[self.index : self.index + 1]
         centred = (clamps and low == self.walls[0].item(), clamps and high == self.walls[1].item())
