@@ -148,7 +148,7 @@ def test_a_run_keeps_its_regulariser(entropy, tmp_path):
     assert resumed.metrics.value == pytest.approx(result.metrics.value, rel=1e-6)
     paid = mfg.simulate(game, mfg.load(tmp_path), agents=20_000).rewards.sum(0).mean()
     assert float(paid) == pytest.approx(result.metrics.value, abs=0.02)
-    with pytest.raises(mfg.SettingError, match=r"entropy=.*resuming cannot change"):
+    with pytest.raises(mfg.SettingError, match=r"Entropy: this run has .*resuming cannot change"):
         by_default(
             game, mfg.ShannonEntropy(result.config["lambda_se"]), run_dir=tmp_path, resume=True
         )
