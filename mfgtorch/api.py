@@ -15,7 +15,7 @@ from torch import nn
 from mfgtorch.algorithms.base import Algorithm
 from mfgtorch.algorithms.mdp import MeanFieldMDP
 from mfgtorch.algorithms.policies import check_fit
-from mfgtorch.entropy import Regulariser, check_contract
+from mfgtorch.entropy import Regulariser, check_contract, is_tsallis
 from mfgtorch.equilibrium import Feature, Hints, SelfConsistent, Settings, UpdateRule
 from mfgtorch.errors import (
     ConvergenceWarning,
@@ -277,7 +277,9 @@ def estimate_exploitability(
     """
     _check(game, settings=settings)
     check_instance("entropy", entropy, *_KINDS["entropy"])
-    if isinstance(game, Game | Populations) and (entropy.q != 1 or not isinstance(policy, Policy)):
+    check_contract(entropy)
+    needs_operators = is_tsallis(entropy) or not isinstance(policy, Policy)
+    if needs_operators and isinstance(game, Game | Populations):
         problem = MeanFieldMDP(game, entropy, settings=settings, seed=seed)
         if players is None:
             return problem.gain(policy)
@@ -287,7 +289,7 @@ def estimate_exploitability(
     evaluate = Evaluation(players=() if players is None else (players,))
     rule, named = SelfConsistent(), not isinstance(policy, StepwisePolicy)
     preferred, options = (policy, Feature.OPTIMIZER) if named else (AutoPolicy(), NONE)
-    among = "learner" if entropy.q == 1 else "grid"
+    among = "grid" if is_tsallis(entropy) else "learner"
     solver, template, method = choose_solver(
         game, "nash", settings, rule, solver=among, preferred=preferred, options=options
     )

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import cast
 
 from mfgtorch.algorithms.responses import best_response
+from mfgtorch.entropy import is_tsallis
 from mfgtorch.equilibrium import Hints, Task
 from mfgtorch.errors import DivergenceError
 from mfgtorch.evaluation.deviation import Interval
@@ -55,7 +56,7 @@ def _figures(task: Task, study: GameStudy) -> Figures:
         return Figures(math.inf, -math.inf, math.inf)
 
     if not why_no_grid(model.game):
-        if task.entropy.q != 1:
+        if is_tsallis(task.entropy):
             return study.certify()
         with suppress(DivergenceError):  # then no two grids agree, and fitted values stand in
             return study.certify()

@@ -5,6 +5,7 @@ from mfgtorch.entropy.base import (
     Regulariser,
     bonus_at,
     has_bonus,
+    is_tsallis,
     mean_temperature,
     surprise_at,
     temperature_at,

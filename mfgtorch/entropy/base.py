@@ -116,6 +116,11 @@ def total_temperature(regulariser: Regulariser, steps: int, delta: float) -> flo
     return mean_temperature(regulariser, steps, delta) + regulariser.cross_entropy
 
 
+def is_tsallis(regulariser: Regulariser) -> bool:
+    """Tell whether it pays an entropy other than Shannon's. With no temperature it pays none."""
+    return regulariser.q != 1 and regulariser.exploring
+
+
 def has_bonus(regulariser: Regulariser) -> bool:
     """Tell whether it has replaced `bonus`."""
     return getattr(regulariser.bonus, "__func__", None) is not Regulariser.bonus

@@ -8,7 +8,7 @@ from typing import cast
 
 from mfgtorch.bellman import ValueFits, ValueFunction
 from mfgtorch.equilibrium import Hints, Settings
-from mfgtorch.errors import DivergenceError, GameError, SettingError
+from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.evaluation.audit import Audit, BestDeviation
 from mfgtorch.evaluation.contradictions import Trial
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
@@ -116,7 +116,6 @@ class GameStudy(Study):
         """Return the grid's best response, or the audit's if there is none or that is `fitted`."""
         exact = self.certificate
         if fitted or exact is None or exact.deviation is None:
-            self._check_fittable()
             return self.audit.best_response
         gain, error = exact.figures.exploitability, exact.error
         shortfall = Interval(gain, max(gain - error, 0.0), gain + error)
@@ -140,7 +139,6 @@ class GameStudy(Study):
         """Return the grid's values of the policy if there are any, and else fit them."""
         if self.certificate and self.certificate.values:
             return self.certificate.values
-        self._check_fittable()
         self.usage.count(self.effort.samples)
         policy, seed = self.policy, stream(self.seed, "values").initial_seed()
         featured = isinstance(policy, AutoPolicy)
@@ -179,10 +177,6 @@ class GameStudy(Study):
             return replace(shortfall, high=max(shortfall.high, least))
         estimate, low = max(shortfall.estimate, least), min(least, max(shortfall.low, 0.0))
         return Interval(estimate, low, _SLACK * (estimate + shortfall.high - shortfall.estimate))
-
-    def _check_fittable(self) -> None:
-        if (index := self.simulator.entropy.q) != 1:
-            raise SettingError("q", index, "fitted values know only Shannon's entropy")
 
     def _among(self, players: int) -> Interval:
         field = self.population  # it settles the quadrature, which the cost depends on

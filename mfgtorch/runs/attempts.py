@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from mfgtorch.entropy import is_tsallis
 from mfgtorch.equilibrium import OUT_OF_TIME, Solver
 from mfgtorch.errors import (
     DivergenceError,
@@ -85,7 +86,7 @@ class SolverSequence:
         except RaisedError as error:
             on_grid = job.solver_setting == "auto" and job.solver is GridSolver
             earlier = self.folder.finished_result() if self.folder else None
-            if not on_grid or job.entropy.q != 1 or (earlier and not earlier.timed_out):
+            if not on_grid or is_tsallis(job.entropy) or (earlier and not earlier.timed_out):
                 raise
             fault = str(error)
         solved = self._replace(first, *without_grid(job, config))

@@ -5,7 +5,7 @@ from operator import or_
 from typing import NamedTuple
 
 from mfgtorch.algorithms.solver import AlgorithmSolver, UpdateRuleSolver
-from mfgtorch.entropy import NoEntropy, Regulariser, has_bonus
+from mfgtorch.entropy import NoEntropy, Regulariser, has_bonus, is_tsallis
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
     FEWEST_SCENARIOS,
@@ -144,7 +144,7 @@ def options_of(
 
 def reshapes_laws(entropy: Regulariser) -> bool:
     """Tell whether the best laws may have another form than a game's own policy was made for."""
-    return has_bonus(entropy) or (entropy.q != 1 and entropy.exploring)
+    return has_bonus(entropy) or is_tsallis(entropy)
 
 
 def demands_of(
@@ -160,7 +160,7 @@ def demands_of(
         (True, kind, model),
         *((cause, feature, model) for feature, cause in _causes(problem, goal).items()),
         (common, Feature.COMMON_NOISE, model),
-        (entropy.q != 1 and entropy.exploring, Feature.TSALLIS, ("q", entropy.q)),
+        (is_tsallis(entropy), Feature.TSALLIS, ("q", entropy.q)),
         (few, Feature.FEW_SCENARIOS, ("scenarios", settings.scenarios)),
         (settings.compile, Feature.COMPILE, ("compile", "true")),
         (rule != SelfConsistent(), Feature.UPDATE_RULE, ("mean_field", type(rule).__name__)),

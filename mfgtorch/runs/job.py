@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import cast
 
-from mfgtorch.entropy import check_contract
+from mfgtorch.entropy import check_contract, is_tsallis
 from mfgtorch.equilibrium import TRAINING_SHARE, Conflict, Feature, Solver, Task
 from mfgtorch.errors import SettingError, check_choice, check_count, check_instance
 from mfgtorch.evaluation.options import Evaluation
@@ -82,7 +82,7 @@ class Job(Task):
 
     def _check_index(self) -> None:
         entropy = self.entropy
-        if entropy.q != 1 and entropy.exploring and Feature.TSALLIS not in self.solver.supports:
+        if is_tsallis(entropy) and Feature.TSALLIS not in self.solver.supports:
             reason = why_no_grid(self.problem) or "remove the settings that ask for a learner"
             raise SettingError("q", entropy.q, f"only the grid serves any q but 1; {reason}")
 

@@ -97,6 +97,12 @@ def test_tsallis_s_law_is_the_best_on_the_simplex(q, seed):
     assert tsallis_law(scores[:, None], 0.7, q).weights[:, 0] == pytest.approx(best.x, abs=1e-4)
 
 
+def test_tsallis_s_entropy_without_a_temperature_is_none_for_a_learner_too():
+    found = by_default(Trip(N=2), mfg.TsallisEntropy(0.0, 2.0), solver="learner")
+    plain = by_default(Trip(N=2), mfg.NoEntropy(), solver="learner")
+    assert found.converged and found.metrics.value == pytest.approx(plain.metrics.value)
+
+
 def test_tsallis_s_density_is_a_parabola():
     result = by_default(Trip(N=3), mfg.TsallisEntropy(0.2))
     assert result.converged

@@ -22,7 +22,7 @@ from mfgtorch.bellman import (
     objective_of,
     structure_of,
 )
-from mfgtorch.entropy import Regulariser, temperature_at, total_temperature
+from mfgtorch.entropy import Regulariser, is_tsallis, temperature_at, total_temperature
 from mfgtorch.equilibrium import FittedLaws
 from mfgtorch.errors import SettingError
 from mfgtorch.model import Model, blame
@@ -105,7 +105,7 @@ class FittedBackup(Backup[FittedValue, FittedDecision]):
 
     def __post_init__(self) -> None:
         model = self.model
-        if self.entropy.q != 1:
+        if is_tsallis(self.entropy):
             raise SettingError("q", self.entropy.q, "fitted values need Shannon's entropy, q=1")
         least = total_temperature(self.entropy, model.steps, model.delta) * model.delta
         self.steps, self.terminal_misfit = model.steps, 0.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgtorch.approximation import Mesh, Sharpening
 from mfgtorch.arrays import Array, Index
-from mfgtorch.entropy import Regulariser, temperatures_of
+from mfgtorch.entropy import Regulariser, is_tsallis, temperatures_of
 from mfgtorch.model import Model
 from mfgtorch.solvers.grid.meshes.initial import initial_mass
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -33,7 +33,7 @@ class Resolution:
         """Return the resolution for a game of which nothing is known yet."""
         quadratic = not model.action_space.box and not (model.sampled and entropy.exploring)
         nodes = 1 if model.action_space.choices else TUNING.first_nodes[model.action_dim - 1]
-        if entropy.exploring and entropy.q != 1 and not model.action_space.choices:
+        if is_tsallis(entropy) and not model.action_space.choices:
             quadratic = False  # its best law is never normal, and has a kink or long tails
             nodes = TUNING.shaped_nodes[model.action_dim - 1]
         # A game's `exits` sees where a step lands before any clamp has stopped it.

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import Mesh
+from mfgtorch.entropy import is_tsallis
 from mfgtorch.equilibrium import (
     BEYOND_NAMED_POLICIES,
     Assessment,
@@ -351,7 +352,7 @@ class GridSolver(Solver):
 
     def _order(self, mdp: GridMDP) -> list[str]:
         """List the strategies for the game, the likeliest to succeed first."""
-        is_softmax = self.entropy.q == 1 or not self.entropy.exploring
+        is_softmax = not is_tsallis(self.entropy)
         if is_finite(self.task.problem) and is_softmax:
             return [LogitPaths.name]
         order = [PolicyMixing.name, BeliefSecant.name]
