@@ -31,6 +31,9 @@ def studies_of(
     policies = policies_of(policy)
     teams = {n: Team(cast(GameSimulator, each), policies[n]) for n, each in simulators.items()}
     if policy.layout.stationary:
+        if hints.flow is None and len(teams) > 1:  # they settle together, so once is enough
+            first = StationaryStudy(teams, next(iter(teams)), settings, seed, hints)
+            hints = hints._replace(flow=first.population)
         return {name: StationaryStudy(teams, name, settings, seed, hints) for name in teams}
     if hints.flow is None and len(teams) > 1:
         count = 1 << (2 * max(settings.particles, Settings.particles) - 1).bit_length()
