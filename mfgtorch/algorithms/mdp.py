@@ -1,6 +1,5 @@
 """A game's own operators: the flow of a policy, the best response to a flow, and what it gains."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -29,7 +28,7 @@ from mfgtorch.errors import (
 )
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.evaluation.studies import studies_of
-from mfgtorch.games import Game, Populations, steps_of
+from mfgtorch.games import Game, Populations, Problem, steps_of
 from mfgtorch.inputs import as_numbers
 from mfgtorch.model import box_of, check_declarations, check_regularised, price_box, thawed
 from mfgtorch.policies import GridPolicy, Layout, Policy, policies_of
@@ -91,9 +90,7 @@ class MeanFieldMDP:
         settings = settings or Settings()
         if settings.device != "cpu":
             raise SettingError("device", settings.device, "these operators run on the CPU")
-        task = Task(
-            thawed(game), entropy, GridPolicy(), None, SelfConsistent(), settings, seed, "nash"
-        )
+        task = _nash_task(thawed(game), entropy, settings, seed)
         with plain_torch():
             self._hold(task, task.simulators())
         self._prices = self._checked_prices(prices)
@@ -117,16 +114,7 @@ class MeanFieldMDP:
             threads=own.threads,
             progress=False,
         )
-        self._task = Task(
-            task.problem,
-            task.entropy,
-            GridPolicy(),
-            None,
-            SelfConsistent(),
-            settings,
-            task.seed,
-            "nash",
-        )
+        self._task = _nash_task(task.problem, task.entropy, settings, task.seed)
         self._simulators = cast(Mapping[str, GameSimulator], simulators)
         self._models = models_of(simulators)
         self._model = next(iter(self._models.values()))
@@ -418,4 +406,8 @@ class MeanFieldMDP:
         ):
             remedy = f"give prices of the price_space, of shape {list(shape)}"
             raise SettingError("prices", f"<shape {list(numbers.shape)}>", remedy)
-        return copy.deepcopy(numbers.expand(shape).contiguous())
+        return numbers.expand(shape).clone()
+
+
+def _nash_task(game: Problem, entropy: Regulariser, settings: Settings, seed: int) -> Task:
+    return Task(game, entropy, GridPolicy(), None, SelfConsistent(), settings, seed, "nash")

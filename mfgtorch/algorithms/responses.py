@@ -17,7 +17,7 @@ from mfgtorch.entropy import Regulariser, surprise_at
 from mfgtorch.equilibrium import Solver, Task, trained
 from mfgtorch.errors import ConvergenceWarning, warn_caller
 from mfgtorch.games import Game
-from mfgtorch.model import Model, defines
+from mfgtorch.model import Model, defines, event_functions
 from mfgtorch.policies import AutoPolicy, Layout, StepwisePolicy, blank_policy
 from mfgtorch.population import Crowd, MeanField
 from mfgtorch.solvers.fitted_value.backup import Bases, FittedBackup
@@ -26,10 +26,9 @@ from mfgtorch.solvers.fitted_value.solver import FittedValueSolver
 from mfgtorch.solvers.fitted_value.stationary import StationaryFittedSolver
 from mfgtorch.solvers.grid.reach import why_no_grid
 from mfgtorch.solvers.grid.solver import GridSolver
+from mfgtorch.solvers.grid.step.base import EXIT_FUNCTIONS
 from mfgtorch.solvers.policy_gradient.network.solver import NetworkSolver
 
-_OPTIONAL = ("switching", "jump_rates", "jump_sizes", "entrants")
-_AT_EXITS = ("exits", "exit_reward")
 _PASSES = 2  # under common noise; the second starts from the first one's laws
 
 
@@ -102,9 +101,16 @@ def _frozen(model: Model, flow: MeanField, cross: float) -> Game:
     game = model.game
     crowds = flow.crowds[:1] if model.stationary else flow.crowds
     outside = tuple(crowd.seen_from_outside() for crowd in crowds)
-    names = ["drift", "diffusion", "terminal_reward", *_OPTIONAL, *_AT_EXITS]
+    names = [
+        "drift",
+        "diffusion",
+        "terminal_reward",
+        "entrants",
+        *event_functions(game),
+        *EXIT_FUNCTIONS,
+    ]
     members: dict[str, Any] = {
-        name: _InFlow(getattr(game, name), outside if name in _AT_EXITS else crowds)
+        name: _InFlow(getattr(game, name), outside if name in EXIT_FUNCTIONS else crowds)
         for name in names
         if defines(game, name)
     }

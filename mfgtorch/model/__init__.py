@@ -12,6 +12,7 @@ from mfgtorch.model.checks import (
 from mfgtorch.model.declarations import check_declarations
 from mfgtorch.model.dynamics import has_closed_form, outer, shock
 from mfgtorch.model.events import Events
+from mfgtorch.model.faults import title_of
 from mfgtorch.model.fingerprint import (
     changed_function,
     matches_fingerprint,

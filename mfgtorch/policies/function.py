@@ -91,7 +91,7 @@ class FunctionPolicy(StepwisePolicy):
         return self.actions_at(step, x, crowd).clamp(u)
 
     def _output(self, step: int, x: Tensor) -> Any:
-        function = self.function.function if isinstance(self.function, Borrowed) else self.function
+        function = _unwrapped(self.function)
         states = x.detach().reshape(-1, x.shape[-1]).clone()
         try:
             with torch.no_grad(), _evaluating(function):
@@ -135,7 +135,7 @@ class FunctionPolicy(StepwisePolicy):
         return torch.Size((*x.shape[:-1], self.layout.action_dim))
 
     def _fault(self, step: int, x: Tensor, what: str) -> SettingError:
-        function = self.function.function if isinstance(self.function, Borrowed) else self.function
+        function = _unwrapped(self.function)
         name = getattr(function, "__name__", type(function).__name__)
         states = [x.shape[:-1].numel(), x.shape[-1]]
         return SettingError("policy", name, f"in step {step}, for states {states}, it {what}")
@@ -146,6 +146,10 @@ class FunctionPolicy(StepwisePolicy):
             if prefix + name in state:
                 parameter.data = parameter.data.to(state[prefix + name].dtype)
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _unwrapped(function: Function | Borrowed) -> Function:
+    return function.function if isinstance(function, Borrowed) else function
 
 
 def _precision_of(function: Function, usual: Tensor) -> Tensor:

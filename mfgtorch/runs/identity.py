@@ -10,7 +10,14 @@ from mfgtorch.equilibrium import Solver
 from mfgtorch.errors import GameError, SettingError
 from mfgtorch.evaluation.studies import studies_of
 from mfgtorch.games import BlackBox, Environment, Game, Populations, Problem, games_of
-from mfgtorch.model import changed_function, optional_parts, sizes_of, sketches_of, with_bonus
+from mfgtorch.model import (
+    changed_function,
+    optional_parts,
+    sizes_of,
+    sketches_of,
+    title_of,
+    with_bonus,
+)
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.runs.job import Job
@@ -40,7 +47,7 @@ def fingerprint_of(job: Job, policy: Policy) -> Fingerprint:
     """Take the fingerprint of a new run, whose `policy` has been built."""
     game, start = job.problem, job.start
     device = torch.device(job.settings.device)
-    functions = sketches_of(_paid(job), device)
+    functions = sketches_of(_with_bonus(job), device)
     return Fingerprint(
         sizes_of(game), functions, fingerprint_to_save(policy), start and start.digest()
     )
@@ -66,14 +73,13 @@ def check_same_run(job: Job, config: Mapping[str, Any], saved: Checkpoint) -> No
     for name in [name for name in {**now, **sizes} if now.get(name) != sizes.get(name)]:
         raise _other_size(game, name, sizes.get(name))
     if before and before.functions:
-        edited = changed_function(_paid(job), torch.device(job.settings.device), before.functions)
+        regularised = _with_bonus(job)
+        edited = changed_function(regularised, torch.device(job.settings.device), before.functions)
         if edited:
             population, _, function = edited.rpartition(".")
-            owner = type(games_of(game)[population]).__name__
+            title = title_of(games_of(regularised)[population], function)
             what = "gives other values than when this run began, so it is another game"
-            if function == "running_reward" and has_bonus(job.entropy):
-                function += f" plus {type(job.entropy).__name__}.bonus"
-            raise GameError(f"{owner}.{function} {what}; {_REMEDY}")
+            raise GameError(f"{title} {what}; {_REMEDY}")
 
 
 def is_simulated(job: Job) -> bool:
@@ -108,7 +114,7 @@ def check_same_simulator(
         )
 
 
-def _paid(job: Job) -> Problem:
+def _with_bonus(job: Job) -> Problem:
     """Return the game with any bonus of its regulariser."""
     problem = job.problem
     if isinstance(problem, Populations) and has_bonus(job.entropy):

@@ -15,10 +15,8 @@ from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.lattice import Lattice, LatticeLaws
 from mfgtorch.solvers.grid.laws import ChoiceLaws, SiteLaws
 from mfgtorch.solvers.grid.search.choices import surprises
-from mfgtorch.solvers.grid.step.base import SearchEffort
+from mfgtorch.solvers.grid.step.base import SELFISH
 from mfgtorch.solvers.grid.step.mesh_step import MeshStep
-
-_SELFISH = SearchEffort(0.0, within_cells=False, selfish=True)
 
 
 def q_values_under(horizon: Horizon, laws: SiteLaws) -> Array:
@@ -30,7 +28,7 @@ def q_values_under(horizon: Horizon, laws: SiteLaws) -> Array:
         return _swept(horizon, laws)
     step = horizon.step(horizon.rows)
     pairs = enumerate(next_values_under(horizon, laws))
-    return np.concatenate([step.q_values(row, value, _SELFISH) for row, value in pairs], 1)
+    return np.concatenate([step.q_values(row, value, SELFISH) for row, value in pairs], 1)
 
 
 def q_values_on(
@@ -63,12 +61,12 @@ def _swept(horizon: Horizon, laws: ChoiceLaws) -> Array:
     paid = np.zeros(shares.shape[1:])
     if entropy.exploring:
         entropies = (laws.shares * surprises(laws.logits, entropy.q)).sum(0)
-        paid = (step.temperature(_SELFISH) * entropies).reshape(paid.shape)
+        paid = (step.temperature(SELFISH) * entropies).reshape(paid.shape)
 
     q = np.empty(shares.shape)
-    value = step.terminal_value(None, _SELFISH)
+    value = step.terminal_value(None, SELFISH)
     for row in reversed(range(step.steps)):
-        q[:, row] = step.q_values(row, value, _SELFISH)
+        q[:, row] = step.q_values(row, value, SELFISH)
         gains = np.where(shares[:, row] > 0, q[:, row], 0.0)
         value = horizon.model.delta * ((shares[:, row] * gains).sum(0) + paid[row])
     return q.reshape(laws.shares.shape)

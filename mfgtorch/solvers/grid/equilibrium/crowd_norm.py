@@ -14,7 +14,7 @@ from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.laws import SiteLaws
 from mfgtorch.solvers.grid.meshes.initial import entering_mass
-from mfgtorch.solvers.grid.step.base import SearchEffort
+from mfgtorch.solvers.grid.step.base import SELFISH
 from mfgtorch.solvers.grid.tuning import TUNING
 
 _MOST_REWARD = 10.0  # times the usual size of the rewards that agents earn
@@ -73,9 +73,7 @@ class CrowdNorm:
         flow = horizon.flow
         parts = []
         if not horizon.model.stationary:
-            last = horizon.step(horizon.rows).terminal_value(
-                None, SearchEffort(0.0, within_cells=False, selfish=True)
-            )
+            last = horizon.step(horizon.rows).terminal_value(None, SELFISH)
             parts.append(last * self.weights[-len(last) :])
         elif horizon.model.has_exits:
             parts.append(_distribution(flow.mesh, entering_mass(population, flow)))

@@ -36,6 +36,9 @@ class SearchEffort(NamedTuple):
     temperature: float | None = None  # in place of the entropy's own, on average over the steps
 
 
+SELFISH = SearchEffort(0.0, within_cells=False, selfish=True)  # for one agent's values at the sites
+
+
 @dataclass
 class Decision(SiteTables):
     """The best `laws` at some sites, and their `value`.
