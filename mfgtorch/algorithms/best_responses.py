@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from mfgtorch.algorithms.base import Algorithm, AlgorithmState
 from mfgtorch.algorithms.mdp import MeanFieldMDP
-from mfgtorch.equilibrium import FictitiousPlay, UpdateRule, only_weighs, share_of
+from mfgtorch.equilibrium import FictitiousPlay, UpdateRule, is_weighted_mean, share_of
 from mfgtorch.errors import SettingError, check_instance
 
 _TRACE = 1e-200  # the mass of a state that nobody visits
@@ -25,7 +25,7 @@ class BestResponses(Algorithm):
 
     def __post_init__(self) -> None:
         check_instance("rule", self.rule, UpdateRule, "an update rule, such as mfg.Damped(0.5)")
-        if not only_weighs(self.rule):
+        if not is_weighted_mean(self.rule):
             remedy = "on a grid a rule can give only its share; use solver=learner"
             raise SettingError("mean_field", type(self.rule).__name__, remedy)
 

@@ -192,12 +192,12 @@ class GameVectorEnv(VectorEnv[Any, Any, Any]):
                 low[axis], high[axis] = 0, count - 1 if count else space.period_of(axis)
             if axis in space.positive:
                 low[axis] = max(low[axis], 0)
-        copies = bool(model.common_dim)
-        ends = (
-            np.r_[low, 0, np.tile(low, copies + 0)],
-            np.r_[high, model.steps * model.delta, np.tile(high, copies + 0)],
-        )
-        return gymnasium.spaces.Box(*ends, dtype=np.float64)
+        least = np.append(low, 0.0)
+        most = np.append(high, model.steps * model.delta)
+        if model.common_dim:  # the crowd's mean follows the time
+            least = np.append(least, low)
+            most = np.append(most, high)
+        return gymnasium.spaces.Box(least, most, dtype=np.float64)
 
     def _actions(self, box: Box | None) -> gymnasium.Space[Any]:
         if choices := self.model.action_space.choices:

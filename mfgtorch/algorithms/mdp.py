@@ -159,7 +159,7 @@ class MeanFieldMDP:
         with self._computing():
             if is_table(policy) or is_tabular(self.game):
                 self._usage.count(self.tables.shape[1])
-            return self.quiet_flow(policy)
+            return self.uncounted_flow(policy)
 
     def best_response(self, flow: MeanField) -> Policy:
         """Return the policy that earns the most against `flow`, entropy included."""
@@ -315,7 +315,7 @@ class MeanFieldMDP:
             pilot = cast(GridSolver, trained(GridSolver, self._task, self._models, self.layout))
             return Tables(replace(pilot.mdp, count=lambda cells: None), pilot.latest, self._prices)
 
-    def quiet_flow(self, policy: Any) -> MeanField:
+    def uncounted_flow(self, policy: Any) -> MeanField:
         """Return the `flow`, which does not count as an algorithm's work."""
         with self._computing():
             if is_table(policy):
@@ -342,7 +342,9 @@ class MeanFieldMDP:
     def examine(self, policy: Any) -> dict[str, Figures]:
         """Return each population's exploitability, value and distance from its best response."""
         with self._computing():
-            flow = self.quiet_flow(policy) if is_table(policy) or is_tabular(self.game) else None
+            flow = (
+                self.uncounted_flow(policy) if is_table(policy) or is_tabular(self.game) else None
+            )
             if not isinstance(flow, TableFlow):
                 return examined(self._task, self._models, self.policy(policy))
             figures = self.tables.examined(flow)
@@ -381,7 +383,9 @@ class MeanFieldMDP:
     def _shares(self, policy: Any, flow: MeanField | None) -> Any:
         if is_table(policy):
             return self.tables.checked(policy)
-        return self.tables.table(policies_of(self.policy(policy)), flow or self.quiet_flow(policy))
+        return self.tables.table(
+            policies_of(self.policy(policy)), flow or self.uncounted_flow(policy)
+        )
 
     def _check_flow(self, flow: MeanField) -> None:
         check_instance("flow", flow, MeanField, "a flow, such as problem.flow(policy)")

@@ -80,7 +80,7 @@ class AlgorithmSolver(Solver):
     state: AlgorithmState
     _field: MeanField | None
     _figures: dict[str, Figures] | None
-    _is_played: bool  # whether `policy` is the state's
+    _is_current: bool  # whether `policy` has been made from the present state
 
     def __init__(self, task: Task, simulators: Mapping[str, Simulator], policy: Policy) -> None:
         super().__init__(task, simulators, policy)
@@ -101,7 +101,7 @@ class AlgorithmSolver(Solver):
         self.state = self._called("step", self.state)
         self._forget()
         if is_table(self.state["policy"]):  # the next step will need it, so its time counts here
-            self._field = self.problem.quiet_flow(self.state["policy"])
+            self._field = self.problem.uncounted_flow(self.state["policy"])
         self.step_optimizer()
         self.steps += 1
 
@@ -109,7 +109,7 @@ class AlgorithmSolver(Solver):
         """Return one that moves nothing, for Lightning to count."""
         return torch.optim.SGD([nn.Parameter(torch.zeros(()))], lr=0.0)
 
-    def heed_temperature(self) -> None:
+    def on_temperature_change(self) -> None:
         self.problem.regularise(self.entropy)
         self._figures = None
 
@@ -118,7 +118,7 @@ class AlgorithmSolver(Solver):
     @property
     def field(self) -> MeanField:  # type: ignore[override]
         if self._field is None:
-            self._field = self.problem.quiet_flow(self.state["policy"])
+            self._field = self.problem.uncounted_flow(self.state["policy"])
         return self._field
 
     def believe(self, field: MeanField) -> None:
@@ -179,9 +179,9 @@ class AlgorithmSolver(Solver):
         return {f"state_{key}": float(value) for key, value in numbers.items()}
 
     def iterate(self) -> Policy:
-        if not self._is_played:
-            self.policy = _owned(self.problem.policy(self.state["policy"]))
-            self._is_played = True
+        if not self._is_current:
+            self.policy = _snapshot(self.problem.policy(self.state["policy"]))
+            self._is_current = True
         return self.policy
 
     def answer(self) -> Policy:
@@ -233,7 +233,7 @@ class AlgorithmSolver(Solver):
             what = f"{type(self.algorithm).__name__}.step has changed self.{name}"
             warn_caller(f"{what}, which a resumed run has lost; keep it in the state")
         if self.is_annealed:
-            self.heed_temperature()
+            self.on_temperature_change()
         self.state = states.restored(state["state"], self.state, self.problem.layout)
 
     @classmethod
@@ -250,7 +250,7 @@ class AlgorithmSolver(Solver):
         """Drop all that was worked out for the last policy."""
         self._field = None
         self._figures = None
-        self._is_played = False
+        self._is_current = False
 
     def _called(self, method: str, *state: AlgorithmState) -> AlgorithmState:
         """Call the algorithm's `init` or `step`, and check what it returns."""
@@ -332,7 +332,7 @@ def _skeleton(value: Any) -> Any:
     return [_skeleton(each) for each in value] if isinstance(value, list | tuple) else value
 
 
-def _owned(policy: Policy) -> Policy:
+def _snapshot(policy: Policy) -> Policy:
     """Return a policy that later steps leave as it is."""
     parts = {}
     for name, part in policies_of(policy).items():

@@ -14,5 +14,11 @@ from mfgtorch.entropy.base import (
 )
 from mfgtorch.entropy.checks import check_contract, check_regulariser
 from mfgtorch.entropy.relative import RelativeEntropy
-from mfgtorch.entropy.shannon import EnhancedEntropy, Entropy, NoEntropy, ShannonEntropy, is_papers
+from mfgtorch.entropy.shannon import (
+    EnhancedEntropy,
+    Entropy,
+    NoEntropy,
+    ShannonEntropy,
+    is_from_paper,
+)
 from mfgtorch.entropy.tsallis import TsallisEntropy

@@ -88,7 +88,7 @@ def constant(method: Method) -> Method:
 
 
 def is_constant(regulariser: Regulariser) -> bool:
-    """Tell whether its temperature has been marked so."""
+    """Tell whether its `temperature` has been marked as `constant`."""
     return hasattr(regulariser.temperature, "is_constant")
 
 

@@ -67,6 +67,6 @@ class NoEntropy(Entropy):
     lambda_ce: float = field(default=0.0, init=False)
 
 
-def is_papers(regulariser: Regulariser) -> TypeGuard[Entropy]:
+def is_from_paper(regulariser: Regulariser) -> TypeGuard[Entropy]:
     """Tell whether it is one of these and no subclass, so that the paper's formulas hold for it."""
     return type(regulariser) in (Entropy, ShannonEntropy, EnhancedEntropy, NoEntropy)

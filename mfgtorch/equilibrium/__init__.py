@@ -10,7 +10,7 @@ from mfgtorch.equilibrium.rules import (
     FictitiousPlay,
     SelfConsistent,
     UpdateRule,
-    only_weighs,
+    is_weighted_mean,
     share_of,
 )
 from mfgtorch.equilibrium.settings import (

@@ -83,7 +83,7 @@ def share_of(rule: UpdateRule, iteration: int) -> float:
     return float(share)
 
 
-def only_weighs(rule: UpdateRule) -> bool:
+def is_weighted_mean(rule: UpdateRule) -> bool:
     """Tell whether its `share` says all that the rule does."""
     return not rule.lagged and type(rule).combine is UpdateRule.combine
 

@@ -257,9 +257,9 @@ class Solver(pl.LightningModule, ABC):
         factor, self._next_factor = self._next_factor, 1.0
         if factor != self.temperature_factor:
             self._set_factor(factor)
-            self.heed_temperature()
+            self.on_temperature_change()
 
-    def heed_temperature(self) -> None:
+    def on_temperature_change(self) -> None:
         """Go on under `entropy`, which has changed, and forget what was known of the error."""
 
     def _set_factor(self, factor: float) -> None:

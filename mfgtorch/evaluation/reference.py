@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import Array, as_array
-from mfgtorch.entropy import Entropy, Regulariser, is_papers
+from mfgtorch.entropy import Entropy, Regulariser, is_from_paper
 from mfgtorch.games import Problem, is_stationary
 from mfgtorch.games.gallery.crowd_aversion import CrowdAversion
 from mfgtorch.games.gallery.lq import LinearQuadratic
@@ -233,7 +233,7 @@ class CircleReference(Reference):
 
 def reference_for(game: Problem, entropy: Regulariser, sampled: bool = False) -> Reference:
     """Return what is known about the equilibrium of `game`."""
-    if is_stationary(game) or not is_papers(entropy):
+    if is_stationary(game) or not is_from_paper(entropy):
         return Reference()
     terms = as_quadratic(game)
     if terms is not None:

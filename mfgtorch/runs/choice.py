@@ -14,7 +14,7 @@ from mfgtorch.equilibrium import (
     Settings,
     Solver,
     UpdateRule,
-    only_weighs,
+    is_weighted_mean,
 )
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.games import (
@@ -94,14 +94,15 @@ def choose_solver(
     is_beyond = demanded & BEYOND_NAMED_POLICIES or reshapes_laws(entropy)
     if is_beyond and _kind_of(preferred) & _NAMED:
         preferred = None
-    weighs = Feature.UPDATE_RULE in demanded and only_weighs(rule)
-    grid = UpdateRuleSolver if weighs else GridSolver
+    mixes = Feature.UPDATE_RULE in demanded and is_weighted_mean(rule)
+    grid = UpdateRuleSolver if mixes else GridSolver
     if solver == "auto":
         named = _kind_of(preferred) & (_NAMED | Feature.DEEP_POLICY)
         begun = isinstance(policy, GridPolicy)  # a run that has begun on the grid stays there
-        rounds = weighs and not all(counts_of(g, "action") for g in games_of(problem).values())
+        # A rule mixes tables, and a table only approximates real actions.
+        inexact = mixes and not all(counts_of(g, "action") for g in games_of(problem).values())
         lacking = demanded & ~grid.supports
-        serves = begun or not (lacking or named or rounds or why_no_grid(problem))
+        serves = begun or not (lacking or named or inexact or why_no_grid(problem))
         solver = "grid" if serves else "learner"
 
     def lacks(candidate: type[Solver]) -> list[bool]:

@@ -16,7 +16,7 @@ from mfgtorch.entropy import (
     RelativeEntropy,
     ShannonEntropy,
     TsallisEntropy,
-    is_papers,
+    is_from_paper,
     mean_temperature,
 )
 from mfgtorch.errors import SettingError, check_choice
@@ -38,7 +38,7 @@ def entropy_keys(entropy: Regulariser, game: Problem) -> dict[str, Any]:
         return {"entropy": "kl", **weights, "prior": plain(entropy.prior)}
     if type(entropy) is TsallisEntropy:
         return {"entropy": "tsallis", **weights, "q": float(entropy.q)}
-    if not is_papers(entropy):
+    if not is_from_paper(entropy):
         return {"entropy": node_of(entropy), **weights}
     if entropy.cross_entropy or isinstance(entropy, EnhancedEntropy):
         return {"entropy": "ee", **weights}

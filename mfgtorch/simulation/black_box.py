@@ -39,7 +39,7 @@ class _Agents:
         self._policy, self._plans, self._field = policy, policy.plan(vectors).steps(), field
         self.shape = (len(vectors), 1, paths)
         self.bonus = vectors.new_zeros(self.shape)
-        self.further: list[Tensor] = []  # what the regulariser's bonus pays in each step
+        self.step_bonuses: list[Tensor] = []  # what the regulariser's bonus pays in each step
         self.shown = 0
         self.record: list[Crowd] | None = None  # their own crowds, if this is set to a list
 
@@ -52,10 +52,10 @@ class _Agents:
             self.record.append(Crowd.acting(empirical, action.mean[0].clone(), action.variance[0]))
         self._show(step)
         handed = self._hand_over(action)
-        if self._simulator.payer:
+        if self._simulator.bonus_regulariser:
             points, weights = dithered_nodes(handed.mean)
             bonuses = self._simulator.bonus(states, handed.at(points), self.crowd)
-            self.further.append((weights[..., 0] * bonuses).sum(0).flatten())
+            self.step_bonuses.append((weights[..., 0] * bonuses).sum(0).flatten())
         mean, variance = (a.expand_as(action.mean).flatten(0, 2).cpu().numpy() for a in handed)
         return mean.copy(), variance.copy()  # the simulator may write to them
 
@@ -249,6 +249,6 @@ class BlackBoxSimulator(OpaqueSimulator):
                 f"{name} returned NaN or infinite rewards {where}; keep them finite for "
                 "every action"
             )
-        if agents.further:
-            paid = paid + torch.stack(agents.further).sum_to_size(paid.shape)
+        if agents.step_bonuses:
+            paid = paid + torch.stack(agents.step_bonuses).sum_to_size(paid.shape)
         return torch.nn.functional.pad(paid, (0, 0, self.steps - len(paid), 0))

@@ -140,7 +140,7 @@ class EnvironmentSimulator(OpaqueSimulator):
             adapter.check_finite("rewards", paid, playing)
             states[step + 1] = np.where(playing[:, None], landed, 0.0)
             rewards[step] = np.where(playing, paid, 0.0)
-            if self.payer:
+            if self.bonus_regulariser:
                 rewards[step, playing] += self._bonuses(crowd, law, drawn, playing)
             length += playing
             left |= playing & terminated

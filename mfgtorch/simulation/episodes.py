@@ -133,15 +133,16 @@ class OpaqueSimulator(Simulator):
 
     def __init__(self, game: Problem, entropy: Regulariser, device: torch.device | str) -> None:
         super().__init__(game, entropy, device)
-        self.payer = entropy if has_bonus(entropy) else None  # whose bonus joins the rewards
+        # The run's own, if it has a bonus. Annealing replaces `entropy`, but leaves that as it is.
+        self.bonus_regulariser = entropy if has_bonus(entropy) else None
 
     def bonus(self, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         """Return what the regulariser's bonus pays in one step, for the actions `u` [..., k]."""
-        assert self.payer is not None
+        assert self.bonus_regulariser is not None
         t = x.new_tensor(crowd.step * self.delta)
-        name = f"{type(self.payer).__name__}.bonus"
+        name = f"{type(self.bonus_regulariser).__name__}.bonus"
         try:
-            value = bonus_at(self.payer, t, x.expand(*u.shape[:-1], -1), u, crowd)
+            value = bonus_at(self.bonus_regulariser, t, x.expand(*u.shape[:-1], -1), u, crowd)
         except MfgError:
             raise
         except Exception as error:

@@ -12,7 +12,7 @@ from mfgtorch.arrays import Array
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import MfgError, SettingError, check_number
 from mfgtorch.theory.discrete import Feedback
-from mfgtorch.theory.quadratic import Quadratic, check_papers, require_quadratic
+from mfgtorch.theory.quadratic import Quadratic, check_from_paper, require_quadratic
 
 Curve = float | Callable[[float], float]
 
@@ -90,7 +90,7 @@ def continuous_payoff(
     start: float = 0.0,
 ) -> ContinuousPayoff:
     """Evaluate the paper's corollary, extended to a varying gain, an offset and cross-entropy."""
-    check_papers(entropy)
+    check_from_paper(entropy)
     g = require_quadratic(game)
     check_number("start", start, least=0, most=g.T)
     crowd = _crowd_policy(g, entropy, population)
@@ -125,7 +125,7 @@ def continuous_best_response(
     game: object, entropy: Entropy, population: ContinuousPopulation, start: float = 0.0
 ) -> ContinuousBestResponse:
     """Solve the HJB equation for V = -½ηx² + px, and return the best response to `population`."""
-    check_papers(entropy)
+    check_from_paper(entropy)
     g = require_quadratic(game)
     check_number("start", start, least=0, most=g.T)
     crowd = _crowd_policy(g, entropy, population)

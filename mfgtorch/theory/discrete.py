@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mfgtorch.arrays import Array
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError
-from mfgtorch.theory.quadratic import Quadratic, check_papers, require_quadratic
+from mfgtorch.theory.quadratic import Quadratic, check_from_paper, require_quadratic
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def payoff(
     sampled: bool = False,
 ) -> float:
     """Return J(π | μ, α), the expected reward of one agent that plays `policy` in `population`."""
-    check_papers(entropy)
+    check_from_paper(entropy)
     g = require_quadratic(game)
     gain, variance, offset = policy.per_step(g.N)
     mean = _flow("mean", population.mean, g.N + 1)
@@ -169,7 +169,7 @@ def best_response(
 
     It is unbounded if, at some step, the bonus λ_CE/L for differing outweighs the cost D²η.
     """
-    check_papers(entropy)
+    check_from_paper(entropy)
     response = _backward(require_quadratic(game), entropy, population, sampled)
     if response is None:
         return BestResponse(None, math.inf)
@@ -184,7 +184,7 @@ def exploitability(
 
     It is summed from each step's regret, so it stays accurate when it is tiny.
     """
-    check_papers(entropy)
+    check_from_paper(entropy)
     g = require_quadratic(game)
     population = induced_population(g, policy, sampled=sampled)
     response = _backward(g, entropy, population, sampled)
@@ -206,7 +206,7 @@ def exploitability(
 
 def equilibrium(game: object, entropy: Entropy, *, sampled: bool = False) -> Equilibrium:
     """Return the Nash equilibrium of the N-step game."""
-    check_papers(entropy)
+    check_from_paper(entropy)
     g = require_quadratic(game)
     delta, push, keep = g.delta, g.B * g.delta, 1 - g.A * g.delta
     gain, variance, mean_gain = np.empty((3, g.N))

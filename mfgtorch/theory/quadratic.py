@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mfgtorch.entropy import Regulariser, is_papers
+from mfgtorch.entropy import Regulariser, is_from_paper
 from mfgtorch.errors import SettingError
 from mfgtorch.games import Game
 from mfgtorch.games.gallery.flocking import Flocking
@@ -73,8 +73,8 @@ def require_quadratic(game: object) -> Quadratic:
     return quadratic
 
 
-def check_papers(entropy: object) -> None:
+def check_from_paper(entropy: object) -> None:
     """Refuse a regulariser for which the formulas of this package do not hold."""
-    if not (isinstance(entropy, Regulariser) and is_papers(entropy)):
+    if not (isinstance(entropy, Regulariser) and is_from_paper(entropy)):
         remedy = "the closed forms are for ShannonEntropy, EnhancedEntropy and NoEntropy alone"
         raise SettingError("entropy", type(entropy).__name__, remedy)

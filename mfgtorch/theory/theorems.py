@@ -11,7 +11,7 @@ from mfgtorch.arrays import Array
 from mfgtorch.entropy import Entropy
 from mfgtorch.errors import SettingError, check_count, check_number
 from mfgtorch.games.gallery.lq import LinearQuadratic
-from mfgtorch.theory.quadratic import check_papers
+from mfgtorch.theory.quadratic import check_from_paper
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
@@ -42,7 +42,7 @@ class ContinuousEquilibrium:
     def __post_init__(self) -> None:
         if type(self.game) is not LinearQuadratic:
             raise SettingError("model", type(self.game).__name__, "give a LinearQuadratic game")
-        check_papers(self.entropy)
+        check_from_paper(self.entropy)
         check_number("start", self.start, least=0, most=self.game.T)
 
     @property

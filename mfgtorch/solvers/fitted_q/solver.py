@@ -231,7 +231,7 @@ class FittedQSolver(Solver):
         self.copies["answer"].load_state_dict(self.policy.state_dict())
         return Assessment(self.error if math.isfinite(self.error) else None)
 
-    def heed_temperature(self) -> None:
+    def on_temperature_change(self) -> None:
         self.error = math.inf
 
     def configure_optimizers(self) -> NoisyAnderson:

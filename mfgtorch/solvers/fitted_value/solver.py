@@ -192,7 +192,7 @@ class FittedValueSolver(Solver):
             self.simulators[name].calibrate(player, field.of(name))
         self.field = field
 
-    def heed_temperature(self) -> None:
+    def on_temperature_change(self) -> None:
         cast(Anderson, self.trainer.optimizers[0]).unlink()
         self.refinement.forget()
 

@@ -160,7 +160,7 @@ class GridSolver(Solver):
 
     @torch.no_grad()
     @np.errstate(all="ignore")
-    def heed_temperature(self) -> None:
+    def on_temperature_change(self) -> None:
         self.mdp.regularise(self.entropy)
         self.refinement.forget()
         first, *self.fallbacks = self._order(self.mdp)

@@ -77,7 +77,7 @@ class History:
 
 
 @dataclass(frozen=True)
-class Uncrossed(Regulariser):
+class WarmUpEntropy(Regulariser):
     """Shannon's entropy alone, at the total temperature of `own`."""
 
     own: Regulariser

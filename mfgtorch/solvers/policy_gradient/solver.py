@@ -31,7 +31,7 @@ from mfgtorch.randomness import stream
 from mfgtorch.simulation import Simulator
 from mfgtorch.solvers.policy_gradient.ascent import Ascent
 from mfgtorch.solvers.policy_gradient.error_bars import assess, error_parts, standard_errors
-from mfgtorch.solvers.policy_gradient.history import History, Sample, Uncrossed, WarmUp
+from mfgtorch.solvers.policy_gradient.history import History, Sample, WarmUp, WarmUpEntropy
 from mfgtorch.solvers.policy_gradient.optimizer import Optimizer, conflicts_of, memory_of
 from mfgtorch.solvers.policy_gradient.tuning import TUNING
 from mfgtorch.storage.records import State
@@ -110,11 +110,13 @@ class PolicyGradient(Solver):
         return assessment
 
     def believe(self, field: MeanField) -> None:
-        self.simulator.regularise(Uncrossed(self.entropy) if self.warm_up.active else self.entropy)
+        self.simulator.regularise(
+            WarmUpEntropy(self.entropy) if self.warm_up.active else self.entropy
+        )
         self.simulator.calibrate(self.policy, field)
         self.field, self.geometry = field, self.ascent.geometry(field)
 
-    def heed_temperature(self) -> None:
+    def on_temperature_change(self) -> None:
         self.believe(self.field)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -84,9 +84,8 @@ class MeshRefinement:
         stepwise = self.stepwise
         if not mdp.stationary:
             change = min(max(TUNING.inexact * residual, TUNING.block_change), TUNING.inexact)
-            if (
-                mdp.first.entropy.cross_entropy
-            ):  # that reward follows the values, which slows Newton
+            # The cross-entropy's reward follows the values, which slows Newton's method.
+            if mdp.first.entropy.cross_entropy:
                 change = min(change, TUNING.inexact * residual * max(residual, 0.1))
                 stepwise |= self.scan or math.isnan(self.residual)
         elif self.coarser:  # the crowd can react a hundredfold to what is left

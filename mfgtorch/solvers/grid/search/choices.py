@@ -18,7 +18,7 @@ ROUNDING = 1e-9  # of the Q-values, below which they count as equal
 _LEAST = math.log(1e-300)  # an exponent below which the exponential would be slow
 
 
-def is_warm(temperature: Temperature) -> bool:
+def has_temperature(temperature: Temperature) -> bool:
     """Tell whether there is a temperature at all."""
     return isinstance(temperature, np.ndarray) or temperature > 0
 
@@ -26,7 +26,7 @@ def is_warm(temperature: Temperature) -> bool:
 def soft_maximum(q: Array, temperature: Temperature, index: float = 1.0) -> Array:
     """Return the best mean of `q` plus the `temperature` times the entropy, λ ln Σ exp(Q / λ)."""
     top = q.max(0)
-    if not is_warm(temperature):
+    if not has_temperature(temperature):
         return top
     if index != 1:
         law = tsallis_law(q, temperature, index)
@@ -55,11 +55,11 @@ def best_logits(
     """
     allowed = q > -np.inf
     gaps = np.where(allowed.any(0), q - q.max(0), 0.0)
-    if is_warm(temperature) and index != 1:
+    if has_temperature(temperature) and index != 1:
         return np.fmax(np.log(tsallis_law(gaps, temperature, index).weights), IMPOSSIBLE)
-    if not is_warm(temperature) and sharp:
+    if not has_temperature(temperature) and sharp:
         return normalised(np.where(gaps >= -ROUNDING * np.abs(q.max(0)), 0.0, -np.inf))
-    if not is_warm(temperature):
+    if not has_temperature(temperature):
         scores = QValues(torch.from_numpy(q)[:, None], torch.from_numpy(allowed)[:, None])
         temperature = scores.usual_gap(torch.from_numpy(np.abs(masses))[None]) / USUAL_GAP
     return normalised(gaps / temperature)

@@ -16,7 +16,7 @@ import numpy as np
 
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.laws import SiteLaws, mapped
-from mfgtorch.solvers.grid.search.choices import Temperature, is_warm
+from mfgtorch.solvers.grid.search.choices import Temperature, has_temperature
 from mfgtorch.solvers.grid.step.arrival import MeshContinuation
 from mfgtorch.solvers.grid.step.base import SearchEffort
 from mfgtorch.solvers.grid.step.integrands import GameTable, Sites
@@ -102,7 +102,7 @@ class StepProblem:
     @property
     def exploring(self) -> bool:
         """Whether there is a temperature, so that the best laws are no single actions."""
-        return is_warm(self.temperature)
+        return has_temperature(self.temperature)
 
     @property
     def index(self) -> float:

@@ -129,7 +129,7 @@ class NetworkSolver(Solver):
             self.simulators[name].calibrate(part, field.of(name))
         self.field = field
 
-    def heed_temperature(self) -> None:
+    def on_temperature_change(self) -> None:
         self.ascent.regularise(self.entropy)
         self.checks = []
 

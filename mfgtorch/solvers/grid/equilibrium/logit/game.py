@@ -66,9 +66,8 @@ class LogitGame:
                 (model.delta * model.discount_factor ** np.arange(self.steps)).repeat(size)
             )
             even.append(np.full(self.steps * size, 1 / size))
-        self.weights = (
-            np.concatenate(weights) * self.relative
-        )  # of each row's reward, in the payoff
+        # The weight of each row's reward in the payoff.
+        self.weights = np.concatenate(weights) * self.relative
         self.even = np.concatenate(even)  # each row's share of an even crowd
 
         self.allowed = np.zeros((max(self._counts.values()), len(self.even)), bool)
