@@ -5,6 +5,8 @@ from .algorithms.base import Algorithm as Algorithm
 from .algorithms.best_responses import BestResponses as BestResponses
 from .algorithms.mdp import MeanFieldMDP as MeanFieldMDP
 from .algorithms.mirror_descent import MirrorDescent as MirrorDescent
+from .analysis.answer import Differentiable as Differentiable
+from .analysis.differentiate import differentiate as differentiate
 from .api import Trained as Trained
 from .api import estimate_exploitability as estimate_exploitability
 from .api import load as load
@@ -28,8 +30,10 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DivergenceError as DivergenceError
 from .errors import GameError as GameError
 from .errors import MfgError as MfgError
+from .errors import NotDifferentiableError as NotDifferentiableError
 from .errors import RunError as RunError
 from .errors import SettingError as SettingError
+from .errors import StabilityWarning as StabilityWarning
 from .evaluation.options import Evaluation as Evaluation
 from .games.base import Coefficients as Coefficients
 from .games.base import Game as Game

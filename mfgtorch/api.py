@@ -21,6 +21,7 @@ from mfgtorch.errors import (
     ConvergenceWarning,
     RunError,
     SettingError,
+    StabilityWarning,
     check_choice,
     check_count,
     check_instance,
@@ -41,7 +42,7 @@ from mfgtorch.policies import (
     euler_policy,
 )
 from mfgtorch.randomness import stream
-from mfgtorch.reporting.display import limitation
+from mfgtorch.reporting.display import UNSTABLE, limitation
 from mfgtorch.reporting.progress import in_notebook
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.binding import bound
@@ -103,7 +104,8 @@ def solve(
 ) -> Result:
     """Learn a Nash equilibrium of `game`. The defaults are those of the command line.
 
-    If the answer has not converged, a `ConvergenceWarning` gives the reason.
+    If the answer has not converged, a `ConvergenceWarning` gives the reason. An equilibrium that
+    is not stable gives a `StabilityWarning`.
 
     Args:
         game: A `Game`, `Populations`, a `BlackBox` or an `Environment`.
@@ -198,7 +200,7 @@ def solve(
         algorithm=algorithm,
     )  # fmt: skip
     result = _run(job, folder, resume, attached)
-    _warn_unless_converged(result)
+    _warn_of_verdict(result)
     return result
 
 
@@ -356,13 +358,15 @@ def simulate(
     return paths.get("", paths)
 
 
-def _warn_unless_converged(result: Result) -> None:
+def _warn_of_verdict(result: Result) -> None:
     if not result.converged:
         warn_caller(f"the run has not converged, {_reason(result)}", ConvergenceWarning)
     elif result.anarchy and not result.anarchy.converged:
         both = result.anarchy
         other = both.planner if both.nash.converged else both.nash
         warn_caller(f"the other goal's run has not converged, {_reason(other)}", ConvergenceWarning)
+    elif result.stable is False:
+        warn_caller(f"this equilibrium is not stable: {UNSTABLE}", StabilityWarning)
 
 
 def _reason(result: Result) -> str:

@@ -1,5 +1,8 @@
 """The types of NumPy's arrays, and the way to them from torch."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -20,7 +23,7 @@ def as_states(points: Array) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(points.T))[None]
 
 
-def like(x: Tensor, value: Tensor | float) -> Tensor:
+def like(x: Tensor, value: Tensor | float | Sequence[Any]) -> Tensor:
     """Convert what a game has returned to a tensor with the dtype and device of `x`."""
     return torch.as_tensor(value, dtype=x.dtype, device=x.device)
 

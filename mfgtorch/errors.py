@@ -65,6 +65,10 @@ class CrowdError(GameError):
     """A game asks the crowd for what it cannot give. The message follows the function's name."""
 
 
+class NotDifferentiableError(GameError):
+    """An equilibrium has no derivative, or none that can be found."""
+
+
 class RunError(MfgError):
     """A run folder or a checkpoint cannot be read or written."""
 
@@ -135,6 +139,10 @@ class NoEquilibriumError(GameError, DivergenceError):
 
 class ConvergenceWarning(UserWarning):
     """`solve` has returned an answer that has not converged."""
+
+
+class StabilityWarning(UserWarning):
+    """`solve` has returned an equilibrium that is not stable."""
 
 
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:

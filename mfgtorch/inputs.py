@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import SettingError
+from mfgtorch.errors import SettingError, check_number
 
 # Whether a game's function is running. It is called far from the crowd too, as a matter of course.
 IN_GAME = ContextVar("in_game", default=False)
@@ -25,6 +25,16 @@ def as_numbers(key: str, values: Any) -> Tensor:
         pass
     remedy = "give numbers, as a tensor, a NumPy array or lists of equal lengths"
     raise SettingError(key, f"<{type(values).__name__}>", remedy)
+
+
+def plain(value: Any) -> Any:
+    """Return the number that a tensor without axes holds. Anything else stays as it is."""
+    return value.item() if isinstance(value, Tensor) and not value.ndim else value
+
+
+def check_parameter(key: str, value: object, **bounds: float) -> None:
+    """Do what `check_number` does, for a number of a game. That may be a tensor."""
+    check_number(key, plain(value), **{side: plain(bound) for side, bound in bounds.items()})
 
 
 def as_points(x: Any, dim: int, like: Tensor) -> Tensor:
@@ -44,7 +54,7 @@ def as_points(x: Any, dim: int, like: Tensor) -> Tensor:
 
 def as_step(step: Any, count: int) -> int:
     """Return `step` as one of 0 … `count` - 1. A negative one counts from the end."""
-    number = step.item() if isinstance(step, Tensor) and not step.ndim else step
+    number = plain(step)
     if not isinstance(number, numbers.Integral) or not -count <= int(number) < count:
         remedy = f"give the number of a step, from 0 to {count - 1}, and not a time"
         raise SettingError("step", step, remedy)

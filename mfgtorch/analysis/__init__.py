@@ -1,1 +1,1 @@
-"""What users ask of an equilibrium: its derivatives, its responses, and whether there are others."""
+"""What users ask of an equilibrium: its derivatives, its responses, and any others."""

@@ -82,7 +82,7 @@ class Axis:
 
         The cell on a clamp also holds half a cell of the density beside it.
         """
-        atoms = np.zeros_like(masses)
+        atoms = 0 * masses
         for centred, end, beside in zip(self.centred, (0, -1), (1, -2), strict=True):
             if centred:
                 atoms[end] = (masses[end] - masses[beside].clip(0) / 2).clip(0)

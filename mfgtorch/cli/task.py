@@ -233,6 +233,7 @@ def _finish(
             return earlier, "already finished"
     result = execute(job, config, folder, folder.saved_checkpoint())
     note = "converged" if result.converged else f"NOT converged ({result.limited_by})"
+    note += ", NOT stable" * (result.stable is False)
     return SavedResult(result.to_json()), note
 
 

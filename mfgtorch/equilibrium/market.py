@@ -45,6 +45,7 @@ class Prices:
     value: Array
     error: Array | None
     excess: Array
+    multipliers: Array | None = None  # a planner's, of the conditions that the markets clear
 
 
 class Market:
@@ -133,7 +134,8 @@ class Market:
         if self.coarser is not None and relative is not None:
             errors = np.abs(self.step) + relative * self.response * self.units
             error = np.abs(prices - self.coarser[:, : self.count]) + errors[:, : self.count]
-        return Prices(prices, error, self.excess_in(field))
+        multipliers = self.prices[:, self.count :] if len(self.low) > self.count else None
+        return Prices(prices, error, self.excess_in(field), multipliers)
 
     def newton(self, excess: Array, respond: ExcessDemand | None, bounded: bool = False) -> Array:
         """Return Newton's step from the present prices, at which there is this `excess`.

@@ -122,6 +122,7 @@ class Conclusion(NamedTuple):
     schedule: Schedule | None = None  # the policy's summary under the flow
     is_own_response: bool = False  # whether the `deviation` is the policy, up to a slight error
     confirmed: bool = True  # if not, the figures share the errors of a mesh that was never checked
+    stable: bool | None = None  # under damped best responses, if that is known
 
 
 class Solver(pl.LightningModule, ABC):

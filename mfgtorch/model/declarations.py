@@ -15,6 +15,7 @@ from mfgtorch.games import (
     is_stationary,
     steps_of,
 )
+from mfgtorch.inputs import check_parameter
 from mfgtorch.model.spaces import counts_of, has_varying_bounds, price_box, spaces_of
 from mfgtorch.model.traits import JUMPS, defines, exit_cause
 from mfgtorch.spaces import ActionSpace, Box, Positive, Real, StateSpace
@@ -129,7 +130,7 @@ def _check_game(game: Game, states: StateSpace, actions: ActionSpace) -> None:
     _check_events(game, states)
     _check_exits(game)
     longest = delta_of(game) * steps_of(game)
-    check_number("discount", game.discount, least=0, most=_MOST_DECAY / longest)
+    check_parameter("discount", game.discount, least=0, most=_MOST_DECAY / longest)
 
 
 def _check_signature(game: Game, name: str, arguments: tuple[str, ...]) -> None:

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 
 import numpy as np
+import torch
 
 from mfgtorch.errors import SettingError, check_choice, check_number
 from mfgtorch.games import Environment, Game, Problem, coordinates_of, games_of
@@ -116,7 +117,8 @@ def _box_of(actions: Coordinates) -> Box | None:
 
 def _ends(coordinate: Coordinate) -> tuple[float, float]:
     if isinstance(coordinate, Real):
-        return float(coordinate.low), float(coordinate.high)
+        low, high = coordinate.ends
+        return float(low), float(high)
     if isinstance(coordinate, Positive):
         return 0.0, math.inf
     if isinstance(coordinate, Circle):
@@ -175,7 +177,8 @@ def _intervals(key: str, bounds: object, dim_key: str, dim: int) -> list[tuple[f
     ends = []
     with suppress(TypeError, ValueError):
         if not isinstance(bounds, str):
-            ends = [np.broadcast_to(np.asarray(end, float), dim).tolist() for end in bounds]  # type: ignore[attr-defined]
+            with torch.no_grad():  # an end may be a tensor that requires gradients
+                ends = [np.broadcast_to(np.asarray(end, float), dim).tolist() for end in bounds]  # type: ignore[attr-defined]
     if len(ends) != 2 or np.isnan(ends).any():
         remedy = f"give (low, high), each a number or {dim_key}={dim} of them; inf is no bound"
         raise SettingError(key, bounds, remedy)

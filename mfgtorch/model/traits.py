@@ -3,6 +3,7 @@
 import inspect
 
 from mfgtorch.games import Game, Problem
+from mfgtorch.inputs import plain
 from mfgtorch.model.spaces import fixed_bounds, has_varying_bounds, price_box, spaces_of
 
 JUMPS = ("jump_rates", "jump_sizes")
@@ -23,7 +24,7 @@ def event_functions(game: Problem) -> list[str]:
 
 def discount_of(game: Problem) -> float:
     """Return the discount rate β. A simulator has none."""
-    return float(game.discount) if isinstance(game, Game) else 0.0
+    return float(plain(game.discount)) if isinstance(game, Game) else 0.0
 
 
 def exit_cause(game: Problem) -> str | None:

@@ -23,3 +23,4 @@ from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES
 from mfgtorch.population.on_mesh import MeshLaw, cell_states, occupied
 from mfgtorch.population.steps import Crowds, CrowdSource
 from mfgtorch.population.survivors import check_remaining, check_survivors, donors, taken
+from mfgtorch.population.taped_law import TapedLaw, with_slope

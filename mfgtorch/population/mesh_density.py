@@ -35,15 +35,27 @@ def smoothed_masses(
     """Return the density at the cells of `onto`, for the `masses` [R, size] on `mesh`."""
     table = masses.reshape(-1, *mesh.shape)
     for i, (axis, target) in enumerate(zip(mesh.axes, onto.axes, strict=True)):
-        if i in space.finite:
-            continue
-        logarithmic, walls = i in space.positive, _walls(space, i)
-        if type(axis) is Axis and target == axis and not logarithmic and walls == _NO_WALLS:
-            table = _convolved(table, 1 + i, axis, bandwidth)
-        else:
-            matrix = _kernel_matrix(axis, target, logarithmic, walls, bandwidth)
-            table = np.moveaxis(np.tensordot(matrix, table, (1, 1 + i)), 0, 1 + i)
+        table = smoothed_along(space, i, axis, target, bandwidth, table, 1 + i)
     return table.reshape(len(masses), -1)
+
+
+def smoothed_along(
+    space: StateSpace,
+    coordinate: int,
+    axis: Axis,
+    target: Axis,
+    bandwidth: float | None,
+    table: Array,
+    index: int,
+) -> Array:
+    """Smooth the axis `index` of `table`, which has the cells of one `coordinate`."""
+    if coordinate in space.finite:
+        return table
+    logarithmic, walls = coordinate in space.positive, _walls(space, coordinate)
+    if type(axis) is Axis and target == axis and not logarithmic and walls == _NO_WALLS:
+        return _convolved(table, index, axis, bandwidth)
+    matrix = _kernel_matrix(axis, target, logarithmic, walls, bandwidth)
+    return np.moveaxis(np.tensordot(matrix, table, (1, index)), 0, index)
 
 
 def _walls(space: StateSpace, index: int) -> tuple[float, float]:

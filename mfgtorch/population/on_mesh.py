@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -80,20 +81,7 @@ class MeshLaw:
     @cached_property
     def apart_from_atoms(self) -> tuple[Array, Array]:
         """The states [d, m] and masses [..., m]. Those only near a clamp lie just off it."""
-        x = self.states
-        mass = self.mass.T
-        for i, axis in enumerate(self.mesh.axes):
-            if not any(axis.centred):
-                continue
-            cells = np.moveaxis(np.arange(self.mesh.size).reshape(self.mesh.shape), i, 0)
-            atoms = axis.atoms(mass[cells])
-            for end, beside in np.compress(axis.centred, [(0, 1), (-1, -2)], 0):
-                own = cells[end].ravel()
-                on_wall = atoms[end].reshape(mass[own].shape)
-                off = x[:, own] + _JUST_OFF * (x[:, cells[beside].ravel()] - x[:, own])
-                x = np.concatenate([x, off], 1)
-                mass = np.concatenate([mass, mass[own] - on_wall])
-                mass[own] = on_wall
+        x, mass = apart_from_atoms(self.mesh, self.states, self.mass.T)
         return x, mass.T
 
     def average(self, f: Callable[[Tensor], Tensor], rows: Tensor | None = None) -> Tensor:
@@ -106,7 +94,7 @@ class MeshLaw:
         """Sum f(`x`, y) over the cells y. If pairs are many, coarser cells may stand in."""
 
         def summed(cells: list[int]) -> Tensor:
-            _, others, shares = occupied(*self._on_cells(cells), _UNPAIRED)
+            _, others, shares = self._paired(cells)
             return pairwise_mean(f, x, others, _picked(shares, rows))
 
         own = list(self.mesh.shape)
@@ -148,11 +136,7 @@ class MeshLaw:
             return torch.from_numpy(self._smoothed(bandwidth, False)[1][rows] + floor)
 
         points = self.charted(x)
-        beyond = any(
-            row.min(initial=axis.low) < axis.low or row.max(initial=axis.high) > axis.high
-            for axis, row in zip(self.mesh.axes, self.mesh.unshifted(points), strict=True)
-        )
-        onto, tables = self._smoothed(bandwidth, beyond)
+        onto, tables = self._smoothed(bandwidth, self._lie_beyond(points))
         starts = onto.size * rows[:, None]
 
         def interpolated(cubic: bool) -> Array:
@@ -215,7 +199,8 @@ class MeshLaw:
 
     @cached_property
     def _occupied(self) -> tuple[Index, Tensor, Tensor]:
-        return occupied(*self.apart_from_atoms)
+        x, mass = apart_from_atoms(self.mesh, self.states, self._weights.T)
+        return self._reached(x, mass.T, _FAINT)
 
     def _smoothed(self, bandwidth: float | None, beyond: bool) -> tuple[Mesh, Array]:
         """Tabulate the density, also `beyond` the mesh as far as the kernels reach."""
@@ -226,10 +211,16 @@ class MeshLaw:
             self._tables[bandwidth, beyond] = onto, np.maximum(tables, 0)
         return self._tables[bandwidth, beyond]
 
-    def _on_cells(self, cells: list[int]) -> tuple[Array, Array]:
-        """Return the states and masses on so many `cells`, which keep the mass's cubic moments."""
+    def _lie_beyond(self, points: Array) -> bool:
+        return any(
+            row.min(initial=axis.low) < axis.low or row.max(initial=axis.high) > axis.high
+            for axis, row in zip(self.mesh.axes, self.mesh.unshifted(points), strict=True)
+        )
+
+    def _paired(self, cells: list[int]) -> tuple[Index, Tensor, Tensor]:
+        """Return what is `occupied` of so many `cells`, which keep the mass's cubic moments."""
         if tuple(cells) == self.mesh.shape:
-            return self.states, self.mass
+            return self._reached(self.states, self._weights, _UNPAIRED)
         axes = [
             replace(axis, cells=count) for axis, count in zip(self.mesh.axes, cells, strict=True)
         ]
@@ -237,7 +228,41 @@ class MeshLaw:
             sparse.eye_array(old.cells) if new == old else new.interpolation(old.centres).T
             for new, old in zip(axes, self.mesh.axes, strict=True)
         ]
-        return cell_states(self.space, Mesh(tuple(axes))), along_axes(matrices, self.mass)
+        states = cell_states(self.space, Mesh(tuple(axes)))
+        return self._reached(states, self._along_axes(matrices), _UNPAIRED)
+
+    # A `TapedLaw` replaces these three.
+
+    @property
+    def _weights(self) -> Any:
+        return self.mass
+
+    def _along_axes(self, matrices: list[Any]) -> Any:
+        return along_axes(matrices, self.mass)
+
+    def _reached(self, states: Array, mass: Any, left_out: float) -> tuple[Index, Tensor, Tensor]:
+        return occupied(states, mass, left_out)
+
+
+def apart_from_atoms(mesh: Mesh, x: Array, mass: Any) -> tuple[Array, Any]:
+    """Add states just off each clamp to `x` [d, size], and give them their `mass` [size, ...].
+
+    The mass may be an array or a tensor.
+    """
+    for i, axis in enumerate(mesh.axes):
+        if not any(axis.centred):
+            continue
+        cells = np.moveaxis(np.arange(mesh.size).reshape(mesh.shape), i, 0)
+        atoms = axis.atoms(mass[cells])
+        for end, beside in np.compress(axis.centred, [(0, 1), (-1, -2)], 0):
+            own = cells[end].ravel()
+            on_wall = atoms[end].reshape(mass[own].shape)
+            off = x[:, own] + _JUST_OFF * (x[:, cells[beside].ravel()] - x[:, own])
+            x = np.concatenate([x, off], 1)
+            mass = mass[np.r_[: len(mass), own]]
+            mass[-len(own) :] -= on_wall
+            mass[own] = on_wall
+    return x, mass
 
 
 def occupied(states: Array, mass: Array, left_out: float = _FAINT) -> tuple[Index, Tensor, Tensor]:

@@ -20,6 +20,8 @@ _LIMITS = {
     "time_step": "the time step",
 }
 _MOST_POPULATIONS = 6
+UNSTABLE = "best responses lead away from it after any disturbance; mfg.equilibria looks for others"
+_STABILITY = {True: "; stable", False: f"; NOT stable: {UNSTABLE}", None: ""}
 
 
 def verdict(result: "Result") -> str:
@@ -33,7 +35,7 @@ def verdict(result: "Result") -> str:
         effort += f", {result.trajectories:,} trajectories, {result.total_trajectories:,} in all"
     figures = f"error estimate {estimate} ({entropy}; {effort})"
     if result.converged:
-        return f"converged: {figures}"
+        return f"converged: {figures}{_STABILITY[result.stable]}"
     return f"NOT converged: {figures}; {limitation(result)}"
 
 

@@ -136,6 +136,7 @@ class Result(Answer):
     prices: Prices | None = None  # if the game has a `price_space`
     seconds: tuple[float, ...] = ()  # of training, until the end of each outer iteration
     state: dict[str, Any] | None = None  # an algorithm's last
+    stable: bool | None = None  # whether damped best responses lead back to it; None if unknown
 
     def __repr__(self) -> str:
         return display.as_text(self)

@@ -177,6 +177,7 @@ def _concluded(
         counted(result, cost),
         metrics=replace(metrics, value=value, exploitability=shown),
         value_estimate=attempt("value_estimate", trial.value),
+        stable=conclusion.stable,
     )
     # The audit, which a user may ask for as a second opinion, needs a last step.
     asked = options.exploitability

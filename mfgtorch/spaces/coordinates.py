@@ -5,6 +5,7 @@ import numbers
 from dataclasses import dataclass
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
+from mfgtorch.inputs import plain
 
 BOUNDARIES = ("reflect", "absorb", "clamp")
 
@@ -26,7 +27,7 @@ class Real(Coordinate):
     boundary: str | None = None
 
     def __post_init__(self) -> None:
-        for key, end in (("Real.low", self.low), ("Real.high", self.high)):
+        for key, end in zip(("Real.low", "Real.high"), self.ends, strict=True):
             if isinstance(end, bool) or not isinstance(end, numbers.Real) or math.isnan(end):
                 raise SettingError(key, end, "give a number; inf is no bound")
         if not self.low < self.high:
@@ -39,7 +40,12 @@ class Real(Coordinate):
     @property
     def bounded(self) -> bool:
         """Whether either end is finite."""
-        return math.isfinite(self.low) or math.isfinite(self.high)
+        return any(map(math.isfinite, self.ends))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The ends as plain numbers. Either may have been given as a tensor."""
+        return plain(self.low), plain(self.high)
 
 
 @dataclass(frozen=True)

@@ -43,8 +43,7 @@ class StateSpace:
         lines = [c if isinstance(c, Real) else Real() for c in coordinates]
         if not any(line.bounded for line in lines):
             return space
-        low = tuple(float(line.low) for line in lines)
-        high = tuple(float(line.high) for line in lines)
+        low, high = zip(*(map(float, line.ends) for line in lines), strict=True)
         return replace(space, walls=Box(low, high), boundaries=tuple(e.boundary for e in lines))
 
     @property

@@ -23,7 +23,7 @@ _METRICS = Record(
 _VERDICT = Record(
     "status", "converged", "error_estimate", "limited_by", "remedy", "stopped_by",
     "outer_iterations", "steps", "trajectories", "particles", "total_trajectories",
-    "evaluation_trajectories", "solver",
+    "evaluation_trajectories", "solver", "stable",
 )  # fmt: skip
 _INTERVALS = Record("value_estimate", "exploitability_estimate", "exploitability_lower_bound")
 _COUNTS = ("error_estimate", "trajectories", "total_trajectories")

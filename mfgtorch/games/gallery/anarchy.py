@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, NoEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 
@@ -30,7 +30,7 @@ class Anarchy(Game):
 
     def __post_init__(self) -> None:
         for key in ("Q", "Q_bar", "sigma", "sd0"):
-            check_number(key, getattr(self, key), least=0)
+            check_parameter(key, getattr(self, key), least=0)
 
     def default_entropy(self) -> Entropy:
         return NoEntropy()

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, NoEntropy
-from mfgtorch.errors import check_count, check_number
+from mfgtorch.errors import check_count
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 
@@ -26,18 +27,18 @@ class Congestion(Game):
 
     def __post_init__(self) -> None:
         check_count("d", self.d)
-        check_number("gamma", self.gamma, least=0)
+        check_parameter("gamma", self.gamma, least=0)
         self.state_dim = self.action_dim = self.d
 
     @property
     def alpha(self) -> float:
-        return (math.sqrt(self.gamma**2 + 4) - self.gamma) / 2
+        return ((self.gamma**2 + 4) ** 0.5 - self.gamma) / 2
 
     def default_entropy(self) -> Entropy:
         return NoEntropy()
 
     def initial(self, z: Tensor) -> Tensor:
-        return z / math.sqrt(self.alpha)
+        return z / self.alpha**0.5
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         return u

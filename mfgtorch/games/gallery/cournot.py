@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 
@@ -31,9 +31,9 @@ class Cournot(Game):
 
     def __post_init__(self) -> None:
         for key in ("sigma", "low"):
-            check_number(key, getattr(self, key), above=0)
-        check_number("rivalry", self.rivalry, least=0)
-        check_number("high", self.high, least=self.low)
+            check_parameter(key, getattr(self, key), above=0)
+        check_parameter("rivalry", self.rivalry, least=0)
+        check_parameter("high", self.high, least=self.low)
 
     def default_entropy(self) -> Entropy:
         return ShannonEntropy(0.01)

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import check_count, check_number
+from mfgtorch.errors import check_count
 from mfgtorch.games.base import Coefficients, Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.policies import NeuralPolicy, Policy
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
@@ -31,7 +32,7 @@ class CrowdAversion(Game):
 
     def __post_init__(self) -> None:
         for key in ("sigma", "T"):
-            check_number(key, getattr(self, key), above=0)
+            check_parameter(key, getattr(self, key), above=0)
         check_count("N", self.N)
 
     def parametric_policy(self) -> Policy:

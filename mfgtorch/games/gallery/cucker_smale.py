@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, NoEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 
@@ -30,7 +30,7 @@ class CuckerSmale(Game):
     state_dim = 2
 
     def __post_init__(self) -> None:
-        check_number("beta", self.beta, least=0)
+        check_parameter("beta", self.beta, least=0)
 
     def default_entropy(self) -> Entropy:
         return NoEntropy()
@@ -42,7 +42,7 @@ class CuckerSmale(Game):
         return torch.cat(torch.broadcast_tensors(x[..., 1:], u), -1)
 
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
-        return x.new_tensor([0.0, self.sigma])
+        return self.sigma * x.new_tensor([0.0, 1.0])
 
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         def pull(own: Tensor, other: Tensor) -> Tensor:

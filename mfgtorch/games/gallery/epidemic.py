@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Finite
 
@@ -33,10 +33,10 @@ class Epidemic(Game):
 
     def __post_init__(self) -> None:
         for key in ("contagion", "effort"):
-            check_number(key, getattr(self, key), least=0)
+            check_parameter(key, getattr(self, key), least=0)
         for key in ("caution", "infected"):
-            check_number(key, getattr(self, key), least=0, most=1)
-        check_number("recovery", self.recovery, above=0)
+            check_parameter(key, getattr(self, key), least=0, most=1)
+        check_parameter("recovery", self.recovery, above=0)
 
     def default_entropy(self) -> Entropy:
         return ShannonEntropy(0.01)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 
@@ -32,8 +32,8 @@ class Evacuation(Game):
 
     def __post_init__(self) -> None:
         for key in ("door", "sigma"):
-            check_number(key, getattr(self, key), above=0)
-        check_number("jam", self.jam, least=0)
+            check_parameter(key, getattr(self, key), above=0)
+        check_parameter("jam", self.jam, least=0)
 
     def default_entropy(self) -> Entropy:
         return ShannonEntropy(0.05)

@@ -1,12 +1,12 @@
 """Birds that steer their velocities towards the flock's, in any dimension."""
 
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from mfgtorch.errors import check_count, check_number
+from mfgtorch.errors import check_count
 from mfgtorch.games.base import Coefficients, Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.policies import Policy, SmoothPolicy
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
@@ -28,17 +28,17 @@ class Flocking(Game):
         for key in ("d", "N"):
             check_count(key, getattr(self, key))
         for key in ("kappa", "T"):
-            check_number(key, getattr(self, key), above=0)
+            check_parameter(key, getattr(self, key), above=0)
         for key in ("sigma", "var0"):
-            check_number(key, getattr(self, key), least=0)
-        check_number("mean0", self.mean0)
+            check_parameter(key, getattr(self, key), least=0)
+        check_parameter("mean0", self.mean0)
         self.state_dim = self.action_dim = self.d
 
     def default_policy(self) -> Policy:
         return SmoothPolicy(diagonal=True)
 
     def initial(self, z: Tensor) -> Tensor:
-        return self.mean0 + math.sqrt(self.var0) * z
+        return self.mean0 + self.var0**0.5 * z
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         return u

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import like
 from mfgtorch.entropy import Entropy, NoEntropy
-from mfgtorch.errors import SettingError, check_number
+from mfgtorch.errors import SettingError
 from mfgtorch.games.base import Game
 from mfgtorch.games.clock import delta_of
-from mfgtorch.inputs import as_numbers
+from mfgtorch.inputs import as_numbers, check_parameter
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Finite, Real
 
@@ -31,15 +32,18 @@ class _Households(Game):
     T = math.inf
 
     def __post_init__(self) -> None:
-        check_number("limit", self.limit)
+        check_parameter("limit", self.limit)
         for key in ("discount", "risk_aversion", "wealth"):
-            check_number(key, getattr(self, key), above=0)
+            check_parameter(key, getattr(self, key), above=0)
         incomes, rates = as_numbers("incomes", self.incomes), as_numbers("rates", self.rates)
         if incomes.ndim != 1 or len(incomes) < 2 or not (incomes > 0).all():
             raise SettingError("incomes", self.incomes, "give a list of two or more, all positive")
         if rates.shape != 2 * incomes.shape:
             raise SettingError("rates", self.rates, "give a row and a column for each income")
-        self.incomes, self.rates = tuple(incomes.tolist()), tuple(map(tuple, rates.tolist()))
+        if not isinstance(self.incomes, Tensor):
+            self.incomes = tuple(incomes.tolist())
+        if not isinstance(self.rates, Tensor):
+            self.rates = tuple(map(tuple, rates.tolist()))
         self.state_space = (Real(self.limit, math.inf, "clamp"), Finite(len(incomes)))
 
     def wage(self, t: Tensor, interest: Tensor) -> Tensor | float:
@@ -57,7 +61,7 @@ class _Households(Game):
 
     def income(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor:
         """Return the interest and the wages of each household."""
-        rate, earned = self.rate(crowd), x.new_tensor(self.incomes)[x[..., 1:].long()]
+        rate, earned = self.rate(crowd), like(x, self.incomes)[x[..., 1:].long()]
         return rate * x[..., :1] + self.wage(t, rate) * earned
 
     def default_entropy(self) -> Entropy:
@@ -78,7 +82,7 @@ class _Households(Game):
         return 0.0
 
     def switching(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
-        return x.new_tensor(self.rates)[x[..., 1].long()]
+        return like(x, self.rates)[x[..., 1].long()]
 
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         power = 1 - self.risk_aversion
@@ -122,8 +126,8 @@ class Aiyagari(_Households):
     def __post_init__(self) -> None:
         super().__post_init__()
         for key in ("productivity", "share", "labour"):
-            check_number(key, getattr(self, key), above=0)
-        check_number("depreciation", self.depreciation, least=0)
+            check_parameter(key, getattr(self, key), above=0)
+        check_parameter("depreciation", self.depreciation, least=0)
         if self.share >= 1:
             raise SettingError("share", self.share, "give a number below 1")
         self.price_space = (Real(-self.depreciation, 2 * self.discount + self.depreciation),)

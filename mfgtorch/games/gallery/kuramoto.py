@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 
@@ -22,7 +22,7 @@ class _Oscillators(Game):
 
     def __post_init__(self) -> None:
         for key in ("kappa", "sigma", "bias"):
-            check_number(key, getattr(self, key), least=0)
+            check_parameter(key, getattr(self, key), least=0)
 
     def default_entropy(self) -> Entropy:
         return ShannonEntropy(0.1)

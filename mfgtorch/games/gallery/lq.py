@@ -1,13 +1,13 @@
 """The linear-quadratic game of Guo, Xu and Zariphopoulou, section 3."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from mfgtorch.errors import check_count, check_number
+from mfgtorch.errors import check_count
 from mfgtorch.games.base import Coefficients, Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.policies import ConstantGainPolicy, Policy
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
@@ -33,18 +33,18 @@ class LinearQuadratic(Game):
 
     def __post_init__(self) -> None:
         for key in ("B", "mean0"):
-            check_number(key, getattr(self, key))
+            check_parameter(key, getattr(self, key))
         for key in ("A", "Q", "var0"):
-            check_number(key, getattr(self, key), least=0)
+            check_parameter(key, getattr(self, key), least=0)
         for key in ("D", "Q_bar", "T"):
-            check_number(key, getattr(self, key), above=0)
+            check_parameter(key, getattr(self, key), above=0)
         check_count("N", self.N)
 
     def default_policy(self) -> Policy:
         return ConstantGainPolicy()
 
     def initial(self, z: Tensor) -> Tensor:
-        return self.mean0 + math.sqrt(self.var0) * z
+        return self.mean0 + self.var0**0.5 * z
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         return self.A * (crowd.mean - x) + self.B * u

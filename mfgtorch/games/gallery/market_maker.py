@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
-from mfgtorch.errors import check_count, check_number
+from mfgtorch.errors import check_count
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Finite, Real
 
@@ -34,8 +35,8 @@ class MarketMaker(Game):
     def __post_init__(self) -> None:
         check_count("limit", self.limit)
         check_count("start", self.start, least=-self.limit)
-        check_number("start", self.start, most=self.limit)
-        check_number("widest", self.widest, above=0)
+        check_parameter("start", self.start, most=self.limit)
+        check_parameter("widest", self.widest, above=0)
         self.state_space = (Finite(2 * self.limit + 1),)
         self.action_space = (Real(0.0, self.widest),) * 2
 

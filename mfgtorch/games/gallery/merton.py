@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, NoEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Positive
 
@@ -36,8 +36,8 @@ class Merton(Game):
 
     def __post_init__(self) -> None:
         for key in ("nu", "gamma"):
-            check_number(key, getattr(self, key), above=0)
-        check_number("theta", self.theta, least=0, most=1)
+            check_parameter(key, getattr(self, key), above=0)
+        check_parameter("theta", self.theta, least=0, most=1)
         self.common_dim = int(self.sigma != 0)
 
     def default_entropy(self) -> Entropy:

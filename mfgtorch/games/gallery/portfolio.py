@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, NoEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 
@@ -34,8 +34,8 @@ class Portfolio(Game):
 
     def __post_init__(self) -> None:
         for key in ("nu", "delta"):
-            check_number(key, getattr(self, key), above=0)
-        check_number("theta", self.theta, least=0, most=1)
+            check_parameter(key, getattr(self, key), above=0)
+        check_parameter("theta", self.theta, least=0, most=1)
 
     def default_entropy(self) -> Entropy:
         return NoEntropy()

@@ -1,12 +1,12 @@
 """Traders who liquidate a position while their average trading rate moves the price."""
 
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from mfgtorch.errors import check_count, check_number
+from mfgtorch.errors import check_count
 from mfgtorch.games.base import Coefficients, Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.policies import LinearPolicy, Policy
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
@@ -31,10 +31,10 @@ class PriceImpact(Game):
 
     def __post_init__(self) -> None:
         for key in ("c_x", "c_g", "gamma", "sigma", "var0"):
-            check_number(key, getattr(self, key), least=0)
+            check_parameter(key, getattr(self, key), least=0)
         for key in ("c_alpha", "T"):
-            check_number(key, getattr(self, key), above=0)
-        check_number("mean0", self.mean0)
+            check_parameter(key, getattr(self, key), above=0)
+        check_parameter("mean0", self.mean0)
         check_count("N", self.N)
 
     def default_policy(self) -> Policy:
@@ -42,7 +42,7 @@ class PriceImpact(Game):
         return LinearPolicy() if type(self) is PriceImpact else super().default_policy()
 
     def initial(self, z: Tensor) -> Tensor:
-        return self.mean0 + math.sqrt(self.var0) * z
+        return self.mean0 + self.var0**0.5 * z
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         return u

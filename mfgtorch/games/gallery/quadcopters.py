@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, NoEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 _GRAVITY = 9.81
@@ -37,7 +37,7 @@ class Quadcopters(Game):
 
     def __post_init__(self) -> None:
         for key in ("shyness", "pillar", "sigma"):
-            check_number(key, getattr(self, key), least=0)
+            check_parameter(key, getattr(self, key), least=0)
 
     def default_entropy(self) -> Entropy:
         return NoEntropy()

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.entropy import Entropy, ShannonEntropy
-from mfgtorch.errors import check_number
 from mfgtorch.games.base import Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.population import Crowd
 
 
@@ -30,7 +30,7 @@ class Segregation(Game):
     boundary = "reflect"
 
     def __post_init__(self) -> None:
-        check_number("sigma", self.sigma, least=0)
+        check_parameter("sigma", self.sigma, least=0)
 
     def default_entropy(self) -> Entropy:
         return ShannonEntropy(0.05)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mfgtorch.errors import SettingError, check_count, check_number
+from mfgtorch.errors import SettingError, check_count
 from mfgtorch.games.base import Coefficients, Game
+from mfgtorch.inputs import check_parameter
 from mfgtorch.policies import LinearPolicy, Policy
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Gaussian
@@ -32,10 +33,10 @@ class SystemicRisk(Game):
 
     def __post_init__(self) -> None:
         for key in ("a", "q", "epsilon", "c", "sigma", "var0"):
-            check_number(key, getattr(self, key), least=0)
-        check_number("rho", self.rho, least=-1, most=1)
-        check_number("mean0", self.mean0)
-        check_number("T", self.T, above=0)
+            check_parameter(key, getattr(self, key), least=0)
+        check_parameter("rho", self.rho, least=-1, most=1)
+        check_parameter("mean0", self.mean0)
+        check_parameter("T", self.T, above=0)
         check_count("N", self.N)
         if self.epsilon < self.q**2:
             remedy = f"the cost is convex only from q² = {self.q**2:g} up; raise it or lower q"

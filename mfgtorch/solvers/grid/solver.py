@@ -41,6 +41,7 @@ from mfgtorch.solvers.grid.equilibrium.newton import FakeNewsNewton
 from mfgtorch.solvers.grid.equilibrium.response import ResponseMixing
 from mfgtorch.solvers.grid.equilibrium.secant import BeliefSecant
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
+from mfgtorch.solvers.grid.linear.stability import is_stable
 from mfgtorch.solvers.grid.margins import jump_margins
 from mfgtorch.solvers.grid.mdp import GridMDP
 from mfgtorch.solvers.grid.meshes.refinement import Coarser, MeshRefinement
@@ -261,8 +262,10 @@ class GridSolver(Solver):
         with mdp.on_trial():
             conclusions = conclude(mdp, answer, self.policy, self.settings.particles, effort)
         confirmed = mdp.stationary or not (cut_short and mdp.has_lines)
+        is_equilibrium = not (cut_short or self.task.planning) and self.own_limit() is None
+        stable = is_stable(mdp, answer) if is_equilibrium else None
         return {
-            name: each._replace(stake=self.strategy.stake, confirmed=confirmed)
+            name: each._replace(stake=self.strategy.stake, confirmed=confirmed, stable=stable)
             for name, each in conclusions.items()
         }
 

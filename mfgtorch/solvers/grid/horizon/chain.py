@@ -82,6 +82,16 @@ class Chain:
             return self._without_restarts(mass, solve)
         return mass
 
+    def visits(self, source: Array, discount: float) -> Array:
+        """Solve ν = `source` + `discount` Pᵀ ν, which is the transpose of `values`."""
+        factor = min(discount, 1 - TUNING.vanishing_discount)
+        relative = factor < discount and not self.leaks
+        if relative:
+            source = source - self.usual * source.sum()
+        if self._is_direct(False):
+            return np.asarray(self._factorised(factor, False).solve(source))
+        return self._solver(factor, forwards=True, deflated=relative)(source)
+
     def _without_restarts(self, mass: Array, solve: Solver) -> Array:
         """Remove what the restarts have left of the first law, where the chain is as slow as they.
 

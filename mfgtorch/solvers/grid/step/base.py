@@ -1,6 +1,7 @@
 """What every step offers: `improve`, and a `Kernel` with `expect`, `push` and its matrix."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +20,9 @@ from mfgtorch.solvers.grid.tables import SiteTables
 # Why a site has no best law: the objective has no upper bound, or the game is not finite there.
 UNBOUNDED = 1
 UNDEFINED = 2
+
+# A further reward [Q, n] for the actions [k, Q, n] at some sites, which it is given by their index.
+Bonus = Callable[[Index, Array], Array]
 
 EXIT_FUNCTIONS = ("exits", "exit_reward")
 
@@ -133,6 +137,15 @@ class GridStep(ABC):
     @abstractmethod
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:
         """Return the best laws and values under the `next_values`. Search from any `start`."""
+
+    @abstractmethod
+    def tilted(
+        self, next_values: Array, change: Array, bonus: Bonus | None, start: Decision
+    ) -> Behaviour:
+        """Return the best laws near `start`, after a small `change` of the values and a `bonus`.
+
+        What a planner pays stays as it is under the `next_values` themselves.
+        """
 
     @abstractmethod
     def evaluate(self, laws: SiteLaws, next_values: Array) -> Valuation:

@@ -120,7 +120,7 @@ class Batch:
         reward, drift, sigma_sq = (part.numpy() for part in parts)
 
         lines = self.flow.mesh.lines
-        noises = _noise_entries(model.state_dim, lines, model.covariance.full)
+        noises = noise_entries(model.state_dim, lines, model.covariance.full)
         table = GameTable(
             u,
             self._listed(reward),
@@ -219,7 +219,7 @@ def filled(table: GameTable, actions: Array, known: Mask) -> GameTable:
     return whole._replace(actions=actions, reward=np.where(known, whole.reward, -np.inf))
 
 
-def _noise_entries(dim: int, lines: list[int], full: bool) -> list[int]:
+def noise_entries(dim: int, lines: list[int], full: bool) -> list[int]:
     """List the entries of σ² that a mesh holds: its lines' variances, and their covariance."""
     if not full:
         return lines

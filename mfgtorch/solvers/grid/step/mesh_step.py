@@ -35,6 +35,8 @@ from mfgtorch.solvers.grid.step.arrival import (
 )
 from mfgtorch.solvers.grid.step.base import (
     EXIT_FUNCTIONS,
+    SELFISH,
+    Bonus,
     Decision,
     GridStep,
     SearchEffort,
@@ -44,7 +46,7 @@ from mfgtorch.solvers.grid.step.cross_entropy import played_surprise, surprise_o
 from mfgtorch.solvers.grid.step.integrands import Batch, GameTable, Sites, filled
 from mfgtorch.solvers.grid.step.mesh_kernel import MeshKernel
 from mfgtorch.solvers.grid.step.moves import EventTable, Move
-from mfgtorch.solvers.grid.step.planning import Lagrangian
+from mfgtorch.solvers.grid.step.planning import Lagrangian, externality
 from mfgtorch.solvers.grid.step.walls import Walls
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spaces import ActionSpace
@@ -65,11 +67,28 @@ class MeshStep(GridStep):
 
     correction: Array | None = None  # for what lies within the cells, once it is known
     _last_call: tuple[Array, bool, GameTable] | None = None
+    _externality: Bonus | None = None
 
     # The operators.
 
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:
         return backup.best_decision(self._problem(next_values, effort), start, effort)
+
+    def tilted(
+        self, next_values: Array, change: Array, bonus: Bonus | None, start: Decision
+    ) -> Behaviour:
+        effort = SELFISH._replace(tolerance=TUNING.roughly)
+        problem = self._problem(next_values + change, effort)
+        for each in filter(None, (bonus, self.externality(next_values))):
+            problem = problem.plus(lambda sites, v, u, each=each: each(sites.index, u))
+        return backup.best_decision(problem, start, effort).behaviour
+
+    def externality(self, next_values: Array) -> Bonus | None:
+        """Return what any planner pays in its one step. The first `next_values` serve for all."""
+        if self.population.planning and self._externality is None:
+            term = externality(self._problem(next_values, SearchEffort(0.0)), verify=False)
+            self._externality = lambda index, u: term(self.sites.among(index), u, u)
+        return self._externality
 
     def evaluate(self, laws: SiteLaws, next_values: Array) -> Valuation:
         problem = self._problem(next_values, SearchEffort(0.0))

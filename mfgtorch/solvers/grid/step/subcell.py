@@ -32,6 +32,21 @@ def _rule(dim: int) -> tuple[Array, Array]:
     return offsets, np.concatenate(cubic_weights(way)) / len(way)
 
 
+def _cell_rule(mesh: Mesh) -> tuple[Array, Array]:
+    """Return that rule's offsets [d, Q + 1] and weights [Q]. The last offset is the centre's."""
+    centre = np.zeros(1), np.ones(1)
+    rules = [centre if isinstance(axis, Levels) else _rule(mesh.rank) for axis in mesh.axes]
+    offsets, weights = (cartesian(part) for part in zip(*rules, strict=True))
+    return np.concatenate([offsets, 0 * offsets[:, :1]], 1), weights.prod(0)
+
+
+def points_within(space: StateSpace, mesh: Mesh, cells: Index) -> tuple[Array, Array]:
+    """Return points [d, cells × Q] of the chart, and weights [Q] that sum up to a correction."""
+    offsets, weights = _cell_rule(mesh)
+    points = space.wrap(space.clamp(torch.from_numpy(mesh.around(cells, offsets).T)))
+    return points.numpy().T, np.append(weights, -1.0)
+
+
 def roughness(mesh: Mesh, table: Array) -> Array | None:
     """Return the fourth differences of `table` that are as large as its second, if any are."""
     box = table.reshape(mesh.shape)
@@ -122,12 +137,7 @@ def _correction(
     `function` maps points [d, m], and the cell that each belongs to, to its values. If the agents
     are `quiet` they could stop on an overshoot beside a jump, so then there is none.
     """
-    centre = np.zeros(1), np.ones(1)
-    rules = [centre if isinstance(axis, Levels) else _rule(mesh.rank) for axis in mesh.axes]
-    offsets, weights = (cartesian(part) for part in zip(*rules, strict=True))
-    offsets = np.concatenate([offsets, 0 * offsets[:, :1]], 1)  # the last point is the centre
-    weights = weights.prod(0)
-
+    weights = _cell_rule(mesh)[1]
     size = maximum_filter(rough, 3, mode=mesh.modes).ravel()
     batch = _MOST_POINTS // len(weights)
     chosen = np.argsort(-size, kind="stable")[: batch * (1 if mesh.rank == 1 else 16)]
@@ -135,8 +145,8 @@ def _correction(
     correction = np.zeros(mesh.size)
     for start in range(0, len(chosen), batch):
         cells = chosen[start : start + batch]
-        points = space.wrap(space.clamp(torch.from_numpy(mesh.around(cells, offsets).T))).numpy().T
-        values = function(points, cells.repeat(offsets.shape[1])).reshape(len(cells), -1)
+        points = points_within(space, mesh, cells)[0]
+        values = function(points, cells.repeat(1 + len(weights))).reshape(len(cells), -1)
         mean = values[:, :-1] @ weights
         if quiet:
             mean = mean.clip(values.min(1), values.max(1))

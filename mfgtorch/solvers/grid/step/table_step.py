@@ -19,10 +19,11 @@ from mfgtorch.errors import SettingError
 from mfgtorch.model import Events, Model
 from mfgtorch.population import Crowd, Crowds, FiniteCrowd
 from mfgtorch.solvers.grid.flow import Behaviour
-from mfgtorch.solvers.grid.laws import ChoiceLaws, SiteLaws
+from mfgtorch.solvers.grid.laws import ChoiceLaws, SiteLaws, every_choice
 from mfgtorch.solvers.grid.search.choices import best_logits, soft_maximum, surprises
 from mfgtorch.solvers.grid.step.base import (
     EXIT_FUNCTIONS,
+    Bonus,
     Decision,
     GridStep,
     Kernel,
@@ -132,7 +133,26 @@ class TableStep(GridStep):
     """Calls the game once for all states and actions, and keeps those tables."""
 
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:
-        q = np.concatenate([self.q_values(*pair, effort) for pair in enumerate(next_values)], 1)
+        return self._decision(self._all_q_values(next_values, effort), effort)
+
+    def tilted(
+        self, next_values: Array, change: Array, bonus: Bonus | None, start: Decision
+    ) -> Behaviour:
+        effort = SearchEffort(0.0)
+        q = self._all_q_values(next_values, effort)
+        gains = [
+            own.expect(own.stays * each)
+            for own, each in zip(self._transitions, change, strict=True)
+        ]
+        q = q + self.model.discount_factor / self.model.delta * np.concatenate(gains, 1)
+        if bonus:
+            q = q + bonus(np.arange(q.shape[1]), every_choice(self._choices, q.shape[1]))
+        return self._decision(q, effort).behaviour
+
+    def _all_q_values(self, next_values: Array, effort: SearchEffort) -> Array:
+        return np.concatenate([self.q_values(*pair, effort) for pair in enumerate(next_values)], 1)
+
+    def _decision(self, q: Array, effort: SearchEffort) -> Decision:
         temperature = self.temperature(effort)
         index = self.population.entropy.q
         masses = self.flow.masses[self.rows].ravel()
@@ -147,7 +167,7 @@ class TableStep(GridStep):
     def evaluate(self, laws: SiteLaws, next_values: Array) -> Valuation:
         assert isinstance(laws, ChoiceLaws)
         selfish = SearchEffort(0.0, selfish=True)
-        q = np.concatenate([self.q_values(*pair, selfish) for pair in enumerate(next_values)], 1)
+        q = self._all_q_values(next_values, selfish)
         paid = self.temperature(selfish) * surprises(laws.logits, self.population.entropy.q)
         gains = np.where(laws.shares > 0, q + paid, 0.0)
         value = self.model.delta * (laws.shares * gains).sum(0)

@@ -17,9 +17,9 @@ import numpy as np
 
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.equilibrium.logit.game import Play
-from mfgtorch.solvers.grid.equilibrium.logit.krylov import Krylov
 from mfgtorch.solvers.grid.equilibrium.logit.search import LogitSearch
 from mfgtorch.solvers.grid.equilibrium.logit.tuning import TUNING
+from mfgtorch.solvers.grid.krylov import Krylov
 
 
 class Path(Protocol):

@@ -8,9 +8,9 @@ import numpy as np
 
 from mfgtorch.arrays import Array
 from mfgtorch.solvers.grid.equilibrium.logit.game import LogitGame, Play
-from mfgtorch.solvers.grid.equilibrium.logit.krylov import Krylov
 from mfgtorch.solvers.grid.equilibrium.logit.stakes import Stakes
 from mfgtorch.solvers.grid.equilibrium.logit.tuning import TUNING
+from mfgtorch.solvers.grid.krylov import Krylov
 from mfgtorch.solvers.grid.search.choices import ROUNDING
 
 _SHARES = (1.0, 0.5, 0.2)  # of Newton's step, that are tried in turn

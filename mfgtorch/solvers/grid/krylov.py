@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfgtorch.arrays import Array
 
@@ -44,6 +45,11 @@ class Krylov(NamedTuple):
             if share * np.linalg.norm(left) > 1:
                 break
         return Krylov(basis[:count], matrix[: count + 1, :count], size)
+
+    @property
+    def eigenvalues(self) -> NDArray[np.complex128]:
+        """Those of J within the span, which are its Ritz values."""
+        return np.linalg.eigvals(self.hessenberg[:-1]).astype(complex)
 
     def step(self, radius: float = np.inf) -> tuple[Array, float]:
         """Return the best x no longer than `radius`, and the residual that it would leave.

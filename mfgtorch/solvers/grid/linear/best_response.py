@@ -1,0 +1,263 @@
+"""The best-response map G of a game, and its derivatives at an equilibrium.
+
+G takes a belief z to the best responses, the masses that they lead to, and prices that have taken
+one step towards clearing their markets. An equilibrium has z = G(z, θ). By the implicit function
+theorem its derivative by a parameter θ solves
+
+    dz = G_z dz + G_θ.
+
+GMRES needs only products with G_z. Each is a difference of two best responses, of which the second
+starts from the first (Knoll and Keyes, 2004). No iteration towards the equilibrium is unrolled.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtorch.arrays import Array
+from mfgtorch.errors import NotDifferentiableError
+from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer
+from mfgtorch.solvers.grid.flow import Behaviour
+from mfgtorch.solvers.grid.horizon.base import Horizon
+from mfgtorch.solvers.grid.krylov import Krylov
+from mfgtorch.solvers.grid.linear.beliefs import PRICES, Belief, Metric, Tables, keys_read, slopes
+from mfgtorch.solvers.grid.mdp import GridMDP, masses_of, tabulated
+from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
+from mfgtorch.solvers.grid.tuning import TUNING
+
+NUDGE = 1e-4  # the relative size of a difference
+_TOO_LARGE = 10.0  # nudges, beyond which a response is taken again for a smaller one
+_EXACT = 1e-3 * NUDGE  # a change of the laws that no difference shows
+_LEFT = 1e-4  # the share of its right side that a linear solve may leave
+_UNSOLVED = 1e-2
+_MOST_PRODUCTS = 400
+_SINGULAR = 2e-3  # the distance of an eigenvalue from 1 that the equilibrium's own error can cause
+_VOID = 1e-8  # an excess demand's change beside the largest, from which no price can be found
+
+EXCESS = ("", "excess")
+
+
+class Clearing(NamedTuple):
+    """One step of the prices [N, p] towards clearing their markets.
+
+    It is Newton's for a change of the prices in all steps alike, whose slopes have this `inverse`.
+    Where the excess is settled beforehand it is `void`, and the price is the next, as in `Market`.
+    """
+
+    inverse: Array  # [p, p]
+    void: Array  # [N, p], 1 or 0
+
+    def step(self, prices: Array, excess: Array) -> Array:
+        """Return the next prices, or their change for a change of both arguments."""
+        following = np.vstack([prices[1:], prices[-1:]])
+        return np.where(self.void, following, prices - excess @ self.inverse)
+
+    def transposed(self, slope: Array) -> tuple[Array, Array]:
+        """Take a `slope` by the next prices back to the prices and to the excess."""
+        cleared = slope * (1 - self.void)
+        by_prices = cleared.copy()
+        by_prices[1:] += (slope * self.void)[:-1]
+        return by_prices, -cleared @ self.inverse.T
+
+
+class BestResponseMap:
+    """G near the `belief` of an equilibrium of `mdp`, with searches from the `starts`.
+
+    With `own_crowds`, agents move in the crowds that they make, and not in the believed ones.
+    A change of its outputs is like the belief's tables, with each population's value beside them.
+    """
+
+    def __init__(
+        self,
+        mdp: GridMDP,
+        belief: Belief,
+        starts: Mapping[str, Decision],
+        within_cells: bool = True,
+        own_crowds: bool = False,
+    ) -> None:
+        self.mdp = mdp
+        self.belief = belief
+        self.starts = starts
+        self.own_crowds = own_crowds
+        # One Newton step is exact to first order, unless the rewards read the values.
+        reads_values = mdp.first.planning or mdp.first.entropy.cross_entropy
+        tolerance = _EXACT if reads_values else TUNING.roughly
+        self.effort = SearchEffort(tolerance, within_cells=within_cells)
+
+        self.answer = self._responding(mdp, belief)
+        assert self.answer.faced is not None
+        self.faced = self.answer.faced
+        readings = next(iter(self.faced.values())).flow.readings
+        self.metric = Metric(belief, keys_read(mdp, belief, readings))
+        self._gain = 1.0  # the largest ratio so far of a product to its vector
+
+    @cached_property
+    def outputs(self) -> Tables:
+        """G at the belief itself, with the excess demands in place of the next prices."""
+        return self._outputs(self.mdp, self.answer)
+
+    @cached_property
+    def whole_metric(self) -> Metric:
+        """The metric of all tables, also of those that the game does not read."""
+        return Metric(self.belief, self.belief.tables())
+
+    @cached_property
+    def by_price_levels(self) -> list[Tables]:
+        """For each market, the outputs' slopes by its price in all steps at once."""
+        prices = self.belief.prices
+        assert prices is not None
+        markets = np.eye(prices.shape[1])
+        return [self.along({PRICES: each + 0 * prices}) for each in markets]
+
+    @cached_property
+    def clearing(self) -> Clearing:
+        effects = np.stack([each[EXCESS] for each in self.by_price_levels])
+        sizes = np.abs(effects).sum(0)
+        matrix = effects.mean(1)
+        if np.linalg.matrix_rank(matrix / (sizes.max(0) + 1e-300)) < len(matrix):
+            raise singular()
+        return Clearing(np.linalg.inv(matrix), 1.0 * (sizes <= _VOID * sizes.max(0)))
+
+    def product(self, changes: Tables) -> Tables:
+        """Return G_z times the `changes`."""
+        return self.cleared(self.along(changes), changes)
+
+    def by_game(self, nudged: GridMDP, step: float) -> Tables:
+        """Return the slopes of the `outputs`, from the game that is `nudged` by a `step` of θ."""
+        return self._slopes(nudged, self.belief, step)
+
+    def along(self, changes: Tables) -> Tables:
+        """Return the slopes of the `outputs` along the `changes` of the belief."""
+        size = float(np.linalg.norm(self.metric.of_change(changes)))
+        if not size:
+            return {key: np.zeros(table.shape) for key, table in self.outputs.items()}
+        while True:
+            step = NUDGE / (size * self._gain)
+            found = self._slopes(self.mdp, self.belief.moved(changes, step), step)
+            response = step * float(np.linalg.norm(self.whole_metric.of_change(found)))
+            if response <= _TOO_LARGE * NUDGE or self._gain > 1 / NUDGE:
+                return found
+            self._gain *= response / NUDGE
+
+    def cleared(self, found: Tables, changes: Tables) -> Tables:
+        """Add the change of the next prices to the slopes `found` along the `changes`."""
+        if EXCESS not in found:
+            return found
+        prices = changes.get(PRICES, 0 * found[EXCESS])
+        return found | {PRICES: self.clearing.step(prices, found[EXCESS])}
+
+    def reaction(self, impact: Tables) -> Tables:
+        """Return the change of the equilibrium, whose first round is the `impact` G_θ."""
+        metric = self.metric
+        later = solved(metric.of_change, metric.change, self.product, impact)
+        return added(impact, later)
+
+    def _responding(self, mdp: GridMDP, belief: Belief) -> GridAnswer:
+        faced = belief.faced_in(mdp)
+        prices = belief.quoted
+        with mdp.on_trial():
+            responses = mdp.best_responses(faced, self.starts, self.effort)
+            if not self.own_crowds:
+                return GridAnswer.responding(mdp, faced, responses, prices)
+            laws = {name: Behaviour(each.decision.laws) for name, each in responses.items()}
+            masses = masses_of(mdp.flow(tabulated(laws), prices))
+            return GridAnswer.of(faced, responses, masses, prices)
+
+    def _outputs(self, mdp: GridMDP, answer: GridAnswer) -> Tables:
+        faced = answer.faced
+        assert faced is not None
+        tables = Belief(answer.masses, answer.behaviours, None).tables()
+        for name, horizon in faced.items():
+            payoff = _own_payoff(horizon, answer) if mdp.first.planning else answer.payoffs[name]
+            tables[name, "value"] = np.array(payoff)
+        if answer.prices is not None:
+            excess = mdp.excess(answer.crowds(mdp), answer.next_values)
+            if mdp.first.planning:  # its gains from higher prices go with the values that it had
+                markets = excess.shape[1] // 2
+                excess[:, markets:] = mdp.excess(faced, answer.next_values)[:, markets:]
+            tables[EXCESS] = excess
+        return tables
+
+    def _slopes(self, mdp: GridMDP, belief: Belief, step: float) -> Tables:
+        after = self._outputs(mdp, self._responding(mdp, belief))
+        return slopes(self.mdp, after, self.outputs, step)
+
+
+def like(mdp: GridMDP, other: GridMDP) -> GridMDP:
+    """Give the populations of `mdp` what the searches have learned of the `other` game."""
+    for name, population in mdp.populations.items():
+        population.resolution = replace(other.populations[name].resolution)
+    return mdp
+
+
+def _own_payoff(horizon: Horizon, answer: GridAnswer) -> float:
+    """Return what a planner's agents earn without the externalities that it pays them."""
+    name = horizon.model.name
+    decision = answer.decisions[name]
+    next_values = answer.next_values[name].copy()
+    if not horizon.model.stationary:
+        selfish = SearchEffort(0.0, selfish=True)
+        next_values[-1] = horizon.step(horizon.blocks()[-1]).terminal_value(decision, selfish)
+    parts = [
+        horizon.step(rows).evaluate(
+            decision.laws.among(horizon.flow.sites(rows)), next_values[rows]
+        )
+        for rows in horizon.blocks()
+    ]
+    backed_up = np.concatenate([part.value for part in parts]) + decision.correction
+    backed_up = np.where(np.isfinite(backed_up), backed_up, decision.value)
+    if horizon.model.averages:
+        return horizon.payoff(answer.masses[name], backed_up, next_values)
+    own = next_values if horizon.model.stationary else np.roll(next_values, 1, 0)
+    values = own + horizon.accumulated([part.kernel for part in parts], backed_up - own.ravel())
+    return horizon.payoff(answer.masses[name], values, next_values)
+
+
+def added(*terms: Tables, shares: Array | None = None) -> Tables:
+    """Add up lists of tables, or these `shares` of them. A missing table counts as 0."""
+    total: Tables = {}
+    for index, term in enumerate(terms):
+        share = 1.0 if shares is None else shares[index]
+        total |= {key: total.get(key, 0.0) + share * table for key, table in term.items()}
+    return total
+
+
+def solved(
+    as_vector: Callable[[Tables], Array],
+    as_tables: Callable[[Array], Tables],
+    product: Callable[[Tables], Tables],
+    right: Tables,
+) -> Tables:
+    """Solve x = `right` + A x for the linear `product` A, and return A x.
+
+    The unknowns are the tables that `as_vector` keeps. The product may give others beside them.
+    """
+    b = as_vector(right)
+    if not b.any():
+        return {}
+    products = []
+
+    def system(vector: Array) -> Array:
+        products.append(product(as_tables(vector)))
+        return np.asarray(vector - as_vector(products[-1]))
+
+    krylov = Krylov.of(system, b, _LEFT, _MOST_PRODUCTS)
+    x, left = krylov.step()
+    # Quick changes of prices may hardly move a stock, so with markets small eigenvalues are usual.
+    has_markets = PRICES in as_tables(b)
+    nearest = np.abs(krylov.eigenvalues).min()
+    if left > _UNSOLVED * krylov.size or (nearest < _SINGULAR and not has_markets):
+        raise singular()
+    return added(*products, shares=krylov.basis @ x)
+
+
+def singular() -> NotDifferentiableError:
+    """Build the error for an equilibrium at which I - G_z has no inverse."""
+    return NotDifferentiableError(
+        "the equilibrium is singular, so it has no derivative: the best response's derivative has "
+        "the eigenvalue 1, as at a tipping point, or where a symmetry makes a family of equilibria; "
+        "move the parameters away from that point, or break the symmetry"
+    )

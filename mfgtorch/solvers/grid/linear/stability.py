@@ -1,0 +1,106 @@
+"""Whether damped best responses lead back to an equilibrium.
+
+They do if no eigenvalue of the best response's derivative A has a real part above 1. Arnoldi's
+method begins with a random change v of the crowds, which also breaks any symmetry. Let p be the
+polynomial with p(1) = 1 whose roots are its Ritz values. If all of those lie left of 1, then
+|p(λ)| ≥ 1 for a real λ above 1. So once p(A) v is small, v has hardly any part that is unstable.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from mfgtorch.arrays import Array
+from mfgtorch.errors import DivergenceError, GameError
+from mfgtorch.solvers.grid import starts
+from mfgtorch.solvers.grid.distances import distance_in
+from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer
+from mfgtorch.solvers.grid.krylov import Krylov
+from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, PRICES, Belief, Tables
+from mfgtorch.solvers.grid.linear.best_response import EXCESS, BestResponseMap, added, like
+from mfgtorch.solvers.grid.mdp import GridMDP
+
+_CELLS = (32, 16)  # along each of one line or two, for a first look
+_DOUBTFUL = 0.8  # a real part from which that look needs the answer's own mesh
+_NEUTRAL = 0.01  # beyond 1, as far as the error of an answer can move the eigenvalue of a symmetry
+_LEFT = 0.02  # of v
+_MOST_PRODUCTS = 12, 60  # for the first look, and for the second
+_MOST_PRICES = 4  # over all steps, each of which costs a product
+_FAR = 0.25  # the distance from a best response at which a policy mixes where that would not
+_WAVES = 4
+
+
+def is_stable(mdp: GridMDP, answer: GridAnswer) -> bool | None:
+    """Tell whether the equilibrium `answer` is stable, unless that cannot be found cheaply."""
+    meshes = {}
+    for name, population in mdp.populations.items():
+        mesh = population.mesh
+        meshes[name] = mesh.scaled(min(_CELLS[mesh.rank - 1] / max(mesh.section.shape or [1]), 1))
+    coarse = like(mdp.on(meshes), mdp)
+    with suppress(DivergenceError, GameError):
+        growth = _growth(coarse, starts.carried(answer, mdp, coarse), closely=False)
+        if growth is not None and growth > _DOUBTFUL:
+            growth = _growth(mdp, answer, closely=True)
+        return None if growth is None else growth <= 1 + _NEUTRAL
+    return None
+
+
+def _growth(mdp: GridMDP, answer: GridAnswer, closely: bool) -> float | None:
+    """Return the largest real part of an eigenvalue. Any markets clear under each belief."""
+    prices = None if answer.prices is None else answer.prices.numpy()
+    belief = Belief(answer.masses, answer.behaviours, prices)
+    own_crowds = closely and not mdp.stationary
+    response = BestResponseMap(mdp, belief, answer.decisions, closely, own_crowds)
+    metric = response.metric
+    if not metric.scales.keys() - {PRICES}:
+        return 0.0
+    if prices is not None and (len(prices) > 1 or prices.size > _MOST_PRICES):
+        return None
+    for name, population in mdp.populations.items():
+        best, played = response.answer.behaviours[name].laws, answer.behaviours[name].laws
+        if distance_in(population, best, played, answer.masses[name]) > _FAR:
+            return None
+
+    def system(vector: Array) -> Array:
+        changes = response.along(metric.change(vector))
+        if prices is not None:
+            clearing = -changes[EXCESS][0] @ response.clearing.inverse
+            changes = added(changes, *response.by_price_levels, shares=np.r_[1, clearing])
+        return np.asarray(vector - metric.of_change(changes))
+
+    first = metric.of_change(disturbance(mdp, belief))
+    if not first.any():
+        return 0.0
+    krylov = Krylov.of(system, first, _LEFT, _MOST_PRODUCTS[closely])
+    growth = float(1 - krylov.eigenvalues.real.min())
+    is_found = krylov.step()[1] <= _LEFT * krylov.size or abs(growth - 1) < _NEUTRAL
+    return growth if is_found or (growth > _DOUBTFUL and not closely) else None
+
+
+def disturbance(mdp: GridMDP, belief: Belief) -> Tables:
+    """Draw a change of the masses and of the actions, which is smooth along the lines."""
+    generator = np.random.default_rng(0)
+    changes = {}
+    for (name, kind), table in belief.tables().items():
+        if kind != "masses" and kind not in MOMENTS:
+            continue
+        mesh = mdp.populations[name].mesh
+        rows = table.size // mesh.size
+        few = mesh.scaled(min(_WAVES / min(mesh.section.shape or [1]), 1))
+        lasting = generator.normal(size=(1 if kind == "masses" else len(table), 1, few.size))
+        passing = generator.normal(size=(len(lasting), rows // len(lasting), few.size))
+        if mdp.stationary:
+            passing = 0 * passing
+        noise = few.resampled(lasting + 0.5 * passing, mesh).reshape(table.shape)
+
+        if kind == "action":
+            laws = belief.behaviours[name].laws
+            noise = noise * np.sqrt(laws.action**2 + laws.spread)
+        elif kind == "spread":
+            noise = noise * table
+        else:  # the totals stay
+            axis = 1 if kind == "masses" else 0
+            totals = table.sum(axis, keepdims=True) + 1e-300
+            noise = table * (noise - (table * noise).sum(axis, keepdims=True) / totals)
+        changes[name, kind] = noise
+    return changes
