@@ -12,6 +12,8 @@ from torch import Tensor
 
 from mfgtorch.arrays import unrepeated
 from mfgtorch.errors import CrowdError
+from mfgtorch.inputs import as_numbers
+from mfgtorch.model import NO_QUANTILES
 from mfgtorch.population import Crowd, PairFunction, pair_values
 
 READINGS = ("density", "average", "action_average", "pairwise")
@@ -64,6 +66,29 @@ class TapedCrowd(Crowd):
 
     def average(self, f: Callable[[Tensor], Tensor]) -> Tensor:
         return self._read("average", self.source.average(f), lambda s: _weighted(f, s))
+
+    def quantile(self, levels: Any) -> Tensor:
+        raise CrowdError(f"reads crowd.quantile; {NO_QUANTILES}")
+
+    def lorenz(self, levels: Any) -> Tensor:
+        """Read the curve through averages, whose influence is known.
+
+        The lowest share p holds p q + E min(x - q, 0). At the quantile q that is stationary in q,
+        so q counts as a constant.
+        """
+        q = Crowd.quantile(self.source, levels).detach()
+        p = as_numbers("levels", levels).to(q).reshape(-1, 1)
+        curve = self.source.lorenz(levels)
+        defined = ~curve.isnan()
+
+        def shortfalls(x: Tensor) -> Tensor:
+            return (x[..., None, :] - q[:, None]).clamp_max(0).flatten(-2)
+
+        def by_averages(crowd: Crowd) -> Tensor:
+            held = p * q + crowd.average(shortfalls).reshape(q.shape)
+            return held / crowd.average(lambda x: x).where(defined, 1.0)
+
+        return curve + (by_averages(self) - by_averages(self.source))
 
     def action_average(self, f: PairFunction) -> Tensor:
         if self.actors is not None:

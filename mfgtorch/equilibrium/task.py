@@ -15,6 +15,7 @@ from mfgtorch.model import (
     Model,
     check_bounds_come_first,
     check_functions,
+    check_quantiles_unread,
     probe_supports,
     with_bonus,
 )
@@ -137,6 +138,8 @@ class Task:
             models = {n: Model(game, sampled, settings.device, n) for n, game in paid.items()}
             check_functions(models, self.taped)
             check_bounds_come_first(models)
+            if self.planning:
+                check_quantiles_unread(models)
             probe_supports(models)
         return {
             name: GameSimulator(model, self.entropy, scenarios, settings.compile)

@@ -24,7 +24,9 @@ from mfgtorch.model.form import form_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.probes import check_crowd_use, probe_supports
 from mfgtorch.model.readings import (
+    NO_QUANTILES,
     check_bounds_come_first,
+    check_quantiles_unread,
     check_step_unread,
     densities_read,
     reads_density,

@@ -5,14 +5,17 @@ from typing import cast
 
 import torch
 
-from mfgtorch.errors import warn_caller
+from mfgtorch.errors import SettingError, warn_caller
 from mfgtorch.games import Game, Problem, games_of
 from mfgtorch.model.checks import calls_at, fault_in, telling_steps, trial_crowds
-from mfgtorch.model.faults import Call
+from mfgtorch.model.faults import Call, title_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.traits import discount_of
 
 _OF_ACTIONS = {"actions", "action_mean", "action_variance", "action_average"}
+NO_QUANTILES = (
+    "one agent's effect on it is not smooth, so read crowd.lorenz or crowd.average in its place"
+)
 
 
 def _trial_calls(models: Mapping[str, Model]) -> Iterator[Call]:
@@ -64,6 +67,13 @@ def check_bounds_come_first(models: Mapping[str, Model]) -> None:
     if varying and (call := _reader_of(_OF_ACTIONS, models, bounds=True)):
         remedy = "they are chosen within these bounds, so read only its states, or a price"
         raise fault_in(call.game, call.name, f"reads the crowd's actions; {remedy}")
+
+
+def check_quantiles_unread(models: Mapping[str, Model]) -> None:
+    """Refuse a planner for a game that reads `crowd.quantile`."""
+    if call := _reader_of({"quantile"}, models):
+        cause = f"{title_of(call.game, call.name)} reads crowd.quantile"
+        raise SettingError("goal", "planner", f"{cause}; {NO_QUANTILES}")
 
 
 def reads_random_alive(models: Mapping[str, Model]) -> bool:

@@ -20,6 +20,7 @@ from mfgtorch.errors import CrowdError, suggestion
 from mfgtorch.inputs import as_numbers, as_points
 from mfgtorch.population.averages import PairFunction, pairwise_mean, representatives, values_of
 from mfgtorch.population.density import bandwidth_of, kernel_density
+from mfgtorch.population.marginals import Curve, Marginal, curves_at
 from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES, Mixture
 from mfgtorch.population.modes import density_by_mode
 from mfgtorch.population.on_mesh import MeshLaw
@@ -121,6 +122,32 @@ class States:
             return self.table.average(f)
         x = self.particles
         return average(values_of("average", f(x), x.shape[:-1], x), self.shares)
+
+    def quantile(self, levels: Any) -> Tensor:
+        """Return each coordinate's quantiles at `levels`, a number or L of them, as [C, L, d].
+
+        That is the least value at or below which such a share of the agents lies. A circle is
+        counted from 0.
+        """
+        return self._curves(Marginal.quantile, levels)
+
+    def lorenz(self, levels: Any) -> Tensor:
+        """Return the share of each coordinate's total that the lowest `levels` of agents hold.
+
+        The shapes are those of `quantile`. It is NaN for a coordinate without a positive total.
+        """
+        return self._curves(Marginal.lorenz, levels)
+
+    def _curves(self, curve: Curve, levels: Any) -> Tensor:
+        if self.table:
+            return curves_at(curve, self.table.marginals, levels)
+        if self.particles.requires_grad:  # each reading needs a graph of its own
+            return curves_at(curve, [Marginal.of_particles(self.particles, self.shares)], levels)
+        return curves_at(curve, [self._marginal], levels)
+
+    @cached_property
+    def _marginal(self) -> Marginal:
+        return Marginal.of_particles(self.particles, self.shares)
 
     def pairwise(self, f: PairFunction, x: Any) -> Tensor:
         """Return the mean of f(`x`, y) over the population's states y, [..., d] → [..., j].

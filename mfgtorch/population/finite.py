@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfgtorch.population.averages import PairFunction, pairwise_mean, values_of, weighted_sum
 from mfgtorch.population.crowd import Crowd
+from mfgtorch.population.marginals import Curve, Marginal, curves_at
 from mfgtorch.randomness import even_ranks
 from mfgtorch.spaces import Categorical, FiniteSet, StateSpace
 
@@ -90,6 +91,9 @@ class FiniteCrowd(Crowd):
         shares = self.joint_law.T[:, None, :, None]
         u = self.options.points(shares.device)[:, None, None].expand(*shares.shape[:-1], -1)
         return self._points, u, shares
+
+    def _curves(self, curve: Curve, levels: Any) -> Tensor:
+        return curves_at(curve, [Marginal.of_particles(self._points, self._shares)], levels)
 
     def _pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
         return pairwise_mean(f, x, self._points, self._shares)

@@ -13,7 +13,9 @@ from torch import Tensor
 from mfgtorch.approximation import Axis, Mesh, MeshTables, along_axes, edges_of
 from mfgtorch.arrays import Array, Index, unrepeated
 from mfgtorch.population.averages import PairFunction, pairwise_mean, values_of, weighted_sum
+from mfgtorch.population.marginals import Marginal
 from mfgtorch.population.mesh_density import smoothed_masses, widened
+from mfgtorch.population.mesh_marginals import marginals_of
 from mfgtorch.population.quantiles import quantile_points
 from mfgtorch.population.steps import largest_over_steps
 from mfgtorch.spaces import StateSpace
@@ -77,6 +79,11 @@ class MeshLaw:
             1,
         )
         return torch.from_numpy(means)[:, None], torch.from_numpy(squares.clip(0))[:, None]
+
+    @cached_property
+    def marginals(self) -> list[Marginal]:
+        """The law of each coordinate, with a first axis for the R rows."""
+        return marginals_of(self.space, self.mesh, torch.tensor(np.atleast_2d(self.mass)))
 
     @cached_property
     def apart_from_atoms(self) -> tuple[Array, Array]:

@@ -11,7 +11,16 @@ from torch import Tensor
 
 from mfgtorch.arrays import unrepeated
 from mfgtorch.inputs import as_points
-from mfgtorch.population import Crowd, MeshLaw, PairFunction, occupied, values_of, weighted_sum
+from mfgtorch.population import (
+    Crowd,
+    Curve,
+    MeshLaw,
+    PairFunction,
+    curves_at,
+    occupied,
+    values_of,
+    weighted_sum,
+)
 from mfgtorch.solvers.grid.laws import allowed_at
 from mfgtorch.solvers.grid.particles import actions_of
 from mfgtorch.solvers.grid.tuning import TUNING
@@ -125,6 +134,10 @@ class GridCrowd(Crowd):
         if isinstance(self.row, Tensor):
             return x, u.index_select(1, self.rows), shares.index_select(1, self.rows)
         return x, u, shares
+
+    def _curves(self, curve: Curve, levels: Any) -> Tensor:
+        self.note(curve.__name__)
+        return curves_at(curve, self.flow.law.marginals, levels).index_select(0, self.rows)
 
     def _pairwise(self, f: PairFunction, x: Tensor) -> Tensor:
         self.note("pairwise")
