@@ -127,7 +127,7 @@ def congestion(game: mfg.Congestion, result: mfg.Result, picture: Path | None) -
 
 def segregation(game: Any, result: mfg.Result, picture: Path | None) -> float:
     if picture:
-        save_crowds(result.mean_field, game.T / game.N, picture)
+        save_crowds(result.mean_field, game.T / game.N, result.policy.layout.names, picture)
     temperature, each = result.config["lambda_se"], result.populations.items()
     return max(answers.segregation(game.games[n], temperature).error_of(own) for n, own in each)
 

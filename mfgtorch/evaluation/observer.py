@@ -12,6 +12,7 @@ from mfgtorch.equilibrium import Solver
 from mfgtorch.evaluation.reference import Reference
 from mfgtorch.policies import ConstantGainPolicy, Policy, policies_of
 from mfgtorch.population import MeanField
+from mfgtorch.storage.result import price_key
 
 _MOST_TAGS = 101  # of one schedule; a longer one is thinned evenly
 
@@ -102,7 +103,8 @@ class Observer(pl.Callback):
         if solver.is_annealed or "outer/temperature_factor" in self.curves:
             shared["temperature_factor"] = solver.temperature_factor
         if (prices := solver.field.price) is not None:  # their means over the steps
-            shared |= {f"price{i}": price for i, price in enumerate(prices.mean(0).tolist())}
+            names = solver.policy.layout.names.prices
+            shared |= {price_key(i, names): p for i, p in enumerate(prices.mean(0).tolist())}
 
         for name, values in figures.items():
             if values["value"] is None:

@@ -22,6 +22,7 @@ from mfgtorch.model.fingerprint import (
 )
 from mfgtorch.model.form import form_of
 from mfgtorch.model.model import Model
+from mfgtorch.model.names import names_of
 from mfgtorch.model.probes import check_crowd_use, probe_supports
 from mfgtorch.model.readings import (
     NO_QUANTILES,

@@ -16,6 +16,7 @@ from mfgtorch.games import (
     steps_of,
 )
 from mfgtorch.inputs import check_parameter
+from mfgtorch.model.names import check_names
 from mfgtorch.model.spaces import counts_of, has_varying_bounds, price_box, spaces_of
 from mfgtorch.model.traits import JUMPS, defines, exit_cause
 from mfgtorch.spaces import ActionSpace, Box, Positive, Real, StateSpace
@@ -49,6 +50,7 @@ def check_declarations(problem: Problem) -> None:
                     remedy = "several populations cannot share a common noise yet; set it to 0"
                     raise SettingError("common_dim", game.common_dim, remedy)
                 _check_prices(game, price_box(problem))
+                check_names(game, problem)
             elif isinstance(game, BlackBox):
                 _warn_of_unread(game, ("action_bounds", "state_bounds", "discount"), "simulate")
             elif isinstance(game, Environment):

@@ -19,6 +19,7 @@ from mfgtorch.spaces import (
     Distance,
     Gaussian,
     Law,
+    Names,
     Periods,
     StateSpace,
     action_space_of,
@@ -60,6 +61,7 @@ class Layout:
     price_dim: int = 0
     action_periods: tuple[float, ...] = ()  # as in `ActionSpace`
     walls: tuple[tuple[float, ...], ...] | None = None  # the lowest and the highest states
+    names: Names = field(default=Names(), compare=False, repr=False)  # of the coordinates
     # Those bounds by population, as long as the game is at hand. They are not saved.
     bounds: Mapping[str, GameBounds] = field(default_factory=dict, compare=False, repr=False)
 
@@ -94,7 +96,7 @@ class Layout:
         if not self.populations:
             return self
         bounds = {"": self.bounds[name]} if name in self.bounds else {}
-        return LAYOUT.parse(Layout, self.populations[name], bounds=bounds)
+        return Layout.from_state_dict(self.populations[name], bounds)
 
     def with_clock(self, steps: int, dt: float | None = None) -> "Layout":
         """Return the layout with other steps."""
@@ -129,7 +131,14 @@ class Layout:
 
     def state_dict(self) -> State:
         """Return it as plain data, which `layout_from` reads."""
-        return LAYOUT.dump(self)
+        names = {"names": self.names.state_dict()} if self.names else {}
+        return LAYOUT.dump(self) | names
+
+    @classmethod
+    def from_state_dict(cls, saved: Mapping[str, Any], bounds: Mapping[str, GameBounds]) -> Self:
+        """Rebuild a layout of today's format, with the `bounds` of its game."""
+        names = Names.from_state_dict(saved.get("names"))
+        return LAYOUT.parse(cls, saved, names=names, bounds=bounds)
 
 
 class Plan(NamedTuple):

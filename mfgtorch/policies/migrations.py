@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfgtorch.policies.base import GameBounds, Layout
 from mfgtorch.population import States
-from mfgtorch.storage.records import LAYOUT, State
+from mfgtorch.storage.records import State
 
 
 class _LayoutBeforeFormat3(Layout):
@@ -27,4 +27,4 @@ class _LayoutBeforeFormat3(Layout):
 def layout_from(saved: Mapping[str, Any], bounds: Mapping[str, GameBounds] | None = None) -> Layout:
     """Rebuild a layout from its `state_dict`, with any `bounds` of its game."""
     kind = Layout if saved.get("seamless", True) else _LayoutBeforeFormat3
-    return LAYOUT.parse(kind, saved, bounds=bounds or {})
+    return kind.from_state_dict(saved, bounds or {})

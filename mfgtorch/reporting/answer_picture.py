@@ -8,7 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfgtorch.arrays import spaced_steps
-from mfgtorch.reporting.curves import DENSITY, TAIL, draw_prices, joined, scale_axis, tables_of
+from mfgtorch.reporting.curves import (
+    DENSITY,
+    MEAN,
+    TAIL,
+    draw_prices,
+    joined,
+    scale_axis,
+    tables_of,
+)
 from mfgtorch.reporting.plotting import finish, panels, widen
 from mfgtorch.reporting.sections import Sections
 from mfgtorch.reporting.stationary_picture import draw_stationary, stationary_tables
@@ -38,7 +46,7 @@ def answer_figure(parts: Mapping[str, Sections], spare: bool = False) -> Figure:
         else:
             (_courses if _is_small(sections) else _curves)(line, sections, row, notes)
     if priced:
-        draw_prices(grid[columns - 1 - spare], first.flow, first.times[1])
+        draw_prices(grid[columns - 1 - spare], first.flow, first.times[1], first.names)
     for axes in grid[: len(grid) - spare]:
         axes.set_visible(axes.has_data() or bool(axes.texts))
     return figure
@@ -78,10 +86,12 @@ def _rows(sections: Sections) -> list[int | None]:
 def _courses(line: list[Axes], sections: Sections, _: int | None, notes: list[str]) -> None:
     steps = [tables_of(sections, step, (0,)) for step in range(len(sections.flow))]
     empty = np.stack([tables[DENSITY] for tables in steps], 1) == 0
+    coordinate = sections.names.state(0, "x")
     for axes, name in zip(line, steps[0], strict=False):
         table = np.stack([tables[name] for tables in steps], 1)
         for state, course in enumerate(np.where(empty & (name != DENSITY), np.nan, table)):
-            axes.plot(sections.times, course, label=f"x = {state}" if name == DENSITY else None)
+            label = f"{coordinate} = {state}" if name == DENSITY else None
+            axes.plot(sections.times, course, label=label)
         widen(axes)
         finish(axes, joined("Share", *notes) if name == DENSITY else name, "time", "")
 
@@ -105,14 +115,14 @@ def _curves(line: list[Axes], sections: Sections, level: int | None, notes: list
             style = "o" if shown.sum() == 1 else ".-" if ruler.levels else "-"
             axes.plot(ruler.points[shown], table[shown], style, c=colour, label=label)
     if split is not None and level is not None:
-        notes = [*notes, f"x{split} = {sections.rulers[split].points[level]:.3g}"]
+        notes = [*notes, sections.level_label(split, level)]
     for axes, name in zip(line, tables, strict=False):
         scale_axis(axes, "x", ruler)
         if name == DENSITY:
             axes.set_ylim(bottom=0)
         widen(axes)
         title = joined(name, *notes) if name == DENSITY else name
-        finish(axes, title, f"x{main}" if len(sections.rulers) > 1 else "state", "")
+        finish(axes, title, sections.label(main), "")
 
 
 def _maps(line: list[Axes], sections: Sections, step: int | None, notes: list[str]) -> None:
@@ -121,7 +131,8 @@ def _maps(line: list[Axes], sections: Sections, step: int | None, notes: list[st
     faint = tables[DENSITY] < TAIL * tables[DENSITY].max()
     for axes, (name, table) in zip(line, tables.items(), strict=False):
         table = table if name == DENSITY else np.where(faint, np.nan, table)
-        signed, reach = "action" in name, np.quantile(np.nan_to_num(np.abs(table)), 0.999) + 1e-12
+        signed = name.startswith(MEAN)
+        reach = np.quantile(np.nan_to_num(np.abs(table)), 0.999) + 1e-12
         colours = "RdBu_r" if signed else "Blues" if name == DENSITY else "viridis"
         image = axes.pcolormesh(across.points, up.points, table.T, cmap=colours)
         low, high = image.get_clim()
@@ -132,4 +143,5 @@ def _maps(line: list[Axes], sections: Sections, step: int | None, notes: list[st
         scale_axis(axes, "x", across)
         scale_axis(axes, "y", up)
         when = "" if sections.policy.layout.stationary else f"t = {sections.times[step]:.3g}"
-        finish(axes, joined(name, when, *notes) if name == DENSITY else name, "x0", "x1")
+        title = joined(name, when, *notes) if name == DENSITY else name
+        finish(axes, title, sections.label(0), sections.label(1))

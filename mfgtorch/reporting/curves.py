@@ -10,9 +10,11 @@ from mfgtorch.population import MeanField
 from mfgtorch.reporting.plotting import finish, widen
 from mfgtorch.reporting.rulers import Ruler
 from mfgtorch.reporting.sections import Along, Sections
+from mfgtorch.spaces import Names
 
 TAIL = 1e-3  # of a crowd, beyond which nothing is drawn
 DENSITY, _VALUE, _EXPLORATION = "Density", "Value", "Exploration (standard deviation)"
+MEAN = "Mean"  # the first word of an action's title
 _MOST_ACTIONS, _MOST_PRICES = 5, 6  # that get a panel, or a curve, each
 
 
@@ -25,15 +27,22 @@ def tables_of(sections: Sections, step: int, along: Along) -> dict[str, Array]:
     mean, sd = (part[0] for part in sections.laws(step, along))
     if len(counts) == 1 and counts[0] <= _MOST_ACTIONS:
         probs = sections.probabilities(step, along)[0]
+        name = sections.names.action(0, "u")
         shown = range(counts[0] == 2, counts[0])
-        tables |= {f"Probability of u = {index}": probs[..., index] for index in shown}
+        tables |= {f"Probability of {name} = {index}": probs[..., index] for index in shown}
     else:
         rows = torch.from_numpy(mean).flatten(0, -2)
         mean = as_array(sections.policy.layout.action_space.unwrapped(rows)).reshape(mean.shape)
-        names = ["Mean action"] if mean.shape[-1] == 1 else ["Mean action u0", "Mean action u1"]
-        tables |= {name: mean[..., index] for index, name in enumerate(names)}
+        for index in range(min(mean.shape[-1], 2)):
+            unnamed = "action" if mean.shape[-1] == 1 else f"action u{index}"
+            tables[mean_title(sections.names, index, unnamed)] = mean[..., index]
     tables[_VALUE] = sections.value(step, along)[0]
     return tables | ({_EXPLORATION: sd[..., 0]} if sections.exploring and not counts else {})
+
+
+def mean_title(names: Names, index: int = 0, unnamed: str = "action") -> str:
+    """Make the title of a panel that shows the mean of one of the action's coordinates."""
+    return f"{MEAN} {names.action(index, unnamed)}"
 
 
 def joined(*parts: str) -> str:
@@ -51,13 +60,16 @@ def scale_axis(axes: Axes, letter: str, ruler: Ruler) -> None:
         axis.set_minor_formatter("")
 
 
-def draw_prices(axes: Axes, flow: MeanField, delta: float, errors: Array | None = None) -> None:
+def draw_prices(
+    axes: Axes, flow: MeanField, delta: float, names: Names, errors: Array | None = None
+) -> None:
     """Draw the prices over time, within any `errors`."""
     assert flow.price is not None
     prices = as_array(flow.price).T
     times = delta * np.arange(prices.shape[1])
     for market, path in enumerate(prices[:_MOST_PRICES]):
-        (curve,) = axes.plot(times, path, ".-", ms=3, label=f"market {market}" * (len(prices) > 1))
+        label = names.price(market, f"market {market}" * (len(prices) > 1))
+        (curve,) = axes.plot(times, path, ".-", ms=3, label=label)
         if errors is not None:
             low, high = path - errors[:, market], path + errors[:, market]
             axes.fill_between(times, low, high, color=curve.get_color(), alpha=0.25, lw=0)

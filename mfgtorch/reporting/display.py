@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mfgtorch.equilibrium import Prices
 from mfgtorch.policies import Layout
+from mfgtorch.spaces import Names
 from mfgtorch.spelling import in_python
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def clock(layout: Layout) -> str:
     return f"N = {layout.steps}" if layout.dt is None else f"stationary, dt = {layout.dt:g}"
 
 
-def price_lines(prices: Prices | None) -> dict[str, str]:
+def price_lines(prices: Prices | None, names: Names) -> dict[str, str]:
     """Describe each market's price, or its path, with the largest error and excess demand."""
     lines = {}
     for market, path in enumerate(prices.value.T if prices else ()):
@@ -85,7 +86,10 @@ def price_lines(prices: Prices | None) -> dict[str, str]:
         text = f"{path[0]:.6g}" + f" at first and {path[-1]:.6g} at last" * (len(path) > 1)
         text += "" if prices.error is None else f", within {prices.error[:, market].max():.2g}"
         excess = f"the excess demand is at most {abs(prices.excess[:, market]).max():.2g}"
-        lines["price" + f" {market}" * (prices.value.shape[1] > 1)] = f"{text}; {excess}"
+        title = "price" + f" {market}" * (prices.value.shape[1] > 1)
+        if name := names.price(market, ""):  # by itself it could be another line's title
+            title = f"price ({name})"
+        lines[title] = f"{text}; {excess}"
     return lines
 
 
@@ -114,7 +118,7 @@ def _figures(result: "Result") -> dict[str, str]:
     figures = {"game": f"{game}, {clock(result.policy.layout)}", "solver": result.solver}
     if result.extrapolation:
         figures["continuous time"] = extrapolated(result.extrapolation, result.policy.layout)
-    figures |= price_lines(result.prices)
+    figures |= price_lines(result.prices, result.policy.layout.names)
     numbers: dict[str, object] = {"gain": result.gain, "value": result.metrics.value}
     for name, part in list(result.populations.items())[:_MOST_POPULATIONS]:
         numbers[f"value for {name}"] = part.metrics.value

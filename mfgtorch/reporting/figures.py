@@ -18,7 +18,7 @@ from mfgtorch.policies import StepwisePolicy, euler_policy
 from mfgtorch.population import Crowd, MeanField, States
 from mfgtorch.reporting.answer import sections_of
 from mfgtorch.reporting.answer_picture import answer_figure
-from mfgtorch.reporting.curves import draw_prices
+from mfgtorch.reporting.curves import draw_prices, mean_title
 from mfgtorch.reporting.law_picture import HeatMaps
 from mfgtorch.reporting.lines import StateSlice, cell_edges, label_of, positions, space_of
 from mfgtorch.reporting.plotting import CONTINUOUS, DISCRETE, LEARNED, finish, panels, save, widen
@@ -43,13 +43,14 @@ def save_summary(result: Result, reference: Reference, delta: float, path: Path)
         save(figure, path)
         return
     free = isinstance(euler_policy(result.policy), StepwisePolicy)
-    maps = HeatMaps(result.mean_field, delta)
+    names = result.policy.layout.names
+    maps = HeatMaps(result.mean_field, delta, names)
     explores = free and result.has_exploration
     columns = 3 + explores + bool(result.prices)
     figure, grid = panels(2, columns, 4.4, 3.5)
     (first, value, flow), (second, curves, errors) = grid[:3], grid[columns:][:3]
     if result.prices:
-        draw_prices(grid[columns - 1], result.mean_field, delta, result.prices.error)
+        draw_prices(grid[columns - 1], result.mean_field, delta, names, result.prices.error)
         grid[-1].plot(delta * np.arange(len(result.variance)), result.prices.excess)
         finish(grid[-1], "Excess demand that is left", "time", "")
     if free:
@@ -147,7 +148,8 @@ def _actions(
             label = "equilibrium" if step == last else None
             axes.plot(grid, as_array(exact[0, :, 0]), "--", c=DISCRETE, lw=1, label=label)
     widen(axes)
-    finish(axes, "Mean action", along.label, "action")
+    names = result.policy.layout.names
+    finish(axes, mean_title(names), along.label, names.action(0, "action"))
 
 
 @torch.no_grad()
@@ -193,7 +195,8 @@ def _flow(axes: Axes, result: Result, delta: float) -> None:
     axes.locator_params(axis="y", integer=space.all_finite)
     scenario = ", in one scenario" if len(field[0].particles) > 1 else ""
     scenario += f" ({alive[-1]:.0%} stay)" if alive[-1] < 1 else ""
-    finish(axes, f"The population's density{scenario}", "time", label_of(field[0]))
+    label = label_of(field[0], result.policy.layout.names)
+    finish(axes, f"The population's density{scenario}", "time", label)
 
 
 def _errors(axes: Axes, result: Result) -> None:
@@ -228,7 +231,8 @@ def _errors(axes: Axes, result: Result) -> None:
 def save_beside(result: Result, reference: GridReference, delta: float, path: Path) -> None:
     """Draw both answers at three times, along a slice through the grid's crowd."""
     figure, (action, density, *exploration) = panels(1, 2 + result.has_exploration, 4.6, 3.8)
-    last, along = len(result.mean_field) - 2, StateSlice(reference.flow)
+    names = result.policy.layout.names
+    last, along = len(result.mean_field) - 2, StateSlice(reference.flow, names)
     runs = {
         "learned": (result.policy, result.mean_field),
         "grid": (reference.policy, reference.flow),
@@ -248,8 +252,8 @@ def save_beside(result: Result, reference: GridReference, delta: float, path: Pa
     for axes in exploration:
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
         finish(axes, "Exploration", along.label, "standard deviation")
-    finish(action, "Mean action", along.label, "action")
-    finish(density, "The population's density", label_of(crowd), "density")
+    finish(action, mean_title(names), along.label, names.action(0, "action"))
+    finish(density, "The population's density", label_of(crowd, names), "density")
     save(figure, path)
 
 

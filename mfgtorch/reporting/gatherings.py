@@ -12,6 +12,7 @@ from mfgtorch.arrays import Array, as_array, spaced_steps
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.plotting import finish, panels, save
 from mfgtorch.reporting.result import Goals
+from mfgtorch.spaces import Names
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _NAMED = {"blue": COLOURS[0], "red": COLOURS[1], "green": COLOURS[2]}
@@ -23,7 +24,7 @@ def has_crowds_to_draw(field: MeanField) -> bool:
     return len(field.flows) > 1 or field[0].mean.shape[-1] > 1
 
 
-def save_crowds(field: MeanField, delta: float, path: Path) -> None:
+def save_crowds(field: MeanField, delta: float, names: Names, path: Path) -> None:
     """Draw snapshots of planar crowds, or of several on a line together."""
     flows = dict(field.flows)
     planar = {name: flow for name, flow in flows.items() if flow[0].mean.shape[-1] > 1}
@@ -34,6 +35,9 @@ def save_crowds(field: MeanField, delta: float, path: Path) -> None:
     ends = np.stack([ends[..., 0].min(0), ends[..., 1].max(0)], -1)
     tables = {n: [density(flow, s, ends) for s in steps] for n, flow in shown.items()}
     colours = _colours(list(shown))
+    labels = names.state(0, "state"), "density"
+    if planar:
+        labels = names.state(0, "first state"), names.state(1, "second state")
     for column, (axes, step) in enumerate(zip(grid, steps, strict=True)):
         each = {colours[name]: part[column] for name, part in tables.items()}
         if planar:
@@ -48,7 +52,6 @@ def save_crowds(field: MeanField, delta: float, path: Path) -> None:
             axes.set_ylim(0, 1.05 * max(table.max() for part in tables.values() for table in part))
         left = [float(flow.alive[step]) for flow in shown.values()]
         note = f", {' and '.join(f'{v:.0%}' for v in left)} remain" if min(left) < 1 else ""
-        labels = ("first state", "second state") if planar else ("state", "density")
         finish(axes, f"t = {step * delta:.3g}{note}", *labels)
     save(figure, path)
 
@@ -94,9 +97,11 @@ def save_goals(both: Goals, delta: float, path: Path) -> None:
         )
         final.plot(_centres(ends), density(field, -1, ends), c=colour)
     price = "" if both.price is None else f" (price of anarchy {both.price:.4f})"
-    finish(states, "The crowd's mean ± standard deviation", "time", "state")
-    finish(actions, f"Its mean action{price}", "time", "action")
-    finish(final, "Its final density", "state", "density")
+    names = both.nash.policy.layout.names
+    state, action = names.state(0, "state"), names.action(0, "action")
+    finish(states, "The crowd's mean ± standard deviation", "time", state)
+    finish(actions, f"Its mean action{price}", "time", action)
+    finish(final, "Its final density", state, "density")
     save(figure, path)
 
 

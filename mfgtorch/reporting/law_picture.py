@@ -12,8 +12,10 @@ from mfgtorch.arrays import Array, as_array, spaced_steps
 from mfgtorch.bellman import ValueFunction
 from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
+from mfgtorch.reporting.curves import mean_title
 from mfgtorch.reporting.lines import StateSlice, cell_edges, positions, space_of
 from mfgtorch.reporting.plotting import LEARNED, finish, panels, png_of, widen
+from mfgtorch.spaces import Names
 
 _ROWS, _MOST_COLUMNS, _PARTICLES = 96, 50, 4096
 
@@ -21,14 +23,14 @@ _ROWS, _MOST_COLUMNS, _PARTICLES = 96, 50, 4096
 class HeatMaps:
     """Draws along the main coordinate, in the first scenario."""
 
-    def __init__(self, field: MeanField, delta: float) -> None:
+    def __init__(self, field: MeanField, delta: float, names: Names) -> None:
         self.field, count, space = field, len(field) - 1, space_of(field[0])
         self.steps, period = spaced_steps(count - 1, _MOST_COLUMNS), space.period_of(space.main)
         states = np.stack([positions(field[step])[:_PARTICLES] for step in self.steps])
         ends = np.quantile(states, [0.001, 0.999], axis=1)
         edges = cell_edges(field[0], ends.min(), ends.max(), _ROWS)
         self.centres = (edges[1:] + edges[:-1]) / 2
-        self.slice = StateSlice(field)
+        self.slice = StateSlice(field, names)
         self.extent = (0, count * delta, edges[0], edges[-1])
         # Far from the crowd an answer is only a guess.
         self.away = ((edges[1:, None] < ends[0]) | (edges[:-1, None] > ends[1])) & (not period)
@@ -44,7 +46,9 @@ class HeatMaps:
         means, deviations = self._tables(moments)
         reach = max(np.nanmax(np.abs(means)), 1e-3 * np.nanmax(deviations))
         several = ", in one scenario" * (len(self.field[0].particles) > 1)
-        self._draw(action, means, f"Mean action{several}", "RdBu_r", (-reach, reach))
+        self._draw(
+            action, means, mean_title(policy.layout.names) + several, "RdBu_r", (-reach, reach)
+        )
         if exploration:
             title = "Exploration (standard deviation)"
             self._draw(exploration, deviations, title, "viridis", _limits(deviations))
@@ -98,15 +102,17 @@ def law_png(
 ) -> tuple[bytes, tuple[int, int]]:
     """Return the policy's panels as a PNG, and its size."""
     figure, (action, *exploration) = panels(1, 1 + exploring, 4.4, 3.0)
+    names = policy.layout.names
     if policy.layout.stationary:
-        along = StateSlice(field)
+        along = StateSlice(field, names)
         points, x = along.across(0, _ROWS)
         mean, variance = (as_array(part)[0, :, 0] for part in policy.law_at(0, x, field[0]))
-        curves = {"Mean action": mean, "Exploration (standard deviation)": np.sqrt(variance)}
+        curves = {mean_title(names): mean, "Exploration (standard deviation)": np.sqrt(variance)}
         for axes, (title, curve) in zip((action, *exploration), curves.items(), strict=False):
             axes.plot(points, curve, c=LEARNED)
             widen(axes)
             finish(axes, title, along.label, "")
     else:
-        HeatMaps(field, delta).draw_laws(policy, action, exploration[0] if exploring else None)
+        maps = HeatMaps(field, delta, names)
+        maps.draw_laws(policy, action, exploration[0] if exploring else None)
     return png_of(figure), figure.canvas.get_width_height()

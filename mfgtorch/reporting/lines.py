@@ -6,7 +6,7 @@ from torch import Tensor
 
 from mfgtorch.arrays import Array, as_array
 from mfgtorch.population import Crowd, MeanField
-from mfgtorch.spaces import StateSpace
+from mfgtorch.spaces import Names, StateSpace
 
 _MOST_NAMED = 3  # levels that fit beside an axis
 
@@ -16,9 +16,9 @@ def space_of(crowd: Crowd) -> StateSpace:
     return StateSpace(crowd.period, counts=crowd.counts)
 
 
-def label_of(crowd: Crowd) -> str:
+def label_of(crowd: Crowd, names: Names) -> str:
     """Name the main coordinate."""
-    return f"x{space_of(crowd).main}" if len(crowd.counts) > 1 else "state"
+    return names.state(space_of(crowd).main, None if len(crowd.counts) > 1 else "state")
 
 
 def positions(crowd: Crowd) -> Array:
@@ -33,13 +33,15 @@ class StateSlice:
     its mean over all times, so that a picture does not jump between levels. The `label` names them.
     """
 
-    def __init__(self, field: MeanField) -> None:
+    def __init__(self, field: MeanField, names: Names) -> None:
         self.field, self.space = field, space_of(field[0])
         means = torch.stack([crowd.mean[0, 0] for crowd in field])
         usual = self.space.snap(means.nan_to_num().mean(0))
         self.levels = {i: int(usual[i]) for i in self.space.finite if i != self.space.main}
-        held = ", ".join(f"x{i} = {level}" for i, level in self.levels.items())
-        self.label = label_of(field[0]) + f", at {held}" * (0 < len(self.levels) <= _MOST_NAMED)
+        held = ", ".join(f"{names.state(i)} = {level}" for i, level in self.levels.items())
+        self.label = label_of(field[0], names)
+        if 0 < len(self.levels) <= _MOST_NAMED:
+            self.label += f", at {held}"
 
     def through(self, step: int, points: Array) -> Tensor:
         """Return the states [C, n, d] whose main coordinate has these `points`."""

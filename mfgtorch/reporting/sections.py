@@ -17,7 +17,7 @@ from mfgtorch.policies import Policy
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.rulers import Ruler
 from mfgtorch.reporting.supplement import Supplement
-from mfgtorch.spaces import Categorical, Law
+from mfgtorch.spaces import Categorical, Law, Names
 
 Along = tuple[int, ...]  # the coordinates that vary; the others stay at the crowd's usual state
 _POINTS = {1: 201, 2: 65}  # along each axis of a table, by its number of axes
@@ -60,6 +60,18 @@ class Sections:
                 raise SettingError("populations", ", ".join(parts), remedy)
             rulers = dict.fromkeys(parts, tuple(filter(None, joined)))
         return {name: Sections(*part, exploring, rulers[name]) for name, part in parts.items()}
+
+    @property
+    def names(self) -> Names:
+        return self.policy.layout.names
+
+    def label(self, axis: int) -> str:
+        """Name a coordinate along a picture's axis."""
+        return self.names.state(axis, "state" if len(self.rulers) == 1 else None)
+
+    def level_label(self, axis: int, level: int) -> str:
+        """Say that a coordinate is at one of its levels."""
+        return f"{self.names.state(axis)} = {self.rulers[axis].points[level]:.3g}"
 
     @property
     def times(self) -> Array:

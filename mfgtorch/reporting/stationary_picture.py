@@ -39,7 +39,7 @@ def draw_stationary(line: Sequence[Axes], sections: Sections, notes: Sequence[st
     style = "o" if seen.sum() == 1 else ".-" if ruler.levels else "-"
     for level in spaced_steps(count - 1, _MOST_LEVELS):
         colour = colormaps["viridis"](0.75 * level / max(count - 1, 1))
-        name = "".join(f"x{i} = {sections.rulers[i].points[level]:.3g}" for i in others)
+        name = "".join(sections.level_label(i, level) for i in others)
         for axes, table in zip(line, tables.values(), strict=False):
             label = name if name and axes is line[1] else None
             axes.plot(ruler.points[seen], table[level, seen], style, c=colour, label=label)
@@ -56,7 +56,7 @@ def draw_stationary(line: Sequence[Axes], sections: Sections, notes: Sequence[st
             axes.axhline(0, c="0.6", lw=0.8)
         widen(axes)
         title = joined("Stationary density", *notes) if name == DENSITY else name
-        finish(axes, title, f"x{main}" if len(sections.rulers) > 1 else "state", "")
+        finish(axes, title, sections.label(main), "")
 
 
 def _along(sections: Sections) -> Along:

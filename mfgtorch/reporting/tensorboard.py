@@ -33,6 +33,7 @@ from mfgtorch.reporting.schedule_picture import SchedulePicture
 from mfgtorch.reporting.terminal import verdict
 from mfgtorch.storage import RunFolder, write_error
 from mfgtorch.storage.ownership import event_files, event_name
+from mfgtorch.storage.result import price_key
 
 Picture = tuple[bytes, tuple[int, int]]  # a PNG and its size
 _SCHEDULES = "2_schedules"  # TensorBoard sorts its sections by name
@@ -141,7 +142,7 @@ class EventFile:
         if (alive := as_array(result.mean_field.alive))[-1] < 1:
             curves[f"{section}/alive"] = alive
         for market, path in enumerate(result.prices.value.T if result.prices else ()):
-            curves[f"{section}/price{market}"] = path
+            curves[f"{section}/{price_key(market, result.policy.layout.names.prices)}"] = path
         for step in range(steps):
             self.add(step, {tag: float(curve[step]) for tag, curve in curves.items()}, {})
 

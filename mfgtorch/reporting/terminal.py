@@ -46,7 +46,8 @@ def show(result: Result) -> None:
         lines.insert(
             0, f"continuous time: {extrapolated(result.extrapolation, result.policy.layout)}"
         )
-    lines += [f"{name}: {text}" for name, text in price_lines(result.prices).items()]
+    prices = price_lines(result.prices, result.policy.layout.names)
+    lines += [f"{name}: {text}" for name, text in prices.items()]
     console.print(
         "\n".join([*lines, verdict(result), f"run folder: {result.run_dir}"]), soft_wrap=True
     )

@@ -169,7 +169,8 @@ def _pictures(training: Training, result: Result) -> dict[str, Callable[[Path], 
         if part.players:
             pictures[f"players{ending}"] = partial(save_players, part)
     if has_crowds_to_draw(result.mean_field) and not result.policy.layout.stationary:
-        pictures["crowd.png"] = partial(save_crowds, result.mean_field, delta)
+        names = result.policy.layout.names
+        pictures["crowd.png"] = partial(save_crowds, result.mean_field, delta, names)
     if result.anarchy:
         pictures["anarchy.png"] = partial(save_goals, result.anarchy, delta)
     return pictures

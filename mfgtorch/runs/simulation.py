@@ -73,7 +73,8 @@ def trajectories_of(
                 simulator, policy, flow, agents, generator, steps * stride, values
             )
     parts = [_thinned(chunk, stride) for chunk in chunks]
-    return Trajectories.of(delta_of(game), parts, torch.arange(agents) % len(flow[0].mean))
+    scenario = torch.arange(agents) % len(flow[0].mean)
+    return Trajectories.of(delta_of(game), parts, scenario, run.policy.layout.names)
 
 
 def _thinned(chunk: list[Tensor], stride: int) -> list[Tensor]:

@@ -16,6 +16,7 @@ from mfgtorch.model import (
     discount_of,
     finite,
     has_varying_bounds,
+    names_of,
     reads_density,
     reads_random_alive,
     spaces_of,
@@ -27,7 +28,7 @@ from mfgtorch.simulation.forward import Particles, Stratified, simulate_forward
 from mfgtorch.simulation.importance import importance_sampled
 from mfgtorch.simulation.noise import Noise, NoiseSource
 from mfgtorch.simulation.rollout import Rollout
-from mfgtorch.spaces import ActionSpace, Gaussian, LocalActions
+from mfgtorch.spaces import ActionSpace, Gaussian, LocalActions, Names
 
 SAMPLINGS = ("importance", "sobol", "plain")
 _PROBES = 32  # states at which each step's quadrature is checked
@@ -138,6 +139,7 @@ def layout_of(game: Problem, start: Tensor, common_noise: bool) -> Layout:
         action_counts=actions.choices.counts if actions.choices else (),
         dt=delta_of(game) if is_stationary(game) else None,
         varying_bounds=has_varying_bounds(game),
+        names=names_of(game),
     )
 
 
@@ -147,17 +149,24 @@ def joint_layout(simulators: Mapping[str, Simulator]) -> Layout:
     dense, alive = bool(models) and reads_density(models), reads_random_alive(models)
     prices = max((len(m.price_box.low) for m in models.values() if m.price_box), default=0)
     shared: dict[str, Any] = {"dense": dense, "reads_alive": alive, "price_dim": prices}
-    layouts, bounds = (
-        {n: replace(s.layout(), **shared) for n, s in simulators.items()},
-        bounds_of(models),
-    )
+    layouts = {n: replace(s.layout(), **shared) for n, s in simulators.items()}
+    bounds = bounds_of(models)
     if "" in layouts:
         return replace(layouts[""], bounds=bounds)
     sizes = [(layout.steps, layout.state_dim, layout.action_dim) for layout in layouts.values()]
     steps, states, actions = map(max, zip(*sizes, strict=True))
-    populations = {name: layout.state_dict() for name, layout in layouts.items()}
+    markets = next(filter(None, (layout.names.prices for layout in layouts.values())), ())
+    populations = {
+        name: replace(layout, names=replace(layout.names, prices=markets)).state_dict()
+        for name, layout in layouts.items()
+    }
     dt = next(iter(layouts.values())).dt
-    return Layout(steps, states, actions, populations=populations, dt=dt, bounds=bounds)
+    given = {layout.names.states for layout in layouts.values()}
+    # A picture or a table of all populations has only those names on which they agree.
+    names = Names(given.pop() if len(given) == 1 else (), prices=markets)
+    return Layout(
+        steps, states, actions, populations=populations, dt=dt, names=names, bounds=bounds
+    )
 
 
 def bounds_of(models: Mapping[str, Model]) -> dict[str, GameBounds]:

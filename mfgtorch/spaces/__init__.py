@@ -30,6 +30,7 @@ from mfgtorch.spaces.laws import (
 from mfgtorch.spaces.local import LocalActions
 from mfgtorch.spaces.mapped import Correlated, Mapped
 from mfgtorch.spaces.masks import allowed_by, mask_format
+from mfgtorch.spaces.names import Names
 from mfgtorch.spaces.quadrature import (
     Stencil,
     cloud_rule,

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
 from mfgtorch.inputs import plain
@@ -10,8 +10,20 @@ from mfgtorch.inputs import plain
 BOUNDARIES = ("reflect", "absorb", "clamp")
 
 
+@dataclass(frozen=True)
 class Coordinate:
-    """The set in which one coordinate of the state or of the action lies."""
+    """The set in which one coordinate of the state, of the action or of the prices lies.
+
+    Tables and pictures call it by its `name`, which has no effect on the game.
+    """
+
+    name: str | None = field(default=None, kw_only=True, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        name = self.name
+        if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
+            remedy = "give one line of text, or leave it out"
+            raise SettingError(f"{type(self).__name__}.name", repr(name), remedy)
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,7 @@ class Real(Coordinate):
     boundary: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for key, end in zip(("Real.low", "Real.high"), self.ends, strict=True):
             if isinstance(end, bool) or not isinstance(end, numbers.Real) or math.isnan(end):
                 raise SettingError(key, end, "give a number; inf is no bound")
@@ -63,6 +76,7 @@ class Circle(Coordinate):
     period: float
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_number("Circle.period", self.period, above=0)
 
 
@@ -77,4 +91,5 @@ class Finite(Coordinate):
     n: int
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("Finite.n", self.n)

@@ -33,6 +33,7 @@ LAYOUT = Record(
     "action_bounds", "dense", "populations", "positive", "reads_alive", "state_counts",
     "action_counts", "dt", "varying_bounds", "price_dim", "walls", "action_periods",
 )  # fmt: skip
+NAMES = Record("states", "actions", "prices")  # a layout's entry "names", if it has any
 CROWD = Record(
     "particles", "mean", "variance", "alive", "actions", "action_mean", "action_variance",
     "precision", "pull", "base",

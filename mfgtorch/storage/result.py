@@ -1,6 +1,7 @@
 """The layout of `result.json`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -85,8 +86,9 @@ class SavedResult:
         numbers = {"gain": result["policy"]["gain"], **result["metrics"]}
         numbers |= {key: result.get(key) for key in _COUNTS}
         numbers["price_of_anarchy"] = (result.get("anarchy") or {}).get("price")
-        for index, price in enumerate((result.get("prices") or {"value": [[]]})["value"][0]):
-            numbers[f"price{index}"] = price
+        if prices := result.get("prices"):
+            for market, price in enumerate(prices["value"][0]):
+                numbers[price_key(market, prices.get("names", ()))] = price
         for name, part in result.get("populations", {}).items():
             figures = SavedResult(part).figures
             numbers |= {f"{name}.{key}": figures[key] for key in figures if key not in _COUNTS}
@@ -97,6 +99,11 @@ class SavedResult:
             unbounded = stand_in["estimate"] is None
             numbers["exploitability"] = math.inf if unbounded else stand_in["estimate"]
         return {name: value for name, value in numbers.items() if isinstance(value, int | float)}
+
+
+def price_key(market: int, names: Sequence[str | None]) -> str:
+    """Name a price among a run's other figures, given the `names` of all prices, if any."""
+    return f"price_{names[market]}" if names and names[market] else f"price{market}"
 
 
 def read_result(path: Path) -> SavedResult:
@@ -128,7 +135,7 @@ def _answer(result: Any) -> dict[str, Any]:
         "players": [{"players": n, **_INTERVAL.dump(gain)} for n, gain in result.players.items()],
         "time_step": result.time_step and _TIME_STEP.dump(result.time_step),
         "extrapolation": result.extrapolation and _EXTRAPOLATION.dump(result.extrapolation),
-        "prices": result.prices and _PRICES.dump(result.prices),
+        "prices": result.prices and _prices(result),
         "skipped": result.skipped,
         "reference": {k: v and _reference(v) for k, v in known.items()}
         if any(known.values())
@@ -143,6 +150,11 @@ def _answer(result: Any) -> dict[str, Any]:
         },
     }
     return {key: _strict(value) for key, value in content.items()}
+
+
+def _prices(result: Any) -> dict[str, Any]:
+    names = result.policy.layout.names.prices
+    return _PRICES.dump(result.prices) | ({"names": names} if names else {})
 
 
 def _reference(solution: Any) -> dict[str, Any]:

@@ -30,6 +30,7 @@ class _Households(Game):
     wealth: float = 0.3  # above the limit, as a first guess
     dt: float = 0.25
     T = math.inf
+    action_space = (Real(name="consumption"),)
 
     def __post_init__(self) -> None:
         check_parameter("limit", self.limit)
@@ -44,7 +45,10 @@ class _Households(Game):
             self.incomes = tuple(incomes.tolist())
         if not isinstance(self.rates, Tensor):
             self.rates = tuple(map(tuple, rates.tolist()))
-        self.state_space = (Real(self.limit, math.inf, "clamp"), Finite(len(incomes)))
+        self.state_space = (
+            Real(self.limit, math.inf, "clamp", name="wealth"),
+            Finite(len(incomes), name="income"),
+        )
 
     def wage(self, t: Tensor, interest: Tensor) -> Tensor | float:
         """Return what multiplies the `incomes` at this interest rate."""
@@ -104,7 +108,7 @@ class Huggett(_Households):
     incomes: Sequence[float] = (0.1, 0.2)
     rates: Sequence[Sequence[float]] = ((0.0, 1.2), (1.2, 0.0))
     wealth: float = 0.15
-    price_space = (Real(-0.2, 0.2),)
+    price_space = (Real(-0.2, 0.2, name="interest"),)
 
     def demand(self, t: Tensor, interest: Tensor) -> float:
         return 0.0
@@ -130,7 +134,8 @@ class Aiyagari(_Households):
         check_parameter("depreciation", self.depreciation, least=0)
         if self.share >= 1:
             raise SettingError("share", self.share, "give a number below 1")
-        self.price_space = (Real(-self.depreciation, 2 * self.discount + self.depreciation),)
+        highest = 2 * self.discount + self.depreciation
+        self.price_space = (Real(-self.depreciation, highest, name="interest"),)
 
     def productivity_at(self, t: Tensor) -> Tensor | float:
         """Return A. A transition after a passing shock overrides this."""
