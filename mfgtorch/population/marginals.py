@@ -31,8 +31,8 @@ class Marginal:
     def of_atoms(values: Tensor, shares: Tensor) -> "Marginal":
         """Put the `shares` [..., j, n] on the rising `values` [..., j, n]."""
         sums = torch.nn.functional.pad(shares.cumsum(-1), (1, 0))
-        below = (sums / sums[..., -1:]).repeat_interleave(2, -1)[..., 1:-1]
-        return Marginal(values.repeat_interleave(2, -1), below.contiguous())
+        below = torch.stack([sums[..., :-1], sums[..., 1:]], -1).flatten(-2)
+        return Marginal(values.repeat_interleave(2, -1), below / sums[..., -1:])
 
     @staticmethod
     def of_particles(x: Tensor, shares: Tensor | None) -> "Marginal":
@@ -72,8 +72,9 @@ class Marginal:
     def _knot_before(self, levels: Tensor) -> Tensor:
         """Number the knot after which the distribution function reaches each level."""
         wanted = (levels.detach() - _ROUNDING).clamp_min(_ROUNDING)
-        wanted = wanted.expand(*self.below.shape[:-1], -1).contiguous()
-        after = torch.searchsorted(self.below.detach(), wanted)
+        below = self.below.detach()
+        # One row for each law, also along the hidden axis of `torch.vmap`.
+        after = torch.searchsorted(below, wanted + torch.zeros_like(below[..., :1]))
         return (after - 1).clamp(0, self._shape[-1] - 2).expand(*self._shape[:-1], -1)
 
     def _quantile(self, levels: Tensor, knot: Tensor) -> Tensor:

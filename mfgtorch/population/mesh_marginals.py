@@ -70,7 +70,7 @@ def _along(axis: Axis, masses: Tensor) -> tuple[Tensor, Tensor]:
     inside = masses - atoms + pad(corrections, (1, 1)).diff()
     starts = atoms[..., :1] + pad(inside.cumsum(-1), (1, 0))
 
-    # Within a cell the density is linear, as in van Leer's (1977) monotonised scheme.
+    # Within a cell the density is linear. Its slope is limited, so that a jump stays sharp.
     slopes = _limited((steps[..., :-1] + steps[..., 1:]) / 2, steps[..., :-1], steps[..., 1:])
     way = np.arange(_PIECES) / _PIECES
     rises = inside[..., None] * masses.new_tensor(way)

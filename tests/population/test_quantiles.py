@@ -163,6 +163,27 @@ def test_a_game_reads_a_quantile_and_so_does_its_loaded_run(solver, error, tmp_p
     assert last.flatten() == pytest.approx(normal, abs=2 * error)
 
 
+class Ladder(mfg.Game):
+    """A third of the agents are on each rung for good, and each guesses the median."""
+
+    T, N = 1.0, 4
+    state_space = action_space = (mfg.Finite(3),)
+    initial = mfg.Empirical([[0.0], [1.0], [2.0]])
+
+    def running_reward(self, t, x, u, crowd):
+        return -(u - crowd.quantile(0.5)).abs()[..., 0]
+
+    def terminal_reward(self, x, crowd):
+        return (x * crowd.lorenz(0.5))[..., 0]
+
+
+def test_a_finite_game_reads_both_without_a_warning(recwarn):
+    result = by_default(Ladder(), mfg.NoEntropy())
+    assert result.mean_field[2].action_mean.item() == pytest.approx(1)
+    assert result.metrics.value == pytest.approx(1 / 6, abs=1e-3)
+    assert not recwarn.list
+
+
 @pytest.mark.parametrize("options", [{}, {"solver": "learner"}, {"policy": mfg.NeuralPolicy()}])
 def test_a_planner_refuses_a_quantile_by_name(options):
     with pytest.raises(mfg.SettingError, match=r"Climbers\.running_reward reads crowd\.quantile"):

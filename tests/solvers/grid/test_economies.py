@@ -26,7 +26,7 @@ def test_huggett(huggett):
     assert exact.error_of(result) < 2e-3
     assert abs(result.prices.excess.item()) < 1e-4
     assert result.to_json()["prices"]["value"] == result.prices.value.tolist()
-    assert "price: 0.0405" in repr(result)
+    assert "price (interest): 0.0405" in repr(result)
 
 
 def test_the_picture_has_the_atoms_and_the_saving_rate(huggett):
