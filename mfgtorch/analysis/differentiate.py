@@ -16,7 +16,8 @@ from mfgtorch.analysis.restoring import check_on_grid, mdp_of, nudged_mdp, resto
 from mfgtorch.analysis.smoothness import Probe
 from mfgtorch.arrays import Array
 from mfgtorch.errors import NotDifferentiableError, SettingError
-from mfgtorch.games import Problem
+from mfgtorch.games import Problem, games_of
+from mfgtorch.model import discount_of, spaces_of
 from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.solvers.grid.linear.adjoint import Adjoint
 from mfgtorch.solvers.grid.linear.beliefs import Key, Tables
@@ -104,14 +105,16 @@ class _Derivatives:
         self.problem = problem
         self.result = result
         with Recording() as declarations:
-            mdp = mdp_of(problem, result)
+            for game in games_of(problem).values():
+                discount_of(game)
+                spaces_of(game)
+        mdp = mdp_of(problem, result)
         with Recording() as entering:
             for population in mdp.populations.values():
                 population.start  # noqa: B018
         self.response = restored(mdp, result)
         self.probe = Probe(self.response.faced)
-        with Recording() as functions:
-            self._call_every_function()
+        functions = self._read_by_functions()
 
         layered = any(each.mesh.layers > 1 for each in mdp.populations.values())
         declared = declarations.found
@@ -178,7 +181,7 @@ class _Derivatives:
             )
 
     def moving_meshes(self) -> list[tuple[Tensor, int, float, GridMDP]]:
-        """List the numbers that move the cells: each tensor, its entry, a step, and the game there."""
+        """List the numbers that move the cells, each with a step and the game after that."""
         near = self.response.mdp
         moving = []
         for index in self.declared:
@@ -192,16 +195,17 @@ class _Derivatives:
                     moving.append((self.tensors[index], entry, step, mdp))
         return moving
 
-    def _call_every_function(self) -> None:
+    def _read_by_functions(self) -> Recording:
         """Call the game in every step, and at its ends."""
-        self.probe.values()
-        fresh = nudged_mdp(self.problem, self.response.mdp)
-        for horizon in self.response.belief.faced_in(fresh).values():
-            step = horizon.step(horizon.rows)
-            step.responses(horizon.flow.behaviour.laws.action[:, None])
-            if horizon.model.price_box:
+        fresh = self.response.belief.faced_in(nudged_mdp(self.problem, self.response.mdp))
+        with Recording() as recording:
+            self.probe.values()
+            for horizon in fresh.values():
                 flow = horizon.flow
-                horizon.model.calls.excess_demands(flow.times, flow.crowds(flow.steps))
+                horizon.step(horizon.rows).responses(flow.behaviour.laws.action[:, None])
+                if horizon.model.price_box:
+                    horizon.model.calls.excess_demands(flow.times, flow.crowds(flow.steps))
+        return recording
 
     @cached_property
     def _adjoint(self) -> Adjoint:

@@ -6,12 +6,15 @@ A point's place is its position in cells, counted from the first centre.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
+from torch import Tensor
 
 from mfgtorch.arrays import Array
+
+Table = TypeVar("Table", Array, Tensor)
 
 _FAR = 100.0  # a stretched coordinate beyond which its square would overflow
 
@@ -77,7 +80,7 @@ class Axis:
         cells = self.cells + below + above
         return replace(self, low=low, high=high, cells=cells, centred=(False, False))
 
-    def atoms(self, masses: Array) -> Array:
+    def atoms(self, masses: Table) -> Table:
         """Return the part of `masses` [cells, ...] that lies on the very ends.
 
         The cell on a clamp also holds half a cell of the density beside it.

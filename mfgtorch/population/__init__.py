@@ -20,7 +20,6 @@ from mfgtorch.population.features import (
 from mfgtorch.population.finite import FiniteCrowd, joint_law_of
 from mfgtorch.population.flow import MeanField, has_exploded
 from mfgtorch.population.marginals import Curve, curves_at
-from mfgtorch.population.mesh_marginals import lorenz_of, quantiles_of
 from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES
 from mfgtorch.population.on_mesh import MeshLaw, cell_states, occupied
 from mfgtorch.population.steps import Crowds, CrowdSource

@@ -4,28 +4,16 @@ Both are continuous in the masses, with one exception that lies in the definitio
 across values that nobody has, as between the levels of a `Finite` coordinate.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mfgtorch.approximation import Axis, Levels, Mesh
-from mfgtorch.population.marginals import Marginal, curves_at
+from mfgtorch.population.marginals import Marginal
 from mfgtorch.spaces import StateSpace
 
 _PIECES = 16  # straight ones, that stand for the distribution function's parabola in a cell
-
-
-def quantiles_of(space: StateSpace, mesh: Mesh, mass: Tensor, levels: Any) -> Tensor:
-    """Return each coordinate's quantiles [..., L, d] under `mass` [..., size], of any total."""
-    return curves_at(Marginal.quantile, marginals_of(space, mesh, mass), levels)
-
-
-def lorenz_of(space: StateSpace, mesh: Mesh, mass: Tensor, levels: Any) -> Tensor:
-    """Return each coordinate's Lorenz curve [..., L, d] under `mass` [..., size], of any total."""
-    return curves_at(Marginal.lorenz, marginals_of(space, mesh, mass), levels)
 
 
 def marginals_of(space: StateSpace, mesh: Mesh, mass: Tensor) -> list[Marginal]:
@@ -60,7 +48,7 @@ def _along(axis: Axis, masses: Tensor) -> tuple[Tensor, Tensor]:
     edges = np.arange(axis.cells + 1) - 0.5
     edges[[0, -1]] += np.array([0.5, -0.5]) * axis.centred
     widths = masses.new_tensor(np.diff(edges))
-    atoms = _atoms(axis, masses)
+    atoms = axis.atoms(masses.movedim(-1, 0)).movedim(0, -1)
     densities = (masses - atoms) / widths
 
     # A mass is the density at its cell's centre, so the Euler-Maclaurin formula adds a 24th of the
@@ -82,13 +70,6 @@ def _along(axis: Axis, masses: Tensor) -> tuple[Tensor, Tensor]:
     places = (edges[:-1, None] + np.diff(edges)[:, None] * way).ravel()
     y = np.r_[axis.low, axis.low, axis.at(places[1:]), axis.high, axis.high]
     return masses.new_tensor(y), below
-
-
-def _atoms(axis: Axis, masses: Tensor) -> Tensor:
-    """Return the part of `masses` [..., cells] that lies on the very ends, as `Axis.atoms` does."""
-    excess = masses[..., [0, -1]] - masses[..., [1, -2]].clamp_min(0) / 2
-    ends = excess.clamp_min(0) * masses.new_tensor(axis.centred)
-    return torch.cat([ends[..., :1], torch.zeros_like(masses[..., 2:]), ends[..., 1:]], -1)
 
 
 def _limited(slopes: Tensor, left: Tensor, right: Tensor) -> Tensor:

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from mfgtorch.approximation import Mesh, along_axes
 from mfgtorch.arrays import Array, Index
+from mfgtorch.population.marginals import Marginal
 from mfgtorch.population.mesh_density import smoothed_along
+from mfgtorch.population.mesh_marginals import marginals_of
 from mfgtorch.population.on_mesh import MeshLaw, occupied
 from mfgtorch.spaces import StateSpace
 
@@ -42,11 +44,15 @@ class TapedLaw(MeshLaw):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.space.moments(torch.from_numpy(self.states.T)[None], self.taped[..., None])
 
+    @cached_property
+    def marginals(self) -> list[Marginal]:
+        return marginals_of(self.space, self.mesh, self.taped)
+
     def heights(self, x: Tensor, bandwidth: float | None, rows: Index) -> Tensor:
         return self.taped_heights(x, bandwidth, torch.from_numpy(rows))
 
     def taped_heights(self, x: Tensor, bandwidth: float | None, rows: Tensor) -> Tensor:
-        """Return `heights` at the states `x` [1, m, d], in `rows` that `torch.vmap` may run over."""
+        """Return `heights` at the states `x` [1, m, d]. `torch.vmap` may run over the `rows`."""
         every = np.arange(len(self.mass))
         fixed = x.detach()
 

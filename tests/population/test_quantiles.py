@@ -11,13 +11,23 @@ from scipy import optimize, stats
 
 import mfgtorch as mfg
 from mfgtorch.approximation import Axis, Levels, Mesh, ShiftedLevels, Stretched
-from mfgtorch.population import FiniteCrowd, States, lorenz_of, quantiles_of
+from mfgtorch.population import FiniteCrowd, States, curves_at
+from mfgtorch.population.marginals import Marginal
+from mfgtorch.population.mesh_marginals import marginals_of
 from mfgtorch.spaces import FiniteSet, StateSpace
 
 LEVELS = np.array([0.01, 0.1, 0.37, 0.5, 0.8, 0.99])
 Z = stats.norm.ppf(LEVELS)
 LINE, PLANE = StateSpace(), StateSpace(counts=(0, 2))
 WARM, ALONE = mfg.ShannonEntropy(0.1), mfg.Evaluation(anarchy=False)
+
+
+def quantiles_of(space, mesh, mass, levels):
+    return curves_at(Marginal.quantile, marginals_of(space, mesh, mass), levels)
+
+
+def lorenz_of(space, mesh, mass, levels):
+    return curves_at(Marginal.lorenz, marginals_of(space, mesh, mass), levels)
 
 
 def sampled(axis, density):

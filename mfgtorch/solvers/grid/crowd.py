@@ -123,7 +123,7 @@ class GridCrowd(Crowd):
         rows = np.arange(len(flow.steps))
         if not isinstance(self.row, Tensor):
             rows = rows[[flow.acting(self.row)]]
-        cells, x, shares = occupied(flow.law.states, flow.law.mass[rows])
+        cells, x, shares = occupied(flow.law.states, flow.actors[rows])
         sites = (flow.mesh.size * rows[:, None] + cells).ravel()
         if len(rows) > 1 and len(sites) > TUNING.most_vectorised_sites:
             raise MemoryError  # and the steps are taken one by one

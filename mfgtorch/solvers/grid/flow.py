@@ -78,6 +78,7 @@ class Flow:
         self.company: Mapping[str, CrowdSource] = {}  # all populations, if there are several
         self.readings: Readings = Counter()
         self.shown: Sequence[Crowd] | None = None  # crowds that the game sees in place of these
+        self.switched: Array | None = None  # masses [steps, size] that act as at other sites
         self._masses = masses
         self._members: dict[str, Tensor] = {}
         self._finite_crowds: dict[int, FiniteCrowd] = {}
@@ -95,6 +96,14 @@ class Flow:
         return MeshLaw.of(self.model.state_space, self.mesh, self.masses)
 
     @cached_property
+    def actors(self) -> Array:
+        """The share of each step's agents that acts as at each cell, [steps, size]."""
+        steps = len(self.steps)
+        if self.switched is None:
+            return self.law.mass[:steps]
+        return self.law.mass[:steps] + self.switched / self.masses[:steps].sum(1, keepdims=True)
+
+    @cached_property
     def states(self) -> Tensor:
         """The states at the centres of the cells, [1, size, d]."""
         return as_states(cell_states(self.model.state_space, self.mesh)).clone()
@@ -106,6 +115,10 @@ class Flow:
     @cached_property
     def space(self) -> ActionSpace:
         """The actions that are allowed at each site."""
+        with torch.no_grad():
+            return self._allowed()
+
+    def _allowed(self) -> ActionSpace:
         model = self.model
         if not model.calls.varying_bounds:
             return model.action_space
@@ -184,10 +197,7 @@ class Flow:
 
     def over_actors(self, tables: Array) -> Tensor:
         """Average `tables` [r, sites] over those who act in each row, [R, 1, r]."""
-        steps = len(self.steps)
-        means = np.einsum(
-            "rsn,sn->sr", tables.reshape(len(tables), steps, -1), self.law.mass[:steps]
-        )
+        means = np.einsum("rsn,sn->sr", tables.reshape(-1, *self.actors.shape), self.actors)
         return self._for_all_rows(torch.from_numpy(means))
 
     def _computed(self, name: str) -> dict[str, Tensor]:
@@ -214,7 +224,6 @@ class Flow:
 
     @cached_property
     def _action_moments(self) -> tuple[Tensor, Tensor]:
-        masses = self.law.mass
         laws = self.behaviour.laws
         if not self.model.action_space.periods:
             mean = self.over_actors(laws.action)
@@ -224,7 +233,7 @@ class Flow:
         for row in range(len(self.steps)):
             sites = self.sites(slice(row, row + 1))
             u, weights = laws.among(sites).nodes(allowed_at(self.space, sites)).as_tensors()
-            shares = (weights * torch.from_numpy(masses[row])).reshape(-1, 1)
+            shares = (weights * torch.from_numpy(self.actors[row])).reshape(-1, 1)
             moments.append(self.model.action_space.moments(u.flatten(0, 2), shares))
         mean, variance = (torch.stack(same) for same in zip(*moments, strict=True))
         return self._for_all_rows(mean), self._for_all_rows(variance)

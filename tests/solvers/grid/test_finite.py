@@ -15,10 +15,10 @@ from scipy.special import logsumexp, softmax, xlogy
 
 import mfgtorch as mfg
 from mfgtorch.solvers.grid.equilibrium.logit.game import LogitGame
-from mfgtorch.solvers.grid.krylov import Krylov
 from mfgtorch.solvers.grid.equilibrium.logit.paths import Cooling, Descent, LeastSquares, Proximal
 from mfgtorch.solvers.grid.equilibrium.logit.search import LogitSearch
 from mfgtorch.solvers.grid.exploitability import examine
+from mfgtorch.solvers.grid.krylov import Krylov
 from mfgtorch.solvers.grid.step.base import SearchEffort
 
 

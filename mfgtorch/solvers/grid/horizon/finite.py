@@ -70,7 +70,7 @@ class FiniteHorizon(Horizon):
 
     def masses(self, kernels: Iterable[Kernel]) -> Array:
         masses = [self.population.start]
-        for kernel in kernels:
+        for kernel in kernels:  # one at a time, since they take much room
             for step in range(kernel.steps):
                 masses.append(kernel.push(step, masses[-1]))
         return np.stack(masses)

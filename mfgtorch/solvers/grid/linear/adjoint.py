@@ -22,7 +22,12 @@ from mfgtorch.solvers.grid.linear.best_response import BestResponseMap, added, s
 from mfgtorch.solvers.grid.linear.planner import Planner
 from mfgtorch.solvers.grid.linear.taped import excess_demands, is_taped, taped_flows, tensors_of
 
-_OWN = ("masses", "next_values", *MOMENTS)  # the tables of one population that its agents make
+_OWN = (
+    "masses",
+    "switched",
+    "next_values",
+    *MOMENTS,
+)  # the tables of one population that its agents make
 
 
 class Adjoint:
@@ -38,7 +43,8 @@ class Adjoint:
         self.parameters = parameters
         self.taping = taping
         self.tensors = {k: each.requires_grad_() for k, each in tensors_of(response.belief).items()}
-        self.flows = taped_flows(response.faced, self.tensors)
+        with torch.enable_grad():
+            self.flows = taped_flows(response.faced, self.tensors)
         self.agents = [
             Agents(response, name, flow, self._gradient) for name, flow in self.flows.items()
         ]

@@ -33,7 +33,7 @@ from mfgtorch.solvers.grid.linear.lagrangian import (
     rewards_within_cells,
 )
 from mfgtorch.solvers.grid.linear.taped import TapedFlow
-from mfgtorch.solvers.grid.step.base import Bonus, GridStep, Kernel
+from mfgtorch.solvers.grid.step.base import Bonus, GridStep, Kernel, by_step
 from mfgtorch.solvers.grid.step.mesh_step import MeshStep
 
 _FAINT = 1e-14  # a mass by which no slope is divided
@@ -89,7 +89,16 @@ class Agents:
             self.kernels, weights
         )
         source = self.model.discount_factor * source / step + given.get((name, "next_values"), 0)
-        visits = self._visits(0 * weights[0], source)
+        switches = self.response.switches.get(name)
+        direct = 0 * self.masses
+        if switches is not None:
+            ahead = [
+                k.expect(i, each)
+                for (k, i), each in zip(by_step(self.kernels), worth[1:], strict=True)
+            ]
+            by_switched = np.stack(ahead) + given.get((name, "switched"), 0)
+            direct[:-1] = (switches @ by_switched.ravel()).reshape(by_switched.shape)
+        visits = self._visits(direct[0], source + direct[1:])
 
         def after() -> Tensor:
             play = weights + step * visits[:-1], behaviour, self.next_values + step * change
@@ -131,7 +140,7 @@ class Agents:
 
     def pushed(self, kernels: list[Kernel], weights: Array) -> Array:
         """Return Pᵀ `weights` in each step."""
-        return np.stack([k.push(i, w) for (k, i), w in zip(_by_row(kernels), weights, strict=True)])
+        return np.stack([k.push(i, w) for (k, i), w in zip(by_step(kernels), weights, strict=True)])
 
     def parts(self) -> Iterator[tuple[GridStep, slice]]:
         """Yield each block's step, with its sites."""
@@ -148,7 +157,7 @@ class Agents:
             worth = self.horizon.chain(self.kernels[0]).values(slope - self.masses[0] @ slope, 1.0)
             return np.stack([worth, worth])
         worth = by_masses.copy()
-        for row, (kernel, index) in reversed(list(enumerate(_by_row(self.kernels)))):
+        for row, (kernel, index) in reversed(list(enumerate(by_step(self.kernels)))):
             worth[row] += kernel.expect(index, worth[row + 1])
         return worth
 
@@ -159,7 +168,7 @@ class Agents:
             visits = self.horizon.chain(self.kernels[0]).visits(first + source[0], discount)
             return np.stack([visits, visits])
         rows = [first]
-        for (kernel, index), more in zip(_by_row(self.kernels), source, strict=True):
+        for (kernel, index), more in zip(by_step(self.kernels), source, strict=True):
             rows.append(discount * kernel.push(index, rows[-1]) + more)
         return np.stack(rows)
 
@@ -292,10 +301,6 @@ class Agents:
         temperature = float(self.horizon.population.temperatures.mean())
         usual = 0.01 * float((self._weights * earned).sum()) + self.model.delta * temperature
         return self._spread(self.next_values) + usual or 1.0
-
-
-def _by_row(kernels: list[Kernel]) -> list[tuple[Kernel, int]]:
-    return [(kernel, index) for kernel in kernels for index in range(kernel.steps)]
 
 
 def _within(bonus: Bonus | None, sites: slice) -> Bonus | None:

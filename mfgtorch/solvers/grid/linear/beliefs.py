@@ -21,15 +21,20 @@ Tables = dict[Key, Array]
 
 PRICES: Key = ("", "prices")
 MOMENTS = ("action", "spread", "shares")  # the tables of laws that results show
-_OF_STATES = ("mean", "variance", "alive", "particles", "average", "density", "pairwise", "table")
+_OF_NODES = {"action_average", "actions"}  # the readings that show more of laws than their moments
+_OF_LAWS = {"action_mean", "action_variance", "joint", *_OF_NODES}
 
 
 class Belief(NamedTuple):
-    """Each population's `masses` [N + 1, size] and `behaviours`, and any `prices` [N, p]."""
+    """Each population's `masses` [N + 1, size] and `behaviours`, and any `prices` [N, p].
+
+    Where a policy jumps, some masses [N, size] may have `switched` to the action across the jump.
+    """
 
     masses: dict[str, Array]
     behaviours: dict[str, Behaviour]
     prices: Array | None
+    switched: Mapping[str, Array] = {}
 
     @property
     def quoted(self) -> Tensor | None:
@@ -38,7 +43,10 @@ class Belief(NamedTuple):
 
     def faced_in(self, mdp: GridMDP) -> Horizons:
         """Return the problems of agents who believe this."""
-        return mdp.facing(self.masses, tabulated(self.behaviours), self.quoted)
+        horizons = mdp.facing(self.masses, tabulated(self.behaviours), self.quoted)
+        for name, masses in self.switched.items():
+            horizons[name].flow.switched = masses
+        return horizons
 
     def tables(self) -> Tables:
         """List all that varies smoothly with the game."""
@@ -48,7 +56,7 @@ class Belief(NamedTuple):
             tables |= {(name, table): getattr(laws, table) for table in _tables_of(laws)}
             if motion is not None:
                 tables[name, "motion"] = motion
-        return tables
+        return tables | {(name, "switched"): masses for name, masses in self.switched.items()}
 
     def moved(self, changes: Mapping[Key, Array], share: float) -> "Belief":
         """Add a `share` of the `changes`."""
@@ -61,7 +69,8 @@ class Belief(NamedTuple):
                 setattr(laws, table, tables[name, table])
             behaviours[name] = Behaviour(laws, tables.get((name, "motion")))
         masses = {name: tables[name, "masses"] for name in self.masses}
-        return Belief(masses, behaviours, tables.get(PRICES))
+        switched = {name: tables[name, "switched"] for name in self.switched}
+        return Belief(masses, behaviours, tables.get(PRICES), switched)
 
 
 def _tables_of(laws: SiteLaws) -> list[str]:
@@ -92,9 +101,9 @@ def keys_read(mdp: GridMDP, belief: Belief, readings: Readings) -> list[Key]:
         members = {member for whose, member in readings if whose == name} - {"price"}
         if table == "masses":
             return bool(members)
-        if table in MOMENTS:
-            return bool(members - {*_OF_STATES})
-        return table not in ("logits", "motion") and bool(members & {"action_average", "actions"})
+        if table in (*MOMENTS, "switched"):
+            return bool(members & _OF_LAWS)
+        return table not in ("logits", "motion") and bool(members & _OF_NODES)
 
     return [key for key in every if key == PRICES or is_read(*key)]
 
@@ -140,6 +149,9 @@ def _scale(belief: Belief, key: Key, table: Array) -> Array:
     masses = masses + TUNING.everywhere * masses.mean()
     if kind == "masses":
         return np.asarray((masses * masses.sum()) ** -0.5)
+
+    if kind == "switched":  # they gather in a few cells, and count by their total
+        return np.full(table.shape, len(table) ** -0.5)
 
     weights = masses[:-1].ravel() / masses[:-1].sum()
     squares = np.ones(table.shape) if kind in ("shares", "logits") else table**2

@@ -13,7 +13,7 @@ starts from the first (Knoll and Keyes, 2004). No iteration towards the equilibr
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,11 +21,14 @@ from mfgtorch.arrays import Array
 from mfgtorch.errors import NotDifferentiableError
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer
 from mfgtorch.solvers.grid.flow import Behaviour
-from mfgtorch.solvers.grid.horizon.base import Horizon
+from mfgtorch.solvers.grid.horizon.stationary import StationaryHorizon
 from mfgtorch.solvers.grid.krylov import Krylov
+from mfgtorch.solvers.grid.laws import DensityLaws
 from mfgtorch.solvers.grid.linear.beliefs import PRICES, Belief, Metric, Tables, keys_read, slopes
+from mfgtorch.solvers.grid.linear.switches import switches_of
 from mfgtorch.solvers.grid.mdp import GridMDP, masses_of, tabulated
-from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
+from mfgtorch.solvers.grid.step.base import Bonus, Decision, Kernel, SearchEffort, by_step
+from mfgtorch.solvers.grid.step.mesh_step import MeshStep
 from mfgtorch.solvers.grid.tuning import TUNING
 
 NUDGE = 1e-4  # the relative size of a difference
@@ -79,7 +82,6 @@ class BestResponseMap:
         own_crowds: bool = False,
     ) -> None:
         self.mdp = mdp
-        self.belief = belief
         self.starts = starts
         self.own_crowds = own_crowds
         # One Newton step is exact to first order, unless the rewards read the values.
@@ -87,11 +89,20 @@ class BestResponseMap:
         tolerance = _EXACT if reads_values else TUNING.roughly
         self.effort = SearchEffort(tolerance, within_cells=within_cells)
 
-        self.answer = self._responding(mdp, belief)
-        assert self.answer.faced is not None
-        self.faced = self.answer.faced
+        self.answer = answer = self._responding(mdp, belief)
+        assert answer.faced is not None
+        self.faced = answer.faced
+        self.switches = {}
+        for name, horizon in self.faced.items():
+            play = answer.decisions[name], answer.next_values[name], answer.masses[name]
+            if (switches := switches_of(horizon, *play)) is not None:
+                self.switches[name] = switches
+        none = {name: 0 * answer.masses[name][:-1] for name in self.switches}
+        self.belief = belief._replace(switched=none)
+
         readings = next(iter(self.faced.values())).flow.readings
-        self.metric = Metric(belief, keys_read(mdp, belief, readings))
+        self.metric = Metric(self.belief, keys_read(mdp, self.belief, readings))
+        self._kernels: dict[str, list[Kernel]] = {}
         self._gain = 1.0  # the largest ratio so far of a product to its vector
 
     @cached_property
@@ -169,17 +180,46 @@ class BestResponseMap:
     def _outputs(self, mdp: GridMDP, answer: GridAnswer) -> Tables:
         faced = answer.faced
         assert faced is not None
-        tables = Belief(answer.masses, answer.behaviours, None).tables()
-        for name, horizon in faced.items():
-            payoff = _own_payoff(horizon, answer) if mdp.first.planning else answer.payoffs[name]
+        reached = self._reached(answer)
+        tables = reached.tables()
+        payoffs = _welfare(mdp, answer) if mdp.first.planning else answer.payoffs
+        for name, payoff in payoffs.items():
             tables[name, "value"] = np.array(payoff)
-        if answer.prices is not None:
-            excess = mdp.excess(answer.crowds(mdp), answer.next_values)
+            if mdp.stationary and not mdp.populations[name].model.averages:
+                shift = reached.masses[name][0] - answer.masses[name][0]
+                tables[name, "value"] += shift @ answer.decisions[name].value
+        if tables.pop(PRICES, None) is not None:
+            excess = mdp.excess(reached.faced_in(mdp), answer.next_values)
             if mdp.first.planning:  # its gains from higher prices go with the values that it had
                 markets = excess.shape[1] // 2
                 excess[:, markets:] = mdp.excess(faced, answer.next_values)[:, markets:]
             tables[EXCESS] = excess
         return tables
+
+    def _reached(self, answer: GridAnswer) -> Belief:
+        """Return the crowds that the best responses make, with those who have changed sides."""
+        masses = dict(answer.masses)
+        switched = {}
+        for name, switches in self.switches.items():
+            change = answer.decisions[name].value - self.answer.decisions[name].value
+            switched[name] = (switches @ change).reshape(len(masses[name]) - 1, -1)
+            masses[name] = masses[name] + self._spread(name, switched[name])
+        prices = None if answer.prices is None else answer.prices.numpy()
+        return Belief(masses, answer.behaviours, prices, switched)
+
+    def _spread(self, name: str, switched: Array) -> Array:
+        """Return the change of one population's masses that those who have `switched` cause."""
+        horizon = self.faced[name]
+        if name not in self._kernels:
+            self._kernels[name] = list(horizon.kernels(self.answer.behaviours[name]))
+        kernels = self._kernels[name]
+        if isinstance(horizon, StationaryHorizon):
+            change = horizon.chain(kernels[0]).visits(kernels[0].push(0, switched[0]), 1.0)
+            return np.asarray(change - self.answer.masses[name] * change.sum())
+        changes = [0 * switched[0]]
+        for (kernel, index), each in zip(by_step(kernels), switched, strict=True):
+            changes.append(kernel.push(index, changes[-1] + each))
+        return np.stack(changes)
 
     def _slopes(self, mdp: GridMDP, belief: Belief, step: float) -> Tables:
         after = self._outputs(mdp, self._responding(mdp, belief))
@@ -193,27 +233,54 @@ def like(mdp: GridMDP, other: GridMDP) -> GridMDP:
     return mdp
 
 
-def _own_payoff(horizon: Horizon, answer: GridAnswer) -> float:
-    """Return what a planner's agents earn without the externalities that it pays them."""
-    name = horizon.model.name
-    decision = answer.decisions[name]
-    next_values = answer.next_values[name].copy()
-    if not horizon.model.stationary:
-        selfish = SearchEffort(0.0, selfish=True)
-        next_values[-1] = horizon.step(horizon.blocks()[-1]).terminal_value(decision, selfish)
-    parts = [
-        horizon.step(rows).evaluate(
-            decision.laws.among(horizon.flow.sites(rows)), next_values[rows]
+def _welfare(mdp: GridMDP, answer: GridAnswer) -> dict[str, float]:
+    """Return a planner's Lagrangian: what its agents earn in their own crowd, and η·Z."""
+    ((name, decision),) = answer.decisions.items()
+    with mdp.on_trial():
+        horizons = mdp.flow(
+            tabulated({name: Behaviour(decision.laws)}), answer.prices, answer.masses
         )
-        for rows in horizon.blocks()
-    ]
+        horizon = horizons[name]
+        flow = horizon.flow
+        next_values = answer.next_values[name].copy()
+        if not mdp.stationary:
+            selfish = SearchEffort(0.0, selfish=True)
+            next_values[-1] = horizon.step(horizon.blocks()[-1]).terminal_value(decision, selfish)
+        parts = [
+            horizon.step(rows).evaluate(decision.laws.among(flow.sites(rows)), next_values[rows])
+            for rows in horizon.blocks()
+        ]
     backed_up = np.concatenate([part.value for part in parts]) + decision.correction
+    if isinstance(decision.laws, DensityLaws):  # `evaluate` does not know their entropy
+        backed_up = backed_up + _entropy_bonus(answer, name)
     backed_up = np.where(np.isfinite(backed_up), backed_up, decision.value)
-    if horizon.model.averages:
-        return horizon.payoff(answer.masses[name], backed_up, next_values)
-    own = next_values if horizon.model.stationary else np.roll(next_values, 1, 0)
-    values = own + horizon.accumulated([part.kernel for part in parts], backed_up - own.ravel())
-    return horizon.payoff(answer.masses[name], values, next_values)
+    if flow.multipliers is not None:
+        excess = horizon.model.calls.excess_demands(flow.times, flow.crowds(flow.steps))
+        terms = horizon.model.delta * (flow.multipliers * excess).sum(1).numpy()
+        backed_up = backed_up + terms.repeat(horizon.mesh.size)
+
+    if not horizon.model.averages:  # Newton's step from the planner's own values is exact
+        own = next_values if mdp.stationary else np.roll(next_values, 1, 0)
+        kernels = [part.kernel for part in parts]
+        backed_up = own + horizon.accumulated(kernels, backed_up - own.ravel())
+    return {name: horizon.payoff(flow.masses, backed_up, next_values)}
+
+
+def _entropy_bonus(answer: GridAnswer, name: str) -> Array:
+    """Return what is left of a planner's values beside the game's rewards and its own payments."""
+    assert answer.faced is not None
+    horizon = answer.faced[name]
+    decision = answer.decisions[name]
+    parts = []
+    for row, next_value in enumerate(answer.next_values[name][:, None]):
+        step = cast(MeshStep, horizon.step(slice(row, row + 1)))
+        laws = decision.laws.among(horizon.flow.sites(step.rows))
+        u, weights = laws.nodes(step.space_at(step.sites))
+        paid = cast(Bonus, step.externality(next_value))(step.sites.index, u)
+        parts.append(
+            step.evaluate(laws, next_value).value + step.model.delta * (weights * paid).sum(0)
+        )
+    return decision.value - decision.correction - np.concatenate(parts)
 
 
 def added(*terms: Tables, shares: Array | None = None) -> Tables:
@@ -258,6 +325,6 @@ def singular() -> NotDifferentiableError:
     """Build the error for an equilibrium at which I - G_z has no inverse."""
     return NotDifferentiableError(
         "the equilibrium is singular, so it has no derivative: the best response's derivative has "
-        "the eigenvalue 1, as at a tipping point, or where a symmetry makes a family of equilibria; "
-        "move the parameters away from that point, or break the symmetry"
+        "the eigenvalue 1, as at a tipping point or in a family of equilibria that a symmetry "
+        "makes; move the parameters away from that point, or break the symmetry"
     )

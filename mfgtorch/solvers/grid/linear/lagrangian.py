@@ -41,7 +41,7 @@ _NUDGE = 1e-6  # of an action, in its distance from a bound or its size
 class Play(NamedTuple):
     """Agents of one step or several, with `weights` [steps, size] that may be taped.
 
-    Their `behaviour` may be given again as `nodes`, which autograd follows.
+    Their `behaviour` may be given again as `nodes`, which autograd follows in place of bounds.
     """
 
     weights: Tensor
@@ -77,8 +77,9 @@ def final_rewards(step: GridStep, flow: TapedFlow, weights: Tensor) -> Tensor:
         return _finite(like(x, model.calls.terminal_reward(x, crowd)).expand(x.shape[:-1]))[0]
 
     at_centres = reward(flow.states)
-    table = step.terminal_value(None, SearchEffort(0.0, selfish=True))
-    plain = step.terminal_value(None, SELFISH)
+    with torch.no_grad():
+        table = step.terminal_value(None, SearchEffort(0.0, selfish=True))
+        plain = step.terminal_value(None, SELFISH)
     cells = np.flatnonzero(table != plain)
     return weights @ at_centres + _within_cells(flow, cells, weights, lambda x, _: reward(x))
 
@@ -142,7 +143,7 @@ def _finite(values: Tensor) -> Tensor:
 
 
 class _MeshLagrangian:
-    """L on a mesh. Tensors are [Q, steps, size, ...], with one row in place of Q where that serves."""
+    """L on a mesh. Tensors are [Q or 1, steps, size, ...]."""
 
     def __init__(self, step: MeshStep, flow: TapedFlow, play: Play) -> None:
         self.step = step
@@ -157,7 +158,7 @@ class _MeshLagrangian:
         model = self.model
         u, weights = _nodes(self.step, self.play)
         further: Tensor | float = 0.0
-        if model.calls.varying_bounds:
+        if model.calls.varying_bounds and not self.play.nodes:
             u, further = self._following_bounds(u)
         x, u = self._where_defined(u, weights)
 
@@ -209,6 +210,7 @@ class _MeshLagrangian:
             stretch = stretch + linear - linear.detach()
         return with_slope(u, moved), stretch
 
+    @torch.no_grad()
     def _bonus_slopes(self, u: Tensor, shifts: Tensor) -> Tensor:
         def bonus(actions: Tensor) -> Tensor:
             assert self.play.bonus is not None
@@ -258,7 +260,8 @@ class _MeshLagrangian:
             layers.reshape(1, 1, -1),
         )
         continuation = MeshContinuation(step.population, self.play.next_values, None, step.exits)
-        value, gradient, hessian = continuation.jet(move)
+        with torch.no_grad():
+            value, gradient, hessian = continuation.jet(move)
         crossed = [hessian[0, 1:]] if variance.shape[-1] > len(gradient) else []
         by_variance = np.concatenate([0.5 * hessian.diagonal().T, *crossed])
 
@@ -274,7 +277,8 @@ class _MeshLagrangian:
         model = self.model
         if not (model.exit and model.exit.pays):
             return 0.0
-        kernel = self.step.kernel(self.behaviour)
+        with torch.no_grad():
+            kernel = self.step.kernel(self.behaviour)
         assert kernel.exits is not None
         padded = kernel.walls.padded
         leaving = np.stack([

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from mfgtorch.arrays import Array
-from mfgtorch.solvers.grid.flow import Behaviour
+from mfgtorch.population import with_slope
+from mfgtorch.solvers.grid.flow import Behaviour, Flow
 from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.linear.agents import Agents
 from mfgtorch.solvers.grid.linear.beliefs import Tables
@@ -51,11 +52,13 @@ class Planner:
         agents = self.agents
         response = agents.response
         horizon = response.belief.moved(shift, step).faced_in(response.mdp)[agents.name]
-        moved = {
-            key: each + step * torch.tensor(shift[key]) if key in shift else each
-            for key, each in self.tensors.items()
-        }
-        slopes = agents.gradient(lambda: self._welfare(horizon, TapedFlow(horizon.flow, moved)))
+
+        def welfare() -> Tensor:
+            moved = {
+                key: each + step * torch.tensor(shift[key]) if key in shift else each
+                for key, each in self.tensors.items()
+            }
+            return self._welfare(horizon, _MovedFlow(horizon.flow, moved, agents.flow))
 
         laws = agents.flow.behaviour.laws
         kernels = [
@@ -63,23 +66,40 @@ class Planner:
             for own, sites in agents.parts()
         ]
         reached = agents.pushed(kernels, agents.flow.masses[:-1])
-        return slopes | {(agents.name, "next_values"): agents.model.discount_factor * reached}
+        by_values = {(agents.name, "next_values"): agents.model.discount_factor * reached}
+        return agents.gradient(welfare) | by_values
 
     def _welfare(self, horizon: Horizon, read: TapedFlow) -> Tensor:
         agents = self.agents
         own = agents.flow
-        masses = own.tensors["masses"]
-        total = _markets(read, masses[:-1])
+        acting = own.acting_masses
+        total = _markets(read, acting)
         for part, sites in agents.parts():
             rows = part.rows
             step = horizon.step(rows)
             nodes = own.nodes[0][:, rows], own.nodes[1][:, rows]
             behaviour = own.behaviour.among(sites)
-            play = Play(masses[rows], behaviour, agents.next_values[rows], nodes=nodes)
+            play = Play(acting[rows], behaviour, agents.next_values[rows], nodes=nodes)
             total = total + lagrangian(step, read, play)
         if agents.model.stationary:
             return total
-        return total + final_rewards(step, read, masses[-1])
+        return total + final_rewards(step, read, own.tensors["masses"][-1])
+
+
+class _MovedFlow(TapedFlow):
+    """A flow near that of some agents' `own`. The agents who have been added to it stay fixed."""
+
+    def __init__(self, plain: Flow, tensors: Tensors, own: TapedFlow) -> None:
+        super().__init__(plain, tensors)
+        self.own = own
+
+    @cached_property
+    def joint(self) -> tuple[Tensor, Tensor]:
+        u, masses = self.own.joint
+        moved = self.nodes[0].detach(), (self.nodes[1] * self.acting_masses).detach()
+        if self.model.action_space.choices:
+            return u, with_slope(moved[1], masses)
+        return torch.cat([u, u.detach(), moved[0]]), torch.cat([masses, -masses.detach(), moved[1]])
 
 
 def _markets(flow: TapedFlow, weights: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ def tensors_of(belief: Belief) -> dict[Key, Tensor]:
 
 def is_taped(key: Key) -> bool:
     """Tell whether autograd follows a table. It does not follow the shapes of densities."""
-    return key == PRICES or key[1] in ("masses", *MOMENTS)
+    return key == PRICES or key[1] in ("masses", "switched", *MOMENTS)
 
 
 def taped_flows(horizons: Horizons, tensors: Tensors) -> dict[str, "TapedFlow"]:
@@ -88,6 +88,10 @@ class TapedFlow(Flow):
         return TapedLaw.of_tensor(self.model.state_space, self.mesh, self.tensors["masses"])
 
     @cached_property
+    def space(self) -> ActionSpace:
+        return self._allowed()
+
+    @cached_property
     def nodes(self) -> tuple[Tensor, Tensor]:
         """Actions [Q, steps, size, k] and weights [Q, steps, size] that integrate the laws."""
         laws = self.behaviour.laws
@@ -104,6 +108,23 @@ class TapedFlow(Flow):
         shape = (len(self.steps), self.mesh.size)
         return actions.movedim(0, -1).unflatten(1, shape), weights.unflatten(1, shape)
 
+    @cached_property
+    def acting_masses(self) -> Tensor:
+        """The masses [steps, size] that act as at each cell."""
+        return self.tensors["masses"][:-1] + self.tensors.get("switched", 0.0)
+
+    @cached_property
+    def joint(self) -> tuple[Tensor, Tensor]:
+        """The `nodes`, with the masses that take each action in place of the weights."""
+        u, weights = self.nodes
+        return u, weights * self.acting_masses
+
+    @cached_property
+    def joint_law(self) -> tuple[Tensor, Tensor]:
+        """The same for those who are still in the game."""
+        u, masses = self.joint
+        return u, masses / masses.sum((0, 2), keepdim=True)
+
     def lone_crowd(self, row: int | Tensor) -> Crowd:
         return super().lone_crowd(row) if self.model.is_tabular else TapedCrowd(self, row)
 
@@ -118,8 +139,7 @@ class TapedFlow(Flow):
 
     @cached_property
     def _action_moments(self) -> tuple[Tensor, Tensor]:
-        u, weights = self.nodes
-        shares = weights * self.law.taped[: len(self.steps)]
+        u, shares = self.joint_law
         pairs = (part.transpose(1, 2).flatten(0, 1) for part in (u, shares[..., None]))
         # The bounds of the whole space are left out, since a mean that lay on one would stay there.
         space = self.model.action_space
@@ -128,9 +148,8 @@ class TapedFlow(Flow):
 
     @cached_property
     def _finite_tables(self) -> tuple[Tensor, Tensor, Tensor]:
-        masses = self.tensors["masses"]
-        joint = self.nodes[1].movedim(0, -1) * masses[:-1, :, None]
-        return masses, torch.cat([joint, joint[-1:]]), self.plain._finite_tables[2]
+        joint = self.joint[1].movedim(0, -1)
+        return self.tensors["masses"], torch.cat([joint, joint[-1:]]), self.plain._finite_tables[2]
 
 
 class TapedCrowd(GridCrowd):
@@ -141,8 +160,7 @@ class TapedCrowd(GridCrowd):
     def cases(self) -> tuple[Tensor, Tensor, Tensor]:
         flow = self.flow
         acting = self.rows.clamp_max(len(flow.steps) - 1)
-        u, weights = (part.index_select(1, acting) for part in flow.nodes)
-        shares = weights * flow.law.taped.index_select(0, acting)
+        u, shares = (part.index_select(1, acting) for part in flow.joint_law)
         sizes = np.abs(flow.law.mass)
         cells = np.flatnonzero((sizes > _FAINT * sizes.max(1, keepdims=True)).any(0))
         return flow.states[:, cells], u[:, :, cells], shares[:, :, cells, None]

@@ -1,7 +1,7 @@
 """What every step offers: `improve`, and a `Kernel` with `expect`, `push` and its matrix."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -91,6 +91,11 @@ class Kernel(ABC):
     def leaves_mesh(self) -> bool:
         """Whether the mean step from some site passes an end of the mesh that is no wall."""
         return False
+
+
+def by_step(kernels: Iterable[Kernel]) -> list[tuple[Kernel, int]]:
+    """List the steps of consecutive `kernels`, each as its kernel and its number in that."""
+    return [(kernel, step) for kernel in kernels for step in range(kernel.steps)]
 
 
 class Valuation(NamedTuple):

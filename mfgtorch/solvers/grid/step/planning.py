@@ -67,7 +67,7 @@ class Lagrangian:
         self._own_effect: Externality | None = None
 
         behaviour = flow.behaviour.among(flow.sites(step.rows))
-        mass = flow.law.mass[row]
+        mass = flow.actors[row]
         self.cells = cells = np.flatnonzero(np.abs(mass) > _FAINT)
         nodes = behaviour.laws.among(cells).nodes(allowed_at(step.space_at(step.sites), cells))
         landed = None
