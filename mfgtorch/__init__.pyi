@@ -6,7 +6,10 @@ from .algorithms.best_responses import BestResponses as BestResponses
 from .algorithms.mdp import MeanFieldMDP as MeanFieldMDP
 from .algorithms.mirror_descent import MirrorDescent as MirrorDescent
 from .analysis.answer import Differentiable as Differentiable
+from .analysis.calibrate import Calibration as Calibration
+from .analysis.calibrate import calibrate as calibrate
 from .analysis.differentiate import differentiate as differentiate
+from .analysis.equilibria import equilibria as equilibria
 from .api import Trained as Trained
 from .api import estimate_exploitability as estimate_exploitability
 from .api import load as load

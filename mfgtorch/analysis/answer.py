@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,11 +13,13 @@ from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import Prices
 from mfgtorch.inputs import as_points, as_step
-from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import Crowd, MeanField
 from mfgtorch.reporting.result import Result, results_of
-from mfgtorch.solvers.grid.linear.beliefs import Belief
-from mfgtorch.solvers.grid.linear.taped import TapedFlow, Tensors, taped_flows
+from mfgtorch.solvers.grid.flow import Flow
+from mfgtorch.solvers.grid.horizon.base import Horizons
+from mfgtorch.solvers.grid.linear.beliefs import Belief, Key
+from mfgtorch.solvers.grid.linear.best_response import BestResponseMap
+from mfgtorch.solvers.grid.linear.taped import TapedFlow, Tensors, taped_flows, tensors_of
 from mfgtorch.solvers.grid.mdp import GridMDP
 from mfgtorch.spaces import Categorical, Gaussian, Law
 
@@ -44,12 +47,20 @@ class Differentiable:
 
 
 def answer_at(
-    mdp: GridMDP, belief: Belief, result: Result, tensors: Tensors, drifts: Sequence[Drift] = ()
+    origin: BestResponseMap,
+    result: Result,
+    tensors: Tensors,
+    drifts: Sequence[Drift] = (),
+    horizons: Horizons | None = None,
 ) -> Differentiable:
-    """Return `result`, as far as the `tensors` have moved from the tables of its `belief`."""
-    flows = taped_flows(belief.faced_in(mdp), tensors)
+    """Return `result`, with these `tensors` for the tables of the belief at its `origin`.
+
+    If they have other values than those tables, they are those of the `horizons`.
+    """
+    mdp, belief = origin.mdp, origin.belief
+    calm = belief.faced_in(mdp)
+    flows = taped_flows(horizons or calm, tensors)
     moved = [(taped_flows(belief.faced_in(each.mdp), tensors), each.steps) for each in drifts]
-    policies = policies_of(result.policy)
 
     def crowd(name: str, row: int) -> Crowd:
         own = flows[name].lone_crowd(row)
@@ -67,9 +78,26 @@ def answer_at(
     parts = {}
     for name, part in results_of(result).items():
         meshes = [(each[name].mesh, steps) for each, steps in moved]
-        policy = partial(_law, policies[name], part.mean_field, flows[name], meshes)
+        policy = partial(_law, part, calm[name].flow, flows[name], meshes)
         parts[name] = Differentiable(whole.of(name), policy, prices, tensors[name, "value"], part)
     return parts.get("") or Differentiable(whole, result.policy, prices, None, result, parts)
+
+
+def tables_of(belief: Belief, result: Result) -> dict[Key, Tensor]:
+    """List the tensors of which `answer_at` makes `result`."""
+    tensors = tensors_of(belief)
+    for name, part in results_of(result).items():
+        value = np.nan if part.metrics.value is None else part.metrics.value
+        tensors[name, "value"] = torch.tensor(value, dtype=torch.float64)
+    return tensors
+
+
+def plain_answer(result: Result) -> Differentiable:
+    """Return `result` in the same form, with no gradients."""
+    prices = result.prices and replace(result.prices, value=result.mean_field.price)
+    value = None if result.populations else torch.tensor(result.metrics.value, dtype=torch.float64)
+    parts = {name: plain_answer(part) for name, part in result.populations.items()}
+    return Differentiable(result.mean_field, result.policy, prices, value, result, parts)
 
 
 class _Drifting:
@@ -98,18 +126,18 @@ class _Drifting:
 
 
 def _law(
-    policy: Policy,
-    crowds: MeanField,
+    result: Result,
+    calm: Flow,
     flow: TapedFlow,
     meshes: Sequence[tuple[Mesh, Tensor]],
     step: int,
     x: Any,
     crowd: Crowd | None = None,
 ) -> Any:
-    """Return the `policy`'s law at the states `x`, with the changes that `flow` has taped."""
+    """Return the law of `result` at the states `x`, with the change from its `calm` flow to `flow`."""
     step = as_step(step, len(flow.steps))
     with torch.no_grad():
-        law = policy(step, x, crowds[step])
+        law = result.policy(step, x, result.mean_field[step])
     sites = flow.sites(slice(step, step + 1))
     points = flow.law.charted(as_points(x, flow.mesh.dim, law.mean))
 
@@ -118,11 +146,11 @@ def _law(
     ) -> Tensor:
         if kind not in flow.tensors:
             return value
-        table = scale(flow.tensors[kind][:, sites])
-        calm = table.detach()
-        change = _at(flow.mesh, table - calm, points)
+        table = scale(torch.from_numpy(getattr(calm.behaviour.laws, kind)[:, sites]))
+        before = _at(calm.mesh, table, points)
+        change = _at(flow.mesh, scale(flow.tensors[kind][:, sites]), points) - before
         for mesh, steps in meshes:
-            change = change + steps * (_at(mesh, calm, points) - _at(flow.mesh, calm, points))
+            change = change + steps * (_at(mesh, table, points) - before)
         return value + change.view(value.shape)
 
     if isinstance(law, Categorical):

@@ -10,26 +10,24 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from mfgtorch.analysis.answer import Differentiable, Drift, answer_at
+from mfgtorch.analysis.answer import Differentiable, Drift, answer_at, tables_of
 from mfgtorch.analysis.parameters import Recording, name_of, nudged, substituting
 from mfgtorch.analysis.restoring import check_on_grid, mdp_of, nudged_mdp, restored, snapshot
-from mfgtorch.analysis.smoothness import Probe
+from mfgtorch.analysis.smoothness import REACH, Probe
 from mfgtorch.arrays import Array
 from mfgtorch.errors import NotDifferentiableError, SettingError
 from mfgtorch.games import Problem, games_of
 from mfgtorch.model import discount_of, spaces_of
-from mfgtorch.reporting.result import Result, results_of
+from mfgtorch.reporting.result import Result
 from mfgtorch.solvers.grid.linear.adjoint import Adjoint
-from mfgtorch.solvers.grid.linear.beliefs import Key, Tables
-from mfgtorch.solvers.grid.linear.best_response import NUDGE, added
+from mfgtorch.solvers.grid.linear.beliefs import Key, Tables, added, inner
+from mfgtorch.solvers.grid.linear.best_response import NUDGE
 from mfgtorch.solvers.grid.linear.stability import disturbance
-from mfgtorch.solvers.grid.linear.taped import tensors_of
 from mfgtorch.solvers.grid.mdp import GridMDP
 from mfgtorch.torch_state import plain_torch
 
 _FEW = 64  # numbers, for each of which a best response or a linear solve can be afforded
 _GROUPS = 4  # of tensors, which are probed apart so that a weak one is not drowned
-_REACH = 0.03  # of a parameter or of the crowd, over which a jump is looked for
 _CLOSE = 0.005  # the disagreement with a difference from which few numbers go one by one
 _CANCELLED = 0.01
 _ROUGH = 0.05  # and from which many are refused
@@ -67,9 +65,8 @@ def differentiate(game: Problem, result: Result) -> Differentiable:
         Drift(mdp, (tensor - tensor.detach()).flatten()[entry] / step)
         for tensor, entry, step, mdp in meshes
     ]
-    response = derivatives.response
     outputs = dict(zip(derivatives.outputs, tensors, strict=True))
-    return answer_at(response.mdp, response.belief, result, outputs, drifts)
+    return answer_at(derivatives.response, result, outputs, drifts)
 
 
 class _Implicit(torch.autograd.Function):
@@ -126,10 +123,7 @@ class _Derivatives:
             remedy = "it reads no tensor that requires gradients; give one requires_grad=True"
             raise SettingError("game", type(problem).__name__, remedy)
 
-        self.outputs = tensors_of(self.response.belief)
-        for name, part in results_of(result).items():
-            value = np.nan if part.metrics.value is None else part.metrics.value
-            self.outputs[name, "value"] = torch.tensor(value, dtype=torch.float64)
+        self.outputs = tables_of(self.response.belief, result)
         self._impacts: dict[tuple[int, int], Tables] = {}
         self._reactions: dict[tuple[int, int], Tables] = {}
 
@@ -145,7 +139,7 @@ class _Derivatives:
         found = self._adjoint.solve(given)
         adjoint = added(given, found)
         gradients = [
-            self._by_differences(index, lambda *entry: _inner(adjoint, self._impact(*entry)))
+            self._by_differences(index, lambda *entry: inner(adjoint, self._impact(*entry)))
             if index in self.declared
             else found.get(_key(index), np.zeros(tensor.shape))
             for index, tensor in enumerate(self.tensors)
@@ -172,7 +166,7 @@ class _Derivatives:
         belief, mdp = self.response.belief, self.response.mdp
         changes = disturbance(mdp, belief)
         title = self.probe.jumping(
-            lambda share: self.probe.values(belief.moved(changes, share * _REACH).faced_in(mdp))
+            lambda share: self.probe.values(belief.moved(changes, share * REACH).faced_in(mdp))
         )
         if title:
             raise NotDifferentiableError(
@@ -227,7 +221,7 @@ class _Derivatives:
             key = entry[0], entry[1]
             if key not in self._reactions:
                 self._reactions[key] = self.response.reaction(self._impact(*key))
-            return _inner(given, self._reactions[key])
+            return inner(given, self._reactions[key])
 
         return [self._by_differences(index, slope) for index in range(len(self.tensors))]
 
@@ -284,8 +278,8 @@ class _Derivatives:
         terms = [(found.get(key, 0.0) * nudge.numpy()).ravel() for key, nudge in pairs]
         direct = np.concatenate([np.zeros(0), *terms])
         misses = (
-            direct.sum() - _inner(adjoint, impact),
-            _inner(found, change) - _inner(adjoint, echo),
+            direct.sum() - inner(adjoint, impact),
+            inner(found, change) - inner(adjoint, echo),
         )
 
         # A gradient may be 0 by symmetry, so the size of the terms that have cancelled counts too.
@@ -293,7 +287,7 @@ class _Derivatives:
         cancelled = np.linalg.norm(metric.of_slope(adjoint)) * np.linalg.norm(
             metric.of_change(change)
         )
-        size = np.linalg.norm(direct) + abs(_inner(adjoint, change)) + _CANCELLED * cancelled
+        size = np.linalg.norm(direct) + abs(inner(adjoint, change)) + _CANCELLED * cancelled
         return float(np.abs(misses).sum() / (size + 1e-300))
 
     def _seen(self, indices: Sequence[int]) -> str | None:
@@ -307,7 +301,7 @@ class _Derivatives:
 
     def _continuous(self, indices: Sequence[int]) -> str | None:
         tensors = [self.tensors[index] for index in indices]
-        title = self.probe.jumping_with(tensors, self._directions(indices, _REACH))
+        title = self.probe.jumping_with(tensors, self._directions(indices, REACH))
         return title and (
             f"{title} jumps at a place that {{}} moves, which autograd cannot see; smooth the "
             "comparison, as by a sigmoid"
@@ -328,10 +322,6 @@ class _Derivatives:
 
 def _key(index: int) -> Key:
     return "", f"parameter {index}"
-
-
-def _inner(slopes: Tables, changes: Tables) -> float:
-    return sum(float((slopes[key] * changes[key]).sum()) for key in slopes.keys() & changes)
 
 
 def _share(tensor: Tensor) -> float:

@@ -1,13 +1,16 @@
 """A result on the grid, put back on its meshes beside the game that it has solved."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
 
 import torch
+from torch import Tensor
 
 from mfgtorch.algorithms.policies import check_fit
 from mfgtorch.approximation import Levels, Mesh, MeshTables, Stretched
+from mfgtorch.arrays import Array
 from mfgtorch.bellman import ValueTables
 from mfgtorch.entropy import Regulariser
 from mfgtorch.errors import SettingError, check_instance
@@ -18,11 +21,12 @@ from mfgtorch.reporting.result import Result
 from mfgtorch.solvers.grid import starts
 from mfgtorch.solvers.grid.distances import crowd_distance, distance_in
 from mfgtorch.solvers.grid.exploitability import start_from_play
+from mfgtorch.solvers.grid.horizon.base import Horizons
 from mfgtorch.solvers.grid.linear.beliefs import Belief
 from mfgtorch.solvers.grid.linear.best_response import BestResponseMap, like
 from mfgtorch.solvers.grid.mdp import GridMDP, measure_actions, tabulated
 from mfgtorch.solvers.grid.played import PolicyRule
-from mfgtorch.solvers.grid.step.base import SearchEffort
+from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 
 _FAR = 0.05  # the relative distance from its best response at which a result is none of the game's
@@ -53,7 +57,7 @@ def snapshot(problem: Problem) -> Problem:
 def mdp_of(problem: Problem, result: Result) -> GridMDP:
     """Put `problem` on the meshes of `result`."""
     models = _models(problem, result.entropy, result.config["actions"] == "sampled")
-    meshes = {name: _masses(result, name).mesh for name in models}
+    meshes = {name: masses_in(result, name).mesh for name in models}
     return starts.mdp_on(models, result.entropy, meshes, result.config["goal"] == "planner")
 
 
@@ -72,23 +76,30 @@ def nudged_mdp(problem: Problem, near: GridMDP) -> GridMDP:
     return like(starts.mdp_on(models, first.entropy, meshes, first.planning), near)
 
 
+def as_played(
+    mdp: GridMDP, result: Result, masses: Mapping[str, Array], prices: Tensor | None
+) -> tuple[Horizons, dict[str, Decision]]:
+    """Return the problems among `masses` who follow the policy of `result`, and its decisions."""
+    policies = policies_of(result.policy)
+    rules = {name: PolicyRule(each, policies[name]) for name, each in mdp.populations.items()}
+    played = mdp.facing(masses, rules, prices)
+    for name, horizon in played.items():
+        measure_actions(horizon, horizon.flow.behaviour, masses[name])
+    return played, {name: start_from_play(horizon) for name, horizon in played.items()}
+
+
 def restored(mdp: GridMDP, result: Result) -> BestResponseMap:
     """Return the best-response map of `mdp` at `result`, which must be its equilibrium."""
-    masses = {name: _masses(result, name).tables for name in mdp.populations}
+    masses = {name: masses_in(result, name).tables for name in mdp.populations}
     prices = result.mean_field.price
     if prices is not None and mdp.first.planning:
         assert result.prices and result.prices.multipliers is not None
         prices = torch.cat([prices, torch.tensor(result.prices.multipliers)], 1)
 
-    policies = policies_of(result.policy)
-    rules = {name: PolicyRule(each, policies[name]) for name, each in mdp.populations.items()}
-    played = mdp.facing(masses, rules, prices)
-    decisions = {}
-    for name, horizon in played.items():
-        measure_actions(horizon, horizon.flow.behaviour, masses[name])
-        decisions[name] = start_from_play(horizon)
+    played, decisions = as_played(mdp, result, masses, prices)
+    for name, decision in decisions.items():
         if isinstance(values := result.supplements[name].values, ValueTables):
-            decisions[name].value = values.tables.tables[:-1].ravel()
+            decision.value = values.tables.tables[:-1].ravel()
 
     behaviours = {name: decision.behaviour for name, decision in decisions.items()}
     faced = mdp.facing(masses, tabulated(behaviours), prices)
@@ -122,7 +133,8 @@ def _models(problem: Problem, entropy: Regulariser, sampled: bool) -> dict[str, 
     return {n: Model(with_bonus(cast(Game, g), entropy), sampled, name=n) for n, g in games}
 
 
-def _masses(result: Result, name: str) -> MeshTables:
+def masses_in(result: Result, name: str) -> MeshTables:
+    """Return one population's flow on its mesh."""
     masses = result.supplements[name].masses
     assert masses is not None
     return masses

@@ -23,6 +23,7 @@ from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.horizon.base import Horizons
 from mfgtorch.solvers.grid.particles import actions_of
 
+REACH = 0.03  # of a parameter or of the crowd, over which a jump is looked for
 _AGENTS = 2048
 _MISSED = 0.01  # the share of a change that autograd may miss, as it does at a kink
 _HALVINGS = 8  # that a jump outlasts
@@ -48,11 +49,12 @@ class Probe:
         self.horizons = horizons
         self.samples = {name: _sample(horizon.flow) for name, horizon in horizons.items()}
 
-    def values(self, horizons: Horizons | None = None) -> Values:
-        """Call the game in other crowds, or in its own."""
+    def values(self, horizons: Horizons | None = None, entering: bool = True) -> Values:
+        """Call the game in other crowds, or in its own. Who is `entering` may be left out."""
         found: Values = {}
         for name, horizon in (horizons or self.horizons).items():
             own = _called(horizon.flow, self.samples[name])
+            own |= _entering(horizon.flow) if entering else {}
             game = horizon.model.game
             found |= {f"{name} {title_of(game, key)}".lstrip(): own[key].double() for key in own}
         return found
@@ -158,11 +160,16 @@ def _called(flow: Flow, sample: _Sample) -> Values:
         found["excess_demand"] = calls.excess_demand(t, crowd, taped=True)
     if not model.stationary:
         found["terminal_reward"] = calls.terminal_reward(x, flow.crowd(len(flow.steps)))
-    z = even_normal(_AGENTS, model.initial_dim)[None]
-    found["initial"] = calls.initial(z)
-    if defines(model.game, "entrants"):
-        found["entrants"] = calls("entrants", None, z, None, crowd)
     return {name: like(x, value) for name, value in found.items()}
+
+
+def _entering(flow: Flow) -> Values:
+    model = flow.model
+    z = even_normal(_AGENTS, model.initial_dim)[None]
+    found = {"initial": model.calls.initial(z)}
+    if defines(model.game, "entrants"):
+        found["entrants"] = model.calls("entrants", None, z, None, flow.crowd(0))
+    return found
 
 
 def _finite(values: Tensor) -> Tensor:

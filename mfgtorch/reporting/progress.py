@@ -3,6 +3,8 @@
 import math
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import lightning as pl
@@ -71,13 +73,30 @@ class _NotebookBar:
         }
 
 
+@contextmanager
+def progress_bar(activity: str, shown: bool) -> Iterator[Callable[[str, int, int | None], None]]:
+    """Give the block a function that shows a text, and how much is done of any total."""
+    if not shown:
+        yield lambda text, done, total: None
+        return
+    bar = _bar_for(activity)
+    try:
+        yield bar.update
+    finally:
+        bar.close()
+
+
+def _bar_for(activity: str) -> _NotebookBar | _TerminalBar:
+    return _NotebookBar(activity) if in_notebook() else _TerminalBar(activity)
+
+
 class ProgressBar(pl.Callback):
     """Shows the iterations that `solver` has done, and its own error estimate."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.text = solver, ""
         steps = f", {clock(solver.policy.layout)}" * solver.task.continuous
-        self.bar = (_NotebookBar if in_notebook() else _TerminalBar)(solver.activity + steps)
+        self.bar = _bar_for(solver.activity + steps)
 
     def on_train_epoch_end(self, *_: Any) -> None:
         done, residual = self.solver.iterations, self.solver.readings().get("residual", math.nan)

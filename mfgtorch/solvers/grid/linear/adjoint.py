@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 
 from mfgtorch.solvers.grid.linear.agents import Agents
-from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, PRICES, Key, Metric, Tables
-from mfgtorch.solvers.grid.linear.best_response import BestResponseMap, added, solved
+from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, PRICES, Key, Metric, Tables, added
+from mfgtorch.solvers.grid.linear.best_response import BestResponseMap
+from mfgtorch.solvers.grid.linear.gmres import solved
 from mfgtorch.solvers.grid.linear.planner import Planner
 from mfgtorch.solvers.grid.linear.taped import excess_demands, is_taped, taped_flows, tensors_of
 

@@ -23,8 +23,8 @@ from mfgtorch.arrays import Array, Index
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.horizon.stationary import StationaryHorizon
 from mfgtorch.solvers.grid.laws import mapped
-from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, Belief, Key, Metric, Tables, slopes
-from mfgtorch.solvers.grid.linear.best_response import NUDGE, BestResponseMap, added
+from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, Belief, Key, Metric, Tables, added, slopes
+from mfgtorch.solvers.grid.linear.best_response import NUDGE, BestResponseMap
 from mfgtorch.solvers.grid.linear.lagrangian import (
     Play,
     entering_values,

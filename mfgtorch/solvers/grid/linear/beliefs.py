@@ -91,6 +91,20 @@ def slopes(mdp: GridMDP, after: Tables, before: Tables, step: float) -> Tables:
     return {key: np.nan_to_num(each / step, posinf=0, neginf=0) for key, each in changes.items()}
 
 
+def added(*terms: Tables, shares: Array | None = None) -> Tables:
+    """Add up lists of tables, or these `shares` of them. A missing table counts as 0."""
+    total: Tables = {}
+    for index, term in enumerate(terms):
+        share = 1.0 if shares is None else shares[index]
+        total |= {key: total.get(key, 0.0) + share * table for key, table in term.items()}
+    return total
+
+
+def inner(gradients: Tables, changes: Tables) -> float:
+    """Return the change of a number that has these `gradients`."""
+    return sum(float((gradients[key] * changes[key]).sum()) for key in gradients if key in changes)
+
+
 def keys_read(mdp: GridMDP, belief: Belief, readings: Readings) -> list[Key]:
     """List the tables of `belief` on which a best response with these `readings` depends."""
     every = list(belief.tables())

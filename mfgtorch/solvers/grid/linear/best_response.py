@@ -10,34 +10,36 @@ GMRES needs only products with G_z. Each is a difference of two best responses, 
 starts from the first (Knoll and Keyes, 2004). No iteration towards the equilibrium is unrolled.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from mfgtorch.arrays import Array
-from mfgtorch.errors import NotDifferentiableError
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.horizon.stationary import StationaryHorizon
-from mfgtorch.solvers.grid.krylov import Krylov
-from mfgtorch.solvers.grid.laws import DensityLaws
-from mfgtorch.solvers.grid.linear.beliefs import PRICES, Belief, Metric, Tables, keys_read, slopes
+from mfgtorch.solvers.grid.linear.beliefs import (
+    PRICES,
+    Belief,
+    Metric,
+    Tables,
+    added,
+    keys_read,
+    slopes,
+)
+from mfgtorch.solvers.grid.linear.gmres import singular, solved
 from mfgtorch.solvers.grid.linear.switches import switches_of
+from mfgtorch.solvers.grid.linear.welfare import welfare_of
 from mfgtorch.solvers.grid.mdp import GridMDP, masses_of, tabulated
-from mfgtorch.solvers.grid.step.base import Bonus, Decision, Kernel, SearchEffort, by_step
-from mfgtorch.solvers.grid.step.mesh_step import MeshStep
+from mfgtorch.solvers.grid.step.base import Decision, Kernel, SearchEffort, by_step
 from mfgtorch.solvers.grid.tuning import TUNING
 
 NUDGE = 1e-4  # the relative size of a difference
 _TOO_LARGE = 10.0  # nudges, beyond which a response is taken again for a smaller one
 _EXACT = 1e-3 * NUDGE  # a change of the laws that no difference shows
-_LEFT = 1e-4  # the share of its right side that a linear solve may leave
-_UNSOLVED = 1e-2
-_MOST_PRODUCTS = 400
-_SINGULAR = 2e-3  # the distance of an eigenvalue from 1 that the equilibrium's own error can cause
 _VOID = 1e-8  # an excess demand's change beside the largest, from which no price can be found
 
 EXCESS = ("", "excess")
@@ -182,7 +184,7 @@ class BestResponseMap:
         assert faced is not None
         reached = self._reached(answer)
         tables = reached.tables()
-        payoffs = _welfare(mdp, answer) if mdp.first.planning else answer.payoffs
+        payoffs = welfare_of(mdp, answer) if mdp.first.planning else answer.payoffs
         for name, payoff in payoffs.items():
             tables[name, "value"] = np.array(payoff)
             if mdp.stationary and not mdp.populations[name].model.averages:
@@ -231,100 +233,3 @@ def like(mdp: GridMDP, other: GridMDP) -> GridMDP:
     for name, population in mdp.populations.items():
         population.resolution = replace(other.populations[name].resolution)
     return mdp
-
-
-def _welfare(mdp: GridMDP, answer: GridAnswer) -> dict[str, float]:
-    """Return a planner's Lagrangian: what its agents earn in their own crowd, and η·Z."""
-    ((name, decision),) = answer.decisions.items()
-    with mdp.on_trial():
-        horizons = mdp.flow(
-            tabulated({name: Behaviour(decision.laws)}), answer.prices, answer.masses
-        )
-        horizon = horizons[name]
-        flow = horizon.flow
-        next_values = answer.next_values[name].copy()
-        if not mdp.stationary:
-            selfish = SearchEffort(0.0, selfish=True)
-            next_values[-1] = horizon.step(horizon.blocks()[-1]).terminal_value(decision, selfish)
-        parts = [
-            horizon.step(rows).evaluate(decision.laws.among(flow.sites(rows)), next_values[rows])
-            for rows in horizon.blocks()
-        ]
-    backed_up = np.concatenate([part.value for part in parts]) + decision.correction
-    if isinstance(decision.laws, DensityLaws):  # `evaluate` does not know their entropy
-        backed_up = backed_up + _entropy_bonus(answer, name)
-    backed_up = np.where(np.isfinite(backed_up), backed_up, decision.value)
-    if flow.multipliers is not None:
-        excess = horizon.model.calls.excess_demands(flow.times, flow.crowds(flow.steps))
-        terms = horizon.model.delta * (flow.multipliers * excess).sum(1).numpy()
-        backed_up = backed_up + terms.repeat(horizon.mesh.size)
-
-    if not horizon.model.averages:  # Newton's step from the planner's own values is exact
-        own = next_values if mdp.stationary else np.roll(next_values, 1, 0)
-        kernels = [part.kernel for part in parts]
-        backed_up = own + horizon.accumulated(kernels, backed_up - own.ravel())
-    return {name: horizon.payoff(flow.masses, backed_up, next_values)}
-
-
-def _entropy_bonus(answer: GridAnswer, name: str) -> Array:
-    """Return what is left of a planner's values beside the game's rewards and its own payments."""
-    assert answer.faced is not None
-    horizon = answer.faced[name]
-    decision = answer.decisions[name]
-    parts = []
-    for row, next_value in enumerate(answer.next_values[name][:, None]):
-        step = cast(MeshStep, horizon.step(slice(row, row + 1)))
-        laws = decision.laws.among(horizon.flow.sites(step.rows))
-        u, weights = laws.nodes(step.space_at(step.sites))
-        paid = cast(Bonus, step.externality(next_value))(step.sites.index, u)
-        parts.append(
-            step.evaluate(laws, next_value).value + step.model.delta * (weights * paid).sum(0)
-        )
-    return decision.value - decision.correction - np.concatenate(parts)
-
-
-def added(*terms: Tables, shares: Array | None = None) -> Tables:
-    """Add up lists of tables, or these `shares` of them. A missing table counts as 0."""
-    total: Tables = {}
-    for index, term in enumerate(terms):
-        share = 1.0 if shares is None else shares[index]
-        total |= {key: total.get(key, 0.0) + share * table for key, table in term.items()}
-    return total
-
-
-def solved(
-    as_vector: Callable[[Tables], Array],
-    as_tables: Callable[[Array], Tables],
-    product: Callable[[Tables], Tables],
-    right: Tables,
-) -> Tables:
-    """Solve x = `right` + A x for the linear `product` A, and return A x.
-
-    The unknowns are the tables that `as_vector` keeps. The product may give others beside them.
-    """
-    b = as_vector(right)
-    if not b.any():
-        return {}
-    products = []
-
-    def system(vector: Array) -> Array:
-        products.append(product(as_tables(vector)))
-        return np.asarray(vector - as_vector(products[-1]))
-
-    krylov = Krylov.of(system, b, _LEFT, _MOST_PRODUCTS)
-    x, left = krylov.step()
-    # Quick changes of prices may hardly move a stock, so with markets small eigenvalues are usual.
-    has_markets = PRICES in as_tables(b)
-    nearest = np.abs(krylov.eigenvalues).min()
-    if left > _UNSOLVED * krylov.size or (nearest < _SINGULAR and not has_markets):
-        raise singular()
-    return added(*products, shares=krylov.basis @ x)
-
-
-def singular() -> NotDifferentiableError:
-    """Build the error for an equilibrium at which I - G_z has no inverse."""
-    return NotDifferentiableError(
-        "the equilibrium is singular, so it has no derivative: the best response's derivative has "
-        "the eigenvalue 1, as at a tipping point or in a family of equilibria that a symmetry "
-        "makes; move the parameters away from that point, or break the symmetry"
-    )

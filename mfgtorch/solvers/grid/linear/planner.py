@@ -17,8 +17,8 @@ from mfgtorch.population import with_slope
 from mfgtorch.solvers.grid.flow import Behaviour, Flow
 from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.linear.agents import Agents
-from mfgtorch.solvers.grid.linear.beliefs import Tables
-from mfgtorch.solvers.grid.linear.best_response import NUDGE, added
+from mfgtorch.solvers.grid.linear.beliefs import Tables, added
+from mfgtorch.solvers.grid.linear.best_response import NUDGE
 from mfgtorch.solvers.grid.linear.lagrangian import Play, final_rewards, lagrangian
 from mfgtorch.solvers.grid.linear.taped import TapedFlow, Tensors, excess_demands
 

@@ -10,19 +10,20 @@ from contextlib import suppress
 
 import numpy as np
 
+from mfgtorch.approximation import Mesh
 from mfgtorch.arrays import Array
 from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.solvers.grid import starts
 from mfgtorch.solvers.grid.distances import distance_in
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer
 from mfgtorch.solvers.grid.krylov import Krylov
-from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, PRICES, Belief, Tables
-from mfgtorch.solvers.grid.linear.best_response import EXCESS, BestResponseMap, added, like
+from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, PRICES, Belief, Tables, added
+from mfgtorch.solvers.grid.linear.best_response import EXCESS, BestResponseMap, like
 from mfgtorch.solvers.grid.mdp import GridMDP
 
 _CELLS = (32, 16)  # along each of one line or two, for a first look
 _DOUBTFUL = 0.8  # a real part from which that look needs the answer's own mesh
-_NEUTRAL = 0.01  # beyond 1, as far as the error of an answer can move the eigenvalue of a symmetry
+NEUTRAL = 0.01  # beyond 1, as far as the error of an answer can move the eigenvalue of a symmetry
 _LEFT = 0.02  # of v
 _MOST_PRODUCTS = 12, 60  # for the first look, and for the second
 _MOST_PRICES = 4  # over all steps, each of which costs a product
@@ -41,7 +42,7 @@ def is_stable(mdp: GridMDP, answer: GridAnswer) -> bool | None:
         growth = _growth(coarse, starts.carried(answer, mdp, coarse), closely=False)
         if growth is not None and growth > _DOUBTFUL:
             growth = _growth(mdp, answer, closely=True)
-        return None if growth is None else growth <= 1 + _NEUTRAL
+        return None if growth is None else growth <= 1 + NEUTRAL
     return None
 
 
@@ -73,7 +74,7 @@ def _growth(mdp: GridMDP, answer: GridAnswer, closely: bool) -> float | None:
         return 0.0
     krylov = Krylov.of(system, first, _LEFT, _MOST_PRODUCTS[closely])
     growth = float(1 - krylov.eigenvalues.real.min())
-    is_found = krylov.step()[1] <= _LEFT * krylov.size or abs(growth - 1) < _NEUTRAL
+    is_found = krylov.step()[1] <= _LEFT * krylov.size or abs(growth - 1) < NEUTRAL
     return growth if is_found or (growth > _DOUBTFUL and not closely) else None
 
 
@@ -85,13 +86,10 @@ def disturbance(mdp: GridMDP, belief: Belief) -> Tables:
         if kind != "masses" and kind not in MOMENTS:
             continue
         mesh = mdp.populations[name].mesh
-        rows = table.size // mesh.size
-        few = mesh.scaled(min(_WAVES / min(mesh.section.shape or [1]), 1))
-        lasting = generator.normal(size=(1 if kind == "masses" else len(table), 1, few.size))
-        passing = generator.normal(size=(len(lasting), rows // len(lasting), few.size))
-        if mdp.stationary:
-            passing = 0 * passing
-        noise = few.resampled(lasting + 0.5 * passing, mesh).reshape(table.shape)
+        count = 1 if kind == "masses" else len(table)
+        noise = waves(generator, mesh, (count, 1))
+        passing = waves(generator, mesh, (count, table.size // (count * mesh.size)))
+        noise = (noise + 0.5 * (not mdp.stationary) * passing).reshape(table.shape)
 
         if kind == "action":
             laws = belief.behaviours[name].laws
@@ -104,3 +102,9 @@ def disturbance(mdp: GridMDP, belief: Belief) -> Tables:
             noise = table * (noise - (table * noise).sum(axis, keepdims=True) / totals)
         changes[name, kind] = noise
     return changes
+
+
+def waves(generator: np.random.Generator, mesh: Mesh, shape: tuple[int, ...]) -> Array:
+    """Draw tables [*shape, size] of normal numbers, which are smooth along the lines."""
+    few = mesh.scaled(min(_WAVES / min(mesh.section.shape or [1]), 1))
+    return few.resampled(generator.normal(size=(*shape, few.size)), mesh)
