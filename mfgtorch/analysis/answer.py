@@ -134,7 +134,7 @@ def _law(
     x: Any,
     crowd: Crowd | None = None,
 ) -> Any:
-    """Return the law of `result` at the states `x`, with the change from its `calm` flow to `flow`."""
+    """Return the law of `result` at the states `x`, changed as `flow` is from its `calm` one."""
     step = as_step(step, len(flow.steps))
     with torch.no_grad():
         law = result.policy(step, x, result.mean_field[step])

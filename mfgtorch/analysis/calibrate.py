@@ -94,7 +94,7 @@ def calibrate(
     ...     settings=mfg.Settings(progress=False),
     ... )
     >>> round(fit.parameters["limit"], 2)
-    -0.21
+    -0.08
     """
     for key, function in (("make_game", make_game), ("residuals", residuals)):
         if not callable(function):
@@ -210,7 +210,7 @@ class _Fit:
         return _identified(self.jacobian(self.best.x) * sizes, self.best.residuals)[0] / sizes
 
     def _next_step(self) -> tuple[float, float]:
-        """Return the relative size of Gauss and Newton's step, and the share of the cost it saves."""
+        """Return the relative size of the next step, and the share of the cost that it saves."""
         x, _, _, residuals = self.best
         sizes = self.guess.sizes(x)
         matrix = _identified(self.jacobian(x) * sizes, residuals)[0]
@@ -313,7 +313,7 @@ class _Fit:
 
 
 def _identified(jacobian: Array, residuals: Array) -> tuple[Array, Mask]:
-    """Clear a `jacobian` by relative changes of what is only its error. Mark the numbers in that."""
+    """Clear a `jacobian` by relative changes of its mere errors. Mark the numbers in those."""
     lengths = np.linalg.norm(jacobian, axis=0)
     felt = lengths > _NO_EFFECT * max(lengths.max(), float(np.linalg.norm(residuals)))
     scales = np.where(felt, lengths, np.inf)

@@ -52,7 +52,7 @@ def differentiate(game: Problem, result: Result) -> Differentiable:
     >>> result = mfg.solve(game, settings=mfg.Settings(progress=False))
     >>> mfg.differentiate(game, result).value.backward()
     >>> round(float(game.sigma.grad), 2)
-    -0.63
+    -1.26
     """
     check_on_grid(game, result)
     with torch.no_grad(), np.errstate(all="ignore"):

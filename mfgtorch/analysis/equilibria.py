@@ -39,6 +39,7 @@ from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.torch_state import plain_torch
 
 _DAMPED = 5  # best responses, which bring a far belief near a stable equilibrium
+_NEAR = 0.3  # the distance within which coarse cells may misplace an equilibrium
 _MOST_ROUNDS = 3
 
 
@@ -111,7 +112,7 @@ class _Search:
         beliefs = [self._belief(result) for result in self.found]
         for belief in beliefs:
             self.roots.append(root_from(mdp, belief, 0, []) or Root(belief, np.zeros(0), False))
-        far = far_beliefs(mdp, self._belief(self.first), starts, self.seed)
+        far = far_beliefs(mdp, self._belief(self.first), starts, self.seed) if starts else []
         between = [halfway(mdp, *pair) for pair in itertools.combinations(beliefs, 2)]
         return [(each, _DAMPED) for each in far] + [(each, 0) for each in between + far]
 
@@ -127,6 +128,9 @@ class _Search:
             result = self._solved(start)
             if result.converged and self._is_new(result):
                 self.found.append(result)
+            with torch.no_grad(), np.errstate(all="ignore"):
+                is_near = distance(self.mdp, root.belief, self._belief(result)) < _NEAR
+            if is_near and (result.converged or not self._is_new(result)):
                 return
         self.unconfirmed += 1
 
@@ -170,6 +174,8 @@ class _Search:
             laws = flow.behaviour.laws
             tabulation = Tabulation(flow.mesh, laws, flow.masses, flow.space, self.first.entropy)
             tabulation.assign_to(policy.of(name))
+        if belief.quoted is not None:
+            policy.quote(belief.quoted)
         return Trained(policy, field_of(flows), self.first.config)
 
 
@@ -180,9 +186,8 @@ def _holding(mdp: GridMDP, results: Sequence[Result]) -> GridMDP:
     meshes = scouting_meshes(models)
     for name, mesh in meshes.items():
         reached = [masses_in(result, name) for result in results]
-        points = np.hstack([
-            mesh.unshifted(each.mesh.points[:, each.tables.max(0) > TUNING.spill]) for each in reached
-        ])  # fmt: skip
+        cells = [each.mesh.points[:, each.tables.max(0) > TUNING.spill] for each in reached]
+        points = mesh.unshifted(np.hstack(cells))
         traces = Traces(points.min(1), points.max(1), points, 0 * points)
         meshes[name] = refitted(models[name], mesh, traces, tighten=False) or mesh
     return mdp.on(meshes)

@@ -55,7 +55,7 @@ class Guess:
         return {key: torch.tensor(part.reshape(array.shape)) for (key, array), part in parts}
 
     def plain(self, x: Array) -> dict[str, Any]:
-        """Return them as the guess had them: tensors, arrays, or else Python's numbers and lists."""
+        """Return them as the guess had them: as tensors, arrays, or numbers and lists."""
         return {key: _like(self.given[key], tensor) for key, tensor in self.tensors(x).items()}
 
     def text(self, x: Array) -> str:

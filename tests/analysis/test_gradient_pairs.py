@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import by_default
 from recipes import Written, drawn, refusal_of
 
 import mfgtorch as mfg
 
-STEP = 0.04
+STEP = 0.01
 
 
 class Tuned(Written):
@@ -68,7 +67,8 @@ def problem_of(recipe, numbers):
 def solved(recipe, problem):
     evaluate = mfg.Evaluation(anarchy=False)
     entropy = mfg.ShannonEntropy(recipe.temperature)
-    result = by_default(problem, entropy, goal=recipe.goal, evaluate=evaluate)
+    settings = mfg.Settings(progress=False, tolerance=1e-3)
+    result = mfg.solve(problem, entropy, settings=settings, goal=recipe.goal, evaluate=evaluate)
     assert result.converged, result.remedy
     return result
 

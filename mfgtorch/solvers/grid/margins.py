@@ -41,7 +41,7 @@ def jump_margins(
         own = (index // mesh.size == row) & across.any(0)
         step = cast(MeshStep, horizon.step(slice(row, row + 1)))
         tried = [laws.among(each) for each in (index[own], *neighbours[:, own])]
-        q = step.values_of(tried, index[own] % mesh.size, next_values[row])
+        q = step.values_of(tried, index[own] % mesh.size, next_values[step.rows])
         margins[index[own]] = q[0] - np.where(across[:, own], q[1:], -np.inf).max(0)
     # A rival that is not allowed here says nothing of where the jump lies.
     return np.where(np.isfinite(margins), margins.clip(0), 0.0)

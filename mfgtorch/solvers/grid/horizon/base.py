@@ -82,6 +82,12 @@ class Horizon(ABC):
         edges = np.arange(parts + 1) * count // parts
         return [slice(*pair) for pair in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)]
 
+    def batches(self) -> list[slice]:
+        """Return the `blocks`, or single rows where a planner pays on a mesh."""
+        if self.population.planning and not self.model.is_tabular:
+            return [slice(row, row + 1) for row in range(len(self.flow.steps))]
+        return self.blocks()
+
     def kernels(self, behaviour: Behaviour) -> Iterable[Kernel]:
         """Yield each block's kernel, for agents who behave so."""
         for rows in self.blocks():

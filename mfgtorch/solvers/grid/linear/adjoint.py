@@ -17,18 +17,21 @@ import torch
 from torch import Tensor
 
 from mfgtorch.solvers.grid.linear.agents import Agents
-from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, PRICES, Key, Metric, Tables, added
+from mfgtorch.solvers.grid.linear.beliefs import (
+    MOMENTS,
+    OF_CROWDS,
+    PRICES,
+    Key,
+    Metric,
+    Tables,
+    added,
+)
 from mfgtorch.solvers.grid.linear.best_response import BestResponseMap
 from mfgtorch.solvers.grid.linear.gmres import solved
 from mfgtorch.solvers.grid.linear.planner import Planner
 from mfgtorch.solvers.grid.linear.taped import excess_demands, is_taped, taped_flows, tensors_of
 
-_OWN = (
-    "masses",
-    "switched",
-    "next_values",
-    *MOMENTS,
-)  # the tables of one population that its agents make
+_OWN = (*OF_CROWDS, "next_values")  # the tables of a population that its agents make
 
 
 class Adjoint:

@@ -65,9 +65,7 @@ class Agents:
         self.masses = response.answer.masses[name]
         self.decision = response.answer.decisions[name]
         self.next_values = response.answer.next_values[name]
-        self.blocks = horizon.blocks()
-        if horizon.population.planning and not self.model.is_tabular:  # it pays step by step
-            self.blocks = [slice(row, row + 1) for row in range(self.model.steps)]
+        self.blocks = horizon.batches()
 
     def transposed(self, given: Tables, in_proportion: bool = True) -> Transposed:
         """Take the slopes `given` by the outputs back through the best response.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import price_units
-from mfgtorch.solvers.grid.flow import Behaviour, Readings
+from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.horizon.base import Horizons
 from mfgtorch.solvers.grid.laws import ChoiceLaws, PointLaws, SiteLaws, mapped
 from mfgtorch.solvers.grid.mdp import GridMDP, tabulated
@@ -21,6 +21,7 @@ Tables = dict[Key, Array]
 
 PRICES: Key = ("", "prices")
 MOMENTS = ("action", "spread", "shares")  # the tables of laws that results show
+OF_CROWDS = ("masses", "switched", *MOMENTS)  # all but the shapes of densities
 _OF_NODES = {"action_average", "actions"}  # the readings that show more of laws than their moments
 _OF_LAWS = {"action_mean", "action_variance", "joint", *_OF_NODES}
 
@@ -105,8 +106,9 @@ def inner(gradients: Tables, changes: Tables) -> float:
     return sum(float((gradients[key] * changes[key]).sum()) for key in gradients if key in changes)
 
 
-def keys_read(mdp: GridMDP, belief: Belief, readings: Readings) -> list[Key]:
-    """List the tables of `belief` on which a best response with these `readings` depends."""
+def keys_read(mdp: GridMDP, belief: Belief, faced: Horizons) -> list[Key]:
+    """List the tables of `belief` that the game has read, in the problems `faced` under it."""
+    readings = next(iter(faced.values())).flow.readings
     every = list(belief.tables())
     if mdp.first.planning or mdp.first.entropy.cross_entropy:
         return every

@@ -22,6 +22,7 @@ from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.horizon.stationary import StationaryHorizon
 from mfgtorch.solvers.grid.linear.beliefs import (
+    OF_CROWDS,
     PRICES,
     Belief,
     Metric,
@@ -102,8 +103,7 @@ class BestResponseMap:
         none = {name: 0 * answer.masses[name][:-1] for name in self.switches}
         self.belief = belief._replace(switched=none)
 
-        readings = next(iter(self.faced.values())).flow.readings
-        self.metric = Metric(self.belief, keys_read(mdp, self.belief, readings))
+        self.metric = Metric(self.belief, keys_read(mdp, self.belief, self.faced))
         self._kernels: dict[str, list[Kernel]] = {}
         self._gain = 1.0  # the largest ratio so far of a product to its vector
 
@@ -114,8 +114,10 @@ class BestResponseMap:
 
     @cached_property
     def whole_metric(self) -> Metric:
-        """The metric of all tables, also of those that the game does not read."""
-        return Metric(self.belief, self.belief.tables())
+        """The metric of the crowds and the prices, also where the game does not read them."""
+        return Metric(
+            self.belief, [k for k in self.belief.tables() if k == PRICES or k[1] in OF_CROWDS]
+        )
 
     @cached_property
     def by_price_levels(self) -> list[Tables]:

@@ -1,5 +1,6 @@
 """Equilibria on fixed meshes, stable or not, by Newton's method on z = G(z) from many beliefs."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -9,8 +10,7 @@ import numpy as np
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import price_units
 from mfgtorch.errors import DivergenceError, GameError
-from mfgtorch.population import MeshLaw
-from mfgtorch.solvers.grid.distances import crowd_distance, distance_in
+from mfgtorch.solvers.grid.distances import crowd_distance
 from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.krylov import Krylov
 from mfgtorch.solvers.grid.linear.beliefs import PRICES, Belief, Tables, slopes
@@ -23,6 +23,8 @@ from mfgtorch.solvers.grid.tuning import TUNING
 SAME = 0.03  # the distance within which two equilibria are one
 _FOUND = 2e-3  # a residual
 _MOST_STEPS = 12
+_PATIENCE = 3
+_IDLE = 1e-2  # an action that counts as none
 _DAMPING = 0.6
 _FORCING = 0.02  # the share of the residual that Newton's equation may leave
 _MOST_PRODUCTS = 20
@@ -31,7 +33,7 @@ _APPROACH = 0.8  # the longest step of a price, as a share of the way to an end
 
 
 class Root(NamedTuple):
-    """An equilibrium. It is `neutral` if others lie next to it, as those do that a symmetry gives."""
+    """An equilibrium. It is `neutral` if others lie next to it, as under a symmetry."""
 
     belief: Belief
     values: Array  # of the populations
@@ -39,15 +41,9 @@ class Root(NamedTuple):
 
 
 def far_beliefs(mdp: GridMDP, near: Belief, count: int, seed: int) -> list[Belief]:
-    """Draw beliefs all over the meshes, in opposite pairs."""
-    generator = np.random.default_rng(seed)
-    beliefs = []
-    for index in range(count):
-        if index % 2 == 0:
-            state = generator.bit_generator.state
-        generator.bit_generator.state = state
-        beliefs.append(_drawn(mdp, near, generator, _FAR * (-1) ** index))
-    return beliefs
+    """Draw beliefs all over the meshes, in opposite pairs. A further one spreads agents evenly."""
+    scales = [(_FAR * (-1) ** index, index // 2) for index in range(count)] + [(0.0, 0)]
+    return [_drawn(mdp, near, np.random.default_rng([seed, pair]), scale) for scale, pair in scales]
 
 
 def _drawn(mdp: GridMDP, near: Belief, generator: np.random.Generator, scale: float) -> Belief:
@@ -66,11 +62,20 @@ def _drawn(mdp: GridMDP, near: Belief, generator: np.random.Generator, scale: fl
             mean = mean + noise * np.sqrt((mean**2 + variance).mean(1, keepdims=True))
         behaviours[name] = Behaviour(laws.with_comparable(mean, variance, space), motion)
 
-    belief = Belief(masses, behaviours, near.prices)
     if near.prices is None:
-        return belief
-    noise = scale * generator.normal(size=near.prices.shape[1]) * price_units(near.prices)
-    return _stepped(mdp, belief, {PRICES: noise + 0 * near.prices})
+        return Belief(masses, behaviours, None)
+    low, high = _price_ends(mdp)
+    noise = scale * generator.normal(size=len(low))
+    prices = np.where(
+        np.isfinite(high - low),
+        low + (high - low) * (0.5 + 0.4 * np.tanh(noise)),
+        near.prices + noise * price_units(near.prices),
+    )
+    return _stepped(mdp, Belief(masses, behaviours, near.prices), {PRICES: prices - near.prices})
+
+
+def _price_ends(mdp: GridMDP) -> Array:
+    return np.array(next(box for each in mdp.populations.values() if (box := each.model.price_box)))
 
 
 def halfway(mdp: GridMDP, first: Belief, second: Belief) -> Belief:
@@ -81,30 +86,29 @@ def halfway(mdp: GridMDP, first: Belief, second: Belief) -> Belief:
 def root_from(mdp: GridMDP, belief: Belief, damped: int, known: Sequence[Root]) -> Root | None:
     """Take some `damped` best responses, and then Newton's steps. Give up near a `known` root."""
     decisions: Mapping[str, Decision] = {}
+    sizes = []
     with suppress(DivergenceError, GameError, np.linalg.LinAlgError):
         for step in range(damped + _MOST_STEPS):
-            effort = SearchEffort(TUNING.roughly, scan=step <= damped, within_cells=False)
+            effort = SearchEffort(TUNING.roughly, scan=step in (0, damped), within_cells=False)
             responses = mdp.best_responses(belief.faced_in(mdp), decisions, effort)
             decisions = {name: response.decision for name, response in responses.items()}
             response = BestResponseMap(mdp, belief, decisions, within_cells=False)
             residual = _residual(response)
-            reached = _stepped(mdp, belief, residual)._replace(
-                behaviours=response.answer.behaviours
-            )
-            if any(
-                max(distance(mdp, root.belief, b) for b in (belief, reached)) < SAME
-                for root in known
-            ):
+            reached = _with_shapes(mdp, _stepped(mdp, belief, residual), decisions)
+            if any(distance(mdp, root.belief, reached) < SAME for root in known):
                 return None
-            if np.linalg.norm(response.metric.of_change(residual)) < _FOUND:
+            size = np.linalg.norm(response.metric.of_change(residual))
+            if size < _FOUND:
                 values = np.array(list(response.answer.payoffs.values()))
                 return Root(reached, values, _is_neutral(response))
 
             if step < damped:
                 change = {key: _DAMPING * table for key, table in residual.items()}
             else:
-                newton = _krylov(response, residual).step()[0]
-                change = residual | response.metric.change(newton)
+                sizes.append(size)
+                if len(sizes) > _PATIENCE and min(sizes[-_PATIENCE:]) > min(sizes[:-_PATIENCE]):
+                    return None
+                change = residual | response.metric.change(_krylov(response, residual).step()[0])
             belief = _with_shapes(mdp, _stepped(mdp, belief, change), decisions)
     return None
 
@@ -112,18 +116,18 @@ def root_from(mdp: GridMDP, belief: Belief, damped: int, known: Sequence[Root]) 
 def distance(mdp: GridMDP, first: Belief, second: Belief) -> float:
     """Measure how far apart two beliefs are, in their crowds, their actions and their prices."""
     distances = []
+    ones, others = first.faced_in(mdp), second.faced_in(mdp)
     for name, population in mdp.populations.items():
-        both = first, second
-        space = population.model.state_space
-        distances.append(
-            crowd_distance(
-                *(MeshLaw.of(space, population.mesh, each.masses[name]) for each in both)
-            )
-        )
-        laws = first.behaviours[name].laws, second.behaviours[name].laws
-        distances.append(distance_in(population, *laws, first.masses[name]))
+        one, other = ones[name].flow, others[name].flow
+        distances.append(crowd_distance(one.law, other.law))
+        space = population.model.action_space
+        means = [flow.behaviour.laws.comparable(space)[0] for flow in (one, other)]
+        gaps = one.over_actors(means[0]) - other.over_actors(means[1])
+        unit = one.over_actors(means[0] ** 2) + other.over_actors(means[1] ** 2)
+        distances.append(math.sqrt(gaps.square().mean() / (unit.abs().mean() + _IDLE**2)))
     if first.prices is not None and second.prices is not None:
-        distances.append(np.abs((first.prices - second.prices) / price_units(first.prices)).max())
+        gaps = (first.prices - second.prices) / price_units(first.prices)
+        distances.append(np.sqrt(np.mean(gaps**2)))
     return float(max(distances))
 
 
@@ -136,20 +140,20 @@ def _residual(response: BestResponseMap) -> Tables:
     return slopes(response.mdp, outputs, {k: t for k, t in tables.items() if k in outputs}, 1.0)
 
 
-def _krylov(response: BestResponseMap, right: Tables) -> Krylov:
+def _krylov(response: BestResponseMap, right: Tables, left: float = _FORCING) -> Krylov:
     metric = response.metric
 
     def system(vector: Array) -> Array:
         return np.asarray(vector - metric.of_change(response.product(metric.change(vector))))
 
-    return Krylov.of(system, metric.of_change(right), _FORCING, _MOST_PRODUCTS)
+    return Krylov.of(system, metric.of_change(right), left, _MOST_PRODUCTS)
 
 
 def _is_neutral(response: BestResponseMap) -> bool:
     changes = disturbance(response.mdp, response.belief)
     if not response.metric.of_change(changes).any():
         return False
-    return bool(np.abs(_krylov(response, changes).eigenvalues).min() < NEUTRAL)
+    return bool(np.abs(_krylov(response, changes, _FOUND).eigenvalues).min() < NEUTRAL)
 
 
 def _stepped(mdp: GridMDP, belief: Belief, change: Tables) -> Belief:
@@ -160,8 +164,7 @@ def _stepped(mdp: GridMDP, belief: Belief, change: Tables) -> Belief:
         moved = moved._replace(masses=masses)
     if belief.prices is None or moved.prices is None:
         return moved
-    box = next(box for each in mdp.populations.values() if (box := each.model.price_box))
-    low, high = (belief.prices + _APPROACH * (np.array(end) - belief.prices) for end in box)
+    low, high = (belief.prices + _APPROACH * (end - belief.prices) for end in _price_ends(mdp))
     return moved._replace(prices=moved.prices.clip(low, high))
 
 

@@ -72,12 +72,14 @@ def _margins(horizon: Horizon, decision: Decision, next_values: Array, pairs: In
     """Add up what the agents on both sides would lose by each other's actions."""
     size = horizon.mesh.size
     margins = np.zeros(pairs.shape[1])
-    for row in np.unique(pairs[0] // size).tolist():
-        own = pairs[:, pairs[0] // size == row]
-        step = cast(MeshStep, horizon.step(slice(row, row + 1)))
-        laws = [decision.laws.among(each.ravel()) for each in (own, own[::-1])]
-        q = step.values_of(laws, own.ravel() % size, next_values[row])
-        margins[pairs[0] // size == row] = (q[0] - q[1]).reshape(2, -1).sum(0)
+    for rows in horizon.batches():
+        chosen = (rows.start <= pairs[0] // size) & (pairs[0] // size < rows.stop)
+        if chosen.any():
+            own = pairs[:, chosen]
+            laws = [decision.laws.among(each.ravel()) for each in (own, own[::-1])]
+            step = cast(MeshStep, horizon.step(rows))
+            q = step.values_of(laws, own.ravel() - rows.start * size, next_values[rows])
+            margins[chosen] = (q[0] - q[1]).reshape(2, -1).sum(0)
     return horizon.model.delta * margins
 
 

@@ -15,7 +15,7 @@ from mfgtorch.solvers.grid.crowd import GridCrowd
 from mfgtorch.solvers.grid.flow import Flow, introduce
 from mfgtorch.solvers.grid.horizon.base import Horizons
 from mfgtorch.solvers.grid.laws import ChoiceLaws
-from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, PRICES, Belief, Key
+from mfgtorch.solvers.grid.linear.beliefs import OF_CROWDS, PRICES, Belief, Key
 from mfgtorch.spaces import ActionSpace
 
 Tensors = Mapping[Key, Tensor]
@@ -32,7 +32,7 @@ def tensors_of(belief: Belief) -> dict[Key, Tensor]:
 
 def is_taped(key: Key) -> bool:
     """Tell whether autograd follows a table. It does not follow the shapes of densities."""
-    return key == PRICES or key[1] in ("masses", "switched", *MOMENTS)
+    return key == PRICES or key[1] in OF_CROWDS
 
 
 def taped_flows(horizons: Horizons, tensors: Tensors) -> dict[str, "TapedFlow"]:

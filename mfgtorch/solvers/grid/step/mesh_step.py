@@ -214,11 +214,11 @@ class MeshStep(GridStep):
         """Differentiate a planner's Lagrangian in its one step by the prices."""
         return Lagrangian(self._problem(next_value[None], SearchEffort(0.0))).by_prices()
 
-    def values_of(self, laws: Sequence[SiteLaws], cells: Index, next_value: Array) -> Array:
-        """Return the Q-values [laws, cells] of the central actions of `laws`, in its one step."""
+    def values_of(self, laws: Sequence[SiteLaws], index: Index, next_values: Array) -> Array:
+        """Return the Q-values [laws, sites] of the central actions of `laws`, at some sites."""
         effort = SearchEffort(0.0)
-        problem = backup.with_further_rewards(self._problem(next_value[None], effort), effort)[0]
-        sites = self.sites.among(cells)
+        problem = backup.with_further_rewards(self._problem(next_values, effort), effort)[0]
+        sites = self.sites.among(index)
         if isinstance(laws[0], PointLaws):
             low, high = self.bounds_at(sites)
             u = np.stack([each.action.clip(low, high) for each in laws], 1)
