@@ -285,7 +285,7 @@ class _Fit:
     @np.errstate(all="ignore")
     def _slope(self, response: BestResponseMap, calm: Array, index: int) -> Array:
         """Differentiate the residuals by one number, by the implicit function theorem."""
-        x, step = self._shifted(index, NUDGE / 10)
+        x, step = self._shifted(index, NUDGE)
         mdp = nudged_mdp(self._game(x), response.mdp)
         try:
             change = response.reaction(response.cleared(response.by_game(mdp, step), {}))

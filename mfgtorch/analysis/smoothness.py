@@ -12,19 +12,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.analysis.parameters import nudged, substituting
+from mfgtorch.analysis.parameters import Nudges, Parameters
 from mfgtorch.arrays import like
-from mfgtorch.errors import GameError
+from mfgtorch.errors import GameError, NotDifferentiableError
 from mfgtorch.model import defines
 from mfgtorch.model.faults import title_of
 from mfgtorch.population import MeshLaw
 from mfgtorch.randomness import even_normal
 from mfgtorch.solvers.grid.flow import Flow
 from mfgtorch.solvers.grid.horizon.base import Horizons
+from mfgtorch.solvers.grid.linear.best_response import BestResponseMap
+from mfgtorch.solvers.grid.linear.stability import disturbance
 from mfgtorch.solvers.grid.particles import actions_of
 
 REACH = 0.03  # of a parameter or of the crowd, over which a jump is looked for
 _AGENTS = 2048
+_GROUPS = 4  # of tensors, which are probed apart so that a weak one is not drowned
 _MISSED = 0.01  # the share of a change that autograd may miss, as it does at a kink
 _HALVINGS = 8  # that a jump outlasts
 _SHRINKING = 0.75  # the most that is left of a smooth change after a halving
@@ -59,12 +62,12 @@ class Probe:
             found |= {f"{name} {title_of(game, key)}".lstrip(): own[key].double() for key in own}
         return found
 
-    def unseen(self, tensors: Sequence[Tensor], nudges: Sequence[Tensor]) -> str | None:
-        """Name a function whose change under small `nudges` of the `tensors` autograd misses."""
-        leaves = [each if each.is_leaf else each.detach().requires_grad_() for each in tensors]
-        with torch.enable_grad(), substituting(tensors, leaves):
+    def unseen(self, parameters: Parameters, nudges: Nudges) -> str | None:
+        """Name a function whose change under small `nudges` autograd misses."""
+        leaves = [parameters.leaves[index] for index in nudges]
+        with torch.enable_grad(), parameters.taping():
             here = self.values()
-        with nudged(tensors, nudges, 1.0):
+        with parameters.nudged(nudges):
             there = self.values()
 
         for title, value in here.items():
@@ -74,7 +77,7 @@ class Probe:
             slopes: Sequence[Tensor | None] = [None] * len(leaves)
             if value.requires_grad:
                 slopes = torch.autograd.grad(value, leaves, change.sign(), True, allow_unused=True)
-            pairs = zip(slopes, nudges, strict=True)
+            pairs = zip(slopes, nudges.values(), strict=True)
             seen = sum(float((slope * nudge).sum()) for slope, nudge in pairs if slope is not None)
             whole = float(change.abs().sum())
             # A function that is level to first order changes by the square of the nudge.
@@ -94,14 +97,55 @@ class Probe:
                     return title
         return None
 
-    def jumping_with(self, tensors: Sequence[Tensor], nudges: Sequence[Tensor]) -> str | None:
-        """Name a function that jumps as the `tensors` move by the `nudges`."""
+
+def check_smooth(probe: Probe, parameters: Parameters, response: BestResponseMap) -> None:
+    """Refuse a game whose functions hide a parameter from autograd, or jump with one."""
+
+    def unseen(indices: Sequence[int]) -> str | None:
+        rounding = max(torch.finfo(parameters.tensors[index].dtype).eps for index in indices)
+        return probe.unseen(parameters, parameters.direction(indices, rounding**0.4))
+
+    def jumping(indices: Sequence[int]) -> str | None:
+        nudges = parameters.direction(indices, REACH)
 
         def values_at(share: float) -> Values:
-            with nudged(tensors, nudges, share):
-                return self.values()
+            with parameters.nudged(nudges, share):
+                return probe.values()
 
-        return self.jumping(values_at)
+        return probe.jumping(values_at)
+
+    taped = parameters.taped
+    for group in range(min(len(taped), _GROUPS)):
+        if found := _culprit(unseen, parameters, taped[group::_GROUPS]):
+            raise NotDifferentiableError(
+                f"{found[0]} reads {found[1]} where autograd cannot follow, as through NumPy, "
+                "math, float() or torch.tensor; use torch's functions on it, and torch.stack"
+            )
+
+    mdp, belief = response.mdp, response.belief
+    if not mdp.has_lines:  # no small change takes a threshold past a finite state
+        return
+    found = _culprit(jumping, parameters, taped)
+    changes = disturbance(mdp, belief)
+    title = probe.jumping(lambda s: probe.values(belief.moved(changes, s * REACH).faced_in(mdp)))
+    if found or title:
+        title, mover = found or (title, "the crowd")
+        raise NotDifferentiableError(
+            f"{title} jumps at a place that {mover} moves, which autograd cannot see; smooth the "
+            "comparison, as by a sigmoid"
+        )
+
+
+def _culprit(
+    fault: Callable[[Sequence[int]], str | None], parameters: Parameters, indices: Sequence[int]
+) -> tuple[str, str] | None:
+    """Name the function in which some tensors have a `fault`, and the first that has it alone."""
+    if not (indices and (shared := fault(indices))):
+        return None
+    for index in indices:
+        if own := fault([index]):
+            return own, parameters.name(index)
+    return shared, "a parameter"
 
 
 def _jumps(

@@ -13,7 +13,7 @@ from mfgtorch.entropy import Entropy, Regulariser, is_from_paper
 from mfgtorch.games import Problem, is_stationary
 from mfgtorch.games.gallery.crowd_aversion import CrowdAversion
 from mfgtorch.games.gallery.lq import LinearQuadratic
-from mfgtorch.model import optional_parts
+from mfgtorch.model import optional_parts, with_plain_numbers
 from mfgtorch.policies import ConstantGainPolicy, LinearPolicy, Policy
 from mfgtorch.population import MeanField
 from mfgtorch.theory import ContinuousEquilibrium, Feedback, circle, discrete
@@ -235,6 +235,7 @@ def reference_for(game: Problem, entropy: Regulariser, sampled: bool = False) ->
     """Return what is known about the equilibrium of `game`."""
     if is_stationary(game) or not is_from_paper(entropy):
         return Reference()
+    game = with_plain_numbers(game)
     terms = as_quadratic(game)
     if terms is not None:
         return QuadraticReference(game, terms, entropy, sampled)

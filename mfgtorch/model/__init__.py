@@ -45,7 +45,7 @@ from mfgtorch.model.spaces import (
     spaces_of,
 )
 from mfgtorch.model.support import Support
-from mfgtorch.model.tensors import on_cpu, thawed
+from mfgtorch.model.tensors import on_cpu, thawed, with_plain_numbers
 from mfgtorch.model.timeline import Timeline
 from mfgtorch.model.traits import defines, discount_of, event_functions, exit_cause, optional_parts
 from mfgtorch.model.transition import Step

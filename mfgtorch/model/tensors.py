@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mfgtorch.games import Game, Populations, Problem
+from mfgtorch.inputs import plain
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 _DEPTH = 8  # of containers and attributes
@@ -20,6 +21,13 @@ def thawed(game: AnyProblem) -> AnyProblem:
         return game
     frozen = any(isinstance(part, Tensor) and part.is_inference() for part in _parts(game, set()))
     return copy.deepcopy(game) if frozen else game
+
+
+def with_plain_numbers(game: AnyProblem) -> AnyProblem:
+    """Return a copy of `game`, whose attributes hold numbers in place of tensors without axes."""
+    twin = copy.copy(game)
+    vars(twin).update({name: plain(value) for name, value in vars(game).items()})
+    return twin
 
 
 def on_cpu(game: AnyProblem) -> AnyProblem:

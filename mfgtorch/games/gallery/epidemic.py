@@ -47,7 +47,7 @@ class Epidemic(Game):
     def switching(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         sources = crowd.action_average(lambda x, u: (x == 1) * (1 - self.caution * u))
         infection = (x == 0) * self.contagion * (1 - self.caution * u) * sources
-        recovery = (x == 1) * torch.full_like(infection, self.recovery)
+        recovery = (x == 1) * (self.recovery + torch.zeros_like(infection))
         return torch.cat([torch.zeros_like(infection), infection, recovery], -1)
 
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:

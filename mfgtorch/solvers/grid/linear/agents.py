@@ -24,7 +24,7 @@ from mfgtorch.solvers.grid.flow import Behaviour
 from mfgtorch.solvers.grid.horizon.stationary import StationaryHorizon
 from mfgtorch.solvers.grid.laws import mapped
 from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, Belief, Key, Metric, Tables, added, slopes
-from mfgtorch.solvers.grid.linear.best_response import NUDGE, BestResponseMap
+from mfgtorch.solvers.grid.linear.best_response import BestResponseMap
 from mfgtorch.solvers.grid.linear.lagrangian import (
     Play,
     entering_values,
@@ -172,6 +172,7 @@ class Agents:
 
     def _tilt(self, change: Array, each: dict[str, Array]) -> tuple[float, Behaviour]:
         """Find an ε under which the laws change by about a nudge, and those laws."""
+        nudge = self.response.nudge
         laws = self.behaviour.laws
         units = {"action": np.sqrt(laws.action**2 + laws.spread), "spread": laws.spread}
         size = self._spread(change) + sum(
@@ -179,16 +180,16 @@ class Agents:
             for kind, table in each.items()
         )
         if not size:
-            return NUDGE, self.behaviour
-        step = NUDGE * self.value_unit / size
-        least, most = (NUDGE * each for each in _USUAL)
+            return nudge, self.behaviour
+        step = nudge * self.value_unit / size
+        least, most = (nudge * each for each in _USUAL)
         for tries_left in reversed(range(_TRIES)):
             behaviour = self._tilted(step * change, self._bonus(each, step))
             changes = self._law_slopes(behaviour, 1.0, self._metric.scales)
             moved = float(np.linalg.norm(self._metric.of_change(changes)))
             if not tries_left or (moved <= most and (moved >= least or tries_left < _TRIES - 1)):
                 break
-            step *= NUDGE / max(moved, 10 * least)
+            step *= nudge / max(moved, 10 * least)
         return step, behaviour
 
     def _tilted(self, change: Array, bonus: Bonus | None) -> Behaviour:

@@ -35,12 +35,14 @@ from mfgtorch.solvers.grid.linear.gmres import singular, solved
 from mfgtorch.solvers.grid.linear.switches import switches_of
 from mfgtorch.solvers.grid.linear.welfare import welfare_of
 from mfgtorch.solvers.grid.mdp import GridMDP, masses_of, tabulated
-from mfgtorch.solvers.grid.step.base import Decision, Kernel, SearchEffort, by_step
+from mfgtorch.solvers.grid.step.base import Decision, SearchEffort, by_step
 from mfgtorch.solvers.grid.tuning import TUNING
 
-NUDGE = 1e-4  # the relative size of a difference
+NUDGE = 1e-5  # the relative size of a difference
+ROUGH_NUDGE = 3e-4  # the same, for a game that may compute in single precision
 _TOO_LARGE = 10.0  # nudges, beyond which a response is taken again for a smaller one
-_EXACT = 1e-3 * NUDGE  # a change of the laws that no difference shows
+_MOST_GAIN = 1e4
+_EXACT = 1e-7  # a change of the laws that no difference shows
 _VOID = 1e-8  # an excess demand's change beside the largest, from which no price can be found
 
 EXCESS = ("", "excess")
@@ -87,6 +89,7 @@ class BestResponseMap:
         self.mdp = mdp
         self.starts = starts
         self.own_crowds = own_crowds
+        self.nudge = NUDGE
         # One Newton step is exact to first order, unless the rewards read the values.
         reads_values = mdp.first.planning or mdp.first.entropy.cross_entropy
         tolerance = _EXACT if reads_values else TUNING.roughly
@@ -104,13 +107,12 @@ class BestResponseMap:
         self.belief = belief._replace(switched=none)
 
         self.metric = Metric(self.belief, keys_read(mdp, self.belief, self.faced))
-        self._kernels: dict[str, list[Kernel]] = {}
+        self._kernels = {
+            name: list(self.faced[name].kernels(answer.behaviours[name])) for name in self.switches
+        }
+        # G at the belief itself, with the excess demands in place of the next prices.
+        self.outputs = self._outputs(mdp, answer)
         self._gain = 1.0  # the largest ratio so far of a product to its vector
-
-    @cached_property
-    def outputs(self) -> Tables:
-        """G at the belief itself, with the excess demands in place of the next prices."""
-        return self._outputs(self.mdp, self.answer)
 
     @cached_property
     def whole_metric(self) -> Metric:
@@ -136,26 +138,27 @@ class BestResponseMap:
             raise singular()
         return Clearing(np.linalg.inv(matrix), 1.0 * (sizes <= _VOID * sizes.max(0)))
 
-    def product(self, changes: Tables) -> Tables:
+    def product(self, changes: Tables, nudge: float | None = None) -> Tables:
         """Return G_z times the `changes`."""
-        return self.cleared(self.along(changes), changes)
+        return self.cleared(self.along(changes, nudge), changes)
 
     def by_game(self, nudged: GridMDP, step: float) -> Tables:
         """Return the slopes of the `outputs`, from the game that is `nudged` by a `step` of θ."""
         return self._slopes(nudged, self.belief, step)
 
-    def along(self, changes: Tables) -> Tables:
+    def along(self, changes: Tables, nudge: float | None = None) -> Tables:
         """Return the slopes of the `outputs` along the `changes` of the belief."""
+        nudge = nudge or self.nudge
         size = float(np.linalg.norm(self.metric.of_change(changes)))
         if not size:
             return {key: np.zeros(table.shape) for key, table in self.outputs.items()}
         while True:
-            step = NUDGE / (size * self._gain)
+            step = nudge / (size * self._gain)
             found = self._slopes(self.mdp, self.belief.moved(changes, step), step)
             response = step * float(np.linalg.norm(self.whole_metric.of_change(found)))
-            if response <= _TOO_LARGE * NUDGE or self._gain > 1 / NUDGE:
+            if response <= _TOO_LARGE * nudge or self._gain > _MOST_GAIN:
                 return found
-            self._gain *= response / NUDGE
+            self._gain *= response / nudge
 
     def cleared(self, found: Tables, changes: Tables) -> Tables:
         """Add the change of the next prices to the slopes `found` along the `changes`."""
@@ -214,8 +217,6 @@ class BestResponseMap:
     def _spread(self, name: str, switched: Array) -> Array:
         """Return the change of one population's masses that those who have `switched` cause."""
         horizon = self.faced[name]
-        if name not in self._kernels:
-            self._kernels[name] = list(horizon.kernels(self.answer.behaviours[name]))
         kernels = self._kernels[name]
         if isinstance(horizon, StationaryHorizon):
             change = horizon.chain(kernels[0]).visits(kernels[0].push(0, switched[0]), 1.0)

@@ -18,7 +18,6 @@ from mfgtorch.solvers.grid.flow import Behaviour, Flow
 from mfgtorch.solvers.grid.horizon.base import Horizon
 from mfgtorch.solvers.grid.linear.agents import Agents
 from mfgtorch.solvers.grid.linear.beliefs import Tables, added
-from mfgtorch.solvers.grid.linear.best_response import NUDGE
 from mfgtorch.solvers.grid.linear.lagrangian import Play, final_rewards, lagrangian
 from mfgtorch.solvers.grid.linear.taped import TapedFlow, Tensors, excess_demands
 
@@ -35,7 +34,7 @@ class Planner:
         size = float(np.linalg.norm(self.agents.response.whole_metric.of_change(shift)))
         if not size:
             return {}
-        step = NUDGE / size
+        step = self.agents.response.nudge / size
         return added(self._slopes(shift, step), self._calm, shares=np.array([1, -1]) / step)
 
     def market_slopes(self, visits: Array) -> Tables:

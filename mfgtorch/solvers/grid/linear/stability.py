@@ -28,7 +28,7 @@ from mfgtorch.solvers.grid.linear.beliefs import (
     added,
     keys_read,
 )
-from mfgtorch.solvers.grid.linear.best_response import EXCESS, NUDGE, BestResponseMap, like
+from mfgtorch.solvers.grid.linear.best_response import EXCESS, ROUGH_NUDGE, BestResponseMap, like
 from mfgtorch.solvers.grid.mdp import GridMDP
 
 _CELLS = 32, 16  # along each of one line or two, for a first look
@@ -66,6 +66,7 @@ def _growth(mdp: GridMDP, answer: GridAnswer, closely: bool) -> float | None:
     belief = Belief(answer.masses, answer.behaviours, prices)
     own_crowds = closely and not mdp.stationary
     response = BestResponseMap(mdp, belief, answer.decisions, closely, own_crowds)
+    response.nudge = ROUGH_NUDGE
     derivative = _Derivative(response) if prices is None else _with_markets(response)
     if derivative is None:
         return None
@@ -109,7 +110,7 @@ class _PricedByBelief(_Derivative):
 
     def times(self, changes: Tables) -> Tables:
         excess = _excess_at(self.response, changes) - self.excess
-        prices = np.linalg.solve(self.slopes, -excess[..., None] / NUDGE)[..., 0]
+        prices = np.linalg.solve(self.slopes, -excess[..., None] / ROUGH_NUDGE)[..., 0]
         return self.response.along(changes | {PRICES: prices})
 
 
@@ -130,7 +131,7 @@ def _with_markets(response: BestResponseMap) -> _Derivative | None:
     units = price_units(prices)
     calm = _excess_at(response, {})
     changes = [_excess_at(response, {PRICES: each + 0 * prices}) - calm for each in np.diag(units)]
-    slopes = np.stack(changes, -1) / (NUDGE * units)
+    slopes = np.stack(changes, -1) / (ROUGH_NUDGE * units)
     if (np.linalg.matrix_rank(slopes) == len(units)).all():
         return _PricedByBelief(response, slopes)
     derivative = _PricedByResponse(response)
@@ -139,7 +140,7 @@ def _with_markets(response: BestResponseMap) -> _Derivative | None:
 
 def _excess_at(response: BestResponseMap, changes: Tables) -> Array:
     mdp = response.mdp
-    return mdp.excess(response.belief.moved(changes, NUDGE).faced_in(mdp), {})
+    return mdp.excess(response.belief.moved(changes, ROUGH_NUDGE).faced_in(mdp), {})
 
 
 def disturbance(mdp: GridMDP, belief: Belief) -> Tables:

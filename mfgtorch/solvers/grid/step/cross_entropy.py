@@ -86,7 +86,7 @@ class AnticipatedSurprise:
     """The reward once all play Gibbs's law of `problem`, at the costates of the crowd's behaviour.
 
     The crowd's surprise is then a constant less its mean Hamiltonian over λ_SE + λ_CE. The constant
-    matters only to agents who can leave, and follows from the laws' normalisation.
+    follows from the laws' normalisation. It changes the laws only of agents who can leave.
     """
 
     def __init__(self, problem: StepProblem) -> None:
@@ -109,12 +109,10 @@ class AnticipatedSurprise:
         """Return the reward, up to that constant."""
         return _tabulated(self.problem.step, self._bonus)
 
-    def constant(self, optima: Optima) -> Array | float:
+    def constant(self, optima: Optima) -> Array:
         """Return that constant at each site, once the best laws are known."""
         problem = self.problem
         step = problem.step
-        if not step.model.has_exits:
-            return 0.0
         best = self.sites.of(optima.objective)
         if not step.model.sampled:  # take the Hamiltonian's value in place of the objective
             motion = self.sites.of(optima.motion)
