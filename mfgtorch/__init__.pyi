@@ -5,6 +5,8 @@ from .algorithms.base import Algorithm as Algorithm
 from .algorithms.best_responses import BestResponses as BestResponses
 from .algorithms.mdp import MeanFieldMDP as MeanFieldMDP
 from .algorithms.mirror_descent import MirrorDescent as MirrorDescent
+from .analysis.responses import impulse_response as impulse_response
+from .analysis.sequence_space import jacobian as jacobian
 from .api import Trained as Trained
 from .api import estimate_exploitability as estimate_exploitability
 from .api import load as load

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.interpolate import CubicSpline
 
 from mfgtorch.approximation.axes import Axis, Levels, ShiftedLevels, Stretched
 from mfgtorch.approximation.axis_maps import AxisMap, apply_along
@@ -258,13 +257,6 @@ class Mesh:
         return apply_along(maps, tables.reshape(-1, *self.shape)).reshape(
             *tables.shape[:-1], onto.size
         )
-
-    def continued(self, tables: Array, onto: "Mesh") -> Array:
-        """Do the same by cubic splines in the coordinates, which go on beyond the outer centres."""
-        box = tables.reshape(-1, *self.shape)
-        for i in self.lines:
-            box = CubicSpline(self.axes[i].centres, box, 1 + i)(onto.axes[i].centres)
-        return box.reshape(*tables.shape[:-1], onto.size)
 
     def nearest_cells(self, other: "Mesh") -> Index:
         """Number for each cell of the `other` mesh the nearest of this one."""

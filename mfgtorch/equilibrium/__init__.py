@@ -3,7 +3,7 @@
 from mfgtorch.equilibrium.absurdity import ValueGuard
 from mfgtorch.equilibrium.anderson import MEMORY, Anderson
 from mfgtorch.equilibrium.fitted_policy import FittedLaws, head_metric
-from mfgtorch.equilibrium.market import Market, Prices, price_units
+from mfgtorch.equilibrium.market import Market, Prices, price_equations, price_units
 from mfgtorch.equilibrium.roots import Iterate, RootSearch
 from mfgtorch.equilibrium.rules import (
     Damped,

@@ -13,7 +13,7 @@ import torch
 from scipy.optimize import lsq_linear
 from torch import Tensor, nn
 
-from mfgtorch.arrays import Array, as_array
+from mfgtorch.arrays import Array, Mask, as_array
 from mfgtorch.equilibrium.anderson import Anderson
 from mfgtorch.equilibrium.jacobian import NUDGE, ExcessDemand, jacobian_of
 from mfgtorch.errors import DivergenceError, GameError, NoEquilibriumError
@@ -169,24 +169,12 @@ class Market:
 
     def _system(self, jacobian: Array, excess: Array) -> tuple[Array, Array]:
         """Return Newton's equations for the relative prices, and note any `unmet` excess."""
-        steps, count = excess.shape
         relative = self.prices / self.units
-        matrix = jacobian * np.tile(self.units, steps)
-        sizes = np.abs(matrix).sum(1).reshape(steps, count)
-        scales = sizes.max(0) + 1e-300
-        void = sizes <= _VOID * scales
+        matrix, scales, void = price_equations(jacobian, self.units)
         right = -(excess / scales)
-        matrix = matrix / np.tile(scales, steps)[:, None]
         self.unmet = np.where(void, right.clip(-1, 1), 0)
-        # Where the excess is settled beforehand, as wealth is at the start, the price is the next.
-        for step, market in zip(*void.nonzero(), strict=True):
-            row = step * count + market
-            other = min(step + 1, steps - 1)
-            matrix[row] = 0
-            matrix[row, row] += 1
-            matrix[row, other * count + market] -= 1
-            right[step, market] = relative[other, market] - relative[step, market]
-        return matrix, right.ravel()
+        to_next = np.diff(relative, axis=0, append=relative[-1:])
+        return matrix, np.where(void, to_next, right).ravel()
 
     def shortened(self, step: Array) -> Array:
         """Cut each entry of `step` down to what one iteration may take."""
@@ -304,6 +292,28 @@ class Market:
             f"no price in price_space clears {which}{when}: the excess demand is {lowest}, and "
             f"{highest}; widen price_space, or check excess_demand"
         )
+
+
+def price_equations(jacobian: Array, units: Array) -> tuple[Array, Array, Mask]:
+    """Scale the `jacobian` [N p, N p] of the excess demands, by prices in their `units` [p].
+
+    Also return the scale of each market's rows, and mark the excess demands [N, p] that no price
+    can change. Those are settled beforehand, as wealth is at the start. Their rows say instead that
+    the price is that of the next step.
+    """
+    count = len(units)
+    steps = len(jacobian) // count
+    matrix = jacobian * np.tile(units, steps)
+    sizes = np.abs(matrix).sum(1).reshape(steps, count)
+    scales = sizes.max(0) + 1e-300
+    void = sizes <= _VOID * scales
+    matrix = matrix / np.tile(scales, steps)[:, None]
+    for step, market in zip(*void.nonzero(), strict=True):
+        row = step * count + market
+        matrix[row] = 0
+        matrix[row, row] += 1
+        matrix[row, min(step + 1, steps - 1) * count + market] -= 1
+    return matrix, scales, void
 
 
 def price_units(prices: Array, widths: Array | float = math.inf) -> Array:

@@ -2,7 +2,7 @@
 
 from mfgtorch.games.base import Coefficients, Game, Problem, coordinates_of
 from mfgtorch.games.black_box import BlackBox
-from mfgtorch.games.clock import delta_of, is_stationary, steps_of
+from mfgtorch.games.clock import Stretch, delta_of, is_stationary, steps_of
 from mfgtorch.games.environment import Environment
 from mfgtorch.games.populations import Populations, games_of
 from mfgtorch.games.tabular import Tabular

@@ -6,6 +6,10 @@ from numbers import Real
 from mfgtorch.games.base import Problem
 
 
+class Stretch:
+    """Marks a game whose finite horizon is cut from one without an end, so leavers are replaced."""
+
+
 def is_stationary(problem: Problem) -> bool:
     """Tell whether the horizon `T` is infinite."""
     horizon = getattr(problem, "T", None)

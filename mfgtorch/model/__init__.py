@@ -27,6 +27,7 @@ from mfgtorch.model.readings import (
     check_bounds_come_first,
     check_step_unread,
     densities_read,
+    readers_of,
     reads_density,
     reads_random_alive,
     warn_of_discount_read,
@@ -44,5 +45,12 @@ from mfgtorch.model.spaces import (
 from mfgtorch.model.support import Support
 from mfgtorch.model.tensors import on_cpu, thawed
 from mfgtorch.model.timeline import Timeline
-from mfgtorch.model.traits import defines, discount_of, event_functions, exit_cause, optional_parts
+from mfgtorch.model.traits import (
+    defines,
+    discount_of,
+    event_functions,
+    exit_cause,
+    optional_parts,
+    replaces_leavers,
+)
 from mfgtorch.model.transition import Step

@@ -439,6 +439,8 @@ def _check_broadcast(call: Call, value: Tensor, trailing: tuple[int, ...]) -> No
 
 
 def _check_finite(call: Call, value: Tensor, trailing: tuple[int, ...]) -> None:
+    if not value.requires_grad and value.isfinite().all():
+        return
     rows = call.rows()
     crowd = call.crowd
     means = () if crowd is None else (crowd.mean, crowd.action_mean)

@@ -16,7 +16,7 @@ from mfgtorch.games import (
     steps_of,
 )
 from mfgtorch.model.spaces import counts_of, has_varying_bounds, price_box, spaces_of
-from mfgtorch.model.traits import JUMPS, defines, exit_cause
+from mfgtorch.model.traits import JUMPS, defines, exit_cause, replaces_leavers
 from mfgtorch.spaces import ActionSpace, Box, Positive, Real, StateSpace
 
 _STEP = ("t", "x", "u", "crowd")
@@ -146,7 +146,7 @@ def _check_exits(game: Game) -> None:
         if defines(game, name) and not exit_cause(game):
             remedy = "nobody can leave this game; define exits, or give an absorbing boundary"
             raise SettingError(name, "<function>", remedy)
-    if defines(game, "entrants") and not is_stationary(game):
+    if defines(game, "entrants") and not replaces_leavers(game):
         remedy = "only a game with T = inf replaces those who leave; set entrants = None"
         raise SettingError("entrants", "<function>", remedy)
 

@@ -13,7 +13,7 @@ from mfgtorch.model.spaces import price_box, spaces_of
 from mfgtorch.model.stages import Discount, Exit, Stage
 from mfgtorch.model.support import Support
 from mfgtorch.model.tensors import on_cpu
-from mfgtorch.model.traits import defines, discount_of, exit_cause
+from mfgtorch.model.traits import defines, discount_of, exit_cause, replaces_leavers
 from mfgtorch.model.transition import Step, Transition
 from mfgtorch.population import Crowd, States
 from mfgtorch.spaces import ActionSpace, Law, LocalActions, text_of
@@ -48,6 +48,7 @@ class Model:
         self.sampled = sampled or self.action_space.choices is not None
         self.discount_rate = discount_of(game)
         self.has_exits = exit_cause(game) is not None
+        self.replaces_leavers = replaces_leavers(game)
         self.discount_factor = math.exp(-self.discount_rate * self.delta)
         self.price_box = price_box(game)  # if this population trades in any market
         self.calls = Calls(game)

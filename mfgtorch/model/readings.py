@@ -1,6 +1,6 @@
 """What a game reads of the crowd, found by calling it on a trial crowd."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import cast
 
 import torch
@@ -10,7 +10,7 @@ from mfgtorch.games import Game, Problem, games_of
 from mfgtorch.model.checks import calls_at, fault_in, telling_steps, trial_crowds
 from mfgtorch.model.faults import Call
 from mfgtorch.model.model import Model
-from mfgtorch.model.traits import discount_of
+from mfgtorch.model.traits import defines, discount_of
 
 _OF_ACTIONS = {"actions", "action_mean", "action_variance", "action_average"}
 
@@ -50,6 +50,33 @@ def warn_of_discount_read(problem: Problem, device: str = "cpu") -> None:
                 "reward"
             )
             return
+
+
+@torch.no_grad()
+def readers_of(models: Mapping[str, Model], name: str, attributes: Collection[str]) -> set[str]:
+    """List the functions of the population `name` that read some of its game's `attributes`.
+
+    The game has no end, so `initial` counts only where it draws the `entrants`.
+    """
+    model = models[name]
+    game = model.game
+    crowd = trial_crowds(models, 0)[name]
+    t = model.times[0]
+    calls = [call for call, _ in calls_at(model, crowd.particles, crowd.actions, crowd)]
+    if model.calls.varying_bounds:
+        calls.append(Call(game, "action_bounds", t, crowd.particles, None, crowd))
+    if model.price_box:  # it takes the time in place of the states
+        calls.append(Call(game, "excess_demand", None, t, None, crowd))
+    readers = {call.name for call in calls if call.reads(of_game=attributes)}
+
+    if model.replaces_leavers:
+        z = t.new_zeros(1, 1, model.initial_dim)
+        draw = Call(game, "initial", None, z, None, None)
+        if defines(game, "entrants"):
+            draw = draw._replace(name="entrants", crowd=crowd)
+        if draw.reads(of_game=attributes):
+            readers.add("entrants")
+    return readers
 
 
 def check_step_unread(models: Mapping[str, Model]) -> None:

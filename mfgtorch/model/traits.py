@@ -2,7 +2,7 @@
 
 import inspect
 
-from mfgtorch.games import Game, Problem
+from mfgtorch.games import Game, Problem, Stretch, is_stationary
 from mfgtorch.model.spaces import fixed_bounds, has_varying_bounds, price_box, spaces_of
 
 JUMPS = ("jump_rates", "jump_sizes")
@@ -31,6 +31,11 @@ def exit_cause(game: Problem) -> str | None:
     if defines(game, "exits"):
         return "exits"
     return "absorbing walls" if isinstance(game, Game) and spaces_of(game)[0].absorbing() else None
+
+
+def replaces_leavers(game: Problem) -> bool:
+    """Tell whether agents leave, and entrants take their places."""
+    return (is_stationary(game) or isinstance(game, Stretch)) and exit_cause(game) is not None
 
 
 def optional_parts(game: Problem) -> list[str]:

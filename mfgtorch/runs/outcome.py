@@ -203,7 +203,10 @@ def _concluded(
     if values is None and not endless:
         values = attempt("value_function", lambda: study.value_function(result.mean_field))
     result = _supplemented(result, name, values, masses, conclusion.drifts)
-    claims = Claims(value, None if training.job.planning else gain, True, solver.alternative, stake)
+    # The trial's agents make up the whole crowd, unless entrants join it over a finite horizon.
+    whole = endless or not study.model.replaces_leavers
+    own_gain = None if training.job.planning else gain
+    claims = Claims(value, own_gain, whole, solver.alternative, stake)
     return _judged(_deviating(result, deviations), _tried(verdict, trial, claims, attempt))
 
 

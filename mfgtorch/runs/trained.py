@@ -152,7 +152,7 @@ class Start(NamedTuple):
                 crossed,
                 self.coarser,
                 self.trained.mean_field,
-                _steady_states(self.trained),
+                steady_states(self.trained),
             )
         # A network's features keep the units that it was trained in.
         policy.build(replace(layout, centre=earlier.layout.centre, spread=earlier.layout.spread))
@@ -169,7 +169,7 @@ class Start(NamedTuple):
         return SettingError("start", "<a result>" if self.name == NOT_SAVED else self.name, remedy)
 
 
-def _steady_states(trained: Trained) -> dict[str, SteadyState]:
+def steady_states(trained: Trained) -> dict[str, SteadyState]:
     """Return each population's tables, if all have been solved on a grid and without an end."""
     states = {}
     for name, part in (trained.populations or {"": trained}).items():

@@ -78,6 +78,7 @@ class Flow:
         self.company: Mapping[str, CrowdSource] = {}  # all populations, if there are several
         self.readings: Readings = Counter()
         self.shown: Sequence[Crowd] | None = None  # crowds that the game sees in place of these
+        self.bounded_as: Flow | None = None  # in whose crowds the agents have chosen their actions
         self._masses = masses
         self._members: dict[str, Tensor] = {}
         self._finite_crowds: dict[int, FiniteCrowd] = {}
@@ -109,6 +110,8 @@ class Flow:
         model = self.model
         if not model.calls.varying_bounds:
             return model.action_space
+        if self.bounded_as:
+            return self.bounded_as.space
         crowds = self.crowds(np.arange(len(self.steps)))
         whole = model.calls.admitted(
             self.times, crowds.for_each(self.states), crowds.as_crowd

@@ -235,7 +235,7 @@ class GridMDP:
             for name, horizon in self.facing(present, rules, prices, np.array([step])).items():
                 behaviours[name].append(horizon.flow.behaviour)
                 kernel = horizon.step(horizon.rows).kernel(horizon.flow.behaviour)
-                masses[name].append(kernel.push(0, masses[name][-1]))
+                masses[name].append(horizon.with_entrants(0, kernel.push(0, masses[name][-1])))
                 if horizon.model.is_tabular:
                     transitions[name] |= horizon.memo
         whole = tabulated({name: Behaviour.joined(parts) for name, parts in behaviours.items()})

@@ -4,7 +4,7 @@ import math
 
 from mfgtorch.approximation import Mesh
 from mfgtorch.games import Game, Populations, Problem, games_of, is_stationary, steps_of
-from mfgtorch.model import counts_of, event_functions, price_box
+from mfgtorch.model import counts_of, event_functions, price_box, replaces_leavers
 from mfgtorch.solvers.grid.tuning import TUNING
 
 
@@ -18,7 +18,9 @@ def is_tabular(problem: Problem) -> bool:
 
 
 def is_finite(problem: Problem) -> bool:
-    """Tell whether the horizon is finite too, and there is no price."""
+    """Tell whether the horizon is finite too, and there are no prices and no entrants."""
+    if any(map(replaces_leavers, games_of(problem).values())):
+        return False
     return is_tabular(problem) and not (is_stationary(problem) or price_box(problem))
 
 

@@ -362,8 +362,10 @@ class GridSolver(Solver):
             return [FakeNewsNewton.name, *order]
         if step and step.mdp is mdp:
             return [ResponseMixing.name, BeliefSecant.name]
-        chooses = all(model.action_space.choices for model in self.models.values())
-        if chooses and is_softmax and not self.market:
+        models = self.models.values()
+        chooses = all(model.action_space.choices for model in models)
+        refills = not mdp.stationary and any(model.replaces_leavers for model in models)
+        if chooses and is_softmax and not (self.market or refills):
             order.insert(1, LogitPaths.name)
         return order
 

@@ -116,7 +116,8 @@ def steady_step(mdp: GridMDP, start: WarmStart, prices: Tensor | None) -> Steady
         model = population.model
         mesh = population.mesh
         circles = model.state_space.periods or model.action_space.periods
-        if model.has_exits or population.planning or circles or not mesh.lines:
+        dwindles = model.has_exits and not model.replaces_leavers
+        if dwindles or population.planning or circles or not mesh.lines:
             return None
         if not (_suits(model, mesh) and fits(model.game, mesh, 1)):
             return None

@@ -1,19 +1,21 @@
-"""A steady state, as one step of a game over a finite horizon that passes through it."""
+"""A steady state, as one step of its own game, or of a finite horizon that passes through it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import SteadyState
+from mfgtorch.model import Model
 from mfgtorch.policies import Policy
 from mfgtorch.randomness import even_normal
 from mfgtorch.solvers.grid.distances import distance
 from mfgtorch.solvers.grid.exploitability import start_from_play
 from mfgtorch.solvers.grid.flow import Behaviour, Flow
-from mfgtorch.solvers.grid.horizon.base import Horizons
+from mfgtorch.solvers.grid.horizon.base import Horizon, Horizons
 from mfgtorch.solvers.grid.mdp import GridMDP, Rule, measure_actions
 from mfgtorch.solvers.grid.meshes.transfer import carried_decision, carried_masses
 from mfgtorch.solvers.grid.played import PolicyRule
@@ -22,6 +24,8 @@ from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 
 _EXACT = SearchEffort(TUNING.roughly, within_cells=False)
+_TURN = 0.01  # the share of a whole turn, by which a jump at the seam may differ from it
+_MOST_ENTRIES = 2**18  # of a matrix that is faster than the stages of its kernel
 _COMPARED = 64  # draws of an initial law
 
 
@@ -70,6 +74,14 @@ class SteadyStep:
             step.decisions[name] = carried_decision(population.model, self.decisions[name], *meshes)
         return step._settled()
 
+    def under(self, models: Mapping[str, Model]) -> "SteadyStep":
+        """Return the same step, in which some populations have slightly other `models`."""
+        populations = {
+            name: replace(each, model=models.get(name, each.model), kept={})
+            for name, each in self.mdp.populations.items()
+        }
+        return replace(self, mdp=replace(self.mdp, populations=populations))
+
     def mesh_error(self) -> float:
         """Return how far the best laws lie from those on `coarser` meshes."""
         coarser = self.coarser()
@@ -93,10 +105,12 @@ class SteadyStep:
         behaviours: Mapping[str, Behaviour] | None = None,
         masses: Mapping[str, Array] | None = None,
         prices: Array | None = None,
+        bounded_as: Horizons | None = None,
     ) -> Horizons:
         """Return the step so many times over, as the rows of one flow.
 
-        The rows may have other `behaviours`, `masses` [count, size] or `prices` [count, p].
+        The rows may have other `behaviours`, `masses` [count, size] or `prices` [count, p]. Their
+        actions may be `bounded_as` in other copies.
         """
         own = behaviours or {
             n: Behaviour.joined([d.behaviour] * count) for n, d in self.decisions.items()
@@ -105,7 +119,36 @@ class SteadyStep:
         def rule(flow: Flow) -> Behaviour:
             return own[flow.model.name]
 
-        return self._facing(count, dict.fromkeys(own, rule), masses or {}, prices)
+        horizons = self._facing(count, dict.fromkeys(own, rule), masses or {}, prices)
+        for name, other in (bounded_as or {}).items():
+            horizons[name].flow.bounded_as = other.flow
+        return horizons
+
+    def as_read(self) -> Horizons:
+        """Return one copy, whose `readings` tell what the game reads of the crowds."""
+        horizons = self.copies(1)
+        decisions = self.improved(horizons)
+        if any(each.model.replaces_leavers for each in horizons.values()):
+            self.pushed(horizons, {name: each.behaviour for name, each in decisions.items()})
+        return horizons
+
+    def pushed(self, horizons: Horizons, behaviours: Mapping[str, Behaviour]) -> dict[str, Array]:
+        """Return the next masses [count, size] of agents who behave so in some `copies`."""
+        masses = {}
+        for name, horizon in horizons.items():
+            kernel = horizon.step(horizon.rows).kernel(behaviours[name])
+            stayers = (kernel.push(row, self.masses[name]) for row in range(kernel.steps))
+            masses[name] = np.stack([horizon.with_entrants(*pair) for pair in enumerate(stayers)])
+        return masses
+
+    def unwrapped(self, changes: Array) -> Array:
+        """Take any whole turn of a circle out of some small `changes`, as of a mean at the seam."""
+        for population in self.mdp.populations.values():
+            for space in (population.model.state_space, population.model.action_space):
+                for period in filter(None, np.ravel(space.periods or 0)):
+                    is_turn = np.isclose(np.abs(changes), period, _TURN)
+                    changes = changes - is_turn * np.sign(changes) * period
+        return changes
 
     def improved(
         self, horizons: Horizons, changes: Mapping[str, Array] | None = None
@@ -135,6 +178,69 @@ class SteadyStep:
         prices = np.tile(self.prices, (count, 1)) if prices is None else prices
         steps = np.full(count, self.mdp.first.model.steps - 1)
         return self.mdp.facing(own, rules, torch.tensor(prices) if prices.size else None, steps)
+
+
+class SteadyChain:
+    """The Markov chain of the steady step that `horizon` has, applied again and again."""
+
+    def __init__(self, horizon: Horizon) -> None:
+        self.horizon = horizon
+        self.kernel = horizon.step(horizon.rows).kernel(horizon.flow.behaviour)
+        self.mass = horizon.flow.masses[0]
+
+    def earlier_values(self, changes: Array, count: int) -> Array:
+        """Return (βP)ˢ `changes` for s = 0 … `count` - 1, [count, ·, size]."""
+        expect = self._expectation(forwards=False)
+        discount = self.horizon.model.discount_factor
+        return _iterated(lambda columns: discount * expect(columns), changes, count)
+
+    def expectations(self, functions: Array, count: int) -> Array:
+        """Return the means of `functions` of the state after 0 … `count` - 1 steps, likewise.
+
+        Each is up to a constant. Whoever leaves is followed by an entrant.
+        """
+        expect = self._expectation(forwards=True)
+        if not self.horizon.model.replaces_leavers:
+            return _iterated(expect, functions, count)
+        return _iterated(lambda each: expect(each - self._entrants @ each), functions, count)
+
+    def accumulated(self, changes: Array) -> Array:
+        """Return the change of the masses in each step, if each adds its `changes` to the next."""
+        total = np.zeros_like(changes)
+        for step, change in enumerate(changes[:-1]):
+            pushed = self.kernel.push(0, self.mass + total[step]) - self.kernel.push(0, self.mass)
+            if self.horizon.model.replaces_leavers:
+                pushed -= pushed.sum() * self._entrants
+            total[step + 1] = pushed + change
+        return total
+
+    def felt(self, changes: Array) -> Array:
+        """Weigh `changes` [..., size] of the next value by the crowd that responds to them."""
+        if not self.horizon.model.has_exits:  # a constant then moves no decision
+            changes = changes - (changes @ self.mass)[..., None]
+        return np.asarray(changes * np.sqrt(np.abs(self.mass)))
+
+    @cached_property
+    def _entrants(self) -> Array:
+        return self.horizon.with_entrants(0, 0 * self.mass)
+
+    def _expectation(self, forwards: bool) -> Callable[[Array], Array]:
+        """Return P, for columns [size, ·]."""
+        matrix = self.kernel.matrix(forwards, _MOST_ENTRIES)
+        if matrix is not None:
+            return matrix.__matmul__
+        return lambda columns: np.stack([self.kernel.expect(0, each) for each in columns.T], 1)
+
+
+def _iterated(function: Callable[[Array], Array], rows: Array, count: int) -> Array:
+    """Apply a `function` of columns to the `rows` [·, size], 0 … `count` - 1 times."""
+    tables = np.empty((count, *rows.shape))
+    tables[0] = rows
+    columns = np.ascontiguousarray(rows.T)
+    for table in tables[1:]:
+        columns = function(columns)
+        table[:] = columns.T
+    return tables
 
 
 def starts_from(population: GridPopulation, steady: SteadyState) -> bool:

@@ -75,6 +75,7 @@ class GridTuning:
     futile: float = 0.7  # the share of the change that two more halvings must not leave
     least_response: float = 2e-3  # against which a transition's errors count, with hardly a shock
     most_unknowns: int = 4096  # of Newton's method, whose Jacobian is dense
+    most_linearised: int = 6144  # the same, where that Jacobian is the answer
     least_memory: int = 3  # iterations that Anderson's rule remembers
     most_remembered: int = 2**24  # numbers
     iterations_per_checkpoint: int = 8  # a checkpoint can take longer than an iteration

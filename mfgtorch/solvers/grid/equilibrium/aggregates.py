@@ -7,8 +7,10 @@ import numpy as np
 import torch
 
 from mfgtorch.arrays import Array
+from mfgtorch.solvers.grid.equilibrium.by_mass import by_mass
 from mfgtorch.solvers.grid.flow import Readings
 from mfgtorch.solvers.grid.horizon.base import Horizons
+from mfgtorch.solvers.grid.steady import SteadyStep
 
 _MOMENTS = ("mean", "variance", "action_mean", "action_variance")
 
@@ -67,6 +69,17 @@ class Aggregates(NamedTuple):
             horizons[name].flow.believe(member, torch.from_numpy(own))
             start += length
         return horizons
+
+    def faced(self, step: SteadyStep, changes: Array, prices: Array) -> Horizons:
+        """Return copies of `step`, in whose crowds the game reads these `changes` of them."""
+        horizons = step.copies(len(changes), prices=prices)
+        return self.show(self.of(horizons) + changes, horizons)
+
+    def by_mass(self, step: SteadyStep, name: str, exact: bool) -> Array:
+        """Differentiate them by one population's masses, [width, size], up to a constant."""
+        if not self.width:
+            return np.zeros((0, len(step.masses[name])))
+        return by_mass(step, self.of, name, exact)
 
 
 def _readings(horizons: Horizons) -> Mapping[tuple[str, str], int]:

@@ -7,117 +7,223 @@ once by y_s and the next masses by d_s. With E the derivative of Y by the masses
     F[0, s] = y_s,    F[t, s] = ⟨Pᵗ⁻¹ E, d_s⟩,    J[t, s] = F[t, s] + J[t - 1, s - 1].
 
 By the envelope theorem the news changes the next value by (βP)ˢ⁻¹ dV, so only that of s = 0 calls
-the game under other inputs. F is smooth in s, and a few columns stand for all.
+the game under other inputs. Those changes span few directions. So agents respond to a few of them,
+and y_s and d_s are linear combinations of these responses.
 
-The inputs are the `Aggregates` and then the prices. The outputs are the `Aggregates` and then the
-excess demands. All are found by differences, from the game's own functions.
+The inputs are a `Summary` of the crowds, the prices, and any shocks. The outputs are that summary,
+the excess demands, and any statistic. All are found by differences, from the game's own functions.
 """
 
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
 
-from mfgtorch.arrays import Array
-from mfgtorch.solvers.grid.equilibrium.aggregates import Aggregates
+from mfgtorch.arrays import Array, Index
+from mfgtorch.solvers.grid.equilibrium.by_mass import by_mass
+from mfgtorch.solvers.grid.equilibrium.rows import Rows
 from mfgtorch.solvers.grid.horizon.base import Horizons
-from mfgtorch.solvers.grid.steady import SteadyStep
-from mfgtorch.solvers.grid.step.base import Decision, Kernel
+from mfgtorch.solvers.grid.steady import SteadyChain, SteadyStep
 
-_NUDGE = 1e-4  # of an input, in its unit, and of the mass
-_SPACING = 1.5  # the ratio of the steps of two columns
-_PROBED = (16, 8)  # cells along each line at which E is found, for one line and for two
+NUDGE = 1e-4  # of an input, in its unit
+# The share of the largest change of the value that the chosen directions may miss.
+_EXACT_SPAN = 1e-5
+_ROUGH_SPAN = 1e-3
 
-
-def jacobian_at(step: SteadyStep, aggregates: Aggregates, units: Array) -> Array:
-    """Return J [N + 1, outputs, N, inputs], by inputs that have these `units`."""
-    steps = step.mdp.first.model.steps
-    calm = step.copies(1)
-    kernels = {
-        name: each.step(each.rows).kernel(each.flow.behaviour) for name, each in calm.items()
-    }
-    nudges = _NUDGE * units
-    knots = _knots(steps)
-
-    # The first row of each flow has no change, and is taken from the others.
-    inputs = np.r_[aggregates.of(calm)[0], step.prices] + np.vstack([0 * nudges, np.diag(nudges)])
-    moments, prices = np.split(inputs, [aggregates.width], 1)
-    faced = aggregates.show(moments, step.copies(len(inputs), prices=prices))
-    decisions = step.improved(faced)
-    outputs, masses = _effects(step, aggregates, faced, decisions, prices)
-
-    if len(knots) > 1:
-        changes = {}
-        for name, kernel in kernels.items():
-            values = decisions[name].value.reshape(len(inputs), -1)
-            discount = step.mdp.populations[name].model.discount_factor
-            changes[name] = _heard_earlier(kernel, discount, values[1:] - values[0], knots[1:])
-        faced = step.copies(1 + (len(knots) - 1) * len(units))
-        later = _effects(step, aggregates, faced, step.improved(faced, changes), None)
-        outputs = np.concatenate([outputs, later[0]])
-        masses = {name: np.concatenate([each, later[1][name]]) for name, each in masses.items()}
-
-    news = np.zeros((steps + 1, outputs.shape[1], len(outputs)))
-    news[0] = outputs.T
-    for name, kernel in kernels.items():
-        expected = _by_mass(step, aggregates, name)
-        for row in news[1:]:
-            row += expected @ masses[name].T
-            expected = np.stack([kernel.expect(0, each) for each in expected])
-
-    table = news.reshape(steps + 1, -1, len(knots), len(units)) / nudges
-    if len(knots) < steps:
-        table = CubicSpline(np.log1p(knots), table, axis=2)(np.log1p(np.arange(steps)))
-    for t in range(1, steps + 1):
-        table[t, :, 1:] += table[t - 1, :, :-1]
-    return np.asarray(table)
+Statistic = Callable[[Horizons], Array]  # [rows, ·] of the crowds in each row
 
 
-def _knots(steps: int) -> list[int]:
-    """Choose the s for which the news is computed."""
-    count = 2 + int(np.log(steps) / np.log(_SPACING))
-    return sorted(
-        {*range(min(steps, 4)), *(np.geomspace(1, steps, count).round().astype(int) - 1).tolist()}
-    )
+class Summary(Protocol):
+    """Numbers that stand for the crowds. A table [R, width] has a row for each of R crowds."""
+
+    @property
+    def width(self) -> int:
+        """How many there are."""
+
+    def of(self, horizons: Horizons) -> Array:
+        """Return their table in the crowds of `horizons`."""
+
+    def faced(self, step: SteadyStep, changes: Array, prices: Array) -> Horizons:
+        """Return copies of `step`, in whose crowds the game meets these `changes` of them."""
+
+    def by_mass(self, step: SteadyStep, name: str, exact: bool) -> Array:
+        """Differentiate them by one population's masses, [width, size], up to a constant."""
 
 
-def _heard_earlier(kernel: Kernel, discount: float, changes: Array, knots: list[int]) -> Array:
-    """Return no change, and then those of the next value if `changes` lie so many steps ahead."""
-    tables = [np.zeros((1, changes.shape[1]))]
-    for ahead in range(1, knots[-1] + 1):
-        if ahead in knots:
-            tables.append(changes)
-        changes = discount * np.stack([kernel.expect(0, each) for each in changes])
-    return np.concatenate(tables)
+class Shock(NamedTuple):
+    """The same `step` in a game that has been changed by a small `size`."""
+
+    step: SteadyStep
+    size: float
 
 
-def _effects(
-    step: SteadyStep,
-    aggregates: Aggregates,
-    faced: Horizons,
-    decisions: dict[str, Decision],
-    prices: Array | None,
-) -> tuple[Array, dict[str, Array]]:
-    """Return how the `decisions` of all rows but the first change outputs and next masses."""
-    behaviours = {name: decision.behaviour for name, decision in decisions.items()}
-    masses = {}
-    for name, horizon in faced.items():
-        kernel = horizon.step(horizon.rows).kernel(behaviours[name])
-        pushed = np.stack([kernel.push(row, step.masses[name]) for row in range(kernel.steps)])
-        masses[name] = pushed[1:] - pushed[0]
-    outputs = _outputs(step, aggregates, step.copies(len(pushed), behaviours, prices=prices))
-    return outputs[1:] - outputs[0], masses
+class Effects(NamedTuple):
+    """What agents' responses in one step amount to, with a row for each of some situations."""
+
+    outputs: Array
+    # Those of each population:
+    masses: dict[str, Array]  # after the step
+    values: dict[str, Array]
+    behaviours: dict[str, Array]  # as flat `Rows`
+
+    @staticmethod
+    def joined(parts: Sequence["Effects"]) -> "Effects":
+        outputs, *others = zip(*parts, strict=True)
+        tables = (
+            {name: np.concatenate([each[name] for each in same]) for name in same[0]}
+            for same in others
+        )
+        return Effects(np.concatenate(outputs), *tables)
 
 
-def _by_mass(step: SteadyStep, aggregates: Aggregates, name: str) -> Array:
-    """Return E [outputs, size] for one population, up to a constant."""
-    mesh = step.mdp.populations[name].mesh
-    probed = mesh.scaled(min(_PROBED[mesh.rank - 1] / max(mesh.section.shape, default=1), 1))
-    masses = np.tile((1 - _NUDGE) * step.masses[name], (probed.size, 1))
-    for cells, shares in mesh.corners(probed.points):
-        masses[np.arange(probed.size), cells] += _NUDGE * shares
-    outputs = _outputs(step, aggregates, step.copies(probed.size, masses={name: masses}))
-    return probed.continued((outputs - outputs[0]).T / _NUDGE, mesh)
+class News(NamedTuple):
+    """The y_s and the d_s of each input are its `weights` [N, inputs, K] on K `effects`."""
+
+    effects: Effects
+    weights: Array
 
 
-def _outputs(step: SteadyStep, aggregates: Aggregates, crowds: Horizons) -> Array:
-    moments = aggregates.of(crowds)
-    return np.hstack([moments, step.mdp.excess(crowds, {})]) if step.prices.size else moments
+class FakeNews:
+    """The algorithm at `step`, for paths of so many `steps`.
+
+    Unless it is to be `exact`, it is only good enough for the steps of Newton's method.
+    """
+
+    def __init__(
+        self,
+        step: SteadyStep,
+        steps: int,
+        shocks: Sequence[Shock] = (),
+        statistic: Statistic | None = None,
+        exact: bool = False,
+    ) -> None:
+        self.step = step
+        self.steps = steps
+        self.shocks = shocks
+        self.statistic = statistic
+        self.exact = exact
+        self.chains = {name: SteadyChain(each) for name, each in step.copies(1).items()}
+
+    def news(self, summary: Summary, units: Array) -> News:
+        """Return the responses to all inputs, where the summary and the prices have these `units`."""
+        step = self.step
+        nudges = NUDGE * units
+        # The first row has no change, and is taken from the others.
+        changes, prices = np.split(np.vstack([0 * nudges, np.diag(nudges)]), [summary.width], 1)
+        prices = prices + step.prices
+        parts = [self._effects(summary, step, summary.faced(step, changes, prices), prices)]
+        parts += [self._effects(summary, each, each.copies(1)) for each, _ in self.shocks]
+        present = self._changes(Effects.joined(parts))
+
+        sizes = np.r_[nudges, [shock.size for shock in self.shocks]]
+        weights = np.zeros((self.steps, len(sizes), len(sizes)))
+        weights[0] = np.eye(len(sizes))
+        if self.steps == 1:
+            return News(present, weights / sizes[:, None])
+
+        directions, combinations = self._heard_earlier(present.values)
+        faced = step.copies(1 + combinations.shape[-1])
+        earlier = self._changes(self._effects(summary, step, faced, None, directions))
+        weights = np.concatenate([weights, np.pad(combinations, [(1, 0), (0, 0), (0, 0)])], -1)
+        return News(Effects.joined([present, earlier]), weights / sizes[:, None])
+
+    def jacobian(self, summary: Summary, news: News) -> Array:
+        """Return J [N + 1, outputs, N, inputs]."""
+        effects, weights = news
+        table = np.zeros((self.steps + 1, *effects.outputs.T.shape))
+        table[0] = effects.outputs.T
+        for name, chain in self.chains.items():
+            slopes = [summary.by_mass(self.step, name, self.exact), self._others_by_mass[name]]
+            expected = chain.expectations(np.concatenate(slopes), self.steps)
+            flat = expected.reshape(-1, expected.shape[-1])
+            table[1:] += (flat @ effects.masses[name].T).reshape(table[1:].shape)
+
+        jacobian = np.tensordot(table, weights, (2, 2))
+        for t in range(1, self.steps + 1):
+            jacobian[t, :, 1:] += jacobian[t - 1, :, :-1]
+        return jacobian
+
+    def _heard_earlier(self, changes: Mapping[str, Array]) -> tuple[dict[str, Array], Array]:
+        """Follow back the `changes` [inputs, size] of the value, to 1 … N - 1 steps before them.
+
+        Return no change and then K of those, and the combinations [N - 1, inputs, K] that give all.
+        """
+        earlier = {
+            name: chain.earlier_values(changes[name], self.steps - 1)
+            for name, chain in self.chains.items()
+        }
+        inputs = len(next(iter(changes.values())))
+        chosen = []
+        blocks = []
+        for index in range(inputs):
+            felt = [chain.felt(earlier[name][:, index]) for name, chain in self.chains.items()]
+            lags, block = _spanning(felt, _EXACT_SPAN if self.exact else _ROUGH_SPAN)
+            chosen += [(lag, index) for lag in lags]
+            blocks.append(block[:, None] * np.eye(inputs)[index, :, None])
+
+        lags, indices = np.array(chosen).T
+        directions = {
+            name: np.pad(table[lags, indices], [(1, 0), (0, 0)]) for name, table in earlier.items()
+        }
+        return directions, np.concatenate(blocks, -1)
+
+    def _effects(
+        self,
+        summary: Summary,
+        step: SteadyStep,
+        faced: Horizons,
+        prices: Array | None = None,
+        value_changes: Mapping[str, Array] | None = None,
+    ) -> Effects:
+        """Let agents respond in each row of the copies that they have `faced`."""
+        decisions = step.improved(faced, value_changes)
+        behaviours = {name: decision.behaviour for name, decision in decisions.items()}
+        masses = step.pushed(faced, behaviours)
+        count = len(next(iter(masses.values())))
+        values = {name: each.value.reshape(count, -1) for name, each in decisions.items()}
+        rows = {
+            name: Rows(population).by_step(behaviours[name])
+            for name, population in step.mdp.populations.items()
+        }
+        crowds = step.copies(count, behaviours, prices=prices, bounded_as=faced)
+        outputs = np.hstack([summary.of(crowds), self._others(crowds)])
+        return Effects(outputs, masses, values, rows)
+
+    def _changes(self, effects: Effects) -> Effects:
+        """Subtract the first row from the others."""
+        tables = ({name: t[1:] - t[0] for name, t in each.items()} for each in effects[1:])
+        return Effects(self.step.unwrapped(effects.outputs[1:] - effects.outputs[0]), *tables)
+
+    def _others(self, crowds: Horizons) -> Array:
+        """Return the outputs that follow the summary."""
+        tables = [np.zeros((len(next(iter(crowds.values())).flow.masses), 0))]
+        if self.step.prices.size:
+            tables.append(self.step.mdp.excess(crowds, {}))
+        if self.statistic:
+            tables.append(self.statistic(crowds))
+        return np.hstack(tables)
+
+    @cached_property
+    def _others_by_mass(self) -> dict[str, Array]:
+        if not (self.step.prices.size or self.statistic):
+            return {name: np.zeros((0, len(mass))) for name, mass in self.step.masses.items()}
+        return {name: by_mass(self.step, self._others, name, self.exact) for name in self.chains}
+
+
+def _spanning(parts: Sequence[Array], tolerance: float) -> tuple[Index, Array]:
+    """Choose K of some rows, and return the combinations [rows, K] of these that give all.
+
+    Each row lies in several `parts`, each with a scale of its own. It is Cholesky's factorisation
+    of their Gram matrix, with pivots.
+    """
+    grams = [part @ part.T for part in parts]
+    gram = sum(each / (each.diagonal().max() + 1e-300) for each in grams)
+    factor, pivots, rank, _ = dpstrf(gram, tolerance**2)
+    combinations = np.zeros((len(parts[0]), max(rank, 1)))
+    if rank:
+        upper = np.triu(factor[:rank])
+        combinations[pivots - 1] = solve_triangular(upper[:, :rank], upper, check_finite=False).T
+    return pivots[: max(rank, 1)] - 1, combinations

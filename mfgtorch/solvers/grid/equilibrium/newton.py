@@ -1,12 +1,8 @@
 """Newton's method on the paths of the aggregates and the prices, for a transition.
 
-Agents believe in paths m of the `Aggregates`, and in prices p. Their best response leads to the
-aggregates M(m, p) and the excess demands Z(m, p). Each step solves
-
-    (I - M_m) Δm - M_p Δp = M - m,    Z_m Δm + Z_p Δp = -Z,
-
-with the derivatives at the steady state, which `fake_news` gives. `RootSearch` corrects those by
-the steps so far.
+Each step solves the `LinearSystem` for the gaps between the `Aggregates` that agents believe in and
+those that they bring about, and for the excess demands. Its derivatives are the steady state's,
+which `fake_news` gives. `RootSearch` corrects those by the steps so far.
 
 A transition is judged by its response: an error counts against the largest distance of the
 unknowns from their steady values.
@@ -14,16 +10,15 @@ unknowns from their steady values.
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import Iterate, RootSearch
 from mfgtorch.errors import DivergenceError
 from mfgtorch.solvers.grid.equilibrium.aggregates import Aggregates
-from mfgtorch.solvers.grid.equilibrium.fake_news import jacobian_at
+from mfgtorch.solvers.grid.equilibrium.fake_news import FakeNews
+from mfgtorch.solvers.grid.equilibrium.linear_system import LinearSystem
 from mfgtorch.solvers.grid.equilibrium.strategy import GridAnswer, Progress, Strategy
 from mfgtorch.solvers.grid.horizon.base import Horizons
 from mfgtorch.solvers.grid.mdp import GridMDP, tabulated
@@ -54,8 +49,7 @@ class FakeNewsNewton(Strategy):
     @staticmethod
     def serves(step: SteadyStep) -> bool:
         """Tell whether the game reads only such unknowns, and not too many."""
-        calm = step.copies(1)
-        step.improved(calm)
+        calm = step.as_read()
         aggregates = Aggregates.read_in(calm)
         count = (aggregates.width + len(step.prices)) * step.mdp.first.model.steps
         return 0 < count <= TUNING.most_unknowns and aggregates.are_all_read_in(calm)
@@ -63,13 +57,12 @@ class FakeNewsNewton(Strategy):
     def begin(self, start: GridAnswer) -> None:
         step = start.steady
         assert step is not None
-        calm = step.copies(1)
-        step.improved(calm)
+        calm = step.as_read()
         self.aggregates = aggregates = Aggregates.read_in(calm)
         self.steady = np.r_[aggregates.of(calm)[0], step.prices]
         self.units = np.r_[aggregates.units(calm), self.market.units if self.market else []]
         steps = [step, step.coarser()] if step.mdp is self.mdp else [step]
-        self.jacobians = [jacobian_at(each, aggregates, self.units) for each in steps]
+        self.jacobians = [self._jacobian_at(each) for each in steps]
         self.believed = aggregates.of(start.crowds(self.mdp))
         self.search = RootSearch()
 
@@ -189,33 +182,25 @@ class FakeNewsNewton(Strategy):
             self.market.press(self.market.step)
         return step, gaps - step[:, : self.aggregates.width]
 
+    def _jacobian_at(self, step: SteadyStep) -> Array:
+        algorithm = FakeNews(step, self.mdp.first.model.steps)
+        return algorithm.jacobian(self.aggregates, algorithm.news(self.aggregates, self.units))
+
     def _solved(self, gaps: Array, excess: Array) -> Array:
-        """Solve Newton's equations for the `gaps` M - m and the `excess`, by eliminating Δm."""
-        factors, by_prices, of_excess, reduced = self._system
-        moments = lu_solve(factors, gaps.ravel(), check_finite=False) if gaps.size else gaps.ravel()
+        """Solve Newton's equations for the `gaps` M - m and the `excess`."""
+
+        def clearing(left: Array) -> Array:
+            assert self.market is not None
+            self.market.jacobian = self._system.by_prices
+            return self.market.newton(left.reshape(excess.shape), None, bounded=True).ravel()
+
+        moments, prices = self._system.solved(gaps.ravel(), excess.ravel(), clearing)
+        moments = moments.reshape(gaps.shape)
         if not self.market:
-            return np.asarray(moments.reshape(gaps.shape))
-        self.market.jacobian = reduced
-        excess = excess + (of_excess @ moments).reshape(excess.shape)
-        prices = self.market.newton(excess, None, bounded=True)
-        moments = (moments + by_prices @ prices.ravel()).reshape(gaps.shape)
+            return moments
+        prices = prices.reshape(excess.shape)
         return np.hstack([moments, np.vstack([prices, prices[-1:]])])
 
     @cached_property
-    def _system(self) -> tuple[Any, Array, Array, Array]:
-        """The factors of I - M_m, then Δm by Δp, Z_m, and Z by Δp with the aggregates' reaction."""
-        count = self.aggregates.width
-        jacobian = self.jacobians[0]
-        rows, outputs, steps, _ = jacobian.shape
-        # Nobody acts on the last row's aggregates.
-        by_moments = np.pad(jacobian[..., :count], [(0, 0), (0, 0), (0, 1), (0, 0)])
-        moments = rows * count
-        prices = steps * (outputs - count)
-        own = np.eye(moments) - by_moments[:, :count].reshape(moments, moments)
-        by_prices = jacobian[:, :count, :, count:].reshape(moments, prices)
-        of_excess = by_moments[:-1, count:].reshape(prices, moments)
-        direct = jacobian[:-1, count:, :, count:].reshape(prices, prices)
-        factors = lu_factor(own, check_finite=False) if moments else None
-        if moments and prices:
-            by_prices = lu_solve(factors, by_prices, check_finite=False)
-        return factors, by_prices, of_excess, direct + of_excess @ by_prices
+    def _system(self) -> LinearSystem:
+        return LinearSystem(self.jacobians[0], self.aggregates.width)

@@ -34,6 +34,11 @@ class Rows:
             rows.append(behaviour.motion)
         return np.concatenate(rows)
 
+    def by_step(self, behaviour: Behaviour) -> Array:
+        """Return them with each step's side by side, [steps, ·]."""
+        rows = self.of(behaviour)
+        return np.hstack(list(rows.reshape(len(rows), -1, self.population.mesh.size)))
+
     def behaviour(self, rows: Array, shapes: SiteLaws) -> Behaviour:
         """Return the behaviour with these `rows`, whose laws have the `shapes` of others."""
         mean, log_deviation, motion = self.split(rows)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfgtorch.arrays import Array, Mask
 from mfgtorch.solvers.grid.flow import Behaviour, Flow
+from mfgtorch.solvers.grid.meshes.initial import entering_mass
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.step.base import Decision, GridStep, Kernel, SearchEffort
 from mfgtorch.solvers.grid.step.mesh_step import MeshStep
@@ -90,6 +91,12 @@ class Horizon(ABC):
     def allowed(self) -> Mask:
         """Mark the finite actions [A, sites] whose reward is finite."""
         return np.concatenate([self.step(rows).allowed() for rows in self.blocks()], 1)
+
+    def with_entrants(self, row: int, mass: Array) -> Array:
+        """Fill up the `mass` that is left after the step in `row`, if leavers are replaced."""
+        if not self.model.replaces_leavers:
+            return mass
+        return np.asarray(mass + (1 - mass.sum()) * entering_mass(self.population, self.flow, row))
 
     def masses_under(self, behaviour: Behaviour) -> Array:
         """Return the masses of a few agents who behave so among these crowds."""

@@ -72,7 +72,7 @@ class FiniteHorizon(Horizon):
         masses = [self.population.start]
         for kernel in kernels:
             for step in range(kernel.steps):
-                masses.append(kernel.push(step, masses[-1]))
+                masses.append(self.with_entrants(len(masses) - 1, kernel.push(step, masses[-1])))
         return np.stack(masses)
 
     def accumulated(self, kernels: Sequence[Kernel], rewards: Array) -> Array:

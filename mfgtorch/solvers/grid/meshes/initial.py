@@ -1,7 +1,7 @@
 """A game's initial law, and that of its entrants, as tables of masses."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtr
@@ -44,24 +44,30 @@ def initial_mass(model: Model, mesh: Mesh) -> Array:
     return deposit(model.state_space, mesh, *sample_of(model, mesh, model.start))
 
 
-def entering_mass(population: "GridPopulation", flow: Flow) -> Array:
-    """Tabulate the law of those who replace the agents that leave the crowd of `flow`."""
+def entering_mass(population: "GridPopulation", flow: Flow, row: int = 0) -> Array:
+    """Tabulate the law of those who replace the agents that leave the crowd in a `row` of `flow`.
+
+    It is kept if it reads nothing of that crowd, or only its step.
+    """
     model = population.model
     if not defines(model.game, "entrants"):
         return population.start
-    if "entrants" in population.kept:
-        return population.kept["entrants"]
+    in_step = "entrants", flow.step_of(row)
+    for key in ("entrants", in_step):
+        if key in population.kept:
+            return cast(Array, population.kept[key])
+    before = flow.readings.total()
+    crowd = flow.crowd(row)
 
     def draw(z: Tensor) -> Tensor:
-        return model.entrants(z, flow.crowd(0))
+        return model.entrants(z, crowd)
 
-    before = flow.readings.total()
     if model.state_space.all_finite:
         mass = _finite_masses(model, draw)
     else:
         mass = deposit(model.state_space, population.mesh, *sample_of(model, population.mesh, draw))
     if flow.readings.total() == before:
-        population.kept["entrants"] = mass
+        population.kept[in_step if "step" in vars(crowd) else "entrants"] = mass
     return mass
 
 

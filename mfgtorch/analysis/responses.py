@@ -1,0 +1,283 @@
+"""The path of an economy after a shock that nobody has foreseen, and whose course all then know."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgtorch.analysis.attributes import located, numbers_in
+from mfgtorch.analysis.steady import LEFT, Steady
+from mfgtorch.analysis.transition import Timetable, WeightedEntropy, transition_of
+from mfgtorch.api import solve
+from mfgtorch.approximation import MeshTables
+from mfgtorch.arrays import Array
+from mfgtorch.bellman import ValueTables
+from mfgtorch.entropy import Regulariser, has_bonus
+from mfgtorch.equilibrium import Settings, price_units
+from mfgtorch.errors import ConvergenceWarning, SettingError, check_instance, warn_caller
+from mfgtorch.evaluation.deviation import Interval
+from mfgtorch.games import Game, Populations, Problem, games_of
+from mfgtorch.inputs import as_numbers
+from mfgtorch.model import discount_of, replaces_leavers
+from mfgtorch.population import MeanField
+from mfgtorch.reporting.result import Result
+from mfgtorch.runs.entropy_config import ENTROPY_KEYS
+from mfgtorch.runs.trained import Trained
+from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.torch_state import plain_torch
+
+Deviations = dict[str, Array]  # [steps, ...], by the attributes of one game
+
+
+class _Course(NamedTuple):
+    """One population's games in all steps, and the `final` one that follows them."""
+
+    timetable: Timetable
+    final: Game
+    varied_entrants: bool = False
+
+    @property
+    def weights(self) -> Tensor:
+        return self.timetable.weights(discount_of(self.final))
+
+
+@plain_torch()
+def impulse_response(
+    game: Problem,
+    steady: Result | Trained,
+    shocks: Mapping[str, Any],
+    *,
+    lasting: bool = False,
+    settings: Settings | None = None,
+) -> Result:
+    """Solve the transition from the steady state of `game` back to it, after some `shocks`.
+
+    Agents learn of them at time 0, and foresee all that follows. The answer is not linearised. If
+    the horizon is too short for the crowd to settle, a `ConvergenceWarning` says so.
+
+    Args:
+        game: A `Game` or `Populations` with `T = math.inf`.
+        steady: Its equilibrium. The transition has the same entropy.
+        shocks: The deviations [steps, ...] of some of the game's attributes, by name. In step s an
+            attribute is its own value plus `deviations[s]`. Among several populations a name is
+            `"population.attribute"`.
+        lasting: Keep the last deviations for good. The transition then ends in the steady state of
+            that game, which is solved first.
+        settings: Those of `solve`.
+
+    Raises:
+        SettingError: An attribute has no effect, or cannot change from step to step, as a wall
+            cannot. Or `steady` is not the game's Nash equilibrium.
+
+    >>> import mfgtorch as mfg
+    >>> game, quiet = mfg.Aiyagari(dt=1.0), mfg.Settings(progress=False)
+    >>> steady = mfg.solve(game, settings=quiet)
+    >>> boom = [0.001 * 0.7**step for step in range(80)]
+    >>> path = mfg.impulse_response(game, steady, {"productivity": boom})
+    >>> path.converged, int(path.mean_field.mean[:, 0, 0].argmax())
+    (True, 5)
+    """
+    start = Steady(game, steady)
+    check_instance("lasting", lasting, bool, "true or false")
+    check_instance("settings", settings, Settings | None, "an mfg.Settings")
+    deviations, steps = _parsed(game, shocks)
+    courses = {
+        name: _course(start, name, deviations.get(name, {}), steps, lasting) for name in start.games
+    }
+    entropy = _entropy(start, courses)
+    config = steady.config
+    settings = settings or Settings(progress=config["progress"], device=config["device"])
+    run = partial(
+        solve,
+        settings=replace(settings, actions=config["actions"]),
+        seed=config["seed"],
+        solver="grid" if start.tables else "learner",
+    )
+
+    end = steady
+    if lasting:
+        final = _joined({name: course.final for name, course in courses.items()})
+        end = run(final, steady.entropy, start=steady)
+    games = {
+        name: transition_of(
+            course.timetable,
+            course.final,
+            _part(steady, name).state_law(),
+            partial(_part(end, name).value_function, 0),
+            course.varied_entrants,
+        )
+        for name, course in courses.items()
+    }
+    result = run(_joined(games), entropy, start=end)
+
+    if lasting or not _warn_of_unfaded(deviations):
+        _warn_of_unsettled(result.mean_field, end.mean_field)
+    if isinstance(end, Result) and lasting and not end.converged:
+        result = replace(result, converged=False, limited_by=end.limited_by, remedy=end.remedy)
+    return _unweighted(result, steady, courses)
+
+
+def _parsed(problem: Problem, shocks: Mapping[str, Any]) -> tuple[dict[str, Deviations], int]:
+    """Return each population's deviations, and the number of steps."""
+    wanted = 'a dict of deviations by attribute, such as {"productivity": [0.01, 0.005, 0.0]}'
+    check_instance("shocks", shocks, Mapping, wanted)
+    if not shocks:
+        raise SettingError("shocks", "{}", f"give {wanted}")
+    parsed: dict[str, Deviations] = {}
+    steps = 0
+    for key, given in shocks.items():
+        population, name = located(problem, key)
+        shape = np.shape(numbers_in(getattr(games_of(problem)[population], name)))  # type: ignore[arg-type]
+        table = as_numbers(f"shocks[{key!r}]", given).detach().cpu().double().numpy()
+        refusal = partial(SettingError, f"shocks[{key!r}]", f"<shape {list(table.shape)}>")
+        if not table.ndim or not len(table) or table.shape[1:] != shape:
+            sizes = ", ".join(["steps", *map(str, shape)])
+            raise refusal(f"give a deviation for each step, with the shape [{sizes}]")
+        if steps and len(table) != steps:
+            raise refusal(f"the others have {steps} steps; give all the same length")
+        if not np.isfinite(table).all():
+            raise refusal("give finite numbers")
+        steps = len(table)
+        parsed.setdefault(population, {})[name] = table
+    return parsed, steps
+
+
+def _course(
+    steady: Steady, population: str, deviations: Deviations, steps: int, lasting: bool
+) -> _Course:
+    """Make the games of one population, whose attributes have these `deviations`."""
+    game = steady.games[population]
+    if replaces_leavers(game) and not steady.tables:
+        remedy = "only a grid replaces those who leave in a transition; solve it with solver=grid"
+        raise SettingError("steady", "<a result>", remedy)
+    if not deviations:
+        return _Course(Timetable([game] * steps, ()), game)
+
+    paths = {name: numbers_in(getattr(game, name)) + table for name, table in deviations.items()}
+    values = [{name: path[step] for name, path in paths.items()} for step in range(steps)]
+    telling = {steps - 1}
+    for name, table in deviations.items():
+        entries = table.reshape(steps, -1)
+        telling |= {*entries.argmin(0).tolist(), *entries.argmax(0).tolist()}
+        if table.any():
+            peak = {name: paths[name][np.abs(entries).max(1).argmax()]}
+            steady.check_read(population, steady.variation(population, peak, [peak]), peak)
+
+    variation = steady.variation(population, deviations, [values[step] for step in sorted(telling)])
+    games = [variation.game_with(each) for each in values]
+    varied_entrants = replaces_leavers(game) and "entrants" in steady.readers(population, variation)
+    final = games[-1] if lasting else game
+    return _Course(Timetable(games, variation.varying), final, varied_entrants)
+
+
+def _entropy(steady: Steady, courses: Mapping[str, _Course]) -> Regulariser:
+    """Return the regulariser of the transition, which has the weights of its rewards."""
+    entropy = steady.entropy
+    first, *others = (course.weights for course in courses.values())
+    if all((each == 1).all() for each in (first, *others)):
+        return entropy
+    if not steady.tables:
+        remedy = "only on a grid can it change from step to step; solve steady with solver=grid"
+        raise SettingError("attribute", "discount", remedy)
+    if not (entropy.exploring or has_bonus(entropy)):
+        return entropy
+    if entropy.cross_entropy:
+        remedy = "under cross-entropy it cannot change from step to step; use ShannonEntropy"
+        raise SettingError("attribute", "discount", remedy)
+    if not all(torch.allclose(first, each, 1e-12, 0) for each in others):
+        remedy = "all populations share one entropy, which is discounted too; shock all alike"
+        raise SettingError("attribute", "discount", remedy)
+    return WeightedEntropy(entropy, next(iter(courses.values())).timetable.clock, first)
+
+
+def _joined(games: Mapping[str, Game]) -> Problem:
+    return games[""] if "" in games else Populations(**games)
+
+
+def _part(answer: Result | Trained, name: str) -> Result | Trained:
+    return answer.populations[name] if name else answer
+
+
+def _warn_of_unfaded(deviations: Mapping[str, Deviations]) -> bool:
+    """Warn of a shock that is still there in the last step, and tell whether there is one."""
+    for population, own in deviations.items():
+        for name, table in own.items():
+            last = np.abs(table[-1]).max()
+            if last > LEFT * (peak := np.abs(table).max()):
+                key = f"{population}.{name}".lstrip(".")
+                warn_caller(
+                    f"the shock to {key} still has {last / peak:.0%} of its size in the last step; "
+                    "give more steps, or lasting=True if it is to stay",
+                    ConvergenceWarning,
+                )
+                return True
+    return False
+
+
+def _warn_of_unsettled(path: MeanField, steady: MeanField) -> None:
+    """Warn if the crowds' moments or the prices end far from those of the `steady` state."""
+    gaps = []
+    for name, flow in path.flows.items():
+        still = steady.of(name)[0]
+        deviation = still.variance[0].sqrt()
+        unit = deviation + 1e-6 * still.mean[0].abs() + 1e-300
+        moves = still.space.difference(flow.mean - still.mean[0]), flow.variance.sqrt() - deviation
+        gaps += [(move / unit).abs().flatten(1).amax(1).cpu().numpy() for move in moves]
+    if path.price is not None and steady.price is not None:
+        prices = steady.price.cpu().numpy()
+        gaps.append(np.abs((path.price.cpu().numpy() - prices) / price_units(prices)).max(1))
+
+    peak = max(TUNING.least_response, *(each.max() for each in gaps))
+    left = max(each[-1] for each in gaps) / peak
+    if left > LEFT:
+        warn_caller(
+            f"the horizon is too short: {left:.0%} of the response is left after its "
+            f"{len(path.crowds) - 1} steps; give the shocks more steps",
+            ConvergenceWarning,
+        )
+
+
+def _unweighted(result: Result, steady: Result | Trained, courses: Mapping[str, _Course]) -> Result:
+    """Take the weights of a discount that varies out of all payoffs."""
+    weights = {name: course.weights.numpy() for name, course in courses.items()}
+    if all((each == 1).all() for each in weights.values()):
+        return result
+
+    supplements = {}
+    for name, supplement in result.supplements.items():
+        values = supplement.values
+        if isinstance(values, ValueTables):
+            tables = MeshTables(values.tables.mesh, values.tables.tables / weights[name][:, None])
+            values = replace(values, tables=tables)
+        supplements[name] = replace(supplement, values=values if values else None)
+    config = result.config | {k: v for k, v in steady.config.items() if k in ENTROPY_KEYS}
+    parts = {name: _unweighted(part, steady, courses) for name, part in result.populations.items()}
+    result = replace(
+        result, supplements=supplements, entropy=steady.entropy, config=config, populations=parts
+    )
+    return _in_units_of(result, float(weights[result.mean_field.name][0]))
+
+
+def _in_units_of(result: Result, weight: float) -> Result:
+    """Divide the payoffs from time 0 on by their `weight`."""
+
+    def number(value: float | None) -> float | None:
+        return None if value is None else value / weight
+
+    def interval(own: Interval | None) -> Interval | None:
+        return own and Interval(own.estimate / weight, own.low / weight, own.high / weight)
+
+    metrics = result.metrics
+    return replace(
+        result,
+        metrics=replace(
+            metrics, value=number(metrics.value), exploitability=number(metrics.exploitability)
+        ),
+        value_estimate=interval(result.value_estimate),
+        exploitability_estimate=interval(result.exploitability_estimate),
+        exploitability_lower_bound=interval(result.exploitability_lower_bound),
+    )
