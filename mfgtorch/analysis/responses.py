@@ -78,7 +78,7 @@ def impulse_response(
     >>> steady = mfg.solve(game, settings=quiet)
     >>> boom = [0.001 * 0.7**step for step in range(80)]
     >>> path = mfg.impulse_response(game, steady, {"productivity": boom})
-    >>> path.converged, int(path.mean_field.mean[:, 0, 0].argmax())
+    >>> path.converged, int(path.mean_field.mean[:, 0].argmax())
     (True, 5)
     """
     start = Steady(game, steady)

@@ -152,8 +152,8 @@ def _warn_of(derivative: Derivative, attribute: str) -> None:
         )
     if error > LEFT:
         warn_caller(
-            f"the Jacobian may be off by {error:.0%} of its peak, since so many steps leave no room "
-            "for all that the game reads of the crowd; lower steps",
+            f"the Jacobian may be off by {error:.0%} of its peak, since so many steps leave no "
+            "room for all that the game reads of the crowd; lower steps",
             ConvergenceWarning,
         )
     unmet = np.flatnonzero(np.isnan(matrix).any((0, 1, 3)))

@@ -137,7 +137,7 @@ def transition_of(
     value: Callable[[Tensor], Tensor],
     varied_entrants: bool,
 ) -> Game:
-    """Return the game of the `timetable`, from an `initial` law to the `value` of a `final` game."""
+    """Return the game of `timetable`, from an `initial` law to the `value` of a `final` game."""
     clock = timetable.clock
     names = [name for name in _OF_STEPS if defines(final, name)]
     if has_varying_bounds(final):

@@ -125,7 +125,7 @@ def exact_jacobian(attribute, which):
 
 
 def moved(path, steady, name=""):
-    return (path.mean_field.of(name).mean - steady.mean_field.of(name).mean[0])[:, 0, 0].numpy()
+    return (path.mean_field.of(name).mean - steady.mean_field.of(name).mean[0])[:, 0].numpy()
 
 
 def off(found, right):
@@ -160,10 +160,9 @@ def test_patience_may_change(entropy):
         assert np.polyfit([0.1, 0.3, 0.5], values, 2)[1] == pytest.approx(slopes[step], rel=0.005)
     usual = path.mean_field[0].average(lambda x: path.value_function(0, x)[..., None])
     assert path.metrics.value == pytest.approx(float(usual), abs=1e-4)
-    if entropy.exploring:  # the best law has the variance λ / (1 + δ β p)
-        curvature = -2 * np.polyfit([0.1, 0.3, 0.5], path.value_function(1, [0.1, 0.3, 0.5]), 2)[0]
-        variance = float(path.policy(0, [0.3], path.mean_field[0]).variance)
-        assert variance == pytest.approx(0.1 / (1 + 0.5 * math.exp(-0.6) * curvature), rel=0.005)
+    if entropy.exploring:  # the best law's variance is the temperature
+        variance = path.policy(0, [0.3], path.mean_field[0]).variance
+        assert float(variance) == pytest.approx(0.1, rel=0.005)
 
 
 @pytest.mark.parametrize("attribute", ["target", "discount"])

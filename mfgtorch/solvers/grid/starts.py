@@ -115,9 +115,8 @@ def steady_step(mdp: GridMDP, start: WarmStart, prices: Tensor | None) -> Steady
     for population in mdp.populations.values():
         model = population.model
         mesh = population.mesh
-        circles = model.state_space.periods or model.action_space.periods
         dwindles = model.has_exits and not model.replaces_leavers
-        if dwindles or population.planning or circles or not mesh.lines:
+        if dwindles or population.planning:
             return None
         if not (_suits(model, mesh) and fits(model.game, mesh, 1)):
             return None

@@ -39,7 +39,13 @@ class Aggregates(NamedTuple):
         return sum(length for _, _, length in self.moments)
 
     def are_all_read_in(self, horizons: Horizons) -> bool:
-        """Tell whether the game has read nothing else of those crowds but their prices."""
+        """Tell whether the game has read nothing else of those crowds but their prices.
+
+        Moments on a circle stand for nothing, since they jump at its seam.
+        """
+        models = (horizons[name].model for name, _, _ in self.moments)
+        if any(each.state_space.periods or each.action_space.periods for each in models):
+            return False
         own = {(name, member) for name, member, _ in self.moments}
         return all(each in own or each[1] == "price" for each in _readings(horizons))
 

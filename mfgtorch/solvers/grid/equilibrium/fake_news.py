@@ -108,7 +108,7 @@ class FakeNews:
         self.chains = {name: SteadyChain(each) for name, each in step.copies(1).items()}
 
     def news(self, summary: Summary, units: Array) -> News:
-        """Return the responses to all inputs, where the summary and the prices have these `units`."""
+        """Return the responses to all inputs. The summary and the prices have these `units`."""
         step = self.step
         nudges = NUDGE * units
         # The first row has no change, and is taken from the others.

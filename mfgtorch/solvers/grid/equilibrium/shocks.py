@@ -32,7 +32,7 @@ class Derivative(NamedTuple):
     """The `matrix` [N, statistics, N, shocks]. It is NaN for a shock that no prices can meet."""
 
     matrix: Array
-    left: float  # the share of the reaction to a shock in step 0 that is left in the last step
+    left: float  # the share of the reaction to an early shock that is left in the last step
     error: float = 0.0  # its last relative change, if a basis has had no room to settle
 
 
@@ -50,11 +50,7 @@ def derivative_of(
     calm = step.as_read()
     aggregates = Aggregates.read_in(calm)
     room = TUNING.most_linearised // steps - len(step.prices)
-    has_circles = any(
-        each.model.state_space.periods or each.model.action_space.periods for each in calm.values()
-    )
-    # A mean on a circle jumps at the seam.
-    suffice = aggregates.are_all_read_in(calm) and not (has_circles and aggregates.width)
+    suffice = aggregates.are_all_read_in(calm)
     needed = aggregates.width if suffice else 2 * _FIRST_DIRECTIONS
     if room < needed:
         most = TUNING.most_linearised // (needed + len(step.prices))
@@ -67,19 +63,11 @@ def derivative_of(
 
 
 def _on_basis(algorithm: FakeNews, basis: CrowdBasis, room: int) -> Derivative:
-    """Add the directions of the crowds' responses to `basis`, until the derivative stays as it is."""
-    steps = algorithm.steps
+    """Add directions of the crowds' responses to `basis`, until the derivative has settled."""
     solution = _solved(algorithm, basis, np.ones(0))
     while True:
-        # Those are the responses to a shock that comes at once, soon, and long after its news.
-        paths = np.nan_to_num(solution.inputs[:, :, sorted({0, min(3, steps - 1), steps // 2})])
-        responses = [
-            basis.response(algorithm, solution.news, path)
-            for path in np.moveaxis(paths.reshape(*paths.shape[:2], -1), -1, 0)
-        ]
-        stacked = np.concatenate([each / (np.linalg.norm(each) + 1e-300) for each in responses])
         count = min(max(basis.width // 2, _FIRST_DIRECTIONS), room - basis.width)
-        larger = basis.extended(stacked, count)
+        larger = basis.extended(_responses(algorithm, basis, solution), count)
         if larger.width == basis.width:
             return solution.derivative
 
@@ -92,6 +80,18 @@ def _on_basis(algorithm: FakeNews, basis: CrowdBasis, room: int) -> Derivative:
             return solution.derivative
         if basis.width == room:
             return solution.derivative._replace(error=change)
+
+
+def _responses(algorithm: FakeNews, basis: CrowdBasis, solution: _Solution) -> Array:
+    """List the crowds that follow each shock, if it comes at once, soon, or long after its news."""
+    steps = algorithm.steps
+    times = sorted({0, min(3, steps - 1), steps // 2})
+    responses = []
+    for shock in range(len(algorithm.shocks)):
+        paths = (solution.inputs[:, :, time, shock] for time in times)
+        own = np.concatenate([basis.response(algorithm, solution.news, path) for path in paths])
+        responses.append(own / (np.linalg.norm(own) + 1e-300))
+    return np.concatenate(responses)
 
 
 def _solved(algorithm: FakeNews, summary: Summary, units: Array) -> _Solution:
@@ -112,7 +112,7 @@ def _solved(algorithm: FakeNews, summary: Summary, units: Array) -> _Solution:
     def clearing(excess: Array) -> Array:
         matrix, scales, void = price_equations(system.by_prices, units[width:])
         right = -excess / np.tile(scales, steps)[:, None]
-        unmet[:] = (np.abs(right[void.ravel()]) > _UNMET * np.abs(right).max(0)).any(0)
+        unmet[:] = (np.abs(right[void.ravel()]) > _UNMET * np.abs(right).max()).any(0)
         right[void.ravel()] = 0
         return np.asarray(np.tile(units[width:], steps)[:, None] * _solution(matrix, right))
 
@@ -125,9 +125,9 @@ def _solved(algorithm: FakeNews, summary: Summary, units: Array) -> _Solution:
     matrix[..., unmet] = np.nan
 
     inputs = inputs.reshape(steps, -1, steps, count)
-    first = min(int(unmet.reshape(steps, count).any(1).argmin()), steps - 1)
-    moves = inputs[:, :unknowns, first] / units[:, None]
-    left = _share(moves[-1:], moves, (0, 1))
+    # A shock in step 0 alone may do nothing, since the states are settled by then.
+    early = inputs[:, :unknowns, :2] / units[:, None, None]
+    left = _share(early[-1:], early, (0, 1, 2))
     return _Solution(Derivative(matrix.reshape(steps, -1, steps, count), left), news, inputs)
 
 
@@ -139,7 +139,7 @@ def _solution(matrix: Array, right: Array) -> Array:
         return np.asarray(np.linalg.lstsq(matrix, right)[0])
 
 
-def _share(part: Array, whole: Array, axes: tuple[int, int]) -> float:
+def _share(part: Array, whole: Array, axes: tuple[int, ...]) -> float:
     """Return the largest ratio of the peaks of `part` and `whole` along some `axes`."""
     peaks = np.abs(whole).max(axes, initial=0)
     floor = _ROUNDING * peaks.max() + 1e-300

@@ -304,15 +304,17 @@ class MeshRefinement:
         return max(least, min(share * self.change, TUNING.rough if share > 1 else TUNING.rough / 5))
 
     def _can_be_polished(self, strategy: Strategy, tolerance: float) -> bool:
-        """Tell whether a stationary answer on a line is final, and its residual still falls fast.
+        """Tell whether a stationary answer is final and cheap, and its residual still falls fast.
 
         A transition that starts there would take any residual for a shock.
         """
         mdp = strategy.mdp
-        if not (mdp.stationary and self.change <= tolerance and len(mdp.first.mesh.lines) == 1):
+        if not (mdp.stationary and self.change <= tolerance and len(mdp.first.mesh.lines) <= 1):
             return False
         *earlier, last = strategy.residuals
-        return TUNING.polished < last < min(earlier, default=math.inf) / 3
+        if len(earlier) < 2:  # a secant needs two points
+            return last > TUNING.polished
+        return TUNING.polished < last < min(earlier) / 3
 
     def _change(self, strategy: Strategy, answer: GridAnswer) -> float:
         """Return how far the laws and the prices have moved since the coarser meshes."""
