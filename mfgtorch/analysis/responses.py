@@ -1,6 +1,6 @@
 """The path of an economy after a shock that nobody has foreseen, and whose course all then know."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,19 +13,20 @@ from mfgtorch.analysis.attributes import located, numbers_in
 from mfgtorch.analysis.steady import LEFT, Steady
 from mfgtorch.analysis.transition import Timetable, WeightedEntropy, transition_of
 from mfgtorch.api import solve
-from mfgtorch.approximation import MeshTables
+from mfgtorch.approximation import Mesh, MeshTables
 from mfgtorch.arrays import Array
 from mfgtorch.bellman import ValueTables
 from mfgtorch.entropy import Regulariser, has_bonus
-from mfgtorch.equilibrium import Settings, price_units
+from mfgtorch.equilibrium import LOOSEST_TOLERANCE, Limit, Settings, price_units
 from mfgtorch.errors import ConvergenceWarning, SettingError, check_instance, warn_caller
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.games import Game, Populations, Problem, games_of
 from mfgtorch.inputs import as_numbers
 from mfgtorch.model import discount_of, replaces_leavers
 from mfgtorch.population import MeanField
-from mfgtorch.reporting.result import Result
+from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.runs.entropy_config import ENTROPY_KEYS
+from mfgtorch.runs.outcome import overruled
 from mfgtorch.runs.trained import Trained
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.torch_state import plain_torch
@@ -114,10 +115,14 @@ def impulse_response(
     }
     result = run(_joined(games), entropy, start=end)
 
-    if lasting or not _warn_of_unfaded(deviations):
-        _warn_of_unsettled(result.mean_field, end.mean_field)
-    if isinstance(end, Result) and lasting and not end.converged:
-        result = replace(result, converged=False, limited_by=end.limited_by, remedy=end.remedy)
+    peak, left = _distances(result.mean_field, end.mean_field)
+    if (lasting or not _warn_of_unfaded(deviations)) and left > LEFT * peak:
+        warn_caller(
+            f"the horizon is too short: {left / peak:.1%} of the response is left after its "
+            f"{steps} steps; give the shocks more steps",
+            ConvergenceWarning,
+        )
+    result = _with_inherited_error(result, [steady, end] if lasting else [steady], peak)
     return _unweighted(result, steady, courses)
 
 
@@ -218,8 +223,8 @@ def _warn_of_unfaded(deviations: Mapping[str, Deviations]) -> bool:
     return False
 
 
-def _warn_of_unsettled(path: MeanField, steady: MeanField) -> None:
-    """Warn if the crowds' moments or the prices end far from those of the `steady` state."""
+def _distances(path: MeanField, steady: MeanField) -> tuple[float, float]:
+    """Measure how far the moments and the prices lie from a `steady` state, at most and at last."""
     gaps = []
     for name, flow in path.flows.items():
         still = steady.of(name)[0]
@@ -232,13 +237,38 @@ def _warn_of_unsettled(path: MeanField, steady: MeanField) -> None:
         gaps.append(np.abs((path.price.cpu().numpy() - prices) / price_units(prices)).max(1))
 
     peak = max(TUNING.least_response, *(each.max() for each in gaps))
-    left = max(each[-1] for each in gaps) / peak
-    if left > LEFT:
-        warn_caller(
-            f"the horizon is too short: {left:.0%} of the response is left after its "
-            f"{len(path.crowds) - 1} steps; give the shocks more steps",
-            ConvergenceWarning,
-        )
+    return float(peak), float(max(each[-1] for each in gaps))
+
+
+def _with_inherited_error(result: Result, ends: Sequence[Result | Trained], peak: float) -> Result:
+    """Count the errors of the steady states at its `ends`, which pass for a part of the response.
+
+    On the transition's own cells, only what their solver has left does.
+    """
+    inherited = 0.0
+    for end in ends:
+        if isinstance(end, Result):
+            has_own_cells = end.solver == "grid" and _meshes(end) == _meshes(result)
+            error = end.curves["outer/residual"][-1] if has_own_cells else end.error_estimate
+            inherited += (error or 0.0) / peak
+    if result.error_estimate is None:
+        return result
+
+    error = result.error_estimate + inherited
+    has_failed = isinstance(ends[-1], Result) and not ends[-1].converged
+    if not result.converged or not (has_failed or error > LOOSEST_TOLERANCE):
+        return replace(result, error_estimate=error)
+    remedy = (
+        f"the steady state's own error may be {inherited:.0%} of the response; solve it with a "
+        "lower tolerance, or enlarge the shock"
+    )
+    warn_caller(remedy, ConvergenceWarning)
+    return overruled(result, Limit("policy_class", remedy), error)
+
+
+def _meshes(result: Result) -> list[Mesh | None]:
+    tables = (part.supplement.masses for part in results_of(result).values())
+    return [each and each.mesh for each in tables]
 
 
 def _unweighted(result: Result, steady: Result | Trained, courses: Mapping[str, _Course]) -> Result:
@@ -253,7 +283,7 @@ def _unweighted(result: Result, steady: Result | Trained, courses: Mapping[str, 
         if isinstance(values, ValueTables):
             tables = MeshTables(values.tables.mesh, values.tables.tables / weights[name][:, None])
             values = replace(values, tables=tables)
-        supplements[name] = replace(supplement, values=values if values else None)
+        supplements[name] = replace(supplement, values=values)
     config = result.config | {k: v for k, v in steady.config.items() if k in ENTROPY_KEYS}
     parts = {name: _unweighted(part, steady, courses) for name, part in result.populations.items()}
     result = replace(

@@ -146,7 +146,7 @@ def _warn_of(derivative: Derivative, attribute: str) -> None:
     matrix, left, error = derivative
     if left > LEFT:
         warn_caller(
-            f"the horizon is too short: {left:.0%} of the reaction to an early shock is left after "
+            f"the horizon is too short: {left:.1%} of the reaction to an early shock is left after "
             f"its {len(matrix)} steps; raise steps",
             ConvergenceWarning,
         )

@@ -336,7 +336,10 @@ class GridSolver(Solver):
             )
             return starts.from_longer_steps(mdp, other.mdp, other.latest, prices)
         if start.flow and next(iter(self.models.values())).stationary:
-            return starts.from_crowds(self._scouting_mdp(), start.flow, prices)
+            mdp, answer = starts.from_crowds(self._scouting_mdp(), start, prices)
+            if starts.inherits_meshes(mdp, start):  # they are judged once they have been halved
+                self.refinement = MeshRefinement(surveyed=True, fitted=True)
+            return mdp, answer
 
         step = None
         if start.steady:

@@ -13,6 +13,7 @@ from mfgtorch.arrays import Array, as_array
 from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import SteadyState, WarmStart
 from mfgtorch.errors import DivergenceError
+from mfgtorch.games import Stretch
 from mfgtorch.model import Model, trial_crowds
 from mfgtorch.policies import Policy, policies_of
 from mfgtorch.population import Crowd, MeanField
@@ -127,17 +128,19 @@ def steady_step(mdp: GridMDP, start: WarmStart, prices: Tensor | None) -> Steady
 
 
 def from_steady(step: SteadyStep, start: WarmStart, prices: Tensor | None) -> GridAnswer | None:
-    """Begin with agents who stay in the steady state, if the game starts there.
+    """Begin with agents who stay in the steady state, if the game starts there or is a `Stretch`.
 
     It then keeps that state's meshes and masses, so that no error of theirs passes for a response.
     """
     populations = step.mdp.populations
-    if not all(starts_from(each, start.steady[name]) for name, each in populations.items()):
+    are_steady = all(starts_from(each, start.steady[name]) for name, each in populations.items())
+    if not (are_steady or isinstance(step.mdp.first.model.game, Stretch)):
         return None
     answer = GridAnswer({}, {}, prices, steady=step)
     for name, population in populations.items():
         steps = population.model.steps
-        population.start = step.masses[name]
+        if are_steady:
+            population.start = step.masses[name]
         population.steady_values = step.values[name]
         answer.decisions[name] = Decision.joined([step.decisions[name]] * steps)
         answer.behaviours[name] = answer.decisions[name].behaviour
@@ -146,9 +149,21 @@ def from_steady(step: SteadyStep, start: WarmStart, prices: Tensor | None) -> Gr
 
 
 def from_crowds(
-    mdp: GridMDP, field: MeanField, prices: Tensor | None
+    mdp: GridMDP, start: WarmStart, prices: Tensor | None
 ) -> tuple[GridMDP, GridAnswer]:
-    """Begin with an earlier answer's stationary crowds, on meshes that hold them too."""
+    """Begin with an earlier answer's stationary crowds, on meshes that hold them too.
+
+    If that answer has meshes, the first halving leads to those. So two steady states that are close
+    have the same cells, whose error then cancels in their difference.
+    """
+    field = start.flow
+    assert field is not None
+    earlier = {name: each.masses.mesh for name, each in start.steady.items()}
+    mdp = mdp.on({
+        name: mesh.coarser()
+        for name, mesh in earlier.items()
+        if _suits(mdp.populations[name].model, mesh)
+    })  # fmt: skip
     points = {}
     meshes = {}
     for name, population in mdp.populations.items():
@@ -167,6 +182,14 @@ def from_crowds(
             mdp.populations[name], answer.behaviours[name], field.of(name)[0]
         )
     return mdp, answer
+
+
+def inherits_meshes(mdp: GridMDP, start: WarmStart) -> bool:
+    """Tell whether one halving leads to the meshes of the steady state that `start` is."""
+    return bool(start.steady) and all(
+        mdp.populations[name].mesh.finer() == each.masses.mesh
+        for name, each in start.steady.items()
+    )
 
 
 def from_longer_steps(
