@@ -3,15 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from mfgtorch.analysis.attributes import located, numbers_in
 from mfgtorch.analysis.steady import LEFT, Steady
-from mfgtorch.analysis.transition import Timetable, WeightedEntropy, transition_of
+from mfgtorch.analysis.transition import Course, Timetable, WeightedEntropy, transition_of
 from mfgtorch.api import solve
 from mfgtorch.approximation import Mesh, MeshTables
 from mfgtorch.arrays import Array
@@ -22,7 +21,7 @@ from mfgtorch.errors import ConvergenceWarning, SettingError, check_instance, wa
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.games import Game, Populations, Problem, games_of
 from mfgtorch.inputs import as_numbers
-from mfgtorch.model import discount_of, replaces_leavers
+from mfgtorch.model import replaces_leavers
 from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.runs.entropy_config import ENTROPY_KEYS
@@ -32,18 +31,6 @@ from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.torch_state import plain_torch
 
 Deviations = dict[str, Array]  # [steps, ...], by the attributes of one game
-
-
-class _Course(NamedTuple):
-    """One population's games in all steps, and the `final` one that follows them."""
-
-    timetable: Timetable
-    final: Game
-    varied_entrants: bool = False
-
-    @property
-    def weights(self) -> Tensor:
-        return self.timetable.weights(discount_of(self.final))
 
 
 @plain_torch()
@@ -89,6 +76,8 @@ def impulse_response(
     courses = {
         name: _course(start, name, deviations.get(name, {}), steps, lasting) for name in start.games
     }
+    shocked = max(course.shocked_steps for course in courses.values())  # each feels the others
+    courses = {name: course._replace(shocked_steps=shocked) for name, course in courses.items()}
     entropy = _entropy(start, courses)
     config = steady.config
     settings = settings or Settings(progress=config["progress"], device=config["device"])
@@ -104,13 +93,7 @@ def impulse_response(
         final = _joined({name: course.final for name, course in courses.items()})
         end = run(final, steady.entropy, start=steady)
     games = {
-        name: transition_of(
-            course.timetable,
-            course.final,
-            _part(steady, name).state_law(),
-            partial(_part(end, name).value_function, 0),
-            course.varied_entrants,
-        )
+        name: transition_of(course, _part(steady, name), _part(end, name))
         for name, course in courses.items()
     }
     result = run(_joined(games), entropy, start=end)
@@ -153,14 +136,14 @@ def _parsed(problem: Problem, shocks: Mapping[str, Any]) -> tuple[dict[str, Devi
 
 def _course(
     steady: Steady, population: str, deviations: Deviations, steps: int, lasting: bool
-) -> _Course:
+) -> Course:
     """Make the games of one population, whose attributes have these `deviations`."""
     game = steady.games[population]
     if replaces_leavers(game) and not steady.tables:
         remedy = "only a grid replaces those who leave in a transition; solve it with solver=grid"
         raise SettingError("steady", "<a result>", remedy)
     if not deviations:
-        return _Course(Timetable([game] * steps, ()), game)
+        return Course(Timetable([game] * steps, ()), game)
 
     paths = {name: numbers_in(getattr(game, name)) + table for name, table in deviations.items()}
     values = [{name: path[step] for name, path in paths.items()} for step in range(steps)]
@@ -176,10 +159,17 @@ def _course(
     games = [variation.game_with(each) for each in values]
     varied_entrants = replaces_leavers(game) and "entrants" in steady.readers(population, variation)
     final = games[-1] if lasting else game
-    return _Course(Timetable(games, variation.varying), final, varied_entrants)
+    shocked = max(_shocked_steps(table - lasting * table[-1]) for table in deviations.values())
+    return Course(Timetable(games, variation.varying), final, shocked, varied_entrants)
 
 
-def _entropy(steady: Steady, courses: Mapping[str, _Course]) -> Regulariser:
+def _shocked_steps(deviations: Array) -> int:
+    """Count the steps until the `deviations` have faded for good."""
+    sizes = np.abs(deviations).reshape(len(deviations), -1).max(1)
+    return int(np.flatnonzero(sizes > LEFT * sizes.max()).max(initial=-1)) + 1
+
+
+def _entropy(steady: Steady, courses: Mapping[str, Course]) -> Regulariser:
     """Return the regulariser of the transition, which has the weights of its rewards."""
     entropy = steady.entropy
     first, *others = (course.weights for course in courses.values())
@@ -211,11 +201,11 @@ def _warn_of_unfaded(deviations: Mapping[str, Deviations]) -> bool:
     """Warn of a shock that is still there in the last step, and tell whether there is one."""
     for population, own in deviations.items():
         for name, table in own.items():
-            last = np.abs(table[-1]).max()
-            if last > LEFT * (peak := np.abs(table).max()):
+            if _shocked_steps(table) == len(table):
+                share = np.abs(table[-1]).max() / np.abs(table).max()
                 key = f"{population}.{name}".lstrip(".")
                 warn_caller(
-                    f"the shock to {key} still has {last / peak:.0%} of its size in the last step; "
+                    f"the shock to {key} still has {share:.0%} of its size in the last step; "
                     "give more steps, or lasting=True if it is to stay",
                     ConvergenceWarning,
                 )
@@ -271,7 +261,7 @@ def _meshes(result: Result) -> list[Mesh | None]:
     return [each and each.mesh for each in tables]
 
 
-def _unweighted(result: Result, steady: Result | Trained, courses: Mapping[str, _Course]) -> Result:
+def _unweighted(result: Result, steady: Result | Trained, courses: Mapping[str, Course]) -> Result:
     """Take the weights of a discount that varies out of all payoffs."""
     weights = {name: course.weights.numpy() for name, course in courses.items()}
     if all((each == 1).all() for each in weights.values()):

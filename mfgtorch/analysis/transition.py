@@ -12,7 +12,7 @@ w_s, and leaves its decisions as they are.
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ from mfgtorch.model import (
     replaces_leavers,
 )
 from mfgtorch.population import Crowd
+from mfgtorch.reporting.answer import Answer
 
 _DECLARED = (
     "state_space", "action_space", "price_space", "state_dim", "action_dim", "initial_dim",
@@ -106,11 +107,6 @@ class Timetable:
 
         return draw
 
-    def weights(self, discount: float) -> Tensor:
-        """Return w [steps + 1], for a horizon that has this `discount`."""
-        excess = np.array([discount_of(game) - discount for game in self.games] + [0.0])
-        return torch.from_numpy(np.exp(self.clock.delta * excess[::-1].cumsum()[::-1]))
-
     def _value(self, name: str, t: Tensor, ending: bool) -> Any:
         """Look up the attribute `name` at the times `t`."""
         if name not in self._tables:
@@ -130,20 +126,31 @@ class Transition(Game, Stretch):
         raise NotImplementedError
 
 
-def transition_of(
-    timetable: Timetable,
-    final: Game,
-    initial: Callable[[Tensor], Tensor],
-    value: Callable[[Tensor], Tensor],
-    varied_entrants: bool,
-) -> Game:
-    """Return the game of `timetable`, from an `initial` law to the `value` of a `final` game."""
+class Course(NamedTuple):
+    """One population's games in all steps, and the `final` one that follows them."""
+
+    timetable: Timetable
+    final: Game
+    shocked_steps: int = 0  # after which they are all but that
+    varied_entrants: bool = False
+
+    @property
+    def weights(self) -> Tensor:
+        """w [steps + 1], if the horizon has the final game's discount."""
+        discount = discount_of(self.final)
+        excess = np.array([discount_of(game) - discount for game in self.timetable.games] + [0.0])
+        return torch.from_numpy(np.exp(self.timetable.clock.delta * excess[::-1].cumsum()[::-1]))
+
+
+def transition_of(course: Course, first: Answer, last: Answer) -> Game:
+    """Return the game of `course`, from the crowd of one steady state to the value of another."""
+    timetable, final, shocked_steps, varied_entrants = course
     clock = timetable.clock
     names = [name for name in _OF_STEPS if defines(final, name)]
     if has_varying_bounds(final):
         names.append("action_bounds")
     functions = {name: timetable.function(name) for name in names}
-    weights = timetable.weights(discount_of(final))
+    weights = course.weights
     if (weights != 1).any():
         functions["running_reward"] = _weighted(functions["running_reward"], clock, weights)
         if "exit_reward" in functions:
@@ -153,13 +160,14 @@ def transition_of(
         functions["relaxed"] = timetable.function("relaxed")
     if replaces_leavers(final):
         functions["entrants"] = timetable.entrants(varied_entrants)
-    functions["initial"] = initial
-    functions["terminal_reward"] = lambda x, crowd: value(x)
+    functions["initial"] = first.state_law()
+    functions["terminal_reward"] = lambda x, crowd: last.value_function(0, x)
 
     # Messages name the class of a game.
     members = {name: staticmethod(function) for name, function in functions.items()}
     declared = {name: getattr(final, name) for name in _DECLARED if name not in members}
     declared |= {"T": clock.steps * clock.delta, "N": clock.steps}
+    declared |= {"first_masses": first.supplement.masses, "shocked_steps": shocked_steps}
     game: Game = type(type(final).__name__, (Transition,), members | declared)()
     return game
 

@@ -18,9 +18,10 @@ from mfgtorch.evaluation.scores import paired
 from mfgtorch.policies import Policy, is_pure
 from mfgtorch.population import Crowd, MeanField, bounded_features, has_exploded
 from mfgtorch.randomness import stream
-from mfgtorch.simulation import GameSimulator, Noise, Paths, follow_paths
+from mfgtorch.simulation import Cut, GameSimulator, Noise, Paths, follow_paths
 
 REPLICATES = 8
+STEADY_STEPS = 32  # for which agents are followed through a game that stays as it is
 _VALUE_SHARE = 0.03  # of the stake, by which two values may differ beyond the simulation's noise
 _GAIN_SHARE = 0.05  # of the stake, that a deviation may gain
 _COMPARED_STEPS = 8
@@ -43,8 +44,15 @@ class Trial:
     repeats = 1.0  # how many times as long the game is as the paths
 
     def __init__(
-        self, simulator: GameSimulator, policy: Policy, field: MeanField, paths: int, seed: int
+        self,
+        simulator: GameSimulator,
+        policy: Policy,
+        field: MeanField,
+        paths: int,
+        seed: int,
+        cut: Cut | None = None,
     ) -> None:
+        self.cut = cut
         self.simulator, self.policy, self.field = simulator, policy, field
         generator, scenarios = stream(seed, "trial"), len(field[0].mean)
         parts = 1 if scenarios > 1 else REPLICATES
@@ -117,7 +125,7 @@ class Trial:
         simulator = self.simulator
         simulator.usage.count(self.noise.initial.shape[1:3].numel())
         inputs = (simulator.model, simulator.entropy, policy, self.field, self.noise)
-        return follow_paths(*inputs, probing)
+        return follow_paths(*inputs, probing, self.cut)
 
     def _first_mismatch(self) -> int | None:
         """Return the first step at which the paths and the crowd differ on a test function."""
@@ -148,7 +156,7 @@ class Trial:
 
     def _expected(self) -> tuple[Sequence[Crowd], Tensor]:
         """Return the crowd of each step, and mark the paths that belong to it."""
-        return self.field.crowds, self.paths.present
+        return self.field.crowds[: len(self.paths.present)], self.paths.present
 
 
 def _replicates(paths: Paths) -> Tensor:

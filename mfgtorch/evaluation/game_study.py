@@ -10,18 +10,19 @@ from mfgtorch.bellman import ValueFits, ValueFunction
 from mfgtorch.equilibrium import Hints, Settings
 from mfgtorch.errors import DivergenceError, GameError
 from mfgtorch.evaluation.audit import Audit, BestDeviation
-from mfgtorch.evaluation.contradictions import Trial
+from mfgtorch.evaluation.contradictions import STEADY_STEPS, Trial
 from mfgtorch.evaluation.deviation import REPLICATES, Interval, deviation_gain
 from mfgtorch.evaluation.options import Evaluation
 from mfgtorch.evaluation.players import PlayersSimulator, Team
 from mfgtorch.evaluation.scores import Scores
 from mfgtorch.evaluation.study import Attempts, Deviations, Study, Verdict
 from mfgtorch.evaluation.verdict import judge_in_game
+from mfgtorch.games import Stretch
 from mfgtorch.model import check_functions, check_played, moved_to_cpu
 from mfgtorch.policies import AutoPolicy, Policy, SmoothPolicy, StepwisePolicy, blank_policy
 from mfgtorch.population import MeanField, check_remaining
 from mfgtorch.randomness import stream
-from mfgtorch.simulation import GameSimulator, Request, simulate_forward
+from mfgtorch.simulation import Cut, GameSimulator, Request, simulate_forward
 from mfgtorch.solvers.fitted_value.backup import Bases
 from mfgtorch.solvers.fitted_value.evaluation import PolicyEvaluation
 from mfgtorch.solvers.fitted_value.refinement import Effort
@@ -124,8 +125,17 @@ class GameStudy(Study):
         )
 
     def trial(self, flow: MeanField, values: ValueFunction | None = None) -> Trial:
-        """Prepare the plain simulation of the policy in `flow`. Endless paths need its `values`."""
-        return Trial(self.simulator, self.policy, flow, self._tried_paths, self.seed)
+        """Prepare the plain simulation of the policy in `flow`. Endless paths need its `values`.
+
+        Once a shock has faded, agents go on only for as long as in a game without an end.
+        """
+        game = self.model.game
+        cut = None
+        if values and isinstance(game, Stretch):
+            step = game.shocked_steps + STEADY_STEPS
+            if step < self.model.steps:
+                cut = Cut(step, lambda x: values.at(step, x[0], flow[step])[None])
+        return Trial(self.simulator, self.policy, flow, self._tried_paths, self.seed, cut)
 
     @property
     def _tried_paths(self) -> int:

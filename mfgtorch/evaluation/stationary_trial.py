@@ -11,14 +11,12 @@ import torch
 from torch import Tensor
 
 from mfgtorch.bellman import ValueFunction
-from mfgtorch.evaluation.contradictions import REPLICATES, Trial
+from mfgtorch.evaluation.contradictions import REPLICATES, STEADY_STEPS, Trial
 from mfgtorch.evaluation.deviation import Interval
 from mfgtorch.policies import Policy
 from mfgtorch.population import Crowd, MeanField
 from mfgtorch.randomness import even_normal, normal, stream
 from mfgtorch.simulation import GameSimulator, Paths, endless_width, follow_endless
-
-_STEPS = 32
 
 
 class StationaryTrial(Trial):
@@ -38,7 +36,9 @@ class StationaryTrial(Trial):
         pairs = -(-paths // (2 * REPLICATES))
         members = torch.arange(REPLICATES * pairs).view(REPLICATES, 1, pairs) % particles.shape[1]
         self.x = particles[None, :, members.expand(-1, 2, -1).flatten()]
-        half = normal(stream(seed, "trial"), _STEPS, REPLICATES, 1, pairs, endless_width(model))
+        half = normal(
+            stream(seed, "trial"), STEADY_STEPS, REPLICATES, 1, pairs, endless_width(model)
+        )
         self.draws = torch.cat([half, -half], 2).flatten(1, 3)[:, None, None].to(particles)
         # The share of an agent's payoff that is left after the paths' last step.
         self.repeats = 1.0 if model.averages else 1 / max(1 - self._left, 1e-9)
@@ -68,13 +68,13 @@ class StationaryTrial(Trial):
     def _left(self) -> float:
         model = self.simulator.model
         stay = float(self.paths.present[-1].double().mean()) if model.has_exits else 1.0
-        return stay * model.discount_factor**_STEPS
+        return stay * model.discount_factor**STEADY_STEPS
 
     @property
     def _unit(self) -> float:
         """Turns a sum over the paths into a payoff, which may be a reward per unit of time."""
         model = self.simulator.model
-        return 1 / (_STEPS * model.delta) if model.averages else 1.0
+        return 1 / (STEADY_STEPS * model.delta) if model.averages else 1.0
 
     def _value(self, x: Tensor) -> Tensor:
         assert self.values is not None
@@ -94,4 +94,4 @@ class StationaryTrial(Trial):
 
     def _expected(self) -> tuple[Sequence[Crowd], Tensor]:
         """Return that crowd for every step. Entrants have taken the places of those who left."""
-        return [self.field[0]] * (_STEPS + 1), torch.ones_like(self.paths.present)
+        return [self.field[0]] * (STEADY_STEPS + 1), torch.ones_like(self.paths.present)

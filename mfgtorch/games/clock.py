@@ -3,11 +3,15 @@
 import math
 from numbers import Real
 
+from mfgtorch.approximation import MeshTables
 from mfgtorch.games.base import Problem
 
 
 class Stretch:
     """Marks a game whose finite horizon is cut from one without an end, so leavers are replaced."""
+
+    first_masses: MeshTables | None  # its initial law, if a grid has found that
+    shocked_steps: int  # after which its functions are all but those of the game without an end
 
 
 def is_stationary(problem: Problem) -> bool:

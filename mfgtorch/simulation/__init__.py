@@ -7,7 +7,7 @@ from mfgtorch.simulation.episodes import GROUPS, Episodes, OpaqueSimulator
 from mfgtorch.simulation.forward import simulate_forward
 from mfgtorch.simulation.noise import Noise
 from mfgtorch.simulation.opaque import opaque_simulator
-from mfgtorch.simulation.paths import Paths, follow_paths
+from mfgtorch.simulation.paths import Cut, Paths, follow_paths
 from mfgtorch.simulation.rollout import Payoff
 from mfgtorch.simulation.settling import FEWEST_STEPS, EndlessParticles, Settled, settle, standing
 from mfgtorch.simulation.simulator import (

@@ -1,5 +1,6 @@
 """Whole paths of agents who follow one policy in a frozen flow."""
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import torch
@@ -24,6 +25,13 @@ class Paths(NamedTuple):
     laws: list[Law]  # of the actions at the steps before N, each [1, C, n]
 
 
+class Cut(NamedTuple):
+    """Paths end before this `step`, and are paid the `value` of their states."""
+
+    step: int
+    value: Callable[[Tensor], Tensor]
+
+
 @torch.no_grad()
 def follow_paths(
     model: Model,
@@ -32,6 +40,7 @@ def follow_paths(
     field: MeanField,
     noise: Noise,
     probing: bool = False,
+    cut: Cut | None = None,
 ) -> Paths:
     """Simulate agents on `noise`. They react to `field`, and do not move it.
 
@@ -41,7 +50,13 @@ def follow_paths(
     x = model.start(noise.initial)
     payoff, everyone = Payoff(model, torch.zeros_like(x[..., 0])), torch.ones_like(x[..., 0]) > 0
     states, present, totals, laws = [x], [everyone], [payoff.total], []
-    inputs = (model.times, plans_of(policy), field.crowds, noise.steps, field.common)
+    inputs = (
+        model.times[: cut.step if cut else None],
+        plans_of(policy),
+        field.crowds,
+        noise.steps,
+        field.common,
+    )
     for t, plan, crowd, own, common in zip(*inputs, strict=False):
         action, step = play(model, policy, pure, plan, t, x, crowd, own, common)
         laws.append(action)
@@ -49,7 +64,8 @@ def follow_paths(
         states.append(x := step.x)
         present.append(everyone if payoff.present is None else payoff.present)
         totals.append(payoff.total)
-    totals.append(payoff.final(like(x, model.calls.terminal_reward(x, field[-1]))))
+    last = cut.value(x) if cut else model.calls.terminal_reward(x, field[-1])
+    totals.append(payoff.final(like(x, last), len(laws)))
     return Paths(torch.cat(states), torch.cat(present), torch.cat(totals).diff(dim=0), laws)
 
 

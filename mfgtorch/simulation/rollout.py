@@ -38,9 +38,9 @@ class Payoff:
         if step.gone is not None:
             self.present = ~step.gone if self.present is None else self.present & ~step.gone
 
-    def final(self, terminal: Tensor | float) -> Tensor:
-        """Return the total with the `terminal` reward."""
-        weight = self.model.discount_factor**self.model.steps
+    def final(self, terminal: Tensor | float, steps: int | None = None) -> Tensor:
+        """Return the total with the `terminal` reward, after all or only so many `steps`."""
+        weight = self.model.discount_factor ** (steps or self.model.steps)
         return torch.add(self.total, self._earned(terminal), alpha=weight)
 
     def _earned(self, reward: Tensor | float) -> Tensor | float:

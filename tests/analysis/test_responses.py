@@ -369,7 +369,8 @@ def brute_force(game, attribute, deviations):
 def test_a_finite_game_agrees_with_brute_force(kind, attribute):
     game, steady = calm(kind, mfg.ShannonEntropy(0.5))
     shock = 0.2 * FADING[:16]
-    path = mfg.impulse_response(game, steady, {attribute: shock})
+    exact = mfg.Settings(tolerance=1e-4, progress=False)  # the mean moves far less than the policy
+    path = mfg.impulse_response(game, steady, {attribute: shock}, settings=exact)
     assert path.converged
     assert off(moved(path, steady), brute_force(game, attribute, shock)) < 0.005
 

@@ -133,14 +133,13 @@ def from_steady(step: SteadyStep, start: WarmStart, prices: Tensor | None) -> Gr
     It then keeps that state's meshes and masses, so that no error of theirs passes for a response.
     """
     populations = step.mdp.populations
-    are_steady = all(starts_from(each, start.steady[name]) for name, each in populations.items())
-    if not (are_steady or isinstance(step.mdp.first.model.game, Stretch)):
+    masses = {name: _first_mass(each, start.steady[name]) for name, each in populations.items()}
+    if any(mass is None for mass in masses.values()):
         return None
     answer = GridAnswer({}, {}, prices, steady=step)
     for name, population in populations.items():
         steps = population.model.steps
-        if are_steady:
-            population.start = step.masses[name]
+        population.start = cast(Array, masses[name])
         population.steady_values = step.values[name]
         answer.decisions[name] = Decision.joined([step.decisions[name]] * steps)
         answer.behaviours[name] = answer.decisions[name].behaviour
@@ -235,6 +234,16 @@ def carried(answer: GridAnswer, old: GridMDP, new: GridMDP) -> GridAnswer:
         else:
             moved.behaviours[name] = carried_behaviour(model, answer.behaviours[name], *meshes)
     return moved
+
+
+def _first_mass(population: GridPopulation, steady: SteadyState) -> Array | None:
+    """Return the initial mass on the cells of a `steady` state, if the run is to keep those."""
+    game = population.model.game
+    if not isinstance(game, Stretch):
+        return steady.masses.tables[0] if starts_from(population, steady) else None
+    if game.first_masses and game.first_masses.mesh == population.mesh:
+        return np.asarray(game.first_masses.tables[0])
+    return population.start
 
 
 def _mesh_for(

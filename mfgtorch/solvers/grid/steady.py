@@ -1,8 +1,8 @@
 """A steady state, as one step of its own game, or of a finite horizon that passes through it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 
 _EXACT = SearchEffort(TUNING.roughly, within_cells=False)
+_UNVISITED = 1e-4  # the weight of a cell without agents, beside that of a usual one
 _TURN = 0.01  # the share of a whole turn, by which a jump at the seam may differ from it
 _MOST_ENTRIES = 2**18  # of a matrix that is faster than the stages of its kernel
 _COMPARED = 64  # draws of an initial law
@@ -41,6 +42,7 @@ class SteadyStep:
     values: dict[str, Array]
     prices: Array
     decisions: dict[str, Decision]
+    as_read: Horizons = field(default_factory=dict)  # a copy, whose `readings` are the game's
 
     @staticmethod
     def of(
@@ -124,14 +126,6 @@ class SteadyStep:
             horizons[name].flow.bounded_as = other.flow
         return horizons
 
-    def as_read(self) -> Horizons:
-        """Return one copy, whose `readings` tell what the game reads of the crowds."""
-        horizons = self.copies(1)
-        decisions = self.improved(horizons)
-        if any(each.model.replaces_leavers for each in horizons.values()):
-            self.pushed(horizons, {name: each.behaviour for name, each in decisions.items()})
-        return horizons
-
     def pushed(self, horizons: Horizons, behaviours: Mapping[str, Behaviour]) -> dict[str, Array]:
         """Return the next masses [count, size] of agents who behave so in some `copies`."""
         masses = {}
@@ -164,7 +158,10 @@ class SteadyStep:
 
     def _settled(self) -> "SteadyStep":
         for _ in range(2):  # the second search takes Newton's step from very near
-            self.decisions = self.improved(self.copies(1))
+            self.as_read = self.copies(1)
+            self.decisions = self.improved(self.as_read)
+        if any(each.model.replaces_leavers for each in self.as_read.values()):
+            self.pushed(self.as_read, {n: each.behaviour for n, each in self.decisions.items()})
         return self
 
     def _facing(
@@ -189,10 +186,10 @@ class SteadyChain:
         self.mass = horizon.flow.masses[0]
 
     def earlier_values(self, changes: Array, count: int) -> Array:
-        """Return (βP)ˢ `changes` for s = 0 … `count` - 1, [count, ·, size]."""
+        """Return (βP)ˢ `changes` for s = 0 … `count` - 1, [·, count, size]."""
         expect = self._expectation(forwards=False)
         discount = self.horizon.model.discount_factor
-        return _iterated(lambda columns: discount * expect(columns), changes, count)
+        return _iterated(lambda each: discount * expect(each), changes, count)
 
     def expectations(self, functions: Array, count: int) -> Array:
         """Return the means of `functions` of the state after 0 … `count` - 1 steps, likewise.
@@ -218,28 +215,26 @@ class SteadyChain:
         """Weigh `changes` [..., size] of the next value by the crowd that responds to them."""
         if not self.horizon.model.has_exits:  # a constant then moves no decision
             changes = changes - (changes @ self.mass)[..., None]
-        return np.asarray(changes * np.sqrt(np.abs(self.mass)))
+        return np.asarray(changes * np.sqrt(np.abs(self.mass) + _UNVISITED / len(self.mass)))
 
     @cached_property
     def _entrants(self) -> Array:
         return self.horizon.with_entrants(0, 0 * self.mass)
 
     def _expectation(self, forwards: bool) -> Callable[[Array], Array]:
-        """Return P, for columns [size, ·]."""
+        """Return P, as `push` or else as `expect` has it."""
         matrix = self.kernel.matrix(forwards, _MOST_ENTRIES)
-        if matrix is not None:
-            return matrix.__matmul__
-        return lambda columns: np.stack([self.kernel.expect(0, each) for each in columns.T], 1)
+        return partial(self.kernel.expect, 0) if matrix is None else matrix.__matmul__
 
 
 def _iterated(function: Callable[[Array], Array], rows: Array, count: int) -> Array:
-    """Apply a `function` of columns to the `rows` [·, size], 0 … `count` - 1 times."""
-    tables = np.empty((count, *rows.shape))
-    tables[0] = rows
-    columns = np.ascontiguousarray(rows.T)
-    for table in tables[1:]:
-        columns = function(columns)
-        table[:] = columns.T
+    """Apply a linear `function` to each of the `rows`, 0 … `count` - 1 times."""
+    tables = np.zeros((len(rows), count, rows.shape[1]))
+    for row, table in zip(rows, tables, strict=True):
+        if row.any():
+            table[0] = row
+            for step in range(1, count):
+                table[step] = function(table[step - 1])
     return tables
 
 

@@ -79,7 +79,7 @@ class Aggregates(NamedTuple):
     def faced(self, step: SteadyStep, changes: Array, prices: Array) -> Horizons:
         """Return copies of `step`, in whose crowds the game reads these `changes` of them."""
         horizons = step.copies(len(changes), prices=prices)
-        return self.show(self.of(horizons) + changes, horizons)
+        return self.show(self.of(step.as_read) + changes, horizons)
 
     def by_mass(self, step: SteadyStep, name: str, exact: bool) -> Array:
         """Differentiate them by one population's masses, [width, size], up to a constant."""

@@ -82,7 +82,7 @@ class CrowdBasis:
 
         In each step agents respond to the news of that step and of all later ones.
         """
-        effects, weights = news
+        effects, weights, _ = news
         steps = len(inputs)
         heard = np.stack([np.tensordot(inputs[t:], weights[: steps - t]) for t in range(steps)])
         changes = np.zeros((steps, len(self.steady)))

@@ -30,8 +30,10 @@ from mfgtorch.solvers.grid.steady import SteadyChain, SteadyStep
 
 NUDGE = 1e-4  # of an input, in its unit
 # The share of the largest change of the value that the chosen directions may miss.
-_EXACT_SPAN = 1e-5
+_EXACT_SPAN = 1e-4
 _ROUGH_SPAN = 1e-3
+_ROUNDING = 1e-11  # of a table that a search has found
+_SAME_SLOPES = 1e-6
 
 Statistic = Callable[[Horizons], Array]  # [rows, ·] of the crowds in each row
 
@@ -80,10 +82,22 @@ class Effects(NamedTuple):
 
 
 class News(NamedTuple):
-    """The y_s and the d_s of each input are its `weights` [N, inputs, K] on K `effects`."""
+    """The y_s and the d_s of each input are its `weights` [N, inputs, K] on K `effects`.
+
+    Of the summary, the inputs and the outputs have only some `entries`.
+    """
 
     effects: Effects
     weights: Array
+    entries: Index
+
+    def without_unread(self) -> "News":
+        """Leave out the entries of the summary that move nobody."""
+        effects, weights, entries = self
+        tables = [table for each in effects[1:] for table in each.values()]
+        unread = np.flatnonzero(~np.hstack(tables)[: len(entries)].any(1))
+        effects = effects._replace(outputs=np.delete(effects.outputs, unread, 1))
+        return News(effects, np.delete(weights, unread, 1), np.delete(entries, unread))
 
 
 class FakeNews:
@@ -121,25 +135,30 @@ class FakeNews:
         sizes = np.r_[nudges, [shock.size for shock in self.shocks]]
         weights = np.zeros((self.steps, len(sizes), len(sizes)))
         weights[0] = np.eye(len(sizes))
+        entries = np.arange(summary.width)
         if self.steps == 1:
-            return News(present, weights / sizes[:, None])
+            return News(present, weights / sizes[:, None], entries)
 
         directions, combinations = self._heard_earlier(present.values)
         faced = step.copies(1 + combinations.shape[-1])
         earlier = self._changes(self._effects(summary, step, faced, None, directions))
         weights = np.concatenate([weights, np.pad(combinations, [(1, 0), (0, 0), (0, 0)])], -1)
-        return News(Effects.joined([present, earlier]), weights / sizes[:, None])
+        return News(Effects.joined([present, earlier]), weights / sizes[:, None], entries)
 
     def jacobian(self, summary: Summary, news: News) -> Array:
         """Return J [N + 1, outputs, N, inputs]."""
-        effects, weights = news
+        effects, weights, entries = news
         table = np.zeros((self.steps + 1, *effects.outputs.T.shape))
         table[0] = effects.outputs.T
         for name, chain in self.chains.items():
-            slopes = [summary.by_mass(self.step, name, self.exact), self._others_by_mass[name]]
-            expected = chain.expectations(np.concatenate(slopes), self.steps)
-            flat = expected.reshape(-1, expected.shape[-1])
-            table[1:] += (flat @ effects.masses[name].T).reshape(table[1:].shape)
+            own = summary.by_mass(self.step, name, self.exact)[entries]
+            slopes = np.concatenate([own, self._others_by_mass[name]])
+            # A statistic or an excess demand often repeats the summary.
+            felt = chain.felt(slopes)
+            sizes = np.linalg.norm(felt, axis=1, keepdims=True) + 1e-300
+            some, combinations = _spanning([felt / sizes], _SAME_SLOPES)
+            expected = chain.expectations((slopes / sizes)[some], self.steps)
+            table[1:] += sizes * combinations @ (expected @ effects.masses[name].T).swapaxes(0, 1)
 
         jacobian = np.tensordot(table, weights, (2, 2))
         for t in range(1, self.steps + 1):
@@ -159,14 +178,14 @@ class FakeNews:
         chosen = []
         blocks = []
         for index in range(inputs):
-            felt = [chain.felt(earlier[name][:, index]) for name, chain in self.chains.items()]
+            felt = [chain.felt(earlier[name][index]) for name, chain in self.chains.items()]
             lags, block = _spanning(felt, _EXACT_SPAN if self.exact else _ROUGH_SPAN)
             chosen += [(lag, index) for lag in lags]
             blocks.append(block[:, None] * np.eye(inputs)[index, :, None])
 
         lags, indices = np.array(chosen).T
         directions = {
-            name: np.pad(table[lags, indices], [(1, 0), (0, 0)]) for name, table in earlier.items()
+            name: np.pad(table[indices, lags], [(1, 0), (0, 0)]) for name, table in earlier.items()
         }
         return directions, np.concatenate(blocks, -1)
 
@@ -194,8 +213,9 @@ class FakeNews:
 
     def _changes(self, effects: Effects) -> Effects:
         """Subtract the first row from the others."""
-        tables = ({name: t[1:] - t[0] for name, t in each.items()} for each in effects[1:])
-        return Effects(self.step.unwrapped(effects.outputs[1:] - effects.outputs[0]), *tables)
+        outputs = _beyond_rounding(effects.outputs[..., None])[..., 0]
+        tables = ({name: _beyond_rounding(t) for name, t in each.items()} for each in effects[1:])
+        return Effects(self.step.unwrapped(outputs), *tables)
 
     def _others(self, crowds: Horizons) -> Array:
         """Return the outputs that follow the summary."""
@@ -211,6 +231,13 @@ class FakeNews:
         if not (self.step.prices.size or self.statistic):
             return {name: np.zeros((0, len(mass))) for name, mass in self.step.masses.items()}
         return {name: by_mass(self.step, self._others, name, self.exact) for name in self.chains}
+
+
+def _beyond_rounding(tables: Array) -> Array:
+    """Subtract the first of the `tables` from the others. What is only rounding becomes 0."""
+    changes = tables[1:] - tables[0]
+    noise = _ROUNDING * np.abs(tables[0]).sum(-1, keepdims=True)
+    return np.where(np.abs(changes).sum(-1, keepdims=True) <= noise, 0.0, changes)
 
 
 def _spanning(parts: Sequence[Array], tolerance: float) -> tuple[Index, Array]:

@@ -49,7 +49,7 @@ class FakeNewsNewton(Strategy):
     @staticmethod
     def serves(step: SteadyStep) -> bool:
         """Tell whether the game reads only such unknowns, and not too many."""
-        calm = step.as_read()
+        calm = step.as_read
         aggregates = Aggregates.read_in(calm)
         count = (aggregates.width + len(step.prices)) * step.mdp.first.model.steps
         return 0 < count <= TUNING.most_unknowns and aggregates.are_all_read_in(calm)
@@ -57,7 +57,7 @@ class FakeNewsNewton(Strategy):
     def begin(self, start: GridAnswer) -> None:
         step = start.steady
         assert step is not None
-        calm = step.as_read()
+        calm = step.as_read
         self.aggregates = aggregates = Aggregates.read_in(calm)
         self.steady = np.r_[aggregates.of(calm)[0], step.prices]
         self.units = np.r_[aggregates.units(calm), self.market.units if self.market else []]

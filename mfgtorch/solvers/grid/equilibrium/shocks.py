@@ -47,7 +47,7 @@ def derivative_of(
 ) -> Derivative:
     """Differentiate `statistic` in each of so many `steps` by the `shocks` in each."""
     algorithm = FakeNews(step, steps, shocks, statistic, exact=True)
-    calm = step.as_read()
+    calm = step.as_read
     aggregates = Aggregates.read_in(calm)
     room = TUNING.most_linearised // steps - len(step.prices)
     suffice = aggregates.are_all_read_in(calm)
@@ -98,11 +98,11 @@ def _solved(algorithm: FakeNews, summary: Summary, units: Array) -> _Solution:
     """Solve for the reaction of a `summary` that has these `units`, and of the prices."""
     steps = algorithm.steps
     count = len(algorithm.shocks)
-    width = summary.width
-    markets = len(algorithm.step.prices)
-    unknowns = width + markets
-    units = np.r_[units, price_units(algorithm.step.prices[None])]
-    news = algorithm.news(summary, units)
+    of_prices = price_units(algorithm.step.prices[None])
+    news = algorithm.news(summary, np.r_[units, of_prices]).without_unread()
+    width = len(news.entries)
+    units = np.r_[units[news.entries], of_prices]
+    unknowns = len(units)
     jacobian = algorithm.jacobian(summary, news)
 
     system = LinearSystem(jacobian[:, :unknowns, :, :unknowns], width)
