@@ -55,6 +55,8 @@ def located(problem: Problem, key: object) -> tuple[str, str]:
 
 def numbers_in(value: object) -> Array | None:
     """Return a number, or a table of numbers, as an array. Return None for anything else."""
+    if isinstance(value, float):
+        return np.array(value)
     if isinstance(value, Tensor):
         value = value.detach().cpu().numpy()
     elif isinstance(value, tuple | list):
@@ -67,7 +69,12 @@ def numbers_in(value: object) -> Array | None:
     return None
 
 
-def in_form_of(own: object, values: Array) -> Any:
+def numbers_of(game: Problem, name: str) -> Array:
+    """Return an attribute that has been `located`, as an array."""
+    return np.asarray(numbers_in(getattr(game, name)))
+
+
+def _in_form_of(own: object, values: Array) -> Any:
     """Return `values` as the same kind of number or table as `own`. Whole numbers become real."""
     if isinstance(own, Tensor):
         dtype = own.dtype if own.is_floating_point() else torch.float64
@@ -75,7 +82,7 @@ def in_form_of(own: object, values: Array) -> Any:
     if isinstance(own, np.ndarray):
         return np.array(values)
     if isinstance(own, tuple | list):
-        parts = map(in_form_of, own, values)
+        parts = map(_in_form_of, own, values)
         return getattr(type(own), "_make", type(own))(parts)
     return float(values)
 
@@ -146,7 +153,7 @@ class Variation:
         return SettingError("attribute", ", ".join(self.keys.values()), remedy)
 
     def _stated(self, values: Mapping[str, Array]) -> dict[str, Any]:
-        return {name: in_form_of(getattr(self.game, name), each) for name, each in values.items()}
+        return {name: _in_form_of(getattr(self.game, name), each) for name, each in values.items()}
 
     def _rebuilt(self, members: Mapping[str, Any]) -> dict[str, Any]:
         """Return all that the constructor and any cached properties make of these `members`."""
@@ -182,7 +189,8 @@ class Variation:
 
     def _check_declarations(self, other: Game) -> None:
         """Refuse an `other` game that is unsound, or that has other sizes or spaces."""
-        check_declarations(other)
+        # For a while the future may count for more than the present.
+        check_declarations(copy_as(self._kind, other, {"discount": self.game.discount}))
         before = sizes_of(self.game)
         after = sizes_of(other)
         for size in before | after:
@@ -214,8 +222,11 @@ def _same(first: Any, second: Any, depth: int = _DEPTH) -> bool:
     """Tell whether two members hold the same, down to the variables that a function captures."""
     if first is second or not depth:
         return True
-    if isinstance(first, Tensor | np.ndarray) and isinstance(second, Tensor | np.ndarray):
-        return bool(first.shape == second.shape and ((first == second) | (first != first)).all())
+    if isinstance(first, Tensor | np.ndarray):
+        if getattr(second, "shape", None) != first.shape:
+            return False
+        are_equal: Any = (first == second) | (first != first)  # NaN equals itself here
+        return bool(are_equal.all())
     one = _parts(first)
     other = _parts(second)
     if one is None or other is None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mfgtorch.analysis.attributes import located, numbers_in
+from mfgtorch.analysis.attributes import located, numbers_of
 from mfgtorch.analysis.steady import LEFT, Steady
 from mfgtorch.analysis.transition import Course, Timetable, WeightedEntropy, transition_of
 from mfgtorch.api import solve
@@ -119,7 +119,7 @@ def _parsed(problem: Problem, shocks: Mapping[str, Any]) -> tuple[dict[str, Devi
     steps = 0
     for key, given in shocks.items():
         population, name = located(problem, key)
-        shape = np.shape(numbers_in(getattr(games_of(problem)[population], name)))  # type: ignore[arg-type]
+        shape = numbers_of(games_of(problem)[population], name).shape
         table = as_numbers(f"shocks[{key!r}]", given).detach().cpu().double().numpy()
         refusal = partial(SettingError, f"shocks[{key!r}]", f"<shape {list(table.shape)}>")
         if not table.ndim or not len(table) or table.shape[1:] != shape:
@@ -145,7 +145,7 @@ def _course(
     if not deviations:
         return Course(Timetable([game] * steps, ()), game)
 
-    paths = {name: numbers_in(getattr(game, name)) + table for name, table in deviations.items()}
+    paths = {name: numbers_of(game, name) + table for name, table in deviations.items()}
     values = [{name: path[step] for name, path in paths.items()} for step in range(steps)]
     telling = {steps - 1}
     for name, table in deviations.items():
@@ -258,7 +258,7 @@ def _with_inherited_error(result: Result, ends: Sequence[Result | Trained], peak
 
 def _meshes(result: Result) -> list[Mesh | None]:
     tables = (part.supplement.masses for part in results_of(result).values())
-    return [each and each.mesh for each in tables]
+    return [each.mesh if each else None for each in tables]
 
 
 def _unweighted(result: Result, steady: Result | Trained, courses: Mapping[str, Course]) -> Result:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.analysis.attributes import in_form_of, located, numbers_in
+from mfgtorch.analysis.attributes import located, numbers_of
 from mfgtorch.analysis.steady import LEFT, Steady
 from mfgtorch.arrays import Array
 from mfgtorch.errors import (
@@ -77,8 +77,7 @@ def jacobian(
     check_count("steps", steps)
     _check_smooth(start)
 
-    own = getattr(start.games[population], name)
-    values = np.asarray(numbers_in(own))
+    values = numbers_of(start.games[population], name)
     size = np.abs(values).max()
     nudges = NUDGE * (size if size > _NOUGHT else _USUAL_SIZE) * np.eye(values.size)
     trials = [{name: values + each.reshape(values.shape)} for each in nudges]
@@ -89,9 +88,10 @@ def jacobian(
         step = _step_of(start)
         shocks = []
         for trial in trials:
-            model = start.model_of(population, variation.game_with(trial))
-            rounded = numbers_in(in_form_of(own, trial[name]))  # a tensor may be float32
-            shocks.append(Shock(step.under({population: model}), (rounded - values).sum()))
+            nudged = variation.game_with(trial)
+            models = {population: start.model_of(population, nudged)}
+            change = numbers_of(nudged, name) - values  # after any rounding to float32
+            shocks.append(Shock(step.under(models), float(change.sum())))
         derivative = derivative_of(step, steps, shocks, partial(_measured, statistic))
     _warn_of(derivative, attribute)
     matrix = torch.from_numpy(derivative.matrix)

@@ -22,7 +22,7 @@ from mfgtorch.model import (
 )
 from mfgtorch.policies import policies_of
 from mfgtorch.reporting.result import Result
-from mfgtorch.runs.nodes import arguments_of
+from mfgtorch.runs.nodes import parameters_of
 from mfgtorch.runs.trained import Trained, steady_states
 
 LEFT = 0.01  # of a response's peak, which may be left at the end of the horizon
@@ -74,8 +74,7 @@ class Steady:
 
     def readers(self, population: str, variation: Variation) -> set[str]:
         """List the functions that read what a `variation` changes."""
-        bare = {name: Model(game, name=name) for name, game in self.games.items()}
-        return readers_of(bare, population, variation.varying)
+        return readers_of(self.models, population, variation.game, variation.varying)
 
     def check_read(self, population: str, variation: Variation, values: dict[str, Array]) -> None:
         """Refuse a `variation` to some `values` that could have no effect."""
@@ -103,7 +102,8 @@ class Steady:
 
         for population, game in self.games.items():
             saved = config["model"][population] if population else config["model"]
-            for name, value in arguments_of(game).items():
+            for name in parameters_of(type(game)):
+                value = getattr(game, name, None)
                 now = numbers_in(value)
                 then = numbers_in(saved.get(name))
                 if now is None or then is None:

@@ -53,16 +53,18 @@ def warn_of_discount_read(problem: Problem, device: str = "cpu") -> None:
 
 
 @torch.no_grad()
-def readers_of(models: Mapping[str, Model], name: str, attributes: Collection[str]) -> set[str]:
-    """List the functions of the population `name` that read some of its game's `attributes`.
+def readers_of(
+    models: Mapping[str, Model], name: str, game: Game, attributes: Collection[str]
+) -> set[str]:
+    """List the functions of `game`, which is the population `name`, that read its `attributes`.
 
     The game has no end, so `initial` counts only where it draws the `entrants`.
     """
     model = models[name]
-    game = model.game
     crowd = trial_crowds(models, 0)[name]
     t = model.times[0]
-    calls = [call for call, _ in calls_at(model, crowd.particles, crowd.actions, crowd)]
+    steps = calls_at(model, crowd.particles, crowd.actions, crowd)
+    calls = [call._replace(game=game) for call, _ in steps]
     if model.calls.varying_bounds:
         calls.append(Call(game, "action_bounds", t, crowd.particles, None, crowd))
     if model.price_box:  # it takes the time in place of the states

@@ -5,11 +5,12 @@ import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from mfgtorch.bellman import ValueTables
 from mfgtorch.entropy import Regulariser
@@ -176,8 +177,12 @@ def steady_states(trained: Trained) -> dict[str, SteadyState]:
         masses, values = part.supplement.masses, part.supplement.values
         if not (trained.policy.layout.stationary and masses and isinstance(values, ValueTables)):
             return {}
-        states[name] = SteadyState(masses, values.tables, part.state_law())
+        states[name] = SteadyState(masses, values.tables, partial(_drawn, part))
     return states
+
+
+def _drawn(trained: Trained, z: Tensor) -> Tensor:
+    return trained.state_law()(z)
 
 
 def _sizes(layout: Layout) -> dict[str, object]:

@@ -165,6 +165,12 @@ def test_patience_may_change(entropy):
         assert float(variance) == pytest.approx(0.1, rel=0.005)
 
 
+def test_the_future_may_count_for_more_than_the_present():
+    game, steady = calm()
+    path = mfg.impulse_response(game, steady, {"discount": -0.5 * FADING})
+    assert off(moved(path, steady), exact_path(discount=-0.5 * FADING)[0]) < 0.005
+
+
 @pytest.mark.parametrize("attribute", ["target", "discount"])
 def test_a_lasting_change_ends_in_the_new_steady_state(attribute):
     game, steady = calm()
@@ -405,7 +411,6 @@ class Unread(Steering):
         ({"traget": FADING}, "did you mean target"),
         ({"colour": FADING}, "colour.*a finite number"),
         ({"dt": FADING}, "dt.*the same in all steps"),
-        ({"discount": -FADING}, "discount.*at least 0"),
         ({"target": 0.1}, r"target.*shape \[steps\]"),
         ({"target": [0.1, math.nan]}, "target.*finite numbers"),
         ({"target": FADING, "impact": FADING[1:]}, "impact.*the same length"),

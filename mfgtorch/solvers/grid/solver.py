@@ -345,9 +345,9 @@ class GridSolver(Solver):
         if start.steady:
             mdp = self._mdp_on({name: each.masses.mesh for name, each in start.steady.items()})
             step = starts.steady_step(mdp, start, prices)
-        if step and (answer := starts.from_steady(step, start, prices)):
+        if step and (steady := starts.from_steady(step, start, prices)):
             self.refinement = MeshRefinement(stepwise=False, surveyed=True, fitted=True)
-            return step.mdp, answer
+            return step.mdp, steady
         mdp, answer = starts.from_policy(
             self._scouting_mdp(), start, prices, self.simulators, self.seed
         )

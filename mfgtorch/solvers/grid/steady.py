@@ -26,7 +26,7 @@ from mfgtorch.solvers.grid.tuning import TUNING
 _EXACT = SearchEffort(TUNING.roughly, within_cells=False)
 _UNVISITED = 1e-4  # the weight of a cell without agents, beside that of a usual one
 _TURN = 0.01  # the share of a whole turn, by which a jump at the seam may differ from it
-_MOST_ENTRIES = 2**18  # of a matrix that is faster than the stages of its kernel
+_MOST_ENTRIES = 2**18  # of matrices that are faster than the stages of their kernel
 _COMPARED = 64  # draws of an initial law
 
 
@@ -186,10 +186,12 @@ class SteadyChain:
         self.mass = horizon.flow.masses[0]
 
     def earlier_values(self, changes: Array, count: int) -> Array:
-        """Return (βP)ˢ `changes` for s = 0 … `count` - 1, [·, count, size]."""
+        """Return (βP)ˢ `changes` for s = 0 … `count` - 1, [·, count, size], as agents feel it."""
         expect = self._expectation(forwards=False)
         discount = self.horizon.model.discount_factor
-        return _iterated(lambda each: discount * expect(each), changes, count)
+        tables = _iterated(expect, self._without_constant(changes), count)
+        tables *= discount ** np.arange(count)[:, None]
+        return tables
 
     def expectations(self, functions: Array, count: int) -> Array:
         """Return the means of `functions` of the state after 0 … `count` - 1 steps, likewise.
@@ -211,11 +213,18 @@ class SteadyChain:
             total[step + 1] = pushed + change
         return total
 
-    def felt(self, changes: Array) -> Array:
-        """Weigh `changes` [..., size] of the next value by the crowd that responds to them."""
-        if not self.horizon.model.has_exits:  # a constant then moves no decision
-            changes = changes - (changes @ self.mass)[..., None]
-        return np.asarray(changes * np.sqrt(np.abs(self.mass) + _UNVISITED / len(self.mass)))
+    def felt(self, functions: Array, unit: float = 1.0) -> Array:
+        """Weigh `functions` [..., size], in some `unit`, by the crowd that meets them."""
+        weights = np.sqrt(np.abs(self.mass) + _UNVISITED / len(self.mass))
+        felt = self._without_constant(functions)
+        felt *= weights / unit
+        return felt
+
+    def _without_constant(self, functions: Array) -> Array:
+        """Take off their means, which move nobody unless agents can leave."""
+        if self.horizon.model.has_exits:
+            return functions.copy()
+        return np.asarray(functions - (functions @ self.mass)[..., None])
 
     @cached_property
     def _entrants(self) -> Array:
@@ -223,18 +232,25 @@ class SteadyChain:
 
     def _expectation(self, forwards: bool) -> Callable[[Array], Array]:
         """Return P, as `push` or else as `expect` has it."""
-        matrix = self.kernel.matrix(forwards, _MOST_ENTRIES)
-        return partial(self.kernel.expect, 0) if matrix is None else matrix.__matmul__
+        factors = self.kernel.factors(forwards, _MOST_ENTRIES)
+        if factors is None:
+            return partial(self.kernel.expect, 0)
+
+        def expect(function: Array) -> Array:
+            for factor in reversed(factors):
+                function = factor @ function
+            return function
+
+        return expect
 
 
 def _iterated(function: Callable[[Array], Array], rows: Array, count: int) -> Array:
     """Apply a linear `function` to each of the `rows`, 0 … `count` - 1 times."""
-    tables = np.zeros((len(rows), count, rows.shape[1]))
+    tables = np.empty((len(rows), count, rows.shape[1]))
     for row, table in zip(rows, tables, strict=True):
-        if row.any():
-            table[0] = row
-            for step in range(1, count):
-                table[step] = function(table[step - 1])
+        table[0] = row
+        for step in range(1, count):
+            table[step] = function(table[step - 1])
     return tables
 
 

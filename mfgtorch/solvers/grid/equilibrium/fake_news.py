@@ -170,24 +170,34 @@ class FakeNews:
 
         Return no change and then K of those, and the combinations [N - 1, inputs, K] that give all.
         """
+        chains = self.chains
+        norms = np.stack([np.linalg.norm(chains[n].felt(changes[n]), axis=1) for n in chains])
+        units = np.linalg.norm(norms, axis=1) + 1e-300  # the populations' payoffs share none
+        sizes = np.linalg.norm(norms / units[:, None], axis=0)
+        live = np.flatnonzero(sizes) if sizes.any() else np.zeros(1, np.intp)
+        # Each is made as large as the strongest input's, so that rounding hides none.
+        shares = (sizes[live, None] + 1e-300) / (sizes.max() + 1e-300)
         earlier = {
-            name: chain.earlier_values(changes[name], self.steps - 1)
-            for name, chain in self.chains.items()
+            name: chain.earlier_values(changes[name][live] / shares, self.steps - 1)
+            for name, chain in chains.items()
         }
-        inputs = len(next(iter(changes.values())))
-        chosen = []
-        blocks = []
-        for index in range(inputs):
-            felt = [chain.felt(earlier[name][index]) for name, chain in self.chains.items()]
-            lags, block = _spanning(felt, _EXACT_SPAN if self.exact else _ROUGH_SPAN)
-            chosen += [(lag, index) for lag in lags]
-            blocks.append(block[:, None] * np.eye(inputs)[index, :, None])
+        felt = [chains[n].felt(earlier[n], unit) for n, unit in zip(chains, units, strict=True)]
 
-        lags, indices = np.array(chosen).T
+        # First choose those that span the changes of each input, and then those that span these.
+        tolerance = (_EXACT_SPAN if self.exact else _ROUGH_SPAN) * sizes.max()
+        spans = [_spanning([each[i] for each in felt], tolerance) for i in range(len(live))]
+        inputs = np.concatenate([np.full(len(lags), i) for i, (lags, _) in enumerate(spans)])
+        lags = np.concatenate([lags for lags, _ in spans])
+        chosen, shared = _spanning([each[inputs, lags] for each in felt], tolerance)
+
+        combinations = np.zeros((self.steps - 1, len(sizes), len(chosen)))
+        for i, (_, own) in enumerate(spans):
+            combinations[:, live[i]] = shares[i] * own @ shared[inputs == i]
         directions = {
-            name: np.pad(table[indices, lags], [(1, 0), (0, 0)]) for name, table in earlier.items()
+            name: np.pad(each[inputs[chosen], lags[chosen]], [(1, 0), (0, 0)])
+            for name, each in earlier.items()
         }
-        return directions, np.concatenate(blocks, -1)
+        return directions, combinations
 
     def _effects(
         self,
@@ -243,13 +253,12 @@ def _beyond_rounding(tables: Array) -> Array:
 def _spanning(parts: Sequence[Array], tolerance: float) -> tuple[Index, Array]:
     """Choose K of some rows, and return the combinations [rows, K] of these that give all.
 
-    Each row lies in several `parts`, each with a scale of its own. It is Cholesky's factorisation
-    of their Gram matrix, with pivots.
+    They miss no more than the `tolerance`. Each row is spread over the `parts`. It is Cholesky's
+    factorisation of their Gram matrix, with pivots.
     """
-    grams = [part @ part.T for part in parts]
-    gram = sum(each / (each.diagonal().max() + 1e-300) for each in grams)
+    gram = np.sum([part @ part.T for part in parts], 0)
     factor, pivots, rank, _ = dpstrf(gram, tolerance**2)
-    combinations = np.zeros((len(parts[0]), max(rank, 1)))
+    combinations = np.zeros((len(gram), max(rank, 1)))
     if rank:
         upper = np.triu(factor[:rank])
         combinations[pivots - 1] = solve_triangular(upper[:, :rank], upper, check_finite=False).T

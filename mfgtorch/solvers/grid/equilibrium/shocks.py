@@ -134,7 +134,7 @@ def _solved(algorithm: FakeNews, summary: Summary, units: Array) -> _Solution:
 def _solution(matrix: Array, right: Array) -> Array:
     """Solve the equations. Where they leave some price open, it stays as it is."""
     try:
-        return np.linalg.solve(matrix, right)
+        return np.asarray(np.linalg.solve(matrix, right))
     except np.linalg.LinAlgError:
         return np.asarray(np.linalg.lstsq(matrix, right)[0])
 

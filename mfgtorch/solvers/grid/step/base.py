@@ -79,6 +79,11 @@ class Kernel(ABC):
     def matrix(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
         """Return P of its one step, as `push` or else as `expect` has it, if that has room."""
 
+    def factors(self, forwards: bool, most_entries: int) -> list[sparse.csr_array] | None:
+        """Return that matrix as a product, which may have far fewer entries."""
+        matrix = self.matrix(forwards, most_entries)
+        return None if matrix is None else [matrix]
+
     def copy_rows(self, sources: Index) -> None:
         """Let each site move as the one among the `sources` does."""
         raise NotImplementedError

@@ -5,6 +5,7 @@ last the B-spline's weights at the landings.
 """
 
 from functools import cached_property, lru_cache, reduce
+from operator import matmul
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,10 @@ class MeshKernel(Kernel):
         return self.switching.push(landed, step) if self.switching else landed
 
     def matrix(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
+        factors = self.factors(forwards, most_entries)
+        return None if factors is None else sparse.csr_array(reduce(matmul, factors))
+
+    def factors(self, forwards: bool, most_entries: int) -> list[sparse.csr_array] | None:
         rungs = self.landings.footprint.rungs
         sharpening = "limited" if forwards else self._sharpening
         layers = self.mesh.layers
@@ -97,7 +102,7 @@ class MeshKernel(Kernel):
         if reach * max(self._weights.size / 4, self._coefficients) > most_entries:
             return None
 
-        factors = [self._spline, _onward(self.walls, layers, rungs, sharpening, not self.exits)]
+        factors = [self._spline @ _onward(self.walls, layers, rungs, sharpening, not self.exits)]
         if self.switching:
             factors.append(self.switching.matrix(factors[-1].shape[1] // layers))
         if self.exits:
@@ -105,10 +110,10 @@ class MeshKernel(Kernel):
                 sparse.diags_array(self.exits.stays.ravel()),
                 _unfolding(self.walls, self.mesh),
             ]
-        matrix = sparse.csr_array(reduce(lambda left, right: left @ right, factors))
+        last = factors.pop()
         cells = self.mesh.layered(np.arange(self.mesh.size)).ravel()
-        entries = matrix.data, cells.take(matrix.indices), matrix.indptr
-        return sparse.csr_array(entries, shape=matrix.shape)
+        entries = last.data, cells.take(last.indices), last.indptr
+        return [*factors, sparse.csr_array(entries, shape=last.shape)]
 
     def copy_rows(self, sources: Index) -> None:
         self._index = self._index[:, sources]
