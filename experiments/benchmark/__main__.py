@@ -110,6 +110,7 @@ def main() -> None:
         "baselines": baselines.race,
         "steady_state": lambda: economy.steady_states(out),
         "transition": lambda: economy.transitions(out),
+        "jacobian": economy.jacobians,
         "throughput": throughput.throughput,
         "start_up": throughput.start_up,
     }

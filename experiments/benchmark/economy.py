@@ -1,4 +1,4 @@
-"""The Krusell-Smith example of sequence-jacobian: its steady state, and a productivity shock.
+"""The Krusell-Smith example of sequence-jacobian: its steady state, a shock, and its Jacobian.
 
 Both find the interest rate for given parameters. The peer knows the Euler equation and a bracket.
 """
@@ -17,7 +17,6 @@ from torch import Tensor
 
 import mfgtorch as mfg
 from experiments.paper.sheet import Sheet
-from experiments.transition import after_shock
 
 _GIVEN = {"eis": 1.0, "delta": 0.025, "alpha": 0.11, "rho": 0.966, "sigma": 0.5, "nS": 7}
 _GIVEN |= {"L": 1.0, "amax": 200, "beta": 0.98195279, "Z": 0.881646}
@@ -64,9 +63,9 @@ def _economy(kind: type[mfg.Aiyagari] = mfg.Aiyagari) -> mfg.Aiyagari:
     )  # fmt: skip
 
 
-def _solve(game: mfg.Game, tolerance: float | None = None, **more: Any) -> mfg.Result:
+def _solve(game: mfg.Game, tolerance: float | None = None) -> mfg.Result:
     settings = mfg.Settings(tolerance=tolerance, progress=False)
-    return mfg.solve(game, mfg.NoEntropy(), settings=settings, **more)
+    return mfg.solve(game, mfg.NoEntropy(), settings=settings)
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -113,8 +112,12 @@ def steady_states(out: Path) -> list[dict[str, Any]]:
     ]
 
 
+def _shock(steps: int) -> Any:
+    return _SHOCK * _GIVEN["Z"] * _PERSISTENCE ** np.arange(steps)
+
+
 def _peer_response(steady: Any, steps: int) -> dict[str, Any]:
-    shock = {"Z": _SHOCK * steady["Z"] * _PERSISTENCE ** np.arange(steps)}
+    shock = {"Z": _shock(steps)}
     path = _peer().solve_impulse_nonlinear(steady, ["K"], ["asset_mkt"], shock, verbose=False)
     return {"capital": path["K"], "interest rate": path["r"], "consumption": path["C"]}
 
@@ -138,8 +141,10 @@ def transitions(out: Path) -> list[dict[str, Any]]:
     sheet = Sheet(1, 3, 4.2)
     rows = []
     for steps in _HORIZONS:
-        game = after_shock(_economy(), steady, _SHOCK, _PERSISTENCE, steps)
-        calls = partial(_solve, game, start=steady), partial(_peer_response, usual, steps)
+        calls = (
+            partial(mfg.impulse_response, _economy(), steady, {"productivity": _shock(steps)}),
+            partial(_peer_response, usual, steps),
+        )
         ours = _own_response(calls[0](), steady)
         exact = _peer_response(finest, steps)
         rounds = [[_timed(call)[1] for call in calls] for _ in range(_ROUNDS)]
@@ -154,4 +159,31 @@ def transitions(out: Path) -> list[dict[str, Any]]:
                 axes.plot(known, "k--", lw=1, label="sequence-jacobian")
         rows.append(row)
     sheet.save(out / "benchmark_transition")
+    return rows
+
+
+def _peer_jacobian(steady: Any, steps: int) -> Any:
+    return _peer().solve_jacobian(steady, ["K"], ["asset_mkt"], ["Z"], T=steps)["K"]["Z"]
+
+
+def _wealth(crowd: mfg.Crowd) -> Tensor:
+    return crowd.mean[..., :1]
+
+
+def jacobians() -> list[dict[str, Any]]:
+    """Capital by productivity. The error is over the first half, which no horizon cuts short."""
+    steps = _HORIZONS[-1]
+    half = steps // 2
+    theirs = partial(_peer_jacobian, _peer_steady(_USUAL), steps)
+    exact = _peer_jacobian(_peer_steady(_FINEST), steps)[:half, :half]
+    rows = []
+    for method, kind in (("mfgtorch", _ByCapital), ("mfgtorch with price_space", mfg.Aiyagari)):
+        game = _economy(kind)
+        ours = partial(mfg.jacobian, game, _solve(game), "productivity", _wealth, steps)
+        found = ours().numpy()[1 : half + 1, :half]  # the peer dates wealth at a period's end
+        rounds = [[_timed(call)[1] for call in (ours, theirs)] for _ in range(_ROUNDS)]
+        own, peer = np.median(rounds, 0)
+        error = f"{np.abs(found - exact).max() / np.abs(exact).max():.3%}"
+        row = {"method": method, "error": error, "seconds": own, "the peer's": peer}
+        rows.append(row | {"ratio": own / peer})
     return rows

@@ -1,7 +1,7 @@
 """A summary of whole crowds, for a game that reads more of them than their moments.
 
 A crowd is its masses and its behaviour. Their responses to a shock keep close to a few directions,
-which the responses themselves reveal (proper orthogonal decomposition; Sirovich, 1987).
+which the responses themselves reveal by their singular vectors.
 """
 
 from dataclasses import dataclass, replace
