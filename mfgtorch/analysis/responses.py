@@ -13,7 +13,7 @@ from mfgtorch.analysis.steady import LEFT, Steady
 from mfgtorch.analysis.transition import Course, Timetable, WeightedEntropy, transition_of
 from mfgtorch.api import solve
 from mfgtorch.approximation import Mesh, MeshTables
-from mfgtorch.arrays import Array
+from mfgtorch.arrays import Array, as_array
 from mfgtorch.bellman import ValueTables
 from mfgtorch.entropy import Regulariser, has_bonus
 from mfgtorch.equilibrium import LOOSEST_TOLERANCE, Limit, Settings, price_units
@@ -29,6 +29,8 @@ from mfgtorch.runs.outcome import overruled
 from mfgtorch.runs.trained import Trained
 from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.torch_state import plain_torch
+
+_UNMOVED = 1e-3  # of a shock to an excess demand, by which the reaction may change that
 
 Deviations = dict[str, Array]  # [steps, ...], by the attributes of one game
 
@@ -67,7 +69,7 @@ def impulse_response(
     >>> boom = [0.001 * 0.7**step for step in range(80)]
     >>> path = mfg.impulse_response(game, steady, {"productivity": boom})
     >>> path.converged, int(path.mean_field.mean[:, 0].argmax())
-    (True, 5)
+    (True, 6)
     """
     start = Steady(game, steady)
     check_instance("lasting", lasting, bool, "true or false")
@@ -98,6 +100,7 @@ def impulse_response(
     }
     result = run(_joined(games), entropy, start=end)
 
+    _check_first_markets(result, start, courses)
     peak, left = _distances(result.mean_field, end.mean_field)
     if (lasting or not _warn_of_unfaded(deviations)) and left > LEFT * peak:
         warn_caller(
@@ -195,6 +198,28 @@ def _joined(games: Mapping[str, Game]) -> Problem:
 
 def _part(answer: Result | Trained, name: str) -> Result | Trained:
     return answer.populations[name] if name else answer
+
+
+def _check_first_markets(result: Result, steady: Steady, courses: Mapping[str, Course]) -> None:
+    """Refuse a shock to an excess demand that is settled before step 0, as wealth is."""
+    if result.prices is None or result.outer_iterations == 1:  # no price has been moved
+        return
+
+    def excess(games: Mapping[str, Game]) -> Array:
+        models = (steady.model_of(name, game) for name, game in games.items())
+        demands = [
+            each.calls.excess_demand(each.times[0], steady.answer.mean_field.of(each.name)[0])
+            for each in models
+            if each.price_box
+        ]
+        return as_array(torch.stack(demands).sum(0))
+
+    calm = excess(steady.games)
+    shift = excess({name: course.timetable.games[0] for name, course in courses.items()}) - calm
+    unmet = np.abs(result.prices.excess[0] - calm - shift) < _UNMOVED * np.abs(shift)
+    if unmet.any():
+        remedy = "no price can offset that, since the states are settled by then; begin it later"
+        raise SettingError("shocks", "<in step 0>", f"it moves an excess demand, and {remedy}")
 
 
 def _warn_of_unfaded(deviations: Mapping[str, Deviations]) -> bool:

@@ -18,6 +18,10 @@ STEPS = 24
 FADING = 0.6 ** np.arange(STEPS)
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 @dataclass(frozen=True)
 class Steering(mfg.Game):
     """Agents steer towards a target, and pay for their state a price that is the crowd's mean."""
@@ -63,14 +67,8 @@ class Averaging(Steering):
 
 
 @cache
-def steady_of(game, entropy=None):
-    return by_default(game, entropy or mfg.NoEntropy())
-
-
-@cache
 def calm(kind=Steering, entropy=None):
-    game = kind()
-    return game, steady_of.__wrapped__(game, entropy)
+    return kind(), by_default(kind(), entropy or mfg.NoEntropy())
 
 
 def exact_path(target=0.0, impact=0.0, discount=0.0, lasting=False):
@@ -136,7 +134,7 @@ def mean(crowd):
     return crowd.mean[..., :1]
 
 
-@pytest.mark.parametrize("kind", [Steering, Trading, Averaging])
+@pytest.mark.parametrize("kind", [Steering, slow(Trading), slow(Averaging)])
 def test_several_attributes_move_at_once(kind):
     game, steady = calm(kind)
     shocks = {"target": (0.2 * FADING).tolist(), "impact": torch.from_numpy(-FADING)}
@@ -146,13 +144,13 @@ def test_several_attributes_move_at_once(kind):
     assert game == kind()
 
 
-@pytest.mark.parametrize("entropy", [mfg.NoEntropy(), mfg.ShannonEntropy(0.1)], ids=["none", "se"])
+@pytest.mark.parametrize("entropy", [slow(None), mfg.ShannonEntropy(0.1)], ids=["none", "se"])
 def test_patience_may_change(entropy):
     game, steady = calm(Steering, entropy)
     path = mfg.impulse_response(game, steady, {"discount": FADING})
     means, _, slopes = exact_path(discount=FADING)
     assert path.converged
-    assert path.entropy == entropy
+    assert path.entropy == steady.entropy
     assert off(moved(path, steady), means) < 0.005
 
     for step in (0, 2):
@@ -160,7 +158,7 @@ def test_patience_may_change(entropy):
         assert np.polyfit([0.1, 0.3, 0.5], values, 2)[1] == pytest.approx(slopes[step], rel=0.005)
     usual = path.mean_field[0].average(lambda x: path.value_function(0, x)[..., None])
     assert path.metrics.value == pytest.approx(float(usual), abs=1e-4)
-    if entropy.exploring:  # the best law's variance is the temperature
+    if entropy:  # the best law's variance is the temperature
         variance = path.policy(0, [0.3], path.mean_field[0]).variance
         assert float(variance) == pytest.approx(0.1, rel=0.005)
 
@@ -171,7 +169,7 @@ def test_the_future_may_count_for_more_than_the_present():
     assert off(moved(path, steady), exact_path(discount=-0.5 * FADING)[0]) < 0.005
 
 
-@pytest.mark.parametrize("attribute", ["target", "discount"])
+@pytest.mark.parametrize("attribute", ["target", slow("discount")])
 def test_a_lasting_change_ends_in_the_new_steady_state(attribute):
     game, steady = calm()
     change = 0.3 * (1 - FADING / 2)
@@ -271,6 +269,7 @@ class Half(Steering):
         return self.impact * (crowd.of("red").mean + crowd.of("blue").mean) / 2
 
 
+@pytest.mark.slow
 def test_one_of_several_populations_is_hit():
     game = mfg.Populations(red=Half(), blue=Half())
     steady = by_default(game, mfg.NoEntropy())
@@ -366,10 +365,10 @@ def brute_force(game, attribute, deviations):
     ("kind", "attribute"),
     [
         (Machines, "wear"),
-        (Machines, "discount"),
-        (Scrapped, "used"),
-        pytest.param(Scrapped, "cost", marks=pytest.mark.slow),
-        pytest.param(Scrapped, "discount", marks=pytest.mark.slow),
+        slow(Machines, "discount"),
+        slow(Scrapped, "used"),
+        slow(Scrapped, "cost"),
+        slow(Scrapped, "discount"),
     ],
 )
 def test_a_finite_game_agrees_with_brute_force(kind, attribute):
@@ -435,7 +434,83 @@ def test_a_wrong_steady_state_or_statistic_is_refused():
         mfg.jacobian(game, steady, "target", lambda crowd: crowd.wealth, STEPS)
 
 
-def test_a_wall_cannot_move():
-    game, steady = calm(mfg.Huggett)
+@dataclass
+class Indebted(mfg.Huggett):
+    bonds: float = 0.0
+
+    def demand(self, t, interest):
+        return self.bonds
+
+
+@pytest.mark.slow
+def test_a_wall_and_the_first_step_s_wealth_cannot_move():
+    game, steady = calm(Indebted)
     with pytest.raises(mfg.SettingError, match=r"limit.*a wall.*action_bounds"):
         mfg.impulse_response(game, steady, {"limit": 0.01 * FADING})
+    with pytest.raises(mfg.SettingError, match=r"step 0.*begin it later"):
+        mfg.impulse_response(game, steady, {"bonds": 1e-4 * FADING})
+    with pytest.warns(UserWarning, match="bonds in step 0, so that column is NaN"):
+        found = mfg.jacobian(game, steady, "bonds", lambda crowd: crowd.price, 80)
+    assert found.isnan().any(0).tolist() == [True] + 79 * [False]
+
+
+@pytest.mark.slow
+def test_a_slight_lasting_change_does_not_drown_in_the_cells_error():
+    game, steady = calm(Indebted)
+    path = mfg.impulse_response(game, steady, {"risk_aversion": [0.01] * 200}, lasting=True)
+    found = mfg.jacobian(game, steady, "risk_aversion", lambda crowd: crowd.price, 400)
+    assert (
+        off((path.prices.value - steady.prices.value)[:, 0], 0.01 * found.sum(1)[:200].numpy())
+        < 0.02
+    )
+
+
+class Firms(Steering):
+    state_space = (mfg.Real(0, math.inf, "absorb"),)
+    entry = 0.6
+
+    def initial(self, z):
+        return self.entry * (0.3 * z).exp()
+
+    def running_reward(self, t, x, u, crowd):
+        return (x * (1 - crowd.mean) - 0.5 * u**2 - 0.1).sum(-1)
+
+
+class Ring(Steering):
+    state_space = (mfg.Circle(2 * math.pi),)
+    place = 0.0  # so that the mean lies on the seam
+
+    def drift(self, t, x, u, crowd):
+        return u
+
+    def running_reward(self, t, x, u, crowd):
+        return (-0.5 * u**2 + (x - self.place).cos() + 0.3 * (x - crowd.mean).cos()).sum(-1)
+
+
+class Congested(Steering):
+    def running_reward(self, t, x, u, crowd):
+        return super().running_reward(t, x, u, crowd) - 0.3 * crowd.density(x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "attribute", "size", "steps"),
+    [
+        (Indebted, "discount", 0.002, 100),
+        (mfg.Aiyagari, "productivity", 0.001, 400),
+        (Firms, "entry", 0.01, 40),
+        (Ring, "place", 0.01, 40),
+        (Congested, "target", 0.01, 60),
+    ],
+)
+def test_the_jacobian_gives_small_responses(kind, attribute, size, steps):
+    game, steady = calm(kind)
+    shock = size * 0.6 ** np.arange(steps)
+
+    def statistic(crowd):
+        return crowd.average(lambda x: x[..., :1].sin()) if crowd.price is None else crowd.price
+
+    paths = (mfg.impulse_response(game, steady, {attribute: each}) for each in (shock, -shock))
+    up, down = (np.array([float(statistic(crowd)) for crowd in each.mean_field]) for each in paths)
+    found = mfg.jacobian(game, steady, attribute, statistic, steps)
+    assert off(found.numpy() @ shock, (up - down)[:-1] / 2) < 0.005

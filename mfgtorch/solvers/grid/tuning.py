@@ -74,7 +74,6 @@ class GridTuning:
     coarse_flow: float = 0.01  # the error of a flow that calls for finer cells by itself
     futile: float = 0.7  # the share of the change that two more halvings must not leave
     least_response: float = 2e-3  # against which a transition's errors count, with hardly a shock
-    unmet: float = 1e-4  # an excess that no price can change, and that a steady state may leave
     most_unknowns: int = 4096  # of Newton's method, whose Jacobian is dense
     most_linearised: int = 6144  # the same, where that Jacobian is the answer
     least_memory: int = 3  # iterations that Anderson's rule remembers

@@ -100,8 +100,6 @@ class FakeNewsNewton(Strategy):
             np.concatenate([step / self.units, miss / self.units[: self.aggregates.width]], 1)
         )
         error = float(sizes.max())
-        if self.market and (unmet := float(np.abs(self.market.unmet).max())) > TUNING.unmet:
-            error += unmet
         if not is_whole:  # some step reads more than the last, so another strategy must serve
             self.is_misled = True
         self.search.observe(
