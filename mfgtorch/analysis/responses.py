@@ -1,6 +1,6 @@
 """The path of an economy after a shock that nobody has foreseen, and whose course all then know."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -101,14 +101,18 @@ def impulse_response(
     result = run(_joined(games), entropy, start=end)
 
     _check_first_markets(result, start, courses)
+    ends = [steady, end] if lasting else [steady]
+    inherited = sum(_inherited_error(each, result) for each in ends)
     peak, left = _distances(result.mean_field, end.mean_field)
-    if (lasting or not _warn_of_unfaded(deviations)) and left > LEFT * peak:
+    is_reported = not lasting and _warn_of_unfaded(deviations)
+    # No horizon removes that error, which the last step may double.
+    if not is_reported and left > LEFT * peak + 2 * inherited:
         warn_caller(
             f"the horizon is too short: {left / peak:.1%} of the response is left after its "
             f"{steps} steps; give the shocks more steps",
             ConvergenceWarning,
         )
-    result = _with_inherited_error(result, [steady, end] if lasting else [steady], peak)
+    result = _judged(result, inherited / peak, isinstance(end, Result) and not end.converged)
     return _unweighted(result, steady, courses)
 
 
@@ -255,22 +259,23 @@ def _distances(path: MeanField, steady: MeanField) -> tuple[float, float]:
     return float(peak), float(max(each[-1] for each in gaps))
 
 
-def _with_inherited_error(result: Result, ends: Sequence[Result | Trained], peak: float) -> Result:
-    """Count the errors of the steady states at its `ends`, which pass for a part of the response.
+def _inherited_error(steady: Result | Trained, path: Result) -> float:
+    """Return the error of a `steady` state that passes for a part of the response along `path`.
 
-    On the transition's own cells, only what their solver has left does.
+    On the path's own cells, only what the solver has left does.
     """
-    inherited = 0.0
-    for end in ends:
-        if isinstance(end, Result):
-            has_own_cells = end.solver == "grid" and _meshes(end) == _meshes(result)
-            error = end.curves["outer/residual"][-1] if has_own_cells else end.error_estimate
-            inherited += (error or 0.0) / peak
+    if not isinstance(steady, Result):
+        return 0.0
+    if steady.solver == "grid" and _meshes(steady) == _meshes(path):
+        return float(steady.curves["outer/residual"][-1])
+    return steady.error_estimate or 0.0
+
+
+def _judged(result: Result, inherited: float, has_failed: bool) -> Result:
+    """Add the error that it has `inherited` from a steady state, which perhaps `has_failed`."""
     if result.error_estimate is None:
         return result
-
     error = result.error_estimate + inherited
-    has_failed = isinstance(ends[-1], Result) and not ends[-1].converged
     if not result.converged or not (has_failed or error > LOOSEST_TOLERANCE):
         return replace(result, error_estimate=error)
     remedy = (

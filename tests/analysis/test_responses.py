@@ -394,6 +394,13 @@ def test_a_short_horizon_is_reported():
         mfg.impulse_response(game, steady, {"target": [0.1] * 3})
 
 
+def test_the_steady_state_s_own_error_counts_against_the_response():
+    game, steady = calm()
+    rough = replace(steady, curves=steady.curves | {"outer/residual": [1e-3]})
+    with pytest.warns(mfg.ConvergenceWarning, match="steady state's own error.*lower tolerance"):
+        assert not mfg.impulse_response(game, rough, {"target": 0.01 * FADING}).converged
+
+
 class Unread(Steering):
     spread = 1.0
     colour = "red"
@@ -504,7 +511,10 @@ class Congested(Steering):
     ],
 )
 def test_the_jacobian_gives_small_responses(kind, attribute, size, steps):
-    game, steady = calm(kind)
+    game = kind()
+    steady = by_default(
+        game, mfg.NoEntropy(), settings={"tolerance": 1e-4 if kind is Congested else None}
+    )
     shock = size * 0.6 ** np.arange(steps)
 
     def statistic(crowd):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -26,7 +26,6 @@ from mfgtorch.solvers.grid.tuning import TUNING
 _EXACT = SearchEffort(TUNING.roughly, within_cells=False)
 _UNVISITED = 1e-4  # the weight of a cell without agents, beside that of a usual one
 _TURN = 0.01  # the share of a whole turn, by which a jump at the seam may differ from it
-_MOST_ENTRIES = 2**18  # of matrices that are faster than the stages of their kernel
 _COMPARED = 64  # draws of an initial law
 
 
@@ -187,7 +186,7 @@ class SteadyChain:
 
     def earlier_values(self, changes: Array, count: int) -> Array:
         """Return (βP)ˢ `changes` for s = 0 … `count` - 1, [·, count, size], as agents feel it."""
-        expect = self._expectation(forwards=False)
+        expect = self.kernel.repeated(forwards=False)
         discount = self.horizon.model.discount_factor
         tables = _iterated(expect, self._without_constant(changes), count)
         tables *= discount ** np.arange(count)[:, None]
@@ -198,7 +197,7 @@ class SteadyChain:
 
         Each is up to a constant. Whoever leaves is followed by an entrant.
         """
-        expect = self._expectation(forwards=True)
+        expect = self.kernel.repeated(forwards=True)
         if not self.horizon.model.replaces_leavers:
             return _iterated(expect, functions, count)
         return _iterated(lambda each: expect(each - self._entrants @ each), functions, count)
@@ -229,19 +228,6 @@ class SteadyChain:
     @cached_property
     def _entrants(self) -> Array:
         return self.horizon.with_entrants(0, 0 * self.mass)
-
-    def _expectation(self, forwards: bool) -> Callable[[Array], Array]:
-        """Return P, as `push` or else as `expect` has it."""
-        factors = self.kernel.factors(forwards, _MOST_ENTRIES)
-        if factors is None:
-            return partial(self.kernel.expect, 0)
-
-        def expect(function: Array) -> Array:
-            for factor in reversed(factors):
-                function = factor @ function
-            return function
-
-        return expect
 
 
 def _iterated(function: Callable[[Array], Array], rows: Array, count: int) -> Array:

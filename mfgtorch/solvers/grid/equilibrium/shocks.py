@@ -121,7 +121,8 @@ def _solved(algorithm: FakeNews, summary: Summary, units: Array) -> _Solution:
     reaction, prices = system.solved(gaps, excess, clearing)
     parts = (reaction[: steps * width], prices, np.eye(steps * count))
     inputs = np.concatenate([part.reshape(steps, -1, steps * count) for part in parts], 1)
-    matrix = np.tensordot(jacobian[:-1, unknowns:], inputs)
+    matrix = np.tensordot(jacobian[:-1, unknowns:, :, :unknowns], inputs[:, :unknowns])
+    matrix += direct[:-1, unknowns:]
     matrix[..., unmet] = np.nan
 
     inputs = inputs.reshape(steps, -1, steps, count)

@@ -1,7 +1,9 @@
 """What every step offers: `improve`, and a `Kernel` with `expect`, `push` and its matrix."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from mfgtorch.solvers.grid.tables import SiteTables
 UNBOUNDED = 1
 UNDEFINED = 2
 
+MOST_REPEATED = 2**18  # entries, up to which a matrix is faster than the stages of its kernel
 EXIT_FUNCTIONS = ("exits", "exit_reward")
 
 
@@ -79,10 +82,10 @@ class Kernel(ABC):
     def matrix(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
         """Return P of its one step, as `push` or else as `expect` has it, if that has room."""
 
-    def factors(self, forwards: bool, most_entries: int) -> list[sparse.csr_array] | None:
-        """Return that matrix as a product, which may have far fewer entries."""
-        matrix = self.matrix(forwards, most_entries)
-        return None if matrix is None else [matrix]
+    def repeated(self, forwards: bool) -> Callable[[Array], Array]:
+        """Return the product with that matrix, in the form that is fastest for many uses."""
+        matrix = self.matrix(forwards, MOST_REPEATED)
+        return partial(self.expect, 0) if matrix is None else matrix.__matmul__
 
     def copy_rows(self, sources: Index) -> None:
         """Let each site move as the one among the `sources` does."""

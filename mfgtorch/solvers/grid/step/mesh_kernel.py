@@ -4,8 +4,8 @@ From the right, P multiplies a value by the walls, the exits, any switch of laye
 last the B-spline's weights at the landings.
 """
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache, reduce
-from operator import matmul
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from mfgtorch.approximation import (
 from mfgtorch.arrays import Array, Index
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.step.arrival import Exits, Landings, Switching
-from mfgtorch.solvers.grid.step.base import Kernel
+from mfgtorch.solvers.grid.step.base import MOST_REPEATED, Kernel
 from mfgtorch.solvers.grid.step.walls import Walls
 
 _EMPTY = 1e-5  # a share that survives one step, and is no more than the mesh's own error
@@ -89,20 +89,11 @@ class MeshKernel(Kernel):
         return self.switching.push(landed, step) if self.switching else landed
 
     def matrix(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
-        factors = self.factors(forwards, most_entries)
-        return None if factors is None else sparse.csr_array(reduce(matmul, factors))
-
-    def factors(self, forwards: bool, most_entries: int) -> list[sparse.csr_array] | None:
-        rungs = self.landings.footprint.rungs
-        sharpening = "limited" if forwards else self._sharpening
-        layers = self.mesh.layers
-        maps = self._forwards if forwards else self._backwards
-        # Neighbouring coefficients lead to much the same cells.
-        reach = np.prod([each.reach for each in maps])
-        if reach * max(self._weights.size / 4, self._coefficients) > most_entries:
+        moves = self._moves(forwards, most_entries)
+        if moves is None:
             return None
-
-        factors = [self._spline @ _onward(self.walls, layers, rungs, sharpening, not self.exits)]
+        layers = self.mesh.layers
+        factors = [moves]
         if self.switching:
             factors.append(self.switching.matrix(factors[-1].shape[1] // layers))
         if self.exits:
@@ -110,10 +101,22 @@ class MeshKernel(Kernel):
                 sparse.diags_array(self.exits.stays.ravel()),
                 _unfolding(self.walls, self.mesh),
             ]
-        last = factors.pop()
+        matrix = sparse.csr_array(reduce(lambda left, right: left @ right, factors))
         cells = self.mesh.layered(np.arange(self.mesh.size)).ravel()
-        entries = last.data, cells.take(last.indices), last.indptr
-        return [*factors, sparse.csr_array(entries, shape=last.shape)]
+        entries = matrix.data, cells.take(matrix.indices), matrix.indptr
+        return sparse.csr_array(entries, shape=matrix.shape)
+
+    def repeated(self, forwards: bool) -> Callable[[Array], Array]:
+        switching = self.switching
+        if switching is None or self.exits:
+            return super().repeated(forwards)
+        moves = self._moves(forwards, MOST_REPEATED)
+        if moves is None:
+            return super().repeated(forwards)
+        # As a part of the matrix, a switch would multiply its entries by the layers.
+        cells = self.mesh.layered(np.arange(self.mesh.size)).reshape(self.mesh.layers, -1)
+        chances = switching.chances[0]
+        return lambda value: moves @ (chances @ value[cells]).ravel()
 
     def copy_rows(self, sources: Index) -> None:
         self._index = self._index[:, sources]
@@ -126,6 +129,19 @@ class MeshKernel(Kernel):
         return any(
             not axis.periodic and not axis.low <= mean.min() <= mean.max() <= axis.high
             for axis, mean in zip(self.walls.padded.section.axes, means, strict=True)
+        )
+
+    def _moves(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
+        """Return the factor of `matrix` that precedes any switch or exit, if that has room."""
+        maps = self._forwards if forwards else self._backwards
+        # Neighbouring coefficients lead to much the same cells.
+        reach = np.prod([each.reach for each in maps])
+        if reach * max(self._weights.size / 4, self._coefficients) > most_entries:
+            return None
+        rungs = self.landings.footprint.rungs
+        sharpening = "limited" if forwards else self._sharpening
+        return self._spline @ _onward(
+            self.walls, self.mesh.layers, rungs, sharpening, not self.exits
         )
 
     @cached_property

@@ -66,18 +66,14 @@ def running_correction(step: "MeshStep", optima: Optima) -> Array:
         return correction
 
     # A jump of the actions is none of the reward, so look again under the same actions for all.
-    laws = optima.laws
-    free = laws.free(step.space_at(step.sites))[0]
-    if choices := model.action_space.choices:
-        free = choices.points().numpy()[free.argmax(0)].T
-    usual = np.quantile(
-        free[:, :: 1 + len(correction) // 512], [0.3, 0.8], axis=1, method="nearest"
-    ).T
+    sample = np.arange(0, len(correction), 1 + len(correction) // 512)
+    usual = np.quantile(_free_actions(step, optima, sample), [0.3, 0.8], axis=1, method="nearest").T
     rewards = step.integrands(step.sites, usual[..., None] + correction, free=True).reward.sum(0)
     rough = roughness(step.sites_mesh, np.where(np.isfinite(rewards), rewards, np.nan))
     if rough is None:
         return correction
 
+    free = _free_actions(step, optima, step.sites.index)
     for index in np.flatnonzero(rough.reshape(step.steps, -1).any(1)).tolist():
         sites = slice(index * mesh.size, (index + 1) * mesh.size)
         crowd = step.flow.crowd(step.rows.start + index)
@@ -91,6 +87,14 @@ def running_correction(step: "MeshStep", optima: Optima) -> Array:
         quiet = is_quiet(model, mesh, optima.motion[:, sites])
         correction[sites] = _correction(model.state_space, mesh, rough[index], reward, quiet)
     return correction
+
+
+def _free_actions(step: "MeshStep", optima: Optima, index: Index) -> Array:
+    """Return the free coordinates [k, n] of the central actions at some sites."""
+    free = optima.laws.among(index).free(step.space_at(step.sites.among(index)))[0]
+    if choices := step.model.action_space.choices:
+        return np.asarray(choices.points().numpy()[free.argmax(0)].T)
+    return free
 
 
 def terminal_correction(
