@@ -116,7 +116,7 @@ class Timetable:
         )
 
 
-class Transition(Game, Stretch):
+class _Transition(Game, Stretch):
     """Its attributes and its functions are given to it, by `transition_of`."""
 
     def initial(self, z: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ def transition_of(course: Course, first: Answer, last: Answer) -> Game:
     declared = {name: getattr(final, name) for name in _DECLARED if name not in members}
     declared |= {"T": clock.steps * clock.delta, "N": clock.steps}
     declared |= {"first_masses": first.supplement.masses, "shocked_steps": shocked_steps}
-    game: Game = type(type(final).__name__, (Transition,), members | declared)()
+    game: Game = type(type(final).__name__, (_Transition,), members | declared)()
     return game
 
 
