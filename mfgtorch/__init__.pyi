@@ -5,6 +5,11 @@ from .algorithms.base import Algorithm as Algorithm
 from .algorithms.best_responses import BestResponses as BestResponses
 from .algorithms.mdp import MeanFieldMDP as MeanFieldMDP
 from .algorithms.mirror_descent import MirrorDescent as MirrorDescent
+from .analysis.answer import Differentiable as Differentiable
+from .analysis.calibrate import Calibration as Calibration
+from .analysis.calibrate import calibrate as calibrate
+from .analysis.differentiate import differentiate as differentiate
+from .analysis.equilibria import equilibria as equilibria
 from .analysis.responses import impulse_response as impulse_response
 from .analysis.sequence_space import jacobian as jacobian
 from .api import Trained as Trained
@@ -30,8 +35,10 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DivergenceError as DivergenceError
 from .errors import GameError as GameError
 from .errors import MfgError as MfgError
+from .errors import NotDifferentiableError as NotDifferentiableError
 from .errors import RunError as RunError
 from .errors import SettingError as SettingError
+from .errors import StabilityWarning as StabilityWarning
 from .evaluation.options import Evaluation as Evaluation
 from .games.base import Coefficients as Coefficients
 from .games.base import Game as Game

@@ -6,12 +6,15 @@ A point's place is its position in cells, counted from the first centre.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
+from torch import Tensor
 
 from mfgtorch.arrays import Array
+
+Table = TypeVar("Table", Array, Tensor)
 
 _FAR = 100.0  # a stretched coordinate beyond which its square would overflow
 
@@ -77,12 +80,12 @@ class Axis:
         cells = self.cells + below + above
         return replace(self, low=low, high=high, cells=cells, centred=(False, False))
 
-    def atoms(self, masses: Array) -> Array:
+    def atoms(self, masses: Table) -> Table:
         """Return the part of `masses` [cells, ...] that lies on the very ends.
 
         The cell on a clamp also holds half a cell of the density beside it.
         """
-        atoms = np.zeros_like(masses)
+        atoms = 0 * masses
         for centred, end, beside in zip(self.centred, (0, -1), (1, -2), strict=True):
             if centred:
                 atoms[end] = (masses[end] - masses[beside].clip(0) / 2).clip(0)

@@ -22,9 +22,12 @@ from mfgtorch.model.fingerprint import (
 )
 from mfgtorch.model.form import form_of
 from mfgtorch.model.model import Model
+from mfgtorch.model.names import names_of
 from mfgtorch.model.probes import check_crowd_use, probe_supports
 from mfgtorch.model.readings import (
+    NO_QUANTILES,
     check_bounds_come_first,
+    check_quantiles_unread,
     check_step_unread,
     densities_read,
     readers_of,

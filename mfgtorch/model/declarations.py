@@ -15,6 +15,8 @@ from mfgtorch.games import (
     is_stationary,
     steps_of,
 )
+from mfgtorch.inputs import check_parameter
+from mfgtorch.model.names import check_names
 from mfgtorch.model.spaces import counts_of, has_varying_bounds, price_box, spaces_of
 from mfgtorch.model.traits import JUMPS, defines, exit_cause, replaces_leavers
 from mfgtorch.spaces import ActionSpace, Box, Positive, Real, StateSpace
@@ -48,6 +50,7 @@ def check_declarations(problem: Problem) -> None:
                     remedy = "several populations cannot share a common noise yet; set it to 0"
                     raise SettingError("common_dim", game.common_dim, remedy)
                 _check_prices(game, price_box(problem))
+                check_names(game, problem)
             elif isinstance(game, BlackBox):
                 _warn_of_unread(game, ("action_bounds", "state_bounds", "discount"), "simulate")
             elif isinstance(game, Environment):
@@ -129,7 +132,7 @@ def _check_game(game: Game, states: StateSpace, actions: ActionSpace) -> None:
     _check_events(game, states)
     _check_exits(game)
     longest = delta_of(game) * steps_of(game)
-    check_number("discount", game.discount, least=0, most=_MOST_DECAY / longest)
+    check_parameter("discount", game.discount, least=0, most=_MOST_DECAY / longest)
 
 
 def _check_signature(game: Game, name: str, arguments: tuple[str, ...]) -> None:

@@ -19,7 +19,9 @@ from mfgtorch.population.features import (
 )
 from mfgtorch.population.finite import FiniteCrowd, joint_law_of
 from mfgtorch.population.flow import MeanField, has_exploded
+from mfgtorch.population.marginals import Curve, curves_at
 from mfgtorch.population.mixture import MOST_KERNEL_COORDINATES
 from mfgtorch.population.on_mesh import MeshLaw, cell_states, occupied
 from mfgtorch.population.steps import Crowds, CrowdSource
 from mfgtorch.population.survivors import check_remaining, check_survivors, donors, taken
+from mfgtorch.population.taped_law import TapedLaw, with_slope

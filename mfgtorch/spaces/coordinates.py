@@ -2,15 +2,28 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mfgtorch.errors import SettingError, check_choice, check_count, check_number
+from mfgtorch.inputs import plain
 
 BOUNDARIES = ("reflect", "absorb", "clamp")
 
 
+@dataclass(frozen=True)
 class Coordinate:
-    """The set in which one coordinate of the state or of the action lies."""
+    """The set in which one coordinate of the state, of the action or of the prices lies.
+
+    Tables and pictures call it by its `name`, which has no effect on the game.
+    """
+
+    name: str | None = field(default=None, kw_only=True, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        name = self.name
+        if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
+            remedy = "give one line of text, or leave it out"
+            raise SettingError(f"{type(self).__name__}.name", repr(name), remedy)
 
 
 @dataclass(frozen=True)
@@ -26,7 +39,8 @@ class Real(Coordinate):
     boundary: str | None = None
 
     def __post_init__(self) -> None:
-        for key, end in (("Real.low", self.low), ("Real.high", self.high)):
+        super().__post_init__()
+        for key, end in zip(("Real.low", "Real.high"), self.ends, strict=True):
             if isinstance(end, bool) or not isinstance(end, numbers.Real) or math.isnan(end):
                 raise SettingError(key, end, "give a number; inf is no bound")
         if not self.low < self.high:
@@ -39,7 +53,12 @@ class Real(Coordinate):
     @property
     def bounded(self) -> bool:
         """Whether either end is finite."""
-        return math.isfinite(self.low) or math.isfinite(self.high)
+        return any(map(math.isfinite, self.ends))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The ends as plain numbers. Either may have been given as a tensor."""
+        return plain(self.low), plain(self.high)
 
 
 @dataclass(frozen=True)
@@ -57,6 +76,7 @@ class Circle(Coordinate):
     period: float
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_number("Circle.period", self.period, above=0)
 
 
@@ -71,4 +91,5 @@ class Finite(Coordinate):
     n: int
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("Finite.n", self.n)

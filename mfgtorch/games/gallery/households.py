@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfgtorch.arrays import like
 from mfgtorch.entropy import Entropy, NoEntropy
-from mfgtorch.errors import SettingError, check_number
+from mfgtorch.errors import SettingError
 from mfgtorch.games.base import Game
 from mfgtorch.games.clock import delta_of
-from mfgtorch.inputs import as_numbers
+from mfgtorch.inputs import as_numbers, check_parameter
 from mfgtorch.population import Crowd
 from mfgtorch.spaces import Finite, Real
 
@@ -29,18 +30,25 @@ class _Households(Game):
     wealth: float = 0.3  # above the limit, as a first guess
     dt: float = 0.25
     T = math.inf
+    action_space = (Real(name="consumption"),)
 
     def __post_init__(self) -> None:
-        check_number("limit", self.limit)
+        check_parameter("limit", self.limit)
         for key in ("discount", "risk_aversion", "wealth"):
-            check_number(key, getattr(self, key), above=0)
+            check_parameter(key, getattr(self, key), above=0)
         incomes, rates = as_numbers("incomes", self.incomes), as_numbers("rates", self.rates)
         if incomes.ndim != 1 or len(incomes) < 2 or not (incomes > 0).all():
             raise SettingError("incomes", self.incomes, "give a list of two or more, all positive")
         if rates.shape != 2 * incomes.shape:
             raise SettingError("rates", self.rates, "give a row and a column for each income")
-        self.incomes, self.rates = tuple(incomes.tolist()), tuple(map(tuple, rates.tolist()))
-        self.state_space = (Real(self.limit, math.inf, "clamp"), Finite(len(incomes)))
+        if not isinstance(self.incomes, Tensor):
+            self.incomes = tuple(incomes.tolist())
+        if not isinstance(self.rates, Tensor):
+            self.rates = tuple(map(tuple, rates.tolist()))
+        self.state_space = (
+            Real(self.limit, math.inf, "clamp", name="wealth"),
+            Finite(len(incomes), name="income"),
+        )
 
     def wage(self, t: Tensor, interest: Tensor) -> Tensor | float:
         """Return what multiplies the `incomes` at this interest rate."""
@@ -57,7 +65,7 @@ class _Households(Game):
 
     def income(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor:
         """Return the interest and the wages of each household."""
-        rate, earned = self.rate(crowd), x.new_tensor(self.incomes)[x[..., 1:].long()]
+        rate, earned = self.rate(crowd), like(x, self.incomes)[x[..., 1:].long()]
         return rate * x[..., :1] + self.wage(t, rate) * earned
 
     def default_entropy(self) -> Entropy:
@@ -78,7 +86,7 @@ class _Households(Game):
         return 0.0
 
     def switching(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
-        return x.new_tensor(self.rates)[x[..., 1].long()]
+        return like(x, self.rates)[x[..., 1].long()]
 
     def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         power = 1 - self.risk_aversion
@@ -100,7 +108,7 @@ class Huggett(_Households):
     incomes: Sequence[float] = (0.1, 0.2)
     rates: Sequence[Sequence[float]] = ((0.0, 1.2), (1.2, 0.0))
     wealth: float = 0.15
-    price_space = (Real(-0.2, 0.2),)
+    price_space = (Real(-0.2, 0.2, name="interest"),)
 
     def demand(self, t: Tensor, interest: Tensor) -> float:
         return 0.0
@@ -122,11 +130,12 @@ class Aiyagari(_Households):
     def __post_init__(self) -> None:
         super().__post_init__()
         for key in ("productivity", "share", "labour"):
-            check_number(key, getattr(self, key), above=0)
-        check_number("depreciation", self.depreciation, least=0)
+            check_parameter(key, getattr(self, key), above=0)
+        check_parameter("depreciation", self.depreciation, least=0)
         if self.share >= 1:
             raise SettingError("share", self.share, "give a number below 1")
-        self.price_space = (Real(-self.depreciation, 2 * self.discount + self.depreciation),)
+        highest = 2 * self.discount + self.depreciation
+        self.price_space = (Real(-self.depreciation, highest, name="interest"),)
 
     def productivity_at(self, t: Tensor) -> Tensor | float:
         """Return A. A transition after a passing shock overrides this."""

@@ -1,7 +1,7 @@
 """What every step offers: `improve`, and a `Kernel` with `expect`, `push` and its matrix."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,6 +23,10 @@ UNBOUNDED = 1
 UNDEFINED = 2
 
 MOST_REPEATED = 2**18  # entries, up to which a matrix is faster than the stages of its kernel
+
+# A further reward [Q, n] for the actions [k, Q, n] at some sites, which it is given by their index.
+Bonus = Callable[[Index, Array], Array]
+
 EXIT_FUNCTIONS = ("exits", "exit_reward")
 
 
@@ -97,6 +101,11 @@ class Kernel(ABC):
         return False
 
 
+def by_step(kernels: Iterable[Kernel]) -> list[tuple[Kernel, int]]:
+    """List the steps of consecutive `kernels`, each as its kernel and its number in that."""
+    return [(kernel, step) for kernel in kernels for step in range(kernel.steps)]
+
+
 class Valuation(NamedTuple):
     """The values r δ + β P V of some laws, given the next values V, and the kernel P of those."""
 
@@ -141,6 +150,15 @@ class GridStep(ABC):
     @abstractmethod
     def improve(self, next_values: Array, start: Decision | None, effort: SearchEffort) -> Decision:
         """Return the best laws and values under the `next_values`. Search from any `start`."""
+
+    @abstractmethod
+    def tilted(
+        self, next_values: Array, change: Array, bonus: Bonus | None, start: Decision
+    ) -> Behaviour:
+        """Return the best laws near `start`, after a small `change` of the values and a `bonus`.
+
+        What a planner pays stays as it is under the `next_values` themselves.
+        """
 
     @abstractmethod
     def evaluate(self, laws: SiteLaws, next_values: Array) -> Valuation:
