@@ -29,7 +29,7 @@ from mfgtorch.equilibrium import (
     WarmStart,
     tolerance_of,
 )
-from mfgtorch.games import Problem
+from mfgtorch.games import Problem, Stretch
 from mfgtorch.policies import GridPolicy, Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.simulation import Simulator, models_of
@@ -263,7 +263,9 @@ class GridSolver(Solver):
             conclusions = conclude(mdp, answer, self.policy, self.settings.particles, effort)
         confirmed = mdp.stationary or not (cut_short and mdp.has_lines)
         is_equilibrium = not (cut_short or self.task.planning) and self.own_limit() is None
-        stable = is_stable(mdp, answer) if is_equilibrium else None
+        # A transition would pay half as much again for what is asked of its steady state.
+        is_tested = is_equilibrium and not isinstance(mdp.first.model.game, Stretch)
+        stable = is_stable(mdp, answer) if is_tested else None
         return {
             name: each._replace(stake=self.strategy.stake, confirmed=confirmed, stable=stable)
             for name, each in conclusions.items()
