@@ -10,6 +10,8 @@ from .analysis.calibrate import Calibration as Calibration
 from .analysis.calibrate import calibrate as calibrate
 from .analysis.differentiate import differentiate as differentiate
 from .analysis.equilibria import equilibria as equilibria
+from .analysis.responses import impulse_response as impulse_response
+from .analysis.sequence_space import jacobian as jacobian
 from .api import Trained as Trained
 from .api import estimate_exploitability as estimate_exploitability
 from .api import load as load

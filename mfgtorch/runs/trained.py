@@ -5,11 +5,12 @@ import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from mfgtorch.bellman import ValueTables
 from mfgtorch.entropy import Regulariser
@@ -152,7 +153,7 @@ class Start(NamedTuple):
                 crossed,
                 self.coarser,
                 self.trained.mean_field,
-                _steady_states(self.trained),
+                steady_states(self.trained),
             )
         # A network's features keep the units that it was trained in.
         policy.build(replace(layout, centre=earlier.layout.centre, spread=earlier.layout.spread))
@@ -169,15 +170,19 @@ class Start(NamedTuple):
         return SettingError("start", "<a result>" if self.name == NOT_SAVED else self.name, remedy)
 
 
-def _steady_states(trained: Trained) -> dict[str, SteadyState]:
+def steady_states(trained: Trained) -> dict[str, SteadyState]:
     """Return each population's tables, if all have been solved on a grid and without an end."""
     states = {}
     for name, part in (trained.populations or {"": trained}).items():
         masses, values = part.supplement.masses, part.supplement.values
         if not (trained.policy.layout.stationary and masses and isinstance(values, ValueTables)):
             return {}
-        states[name] = SteadyState(masses, values.tables, part.state_law())
+        states[name] = SteadyState(masses, values.tables, partial(_drawn, part))
     return states
+
+
+def _drawn(trained: Trained, z: Tensor) -> Tensor:
+    return trained.state_law()(z)
 
 
 def _sizes(layout: Layout) -> dict[str, object]:

@@ -29,7 +29,7 @@ from mfgtorch.equilibrium import (
     WarmStart,
     tolerance_of,
 )
-from mfgtorch.games import Problem
+from mfgtorch.games import Problem, Stretch
 from mfgtorch.policies import GridPolicy, Policy, Schedule
 from mfgtorch.population import MeanField
 from mfgtorch.simulation import Simulator, models_of
@@ -263,7 +263,9 @@ class GridSolver(Solver):
             conclusions = conclude(mdp, answer, self.policy, self.settings.particles, effort)
         confirmed = mdp.stationary or not (cut_short and mdp.has_lines)
         is_equilibrium = not (cut_short or self.task.planning) and self.own_limit() is None
-        stable = is_stable(mdp, answer) if is_equilibrium else None
+        # A transition would pay half as much again for what is asked of its steady state.
+        is_tested = is_equilibrium and not isinstance(mdp.first.model.game, Stretch)
+        stable = is_stable(mdp, answer) if is_tested else None
         return {
             name: each._replace(stake=self.strategy.stake, confirmed=confirmed, stable=stable)
             for name, each in conclusions.items()
@@ -339,15 +341,18 @@ class GridSolver(Solver):
             )
             return starts.from_longer_steps(mdp, other.mdp, other.latest, prices)
         if start.flow and next(iter(self.models.values())).stationary:
-            return starts.from_crowds(self._scouting_mdp(), start.flow, prices)
+            mdp, answer = starts.from_crowds(self._scouting_mdp(), start, prices)
+            if starts.inherits_meshes(mdp, start):  # they are judged once they have been halved
+                self.refinement = MeshRefinement(surveyed=True, fitted=True)
+            return mdp, answer
 
         step = None
         if start.steady:
             mdp = self._mdp_on({name: each.masses.mesh for name, each in start.steady.items()})
             step = starts.steady_step(mdp, start, prices)
-        if step and (answer := starts.from_steady(step, start, prices)):
+        if step and (steady := starts.from_steady(step, start, prices)):
             self.refinement = MeshRefinement(stepwise=False, surveyed=True, fitted=True)
-            return step.mdp, answer
+            return step.mdp, steady
         mdp, answer = starts.from_policy(
             self._scouting_mdp(), start, prices, self.simulators, self.seed
         )
@@ -365,8 +370,10 @@ class GridSolver(Solver):
             return [FakeNewsNewton.name, *order]
         if step and step.mdp is mdp:
             return [ResponseMixing.name, BeliefSecant.name]
-        chooses = all(model.action_space.choices for model in self.models.values())
-        if chooses and is_softmax and not self.market:
+        models = self.models.values()
+        chooses = all(model.action_space.choices for model in models)
+        refills = not mdp.stationary and any(model.replaces_leavers for model in models)
+        if chooses and is_softmax and not (self.market or refills):
             order.insert(1, LogitPaths.name)
         return order
 

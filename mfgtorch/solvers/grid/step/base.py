@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from mfgtorch.solvers.grid.tables import SiteTables
 # Why a site has no best law: the objective has no upper bound, or the game is not finite there.
 UNBOUNDED = 1
 UNDEFINED = 2
+
+MOST_REPEATED = 2**18  # entries, up to which a matrix is faster than the stages of its kernel
 
 # A further reward [Q, n] for the actions [k, Q, n] at some sites, which it is given by their index.
 Bonus = Callable[[Index, Array], Array]
@@ -82,6 +85,11 @@ class Kernel(ABC):
     @abstractmethod
     def matrix(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
         """Return P of its one step, as `push` or else as `expect` has it, if that has room."""
+
+    def repeated(self, forwards: bool) -> Callable[[Array], Array]:
+        """Return the product with that matrix, in the form that is fastest for many uses."""
+        matrix = self.matrix(forwards, MOST_REPEATED)
+        return partial(self.expect, 0) if matrix is None else matrix.__matmul__
 
     def copy_rows(self, sources: Index) -> None:
         """Let each site move as the one among the `sources` does."""

@@ -4,6 +4,7 @@ From the right, P multiplies a value by the walls, the exits, any switch of laye
 last the B-spline's weights at the landings.
 """
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache, reduce
 from typing import Any
 
@@ -23,7 +24,7 @@ from mfgtorch.approximation import (
 from mfgtorch.arrays import Array, Index
 from mfgtorch.solvers.grid.population import GridPopulation
 from mfgtorch.solvers.grid.step.arrival import Exits, Landings, Switching
-from mfgtorch.solvers.grid.step.base import Kernel
+from mfgtorch.solvers.grid.step.base import MOST_REPEATED, Kernel
 from mfgtorch.solvers.grid.step.walls import Walls
 
 _EMPTY = 1e-5  # a share that survives one step, and is no more than the mesh's own error
@@ -88,16 +89,11 @@ class MeshKernel(Kernel):
         return self.switching.push(landed, step) if self.switching else landed
 
     def matrix(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
-        rungs = self.landings.footprint.rungs
-        sharpening = "limited" if forwards else self._sharpening
-        layers = self.mesh.layers
-        maps = self._forwards if forwards else self._backwards
-        # Neighbouring coefficients lead to much the same cells.
-        reach = np.prod([each.reach for each in maps])
-        if reach * max(self._weights.size / 4, self._coefficients) > most_entries:
+        moves = self._moves(forwards, most_entries)
+        if moves is None:
             return None
-
-        factors = [self._spline, _onward(self.walls, layers, rungs, sharpening, not self.exits)]
+        layers = self.mesh.layers
+        factors = [moves]
         if self.switching:
             factors.append(self.switching.matrix(factors[-1].shape[1] // layers))
         if self.exits:
@@ -110,6 +106,18 @@ class MeshKernel(Kernel):
         entries = matrix.data, cells.take(matrix.indices), matrix.indptr
         return sparse.csr_array(entries, shape=matrix.shape)
 
+    def repeated(self, forwards: bool) -> Callable[[Array], Array]:
+        switching = self.switching
+        if switching is None or self.exits:
+            return super().repeated(forwards)
+        moves = self._moves(forwards, MOST_REPEATED)
+        if moves is None:
+            return super().repeated(forwards)
+        # As a part of the matrix, a switch would multiply its entries by the layers.
+        cells = self.mesh.layered(np.arange(self.mesh.size)).reshape(self.mesh.layers, -1)
+        chances = switching.chances[0]
+        return lambda value: moves @ (chances @ value[cells]).ravel()
+
     def copy_rows(self, sources: Index) -> None:
         self._index = self._index[:, sources]
         self._weights = self._weights[:, sources]
@@ -121,6 +129,19 @@ class MeshKernel(Kernel):
         return any(
             not axis.periodic and not axis.low <= mean.min() <= mean.max() <= axis.high
             for axis, mean in zip(self.walls.padded.section.axes, means, strict=True)
+        )
+
+    def _moves(self, forwards: bool, most_entries: int) -> sparse.csr_array | None:
+        """Return the factor of `matrix` that precedes any switch or exit, if that has room."""
+        maps = self._forwards if forwards else self._backwards
+        # Neighbouring coefficients lead to much the same cells.
+        reach = np.prod([each.reach for each in maps])
+        if reach * max(self._weights.size / 4, self._coefficients) > most_entries:
+            return None
+        rungs = self.landings.footprint.rungs
+        sharpening = "limited" if forwards else self._sharpening
+        return self._spline @ _onward(
+            self.walls, self.mesh.layers, rungs, sharpening, not self.exits
         )
 
     @cached_property
