@@ -20,6 +20,7 @@ members.
 # Each section holds the names that are defined in these modules.
 SECTIONS = {
     "Solving and loading": ("api", "runs", "reporting"),
+    "Derivatives and responses": ("analysis",),
     "Settings": ("equilibrium", "evaluation"),
     "Regularisers": ("entropy",),
     "Algorithms": ("algorithms",),
@@ -32,7 +33,7 @@ SECTIONS = {
 }
 # The members that users read, call or write. Others may change.
 MEMBERS = {
-    "Result": "status gain variance prices price_of_anarchy value_function state_law to_xarray "
+    "Result": "status stable gain variance prices price_of_anarchy value_function state_law to_xarray "
     "plot history state to_json",
     "Trained": "populations value_function state_law to_xarray plot",
     "Trajectories": "times states actions rewards alive scenario to_dataframe",
@@ -50,7 +51,8 @@ MEMBERS = {
     "exit_reward relaxed initial_dim common_dim noise_dim discount action_bounds boundary",
     "BlackBox": "simulate",
     "Agents": "act finish crowd mean",
-    "Crowd": "particles mean variance actions action_mean action_variance density",
+    "Crowd": "particles mean variance actions action_mean action_variance density quantile "
+    "lorenz",
     "MeanField": "mean variance alive of",
     "Policy": "forward shapes draw plan_from mean",
     "Gaussian": "sample log_prob entropy",
