@@ -33,8 +33,8 @@ SECTIONS = {
 }
 # The members that users read, call or write. Others may change.
 MEMBERS = {
-    "Result": "status stable gain variance prices price_of_anarchy value_function state_law to_xarray "
-    "plot history state to_json",
+    "Result": "status stable gain variance prices price_of_anarchy value_function state_law "
+    "to_xarray plot history state to_json",
     "Trained": "populations value_function state_law to_xarray plot",
     "Trajectories": "times states actions rewards alive scenario to_dataframe",
     "Settings": "outer_iterations inner_steps tolerance max_transitions max_trajectories "
@@ -51,8 +51,7 @@ MEMBERS = {
     "exit_reward relaxed initial_dim common_dim noise_dim discount action_bounds boundary",
     "BlackBox": "simulate",
     "Agents": "act finish crowd mean",
-    "Crowd": "particles mean variance actions action_mean action_variance density quantile "
-    "lorenz",
+    "Crowd": "particles mean variance actions action_mean action_variance density quantile lorenz",
     "MeanField": "mean variance alive of",
     "Policy": "forward shapes draw plan_from mean",
     "Gaussian": "sample log_prob entropy",

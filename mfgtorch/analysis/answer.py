@@ -73,7 +73,7 @@ def answer_at(
         name: MeanField(tuple(crowd(name, row) for row in range(steps + 1)), common)
         for name in flows
     })  # fmt: skip
-    prices = result.prices and replace(result.prices, value=next(iter(flows.values())).prices)
+    prices = _priced(result, next(iter(flows.values())).prices)
 
     parts = {}
     for name, part in results_of(result).items():
@@ -94,10 +94,15 @@ def tables_of(belief: Belief, result: Result) -> dict[Key, Tensor]:
 
 def plain_answer(result: Result) -> Differentiable:
     """Return `result` in the same form, with no gradients."""
-    prices = result.prices and replace(result.prices, value=result.mean_field.price)
+    prices = _priced(result, result.mean_field.price)
     value = None if result.populations else torch.tensor(result.metrics.value, dtype=torch.float64)
     parts = {name: plain_answer(part) for name, part in result.populations.items()}
     return Differentiable(result.mean_field, result.policy, prices, value, result, parts)
+
+
+def _priced(result: Result, value: Any) -> Prices | None:
+    """Return any prices of `result`, with a tensor for their `value`."""
+    return result.prices and replace(result.prices, value=value)
 
 
 class _Drifting:

@@ -42,7 +42,7 @@ def differentiate(game: Problem, result: Result) -> Differentiable:
         gradients = Gradients(snapshot(game), result)
     tensors = gradients.parameters.tensors
     tables = tables_of(gradients.response.belief, result)
-    taped = dict(zip(tables, _Implicit.apply(gradients, tables, *tensors), strict=True))  # type: ignore[no-untyped-call]
+    taped = dict(zip(tables, _Implicit.apply(gradients, tables, *tensors), strict=True))
     drifts = [
         Drift(mdp, (tensors[index] - tensors[index].detach()).flatten()[entry] / step)
         for (index, entry), (mdp, step) in gradients.moving_cells.items()

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from mfgtorch.errors import (
 )
 from mfgtorch.games import Problem
 from mfgtorch.model import probe_supports
+from mfgtorch.policies import GridPolicy
 from mfgtorch.reporting.progress import progress_bar
 from mfgtorch.reporting.result import Result
 from mfgtorch.runs.trained import Trained
@@ -168,7 +170,7 @@ class _Search:
         return Belief(masses, behaviours, None if prices is None else prices.numpy())
 
     def _start(self, belief: Belief) -> Trained:
-        policy = copy.deepcopy(self.first.policy)
+        policy = cast(GridPolicy, copy.deepcopy(self.first.policy))
         flows = {name: horizon.flow for name, horizon in belief.faced_in(self.mdp).items()}
         for name, flow in flows.items():
             laws = flow.behaviour.laws

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -151,6 +151,6 @@ def _moved(mesh: Mesh, old: Model, new: Model) -> Mesh:
             sides = zip(old.state_space.walls, new.state_space.walls, strict=True)
             ends = {before[index]: after[index] for before, after in sides}
             names = ("low", "high", "focus") if isinstance(axis, Stretched) else ("low", "high")
-            places = {name: getattr(axis, name) for name in names}
-            axes[index] = replace(axis, **{k: ends.get(at, at) for k, at in places.items()})
+            places: Any = {key: ends.get(getattr(axis, key), getattr(axis, key)) for key in names}
+            axes[index] = replace(axis, **places)
     return Mesh(tuple(axes))

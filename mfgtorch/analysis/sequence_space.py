@@ -27,10 +27,12 @@ from mfgtorch.runs.trained import Trained
 from mfgtorch.solvers.grid.equilibrium.fake_news import NUDGE, Shock
 from mfgtorch.solvers.grid.equilibrium.shocks import Derivative, derivative_of
 from mfgtorch.solvers.grid.horizon.base import Horizons
+from mfgtorch.solvers.grid.linear.switches import switches_of
 from mfgtorch.solvers.grid.starts import mdp_on
 from mfgtorch.solvers.grid.steady import SteadyStep
 from mfgtorch.torch_state import plain_torch
 
+_FEW = 1e-3  # of the fullest cell's mass
 _NOUGHT = 1e-8  # an attribute below this has no size of its own
 _USUAL_SIZE = 0.1  # and is taken to have this one
 
@@ -86,6 +88,7 @@ def jacobian(
 
     with np.errstate(all="ignore"):
         step = _step_of(start)
+        _check_no_jumps(step)
         shocks = []
         for trial in trials:
             nudged = variation.game_with(trial)
@@ -117,6 +120,17 @@ def _step_of(steady: Steady) -> SteadyStep:
     prices = np.zeros(0) if price is None else price[0].numpy()
     mdp = mdp_on(steady.models, steady.entropy, meshes)
     return SteadyStep.of(mdp, steady.tables, policies_of(steady.answer.policy), prices)
+
+
+def _check_no_jumps(step: SteadyStep) -> None:
+    """Refuse a best action that jumps among the crowd. The news would leave out who crosses it."""
+    for name, horizon in step.copies(1).items():
+        mass = step.masses[name]
+        play = step.decisions[name], step.values[name][None], np.stack([mass, mass])
+        switches = switches_of(horizon, *play)
+        if switches is not None and (mass[switches.nonzero()[0]] > _FEW * mass.max()).any():
+            remedy = "its best action jumps between two optima; use a small impulse_response"
+            raise SettingError("steady", "<a result>", remedy)
 
 
 def _measured(statistic: Callable[[Crowd], Tensor], horizons: Horizons) -> Array:

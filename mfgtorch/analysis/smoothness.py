@@ -91,9 +91,7 @@ class Probe:
         with suppress(GameError):  # the game need not be defined so far away
             first, middle, last = map(values_at, (0.0, 0.5, 1.0))
             for title in first:
-                if _jumps(lambda at, title=title: values_at(at)[title], *(
-                    each[title] for each in (first, middle, last)
-                )):  # fmt: skip
+                if _jumps(values_at, title, first[title], middle[title], last[title]):
                     return title
         return None
 
@@ -149,7 +147,7 @@ def _culprit(
 
 
 def _jumps(
-    values_at: Callable[[float], Tensor], first: Tensor, middle: Tensor, last: Tensor
+    values_at: Callable[[float], Values], title: str, first: Tensor, middle: Tensor, last: Tensor
 ) -> bool:
     """Follow by bisection the entry whose change is the most uneven."""
     halves = _finite(middle - first).flatten(), _finite(last - middle).flatten()
@@ -168,8 +166,10 @@ def _jumps(
         if not changes[side] > _SHRINKING * before:
             return False
         before = changes[side]
-        places = np.linspace(*places[side : side + 2], 3).tolist()
-        values = [values[side], float(values_at(places[1]).flatten()[entry]), values[side + 1]]
+        low, high = places[side : side + 2]
+        places = [low, (low + high) / 2, high]
+        between = values_at(places[1])[title].flatten()[entry]
+        values = [values[side], float(between), values[side + 1]]
     return True
 
 
@@ -188,7 +188,7 @@ def _called(flow: Flow, sample: _Sample) -> Values:
     row, x, u = sample
     t = flow.times[row]
     crowd = flow.crowd(row)
-    found = {}
+    found: dict[str, Tensor | float] = {}
     with calls.allowing():
         steered = ["running_reward", *model.events.names]
         steered += [] if model.state_space.all_finite else ["drift", "diffusion"]

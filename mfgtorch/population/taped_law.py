@@ -62,10 +62,8 @@ class TapedLaw(MeshLaw):
         points = self.charted(x)
         onto = self._smoothed(bandwidth, self._lie_beyond(points))[0]
         tables = self._density_on(onto, bandwidth).index_select(0, rows)
-        linear = sum(
-            torch.from_numpy(shares) * tables[:, cells]
-            for cells, shares in onto.corners(points, cubic=True)
-        )
+        corners = onto.corners(points, cubic=True)
+        linear = torch.stack([torch.from_numpy(each) * tables[:, i] for i, each in corners]).sum(0)
         heights = plain(fixed)
         linear = self.space.nought_outside(linear, fixed)
         if x.requires_grad:  # the states may move with a parameter, or with the crowd

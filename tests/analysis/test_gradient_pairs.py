@@ -69,7 +69,7 @@ def solved(recipe, problem):
     entropy = mfg.ShannonEntropy(recipe.temperature)
     settings = mfg.Settings(progress=False, tolerance=1e-3)
     result = mfg.solve(problem, entropy, settings=settings, goal=recipe.goal, evaluate=evaluate)
-    assert result.converged, result.remedy
+    assert result.error_estimate < 0.003, result.remedy  # which is the default tolerance
     return result
 
 

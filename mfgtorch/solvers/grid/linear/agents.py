@@ -76,7 +76,7 @@ class Agents:
         by_laws = {kind: given[name, kind] for kind in MOMENTS if (name, kind) in given}
         weights = self.masses[:-1]
         if not in_proportion:
-            weights = sum(np.abs(each).sum(0) for each in by_laws.values()).reshape(weights.shape)
+            weights = np.abs(np.vstack(list(by_laws.values()))).sum(0).reshape(weights.shape)
         shares = np.where(np.abs(weights) > _FAINT * np.abs(weights).max(), weights, np.inf).ravel()
         each = {kind: table / shares for kind, table in by_laws.items() if table.any()}
         worth = self._worth(given.get((name, "masses"), 0 * self.masses))
@@ -114,7 +114,7 @@ class Agents:
 
     def value_slopes(self) -> tuple[Tables, Array, Array]:
         """Return the value's slopes by what the game reads and by the masses, and the visits ν."""
-        by_masses = np.zeros(self.masses.shape)
+        by_masses = 0 * self.masses
         if self.model.averages:
             visits = self.masses / self.model.delta
         else:
@@ -216,8 +216,8 @@ class Agents:
                 return np.asarray(rate * each["shares"][:, index])
             gaps = mapped(space.difference, u - centres[:, None, index])
             powers = {"action": gaps, "spread": gaps**2}
-            terms = (table[:, None, index] * powers[kind] for kind, table in each.items())
-            return np.asarray(rate * sum(terms).sum(0))
+            terms = [table[:, None, index] * powers[kind] for kind, table in each.items()]
+            return np.asarray(rate * np.sum(terms, (0, 1)))
 
         return bonus
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from mfgtorch.approximation import MeshFunction
-from mfgtorch.arrays import Array, as_states, like
+from mfgtorch.arrays import Array, Index, as_states, like
 from mfgtorch.model import Events
 from mfgtorch.model.initial_law import normal_points
 from mfgtorch.population import Crowd, with_slope
@@ -108,7 +108,7 @@ def rewards_within_cells(
         row = step.rows.start + index
         own = usual[:, index * len(table) : (index + 1) * len(table)]
 
-        def reward(x: Tensor, cells: Array, row: int = row, own: Array = own) -> Tensor:
+        def reward(x: Tensor, cells: Index, row: int = row, own: Array = own) -> Tensor:
             u = as_states(own[:, cells])
             values = model.calls("running_reward", flow.times[row], x, u, flow.crowd(row))
             return _finite(like(x, values).expand(x.shape[:-1]))[0]
@@ -118,7 +118,7 @@ def rewards_within_cells(
 
 
 def _within_cells(
-    flow: TapedFlow, cells: Array, weights: Tensor, reward: Callable[[Tensor, Array], Tensor]
+    flow: TapedFlow, cells: Index, weights: Tensor, reward: Callable[[Tensor, Index], Tensor]
 ) -> Tensor:
     if not len(cells):
         return torch.zeros(())

@@ -126,8 +126,8 @@ def distance(mdp: GridMDP, first: Belief, second: Belief) -> float:
         unit = one.over_actors(means[0] ** 2) + other.over_actors(means[1] ** 2)
         distances.append(math.sqrt(gaps.square().mean() / (unit.abs().mean() + _IDLE**2)))
     if first.prices is not None and second.prices is not None:
-        gaps = (first.prices - second.prices) / price_units(first.prices)
-        distances.append(np.sqrt(np.mean(gaps**2)))
+        relative = (first.prices - second.prices) / price_units(first.prices)
+        distances.append(np.sqrt(np.mean(relative**2)))
     return float(max(distances))
 
 

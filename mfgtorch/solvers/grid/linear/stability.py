@@ -111,7 +111,7 @@ class _PricedByBelief(_Derivative):
     def times(self, changes: Tables) -> Tables:
         excess = _excess_at(self.response, changes) - self.excess
         prices = np.linalg.solve(self.slopes, -excess[..., None] / ROUGH_NUDGE)[..., 0]
-        return self.response.along(changes | {PRICES: prices})
+        return self.response.along(changes | {PRICES: prices.astype(float)})
 
 
 class _PricedByResponse(_Derivative):

@@ -60,7 +60,7 @@ class _Opaque(torch.autograd.Function):
 
 def opaque(value: Tensor, source: Tensor, name: str) -> Tensor:
     """Mark a `value` that depends on `source` in a way that autograd does not see."""
-    return cast(Tensor, _Opaque.apply(value, source, name))  # type: ignore[no-untyped-call]
+    return cast(Tensor, _Opaque.apply(value, source, name))
 
 
 class TapedFlow(Flow):

@@ -23,7 +23,7 @@ from mfgtorch.solvers.grid.laws import (
 from mfgtorch.solvers.grid.played import PlayedLaws
 from mfgtorch.solvers.grid.search.choices import surprises
 from mfgtorch.solvers.grid.search.points import bounds_of, integrands_on
-from mfgtorch.solvers.grid.search.problem import Linearisation, StepProblem, chunks, motion_of
+from mfgtorch.solvers.grid.search.problem import Linearisation, StepProblem, Term, chunks, motion_of
 from mfgtorch.solvers.grid.search.reevaluation import averages_of
 from mfgtorch.solvers.grid.step import backup
 from mfgtorch.solvers.grid.step.arrival import (
@@ -79,8 +79,8 @@ class MeshStep(GridStep):
     ) -> Behaviour:
         effort = SELFISH._replace(tolerance=TUNING.roughly)
         problem = self._problem(next_values + change, effort)
-        for each in filter(None, (bonus, self.externality(next_values))):
-            problem = problem.plus(lambda sites, v, u, each=each: each(sites.index, u))
+        bonuses = filter(None, (bonus, self.externality(next_values)))
+        problem = problem.plus(*map(_as_term, bonuses))
         return backup.best_decision(problem, start, effort).behaviour
 
     def externality(self, next_values: Array) -> Bonus | None:
@@ -460,6 +460,10 @@ class MeshStep(GridStep):
             result = compute(self.rows)
         (kept if self.flow.readings.total() == before else self.memo)[own_key] = result
         return result
+
+
+def _as_term(bonus: Bonus) -> Term:
+    return lambda sites, v, u: bonus(sites.index, u)
 
 
 def _with_one_euler_step(table: GameTable) -> GameTable:
