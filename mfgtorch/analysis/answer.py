@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -33,9 +33,10 @@ class Drift(NamedTuple):
 
 @dataclass(frozen=True)
 class Differentiable:
-    """An answer whose numbers carry gradients, with the crowd's reaction. Read it as a `Result`.
+    """An answer whose numbers carry gradients, with the crowd's reaction.
 
-    Several populations have a `value` and a `policy` each, under `populations`.
+    Several populations have a `value` and a `policy` each, under `populations`. All else is in the
+    `result`, with no gradients.
     """
 
     mean_field: MeanField
@@ -44,6 +45,10 @@ class Differentiable:
     value: Tensor | None
     result: Result = field(repr=False)
     populations: dict[str, "Differentiable"] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        members = "mean_field, policy, prices, value and populations"
+        raise AttributeError(f"{name}: only {members} carry gradients; all else is under .result")
 
 
 def answer_at(

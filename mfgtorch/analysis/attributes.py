@@ -23,6 +23,7 @@ from mfgtorch.model import check_declarations, sizes_of
 from mfgtorch.runs.nodes import parameters_of, seeded
 
 _DEPTH = 6  # of containers and attributes, to which two members are compared
+_SAME = 1e-6  # it forgives constants that were computed in float32
 _MAY_VARY = ("discount", "price_space")  # of what a game declares; the latter is only searched
 _REMEDIES = {
     "state_bounds": "keep the wall at its loosest, and state the limit in action_bounds",
@@ -51,6 +52,20 @@ def located(problem: Problem, key: object) -> tuple[str, str]:
         remedy = "choose one that is a finite number, or a tuple, an array or a tensor of those"
         raise SettingError("attribute", key, remedy)
     return population, name
+
+
+def check_same_numbers(key: str, games: Mapping[str, Problem], config: Mapping[str, Any]) -> None:
+    """Refuse the run with this `config`, if it gave the `games`' constructors other numbers."""
+    for population, game in games.items():
+        saved = config["model"][population] if population else config["model"]
+        for name in parameters_of(type(game)):
+            now = numbers_in(getattr(game, name, None))
+            then = numbers_in(saved.get(name))
+            if now is None or then is None:
+                continue
+            if now.shape != then.shape or not np.allclose(now, then, _SAME, 0):
+                solved = f"it was solved for {name}={saved[name]}, and the game has {now.tolist()}"
+                raise SettingError(key, "<a result>", f"{solved}; give the game's own result")
 
 
 def numbers_in(value: object) -> Array | None:

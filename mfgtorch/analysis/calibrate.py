@@ -113,7 +113,7 @@ def calibrate(
         warn_caller(f"the calibration has not converged, {fit.trouble()}", ConvergenceWarning)
     if names:
         warn_caller(
-            f"the residuals do not identify {', '.join(names)}: other values fit as well; add a "
+            f"the residuals do not identify {', '.join(names)}: nearby values fit as well; add a "
             "target that they move, or fix one of them"
         )
     if best.result.stable is False:
@@ -179,13 +179,24 @@ class _Fit:
             )
         # Each equilibrium has its own meshes, whose errors can hide a short step's gain.
         step, gain = self._next_step()
-        return step <= self.least_step / _SETTLED or gain <= self.least_step
+        is_settled = step <= self.least_step / _SETTLED or gain <= self.least_step
+        return is_settled and not self._is_on_plateau()
+
+    def _is_on_plateau(self) -> bool:
+        x, _, _, residuals = self.best
+        cleared = _identified(self.jacobian(x) * self.guess.sizes(x), residuals)[0]
+        return bool(residuals.any() and not cleared.any())
 
     def trouble(self) -> str:
         """Say what has kept the search from converging."""
         failed = f"; the last trial without an equilibrium had {self.failure}" * bool(self.failure)
         where = self.guess.text(self.best.x)
-        return f"and has stopped at {where} after {self.solves} solves{failed}; try another guess"
+        if self._is_on_plateau():
+            return f"since no parameter moves the residuals at {where}; try another guess"
+        remedy = "try another guess"
+        if len(self.best.residuals) == 1 and self.best.residuals[0] > 0:
+            remedy += ", and if the residual is a sum of squares, return its terms unsquared"
+        return f"and has stopped at {where} after {self.solves} solves{failed}; {remedy}"
 
     def jacobian(self, x: Array) -> Array:
         """Return the residuals' derivatives [R, numbers] at the best trial, which is `x`."""

@@ -109,7 +109,9 @@ class Gradients:
                     "all that the game makes of its parameters and of the crowd; read both with "
                     f"torch's functions and smooth any kink, or keep to {_FEW} numbers"
                 )
-        self._check_kinks()
+        populations = self.response.mdp.populations.values()
+        if not all(each.model.action_space.choices for each in populations):
+            self._check_kinks()
         return self._one_by_one(given)
 
     def _one_by_one(self, given: Tables) -> list[Array]:

@@ -2,19 +2,23 @@
 
 import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mfgtorch.algorithms.policies import check_fit
+from mfgtorch.analysis.attributes import check_same_numbers
 from mfgtorch.approximation import Levels, Mesh, MeshTables, Stretched
 from mfgtorch.arrays import Array
 from mfgtorch.bellman import ValueTables
 from mfgtorch.entropy import Regulariser
-from mfgtorch.errors import SettingError, check_instance
-from mfgtorch.games import Game, Populations, Problem, games_of
+from mfgtorch.equilibrium import price_units
+from mfgtorch.errors import NotDifferentiableError, SettingError, check_instance
+from mfgtorch.games import Game, Populations, Problem, games_of, is_stationary
 from mfgtorch.model import Model, check_declarations, probe_supports, thawed, with_bonus
 from mfgtorch.policies import policies_of
 from mfgtorch.reporting.result import Result
@@ -23,13 +27,13 @@ from mfgtorch.solvers.grid.distances import crowd_distance, distance_in
 from mfgtorch.solvers.grid.exploitability import start_from_play
 from mfgtorch.solvers.grid.horizon.base import Horizons
 from mfgtorch.solvers.grid.linear.beliefs import Belief
-from mfgtorch.solvers.grid.linear.best_response import BestResponseMap, like
+from mfgtorch.solvers.grid.linear.best_response import EXCESS, BestResponseMap, like
 from mfgtorch.solvers.grid.mdp import GridMDP, measure_actions, tabulated
 from mfgtorch.solvers.grid.played import PolicyRule
 from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
 from mfgtorch.solvers.grid.tuning import TUNING
 
-_FAR = 0.05  # the relative distance from its best response at which a result is none of the game's
+_FAR = 0.02  # a result's distance from its best response, beyond its error, in another game
 
 
 def check_on_grid(game: object, result: Result) -> None:
@@ -45,7 +49,12 @@ def check_on_grid(game: object, result: Result) -> None:
     if result.status != "finished":
         raise SettingError("result", result.status, "give a run that has finished")
     check_declarations(cast(Problem, game))
-    check_fit(result.policy, games_of(cast(Problem, game)), "result")
+    games = games_of(cast(Problem, game))
+    if is_stationary(cast(Problem, game)) and not result.policy.layout.stationary:
+        remedy = "its horizon is finite; give the steady state, and use mfg.jacobian for a response"
+        raise SettingError("result", "<a result>", remedy)
+    check_fit(result.policy, games, "result")
+    check_same_numbers("result", games, result.config)
 
 
 def snapshot(problem: Problem) -> Problem:
@@ -118,7 +127,12 @@ def restored(mdp: GridMDP, result: Result) -> BestResponseMap:
         distances += [
             crowd_distance(played[n].flow.law, each.flow.law) for n, each in reached.items()
         ]
-    if not max(distances) <= _FAR:
+    if belief.prices is not None:
+        with suppress(NotDifferentiableError):  # the excess demand may be level
+            step = response.clearing.step(belief.prices, response.outputs[EXCESS]) - belief.prices
+            step *= (1 - response.clearing.void) / price_units(belief.prices)
+            distances.append(float(np.sqrt(np.mean(step**2))))
+    if not max(distances) <= _FAR + 2 * (result.error_estimate or 0.0):
         raise SettingError(
             "result",
             f"<{max(distances):.0%} from a best response>",

@@ -68,10 +68,13 @@ class Probe:
         with torch.enable_grad(), parameters.taping():
             here = self.values()
         with parameters.nudged(nudges):
-            there = self.values()
+            above = self.values()
+        with parameters.nudged(nudges, -1.0):
+            below = self.values()
+        rounding = max(torch.finfo(leaf.dtype).eps for leaf in leaves)
 
         for title, value in here.items():
-            change = _finite(there[title] - value.detach())
+            change = _finite(above[title] - below[title]) / 2
             if not change.any():
                 continue
             slopes: Sequence[Tensor | None] = [None] * len(leaves)
@@ -80,8 +83,9 @@ class Probe:
             pairs = zip(slopes, nudges.values(), strict=True)
             seen = sum(float((slope * nudge).sum()) for slope, nudge in pairs if slope is not None)
             whole = float(change.abs().sum())
-            # A function that is level to first order changes by the square of the nudge.
-            slack = _MISSED * whole + _LEVEL * float(_finite(value.detach()).abs().sum())
+            slack = _MISSED * whole + max(_LEVEL, rounding) * float(
+                _finite(value.detach()).abs().sum()
+            )
             if abs(seen - whole) > slack:
                 return title
         return None

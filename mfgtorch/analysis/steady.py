@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from mfgtorch.analysis.attributes import Variation, numbers_in
+from mfgtorch.analysis.attributes import Variation, check_same_numbers
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import SteadyState
 from mfgtorch.errors import ConvergenceWarning, SettingError, check_instance, warn_caller
@@ -22,11 +22,9 @@ from mfgtorch.model import (
 )
 from mfgtorch.policies import policies_of
 from mfgtorch.reporting.result import Result
-from mfgtorch.runs.nodes import parameters_of
 from mfgtorch.runs.trained import Trained, steady_states
 
 LEFT = 0.01  # of a response's peak, which may be left at the end of the horizon
-_SAME = 1e-6  # it forgives constants that were computed in float32
 
 
 class Steady:
@@ -100,19 +98,7 @@ class Steady:
         if config["continuous"]:
             raise _refusal("a response is that of the game's own dt; solve it without continuous")
 
-        for population, game in self.games.items():
-            saved = config["model"][population] if population else config["model"]
-            for name in parameters_of(type(game)):
-                value = getattr(game, name, None)
-                now = numbers_in(value)
-                then = numbers_in(saved.get(name))
-                if now is None or then is None:
-                    continue
-                if now.shape != then.shape or not np.allclose(now, then, _SAME, 0):
-                    raise _refusal(
-                        f"it was solved for {name}={saved[name]}, and the game has {value}; give "
-                        "the game's own result"
-                    )
+        check_same_numbers("steady", self.games, config)
 
 
 def _refusal(remedy: str) -> SettingError:

@@ -129,10 +129,15 @@ class Call(NamedTuple):
             name = title_of(self.game, self.name)
             remedy = "declare one, such as (mfg.Real(),), with its excess_demand"
             return GameError(f"{name} reads crowd.price, but there is no price_space; {remedy}")
+        remedy = (
+            "Solvers also try states and actions far from the crowd's, so return a number or NaN "
+            "for any of them"
+        )
+        if "Double" in str(error) and "Float" in str(error):
+            remedy = "States are float64, so call .double() on the game's tensors and modules"
         return self.fault(
             f"failed on a batch of shape {list(self.x.shape)}",
-            f"it raised {summary(error)}. Solvers also try states and actions far from the "
-            "crowd's, so return a number or NaN for any of them",
+            f"it raised {summary(error)}. {remedy}",
             self._witness(Call._raises),
             RaisedError,
         )

@@ -107,3 +107,12 @@ def test_a_target_out_of_reach_has_not_converged():
 def test_bad_input_is_named(guess, bounds, residuals, words):
     with pytest.raises(mfg.SettingError, match=words):
         fitted(lambda bonus: following(-1.0, bonus), guess, residuals, bounds=bounds)
+
+
+def test_a_guess_on_a_plateau_has_not_converged():
+    def make(bonus):
+        return following(-1.0, bonus.clamp_max(1))
+
+    with pytest.warns(UserWarning) as said:
+        assert not fitted(make, {"bonus": 3.0}, ending_at(0.3)).converged
+    assert "no parameter moves the residuals" in str(said[0].message)

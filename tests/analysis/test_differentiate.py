@@ -274,3 +274,35 @@ def test_a_run_with_parameters_is_saved_and_resumed(tmp_path):
     again = mfg.solve(game, settings=QUIET, run_dir=tmp_path, resume=True)
     assert again.metrics.value == first.metrics.value
     assert gradient(mfg.differentiate(game, again).value, game.sigma) < 0
+
+
+def test_a_result_from_before_a_step_of_the_optimiser_is_refused():
+    game = mfg.Anarchy(sigma=parameter(0.5))
+    result = solved(game)
+    with torch.no_grad():
+        game.sigma += 0.001
+    with pytest.raises(mfg.SettingError, match=r"solved for sigma=0\.5, and the game has 0\.501"):
+        mfg.differentiate(game, result)
+
+
+def test_so_is_one_whose_price_no_longer_clears_the_market():
+    supply = parameter(1.0)
+
+    class Market(Walk):
+        price_space = (mfg.Real(),)
+
+        def excess_demand(self, t, crowd):
+            return crowd.action_mean + 2 * crowd.price - supply
+
+    game = Market(lambda x, crowd: x, further=lambda x, u, crowd: -crowd.price * u)
+    result = solved(game)
+    with torch.no_grad():
+        supply += 0.1
+    with pytest.raises(mfg.SettingError, match="no equilibrium of this game"):
+        mfg.differentiate(game, result)
+
+
+def test_a_module_in_single_precision_is_told_to_double():
+    layer = torch.nn.Linear(1, 1)
+    with pytest.raises(mfg.GameError, match=r"call \.double\(\)"):
+        solved(Walk(lambda x, crowd: layer(x)))

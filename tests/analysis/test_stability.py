@@ -80,3 +80,16 @@ def test_so_are_those_of_a_finite_game():
 @pytest.mark.slow
 def test_a_game_with_one_equilibrium_has_one():
     assert ends(following(-2.0, 0.8)) == [[pytest.approx(0.3, abs=1e-3)], [True]]
+
+
+@pytest.mark.slow
+def test_equilibria_in_which_the_crowd_changes_sides_are_found():
+    class Fickle(Voters):
+        N, T = 2, 2.0
+
+        def running_reward(self, t, x, u, crowd):
+            return self.terminal_reward(x, crowd)
+
+    found = mfg.equilibria(Fickle(6.0, 0.45, 0.95), mfg.ShannonEntropy(0.3), settings=QUIET)
+    sides = {tuple((each.mean_field.mean[1:, 0] > 0.45).tolist()) for each in found if each.stable}
+    assert sides == {(False, False), (False, True), (True, False), (True, True)}

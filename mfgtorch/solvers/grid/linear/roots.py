@@ -41,21 +41,33 @@ class Root(NamedTuple):
 
 
 def far_beliefs(mdp: GridMDP, near: Belief, count: int, seed: int) -> list[Belief]:
-    """Draw beliefs all over the meshes, in opposite pairs. A further one spreads agents evenly."""
-    scales = [(_FAR * (-1) ** index, index // 2) for index in range(count)] + [(0.0, 0)]
-    return [_drawn(mdp, near, np.random.default_rng([seed, pair]), scale) for scale, pair in scales]
+    """Draw beliefs all over the meshes, in opposite pairs. A further one spreads agents evenly.
+
+    In every other pair the crowd changes sides, and in later ones more often.
+    """
+    steps = 1 if mdp.stationary else mdp.first.model.steps
+    beliefs = []
+    for index in range(count):
+        pair = index // 2
+        generator = np.random.default_rng([seed, pair])
+        turns = generator.integers(1, steps + 1, pair % 2 * (1 + pair // 4) * (steps > 1))
+        signs = (-1.0) ** (index + (np.arange(steps + 1)[:, None] >= turns).sum(1))
+        beliefs.append(_drawn(mdp, near, generator, _FAR * signs))
+    return [*beliefs, _drawn(mdp, near, np.random.default_rng(seed), np.zeros(steps + 1))]
 
 
-def _drawn(mdp: GridMDP, near: Belief, generator: np.random.Generator, scale: float) -> Belief:
+def _drawn(mdp: GridMDP, near: Belief, generator: np.random.Generator, scales: Array) -> Belief:
+    """Draw one direction, and go so far along it at each time. Actions lead to the next one's."""
     masses = {}
     behaviours = {}
     for name, (laws, motion) in near.behaviours.items():
         population = mdp.populations[name]
-        heights = np.exp(scale * waves(generator, population.mesh, (1,)))
-        masses[name] = near.masses[name].sum(1, keepdims=True) * heights / heights.sum()
+        heights = np.exp(scales[:, None] * waves(generator, population.mesh, (1,)))
+        shares = heights / heights.sum(1, keepdims=True)
+        masses[name] = near.masses[name].sum(1, keepdims=True) * shares
         space = population.model.action_space
         mean, variance = laws.comparable(space)
-        noise = scale * generator.normal(size=(len(mean), 1))
+        noise = scales[1:].repeat(population.mesh.size) * generator.normal(size=(len(mean), 1))
         if space.choices:
             mean = np.exp(noise) + 0 * mean
         else:
@@ -65,7 +77,7 @@ def _drawn(mdp: GridMDP, near: Belief, generator: np.random.Generator, scale: fl
     if near.prices is None:
         return Belief(masses, behaviours, None)
     low, high = _price_ends(mdp)
-    noise = scale * generator.normal(size=len(low))
+    noise = scales[1:, None] * generator.normal(size=len(low))
     prices = np.where(
         np.isfinite(high - low),
         low + (high - low) * (0.5 + 0.4 * np.tanh(noise)),
