@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import cast
 
-import numpy as np
-
 from mfgtorch.analysis.attributes import Variation, check_same_numbers
 from mfgtorch.arrays import Array
 from mfgtorch.equilibrium import SteadyState
