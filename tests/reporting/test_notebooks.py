@@ -32,7 +32,7 @@ def test_a_cell_shows_its_progress_and_result_and_loses_no_run_when_it_is_run_ag
 
 def test_the_notebooks_are_kept_without_outputs_and_are_in_the_menu():
     paths = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
-    assert len(paths) == 4
+    assert len(paths) == 5
     for path in paths:
         assert not any(cell.get("outputs") for cell in json.loads(path.read_text())["cells"])
         assert f"notebooks/{path.stem}" in (ROOT / "docs/index.md").read_text()

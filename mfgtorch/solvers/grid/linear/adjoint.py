@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgtorch.solvers.grid.linear.agents import Agents
+from mfgtorch.solvers.grid.linear.agents import AgentsAdjoint
 from mfgtorch.solvers.grid.linear.beliefs import (
     MOMENTS,
     OF_CROWDS,
@@ -28,7 +28,7 @@ from mfgtorch.solvers.grid.linear.beliefs import (
 )
 from mfgtorch.solvers.grid.linear.best_response import BestResponseMap
 from mfgtorch.solvers.grid.linear.gmres import solved
-from mfgtorch.solvers.grid.linear.planner import Planner
+from mfgtorch.solvers.grid.linear.planner import PlannerAdjoint
 from mfgtorch.solvers.grid.linear.taped import excess_demands, is_taped, taped_flows, tensors_of
 
 _OWN = (*OF_CROWDS, "next_values")  # the tables of a population that its agents make
@@ -50,13 +50,13 @@ class Adjoint:
         with torch.enable_grad():
             self.flows = taped_flows(response.faced, self.tensors)
         self.agents = [
-            Agents(response, name, flow, self._gradient) for name, flow in self.flows.items()
+            AgentsAdjoint(response, name, flow, self._gradient) for name, flow in self.flows.items()
         ]
         self.planner = None
         self.metric = Metric(response.belief, filter(is_taped, response.metric.scales))
         if response.mdp.first.planning:
             (agents,) = self.agents
-            self.planner = Planner(agents, self.tensors)
+            self.planner = PlannerAdjoint(agents, self.tensors)
             by_masses = self.metric.scales[agents.name, "masses"][1:]
             self.metric.scales[agents.name, "next_values"] = 1 / (by_masses * agents.value_unit)
 

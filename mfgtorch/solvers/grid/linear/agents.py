@@ -26,7 +26,7 @@ from mfgtorch.solvers.grid.laws import mapped
 from mfgtorch.solvers.grid.linear.beliefs import MOMENTS, Belief, Key, Metric, Tables, added, slopes
 from mfgtorch.solvers.grid.linear.best_response import BestResponseMap
 from mfgtorch.solvers.grid.linear.lagrangian import (
-    Play,
+    Acting,
     entering_values,
     final_rewards,
     lagrangian,
@@ -50,7 +50,7 @@ class Transposed(NamedTuple):
     shift: Tables
 
 
-class Agents:
+class AgentsAdjoint:
     """The population `name` at the equilibrium of `response`, among the crowds of `flow`."""
 
     def __init__(
@@ -230,7 +230,7 @@ class Agents:
             if isinstance(step, MeshStep):
                 further = _sum_of(further, step.externality(self.next_values[step.rows]))
             own = torch.from_numpy(weights[step.rows])
-            play = Play(own, behaviour.among(sites), next_values[step.rows], further)
+            play = Acting(own, behaviour.among(sites), next_values[step.rows], further)
             total = total + lagrangian(step, self.flow, play)
         return total
 

@@ -38,7 +38,7 @@ _DRAWS = 2**13  # of an initial law, for each of its normal numbers
 _NUDGE = 1e-6  # of an action, in its distance from a bound or its size
 
 
-class Play(NamedTuple):
+class Acting(NamedTuple):
     """Agents of one step or several, with `weights` [steps, size] that may be taped.
 
     Their `behaviour` may be given again as `nodes`, which autograd follows in place of bounds.
@@ -51,7 +51,7 @@ class Play(NamedTuple):
     nodes: tuple[Tensor, Tensor] | None = None
 
 
-def lagrangian(step: GridStep, flow: TapedFlow, play: Play) -> Tensor:
+def lagrangian(step: GridStep, flow: TapedFlow, play: Acting) -> Tensor:
     """Return L in the rows of `step`, whose crowds `flow` has taped."""
     if isinstance(step, MeshStep):
         return _MeshLagrangian(step, flow, play).total()
@@ -128,7 +128,7 @@ def _within_cells(
     return weights[cells] @ values.view(len(cells), -1) @ torch.from_numpy(shares)
 
 
-def _nodes(step: GridStep, play: Play) -> tuple[Tensor, Tensor]:
+def _nodes(step: GridStep, play: Acting) -> tuple[Tensor, Tensor]:
     """Return the actions [Q, steps, size, k] of `play`, and their weights [Q, steps, size]."""
     if play.nodes:
         return play.nodes
@@ -145,7 +145,7 @@ def _finite(values: Tensor) -> Tensor:
 class _MeshLagrangian:
     """L on a mesh. Tensors are [Q or 1, steps, size, ...]."""
 
-    def __init__(self, step: MeshStep, flow: TapedFlow, play: Play) -> None:
+    def __init__(self, step: MeshStep, flow: TapedFlow, play: Acting) -> None:
         self.step = step
         self.model = step.model
         self.flow = flow

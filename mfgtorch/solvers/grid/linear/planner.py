@@ -16,16 +16,16 @@ from mfgtorch.arrays import Array
 from mfgtorch.population import with_slope
 from mfgtorch.solvers.grid.flow import Behaviour, Flow
 from mfgtorch.solvers.grid.horizon.base import Horizon
-from mfgtorch.solvers.grid.linear.agents import Agents
+from mfgtorch.solvers.grid.linear.agents import AgentsAdjoint
 from mfgtorch.solvers.grid.linear.beliefs import Tables, added
-from mfgtorch.solvers.grid.linear.lagrangian import Play, final_rewards, lagrangian
+from mfgtorch.solvers.grid.linear.lagrangian import Acting, final_rewards, lagrangian
 from mfgtorch.solvers.grid.linear.taped import TapedFlow, Tensors, excess_demands
 
 
-class Planner:
+class PlannerAdjoint:
     """Pays the `agents`, whose crowd is made of the `tensors`."""
 
-    def __init__(self, agents: Agents, tensors: Tensors) -> None:
+    def __init__(self, agents: AgentsAdjoint, tensors: Tensors) -> None:
         self.agents = agents
         self.tensors = tensors
 
@@ -78,7 +78,7 @@ class Planner:
             step = horizon.step(rows)
             nodes = own.nodes[0][:, rows], own.nodes[1][:, rows]
             behaviour = own.behaviour.among(sites)
-            play = Play(acting[rows], behaviour, agents.next_values[rows], nodes=nodes)
+            play = Acting(acting[rows], behaviour, agents.next_values[rows], nodes=nodes)
             total = total + lagrangian(step, read, play)
         if agents.model.stationary:
             return total

@@ -126,7 +126,7 @@ class TapedFlow(Flow):
         return u, masses / masses.sum((0, 2), keepdim=True)
 
     def lone_crowd(self, row: int | Tensor) -> Crowd:
-        return super().lone_crowd(row) if self.model.is_tabular else TapedCrowd(self, row)
+        return super().lone_crowd(row) if self.model.is_tabular else TapedGridCrowd(self, row)
 
     def _computed(self, name: str) -> dict[str, Tensor]:
         masses = self.tensors["masses"]
@@ -152,7 +152,7 @@ class TapedFlow(Flow):
         return self.tensors["masses"], torch.cat([joint, joint[-1:]]), self.plain._finite_tables[2]
 
 
-class TapedCrowd(GridCrowd):
+class TapedGridCrowd(GridCrowd):
     """One row of a `TapedFlow`."""
 
     flow: TapedFlow
