@@ -387,8 +387,8 @@ def _check(game: object, **arguments: object) -> None:
 
 
 def _start(start: object, trust: Trust) -> Start | None:
-    if start is None:
-        return None
+    if start is None or isinstance(start, Start):
+        return start
     if isinstance(start, str | PathLike):
         return Start(str(Path(start).expanduser().absolute()), trust=trust).read()
     check_instance("start", start, Result | Trained, "a Result, a Trained or a run folder")

@@ -26,8 +26,9 @@ from mfgtorch.population import MeanField
 from mfgtorch.reporting.result import Result, results_of
 from mfgtorch.runs.entropy_config import ENTROPY_KEYS
 from mfgtorch.runs.outcome import overruled
-from mfgtorch.runs.trained import Trained
+from mfgtorch.runs.trained import Start, Trained
 from mfgtorch.solvers.grid.tuning import TUNING
+from mfgtorch.storage.changes import NOT_SAVED
 from mfgtorch.torch_state import plain_torch
 
 _UNMOVED = 1e-3  # of a shock to an excess demand, by which the reaction may change that
@@ -93,7 +94,8 @@ def impulse_response(
     end = steady
     if lasting:
         final = _joined({name: course.final for name, course in courses.items()})
-        end = run(final, steady.entropy, start=steady)
+        near: Any = Start(NOT_SAVED, start.trained, same_cells=True)
+        end = run(final, steady.entropy, start=near)
     games = {
         name: transition_of(course, _part(steady, name), _part(end, name))
         for name, course in courses.items()

@@ -36,6 +36,7 @@ class Steady:
             remedy = "a shock hits a steady state; give a game with T = inf"
             raise SettingError("T", problem.T, remedy)
         self.answer = answer
+        self.trained = Trained(answer.policy, answer.mean_field, answer.config, answer.supplements)
         self.entropy = answer.entropy
         self.games = cast(dict[str, Game], games_of(thawed(problem)))
         self._check_answer()
@@ -48,9 +49,7 @@ class Steady:
     @cached_property
     def tables(self) -> dict[str, SteadyState]:
         """Each population's tables, if they have been solved on a grid."""
-        answer = self.answer
-        trained = Trained(answer.policy, answer.mean_field, answer.config, answer.supplements)
-        return steady_states(trained)
+        return steady_states(self.trained)
 
     @cached_property
     def models(self) -> dict[str, Model]:

@@ -104,6 +104,7 @@ class Start(NamedTuple):
     trained: Trained | None = None
     trust: Trust = Trust()  # for reading it
     coarser: Solver | None = None  # the solver of the game with half the steps, if there is one
+    same_cells: bool = False  # whether a stationary run is to keep those of a steady state
 
     def read(self) -> "Start":
         """Return this start with its `trained` answer."""
@@ -148,13 +149,9 @@ class Start(NamedTuple):
         crossed = config["lambda_ce"] > 0
         if isinstance(policy, StepwisePolicy):
             policy.build(layout)
-            return WarmStart(
-                earlier,
-                crossed,
-                self.coarser,
-                self.trained.mean_field,
-                steady_states(self.trained),
-            )
+            # Cells that are handed on from run to run would only ever grow finer.
+            steady = steady_states(self.trained) if self.same_cells or not layout.stationary else {}
+            return WarmStart(earlier, crossed, self.coarser, self.trained.mean_field, steady)
         # A network's features keep the units that it was trained in.
         policy.build(replace(layout, centre=earlier.layout.centre, spread=earlier.layout.spread))
         if type(policy) is not type(earlier) or _shapes(policy) != _shapes(earlier):

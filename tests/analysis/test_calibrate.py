@@ -116,3 +116,11 @@ def test_a_guess_on_a_plateau_has_not_converged():
     with pytest.warns(UserWarning) as said:
         assert not fitted(make, {"bonus": 3.0}, ending_at(0.3)).converged
     assert "no parameter moves the residuals" in str(said[0].message)
+
+
+@pytest.mark.slow
+def test_a_warm_start_does_not_inherit_fine_cells():
+    fine = mfg.solve(mfg.Huggett(), settings=mfg.Settings(progress=False, tolerance=2e-4))
+    cold, warm = (mfg.solve(mfg.Huggett(), settings=QUIET, start=each) for each in (None, fine))
+    cells = [each.supplements[""].masses.mesh.size for each in (cold, warm, fine)]
+    assert cells[1] <= cells[0] < cells[2]
