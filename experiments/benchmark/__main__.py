@@ -7,6 +7,7 @@ import numpy as np
 
 from experiments.benchmark import (
     baselines,
+    derivatives,
     economy,
     evolution,
     finite,
@@ -111,6 +112,9 @@ def main() -> None:
         "steady_state": lambda: economy.steady_states(out),
         "transition": lambda: economy.transitions(out),
         "jacobian": economy.jacobians,
+        "calibration": economy.calibrations,
+        "gradients": derivatives.gradients,
+        "stability": derivatives.stability,
         "throughput": throughput.throughput,
         "start_up": throughput.start_up,
     }

@@ -1,4 +1,4 @@
-"""The Krusell-Smith example of sequence-jacobian: its steady state, a shock, and its Jacobian.
+"""The Krusell-Smith example of sequence-jacobian: its steady state, a shock, and derivatives.
 
 Both find the interest rate for given parameters. The peer knows the Euler equation and a bracket.
 """
@@ -6,6 +6,7 @@ Both find the interest rate for given parameters. The peer knows the Euler equat
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,8 @@ from experiments.paper.sheet import Sheet
 _GIVEN = {"eis": 1.0, "delta": 0.025, "alpha": 0.11, "rho": 0.966, "sigma": 0.5, "nS": 7}
 _GIVEN |= {"L": 1.0, "amax": 200, "beta": 0.98195279, "Z": 0.881646}
 _BRACKET = (2.7, 3.7)  # of the capital, for interest rates from 0.5% to 1.5%
+_CAPITAL = 22 / 7
+_BETAS = (0.98 / 1.01, 0.999 / 1.01)  # the example's bracket
 _USUAL, _FINEST = 500, 8000  # points of wealth: the package's tutorial, and the reference
 _SHOCK = 0.01
 _PERSISTENCE = 0.8
@@ -186,4 +189,31 @@ def jacobians() -> list[dict[str, Any]]:
         error = f"{np.abs(found - exact).max() / np.abs(exact).max():.3%}"
         row = {"method": method, "error": error, "seconds": own, "the peer's": peer}
         rows.append(row | {"ratio": own / peer})
+    return rows
+
+
+def _peer_discount() -> float:
+    given = _GIVEN | {"nA": _USUAL, "K": _CAPITAL}
+    steady = _peer().solve_steady_state(given, {"beta": _BETAS}, {"asset_mkt": 0}, solver="brentq")
+    return -math.log(steady["beta"])
+
+
+def _own_discount() -> float:
+    fit = mfg.calibrate(
+        lambda discount: replace(_economy(_ByCapital), discount=discount),
+        {"discount": -math.log(_BETAS[0])},
+        lambda answer: _wealth(answer.mean_field[0]) - _CAPITAL,
+        mfg.NoEntropy(),
+        settings=mfg.Settings(progress=False),
+    )
+    return float(fit.parameters["discount"])
+
+
+def calibrations() -> list[dict[str, Any]]:
+    """The discount that gives the example's capital. We begin at one end of the peer's bracket."""
+    rows = []
+    for method, call in (("sequence-jacobian", _peer_discount), ("mfgtorch", _own_discount)):
+        discount = call()
+        seconds = np.median([_timed(call)[1] for _ in range(3)])
+        rows.append({"method": method, "discount": f"{discount:.6f}", "seconds": seconds})
     return rows

@@ -263,9 +263,10 @@ class GridSolver(Solver):
             conclusions = conclude(mdp, answer, self.policy, self.settings.particles, effort)
         confirmed = mdp.stationary or not (cut_short and mdp.has_lines)
         is_equilibrium = not (cut_short or self.task.planning) and self.own_limit() is None
-        # A transition would pay half as much again for what is asked of its steady state.
-        is_tested = is_equilibrium and not isinstance(mdp.first.model.game, Stretch)
-        stable = is_stable(mdp, answer) if is_tested else None
+        # A transition would pay up to half as much again for what is asked of its steady state.
+        is_transition = mdp.first.steady_values is not None
+        is_transition |= isinstance(mdp.first.model.game, Stretch)
+        stable = is_stable(mdp, answer) if is_equilibrium and not is_transition else None
         return {
             name: each._replace(stake=self.strategy.stake, confirmed=confirmed, stable=stable)
             for name, each in conclusions.items()
