@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 from unittest.mock import patch
 
@@ -14,18 +15,22 @@ import mfgtorch as mfg
 from mfgtorch.solvers.grid import solver
 
 _WIDTHS = (12, 98)
-_ROUNDS = 5
+_ROUNDS = 3
 _QUIET = mfg.Settings(progress=False)
 
 
-class _Tolled(mfg.CrowdAversion):
-    """Its agents pay a `toll`, which is a network of their place."""
+def _tolled(kind: Any, width: int) -> Any:
+    """Return the default game of a `kind`, whose agents pay a toll: a network of their place."""
 
-    toll: nn.Module
+    class Tolled(kind):
+        def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: mfg.Crowd) -> Any:
+            return super().running_reward(t, x, u, crowd) - 0.1 * self.toll(x[..., :1])[..., 0]
 
-    def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: mfg.Crowd) -> Tensor:
-        paid: Tensor = self.toll(x[..., :1])[..., 0]
-        return super().running_reward(t, x, u, crowd) - paid
+    torch.manual_seed(0)
+    game = Tolled()
+    layers = nn.Linear(1, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()
+    game.toll = nn.Sequential(*layers, nn.Linear(width, 1)).double()
+    return game
 
 
 def _seconds(call: Callable[[], Any]) -> float:
@@ -41,17 +46,14 @@ def _backward(game: mfg.Game, result: mfg.Result) -> None:
 def gradients() -> list[dict[str, Any]]:
     """The last variance by all weights of a toll, with every check."""
     rows = []
-    for width in _WIDTHS:
-        torch.manual_seed(0)
-        game = _Tolled()
-        layers = nn.Linear(1, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()
-        game.toll = nn.Sequential(*layers, nn.Linear(width, 1)).double()
+    for kind, width in product((mfg.Aiyagari, mfg.Anarchy, mfg.CrowdAversion), _WIDTHS):
+        game = _tolled(kind, width)
         solve = partial(mfg.solve, game, settings=_QUIET)
         backward_pass = partial(_backward, game, solve())
         rounds = [(_seconds(solve), _seconds(backward_pass)) for _ in range(_ROUNDS)]
         solving, backward = np.median(rounds, 0)
         weights = sum(each.numel() for each in game.toll.parameters())
-        row = {"weights": weights, "solve": solving, "gradient": backward}
+        row = {"game": kind.__name__, "weights": weights, "solve": solving, "gradient": backward}
         rows.append(row | {"ratio": backward / solving})
     return rows
 
