@@ -48,20 +48,19 @@ class TapedLaw(MeshLaw):
     def marginals(self) -> list[Marginal]:
         return marginals_of(self.space, self.mesh, self.taped)
 
-    def heights(self, x: Tensor, bandwidth: float | None, rows: Index) -> Tensor:
-        return self.taped_heights(x, bandwidth, torch.from_numpy(rows))
-
-    def taped_heights(self, x: Tensor, bandwidth: float | None, rows: Tensor) -> Tensor:
-        """Return `heights` at the states `x` [1, m, d]. `torch.vmap` may run over the `rows`."""
-        every = np.arange(len(self.mass))
+    def heights(self, x: Tensor, bandwidth: float | None, rows: Index | Tensor) -> Tensor:
+        """Return them at the states `x` [1, m, d]. `torch.vmap` may run over a tensor of `rows`."""
         fixed = x.detach()
 
         def plain(states: Tensor) -> Tensor:
+            if not isinstance(rows, Tensor):
+                return MeshLaw.heights(self, states, bandwidth, rows)
+            every = np.arange(len(self.mass))
             return MeshLaw.heights(self, states, bandwidth, every).index_select(0, rows)
 
         points = self.charted(x)
         onto = self._smoothed(bandwidth, self._lie_beyond(points))[0]
-        tables = self._density_on(onto, bandwidth).index_select(0, rows)
+        tables = self._density_on(onto, bandwidth).index_select(0, torch.as_tensor(rows))
         corners = onto.corners(points, cubic=True)
         linear = torch.stack([torch.from_numpy(each) * tables[:, i] for i, each in corners]).sum(0)
         heights = plain(fixed)

@@ -171,7 +171,8 @@ class TapedGridCrowd(GridCrowd):
     def _density(self, x: Tensor, bandwidth: float | None) -> Tensor:
         distinct = unrepeated(x, 2)
         points = distinct.reshape(1, -1, x.shape[-1])
-        heights = self.flow.law.taped_heights(points, bandwidth, self.rows)
+        rows = self.rows if isinstance(self.row, Tensor) else np.array([self.row])
+        heights = self.flow.law.heights(points, bandwidth, rows)
         return heights.view(distinct.shape[:-1]).expand(x.shape[:-1]).contiguous()
 
     @cached_property
