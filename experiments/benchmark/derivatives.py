@@ -22,7 +22,7 @@ _QUIET = mfg.Settings(progress=False)
 def _tolled(kind: Any, width: int) -> Any:
     """Return the default game of a `kind`, whose agents pay a toll: a network of their place."""
 
-    class Tolled(kind):
+    class Tolled(kind):  # type: ignore[misc]
         def running_reward(self, t: Tensor, x: Tensor, u: Tensor, crowd: mfg.Crowd) -> Any:
             return super().running_reward(t, x, u, crowd) - 0.1 * self.toll(x[..., :1])[..., 0]
 
