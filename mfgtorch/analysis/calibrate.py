@@ -1,4 +1,4 @@
-"""Parameters that fit an equilibrium to targets, by Gauss and Newton's method in a trust region."""
+"""Parameters that fit an equilibrium to targets, by the Gauss-Newton method in a trust region."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -34,12 +34,12 @@ from mfgtorch.reporting.progress import progress_bar
 from mfgtorch.reporting.result import Result
 from mfgtorch.solvers.grid.linear.beliefs import Key
 from mfgtorch.solvers.grid.linear.best_response import NUDGE, BestResponseMap
+from mfgtorch.solvers.grid.tuning import TUNING
 from mfgtorch.spelling import in_python
 from mfgtorch.torch_state import plain_torch
 
 _MOST_SOLVES = 60
 _SETTLED = 0.1  # a step of the parameters that is not worth taking, in the solver's tolerances
-_USUAL_TOLERANCE = 0.003
 _NO_EFFECT = 1e-4  # of a parameter's whole size on the residuals, beside the largest of any
 _COLLINEAR = 2e-3  # a singular value, below which the derivatives' own errors could have made it
 _INVOLVED = 0.1  # a parameter's part in a direction that the targets do not see
@@ -156,7 +156,7 @@ class _Fit:
         self.show = show
         self.solves = 0
         self.failure = ""  # why the last trial that had no equilibrium had none
-        self.least_step = _SETTLED * (settings.tolerance or _USUAL_TOLERANCE)
+        self.least_step = _SETTLED * (settings.tolerance or TUNING.tolerance[0])
         self._jacobians: dict[bytes, Array] = {}
         self._jumping: list[bool] | None = None
         self.best = self._trial(guess.first, None)

@@ -19,7 +19,7 @@ from mfgtorch.entropy import Regulariser, has_bonus
 from mfgtorch.equilibrium import LOOSEST_TOLERANCE, Limit, Settings, price_units
 from mfgtorch.errors import ConvergenceWarning, SettingError, check_instance, warn_caller
 from mfgtorch.evaluation.deviation import Interval
-from mfgtorch.games import Game, Populations, Problem, games_of
+from mfgtorch.games import Game, Problem, games_of, problem_of
 from mfgtorch.inputs import as_numbers
 from mfgtorch.model import replaces_leavers
 from mfgtorch.population import MeanField
@@ -93,14 +93,14 @@ def impulse_response(
 
     end = steady
     if lasting:
-        final = _joined({name: course.final for name, course in courses.items()})
+        final = problem_of({name: course.final for name, course in courses.items()})
         near: Any = Start(NOT_SAVED, start.trained, same_cells=True)
         end = run(final, steady.entropy, start=near)
     games = {
         name: transition_of(course, _part(steady, name), _part(end, name))
         for name, course in courses.items()
     }
-    result = run(_joined(games), entropy, start=end)
+    result = run(problem_of(games), entropy, start=end)
 
     _check_first_markets(result, start, courses)
     ends = [steady, end] if lasting else [steady]
@@ -196,10 +196,6 @@ def _entropy(steady: Steady, courses: Mapping[str, Course]) -> Regulariser:
         remedy = "all populations share one entropy, which is discounted too; shock all alike"
         raise SettingError("attribute", "discount", remedy)
     return WeightedEntropy(entropy, next(iter(courses.values())).timetable.clock, first)
-
-
-def _joined(games: Mapping[str, Game]) -> Problem:
-    return games[""] if "" in games else Populations(**games)
 
 
 def _part(answer: Result | Trained, name: str) -> Result | Trained:

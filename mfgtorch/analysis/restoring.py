@@ -18,7 +18,7 @@ from mfgtorch.bellman import ValueTables
 from mfgtorch.entropy import Regulariser
 from mfgtorch.equilibrium import price_units
 from mfgtorch.errors import NotDifferentiableError, SettingError, check_instance
-from mfgtorch.games import Game, Populations, Problem, games_of, is_stationary
+from mfgtorch.games import Game, Populations, Problem, games_of, is_stationary, problem_of
 from mfgtorch.model import Model, check_declarations, probe_supports, thawed, with_bonus
 from mfgtorch.policies import policies_of
 from mfgtorch.reporting.result import Result
@@ -27,7 +27,7 @@ from mfgtorch.solvers.grid.distances import crowd_distance, distance_in
 from mfgtorch.solvers.grid.exploitability import start_from_play
 from mfgtorch.solvers.grid.horizon.base import Horizons
 from mfgtorch.solvers.grid.linear.beliefs import Belief
-from mfgtorch.solvers.grid.linear.best_response import EXCESS, BestResponseMap, like
+from mfgtorch.solvers.grid.linear.best_response import EXCESS, BestResponseMap, with_resolution_of
 from mfgtorch.solvers.grid.mdp import GridMDP, measure_actions, tabulated
 from mfgtorch.solvers.grid.played import PolicyRule
 from mfgtorch.solvers.grid.step.base import Decision, SearchEffort
@@ -60,7 +60,7 @@ def check_on_grid(game: object, result: Result) -> None:
 def snapshot(problem: Problem) -> Problem:
     """Copy `problem`, so that later assignments to its attributes change nothing."""
     games = {name: copy.copy(game) for name, game in games_of(thawed(problem)).items()}
-    return games[""] if "" in games else Populations(**cast(dict[str, Game], games))
+    return problem_of(games)
 
 
 def mdp_of(problem: Problem, result: Result) -> GridMDP:
@@ -82,7 +82,7 @@ def nudged_mdp(problem: Problem, near: GridMDP) -> GridMDP:
     meshes = {
         name: _moved(each.mesh, each.model, models[name]) for name, each in near.populations.items()
     }
-    return like(starts.mdp_on(models, first.entropy, meshes, first.planning), near)
+    return with_resolution_of(starts.mdp_on(models, first.entropy, meshes, first.planning), near)
 
 
 def as_played(

@@ -1,5 +1,8 @@
 """Several populations on one clock."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from mfgtorch.entropy import Regulariser
 from mfgtorch.errors import SettingError, check_instance
 from mfgtorch.games.base import Game, Problem
@@ -50,3 +53,8 @@ class Populations(Problem):
 def games_of(problem: Problem) -> dict[str, Problem]:
     """Return each population's game. A lone one has the empty name."""
     return dict(problem.games) if isinstance(problem, Populations) else {"": problem}
+
+
+def problem_of(games: Mapping[str, Any]) -> Problem:
+    """Put the `games` of `games_of` together again."""
+    return games[""] if "" in games else Populations(**games)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfgtorch.arrays import Array, Mask
-from mfgtorch.games import Populations, Problem, games_of
+from mfgtorch.games import Problem, games_of, problem_of
 from mfgtorch.model.model import Model
 from mfgtorch.model.time_means import averaged_game
 from mfgtorch.model.time_profiles import POINTWISE, Profile, rough_profiles, without_common_part
@@ -48,7 +48,7 @@ class Timeline:
             name: averaged_game(game, self.models[name], self.profiles[name])
             for name, game in games_of(finer).items()
         }
-        return Populations(**games) if isinstance(finer, Populations) else games[""]
+        return problem_of(games)
 
     def unresolved(self, steps: int) -> Unresolved:
         """Measure what so many `steps` leave out, even with their means."""

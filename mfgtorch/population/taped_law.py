@@ -49,7 +49,7 @@ class TapedLaw(MeshLaw):
         return marginals_of(self.space, self.mesh, self.taped)
 
     def heights(self, x: Tensor, bandwidth: float | None, rows: Index | Tensor) -> Tensor:
-        """Return them at the states `x` [1, m, d]. `torch.vmap` may run over a tensor of `rows`."""
+        """Return the density at the states `x` [1, m, d]. `rows` is a tensor under `torch.vmap`."""
         fixed = x.detach()
 
         def plain(states: Tensor) -> Tensor:

@@ -152,8 +152,8 @@ def from_crowds(
 ) -> tuple[GridMDP, GridAnswer]:
     """Begin with an earlier answer's stationary crowds, on meshes that hold them too.
 
-    If that answer has meshes, the first halving leads to those. So two steady states that are close
-    have the same cells, whose error then cancels in their difference.
+    If `start` hands on its steady tables, the first halving leads to their meshes. The two steady
+    states then have the same cells, whose error cancels in their difference.
     """
     field = start.flow
     assert field is not None

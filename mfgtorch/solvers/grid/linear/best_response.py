@@ -231,7 +231,7 @@ class BestResponseMap:
         return slopes(self.mdp, after, self.outputs, step)
 
 
-def like(mdp: GridMDP, other: GridMDP) -> GridMDP:
+def with_resolution_of(mdp: GridMDP, other: GridMDP) -> GridMDP:
     """Give the populations of `mdp` what the searches have learned of the `other` game."""
     for name, population in mdp.populations.items():
         population.resolution = replace(other.populations[name].resolution)

@@ -207,7 +207,7 @@ class _MeshLagrangian:
             size = u.detach().abs() + torch.from_numpy(step.population.resolution.size[:, 0])
             shifts = _NUDGE * inwards * size.minimum(width.detach().where(has_low & has_high, size))
             linear = (self._bonus_slopes(u.detach(), shifts) * moved).sum(-1)
-            stretch = stretch + linear - linear.detach()
+            stretch = with_slope(stretch, linear)
         return with_slope(u, moved), stretch
 
     @torch.no_grad()

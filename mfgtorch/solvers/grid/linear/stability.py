@@ -28,7 +28,12 @@ from mfgtorch.solvers.grid.linear.beliefs import (
     added,
     keys_read,
 )
-from mfgtorch.solvers.grid.linear.best_response import EXCESS, ROUGH_NUDGE, BestResponseMap, like
+from mfgtorch.solvers.grid.linear.best_response import (
+    EXCESS,
+    ROUGH_NUDGE,
+    BestResponseMap,
+    with_resolution_of,
+)
 from mfgtorch.solvers.grid.mdp import GridMDP
 
 _CELLS = 32, 16  # along each of one line or two, for a first look
@@ -47,7 +52,7 @@ def is_stable(mdp: GridMDP, answer: GridAnswer) -> bool | None:
     for name, population in mdp.populations.items():
         mesh = population.mesh
         meshes[name] = mesh.scaled(min(_CELLS[mesh.rank - 1] / max(mesh.section.shape or [1]), 1))
-    coarse = like(mdp.on(meshes), mdp)
+    coarse = with_resolution_of(mdp.on(meshes), mdp)
     for population in coarse.populations.values():
         resolution = population.resolution
         resolution.nodes = min(resolution.nodes, _NODES[population.model.action_dim > 1])
@@ -89,7 +94,7 @@ def _growth(mdp: GridMDP, answer: GridAnswer, closely: bool) -> float | None:
 
 
 class _Derivative:
-    """A, by the tables of the crowds that the game has read so far."""
+    """The best response's derivative A, by those tables of the crowds that the game has read."""
 
     def __init__(self, response: BestResponseMap) -> None:
         self.response = response
